@@ -1,0 +1,84 @@
+"""EPANET 2.3's engine, in process, on a file as it stands: the yardstick for accuracy and speed."""
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from epanet import toolkit as en
+from numpy.typing import NDArray
+
+from pignn_lightning.network.project import open_project
+
+
+@dataclass(frozen=True)
+class Answer:
+    """In the file's own units."""
+
+    heads: NDArray[np.float64]
+    pressures: NDArray[np.float64]
+    flows: NDArray[np.float64]
+    demands: NDArray[np.float64]  # [nodes]
+    accuracy: float  # the last step's change in flows, over the total flow
+
+
+class Engine:
+    """An open project, with bulk access to its results."""
+
+    def __init__(self, handle: Any) -> None:
+        self.handle = handle
+        self.nodes, self.links = (en.getcount(handle, kind) for kind in (en.NODECOUNT, en.LINKCOUNT))
+        size = max(self.nodes, self.links)
+        self._buffer = en.doubleArray(size)
+        self._values = np.ctypeslib.as_array((ctypes.c_double * size).from_address(int(self._buffer.this)))
+
+    def node_values(self, quantity: int) -> NDArray[np.float64]:
+        en.getnodevalues(self.handle, quantity, self._buffer)
+        return self._values[: self.nodes].copy()
+
+    def link_values(self, quantity: int) -> NDArray[np.float64]:
+        en.getlinkvalues(self.handle, quantity, self._buffer)
+        return self._values[: self.links].copy()
+
+    def answer(self) -> Answer:
+        heads, pressures, demands = map(self.node_values, (en.HEAD, en.PRESSURE, en.DEMAND))
+        accuracy = en.getstatistic(self.handle, en.RELATIVEERROR)
+        return Answer(heads, pressures, self.link_values(en.FLOW), demands, accuracy)
+
+    def converge(self) -> Answer:
+        """Solve time zero at the tightest accuracy that EPANET reaches on this file.
+
+        Rounding keeps it from 1e-8 on many networks, and it revises statuses only when it converges.
+        """
+        en.setoption(self.handle, en.TRIALS, 200)
+        for accuracy in (1e-8, 1e-7, 1e-6, 1e-5, 1e-4):
+            en.setoption(self.handle, en.ACCURACY, accuracy)
+            en.initH(self.handle, en.INITFLOW)
+            try:
+                en.runH(self.handle)
+            except Exception:  # error 110, an ill-conditioned matrix: the toolkit has no class for it
+                continue
+            if en.getstatistic(self.handle, en.ITERATIONS) <= 200:
+                return self.answer()
+        raise ArithmeticError("EPANET does not converge")
+
+
+@contextmanager
+def open_engine(path: Path) -> Iterator[Engine]:
+    with open_project(path) as project:
+        en.setstatusreport(project.handle, en.NO_REPORT)
+        en.setreport(project.handle, "MESSAGES NO")
+        yield Engine(project.handle)
+
+
+def converged_answer(path: Path) -> Answer:
+    with open_engine(path) as engine:
+        return engine.converge()
+
+
+def relative_error(ours: Any, theirs: Any) -> float:
+    """Σ|error| / Σ|value|"""
+    return float(np.abs(np.asarray(ours) - theirs).sum() / np.abs(theirs).sum())

@@ -1,0 +1,1 @@
+"""Scenarios, their EPANET references, and the Lightning data module."""

@@ -1,0 +1,56 @@
+"""Seeded scenarios: the demands, diameters and other conditions of a run of half-hourly samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.network.elements import CLOSED, OPEN
+from pignn_lightning.network.network import Network
+
+SAMPLE_SECONDS = 1800
+_LEAST_DIAMETER = 0.2  # of the file's; reached only by noise far beyond the presets
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Standard deviations, relative to the network's own values."""
+
+    pattern: float = 0.1  # per half hour, shared by all junctions; unused if the file has patterns
+    offset: float = 0.1  # per scenario, added to the pattern
+    junction: float = 0.0  # per junction and half hour
+    diameter: float = 1 / 30  # per pipe and scenario
+
+
+def draw_scenario(network: Network, noise: Noise, rng: Generator, samples: int, first: int = 0) -> Conditions:
+    """One scenario's samples, from half hour `first` on."""
+    times = (first + np.arange(samples)) * SAMPLE_SECONDS
+    offset = rng.normal(0, noise.offset)
+    factors = np.maximum(rng.normal(1, noise.diameter, len(network.link_names)), _LEAST_DIAMETER)
+    shared = rng.normal(1, noise.pattern, samples)
+
+    bases = network.base_demands()
+    demands = network.demands_at(times)
+    if all(pattern is None or len(set(network.patterns[pattern])) == 1 for pattern in bases):
+        demands *= (shared + offset)[:, None]
+    else:
+        demands += offset * np.sum(list(bases.values()), axis=0)
+    if noise.junction:
+        demands *= rng.normal(1, noise.junction, demands.shape)
+
+    # Levels and switching are inputs of a steady state, so they are drawn rather than stepped through time.
+    limits = np.array([(tank.minimum, tank.maximum) for tank in network.tanks]).reshape(-1, 2)
+    levels = limits[:, 0] + (limits[:, 1] - limits[:, 0]) * rng.uniform(0.05, 0.95, (samples, len(limits)))
+    statuses = None
+    if switched := [link for link in network.controlled_links if network.is_pump[link]]:
+        statuses = np.tile(network.statuses, (samples, 1))
+        statuses[:, switched] = rng.choice([CLOSED, OPEN], (samples, len(switched)))
+    return Conditions.of(
+        network,
+        demands=demands,
+        diameters=network.diameters * np.where(network.is_pipe, factors, 1),
+        reservoir_heads=network.reservoir_heads_at(times),
+        tank_levels=levels if network.controlled_links else None,
+        statuses=statuses,
+    )

@@ -1,0 +1,135 @@
+"""The learned model, as users call it."""
+
+from __future__ import annotations
+
+import os
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from pignn_lightning.errors import InputError
+from pignn_lightning.hydraulics import solver
+from pignn_lightning.hydraulics.chunks import chunk_size, map_chunks
+from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.hydraulics.graph import graph_of
+from pignn_lightning.hydraulics.newton import with_gradient
+from pignn_lightning.hydraulics.problem import Point, Problem
+from pignn_lightning.hydraulics.state import State, joined, overwritten, state_of, warn_if_unconverged
+from pignn_lightning.network.network import Network
+
+if TYPE_CHECKING:
+    from pignn_lightning.model.rule import UpdateRule
+
+ITERATIONS = 20
+TOLERANCE = 1e-6
+_FIRST_CHECK, _CHECK_EVERY = 8, 2  # iterations; a check costs a quarter of one
+
+
+class Emulator:
+    """A trained model. Get one from `Emulator.load`."""
+
+    def __init__(self, rule: UpdateRule) -> None:
+        self._rule = rule
+
+    @classmethod
+    def load(cls, weights: str | os.PathLike[str] | None = None) -> Emulator:
+        """Load a run's `model.safetensors`, or with no argument the shipped model."""
+        from pignn_lightning.model.weights import SHIPPED, load_weights  # `solve` does without torch-geometric
+
+        return cls(load_weights(SHIPPED if weights is None else Path(weights)))
+
+    def predict(
+        self,
+        network: Network,
+        *,
+        demands: Any = None,
+        diameters: Any = None,
+        roughness: Any = None,
+        reservoir_heads: Any = None,
+        tank_levels: Any = None,
+        statuses: Any = None,
+        pump_speeds: Any = None,
+        valve_settings: Any = None,
+        tolerance: float = TOLERANCE,
+        iterations: int = ITERATIONS,
+        refine: bool = True,
+    ) -> State:
+        """Estimate the steady state of each sample. Inputs and result are those of `solve`.
+
+        With `refine`, a sample stops once it is within `tolerance`, and the exact solver finishes any that
+        is not after `iterations` steps. Without, the answer is the model's own after exactly that many.
+        Gradients are those of the hydraulic equations at the answer.
+        """
+        conditions = Conditions.of(
+            network,
+            demands=demands,
+            diameters=diameters,
+            roughness=roughness,
+            reservoir_heads=reservoir_heads,
+            tank_levels=tank_levels,
+            statuses=statuses,
+            pump_speeds=pump_speeds,
+            valve_settings=valve_settings,
+        )
+        return warn_if_unconverged(emulate(self._rule, network, conditions, tolerance, iterations, refine))
+
+
+def emulate(
+    rule: UpdateRule, network: Network, conditions: Conditions, tolerance: float, iterations: int, refine: bool
+) -> State:
+    """`Emulator.predict` on checked conditions."""
+    tolerance = solver.checked_tolerance(tolerance)
+    if isinstance(iterations, bool) or not hasattr(iterations, "__index__") or iterations < 1:
+        raise InputError(f"iterations must be a whole number of at least 1; got {iterations!r}.")
+    rule.check(network)
+    rule.to(conditions.device)
+
+    def run(chunk: slice) -> State:
+        some = conditions.take(chunk)
+        problem = Problem.of(network, some)
+        point, residual, converged = _iterate(rule, problem, tolerance, iterations, stop_early=refine)
+        unfinished = (~converged).nonzero()[:, 0] if refine else converged[:0].long()
+        if conditions.requires_grad:
+            point = with_gradient(problem, _harmless(problem, point, converged) if refine else point)
+        state = state_of(problem, point, residual, converged, torch.zeros_like(converged))
+        if not len(unfinished):
+            return state
+        start = state.flows[unfinished].detach()
+        exact = solver.solve_conditions(
+            network,
+            some.take(unfinished),
+            min(tolerance, solver.TOLERANCE),
+            start if (residual[unfinished] < 1).all() else None,
+        )
+        return overwritten(state, unfinished, exact)
+
+    graph = graph_of(network)
+    size = chunk_size(graph.links, graph.junctions, conditions.device)
+    return joined(map_chunks(run, len(conditions), size, threaded=conditions.device.type == "cpu"))
+
+
+@torch.no_grad()
+def _iterate(
+    rule: UpdateRule, problem: Problem, tolerance: float, iterations: int, stop_early: bool
+) -> tuple[Point, Tensor, Tensor]:
+    """The answer, its residual and whether it converged. A sample keeps the first answer that did."""
+    kept: tuple[Point, Tensor, Tensor] | None = None
+    for number, step in enumerate(islice(rule.steps(problem), iterations), start=1):
+        if number < iterations and not (stop_early and number >= _FIRST_CHECK and number % _CHECK_EVERY == 0):
+            continue
+        point, (residual, converged) = step.point, problem.assess(step.point, tolerance)
+        if kept is not None and (done := kept[2]).any():
+            point, residual, converged = kept[0].where(done, point), torch.where(done, kept[1], residual), done | converged
+        kept = point, residual, converged
+        if converged.all():
+            break
+    assert kept is not None
+    return kept
+
+
+def _harmless(problem: Problem, point: Point, converged: Tensor) -> Point:
+    """Replace the samples that will be solved again, so that a NaN in one cannot reach the gradient."""
+    return point.where(converged, problem.initial())

@@ -1,0 +1,169 @@
+"""The inputs that may differ from sample to sample."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pignn_lightning.errors import InputError
+from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
+from pignn_lightning.network.network import Network
+
+LEVEL_MARGIN = 1e-9  # m; a tank this close to a limit is at it
+
+#: For each input, the kind of element that its columns stand for.
+COLUMNS = {
+    "demands": "junction",
+    "diameters": "link",
+    "roughness": "link",
+    "reservoir_heads": "reservoir",
+    "tank_levels": "tank",
+    "statuses": "link",
+    "pump_speeds": "pump",
+    "valve_settings": "valve",
+}
+
+
+def column_names(network: Network, quantity: str) -> list[str]:
+    return getattr(network, f"{COLUMNS[quantity]}_names")
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Each is float64 [samples, columns] in SI units, or has one row that stands for every sample."""
+
+    demands: Tensor
+    diameters: Tensor
+    roughness: Tensor
+    reservoir_heads: Tensor
+    tank_levels: Tensor
+    statuses: Tensor
+    pump_speeds: Tensor
+    valve_settings: Tensor
+
+    @classmethod
+    def of(cls, network: Network, **given: Any) -> Conditions:
+        """Check what is given, and take the rest from the network."""
+        if not isinstance(network, Network):
+            raise InputError(f"Expected a Network, as from Network.from_inp; got {type(network).__name__}.")
+        given = {name: value for name, value in given.items() if value is not None}
+        devices = [value.device for value in given.values() if isinstance(value, Tensor)]
+        device = next((d for d in devices if d.type != "cpu"), torch.device("cpu"))
+        values = {name: _checked(network, name, value).to(device) for name, value in given.items()}
+        counts = {name: len(value) for name, value in values.items() if len(value) != 1}
+        if len(set(counts.values())) > 1:
+            raise InputError(f"The inputs have different numbers of samples: {counts}.")
+        for name in COLUMNS.keys() - values.keys():
+            values[name] = torch.tensor(getattr(network, name), dtype=torch.float64, device=device)[None]
+        if "statuses" not in given:
+            values["statuses"] = _switched_on(network, values, set(given))
+        elif "pump_speeds" not in given:  # as in EPANET, opening a stopped pump runs it at full speed
+            values["pump_speeds"] = torch.where(values["pump_speeds"] > 0, values["pump_speeds"], 1.0)
+        return cls(**values)
+
+    @classmethod
+    def joined(cls, parts: list[Conditions]) -> Conditions:
+        """One batch from several."""
+        values = {name: [getattr(part, name).expand(len(part), -1) for part in parts] for name in COLUMNS}
+        return cls(**{name: torch.cat(pieces) for name, pieces in values.items()})
+
+    def __len__(self) -> int:
+        return max(len(value) for _, value in self.items())
+
+    def items(self) -> Iterator[tuple[str, Tensor]]:
+        return ((item.name, getattr(self, item.name)) for item in fields(self))
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Conditions:
+        return Conditions(**{name: function(value) for name, value in self.items()})
+
+    def take(self, samples: slice | Tensor) -> Conditions:
+        return self.map(lambda value: value if len(value) == 1 else value[samples])
+
+    @property
+    def device(self) -> torch.device:
+        return self.demands.device
+
+    @property
+    def requires_grad(self) -> bool:
+        return torch.is_grad_enabled() and any(value.requires_grad for _, value in self.items())
+
+
+def first_fault(network: Network, quantity: str, values: np.ndarray) -> tuple[int, int, str] | None:
+    """The row and column of the first value that is not allowed, and what it should be."""
+    low, high, rule = _limits(network, quantity)
+    if quantity == "statuses":
+        wrong = (values != np.round(values)) | ~((values >= low) & (values <= high))
+    elif not values.size or (values.min() >= np.max(low) and values.max() <= np.min(high)):
+        return None
+    else:
+        wrong = ~((values >= low) & (values <= high))
+    if not wrong.any():
+        return None
+    row, column = np.unravel_index(wrong.argmax(), wrong.shape)
+    return int(row), int(column), rule if np.isfinite(values[row, column]) else "a finite number"
+
+
+def _limits(network: Network, quantity: str) -> tuple[Any, Any, str]:
+    huge = 1e30
+    if quantity in ("diameters", "roughness"):
+        used = ~network.is_pump if quantity == "diameters" else network.is_pipe
+        return np.where(used, 1 / huge, -huge), huge, "positive"
+    if quantity == "tank_levels":
+        low = np.array([tank.minimum - LEVEL_MARGIN for tank in network.tanks])
+        high = np.array([tank.maximum + LEVEL_MARGIN for tank in network.tanks])
+        return low, high, "between the tank's minimum and maximum level"
+    if quantity == "statuses":
+        high = np.where(network.is_pipe | network.is_pump, OPEN, ACTIVE)
+        return CLOSED, high, "0 (closed), 1 (open) or, for a valve, 2 (active)"
+    if quantity == "pump_speeds":
+        return 0.0, huge, "zero or positive"
+    if quantity == "valve_settings":
+        low = np.array([-huge if valve.kind in ("PRV", "PSV") else 0.0 for valve in network.valves])
+        return low, huge, "zero or positive"
+    return -huge, huge, f"at most {huge:g} in size"
+
+
+def _checked(network: Network, quantity: str, value: Any) -> Tensor:
+    names = column_names(network, quantity)
+    if hasattr(value, "columns") and set(map(str, value.columns)) == set(names):
+        value = value.rename(columns=str)[names]  # a data frame says which column is which
+    try:
+        if not isinstance(value, Tensor):
+            value = torch.from_numpy(np.require(value, dtype=np.float64, requirements=["C", "W", "E"]))
+    except (TypeError, ValueError):
+        raise InputError(f"{quantity} must be an array of numbers.") from None
+    tensor = value.to(torch.float64)
+    tensor = tensor[None] if tensor.ndim == 1 else tensor
+    if tensor.ndim != 2 or tensor.shape[1] != len(names) or not len(tensor):
+        raise InputError(
+            f"{quantity} must have the shape [samples, {len(names)}], a column for each {COLUMNS[quantity]} "
+            f"and at least one sample; got {list(value.shape)}."
+        )
+    if fault := first_fault(network, quantity, tensor.detach().cpu().numpy()):
+        row, column, rule = fault
+        raise InputError(
+            f"{quantity}[{row}, {column}], for {COLUMNS[quantity]} {names[column]}, "
+            f"is {tensor[row, column].item():g}; it must be {rule}."
+        )
+    return tensor
+
+
+def _switched_on(network: Network, values: dict[str, Tensor], given: set[str]) -> Tensor:
+    """As in EPANET, a new speed starts its pump and a new setting activates its valve."""
+    statuses = values["statuses"]
+    for quantity, elements, status in (
+        ("pump_speeds", network.pumps, OPEN),
+        ("valve_settings", network.valves, ACTIVE),
+    ):
+        if quantity in given and elements:
+            new = values[quantity].detach()
+            changed = ~torch.isclose(new, new.new_tensor(getattr(network, quantity)), rtol=1e-6, atol=0)
+            links = [element.link for element in elements]
+            statuses = statuses.expand(max(len(statuses), len(new)), -1).clone()
+            statuses[:, links] = torch.where(changed, status, statuses[:, links])
+    return statuses

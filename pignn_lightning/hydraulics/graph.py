@@ -1,0 +1,98 @@
+"""The graph that the equations live on, worked out once per network."""
+
+from __future__ import annotations
+
+import weakref
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import breadth_first_order
+from torch import Tensor
+
+from pignn_lightning.hydraulics.kernels.elimination import Plan, make_plan
+from pignn_lightning.hydraulics.kernels.lanes import Array
+from pignn_lightning.network.network import Network
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Junctions first, then nodes of fixed head; the network's links first, then outlets.
+
+    An outlet is a virtual link from a junction to a fixed node of its own: one for each emitter, then, if
+    demand depends on pressure, one for each junction.
+    """
+
+    junctions: int
+    nodes: int
+    starts: Tensor  # [links]
+    ends: Tensor  # [links]
+    plan: Plan
+    sweep: Array  # [links], nearest to a source first
+    edge_index: Tensor  # [2, 2 · links], as `edges` describes it
+
+    @property
+    def links(self) -> int:
+        return len(self.starts)
+
+    def to(self, device: torch.device) -> Graph:
+        if device == self.starts.device:
+            return self
+        return replace(
+            self, starts=self.starts.to(device), ends=self.ends.to(device), edge_index=self.edge_index.to(device)
+        )
+
+    def drops(self, heads: Tensor) -> Tensor:
+        """Head at each link's start less that at its end: [nodes, samples] to [links, samples]."""
+        return heads.index_select(0, self.starts) - heads.index_select(0, self.ends)
+
+    def inflows(self, flows: Tensor) -> Tensor:
+        """Eq. 3: the net inflow, or demand, at each node. [links, samples] to [nodes, samples]."""
+        total = flows.new_zeros(self.nodes, flows.shape[1])
+        return total.index_add_(0, self.ends, flows).index_add_(0, self.starts, -flows)
+
+
+def edges(starts: Tensor, ends: Tensor) -> Tensor:
+    """Both directions of each link, as torch-geometric's (source, target) rows.
+
+    The paper's edge e_vu carries the flow from v to u and a message from u to v. So the first half, whose
+    flows are the links' own, has each link's start as its target.
+    """
+    return torch.stack([torch.cat([ends, starts]), torch.cat([starts, ends])])
+
+
+_GRAPHS: weakref.WeakKeyDictionary[Network, Graph] = weakref.WeakKeyDictionary()
+
+
+def outlet_junctions(network: Network) -> list[int]:
+    return [*network.emitters, *(range(network.junction_count) if network.pressure_driven else ())]
+
+
+def graph_of(network: Network) -> Graph:
+    if network not in _GRAPHS:
+        outlets = np.array(outlet_junctions(network), dtype=np.int64)
+        junctions, real = network.junction_count, len(network.node_names)
+        starts = np.concatenate([network.starts, outlets])
+        ends = np.concatenate([network.ends, real + np.arange(len(outlets))])
+        with torch.inference_mode(False):  # the graph outlives any such block
+            first, second = torch.from_numpy(starts), torch.from_numpy(ends)
+            _GRAPHS[network] = Graph(
+                junctions=junctions,
+                nodes=real + len(outlets),
+                starts=first,
+                ends=second,
+                plan=make_plan(starts, ends, junctions),
+                sweep=_outward_order(network, starts, ends),
+                edge_index=edges(first, second),
+            )
+    return _GRAPHS[network]
+
+
+def _outward_order(network: Network, starts: Array, ends: Array) -> Array:
+    source = network.junction_count  # stands for every fixed node
+    pairs = np.minimum(network.starts, source), np.minimum(network.ends, source)
+    graph = coo_array((np.ones(len(network.starts)), pairs), shape=(source + 1, source + 1))
+    rank = np.argsort(breadth_first_order(graph.tocsr(), source, directed=False, return_predecessors=False))
+    nearest = np.minimum(rank[np.minimum(starts, source)], rank[np.minimum(ends, source)])
+    return np.argsort(nearest, kind="stable").astype(np.uint32)

@@ -1,0 +1,38 @@
+"""Moving tensors into and out of the kernels' array layout."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
+
+_CACHE_LINE = 64
+
+
+def compiled(tensor: Tensor) -> bool:
+    """Whether the kernels serve this tensor's device."""
+    return tensor.device.type == "cpu"
+
+
+def padded(tensor: Tensor) -> Array:
+    """The tensor as a contiguous array, its last sample repeated to fill the last block of lanes."""
+    tensor = tensor.detach()
+    if missing := -tensor.shape[-1] % WIDTH:
+        tensor = torch.cat([tensor, tensor[..., -1:].expand(*tensor.shape[:-1], missing)], dim=-1)
+    return tensor.contiguous().numpy()
+
+
+def trimmed(array: Array, samples: int) -> Tensor:
+    """Undo `padded`."""
+    return torch.from_numpy(array if array.shape[-1] == samples else array[..., :samples])
+
+
+def scratch(*shape: int, dtype: Any = np.float64) -> Array:
+    """An uninitialised array that starts on a cache line, so that no load of lanes straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _CACHE_LINE, dtype=np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)

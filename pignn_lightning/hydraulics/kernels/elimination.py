@@ -1,0 +1,159 @@
+"""Sparse LDLᵀ of the weighted Laplacian L = A diag(w) Aᵀ, for many samples at once.
+
+The junctions are ordered once per topology and the elimination is recorded as index lists. The matrix is
+kept as positive conductances, between junctions and from each junction to the fixed heads, so that a pivot
+is a sum of positive terms. Nothing cancels, even when a closed link and an open valve differ by 1e14.
+"""
+
+import heapq
+from typing import NamedTuple
+
+import numpy as np
+
+from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array, add_to, double, inlined, kernel, load, store
+
+
+class Plan(NamedTuple):
+    """A factor has a row for each entry of `neighbours`, one for each junction, and one that is ignored."""
+
+    starts: Array  # [links]
+    ends: Array  # [links]
+    slots: Array  # [links]: the factor's row that takes the link's weight
+    order: Array  # [junctions]
+    bounds: Array  # [junctions + 1]: each step's range in `neighbours`
+    neighbours: Array  # the junctions still adjacent to each one when it is eliminated
+    fills: Array  # for each pair of those neighbours, the factor's row that joins them
+
+
+def factor_rows(plan: Plan) -> int:
+    return len(plan.neighbours) + len(plan.order) + 1
+
+
+def make_plan(starts: Array, ends: Array, junctions: int) -> Plan:
+    """Order by minimum degree, which removes the branches of trees first and without fill."""
+    inner = (starts < junctions) & (ends < junctions)
+    order, columns = _minimum_degree(starts[inner].tolist(), ends[inner].tolist(), junctions)
+    rank = np.empty(junctions, dtype=np.int64)
+    rank[order] = np.arange(junctions)
+    sizes = np.array([len(column) for column in columns], dtype=np.int64)
+    bounds = np.concatenate([[0], np.cumsum(sizes)])
+    flat = np.array([node for column in columns for node in column], dtype=np.int64)
+    # An entry's key is (rank of its column, rank of its row), so a binary search finds any entry.
+    keys = np.sort(np.repeat(np.arange(junctions), sizes) * junctions + rank[flat])
+    rows = keys % junctions
+
+    later = np.repeat(bounds[1:], sizes) - np.arange(len(rows)) - 1
+    first = np.repeat(np.arange(len(rows)), later)
+    second = first + 1 + np.arange(len(first)) - np.repeat(np.cumsum(later) - later, later)
+    fills = np.searchsorted(keys, rows[first] * junctions + rows[second])
+
+    slots = len(rows) + np.minimum(np.minimum(starts, ends), junctions)
+    low, high = np.sort([rank[starts[inner]], rank[ends[inner]]], axis=0)
+    slots[inner] = np.searchsorted(keys, low * junctions + high)
+    parts = (starts, ends, slots, order, bounds, np.array(order)[rows], fills)
+    return Plan(*(np.array(part, dtype=np.uint32) for part in parts))
+
+
+def _minimum_degree(starts: list[int], ends: list[int], count: int) -> tuple[list[int], list[set[int]]]:
+    """The order, and each junction's neighbours at its turn.
+
+    Ties go to the junction that has waited longest, so that consecutive steps seldom depend on each other.
+    """
+    adjacent: list[set[int]] = [set() for _ in range(count)]
+    for start, end in zip(starts, ends, strict=True):
+        adjacent[start].add(end)
+        adjacent[end].add(start)
+    touched = [0] * count
+    queue = sorted((len(others), 0, node) for node, others in enumerate(adjacent))
+    order: list[int] = []
+    while queue:
+        _, stamp, node = heapq.heappop(queue)
+        if stamp != touched[node]:
+            continue
+        order.append(node)
+        for other in adjacent[node]:
+            adjacent[other] |= adjacent[node]
+            adjacent[other] -= {other, node}
+            touched[other] = len(order)
+            heapq.heappush(queue, (len(adjacent[other]), len(order), other))
+    return order, [adjacent[node] for node in order]
+
+
+@inlined
+def clear(array: Array, lane: int) -> None:
+    for row in range(array.shape[0]):
+        store(array, row, lane, 0.0)
+
+
+@inlined
+def eliminate(plan: Plan, factor: Array, lane: int) -> None:
+    """Turn conductances into multipliers, and each junction's row into its inverse pivot."""
+    ground = len(plan.neighbours)
+    fill = 0
+    for step in range(len(plan.order)):
+        first, last = np.int64(plan.bounds[step]), np.int64(plan.bounds[step + 1])
+        own = ground + plan.order[step]
+        to_ground = load(factor, own, lane)
+        pivot = to_ground
+        for entry in range(first, last):
+            pivot += load(factor, entry, lane)
+        inverse = 1.0 / pivot
+        store(factor, own, lane, inverse)
+        for entry in range(first, last):
+            share = load(factor, entry, lane) * inverse
+            store(factor, entry, lane, share)
+            add_to(factor, ground + plan.neighbours[entry], lane, share * to_ground)
+            for other in range(entry + 1, last):
+                add_to(factor, plan.fills[np.uint64(fill)], lane, share * load(factor, other, lane))
+                fill += 1
+
+
+@inlined
+def substitute(plan: Plan, factor: Array, values: Array, lane: int) -> None:
+    """Replace the junctions' rows of `values` by L⁻¹ values, and the fixed nodes' rows by zero."""
+    ground, junctions = len(plan.neighbours), len(plan.order)
+    for step in range(junctions):
+        value = load(values, plan.order[step], lane)
+        for entry in range(plan.bounds[step], plan.bounds[step + 1]):
+            add_to(values, plan.neighbours[entry], lane, load(factor, entry, lane) * value)
+    for step in range(junctions - 1, -1, -1):
+        node = plan.order[step]
+        value = load(values, node, lane) * load(factor, ground + node, lane)
+        for entry in range(plan.bounds[step], plan.bounds[step + 1]):
+            value += load(factor, entry, lane) * load(values, plan.neighbours[entry], lane)
+        store(values, node, lane, value)
+    for node in range(junctions, values.shape[0]):
+        store(values, node, lane, 0.0)
+
+
+@kernel
+def factorise(plan: Plan, weights: Array, factor: Array) -> None:
+    """`factor` is [blocks, rows, WIDTH], so that each block's rows lie together."""
+    for block in range(factor.shape[0]):
+        own = factor[block]
+        clear(own, 0)
+        for link in range(len(plan.slots)):
+            add_to(own, plan.slots[link], 0, load(weights, link, block * WIDTH))
+        eliminate(plan, own, 0)
+
+
+@kernel
+def route(
+    plan: Plan, factor: Array, weights: Array, flows: Array, demands: Array, work: Array, routed: Array, heads: Array
+) -> None:
+    """heads = L⁻¹ (A flows − demands) and routed = flows − w · Aᵀ heads. `demands` may have no rows."""
+    for block in range(factor.shape[0]):
+        lane = block * WIDTH
+        clear(work, 0)
+        for node in range(demands.shape[0]):
+            store(work, node, 0, double(0.0) - load(demands, node, lane))
+        for link in range(len(plan.slots)):
+            flow = load(flows, link, lane)
+            add_to(work, plan.ends[link], 0, flow)
+            add_to(work, plan.starts[link], 0, 0.0 - flow)
+        substitute(plan, factor[block], work, 0)
+        for link in range(len(plan.slots)):
+            drop = load(work, plan.starts[link], 0) - load(work, plan.ends[link], 0)
+            store(routed, link, lane, load(flows, link, lane) + load(weights, link, lane) * drop)
+        for node in range(heads.shape[0]):
+            store(heads, node, lane, load(work, node, 0))

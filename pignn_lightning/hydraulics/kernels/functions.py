@@ -1,0 +1,75 @@
+"""Logarithms and powers of lanes, as polynomials: a call into the maths library would not vectorise.
+
+The coefficients are Chebyshev interpolants computed here. `log2`, `exp2` and `power` are good to about
+1e-14 in float64; the `quick_` forms are good to float32.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from pignn_lightning.hydraulics.kernels.lanes import Array, Lanes, inlined, larger, smaller, split, whole_power
+
+LN2 = math.log(2)
+
+
+def _fit(function: Callable[[Array], Array], degree: int, low: float, high: float) -> tuple[float, ...]:
+    """Coefficients by rising power."""
+    return tuple(Chebyshev.interpolate(function, degree, [low, high]).convert(kind=Polynomial).coef.tolist())
+
+
+# log2(m) = s · L(s²) with s = (m − 1) / (m + 1)
+_L = _fit(lambda z: 2 * np.arctanh(np.sqrt(z)) / np.sqrt(z) / LN2, 6, 0, (3 - 2 * math.sqrt(2)) ** 2)
+_E = _fit(np.exp2, 10, -0.5, 0.5)
+# ln(1 + x) = x · Q(x); an even count of nodes keeps x = 0 out of the fit
+_Q = _fit(lambda x: np.log1p(x) / x, 7, math.sqrt(0.5) - 1, math.sqrt(2) - 1)
+_X = _fit(lambda x: np.expm1(x * LN2) / x, 5, -0.5, 0.5)
+
+
+@inlined
+def log2(value: Lanes) -> Lanes:
+    mantissa, exponent = split(value)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    z = s * s
+    zz = z * z  # Estrin's scheme: shorter chains of dependent instructions than Horner's
+    low = (_L[0] + _L[1] * z) + zz * (_L[2] + _L[3] * z)
+    high = (_L[4] + _L[5] * z) + zz * _L[6]
+    return exponent + s * (low + (zz * zz) * high)
+
+
+@inlined
+def exp2(value: Lanes) -> Lanes:
+    """For |value| < 1022."""
+    whole, x = whole_power(value)
+    xx = x * x
+    x4 = xx * xx
+    low = (_E[0] + _E[1] * x) + xx * (_E[2] + _E[3] * x)
+    middle = (_E[4] + _E[5] * x) + xx * (_E[6] + _E[7] * x)
+    high = (_E[8] + _E[9] * x) + xx * _E[10]
+    return whole * (low + x4 * (middle + x4 * high))
+
+
+@inlined
+def power(base: Lanes, exponent: float) -> Lanes:
+    """For a positive base. Zero acts as 2^-1023."""
+    return exp2(log2(base) * exponent)
+
+
+@inlined
+def quick_log(value: Lanes) -> Lanes:
+    """The natural logarithm."""
+    mantissa, exponent = split(value)
+    x = mantissa - 1.0
+    xx = x * x
+    low = (_Q[0] + _Q[1] * x) + xx * (_Q[2] + _Q[3] * x)
+    high = (_Q[4] + _Q[5] * x) + xx * (_Q[6] + _Q[7] * x)
+    return exponent * LN2 + x * (low + (xx * xx) * high)
+
+
+@inlined
+def quick_exp(value: Lanes) -> Lanes:
+    whole, x = whole_power(smaller(larger(value, -80.0), 80.0) * (1 / LN2))
+    xx = x * x
+    return whole + (whole * x) * ((_X[0] + _X[1] * x) + xx * ((_X[2] + _X[3] * x) + xx * (_X[4] + _X[5] * x)))

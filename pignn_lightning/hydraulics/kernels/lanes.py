@@ -1,0 +1,255 @@
+"""A Numba type that holds one number for each of `WIDTH` samples, as an LLVM vector.
+
+A kernel written with it reads like scalar code, yet every operation is a SIMD instruction on any CPU;
+nothing depends on the auto-vectoriser. Arrays are C-contiguous [rows, samples], the sample count is a
+multiple of `WIDTH`, and nothing is bounds-checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+from numpy.typing import NDArray
+
+WIDTH = 16
+
+#: A value of the Numba type below, as far as Python's type checker can tell.
+Lanes = Any
+Array = NDArray[Any]
+
+# Kernels allocate nothing, so they do without Numba's reference counting.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_FUSE = ("contract",)  # allow fused multiply-add, and keep the meaning of NaN and infinity
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile an entry point: cached on disk where possible, and free of the GIL."""
+    try:
+        return njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:  # no folder is writable
+        return njit(nogil=True, **_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a helper into the kernels that call it."""
+    return njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+class LanesType(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: LanesType) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, WIDTH))
+
+
+_MASK = LanesType(types.boolean)
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, target: LanesType) -> Any:
+    """Repeat a scalar in every lane; pass lanes through."""
+    if isinstance(kind, LanesType):
+        return value
+    blank = ir.Constant(context.get_value_type(target), ir.Undefined)
+    first = builder.insert_element(blank, context.cast(builder, value, kind, target.dtype), ir.IntType(32)(0))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
+
+
+def _common(*kinds: Any) -> LanesType | None:
+    found = {kind for kind in kinds if isinstance(kind, LanesType)}
+    return found.pop() if len(found) == 1 else None
+
+
+def _define(operators: list[Any], emit: Callable[[Any, Any, Any], Any], result: Any = None) -> None:
+    """Give lanes a binary operator, with a scalar allowed on either side."""
+
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        common: Any = _common(left, right)
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pairs = zip(args, signature.args, strict=True)
+            return emit(builder, *(_spread(context, builder, value, kind, common) for value, kind in pairs))
+
+        return (result or common)(left, right), generate
+
+    def choose(left: Any, right: Any) -> Any:
+        def call(left: Any, right: Any) -> Any:
+            return apply(left, right)
+
+        return call if _common(left, right) else None
+
+    for each in operators:
+        overload(each, jit_options={"forceinline": True, **_OPTIONS})(choose)
+
+
+_define([operator.add, operator.iadd], lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
+_define([operator.sub, operator.isub], lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
+_define([operator.mul, operator.imul], lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
+_define([operator.truediv], lambda builder, a, b: builder.fdiv(a, b))
+_define([operator.and_], lambda builder, a, b: builder.and_(a, b))
+_define([operator.or_, operator.ior], lambda builder, a, b: builder.or_(a, b))
+# Every comparison with a NaN is false, `!=` included.
+_define([operator.gt], lambda builder, a, b: builder.fcmp_ordered(">", a, b), _MASK)
+_define([operator.lt], lambda builder, a, b: builder.fcmp_ordered("<", a, b), _MASK)
+_define([operator.eq], lambda builder, a, b: builder.fcmp_ordered("==", a, b), _MASK)
+_define([operator.ne], lambda builder, a, b: builder.fcmp_ordered("!=", a, b), _MASK)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    row, column = (context.cast(builder, args[i], signature.args[i], types.intp) for i in (1, 2))
+    offset = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
+    vector = context.get_value_type(LanesType(signature.args[0].dtype))
+    return builder.bitcast(builder.gep(array.data, [offset]), vector.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """array[row, column:column + WIDTH]"""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=4)
+
+    fits = array.ndim == 2 and array.layout == "C"
+    return (LanesType(array.dtype)(array, row, column), generate) if fits else None
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    """array[row, column:column + WIDTH] = value"""
+    target = LanesType(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = _spread(context, builder, args[3], value, target)
+        builder.store(lanes, _address(context, builder, signature, args), align=4)
+        return context.get_dummy_value()
+
+    fits = array.ndim == 2 and array.layout == "C" and _common(target, value)
+    return (types.none(array, row, column, value), generate) if fits else None
+
+
+@intrinsic
+def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
+    common: Any = _common(chosen, other)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        options = (_spread(context, builder, args[i], signature.args[i], common) for i in (1, 2))
+        return builder.select(args[0], *options)
+
+    return common(mask, chosen, other), generate
+
+
+@intrinsic
+def count(_: Any, mask: Any) -> Any:
+    """How many lanes are true."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.ctpop(builder.bitcast(args[0], ir.IntType(WIDTH))), ir.IntType(64))
+
+    return types.int64(mask), generate
+
+
+def _conversion(dtype: Any, instruction: str) -> Any:
+    target = LanesType(dtype)
+
+    @intrinsic
+    def convert(_: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            if isinstance(value, LanesType) and value != target:
+                return getattr(builder, instruction)(args[0], context.get_value_type(target))
+            return _spread(context, builder, args[0], value, target)
+
+        return target(value), generate
+
+    return convert
+
+
+#: Lanes of float64 or of float32, from a scalar or from lanes of either kind.
+double = _conversion(types.float64, "fpext")
+single = _conversion(types.float32, "fptrunc")
+
+
+def _llvm_function(name: str) -> Any:
+    @intrinsic
+    def call(_: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kind, full_name = args[0].type, f"llvm.{name}.v{WIDTH}f{value.dtype.bitwidth}"
+            function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), full_name)
+            return builder.call(function, args)
+
+        return value(value), generate
+
+    return call
+
+
+absolute = _llvm_function("fabs")
+root = _llvm_function("sqrt")
+
+
+def _bit_tools(kind: LanesType) -> tuple[Any, Callable[[Any], Any], Any]:
+    """The integer vector of the same size, a maker of its constants, and the float format."""
+    integers = ir.VectorType(ir.IntType(kind.dtype.bitwidth), WIDTH)
+    return integers, lambda value: ir.Constant(integers, [int(value)] * WIDTH), np.finfo(kind.dtype.name)
+
+
+@intrinsic
+def split(_: Any, value: Any) -> Any:
+    """(m, e) with value = m · 2^e and √½ ≤ m < √2, for a positive normal value."""
+    integers, constant, form = _bit_tools(value)
+    root_half = np.sqrt(form.dtype.type(0.5)).view(f"int{form.bits}")
+    narrow = ir.VectorType(ir.IntType(32), WIDTH)  # AVX2 converts only these to floats
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(args[0], integers)
+        exponent = builder.ashr(builder.sub(bits, constant(root_half)), constant(form.nmant))
+        mantissa = builder.sub(bits, builder.shl(exponent, constant(form.nmant)))
+        kind = args[0].type
+        parts = [builder.bitcast(mantissa, kind), builder.sitofp(builder.trunc(exponent, narrow), kind)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(value, 2)(value), generate
+
+
+@intrinsic
+def whole_power(_: Any, value: Any) -> Any:
+    """(2^n, value − n) for the nearest integer n, which must be a normal exponent."""
+    integers, constant, form = _bit_tools(value)
+    shifter = 1.5 * 2.0**form.nmant + (form.maxexp - 1)  # adding it leaves n + bias in the low bits
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = args[0].type
+        offset = ir.Constant(kind, [float(shifter)] * WIDTH)
+        shifted = builder.fadd(args[0], offset)
+        power = builder.shl(builder.bitcast(shifted, integers), constant(form.nmant))
+        parts = [builder.bitcast(power, kind), builder.fsub(args[0], builder.fsub(shifted, offset))]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(value, 2)(value), generate
+
+
+@inlined
+def add_to(array: Array, row: int, column: int, value: Lanes) -> None:
+    store(array, row, column, load(array, row, column) + value)
+
+
+@inlined
+def larger(value: Lanes, bound: Lanes) -> Lanes:
+    """The larger of the two; a NaN in `value` stays."""
+    return where(value < bound, bound, value)
+
+
+@inlined
+def smaller(value: Lanes, bound: Lanes) -> Lanes:
+    """The smaller of the two; a NaN in `value` stays."""
+    return where(value > bound, bound, value)

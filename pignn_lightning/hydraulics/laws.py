@@ -1,0 +1,181 @@
+"""Link laws: head loss φ(q) as a rising function of flow, in m and m³/s.
+
+Parameters are [links, samples] or [links, 1], and flows are [links, samples].
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pignn_lightning.hydraulics import constants as c
+
+# m²/s. Caps the flow that a head error implies in a link with next to no loss, such as an open valve.
+_CONDUCTANCE_CAP = 0.1
+
+
+def _power(base: Tensor, exponent: Tensor | float) -> Tensor:
+    return torch.exp(torch.log(base) * exponent)  # several times faster than torch.pow on the CPU
+
+
+class Law(ABC):
+    @abstractmethod
+    def evaluate(self, flows: Tensor) -> tuple[Tensor, Tensor]:
+        """φ(q) and φ′(q)."""
+
+    def weights(self, typical: Tensor) -> Tensor:
+        """The projection's weight w: roughly the flow that one more metre of head would drive."""
+        return 1 / self.evaluate(typical)[1]
+
+    def invert(self, drops: Tensor, flows: Tensor) -> Tensor:
+        """The flow q̃ that the head drops imply (eq. 8); equal to `flows` where those obey the law."""
+        losses, slopes = self.evaluate(flows)
+        return flows + (drops - losses) / (slopes.detach() + 1 / _CONDUCTANCE_CAP)
+
+
+@dataclass(frozen=True)
+class PowerLaw(Law):
+    """φ = r q|q|^(n−1) + m q|q| − gain. The first term is never less than `floor` times the flow."""
+
+    resistance: Tensor
+    exponent: Tensor | float
+    floor: Tensor | float
+    minor: Tensor | None = None
+    gain: Tensor | None = None
+
+    def friction(self, size: Tensor) -> tuple[Tensor, Tensor]:
+        """Friction loss per unit flow, and its slope."""
+        ratio = self.resistance * _power(size, self.exponent - 1)
+        return ratio, self.exponent * ratio
+
+    def evaluate(self, flows: Tensor) -> tuple[Tensor, Tensor]:
+        size = flows.abs().clamp(min=c.TINY_FLOW)
+        ratio, slopes = self.friction(size)
+        slopes = torch.where(ratio < self.floor, self.floor, slopes)
+        ratio = ratio.clamp(min=self.floor)  # type: ignore[arg-type]
+        if self.minor is not None:
+            minor = self.minor * size
+            ratio, slopes = ratio + minor, slopes + 2 * minor
+        return ratio * flows if self.gain is None else ratio * flows - self.gain, slopes
+
+
+@dataclass(frozen=True)
+class Conduit(PowerLaw):
+    """A pipe under Hazen-Williams or Chezy-Manning (eq. 4), or an outlet."""
+
+    def _total_resistance(self, flows: Tensor) -> Tensor:
+        """The r of a pure power law that has the same loss at these flows."""
+        if self.minor is None:
+            return self.resistance
+        return self.resistance + self.minor * _power(flows.abs().clamp(min=c.TINY_FLOW), 2 - self.exponent)
+
+    def weights(self, typical: Tensor) -> Tensor:
+        return _power(self._total_resistance(typical), -1 / self.exponent)
+
+    def invert(self, drops: Tensor, flows: Tensor) -> Tensor:
+        # The floor does the work of the paper's ζ: it keeps the derivative finite at zero.
+        resistance, size = self._total_resistance(flows), drops.abs().clamp(min=c.TINY_FLOW)
+        ratio = size * _power(resistance / size, 1 / self.exponent)
+        return drops / ratio.clamp(min=self.floor)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DarcyPipe(Conduit):
+    """φ = f r q|q| + m q|q|: f is 64/Re, Swamee-Jain above Re 4000, and a cubic that joins them smoothly."""
+
+    reynolds: Tensor  # per unit flow
+    relative_roughness: Tensor
+
+    def friction(self, size: Tensor) -> tuple[Tensor, Tensor]:
+        reynolds = self.reynolds * size
+        viscous = c.SWAMEE_JAIN * _power(reynolds.clamp(min=c.TURBULENT), -0.9)
+        inner = self.relative_roughness / 3.7 + viscous
+        logarithm = torch.log(inner)
+        rough = c.LN10_SQUARED_QUARTER / logarithm**2
+        rough_trend = 1.8 * rough * viscous / (inner * logarithm)  # Re · df/dRe
+        t = (reynolds / c.LAMINAR - 1).clamp(0, 1)
+        rise, end = rough - c.LAMINAR_LIMIT, rough_trend / 2
+        square, cube = 3 * rise + 2 * c.LAMINAR_LIMIT - end, end - 2 * rise - c.LAMINAR_LIMIT
+        joined = c.LAMINAR_LIMIT + t * (t * (square + t * cube) - c.LAMINAR_LIMIT)  # `rough` from t = 1 on
+        joined_trend = (1 + t) * (t * (2 * square + 3 * t * cube) - c.LAMINAR_LIMIT)
+        slow = reynolds < c.LAMINAR
+        laminar = 64 * self.resistance / self.reynolds
+        ratio = torch.where(slow, laminar, self.resistance * joined * size)
+        return ratio, torch.where(slow, laminar, 2 * ratio + self.resistance * joined_trend * size)
+
+    def _total_resistance(self, flows: Tensor) -> Tensor:
+        size = flows.abs().clamp(min=c.TINY_FLOW)
+        resistance = self.friction(size)[0] / size
+        return resistance if self.minor is None else resistance + self.minor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Breaker(PowerLaw):
+    """A PBV: it loses its setting, in either direction, unless its minor loss is greater."""
+
+    setting: Tensor  # 0 where it is not active
+
+    def evaluate(self, flows: Tensor) -> tuple[Tensor, Tensor]:
+        losses, slopes = super().evaluate(flows)
+        forced = losses.abs() < self.setting
+        return torch.where(forced, self.setting + self.floor * flows, losses), torch.where(
+            forced, self.floor, slopes
+        )
+
+
+@dataclass(frozen=True)
+class ConstantPower(Law):
+    """A pump with φ = −power / q, continued in a line below the flow `least`, where it counts as closed."""
+
+    power: Tensor  # head times flow
+    least: Tensor
+
+    def evaluate(self, flows: Tensor) -> tuple[Tensor, Tensor]:
+        running = torch.maximum(flows, self.least)
+        slopes = self.power / running**2
+        return slopes * (flows - running) - self.power / running, slopes
+
+
+@dataclass(frozen=True)
+class Polyline(Law):
+    """Straight segments, the outer ones extended: a pump's curve at a speed or, with none, a GPV's loss."""
+
+    knots: Tensor  # [links, segments − 1]: flows where segments meet, padded with ∞
+    intercepts: Tensor  # [links, segments]
+    slopes: Tensor  # [links, segments]
+    speed: Tensor | None = None
+
+    def evaluate(self, flows: Tensor) -> tuple[Tensor, Tensor]:
+        position = flows.abs() if self.speed is None else flows / self.speed
+        segment = torch.searchsorted(self.knots, position.detach().contiguous())
+        intercepts, slopes = self.intercepts.gather(1, segment), self.slopes.gather(1, segment)
+        if self.speed is None:
+            return intercepts * flows.sign() + slopes * flows, slopes
+        return (intercepts * self.speed + slopes * flows) * self.speed, slopes * self.speed
+
+
+class Combined(Law):
+    """Several laws, each for its own links."""
+
+    def __init__(self, parts: list[tuple[Tensor, Law]]) -> None:
+        self.parts = parts
+        self.order = torch.cat([links for links, _ in parts]).argsort()
+
+    def _join(self, pieces: list[Tensor]) -> Tensor:
+        samples = max(piece.shape[1] for piece in pieces)
+        return torch.cat([piece.expand(-1, samples) for piece in pieces]).index_select(0, self.order)
+
+    def evaluate(self, flows: Tensor) -> tuple[Tensor, Tensor]:
+        results = [law.evaluate(flows.index_select(0, links)) for links, law in self.parts]
+        return self._join([losses for losses, _ in results]), self._join([slopes for _, slopes in results])
+
+    def weights(self, typical: Tensor) -> Tensor:
+        return self._join([law.weights(typical.index_select(0, links)) for links, law in self.parts])
+
+    def invert(self, drops: Tensor, flows: Tensor) -> Tensor:
+        return self._join(
+            [law.invert(drops.index_select(0, links), flows.index_select(0, links)) for links, law in self.parts]
+        )

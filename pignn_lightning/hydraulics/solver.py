@@ -1,0 +1,86 @@
+"""The exact solver."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pignn_lightning.errors import InputError
+from pignn_lightning.hydraulics import pipe_solver
+from pignn_lightning.hydraulics.chunks import chunk_size, map_chunks
+from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.hydraulics.graph import graph_of
+from pignn_lightning.hydraulics.newton import newton, with_gradient
+from pignn_lightning.hydraulics.problem import Point, Problem
+from pignn_lightning.hydraulics.state import State, joined, state_of, warn_if_unconverged
+from pignn_lightning.network.network import Network
+
+TOLERANCE = 1e-10
+
+
+def solve(
+    network: Network,
+    *,
+    demands: Any = None,
+    diameters: Any = None,
+    roughness: Any = None,
+    reservoir_heads: Any = None,
+    tank_levels: Any = None,
+    statuses: Any = None,
+    pump_speeds: Any = None,
+    valve_settings: Any = None,
+    tolerance: float = TOLERANCE,
+) -> State:
+    """Find the steady state of each sample by Newton's method.
+
+    Each input is an array or tensor [samples, columns] in SI units, or one row for all samples; one left
+    out is the network's own at time zero. The result is differentiable in every input but `statuses`.
+    If any sample does not converge, a `ConvergenceWarning` says so.
+    """
+    conditions = Conditions.of(
+        network,
+        demands=demands,
+        diameters=diameters,
+        roughness=roughness,
+        reservoir_heads=reservoir_heads,
+        tank_levels=tank_levels,
+        statuses=statuses,
+        pump_speeds=pump_speeds,
+        valve_settings=valve_settings,
+    )
+    return warn_if_unconverged(solve_conditions(network, conditions, checked_tolerance(tolerance)))
+
+
+def checked_tolerance(tolerance: float) -> float:
+    if not isinstance(tolerance, int | float) or not (math.isfinite(tolerance) and tolerance > 0):
+        raise InputError(f"The tolerance must be a positive number; got {tolerance!r}.")
+    return float(tolerance)
+
+
+def solve_conditions(
+    network: Network, conditions: Conditions, tolerance: float = TOLERANCE, start: Tensor | None = None
+) -> State:
+    """Solve checked conditions. The flows `start` [samples, links] are a hint that only pipe networks take."""
+    pipes_only = pipe_solver.serves(network, conditions)
+    if pipes_only and not conditions.requires_grad:
+        return pipe_solver.solve_pipe_network(network, conditions, tolerance, start)
+
+    def run(chunk: slice) -> State:
+        some = conditions.take(chunk)
+        problem = Problem.of(network, some)
+        if pipes_only and problem.switches is None:
+            solved = pipe_solver.solve_pipe_network(network, some, tolerance, None if start is None else start[chunk])
+            point = Point(solved.flows.T, solved.heads.T - problem.datum, None)
+            residual, converged = solved.residual, solved.converged
+        else:
+            point = newton(problem, tolerance)
+            with torch.no_grad():
+                residual, converged = problem.assess(point, tolerance)
+        if conditions.requires_grad:
+            point = with_gradient(problem, point)
+        return state_of(problem, point, residual, converged, torch.ones_like(converged))
+
+    graph = graph_of(network)
+    size = chunk_size(graph.links, graph.junctions, conditions.device)
+    return joined(map_chunks(run, len(conditions), size, threaded=conditions.device.type == "cpu"))

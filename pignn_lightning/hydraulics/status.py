@@ -1,0 +1,183 @@
+"""Links that switch: which of them follow their law, which are held at a flow, and which pin a head."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pignn_lightning.hydraulics import constants as c
+from pignn_lightning.hydraulics.conditions import LEVEL_MARGIN, Conditions
+from pignn_lightning.hydraulics.graph import Graph
+from pignn_lightning.hydraulics.laws import ConstantPower, Law
+from pignn_lightning.hydraulics.linear import Pins
+from pignn_lightning.hydraulics.links import Group, slope_unit
+from pignn_lightning.network.elements import ACTIVE, CLOSED
+from pignn_lightning.network.network import Network
+
+#: A mode is one of these for each link and sample: following its law, held at a bound, or pinning a head.
+FREE, AT_LOWER, AT_UPPER, PINNING = 0, 1, 2, 3
+
+
+@dataclass(frozen=True)
+class Regulators:
+    """The PRVs and PSVs."""
+
+    pins: Pins  # `active` marks those that follow their setting
+    targets: Tensor  # [valves, samples]: the head to hold
+
+
+@dataclass(frozen=True)
+class Switches:
+    """The rules by which links change mode. Tensors are [links, samples] or [links, 1]."""
+
+    graph: Graph
+    lower: Tensor  # bounds on the flow
+    upper: Tensor
+    lower_drop: Tensor  # the head drops at which the law reaches them
+    upper_drop: Tensor
+    held_slope: Tensor
+    is_real: Tensor  # false for outlets
+    restart: Tensor  # the flow that a link takes when it opens; NaN to keep its own
+    stall: Tensor  # the flow below which a constant-power pump counts as closed; −∞ for other links
+    regulators: Regulators | None
+
+    @property
+    def shut(self) -> Tensor:
+        return self.lower >= self.upper
+
+    def initial(self) -> Tensor:
+        """Pumps run, PRVs regulate and demands are met until the heads say otherwise."""
+        modes = torch.where(~self.is_real & self.upper.isfinite(), AT_UPPER, FREE)
+        if self.regulators is not None:
+            pins = self.regulators.pins
+            modes[pins.links] = torch.where(pins.active & (pins.signs > 0), PINNING, FREE)
+        return torch.where(self.shut, AT_LOWER, modes)
+
+    def held(self, modes: Tensor) -> tuple[Tensor, Tensor]:
+        """Which links are held, and at what flow."""
+        at_upper = modes == AT_UPPER
+        return at_upper | (modes == AT_LOWER), torch.where(at_upper, self.upper, 0.0)
+
+    def pins(self, modes: Tensor) -> Pins | None:
+        if self.regulators is None:
+            return None
+        pins = self.regulators.pins
+        return Pins(pins.links, pins.nodes, pins.signs, modes[pins.links] == PINNING)
+
+    def revise(self, modes: Tensor, flows: Tensor, heads: Tensor, losses: Tensor) -> Tensor:
+        """The modes that these flows and heads call for, by EPANET's rules and margins."""
+        drops = self.graph.drops(heads)
+        flow_margin, head_margin = c.FLOW_MARGIN * self.is_real, c.HEAD_MARGIN * self.is_real
+        too_low = (flows < self.lower - flow_margin) | (self.is_real & (drops < self.lower_drop - head_margin))
+        opens = (modes == AT_LOWER) & (drops > self.lower_drop + head_margin) & self.stall.isinf()
+        eases = (modes == AT_UPPER) & (drops < self.upper_drop - head_margin)
+        revised = torch.where((modes == FREE) & (too_low | (flows < self.stall)), AT_LOWER, modes)
+        revised = torch.where((modes == FREE) & (flows > self.upper), AT_UPPER, revised)
+        revised = torch.where(opens | eases, FREE, revised)
+        if self.regulators is not None:
+            links = self.regulators.pins.links
+            regulated = self._regulate(self.regulators, modes[links], flows[links], heads, losses[links])
+            revised[links] = torch.where(self.regulators.pins.active, regulated, revised[links])
+        revised = torch.where(self.shut, AT_LOWER, revised)
+        # Heads cannot tell whether a stalled pump has somewhere to pump to, so any other change retries it.
+        stalled = (modes == AT_LOWER) & self.stall.isfinite() & ~self.shut
+        changed = ((revised != modes) & self.stall.isinf()).any(dim=0)
+        return torch.where(stalled & changed, FREE, revised)
+
+    def _regulate(self, valves: Regulators, modes: Tensor, flows: Tensor, heads: Tensor, losses: Tensor) -> Tensor:
+        """A PSV is a PRV seen from its other end with heads negated, so one set of rules serves both."""
+        pins, margin = valves.pins, c.HEAD_MARGIN
+        drops = heads[self.graph.starts[pins.links]] - heads[self.graph.ends[pins.links]]
+        excess = pins.signs * (heads[pins.nodes] - valves.targets)  # at the controlled node
+        available = excess + drops  # the same at the other node
+        from_pinning = torch.where(available - losses < -margin, FREE, PINNING)
+        from_free = torch.where(excess >= margin, PINNING, FREE)
+        from_closed = torch.where(available < -margin, FREE, PINNING)
+        from_closed = torch.where((drops > margin) & (excess < -margin), from_closed, AT_LOWER)
+        running = torch.where(flows < -c.FLOW_MARGIN, AT_LOWER, torch.where(modes == FREE, from_free, from_pinning))
+        return torch.where(modes == AT_LOWER, from_closed, running)
+
+    def enter(self, old: Tensor, new: Tensor, flows: Tensor) -> Tensor:
+        """The flows with which links begin their new modes."""
+        held, at = self.held(new)
+        restarted = torch.where((new == FREE) & self.restart.isfinite(), self.restart, flows)
+        return torch.where(new == old, flows, torch.where(held, at, restarted))
+
+
+def make_switches(
+    network: Network, graph: Graph, conditions: Conditions, groups: list[Group], law: Law, datum: Tensor
+) -> Switches:
+    """Collect the bounds that elements, statuses and full or empty tanks put on each link."""
+    real, shape = len(network.link_names), (graph.links, len(conditions))
+    lower, upper, shutoff, restart, stall = (
+        datum.new_full(shape, value) for value in (-math.inf, math.inf, math.nan, math.nan, -math.inf)
+    )
+    is_pump = network.is_pump
+    for group in groups:
+        links = list(group.links)
+        lower[links], upper[links] = group.lower, group.upper
+        if group.shutoff is not None:
+            shutoff[links] = group.shutoff
+        if isinstance(group.law, ConstantPower):
+            stall[links] = group.law.least
+        if links[0] >= real or is_pump[links[0]]:
+            restart[links] = group.start
+
+    closed = torch.zeros(shape, dtype=torch.bool, device=datum.device)
+    closed[:real] = conditions.statuses.T == CLOSED
+    closed[[pump.link for pump in network.pumps]] |= conditions.pump_speeds.T == 0
+    no_forward, no_reverse = _tank_limits(network, graph, conditions)
+    closed |= no_forward & stall.isfinite()
+    lower = torch.where(closed | (no_reverse & stall.isinf()), 0.0, lower)
+    upper = torch.where(closed | no_forward, 0.0, upper)
+
+    with torch.no_grad():
+        lower_drop, upper_drop = (
+            torch.where(bound.isfinite(), law.evaluate(bound.nan_to_num(0, 0, 0))[0], bound)
+            for bound in (lower, upper)
+        )
+    is_real = (torch.arange(graph.links, device=datum.device) < real)[:, None]
+    slopes = datum.new_tensor([c.HELD_OUTLET_SLOPE, c.CLOSED_SLOPE]) * slope_unit(network)
+    return Switches(
+        graph=graph,
+        lower=lower,
+        upper=upper,
+        lower_drop=torch.where(shutoff.isnan(), lower_drop, shutoff),
+        upper_drop=upper_drop,
+        held_slope=slopes[is_real.long()],
+        is_real=is_real,
+        restart=restart,
+        stall=stall,
+        regulators=_regulators(network, conditions, datum),
+    )
+
+
+def _tank_limits(network: Network, graph: Graph, conditions: Conditions) -> tuple[Tensor, Tensor]:
+    """Links that must not flow forwards, and backwards: a full tank takes no water, an empty one gives none."""
+    levels, tanks = conditions.tank_levels, network.tanks
+    full = torch.zeros(graph.nodes, len(levels), dtype=torch.bool, device=levels.device)
+    empty, nodes = full.clone(), [tank.node for tank in tanks]
+    tops = levels.new_tensor([math.inf if tank.overflows else tank.maximum for tank in tanks])
+    full[nodes] = (levels >= tops - LEVEL_MARGIN).T
+    empty[nodes] = (levels <= levels.new_tensor([tank.minimum for tank in tanks]) + LEVEL_MARGIN).T
+    return full[graph.ends] | empty[graph.starts], full[graph.starts] | empty[graph.ends]
+
+
+def _regulators(network: Network, conditions: Conditions, datum: Tensor) -> Regulators | None:
+    chosen = [i for i, valve in enumerate(network.valves) if valve.kind in ("PRV", "PSV")]
+    if not chosen:
+        return None
+    links = [network.valves[i].link for i in chosen]
+    signs = [1.0 if network.valves[i].kind == "PRV" else -1.0 for i in chosen]
+    nodes = [int((network.ends if s > 0 else network.starts)[k]) for k, s in zip(links, signs, strict=True)]
+    targets = conditions.valve_settings[:, chosen] + datum.new_tensor(network.elevations[nodes])
+    pins = Pins(
+        links=torch.tensor(links, device=datum.device),
+        nodes=torch.tensor(nodes, device=datum.device),
+        signs=datum.new_tensor(signs)[:, None],
+        active=(conditions.statuses[:, links].T == ACTIVE).expand(-1, len(conditions)),
+    )
+    return Regulators(pins, targets.T - datum)

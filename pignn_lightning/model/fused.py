@@ -1,0 +1,195 @@
+"""f1 for inference on the CPU, in one kernel. The twin is `GCN.forward`, averaged over both directions."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from pignn_lightning.hydraulics.graph import Graph
+from pignn_lightning.hydraulics.kernels import buffers
+from pignn_lightning.hydraulics.kernels.functions import quick_exp
+from pignn_lightning.hydraulics.kernels.lanes import (
+    WIDTH,
+    Array,
+    Lanes,
+    inlined,
+    kernel,
+    larger,
+    load,
+    single,
+    store,
+    where,
+)
+from pignn_lightning.model.gcn import GCN
+
+_SELU_SCALE, _SELU_ALPHA = 1.0507009873554805, 1.6732632423543772
+_ROWS = 8  # rows of a matrix product that are summed together, in registers
+_OUTPUTS = 3
+
+
+class _Weights(NamedTuple):
+    """Matrices are [inputs, outputs], with the width padded by zeros to a multiple of `_ROWS`."""
+
+    alpha: Array
+    beta: Array
+    source: Array  # [layers, width, width], as are the next three
+    target: Array
+    edge: Array
+    eta: Array
+    read_nodes: Array  # [width, 3]; averaging the directions makes λ's two node blocks one
+    read_edges: Array
+
+
+class _Work(NamedTuple):
+    """Scratch space, each [rows, WIDTH]."""
+
+    nodes: Array
+    sources: Array
+    targets: Array
+    edges: Array  # between layers only
+    first: Array
+    second: Array
+    third: Array
+
+
+class FusedGCN:
+    """Maps edge features [links, 8, samples] to outputs [3, links, samples], for fixed node features."""
+
+    def __init__(self, f1: GCN, graph: Graph, nodes: Tensor) -> None:
+        self.plan, self.weights = graph.plan, _pack(f1)
+        self.nodes = buffers.padded(nodes.flatten(0, 1))
+        width = self.weights.alpha.shape[1]
+        counts = 3 * [graph.nodes] + [2 * graph.links if len(f1.layers) > 1 else 0] + 3 * [1]
+        self.work = _Work(*(buffers.scratch(count * width, WIDTH, dtype=np.float32) for count in counts))
+
+    def __call__(self, edges: Tensor) -> Tensor:
+        links, _, samples = edges.shape
+        outputs = np.empty((_OUTPUTS, links, self.nodes.shape[1]), dtype=np.float32)
+        flat = outputs.reshape(_OUTPUTS * links, -1)
+        _run(self.plan.starts, self.plan.ends, self.weights, self.nodes, buffers.padded(edges.flatten(0, 1)), self.work, flat)
+        return buffers.trimmed(outputs, samples)
+
+
+def _pack(f1: GCN) -> _Weights:
+    width = f1.alpha.out_features
+    extra = -width % _ROWS
+
+    def array(matrix: Tensor, inputs: int = extra, outputs: int = extra) -> Array:
+        return pad(matrix.detach().mT, (0, outputs, 0, inputs)).contiguous().numpy()
+
+    weights = dict(f1.named_parameters())
+    blocks = [torch.zeros(0, width, 4 * width)] + [
+        torch.cat([weights[f"layers.{i}.gamma.weight"], weights[f"layers.{i}.eta.weight"]], dim=1)[None]
+        for i in range(len(f1.layers))
+    ]
+    source, target, edge, eta = map(array, torch.cat(blocks).chunk(4, dim=2))
+    of_source, of_target, of_edge = f1.read_out().chunk(3, dim=1)
+    return _Weights(
+        array(f1.alpha.weight, inputs=0),
+        array(f1.beta.weight, inputs=0),
+        source,
+        target,
+        edge,
+        eta,
+        array((of_source + of_target) / 2, outputs=0),
+        array(of_edge / 2, outputs=0),
+    )
+
+
+@inlined
+def _selu(value: Lanes) -> Lanes:
+    negative = (_SELU_SCALE * _SELU_ALPHA) * quick_exp(value) - _SELU_SCALE * _SELU_ALPHA
+    return where(value > 0.0, _SELU_SCALE * value, negative)
+
+
+@inlined
+def _activate(source: Array, at: int, lane: int, size: int, target: Array, to: int) -> None:
+    for i in range(size):
+        store(target, to + i, 0, _selu(load(source, at + i, lane)))
+
+
+@inlined
+def _multiply(matrix: Array, source: Array, at: int, target: Array, to: int) -> None:
+    for row in range(0, matrix.shape[1], _ROWS):
+        a = b = c = d = e = f = g = h = single(0.0)
+        for i in range(matrix.shape[0]):
+            x, w = load(source, at + i, 0), matrix[i, row:]
+            a, b, c, d = a + w[0] * x, b + w[1] * x, c + w[2] * x, d + w[3] * x
+            e, f, g, h = e + w[4] * x, f + w[5] * x, g + w[6] * x, h + w[7] * x
+        for i, total in enumerate((a, b, c, d, e, f, g, h)):
+            store(target, to + row + i, 0, total)
+
+
+@inlined
+def _read(matrix: Array, source: Array, at: int) -> tuple[Lanes, Lanes, Lanes]:
+    a = b = c = single(0.0)
+    for i in range(matrix.shape[0]):
+        x = load(source, at + i, 0)
+        a, b, c = a + matrix[i, 0] * x, b + matrix[i, 1] * x, c + matrix[i, 2] * x
+    return a, b, c
+
+
+@inlined
+def _embed(matrix: Array, features: Array, row: int, lane: int, work: _Work, target: Array, to: int) -> None:
+    """SeLU(α(SeLU(x))), or the same with β."""
+    inputs, width = matrix.shape
+    _activate(features, row * inputs, lane, inputs, work.third, 0)
+    _multiply(matrix, work.third, 0, target, to)
+    _activate(target, to, 0, width, target, to)
+
+
+@inlined
+def _send(work: _Work, source: int, target: int, own: Array, kept: Array, to: int) -> None:
+    """One edge's message: offer it to the target's maximum, and keep its SeLU."""
+    width = own.shape[0]
+    for i in range(width):
+        message = load(own, i, 0) + load(work.sources, source * width + i, 0) + load(work.targets, target * width + i, 0)
+        store(work.nodes, target * width + i, 0, larger(message, load(work.nodes, target * width + i, 0)))
+        store(kept, to + i, 0, _selu(message))
+
+
+@kernel
+def _run(starts: Array, ends: Array, weights: _Weights, nodes: Array, edges: Array, work: _Work, outputs: Array) -> None:
+    """`work.nodes` and `work.edges` hold SeLU(g) and SeLU(z), which is all that γ and λ need of them."""
+    links, layers, width = len(starts), weights.eta.shape[0], weights.alpha.shape[1]
+    count = work.nodes.shape[0] // width
+    for lane in range(0, edges.shape[1], WIDTH):
+        for node in range(count):
+            _embed(weights.alpha, nodes, node, lane, work, work.nodes, node * width)
+        for layer in range(max(layers, 1)):
+            last = layer >= layers - 1
+            for node in range(count if layers else 0):
+                _multiply(weights.source[layer], work.nodes, node * width, work.sources, node * width)
+                _multiply(weights.target[layer], work.nodes, node * width, work.targets, node * width)
+                for i in range(width):
+                    store(work.nodes, node * width + i, 0, -np.inf)
+            for link in range(links):
+                if layer == 0:
+                    _embed(weights.beta, edges, link, lane, work, work.first, 0)
+                a = b = c = single(0.0)
+                for side in range(2):
+                    source, target = (ends[link], starts[link]) if side == 0 else (starts[link], ends[link])
+                    slot = (2 * link + side) * width
+                    if layer > 0:
+                        _multiply(weights.edge[layer], work.edges, slot, work.second, 0)
+                    elif layers and side == 0:  # both directions begin with the same features
+                        _multiply(weights.edge[0], work.first, 0, work.second, 0)
+                    if layers:
+                        _send(work, source, target, work.second, work.first if last else work.edges, 0 if last else slot)
+                    if last:
+                        x, y, z = _read(weights.read_edges, work.first, 0)
+                        a, b, c = a + x, b + y, c + z
+                for i, value in enumerate((a, b, c)):
+                    store(outputs, i * links + link, lane, value)
+            for node in range(count if layers else 0):
+                _multiply(weights.eta[layer], work.nodes, node * width, work.first, 0)
+                _activate(work.first, 0, 0, width, work.nodes, node * width)
+        for node in range(count):
+            for i, value in enumerate(_read(weights.read_nodes, work.nodes, node * width)):
+                store(work.sources, node * width + i, 0, value)
+        for link in range(links):
+            for i in range(_OUTPUTS):
+                both = load(work.sources, starts[link] * width + i, 0) + load(work.sources, ends[link] * width + i, 0)
+                store(outputs, i * links + link, lane, load(outputs, i * links + link, lane) + both)

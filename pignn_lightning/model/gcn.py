@@ -1,0 +1,76 @@
+"""The paper's f1: a graph convolutional network without biases (section 3.2).
+
+Tensors are [nodes or edges, samples, features], since every sample of a batch shares one graph.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, selu
+from torch_geometric.nn import MessagePassing
+
+from pignn_lightning.model.aggregation import CompiledMax
+
+
+class GCNLayer(MessagePassing):
+    """m_e = γ(SeLU(g_u ‖ g_v ‖ z_e)) for e = e_vu;  g_v ← η(max_u m_e);  z_e ← m_e.
+
+    γ's two node blocks are applied to the nodes before they are gathered: the same function at less cost.
+    """
+
+    def __init__(self, width: int) -> None:
+        super().__init__(aggr=CompiledMax(), node_dim=0)
+        self.gamma = nn.Linear(3 * width, width, bias=False)
+        self.eta = nn.Linear(width, width, bias=False)
+
+    def forward(self, nodes: Tensor, edges: Tensor, edge_index: Tensor) -> tuple[Tensor, Tensor]:
+        of_source, of_target, of_edge = self.gamma.weight.chunk(3, dim=1)
+        nodes = selu(nodes)
+        messages = self.edge_updater(
+            edge_index,
+            source=linear(nodes, of_source),
+            target=linear(nodes, of_target),
+            own=linear(selu(edges), of_edge),
+        )
+        return self.propagate(edge_index, messages=messages, size=(len(nodes), len(nodes))), messages
+
+    def edge_update(self, source_j: Tensor, target_i: Tensor, own: Tensor) -> Tensor:
+        return source_j.add_(target_i).add_(own)
+
+    def message(self, messages: Tensor) -> Tensor:
+        return messages
+
+    def update(self, inputs: Tensor) -> Tensor:
+        return self.eta(inputs)
+
+
+class GCN(nn.Module):
+    """Embeddings α and β, `layers` rounds of message passing, and the read-out λ(SeLU(g_u ‖ g_v ‖ z_e))."""
+
+    def __init__(self, node_features: int, edge_features: int, outputs: int, width: int, layers: int) -> None:
+        super().__init__()
+        self.alpha = nn.Linear(node_features, width, bias=False)
+        self.beta = nn.Linear(edge_features, width, bias=False)
+        self.layers = nn.ModuleList(GCNLayer(width) for _ in range(layers))
+        self.lambda_in = nn.Linear(3 * width, width, bias=False)
+        self.lambda_hidden = nn.Linear(width, width, bias=False)
+        self.lambda_out = nn.Linear(width, outputs, bias=False)
+
+    def read_out(self) -> Tensor:
+        """λ has no activation between its layers, so it is one matrix: [outputs, 3 · width]."""
+        return self.lambda_out.weight @ self.lambda_hidden.weight @ self.lambda_in.weight
+
+    def forward(self, nodes: Tensor, edges: Tensor, edge_index: Tensor) -> Tensor:
+        """[edges, samples, outputs]. Features for half the edges stand for both directions."""
+        dtype = self.alpha.weight.dtype
+        nodes, edges = self.alpha(selu(nodes.to(dtype))), self.beta(selu(edges.to(dtype)))
+        if len(edges) < edge_index.shape[1]:
+            edges = torch.cat([edges, edges])
+        for layer in self.layers:
+            nodes, edges = layer(nodes, edges, edge_index)
+        of_source, of_target, of_edge = self.read_out().chunk(3, dim=1)
+        nodes = selu(nodes)
+        return (
+            linear(nodes, of_source).index_select(0, edge_index[0])
+            + linear(nodes, of_target).index_select(0, edge_index[1])
+            + linear(selu(edges), of_edge)
+        )

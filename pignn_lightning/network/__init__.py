@@ -1,0 +1,1 @@
+"""Water networks: the value, its readers, and the named and synthetic networks."""

@@ -1,0 +1,87 @@
+"""The parts of a network that are more than a number per node or link. All values are SI."""
+
+import math
+from dataclasses import dataclass
+
+from pignn_lightning.errors import InputError
+
+#: Link statuses, numbered as in WNTR. An active valve follows its setting; an open one ignores it.
+CLOSED, OPEN, ACTIVE = 0, 1, 2
+
+#: Points (flow in m³/s, head in m) by rising flow.
+Curve = tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True)
+class Demand:
+    """One demand category of a junction."""
+
+    junction: int
+    base: float
+    pattern: str | None = None
+
+
+@dataclass(frozen=True)
+class Reservoir:
+    node: int
+    head: float
+    pattern: str | None = None
+
+
+@dataclass(frozen=True)
+class Tank:
+    node: int
+    level: float
+    minimum: float
+    maximum: float
+    diameter: float
+    overflows: bool = False
+
+
+@dataclass(frozen=True)
+class Pump:
+    """A pump with a head curve or, if that is empty, a constant power in W."""
+
+    link: int
+    curve: Curve = ()
+    power: float = 0.0
+    speed: float = 1.0
+    pattern: str | None = None
+
+
+@dataclass(frozen=True)
+class Valve:
+    """The setting is metres of head (PRV, PSV, PBV), m³/s (FCV) or a loss coefficient (TCV)."""
+
+    link: int
+    kind: str
+    setting: float = 0.0
+    curve: Curve = ()
+
+
+@dataclass(frozen=True)
+class PressureDemand:
+    """Delivered demand is demand · ((p − minimum) / (required − minimum))^exponent, between 0 and all."""
+
+    minimum: float
+    required: float
+    exponent: float
+
+    def __post_init__(self) -> None:
+        if not (math.isfinite(self.required) and 0 <= self.minimum < self.required):
+            raise InputError(
+                "Pressure-dependent demand needs 0 <= minimum pressure < required pressure; "
+                f"got {self.minimum:g} m and {self.required:g} m."
+            )
+        if not (math.isfinite(self.exponent) and self.exponent > 0):
+            raise InputError(f"The pressure exponent must be positive; got {self.exponent:g}.")
+
+
+@dataclass(frozen=True)
+class Times:
+    """In seconds."""
+
+    duration: int = 0
+    step: int = 3600
+    pattern_step: int = 3600
+    pattern_start: int = 0

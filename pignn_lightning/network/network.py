@@ -1,0 +1,193 @@
+"""The Network value."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pignn_lightning.network.elements import Demand, PressureDemand, Pump, Reservoir, Tank, Times, Valve
+from pignn_lightning.network.units import WATER_VISCOSITY, Units
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Network:
+    """A water network in SI units, in its state at time zero. It never changes.
+
+    Build one with `from_inp` or `from_wntr`; the constructor, and any attribute that docs/python.md
+    does not list, is internal. Junctions come first among the nodes. A link's flow is positive from
+    its start to its end.
+    """
+
+    name: str
+    node_names: list[str]
+    link_names: list[str]
+    elevations: NDArray[np.float64]  # [nodes]
+    coordinates: NDArray[np.float64]  # [nodes, 2], NaN where the file has none
+    starts: NDArray[np.int64]  # [links], as are the six below
+    ends: NDArray[np.int64]
+    lengths: NDArray[np.float64]
+    diameters: NDArray[np.float64]  # 0 for pumps
+    roughness: NDArray[np.float64]  # 0 for pumps and valves
+    minor_losses: NDArray[np.float64]
+    statuses: NDArray[np.int64]
+    categories: tuple[Demand, ...]
+    reservoirs: tuple[Reservoir, ...]
+    tanks: tuple[Tank, ...] = ()
+    pumps: tuple[Pump, ...] = ()
+    valves: tuple[Valve, ...] = ()
+    check_valves: tuple[int, ...] = ()
+    emitters: Mapping[int, float] = field(default_factory=dict)  # junction: m³/s at 1 m of pressure
+    emitter_exponent: float = 0.5
+    emitter_backflow: bool = True
+    pressure_driven: bool = False
+    pressure_demand: PressureDemand = field(default_factory=lambda: PressureDemand(0.0, 0.1, 0.5))
+    patterns: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    demand_multiplier: float = 1.0
+    controlled_links: tuple[int, ...] = ()  # switched by a control or a rule
+    headloss: str = "H-W"
+    viscosity: float = WATER_VISCOSITY
+    units: Units = field(default_factory=Units)
+    times: Times = field(default_factory=Times)
+    notes: tuple[str, ...] = ()  # what the reader had to assume
+
+    def __post_init__(self) -> None:
+        from pignn_lightning.network.checks import check_network
+
+        for item in fields(self):
+            value = getattr(self, item.name)
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        check_network(self)
+
+    def __repr__(self) -> str:
+        return f"Network({self.name!r}, {len(self.node_names)} nodes, {len(self.link_names)} links)"
+
+    @classmethod
+    def from_inp(cls, path: str | os.PathLike[str], *, encoding: str | None = None) -> Network:
+        """Read an EPANET input file with EPANET 2.3's own parser.
+
+        `encoding` names the code page of a file that is neither UTF-8 nor marked; Windows-1252 is assumed.
+        """
+        from pignn_lightning.network.reader import read_inp
+
+        return read_inp(path, encoding)
+
+    @classmethod
+    def from_wntr(cls, model: Any) -> Network:
+        """Convert a `wntr.network.WaterNetworkModel`."""
+        from pignn_lightning.network.wntr_models import from_wntr
+
+        return from_wntr(model)
+
+    def to_wntr(self) -> Any:
+        """Build a WNTR model of the hydraulics at time zero, without controls, rules or water quality."""
+        from pignn_lightning.network.wntr_models import to_wntr
+
+        return to_wntr(self)
+
+    def with_pressure_demand(
+        self, *, minimum: float | None = None, required: float | None = None, exponent: float | None = None
+    ) -> Network:
+        """A copy whose demands depend on pressure (in m). A value left out is the file's."""
+        given = {"minimum": minimum, "required": required, "exponent": exponent}
+        law = replace(self.pressure_demand, **{k: v for k, v in given.items() if v is not None})
+        return replace(self, pressure_driven=True, pressure_demand=law)
+
+    @property
+    def junction_count(self) -> int:
+        return len(self.node_names) - len(self.reservoirs) - len(self.tanks)
+
+    @property
+    def junction_names(self) -> list[str]:
+        return self.node_names[: self.junction_count]
+
+    @property
+    def reservoir_names(self) -> list[str]:
+        return [self.node_names[reservoir.node] for reservoir in self.reservoirs]
+
+    @property
+    def tank_names(self) -> list[str]:
+        return [self.node_names[tank.node] for tank in self.tanks]
+
+    @property
+    def pump_names(self) -> list[str]:
+        return [self.link_names[pump.link] for pump in self.pumps]
+
+    @property
+    def valve_names(self) -> list[str]:
+        return [self.link_names[valve.link] for valve in self.valves]
+
+    @property
+    def is_pipe(self) -> NDArray[np.bool_]:
+        mask = ~self.is_pump
+        mask[[valve.link for valve in self.valves]] = False
+        return mask
+
+    @property
+    def is_pump(self) -> NDArray[np.bool_]:
+        mask = np.zeros(len(self.link_names), dtype=bool)
+        mask[[pump.link for pump in self.pumps]] = True
+        return mask
+
+    @property
+    def demands(self) -> NDArray[np.float64]:
+        return self.demands_at([0])[0]
+
+    @property
+    def reservoir_heads(self) -> NDArray[np.float64]:
+        return self.reservoir_heads_at([0])[0]
+
+    @property
+    def tank_levels(self) -> NDArray[np.float64]:
+        return np.array([tank.level for tank in self.tanks], dtype=float)
+
+    @property
+    def pump_speeds(self) -> NDArray[np.float64]:
+        return np.array([pump.speed for pump in self.pumps], dtype=float)
+
+    @property
+    def valve_settings(self) -> NDArray[np.float64]:
+        return np.array([valve.setting for valve in self.valves], dtype=float)
+
+    def pattern_at(self, name: str | None, times: ArrayLike) -> NDArray[np.float64]:
+        """A pattern's factors at the given seconds; no pattern means 1."""
+        factors = np.array(self.patterns[name] if name is not None else [1.0])
+        periods = (np.asarray(times, dtype=np.int64) + self.times.pattern_start) // self.times.pattern_step
+        return factors[periods % len(factors)]
+
+    def base_demands(self) -> dict[str | None, NDArray[np.float64]]:
+        """For each pattern in use, the demand [junctions] that it scales, with the file's multiplier."""
+        bases: dict[str | None, NDArray[np.float64]] = {None: np.zeros(self.junction_count)}
+        for demand in self.categories:
+            if demand.pattern not in bases:
+                bases[demand.pattern] = np.zeros(self.junction_count)
+            bases[demand.pattern][demand.junction] += demand.base * self.demand_multiplier
+        return bases
+
+    def demands_at(self, times: ArrayLike) -> NDArray[np.float64]:
+        """Demands [times, junctions] at the given seconds."""
+        demands = np.zeros((np.size(times), self.junction_count))
+        for pattern, base in self.base_demands().items():
+            demands += np.outer(self.pattern_at(pattern, times), base)
+        return demands
+
+    def reservoir_heads_at(self, times: ArrayLike) -> NDArray[np.float64]:
+        """Heads [times, reservoirs] at the given seconds."""
+        heads = [r.head * self.pattern_at(r.pattern, times) for r in self.reservoirs]
+        return np.array(heads, dtype=float).reshape(len(heads), np.size(times)).T
+
+    def elements_beyond_pipes(self) -> list[str]:
+        """Name everything that is not a junction, a reservoir or a plain pipe."""
+        return [
+            *(f"pump {name}" for name in self.pump_names),
+            *(f"{valve.kind} {self.link_names[valve.link]}" for valve in self.valves),
+            *(f"check valve {self.link_names[link]}" for link in self.check_valves),
+            *(f"tank {name}" for name in self.tank_names),
+            *(f"the emitter at {self.node_names[node]}" for node in self.emitters),
+            *(["pressure-dependent demand"] if self.pressure_driven else []),
+        ]

@@ -1,0 +1,224 @@
+"""Building a Network from what EPANET's parser read."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from epanet import toolkit as en
+from numpy.typing import NDArray
+
+from pignn_lightning.errors import InputError, listing
+from pignn_lightning.network.checks import check_supply
+from pignn_lightning.network.controls import apply_controls
+from pignn_lightning.network.elements import (
+    CLOSED,
+    OPEN,
+    Curve,
+    Demand,
+    PressureDemand,
+    Pump,
+    Reservoir,
+    Tank,
+    Times,
+    Valve,
+)
+from pignn_lightning.network.network import Network
+from pignn_lightning.network.project import Project, open_project
+from pignn_lightning.network.units import (
+    FLOW_UNITS,
+    FOOT,
+    HORSEPOWER,
+    PRESSURE_UNITS,
+    PSI_PER_FOOT,
+    WATER_VISCOSITY,
+    Units,
+)
+from pignn_lightning.text import ASSUMED_ENCODING
+
+_VALVES = {en.PRV: "PRV", en.PSV: "PSV", en.PBV: "PBV", en.FCV: "FCV", en.TCV: "TCV", en.GPV: "GPV"}
+_HEADLOSS = {en.HW: "H-W", en.DW: "D-W", en.CM: "C-M"}
+
+
+def read_inp(path: str | os.PathLike[str], encoding: str | None = None, name: str | None = None) -> Network:
+    """Read a file; `name` replaces the file's name in messages about its content."""
+    path = Path(path)
+    with open_project(path, encoding) as project:
+        network = _Reader(project, name or os.fsencode(path.name).decode(errors="replace")).network()
+        network = apply_controls(network, project.handle)
+    unusual = [name for name in network.node_names + network.link_names if not name.isascii()]
+    if unusual and encoding is None and project.encoding == ASSUMED_ENCODING:
+        note = f"{network.name} is not UTF-8, so IDs such as {unusual[0]} were read as Windows-1252."
+        network = replace(network, notes=(*network.notes, f"{note} Name the encoding if that is wrong."))
+    check_supply(network)
+    return network
+
+
+class _Reader:
+    """Toolkit indices start at 1; ours, which every method here takes, start at 0."""
+
+    def __init__(self, project: Project, name: str) -> None:
+        self.handle = handle = project.handle
+        self.name = name
+
+        def names(kind: int, get_id: Callable[..., str]) -> list[str]:
+            return [project.text(get_id(handle, i + 1)) for i in range(en.getcount(handle, kind))]
+
+        self.nodes = names(en.NODECOUNT, en.getnodeid)
+        self.links = names(en.LINKCOUNT, en.getlinkid)
+        self.patterns = names(en.PATCOUNT, en.getpatternid)
+        self.node_kinds = np.array([en.getnodetype(handle, i + 1) for i in range(len(self.nodes))])
+        self.link_kinds = np.array([en.getlinktype(handle, i + 1) for i in range(len(self.links))])
+        self.units = self._units()
+
+    def network(self) -> Network:
+        handle, units = self.handle, self.units
+        self._refuse_unsupported()
+        headloss = _HEADLOSS[int(en.getoption(handle, en.HEADLOSSFORM))]
+        pipes = self.link_kinds <= en.PIPE
+        ends = np.array([en.getlinknodes(handle, i + 1) for i in range(len(self.links))]).reshape(-1, 2) - 1
+        model, minimum, required, exponent = en.getdemandmodel(handle)
+        pumps = tuple(map(self._pump, self._links_of(en.PUMP)))
+        statuses = self._link_values(en.INITSTATUS).astype(np.int64)
+        statuses[pipes] = np.minimum(statuses[pipes], OPEN)
+        statuses[[pump.link for pump in pumps if pump.speed == 0]] = CLOSED
+        powered = [self.links[pump.link] for pump in pumps if not pump.curve and not units.customary]
+        return Network(
+            name=self.name,
+            node_names=self.nodes,
+            link_names=self.links,
+            elevations=np.array([self._node(i, en.ELEVATION) for i in range(len(self.nodes))]) * units.length,
+            coordinates=np.array([self._coordinates(i) for i in range(len(self.nodes))]),
+            starts=ends[:, 0].astype(np.int64),
+            ends=ends[:, 1].astype(np.int64),
+            lengths=self._link_values(en.LENGTH) * units.length * pipes,
+            diameters=self._link_values(en.DIAMETER) * units.diameter,
+            roughness=self._link_values(en.ROUGHNESS) * (1e-3 * units.length if headloss == "D-W" else 1.0),
+            minor_losses=self._link_values(en.MINORLOSS),
+            statuses=statuses,
+            categories=tuple(d for node in self._nodes_of(en.JUNCTION) for d in self._demands(node)),
+            reservoirs=tuple(map(self._reservoir, self._nodes_of(en.RESERVOIR))),
+            tanks=tuple(map(self._tank, self._nodes_of(en.TANK))),
+            pumps=pumps,
+            valves=tuple(map(self._valve, self._links_of(*_VALVES))),
+            check_valves=tuple(self._links_of(en.CVPIPE)),
+            emitters=self._emitters(),
+            emitter_exponent=en.getoption(handle, en.EMITEXPON),
+            emitter_backflow=bool(en.getoption(handle, en.EMITBACKFLOW)),
+            pressure_driven=model == en.PDA,
+            pressure_demand=PressureDemand(minimum * units.pressure, required * units.pressure, exponent),
+            patterns={name: self._factors(i) for i, name in enumerate(self.patterns)},
+            demand_multiplier=en.getoption(handle, en.DEMANDMULT),
+            headloss=headloss,
+            viscosity=en.getoption(handle, en.SP_VISCOS) * WATER_VISCOSITY,
+            units=units,
+            times=Times(
+                duration=en.gettimeparam(handle, en.DURATION),
+                step=en.gettimeparam(handle, en.HYDSTEP),
+                pattern_step=en.gettimeparam(handle, en.PATTERNSTEP),
+                pattern_start=en.gettimeparam(handle, en.PATTERNSTART),
+            ),
+            notes=(_POWER_NOTE.format(listing(powered)),) if powered else (),
+        )
+
+    def _units(self) -> Units:
+        """Measure the pressure unit by letting EPANET express one pressure in it and in metres."""
+        handle = self.handle
+        code = int(en.getoption(handle, en.PRESS_UNITS))
+        required = en.getdemandmodel(handle)[2]
+        en.setoption(handle, en.PRESS_UNITS, en.METERS)
+        metres = en.getdemandmodel(handle)[2]
+        en.setoption(handle, en.PRESS_UNITS, code)
+        return Units(list(FLOW_UNITS)[en.getflowunits(handle)], PRESSURE_UNITS[code], metres / required)
+
+    def _refuse_unsupported(self) -> None:
+        found = [f"positional control valve (PCV) {self.links[i]}" for i in self._links_of(en.PCV)]
+        leaks = self._link_values(en.LEAK_AREA) + self._link_values(en.LEAK_EXPAN)
+        found += [f"[LEAKAGE] on pipe {self.links[i]}" for i in np.flatnonzero(leaks)]
+        if found:
+            raise InputError(f"{self.name} uses what is not supported: {listing(found)}.")
+
+    def _node(self, node: int, quantity: int) -> float:
+        return en.getnodevalue(self.handle, node + 1, quantity)
+
+    def _link(self, link: int, quantity: int) -> float:
+        return en.getlinkvalue(self.handle, link + 1, quantity)
+
+    def _link_values(self, quantity: int) -> NDArray[np.float64]:
+        return np.array([self._link(i, quantity) for i in range(len(self.links))], dtype=float)
+
+    def _nodes_of(self, kind: int) -> list[int]:
+        return np.flatnonzero(self.node_kinds == kind).tolist()
+
+    def _links_of(self, *kinds: int) -> list[int]:
+        return np.flatnonzero(np.isin(self.link_kinds, kinds)).tolist()
+
+    def _coordinates(self, node: int) -> list[float]:
+        try:
+            return en.getcoord(self.handle, node + 1)
+        except Exception:  # error 254: the node has none
+            return [np.nan, np.nan]
+
+    def _pattern(self, number: float) -> str | None:
+        return self.patterns[int(number) - 1] if number > 0 else None
+
+    def _factors(self, pattern: int) -> tuple[float, ...]:
+        periods = range(en.getpatternlen(self.handle, pattern + 1))
+        return tuple(en.getpatternvalue(self.handle, pattern + 1, i + 1) for i in periods) or (1.0,)
+
+    def _curve(self, number: float) -> Curve:
+        count = en.getcurvelen(self.handle, int(number)) if number > 0 else 0
+        points = (en.getcurvevalue(self.handle, int(number), i + 1) for i in range(count))
+        return tuple((flow * self.units.flow, head * self.units.length) for flow, head in points)
+
+    def _demands(self, node: int) -> list[Demand]:
+        default = en.getoption(self.handle, en.DEMANDPATTERN)
+        return [
+            Demand(node, base * self.units.flow, self._pattern(pattern or default))
+            for i in range(en.getnumdemands(self.handle, node + 1))
+            for pattern in [en.getdemandpattern(self.handle, node + 1, i + 1)]
+            if (base := en.getbasedemand(self.handle, node + 1, i + 1))
+        ]
+
+    def _reservoir(self, node: int) -> Reservoir:
+        pattern = self._pattern(self._node(node, en.PATTERN))
+        level = 0.0 if pattern else self._node(node, en.TANKLEVEL)  # of a tank without a diameter
+        return Reservoir(node, (self._node(node, en.ELEVATION) + level) * self.units.length, pattern)
+
+    def _tank(self, node: int) -> Tank:
+        level, minimum, maximum, diameter = (
+            self._node(node, quantity) * self.units.length
+            for quantity in (en.TANKLEVEL, en.MINLEVEL, en.MAXLEVEL, en.TANKDIAM)
+        )
+        return Tank(node, level, minimum, maximum, diameter, bool(self._node(node, en.CANOVERFLOW)))
+
+    def _pump(self, link: int) -> Pump:
+        constant = en.getpumptype(self.handle, link + 1) == en.CONST_HP
+        return Pump(
+            link,
+            curve=() if constant else self._curve(self._link(link, en.PUMP_HCURVE)),
+            power=self._link(link, en.PUMP_POWER) * (HORSEPOWER if self.units.customary else 1e3),
+            speed=self._link(link, en.INITSETTING) if self._link(link, en.INITSTATUS) else 0.0,
+            pattern=self._pattern(self._link(link, en.LINKPATTERN)),
+        )
+
+    def _valve(self, link: int) -> Valve:
+        kind = _VALVES[self.link_kinds[link]]
+        if kind == "GPV":
+            return Valve(link, kind, curve=self._curve(self._link(link, en.GPV_CURVE)))
+        return Valve(link, kind, self._link(link, en.INITSETTING) * self.units.setting(kind))
+
+    def _emitters(self) -> dict[int, float]:
+        """Coefficients are per psi or per metre, whatever unit the file reports pressures in."""
+        gravity = en.getoption(self.handle, en.SP_GRAVITY)
+        per_metre = PSI_PER_FOOT * gravity / FOOT if self.units.customary else 1.0
+        factor = self.units.flow * per_metre ** en.getoption(self.handle, en.EMITEXPON)
+        given = ((node, self._node(node, en.EMITTER)) for node in self._nodes_of(en.JUNCTION))
+        return {node: coefficient * factor for node, coefficient in given if coefficient > 0}
+
+
+_POWER_NOTE = (
+    "The power of pump {} is taken from EPANET 2.3. Release 2.3.5 runs a constant-power pump in a metric "
+    "file at 1.341 times the stated kW."
+)

@@ -1,0 +1,1 @@
+"""The parts of the `predict` command: tables in, tables out, and the job between them."""
