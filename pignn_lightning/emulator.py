@@ -37,7 +37,10 @@ class Emulator:
     @classmethod
     def load(cls, weights: str | os.PathLike[str] | None = None) -> Emulator:
         """Load a run's `model.safetensors`, or with no argument the shipped model."""
-        from pignn_lightning.model.weights import SHIPPED, load_weights  # `solve` does without torch-geometric
+        from pignn_lightning.model.weights import (
+            SHIPPED,
+            load_weights,
+        )  # `solve` does without torch-geometric
 
         return cls(load_weights(SHIPPED if weights is None else Path(weights)))
 
@@ -78,7 +81,12 @@ class Emulator:
 
 
 def emulate(
-    rule: UpdateRule, network: Network, conditions: Conditions, tolerance: float, iterations: int, refine: bool
+    rule: UpdateRule,
+    network: Network,
+    conditions: Conditions,
+    tolerance: float,
+    iterations: int,
+    refine: bool,
 ) -> State:
     """`Emulator.predict` on checked conditions."""
     tolerance = solver.checked_tolerance(tolerance)
@@ -122,7 +130,11 @@ def _iterate(
             continue
         point, (residual, converged) = step.point, problem.assess(step.point, tolerance)
         if kept is not None and (done := kept[2]).any():
-            point, residual, converged = kept[0].where(done, point), torch.where(done, kept[1], residual), done | converged
+            point, residual, converged = (
+                kept[0].where(done, point),
+                torch.where(done, kept[1], residual),
+                done | converged,
+            )
         kept = point, residual, converged
         if converged.all():
             break

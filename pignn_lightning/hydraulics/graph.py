@@ -40,7 +40,10 @@ class Graph:
         if device == self.starts.device:
             return self
         return replace(
-            self, starts=self.starts.to(device), ends=self.ends.to(device), edge_index=self.edge_index.to(device)
+            self,
+            starts=self.starts.to(device),
+            ends=self.ends.to(device),
+            edge_index=self.edge_index.to(device),
         )
 
     def drops(self, heads: Tensor) -> Tensor:

@@ -177,5 +177,8 @@ class Combined(Law):
 
     def invert(self, drops: Tensor, flows: Tensor) -> Tensor:
         return self._join(
-            [law.invert(drops.index_select(0, links), flows.index_select(0, links)) for links, law in self.parts]
+            [
+                law.invert(drops.index_select(0, links), flows.index_select(0, links))
+                for links, law in self.parts
+            ]
         )

@@ -28,7 +28,9 @@ class DenseFactor:
     def __init__(self, graph: Graph, weights: Tensor) -> None:
         self.graph, self.weights = graph, weights
         size, starts, ends = graph.nodes, graph.starts, graph.ends
-        entries = torch.cat([starts * size + starts, ends * size + ends, starts * size + ends, ends * size + starts])
+        entries = torch.cat(
+            [starts * size + starts, ends * size + ends, starts * size + ends, ends * size + starts]
+        )
         matrix = weights.new_zeros(size * size, weights.shape[1])
         matrix.index_add_(0, entries, torch.cat([weights, weights, -weights, -weights]))
         laplacian = matrix.T.reshape(-1, size, size)[:, : graph.junctions, : graph.junctions]
@@ -66,7 +68,14 @@ class SparseFactor:
         routed, heads = np.empty_like(self._weights), np.empty((self.graph.nodes, lanes))
         wanted = heads[:0] if demands is None else buffers.padded(demands.expand(-1, samples))
         elimination.route(
-            self.graph.plan, self._factor, self._weights, buffers.padded(flows), wanted, self._work, routed, heads
+            self.graph.plan,
+            self._factor,
+            self._weights,
+            buffers.padded(flows),
+            wanted,
+            self._work,
+            routed,
+            heads,
         )
         return buffers.trimmed(routed, samples), buffers.trimmed(heads, samples)
 
@@ -75,7 +84,9 @@ class _Route(torch.autograd.Function):
     """L is symmetric, so the gradient is one more solve with the same factor."""
 
     @staticmethod
-    def forward(ctx: Any, factor: SparseFactor, flows: Tensor, demands: Tensor | None) -> tuple[Tensor, Tensor]:
+    def forward(
+        ctx: Any, factor: SparseFactor, flows: Tensor, demands: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         ctx.factor = factor
         return factor.run(flows, demands)
 
@@ -119,6 +130,10 @@ class LinearNetwork:
         both = pins.active.T[:, :, None] & pins.active.T[:, None, :]
         diagonal = torch.where(pins.active, _PIN_SLACK * pins.signs, 1.0)
         return torch.linalg.inv_ex(response * both + torch.diag_embed(diagonal.T))[0] * both
+
+    def futile_pins(self) -> Tensor:
+        """[valves, samples]: those that hold their head through the slack alone."""
+        return self._inverse.diagonal(dim1=1, dim2=2).T.abs() > 0.01 / _PIN_SLACK
 
     def route(
         self, flows: Tensor, demands: Tensor | None = None, pin_changes: Tensor | None = None

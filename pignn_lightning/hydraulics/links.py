@@ -13,7 +13,15 @@ from torch import Tensor
 
 from pignn_lightning.hydraulics import constants as c
 from pignn_lightning.hydraulics.conditions import Conditions
-from pignn_lightning.hydraulics.laws import Breaker, Conduit, ConstantPower, DarcyPipe, Law, Polyline, PowerLaw
+from pignn_lightning.hydraulics.laws import (
+    Breaker,
+    Conduit,
+    ConstantPower,
+    DarcyPipe,
+    Law,
+    Polyline,
+    PowerLaw,
+)
 from pignn_lightning.network.elements import ACTIVE, Curve
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import FOOT, HORSEPOWER
@@ -128,8 +136,12 @@ def _pumps(network: Network, conditions: Conditions) -> Iterator[Group]:
 
     if fits:
         speed = speeds(list(fits))
-        shutoff, resistance, exponent, design = (_constant(speed, x) for x in zip(*fits.values(), strict=True))
-        law = PowerLaw(resistance * speed ** (2 - exponent), exponent, c.LEAST_SLOPE * unit, gain=shutoff * speed**2)
+        shutoff, resistance, exponent, design = (
+            _constant(speed, x) for x in zip(*fits.values(), strict=True)
+        )
+        law = PowerLaw(
+            resistance * speed ** (2 - exponent), exponent, c.LEAST_SLOPE * unit, gain=shutoff * speed**2
+        )
         yield Group([pumps[i].link for i in fits], law, design * speed.detach(), 0.0)
     if tabled:
         speed, curves = speeds(tabled), [pumps[i].curve for i in tabled]
@@ -142,7 +154,9 @@ def _pumps(network: Network, conditions: Conditions) -> Iterator[Group]:
         per_watt = c.PUMP_HEAD_PER_HORSEPOWER * FOOT * network.units.cfs / HORSEPOWER
         power = _constant(speed, [pumps[i].power * per_watt for i in powered]) * speed**3
         least = (power.detach() / (c.CLOSED_SLOPE * unit)).sqrt()
-        yield Group([pumps[i].link for i in powered], ConstantPower(power, least), power.detach() / _START_GAIN)
+        yield Group(
+            [pumps[i].link for i in powered], ConstantPower(power, least), power.detach() / _START_GAIN
+        )
 
 
 def _valves(network: Network, conditions: Conditions) -> Iterator[Group]:
@@ -150,7 +164,9 @@ def _valves(network: Network, conditions: Conditions) -> Iterator[Group]:
     if general := [valve for valve in valves if valve.kind == "GPV"]:
         links = [valve.link for valve in general]
         diameters = _columns(conditions.diameters, links)
-        yield Group(links, _polyline(diameters, [valve.curve for valve in general], floor), start_flows(diameters))
+        yield Group(
+            links, _polyline(diameters, [valve.curve for valve in general], floor), start_flows(diameters)
+        )
     chosen = [i for i, valve in enumerate(valves) if valve.kind != "GPV"]
     if not chosen:
         return

@@ -69,5 +69,7 @@ def with_gradient(problem: Problem, point: Point) -> Point:
     fixed = Point(point.flows, problem.with_fixed_heads(point.heads[: problem.graph.junctions]), point.modes)
     new = newton_step(problem, fixed, *problem.linearise(point.flows, point.modes))
     return Point(
-        point.flows + (new.flows - new.flows.detach()), point.heads + (new.heads - new.heads.detach()), point.modes
+        point.flows + (new.flows - new.flows.detach()),
+        point.heads + (new.heads - new.heads.detach()),
+        point.modes,
     )

@@ -127,7 +127,9 @@ class Problem:
         The second is the worst head error, over the range of heads plus 1 m.
         """
         graph, size, height = self.graph, point.flows.abs(), point.heads.abs()
-        noise = c.ROUNDING * (height.index_select(0, graph.starts) + height.index_select(0, graph.ends) + slopes * size)
+        noise = c.ROUNDING * (
+            height.index_select(0, graph.starts) + height.index_select(0, graph.ends) + slopes * size
+        )
         excess = (self.errors(point, losses).abs() - noise).clamp(min=0)
         imbalance = graph.inflows(point.flows)[: graph.junctions] - self.demands
         misfit = (excess / slopes).sum(dim=0) + imbalance.abs().sum(dim=0)
@@ -182,6 +184,9 @@ def source_heads(network: Network, conditions: Conditions) -> Tensor:
     if not network.tanks:
         return conditions.reservoir_heads
     tanks = [tank.node for tank in network.tanks]
-    parts = conditions.reservoir_heads, conditions.tank_levels + conditions.tank_levels.new_tensor(network.elevations[tanks])
+    parts = (
+        conditions.reservoir_heads,
+        conditions.tank_levels + conditions.tank_levels.new_tensor(network.elevations[tanks]),
+    )
     order = np.argsort([reservoir.node for reservoir in network.reservoirs] + tanks).tolist()
     return torch.cat([part.expand(len(conditions), -1) for part in parts], dim=1)[:, order]

@@ -12,7 +12,7 @@ from pignn_lightning.hydraulics import constants as c
 from pignn_lightning.hydraulics.conditions import LEVEL_MARGIN, Conditions
 from pignn_lightning.hydraulics.graph import Graph
 from pignn_lightning.hydraulics.laws import ConstantPower, Law
-from pignn_lightning.hydraulics.linear import Pins
+from pignn_lightning.hydraulics.linear import LinearNetwork, Pins
 from pignn_lightning.hydraulics.links import Group, slope_unit
 from pignn_lightning.network.elements import ACTIVE, CLOSED
 from pignn_lightning.network.network import Network
@@ -54,7 +54,7 @@ class Switches:
         if self.regulators is not None:
             pins = self.regulators.pins
             modes[pins.links] = torch.where(pins.active & (pins.signs > 0), PINNING, FREE)
-        return torch.where(self.shut, AT_LOWER, modes)
+        return self._without_futile_pins(torch.where(self.shut, AT_LOWER, modes), None)
 
     def held(self, modes: Tensor) -> tuple[Tensor, Tensor]:
         """Which links are held, and at what flow."""
@@ -71,7 +71,9 @@ class Switches:
         """The modes that these flows and heads call for, by EPANET's rules and margins."""
         drops = self.graph.drops(heads)
         flow_margin, head_margin = c.FLOW_MARGIN * self.is_real, c.HEAD_MARGIN * self.is_real
-        too_low = (flows < self.lower - flow_margin) | (self.is_real & (drops < self.lower_drop - head_margin))
+        too_low = (flows < self.lower - flow_margin) | (
+            self.is_real & (drops < self.lower_drop - head_margin)
+        )
         opens = (modes == AT_LOWER) & (drops > self.lower_drop + head_margin) & self.stall.isinf()
         eases = (modes == AT_UPPER) & (drops < self.upper_drop - head_margin)
         revised = torch.where((modes == FREE) & (too_low | (flows < self.stall)), AT_LOWER, modes)
@@ -85,9 +87,25 @@ class Switches:
         # Heads cannot tell whether a stalled pump has somewhere to pump to, so any other change retries it.
         stalled = (modes == AT_LOWER) & self.stall.isfinite() & ~self.shut
         changed = ((revised != modes) & self.stall.isinf()).any(dim=0)
-        return torch.where(stalled & changed, FREE, revised)
+        if not changed.any():
+            return revised
+        return self._without_futile_pins(torch.where(stalled & changed, FREE, revised), heads)
 
-    def _regulate(self, valves: Regulators, modes: Tensor, flows: Tensor, heads: Tensor, losses: Tensor) -> Tensor:
+    def _without_futile_pins(self, modes: Tensor, heads: Tensor | None) -> Tensor:
+        """A valve whose flow cannot move its controlled head goes to the end of its travel, open or closed."""
+        pins = self.pins(modes)
+        if self.regulators is None or pins is None or not pins.active.any():
+            return modes
+        weights = torch.ones_like(self.lower).masked_fill(self.held(modes)[0], 1e-14)
+        futile = LinearNetwork(self.graph, weights, pins).futile_pins()
+        ends = torch.full_like(modes[pins.links], AT_LOWER)
+        if heads is not None:
+            ends[pins.signs * (heads[pins.nodes] - self.regulators.targets) < 0] = FREE
+        return modes.index_copy(0, pins.links, torch.where(futile, ends, modes[pins.links]))
+
+    def _regulate(
+        self, valves: Regulators, modes: Tensor, flows: Tensor, heads: Tensor, losses: Tensor
+    ) -> Tensor:
         """A PSV is a PRV seen from its other end with heads negated, so one set of rules serves both."""
         pins, margin = valves.pins, c.HEAD_MARGIN
         drops = heads[self.graph.starts[pins.links]] - heads[self.graph.ends[pins.links]]
@@ -97,7 +115,9 @@ class Switches:
         from_free = torch.where(excess >= margin, PINNING, FREE)
         from_closed = torch.where(available < -margin, FREE, PINNING)
         from_closed = torch.where((drops > margin) & (excess < -margin), from_closed, AT_LOWER)
-        running = torch.where(flows < -c.FLOW_MARGIN, AT_LOWER, torch.where(modes == FREE, from_free, from_pinning))
+        running = torch.where(
+            flows < -c.FLOW_MARGIN, AT_LOWER, torch.where(modes == FREE, from_free, from_pinning)
+        )
         return torch.where(modes == AT_LOWER, from_closed, running)
 
     def enter(self, old: Tensor, new: Tensor, flows: Tensor) -> Tensor:

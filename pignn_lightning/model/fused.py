@@ -68,7 +68,15 @@ class FusedGCN:
         links, _, samples = edges.shape
         outputs = np.empty((_OUTPUTS, links, self.nodes.shape[1]), dtype=np.float32)
         flat = outputs.reshape(_OUTPUTS * links, -1)
-        _run(self.plan.starts, self.plan.ends, self.weights, self.nodes, buffers.padded(edges.flatten(0, 1)), self.work, flat)
+        _run(
+            self.plan.starts,
+            self.plan.ends,
+            self.weights,
+            self.nodes,
+            buffers.padded(edges.flatten(0, 1)),
+            self.work,
+            flat,
+        )
         return buffers.trimmed(outputs, samples)
 
 
@@ -145,13 +153,19 @@ def _send(work: _Work, source: int, target: int, own: Array, kept: Array, to: in
     """One edge's message: offer it to the target's maximum, and keep its SeLU."""
     width = own.shape[0]
     for i in range(width):
-        message = load(own, i, 0) + load(work.sources, source * width + i, 0) + load(work.targets, target * width + i, 0)
+        message = (
+            load(own, i, 0)
+            + load(work.sources, source * width + i, 0)
+            + load(work.targets, target * width + i, 0)
+        )
         store(work.nodes, target * width + i, 0, larger(message, load(work.nodes, target * width + i, 0)))
         store(kept, to + i, 0, _selu(message))
 
 
 @kernel
-def _run(starts: Array, ends: Array, weights: _Weights, nodes: Array, edges: Array, work: _Work, outputs: Array) -> None:
+def _run(
+    starts: Array, ends: Array, weights: _Weights, nodes: Array, edges: Array, work: _Work, outputs: Array
+) -> None:
     """`work.nodes` and `work.edges` hold SeLU(g) and SeLU(z), which is all that γ and λ need of them."""
     links, layers, width = len(starts), weights.eta.shape[0], weights.alpha.shape[1]
     count = work.nodes.shape[0] // width
@@ -177,7 +191,14 @@ def _run(starts: Array, ends: Array, weights: _Weights, nodes: Array, edges: Arr
                     elif layers and side == 0:  # both directions begin with the same features
                         _multiply(weights.edge[0], work.first, 0, work.second, 0)
                     if layers:
-                        _send(work, source, target, work.second, work.first if last else work.edges, 0 if last else slot)
+                        _send(
+                            work,
+                            source,
+                            target,
+                            work.second,
+                            work.first if last else work.edges,
+                            0 if last else slot,
+                        )
                     if last:
                         x, y, z = _read(weights.read_edges, work.first, 0)
                         a, b, c = a + x, b + y, c + z
@@ -191,5 +212,7 @@ def _run(starts: Array, ends: Array, weights: _Weights, nodes: Array, edges: Arr
                 store(work.sources, node * width + i, 0, value)
         for link in range(links):
             for i in range(_OUTPUTS):
-                both = load(work.sources, starts[link] * width + i, 0) + load(work.sources, ends[link] * width + i, 0)
+                both = load(work.sources, starts[link] * width + i, 0) + load(
+                    work.sources, ends[link] * width + i, 0
+                )
                 store(outputs, i * links + link, lane, load(outputs, i * links + link, lane) + both)

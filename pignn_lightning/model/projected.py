@@ -20,6 +20,7 @@ from pignn_lightning.model.gcn import GCN
 from pignn_lightning.model.rule import Step, UpdateRule
 
 _GAIN_LIMIT = 8.0  # on the logarithm of a link's gain
+_LENGTH_LIMIT = 1e4  # reached only when the direction is rounding noise, whose gradient would explode
 _REVISE_EVERY = 2  # iterations between revisions of the links' modes
 
 
@@ -90,7 +91,8 @@ class ProjectedRule(UpdateRule):
             # The length that minimises the local quadratic model of the network's energy
             descent = (unheld / projection.weights * direction).sum(dim=0)
             curvature = (slopes * direction * direction).sum(dim=0)
-            move = direction * (descent / torch.where(curvature > 1e-150, curvature, torch.inf))
+            length = descent / torch.where(curvature > 1e-150, curvature, torch.inf)  # a tree has 0 / 0
+            move = direction * length.clamp(-_LENGTH_LIMIT, _LENGTH_LIMIT)
             previous = projection.only_free(move)
             if modes is None:
                 flows = flows + move

@@ -23,6 +23,10 @@ _FORMAT = "pignn-lightning weights"
 _RULES: dict[str, type[UpdateRule]] = {rule.name: rule for rule in (PaperRule, ProjectedRule)}
 
 
+def build_rule(name: str, settings: dict[str, Any]) -> UpdateRule:
+    return _RULES[name](**settings)
+
+
 def save_weights(path: Path, rule: UpdateRule, training: dict[str, Any]) -> None:
     """`training` records how the weights were made; loading does not need it."""
     header = {
@@ -56,7 +60,7 @@ def load_weights(path: Path) -> UpdateRule:
         )
     try:
         with torch.device("meta"):  # allocates nothing and draws no random numbers
-            rule = _RULES[header["rule"]](**json.loads(header["settings"]))
+            rule = build_rule(header["rule"], json.loads(header["settings"]))
         rule.load_state_dict({name: tensor.float() for name, tensor in tensors.items()}, assign=True)
     except (KeyError, TypeError, ValueError, RuntimeError):
         raise InputError(f"{path} is damaged: its weights do not fit the model that it describes.") from None

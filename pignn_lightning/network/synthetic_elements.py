@@ -48,7 +48,9 @@ def _pump(rng: Generator, link: int, flow: float, gain: float) -> Pump:
         (),
     )
     curve = tuple((x * flow, y * gain) for x, y in shapes[rng.integers(len(shapes))])
-    return Pump(link, curve, 0.0 if curve else _WATER_WEIGHT * flow * gain, float(rng.choice([1, 1, 0.9, 1.1])))
+    return Pump(
+        link, curve, 0.0 if curve else _WATER_WEIGHT * flow * gain, float(rng.choice([1, 1, 0.9, 1.1]))
+    )
 
 
 def _without_pipes(network: Network, links: list[int]) -> Network:
@@ -80,7 +82,9 @@ def _change_sources(rng: Generator, network: Network, layout: Layout, loss: floa
             tanks.append(Tank(reservoir.node, level, 1.0, 6.0, 15.0))
         else:
             reservoirs.append(reservoir)
-    network = replace(network, reservoirs=tuple(reservoirs), tanks=tuple(tanks), pumps=tuple(pumps), elevations=elevations)
+    network = replace(
+        network, reservoirs=tuple(reservoirs), tanks=tuple(tanks), pumps=tuple(pumps), elevations=elevations
+    )
     return _without_pipes(network, [pump.link for pump in pumps])
 
 
@@ -88,12 +92,19 @@ def _add_valves(rng: Generator, network: Network, layout: Layout, loss: float) -
     """Valves share no node, as EPANET demands. Those that may stop a flow go only where there is a way round."""
     inner = (network.starts < network.junction_count) & (network.statuses == OPEN)
     valves, checks, used = [], [], set()
-    statuses, top = network.statuses.copy(), float(network.elevations[: network.junction_count].max()) + 15 + loss
-    for kind in rng.choice(["PRV", "PRV", "PRV", "CV", "CV", "PSV", "FCV", "TCV", "PBV", "GPV"], rng.integers(0, 5)):
+    statuses, top = (
+        network.statuses.copy(),
+        float(network.elevations[: network.junction_count].max()) + 15 + loss,
+    )
+    for kind in rng.choice(
+        ["PRV", "PRV", "PRV", "CV", "CV", "PSV", "FCV", "TCV", "PBV", "GPV"], rng.integers(0, 5)
+    ):
         main = inner & layout.in_tree & (layout.flows > 0)
         fitting = inner & ~layout.in_tree if kind in ("CV", "PSV", "FCV") else main
         if kind == "PRV" and len(network.reservoirs) + len(network.tanks) > 1:
-            fitting = main & (rng.random(len(main)) < 0.5) | inner & ~layout.in_tree & (rng.random(len(main)) < 0.1)
+            fitting = main & (rng.random(len(main)) < 0.5) | inner & ~layout.in_tree & (
+                rng.random(len(main)) < 0.1
+            )
         links = [int(k) for k in np.flatnonzero(fitting) if not used & {network.starts[k], network.ends[k]}]
         if not links:
             continue
@@ -120,6 +131,10 @@ def _add_valves(rng: Generator, network: Network, layout: Layout, loss: float) -
     minor_losses = network.minor_losses.copy()
     minor_losses[[valve.link for valve in valves if valve.kind == "PBV"]] = 0
     network = replace(
-        network, valves=tuple(valves), check_valves=tuple(checks), statuses=statuses, minor_losses=minor_losses
+        network,
+        valves=tuple(valves),
+        check_valves=tuple(checks),
+        statuses=statuses,
+        minor_losses=minor_losses,
     )
     return _without_pipes(network, [valve.link for valve in valves])

@@ -10,7 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array, add_to, double, inlined, kernel, load, store
+from pignn_lightning.hydraulics.kernels.lanes import (
+    WIDTH,
+    Array,
+    add_to,
+    double,
+    inlined,
+    kernel,
+    load,
+    store,
+)
 
 
 class Plan(NamedTuple):
@@ -139,7 +148,14 @@ def factorise(plan: Plan, weights: Array, factor: Array) -> None:
 
 @kernel
 def route(
-    plan: Plan, factor: Array, weights: Array, flows: Array, demands: Array, work: Array, routed: Array, heads: Array
+    plan: Plan,
+    factor: Array,
+    weights: Array,
+    flows: Array,
+    demands: Array,
+    work: Array,
+    routed: Array,
+    heads: Array,
 ) -> None:
     """heads = L⁻¹ (A flows − demands) and routed = flows − w · Aᵀ heads. `demands` may have no rows."""
     for block in range(factor.shape[0]):

@@ -10,7 +10,15 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from pignn_lightning.hydraulics.kernels.lanes import Array, Lanes, inlined, larger, smaller, split, whole_power
+from pignn_lightning.hydraulics.kernels.lanes import (
+    Array,
+    Lanes,
+    inlined,
+    larger,
+    smaller,
+    split,
+    whole_power,
+)
 
 LN2 = math.log(2)
 

@@ -124,7 +124,9 @@ def _law(pipes: Pipes, work: Work, link: int, size: Lanes) -> tuple[Lanes, Lanes
     resistance = load(work.resistance, link, 0)
     if pipes.reynolds != 0:
         diameter, size = load(work.diameters, link, 0), larger(size, c.TINY_FLOW)
-        factor, trend = _friction_factor(pipes.reynolds * size / diameter, load(work.roughness, link, 0) / diameter)
+        factor, trend = _friction_factor(
+            pipes.reynolds * size / diameter, load(work.roughness, link, 0) / diameter
+        )
         ratio = resistance * factor * size
         slope = 2.0 * ratio + resistance * trend * size
     else:
@@ -251,7 +253,11 @@ def solve_pipes(
                     break
             _step(plan, work)
         for lane in range(min(WIDTH, end - first)):
-            sample_heads, sample_flows, datum = heads[first + lane], flows[first + lane], work.summary[0, lane]
+            sample_heads, sample_flows, datum = (
+                heads[first + lane],
+                flows[first + lane],
+                work.summary[0, lane],
+            )
             for node in range(heads.shape[1]):
                 sample_heads[node] = work.heads[node, lane] + datum
             for link in range(flows.shape[1]):

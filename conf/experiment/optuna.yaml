@@ -1,0 +1,18 @@
+# @package _global_
+# A search that minimises the validation score. Needs the `optuna` extra, and -m.
+defaults:
+  - override /hydra/sweeper: optuna
+
+iterations: 10 # at 20, most settings reach rounding error
+trainer:
+  max_epochs: 4
+hydra:
+  sweeper:
+    direction: minimize
+    n_trials: 12
+    n_jobs: 1
+    sampler:
+      seed: 0
+    params:
+      model.learning_rate: tag(log, interval(1e-3, 3e-2))
+      model.rule.width: choice(8, 16, 32)

@@ -1,0 +1,15 @@
+# @package _global_
+# The shipped model: one set of weights for every network, trained on synthetic ones alone.
+defaults:
+  - override /network: synthetic
+  - override /scenarios: wide
+
+scenarios:
+  diameter: 0.15
+data:
+  scenarios: 800
+  samples: 8
+  batch_size: 8
+  fresh: true
+trainer:
+  max_epochs: 24

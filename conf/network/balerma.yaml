@@ -1,0 +1,2 @@
+name: balerma
+epyt: asce-tf-wdst/Balerma.inp

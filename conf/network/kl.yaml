@@ -1,0 +1,2 @@
+name: kl
+epyt: asce-tf-wdst/KL.inp

@@ -1,0 +1,2 @@
+name: l_town
+epyt: L-TOWN.inp

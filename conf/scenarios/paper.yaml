@@ -1,0 +1,5 @@
+# Standard deviations, relative to the network's own values.
+pattern: 0.1 # per half hour, shared by all junctions; unused if the file has demand patterns
+offset: 0.1 # per scenario, added to the pattern
+junction: 0.0 # per junction and half hour
+diameter: 0.03333333333333333 # per pipe and scenario

@@ -1,0 +1,20 @@
+defaults:
+  - _self_
+  - common
+  - network: hanoi
+  - scenarios: paper
+  - model: projected
+  - trainer: cpu
+  - logger: csv
+  - experiment: null
+  - override hydra/job_logging: none
+
+weights: null # start from these: a model.safetensors, or "shipped"
+ckpt_path: null # resume the run that wrote this checkpoint
+
+data:
+  scenarios: 20 # split 60:20:20
+  samples: 96 # per scenario, one every half hour
+  seed: 0 # of the scenarios; apart from `seed`, so that a sweep over seeds shares its test set
+  batch_size: 16
+  fresh: false # draw new training scenarios every epoch

@@ -1,0 +1,172 @@
+"""Converged EPANET answers, for metrics only. They never reach the model or its loss."""
+
+import hashlib
+import logging
+import tempfile
+import zipfile
+from collections.abc import Callable
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from wntr.epanet.exceptions import EpanetException
+from wntr.epanet.toolkit import ENepanet
+from wntr.epanet.util import EN
+
+from pignn_lightning.files import cache_folder, replacing
+from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.network.network import Network
+from pignn_lightning.network.wntr_models import write_model
+
+FORMAT_VERSION = 1
+
+# (FLOWCHANGE in m³/s, HEADERROR in m), tightest first. ACCURACY is always 1e-5, the lowest a file may set.
+# Rounding keeps EPANET from the first pair on some networks.
+_CRITERIA = ((1e-4 / 3600, 1e-8), (1e-6, 1e-6), (0.0, 0.0))
+_UNBALANCED = (1, 2)  # EPANET's warnings that it ran out of trials
+_LOST_WATER = 1e-3  # of the total flow; more means that closed links have cut a demand off
+
+
+class Reference(NamedTuple):
+    """SI values, samples first. A sample that EPANET could not solve is NaN throughout."""
+
+    heads: NDArray[np.float64]
+    flows: NDArray[np.float64]
+    demands: NDArray[np.float64]  # delivered, with emitters
+
+
+def cached_reference(network: Network, conditions: Conditions) -> Reference:
+    """Jobs that race for one entry each write it whole, so they need no lock."""
+    path = cache_folder() / "references" / f"v{FORMAT_VERSION}-{_digest(network, conditions)}.npz"
+    try:
+        with np.load(path, allow_pickle=False) as stored:
+            return Reference(*(stored[name] for name in Reference._fields))
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        reference = run_epanet(network, conditions)
+    with replacing(path) as draft:
+        np.savez(draft, **reference._asdict())
+    return reference
+
+
+def _digest(network: Network, conditions: Conditions) -> str:
+    digest = hashlib.sha256()
+    values = [getattr(network, item.name) for item in fields(network) if item.name != "patterns"]
+    for value in [*values, *(tensor.numpy() for _, tensor in conditions.items())]:
+        digest.update(
+            f"{value.shape}".encode() + value.tobytes()
+            if isinstance(value, np.ndarray)
+            else repr(value).encode()
+        )
+    return digest.hexdigest()
+
+
+def run_epanet(network: Network, conditions: Conditions) -> Reference:
+    """Solve each sample through WNTR's toolkit, which returns doubles.
+
+    Demands, diameters, reservoir heads, tank levels and whether each pump runs are set per sample.
+    """
+    logging.getLogger("wntr.epanet.toolkit").setLevel(logging.CRITICAL)  # its warnings are checked here
+    plain = _without_time(network)
+    model = plain.to_wntr()
+    sizes = len(network.node_names), len(network.link_names), network.junction_count
+    reference = Reference(*(np.full((len(conditions), size), np.nan) for size in sizes))
+    options = model.options.hydraulic
+    options.accuracy, options.trials, options.unbalanced = 1e-5, 100, "STOP"
+    for flow_change, head_error in _CRITERIA:
+        unsolved = np.flatnonzero(np.isnan(reference.heads[:, 0]))
+        if not len(unsolved):
+            break
+        options.flowchange, options.headerror = (
+            flow_change / plain.units.flow,
+            head_error / plain.units.length,
+        )
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "network.inp")
+            write_model(model, path)
+            engine = ENepanet()
+            engine.ENopen(str(path), str(path.with_suffix(".rpt")), "")
+            try:
+                _solve_samples(engine, plain, conditions, unsolved, reference)
+            finally:
+                engine.ENclose()
+    return reference
+
+
+def _without_time(network: Network) -> Network:
+    """The network with no demands or patterns, and with names that any file can hold."""
+    return replace(
+        network,
+        node_names=[f"N{i}" for i in range(len(network.node_names))],
+        link_names=[f"L{i}" for i in range(len(network.link_names))],
+        categories=(),
+        patterns={},
+        demand_multiplier=1.0,
+        reservoirs=tuple(replace(reservoir, pattern=None) for reservoir in network.reservoirs),
+        pumps=tuple(replace(pump, pattern=None) for pump in network.pumps),
+        units=replace(network.units, flow_name="LPS") if network.units.flow_name == "CMS" else network.units,
+    )
+
+
+def _solve_samples(
+    engine: Any, network: Network, conditions: Conditions, samples: NDArray[np.int64], reference: Reference
+) -> None:
+    units, junctions = network.units, network.junction_count
+    nodes = np.array([engine.ENgetnodeindex(name) for name in network.node_names])
+    links = np.array([engine.ENgetlinkindex(name) for name in network.link_names])
+    pumps, sized = [pump.link for pump in network.pumps], ~network.is_pump
+    given = {
+        name: np.broadcast_to(v.numpy(), (len(conditions), v.shape[1])) for name, v in conditions.items()
+    }
+    set_node, set_link = engine.ENsetnodevalue, engine.ENsetlinkvalue
+    inputs: list[tuple[Callable[..., None], int, NDArray[Any], NDArray[Any]]] = [
+        (set_node, EN.BASEDEMAND, nodes[:junctions], given["demands"] / units.flow),
+        (
+            set_node,
+            EN.ELEVATION,
+            nodes[[r.node for r in network.reservoirs]],
+            given["reservoir_heads"] / units.length,
+        ),
+        (set_node, EN.TANKLEVEL, nodes[[t.node for t in network.tanks]], given["tank_levels"] / units.length),
+        (set_link, EN.DIAMETER, links[sized], given["diameters"][:, sized] / units.diameter),
+        (set_link, EN.INITSETTING, links[pumps], given["pump_speeds"] * given["statuses"][:, pumps]),
+    ]
+    # The file already has these levels, and setting a full tank's again can overshoot by rounding.
+    inputs = [
+        entry
+        for entry in inputs
+        if entry[1] != EN.TANKLEVEL
+        or len(conditions.tank_levels) > 1
+        or not np.array_equal(given["tank_levels"][0], network.tank_levels)
+    ]
+
+    def read(get: Callable[[int, int], float], indices: NDArray[Any], quantity: int) -> NDArray[np.float64]:
+        return np.array([get(index, int(quantity)) for index in indices.tolist()])
+
+    engine.ENopenH()
+    last = None
+    for sample in samples:
+        for setter, quantity, indices, values in inputs:
+            changed = slice(None) if last is None else values[sample] != values[last]
+            for index, value in zip(indices[changed].tolist(), values[sample, changed].tolist(), strict=True):
+                setter(index, int(quantity), value)
+        last = sample
+        engine.ENinitH(10)  # from fresh flows, so that no answer depends on the one before
+        try:
+            engine.ENrunH()
+        except EpanetException:
+            continue
+        if engine.errcode in _UNBALANCED:
+            continue
+        flows = read(engine.ENgetlinkvalue, links, EN.FLOW) * units.flow
+        demands = given["demands"][sample]
+        if network.emitters or network.pressure_driven:
+            demands = read(engine.ENgetnodevalue, nodes[:junctions], EN.DEMAND) * units.flow
+        inflows = np.bincount(network.ends, flows, len(nodes)) - np.bincount(
+            network.starts, flows, len(nodes)
+        )
+        if np.abs(inflows[:junctions] - demands).sum() <= _LOST_WATER * np.abs(flows).sum():
+            reference.heads[sample] = read(engine.ENgetnodevalue, nodes, EN.HEAD) * units.length
+            reference.flows[sample], reference.demands[sample] = flows, demands
+    engine.ENcloseH()

@@ -1,0 +1,42 @@
+"""Where scenarios come from: one given network, or a new synthetic network each time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pignn_lightning.data.scenarios import Noise, draw_scenario
+from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.network import catalog
+from pignn_lightning.network.network import Network
+from pignn_lightning.network.synthetic import synthetic_network
+
+#: Identifies a scenario, and seeds it. Different keys give independent scenarios.
+Key = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Source:
+    """`network` is None for synthetic networks."""
+
+    network: Network | None
+    noise: Noise
+    samples: int
+    junctions: tuple[int, int] = (15, 300)
+    elements: float = 0.0
+
+    @classmethod
+    def of(cls, network: dict[str, Any], noise: Noise, samples: int) -> "Source":
+        """From a config of `conf/network/`."""
+        if network["name"] == "synthetic":
+            return cls(None, noise, samples, tuple(network["junctions"]), network["elements"])
+        return cls(catalog.load(**network), noise, samples)
+
+    def scenario(self, key: Key) -> tuple[Network, Conditions]:
+        rng = np.random.default_rng([len(key), *key])  # the length, since trailing zeros do not change a seed
+        if self.network is not None:
+            return self.network, draw_scenario(self.network, self.noise, rng, self.samples)
+        network = synthetic_network(int(rng.integers(2**62)), self.junctions, self.elements)
+        return network, Conditions.joined(
+            [draw_scenario(network, self.noise, rng, 1) for _ in range(self.samples)]
+        )

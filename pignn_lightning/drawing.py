@@ -1,0 +1,73 @@
+"""Drawing a network with a value on each node and link."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm, Normalize
+from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import shortest_path
+
+from pignn_lightning.network.network import Network
+
+_PIVOTS = 30
+
+
+@dataclass(frozen=True)
+class Shading:
+    values: NDArray[np.float64]
+    label: str
+    logarithmic: bool = False
+
+    def scaled(self) -> tuple[NDArray[np.float64], Normalize]:
+        """A logarithmic scale spans at most six decades, and shows anything smaller at its bottom."""
+        usable = self.values[np.isfinite(self.values)]
+        if not self.logarithmic or not (usable > 0).any():
+            return self.values, Normalize()
+        top = usable.max()
+        bottom = min(max(usable[usable > 0].min(), top * 1e-6), top / 10)
+        return np.maximum(self.values, bottom), LogNorm(bottom, top)
+
+
+def positions(network: Network) -> NDArray[np.float64]:
+    """The file's coordinates. A few missing ones go beside a neighbour; with none, the graph is laid out."""
+    places = network.coordinates.copy()
+    known = np.isfinite(places).all(axis=1)
+    if known.mean() >= 0.5 and np.ptp(places[known], axis=0).any():
+        sources = np.concatenate([network.starts, network.ends])
+        targets = np.concatenate([network.ends, network.starts])
+        while (reach := known[sources] & ~known[targets]).any():
+            places[targets[reach]] = places[sources[reach]] + 0.01 * np.ptp(places[known], axis=0)
+            known[targets[reach]] = True
+        return np.where(known[:, None], places, places[known].mean(axis=0))
+    # Scaling of the distances from a few pivots, which stays cheap on large networks
+    size = len(places)
+    graph = coo_array((np.ones(len(network.starts)), (network.starts, network.ends)), shape=(size, size))
+    pivots = np.linspace(0, size - 1, min(size, _PIVOTS)).astype(int)
+    squares = (
+        np.minimum(shortest_path(graph.tocsr(), directed=False, unweighted=True, indices=pivots), size) ** 2
+    )
+    centred = squares - squares.mean(axis=0) - squares.mean(axis=1, keepdims=True) + squares.mean()
+    _, strengths, axes = np.linalg.svd(centred, full_matrices=False)
+    return axes[:2].T * np.sqrt(strengths[:2])
+
+
+def draw_network(axes: Axes, network: Network, junctions: Shading, links: Shading) -> None:
+    """Junctions are dots, and reservoirs and tanks black squares."""
+    places, count = positions(network), network.junction_count
+    size = float(np.clip(5000 / count, 2, 60))
+    values, norm = links.scaled()
+    segments = np.stack([places[network.starts], places[network.ends]], axis=1)
+    lines = LineCollection(list(segments), array=values, norm=norm, linewidths=0.6 + size / 30)
+    lines.set_cmap(colormaps["plasma"].with_extremes(bad="lightgrey"))
+    axes.add_collection(lines)
+    values, norm = junctions.scaled()
+    dots = axes.scatter(*places[:count].T, c=values, norm=norm, cmap="viridis", s=size, zorder=2)
+    axes.scatter(*places[count:].T, c="black", marker="s", s=50, zorder=3)
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.set_axis_off()
+    for artist, shading, side in ((dots, junctions, "left"), (lines, links, "right")):
+        axes.figure.colorbar(artist, ax=axes, label=shading.label, shrink=0.75, location=side)

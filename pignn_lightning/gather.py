@@ -1,0 +1,70 @@
+"""python -m pignn_lightning.gather multirun/DATE/TIME: a sweep's results as one table."""
+
+import argparse
+import csv
+import io
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from pignn_lightning.errors import InputError
+from pignn_lightning.files import write_text
+from pignn_lightning.text import as_cell
+
+_FIGURES = ("flows", "heads", "demands", "demands_f2")
+
+
+def _row(root: Path, job: Path) -> dict[str, Any]:
+    row: dict[str, Any] = {"job": job.relative_to(root).as_posix()}
+    for override in OmegaConf.to_container(OmegaConf.load(job / ".hydra" / "overrides.yaml")) or []:
+        key, _, value = str(override).partition("=")
+        row[key.lstrip("+~")] = value
+    path = job / "metrics.json"
+    if not path.is_file():
+        return row | {"status": "failed or running"}
+    try:
+        metrics = json.loads(path.read_text(encoding="utf-8"))
+        errors = {f"mrae_{name}_percent": metrics["mrae_percent"][name]["mean"] for name in _FIGURES}
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is not a metrics file of pignn-lightning.") from None
+    return row | {"status": "done", "validation_score": metrics.get("validation_score"), **errors}
+
+
+def _table(root: Path) -> list[list[Any]]:
+    jobs = [path.parent.parent for path in root.glob("**/.hydra/overrides.yaml")]
+    if not jobs:
+        raise InputError(f"{root} holds no runs of train or evaluate.")
+    rows = [_row(root, job) for job in sorted(jobs, key=lambda job: (job.parent, len(job.name), job.name))]
+    results = ["status", "validation_score", *(f"mrae_{name}_percent" for name in _FIGURES)]
+    columns = [*dict.fromkeys(key for row in rows for key in row if key not in results), *results]
+    return [list(columns), *([row.get(key) for key in columns] for row in rows)]
+
+
+def main(arguments: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m pignn_lightning.gather", description="Tabulate a sweep.")
+    parser.add_argument("folder", type=Path, help="a sweep's folder, or any folder above runs")
+    parser.add_argument("--output", type=Path, metavar="CSV", help="also write the table here")
+    options = parser.parse_args(arguments)
+    try:
+        table = _table(options.folder)
+        if options.output:
+            text = io.StringIO()
+            csv.writer(text, lineterminator="\n").writerows(
+                [as_cell(cell) if isinstance(cell, str) else cell for cell in row] for row in table
+            )
+            write_text(options.output, text.getvalue())
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    cells = [[f"{cell:.3g}" if isinstance(cell, float) else cell or "-" for cell in row] for row in table]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

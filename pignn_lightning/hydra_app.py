@@ -1,0 +1,64 @@
+"""What `train` and `evaluate` share: the only code that knows Hydra."""
+
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, InstantiationException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from pignn_lightning.errors import InputError
+from pignn_lightning.model.rule import UpdateRule
+from pignn_lightning.training.settings import Checked, checked
+from pignn_lightning.training.tracking import Job
+
+# A wheel has the configs inside the package; a checkout has them beside it.
+_PACKAGE = Path(__file__).resolve().parent
+CONFIG_FOLDER = str(_PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf")
+
+
+def run_job(
+    config: DictConfig, kind: type[Checked], run: Callable[[Checked, Callable[[], UpdateRule], Job], float]
+) -> float:
+    """Turn the config into plain, checked settings and run them."""
+    settings, state = (
+        checked(kind, OmegaConf.to_container(config, resolve=True, throw_on_missing=True)),
+        HydraConfig.get(),
+    )
+    folder = Path(state.runtime.output_dir)
+    sweep = "-".join(Path(state.sweep.dir).parts[-2:]) if state.mode == RunMode.MULTIRUN else None
+
+    def new_rule() -> UpdateRule:
+        try:
+            return hydra.utils.instantiate(settings.model.rule)
+        except InstantiationException as error:
+            cause = error.__cause__ or error
+            raise InputError(
+                str(cause) if isinstance(cause, InputError) else f"Setting model.rule: {cause}"
+            ) from None
+
+    return run(settings, new_rule, Job(folder, tuple(state.overrides.task), sweep))
+
+
+def run_app(main: Callable[[], Any]) -> None:
+    """Run a Hydra entry point. Bad input ends in one message, unless HYDRA_FULL_ERROR=1 asks for the trace."""
+    traced = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise rather than print
+    try:
+        main()
+    except (InputError, HydraException, OmegaConfBaseException, OSError) as error:
+        if traced:
+            raise
+        message = str(error).split("Config search path:")[0].strip()
+        if "error parsing" in message.lower() or type(error).__name__ == "OverrideParseException":
+            message += "\nQuote a value that has spaces or symbols: \"network.path='my town (2).inp'\""
+        print(f"error: {message}", file=sys.stderr)
+        sys.exit(2)
+    except KeyboardInterrupt:
+        sys.exit(130)

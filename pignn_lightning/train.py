@@ -1,0 +1,18 @@
+"""python -m pignn_lightning.train network=pescara"""
+
+import hydra
+from omegaconf import DictConfig
+
+from pignn_lightning.hydra_app import CONFIG_FOLDER, run_app, run_job
+from pignn_lightning.training import runs
+from pignn_lightning.training.settings import TrainingSettings
+
+
+@hydra.main(config_path=CONFIG_FOLDER, config_name="train", version_base="1.3")
+def main(config: DictConfig) -> float:
+    """Train a model. Returns its best validation score, which a sweeper can minimise."""
+    return run_job(config, TrainingSettings, runs.train)
+
+
+if __name__ == "__main__":
+    run_app(main)

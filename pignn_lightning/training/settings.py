@@ -1,0 +1,157 @@
+"""The configs of `train` and `evaluate`, checked before any work starts."""
+
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    StrictBool,
+    ValidationError,
+    model_validator,
+)
+
+from pignn_lightning.errors import InputError
+
+Count = Annotated[int, Field(ge=1, strict=True)]
+Seed = Annotated[int, Field(ge=0, lt=2**32, strict=True)]
+Positive = Annotated[float, Field(gt=0)]
+NotNegative = Annotated[float, Field(ge=0)]
+
+
+def _rising(pair: tuple[int, int]) -> tuple[int, int]:
+    if pair[0] > pair[1]:
+        raise ValueError("should be [lowest, highest]")
+    return pair
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+class NetworkSettings(_Strict):
+    name: str
+    path: str | None = None
+    encoding: str | None = None
+    epyt: str | None = None
+    url: str | None = None
+    sha256: str | None = None
+    behind_tank: str | None = None
+    reservoir_head: float | None = None
+    demand_multiplier: Positive | None = None
+    demand_divisor: Positive | None = None
+    junctions: Annotated[tuple[Annotated[int, Field(ge=4)], Count], AfterValidator(_rising)] | None = None
+    elements: Annotated[float, Field(ge=0, le=1)] | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> "NetworkSettings":
+        given, generated = set(self.model_dump(exclude_none=True)) - {"name"}, {"junctions", "elements"}
+        if self.name == "synthetic" and given != generated:
+            raise ValueError("network=synthetic takes junctions and elements, and nothing else")
+        if self.name != "synthetic" and given & generated:
+            raise ValueError("junctions and elements belong to network=synthetic")
+        if self.path is not None and self.name != "file":
+            raise ValueError("a path belongs to network=file")
+        return self
+
+
+class NoiseSettings(_Strict):
+    pattern: NotNegative
+    offset: NotNegative
+    junction: NotNegative
+    diameter: NotNegative
+
+
+class LossSettings(_Strict):
+    demands: NotNegative
+    rho: NotNegative
+    delta: NotNegative
+    logarithmic: StrictBool
+
+    @model_validator(mode="after")
+    def _not_empty(self) -> "LossSettings":
+        if not (self.demands or self.rho or self.delta):
+            raise ValueError("at least one term needs a positive weight")
+        return self
+
+
+class ModelSettings(_Strict):
+    rule: dict[str, Any]
+    loss: LossSettings
+    train_iterations: Annotated[tuple[Count, Count], AfterValidator(_rising)]
+    learning_rate: Annotated[float, Field(gt=0, le=1e30)]
+    decay: Annotated[float, Field(gt=0, le=1)]
+    decay_every: Count | None
+    clip: Positive | Literal["mean_demand"] | None
+
+
+class TrainerSettings(BaseModel):
+    model_config = ConfigDict(extra="allow", frozen=True)  # Lightning checks the rest
+
+    accelerator: str
+    devices: Count
+    max_epochs: Count
+    log_every_n_steps: Count
+    enable_progress_bar: StrictBool
+
+
+class LoggerSettings(_Strict):
+    name: Literal["csv", "wandb"]
+    project: str | None = None
+    entity: str | None = None
+    group: str | None = None
+    tags: list[str] = []
+    offline: StrictBool = False
+
+
+class EvaluationData(_Strict):
+    scenarios: Count
+    samples: Count
+    seed: Seed
+
+
+class TrainingData(EvaluationData):
+    scenarios: Annotated[int, Field(ge=3, strict=True)]  # one for each split
+    batch_size: Count
+    fresh: StrictBool
+
+
+class Settings(_Strict):
+    """Those of `evaluate`."""
+
+    network: NetworkSettings
+    scenarios: NoiseSettings
+    data: EvaluationData
+    model: ModelSettings
+    trainer: TrainerSettings
+    logger: LoggerSettings
+    seed: Seed
+    iterations: Count
+    threads: Count | None
+    weights: str | None
+
+    def plain(self) -> dict[str, Any]:
+        """Only dicts, lists, strings and numbers, so that a checkpoint loads with `weights_only`."""
+        return self.model_dump(mode="json")
+
+
+class TrainingSettings(Settings):
+    data: TrainingData
+    ckpt_path: str | None
+
+
+Checked = TypeVar("Checked", bound=Settings)
+
+
+def checked(kind: type[Checked], config: Any) -> Checked:
+    try:
+        return kind.model_validate(config)
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = ".".join(str(part) for part in first["loc"] if str(part).isidentifier())
+        if first["type"] == "extra_forbidden":
+            raise InputError(f"There is no setting {key}.") from None
+        cause = first["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        value = "" if isinstance(first["input"], dict) else f"={first['input']}"
+        raise InputError(f"Setting {key}{value}: {cause}.") from None
