@@ -37,12 +37,7 @@ class Emulator:
     @classmethod
     def load(cls, weights: str | os.PathLike[str] | None = None) -> Emulator:
         """Load a run's `model.safetensors`, or with no argument the shipped model."""
-        from pignn_lightning.model.weights import (
-            SHIPPED,
-            load_weights,
-        )  # `solve` does without torch-geometric
-
-        return cls(load_weights(SHIPPED if weights is None else Path(weights)))
+        return cls(load_rule(weights))
 
     def predict(
         self,
@@ -78,6 +73,12 @@ class Emulator:
             valve_settings=valve_settings,
         )
         return warn_if_unconverged(emulate(self._rule, network, conditions, tolerance, iterations, refine))
+
+
+def load_rule(weights: str | os.PathLike[str] | None) -> UpdateRule:
+    from pignn_lightning.model.weights import SHIPPED, load_weights  # `solve` does without torch-geometric
+
+    return load_weights(SHIPPED if weights is None else Path(weights))
 
 
 def emulate(

@@ -1,6 +1,7 @@
 """Opening users' text files: size limits, encodings, and text that spreadsheets must not run."""
 
 import codecs
+import re
 from pathlib import Path
 from typing import BinaryIO
 
@@ -17,6 +18,7 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_SIGNED_NUMBER = re.compile(r"[+-]\d+(\.\d+)?", re.ASCII)
 
 
 def open_limited(path: Path, limit: int) -> BinaryIO:
@@ -67,7 +69,7 @@ def detect_encoding(file: BinaryIO, requested: str | None = None) -> str:
 def as_cell(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = text.lstrip("'").lstrip().startswith(_FORMULA_STARTS) or text.startswith(("\t", "\r"))
-    return "'" + text if risky else text
+    return "'" + text if risky and not _SIGNED_NUMBER.fullmatch(text) else text
 
 
 def from_cell(cell: str) -> str:

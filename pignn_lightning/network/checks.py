@@ -66,13 +66,12 @@ def check_network(network: Network) -> None:
     require(joined, network.node_names, "junction", "joined by links to a reservoir or tank")
 
 
-def check_supply(network: Network) -> None:
+def check_supply(network: Network) -> Network:
     """Refuse a network whose closed links cut a fixed demand off from every source."""
-    if network.pressure_driven:
-        return
     dry = cut_off(network, network.statuses != CLOSED) & (network.demands != 0)
-    if dry.any():
+    if dry.any() and not network.pressure_driven:
         names = listing(network.node_names[i] for i in np.flatnonzero(dry))
         raise InputError(
             f"{network.name}: junction {names} has demand and no open path to a reservoir or tank."
         )
+    return network

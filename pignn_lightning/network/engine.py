@@ -1,4 +1,4 @@
-"""EPANET 2.3's engine, in process, on a file as it stands: the yardstick for accuracy and speed."""
+"""EPANET 2.3's engine, in process, on a file as it stands: for comparisons, never for answers."""
 
 import ctypes
 from collections.abc import Iterator
@@ -48,11 +48,14 @@ class Engine:
         accuracy = en.getstatistic(self.handle, en.RELATIVEERROR)
         return Answer(heads, pressures, self.link_values(en.FLOW), demands, accuracy)
 
-    def converge(self) -> Answer:
+    def converge(self, damped: bool = False) -> Answer:
         """Solve time zero at the tightest accuracy that EPANET reaches on this file.
 
         Rounding keeps it from 1e-8 on many networks, and it revises statuses only when it converges.
+        `damped` sets its DAMPLIMIT option, which leaves valves alone until the flows have nearly settled.
         """
+        if damped:
+            en.setoption(self.handle, en.DAMPLIMIT, 0.01)
         en.setoption(self.handle, en.TRIALS, 200)
         for accuracy in (1e-8, 1e-7, 1e-6, 1e-5, 1e-4):
             en.setoption(self.handle, en.ACCURACY, accuracy)
@@ -67,18 +70,18 @@ class Engine:
 
 
 @contextmanager
-def open_engine(path: Path) -> Iterator[Engine]:
-    with open_project(path) as project:
+def open_engine(path: Path, encoding: str | None = None) -> Iterator[Engine]:
+    with open_project(path, encoding) as project:
         en.setstatusreport(project.handle, en.NO_REPORT)
         en.setreport(project.handle, "MESSAGES NO")
         yield Engine(project.handle)
 
 
-def converged_answer(path: Path) -> Answer:
-    with open_engine(path) as engine:
-        return engine.converge()
+def converged_answer(path: Path, damped: bool = False, encoding: str | None = None) -> Answer:
+    with open_engine(path, encoding) as engine:
+        return engine.converge(damped)
 
 
 def relative_error(ours: Any, theirs: Any) -> float:
     """Σ|error| / Σ|value|"""
-    return float(np.abs(np.asarray(ours) - theirs).sum() / np.abs(theirs).sum())
+    return float(np.abs(np.asarray(ours) - theirs).sum() / max(np.abs(theirs).sum(), 1e-30))

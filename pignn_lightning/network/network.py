@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pignn_lightning.network.checks import check_network, check_supply
 from pignn_lightning.network.elements import Demand, PressureDemand, Pump, Reservoir, Tank, Times, Valve
 from pignn_lightning.network.units import WATER_VISCOSITY, Units
 
@@ -56,8 +57,6 @@ class Network:
     notes: tuple[str, ...] = ()  # what the reader had to assume
 
     def __post_init__(self) -> None:
-        from pignn_lightning.network.checks import check_network
-
         for item in fields(self):
             value = getattr(self, item.name)
             if isinstance(value, np.ndarray):
@@ -75,14 +74,14 @@ class Network:
         """
         from pignn_lightning.network.reader import read_inp
 
-        return read_inp(path, encoding)
+        return check_supply(read_inp(path, encoding))
 
     @classmethod
     def from_wntr(cls, model: Any) -> Network:
         """Convert a `wntr.network.WaterNetworkModel`."""
         from pignn_lightning.network.wntr_models import from_wntr
 
-        return from_wntr(model)
+        return check_supply(from_wntr(model))
 
     def to_wntr(self) -> Any:
         """Build a WNTR model of the hydraulics at time zero, without controls, rules or water quality."""

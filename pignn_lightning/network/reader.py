@@ -10,7 +10,6 @@ from epanet import toolkit as en
 from numpy.typing import NDArray
 
 from pignn_lightning.errors import InputError, listing
-from pignn_lightning.network.checks import check_supply
 from pignn_lightning.network.controls import apply_controls
 from pignn_lightning.network.elements import (
     CLOSED,
@@ -51,7 +50,6 @@ def read_inp(path: str | os.PathLike[str], encoding: str | None = None, name: st
     if unusual and encoding is None and project.encoding == ASSUMED_ENCODING:
         note = f"{network.name} is not UTF-8, so IDs such as {unusual[0]} were read as Windows-1252."
         network = replace(network, notes=(*network.notes, f"{note} Name the encoding if that is wrong."))
-    check_supply(network)
     return network
 
 
