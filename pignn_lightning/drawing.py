@@ -35,7 +35,7 @@ class Shading:
 def positions(network: Network) -> NDArray[np.float64]:
     """The file's coordinates. A few missing ones go beside a neighbour; with none, the graph is laid out."""
     places = network.coordinates.copy()
-    known = np.isfinite(places).all(axis=1)
+    known = np.isfinite(places.sum(axis=1))
     if known.mean() >= 0.5 and np.ptp(places[known], axis=0).any():
         sources = np.concatenate([network.starts, network.ends])
         targets = np.concatenate([network.ends, network.starts])
@@ -47,9 +47,7 @@ def positions(network: Network) -> NDArray[np.float64]:
     size = len(places)
     graph = coo_array((np.ones(len(network.starts)), (network.starts, network.ends)), shape=(size, size))
     pivots = np.linspace(0, size - 1, min(size, _PIVOTS)).astype(int)
-    squares = (
-        np.minimum(shortest_path(graph.tocsr(), directed=False, unweighted=True, indices=pivots), size) ** 2
-    )
+    squares = np.minimum(shortest_path(graph.tocsr(), directed=False, unweighted=True, indices=pivots), size) ** 2
     centred = squares - squares.mean(axis=0) - squares.mean(axis=1, keepdims=True) + squares.mean()
     _, strengths, axes = np.linalg.svd(centred, full_matrices=False)
     return axes[:2].T * np.sqrt(strengths[:2])
@@ -65,8 +63,8 @@ def draw_network(axes: Axes, network: Network, junctions: Shading, links: Shadin
     lines.set_cmap(colormaps["plasma"].with_extremes(bad="lightgrey"))
     axes.add_collection(lines)
     values, norm = junctions.scaled()
-    dots = axes.scatter(*places[:count].T, c=values, norm=norm, cmap="viridis", s=size, zorder=2)
-    axes.scatter(*places[count:].T, c="black", marker="s", s=50, zorder=3)
+    dots = axes.scatter(places[:count, 0], places[:count, 1], c=values, norm=norm, cmap="viridis", s=size, zorder=2)
+    axes.scatter(places[count:, 0], places[count:, 1], c="black", marker="s", s=50, zorder=3)
     axes.set_aspect("equal", adjustable="datalim")
     axes.set_axis_off()
     for artist, shading, side in ((dots, junctions, "left"), (lines, links, "right")):

@@ -39,9 +39,7 @@ def run_job(
             return hydra.utils.instantiate(settings.model.rule)
         except InstantiationException as error:
             cause = error.__cause__ or error
-            raise InputError(
-                str(cause) if isinstance(cause, InputError) else f"Setting model.rule: {cause}"
-            ) from None
+            raise InputError(str(cause) if isinstance(cause, InputError) else f"Setting model.rule: {cause}") from None
 
     return run(settings, new_rule, Job(folder, tuple(state.overrides.task), sweep))
 

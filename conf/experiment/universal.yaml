@@ -4,6 +4,9 @@ defaults:
   - override /network: synthetic
   - override /scenarios: wide
 
+model:
+  rule:
+    width: 8 # nearly as accurate as 16, and faster to run
 scenarios:
   diameter: 0.15
 data:
@@ -12,4 +15,4 @@ data:
   batch_size: 8
   fresh: true
 trainer:
-  max_epochs: 24
+  max_epochs: 32

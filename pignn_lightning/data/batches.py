@@ -22,9 +22,7 @@ def make_batch(network: Network, conditions: Conditions) -> Data:
     """One graph with many samples on it: each input is [samples, nodes or links]."""
     graph = graph_of(network)
     inputs = dict(conditions.items())
-    return Data(
-        edge_index=graph.edge_index, num_nodes=graph.nodes, network=network, samples=len(conditions), **inputs
-    )
+    return Data(edge_index=graph.edge_index, num_nodes=graph.nodes, network=network, samples=len(conditions), **inputs)
 
 
 def problem_of(batch: Data) -> Problem:

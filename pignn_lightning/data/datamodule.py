@@ -40,17 +40,13 @@ class ScenarioData(LightningDataModule):
 
     @classmethod
     def for_evaluation(cls, source: Source, scenarios: int, data_seed: int) -> "ScenarioData":
-        return cls(
-            None, None, ReferenceBatches(source, [(data_seed, _EVALUATION, i) for i in range(scenarios)])
-        )
+        return cls(None, None, ReferenceBatches(source, [(data_seed, _EVALUATION, i) for i in range(scenarios)]))
 
     def prepare_data(self) -> None:
         """Fill the cache of EPANET's answers."""
         if self._prepared:
             return
-        work = [
-            (part, i) for part in (self.validation_set, self.test_set) if part for i in range(len(part.keys))
-        ]
+        work = [(part, i) for part in (self.validation_set, self.test_set) if part for i in range(len(part.keys))]
         for part, number in tqdm(work, desc="EPANET references", unit="scenario", delay=2, disable=None):
             part.scenario(number)
         self._prepared = True

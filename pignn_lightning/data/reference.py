@@ -55,9 +55,7 @@ def _digest(network: Network, conditions: Conditions) -> str:
     values = [getattr(network, item.name) for item in fields(network) if item.name != "patterns"]
     for value in [*values, *(tensor.numpy() for _, tensor in conditions.items())]:
         digest.update(
-            f"{value.shape}".encode() + value.tobytes()
-            if isinstance(value, np.ndarray)
-            else repr(value).encode()
+            f"{value.shape}".encode() + value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode()
         )
     return digest.hexdigest()
 
@@ -116,9 +114,7 @@ def _solve_samples(
     nodes = np.array([engine.ENgetnodeindex(name) for name in network.node_names])
     links = np.array([engine.ENgetlinkindex(name) for name in network.link_names])
     pumps, sized = [pump.link for pump in network.pumps], ~network.is_pump
-    given = {
-        name: np.broadcast_to(v.numpy(), (len(conditions), v.shape[1])) for name, v in conditions.items()
-    }
+    given = {name: np.broadcast_to(v.numpy(), (len(conditions), v.shape[1])) for name, v in conditions.items()}
     set_node, set_link = engine.ENsetnodevalue, engine.ENsetlinkvalue
     inputs: list[tuple[Callable[..., None], int, NDArray[Any], NDArray[Any]]] = [
         (set_node, EN.BASEDEMAND, nodes[:junctions], given["demands"] / units.flow),
@@ -163,9 +159,7 @@ def _solve_samples(
         demands = given["demands"][sample]
         if network.emitters or network.pressure_driven:
             demands = read(engine.ENgetnodevalue, nodes[:junctions], EN.DEMAND) * units.flow
-        inflows = np.bincount(network.ends, flows, len(nodes)) - np.bincount(
-            network.starts, flows, len(nodes)
-        )
+        inflows = np.bincount(network.ends, flows, len(nodes)) - np.bincount(network.starts, flows, len(nodes))
         if np.abs(inflows[:junctions] - demands).sum() <= _LOST_WATER * np.abs(flows).sum():
             reference.heads[sample] = read(engine.ENgetnodevalue, nodes, EN.HEAD) * units.length
             reference.flows[sample], reference.demands[sample] = flows, demands

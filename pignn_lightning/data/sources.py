@@ -37,6 +37,4 @@ class Source:
         if self.network is not None:
             return self.network, draw_scenario(self.network, self.noise, rng, self.samples)
         network = synthetic_network(int(rng.integers(2**62)), self.junctions, self.elements)
-        return network, Conditions.joined(
-            [draw_scenario(network, self.noise, rng, 1) for _ in range(self.samples)]
-        )
+        return network, Conditions.joined([draw_scenario(network, self.noise, rng, 1) for _ in range(self.samples)])

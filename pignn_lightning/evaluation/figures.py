@@ -38,18 +38,14 @@ def loss_curves(history: list[dict[str, float]]) -> Figure:
 
 
 @torch.no_grad()
-def error_against_iterations(
-    rule: UpdateRule, batches: ReferenceBatches, used: int, paper: float | None
-) -> Figure:
+def error_against_iterations(rule: UpdateRule, batches: ReferenceBatches, used: int, paper: float | None) -> Figure:
     """On a few batches from across the split, up to half as many iterations again as were used."""
     last = used + max(used // 2, 2)
     rows: dict[str, list[torch.Tensor]] = {name: [] for name in _LABELS}
     for index in np.unique(np.linspace(0, len(batches) - 1, _CURVE_BATCHES).astype(int)).tolist():
         batch = batches[index]
         problem = problem_of(batch)
-        steps = [
-            compared(batch, problem, Estimate.of(problem, step)) for step in islice(rule.steps(problem), last)
-        ]
+        steps = [compared(batch, problem, Estimate.of(problem, step)) for step in islice(rule.steps(problem), last)]
         for name, found in rows.items():
             found.append(torch.stack([mrae(*pairs[name]) for pairs in steps]))
     figure = Figure(figsize=(7, 3.6), layout="constrained")
@@ -85,14 +81,10 @@ def worst_sample(
     """A map of one sample's errors, and its five worst links as (name, our flow, EPANET's, error in percent)."""
     problem = problem_of(batch)
     pairs = compared(batch, problem, rule(problem, iterations))
-    (flows, reference), (heads, reference_heads) = (
-        (part[0] for part in pairs[name]) for name in ("flows", "heads")
-    )
+    (flows, reference), (heads, reference_heads) = ((part[0] for part in pairs[name]) for name in ("flows", "heads"))
     errors, counted = relative_errors(flows, reference)
     links = [
         (batch.network.link_names[link], float(flows[link]), float(reference[link]), float(errors[link]))
         for link in errors.argsort(descending=True)[:5].tolist()
     ]
-    return _error_map(
-        batch.network, (heads - reference_heads).abs(), errors.where(counted, torch.nan), ""
-    ), links
+    return _error_map(batch.network, (heads - reference_heads).abs(), errors.where(counted, torch.nan), ""), links

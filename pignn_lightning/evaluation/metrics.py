@@ -79,9 +79,7 @@ class Errors:
         rows = rows[rows[:, _COLUMNS.index("number")] >= 0]
         solved = rows[:, _COLUMNS.index("solved")] > 0
         if not solved.any():
-            raise InputError(
-                "EPANET solved none of the scenarios, so there is nothing to measure errors against."
-            )
+            raise InputError("EPANET solved none of the scenarios, so there is nothing to measure errors against.")
         return cls(
             dict(zip(_COLUMNS, rows[solved].T, strict=True)),
             int((~solved).sum()),
@@ -155,9 +153,7 @@ class MRAE(Metric):
         self.rows.append(torch.stack([columns[name].double() for name in _COLUMNS], dim=1))
         if len(self.junction_sums):
             kept = columns["solved"] & (batch.numbers >= 0)
-            self.link_sums += torch.stack(
-                [part[kept].sum(dim=0) for part in relative_errors(*pairs["flows"])]
-            )
+            self.link_sums += torch.stack([part[kept].sum(dim=0) for part in relative_errors(*pairs["flows"])])
             self.junction_sums += head_errors[kept].sum(dim=0)
 
     def compute(self) -> dict[str, Tensor]:

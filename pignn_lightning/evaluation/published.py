@@ -31,6 +31,4 @@ def table_3(network: str, part: str = "mrae_percent") -> dict[str, dict[str, flo
     if network not in TITLES:
         return {}
     column = list(TITLES).index(network)
-    return {
-        name: dict(zip(("mean", "std"), row[column], strict=True)) for name, row in _TABLE_3[part].items()
-    }
+    return {name: dict(zip(("mean", "std"), row[column], strict=True)) for name, row in _TABLE_3[part].items()}

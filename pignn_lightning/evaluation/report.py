@@ -55,9 +55,7 @@ def write_results(
     history: list[dict[str, float]],
 ) -> tuple[dict[str, Any], dict[str, Figure]]:
     """`about` names the network, weights and iterations. Returns the metrics and the report's figures."""
-    paper = {
-        part: published.table_3(about["network"], part) for part in ("mrae_percent", "mrae_percent_best_95")
-    }
+    paper = {part: published.table_3(about["network"], part) for part in ("mrae_percent", "mrae_percent_best_95")}
     metrics = {
         "format_version": FORMAT_VERSION,
         **about,
@@ -75,9 +73,7 @@ def write_results(
     drawn["worst"], worst_links = figures.worst_sample(rule, batches.between(worst, worst + 1), iterations)
 
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    page = environment.from_string(
-        Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8")
-    ).render(
+    page = environment.from_string(Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8")).render(
         m=metrics,
         labels=ROW_LABELS,
         text=figure_text,

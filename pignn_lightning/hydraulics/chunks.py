@@ -20,9 +20,7 @@ def chunk_size(links: int, junctions: int, device: torch.device) -> int:
     return WIDTH * (_CPU_VALUES // (links * WIDTH) | 1)  # odd, since rows 2ⁿ bytes apart share cache sets
 
 
-def map_chunks(
-    function: Callable[[slice], Result], samples: int, size: int, threaded: bool = True
-) -> list[Result]:
+def map_chunks(function: Callable[[slice], Result], samples: int, size: int, threaded: bool = True) -> list[Result]:
     """Call `function` on consecutive slices, on as many threads as `torch.get_num_threads()`.
 
     Each thread takes whole chunks, so PyTorch's own threading is switched off meanwhile.

@@ -121,9 +121,7 @@ class Breaker(PowerLaw):
     def evaluate(self, flows: Tensor) -> tuple[Tensor, Tensor]:
         losses, slopes = super().evaluate(flows)
         forced = losses.abs() < self.setting
-        return torch.where(forced, self.setting + self.floor * flows, losses), torch.where(
-            forced, self.floor, slopes
-        )
+        return torch.where(forced, self.setting + self.floor * flows, losses), torch.where(forced, self.floor, slopes)
 
 
 @dataclass(frozen=True)
@@ -150,7 +148,7 @@ class Polyline(Law):
 
     def evaluate(self, flows: Tensor) -> tuple[Tensor, Tensor]:
         position = flows.abs() if self.speed is None else flows / self.speed
-        segment = torch.searchsorted(self.knots, position.detach().contiguous())
+        segment = torch.searchsorted(self.knots, position.detach().nan_to_num().contiguous())
         intercepts, slopes = self.intercepts.gather(1, segment), self.slopes.gather(1, segment)
         if self.speed is None:
             return intercepts * flows.sign() + slopes * flows, slopes
@@ -177,8 +175,5 @@ class Combined(Law):
 
     def invert(self, drops: Tensor, flows: Tensor) -> Tensor:
         return self._join(
-            [
-                law.invert(drops.index_select(0, links), flows.index_select(0, links))
-                for links, law in self.parts
-            ]
+            [law.invert(drops.index_select(0, links), flows.index_select(0, links)) for links, law in self.parts]
         )

@@ -28,9 +28,7 @@ class DenseFactor:
     def __init__(self, graph: Graph, weights: Tensor) -> None:
         self.graph, self.weights = graph, weights
         size, starts, ends = graph.nodes, graph.starts, graph.ends
-        entries = torch.cat(
-            [starts * size + starts, ends * size + ends, starts * size + ends, ends * size + starts]
-        )
+        entries = torch.cat([starts * size + starts, ends * size + ends, starts * size + ends, ends * size + starts])
         matrix = weights.new_zeros(size * size, weights.shape[1])
         matrix.index_add_(0, entries, torch.cat([weights, weights, -weights, -weights]))
         laplacian = matrix.T.reshape(-1, size, size)[:, : graph.junctions, : graph.junctions]
@@ -84,9 +82,7 @@ class _Route(torch.autograd.Function):
     """L is symmetric, so the gradient is one more solve with the same factor."""
 
     @staticmethod
-    def forward(
-        ctx: Any, factor: SparseFactor, flows: Tensor, demands: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, factor: SparseFactor, flows: Tensor, demands: Tensor | None) -> tuple[Tensor, Tensor]:
         ctx.factor = factor
         return factor.run(flows, demands)
 

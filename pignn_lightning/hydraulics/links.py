@@ -136,12 +136,8 @@ def _pumps(network: Network, conditions: Conditions) -> Iterator[Group]:
 
     if fits:
         speed = speeds(list(fits))
-        shutoff, resistance, exponent, design = (
-            _constant(speed, x) for x in zip(*fits.values(), strict=True)
-        )
-        law = PowerLaw(
-            resistance * speed ** (2 - exponent), exponent, c.LEAST_SLOPE * unit, gain=shutoff * speed**2
-        )
+        shutoff, resistance, exponent, design = (_constant(speed, x) for x in zip(*fits.values(), strict=True))
+        law = PowerLaw(resistance * speed ** (2 - exponent), exponent, c.LEAST_SLOPE * unit, gain=shutoff * speed**2)
         yield Group([pumps[i].link for i in fits], law, design * speed.detach(), 0.0)
     if tabled:
         speed, curves = speeds(tabled), [pumps[i].curve for i in tabled]
@@ -154,9 +150,7 @@ def _pumps(network: Network, conditions: Conditions) -> Iterator[Group]:
         per_watt = c.PUMP_HEAD_PER_HORSEPOWER * FOOT * network.units.cfs / HORSEPOWER
         power = _constant(speed, [pumps[i].power * per_watt for i in powered]) * speed**3
         least = (power.detach() / (c.CLOSED_SLOPE * unit)).sqrt()
-        yield Group(
-            [pumps[i].link for i in powered], ConstantPower(power, least), power.detach() / _START_GAIN
-        )
+        yield Group([pumps[i].link for i in powered], ConstantPower(power, least), power.detach() / _START_GAIN)
 
 
 def _valves(network: Network, conditions: Conditions) -> Iterator[Group]:
@@ -164,9 +158,7 @@ def _valves(network: Network, conditions: Conditions) -> Iterator[Group]:
     if general := [valve for valve in valves if valve.kind == "GPV"]:
         links = [valve.link for valve in general]
         diameters = _columns(conditions.diameters, links)
-        yield Group(
-            links, _polyline(diameters, [valve.curve for valve in general], floor), start_flows(diameters)
-        )
+        yield Group(links, _polyline(diameters, [valve.curve for valve in general], floor), start_flows(diameters))
     chosen = [i for i, valve in enumerate(valves) if valve.kind != "GPV"]
     if not chosen:
         return

@@ -26,11 +26,7 @@ _STARTS: weakref.WeakKeyDictionary[Network, tuple[Array, float]] = weakref.WeakK
 
 def serves(network: Network, conditions: Conditions) -> bool:
     """Whether nothing can switch: only pipes, the same ones closed in every sample, and no zone cut off."""
-    if (
-        not buffers.compiled(conditions.demands)
-        or len(conditions.statuses) > 1
-        or network.elements_beyond_pipes()
-    ):
+    if not buffers.compiled(conditions.demands) or len(conditions.statuses) > 1 or network.elements_beyond_pipes():
         return False
     is_open = _array(conditions.statuses)[0] != CLOSED
     return bool(is_open.all() or not cut_off(network, is_open).any())
@@ -56,9 +52,7 @@ def _array(tensor: Tensor) -> Array:
     return tensor.detach().contiguous().numpy()
 
 
-def _run(
-    network: Network, conditions: Conditions, tolerance: float, start: Array, start_demand: float
-) -> State:
+def _run(network: Network, conditions: Conditions, tolerance: float, start: Array, start_demand: float) -> State:
     graph, formula, count = graph_of(network), c.FORMULAS[network.headloss], len(conditions)
     is_open = _array(conditions.statuses)[0] != CLOSED
     pipes = Pipes(
@@ -80,9 +74,7 @@ def _run(
 
     def run(chunk: slice) -> None:
         work = Work(*np.split(buffers.scratch(sum(rows), WIDTH), np.cumsum(rows[:-1])))
-        solve_pipes(
-            graph.plan, pipes, samples, work, tolerance, chunk.start, chunk.stop, heads, flows, residual
-        )
+        solve_pipes(graph.plan, pipes, samples, work, tolerance, chunk.start, chunk.stop, heads, flows, residual)
 
     share = max(count / torch.get_num_threads(), _VALUES_PER_THREAD / graph.links)
     map_chunks(run, count, WIDTH * int(np.ceil(share / WIDTH)))

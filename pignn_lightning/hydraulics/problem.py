@@ -127,9 +127,7 @@ class Problem:
         The second is the worst head error, over the range of heads plus 1 m.
         """
         graph, size, height = self.graph, point.flows.abs(), point.heads.abs()
-        noise = c.ROUNDING * (
-            height.index_select(0, graph.starts) + height.index_select(0, graph.ends) + slopes * size
-        )
+        noise = c.ROUNDING * (height.index_select(0, graph.starts) + height.index_select(0, graph.ends) + slopes * size)
         excess = (self.errors(point, losses).abs() - noise).clamp(min=0)
         imbalance = graph.inflows(point.flows)[: graph.junctions] - self.demands
         misfit = (excess / slopes).sum(dim=0) + imbalance.abs().sum(dim=0)

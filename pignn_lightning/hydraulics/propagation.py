@@ -11,9 +11,7 @@ from pignn_lightning.hydraulics.kernels import buffers, tree
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH
 
 
-def propagate(
-    graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Tensor | None = None
-) -> Tensor:
+def propagate(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Tensor | None = None) -> Tensor:
     """The fixed point of h_v ← max(h_v, max_u h_u − ReLU(loss from u to v)), with known heads held.
 
     That recursion picks a best edge for each node, and the gradient follows those edges alone.
@@ -41,9 +39,7 @@ def _parents_and_drops(graph: Graph, edges: Tensor, losses: Tensor, signed: Tens
     return parents, torch.where(reached & (signed | (drops > 0)), drops, 0.0)
 
 
-def best_edges(
-    graph: Graph, known: Tensor, losses: Tensor, tolls: Tensor | None = None
-) -> tuple[Tensor, int]:
+def best_edges(graph: Graph, known: Tensor, losses: Tensor, tolls: Tensor | None = None) -> tuple[Tensor, int]:
     """Run the recursion as the paper writes it. Returns each node's best edge, and the steps J it took."""
     sources, targets = torch.cat([graph.starts, graph.ends]), torch.cat([graph.ends, graph.starts])
     costs = torch.cat([losses, -losses]).relu() + (0 if tolls is None else tolls.repeat(2, 1))
@@ -57,16 +53,12 @@ def best_edges(
         if not better.any():
             break
         offers = torch.where(messages == best[targets], numbers, -1)
-        edges = torch.where(
-            better, torch.full_like(edges, -1).scatter_reduce(0, index, offers, "amax"), edges
-        )
+        edges = torch.where(better, torch.full_like(edges, -1).scatter_reduce(0, index, offers, "amax"), edges)
         labels = torch.where(better, best, labels)
     return edges, steps
 
 
-def plain_propagate(
-    graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Tensor | None = None
-) -> Tensor:
+def plain_propagate(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Tensor | None = None) -> Tensor:
     """The twin of the kernel: sum the drops along the tree of best edges by pointer jumping."""
     edges, _ = best_edges(graph, known.detach(), losses.detach(), tolls)
     parents, drops = _parents_and_drops(graph, edges, losses, signed)
@@ -75,9 +67,7 @@ def plain_propagate(
     return known.gather(0, parents) - drops
 
 
-def _run(
-    graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Tensor | None
-) -> tuple[Tensor, Tensor]:
+def _run(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Tensor | None) -> tuple[Tensor, Tensor]:
     samples = losses.shape[1]
     start = buffers.padded(known.expand(graph.nodes, samples))
     heads, edges = np.empty_like(start), np.empty_like(start)
@@ -112,7 +102,5 @@ class _Propagate(torch.autograd.Function):
         totals = by_heads.clone(memory_format=torch.contiguous_format)  # becomes the sum over each subtree
         tree.accumulate(parents.contiguous().numpy(), totals.numpy(), np.empty(graph.nodes, dtype=np.int64))
         passed = torch.where((edges >= 0) & (signed | (drops > 0)), totals, 0.0)
-        by_edges = losses.new_zeros(2 * graph.links, losses.shape[1]).scatter_add_(
-            0, edges.clamp(min=0), passed
-        )
+        by_edges = losses.new_zeros(2 * graph.links, losses.shape[1]).scatter_add_(0, edges.clamp(min=0), passed)
         return None, totals * (edges < 0), by_edges[graph.links :] - by_edges[: graph.links], None, None

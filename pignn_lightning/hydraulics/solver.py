@@ -70,9 +70,7 @@ def solve_conditions(
         some = conditions.take(chunk)
         problem = Problem.of(network, some)
         if pipes_only and problem.switches is None:
-            solved = pipe_solver.solve_pipe_network(
-                network, some, tolerance, None if start is None else start[chunk]
-            )
+            solved = pipe_solver.solve_pipe_network(network, some, tolerance, None if start is None else start[chunk])
             point = Point(solved.flows.T, solved.heads.T - problem.datum, None)
             residual, converged = solved.residual, solved.converged
         else:

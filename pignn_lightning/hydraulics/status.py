@@ -71,9 +71,7 @@ class Switches:
         """The modes that these flows and heads call for, by EPANET's rules and margins."""
         drops = self.graph.drops(heads)
         flow_margin, head_margin = c.FLOW_MARGIN * self.is_real, c.HEAD_MARGIN * self.is_real
-        too_low = (flows < self.lower - flow_margin) | (
-            self.is_real & (drops < self.lower_drop - head_margin)
-        )
+        too_low = (flows < self.lower - flow_margin) | (self.is_real & (drops < self.lower_drop - head_margin))
         opens = (modes == AT_LOWER) & (drops > self.lower_drop + head_margin) & self.stall.isinf()
         eases = (modes == AT_UPPER) & (drops < self.upper_drop - head_margin)
         revised = torch.where((modes == FREE) & (too_low | (flows < self.stall)), AT_LOWER, modes)
@@ -103,9 +101,7 @@ class Switches:
             ends[pins.signs * (heads[pins.nodes] - self.regulators.targets) < 0] = FREE
         return modes.index_copy(0, pins.links, torch.where(futile, ends, modes[pins.links]))
 
-    def _regulate(
-        self, valves: Regulators, modes: Tensor, flows: Tensor, heads: Tensor, losses: Tensor
-    ) -> Tensor:
+    def _regulate(self, valves: Regulators, modes: Tensor, flows: Tensor, heads: Tensor, losses: Tensor) -> Tensor:
         """A PSV is a PRV seen from its other end with heads negated, so one set of rules serves both."""
         pins, margin = valves.pins, c.HEAD_MARGIN
         drops = heads[self.graph.starts[pins.links]] - heads[self.graph.ends[pins.links]]
@@ -115,9 +111,7 @@ class Switches:
         from_free = torch.where(excess >= margin, PINNING, FREE)
         from_closed = torch.where(available < -margin, FREE, PINNING)
         from_closed = torch.where((drops > margin) & (excess < -margin), from_closed, AT_LOWER)
-        running = torch.where(
-            flows < -c.FLOW_MARGIN, AT_LOWER, torch.where(modes == FREE, from_free, from_pinning)
-        )
+        running = torch.where(flows < -c.FLOW_MARGIN, AT_LOWER, torch.where(modes == FREE, from_free, from_pinning))
         return torch.where(modes == AT_LOWER, from_closed, running)
 
     def enter(self, old: Tensor, new: Tensor, flows: Tensor) -> Tensor:
@@ -156,8 +150,7 @@ def make_switches(
 
     with torch.no_grad():
         lower_drop, upper_drop = (
-            torch.where(bound.isfinite(), law.evaluate(bound.nan_to_num(0, 0, 0))[0], bound)
-            for bound in (lower, upper)
+            torch.where(bound.isfinite(), law.evaluate(bound.nan_to_num(0, 0, 0))[0], bound) for bound in (lower, upper)
         )
     is_real = (torch.arange(graph.links, device=datum.device) < real)[:, None]
     slopes = datum.new_tensor([c.HELD_OUTLET_SLOPE, c.CLOSED_SLOPE]) * slope_unit(network)

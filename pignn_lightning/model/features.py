@@ -81,10 +81,7 @@ def plain_edge_features(signals: Signals) -> tuple[Tensor, Tensor]:
         torch.asinh(direction * unit(previous)),
         torch.asinh(direction * flows.sign()),
         torch.asinh((error / (stiffness * size)).clamp(max=_CAP)),
-        torch.asinh(
-            ((flows_f2 - flows).abs() / (error + SOFTENING * error.mean(dim=0) + _TINY)).clamp(max=_CAP)
-        )
-        / 3,
+        torch.asinh(((flows_f2 - flows).abs() / (error + SOFTENING * error.mean(dim=0) + _TINY)).clamp(max=_CAP)) / 3,
         torch.ones_like(flows),
     ]
     return torch.stack(features, dim=1).float(), centre

@@ -154,9 +154,7 @@ def _send(work: _Work, source: int, target: int, own: Array, kept: Array, to: in
     width = own.shape[0]
     for i in range(width):
         message = (
-            load(own, i, 0)
-            + load(work.sources, source * width + i, 0)
-            + load(work.targets, target * width + i, 0)
+            load(own, i, 0) + load(work.sources, source * width + i, 0) + load(work.targets, target * width + i, 0)
         )
         store(work.nodes, target * width + i, 0, larger(message, load(work.nodes, target * width + i, 0)))
         store(kept, to + i, 0, _selu(message))
@@ -212,7 +210,5 @@ def _run(
                 store(work.sources, node * width + i, 0, value)
         for link in range(links):
             for i in range(_OUTPUTS):
-                both = load(work.sources, starts[link] * width + i, 0) + load(
-                    work.sources, ends[link] * width + i, 0
-                )
+                both = load(work.sources, starts[link] * width + i, 0) + load(work.sources, ends[link] * width + i, 0)
                 store(outputs, i * links + link, lane, load(outputs, i * links + link, lane) + both)

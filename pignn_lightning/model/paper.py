@@ -21,9 +21,7 @@ class PaperRule(UpdateRule):
 
     name = "paper"
 
-    def __init__(
-        self, width: int = 128, layers: int = 5, normalise: bool = False, zero_start: bool = False
-    ) -> None:
+    def __init__(self, width: int = 128, layers: int = 5, normalise: bool = False, zero_start: bool = False) -> None:
         super().__init__(width=width, layers=layers, normalise=normalise, zero_start=zero_start)
         self.f1 = GCN(node_features=2, edge_features=2, outputs=1, width=width, layers=layers)
 

@@ -78,18 +78,12 @@ class ProjectedRule(UpdateRule):
             with torch.no_grad():
                 slopes = projection.only_free(torch.maximum(slopes, least_slopes))
                 stiffness = projection.only_free(projection.weights * slopes, 1.0)
-                flows_f2 = (
-                    problem.flows_from(Point(flows, heads, modes)) if self.settings["use_f2"] else flows
-                )
+                flows_f2 = problem.flows_from(Point(flows, heads, modes)) if self.settings["use_f2"] else flows
                 edges, centre = features.edge_features(
-                    features.Signals(
-                        flows, flows_f2, unheld, previous, stiffness, projection.root_weights, scale
-                    )
+                    features.Signals(flows, flows_f2, unheld, previous, stiffness, projection.root_weights, scale)
                 )
             gain, momentum, trust = coefficients(edges)
-            gain = torch.exp(
-                torch.addcmul(gain, trust, edges[:, 0]).clamp(-_GAIN_LIMIT, _GAIN_LIMIT) + centre
-            )
+            gain = torch.exp(torch.addcmul(gain, trust, edges[:, 0]).clamp(-_GAIN_LIMIT, _GAIN_LIMIT) + centre)
             direction, _ = projection.linear.route(torch.addcmul(gain * unheld, momentum.double(), previous))
 
             # The length that minimises the local quadratic model of the network's energy
@@ -157,9 +151,7 @@ def _linearise(problem: Problem, flows: Tensor, modes: Tensor | None) -> tuple[T
     return losses, slopes
 
 
-def _advance(
-    problem: Problem, point: Point, move: Tensor, residual: Tensor, losses: Tensor, iteration: int
-) -> Point:
+def _advance(problem: Problem, point: Point, move: Tensor, residual: Tensor, losses: Tensor, iteration: int) -> Point:
     """Move a network whose links can switch. The flows returned are not yet balanced."""
     switches, modes = problem.switches, point.modes
     assert switches is not None and modes is not None
@@ -171,8 +163,6 @@ def _advance(
     if iteration % _REVISE_EVERY == 0:
         with torch.no_grad():
             revised = switches.revise(modes, flows, point.heads, losses)
-            revised = torch.where(
-                powered, modes, revised
-            )  # only a converged solve can tell that one has stalled
+            revised = torch.where(powered, modes, revised)  # only a converged solve can tell that one has stalled
         flows, modes = switches.enter(modes, revised, flows), revised
     return Point(flows, point.heads, modes)

@@ -34,9 +34,7 @@ class Estimate:
     @classmethod
     def of(cls, problem: Problem, step: Step) -> "Estimate":
         graph, flows_f2 = problem.graph, problem.flows_from(step.point)
-        demands, demands_f2 = (
-            graph.inflows(flows)[: graph.junctions] for flows in (step.point.flows, flows_f2)
-        )
+        demands, demands_f2 = (graph.inflows(flows)[: graph.junctions] for flows in (step.point.flows, flows_f2))
         return cls(step.point, demands, flows_f2, demands_f2, step.scale)
 
 

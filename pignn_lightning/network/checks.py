@@ -71,7 +71,5 @@ def check_supply(network: Network) -> Network:
     dry = cut_off(network, network.statuses != CLOSED) & (network.demands != 0)
     if dry.any() and not network.pressure_driven:
         names = listing(network.node_names[i] for i in np.flatnonzero(dry))
-        raise InputError(
-            f"{network.name}: junction {names} has demand and no open path to a reservoir or tank."
-        )
+        raise InputError(f"{network.name}: junction {names} has demand and no open path to a reservoir or tank.")
     return network

@@ -90,9 +90,7 @@ def _explain(path: Path, report: str, content: str) -> str:
     number = _line_number(content, quoted, section[0], repeat=match[1] == "215") if section else None
     if number is None:
         return f"{path}: {cause} (EPANET error {match[1]})."
-    message = (
-        f"{path}, line {number}: {cause} (EPANET error {match[1]}): {printable(' '.join(quoted.split()))}"
-    )
+    message = f"{path}, line {number}: {cause} (EPANET error {match[1]}): {printable(' '.join(quoted.split()))}"
     if re.search(r"\d,\d", quoted.partition(";")[0]):
         message += ". Decimals need a point, not a comma, and numbers take no thousands separator."
     elif "\u00a0" in quoted:

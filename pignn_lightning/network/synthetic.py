@@ -13,14 +13,13 @@ from pignn_lightning.network.elements import CLOSED, OPEN, Demand, Reservoir
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.synthetic_elements import Layout, add_elements
 
-Floats, Integers = NDArray[np.float64], NDArray[np.int64]
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
 
 _HEAD = 100.0  # m, at the highest reservoir
 
 
-def synthetic_network(
-    seed: int | list[int], junctions: tuple[int, int] = (15, 300), elements: float = 0.0
-) -> Network:
+def synthetic_network(seed: int | list[int], junctions: tuple[int, int] = (15, 300), elements: float = 0.0) -> Network:
     """A network with a log-uniform number of junctions. `elements` is the chance of pumps, valves and so on."""
     rng = np.random.default_rng(seed)
     count = round(_log_uniform(rng, *junctions))
@@ -111,9 +110,7 @@ def _layout(pairs: Integers, lengths: Floats, demands: Floats, sources: int) -> 
     return Layout(upstream.copy(), downstream.copy(), in_tree, served[downstream] * in_tree, order, parents)
 
 
-def _diameters(
-    rng: Generator, layout: Layout, lengths: Floats, pairs: Integers, total: float
-) -> tuple[Floats, float]:
+def _diameters(rng: Generator, layout: Layout, lengths: Floats, pairs: Integers, total: float) -> tuple[Floats, float]:
     """Anything from sized for their flow to unrelated to it, scaled to a drawn loss along the worst path."""
     carried = np.maximum(layout.flows, total * _log_uniform(rng, 1e-3, 1e-1)) / total
     diameters = carried ** rng.uniform(0, 0.5) * rng.lognormal(0, rng.uniform(0, 0.55), len(pairs))

@@ -25,7 +25,7 @@ class Layout:
 
 
 def add_elements(rng: Generator, network: Network, layout: Layout, loss: float) -> Network:
-    """`loss` is the head lost on the worst path. Each element is placed so that every demand can be met."""
+    """`loss` is the head lost on the worst path. About one such network in 200 cannot meet every demand."""
     network = _change_sources(rng, network, layout, loss)
     network = _add_valves(rng, network, layout, loss)
     junctions, demand = network.junction_count, float(np.abs(network.demands).mean())
@@ -48,9 +48,7 @@ def _pump(rng: Generator, link: int, flow: float, gain: float) -> Pump:
         (),
     )
     curve = tuple((x * flow, y * gain) for x, y in shapes[rng.integers(len(shapes))])
-    return Pump(
-        link, curve, 0.0 if curve else _WATER_WEIGHT * flow * gain, float(rng.choice([1, 1, 0.9, 1.1]))
-    )
+    return Pump(link, curve, 0.0 if curve else _WATER_WEIGHT * flow * gain, float(rng.choice([1, 1, 0.9, 1.1])))
 
 
 def _without_pipes(network: Network, links: list[int]) -> Network:
@@ -91,20 +89,17 @@ def _change_sources(rng: Generator, network: Network, layout: Layout, loss: floa
 def _add_valves(rng: Generator, network: Network, layout: Layout, loss: float) -> Network:
     """Valves share no node, as EPANET demands. Those that may stop a flow go only where there is a way round."""
     inner = (network.starts < network.junction_count) & (network.statuses == OPEN)
-    valves, checks, used = [], [], set()
+    valves, checks = [], []
+    used: set[int] = set()
     statuses, top = (
         network.statuses.copy(),
         float(network.elevations[: network.junction_count].max()) + 15 + loss,
     )
-    for kind in rng.choice(
-        ["PRV", "PRV", "PRV", "CV", "CV", "PSV", "FCV", "TCV", "PBV", "GPV"], rng.integers(0, 5)
-    ):
+    for kind in rng.choice(["PRV", "PRV", "PRV", "CV", "CV", "PSV", "FCV", "TCV", "PBV", "GPV"], rng.integers(0, 5)):
         main = inner & layout.in_tree & (layout.flows > 0)
         fitting = inner & ~layout.in_tree if kind in ("CV", "PSV", "FCV") else main
         if kind == "PRV" and len(network.reservoirs) + len(network.tanks) > 1:
-            fitting = main & (rng.random(len(main)) < 0.5) | inner & ~layout.in_tree & (
-                rng.random(len(main)) < 0.1
-            )
+            fitting = main & (rng.random(len(main)) < 0.5) | inner & ~layout.in_tree & (rng.random(len(main)) < 0.1)
         links = [int(k) for k in np.flatnonzero(fitting) if not used & {network.starts[k], network.ends[k]}]
         if not links:
             continue

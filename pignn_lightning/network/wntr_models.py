@@ -34,9 +34,7 @@ def from_wntr(model: Any) -> Network:
         pump if pump.curve else replace(pump, power=model.get_link(name).power)
         for pump, name in zip(network.pumps, network.pump_names, strict=True)
     ]
-    return replace(
-        network, patterns={k: v or (1.0,) for k, v in patterns.items()}, pumps=tuple(pumps), notes=()
-    )
+    return replace(network, patterns={k: v or (1.0,) for k, v in patterns.items()}, pumps=tuple(pumps), notes=())
 
 
 def write_model(model: Any, path: Path) -> None:

@@ -26,14 +26,15 @@ def si_factors(network: Network, quantity: str, units: Units | None) -> NDArray[
     ones = np.ones(len(column_names(network, quantity)))
     if units is None:
         return ones
-    return ones * {
+    factors: dict[str, Any] = {
         "demands": units.flow,
         "diameters": units.diameter,
         "roughness": 1e-3 * units.length if network.headloss == "D-W" else 1.0,
         "reservoir_heads": units.length,
         "tank_levels": units.length,
         "valve_settings": np.array([units.setting(valve.kind) for valve in network.valves]),
-    }.get(quantity, 1.0)
+    }
+    return ones * factors.get(quantity, 1.0)
 
 
 @dataclass
@@ -49,9 +50,7 @@ class FileTimes:
         duration = times.duration
         if duration and (network.tanks or network.controlled_links):
             duration = 0
-            self.notes.append(
-                "Only time zero is solved: stepping tanks and controls through time is not supported."
-            )
+            self.notes.append("Only time zero is solved: stepping tanks and controls through time is not supported.")
         if duration // times.step > MAX_TIMES:
             raise InputError(f"{network.name} has more than {MAX_TIMES:,} time steps.")
         changes = np.arange(-times.pattern_start % times.pattern_step, duration, times.pattern_step)
@@ -69,10 +68,7 @@ class FileTimes:
                 "reservoir_heads": network.reservoir_heads_at(times),
             }
             if len(self) > 1 and any(pump.pattern for pump in network.pumps):
-                speeds = [
-                    network.pattern_at(p.pattern, times) * (1 if p.pattern else p.speed)
-                    for p in network.pumps
-                ]
+                speeds = [network.pattern_at(p.pattern, times) * (1 if p.pattern else p.speed) for p in network.pumps]
                 given["pump_speeds"] = np.stack(speeds, axis=1)
             yield [str(time) for time in times], Conditions.of(network, **given)
 
@@ -98,9 +94,7 @@ class TableRows:
                     f"they keep the file's {what} at time zero."
                 )
         self.rows = max(table.rows for table in self.tables.values())
-        self.labelled = [
-            table for table in self.tables.values() if table.labelled and table.rows == self.rows
-        ]
+        self.labelled = [table for table in self.tables.values() if table.labelled and table.rows == self.rows]
         self._check_aligned()
 
     def _check_aligned(self) -> None:
@@ -131,14 +125,14 @@ class TableRows:
         """Apply `Conditions.of`'s rules link by link, since a table may name a link's status or its setting."""
         network, named = self.network, self.tables["statuses"].given
         statuses = given["statuses"] = np.array(np.broadcast_to(given["statuses"], (rows, len(named))))
-        for quantity, elements, on in (
-            ("pump_speeds", network.pumps, OPEN),
-            ("valve_settings", network.valves, ACTIVE),
+        for quantity, links, on in (
+            ("pump_speeds", [pump.link for pump in network.pumps], OPEN),
+            ("valve_settings", [valve.link for valve in network.valves], ACTIVE),
         ):
-            for column, element in enumerate(elements if quantity in given else ()):
+            for column, link in enumerate(links if quantity in given else ()):
                 values = given[quantity][:, column]
-                if not named[element.link]:
+                if not named[link]:
                     changed = ~np.isclose(values, getattr(network, quantity)[column], rtol=1e-6, atol=0)
-                    statuses[:, element.link] = np.where(changed, on, statuses[:, element.link])
+                    statuses[:, link] = np.where(changed, on, statuses[:, link])
                 elif on == OPEN and not self.tables[quantity].given[column]:
                     values[values == 0] = 1.0

@@ -27,7 +27,6 @@ from pignn_lightning.prediction.tables import TableReader
 UNCONVERGED = 3  # the exit status when the results are written but some samples are not converged
 
 _BLOCK_VALUES = 400_000  # links times samples
-_NO_SOLUTION = "Closed links, an empty tank or a valve's limit may cut a demand off from every source."
 
 
 def run(options: Namespace) -> int:
@@ -53,9 +52,6 @@ def run(options: Namespace) -> int:
             *filter(None, [disagreement(as_read, options.file, options.encoding)]),
         ]
         summary = _solve_all(cases, method, Summary(network, units), draft)
-        checked = options.method == "exact" or options.refine
-        if checked and summary.unconverged == summary.samples:
-            raise InputError(f"No sample of {network.name} converged, so nothing was written. {_NO_SOLUTION}")
         if options.plot:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -70,34 +66,31 @@ def run(options: Namespace) -> int:
 
     lines = [*(f"Note: {printable(note, 1000)}" for note in notes), *summary.lines()]
     print(*lines, f"Results are in {options.output}", sep="\n")
-    if summary.unconverged:
-        cause = (
-            _NO_SOLUTION
-            if checked
-            else "These are the model's own answers; without --no-refine they are finished."
-        )
-        print(
-            f"{'error' if checked else 'warning'}: {summary.unconverged:,} of {summary.samples:,} samples are not "
-            f"converged, first {', '.join(summary.first_unconverged)}; status.csv marks them. {cause}",
-            file=sys.stderr,
-        )
-    return UNCONVERGED if summary.unconverged and checked else 0
+    if not summary.unconverged:
+        return 0
+    count = f"{summary.unconverged:,} of {summary.samples:,} samples are not converged; status.csv marks them."
+    if options.method == "model" and not options.refine:
+        print(f"warning: {count} They are the model's own answers; drop --no-refine to finish them.", file=sys.stderr)
+        return 0
+    sample, junction = (printable(text) for text in summary.first_failure)
+    print(
+        f"error: {count} The first is sample {sample}, with its lowest pressure at junction {junction}. Closed links, "
+        "an empty tank or a valve's limit may cut a demand off from every source.",
+        file=sys.stderr,
+    )
+    return UNCONVERGED
 
 
 def _with_demand_model(network: Network, options: Namespace) -> Network:
     unit = network.units.pressure if options.units == "file" else 1.0
-    minimum, required = (
-        None if p is None else p * unit for p in (options.minimum_pressure, options.required_pressure)
-    )
+    minimum, required = (None if p is None else p * unit for p in (options.minimum_pressure, options.required_pressure))
     tuned = (minimum, required, options.pressure_exponent) != (None, None, None)
     if options.demand_model == "dda":
         if tuned:
             raise InputError("The pressure options belong to --demand-model pda.")
         return replace(network, pressure_driven=False)
     if tuned or options.demand_model == "pda":
-        return network.with_pressure_demand(
-            minimum=minimum, required=required, exponent=options.pressure_exponent
-        )
+        return network.with_pressure_demand(minimum=minimum, required=required, exponent=options.pressure_exponent)
     return network
 
 
@@ -108,9 +101,7 @@ def _method(network: Network, options: Namespace) -> Callable[[Conditions], Stat
         return lambda conditions: solver.solve_conditions(network, conditions, tolerance)
     rule, iterations = emulator.load_rule(options.weights), options.iterations or emulator.ITERATIONS
     rule.check(network)
-    return lambda conditions: emulator.emulate(
-        rule, network, conditions, tolerance, iterations, options.refine
-    )
+    return lambda conditions: emulator.emulate(rule, network, conditions, tolerance, iterations, options.refine)
 
 
 @torch.no_grad()

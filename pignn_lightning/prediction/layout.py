@@ -60,9 +60,7 @@ def find_header(lines: list[str], names: set[str]) -> tuple[str, int]:
         if declared:
             rows[0] = []
         position, known = _header_row(rows, names)
-        found.append(
-            ((not known, position if known else 0, -known, -len(rows[position])), delimiter, position)
-        )
+        found.append(((not known, position if known else 0, -known, -len(rows[position])), delimiter, position))
     _, delimiter, position = min(found, key=lambda entry: entry[0])
     return delimiter, position
 
@@ -78,12 +76,7 @@ def _header_row(rows: list[list[str]], names: set[str]) -> tuple[int, int]:
         if all(map(is_number, row[1:] or row)):
             # Where IDs are numbers, this may be data below a header of wrong IDs.
             for earlier, above in enumerate(rows[:position]):
-                if (
-                    above
-                    and len(above) >= len(row) - 1
-                    and is_number(above[-1])
-                    and (len(above) > 1 or len(row) == 1)
-                ):
+                if above and len(above) >= len(row) - 1 and is_number(above[-1]) and (len(above) > 1 or len(row) == 1):
                     return earlier, 0
                 if len(above) == len(row) > 1:
                     return earlier, 0
@@ -101,9 +94,7 @@ def read_columns(header: list[str], first_row: list[str], names: list[str], kind
         place = f"{where}, column {position + 1}"
         if name in index:
             if index[name] in chosen:
-                raise InputError(
-                    f"{place}: {kind} {printable(name)} is already in column {chosen[index[name]] + 1}."
-                )
+                raise InputError(f"{place}: {kind} {printable(name)} is already in column {chosen[index[name]] + 1}.")
             chosen[index[name]] = position
         elif not name and not below:
             continue

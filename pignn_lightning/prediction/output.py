@@ -31,9 +31,7 @@ def drafting(folder: Path, inputs: list[Path]) -> Iterator[Path]:
         if target.is_dir():
             raise InputError(f"Cannot write {target}: a folder has that name.")
         if target.exists() and any(path.exists() and target.samefile(path) for path in inputs):
-            raise InputError(
-                f"{target} is an input, and the results would replace it. Choose another --output."
-            )
+            raise InputError(f"{target} is an input, and the results would replace it. Choose another --output.")
     if not os.access(existing, os.W_OK):
         raise InputError(f"Cannot write to {existing}: permission denied.")
     with tempfile.TemporaryDirectory(prefix=".pignn-", dir=existing) as name:
@@ -95,6 +93,4 @@ class ResultTables(ExitStack):
             line = "%s" + ",%.10g" * values.shape[1] + "\n"
             file.writelines(line % (cell, *row.tolist()) for cell, row in zip(cells, values, strict=True))
         rows = zip(cells, state.converged.tolist(), state.residual.tolist(), state.method, strict=True)
-        self.status.writelines(
-            f"{cell},{str(ok).lower()},{residual:.2e},{by}\n" for cell, ok, residual, by in rows
-        )
+        self.status.writelines(f"{cell},{str(ok).lower()},{residual:.2e},{by}\n" for cell, ok, residual, by in rows)

@@ -1,7 +1,7 @@
 """What a job tells its user: the running summary, the plot, and where EPANET would say otherwise."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +25,7 @@ class Summary:
     samples: int = 0
     by_solver: int = 0
     unconverged: int = 0
-    first_unconverged: list[str] = field(default_factory=list)
+    first_failure: tuple[str, str] = ("", "")  # sample, and the junction with its lowest pressure
     largest_residual: float = 0.0
     lowest: tuple[bool, float] = (True, math.inf)  # converged samples rank before the others
     lowest_at: tuple[str, str] = ("", "")  # junction and sample
@@ -35,11 +35,12 @@ class Summary:
         failed = (~state.converged).nonzero()[:, 0].tolist()
         self.samples += len(labels)
         self.by_solver += int((state.method == "exact").sum())
-        self.unconverged += len(failed)
-        self.first_unconverged = (self.first_unconverged + [printable(labels[i], 40) for i in failed[:3]])[:3]
         self.largest_residual = max(self.largest_residual, float(state.residual.max()))
         pressures = state.pressures[:, : self.network.junction_count].nan_to_num(nan=math.inf)
         values, junctions = pressures.min(dim=1)
+        if failed and not self.unconverged:
+            self.first_failure = labels[failed[0]], self.network.node_names[int(junctions[failed[0]])]
+        self.unconverged += len(failed)
         # The solver's failures are not answers. The model's own unrefined answers are, if rough ones.
         void = ~state.converged & torch.from_numpy(state.method == "exact")
         sample = int(values.masked_fill(void, math.inf).argmin())
@@ -61,6 +62,7 @@ class Summary:
         junction, sample = (printable(text) for text in self.lowest_at)
         pressure = self.lowest[1] / (self.units.pressure if self.units else 1)
         warning = " (negative: the network cannot really meet this demand)" if pressure < 0 else ""
+        warning = " (not converged)" if self.lowest[0] else warning
         return [
             f"Samples: {self.samples:,}",
             f"Lowest pressure: {pressure:.5g} {self.unit_names()['pressure']} at junction {junction}, "
@@ -80,9 +82,7 @@ class Summary:
         (pressures, flows), names = self.lowest_state, self.unit_names()
         pressure, flow = (self.units.pressure, self.units.flow) if self.units else (1.0, 1.0)
         figure = Figure(figsize=(10, 7), layout="constrained")
-        junctions = Shading(
-            pressures[: self.network.junction_count] / pressure, f"pressure ({names['pressure']})"
-        )
+        junctions = Shading(pressures[: self.network.junction_count] / pressure, f"pressure ({names['pressure']})")
         links = Shading(np.abs(flows) / flow, f"size of flow ({names['flow']})", logarithmic=True)
         draw_network(figure.subplots(), self.network, junctions, links)
         title = f"{self.network.name}, sample {self.lowest_at[1]}: lowest pressure at {self.lowest_at[0]}"

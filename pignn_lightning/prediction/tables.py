@@ -63,9 +63,7 @@ class TableReader:
         """`to_si` is the factor for each element's values."""
         with open_limited(path, MAX_BYTES) as file:
             if file.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-                raise InputError(
-                    f"{path} is a workbook or an archive, not a CSV file. Save the sheet as CSV."
-                )
+                raise InputError(f"{path} is a workbook or an archive, not a CSV file. Save the sheet as CSV.")
             file.seek(0)
             encoding = detect_encoding(file, self.encoding)
             errors = "as-latin-1" if encoding == ASSUMED_ENCODING else "strict"
@@ -73,9 +71,7 @@ class TableReader:
                 with io.TextIOWrapper(file, encoding, errors) as text:
                     return self._read_lines(path, _lines(text, path), quantity, to_si, encoding)
             except UnicodeError:
-                raise InputError(
-                    f"{path} is not valid {encoding} text. Give its encoding with --encoding."
-                ) from None
+                raise InputError(f"{path} is not valid {encoding} text. Give its encoding with --encoding.") from None
             except csv.Error as error:
                 raise InputError(f"{path} is not a CSV table: {error}.") from None
 
@@ -87,10 +83,8 @@ class TableReader:
         if not "".join(head).strip():
             raise InputError(f"{path} is empty.")
         delimiter, above = find_header(head, set(names))
-        reader = csv.reader(
-            chain(head[above:], lines), delimiter=delimiter, skipinitialspace=True, strict=False
-        )
-        rows = ((above + reader.line_num, cells) for cells in reader if "".join(cells).strip())
+        reader = csv.reader(chain(head[above:], lines), delimiter=delimiter, skipinitialspace=True, strict=False)
+        rows: Iterator[Row] = ((above + reader.line_num, cells) for cells in reader if "".join(cells).strip())
         header, first = next(rows, None), next(rows, None)
         if header is None or first is None:
             raise InputError(f"{path} needs a header of {kind} IDs and at least one row of values.")
@@ -105,9 +99,7 @@ class TableReader:
         ):
             while block := list(islice(rows, max(1, _BLOCK_VALUES // len(names)))):
                 values = np.tile(defaults, (len(block), 1))
-                values[:, columns.elements] = (
-                    np.array([numbers.parse(row) for row in block]) * to_si[columns.elements]
-                )
+                values[:, columns.elements] = np.array([numbers.parse(row) for row in block]) * to_si[columns.elements]
                 if fault := first_fault(self.network, quantity, values):
                     row, position = block[fault[0]], columns.positions[columns.elements.index(fault[1])]
                     raise numbers.error(row, position, f"must be {fault[2]}")
@@ -122,18 +114,18 @@ class TableReader:
         if any(line.strip(f' \t\n"{delimiter}') for line in head[:above]):
             notes.append(f"{path}: the header is row {header[0]}; the text above it was passed over.")
         if encoding == ASSUMED_ENCODING and self.encoding is None:
-            notes.append(
-                f"{path} is not UTF-8, and was read as Windows-1252. Give --encoding if that is wrong."
-            )
+            notes.append(f"{path} is not UTF-8, and was read as Windows-1252. Give --encoding if that is wrong.")
         given = np.isin(np.arange(len(names)), columns.elements)
         return Table(path, count, given, columns.label is not None, notes, spool)
 
 
-# Windows-1252 leaves five bytes undefined. Read them as the network reader does.
-codecs.register_error(
-    "as-latin-1",
-    lambda error: (error.object[error.start : error.end].decode("latin-1"), error.end),  # type: ignore[attr-defined]
-)
+def _as_latin_1(error: UnicodeError) -> tuple[str, int]:
+    """Windows-1252 leaves five bytes undefined. Read them as the network reader does."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("latin-1"), error.end
+
+
+codecs.register_error("as-latin-1", _as_latin_1)
 
 
 def _lines(text: IO[str], path: Path) -> Iterator[str]:
@@ -148,9 +140,7 @@ def _lines(text: IO[str], path: Path) -> Iterator[str]:
 class _Numbers:
     """Parses rows, and watches that the whole table uses one decimal mark."""
 
-    def __init__(
-        self, path: Path, columns: Columns, delimiter: str, decimal: str | None, words: bool
-    ) -> None:
+    def __init__(self, path: Path, columns: Columns, delimiter: str, decimal: str | None, words: bool) -> None:
         self.path, self.columns, self.words, self.mark = path, columns, words, decimal
         used = {*columns.positions, columns.label}
         self.unused = [position for position in range(len(columns.headers)) if position not in used]
@@ -172,9 +162,7 @@ class _Numbers:
         cells = cells + [""] * (width - len(cells))
         for position in chain(self.unused, range(width, len(cells))):
             if cells[position].strip():
-                raise self.error(
-                    row, position, "is under no header; with decimal commas, separate cells by semicolons"
-                )
+                raise self.error(row, position, "is under no header; with decimal commas, separate cells by semicolons")
         if (
             self.columns.label is not None
             and [clean(cell) for cell in cells[: self.columns.label + 2]]
@@ -186,9 +174,7 @@ class _Numbers:
             chosen = [_STATUS_WORDS.get(cell.strip().lower(), cell) for cell in chosen]
         text = "\0".join(chosen)
         try:
-            values = np.array(
-                text.replace(",", ".").replace("\u2212", "-").replace("_", "?").split("\0"), dtype=float
-            )
+            values = np.array(text.replace(",", ".").replace("\u2212", "-").replace("_", "?").split("\0"), dtype=float)
         except ValueError:
             position, cell = next((p, c) for p, c in zip(positions, chosen, strict=True) if not is_number(c))
             grouped = is_number(re.sub(r"[.,'\s]", "", cell))

@@ -28,9 +28,7 @@ class Checkpoints(Callback):
     run does, and refers to the best weights by a path.
     """
 
-    def __init__(
-        self, folder: Path, settings: dict[str, Any], rule: dict[str, Any], wandb_id: str | None
-    ) -> None:
+    def __init__(self, folder: Path, settings: dict[str, Any], rule: dict[str, Any], wandb_id: str | None) -> None:
         self.folder = folder
         self.record: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
@@ -42,27 +40,19 @@ class Checkpoints(Callback):
             "history": [],
         }
 
-    def on_save_checkpoint(
-        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
+    def on_save_checkpoint(self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint[KEY] = self.record
 
-    def on_load_checkpoint(
-        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
+    def on_load_checkpoint(self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]) -> None:
         self.record |= {name: checkpoint[KEY][name] for name in ("best_score", "best_weights", "history")}
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         logged = trainer.callback_metrics
-        epoch = {
-            name: float(value) for name, value in logged.items() if not name.endswith(("_step", "_epoch"))
-        }
+        epoch = {name: float(value) for name, value in logged.items() if not name.endswith(("_step", "_epoch"))}
         self.record["history"].append(epoch)
         names = ["last.ckpt"]
         if epoch.get(SCORE, math.inf) < self.record["best_score"]:
-            weights = {
-                name: value.cpu().clone() for name, value in module.get_submodule("rule").state_dict().items()
-            }
+            weights = {name: value.cpu().clone() for name, value in module.get_submodule("rule").state_dict().items()}
             self.record |= {"best_score": epoch[SCORE], "best_weights": weights}
             names.append("best.ckpt")
         draft = self.folder / ".draft.ckpt"

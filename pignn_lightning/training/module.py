@@ -44,9 +44,7 @@ class PhysicsInformed(LightningModule):
 
     def training_step(self, batch: Data, _: int) -> Tensor:
         low, high = self.settings.model.train_iterations
-        iterations = int(
-            np.random.default_rng([self.settings.seed, 1, self.global_step]).integers(low, high + 1)
-        )
+        iterations = int(np.random.default_rng([self.settings.seed, 1, self.global_step]).integers(low, high + 1))
         problem = problem_of(batch)
         terms = loss_terms(problem, self.rule(problem, iterations))
         loss = self.loss(terms).mean()

@@ -40,7 +40,7 @@ def train(settings: TrainingSettings, new_rule: Callable[[], UpdateRule], job: J
     record = None if resumed is None else checkpoints.read_record(resumed)
     if resumed is not None and record is not None:
         checkpoints.check_same_run(resumed, record["settings"], settings.plain())
-    with tracking(settings, job, "train", record and record["wandb_id"]) as tracker:
+    with tracking(settings, job, "train", record["wandb_id"] if record else None) as tracker:
         if record is not None:
             rule = weight_files.build_rule(**record["rule"])
         else:
@@ -81,9 +81,7 @@ def evaluate(settings: Settings, new_rule: Callable[[], UpdateRule], job: Job) -
         data = ScenarioData.for_evaluation(source, settings.data.scenarios, settings.data.seed)
         with _lightning(settings, rule):
             module = PhysicsInformed(rule, settings, source.network)
-            metrics, figures = _test(
-                module, data, tracker, job, {"weights": choice, "split": "evaluation"}, []
-            )
+            metrics, figures = _test(module, data, tracker, job, {"weights": choice, "split": "evaluation"}, [])
         tracker.publish(metrics, figures)
     return metrics["mrae_percent"]["flows"]["mean"]
 
@@ -93,13 +91,9 @@ def _starting_rule(choice: str, settings: Settings, new_rule: Callable[[], Updat
     fresh = new_rule()
     if choice == "untrained":
         return fresh
-    rule = weight_files.load_weights(
-        weight_files.SHIPPED if choice == "shipped" else Path(choice).expanduser()
-    )
+    rule = weight_files.load_weights(weight_files.SHIPPED if choice == "shipped" else Path(choice).expanduser())
     if isinstance(settings, TrainingSettings) and rule.name != fresh.name:
-        raise InputError(
-            f"weights={choice} belong to model={rule.name}, but this run has model={fresh.name}."
-        )
+        raise InputError(f"weights={choice} belong to model={rule.name}, but this run has model={fresh.name}.")
     return rule
 
 

@@ -35,9 +35,7 @@ class Tracker:
         csv = CSVLogger(self.folder, name="logs", version=stage)
         return [csv] if self.run is None else [csv, WandbLogger(experiment=self.run)]
 
-    def publish(
-        self, metrics: dict[str, Any], figures: dict[str, Figure], weights: Path | None = None
-    ) -> None:
+    def publish(self, metrics: dict[str, Any], figures: dict[str, Figure], weights: Path | None = None) -> None:
         if self.run is None:
             return
         import wandb
@@ -58,11 +56,9 @@ def tracking(settings: Settings, job: Job, kind: str, run_id: str | None = None)
     import wandb
 
     try:
-        mode = "offline" if logger.offline else wandb.setup().settings.mode
+        mode: Any = "offline" if logger.offline else wandb.setup().settings.mode
         if mode == "online" and not wandb.login(prompt=False, verify=False):
-            print(
-                f"No W&B API key, so this run is offline. Upload it later: wandb sync {job.folder}/wandb/latest-run"
-            )
+            print(f"No W&B API key, so this run is offline. Upload it later: wandb sync {job.folder}/wandb/latest-run")
             mode = "offline"
         run = wandb.init(
             project=logger.project,
@@ -78,9 +74,7 @@ def tracking(settings: Settings, job: Job, kind: str, run_id: str | None = None)
             settings=wandb.Settings(quiet=True, console="off"),
         )
     except wandb.Error as error:
-        raise InputError(
-            f"W&B could not start a run: {error} To log locally, set logger.offline=true."
-        ) from None
+        raise InputError(f"W&B could not start a run: {error} To log locally, set logger.offline=true.") from None
     run.define_metric("*", step_metric="trainer/global_step", step_sync=True)
     try:
         yield Tracker(job.folder, run)

@@ -25,7 +25,8 @@ LN2 = math.log(2)
 
 def _fit(function: Callable[[Array], Array], degree: int, low: float, high: float) -> tuple[float, ...]:
     """Coefficients by rising power."""
-    return tuple(Chebyshev.interpolate(function, degree, [low, high]).convert(kind=Polynomial).coef.tolist())
+    series = Chebyshev.interpolate(function, degree, [low, high]).convert(kind=Polynomial)
+    return tuple(float(coefficient.real) for coefficient in series.coef)
 
 
 # log2(m) = s · L(s²) with s = (m − 1) / (m + 1)

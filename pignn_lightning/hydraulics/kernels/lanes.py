@@ -185,9 +185,7 @@ def _llvm_function(name: str) -> Any:
     def call(_: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             kind, full_name = args[0].type, f"llvm.{name}.v{WIDTH}f{value.dtype.bitwidth}"
-            function = cgutils.get_or_insert_function(
-                builder.module, ir.FunctionType(kind, [kind]), full_name
-            )
+            function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), full_name)
             return builder.call(function, args)
 
         return value(value), generate

@@ -124,9 +124,7 @@ def _law(pipes: Pipes, work: Work, link: int, size: Lanes) -> tuple[Lanes, Lanes
     resistance = load(work.resistance, link, 0)
     if pipes.reynolds != 0:
         diameter, size = load(work.diameters, link, 0), larger(size, c.TINY_FLOW)
-        factor, trend = _friction_factor(
-            pipes.reynolds * size / diameter, load(work.roughness, link, 0) / diameter
-        )
+        factor, trend = _friction_factor(pipes.reynolds * size / diameter, load(work.roughness, link, 0) / diameter)
         ratio = resistance * factor * size
         slope = 2.0 * ratio + resistance * trend * size
     else:

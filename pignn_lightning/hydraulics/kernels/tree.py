@@ -65,9 +65,7 @@ def propagate(
                 along, against = larger(loss, 0.0), larger(0.0 - loss, 0.0)
                 start, end = np.int64(starts[link]), np.int64(ends[link])
                 changes += _relax(work, start, end, link, along + toll, where(full, loss, along))
-                changes += _relax(
-                    work, end, start, links + link, against + toll, where(full, 0.0 - loss, against)
-                )
+                changes += _relax(work, end, start, links + link, against + toll, where(full, 0.0 - loss, against))
             if changes == 0:
                 break
         for node in range(nodes):

@@ -1,0 +1,28 @@
+"""Measuring a model in process, for experiments with many small evaluations."""
+
+import torch
+
+from pignn_lightning import Network
+from pignn_lightning.data.batches import problem_of
+from pignn_lightning.data.datamodule import ScenarioData
+from pignn_lightning.data.scenarios import Noise
+from pignn_lightning.data.sources import Source
+from pignn_lightning.evaluation.metrics import MRAE, Errors
+from pignn_lightning.model.rule import UpdateRule
+
+
+@torch.no_grad()
+def mean_errors(
+    rule: UpdateRule, network: Network, noise: Noise, scenarios: int, samples: int, iterations: int = 20
+) -> dict[str, float]:
+    """MRAE in percent against converged EPANET, on the scenarios of `evaluate`. The model has no help."""
+    batches, metric = (
+        ScenarioData.for_evaluation(Source(network, noise, samples), scenarios, 0).test_set,
+        MRAE(),
+    )
+    for index in range(len(batches)):
+        batch = batches[index]
+        problem = problem_of(batch)
+        metric.update(batch, problem, rule(problem, iterations))
+    summary = Errors.of(metric.compute()).summary()
+    return {name: entry["mean"] for name, entry in summary["mrae_percent"].items()}

@@ -1,0 +1,25 @@
+"""Making the shipped model."""
+
+import shutil
+
+from experiments.common import RESULTS, Experiment, means, start
+from pignn_lightning.model.weights import SHIPPED
+
+
+def universal(experiment: Experiment) -> None:
+    """Train on synthetic networks alone. A full run into the usual folders replaces the shipped weights."""
+    trained = experiment.run("train", "train", "experiment=universal")
+    if experiment.results == RESULTS:
+        shutil.copyfile(trained["model_file"], SHIPPED)
+    experiment.save(
+        training_seconds=trained["seconds"],
+        parameters=trained["parameters"],
+        bytes=trained["model_file"].stat().st_size,
+        test_samples=trained["samples"],
+        test=means(trained),
+        test_best_95={name: entry["mean"] for name, entry in trained["mrae_percent_best_95"].items()},
+    )
+
+
+if __name__ == "__main__":
+    start("universal", universal)
