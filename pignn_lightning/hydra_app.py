@@ -4,11 +4,11 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, InstantiationException
+from hydra.errors import HydraException, InstantiationException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -22,41 +22,50 @@ from pignn_lightning.training.tracking import Job
 _PACKAGE = Path(__file__).resolve().parent
 CONFIG_FOLDER = str(_PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf")
 
+_BAD_INPUT = (InputError, HydraException, OmegaConfBaseException, OSError)
+_TRACED = os.environ.get("HYDRA_FULL_ERROR") == "1"  # as the user set it
+
 
 def run_job(
     config: DictConfig, kind: type[Checked], run: Callable[[Checked, Callable[[], UpdateRule], Job], float]
 ) -> float:
     """Turn the config into plain, checked settings and run them."""
-    settings, state = (
-        checked(kind, OmegaConf.to_container(config, resolve=True, throw_on_missing=True)),
-        HydraConfig.get(),
-    )
-    folder = Path(state.runtime.output_dir)
+    state = HydraConfig.get()
     sweep = "-".join(Path(state.sweep.dir).parts[-2:]) if state.mode == RunMode.MULTIRUN else None
+    try:
+        settings = checked(kind, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+        job = Job(Path(state.runtime.output_dir), tuple(state.overrides.task), sweep)
+        return run(settings, lambda: _instantiate(settings.model.rule), job)
+    except _BAD_INPUT as error:
+        if sweep is None:
+            _stop(error)
+        raise  # the sweep's other jobs go on, and Hydra names this one at the end
 
-    def new_rule() -> UpdateRule:
-        try:
-            return hydra.utils.instantiate(settings.model.rule)
-        except InstantiationException as error:
-            cause = error.__cause__ or error
-            raise InputError(str(cause) if isinstance(cause, InputError) else f"Setting model.rule: {cause}") from None
 
-    return run(settings, new_rule, Job(folder, tuple(state.overrides.task), sweep))
+def _instantiate(config: dict[str, Any]) -> UpdateRule:
+    try:
+        return hydra.utils.instantiate(config)
+    except InstantiationException as error:
+        cause = error.__cause__ or error
+        raise InputError(str(cause) if isinstance(cause, InputError) else f"Setting model.rule: {cause}") from None
 
 
 def run_app(main: Callable[[], Any]) -> None:
     """Run a Hydra entry point. Bad input ends in one message, unless HYDRA_FULL_ERROR=1 asks for the trace."""
-    traced = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise rather than print
     try:
         main()
-    except (InputError, HydraException, OmegaConfBaseException, OSError) as error:
-        if traced:
-            raise
-        message = str(error).split("Config search path:")[0].strip()
-        if "error parsing" in message.lower() or type(error).__name__ == "OverrideParseException":
-            message += "\nQuote a value that has spaces or symbols: \"network.path='my town (2).inp'\""
-        print(f"error: {message}", file=sys.stderr)
-        sys.exit(2)
+    except _BAD_INPUT as error:
+        _stop(error)
     except KeyboardInterrupt:
         sys.exit(130)
+
+
+def _stop(error: Exception) -> NoReturn:
+    if _TRACED:
+        raise error
+    message = str(error).split("Config search path:")[0].strip()
+    if isinstance(error, OverrideParseException):
+        message += "\nQuote a value that has spaces or symbols: \"network.path='my town (2).inp'\""
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(2)

@@ -10,7 +10,7 @@ model:
 scenarios:
   diameter: 0.15
 data:
-  scenarios: 800
+  scenarios: 600
   samples: 8
   batch_size: 8
   fresh: true

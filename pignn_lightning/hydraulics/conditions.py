@@ -130,8 +130,10 @@ def _limits(network: Network, quantity: str) -> tuple[Any, Any, str]:
 
 def _checked(network: Network, quantity: str, value: Any) -> Tensor:
     names = column_names(network, quantity)
-    if hasattr(value, "columns") and set(map(str, value.columns)) == set(names):
-        value = value.rename(columns=str)[names]  # a data frame says which column is which
+    if hasattr(value, "columns"):  # a data frame says which column is which
+        if sorted(map(str, value.columns)) != sorted(names):
+            raise InputError(f"The columns of {quantity} must be the network's {COLUMNS[quantity]} IDs.")
+        value = value.rename(columns=str)[names]
     try:
         if not isinstance(value, Tensor):
             value = torch.from_numpy(np.require(value, dtype=np.float64, requirements=["C", "W", "E"]))

@@ -82,7 +82,7 @@ def _run(network: Network, conditions: Conditions, tolerance: float, start: Arra
     return State(
         heads=torch.from_numpy(heads),
         flows=torch.from_numpy(flows),
-        demands=conditions.demands.expand(count, -1),
+        demands=torch.from_numpy(demands.copy()).expand(count, -1),
         residual=torch.from_numpy(residual),
         converged=torch.from_numpy(residual <= tolerance),
         _by_solver=torch.ones(count, dtype=torch.bool),

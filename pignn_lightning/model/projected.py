@@ -5,11 +5,11 @@ docs/method.md derives it. Hydraulics run in float64, f1 in float32.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import count
 
 import torch
 from torch import Tensor, nn
 
+from pignn_lightning.hydraulics.constants import FLOW_MARGIN
 from pignn_lightning.hydraulics.kernels.buffers import compiled
 from pignn_lightning.hydraulics.linear import LinearNetwork
 from pignn_lightning.hydraulics.problem import Point, Problem
@@ -21,7 +21,8 @@ from pignn_lightning.model.rule import Step, UpdateRule
 
 _GAIN_LIMIT = 8.0  # on the logarithm of a link's gain
 _LENGTH_LIMIT = 1e4  # reached only when the direction is rounding noise, whose gradient would explode
-_REVISE_EVERY = 2  # iterations between revisions of the links' modes
+_CALM = 0.005  # modes are revised once a step moves less than this share of the flow,
+_PATIENCE = 6  # or this many iterations after they last changed
 
 
 @dataclass(frozen=True)
@@ -63,11 +64,11 @@ class ProjectedRule(UpdateRule):
             scale = problem.requested.abs().mean(dim=0, keepdim=True) + 0.01 * flows.abs().mean(dim=0) + 1e-12
             least_slopes = _least_slopes(problem, features.SOFTENING * scale)
         coefficients = self._bind(problem, scale)
-        previous = torch.zeros_like(flows)
+        previous, age = torch.zeros_like(flows), torch.ones_like(scale[0])
         losses, slopes = _linearise(problem, flows, modes)
         heads = problem.heads_from(losses, modes)
 
-        for iteration in count(1):
+        while True:
             # The potentials are Π's own least-squares heads. They only keep the numbers small, and set modes.
             point = Point(flows, potentials, modes)
             drive = projection.weights * problem.errors(point, losses)
@@ -95,9 +96,10 @@ class ProjectedRule(UpdateRule):
             if modes is None:
                 flows = flows + move
             else:
-                point = _advance(problem, Point(flows, potentials, modes), move, residual, losses, iteration)
+                point = _advance(problem, Point(flows, potentials, modes), move, residual, losses, age >= _PATIENCE)
                 assert point.modes is not None
                 switched = (point.modes != modes).any(dim=0)
+                age = torch.where(switched, 1, age + 1)
                 if switched.any():
                     projection, modes = _Projection.of(problem, point.modes), point.modes
                     previous = projection.only_free(previous) * ~switched
@@ -151,7 +153,7 @@ def _linearise(problem: Problem, flows: Tensor, modes: Tensor | None) -> tuple[T
     return losses, slopes
 
 
-def _advance(problem: Problem, point: Point, move: Tensor, residual: Tensor, losses: Tensor, iteration: int) -> Point:
+def _advance(problem: Problem, point: Point, move: Tensor, residual: Tensor, losses: Tensor, overdue: Tensor) -> Point:
     """Move a network whose links can switch. The flows returned are not yet balanced."""
     switches, modes = problem.switches, point.modes
     assert switches is not None and modes is not None
@@ -159,10 +161,13 @@ def _advance(problem: Problem, point: Point, move: Tensor, residual: Tensor, los
     powered = switches.stall.isfinite() & (modes == FREE)
     fall = torch.where(powered & (point.flows > 0), -move / point.flows, 0.0).detach().amax(dim=0)
     held = (modes != FREE) & (modes != PINNING)
-    flows = point.flows + torch.where(held, residual, move / (fall / 0.75).clamp(min=1))
-    if iteration % _REVISE_EVERY == 0:
-        with torch.no_grad():
-            revised = switches.revise(modes, flows, point.heads, losses)
-            revised = torch.where(powered, modes, revised)  # only a converged solve can tell that one has stalled
-        flows, modes = switches.enter(modes, revised, flows), revised
-    return Point(flows, point.heads, modes)
+    seepage = residual.clamp(-FLOW_MARGIN, FLOW_MARGIN)
+    flows = point.flows + torch.where(held, seepage, move / (fall / 0.75).clamp(min=1))
+    with torch.no_grad():
+        # While flows still move a lot, the heads would switch links back and forth.
+        due = overdue | (move.abs().sum(dim=0) < _CALM * flows.abs().sum(dim=0))
+        if not due.any():
+            return Point(flows, point.heads, modes)
+        # Only a converged solve can tell that a constant-power pump has stalled.
+        revised = torch.where(due & ~powered, switches.revise(modes, flows, point.heads, losses), modes)
+    return Point(switches.enter(modes, revised, flows), point.heads, revised)

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 
+KERNEL_DEVICES: tuple[str, ...] = ("cpu",)
 _CACHE_LINE = 64
 
 
 def compiled(tensor: Tensor) -> bool:
     """Whether the kernels serve this tensor's device."""
-    return tensor.device.type == "cpu"
+    return tensor.device.type in KERNEL_DEVICES
 
 
 def padded(tensor: Tensor) -> Array:

@@ -1,0 +1,152 @@
+"""Every compiled kernel against its plain PyTorch twin."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support import conditions_on, named, problem_on
+from torch_geometric.nn.aggr import MaxAggregation
+
+from pignn_lightning import Emulator, solve
+from pignn_lightning.hydraulics import linear, pipe_solver, propagation
+from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.hydraulics.graph import graph_of
+from pignn_lightning.hydraulics.kernels import buffers
+from pignn_lightning.hydraulics.kernels.elimination import factor_rows
+from pignn_lightning.hydraulics.newton import newton
+from pignn_lightning.hydraulics.problem import Point, Problem
+from pignn_lightning.hydraulics.state import reported_flows
+from pignn_lightning.model import features
+from pignn_lightning.model.aggregation import CompiledMax
+from pignn_lightning.model.fused import FusedGCN
+from pignn_lightning.model.gcn import GCN
+from pignn_lightning.network.synthetic import synthetic_network
+
+seeds = st.integers(0, 10**6)
+
+
+def noise(*shape):
+    return torch.randn(*shape, dtype=torch.float64)
+
+
+def same_with_gradients(first, second, *inputs):
+    results = []
+    for function in (first, second):
+        leaves = [value.clone().requires_grad_() for value in inputs]
+        outputs = function(*leaves)
+        total = sum((output * torch.linspace(-1, 2, output.numel()).view(output.shape)).sum() for output in outputs)
+        results.append([*outputs, *torch.autograd.grad(total, leaves)])
+    torch.testing.assert_close(*results, rtol=1e-8, atol=1e-8)
+
+
+@given(seeds, st.sampled_from([1, 16, 21]))
+def test_sparse_factor(seed, samples):
+    torch.manual_seed(seed)
+    graph = graph_of(synthetic_network(seed, (4, 60), 0.5))
+    weights = noise(graph.links, samples).exp()
+    sparse, dense = linear.SparseFactor(graph, weights), linear.DenseFactor(graph, weights)
+    same_with_gradients(sparse.route, dense.route, noise(graph.links, samples), noise(graph.junctions, samples))
+
+
+def test_the_factor_of_a_large_network_stays_sparse():
+    graph = graph_of(synthetic_network(3, (5000, 5000)))
+    assert factor_rows(graph.plan) < 20 * graph.junctions
+
+
+@given(seeds, st.booleans())
+def test_propagation(seed, with_tolls):
+    torch.manual_seed(seed)
+    problem = problem_on(synthetic_network(seed, (4, 60)), 19)
+    graph, signed = problem.graph, torch.arange(19)[None] % 2 == 0
+    tolls = 5.0 * (noise(graph.links, 19) > 1) if with_tolls else None
+    # Mostly downstream: where two messages tie, which of them a node takes is a matter of choice.
+    losses = solve_losses(problem) * (1 + 0.2 * noise(graph.links, 19)) + 1e-3 * noise(graph.links, 19)
+    known = problem.with_fixed_heads(-torch.inf)
+    unsigned = torch.zeros_like(signed)
+    torch.testing.assert_close(
+        *(run(graph, known, losses, unsigned) for run in (propagation.propagate, propagation.plain_propagate))
+    )
+    losses = losses.abs() * torch.where(noise(graph.links, 1) > 0, 1, -1)
+    tolls = torch.rand_like(losses) if tolls is None else tolls + torch.rand_like(losses)  # so that none tie
+
+    def through(run):
+        return lambda losses, fixed: [run(graph, torch.cat([known[: graph.junctions], fixed]), losses, signed, tolls)]
+
+    same_with_gradients(
+        through(propagation.propagate), through(propagation.plain_propagate), losses, problem.fixed_heads
+    )
+
+
+def solve_losses(problem):
+    return problem.graph.drops(newton(problem, 1e-8).heads)
+
+
+@given(seeds)
+def test_whole_solve_kernel(seed):
+    network = synthetic_network(seed, (4, 80))
+    varied = conditions_on(network, 18, seed)
+    conditions = Conditions.of(network, demands=varied.demands, diameters=varied.diameters if seed % 2 else None)
+    problem = Problem.of(network, conditions)
+    twin, state = newton(problem, 1e-12), pipe_solver.solve_pipe_network(network, conditions, 1e-12)
+    flows = reported_flows(problem, twin.flows, twin.modes).T
+    torch.testing.assert_close(state.flows, flows, rtol=0, atol=1e-9 * float(flows.abs().max()))
+    torch.testing.assert_close(state.heads, (twin.heads + problem.datum).T, rtol=0, atol=1e-8)
+
+
+def test_the_kernels_residual():
+    network = named("fossolo")
+    conditions = conditions_on(network)
+    rough, problem = pipe_solver.solve_pipe_network(network, conditions, 0.05), Problem.of(network, conditions)
+    residual, _ = problem.assess(Point(rough.flows.T, rough.heads.T - problem.datum, None), 1.0)
+    assert rough.residual.max() > 1e-4
+    torch.testing.assert_close(rough.residual, residual, rtol=1e-6, atol=0)
+
+
+def test_features():
+    torch.manual_seed(0)
+    values = [noise(40, 21) * (3 * noise(40, 21)).exp() for _ in range(4)]
+    values[2][:, 0] = values[3][:, 1] = values[0][0] = 0  # a solved sample, a first step, a still pipe
+    signals = features.Signals(*values, (2 * noise(40, 21)).exp(), noise(40, 21).exp(), noise(1, 21).exp())
+    torch.testing.assert_close(
+        features.edge_features(signals), features.plain_edge_features(signals), rtol=1e-5, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(("width", "layers"), [(8, 0), (8, 1), (16, 1), (5, 3)])
+@torch.no_grad()
+def test_fused_f1(width, layers):
+    torch.manual_seed(0)
+    graph, f1 = graph_of(named("fossolo")), GCN(2, 8, 3, width, layers)
+    nodes, edges = torch.randn(graph.nodes, 2, 21), 3 * torch.randn(graph.links, 8, 21)
+    plain = f1(nodes.transpose(1, 2), edges.transpose(1, 2), graph.edge_index)
+    expected = (plain[: graph.links] + plain[graph.links :]).permute(2, 0, 1) / 2
+    torch.testing.assert_close(FusedGCN(f1, graph, nodes)(edges), expected, rtol=1e-4, atol=1e-5)
+
+
+def test_max_aggregation():
+    torch.manual_seed(0)
+    targets = torch.randint(0, 6, (30,))
+
+    def through(aggregation):
+        return lambda messages: [aggregation(messages, targets, dim_size=7, dim=0)]
+
+    same_with_gradients(through(CompiledMax()), through(MaxAggregation()), noise(30, 3, 5))
+
+
+@pytest.mark.parametrize("name", ["fossolo", "l_town"])
+def test_the_path_for_other_devices_gives_the_same_answers(monkeypatch, name):
+    network = named(name)
+    inputs = dict(conditions_on(network, 2).items())
+
+    def answers():
+        return [
+            solve(network, **inputs).flows,
+            Emulator.load().predict(network, **inputs, refine=False, tolerance=1e-3).flows,
+        ]
+
+    compiled = answers()
+    monkeypatch.setattr(buffers, "KERNEL_DEVICES", ())
+    monkeypatch.setattr(linear, "SparseFactor", None)
+    for ours, twin in zip(compiled, answers(), strict=True):
+        np.testing.assert_allclose(twin, ours, atol=1e-7)

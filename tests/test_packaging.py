@@ -1,0 +1,46 @@
+"""The package works away from the checkout. Builds use what is installed, so nothing is downloaded."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support import CLEAN, ROOT, TINY, command, metrics_in, table
+
+import pignn_lightning
+
+_PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check"]
+_OFFLINE = ["--no-index", "--no-deps", "--no-build-isolation", "--no-cache-dir", "--quiet"]
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_it_trains_and_predicts_once_installed(tmp_path, source):
+    project, site, work = tmp_path / "project", tmp_path / "site", tmp_path / "work"
+    for folder in ("pignn_lightning", "conf"):
+        shutil.copytree(ROOT / folder, project / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    for file in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(ROOT / file, project)
+    if source == "wheel":
+        subprocess.run([*_PIP, "wheel", *_OFFLINE, "--wheel-dir", tmp_path, project], check=True)
+        (target,) = tmp_path.glob("*.whl")
+    else:
+        git = ["git", "-C", project, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+        for step in (["init", "-q"], ["add", "."], ["commit", "-qm", "Everything", "--no-gpg-sign"]):
+            subprocess.run([*git, *step], check=True)
+        target = f"git+{project.as_uri()}"
+    subprocess.run([*_PIP, "install", *_OFFLINE, "--target", site, target], check=True)
+    shutil.rmtree(project)
+    work.mkdir()
+
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    done = command("train", *TINY, "scenarios=wide", "hydra.run.dir=run", cwd=work, env=environment)
+    assert done.returncode == 0, done.stderr
+    assert str(site / "pignn_lightning" / "conf") in (work / "run/.hydra/hydra.yaml").read_text()
+    assert metrics_in(work / "run")["samples"] == 8
+    subprocess.run([site / "bin" / "pignn", CLEAN, "--output", "out"], cwd=work, env=environment, check=True)
+    assert float(table(work / "out/heads.csv")["0"]["C"]) == pytest.approx(76.64776, abs=1e-4)
+
+
+def test_the_public_surface():
+    assert pignn_lightning.__all__ == ["ConvergenceWarning", "Emulator", "InputError", "Network", "State", "solve"]

@@ -1,0 +1,165 @@
+"""Sweeps, launchers, DDP and W&B, with the real clients and no network."""
+
+import json
+import os
+import struct
+
+import pytest
+import torch
+import yaml
+from support import TINY, command, metrics_in, run, table
+from wandb.proto.wandb_internal_pb2 import Record
+
+from pignn_lightning import InputError, gather
+
+_BLOCK, _HEADER = 32768, 7
+
+
+def wandb_records(folder):
+    """What the offline client wrote for a job: a log of protobuf records, cut into LevelDB blocks."""
+    (path,) = folder.glob("wandb/offline-run-*/*.wandb")
+    data, position, pending, records = path.read_bytes(), _HEADER, b"", {}
+    while position + _HEADER <= len(data):
+        if _BLOCK - position % _BLOCK < _HEADER:
+            position += -position % _BLOCK
+            continue
+        _, size, kind = struct.unpack_from("<IHB", data, position)
+        pending += data[position + _HEADER : position + _HEADER + size]
+        position += _HEADER + size
+        if kind in (1, 4):  # a whole record, or the last part of one
+            record, pending = Record.FromString(pending), b""
+            records.setdefault(record.WhichOneof("record_type"), []).append(record)
+    return records
+
+
+def logged_keys(records):
+    return {item.key or item.nested_key[0] for record in records["history"] for item in record.history.item}
+
+
+@pytest.fixture(scope="module")
+def sweep(tmp_path_factory):
+    """With no API key and no terminal, so a login prompt would fail it."""
+    folder = tmp_path_factory.mktemp("sweep")
+    grid = ("network=hanoi,fossolo", "seed=0,1", "logger=wandb", "trainer.log_every_n_steps=1")
+    done = command("train", "-m", *grid, *TINY, "hydra.sweep.dir=all/first", cwd=folder)
+    assert done.returncode == 0, done.stderr
+    assert "No W&B API key" in done.stdout
+    return folder / "all/first"
+
+
+def test_each_job_is_its_own_wandb_run_in_one_group(sweep):
+    runs = [wandb_records(sweep / str(job))["run"][0].run for job in range(4)]
+    assert len({each.run_id for each in runs}) == 4
+    assert {each.run_group for each in runs} == {"all-first"}
+    configs = [{item.key: json.loads(item.value_json) for item in each.config.update} for each in runs]
+    assert [(c["network"]["name"], c["seed"]) for c in configs] == [
+        ("hanoi", 0),
+        ("hanoi", 1),
+        ("fossolo", 0),
+        ("fossolo", 1),
+    ]
+
+
+def test_what_a_wandb_run_holds(sweep):
+    records = wandb_records(sweep / "0")
+    expected = {f"train/{term}_step" for term in ("loss", "demands", "demands_f2", "flows")}
+    expected |= {"train/K", "lr-Adam", "val/mrae_flows", "test/mrae_flows"}
+    expected |= {f"report/{name}" for name in ("loss", "iterations", "network", "worst")}
+    assert expected <= logged_keys(records)
+    (artifact,) = (record.artifact for record in records["artifact"] if record.artifact.type == "model")
+    assert [entry.path for entry in artifact.manifest.contents] == ["model.safetensors"]
+    assert records["exit"][-1].exit.exit_code == 0
+
+
+def test_a_resumed_job_keeps_its_wandb_id(sweep, tmp_path):
+    run(
+        "train", tmp_path, *TINY, "logger=wandb", "trainer.max_epochs=3", f"ckpt_path='{sweep}/0/checkpoints/last.ckpt'"
+    )
+    assert wandb_records(tmp_path)["run"][0].run.run_id == wandb_records(sweep / "0")["run"][0].run.run_id
+
+
+def test_a_failed_job_is_marked_failed(tmp_path):
+    with pytest.raises(InputError, match="loss is"):
+        run(
+            "train",
+            tmp_path,
+            *TINY,
+            "logger=wandb",
+            "model=paper",
+            "model.rule.width=4",
+            "model.learning_rate=1e20",
+            "model.clip=null",
+        )
+    assert wandb_records(tmp_path)["exit"][-1].exit.exit_code == 1
+
+
+def test_gather(sweep, tmp_path, capsys):
+    assert gather.main([str(sweep), "--output", str(tmp_path / "all.csv")]) == 0
+    row = table(tmp_path / "all.csv")["3"]
+    assert (row["network"], row["seed"], row["status"]) == ("fossolo", "1", "done")
+    assert float(row["mrae_flows_percent"]) == metrics_in(sweep / "3")["mrae_percent"]["flows"]["mean"]
+    assert len(capsys.readouterr().out.splitlines()) == 5
+    assert gather.main([str(tmp_path)]) == 2
+
+
+def test_joblib_gives_the_same_results_and_reports_a_failure(sweep, tmp_path):
+    grid = ("network=hanoi,fossolo,file", "seed=0,1", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
+    done = command("train", "-m", *grid, *TINY, "hydra.sweep.dir=all", cwd=tmp_path)
+    assert done.returncode == 2 and "needs network.path" in done.stderr and "Traceback" not in done.stderr
+    for job in "0123":
+        assert metrics_in(tmp_path / "all" / job)["mrae_percent"] == metrics_in(sweep / job)["mrae_percent"]
+    gather.main([str(tmp_path / "all"), "--output", str(tmp_path / "all.csv")])
+    assert table(tmp_path / "all.csv")["5"]["status"] == "failed or running"
+
+
+def test_optuna_minimises_the_validation_score(tmp_path):
+    done = command(
+        "train", "-m", "experiment=optuna", "hydra.sweeper.n_trials=3", *TINY, "hydra.sweep.dir=all", cwd=tmp_path
+    )
+    assert done.returncode == 0, done.stderr
+    best = yaml.safe_load((tmp_path / "all/optimization_results.yaml").read_text())["best_value"]
+    assert best == min(metrics_in(tmp_path / "all" / job)["validation_score"] for job in "012")
+
+
+def test_ddp_in_a_sweep_runs_once_and_measures_like_one_process(tmp_path):
+    # Three batches to test, so one process has a batch that must not be counted.
+    data = ("network=kl", "data.samples=40", "data.batch_size=40", "trainer.max_epochs=1", "model.decay_every=1")
+    done = command(
+        "train", "-m", "trainer=ddp", "logger=wandb", "seed=0", *TINY, *data, "hydra.sweep.dir=all", cwd=tmp_path
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Training model") == 1 and sorted(os.listdir(tmp_path)) == ["all"]
+    assert "val/score" in logged_keys(wandb_records(tmp_path / "all/0"))
+    both = metrics_in(tmp_path / "all/0")
+    one = run("train", tmp_path / "one", *TINY, *data, f"ckpt_path='{tmp_path}/all/0/checkpoints/last.ckpt'")
+    assert both["samples"] == 40
+    for key in ("mrae_percent", "mrae_percent_best_95", "worst_head_error_m", "entries_left_out"):
+        assert both[key] == one[key]
+
+
+def test_the_slurm_config_submits_a_job_that_runs(tmp_path):
+    """A stand-in `sbatch` records the script, and runs the job here as SLURM would."""
+    tools = tmp_path / "bin"
+    tools.mkdir()
+    scripts = {
+        "sbatch": 'cp "$1" submitted.sh; SLURM_JOB_ID=7 SLURM_JOB_NUM_NODES=1 SLURM_NTASKS=1 SLURM_PROCID=0 '
+        'SLURM_LOCALID=0 SLURM_NODEID=0 bash "$1" >&2; echo Submitted batch job 7',
+        "srun": 'while [ "${1#--}" != "$1" ]; do case $1 in --output|--error) shift;; esac; shift; done; exec "$@"',
+        "sacct": "printf 'JobID|State|NodeList\\n7|COMPLETED|here\\n'",
+    }
+    for name, body in scripts.items():
+        (tools / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tools / name).chmod(0o755)
+    environment = os.environ | {"PATH": f"{tools}{os.pathsep}{os.environ['PATH']}"}
+    done = command("train", "-m", "hydra/launcher=slurm", *TINY, "hydra.sweep.dir=all", cwd=tmp_path, env=environment)
+    assert done.returncode == 0, done.stderr
+    assert "#SBATCH --cpus-per-task=2" in (tmp_path / "submitted.sh").read_text()
+    assert metrics_in(tmp_path / "all/0")["samples"] == 8
+
+
+def test_trainer_gpu_trains_or_says_that_there_is_none(tmp_path):
+    if torch.cuda.is_available():
+        assert run("train", tmp_path, *TINY, "trainer=gpu")["samples"] == 8
+        return
+    with pytest.raises(InputError, match="CUDA"):
+        run("train", tmp_path, *TINY, "trainer=gpu")
