@@ -18,7 +18,7 @@ train evaluate: $(READY)
 	$(RUN) -m pignn_lightning.$@ $(ARGS)
 
 test: $(READY)
-	$(RUN) -m pytest $(ARGS)
+	$(RUN) -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(READY)
 	$(RUN) -m ruff check .

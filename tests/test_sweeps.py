@@ -142,10 +142,11 @@ def test_the_slurm_config_submits_a_job_that_runs(tmp_path):
     tools = tmp_path / "bin"
     tools.mkdir()
     scripts = {
-        "sbatch": 'cp "$1" submitted.sh; SLURM_JOB_ID=7 SLURM_JOB_NUM_NODES=1 SLURM_NTASKS=1 SLURM_PROCID=0 '
-        'SLURM_LOCALID=0 SLURM_NODEID=0 bash "$1" >&2; echo Submitted batch job 7',
+        "sbatch": 'cp "$1" submitted.sh; echo RUNNING > state; '
+        "export SLURM_JOB_ID=7 SLURM_JOB_NUM_NODES=1 SLURM_NTASKS=1 SLURM_PROCID=0 SLURM_LOCALID=0 SLURM_NODEID=0; "
+        "(bash submitted.sh; echo COMPLETED > state) > job.log 2>&1 & echo Submitted batch job 7",
         "srun": 'while [ "${1#--}" != "$1" ]; do case $1 in --output|--error) shift;; esac; shift; done; exec "$@"',
-        "sacct": "printf 'JobID|State|NodeList\\n7|COMPLETED|here\\n'",
+        "sacct": 'echo "JobID|State|NodeList"; echo "7|$(cat state)|here"',
     }
     for name, body in scripts.items():
         (tools / name).write_text(f"#!/bin/sh\n{body}\n")

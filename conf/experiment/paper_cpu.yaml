@@ -18,4 +18,4 @@ data:
   batch_size: 8
   fresh: true
 trainer:
-  max_epochs: 88
+  max_epochs: 64

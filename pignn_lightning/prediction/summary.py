@@ -87,7 +87,7 @@ class Summary:
         draw_network(figure.subplots(), self.network, junctions, links)
         title = f"{self.network.name}, sample {self.lowest_at[1]}: lowest pressure at {self.lowest_at[0]}"
         figure.suptitle(printable(title), parse_math=False)
-        figure.savefig(path, dpi=130)
+        figure.savefig(path, dpi=130, bbox_inches="tight")
 
 
 def disagreement(network: Network, path: Path, encoding: str | None = None) -> str | None:

@@ -1,0 +1,30 @@
+"""Fill the docs' tables from the committed results: python -m experiments.docs
+
+A page marks each place as `<!-- table: NAME -->` ... `<!-- end -->`, where NAME is a function in `markdown/`.
+"""
+
+import re
+from pathlib import Path
+
+from experiments.common import ROOT
+from experiments.markdown import accuracy, speed
+from pignn_lightning.files import write_text
+
+_PLACE = re.compile(r"<!-- table: (\w+) -->.*?<!-- end -->", re.DOTALL)
+
+
+def pages() -> list[Path]:
+    return [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def filled(page: Path) -> str:
+    def fill(place: re.Match[str]) -> str:
+        make = getattr(accuracy, place[1], None) or getattr(speed, place[1])
+        return f"<!-- table: {place[1]} -->\n\n{make()}\n\n<!-- end -->"
+
+    return _PLACE.sub(fill, page.read_text(encoding="utf-8"))
+
+
+if __name__ == "__main__":
+    for page in pages():
+        write_text(page, filled(page))

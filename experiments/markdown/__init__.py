@@ -1,0 +1,1 @@
+"""The docs' tables, each a function of the committed results."""

@@ -1,0 +1,84 @@
+"""Each experiment's quick mode, and the docs against the committed results."""
+
+import importlib
+import json
+import re
+
+import pytest
+from support import CLEAN, ROOT
+
+from experiments import docs
+from experiments.bench import METHODS
+from experiments.common import start
+from pignn_lightning.model.weights import SHIPPED
+
+
+def quick(name, folder):
+    start(name, getattr(importlib.import_module(f"experiments.{name}"), name), ["--quick", "--output", str(folder)])
+    return json.loads((folder / f"{name}.json").read_text())
+
+
+def test_tables(tmp_path):
+    found = quick("tables", tmp_path)
+    assert found["table_2"]["hanoi"]["links"] == 68
+    assert [(row["scenarios"], row["samples"]) for row in found["table_3"]] == [("paper", 16), ("wide", 16)]
+    assert all(0 < row["mrae_percent"]["flows"]["mean"] < 1 for row in found["table_3"])
+
+
+def test_robustness(tmp_path):
+    rows = quick("robustness", tmp_path)["rows"]
+    (row,) = (row for row in rows if (row["noise"], row["sigma"], row["weights"]) == ("diameter", 0.1, "shipped"))
+    assert row["flows"] < 0.1
+    assert (tmp_path / "robustness.png").stat().st_size > 1000
+
+
+def test_ablation(tmp_path):
+    rows = quick("ablation", tmp_path)["rows"]
+    assert [row["variant"] for row in rows] == ["untrained", "full model", "no message passing"]
+    assert len({row["flows"]["10"][0] for row in rows}) == 3
+    assert rows[0]["flows"]["20"] < rows[0]["flows"]["10"]
+
+
+def test_paper_cpu(tmp_path):
+    assert quick("paper_cpu", tmp_path)["parameters"] == 2 * 2 * 32 + 5 * 4 * 32**2 + 4 * 32**2 + 32
+
+
+def test_universal_leaves_the_shipped_weights_alone(tmp_path):
+    before = SHIPPED.read_bytes()
+    assert quick("universal", tmp_path)["bytes"] < 100_000
+    assert SHIPPED.read_bytes() == before
+
+
+def test_generalisation(tmp_path):
+    found = quick("generalisation", tmp_path)
+    assert [row["flows"] < 0.05 for row in found["networks"] + found["changes"]] == [True] * 4
+
+
+def test_public_networks(tmp_path):
+    hanoi, net1, broken = quick("public_networks", tmp_path)["rows"]
+    assert max(hanoi["exact"], net1["default"]) < 1e-5 and "duplicate ID" in broken["refused"]
+
+
+def test_pipe_sizing(tmp_path):
+    found = quick("pipe_sizing", tmp_path)
+    assert found["cost"] < 0.9 * found["first_cost"] and found["lowest_head_in_epanet"] > 29.999
+
+
+def test_bench_runs_every_method_on_the_same_samples(tmp_path):
+    rows = quick("bench", tmp_path)["rows"]
+    assert {row["method"] for row in rows} == set(METHODS)
+    assert all(row["flow_mrae"] < 2 for row in rows)
+
+
+@pytest.mark.parametrize("page", docs.pages(), ids=lambda page: page.name)
+def test_the_docs_show_the_committed_results_and_their_links_lead_somewhere(page):
+    text = page.read_text(encoding="utf-8")
+    assert text == docs.filled(page), "run `make docs`"
+    assert [target for target in re.findall(r"\]\(([^)#:]+)[)#]", text) if not (page.parent / target).exists()] == []
+
+
+def test_the_python_example_in_the_docs_runs():
+    code = re.search(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    names = {}
+    exec(code.replace("town.inp", CLEAN.as_posix()), names)
+    assert names["state"].converged.all() and names["diameters"].grad[0] > 0
