@@ -59,7 +59,7 @@ def bench(experiment: Experiment) -> None:
         sizes = {named_network("hanoi"): 32}
     else:
         sizes = {named_network(name): PROTOCOL for name in (*PAPER_NETWORKS, "modena")}
-        sizes |= {named_network("kl"): 2016, looped_network(3000): 1008, looped_network(10_000): 256}
+        sizes |= {named_network("kl"): 2016, looped_network(3000): 256, looped_network(10_000): 64}
     networks, rows = {network.name: network for network in sizes}, []
     for method in (solve, Emulator.load().predict):  # load the compiled kernels
         method(networks["hanoi"])

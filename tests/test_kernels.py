@@ -9,7 +9,7 @@ from support import conditions_on, named, problem_on
 from torch_geometric.nn.aggr import MaxAggregation
 
 from pignn_lightning import Emulator, solve
-from pignn_lightning.hydraulics import linear, pipe_solver, propagation
+from pignn_lightning.hydraulics import laws, linear, pipe_solver, propagation
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.graph import graph_of
 from pignn_lightning.hydraulics.kernels import buffers
@@ -101,6 +101,12 @@ def test_the_kernels_residual():
     residual, _ = problem.assess(Point(rough.flows.T, rough.heads.T - problem.datum, None), 1.0)
     assert rough.residual.max() > 1e-4
     torch.testing.assert_close(rough.residual, residual, rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("exponent", [0.852, -4.871, 0.54])
+def test_powers(exponent):
+    bases = 10 ** torch.linspace(-30, 30, 4800, dtype=torch.float64).view(-1, 48)
+    torch.testing.assert_close(laws.power(bases, exponent), bases**exponent, rtol=3e-13, atol=0)
 
 
 def test_features():

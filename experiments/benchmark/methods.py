@@ -84,7 +84,7 @@ def timed(method: Callable[..., State], samples: Samples, threads: int, **option
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the errors are reported beside the times
         setup, times = call(samples.first(1))[0], [0.0]
-        while sum(times) < _REPEAT_SECONDS:
+        while sum(times) < _REPEAT_SECONDS or (len(times) <= 5 and sum(times) < 4 * _REPEAT_SECONDS):
             seconds, state = call(samples)
             times.append(seconds)
     torch.set_num_threads(previous)

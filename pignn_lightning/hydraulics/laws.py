@@ -12,13 +12,20 @@ import torch
 from torch import Tensor
 
 from pignn_lightning.hydraulics import constants as c
+from pignn_lightning.hydraulics.kernels import buffers, functions
+from pignn_lightning.hydraulics.kernels.lanes import WIDTH
 
 # m²/s. Caps the flow that a head error implies in a link with next to no loss, such as an open valve.
 _CONDUCTANCE_CAP = 0.1
 
 
-def _power(base: Tensor, exponent: Tensor | float) -> Tensor:
-    return torch.exp(torch.log(base) * exponent)  # several times faster than torch.pow on the CPU
+def power(base: Tensor, exponent: Tensor | float) -> Tensor:
+    """For a positive base. Either way is several times faster than `torch.pow` on the CPU."""
+    if isinstance(exponent, Tensor) or base.requires_grad or base.numel() % WIDTH or not buffers.compiled(base):
+        return torch.exp(torch.log(base) * exponent)
+    result = torch.empty_like(base, memory_format=torch.contiguous_format)
+    functions.powers(base.contiguous().numpy().reshape(-1, WIDTH), exponent, result.numpy().reshape(-1, WIDTH))
+    return result
 
 
 class Law(ABC):
@@ -48,7 +55,7 @@ class PowerLaw(Law):
 
     def friction(self, size: Tensor) -> tuple[Tensor, Tensor]:
         """Friction loss per unit flow, and its slope."""
-        ratio = self.resistance * _power(size, self.exponent - 1)
+        ratio = self.resistance * power(size, self.exponent - 1)
         return ratio, self.exponent * ratio
 
     def evaluate(self, flows: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,15 +77,15 @@ class Conduit(PowerLaw):
         """The r of a pure power law that has the same loss at these flows."""
         if self.minor is None:
             return self.resistance
-        return self.resistance + self.minor * _power(flows.abs().clamp(min=c.TINY_FLOW), 2 - self.exponent)
+        return self.resistance + self.minor * power(flows.abs().clamp(min=c.TINY_FLOW), 2 - self.exponent)
 
     def weights(self, typical: Tensor) -> Tensor:
-        return _power(self._total_resistance(typical), -1 / self.exponent)
+        return power(self._total_resistance(typical), -1 / self.exponent)
 
     def invert(self, drops: Tensor, flows: Tensor) -> Tensor:
         # The floor does the work of the paper's ζ: it keeps the derivative finite at zero.
         resistance, size = self._total_resistance(flows), drops.abs().clamp(min=c.TINY_FLOW)
-        ratio = size * _power(resistance / size, 1 / self.exponent)
+        ratio = size * power(resistance / size, 1 / self.exponent)
         return drops / ratio.clamp(min=self.floor)  # type: ignore[arg-type]
 
 
@@ -91,7 +98,7 @@ class DarcyPipe(Conduit):
 
     def friction(self, size: Tensor) -> tuple[Tensor, Tensor]:
         reynolds = self.reynolds * size
-        viscous = c.SWAMEE_JAIN * _power(reynolds.clamp(min=c.TURBULENT), -0.9)
+        viscous = c.SWAMEE_JAIN * power(reynolds.clamp(min=c.TURBULENT), -0.9)
         inner = self.relative_roughness / 3.7 + viscous
         logarithm = torch.log(inner)
         rough = c.LN10_SQUARED_QUARTER / logarithm**2

@@ -21,6 +21,7 @@ from pignn_lightning.hydraulics.laws import (
     Law,
     Polyline,
     PowerLaw,
+    power,
 )
 from pignn_lightning.network.elements import ACTIVE, Curve
 from pignn_lightning.network.network import Network
@@ -84,8 +85,8 @@ def _pipes(network: Network, conditions: Conditions) -> Iterator[Group]:
     diameters, roughness = _columns(conditions.diameters, links), _columns(conditions.roughness, links)
     resistance = (  # eq. 5
         _constant(diameters, network.lengths[links] * formula.si_coefficient(network.units.cfs))
-        * roughness**formula.roughness_power
-        * torch.exp(torch.log(diameters) * formula.diameter_power)
+        * power(roughness, formula.roughness_power)
+        * power(diameters, formula.diameter_power)
     )
     minor = None
     if network.minor_losses[links].any():
@@ -148,9 +149,9 @@ def _pumps(network: Network, conditions: Conditions) -> Iterator[Group]:
     if powered:
         speed = speeds(powered)
         per_watt = c.PUMP_HEAD_PER_HORSEPOWER * FOOT * network.units.cfs / HORSEPOWER
-        power = _constant(speed, [pumps[i].power * per_watt for i in powered]) * speed**3
-        least = (power.detach() / (c.CLOSED_SLOPE * unit)).sqrt()
-        yield Group([pumps[i].link for i in powered], ConstantPower(power, least), power.detach() / _START_GAIN)
+        output = _constant(speed, [pumps[i].power * per_watt for i in powered]) * speed**3
+        least = (output.detach() / (c.CLOSED_SLOPE * unit)).sqrt()
+        yield Group([pumps[i].link for i in powered], ConstantPower(output, least), output.detach() / _START_GAIN)
 
 
 def _valves(network: Network, conditions: Conditions) -> Iterator[Group]:

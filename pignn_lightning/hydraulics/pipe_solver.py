@@ -21,6 +21,7 @@ from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
 
 _VALUES_PER_THREAD = 50_000  # links times samples; less work than this does not repay a thread
+_ROUGH_STEPS = 4
 _STARTS: weakref.WeakKeyDictionary[Network, tuple[Array, float]] = weakref.WeakKeyDictionary()
 
 
@@ -55,6 +56,8 @@ def _array(tensor: Tensor) -> Array:
 def _run(network: Network, conditions: Conditions, tolerance: float, start: Array, start_demand: float) -> State:
     graph, formula, count = graph_of(network), c.FORMULAS[network.headloss], len(conditions)
     is_open = _array(conditions.statuses)[0] != CLOSED
+    has_minor = bool(network.minor_losses.any())
+    pure = network.headloss != "D-W" and not has_minor
     pipes = Pipes(
         friction=is_open * network.lengths * formula.si_coefficient(network.units.cfs),
         minor=is_open * network.minor_losses * links.minor_coefficient(network),
@@ -64,7 +67,8 @@ def _run(network: Network, conditions: Conditions, tolerance: float, start: Arra
         roughness_power=formula.roughness_power,
         diameter_power=formula.diameter_power,
         reynolds=links.reynolds_coefficient(network) if network.headloss == "D-W" else 0.0,
-        has_minor=bool(network.minor_losses.any()),
+        has_minor=has_minor,
+        rough_steps=_ROUGH_STEPS * (pure and len(start) == 1 and float(conditions.diameters.min()) > 1e-4),
     )
     inputs = conditions.demands, conditions.reservoir_heads, conditions.diameters, conditions.roughness
     demands, fixed_heads, diameters, roughness = map(_array, inputs)

@@ -80,6 +80,7 @@ def _run(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Ten
         start[:0] if tolls is None else buffers.padded(tolls.expand_as(losses)),
         buffers.padded(signed.double().expand(1, samples)),
         buffers.scratch(3 * graph.nodes, WIDTH),
+        np.empty(graph.nodes, dtype=np.int32),
         heads,
         edges,
     )

@@ -14,9 +14,12 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     Array,
     Lanes,
     inlined,
+    kernel,
     larger,
+    load,
     smaller,
     split,
+    store,
     whole_power,
 )
 
@@ -64,6 +67,12 @@ def exp2(value: Lanes) -> Lanes:
 def power(base: Lanes, exponent: float) -> Lanes:
     """For a positive base. Zero acts as 2^-1023."""
     return exp2(log2(base) * exponent)
+
+
+@kernel
+def powers(bases: Array, exponent: float, results: Array) -> None:
+    for row in range(bases.shape[0]):
+        store(results, row, 0, power(load(bases, row, 0), exponent))
 
 
 @inlined

@@ -10,7 +10,7 @@ import numpy as np
 
 from pignn_lightning.hydraulics import constants as c
 from pignn_lightning.hydraulics.kernels.elimination import Plan, clear, eliminate, substitute
-from pignn_lightning.hydraulics.kernels.functions import LN2, exp2, log2, power
+from pignn_lightning.hydraulics.kernels.functions import LN2, exp2, log2, power, quick_exp, quick_log
 from pignn_lightning.hydraulics.kernels.lanes import (
     WIDTH,
     Array,
@@ -23,10 +23,13 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     kernel,
     larger,
     load,
+    single,
     smaller,
     store,
     where,
 )
+
+_FAR = 2e-2  # a step from a smaller misfit than this gets close enough for precision to matter
 
 
 class Pipes(NamedTuple):
@@ -41,6 +44,7 @@ class Pipes(NamedTuple):
     diameter_power: float
     reynolds: float  # Re · diameter / flow; 0 unless the law is Darcy-Weisbach
     has_minor: bool
+    rough_steps: int  # at most; 0 unless the law is a pure power whose resistances fit in float32
 
 
 class Samples(NamedTuple):
@@ -159,6 +163,25 @@ def _linearise(plan: Plan, pipes: Pipes, work: Work) -> tuple[Lanes, Lanes, Lane
 
 
 @inlined
+def _linearise_roughly(plan: Plan, pipes: Pipes, work: Work) -> Lanes:
+    """The same for a pure power law, in float32, for steps far from the answer. Returns the relative misfit."""
+    misfit, total = double(0.0), double(c.FLOW_FLOOR)
+    for link in range(len(plan.slots)):
+        flow = load(work.flows, link, 0)
+        size = absolute(flow)
+        ratio = single(load(work.resistance, link, 0)) * quick_exp(quick_log(single(size)) * (pipes.exponent - 1.0))
+        ratio = larger(ratio, pipes.floor[link])
+        conductance = double(1.0 / (pipes.exponent * ratio))
+        drop = load(work.heads, plan.starts[link], 0) - load(work.heads, plan.ends[link], 0)
+        change = conductance * (drop - double(ratio) * flow)
+        store(work.conductance, link, 0, conductance)
+        store(work.trial, link, 0, flow + change)
+        misfit += absolute(change)
+        total += size
+    return misfit / total
+
+
+@inlined
 def _surplus(plan: Plan, work: Work, flows: Array) -> None:
     """Inflow less demand, at every node."""
     for node in range(work.surplus.shape[0]):
@@ -242,6 +265,11 @@ def solve_pipes(
         if new_diameters or new_roughness:
             _set_pipes(pipes, work)
         _begin(samples, work, first)
+        for _ in range(pipes.rough_steps):
+            far = count(_linearise_roughly(plan, pipes, work) > _FAR)
+            _step(plan, work)
+            if far == 0:
+                break
         for steps in range(c.NEWTON_STEPS + 1):
             misfit, total, worst = _linearise(plan, pipes, work)
             last = steps == c.NEWTON_STEPS

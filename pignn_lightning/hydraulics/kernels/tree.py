@@ -40,6 +40,7 @@ def propagate(
     tolls: Array,
     signed: Array,
     work: Array,
+    changed: Array,
     heads: Array,
     edges: Array,
 ) -> None:
@@ -51,7 +52,7 @@ def propagate(
     nodes, links = known.shape[0], len(starts)
     for lane in range(0, known.shape[1], WIDTH):
         for node in range(nodes):
-            head = load(known, node, lane)
+            head, changed[node] = load(known, node, lane), -1
             store(work, 3 * node, 0, head)
             store(work, 3 * node + 1, 0, head)
             store(work, 3 * node + 2, 0, where(head > -np.inf, -2.0, double(-1.0)))
@@ -60,12 +61,17 @@ def propagate(
             changes = 0
             for position in range(links):
                 link = sweep[position if turn % 2 == 0 else links - 1 - position]
+                start, end = np.int64(starts[link]), np.int64(ends[link])
+                if max(changed[start], changed[end]) < turn - 1:
+                    continue  # neither end has news since the last visit
                 loss = load(losses, link, lane)
                 toll = load(tolls, link, lane) if tolls.shape[0] else double(0.0)
                 along, against = larger(loss, 0.0), larger(0.0 - loss, 0.0)
-                start, end = np.int64(starts[link]), np.int64(ends[link])
-                changes += _relax(work, start, end, link, along + toll, where(full, loss, along))
-                changes += _relax(work, end, start, links + link, against + toll, where(full, 0.0 - loss, against))
+                forth = _relax(work, start, end, link, along + toll, where(full, loss, along))
+                back = _relax(work, end, start, links + link, against + toll, where(full, 0.0 - loss, against))
+                changed[end] = turn if forth else changed[end]
+                changed[start] = turn if back else changed[start]
+                changes += forth + back
             if changes == 0:
                 break
         for node in range(nodes):
