@@ -5,6 +5,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from experiments.common import Experiment, start
@@ -13,6 +14,8 @@ from pignn_lightning.evaluation.metrics import mrae
 from pignn_lightning.network.catalog import epyt_folder
 from pignn_lightning.network.engine import Answer, converged_answer, relative_error
 from pignn_lightning.prediction.summary import disagreement
+
+SAMPLES = 32  # with noise of 0.1 on each demand, to count how often the model needs finishing
 
 
 def distance(network: Network, state: State, answer: Answer) -> float:
@@ -44,6 +47,8 @@ def compare(path: Path, emulator: Emulator) -> dict[str, Any]:
             emulator.predict(network),
             emulator.predict(network, refine=False),
         )
+        noise = np.random.default_rng(0).normal(1, 0.1, (SAMPLES, network.junction_count))
+        varied = emulator.predict(network, demands=network.demands * noise)
     answer = converged_answer(path)
     row = {
         "network": path.stem,
@@ -54,6 +59,7 @@ def compare(path: Path, emulator: Emulator) -> dict[str, Any]:
         "model_alone": distance(network, alone, answer),
         "model_flow_mrae": float(mrae(alone.flows, torch.tensor(answer.flows[None]) * network.units.flow)),
         "finished": bool(default.method[0] == "exact"),
+        "finished_share": float((varied.method == "exact").mean()),
         "flag": None,
     }
     if not exact.converged.all():

@@ -50,7 +50,7 @@ CASES = {
     "pump against too much head": (pump("HEAD three", 120), CLOSED),
     "multi-point pump against too much head": (pump("HEAD many", 120), CLOSED),
     "pump switched off": (pump("HEAD one\n[STATUS]\nX Closed", 30), CLOSED),
-    "pump at speed zero": (pump("HEAD one SPEED 0", 30), OPEN),  # so EPANET calls it, with no flow
+    "pump at speed zero": (pump("HEAD one SPEED 0", 58), OPEN),  # so EPANET calls it, with no flow
     "check valve open": (line("[PIPES]\nX A B 50 150 120 0 CV"), OPEN),
     "check valve closed": (line("[PIPES]\nX A B 50 150 120 0 CV", 70), CLOSED),
     "PRV active": (valve("PRV 45 2"), ACTIVE),

@@ -153,6 +153,8 @@ def test_formulas_stay_text_and_can_be_read_back(pignn, tmp_path):
         ({"diameters": "P2,P1\n200,300\n0,300\n"}, "row 3, column 1 (P2): '0' must be positive"),
         ({"demands": "A,B\n"}, "at least one row"),
         ({"demands": ""}, "is empty"),
+        ({"demands": "case,A\nx,1\nTotal,1\n"}, "row 3, column 1 (case): 'Total' looks like a sum"),
+        ({"demands": "case,A\nx,1\ncase,A\n"}, "repeats the header"),
         ({"demands": b"PK\x03\x04"}, "workbook"),
         ({"demands": "A\n1\n2\n", "diameters": "P1\n1\n2\n3\n"}, "same number of rows"),
         ({"demands": "case,A\nx,1\ny,2\n", "diameters": "case,P1\ny,300\nx,200\n"}, "same order"),

@@ -169,6 +169,13 @@ def test_a_wntr_model_matches_wntrs_own_run(tmp_path):
     np.testing.assert_allclose(solve(network).heads[0], heads[network.node_names].iloc[0], rtol=1e-5)
 
 
+@pytest.mark.parametrize("name", ["clean", "no-units"])
+def test_pressure_limits_survive_wntrs_rounding(name):
+    network = Network.from_inp(INPUTS / f"{name}.inp").with_pressure_demand(minimum=1.23456, required=20.98765)
+    law = Network.from_wntr(network.to_wntr()).pressure_demand
+    assert (law.minimum, law.required) == pytest.approx((1.23456, 20.98765), rel=1e-9)
+
+
 def test_to_wntr_gives_no_demand_a_pattern_that_it_lacks(tmp_path):
     network = read(tmp_path, LOOP + "Pattern other\n[PATTERNS]\n1 5\n")
     np.testing.assert_allclose(Network.from_wntr(network.to_wntr()).demands, [0.014, 0.022, 0.008])

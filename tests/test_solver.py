@@ -143,9 +143,9 @@ def finite_differences_agree(method, network, rtol=1e-5, **inputs):
     leaves = {name: value.clone().requires_grad_() for name, value in inputs.items()}
     objective(leaves).backward()
     for name, value in inputs.items():
-        step = 1e-4 * value * torch.tensor(rng.normal(size=value.shape))
+        step = 1e-6 * value * torch.tensor(rng.normal(size=value.shape))
         difference = (objective(inputs | {name: value + step}) - objective(inputs | {name: value - step})) / 2
-        assert abs(float(difference)) > 1e-9, name
+        assert abs(float(difference)) > 1e-10, name
         assert float((leaves[name].grad * step).sum()) == pytest.approx(float(difference), rel=rtol), name
 
 

@@ -94,7 +94,8 @@ def paper_cpu() -> str:
         for name in list(_QUANTITIES)[:4]
     ]
     return (
-        f"{table(['Hanoi', '`experiment=paper_cpu`', 'paper'], rows)}\n\n{found['parameters']:,} parameters, trained in "
+        f"{table(['Hanoi', '`experiment=paper_cpu`', 'paper'], rows)}\n\n"
+        f"{found['parameters']:,} parameters, trained in "
         f"{found['training_seconds'] / 60:.0f} minutes on one thread. {source('paper_cpu')}"
     )
 
@@ -160,8 +161,9 @@ def generalisation() -> str:
 def pipe_sizing() -> str:
     found = results("pipe_sizing")
     return (
-        f"In {found['steps']} steps the cost falls from {found['first_cost']:.2f} to {found['cost']:.2f} million dollars, and "
-        f"EPANET gives the design a lowest head of {found['lowest_head_in_epanet']:.2f} m. {source('pipe_sizing')}"
+        f"In {found['steps']} steps the cost falls from {found['first_cost']:.2f} to {found['cost']:.2f} "
+        f"million dollars, and EPANET gives the design a lowest head of {found['lowest_head_in_epanet']:.2f} m. "
+        f"{source('pipe_sizing')}"
     )
 
 
@@ -178,7 +180,7 @@ def _public_table(rows: list[Any]) -> str:
         flag = row["flag"] or ""
         flag += f"; {number(row['damped'], 1)} from damped EPANET" if "damped" in row else ""
         errors = [number(row["exact"], 1), number(row["default"], 1), number(row["model_flow_mrae"])]
-        return [row["network"], f"{row['junctions']:,}", row["elements"], *errors, "yes" * row["finished"], flag]
+        return [row["network"], f"{row['junctions']:,}", row["elements"], *errors, f"{row['finished_share']:.0%}", flag]
 
     header = ["network", "junctions", "elements", "exact", "default", "model alone, flow MRAE (%)", "finished", "flag"]
     return table(header, map(cells, rows))
@@ -215,7 +217,7 @@ def public_summary() -> str:
                 [
                     "… that the exact solver had to finish",
                     sum(row["finished"] for row in others),
-                    "under the default method",
+                    "at time zero, under the default method",
                 ],
                 [
                     "refused, as by EPANET",

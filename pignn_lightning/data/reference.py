@@ -124,18 +124,13 @@ def _solve_samples(
             nodes[[r.node for r in network.reservoirs]],
             given["reservoir_heads"] / units.length,
         ),
-        (set_node, EN.TANKLEVEL, nodes[[t.node for t in network.tanks]], given["tank_levels"] / units.length),
         (set_link, EN.DIAMETER, links[sized], given["diameters"][:, sized] / units.diameter),
         (set_link, EN.INITSETTING, links[pumps], given["pump_speeds"] * given["statuses"][:, pumps]),
     ]
-    # The file already has these levels, and setting a full tank's again can overshoot by rounding.
-    inputs = [
-        entry
-        for entry in inputs
-        if entry[1] != EN.TANKLEVEL
-        or len(conditions.tank_levels) > 1
-        or not np.array_equal(given["tank_levels"][0], network.tank_levels)
-    ]
+    if (given["tank_levels"] != network.tank_levels).any():  # setting a full tank's own level can overshoot its top
+        inputs.append(
+            (set_node, EN.TANKLEVEL, nodes[[t.node for t in network.tanks]], given["tank_levels"] / units.length)
+        )
 
     def read(get: Callable[[int, int], float], indices: NDArray[Any], quantity: int) -> NDArray[np.float64]:
         return np.array([get(index, int(quantity)) for index in indices.tolist()])

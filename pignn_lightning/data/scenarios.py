@@ -30,12 +30,12 @@ def draw_scenario(network: Network, noise: Noise, rng: Generator, samples: int, 
     factors = np.maximum(rng.normal(1, noise.diameter, len(network.link_names)), _LEAST_DIAMETER)
     shared = rng.normal(1, noise.pattern, samples)
 
-    bases = network.base_demands()
+    patterns, bases = network.base_demands
     demands = network.demands_at(times)
-    if all(pattern is None or len(set(network.patterns[pattern])) == 1 for pattern in bases):
+    if all(pattern is None or len(set(network.patterns[pattern])) == 1 for pattern in patterns):
         demands *= (shared + offset)[:, None]
     else:
-        demands += offset * np.sum(list(bases.values()), axis=0)
+        demands += offset * bases.sum(axis=1)
     if noise.junction:
         demands *= rng.normal(1, noise.junction, demands.shape)
 

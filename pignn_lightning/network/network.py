@@ -5,10 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import csr_array
 
 from pignn_lightning.network.checks import check_network, check_supply
 from pignn_lightning.network.elements import Demand, PressureDemand, Pump, Reservoir, Tank, Times, Valve
@@ -159,21 +161,19 @@ class Network:
         periods = (np.asarray(times, dtype=np.int64) + self.times.pattern_start) // self.times.pattern_step
         return factors[periods % len(factors)]
 
-    def base_demands(self) -> dict[str | None, NDArray[np.float64]]:
-        """For each pattern in use, the demand [junctions] that it scales, with the file's multiplier."""
-        bases: dict[str | None, NDArray[np.float64]] = {None: np.zeros(self.junction_count)}
-        for demand in self.categories:
-            if demand.pattern not in bases:
-                bases[demand.pattern] = np.zeros(self.junction_count)
-            bases[demand.pattern][demand.junction] += demand.base * self.demand_multiplier
-        return bases
+    @cached_property
+    def base_demands(self) -> tuple[list[str | None], csr_array]:
+        """The patterns in use, and the demand [junctions, patterns] that each scales, with the file's multiplier."""
+        patterns = list(dict.fromkeys([None, *(demand.pattern for demand in self.categories)]))
+        column = {pattern: i for i, pattern in enumerate(patterns)}
+        bases = np.array([demand.base for demand in self.categories]) * self.demand_multiplier
+        places = np.array([(demand.junction, column[demand.pattern]) for demand in self.categories], dtype=np.int64)
+        return patterns, csr_array((bases, tuple(places.reshape(-1, 2).T)), shape=(self.junction_count, len(patterns)))
 
     def demands_at(self, times: ArrayLike) -> NDArray[np.float64]:
         """Demands [times, junctions] at the given seconds."""
-        demands = np.zeros((np.size(times), self.junction_count))
-        for pattern, base in self.base_demands().items():
-            demands += np.outer(self.pattern_at(pattern, times), base)
-        return demands
+        patterns, bases = self.base_demands
+        return np.ascontiguousarray((bases @ np.array([self.pattern_at(name, times) for name in patterns])).T)
 
     def reservoir_heads_at(self, times: ArrayLike) -> NDArray[np.float64]:
         """Heads [times, reservoirs] at the given seconds."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import wntr
+from wntr.epanet.util import FlowUnits, HydParam, from_si
 
 from pignn_lightning.errors import InputError, listing
 from pignn_lightning.network.network import Network
@@ -15,6 +16,7 @@ from pignn_lightning.network.reader import read_inp
 from pignn_lightning.network.units import FOOT, PSI_PER_FOOT, WATER_VISCOSITY
 
 _STATUS_NAMES = ("Closed", "Open", "Active")
+_LEAST_PRESSURE_RANGE = 0.11  # EPANET demands 0.1, also between a rounded limit and an exact one
 
 
 def from_wntr(model: Any) -> Network:
@@ -39,9 +41,18 @@ def from_wntr(model: Any) -> Network:
 
 def write_model(model: Any, path: Path) -> None:
     """Write a WNTR model as an input file, in its own units."""
+    options = model.options.hydraulic
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # advice about options that the caller did not choose
-        wntr.network.write_inpfile(model, str(path), units=model.options.hydraulic.inpfile_units)
+        wntr.network.write_inpfile(model, str(path), units=options.inpfile_units)
+    if options.demand_model in ("PDA", "PDD"):  # WNTR rounds these two to hundredths; the last mention counts
+        units = FlowUnits[options.inpfile_units.upper()]
+        limits = {"MINIMUM": options.minimum_pressure, "REQUIRED": options.required_pressure}
+        exact = {name: from_si(units, value, HydParam.Pressure) for name, value in limits.items()}
+        if exact["REQUIRED"] - exact["MINIMUM"] > _LEAST_PRESSURE_RANGE:
+            lines = "".join(f"{name} PRESSURE {value:.15g}\n" for name, value in exact.items())
+            before, end, _ = path.read_bytes().rpartition(b"[END]")
+            path.write_bytes(before + f"[OPTIONS]\n{lines}".encode() + end)
 
 
 def to_wntr(network: Network) -> Any:

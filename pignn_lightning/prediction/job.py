@@ -64,8 +64,9 @@ def run(options: Namespace) -> int:
         }
         output.write_manifest(draft, facts | {"samples": summary.samples, "unconverged": summary.unconverged})
 
-    lines = [*(f"Note: {printable(note, 1000)}" for note in notes), *summary.lines()]
-    print(*lines, f"Results are in {options.output}", sep="\n")
+    for note in notes:
+        print(f"note: {printable(note, 1000)}", file=sys.stderr)
+    print(*summary.lines(), f"Results are in {options.output}", sep="\n")
     if not summary.unconverged:
         return 0
     count = f"{summary.unconverged:,} of {summary.samples:,} samples are not converged; status.csv marks them."

@@ -26,6 +26,7 @@ MAX_LINE = 32 * 2**20  # characters
 _HEAD_LINES = 50  # the header must be among these
 _BLOCK_VALUES = 200_000
 _STATUS_WORDS = {"closed": "0", "open": "1", "active": "2"}
+_TOTALS = ("total", "totals", "grand total", "sum")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234: a decimal, or a thousand and more?
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
@@ -163,12 +164,11 @@ class _Numbers:
         for position in chain(self.unused, range(width, len(cells))):
             if cells[position].strip():
                 raise self.error(row, position, "is under no header; with decimal commas, separate cells by semicolons")
-        if (
-            self.columns.label is not None
-            and [clean(cell) for cell in cells[: self.columns.label + 2]]
-            == self.columns.headers[: self.columns.label + 2]
-        ):
-            raise self.error(row, self.columns.label, "repeats the header")
+        if (label := self.columns.label) is not None:
+            if clean(cells[label]).lower() in _TOTALS:
+                raise self.error(row, label, "looks like a sum of the other rows; remove the row or rename it")
+            if all(clean(cell) == header for cell, header in zip(cells, self.columns.headers, strict=False)):
+                raise self.error(row, label, "repeats the header")
         chosen = [cells[position] for position in positions]
         if self.words:
             chosen = [_STATUS_WORDS.get(cell.strip().lower(), cell) for cell in chosen]

@@ -112,7 +112,8 @@ def _announce(settings: TrainingSettings, rule: UpdateRule, batches: int) -> Non
         sum(weight.numel() for weight in rule.parameters()),
         batches * settings.trainer.max_epochs,
     )
-    print(f"Training model={rule.name} ({parameters:,} parameters) for {steps:,} steps.", flush=True)
+    size = f"width {rule.settings['width']}, {parameters:,} parameters"
+    print(f"Training model={rule.name} ({size}) for {steps:,} steps.", flush=True)
     if settings.trainer.accelerator == "cpu" and parameters * steps > _SLOW_WORK:
         print(
             "On a CPU this takes from many hours to days. experiment=paper_cpu is the paper's rule scaled "
@@ -126,6 +127,12 @@ def _provenance(settings: TrainingSettings) -> dict[str, Any]:
     plain = settings.plain()
     kept = {key: plain[key] for key in ("scenarios", "data", "model", "seed")}
     return {"network": settings.network.name, "epochs": settings.trainer.max_epochs, **kept}
+
+
+class _ProgressBar(TQDMProgressBar):
+    def get_metrics(self, *arguments: Any, **options: Any) -> dict[str, Any]:
+        """Without the logger's version, which is only a folder's name here."""
+        return {name: value for name, value in super().get_metrics(*arguments, **options).items() if name != "v_num"}
 
 
 class _Quiet(Callback):
@@ -162,7 +169,7 @@ def _lightning(settings: Settings, rule: UpdateRule) -> Iterator[None]:
 
 
 def _trainer(settings: Settings, tracker: Tracker, stage: str, callbacks: list[Callback]) -> Trainer:
-    bar = [TQDMProgressBar(refresh_rate=4)] if settings.trainer.enable_progress_bar else []
+    bar = [_ProgressBar(refresh_rate=4)] if settings.trainer.enable_progress_bar else []
     try:
         return Trainer(
             **settings.trainer.model_dump(),
