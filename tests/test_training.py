@@ -151,7 +151,7 @@ def test_logs_have_each_term_k_and_the_decaying_rate(tmp_path):
         return [float(row[name]) for row in rows if row[name]]
 
     assert set(column("train/K")) == {2, 3, 4}
-    assert column("lr-Adam")[::3] == pytest.approx([1e-2 * 0.6**epoch for epoch in range(8)])
+    assert column("lr-Adam")[::3] == pytest.approx([3e-3 * 0.6**epoch for epoch in range(8)])
     assert all(len(column(f"train/{term}_step")) == 24 for term in ("demands", "demands_f2", "flows"))
     assert min(column("val/score")) == pytest.approx(metrics_in(tmp_path)["validation_score"])
 

@@ -9,7 +9,7 @@ loss: # demands · L(d*, d̂) + rho · L(d*, d̃) + delta · L(q̂, q̃)
   delta: 0.1
   logarithmic: true
 train_iterations: [10, 15] # K is drawn from this range for each batch
-learning_rate: 1.0e-2
+learning_rate: 3.0e-3
 decay: 0.6 # StepLR's factor
 decay_every: null # epochs; by default an eighth of the run
 clip: 1.0 # the largest gradient norm, or "mean_demand"
