@@ -61,8 +61,7 @@ class Summary:
     def lines(self) -> list[str]:
         junction, sample = (printable(text) for text in self.lowest_at)
         pressure = self.lowest[1] / (self.units.pressure if self.units else 1)
-        warning = " (negative: the network cannot really meet this demand)" if pressure < 0 else ""
-        warning = " (not converged)" if self.lowest[0] else warning
+        warning = " (not converged)" if self.lowest[0] else ""
         return [
             f"Samples: {self.samples:,}",
             f"Lowest pressure: {pressure:.5g} {self.unit_names()['pressure']} at junction {junction}, "
