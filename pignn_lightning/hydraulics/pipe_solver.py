@@ -68,7 +68,7 @@ def _run(network: Network, conditions: Conditions, tolerance: float, start: Arra
         diameter_power=formula.diameter_power,
         reynolds=links.reynolds_coefficient(network) if network.headloss == "D-W" else 0.0,
         has_minor=has_minor,
-        rough_steps=_ROUGH_STEPS * (pure and len(start) == 1 and float(conditions.diameters.min()) > 1e-4),
+        rough_steps=_ROUGH_STEPS * (pure and len(start) == 1 and bool(_array(conditions.diameters).min() > 1e-4)),
     )
     inputs = conditions.demands, conditions.reservoir_heads, conditions.diameters, conditions.roughness
     demands, fixed_heads, diameters, roughness = map(_array, inputs)
