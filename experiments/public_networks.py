@@ -12,16 +12,14 @@ from experiments.common import Experiment, start
 from pignn_lightning import ConvergenceWarning, Emulator, InputError, Network, State, solve
 from pignn_lightning.evaluation.metrics import mrae
 from pignn_lightning.network.catalog import epyt_folder
-from pignn_lightning.network.engine import Answer, converged_answer, relative_error
+from pignn_lightning.network.engine import Answer, converged_answer
 from pignn_lightning.prediction.summary import disagreement
 
 SAMPLES = 32  # with noise of 0.1 on each demand, to count how often the model needs finishing
 
 
 def distance(network: Network, state: State, answer: Answer) -> float:
-    """Σ|error| / Σ|value|: the larger of that for heads and that for flows."""
-    heads, flows = state.heads[0] / network.units.length, state.flows[0] / network.units.flow
-    return max(relative_error(heads, answer.heads), relative_error(flows, answer.flows))
+    return answer.distance(state.heads[0], state.flows[0], network.units)
 
 
 def _elements(network: Network) -> str:

@@ -21,7 +21,7 @@ from pignn_lightning.hydra_app import CONFIG_FOLDER
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.network.catalog import epyt_folder
-from pignn_lightning.network.engine import converged_answer, relative_error
+from pignn_lightning.network.engine import converged_answer
 from pignn_lightning.training import runs
 from pignn_lightning.training.settings import Settings, TrainingSettings, checked
 from pignn_lightning.training.tracking import Job
@@ -71,9 +71,7 @@ def problem_on(network, samples=4, seed=0):
 
 def distance_to_epanet(network, state, path, sample=0, damped=False):
     """The larger of Σ|error| / Σ|value| for heads and for flows, against EPANET 2.3 on the file itself."""
-    answer = converged_answer(path, damped)
-    heads, flows = state.heads[sample] / network.units.length, state.flows[sample] / network.units.flow
-    return max(relative_error(heads, answer.heads), relative_error(flows, answer.flows))
+    return converged_answer(path, damped).distance(state.heads[sample], state.flows[sample], network.units)
 
 
 def settings_for(app, *overrides):

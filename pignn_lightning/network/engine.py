@@ -12,6 +12,7 @@ from epanet import toolkit as en
 from numpy.typing import NDArray
 
 from pignn_lightning.network.project import open_project
+from pignn_lightning.network.units import Units
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,10 @@ class Answer:
     pressures: NDArray[np.float64]
     flows: NDArray[np.float64]
     demands: NDArray[np.float64]  # [nodes]
-    accuracy: float  # the last step's change in flows, over the total flow
+
+    def distance(self, heads: Any, flows: Any, units: Units) -> float:
+        """From one sample's heads and flows in SI units: the larger of their two `relative_error`s."""
+        return max(relative_error(heads / units.length, self.heads), relative_error(flows / units.flow, self.flows))
 
 
 class Engine:
@@ -45,8 +49,7 @@ class Engine:
 
     def answer(self) -> Answer:
         heads, pressures, demands = map(self.node_values, (en.HEAD, en.PRESSURE, en.DEMAND))
-        accuracy = en.getstatistic(self.handle, en.RELATIVEERROR)
-        return Answer(heads, pressures, self.link_values(en.FLOW), demands, accuracy)
+        return Answer(heads, pressures, self.link_values(en.FLOW), demands)
 
     def converge(self, damped: bool = False) -> Answer:
         """Solve time zero at the tightest accuracy that EPANET reaches on this file.

@@ -11,7 +11,7 @@ from pignn_lightning.errors import listing, printable
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.hydraulics.state import State
-from pignn_lightning.network.engine import converged_answer, relative_error
+from pignn_lightning.network.engine import converged_answer
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import Units
 
@@ -102,12 +102,9 @@ def disagreement(network: Network, path: Path, encoding: str | None = None) -> s
         theirs = converged_answer(path, encoding=encoding)
     except ArithmeticError:
         return "EPANET 2.3 does not converge on this file at time zero, so its results may differ."
-    heads, flows = ours.heads[0].numpy() / network.units.length, ours.flows[0].numpy() / network.units.flow
-    if (
-        not ours.converged.all()
-        or max(relative_error(heads, theirs.heads), relative_error(flows, theirs.flows)) <= AGREEMENT
-    ):
+    if not ours.converged.all() or theirs.distance(ours.heads[0], ours.flows[0], network.units) <= AGREEMENT:
         return None
+    heads = ours.heads[0].numpy() / network.units.length
     nodes = [network.node_names[i] for i in np.argsort(-np.abs(heads - theirs.heads))[:3]]
     return (
         f"At time zero EPANET 2.3 ends in a different state, most of all at {listing(nodes)}. An idle valve or a "
