@@ -66,12 +66,6 @@ def detect_encoding(file: BinaryIO, requested: str | None = None) -> str:
     return "utf-8"
 
 
-def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
-    with open_limited(path, limit) as file:
-        found = detect_encoding(file, encoding)
-        return file.read().decode(found, errors="replace").lstrip("\ufeff")
-
-
 def as_cell(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = text.lstrip("'").lstrip().startswith(_FORMULA_STARTS) or text.startswith(("\t", "\r"))

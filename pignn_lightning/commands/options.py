@@ -20,13 +20,11 @@ from pignn_lightning.network.units import Units
 from pignn_lightning.planning.common import SERVICE_PRESSURE
 from pignn_lightning.reading.reader import read_inp
 from pignn_lightning.reading.shipped import file_or_named
-from pignn_lightning.tables.layout import LAYOUTS, clean
+from pignn_lightning.tables.layout import LAYOUTS
+from pignn_lightning.tables.lists import read_ids, split_ids
 from pignn_lightning.tables.reader import TableReader
 from pignn_lightning.tables.units import size_of
 from pignn_lightning.tables.writer import FORMATS
-from pignn_lightning.text import read_text
-
-_LIST_BYTES = 2**24
 
 
 def new_parser(command: str, description: str, **more: Any) -> ArgumentParser:
@@ -97,21 +95,19 @@ class Job:
         return f"{stem}.{self.options.format}"
 
     def ids(self, given: list[str] | None, known: list[str]) -> list[str] | None:
-        """IDs may be separated by commas, and @FILE stands for those on a file's lines."""
+        """IDs may be separated by commas, and @FILE stands for those in a file."""
         if given is None:
             return None
-        names, whole = [], set(known)
+        names, whole = list[str](), set(known)
+        kind = "link" if whole <= set(self.network.link_names) and known != self.network.node_names else "node"
         for each in given:
-            from_file = each.startswith("@") and each not in whole
-            for line in (
-                read_text(Path(each[1:]), _LIST_BYTES, self.options.encoding).splitlines() if from_file else [each]
-            ):
-                names += (
-                    [line.strip()]
-                    if line.strip() in whole
-                    else [clean(part).strip('"') for part in re.split(r"[,;\t]", line)]
-                )
-        return [name for name in names if name]
+            if each in whole:
+                names.append(each)
+            elif each.startswith("@"):
+                names += read_ids(Path(each[1:]), kind, known, self.options.encoding, self.options.sheet)
+            else:
+                names += split_ids(each)
+        return names
 
     @contextmanager
     def drafting(self, tables: Iterable[str], others: Iterable[str] = ()) -> Iterator[tuple[Path, TableReader]]:

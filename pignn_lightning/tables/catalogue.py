@@ -53,7 +53,7 @@ def read_catalogue(reader: TableReader, path: Path, diameter_unit: float, length
             )
         texts = [p for p in range(len(headers)) if p not in positions]
         numbers = Numbers(path, grid, headers, positions, texts, reader.decimal, {})
-        rows = [row for block in grid.blocks(example[0] - 1, 1000) for row in block.rows()]
+        rows = grid.rows(example[0] - 1)
         values = np.array([numbers.parse(row) for row in rows])
         numbers.check_unambiguous()
     for row, column in np.argwhere(~(np.isfinite(values) & (values > 0)))[:1]:

@@ -6,6 +6,7 @@ import codecs
 import csv
 import datetime
 import io
+import json
 import re
 import zipfile
 from abc import ABC, abstractmethod
@@ -15,11 +16,13 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any, BinaryIO
+from xml.etree.ElementTree import ParseError
 
 import numpy as np
 import polars as pl
 
 from pignn_lightning.errors import InputError, listing, printable
+from pignn_lightning.tables.workbook import cell_name, cells_without_values
 from pignn_lightning.text import ASSUMED_ENCODING, detect_encoding, open_limited
 
 MAX_BYTES = 16 * 2**30
@@ -47,6 +50,15 @@ class Grid(ABC):
     delimiter = ""
     mark: str | None = None  # the decimal mark, if the format fixes it
     notes: tuple[str, ...] = ()
+    durations = False  # whether the format marks cells as lengths of time, which then are not times of day
+
+    def rows(self, after: int = 0) -> list[Row]:
+        """All the rows below the one numbered `after`, in place of `blocks`."""
+        return [row for block in self.blocks(after, 10_000) for row in block.rows()]
+
+    def cell_name(self, row: int, position: int) -> str:
+        """Such as B3, if the format has names for its cells."""
+        return ""
 
     @abstractmethod
     def blocks(self, after: int, size: int) -> Iterator[Block]:
@@ -63,8 +75,13 @@ def _in_blocks(rows: Iterator[Row], size: int) -> Iterator[Block]:
 
 
 @contextmanager
-def open_grid(path: Path, judge: Judge, encoding: str | None, sheet: str | None, hint: str) -> Iterator[Grid]:
-    """The file's content decides its format. `hint` is a sheet's name that needs no asking."""
+def open_grid(
+    path: Path, judge: Judge, encoding: str | None, sheet: str | None, hint: str, whole_lines: bool = False
+) -> Iterator[Grid]:
+    """The file's content decides its format.
+
+    `hint` is a sheet's name that needs no asking. With `whole_lines`, each line of a text file is one cell.
+    """
     with open_limited(path, MAX_BYTES) as file:
         magic = file.read(4)
         file.seek(0)
@@ -74,7 +91,7 @@ def open_grid(path: Path, judge: Judge, encoding: str | None, sheet: str | None,
             import pyarrow
 
             try:
-                yield _Parquet(file)
+                yield _Parquet(path, file)
             except pyarrow.ArrowException as error:
                 raise InputError(f"{path} is a damaged Parquet file: {printable(str(error))}") from None
         else:
@@ -82,7 +99,8 @@ def open_grid(path: Path, judge: Judge, encoding: str | None, sheet: str | None,
             found = detect_encoding(file, encoding)
             try:
                 with io.TextIOWrapper(file, found, "as-latin-1" if found == ASSUMED_ENCODING else "strict") as text:
-                    yield _Text(path, text, judge, assumed=found == ASSUMED_ENCODING and encoding is None)
+                    assumed = found == ASSUMED_ENCODING and encoding is None
+                    yield _Lines(path, text) if whole_lines else _Text(path, text, judge, assumed)
             except UnicodeError:
                 raise InputError(f"{path} is not valid {found} text. Give its encoding with --encoding.") from None
             except csv.Error as error:
@@ -105,6 +123,15 @@ def _lines(text: IO[str], path: Path) -> Iterator[str]:
                 f"{path} is not a CSV table: it has binary data, or a line of over {MAX_LINE:,} characters."
             )
         yield line.replace("\x1a", "")  # the end-of-file mark of old Windows programs
+
+
+class _Lines(Grid):
+    def __init__(self, path: Path, text: IO[str]) -> None:
+        self.lines = list(_filled((number, [line]) for number, line in enumerate(_lines(text, path), start=1)))
+        self.head = self.lines[:HEAD_ROWS]
+
+    def blocks(self, after: int, size: int) -> Iterator[Block]:
+        return _in_blocks((row for row in self.lines if row[0] > after), size)
 
 
 class _Text(Grid):
@@ -162,11 +189,9 @@ def _text(value: Any) -> str:
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e16:
         return str(int(value))
     if isinstance(value, datetime.timedelta):
-        return "{}:{:02}:{:02}".format(*(int(value.total_seconds()) // unit % most for unit, most in _CLOCK))
+        minutes, seconds = divmod(abs(round(value.total_seconds())), 60)
+        return f"{'-' if value.days < 0 else ''}{minutes // 60}:{minutes % 60:02}:{seconds:02}"
     return "" if value is None else str(value)
-
-
-_CLOCK = (3600, 2**60), (60, 60), (1, 60)
 
 
 class _Sheet(Grid):
@@ -190,7 +215,12 @@ class _Sheet(Grid):
                 )
             names = [chosen] if chosen else named[:1] or book.sheet_names
             sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-        except (CalamineError, zipfile.BadZipFile):
+            for name, cells in sheets.items():
+                for row, position, text in cells_without_values(file, name):
+                    cells += [[] for _ in range(len(cells), row)]
+                    cells[row - 1] += [""] * (position + 1 - len(cells[row - 1]))
+                    cells[row - 1][position] = text
+        except (CalamineError, zipfile.BadZipFile, ParseError):
             raise InputError(f"{path} is an archive, or a workbook that is damaged or has a password.") from None
         heads = {name: list(islice(self._rows(cells), HEAD_ROWS)) for name, cells in sheets.items()}
         fitting = [name for name, head in heads.items() if head and not judge(head)[0]]
@@ -199,6 +229,10 @@ class _Sheet(Grid):
         name = (fitting or [name for name in names if heads[name]] or names)[0]
         self.cells, self.head = sheets[name], heads[name]
         self.notes = (f"{path}: the table is the sheet '{name}'.",) * (len(book.sheet_names) > 1)
+        self.durations = any(isinstance(cell, datetime.timedelta) for row in self.cells[:HEAD_ROWS] for cell in row)
+
+    def cell_name(self, row: int, position: int) -> str:
+        return cell_name(row, position)
 
     @staticmethod
     def _rows(cells: list[list[Any]]) -> Iterator[Row]:
@@ -213,10 +247,19 @@ class _Parquet(Grid):
 
     mark = "."
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, path: Path, file: BinaryIO) -> None:
+        from pyarrow import types
         from pyarrow.parquet import ParquetFile
 
-        self.file = ParquetFile(file, pre_buffer=False, buffer_size=2**16)
+        self.path, self.file = path, ParquetFile(file, pre_buffer=False, buffer_size=2**16)
+        kinds = self.file.schema_arrow.types
+        plain = types.is_float64, types.is_float32, types.is_integer, types.is_string, types.is_large_string
+        self.unusual = [
+            position
+            for position, field in enumerate(self.file.schema_arrow)
+            if _period_length(field) or not any(test(field.type) for test in plain)
+        ]
+        self.durations = any(map(types.is_duration, kinds))
         names = self.file.schema_arrow.names
         index = [
             name for name in (self.file.schema_arrow.pandas_metadata or {}).get("index_columns", []) if name in names
@@ -227,7 +270,25 @@ class _Parquet(Grid):
 
     def blocks(self, after: int, size: int) -> Iterator[Block]:
         for number, batch in enumerate(self.file.iter_batches(size, use_threads=False)):
-            yield self._block(batch.select(self.order), 2 + number * size, after)
+            yield self._block(self._plain(batch).select(self.order), 2 + number * size, after)
+
+    def _plain(self, batch: Any) -> Any:
+        """With text in place of dates, decimals, half floats and the like, some of which Polars misreads."""
+        import pyarrow
+
+        if not self.unusual:
+            return batch
+        columns = batch.columns
+        for position in self.unusual:
+            field = batch.schema.field(position)
+            try:
+                columns[position] = pyarrow.array(map(_text, _values(field, columns[position])), pyarrow.string())
+            except (ValueError, OverflowError, KeyError):
+                raise InputError(
+                    f"{self.path}: column '{printable(field.name)}' of the type {printable(str(field.type))} cannot be "
+                    "read. Save it as numbers or as text."
+                ) from None
+        return pyarrow.RecordBatch.from_arrays(columns, batch.schema.names)
 
     @staticmethod
     def _block(batch: Any, first: int, after: int) -> Block:
@@ -242,3 +303,20 @@ class _Parquet(Grid):
             return _columns(frame, numbers, texts) if usable else None
 
         return Block(rows, columns)
+
+
+def _period_length(field: Any) -> str | None:
+    """Such as M for months, if the column holds the periods of pandas, which are stored as counts from 1970."""
+    metadata = field.metadata or {}
+    if metadata.get(b"ARROW:extension:name") == b"pandas.period":
+        return str(json.loads(metadata[b"ARROW:extension:metadata"])["freq"])
+    return getattr(field.type, "freq", None)  # once pandas has registered its types
+
+
+def _values(field: Any, column: Any) -> list[Any]:
+    if length := _period_length(field):
+        from pandas import Period
+
+        counts = getattr(column, "storage", column).to_pylist()
+        return [None if count is None else Period(ordinal=count, freq=length) for count in counts]
+    return column.to_numpy(zero_copy_only=False).tolist() if str(field.type) == "halffloat" else column.to_pylist()

@@ -40,8 +40,13 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.strip().replace("\u2212", "-")))
 
 
+def header_words(header: str) -> list[str]:
+    """'StartTime (h)' gives 'start' and 'time'."""
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", split_unit(header)[0])]
+
+
 def first_word(header: str) -> str:
-    return "".join(re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", split_unit(header)[0])[:1]).lower()
+    return "".join(header_words(header)[:1])
 
 
 def is_label(header: str, or_open: bool = True) -> bool:
@@ -50,7 +55,7 @@ def is_label(header: str, or_open: bool = True) -> bool:
     return first_word(header) in words and (not re.search(r"\d", split_unit(header)[0]) or header == "Unnamed: 0")
 
 
-def _names_ids(header: str) -> bool:
+def names_ids(header: str) -> bool:
     return first_word(header).removesuffix("s") in _ID_WORDS and not re.search(r"\d", header)
 
 
@@ -84,7 +89,7 @@ def find_layout(head: list[Row], subject: Subject, forced: str | None, path: str
     if down is None or down.ids is None:
         raise InputError(f"{path} has no column of {subject.kind} IDs. {subject.example()}")
     corner, cells = cell_at(down.header, down.ids), [clean(cell) for cell in across.header[1]]
-    if forced or (_names_ids(corner) and subject.find(corner) is None):
+    if forced or (names_ids(corner) and subject.find(corner) is None):
         return down
     ids = [cell for row in head if row[0] > down.header[0] and (cell := cell_at(row, down.ids))]
     values = [cell for cell in cells if cell and (is_number(cell) or cell.lower() in subject.words)]
@@ -133,7 +138,7 @@ def _down(head: list[Row], subject: Subject) -> Found | None:
         cells = [cell_at(row, position) for row in head]
         hits = [identify(cell, subject)[0] is not None for cell in cells]
         wide = [sum(bool(cell.strip()) for cell in row[1]) > 1 for row in head]
-        titled = next((i for i, cell in enumerate(cells) if wide[i] and not hits[i] and _names_ids(cell)), None)
+        titled = next((i for i, cell in enumerate(cells) if wide[i] and not hits[i] and names_ids(cell)), None)
         first = next((i for i, hit in enumerate(hits) if hit and wide[i]), None) if titled is None else titled + 1
         if first is None or first == len(head):
             continue

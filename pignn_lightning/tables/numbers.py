@@ -16,6 +16,14 @@ TOTALS = ("total", "totals", "grand total", "sum")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234: a decimal, or a thousand and more?
 
 
+def cell_error(path: Path, grid: Grid, headers: list[str], row: Row, position: int, problem: str) -> InputError:
+    name, cell = headers[position] if position < len(headers) else "", cell_at(row, position)
+    column = f"column {position + 1}" + (f" ({printable(name)})" if name else "")
+    what = f"'{printable(cell, 40)}' {problem}" if cell else "the cell is empty"
+    in_sheet = f" See cell {named}." if (named := grid.cell_name(row[0], position)) else ""
+    return InputError(f"{path}, row {row[0]}, {column}: {what}.{in_sheet}")
+
+
 class Numbers:
     """Parses the columns `positions`, and watches that the whole table uses one decimal mark.
 
@@ -33,6 +41,7 @@ class Numbers:
         words: Mapping[str, str],
     ) -> None:
         self.path, self.headers, self.positions, self.texts, self.words = path, headers, positions, texts, words
+        self.grid = grid
         self.unused = sorted(set(range(len(headers))) - {*positions, *texts})
         # A spreadsheet that separates with semicolons writes decimal commas, and otherwise decimal points.
         self.usual = "," if grid.delimiter == ";" and len(headers) > 1 else "."
@@ -41,10 +50,7 @@ class Numbers:
         self.doubtful: tuple[Row, int] | None = None
 
     def error(self, row: Row, position: int, problem: str) -> InputError:
-        name, cell = self.headers[position] if position < len(self.headers) else "", cell_at(row, position)
-        column = f"column {position + 1}" + (f" ({printable(name)})" if name else "")
-        what = f"'{printable(cell, 40)}' {problem}" if cell else "the cell is empty"
-        return InputError(f"{self.path}, row {row[0]}, {column}: {what}.")
+        return cell_error(self.path, self.grid, self.headers, row, position, problem)
 
     def read(self, block: Block) -> tuple[NDArray[np.float64], list[list[str]]]:
         """The values [rows, positions] and the columns `texts`. Polars reads a block in which nothing is in doubt."""

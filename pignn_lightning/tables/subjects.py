@@ -83,6 +83,11 @@ class Subject:
         ones, words = np.ones(len(names)), dict.fromkeys(("", "never", "none") * (default == math.inf), "inf")
         return cls(what, kind, names, default * ones, measure[1] * ones, [measure[0]] * len(names), fault, words)
 
+    @classmethod
+    def ids(cls, kind: str, names: list[str]) -> Subject:
+        """For a table that lists IDs, and has no numbers."""
+        return cls.plain(f"{kind}s", kind, names, 1.0, _NUMBER)
+
     @cached_property
     def _index(self) -> dict[str, int]:
         folded = Counter(name.casefold() for name in {*self.names, *self.others})
