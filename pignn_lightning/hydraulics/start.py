@@ -1,10 +1,9 @@
 """A network's state at time zero, after the patterns and controls that act then. Rules first act later."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 from pignn_lightning.hydraulics.conditions import LEVEL_MARGIN, Conditions
-from pignn_lightning.hydraulics.constants import CONTROL_ROUNDS, HEAD_MARGIN
+from pignn_lightning.hydraulics.pressure_controls import switched_by_pressure
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY, Action, Control
@@ -12,37 +11,43 @@ from pignn_lightning.network.operation import DAY, Action, Control
 
 def at_time_zero(network: Network) -> Network:
     """From the network as its file or model gives it. Our own solution decides the controls on pressure."""
-    controls, junctions = network.operation.controls, network.junction_count
-    patterned = [pump for pump in network.pumps if pump.pattern is not None]
-    actions = [network.setting_action(pump.link, float(network.pattern_at(pump.pattern, 0))) for pump in patterned]
-    on_pressure = [control for control in controls if 0 <= control.node < junctions]
-    actions += [control.action for control in controls if control not in on_pressure and _acts(network, control)]
-    current, notes = network.after(actions), network.notes
-    for _ in range(CONTROL_ROUNDS if on_pressure else 0):
-        pressures = solve_conditions(current, Conditions.of(current)).pressures[0].tolist()
-        due = [control.action for control in on_pressure if _passed(control, pressures[control.node], HEAD_MARGIN)]
-        if not _undoing(current, switched := current.after(due), due):
-            break
-        current, actions = switched, actions + due
-    else:
-        if on_pressure:
+    current, notes = before_solving(network), network.notes
+    if network.pressure_controls:
+        _, settled, cycling = switched_by_pressure(
+            current, Conditions.of(current), lambda conditions, _: solve_conditions(current, conditions)
+        )
+        current = current.after(_actions_to(current, settled))
+        if len(cycling):
             notes += ("The controls on pressure keep switching at time zero, so the links' state then is arbitrary.",)
-    operation = replace(network.operation, undo=_undoing(network, current, actions))
+    switchable = sorted({*network.operation.links, *(pump.link for pump in network.pumps)})
+    undo = tuple(network.state_of(link) for link in switchable if network.state_of(link) != current.state_of(link))
+    operation = replace(network.operation, undo=undo)
     return replace(current, operation=operation, notes=notes, controlled_links=operation.links)
 
 
-def _undoing(before: Network, after: Network, actions: Iterable[Action]) -> tuple[Action, ...]:
-    states = ((before.state_of(link), after.state_of(link)) for link in sorted({action.link for action in actions}))
-    return tuple(old for old, new in states if old != new)
+def before_solving(network: Network, pattern_time: int = 0) -> Network:
+    """The network as its file gives it, after its pumps' patterns and the controls that need no solution to act."""
+    patterned = [pump for pump in network.pumps if pump.pattern is not None]
+    speeds = [network.setting_action(p.link, float(network.pattern_at(p.pattern, pattern_time))) for p in patterned]
+    return network.after(speeds + [each.action for each in network.operation.controls if _acts(network, each)])
 
 
-def _passed(control: Control, value: float, margin: float) -> bool:
-    return value <= control.value + margin if control.trigger == "below" else value >= control.value - margin
+def _actions_to(network: Network, settled: Conditions) -> list[Action]:
+    """Those that put the links under controls on pressure into the state of one sample."""
+    values = settled.pump_speeds[0].tolist() + settled.valve_settings[0].tolist()
+    links = [pump.link for pump in network.pumps] + [valve.link for valve in network.valves]
+    settings = dict(zip(links, values, strict=True))
+    controlled = {control.action.link for control in network.pressure_controls}
+    return [Action(link, int(settled.statuses[0, link]), settings.get(link)) for link in controlled]
 
 
 def _acts(network: Network, control: Control) -> bool:
     if control.node < 0:
         return control.value == (0 if control.trigger == "time" else network.times.clock_start % DAY)
+    if control.node < network.junction_count:
+        return False
     levels = [tank.level for tank in network.tanks if tank.node == control.node]
-    # EPANET compares volumes, and a reservoir's is the same at every level.
-    return not levels or _passed(control, levels[0], LEVEL_MARGIN)
+    if not levels:  # EPANET compares volumes, and a reservoir's is the same at every level
+        return True
+    excess = levels[0] - control.value
+    return (excess if control.trigger == "below" else -excess) <= LEVEL_MARGIN

@@ -25,7 +25,7 @@ from pignn_lightning.network.elements import (
     Times,
     Valve,
 )
-from pignn_lightning.network.operation import Action, Operation
+from pignn_lightning.network.operation import Action, Control, Operation
 from pignn_lightning.network.units import WATER_VISCOSITY, Units
 
 
@@ -169,6 +169,11 @@ class Network:
     @property
     def valve_names(self) -> list[str]:
         return [self.link_names[valve.link] for valve in self.valves]
+
+    @property
+    def pressure_controls(self) -> list[Control]:
+        """Those that watch a junction. They act on a step's solution, where the others act before it is solved."""
+        return [control for control in self.operation.controls if 0 <= control.node < self.junction_count]
 
     @property
     def is_pipe(self) -> NDArray[np.bool_]:
