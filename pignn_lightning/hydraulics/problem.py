@@ -87,6 +87,10 @@ class Problem:
             heads = torch.full_like(self.demands, heads)
         return torch.cat([heads, self.fixed_heads])
 
+    def adopt(self, point: Point) -> Point:
+        """A kernel's point as this problem has its own: a kernel always gives modes, even if no link can switch."""
+        return Point(point.flows, point.heads, None) if self.switches is None else point
+
     def initial(self) -> Point:
         flows, modes = self.start, None
         if self.switches is not None:

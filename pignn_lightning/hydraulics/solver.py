@@ -1,7 +1,6 @@
 """The exact solver."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -70,7 +69,7 @@ def solve_conditions(network: Network, conditions: Conditions, tolerance: float 
         problem = Problem.of(network, conditions.take(chunk))
         if in_kernel:
             point, residual, converged = block_solver.solve_points(network, problem.conditions, tolerance)
-            point = replace(point, modes=None) if problem.switches is None else point
+            point = problem.adopt(point)
         else:
             point, residual, converged = newton(problem, tolerance)
         if conditions.requires_grad:

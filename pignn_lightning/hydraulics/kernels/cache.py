@@ -45,8 +45,10 @@ def _source_digest(path: Path) -> str:
 
 @functools.cache
 def _announce() -> None:
-    if sys.stderr and sys.stderr.isatty():
-        print("Compiling for this machine. That takes up to a minute, and only the first time.", file=sys.stderr)
+    if sys.stderr:
+        message = "Compiling for this machine. That takes up to half a minute, and only the first time."
+        with suppress(OSError):  # nobody reads the pipe any more
+            print(message, file=sys.stderr, flush=True)
 
 
 class _Files:
@@ -61,13 +63,13 @@ class _Files:
         return self.folder / f"{self.name}.{self.source}.{digest}.nbc"
 
     def load(self, key: Any) -> Any:
-        try:
+        with suppress(OSError):
             content = self._path(key).read_bytes()
-        except OSError:
-            _announce()
-            return None
-        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-        return pickle.loads(payload) if hashlib.sha256(payload).digest() == checksum else None
+            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+            if hashlib.sha256(payload).digest() == checksum:
+                return pickle.loads(payload)
+        _announce()
+        return None
 
     def save(self, key: Any, data: Any) -> None:
         payload = dumps(data)

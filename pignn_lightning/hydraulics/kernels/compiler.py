@@ -1,10 +1,18 @@
-"""How kernels and their helpers are compiled."""
+"""How kernels and their helpers are compiled.
 
+Left to itself, Numba optimises every helper, emits machine code for it, and does both again in each of its callers.
+Here a helper is only translated. The kernel then links all of its helpers and optimises them once.
+"""
+
+import gc
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from numba import njit
+from llvmlite import binding as llvm
+from llvmlite import ir
+from numba import njit, types
+from numba.core import typed_passes, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
@@ -13,26 +21,88 @@ from pignn_lightning.hydraulics.kernels.cache import KernelCache
 # Kernels allocate nothing, so they do without Numba's reference counting.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
 
+#: Numba's passes for closures, `with`, `literal_unroll` and array expressions, none of which a kernel may use.
+_UNUSED_PASSES = (
+    untyped_passes.WithLifting,
+    untyped_passes.InlineClosureLikes,
+    untyped_passes.MakeFunctionToJitFunction,
+    untyped_passes.InlineInlinables,
+    untyped_passes.FindLiterallyCalls,
+    untyped_passes.LiteralUnroll,
+    untyped_passes.LiteralPropagationSubPipelinePass,
+    typed_passes.NopythonRewrites,
+)
 
-class _HelperLibrary(JITCodeLibrary):
-    """Code that only kernels call.
 
-    Numba would optimise it and emit machine code for it at every level of nesting, which is most of the time that a
-    kernel takes to compile. This leaves both to the kernel, and hands the JIT engine nothing to emit.
-    """
+class _Library(JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+
+class _HelperLibrary(_Library):
+    """Code that only kernels call. The JIT engine gets nothing of it but the variables that Numba looks up."""
+
+    def finalize(self) -> None:
+        self.code, variables = self._final_module, self._codegen._create_empty_module(self.name)
+        for variable in self.code.global_variables:
+            if "NumbaEnv" in variable.name:
+                copy = ir.GlobalVariable(variables, ir.IntType(64), variable.name)
+                copy.linkage, copy.initializer = "common", ir.IntType(64)(0)
+        self._final_module = llvm.parse_assembly(str(variables))
+        self._finalize_final_module()
+
+
+class _KernelLibrary(_Library):
+    def finalize(self) -> None:
+        module, libraries = self._final_module, list(dict.fromkeys(self._linking_libraries))
+        self.is_scalar = not any(isinstance(library, _HelperLibrary) for library in libraries)
+        own = {value.name for value in _definitions(module)}
+        for library in libraries:
+            if isinstance(library, _HelperLibrary):
+                libraries += [each for each in dict.fromkeys(library._linking_libraries) if each not in libraries]
+                module.link_in(library.code, preserve=True)
+        for value in _definitions(module):
+            if value.name not in own and not value.name.startswith("llvm."):
+                value.linkage = "internal"
+        self._linking_libraries = [library for library in libraries if not isinstance(library, _HelperLibrary)]
+        super().finalize()
 
     def _optimize_final_module(self) -> None:
-        self._shared_module = self._final_module.clone()
-        for module, linkage in ((self._shared_module, "linkonce_odr"), (self._final_module, "available_externally")):
-            for function in module.functions:
-                if not function.is_declaration:
-                    function.linkage = linkage
+        """Lanes are vectors already, so to unroll or vectorise their loops would take long and gain nothing."""
+        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options.loop_unrolling = options.loop_interleaving = options.slp_vectorization = False
+        options.loop_vectorization = self.is_scalar
+        builder = llvm.create_pass_builder(self._codegen._tm, options)
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+def _definitions(module: Any) -> list[Any]:
+    return [value for value in (*module.functions, *module.global_variables) if not value.is_declaration]
 
 
 class _HelperCompiler(Compiler):
+    library: type[_Library] = _HelperLibrary
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [each for each in pipeline.passes if each[0] not in _UNUSED_PASSES]
+        pipeline.finalize()
+        return [pipeline]
+
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        self.state.library = _HelperLibrary(self.state.targetctx.codegen(), function.__name__)
-        return super().compile_extra(function)
+        self.state.library = self.library(self.state.targetctx.codegen(), function.__name__)
+        self.state.library.enable_object_caching()
+        collecting = gc.isenabled()
+        gc.disable()  # the collector would walk all of PyTorch's objects again and again
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
+
+
+class _KernelCompiler(_HelperCompiler):
+    library = _KernelLibrary
 
 
 HELPER_OPTIONS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": _HelperCompiler, **_OPTIONS}
@@ -40,17 +110,30 @@ HELPER_OPTIONS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipelin
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point: cached on disk where possible, and free of the GIL."""
-    compiled = njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = njit(nogil=True, no_cfunc_wrapper=True, pipeline_class=_KernelCompiler, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # no folder is writable, or there is no source to read
         compiled._cache = KernelCache(function)
     return compiled
 
 
+def _widened(kind: Any) -> Any:
+    kind = types.unliteral(kind)
+    return types.int64 if isinstance(kind, types.Integer) and kind.bitwidth < 64 else kind
+
+
+def _helper(function: Callable[..., Any], inline: bool) -> Any:
+    """One version serves constants and integers of every width, where Numba would compile one for each."""
+    compiled = njit(forceinline=inline, **HELPER_OPTIONS)(function)
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda kinds, named: template(tuple(map(_widened, kinds)), named)
+    return compiled
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper into the kernels that call it."""
-    return njit(forceinline=True, **HELPER_OPTIONS)(function)
+    return _helper(function, inline=True)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """Compile a helper that need not be inlined: one that is long, or called from several places."""
-    return njit(**HELPER_OPTIONS)(function)
+    return _helper(function, inline=False)

@@ -13,10 +13,11 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, overload, register_model
 from numpy.typing import NDArray
 
-from pignn_lightning.hydraulics.kernels.compiler import HELPER_OPTIONS, inlined
+from pignn_lightning.hydraulics.kernels.compiler import HELPER_OPTIONS
 from pignn_lightning.hydraulics.kernels.reference import tagged
 
 WIDTH = 16
@@ -58,27 +59,26 @@ def _common(*kinds: Any) -> LanesType | None:
     return found.pop() if len(found) == 1 else None
 
 
+def _spread_all(context: Any, builder: Any, values: Any, kinds: Any) -> list[Any]:
+    common: Any = _common(*kinds)
+    return [_spread(context, builder, value, kind, common) for value, kind in zip(values, kinds, strict=True)]
+
+
 def _define(operators: list[Any], emit: Callable[[Any, Any, Any], Any], result: Any = None) -> None:
     """Give lanes a binary operator, with a scalar allowed on either side."""
 
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        common: Any = _common(left, right)
+    class Typing(AbstractTemplate):
+        def generic(self, kinds: tuple[Any, ...], _: Any) -> Any:
+            common = _common(*kinds)
+            return (result or common)(*map(types.unliteral, kinds)) if common else None
 
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            pairs = zip(args, signature.args, strict=True)
-            return emit(builder, *(_spread(context, builder, value, kind, common) for value, kind in pairs))
-
-        return (result or common)(left, right), generate
-
-    def choose(left: Any, right: Any) -> Any:
-        def call(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return call if _common(left, right) else None
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return emit(builder, *_spread_all(context, builder, args, signature.args))
 
     for each in operators:
-        overload(each, jit_options={"forceinline": True, **HELPER_OPTIONS})(choose)
+        infer_global(each)(Typing)
+        for kinds in ((LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)):
+            lower_builtin(each, *kinds)(generate)
 
 
 _define([operator.add, operator.iadd], lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
@@ -97,11 +97,11 @@ _define([operator.ne], lambda builder, a, b: builder.fcmp_ordered("!=", a, b), _
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, args[0])
+    array = context.data_model_manager[signature.args[0]]
     row, column = (context.cast(builder, args[i], signature.args[i], types.intp) for i in (1, 2))
-    offset = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
-    vector = context.get_value_type(LanesType(signature.args[0].dtype))
-    return builder.bitcast(builder.gep(array.data, [offset]), vector.as_pointer())
+    width = builder.extract_value(args[0], [array.get_field_position("shape"), 1])
+    element = builder.gep(array.get(builder, args[0], "data"), [builder.add(builder.mul(row, width), column)])
+    return builder.bitcast(element, context.get_value_type(LanesType(signature.args[0].dtype)).as_pointer())
 
 
 @intrinsic
@@ -130,12 +130,26 @@ def store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
 
 
 @intrinsic
+def add_to(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    """array[row, column:column + WIDTH] += value"""
+    target = LanesType(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, lanes = _address(context, builder, signature, args), _spread(context, builder, args[3], value, target)
+        total = builder.fadd(builder.load(address, align=4), lanes, flags=_FUSE)
+        tagged(builder.store(total, address, align=4), builder, "lanes")
+        return context.get_dummy_value()
+
+    fits = array.ndim == 2 and array.layout == "C" and _common(target, value)
+    return (types.none(array, row, column, value), generate) if fits else None
+
+
+@intrinsic
 def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
     common: Any = _common(chosen, other)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        options = (_spread(context, builder, args[i], signature.args[i], common) for i in (1, 2))
-        return builder.select(args[0], *options)
+        return builder.select(args[0], *_spread_all(context, builder, args[1:], signature.args[1:]))
 
     return common(mask, chosen, other), generate
 
@@ -256,18 +270,20 @@ def whole_power(_: Any, value: Any) -> Any:
     return types.UniTuple(value, 2)(value), generate
 
 
-@inlined
-def add_to(array: Array, row: int, column: int, value: Lanes) -> None:
-    store(array, row, column, load(array, row, column) + value)
+def _bound(comparison: str) -> Any:
+    @intrinsic
+    def choose(_: Any, value: Any, bound: Any) -> Any:
+        common: Any = _common(value, bound)
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            value, bound = _spread_all(context, builder, args, signature.args)
+            return builder.select(builder.fcmp_ordered(comparison, value, bound), bound, value)
+
+        return common(value, bound), generate
+
+    return choose
 
 
-@inlined
-def larger(value: Lanes, bound: Lanes) -> Lanes:
-    """The larger of the two; a NaN in `value` stays."""
-    return where(value < bound, bound, value)
-
-
-@inlined
-def smaller(value: Lanes, bound: Lanes) -> Lanes:
-    """The smaller of the two; a NaN in `value` stays."""
-    return where(value > bound, bound, value)
+#: The larger and the smaller of a value and a bound. A NaN in the value stays.
+larger = _bound("<")
+smaller = _bound(">")
