@@ -59,7 +59,7 @@ def positions(network: Network) -> NDArray[np.float64]:
 def draw_network(axes: Axes, network: Network, junctions: Shading, links: Shading) -> None:
     """Junctions are dots, and reservoirs and tanks black squares."""
     places, count = positions(network), network.junction_count
-    size = float(np.clip(5000 / count, 2, 60))
+    size = float(np.clip(5000 / max(count, 1), 2, 60))
     values, norm = links.scaled()
     segments = np.stack([places[network.starts], places[network.ends]], axis=1)
     lines = LineCollection(list(segments), array=values, norm=norm, linewidths=0.6 + size / 30)

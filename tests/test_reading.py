@@ -3,16 +3,18 @@
 import locale
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support import CLEAN, FAULTS, INPUTS, LOOP, distance_to_epanet, read, table, write
+from support import CLEAN, FAULTS, INPUTS, LOOP, column, distance_to_epanet, read, table, write
 
-from pignn_lightning import InputError, Network, solve
+from experiments.through_time import epanet_run
+from pignn_lightning import ConvergenceWarning, InputError, Network, simulate, solve
 from pignn_lightning.data.reference import run_epanet
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.network.units import FLOW_UNITS
-from pignn_lightning.reading import project
+from pignn_lightning.reading import project, toolkit
 from pignn_lightning.reading.engine import converged_answer
 
 EPANET_VALUES = {  # head at C and flow in P2, from EPANET 2.3
@@ -217,3 +219,44 @@ def test_a_locale_with_a_decimal_comma_changes_nothing(tmp_path, decimal_comma):
     network = read(tmp_path, LOOP.replace("A 12 14", "A 12.5 14.25"))
     assert network.demands[0] == pytest.approx(0.01425) and locale.localeconv()["decimal_point"] == ","
     assert run_epanet(network, Conditions.of(network)).flows[0, 0] == pytest.approx(0.04425)
+
+
+def test_threads_read_the_same_network():
+    path = FAULTS / "many-timed-controls.inp"
+
+    def reading(_):
+        with project.open_project(path) as opened:
+            numbers = range(1, toolkit.getcount(opened.handle, toolkit.CONTROLCOUNT) + 1)
+            return [toolkit.getcontrol(opened.handle, number) for number in numbers]
+
+    alone = reading(None)
+    with ThreadPoolExecutor(4) as threads:
+        assert alone and all(each == alone for each in threads.map(reading, range(200)))
+
+
+@pytest.mark.parametrize(
+    "opening", ["LINK p2 OPEN AT TIME 1", "[RULES]\nRULE 1\nIF SYSTEM TIME >= 1\nTHEN PIPE p2 STATUS IS OPEN"]
+)
+def test_a_junction_that_is_supplied_only_later(tmp_path, opening):
+    network = read(tmp_path, (FAULTS / "opened-later.inp").read_text().replace("LINK p2 OPEN AT TIME 1", opening))
+    with pytest.warns(ConvergenceWarning, match="junction B is cut off"):
+        run = simulate(network)
+    np.testing.assert_allclose(run.flows[0, :, 1], [0, 0.003, 0.003, 0.003], atol=1e-7)
+
+
+def test_a_network_with_no_junctions(pignn, tmp_path):
+    path = FAULTS / "no-junctions.inp"
+    network = Network.from_inp(path)
+    assert distance_to_epanet(network, solve(network), path) < 1e-8
+    np.testing.assert_allclose(simulate(network).tank_levels[0], epanet_run(path).levels, atol=1e-3)
+    for command, options in (("predict", ()), ("predict", ("--method", "exact")), ("simulate", ("--duration", "0"))):
+        printed = pignn(path, "--plot", *options, command=command)
+        assert column(tmp_path / "out/flows.csv", "p1") == pytest.approx(converged_answer(path).flows[:1], rel=1e-5)
+        assert "owest pressure" not in printed
+
+
+@pytest.mark.parametrize("volumes", [(700, 400, 100), (100, 400, 300)])
+def test_a_volume_curve_must_rise(tmp_path, volumes):
+    text = (FAULTS / "falling-volume-curve.inp").read_text()
+    with pytest.raises(InputError, match="curve vc, which tank T uses, must rise"):
+        read(tmp_path, text.replace("vc 0 700\nvc 2 400\nvc 6 100", "vc 0 {}\nvc 2 {}\nvc 6 {}".format(*volumes)))

@@ -238,3 +238,21 @@ def test_pressure_limits_survive_wntrs_rounding(name):
 def test_to_wntr_gives_no_demand_a_pattern_that_it_lacks(tmp_path):
     network = read(tmp_path, LOOP + "Pattern other\n[PATTERNS]\n1 5\n")
     np.testing.assert_allclose(Network.from_wntr(network.to_wntr()).demands, [0.014, 0.022, 0.008])
+
+
+def test_a_rule_that_holds_until_24_00(tmp_path):
+    network = Network.from_inp(FAULTS / "rule-until-24.inp")
+    model = network.to_wntr()
+    wntr.network.write_inpfile(model, str(tmp_path / "written.inp"))
+    rule = model.get_control(model.control_name_list[0])
+    rule._condition._condition_2 = wn.TimeOfDayCondition(model, "<", "24:00")  # as a user would give it
+    ways = Network.from_wntr(network.to_wntr()), Network.from_inp(tmp_path / "written.inp"), Network.from_wntr(model)
+    assert [float(simulate(each).energy) for each in ways] == pytest.approx([144.2] * 3, abs=0.05)
+
+
+def test_a_falling_volume_curve_is_refused():
+    model = town()
+    model.add_curve("shape", "VOLUME", [(0, 700), (9, 100)])
+    model.get_node("T").vol_curve_name = "shape"
+    with pytest.raises(InputError, match="curve shape, which tank T uses"):
+        Network.from_wntr(model)

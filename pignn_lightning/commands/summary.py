@@ -38,7 +38,10 @@ class Summary:
         self.samples += len(labels)
         self.by_solver += int(state._by_solver.sum())
         self.largest_residual = max(self.largest_residual, float(state.residual.max()))
-        pressures = state.pressures[:, : self.network.junction_count].nan_to_num(nan=math.inf)
+        among = self.network.junction_count or len(
+            self.network.node_names
+        )  # with no junctions, the plot needs a sample
+        pressures = state.pressures[:, :among].nan_to_num(nan=math.inf)
         values, junctions = pressures.min(dim=1)
         if failed and not self.unconverged:
             cut = [self.network.node_names[i] for i in state.unsupplied[failed[0]].nonzero()[:, 0].tolist()]
@@ -78,10 +81,11 @@ class Summary:
         junction, sample = (printable(text) for text in self.lowest_at)
         pressure = self.lowest[1] / self.units.pressure
         warning = " (not converged)" if self.lowest[0] else ""
+        unit = self.units.names()["pressure"]
+        lowest = f"Lowest pressure: {pressure:.5g} {unit} at junction {junction}, sample {sample}{warning}"
         return [
             f"Samples: {self.samples:,}",
-            f"Lowest pressure: {pressure:.5g} {self.units.names()['pressure']} at junction {junction}, "
-            f"sample {sample}{warning}",
+            *([lowest] if self.network.junction_count else []),
             f"Finished by the exact solver: {self.by_solver:,} of {self.samples:,}",
             f"Largest residual: {self.largest_residual:.1e}",
         ]

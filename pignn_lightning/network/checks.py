@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from pignn_lightning.errors import InputError, listing
-from pignn_lightning.network.elements import CLOSED
+from pignn_lightning.network.elements import CLOSED, Curve
 from pignn_lightning.network.network import Network
 
 
@@ -27,8 +27,8 @@ def cut_off(network: Network, links: NDArray[np.bool_], sources: Sequence[int] =
 
 def checked(network: Network) -> Network:
     """Refuse values that are not physical, and junctions that no link could ever supply."""
-    if not network.junction_count:
-        raise InputError(f"{network.name} has no junctions.")
+    if not network.link_names:
+        raise InputError(f"{network.name} has no pipe, pump or valve.")
     if not network.reservoirs and not network.tanks:
         raise InputError(f"{network.name} has no reservoir or tank.")
 
@@ -63,14 +63,25 @@ def checked(network: Network) -> Network:
     return network
 
 
-def check_supply(network: Network) -> Network:
-    """Refuse a network whose closed links cut a fixed demand off from every source.
+def check_volume_curve(network: str, tank: str, name: str, curve: Curve) -> None:
+    """Refuse a curve from which a tank's volume would not give its level."""
+    rises = np.diff(curve, axis=0)
+    if (rises < 0).any() or not rises.any(axis=0).all():
+        raise InputError(f"{network}: the volumes of curve {name}, which tank {tank} uses, must rise with the level.")
 
+
+def check_supply(network: Network, at_any_time: bool = False) -> Network:
+    """Refuse a network whose closed links cut a fixed demand off from every source at time zero.
+
+    With `at_any_time`, a link counts as open if a control, a rule or a speed pattern may open it later.
     A zone with an inflow of its own is left to the solver, since an emitter or a leak may balance it.
     """
     demands = network.demands
     inflows = np.flatnonzero(demands < 0).tolist()
-    dry = cut_off(network, network.statuses != CLOSED, inflows) & (demands != 0)
+    passable = network.statuses != CLOSED
+    if at_any_time:
+        passable[[*network.operation.links, *(pump.link for pump in network.pumps if pump.pattern)]] = True
+    dry = cut_off(network, passable, inflows) & (demands != 0)
     if dry.any() and not network.pressure_driven:
         names = listing(network.node_names[i] for i in np.flatnonzero(dry))
         raise InputError(f"{network.name}: junction {names} has demand and no open path to a reservoir or tank.")

@@ -11,7 +11,7 @@ import wntr
 
 from pignn_lightning.errors import InputError, listing
 from pignn_lightning.hydraulics.start import at_time_zero
-from pignn_lightning.network.checks import checked
+from pignn_lightning.network.checks import check_volume_curve, checked
 from pignn_lightning.network.elements import (
     CLOSED,
     OPEN,
@@ -152,7 +152,8 @@ class _Builder:
             raise InputError(f"{self.name}{f', junction {junction.name}' if junction else ''}: {error}") from None
 
     def _tank(self, node: int, tank: Any) -> Tank:
-        volumes = self._curve(tank.vol_curve_name, tank)
+        if volumes := self._curve(tank.vol_curve_name, tank):
+            check_volume_curve(self.name, tank.name, tank.vol_curve_name, volumes)
         if not (tank.min_level <= tank.init_level <= tank.max_level and (volumes or tank.diameter > 0)):
             raise InputError(f"{self.name}: tank {tank.name} needs a diameter, and a first level within its limits.")
         sizes = map(float, (tank.init_level, tank.min_level, tank.max_level, tank.diameter))

@@ -39,4 +39,5 @@ class Network(network.Network):
 
     @classmethod
     def _of(cls, value: network.Network) -> Self:
-        return cls(**{item.name: getattr(value, item.name) for item in fields(check_supply(value))})
+        check_supply(value, at_any_time=True)
+        return cls(**{item.name: getattr(value, item.name) for item in fields(value)})

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pignn_lightning.errors import listing
 from pignn_lightning.hydraulics.curves import opening_curve
 from pignn_lightning.hydraulics.start import at_time_zero
-from pignn_lightning.network.checks import checked
+from pignn_lightning.network.checks import check_volume_curve, checked
 from pignn_lightning.network.elements import (
     CLOSED,
     OPEN,
@@ -65,7 +65,7 @@ class _Reader:
 
     def __init__(self, project: Project, name: str) -> None:
         self.handle = handle = project.handle
-        self.name = name
+        self.name, self.text = name, project.text
 
         def names(kind: int, get_id: Callable[..., bytes]) -> list[str]:
             return [project.text(get_id(handle, i + 1)) for i in range(en.getcount(handle, kind))]
@@ -205,7 +205,9 @@ class _Reader:
             self._node(node, quantity) * self.units.length
             for quantity in (en.TANKLEVEL, en.MINLEVEL, en.MAXLEVEL, en.TANKDIAM)
         )
-        volumes = self._curve(self._node(node, en.VOLCURVE), self.units.length, self.units.length**3)
+        curve = int(self._node(node, en.VOLCURVE))
+        if volumes := self._curve(curve, self.units.length, self.units.length**3):
+            check_volume_curve(self.name, self.nodes[node], self.text(en.getcurveid(self.handle, curve)), volumes)
         return Tank(node, level, minimum, maximum, diameter, bool(self._node(node, en.CANOVERFLOW)), volumes)
 
     def _pump(self, link: int) -> Pump:

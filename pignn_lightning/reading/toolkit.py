@@ -9,6 +9,7 @@ import importlib.util
 import locale
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -49,6 +50,7 @@ _EPYT_FILE = {"win32": "win/epanet2.dll", "darwin": "mac/libepanet2.dylib"}.get(
 _PLACES = ("epyt", f"libraries/{_EPYT_FILE}"), ("epanet", "*epanet2.*")  # the second is owa-epanet's
 _WARNINGS = 100  # codes up to this are not errors
 _TYPES: dict[str, Any] = {"i": ctypes.c_int, "l": ctypes.c_long, "d": ctypes.c_double, "s": ctypes.c_char * 256}
+_PARSING = threading.Lock()  # EPANET's parser uses `strtok` and the locale, which all threads share
 
 
 class ToolkitError(Exception):
@@ -107,7 +109,7 @@ def _function(name: str, inputs: str = "", outputs: str = "") -> Callable[..., A
 
 def open_file(handle: Handle, path: Path, report: Path) -> None:
     names = (str(each).encode("mbcs") if sys.platform == "win32" else os.fsencode(each) for each in (path, report))
-    with decimal_points():
+    with _PARSING, decimal_points():
         _function("open", "ppp")(handle, *names, b"")
 
 
@@ -135,6 +137,7 @@ getlinknodes, getpumptype = _function("getlinknodes", "i", "ii"), _function("get
 
 getpatternid, getpatternlen = _function("getpatternid", "i", "s"), _function("getpatternlen", "i", "i")
 getpatternvalue = _function("getpatternvalue", "ii", "d")
+getcurveid = _function("getcurveid", "i", "s")
 getcurvelen, getcurvevalue = _function("getcurvelen", "i", "i"), _function("getcurvevalue", "ii", "dd")
 
 getcontrol, getcontrolenabled = _function("getcontrol", "i", "iidid"), _function("getcontrolenabled", "i", "i")

@@ -90,7 +90,7 @@ class _Reader:
         elif not repeat:
             return "time", condition._first_day * DAY + seconds - start
         elif not condition._first_day:
-            return "clock", seconds % DAY
+            return "clock", seconds  # a rule's "before 24:00" is not "before 0:00"
         raise _UnsupportedError("a time that repeats other than daily from the first day")
 
     def control(self, name: str, condition: Any, action: Any) -> Control:
@@ -100,7 +100,8 @@ class _Reader:
         clause = first[0]
         if not more and len(first) == 1:
             if clause.quantity in ("time", "clock") and clause.relation in ("=", ">=", ">"):
-                return Control(name, clause.quantity, clause.value, taken)
+                seconds = clause.value % DAY if clause.quantity == "clock" else clause.value
+                return Control(name, clause.quantity, seconds, taken)
             if clause.quantity in ("head", "pressure") and clause.relation not in ("=", "<>"):
                 height = clause.value - self.network.elevations[clause.index] * (clause.quantity == "head")
                 return Control(name, "below" if "<" in clause.relation else "above", height, taken, clause.index)
@@ -147,6 +148,13 @@ def add_controls(model: Any, network: Network) -> None:
             warnings.warn(f"'{name}' of {network.name} is left out: WNTR cannot express {error}.", stacklevel=4)
 
 
+def _within_the_day(clause: Clause) -> Clause:
+    """The same condition without 24:00 or a later time, which WNTR would write to a file as noon or after."""
+    if clause.relation in ("=", "<>"):
+        return replace(clause, value=0)
+    return replace(clause, relation="<=" if "<" in clause.relation else ">", value=DAY - 1)
+
+
 class _Writer:
     def __init__(self, model: Any, network: Network) -> None:
         self.model, self.network = model, network
@@ -178,6 +186,8 @@ class _Writer:
         return wn.Rule(reduce(wn.AndCondition, groups), then, otherwise, rule.priority, name)
 
     def condition(self, clause: Clause) -> Any:
+        if clause.quantity == "clock" and clause.value >= DAY:
+            clause = _within_the_day(clause)
         network, quantity, value = self.network, clause.quantity, clause.value
         relation = wn.Comparison[next(name for name, symbol in _RELATIONS.items() if symbol == clause.relation)]
         if quantity in ("time", "clock"):
