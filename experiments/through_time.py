@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pignn_lightning.network.network import Network
 from pignn_lightning.reading import toolkit as en
-from pignn_lightning.reading.engine import open_engine
+from pignn_lightning.reading.engine import Engine, open_engine
 from pignn_lightning.reading.reader import read_inp
+from pignn_lightning.simulation.compiled import volume_at
 from pignn_lightning.simulation.stepper import Stepping
 
 
@@ -23,12 +25,36 @@ class EpanetRun(NamedTuple):
     cost: float  # of that energy, at the tariff for all pumps
 
 
-def epanet_run(path: Path) -> EpanetRun:
+def mend_empty_tanks(engine: Engine, network: Network) -> None:
+    """After EPANET has moved on to its next step, empty each tank that has under half a second's outflow left.
+
+    EPANET leaves that much when it rounds the time down, and then draws on the tank for the whole of the next step.
+    """
+    handle, units = engine.handle, network.units
+    for tank in network.tanks:
+        node = tank.node + 1
+        outflow = -en.getnodevalue(handle, node, en.DEMAND) * units.flow
+        level = en.getnodevalue(handle, node, en.HEAD) * units.length - network.elevations[tank.node]
+        left = volume_at(network, tank, level) - volume_at(network, tank, tank.minimum)
+        if 0 < left <= 0.5 * outflow:
+            en.setnodevalue(handle, node, en.TANKLEVEL, en.getnodevalue(handle, node, en.MINLEVEL))
+
+
+def epanet_run(path: Path, mended: bool = True) -> EpanetRun:
     """At accuracy 1e-5. At 1e-6 EPANET breaks down on some files, and at their own it can be metres off."""
     network = read_inp(path)
     reports, units = set(Stepping.of(network).times.tolist()), network.units
     converged, times, heads, flows, moments, powers = True, [], [], [], [], []
     with open_engine(path) as engine:
+        solve = engine.run
+
+        def solve_mended() -> int:
+            if moments:
+                mend_empty_tanks(engine, network)
+            return solve()
+
+        if mended:
+            engine.run = solve_mended
         for time, sound in engine.steps():
             converged &= sound
             moments.append(min(time, network.times.duration))

@@ -1,6 +1,6 @@
 """How a network is run through time: its controls, its rules and the price of pumping. All values are SI."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 DAY = 86400  # s
 
@@ -72,6 +72,7 @@ class Operation:
     rules: tuple[Rule, ...] = ()
     tariff: Tariff = Tariff()
     undo: tuple[Action, ...] = ()  # back to the file's state, from that after the controls of time zero
+    disabled_controls: tuple[Control, ...] = field(default=(), repr=False)  # which never act
 
     @property
     def links(self) -> tuple[int, ...]:

@@ -15,7 +15,7 @@ _OR = 3  # the toolkit has no name for it
 
 
 def read_operation(project: Project, network: Network) -> Operation:
-    """Disabled controls and rules are left out."""
+    """Disabled rules are left out, and disabled controls are set apart."""
     handle = project.handle
 
     def enabled(kind: int, get: Callable[..., int]) -> list[int]:
@@ -31,7 +31,9 @@ def read_operation(project: Project, network: Network) -> Operation:
     )
     controls = (_control(project, network, number) for number in enabled(en.CONTROLCOUNT, en.getcontrolenabled))
     rules = (_rule(project, network, number) for number in enabled(en.RULECOUNT, en.getruleenabled))
-    return Operation(tuple(controls), tuple(rules), tariff)
+    numbers = range(1, en.getcount(handle, en.CONTROLCOUNT) + 1)
+    disabled = (_control(project, network, number) for number in numbers if not en.getcontrolenabled(handle, number))
+    return Operation(tuple(controls), tuple(rules), tariff, disabled_controls=tuple(disabled))
 
 
 def _setting_unit(network: Network, link: int) -> float:

@@ -2,7 +2,6 @@
 
 import math
 import weakref
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,117 +14,134 @@ from pignn_lightning.network.elements import CLOSED, Tank
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import QUANTITIES, RELATIONS, TRIGGERS, Action
 from pignn_lightning.network.units import FOOT
-from pignn_lightning.simulation.kernels import schedule as s
-from pignn_lightning.simulation.kernels.schedule import Lanes, Schedule, Timing
-from pignn_lightning.simulation.scenarios import Scenarios
+from pignn_lightning.simulation.kernels import timetable as rows
+from pignn_lightning.simulation.kernels.progress import Progress
+from pignn_lightning.simulation.kernels.timetable import Timetable, Timing
+from pignn_lightning.simulation.scenarios import Scenarios, values_of
+from pignn_lightning.simulation.timeline import Timeline
 
 _MARGIN = 1e-3  # of a rule's comparisons in the file's units, and of its settings in feet or cfs
-_OWN: weakref.WeakKeyDictionary[Network, Schedule] = weakref.WeakKeyDictionary()
+_OWN: weakref.WeakKeyDictionary[Network, Timetable] = weakref.WeakKeyDictionary()
 
 
-def shape_of(network: Network, tank: Tank) -> Array:
+def volume_curve(network: Network, tank: Tank) -> Array:
     """[2, points]: levels, and the volumes that flows in m³/s fill in EPANET's arithmetic."""
     points = tank.volumes if len(tank.volumes) > 1 else ((0.0, 0.0), (1.0, math.pi / 4 * tank.diameter**2))
     return np.array(points).T * [[1.0], [network.units.cfs / FOOT**3]]
 
 
-def _volume(network: Network, tank: Tank, level: float) -> float:
-    levels, volumes = shape_of(network, tank)
+def volume_at(network: Network, tank: Tank, level: float) -> float:
+    levels, volumes = volume_curve(network, tank)
     return float(np.interp(level, levels, volumes) if len(tank.volumes) > 1 else level * volumes[1])
 
 
-def schedule_of(network: Network, scenarios: Scenarios, duration: int, whole_seconds: bool) -> Schedule:
+def timetable_of(network: Network, scenarios: Scenarios, timing: Timing) -> Timetable:
+    """For a block of scenarios, which are on the CPU."""
     if network not in _OWN:
-        _OWN[network] = _schedule(network)
-    own, times = _OWN[network], network.times
-    timing = own.timing._replace(
-        duration=float(duration),
-        whole_seconds=whole_seconds,
-        report_start=float(times.report_start * (times.report_start <= duration)),
-        schedule_step=float(times.pattern_step) if scenarios.pump_schedules else math.inf,
+        _OWN[network] = _own_timetable(network, timing)
+    timetable = _OWN[network]._replace(
+        timing=timing,
+        demand_factors=np.ascontiguousarray(scenarios.demand_factors.values.numpy()),
+        demand_factor_times=np.ascontiguousarray(scenarios.demand_factors.times.numpy()),
     )
-    if not (scenarios.patterns or scenarios.pump_schedules or scenarios.closures):
-        return own._replace(timing=timing)
+    if scenarios.patterns or scenarios.pump_schedules:
+        timetable = _with_series(timetable, network, scenarios)
+    return _with_outages(timetable, network, scenarios) if scenarios.closures else timetable
 
-    numbers = {name: i for i, name in enumerate(network.patterns, start=1)}
-    patterns = np.concatenate([own.patterns, np.zeros(len(scenarios.pump_schedules), s.PATTERN)])
-    factors, pump_patterns = [own.factors], own.pump_patterns.copy()
-    pump_patterns[list(scenarios.pump_schedules)] = np.arange(len(own.patterns), len(patterns))
-    given = [(numbers[name], rows, times.pattern_start) for name, rows in scenarios.patterns.items()]
-    for number, rows, start in given + [(pump_patterns[p], rows, 0) for p, rows in scenarios.pump_schedules.items()]:
-        patterns[number] = sum(map(len, factors)), rows.shape[1], rows.shape[1] * (len(rows) > 1), start
-        factors.append(rows.numpy().ravel())
-    closed = indices(list(scenarios.closures))
-    watched = np.union1d(own.watched, closed)
-    scheduled = {network.pumps[pump].link for pump in scenarios.pump_schedules}
+
+def _with_series(own: Timetable, network: Network, scenarios: Scenarios) -> Timetable:
+    """The scenarios' patterns, and then their schedules, follow the file's patterns in `factors`."""
+    numbers = _pattern_numbers(network)
+    patterns, pumps = np.append(own.patterns, np.zeros(len(scenarios.pump_schedules), rows.PATTERN)), own.pumps.copy()
+    pumps["schedule"][list(scenarios.pump_schedules)] = np.arange(len(own.patterns), len(patterns))
+    given = {numbers[name]: series for name, series in scenarios.patterns.items()}
+    given |= {pumps["schedule"][pump]: series for pump, series in scenarios.pump_schedules.items()}
+    factors, times, first = [own.factors], [own.factor_times], len(own.factors)
+    for number, series in given.items():
+        values, pattern = values_of(series).numpy(), patterns[number]
+        stride = values.shape[1] if len(values) > 1 else 0
+        if isinstance(series, Timeline):
+            pattern["first_row"], pattern["rows"], pattern["row_stride"] = first, values.shape[1], stride
+        else:
+            pattern["first_period"], pattern["periods"], pattern["period_stride"] = first, values.shape[1], stride
+        factors.append(values.ravel())
+        times.append(series.times.numpy().ravel() if isinstance(series, Timeline) else np.zeros(values.size))
+        first += values.size
     return own._replace(
+        patterns=patterns,
+        factors=np.concatenate(factors),
+        factor_times=np.concatenate(times),
+        timed_patterns=indices(np.flatnonzero(patterns["rows"])),
+        pumps=pumps,
+    )
+
+
+def _with_outages(timetable: Timetable, network: Network, scenarios: Scenarios) -> Timetable:
+    links = indices([link for link, starts in scenarios.closures.items() for _ in range(starts.shape[1])])
+    intervals = np.empty((len(scenarios), len(links)), rows.INTERVAL)
+    for link, starts in scenarios.closures.items():
+        intervals["start"][:, links == link] = starts.numpy()
+        intervals["end"][:, links == link] = scenarios.reopenings[link].numpy()
+    switched = np.union1d(timetable.switched_links, links)
+    return timetable._replace(
+        outage_links=links,
+        outage_intervals=intervals,
+        switched_links=switched,
+        switched_pipes=switched[layout_of(network).devices.of_link[switched] < 0],
+    )
+
+
+def _pattern_numbers(network: Network) -> dict[str | None, int]:
+    return {None: rows.NO_PATTERN} | {name: i for i, name in enumerate(network.patterns, start=1)}
+
+
+def _own_timetable(network: Network, timing: Timing) -> Timetable:
+    given, devices = network.after(network.operation.undo), layout_of(network).devices
+    numbers, factors = _pattern_numbers(network), [(1.0,), *network.patterns.values()]
+    patterns = np.zeros(len(factors), rows.PATTERN)
+    patterns["periods"] = [len(each) for each in factors]
+    patterns["first_period"] = np.cumsum(patterns["periods"]) - patterns["periods"]
+    demands = [(d.junction, numbers[d.pattern], d.base * network.demand_multiplier) for d in network.categories]
+    outlets = graph_of(network).outlets
+    leaks = list(zip(outlets.opens, outlets.closes, strict=True))[: outlets.orifices]
+    closed = np.flatnonzero((given.statuses == CLOSED) | (network.statuses == CLOSED))
+    switched = indices(sorted({*devices.links.tolist(), *network.operation.links, *closed.tolist()}))
+    customers = sorted({demand.junction for demand in network.categories if demand.base > 0})
+    return Timetable(
         timing=timing,
         patterns=patterns,
         factors=np.concatenate(factors),
-        pump_patterns=pump_patterns,
-        closed_links=closed,
-        watched=watched,
-        switched_pipes=watched[layout_of(network).devices.of_link[watched] < 0],
-        **(_operation(network, scheduled) if scheduled else {}),
+        factor_times=np.zeros(patterns["periods"].sum()),
+        timed_patterns=indices([]),
+        demands=np.array(demands, rows.PATTERNED),
+        demand_factors=np.ones((1, 1, network.junction_count)),
+        demand_factor_times=np.zeros((1, 1)),
+        reservoirs=np.array([(r.node, numbers[r.pattern], r.head) for r in network.reservoirs], rows.PATTERNED),
+        pumps=np.array([(numbers[pump.pattern], rows.NO_PATTERN) for pump in network.pumps], rows.PUMP),
+        leak_intervals=np.array(leaks, rows.INTERVAL),
+        outage_links=indices([]),
+        outage_intervals=np.empty((WIDTH, 0), rows.INTERVAL),
+        switched_links=switched,
+        switched_pipes=switched[devices.of_link[switched] < 0],
+        customers=indices(customers or range(network.junction_count)),
+        first_statuses=given.statuses.astype(float),
+        first_settings=np.concatenate([given.pump_speeds, given.valve_settings]),
+        **_storage(network),
+        **_operation(network),
     )
 
 
-def _schedule(network: Network) -> Schedule:
-    given, devices, outlets = (
-        network.after(network.operation.undo),
-        layout_of(network).devices,
-        graph_of(network).outlets,
-    )
-    numbers: dict[str | None, int] = {name: i for i, name in enumerate([None, *network.patterns])}
-    factors, times = [(1.0,), *network.patterns.values()], network.times
-    firsts = np.cumsum([0, *map(len, factors)])
-    shapes = [shape_of(network, tank) for tank in network.tanks]
-    padded = np.zeros((len(shapes), 2, max([2, *(shape.shape[1] for shape in shapes)])))
-    for row, shape in zip(padded, shapes, strict=True):
-        row[:, : shape.shape[1]] = shape
-    closed = np.flatnonzero((given.statuses == CLOSED) | (network.statuses == CLOSED))
-    watched = indices(sorted({*devices.links.tolist(), *network.operation.links, *closed.tolist()}))
-    served = sorted({demand.junction for demand in network.categories if demand.base > 0})
-    return Schedule(
-        timing=Timing._make([*(float(getattr(times, name, math.inf)) for name in Timing._fields[:-1]), True]),
-        patterns=np.array(
-            [(firsts[i], len(each), 0, times.pattern_start) for i, each in enumerate(factors)], s.PATTERN
-        ),
-        factors=np.concatenate(factors),
-        demands=np.array(
-            [(d.junction, numbers[d.pattern], d.base * network.demand_multiplier) for d in network.categories],
-            s.CATEGORY,
-        ),
-        reservoirs=np.array([(r.node, numbers[r.pattern], r.head) for r in network.reservoirs], s.CATEGORY),
-        pump_patterns=np.array([numbers[pump.pattern] for pump in network.pumps], dtype=np.int64),
-        tanks=np.array(
-            [
-                (
-                    t.node,
-                    shape.shape[1],
-                    t.minimum,
-                    t.maximum,
-                    _volume(network, t, t.minimum),
-                    _volume(network, t, t.maximum),
-                )
-                for t, shape in zip(network.tanks, shapes, strict=True)
-            ],
-            s.TANK,
-        ),
-        shapes=padded,
-        leak_times=np.stack([outlets.opens, outlets.closes], axis=1)[: outlets.orifices],
-        closed_links=indices([]),
-        switched_pipes=watched[devices.of_link[watched] < 0],
-        watched=watched,
-        served=indices(served or range(network.junction_count)),
-        statuses=given.statuses.astype(float),
-        settings=np.concatenate([given.pump_speeds, given.valve_settings]),
-        **_operation(network, set()),
-    )
+def _storage(network: Network) -> dict[str, Any]:
+    curves, tanks = [volume_curve(network, tank) for tank in network.tanks], []
+    levels, volumes = np.zeros((2, len(curves), max([2, *(curve.shape[1] for curve in curves)])))
+    for number, (tank, curve) in enumerate(zip(network.tanks, curves, strict=True)):
+        points, limits = curve.shape[1], (tank.minimum, tank.maximum)
+        levels[number, :points], volumes[number, :points] = curve
+        tanks.append((tank.node, points, *limits, *(volume_at(network, tank, level) for level in limits)))
+    return {"tanks": np.array(tanks, rows.TANK), "curve_levels": levels, "curve_volumes": volumes}
 
 
-def _operation(network: Network, scheduled: set[int]) -> dict[str, Any]:
-    """Controls on the links `scheduled` never act, but keep their numbers; rules lose their actions on them."""
+def _operation(network: Network) -> dict[str, Any]:
     tank_at, pumps = {tank.node: i for i, tank in enumerate(network.tanks)}, {pump.link for pump in network.pumps}
     units = dict.fromkeys(("PRV", "PSV", "PBV"), FOOT) | {"FCV": FOOT**3}
     margins = {valve.link: _MARGIN * units.get(valve.kind, 1.0) for valve in network.valves}
@@ -138,10 +154,8 @@ def _operation(network: Network, scheduled: set[int]) -> dict[str, Any]:
             actions.append((action.link, action.status, action.status if action.link in pumps else math.nan, 0.0))
 
     for control in network.operation.controls:
-        if control.action.link in scheduled:
-            control = replace(control, trigger="time", value=-1.0, node=-1)
         tank = tank_at.get(control.node, -1)
-        volume = _volume(network, network.tanks[tank], control.value) if tank >= 0 else 0.0
+        volume = volume_at(network, network.tanks[tank], control.value) if tank >= 0 else 0.0
         value = round(control.value) if control.node < 0 else control.value
         controls.append((TRIGGERS.index(control.trigger), control.node, tank, len(actions), value, volume))
         add(control.action)
@@ -151,37 +165,59 @@ def _operation(network: Network, scheduled: set[int]) -> dict[str, Any]:
             codes = QUANTITIES.index(c.quantity), c.index, tank_at.get(c.index, -1), RELATIONS.index(c.relation)
             clauses.append((c.after_or, *codes, c.value, _MARGIN * c.unit))
         for group in (rule.then, rule.otherwise):
-            for action in (action for action in group if action.link not in scheduled):
+            for action in group:
                 add(action)
             bounds.append(len(actions))
         rules.append((*bounds, rule.priority))
-    tables = {"actions": (actions, s.ACTION), "controls": (controls, s.CONTROL), "clauses": (clauses, s.CLAUSE)}
-    return {name: np.array(*table) for name, table in (tables | {"rules": (rules, s.RULE)}).items()}
+    tables = {
+        "actions": (actions, rows.ACTION),
+        "controls": (controls, rows.CONTROL),
+        "clauses": (clauses, rows.CLAUSE),
+    }
+    return {name: np.array(*table) for name, table in (tables | {"rules": (rules, rows.RULE)}).items()}
 
 
-def new_lanes(network: Network, schedule: Schedule) -> Lanes:
-    links, tanks = len(network.link_names), len(network.tanks)
+def new_progress(network: Network, timetable: Timetable, count: int) -> Progress:
+    """For so many scenarios, at time zero."""
+    links, tanks, switched = len(network.link_names), len(network.tanks), timetable.switched_links
+    summed = network.junction_count if timetable.timing.volumes_from < math.inf else 0
+    settings = np.full(links, np.nan)
+    settings[layout_of(network).devices.links[: len(timetable.first_settings)]] = timetable.first_settings
 
-    def rows(*shape: int) -> Array:
-        array = buffers.scratch(*shape, WIDTH)
-        array[...] = 0
+    def in_each_lane(values: Array) -> Array:
+        array = buffers.scratch(len(values), WIDTH)
+        array[...] = values[:, None]
         return array
 
-    return Lanes(
-        scenarios=np.zeros(WIDTH, dtype=np.int64),
+    def zeros(size: int) -> Array:
+        return in_each_lane(np.zeros(size))
+
+    return Progress(
+        scenarios=np.minimum(np.arange(WIDTH), count - 1),
         times=np.zeros(WIDTH),
-        reports=np.zeros(WIDTH, dtype=np.int64),
-        sound=np.ones(WIDTH, dtype=bool),
-        system_demand=rows(1),
-        factors=rows(len(schedule.patterns)),
-        demand_factors=rows(network.junction_count),
-        volumes=rows(tanks),
-        inflows=rows(tanks),
-        closing_times=rows(len(schedule.closed_links)),
-        statuses=rows(links),
+        reports_passed=np.zeros(WIDTH, dtype=np.int64),
+        rows_written=np.zeros(WIDTH, dtype=np.int64),
+        all_converged=np.ones(WIDTH, dtype=bool),
+        factors=zeros(len(timetable.patterns)),
+        demand_factors=zeros(network.junction_count),
+        demand_factor_rows=np.full(WIDTH, -1),
+        reservoir_heads=zeros(len(network.reservoirs)),
+        system_demand=zeros(1),
+        tank_volumes=zeros(tanks),
+        tank_inflows=zeros(tanks),
+        commands=in_each_lane(timetable.first_statuses),
+        statuses=in_each_lane(timetable.first_statuses),
         causes=np.zeros((links, WIDTH), dtype=np.int32),
-        logged=rows(len(schedule.watched), 3),
-        barred=np.zeros(links, dtype=np.int64),
-        claims=np.full((links, 2), -1, dtype=np.int64),
-        counts=np.zeros(2, dtype=np.int64),
+        out_of_service=np.zeros(links, dtype=np.int64),
+        scheduled=np.zeros(links, dtype=np.int64),
+        claimed_actions=np.full(links, -1),
+        claiming_rules=np.full(links, -1),
+        logged_outcomes=in_each_lane(timetable.first_statuses[switched]),
+        logged_statuses=in_each_lane(timetable.first_statuses[switched]),
+        logged_settings=in_each_lane(settings[switched]),
+        lowest_pressure=zeros(1),
+        lowest_at=zeros(1),
+        counted_seconds=zeros(1),
+        requested=zeros(summed),
+        delivered=zeros(summed),
     )

@@ -1,6 +1,5 @@
 """What pumping takes and costs, as EPANET works it out: each step's power holds until the next."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,19 +8,26 @@ from pignn_lightning.hydraulics.curves import last_flow, lift_per_watt
 from pignn_lightning.hydraulics.kernels.lanes import Array
 from pignn_lightning.network.elements import Curve
 from pignn_lightning.network.network import Network
-from pignn_lightning.simulation.scenarios import Scenarios
+from pignn_lightning.network.operation import DAY
+from pignn_lightning.simulation.scenarios import Scenarios, Series, values_of
+from pignn_lightning.simulation.timeline import Timeline
 
 
 def pattern_values(network: Network, scenarios: Scenarios, name: str | None, rows: Array, times: Array) -> Tensor:
     """A pattern's factor for each pair of scenario and time."""
-    if name not in scenarios.patterns:
-        return scenarios.diameters.new_tensor(network.pattern_at(name, times))
-    return periodic(scenarios.patterns[name], rows, (times + network.times.pattern_start) // network.times.pattern_step)
+    own = scenarios.diameters.new_tensor(network.pattern_at(name, times))
+    return series_values(network, scenarios.patterns[name], rows, times, own) if name in scenarios.patterns else own
 
 
-def periodic(values: Tensor, rows: Array, periods: Array) -> Tensor:
-    places = rows % len(values) * values.shape[1] + periods.astype(np.int64) % values.shape[1]
-    return values.flatten()[torch.tensor(places, device=values.device)]
+def series_values(network: Network, series: Series, rows: Array, times: Array, before: Tensor) -> Tensor:
+    values = values_of(series)
+    rows = rows % len(values)
+    if isinstance(series, Timeline):
+        columns = (series.times.cpu().numpy()[rows] <= times[:, None]).sum(axis=1) - 1
+    else:
+        columns = ((times + network.times.pattern_start) // network.times.pattern_step).astype(int) % values.shape[1]
+    found = values.flatten()[torch.tensor(rows * values.shape[1] + columns.clip(min=0), device=values.device)]
+    return torch.where(torch.tensor(columns >= 0, device=values.device), found, before)
 
 
 def _efficiency(curve: Curve, flows: Tensor, speeds: Tensor) -> Tensor:
@@ -35,10 +41,10 @@ def _efficiency(curve: Curve, flows: Tensor, speeds: Tensor) -> Tensor:
 
 
 class Meter:
-    """Totals for each scenario and pump."""
+    """Totals for each scenario and pump. A run with no duration counts as a day in its one state."""
 
-    def __init__(self, network: Network, scenarios: Scenarios) -> None:
-        self.network, self.scenarios = network, scenarios
+    def __init__(self, network: Network, scenarios: Scenarios, duration: int) -> None:
+        self.network, self.scenarios, self.duration = network, scenarios, duration
         self.energy = self.costs = self.past_curve = scenarios.diameters.new_zeros(len(scenarios), len(network.pumps))
         self.peak = self.energy.new_zeros(len(scenarios))  # kW, of all pumps together
 
@@ -49,6 +55,8 @@ class Meter:
             return
         scenario = torch.tensor(steps["lane"], device=flows.device)
         seconds = flows.new_tensor(steps["end"] - steps["time"]) if seconds is None else seconds
+        if not self.duration:
+            seconds = torch.full_like(seconds, DAY)
         shares = [
             _efficiency(pump.efficiency, flows[:, i], speeds[:, i])
             if pump.efficiency

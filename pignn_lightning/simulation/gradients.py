@@ -21,9 +21,9 @@ from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.hydraulics.state import reported
 from pignn_lightning.hydraulics.supply import Supply
 from pignn_lightning.network.network import Network
-from pignn_lightning.simulation.compiled import shape_of
-from pignn_lightning.simulation.energy import Meter, pattern_values, periodic
-from pignn_lightning.simulation.kernels.schedule import BY_TIME
+from pignn_lightning.simulation.compiled import volume_curve
+from pignn_lightning.simulation.energy import Meter, pattern_values, series_values
+from pignn_lightning.simulation.kernels.progress import BY_TIME
 from pignn_lightning.simulation.scenarios import Scenarios
 
 
@@ -42,7 +42,9 @@ def change(tensor: Tensor) -> Tensor:
     return tensor - tensor.detach()
 
 
-def differentiated(network: Network, scenarios: Scenarios, steps: Array, states: Array) -> Differentiable:
+def differentiated(
+    network: Network, scenarios: Scenarios, duration: int, steps: Array, states: Array
+) -> Differentiable:
     """From every step that a block of scenarios took."""
     order, like = np.argsort(steps["lane"], kind="stable"), scenarios.diameters
     steps, (every_flow, modes, every_head, *inputs) = steps[order], split_states(network, states[order])
@@ -56,10 +58,13 @@ def differentiated(network: Network, scenarios: Scenarios, steps: Array, states:
         levels, lengths = _through_storage(network, scenarios, steps, conditions, point)
         conditions, seconds = replace(conditions, tank_levels=conditions.tank_levels + levels), seconds + lengths
     heads, flows, demands = _solution(network, conditions, point)
-    meter, pumps = Meter(network, scenarios), [pump.link for pump in network.pumps]
+    meter, pumps = Meter(network, scenarios, duration), [pump.link for pump in network.pumps]
     gains = heads[:, network.ends[pumps].tolist()] - heads[:, network.starts[pumps].tolist()]
     meter.add(steps, flows[:, pumps], gains, conditions.pump_speeds, seconds)
-    rows = torch.tensor(np.flatnonzero(steps["report"] >= 0).reshape(len(scenarios), -1), device=like.device)
+    written = np.flatnonzero(steps["row"] >= 0)
+    counts = np.bincount(steps["lane"][written])[:, None]
+    rows = written[np.minimum(np.arange(counts.max()), counts - 1) + np.cumsum(counts)[:, None] - counts]
+    rows = torch.tensor(rows, device=like.device)
     return Differentiable(heads[rows], flows[rows], demands[rows], conditions.tank_levels[rows], meter)
 
 
@@ -74,7 +79,9 @@ def conditions_of(network: Network, scenarios: Scenarios, steps: Array, inputs: 
     """A sample for each step. `inputs` are the last four of `split_states`."""
     rows, times, like = steps["lane"], steps["time"], scenarios.diameters
     statuses, levels, speeds, settings = map(like.new_tensor, inputs)
-    own = scenarios.take(torch.tensor(rows, device=like.device))
+    timeline, chosen = scenarios.demand_factors, torch.tensor(rows, device=like.device)
+    held = (timeline.times.cpu().numpy()[rows % len(timeline.times)] <= times[:, None]).sum(axis=1) - 1
+    demand_factors = timeline.values[chosen % len(timeline.times), torch.tensor(held, device=like.device)]
 
     def factors(names: list[str | None]) -> Tensor:
         columns = [pattern_values(network, scenarios, name, rows, times) for name in names]
@@ -82,12 +89,12 @@ def conditions_of(network: Network, scenarios: Scenarios, steps: Array, inputs: 
 
     wanted = factors([pump.pattern for pump in network.pumps])
     for pump, schedule in scenarios.pump_schedules.items():
-        wanted[:, pump] = periodic(schedule, rows, times // network.times.pattern_step)
+        wanted[:, pump] = series_values(network, schedule, rows, times, wanted[:, pump].clone())
     names, bases = network.base_demands
     return Conditions(
-        demands=factors(names) @ like.new_tensor(bases.toarray()).T * own.demand_factors,
-        diameters=own.diameters,
-        roughness=own.roughness,
+        demands=factors(names) @ like.new_tensor(bases.toarray()).T * demand_factors,
+        diameters=scenarios.diameters[chosen] if len(scenarios.diameters) > 1 else scenarios.diameters,
+        roughness=scenarios.roughness[chosen] if len(scenarios.roughness) > 1 else scenarios.roughness,
         reservoir_heads=factors([r.pattern for r in network.reservoirs])
         * like.new_tensor([r.head for r in network.reservoirs]),
         tank_levels=levels,
@@ -144,6 +151,6 @@ def _through_storage(
 def _areas(network: Network, levels: Tensor) -> Tensor:
     columns = []
     for tank, values in zip(network.tanks, levels.cpu().numpy().T, strict=True):
-        heights, volumes = shape_of(network, tank)
+        heights, volumes = volume_curve(network, tank)
         columns.append((np.diff(volumes) / np.diff(heights))[np.searchsorted(heights[1:-1], values)])
     return levels.new_tensor(np.stack(columns, axis=1))

@@ -11,7 +11,7 @@ from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.start import before_solving
 from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.gradients import conditions_of, split_states
-from pignn_lightning.simulation.kernels.schedule import AT_TIME
+from pignn_lightning.simulation.kernels.timetable import AT_TIME
 from pignn_lightning.simulation.scenarios import Scenarios
 from pignn_lightning.simulation.stepper import Selection, Stepper, Stepping
 
@@ -51,10 +51,10 @@ def _simulated(network: Network, time: int) -> Conditions:
     stepper = Stepper(network, scenario, Stepping.of(network, time), selection)
     reports = selection.new_reports(network, 1, 1)
     stepper.run(reports, 0, time - 1.0)
-    controls = stepper.schedule.controls.copy()
+    controls = stepper.timetable.controls.copy()
     on_pressure = (controls["node"] >= 0) & (controls["node"] < network.junction_count)
     controls["trigger"][on_pressure], controls["value"][on_pressure] = AT_TIME, -1
-    stepper.schedule, stepper.trace = stepper.schedule._replace(controls=controls), []
+    stepper.timetable, stepper.trace = stepper.timetable._replace(controls=controls), []
     stepper.run(reports, 0, float(time))
     steps, states = stepper.trace[0]
     return conditions_of(network, scenario, steps, split_states(network, states)[3:])
@@ -77,7 +77,7 @@ def states_at(network: Network, scenario: Scenarios, start: int, count: int = 1,
     stepper.trace = []
     stepper.run(reports, 0, float(stepping.duration))
     steps, states = map(np.concatenate, zip(*stepper.trace, strict=True))
-    reported = steps["report"] >= 0
+    reported = steps["row"] >= 0
     return conditions_of(network, scenario, steps[reported], split_states(network, states[reported])[3:])
 
 

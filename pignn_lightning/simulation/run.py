@@ -14,18 +14,21 @@ from pignn_lightning.hydraulics.kernels.lanes import Array
 from pignn_lightning.hydraulics.state import velocities
 from pignn_lightning.network.elements import STATUS_NAMES
 from pignn_lightning.network.network import Network
-from pignn_lightning.simulation.kernels import schedule as s
+from pignn_lightning.simulation.departures import departures
+from pignn_lightning.simulation.kernels import progress as why
+from pignn_lightning.simulation.kernels.recording import FAILURE
 from pignn_lightning.simulation.stepper import Selection
 
 _CAUSES = {
-    s.BY_PATTERN: "pattern or schedule",
-    s.BY_CLOSURE: "closure",
-    s.BY_HEADS: "heads and flows",
-    s.BY_FULL_TANK: "tank full",
-    s.BY_EMPTY_TANK: "tank empty",
-    s.UNCONVERGED: "Newton's method did not converge",
-    s.STUCK: "a valve can neither hold its pressure nor stay open",
-    s.CYCLING: "the controls on pressure keep switching",
+    why.BY_PATTERN: "pattern or schedule",
+    why.BY_CLOSURE: "closure",
+    why.BY_REOPENING: "reopening",
+    why.BY_HEADS: "heads and flows",
+    why.BY_FULL_TANK: "tank full",
+    why.BY_EMPTY_TANK: "tank empty",
+    why.UNCONVERGED: "Newton's method did not converge",
+    why.STUCK: "a valve can neither hold its pressure nor stay open",
+    why.CYCLING: "the controls on pressure keep switching",
 }
 
 
@@ -33,7 +36,7 @@ def event_columns(network: Network, events: Array) -> tuple[dict[str, Any], dict
     """The switches and the failures among the kernel's events, each in order of scenario and time."""
     events, operation = events[np.argsort(events["lane"], kind="stable")], network.operation
     causes = [f"control {control.name}" for control in operation.controls] + [f"rule {r.name}" for r in operation.rules]
-    switches, failures = events[events["status"] >= 0], events[events["status"] < 0]
+    switches, failures = events[events["status"] != FAILURE], events[events["status"] == FAILURE]
     return (
         {
             "sample": switches["lane"],
@@ -59,7 +62,9 @@ class Run:
     """Scenarios through time, in SI units. Tensors are [scenarios, times, ...] unless marked.
 
     Attributes:
-        times: [times], the report times in seconds.
+        times: [times], the report times in seconds. With `every_step` it is [scenarios, times], and a scenario that
+            took fewer steps than others repeats its last row in every tensor.
+        row_counts: [scenarios]: how many times each has, without those repeats.
         tank_levels: above each tank's bottom.
         converged: whether every step since the report before has converged.
         lowest_pressure: over the junctions that have a demand.
@@ -77,10 +82,12 @@ class Run:
     pump_costs: Tensor
     peak_power: Tensor
     past_curve: Tensor
+    row_counts: Tensor
     _kept: dict[str, Tensor] = field(repr=False)
     _events: Array = field(repr=False)
     _selection: Selection = field(repr=False)
     _network: Network = field(repr=False)
+    _duration: int = field(repr=False)
 
     def _of(self, quantity: str, source: str | None = None) -> Tensor:
         if quantity not in self._selection.quantities:
@@ -156,6 +163,12 @@ class Run:
 
         return pd.DataFrame(event_columns(self._network, self._events)[1])
 
+    @cached_property
+    def notes(self) -> list[str]:
+        """Sentences that say where this run differs from EPANET's, and how to read its energy if it has no duration."""
+        emptied = bool((self._events["cause"] == why.BY_EMPTY_TANK).any())
+        return departures(self._network, self._duration, emptied)
+
     def columns(self, quantity: str) -> list[str]:
         if quantity in ("heads", "pressures", "demands", "unsupplied"):
             return self.node_names[: None if quantity in ("heads", "pressures") else self._selection.junctions]
@@ -170,8 +183,10 @@ class Run:
         import pandas as pd
 
         columns, values = self.columns(quantity), getattr(self, quantity).detach().cpu().numpy()
-        index = pd.MultiIndex.from_product([range(len(values)), self.times.tolist()], names=["sample", "time_s"])
-        return pd.DataFrame(values.reshape(len(index), len(columns)), index, columns)
+        samples, rows = np.nonzero(np.arange(values.shape[1]) < self.row_counts.cpu().numpy()[:, None])
+        times = np.broadcast_to(self.times.cpu().numpy(), values.shape[:2])[samples, rows]
+        index = pd.MultiIndex.from_arrays([samples, times], names=["sample", "time_s"])
+        return pd.DataFrame(values[samples, rows], index, columns)
 
     def to_wntr(self, sample: int = 0) -> Any:
         """One scenario as a `wntr.sim.SimulationResults`, with the quantities that were kept."""
@@ -179,5 +194,7 @@ class Run:
 
         if not 0 <= sample < len(self.converged):
             raise InputError(f"There is no sample {sample}; this run has {len(self.converged)}.")
-        kept = {name: getattr(self, name)[sample].detach().cpu().numpy() for name in self._selection.quantities}
-        return results_of(self._network, self._selection, self.times.tolist(), kept)
+        rows, names = int(self.row_counts[sample]), self._selection.quantities
+        kept = {name: getattr(self, name)[sample, :rows].detach().cpu().numpy() for name in names}
+        times = self.times if self.times.ndim == 1 else self.times[sample, :rows]
+        return results_of(self._network, self._selection, times.tolist(), kept)

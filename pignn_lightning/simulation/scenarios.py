@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
+from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +16,10 @@ from torch import Tensor
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.hydraulics.conditions import checked_input
 from pignn_lightning.network.network import Network
+from pignn_lightning.simulation.timeline import Timeline
+
+#: A pattern or a schedule: [scenarios, periods] that repeat, or values at the times that they state.
+Series = Tensor | Timeline
 
 
 def numbers_of(network: Network, given: Iterable[Any], kind: str, option: str) -> list[int]:
@@ -26,60 +33,67 @@ def numbers_of(network: Network, given: Iterable[Any], kind: str, option: str) -
 
 @dataclass(frozen=True)
 class Scenarios:
-    """Tensors are float64 [scenarios, columns] in SI units, or have one row that stands for all."""
+    """Tensors are float64 in SI units, with a row for each scenario or one that stands for all."""
 
-    demand_factors: Tensor
+    demand_factors: Timeline  # a column for each junction
     diameters: Tensor
     roughness: Tensor
     tank_levels: Tensor
-    patterns: dict[str, Tensor]
-    pump_schedules: dict[int, Tensor]  # by pump
-    closures: dict[int, Tensor]  # by link: [scenarios, 1] of seconds
+    patterns: dict[str, Series]
+    pump_schedules: dict[int, Series]  # by pump
+    closures: dict[int, Tensor]  # by link: [scenarios, outages] of seconds
+    reopenings: dict[int, Tensor]  # with the same keys and shapes
 
     @classmethod
     def of(cls, network: Network, **given: Any) -> Scenarios:
         """Check what is given, and take the rest from the network."""
         if not isinstance(network, Network):
             raise InputError(f"Expected a Network, as from Network.from_inp; got {type(network).__name__}.")
-        values: dict[str, Any] = {}
-        for name in ("demand_factors", "diameters", "roughness", "tank_levels"):
+        values: dict[str, Any] = {"demand_factors": _demand_factors(network, given.get("demand_factors"))}
+        for name in ("diameters", "roughness", "tank_levels"):
             if given.get(name) is not None:
                 values[name] = checked_input(network, name, given[name])
             else:
-                own = np.ones(network.junction_count) if name == "demand_factors" else getattr(network, name)
-                values[name] = torch.tensor(own)[None]
-        patterns, schedules, closures = (
-            _rows(name, given.get(name)) for name in ("patterns", "pump_schedules", "closures")
-        )
+                values[name] = torch.tensor(getattr(network, name))[None]
+        patterns, schedules = (_by_id(name, given.get(name), _series) for name in ("patterns", "pump_schedules"))
+        closures, reopenings = _outages(given.get("closures"), given.get("reopenings"))
         if unknown := [name for name in patterns if name not in network.patterns]:
             raise InputError(f"patterns names '{printable(unknown[0])}', which is not a pattern of {network.name}.")
-        speeds = [p.pattern for p in network.pumps if p.pattern in patterns]
-        if negative := [
-            name for name, rows in [*schedules.items(), *((n, patterns[n]) for n in speeds)] if (rows < 0).any()
-        ]:
-            raise InputError(f"The speeds of {printable(negative[0])} must be zero or positive.")
+        speeds = [(pump.pattern, patterns[pump.pattern]) for pump in network.pumps if pump.pattern in patterns]
+        for name, series in [*schedules.items(), *speeds]:
+            if (values_of(series) < 0).any():
+                raise InputError(f"The speeds of {printable(str(name))} must be zero or positive.")
+
+        def numbered(by_id: dict[str, Any], kind: str, option: str) -> dict[int, Any]:
+            return dict(zip(numbers_of(network, by_id, kind, option), by_id.values(), strict=True))
+
         result = cls(
             **values,
             patterns=patterns,
-            pump_schedules=dict(
-                zip(numbers_of(network, schedules, "pump", "pump_schedules"), schedules.values(), strict=True)
-            ),
-            closures=dict(zip(numbers_of(network, closures, "link", "closures"), closures.values(), strict=True)),
+            pump_schedules=numbered(schedules, "pump", "pump_schedules"),
+            closures=numbered(closures, "link", "closures"),
+            reopenings=numbered(reopenings, "link", "reopenings"),
         )
         if len(counts := {len(tensor) for tensor in result.tensors()} - {1}) > 1:
             raise InputError(f"The inputs have different numbers of scenarios: {sorted(counts)}.")
         return result
 
     def tensors(self) -> list[Tensor]:
-        parts = (getattr(self, item.name) for item in fields(self))
-        return [tensor for part in parts for tensor in (part.values() if isinstance(part, dict) else [part])]
+        found: list[Tensor] = []
+        for item in fields(self):
+            part = getattr(self, item.name)
+            for each in part.values() if isinstance(part, dict) else [part]:
+                found += each if isinstance(each, Timeline) else [each]
+        return found
 
     def __len__(self) -> int:
         return max(map(len, self.tensors()))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Scenarios:
         def mapped(part: Any) -> Any:
-            return {key: function(value) for key, value in part.items()} if isinstance(part, dict) else function(part)
+            if isinstance(part, dict):
+                return {key: mapped(value) for key, value in part.items()}
+            return Timeline(*map(function, part)) if isinstance(part, Timeline) else function(part)
 
         return Scenarios(*(mapped(getattr(self, item.name)) for item in fields(self)))
 
@@ -95,21 +109,87 @@ class Scenarios:
         return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self.tensors())
 
 
-def _rows(option: str, given: Mapping[Any, Any] | None) -> dict[str, Tensor]:
-    if given is not None and not hasattr(given, "items"):
+def values_of(series: Series) -> Tensor:
+    """[scenarios, periods or rows]"""
+    return series.values[..., 0] if isinstance(series, Timeline) else series
+
+
+def _by_id(option: str, given: Any, read: Callable[[str, Any], Any]) -> dict[str, Any]:
+    if given is None:
+        return {}
+    if not hasattr(given, "items"):
         raise InputError(f"{option} must map IDs to values; got {type(given).__name__}.")
-    found = {}
-    for key, value in ({} if given is None else given).items():
-        place = f"{option}['{printable(str(key))}']"
+    return {str(key): read(f"{option}['{printable(str(key))}']", value) for key, value in given.items()}
+
+
+def _numbers(place: str, value: Any) -> Tensor:
+    try:
+        return value.double() if isinstance(value, Tensor) else torch.tensor(np.array(value, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError(f"{place} must be an array of numbers.") from None
+
+
+def _series(place: str, value: Any) -> Series:
+    if isinstance(value, Mapping):
+        return Timeline.of(place, value, _for_each_scenario)
+    rows = _numbers(place, value)
+    if rows.ndim not in (1, 2) or not rows.numel() or not rows.isfinite().all():
+        raise InputError(f"{place} must be finite numbers, [periods] or [scenarios, periods].")
+    return torch.atleast_2d(rows)
+
+
+def _for_each_scenario(place: str, value: Any) -> Tensor:
+    numbers = _numbers(place, value)
+    if numbers.ndim > 1 or not numbers.numel():
+        raise InputError(f"{place} must be a number, or one for each scenario.")
+    return numbers.reshape(-1, 1)
+
+
+def _demand_factors(network: Network, given: Any) -> Timeline:
+    """A mapping goes by junction if its keys are the junctions' IDs, and otherwise by time if they are numbers."""
+    if given is None:
+        return Timeline.constant(torch.ones(1, network.junction_count, dtype=torch.float64))
+    by_time = isinstance(given, Mapping) and len(given) > 0 and all(isinstance(key, Real) for key in given)
+    if by_time and set(map(str, given)) != set(network.junction_names):
+        return Timeline.of("demand_factors", given, partial(_for_each_junction, network), before=1.0)
+    return Timeline.constant(checked_input(network, "demand_factors", given))
+
+
+def _for_each_junction(network: Network, place: str, value: Any) -> Tensor:
+    if hasattr(value, "keys"):
+        return checked_input(network, "demand_factors", value)
+    numbers = _numbers(place, value)
+    if numbers.ndim not in (1, 2) or numbers.shape[-1] != network.junction_count or 0 in numbers.shape[:-1]:
+        raise InputError(
+            f"{place} must have the shape [scenarios, {network.junction_count}], a column for each junction; got "
+            f"{list(numbers.shape)}. The keys are read as seconds, since they are not the IDs of all junctions."
+        )
+    return torch.atleast_2d(numbers)
+
+
+def _seconds(place: str, value: Any) -> Tensor:
+    """[scenarios, outages]"""
+    times = _numbers(place, value).detach().cpu()
+    if times.ndim > 2 or not times.numel() or not (times >= 0).all():
+        raise InputError(f"{place} must be a time in seconds, or one for each scenario; infinity means never.")
+    return (times if times.ndim == 2 else times.reshape(-1, 1)).round()
+
+
+def _outages(given_closures: Any, given_reopenings: Any) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """When each outage begins and ends, in tensors of one shape for each link."""
+    closures, ends = _by_id("closures", given_closures, _seconds), _by_id("reopenings", given_reopenings, _seconds)
+    if alone := [name for name in ends if name not in closures]:
+        raise InputError(f"reopenings names '{printable(alone[0])}', which closures does not close.")
+    reopenings = {}
+    for name, starts in closures.items():
         try:
-            rows = value.double() if isinstance(value, Tensor) else torch.tensor(np.array(value, dtype=float))
-        except (TypeError, ValueError):
-            raise InputError(f"{place} must be an array of numbers.") from None
-        if option == "closures":
-            if rows.ndim > 1 or not rows.numel() or not (rows >= 0).all():
-                raise InputError(f"{place} must be a time in seconds, or one for each scenario; infinity means never.")
-            rows = rows.detach().reshape(-1, 1).round()
-        elif rows.ndim not in (1, 2) or not rows.numel() or not rows.isfinite().all():
-            raise InputError(f"{place} must be finite numbers, [periods] or [scenarios, periods].")
-        found[str(key)] = torch.atleast_2d(rows)
-    return found
+            closures[name], reopenings[name] = torch.broadcast_tensors(
+                starts, ends[name] if name in ends else torch.full_like(starts, math.inf)
+            )
+        except RuntimeError:
+            raise InputError(
+                f"The closures and reopenings of '{printable(name)}' have different numbers of scenarios or outages."
+            ) from None
+        if name in ends and ((reopenings[name] < closures[name]) & closures[name].isfinite()).any():
+            raise InputError(f"Link '{printable(name)}' reopens before it closes.")
+    return closures, reopenings

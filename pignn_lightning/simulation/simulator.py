@@ -17,9 +17,10 @@ from pignn_lightning.hydraulics.state import NEGATIVE
 from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.energy import Meter
 from pignn_lightning.simulation.gradients import change, differentiated
+from pignn_lightning.simulation.kernels.recording import FAILURE, Reports
 from pignn_lightning.simulation.run import Run, event_columns
 from pignn_lightning.simulation.scenarios import Scenarios
-from pignn_lightning.simulation.stepper import TOLERANCE, Reports, Selection, Stepper, Stepping
+from pignn_lightning.simulation.stepper import TOLERANCE, Selection, Stepper, Stepping
 
 _STRETCH_VALUES = 200_000  # links times report times, between looks at the progress bar and at Ctrl-C
 
@@ -34,10 +35,12 @@ def simulate(
     tank_levels: Any = None,
     pump_schedules: Mapping[str, Any] | None = None,
     closures: Mapping[str, Any] | None = None,
+    reopenings: Mapping[str, Any] | None = None,
     duration: float | None = None,
     nodes: Iterable[str] | None = None,
     links: Iterable[str] | None = None,
     quantities: Iterable[str] | None = None,
+    every_step: bool = False,
     tolerance: float = TOLERANCE,
     whole_seconds: bool = True,
     progress: bool = False,
@@ -45,8 +48,10 @@ def simulate(
     """Run scenarios through time, with the file's patterns, controls and rules.
 
     An array is [scenarios, columns] in SI units, or one row for all. `patterns` and `pump_schedules` map IDs to
-    [scenarios, periods], and `closures` maps a link's ID to the second from which it is closed. `nodes`, `links` and
-    `quantities` choose what is kept. docs/simulate.md has the details, and says where gradients are defined.
+    [scenarios, periods]. They and `demand_factors` may instead map seconds to the values that hold from then on.
+    `closures` and `reopenings` map a link's ID to the seconds at which its outage begins and ends. `nodes`, `links`,
+    `quantities` and `every_step` choose what is kept. docs/simulate.md has the details, and says where gradients are
+    defined.
     """
     scenarios = Scenarios.of(
         network,
@@ -57,8 +62,9 @@ def simulate(
         tank_levels=tank_levels,
         pump_schedules=pump_schedules,
         closures=closures,
+        reopenings=reopenings,
     )
-    stepping = Stepping.of(network, duration, tolerance, whole_seconds)
+    stepping = Stepping.of(network, duration, tolerance, whole_seconds, every_step)
     selection = Selection.of(network, nodes, links, quantities)
     if not progress:
         return _with_warnings(run_scenarios(network, scenarios, stepping, selection))
@@ -74,61 +80,129 @@ def run_scenarios(
     advanced: Callable[[int], Any] = lambda _: None,
 ) -> Run:
     """`simulate` on checked inputs. The steps run on the CPU; gradients and results are on the inputs' device."""
-    times = stepping.times
+    device, recording = scenarios.device, scenarios.requires_grad
+    take_steps = _every_step if stepping.every_step else _report_times
+    plain = scenarios.map(lambda each: each.detach().cpu())
+
+    def new_stepper(chunk: slice) -> Stepper:
+        return Stepper(network, plain.take(chunk), stepping, selection, recording)
+
     try:
-        reports = selection.new_reports(network, len(scenarios), len(times))
+        reports, outcomes = take_steps(network, len(scenarios), stepping, selection, new_stepper, advanced)
     except MemoryError:
         raise InputError("The results would not fit in memory. Keep fewer nodes, links or quantities.") from None
-    device, recording, plain = (
-        scenarios.device,
-        scenarios.requires_grad,
-        scenarios.map(lambda each: each.detach().cpu()),
-    )
-
-    def run(chunk: slice) -> tuple[Array, Meter, Any]:
-        stepper = Stepper(network, plain.take(chunk), stepping, selection, recording)
-        for first, end, until in stepping.stretches(1 + _STRETCH_VALUES // len(network.link_names)):
-            stepper.run(Reports(*(part[chunk] for part in reports)), 0, until)
-            advanced(stepper.count * (end - first))
-        return stepper.all_events(chunk.start), stepper.meter, stepper.trace
-
-    events, meters, traces = zip(*map_chunks(run, len(scenarios), WIDTH), strict=True)
+    events, meters, row_counts, traces = zip(*outcomes, strict=True)
     kept, scenarios = tensors_of(reports, device), scenarios.map(lambda each: each.to(device))
     if recording:
         for number, trace in enumerate(traces):
             for steps, _ in trace:
                 steps["lane"] += number * WIDTH
-        found = differentiated(network, scenarios, *map(np.concatenate, zip(*chain(*traces), strict=True)))
+        parts = map(np.concatenate, zip(*chain(*traces), strict=True))
+        found = differentiated(network, scenarios, stepping.duration, *parts)
         meters = (found.meter,)
         for name, columns in (("heads", selection.heads), ("demands", selection.nodes), ("flows", selection.links)):
             kept[name] = kept[name] + change(getattr(found, name)[..., columns[: kept[name].shape[2]].tolist()])
         kept["levels"] = kept["levels"] + change(found.levels)
         kept["lowest"] = kept["lowest"] + change(found.heads.gather(2, kept["lowest_at"][..., None])[..., 0])
     kept["diameters"] = scenarios.diameters.clone()
-    return new_run(network, selection, times, kept, np.concatenate(events), meters)
+    kept["row_counts"] = torch.tensor(np.concatenate(row_counts), device=device)
+    return new_run(network, selection, stepping, kept, np.concatenate(events), meters)
+
+
+def _outcome(stepper: Stepper, chunk: slice) -> tuple[Array, Meter, Array, Any]:
+    return stepper.all_events(chunk.start), stepper.meter, stepper.row_counts, stepper.trace
+
+
+def _stretch_rows(network: Network) -> int:
+    return 1 + _STRETCH_VALUES // len(network.link_names)
+
+
+def _report_times(
+    network: Network,
+    count: int,
+    stepping: Stepping,
+    selection: Selection,
+    new_stepper: Callable[[slice], Stepper],
+    advanced: Callable[[int], Any],
+) -> tuple[Reports, list[Any]]:
+    """The number of rows is known, so every block writes straight into the whole."""
+    reports = selection.new_reports(network, count, len(stepping.times))
+
+    def run(chunk: slice) -> Any:
+        stepper = new_stepper(chunk)
+        for first, end, until in stepping.stretches(_stretch_rows(network)):
+            stepper.run(Reports(*(part[chunk] for part in reports)), 0, until)
+            advanced(stepper.count * (end - first))
+        return _outcome(stepper, chunk)
+
+    return reports, map_chunks(run, count, WIDTH)
+
+
+def _every_step(
+    network: Network,
+    count: int,
+    stepping: Stepping,
+    selection: Selection,
+    new_stepper: Callable[[slice], Stepper],
+    advanced: Callable[[int], Any],
+) -> tuple[Reports, list[Any]]:
+    """The number of rows is known only at the end, so stretches of them are kept and then joined."""
+    size = min(_stretch_rows(network), 2 + 2 * stepping.duration // network.times.step)
+
+    def run(chunk: slice) -> Any:
+        stepper, stretches = new_stepper(chunk), list[Reports]()
+        while not stepper.has_ended:
+            passed = stepper.progress.reports_passed.sum()
+            stretches.append(selection.new_reports(network, stepper.count, size))
+            stepper.run(stretches[-1], size * (len(stretches) - 1), float(stepping.duration))
+            advanced(int(stepper.progress.reports_passed.sum() - passed))
+        return stretches, stepper.row_counts, _outcome(stepper, chunk)
+
+    blocks, row_counts, outcomes = zip(*map_chunks(run, count, WIDTH), strict=True)
+    reports = selection.new_reports(network, count, max(map(max, row_counts)))
+    for first, stretches, counts in zip(range(0, count, WIDTH), blocks, row_counts, strict=True):
+        rows = np.minimum(np.arange(reports.times.shape[1]), counts[:, None] - 1)
+        for whole, parts in zip(reports, zip(*stretches, strict=True), strict=True):
+            whole[first : first + WIDTH] = np.concatenate(parts, axis=1)[np.arange(len(counts))[:, None], rows]
+    return reports, list(outcomes)
 
 
 def tensors_of(reports: Reports, device: torch.device) -> dict[str, Tensor]:
-    kept = {name: torch.from_numpy(part).to(device) for name, part in reports._asdict().items()}
-    return kept | {"lowest": kept["lowest"][..., 0], "lowest_at": kept["lowest"][..., 1].long()}
+    return {name: torch.from_numpy(part).to(device) for name, part in reports._asdict().items()}
 
 
 def new_run(
     network: Network,
     selection: Selection,
-    times: Array,
+    stepping: Stepping,
     kept: dict[str, Tensor],
     events: Array,
     meters: Iterable[Meter],
 ) -> Run:
+    """`kept` has the fields of `Reports`, the scenarios' `diameters` and their `row_counts`."""
     device, parts = kept["levels"].device, [(m.energy, m.costs, m.peak, m.past_curve) for m in meters]
     energy, costs, peak, past_curve = (torch.cat(each).to(device) for each in zip(*parts, strict=True))
-    common = torch.tensor(times, device=device), kept["levels"], kept["converged"], kept["lowest"]
-    return Run(*common, energy, costs, peak, past_curve > 0, kept, events, selection, network)
+    times = kept["times"] if stepping.every_step else kept["times"][0]
+    return Run(
+        times=times if stepping.every_step and not stepping.whole_seconds else times.long(),
+        tank_levels=kept["levels"],
+        converged=kept["converged"],
+        lowest_pressure=kept["lowest"],
+        energy=energy,
+        pump_costs=costs,
+        peak_power=peak,
+        past_curve=past_curve > 0,
+        row_counts=kept["row_counts"],
+        _kept=kept,
+        _events=events,
+        _selection=selection,
+        _network=network,
+        _duration=stepping.duration,
+    )
 
 
 def _with_warnings(run: Run) -> Run:
-    network, count, failed = run._network, len(run.converged), run._events[run._events["status"] < 0]
+    network, count, failed = run._network, len(run.converged), run._events[run._events["status"] == FAILURE]
     if len(failed):
         first = {name: values[0] for name, values in event_columns(network, failed[:1])[1].items()}
         message = (

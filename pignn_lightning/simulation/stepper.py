@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,10 +18,11 @@ from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 from pignn_lightning.hydraulics.solver import checked_tolerance
 from pignn_lightning.network.elements import OPEN
 from pignn_lightning.network.network import Network
-from pignn_lightning.simulation.compiled import new_lanes, schedule_of
+from pignn_lightning.simulation.compiled import new_progress, timetable_of
 from pignn_lightning.simulation.energy import Meter
-from pignn_lightning.simulation.kernels import schedule as s
-from pignn_lightning.simulation.kernels.stepping import advance
+from pignn_lightning.simulation.kernels.recording import EVENT, STEP, TALLY, Records, Reports
+from pignn_lightning.simulation.kernels.time_loop import advance
+from pignn_lightning.simulation.kernels.timetable import Timing
 from pignn_lightning.simulation.scenarios import Scenarios, numbers_of
 
 QUANTITIES = ("heads", "pressures", "demands", "flows", "velocities", "head_losses", "statuses")
@@ -38,10 +40,18 @@ class Stepping:
     times: Array  # of reports
     tolerance: float
     whole_seconds: bool
+    every_step: bool
+    volumes_from: float  # when to begin summing what customers ask for and get; infinite for never
 
     @classmethod
     def of(
-        cls, network: Network, duration: Any = None, tolerance: float = TOLERANCE, whole_seconds: bool = True
+        cls,
+        network: Network,
+        duration: Any = None,
+        tolerance: float = TOLERANCE,
+        whole_seconds: bool = True,
+        every_step: bool = False,
+        volumes_from: float = math.inf,
     ) -> Stepping:
         times, duration = network.times, network.times.duration if duration is None else duration
         if isinstance(duration, bool) or not isinstance(duration, int | float | np.number) or not 0 <= duration < 2**31:
@@ -49,27 +59,33 @@ class Stepping:
         if float(duration) // times.step > MOST_TIMES:
             raise InputError(f"{network.name} would take more than {MOST_TIMES:,} time steps.")
         duration = round(float(duration))
-        reports = np.arange(times.report_start * (times.report_start <= duration), duration + 1, times.report_step)
-        return cls(duration, reports, checked_tolerance(tolerance), bool(whole_seconds))
+        reports = np.arange(
+            times.report_start if times.report_start <= duration else 0, duration + 1, times.report_step
+        )
+        options = checked_tolerance(tolerance), bool(whole_seconds), bool(every_step), float(volumes_from)
+        return cls(duration, reports, *options)
+
+    def timing(self, network: Network) -> Timing:
+        times = network.times
+        return Timing(
+            duration=float(self.duration),
+            step=float(times.step),
+            pattern_step=float(times.pattern_step),
+            pattern_start=float(times.pattern_start),
+            report_step=float(times.report_step),
+            report_start=float(self.times[0]),
+            rule_step=float(times.rule_step),
+            clock_start=float(times.clock_start),
+            volumes_from=self.volumes_from,
+            whole_seconds=self.whole_seconds,
+            every_step=self.every_step,
+        )
 
     def stretches(self, size: int) -> Iterator[tuple[int, int, float]]:
         """The first and the end of each run of so many report times, and the time to stop at."""
         for first in range(0, len(self.times), size):
             end = min(first + size, len(self.times))
             yield first, end, float(self.times[end - 1] if end < len(self.times) else self.duration)
-
-
-class Reports(NamedTuple):
-    """The part of `Records` that users see, each [scenarios, times, ...]."""
-
-    heads: Array
-    flows: Array
-    demands: Array
-    unsupplied: Array
-    statuses: Array
-    levels: Array
-    lowest: Array
-    converged: Array
 
 
 @dataclass(frozen=True)
@@ -105,13 +121,15 @@ class Selection:
             return scenarios, times, columns * (not self.quantities.isdisjoint(needed_by))
 
         return Reports(
+            times=np.empty((scenarios, times)),
             heads=np.empty(shape(len(self.heads), "heads", "pressures", "head_losses")),
             flows=np.empty(shape(len(self.links), "flows", "velocities")),
             demands=np.empty(shape(self.junctions, "demands")),
             unsupplied=np.zeros(shape(self.junctions, "demands"), dtype=bool),
             statuses=np.full(shape(len(self.links), "statuses"), OPEN, dtype=np.int8),
             levels=np.empty((scenarios, times, len(network.tanks))),
-            lowest=np.empty((scenarios, times, 2)),
+            lowest=np.empty((scenarios, times)),
+            lowest_at=np.empty((scenarios, times), dtype=np.int64),
             converged=np.empty((scenarios, times), dtype=bool),
         )
 
@@ -122,53 +140,59 @@ class Stepper:
     def __init__(
         self, network: Network, scenarios: Scenarios, stepping: Stepping, selection: Selection, recording: bool = False
     ) -> None:
-        self.network, self.count, self.selection, self.tolerance = (
-            network,
-            len(scenarios),
-            selection,
-            stepping.tolerance,
-        )
-        self.schedule = schedule = schedule_of(network, scenarios, stepping.duration, stepping.whole_seconds)
-        self.work, self.lanes = work, lanes = new_work(network), new_lanes(network, schedule)
-        lanes.scenarios[:] = np.minimum(np.arange(WIDTH), self.count - 1)
+        self.network, self.count, self.selection, self.stepping = network, len(scenarios), selection, stepping
+        self.timetable = timetable_of(network, scenarios, stepping.timing(network))
+        self.work, self.progress = new_work(network), new_progress(network, self.timetable, self.count)
         for target, values in (
-            (work.diameters, scenarios.diameters),
-            (work.roughness, scenarios.roughness),
-            (work.levels, scenarios.tank_levels),
-            (lanes.demand_factors, scenarios.demand_factors),
-            *((lanes.closing_times[i:], times) for i, times in enumerate(scenarios.closures.values())),
+            (self.work.diameters, scenarios.diameters),
+            (self.work.roughness, scenarios.roughness),
+            (self.work.levels, scenarios.tank_levels),
         ):
-            target[: values.shape[1]] = values.numpy().T if len(values) == 1 else values.numpy()[lanes.scenarios].T
-        self.meter = Meter(network, scenarios)
+            target[: values.shape[1]] = values.numpy()[self.progress.scenarios if len(values) > 1 else [0]].T
+        self.meter = Meter(network, scenarios, stepping.duration)
         self.events: list[Array] = []
         self.trace: list[tuple[Array, Array]] | None = [] if recording else None
 
+    @property
+    def has_ended(self) -> bool:
+        return bool(np.isinf(self.progress.times[: self.count]).all())
+
+    @property
+    def row_counts(self) -> Array:
+        """[scenarios]: how many rows of results each has written."""
+        return self.progress.rows_written[: self.count].copy()
+
     def run(self, reports: Reports, first: int, until: float) -> None:
-        """Go on to the time `until`. Report number `first` goes at the start of `reports`."""
-        network, schedule, graph, links = self.network, self.schedule, graph_of(self.network), self.selection.links
-        state = 2 * graph.links + graph.nodes + len(network.link_names) + len(network.tanks) + len(schedule.settings)
+        """Go on to the time `until`, or until `reports` is full. Row number `first` goes at its start."""
+        network, timetable, graph, links = self.network, self.timetable, graph_of(self.network), self.selection.links
+        state = 2 * graph.links + graph.nodes + len(network.link_names) + len(network.tanks)
+        state += len(timetable.first_settings)
         columns = np.full(len(network.link_names), -1)
         columns[links] = np.arange(len(links))
         size = _STEPS if self.trace is None else max(WIDTH, 2**20 // state)
-        records = s.Records(
-            first,
-            self.selection.heads,
-            links,
-            columns,
-            *reports,
-            events=np.empty(size + WIDTH * (len(schedule.watched) + 1), s.EVENT),
-            steps=np.empty(size, s.STEP),
-            pumps=np.empty((size, 3, len(network.pumps))),
+        records = Records(
+            reports=reports,
+            first_row=first,
+            nodes=self.selection.heads,
+            links=links,
+            link_columns=columns,
+            tally=np.zeros(1, TALLY),
+            events=np.empty(size + WIDTH * (len(timetable.switched_links) + 1), EVENT),
+            steps=np.empty(size, STEP),
+            pump_flows=np.empty((size, len(network.pumps))),
+            pump_gains=np.empty((size, len(network.pumps))),
+            pump_speeds=np.empty((size, len(network.pumps))),
             states=np.empty((size, 0 if self.trace is None else state)),
         )
-        fixed, finished = (layout_of(network), self.work, schedule, self.lanes, records), False
+        fixed, finished = (layout_of(network), self.work, timetable, self.progress, records), False
         starts = own_start(network), cold_start(network)
         while not finished:
-            self.lanes.counts[:] = 0
-            finished = advance(*fixed, *starts, self.count, self.tolerance, until)
-            steps, events = self.lanes.counts
+            records.tally[:] = 0
+            finished = advance(*fixed, *starts, self.count, self.stepping.tolerance, until)
+            steps, events = records.tally[0]
             self.events.append(records.events[:events].copy())
-            self.meter.add(records.steps[:steps], *torch.from_numpy(records.pumps[:steps]).unbind(dim=1))
+            pumps = records.pump_flows, records.pump_gains, records.pump_speeds
+            self.meter.add(records.steps[:steps], *(torch.from_numpy(part[:steps]) for part in pumps))
             if self.trace is not None:
                 self.trace.append((records.steps[:steps].copy(), records.states[:steps].copy()))
 

@@ -7,21 +7,28 @@ import numpy as np
 import torch
 
 from pignn_lightning.hydraulics.chunks import map_chunks
-from pignn_lightning.hydraulics.kernels.lanes import WIDTH
+from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 from pignn_lightning.network.network import Network
-from pignn_lightning.simulation.kernels.schedule import EVENT
+from pignn_lightning.simulation.kernels.recording import EVENT, Reports
 from pignn_lightning.simulation.run import Run
 from pignn_lightning.simulation.scenarios import Scenarios
 from pignn_lightning.simulation.simulator import new_run, tensors_of
-from pignn_lightning.simulation.stepper import Reports, Selection, Stepper, Stepping
+from pignn_lightning.simulation.stepper import Selection, Stepper, Stepping
 
 _PIECE_BYTES = 2**24
 
 
 class Piece(NamedTuple):
     scenarios: slice
-    times: slice  # of the report times
+    times: slice  # of the rows of results, which are the report times unless every step is kept
     reports: Reports
+
+
+class Volumes(NamedTuple):
+    """[scenarios, junctions] in m³, of customers alone: without emitters, leaks and negative demands."""
+
+    requested: Array
+    delivered: Array
 
 
 class Stream:
@@ -40,32 +47,56 @@ class Stream:
         return WIDTH * torch.get_num_threads()
 
     def pieces(self) -> Iterator[Piece]:
-        """Every scenario, for one stretch of time after another."""
+        """One stretch of time after another. A piece has every scenario or, if every step is kept, one of them."""
         count, links = len(self.scenarios), len(self.network.link_names)
-        per_time = max(sum(part.nbytes for part in self.selection.new_reports(self.network, count, 1)), 64 * links)
-        for first, end, until in self.stepping.stretches(1 + _PIECE_BYTES // per_time):
-            reports = self.selection.new_reports(self.network, count, end - first)
+        per_row = max(sum(part.nbytes for part in self.selection.new_reports(self.network, count, 1)), 64 * links)
+        size = 1 + _PIECE_BYTES // per_row
+        if not self.stepping.every_step:
+            for first, end, until in self.stepping.stretches(size):
+                yield Piece(slice(0, count), slice(first, end), self._filled(first, end - first, until))
+            return
+        first = 0
+        while not all(stepper.has_ended for stepper in self.steppers):
+            reports = self._filled(first, size, float(self.stepping.duration))
+            for scenario, end in enumerate(np.concatenate([each.row_counts for each in self.steppers]).tolist()):
+                if end > first:
+                    own = slice(scenario, scenario + 1)
+                    yield Piece(own, slice(first, end), Reports(*(part[own, : end - first] for part in reports)))
+            first += size
 
-            def run(chunk: slice, reports: Reports = reports, first: int = first, until: float = until) -> None:
-                self.steppers[chunk.start // WIDTH].run(Reports(*(part[chunk] for part in reports)), first, until)
+    def _filled(self, first: int, rows: int, until: float) -> Reports:
+        reports = self.selection.new_reports(self.network, len(self.scenarios), rows)
 
-            map_chunks(run, count, WIDTH)
-            yield Piece(slice(0, count), slice(first, end), reports)
+        def run(chunk: slice) -> None:
+            self.steppers[chunk.start // WIDTH].run(Reports(*(part[chunk] for part in reports)), first, until)
+
+        map_chunks(run, len(self.scenarios), WIDTH)
+        return reports
 
     def run_of(self, piece: Piece) -> Run:
         """With no events or energy."""
-        kept = tensors_of(piece.reports, torch.device("cpu")) | {
-            "diameters": self.scenarios.take(piece.scenarios).diameters
-        }
-        meters = [stepper.meter for stepper in self.steppers]
-        return new_run(self.network, self.selection, self.stepping.times[piece.times], kept, np.empty(0, EVENT), meters)
+        return self._run(piece, np.empty(0, EVENT))
 
     def totals(self) -> Run:
         """With no report times."""
-        kept = tensors_of(self.selection.new_reports(self.network, len(self.scenarios), 0), torch.device("cpu"))
+        count = len(self.scenarios)
+        piece = Piece(slice(0, count), slice(0, 0), self.selection.new_reports(self.network, count, 0))
         events = [stepper.all_events(number * WIDTH) for number, stepper in enumerate(self.steppers)]
+        return self._run(piece, np.concatenate(events))
+
+    def _run(self, piece: Piece, events: Array) -> Run:
+        kept, (count, rows) = tensors_of(piece.reports, torch.device("cpu")), piece.reports.times.shape
+        diameters = self.scenarios.diameters
+        kept["diameters"] = diameters if len(diameters) == 1 else diameters[piece.scenarios]
+        kept["row_counts"] = torch.full((count,), rows)
         meters = [stepper.meter for stepper in self.steppers]
-        return new_run(self.network, self.selection, self.stepping.times[:0], kept, np.concatenate(events), meters)
+        return new_run(self.network, self.selection, self.stepping, kept, events, meters)
+
+    def volumes(self) -> Volumes:
+        """Summed over the steps so far, from the time `Stepping.volumes_from`."""
+        requested = [each.progress.requested[:, : each.count].T for each in self.steppers]
+        delivered = [each.progress.delivered[:, : each.count].T for each in self.steppers]
+        return Volumes(np.concatenate(requested), np.concatenate(delivered))
 
 
 def by_scenario(pieces: Iterable[Piece], times: int, spool: BinaryIO) -> Iterator[Piece]:
@@ -73,13 +104,13 @@ def by_scenario(pieces: Iterable[Piece], times: int, spool: BinaryIO) -> Iterato
     places = []
     spool.seek(0)
     for piece in pieces:
-        if piece.scenarios.stop == 1 or piece.times == slice(0, times):
+        if piece.scenarios.start == 0 and (piece.scenarios.stop == 1 or piece.times == slice(0, times)):
             yield piece
             continue
-        for scenario in range(piece.scenarios.stop):
+        for row, scenario in enumerate(range(piece.scenarios.start, piece.scenarios.stop)):
             places.append((scenario, spool.tell(), piece.times))
             for part in piece.reports:
-                np.save(spool, part[scenario : scenario + 1])
+                np.save(spool, part[row : row + 1])
     for scenario, offset, stretch in sorted(places):
         spool.seek(offset)
         yield Piece(slice(scenario, scenario + 1), stretch, Reports(*(np.load(spool) for _ in Reports._fields)))

@@ -1,4 +1,7 @@
-"""Commands to links, and the simple controls that give them, in one lane. `hydraulics.start` is time zero's twin."""
+"""Commands to links, and the simple controls that give them, in one lane.
+
+The twins are `hydraulics.start`, for time zero, and `hydraulics.pressure_controls`.
+"""
 
 import math
 
@@ -8,24 +11,39 @@ from pignn_lightning.hydraulics.kernels.block import status_of
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
 from pignn_lightning.hydraulics.kernels.layout import Layout, Work
 from pignn_lightning.network.operation import DAY
-from pignn_lightning.simulation.kernels.schedule import ABOVE, AT_CLOCK, AT_TIME, BELOW, Lanes, Schedule
+from pignn_lightning.simulation.kernels.progress import Progress
 from pignn_lightning.simulation.kernels.tanks import time_to
+from pignn_lightning.simulation.kernels.timetable import ABOVE, AT_CLOCK, AT_TIME, BELOW, Timetable
+
+_VOLUME_MARGIN = 1e-9  # m³
 
 
 @inlined
-def is_barred(lanes: Lanes, link: int, lane: int) -> bool:
-    return (lanes.barred[link] >> lane) & 1 != 0
+def has_lane(lanes: int, lane: int) -> bool:
+    return (lanes >> lane) & 1 != 0
 
 
 @inlined
-def setting_of(layout: Layout, work: Work, link: int, lane: int) -> float:
+def is_pump(layout: Layout, link: int) -> bool:
+    number = layout.devices.of_link[link]
+    return number >= 0 and layout.devices.kinds[number] <= at.POWERED
+
+
+@inlined
+def commanded_setting(layout: Layout, work: Work, link: int, lane: int) -> float:
     """NaN for a pipe."""
     number = layout.devices.of_link[link]
-    return (
-        math.nan
-        if number < 0 or layout.devices.kinds[number] >= at.CHECK_VALVE
-        else work.devices[number, at.SETTING, lane]
-    )
+    if number < 0 or layout.devices.kinds[number] >= at.CHECK_VALVE:
+        return math.nan
+    return work.devices[number, at.SETTING, lane]
+
+
+@subroutine
+def setting_in_force(layout: Layout, work: Work, progress: Progress, link: int, lane: int) -> float:
+    """During an outage a pump's speed is zero and a valve has no setting, as if a control had closed it."""
+    if has_lane(progress.out_of_service[link], lane):
+        return 0.0 if is_pump(layout, link) else math.nan
+    return commanded_setting(layout, work, link, lane)
 
 
 @inlined
@@ -34,71 +52,93 @@ def pressure_at(layout: Layout, work: Work, node: int, lane: int) -> float:
 
 
 @inlined
-def _is_news(layout: Layout, work: Work, lanes: Lanes, link: int, status: int, setting: float, lane: int) -> bool:
-    return lanes.statuses[link, lane] != status or abs(setting - setting_of(layout, work, link, lane)) > 0
+def _is_news(layout: Layout, work: Work, progress: Progress, link: int, status: int, setting: float, lane: int) -> bool:
+    return progress.commands[link, lane] != status or abs(setting - commanded_setting(layout, work, link, lane)) > 0
 
 
 @subroutine
 def command(
-    layout: Layout, work: Work, lanes: Lanes, link: int, status: int, setting: float, cause: int, lane: int
+    layout: Layout, work: Work, progress: Progress, link: int, status: int, setting: float, cause: int, lane: int
 ) -> bool:
-    """Returns whether that changed anything."""
-    if is_barred(lanes, link, lane) or not _is_news(layout, work, lanes, link, status, setting, lane):
+    """Returns whether that changes the network. A link that is out of service obeys once it is back."""
+    if not _is_news(layout, work, progress, link, status, setting, lane):
         return False
-    lanes.statuses[link, lane], lanes.causes[link, lane] = status, cause
+    progress.commands[link, lane] = status
     if not math.isnan(setting):
         work.devices[layout.devices.of_link[link], at.SETTING, lane] = setting
+    if has_lane(progress.out_of_service[link], lane):
+        return False
+    progress.statuses[link, lane], progress.causes[link, lane] = status, cause
     return True
 
 
 @inlined
-def _take(layout: Layout, work: Work, schedule: Schedule, lanes: Lanes, number: int, lane: int) -> bool:
-    action = schedule.actions[schedule.controls[number].action]
-    return command(layout, work, lanes, action.link, action.status, action.setting, number, lane)
+def _take(layout: Layout, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int) -> bool:
+    action = timetable.actions[timetable.controls[number].action]
+    if has_lane(progress.scheduled[action.link], lane):
+        return False
+    return command(layout, work, progress, action.link, action.status, action.setting, number, lane)
 
 
-@subroutine
-def switch_before_solving(layout: Layout, work: Work, schedule: Schedule, lanes: Lanes, lane: int) -> None:
+@inlined
+def switch_before_solving(layout: Layout, work: Work, timetable: Timetable, progress: Progress, lane: int) -> None:
     """A level counts as reached within a second's flow. A reservoir's always does, since EPANET compares volumes."""
-    time = lanes.times[lane]
-    for number in range(len(schedule.controls)):
-        control = schedule.controls[number]
+    time = progress.times[lane]
+    for number in range(len(timetable.controls)):
+        control = timetable.controls[number]
         if control.trigger >= AT_TIME:
-            due = control.value == (time if control.trigger == AT_TIME else (time + schedule.timing.clock_start) % DAY)
+            due = control.value == (time if control.trigger == AT_TIME else (time + timetable.timing.clock_start) % DAY)
         elif control.tank >= 0:
-            excess = lanes.volumes[control.tank, lane] - control.volume
-            due = (excess if control.trigger == BELOW else -excess) <= abs(lanes.inflows[control.tank, lane]) + 1e-9
+            excess = progress.tank_volumes[control.tank, lane] - control.volume
+            margin = abs(progress.tank_inflows[control.tank, lane]) + _VOLUME_MARGIN
+            due = (excess if control.trigger == BELOW else -excess) <= margin
         else:
             due = control.node >= len(layout.plan.order)
         if due:
-            _take(layout, work, schedule, lanes, number, lane)
+            _take(layout, work, timetable, progress, number, lane)
 
 
 @subroutine
-def switch_by_pressure(layout: Layout, work: Work, schedule: Schedule, lanes: Lanes, lane: int) -> bool:
+def switch_by_pressure(layout: Layout, work: Work, timetable: Timetable, progress: Progress, lane: int) -> bool:
     """Returns whether the step must be solved again."""
     changed = False
-    for number in range(len(schedule.controls)):
-        control = schedule.controls[number]
+    for number in range(len(timetable.controls)):
+        control = timetable.controls[number]
         if control.trigger <= ABOVE and control.node < len(layout.plan.order):
             excess = pressure_at(layout, work, control.node, lane) - control.value
             if (excess if control.trigger == BELOW else -excess) <= HEAD_MARGIN:
-                changed |= _take(layout, work, schedule, lanes, number, lane)
+                changed |= _take(layout, work, timetable, progress, number, lane)
     return changed
 
 
 @inlined
-def time_to_control(layout: Layout, work: Work, schedule: Schedule, lanes: Lanes, number: int, lane: int) -> float:
+def _will_reopen(timetable: Timetable, progress: Progress, link: int, lane: int) -> bool:
+    outages = timetable.outage_intervals[lane]
+    for number in range(len(outages)):
+        if timetable.outage_links[number] == link and progress.times[lane] < outages[number].end < math.inf:
+            return True
+    return False
+
+
+@inlined
+def time_to_control(
+    layout: Layout, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int
+) -> float:
     """Not positive if the control will not act, or would change nothing."""
-    control, time, seconds = schedule.controls[number], lanes.times[lane], 0.0
+    control, time, seconds = timetable.controls[number], progress.times[lane], 0.0
     if control.trigger == AT_TIME:
         seconds = control.value - time
     elif control.trigger == AT_CLOCK:
-        seconds = (control.value - time - schedule.timing.clock_start) % DAY
-    elif control.tank >= 0 and (lanes.inflows[control.tank, lane] > 0) == (control.trigger == ABOVE):
-        seconds = time_to(lanes, control.tank, control.volume, schedule.timing.whole_seconds, lane)
-    action = schedule.actions[control.action]
-    if seconds <= 0 or is_barred(lanes, action.link, lane):
+        seconds = (control.value - time - timetable.timing.clock_start) % DAY
+    elif control.tank >= 0 and (progress.tank_inflows[control.tank, lane] > 0) == (control.trigger == ABOVE):
+        seconds = time_to(progress, control.tank, control.volume, timetable.timing.whole_seconds, lane)
+    action = timetable.actions[control.action]
+    if seconds <= 0 or has_lane(progress.scheduled[action.link], lane):
         return 0.0
-    news = _is_news(layout, work, lanes, action.link, action.status, action.setting, lane)
-    return seconds if news or status_of(layout, work, action.link, lane) != action.status else 0.0
+    matters = _is_news(layout, work, progress, action.link, action.status, action.setting, lane)
+    if has_lane(progress.out_of_service[action.link], lane):
+        # A level is still past its mark when the step ends, but a time would be missed.
+        matters = matters and control.trigger >= AT_TIME and _will_reopen(timetable, progress, action.link, lane)
+    else:
+        matters = matters or status_of(layout, work, action.link, lane) != action.status
+    return seconds if matters else 0.0

@@ -1,6 +1,7 @@
-"""Writing down what a lane's step gave: reports, events, and what energy and gradients need."""
+"""Writing down what a step gave: results, events, volumes, and what energy and gradients need."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,19 +9,57 @@ from pignn_lightning.hydraulics.constants import FREE
 from pignn_lightning.hydraulics.kernels import block
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
-from pignn_lightning.hydraulics.kernels.lanes import Array, double, load, mask_of, store, where
+from pignn_lightning.hydraulics.kernels.lanes import Array, add_to, double, larger, load, mask_of, store, where
 from pignn_lightning.hydraulics.kernels.layout import Layout, Work
-from pignn_lightning.simulation.kernels import schedule as s
-from pignn_lightning.simulation.kernels.controls import setting_of
-from pignn_lightning.simulation.kernels.schedule import Lanes, Records, Schedule
+from pignn_lightning.hydraulics.kernels.reach import held_flow, real_links
+from pignn_lightning.simulation.kernels.controls import setting_in_force
+from pignn_lightning.simulation.kernels.progress import BY_EMPTY_TANK, BY_FULL_TANK, BY_HEADS, Progress
+from pignn_lightning.simulation.kernels.timetable import Timetable, record
+
+FAILURE = -1  # the status of an event that is a failed step; its link is then a junction that is cut off, or −1
+EVENT = record("lane link status cause", "time setting")
+STEP = record("lane ended_by row", "time end")  # `row` is that of its results, or −1
+TALLY = record("steps events")
+
+
+class Reports(NamedTuple):
+    """Results, each [scenarios, rows] or [scenarios, rows, columns]. One that is not wanted has no columns."""
+
+    times: Array
+    heads: Array
+    flows: Array
+    demands: Array
+    unsupplied: Array  # false on entry
+    statuses: Array  # open on entry
+    levels: Array
+    lowest: Array  # the lowest pressure at a customer
+    lowest_at: Array  # that junction
+    converged: Array
+
+
+class Records(NamedTuple):
+    """What one call of the time loop fills."""
+
+    reports: Reports
+    first_row: int  # the row of the whole run that comes first in `reports`
+    nodes: Array  # those that `reports` has columns for, junctions first
+    links: Array
+    link_columns: Array  # [links]: each one's place in `links`, or −1
+    tally: Array  # [1]: how much of the tables below is filled
+    events: Array
+    steps: Array
+    pump_flows: Array  # [steps, pumps], as are the next two
+    pump_gains: Array
+    pump_speeds: Array
+    states: Array  # [steps, columns], for gradients: see `record_step`
 
 
 @subroutine
-def log(lanes: Lanes, records: Records, link: int, status: int, setting: float, cause: int, lane: int) -> None:
-    event = records.events[lanes.counts[1]]
+def log(progress: Progress, records: Records, link: int, status: int, setting: float, cause: int, lane: int) -> None:
+    event = records.events[records.tally[0].events]
     event.lane, event.link, event.status, event.cause = lane, link, status, cause
-    event.time, event.setting = lanes.times[lane], setting
-    lanes.counts[1] += 1
+    event.time, event.setting = progress.times[lane], setting
+    records.tally[0].events += 1
 
 
 @inlined
@@ -29,22 +68,28 @@ def _natural_cause(layout: Layout, work: Work, link: int, lane: int) -> int:
     for side in range(2 if number >= 0 and work.modes[link, lane] != FREE else 0):
         tank = layout.devices.tanks[number, side]
         if tank >= 0 and work.levels[tank, lane] >= layout.devices.limits[tank, 1]:
-            return s.BY_FULL_TANK
+            return BY_FULL_TANK
         if tank >= 0 and work.levels[tank, lane] <= layout.devices.limits[tank, 0]:
-            return s.BY_EMPTY_TANK
-    return s.BY_HEADS
+            return BY_EMPTY_TANK
+    return BY_HEADS
 
 
 @subroutine
-def log_switches(layout: Layout, work: Work, schedule: Schedule, lanes: Lanes, records: Records, lane: int) -> None:
-    for row in range(len(schedule.watched)):
-        link, logged = np.int64(schedule.watched[row]), lanes.logged[row]
-        status, setting = block.status_of(layout, work, link, lane), setting_of(layout, work, link, lane)
-        commanded = lanes.statuses[link, lane] != logged[1, lane] or abs(setting - logged[2, lane]) > 0
-        if commanded or status != logged[0, lane]:
-            cause = lanes.causes[link, lane] if commanded else _natural_cause(layout, work, link, lane)
-            log(lanes, records, link, status, setting, np.int64(cause), lane)
-            logged[0, lane], logged[1, lane], logged[2, lane] = status, lanes.statuses[link, lane], setting
+def log_switches(
+    layout: Layout, work: Work, timetable: Timetable, progress: Progress, records: Records, lane: int
+) -> None:
+    for row in range(len(timetable.switched_links)):
+        link = timetable.switched_links[row]
+        outcome, status = block.status_of(layout, work, link, lane), progress.statuses[link, lane]
+        setting = setting_in_force(layout, work, progress, link, lane)
+        commanded = (
+            status != progress.logged_statuses[row, lane] or abs(setting - progress.logged_settings[row, lane]) > 0
+        )
+        if commanded or outcome != progress.logged_outcomes[row, lane]:
+            cause = progress.causes[link, lane] if commanded else _natural_cause(layout, work, link, lane)
+            log(progress, records, link, outcome, setting, cause, lane)
+            progress.logged_outcomes[row, lane], progress.logged_statuses[row, lane] = outcome, status
+            progress.logged_settings[row, lane] = setting
 
 
 @inlined
@@ -55,39 +100,42 @@ def _append(source: Array, rows: int, target: Array, first: int, lane: int) -> i
 
 
 @subroutine
-def record_state(layout: Layout, work: Work, schedule: Schedule, lanes: Lanes, records: Records, lane: int) -> None:
+def record_step(
+    layout: Layout, work: Work, timetable: Timetable, progress: Progress, records: Records, lane: int
+) -> None:
     """For gradients, a row has the flows, modes and heads of the whole graph, then statuses, levels and settings."""
-    row = lanes.counts[0]
-    for pump in range(len(schedule.pump_patterns)):
+    row = records.tally[0].steps
+    records.tally[0].steps += 1
+    for pump in range(len(timetable.pumps)):
         link = layout.devices.links[pump]
         gain = work.heads[layout.plan.ends[link], lane] - work.heads[layout.plan.starts[link], lane]
-        records.pumps[row, 0, pump] = work.flows[link, lane] if work.modes[link, lane] == FREE else 0.0
-        records.pumps[row, 1, pump], records.pumps[row, 2, pump] = gain, work.devices[pump, at.SETTING, lane]
+        records.pump_flows[row, pump] = work.flows[link, lane] if work.modes[link, lane] == FREE else 0.0
+        records.pump_gains[row, pump], records.pump_speeds[row, pump] = gain, work.devices[pump, at.SETTING, lane]
     if records.states.shape[1]:
         state = records.states[row]
         column = _append(work.flows, len(work.flows), state, 0, lane)
         column = _append(work.modes, len(work.modes), state, column, lane)
         for node in range(len(work.heads)):
             state[column + node] = work.heads[node, lane] + work.summary[at.DATUM, lane]
-        column = _append(lanes.statuses, len(lanes.statuses), state, column + len(work.heads), lane)
+        column = _append(progress.statuses, len(progress.statuses), state, column + len(work.heads), lane)
         column = _append(work.levels, len(work.levels), state, column, lane)
-        for number in range(len(schedule.settings)):
+        for number in range(len(timetable.first_settings)):
             state[column + number] = work.devices[number, at.SETTING, lane]
 
 
 @inlined
-def prepare_reports(layout: Layout, work: Work, schedule: Schedule, records: Records) -> None:
-    """For all lanes. The lowest pressure and its junction go into the first two rows of `relief`."""
+def prepare_rows(layout: Layout, work: Work, timetable: Timetable, progress: Progress, reports: Reports) -> None:
+    """Work out, for all lanes, what `write_row` copies."""
     lowest, place, datum = double(math.inf), double(0.0), load(work.summary, at.DATUM, 0)
-    if records.heads.shape[2] + records.flows.shape[2] + records.demands.shape[2]:
+    if reports.heads.shape[2] + reports.flows.shape[2] + reports.demands.shape[2]:
         block.report(layout, work, True)
-    for node in schedule.served:
+    for node in timetable.customers:
         pressure = load(work.heads, node, 0) + datum - layout.elevations[node]
         if work.marks[at.STARVED, node]:
             pressure = where(mask_of(work.marks[at.STARVED, node]), 0.0, pressure)
         lowest, place = where(pressure < lowest, pressure, lowest), where(pressure < lowest, node, place)
-    store(work.relief, 0, 0, lowest)
-    store(work.relief, 1, 0, place)
+    store(progress.lowest_pressure, 0, 0, lowest)
+    store(progress.lowest_at, 0, 0, place)
 
 
 @inlined
@@ -97,19 +145,39 @@ def _pick(source: Array, rows: Array, target: Array, lane: int) -> None:
 
 
 @subroutine
-def write_report(layout: Layout, work: Work, schedule: Schedule, lanes: Lanes, records: Records, lane: int) -> None:
-    """Chosen junctions come first in `records.nodes`."""
-    scenario, time = lane, lanes.reports[lane] - records.first_report
-    _pick(work.surplus, records.nodes, records.heads[scenario, time], lane)
-    _pick(work.balance, records.nodes, records.demands[scenario, time], lane)
-    _pick(work.change, records.links, records.flows[scenario, time], lane)
-    for column in range(records.unsupplied.shape[2]):
+def write_row(
+    layout: Layout, work: Work, timetable: Timetable, progress: Progress, records: Records, lane: int
+) -> None:
+    reports, row = records.reports, progress.rows_written[lane] - records.first_row
+    _pick(work.surplus, records.nodes, reports.heads[lane, row], lane)
+    _pick(work.balance, records.nodes, reports.demands[lane, row], lane)
+    _pick(work.change, records.links, reports.flows[lane, row], lane)
+    for column in range(reports.unsupplied.shape[2]):
         if block.is_unsupplied(layout, work, records.nodes[column], lane):
-            records.unsupplied[scenario, time, column] = True
-    for link in schedule.watched[: len(schedule.watched) if records.statuses.shape[2] else 0]:
-        if records.columns[link] >= 0:
-            records.statuses[scenario, time, records.columns[link]] = block.status_of(layout, work, link, lane)
-    _append(work.levels, len(work.levels), records.levels[scenario, time], 0, lane)
-    _append(work.relief, 2, records.lowest[scenario, time], 0, lane)
-    records.converged[scenario, time], lanes.sound[lane] = lanes.sound[lane], True
-    lanes.reports[lane] += 1
+            reports.unsupplied[lane, row, column] = True
+    if reports.statuses.shape[2]:
+        for link in timetable.switched_links:
+            if records.link_columns[link] >= 0:
+                reports.statuses[lane, row, records.link_columns[link]] = block.status_of(layout, work, link, lane)
+    for tank in range(len(work.levels)):
+        reports.levels[lane, row, tank] = work.levels[tank, lane]
+    reports.times[lane, row], reports.converged[lane, row] = progress.times[lane], progress.all_converged[lane]
+    reports.lowest[lane, row] = progress.lowest_pressure[0, lane]
+    reports.lowest_at[lane, row] = progress.lowest_at[0, lane]
+    progress.rows_written[lane] += 1
+    progress.all_converged[lane] = True
+
+
+@inlined
+def add_volumes(layout: Layout, work: Work, progress: Progress) -> None:
+    """For all lanes, add what each junction's customers asked for and got in the step just taken."""
+    seconds = load(progress.counted_seconds, 0, 0)
+    for junction in range(len(progress.requested)):
+        asked = got = larger(load(work.demands, junction, 0), 0.0)
+        if len(layout.outlets) > layout.orifices:  # demand depends on pressure
+            outlet = layout.orifices + junction
+            link, asked = real_links(layout) + outlet, load(work.limits, outlet, 0)
+            got = where(load(work.modes, link, 0) == FREE, load(work.flows, link, 0), held_flow(layout, work, link))
+        cut_off = mask_of(work.marks[at.STARVED, junction] | work.marks[at.DRY, junction])
+        add_to(progress.requested, junction, 0, asked * seconds)
+        add_to(progress.delivered, junction, 0, where((seconds > 0.0) & ~cut_off, got * seconds, 0.0))

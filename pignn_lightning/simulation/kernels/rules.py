@@ -3,16 +3,24 @@
 import math
 
 from pignn_lightning.hydraulics.constants import AT_UPPER, FREE
-from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.block import status_of
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
 from pignn_lightning.hydraulics.kernels.layout import Layout, Work
 from pignn_lightning.hydraulics.kernels.reach import real_links
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.operation import DAY
-from pignn_lightning.simulation.kernels import schedule as s
-from pignn_lightning.simulation.kernels.controls import command, is_barred, pressure_at, setting_of
-from pignn_lightning.simulation.kernels.schedule import Lanes, Schedule
+from pignn_lightning.network.units import FOOT
+from pignn_lightning.simulation.kernels import timetable as words
+from pignn_lightning.simulation.kernels.controls import (
+    command,
+    commanded_setting,
+    has_lane,
+    is_pump,
+    pressure_at,
+    setting_in_force,
+)
+from pignn_lightning.simulation.kernels.progress import Progress
+from pignn_lightning.simulation.kernels.timetable import Timetable
 
 _TRICKLE = 2.8e-8  # m³/s; a tank with less neither fills nor drains
 
@@ -32,90 +40,97 @@ def _demand(layout: Layout, work: Work, node: int, lane: int) -> float:
 
 
 @inlined
-def _setting(layout: Layout, work: Work, lanes: Lanes, link: int, lane: int) -> float:
-    """NaN for a valve that is fixed open or closed."""
-    number = layout.devices.of_link[link]
-    is_pump = number >= 0 and layout.devices.kinds[number] <= at.POWERED
-    return setting_of(layout, work, link, lane) if is_pump or lanes.statuses[link, lane] == ACTIVE else math.nan
+def _setting(layout: Layout, work: Work, progress: Progress, link: int, lane: int) -> float:
+    """NaN for a valve that is fixed open or closed. As in EPANET, a pipe's is its roughness, in feet if a length."""
+    if math.isnan(commanded_setting(layout, work, link, lane)):
+        return work.roughness[link, lane] / (FOOT if layout.pipes.reynolds else 1.0)
+    if is_pump(layout, link) or progress.statuses[link, lane] == ACTIVE:
+        return setting_in_force(layout, work, progress, link, lane)
+    return math.nan
 
 
 @inlined
-def _value(layout: Layout, work: Work, schedule: Schedule, lanes: Lanes, number: int, lane: int) -> float:
+def _value(layout: Layout, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int) -> float:
     """NaN, which meets no relation, if there is none."""
-    clause = schedule.clauses[number]
+    clause = timetable.clauses[number]
     quantity, index = clause.quantity, clause.index
-    if quantity in (s.HEAD, s.PRESSURE):
-        return pressure_at(layout, work, index, lane) + layout.elevations[index] * (quantity == s.HEAD)
-    if quantity == s.DEMAND:
+    if quantity in (words.HEAD, words.PRESSURE):
+        return pressure_at(layout, work, index, lane) + (layout.elevations[index] if quantity == words.HEAD else 0.0)
+    if quantity == words.DEMAND:
         return _demand(layout, work, index, lane)
-    if quantity == s.FLOW:
+    if quantity == words.FLOW:
         return abs(work.flows[index, lane])
-    if quantity == s.SETTING:
-        return _setting(layout, work, lanes, index, lane)
-    if quantity == s.SYSTEM_DEMAND:
-        return lanes.system_demand[0, lane]
+    if quantity == words.SETTING:
+        return _setting(layout, work, progress, index, lane)
+    if quantity == words.SYSTEM_DEMAND:
+        return progress.system_demand[0, lane]
     if clause.tank < 0:
         return math.nan
-    tank, inflow = schedule.tanks[clause.tank], lanes.inflows[clause.tank, lane]
-    if (inflow if quantity == s.FILL_TIME else -inflow) <= _TRICKLE:
+    tank, inflow = timetable.tanks[clause.tank], progress.tank_inflows[clause.tank, lane]
+    if (inflow if quantity == words.FILL_TIME else -inflow) <= _TRICKLE:
         return math.nan
-    return ((tank.most_volume if inflow > 0 else tank.least_volume) - lanes.volumes[clause.tank, lane]) / inflow
+    return ((tank.most_volume if inflow > 0 else tank.least_volume) - progress.tank_volumes[clause.tank, lane]) / inflow
 
 
 @inlined
-def _holds(layout: Layout, work: Work, schedule: Schedule, lanes: Lanes, number: int, since: float, lane: int) -> bool:
+def _holds(
+    layout: Layout, work: Work, timetable: Timetable, progress: Progress, number: int, since: float, lane: int
+) -> bool:
     """EPANET's margin widens < and >, and narrows <= and >=. A time is equal if it fell in the last `since` seconds."""
-    clause = schedule.clauses[number]
+    clause = timetable.clauses[number]
     relation, margin = clause.relation, clause.margin
-    if clause.quantity == s.STATUS:
+    if clause.quantity == words.STATUS:
         same = status_of(layout, work, clause.index, lane) == clause.value
-        return relation <= s.UNEQUAL and same == (relation == s.EQUAL)
-    if clause.quantity >= s.TIME:
-        daily, time = clause.quantity == s.CLOCK, lanes.times[lane]
-        excess = ((time + schedule.timing.clock_start) % DAY if daily else time) - clause.value
-        if relation <= s.UNEQUAL:
-            return (0 <= (excess % DAY if daily else excess) < since) == (relation == s.EQUAL)
+        return relation <= words.UNEQUAL and same == (relation == words.EQUAL)
+    if clause.quantity >= words.TIME:
+        daily, time = clause.quantity == words.CLOCK, progress.times[lane]
+        excess = ((time + timetable.timing.clock_start) % DAY if daily else time) - clause.value
+        if relation <= words.UNEQUAL:
+            return (0 <= (excess % DAY if daily else excess) < since) == (relation == words.EQUAL)
         margin = -0.5
     else:
-        excess = _value(layout, work, schedule, lanes, number, lane) - clause.value
-    if relation <= s.UNEQUAL:
-        return abs(excess) <= margin if relation == s.EQUAL else abs(excess) >= margin
-    if relation in (s.AT_LEAST, s.MORE):
+        excess = _value(layout, work, timetable, progress, number, lane) - clause.value
+    if relation <= words.UNEQUAL:
+        return abs(excess) <= margin if relation == words.EQUAL else abs(excess) >= margin
+    if relation in (words.AT_LEAST, words.MORE):
         excess = -excess
-    return excess <= (margin if relation >= s.LESS else -margin)
+    return excess <= (margin if relation >= words.LESS else -margin)
 
 
 @inlined
-def _has_effect(layout: Layout, work: Work, schedule: Schedule, lanes: Lanes, number: int, lane: int) -> bool:
+def _has_effect(layout: Layout, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int) -> bool:
     """As in EPANET, OPEN acts only on a link that is closed in fact, and CLOSED only on one that is not."""
-    action = schedule.actions[number]
-    if is_barred(lanes, action.link, lane):
+    action = timetable.actions[number]
+    link, commanded = action.link, progress.commands[action.link, lane]
+    if has_lane(progress.scheduled[link], lane):
         return False
     if action.margin > 0:
-        return not abs(_setting(layout, work, lanes, action.link, lane) - action.setting) <= action.margin
-    closed = status_of(layout, work, action.link, lane) == CLOSED
-    return action.status == (OPEN if closed else CLOSED)
+        is_same = abs(commanded_setting(layout, work, link, lane) - action.setting) <= action.margin
+        return not (is_same and (is_pump(layout, link) or commanded == ACTIVE))
+    if has_lane(progress.out_of_service[link], lane):
+        return action.status == (OPEN if commanded == CLOSED else CLOSED)
+    return action.status == (OPEN if status_of(layout, work, link, lane) == CLOSED else CLOSED)
 
 
 @subroutine
-def apply_rules(layout: Layout, work: Work, schedule: Schedule, lanes: Lanes, since: float, lane: int) -> bool:
+def apply_rules(layout: Layout, work: Work, timetable: Timetable, progress: Progress, since: float, lane: int) -> bool:
     """Returns whether any acted. A link goes to the rule of highest priority, and among equals to the first."""
-    claims, acted = lanes.claims, False
-    for number in range(len(schedule.rules)):
-        rule, holds = schedule.rules[number], True
+    claimed, claiming, acted = progress.claimed_actions, progress.claiming_rules, False
+    for number in range(len(timetable.rules)):
+        rule, holds = timetable.rules[number], True
         for clause in range(rule.first_clause, rule.end_clause):
-            if not (holds or schedule.clauses[clause].after_or):
+            if not (holds or timetable.clauses[clause].after_or):
                 break
-            if not (holds and schedule.clauses[clause].after_or):
-                holds = _holds(layout, work, schedule, lanes, clause, since, lane)
+            if not (holds and timetable.clauses[clause].after_or):
+                holds = _holds(layout, work, timetable, progress, clause, since, lane)
         for action in range(rule.first_action, rule.first_else) if holds else range(rule.first_else, rule.end_action):
-            link = schedule.actions[action].link
-            if claims[link, 0] < 0 or rule.priority > schedule.rules[claims[link, 1]].priority:
-                claims[link, 0], claims[link, 1] = action, number
-    for link in schedule.watched:
-        number, claims[link, 0] = claims[link, 0], -1
-        if number >= 0 and _has_effect(layout, work, schedule, lanes, number, lane):
-            taken, cause = schedule.actions[number], len(schedule.controls) + claims[link, 1]
-            command(layout, work, lanes, taken.link, taken.status, taken.setting, cause, lane)
-            acted = True
+            link = timetable.actions[action].link
+            if claimed[link] < 0 or rule.priority > timetable.rules[claiming[link]].priority:
+                claimed[link], claiming[link] = action, number
+    for link in timetable.switched_links:
+        number, claimed[link] = claimed[link], -1
+        if number >= 0 and _has_effect(layout, work, timetable, progress, number, lane):
+            taken, cause = timetable.actions[number], len(timetable.controls) + claiming[link]
+            command(layout, work, progress, taken.link, taken.status, taken.setting, cause, lane)
+            acted |= not has_lane(progress.out_of_service[link], lane)
     return acted

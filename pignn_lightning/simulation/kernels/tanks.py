@@ -1,12 +1,15 @@
 """Storage: how tanks fill and drain, in one lane."""
 
+import math
+
 from pignn_lightning.hydraulics.constants import FREE, PINNING, STILL
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
 from pignn_lightning.hydraulics.kernels.lanes import Array, add_to, load, mask_of, store, where
 from pignn_lightning.hydraulics.kernels.layout import Layout, Work
 from pignn_lightning.hydraulics.kernels.reach import held_flow, real_links
-from pignn_lightning.simulation.kernels.schedule import Lanes, Schedule
+from pignn_lightning.simulation.kernels.progress import Progress
+from pignn_lightning.simulation.kernels.timetable import Timetable
 
 _ROUNDER = 2.0**32  # adding it leaves multiples of a microsecond or so, whose sums are exact
 
@@ -20,11 +23,11 @@ def interpolated(xs: Array, ys: Array, points: int, x: float) -> float:
 
 
 @inlined
-def find_inflows(layout: Layout, work: Work, schedule: Schedule, lanes: Lanes, live: int) -> None:
+def find_inflows(layout: Layout, work: Work, timetable: Timetable, progress: Progress, live: int) -> None:
     """For the lanes `live`. As in EPANET, what seeps through a closed link does not count."""
     devices, chosen = layout.devices, mask_of(live)
-    for tank in range(len(schedule.tanks)):
-        store(lanes.inflows, tank, 0, where(chosen, 0.0, load(lanes.inflows, tank, 0)))
+    for tank in range(len(timetable.tanks)):
+        store(progress.tank_inflows, tank, 0, where(chosen, 0.0, load(progress.tank_inflows, tank, 0)))
     for number, link in enumerate(devices.links):
         for side in range(2):
             if devices.tanks[number, side] >= 0:
@@ -32,37 +35,57 @@ def find_inflows(layout: Layout, work: Work, schedule: Schedule, lanes: Lanes, l
                 flow = where(
                     (mode == FREE) | (mode == PINNING), load(work.flows, link, 0), held_flow(layout, work, link)
                 )
-                add_to(lanes.inflows, devices.tanks[number, side], 0, where(chosen, flow * (2 * side - 1), 0.0))
+                add_to(progress.tank_inflows, devices.tanks[number, side], 0, where(chosen, flow * (2 * side - 1), 0.0))
     for link in range(real_links(layout), real_links(layout) + layout.orifices):
-        for tank in range(len(schedule.tanks) if layout.plan.starts[link] >= len(layout.plan.order) else 0):
-            if schedule.tanks[tank].node == layout.plan.starts[link]:
+        for tank in range(len(timetable.tanks) if layout.plan.starts[link] >= len(layout.plan.order) else 0):
+            if timetable.tanks[tank].node == layout.plan.starts[link]:
                 leaking = chosen & (load(work.modes, link, 0) == FREE)
-                add_to(lanes.inflows, tank, 0, where(leaking, 0.0 - load(work.flows, link, 0), 0.0))
+                add_to(progress.tank_inflows, tank, 0, where(leaking, 0.0 - load(work.flows, link, 0), 0.0))
 
 
 @inlined
-def time_to(lanes: Lanes, tank: int, volume: float, whole: bool, lane: int) -> float:
+def time_to(progress: Progress, tank: int, volume: float, whole: bool, lane: int) -> float:
     """The seconds until a tank holds this volume, or with `whole` until the nearest whole second; 0 for never."""
-    inflow, time = lanes.inflows[tank, lane], lanes.times[lane]
-    seconds = (volume - lanes.volumes[tank, lane]) / inflow
+    inflow, time = progress.tank_inflows[tank, lane], progress.times[lane]
+    seconds = (volume - progress.tank_volumes[tank, lane]) / inflow
     if abs(inflow) <= STILL or seconds < 0.5:
         return 0.0
     return (time + seconds + 0.5) // 1.0 - time if whole else (seconds + _ROUNDER) - _ROUNDER
 
 
+@inlined
+def time_to_limit(
+    layout: Layout, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int
+) -> float:
+    """The seconds until a tank is full or empty; 0 for never.
+
+    One that is all but there gets a step of a second. EPANET lets it run on for a whole step.
+    """
+    tank, inflow, level = timetable.tanks[number], progress.tank_inflows[number, lane], work.levels[number, lane]
+    volume = tank.least_volume if inflow < 0 else tank.most_volume
+    seconds = time_to(progress, number, volume, timetable.timing.whole_seconds, lane)
+    gives, takes = level > layout.devices.limits[number, 0], level < layout.devices.limits[number, 1] < math.inf
+    if seconds == 0 and abs(inflow) > STILL and (gives if inflow < 0 else takes):
+        return 1.0
+    return seconds
+
+
 @subroutine
-def store_water(layout: Layout, work: Work, schedule: Schedule, lanes: Lanes, seconds: float, lane: int) -> None:
-    """A tank is full a second early. In whole seconds it is empty a second late, as in EPANET."""
-    late = 1.0 if schedule.timing.whole_seconds else -1.0
-    for number in range(len(schedule.tanks)):
-        tank, inflow = schedule.tanks[number], lanes.inflows[number, lane]
+def store_water(
+    layout: Layout, work: Work, timetable: Timetable, progress: Progress, seconds: float, lane: int
+) -> None:
+    """As in EPANET, a tank is full a second early. It is empty if it has less left than rounding the time leaves."""
+    for number in range(len(timetable.tanks)):
+        tank, inflow = timetable.tanks[number], progress.tank_inflows[number, lane]
         if abs(inflow) > STILL:
-            volume, shape = lanes.volumes[number, lane] + inflow * seconds, schedule.shapes[number]
+            volume = progress.tank_volumes[number, lane] + inflow * seconds
             if inflow > 0 and volume + inflow >= tank.most_volume:
                 volume, level = tank.most_volume, tank.maximum
-            elif inflow < 0 and volume - late * inflow <= tank.least_volume:
+            elif inflow < 0 and volume + 0.5 * inflow <= tank.least_volume:
                 volume, level = tank.least_volume, tank.minimum
             else:
-                level = max(interpolated(shape[1], shape[0], tank.points, volume), tank.minimum)
-            lanes.volumes[number, lane], work.levels[number, lane] = volume, level
+                level = interpolated(
+                    timetable.curve_volumes[number], timetable.curve_levels[number], tank.points, volume
+                )
+            progress.tank_volumes[number, lane], work.levels[number, lane] = volume, level
             work.heads[tank.node, lane] = level + layout.elevations[tank.node] - work.summary[at.DATUM, lane]
