@@ -26,9 +26,9 @@ def mean_errors(
     totals = []
     for index in range(len(batches)):
         batch = batches[index]
-        estimate = rule(problem := problem_of(batch), iterations)
-        metric.update(batch, problem, estimate)
-        ours, theirs = compared(batch, problem, estimate)["flows"]
+        estimate = rule(problem_of(batch), iterations)
+        metric.update(batch, estimate)
+        ours, theirs = compared(batch, estimate)["flows"]
         totals.append(100 * (ours - theirs).abs().sum(dim=1) / theirs.abs().sum(dim=1))
     summary = Errors.of(metric.compute()).summary()
     means = {name: entry["mean"] for name, entry in summary["mrae_percent"].items()}

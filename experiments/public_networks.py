@@ -15,7 +15,8 @@ from pignn_lightning.commands.summary import AGREEMENT, disagreement
 from pignn_lightning.emulator import load_rule
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.solver import solve_conditions
-from pignn_lightning.model.effort import Effort
+from pignn_lightning.model.kernels.runner import Effort
+from pignn_lightning.model.projected import kernel_for
 from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.reading import toolkit as en
 from pignn_lightning.reading.engine import Answer, converged_answer, open_engine, relative_error
@@ -54,16 +55,16 @@ def _elements(network: Network) -> str:
 def model_alone(network: Network, rule: UpdateRule) -> dict[str, Any]:
     """Flows against the exact solver's in the worst of the noisy samples, and what they cost."""
     noise = np.random.default_rng(0).normal(1, 0.1, (SAMPLES, network.junction_count))
-    conditions, blocks = Conditions.of(network, demands=network.demands * noise), rule.blocks(network)
-    assert blocks is not None
+    conditions, kernel = Conditions.of(network, demands=network.demands * noise), kernel_for(rule, network)
+    assert kernel is not None
     exact = solve_conditions(network, conditions).flows.numpy()
-    (start, _), (end, factorisations) = (blocks.answers(conditions, Effort(k), raw=False) for k in (0, ITERATIONS))
+    (start, _), (end, factorisations) = (kernel.answers(conditions, Effort(k), raw=False) for k in (0, ITERATIONS))
     checked = Emulator(rule).predict(network, demands=conditions.demands)
     return {
         "start": max(map(relative_error, start.flows, exact)),
         "model": max(map(relative_error, end.flows, exact)),
         "factorisations": int(factorisations.max()),
-        "own_factorisations": blocks.search()[1],
+        "own_factorisations": kernel.search()[1],
         "finished_share": float((checked.method == "exact").mean()),
     }
 

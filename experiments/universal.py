@@ -3,7 +3,7 @@
 import shutil
 
 from experiments.common import RESULTS, Experiment, means, start
-from pignn_lightning.model.weights import SHIPPED
+from pignn_lightning.model.shipped import SHIPPED
 
 
 def universal(experiment: Experiment) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,10 +18,12 @@ from pignn_lightning.hydraulics.block_solver import is_own_state
 from pignn_lightning.hydraulics.chunks import chunk_size, map_chunks
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.graph import graph_of
+from pignn_lightning.hydraulics.kernels.buffers import compiled
 from pignn_lightning.hydraulics.newton import with_gradient
 from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.hydraulics.state import State, joined, overwritten, state_of, with_warnings
-from pignn_lightning.model.effort import Effort
+from pignn_lightning.model.kernels.runner import Effort, WarmKernel
+from pignn_lightning.model.shipped import SHIPPED, shipped_kernel
 from pignn_lightning.network.network import Network
 
 if TYPE_CHECKING:
@@ -35,8 +37,8 @@ _FIRST_CHECK, _CHECK_EVERY = 8, 2  # iterations; a check costs a quarter of one
 class Emulator:
     """A trained model. Get one from `Emulator.load`, or wrap a rule that you have trained."""
 
-    def __init__(self, rule: UpdateRule) -> None:
-        self._rule = rule
+    def __init__(self, rule: UpdateRule | None) -> None:
+        self._given = rule  # None stands for the shipped model, whose rule is built only if its kernel does not serve
 
     @classmethod
     def load(
@@ -46,12 +48,12 @@ class Emulator:
 
         `classes` are those of one's own that the model was made of, since a file never imports any.
         """
-        return cls(load_rule(weights, classes))
+        return cls(None if weights is None else load_rule(weights, classes))
 
     @property
     def supervised(self) -> bool:
         """Whether EPANET's answers trained this model, as they do the supervised baseline."""
-        return self._rule.supervised
+        return self._given is not None and self._given.supervised
 
     def predict(
         self,
@@ -86,32 +88,38 @@ class Emulator:
             pump_speeds=pump_speeds,
             valve_settings=valve_settings,
         )
-        return with_warnings(emulate(self._rule, network, conditions, tolerance, iterations, refine))
+        return with_warnings(emulate(self, network, conditions, tolerance, iterations, refine))
+
+    @cached_property
+    def _rule(self) -> UpdateRule:
+        return load_rule(None) if self._given is None else self._given
+
+    def _kernel(self, network: Network, conditions: Conditions) -> WarmKernel | None:
+        """Make the model ready for these samples. Returns the kernel that takes all its steps, if it has one."""
+        if self._given is None and compiled(conditions.demands) and (kernel := shipped_kernel(network)):
+            return kernel
+        from pignn_lightning.model.projected import kernel_for
+
+        self._rule.check(network)
+        return kernel_for(self._rule.to(conditions.device).eval(), network)
 
 
 def load_rule(weights: str | os.PathLike[str] | None, classes: Iterable[Callable[..., Any]] = ()) -> UpdateRule:
-    from pignn_lightning.model.weights import SHIPPED, load_weights  # `solve` does without torch-geometric
+    from pignn_lightning.model.weights import load_weights  # torch-geometric takes seconds to import
 
     return load_weights(SHIPPED if weights is None else Path(weights), classes)
 
 
 def emulate(
-    rule: UpdateRule,
-    network: Network,
-    conditions: Conditions,
-    tolerance: float,
-    iterations: int,
-    refine: bool,
+    model: Emulator, network: Network, conditions: Conditions, tolerance: float, iterations: int, refine: bool
 ) -> State:
     """`Emulator.predict` on checked conditions."""
     tolerance = solver.checked_tolerance(tolerance)
     if isinstance(iterations, bool) or not hasattr(iterations, "__index__") or iterations < 1:
         raise InputError(f"iterations must be a whole number of at least 1; got {iterations!r}.")
-    rule.check(network)
-    rule.to(conditions.device).eval()
 
-    effort, blocks = Effort(iterations, tolerance, stop_early=bool(refine)), rule.blocks(network)
-    if refine and blocks is not None and not is_own_state(network, blocks.start):
+    effort, kernel = Effort(iterations, tolerance, stop_early=bool(refine)), model._kernel(network, conditions)
+    if refine and kernel is not None and not is_own_state(network, kernel.start):
         return solver.solve_conditions(network, conditions, min(tolerance, solver.TOLERANCE))
 
     def finished(state: State, some: Conditions) -> State:
@@ -121,15 +129,14 @@ def emulate(
         exact = solver.solve_conditions(network, some.take(unfinished), min(tolerance, solver.TOLERANCE))
         return overwritten(state, unfinished, exact)
 
-    if blocks is not None and not conditions.requires_grad:
-        return finished(blocks.state(conditions, effort), conditions)
+    if kernel is not None and not conditions.requires_grad:
+        return finished(kernel.state(conditions, effort), conditions)
 
     def run(chunk: slice) -> State:
         problem = Problem.of(network, conditions.take(chunk))
         point, residual, converged = (
-            blocks.points(problem.conditions, effort) if blocks else _iterate(rule, problem, effort)
+            kernel.points(problem, effort) if kernel else _iterate(model._rule, problem, effort)
         )
-        point = replace(point, modes=None) if problem.switches is None else point
         if conditions.requires_grad:
             point = with_gradient(problem, _harmless(problem, point, converged) if refine else point)
         return finished(state_of(problem, point, residual, converged, torch.zeros_like(converged)), problem.conditions)
@@ -143,7 +150,7 @@ def emulate(
 def _iterate(rule: UpdateRule, problem: Problem, effort: Effort) -> tuple[Point, Tensor, Tensor]:
     """The answer, its residual and whether it converged. A sample keeps the first answer that did."""
     kept: tuple[Point, Tensor, Tensor] | None = None
-    for number, step in enumerate(islice(rule.run(problem), effort.iterations), start=1):
+    for number, step in enumerate(islice(rule.steps(problem), effort.iterations), start=1):
         if number < effort.iterations and not (
             effort.stop_early and number >= _FIRST_CHECK and number % _CHECK_EVERY == 0
         ):

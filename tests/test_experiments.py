@@ -10,7 +10,7 @@ from support import CLEAN, ROOT, run
 from experiments import common, docs
 from experiments.bench import METHODS
 from experiments.common import measured, start
-from pignn_lightning.model.weights import SHIPPED
+from pignn_lightning.model.shipped import SHIPPED
 
 
 @pytest.fixture(autouse=True)

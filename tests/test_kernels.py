@@ -8,10 +8,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ROOT, conditions_on, named, problem_on
-from torch_geometric.nn.aggr import MaxAggregation
+from support import ROOT, conditions_on, named
 
-from pignn_lightning.hydraulics import laws, linear, propagation
+from pignn_lightning.hydraulics import laws, linear
 from pignn_lightning.hydraulics.block_solver import solve_blocks
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.graph import graph_of
@@ -19,10 +18,6 @@ from pignn_lightning.hydraulics.kernels.elimination import factor_rows
 from pignn_lightning.hydraulics.newton import newton
 from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.hydraulics.state import state_of
-from pignn_lightning.model import features
-from pignn_lightning.model.aggregation import CompiledMax
-from pignn_lightning.model.gcn import GCN, bound
-from pignn_lightning.model.kernels.fused import FusedGCN
 from pignn_lightning.synthetic.networks import synthetic_network
 
 seeds = st.integers(0, 10**6)
@@ -56,34 +51,6 @@ def test_the_factor_of_a_large_network_stays_sparse():
     assert factor_rows(graph.plan) < 20 * graph.junctions
 
 
-@given(seeds, st.booleans())
-def test_propagation(seed, with_tolls):
-    torch.manual_seed(seed)
-    problem = problem_on(synthetic_network(seed, (4, 60)), 19)
-    graph, signed = problem.graph, torch.arange(19)[None] % 2 == 0
-    tolls = 5.0 * (noise(graph.links, 19) > 1) if with_tolls else None
-    # Mostly downstream: where two messages tie, which of them a node takes is a matter of choice.
-    losses = solve_losses(problem) * (1 + 0.2 * noise(graph.links, 19)) + 1e-3 * noise(graph.links, 19)
-    known = problem.with_fixed_heads(-torch.inf)
-    unsigned = torch.zeros_like(signed)
-    torch.testing.assert_close(
-        *(run(graph, known, losses, unsigned) for run in (propagation.propagate, propagation.plain_propagate))
-    )
-    losses = losses.abs() * torch.where(noise(graph.links, 1) > 0, 1, -1)
-    tolls = torch.rand_like(losses) if tolls is None else tolls + torch.rand_like(losses)  # so that none tie
-
-    def through(run):
-        return lambda losses, fixed: [run(graph, torch.cat([known[: graph.junctions], fixed]), losses, signed, tolls)]
-
-    same_with_gradients(
-        through(propagation.propagate), through(propagation.plain_propagate), losses, problem.fixed_heads
-    )
-
-
-def solve_losses(problem):
-    return problem.graph.drops(newton(problem, 1e-8)[0].heads)
-
-
 @given(seeds)
 def test_whole_solve_kernel(seed):
     network = synthetic_network(seed, (4, 60), elements=0.7)
@@ -112,51 +79,6 @@ def test_the_kernels_residual():
 def test_powers(exponent):
     bases = 10 ** torch.linspace(-30, 30, 4800, dtype=torch.float64).view(-1, 48)
     torch.testing.assert_close(laws.power(bases, exponent), bases**exponent, rtol=3e-13, atol=0)
-
-
-def test_features():
-    torch.manual_seed(0)
-    values = [noise(40, 21) * (3 * noise(40, 21)).exp() for _ in range(4)]
-    values[2][:, 0] = values[3][:, 1] = values[0][0] = 0  # a solved sample, a first step, a still pipe
-    signals = features.Signals(*values, (2 * noise(40, 21)).exp(), noise(40, 21).exp(), noise(1, 21).exp())
-    torch.testing.assert_close(
-        features.edge_features(signals), features.plain_edge_features(signals), rtol=1e-5, atol=1e-5
-    )
-
-
-@pytest.mark.parametrize(("width", "layers"), [(8, 0), (8, 1), (16, 1), (5, 3)])
-@torch.no_grad()
-def test_fused_f1(width, layers):
-    torch.manual_seed(0)
-    graph, f1 = graph_of(named("fossolo")), GCN(2, 8, 3, width, layers)
-    nodes, edges = torch.randn(graph.nodes, 2, 21), 3 * torch.randn(graph.links, 8, 21)
-    plain = f1(nodes.transpose(1, 2), edges.transpose(1, 2), graph.edge_index)
-    expected = (plain[: graph.links] + plain[graph.links :]).permute(2, 0, 1) / 2
-    torch.testing.assert_close(FusedGCN(f1, graph, nodes)(edges), expected, rtol=1e-4, atol=1e-5)
-
-
-@pytest.mark.parametrize(("layers", "floored"), [(1, False), (3, True)])
-def test_fused_layers_and_their_gradient(layers, floored):
-    torch.manual_seed(0)
-    graph, f1 = graph_of(named("fossolo")), GCN(2, 2, 1, 32, layers, floored)
-    inputs = torch.randn(graph.nodes, 3, 2, requires_grad=True), torch.randn(2 * graph.links, 3, 2, requires_grad=True)
-    fused, mix = bound(f1, graph.edge_index), torch.randn(2 * graph.links, 3, 1)
-    assert fused.__name__ == "fused"
-    results = [
-        [output, *torch.autograd.grad((output * mix).sum(), [*inputs, *f1.parameters()])]
-        for output in (fused(*inputs), f1(*inputs, graph.edge_index))
-    ]
-    torch.testing.assert_close(*results, rtol=1e-3, atol=1e-4)
-
-
-def test_max_aggregation():
-    torch.manual_seed(0)
-    targets = torch.randint(0, 6, (30,))
-
-    def through(aggregation):
-        return lambda messages: [aggregation(messages, targets, dim_size=7, dim=0)]
-
-    same_with_gradients(through(CompiledMax()), through(MaxAggregation()), noise(30, 3, 5))
 
 
 def test_the_cache_notices_a_changed_constant_and_a_damaged_file(tmp_path):

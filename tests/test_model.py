@@ -16,10 +16,11 @@ from pignn_lightning.evaluation.published import TITLES, table_3
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.model import features
-from pignn_lightning.model.loss import Loss, loss_terms
+from pignn_lightning.model.loss import Loss
 from pignn_lightning.model.paper import PaperRule
 from pignn_lightning.model.projected import ProjectedRule
-from pignn_lightning.model.weights import SHIPPED, load_weights, save_weights
+from pignn_lightning.model.shipped import SHIPPED
+from pignn_lightning.model.weights import load_weights, save_weights
 from pignn_lightning.synthetic.networks import synthetic_network
 
 
@@ -57,7 +58,7 @@ def slope_and_difference(rule, loss):
 
 def test_gradient_of_the_papers_rule():
     rule, problem = random_rule("paper"), problem_on(named("hanoi"))
-    slope, difference = slope_and_difference(rule, lambda: Loss()(loss_terms(problem, rule(problem, 3))).mean())
+    slope, difference = slope_and_difference(rule, lambda: Loss().of(rule(problem, 3)).mean())
     assert slope == pytest.approx(difference, rel=1e-4)
 
 
@@ -100,7 +101,7 @@ def test_any_weights_balance_mass_and_have_finite_gradients(seed):
     rule, problem = random_rule("projected"), problem_on(synthetic_network(seed, (10, 60), elements=0.7))
     estimate = rule(problem, 8)
     torch.testing.assert_close(estimate.demands, problem.demands, rtol=0, atol=1e-8 * float(estimate.scale.max()))
-    Loss(logarithmic=True)(loss_terms(problem, estimate)).mean().backward()
+    Loss(logarithmic=True).of(estimate).mean().backward()
     assert all(weight.grad.isfinite().all() for weight in rule.parameters())
 
 
@@ -113,7 +114,7 @@ def test_a_tree_is_solved_at_once_with_finite_gradients():
     tree = replace(network, **links)
     problem = Problem.of(tree, Conditions.of(tree))
     np.testing.assert_allclose(rule(problem, 1).point.flows[:, 0].detach(), [0.044, 0.030, 0.008])
-    Loss(logarithmic=True)(loss_terms(problem, rule(problem, 15))).backward()
+    Loss(logarithmic=True).of(rule(problem, 15)).backward()
     assert all(weight.grad.isfinite().all() for weight in rule.parameters())
 
 

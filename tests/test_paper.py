@@ -15,9 +15,9 @@ from torch.nn.functional import selu
 from pignn_lightning import Network
 from pignn_lightning.data.reference import run_epanet
 from pignn_lightning.hydraulics.conditions import Conditions
-from pignn_lightning.hydraulics.problem import Point, Problem
-from pignn_lightning.hydraulics.propagation import best_edges, propagate
-from pignn_lightning.model.loss import Loss, loss_terms
+from pignn_lightning.hydraulics.problem import Problem
+from pignn_lightning.model.f2 import f2, propagate, recursion
+from pignn_lightning.model.loss import Loss
 from pignn_lightning.model.paper import PaperRule
 from pignn_lightning.synthetic.networks import synthetic_network
 
@@ -93,7 +93,7 @@ def test_the_rule_is_algorithm_1(authors):
         + 0.1 * np.mean([abs(true_demands[v] - d_tilde[v]) for v in range(31)])
         + 0.1 * np.mean([abs(q_hat[e] - q_tilde[e]) for e in r])
     )
-    assert float(Loss()(loss_terms(problem, estimate))) == pytest.approx(expected, rel=1e-6)
+    assert float(Loss().of(estimate)) == pytest.approx(expected, rel=1e-6)
 
 
 @given(st.integers(0, 10**6))
@@ -109,7 +109,9 @@ def test_theorem_3_2_any_flows_converge_within_the_longest_path(seed):
     longest = max(
         len(path) - 1 for r in reservoirs for path in nx.all_simple_paths(nx.Graph(pairs), r, set(nodes) - {r})
     )
-    assert best_edges(problem.graph, known, losses)[1] == steps <= longest
+    plain = list(recursion(problem.graph, known, losses, UNSIGNED, None))
+    assert len(plain) - 1 == steps <= longest
+    np.testing.assert_allclose(plain[-1][:, 0], list(expected.values()))
     np.testing.assert_allclose(propagate(problem.graph, known, losses, UNSIGNED)[:, 0], list(expected.values()))
 
 
@@ -119,25 +121,25 @@ def test_theorem_3_3_true_flows_come_back_unchanged(name):
     conditions = conditions_on(network)
     problem, reference = Problem.of(network, conditions), run_epanet(network, conditions)
     flows = torch.tensor(reference.flows.T)
-    heads = problem.heads_from(problem.linearise(flows, None)[0], None, UNSIGNED)
+    heads, flows_f2 = f2(problem, flows, None, UNSIGNED)
     np.testing.assert_allclose((heads + problem.datum).T, reference.heads, atol=1e-5)
-    np.testing.assert_allclose(problem.flows_from(Point(flows, heads, None)), flows, atol=2e-6)
+    np.testing.assert_allclose(flows_f2, flows, atol=2e-6)
 
 
 def test_a_junction_with_no_inflow_needs_the_whole_head_loss():
     network = Network.from_inp(CLEAN)
     conditions = Conditions.of(network, demands=[0.014, 0.022, -0.05])
     problem, reference = Problem.of(network, conditions), run_epanet(network, conditions)
-    losses = problem.linearise(torch.tensor(reference.flows.T), None)[0]
-    np.testing.assert_allclose(problem.heads_from(losses, None).T + 80, reference.heads, atol=1e-7)
-    assert problem.heads_from(losses, None, UNSIGNED)[2] + 80 < reference.heads[0, 2] - 1
+    flows = torch.tensor(reference.flows.T)
+    np.testing.assert_allclose(f2(problem, flows, None)[0].T + 80, reference.heads, atol=1e-7)
+    assert f2(problem, flows, None, UNSIGNED)[0][2] + 80 < reference.heads[0, 2] - 1
 
 
 def test_a_nan_does_not_loop():
     problem = problem_on(named("hanoi"), 2)
-    losses = torch.ones(34, 2, dtype=torch.float64)
-    losses[:, 0] = torch.nan
-    assert problem.heads_from(losses, None).isfinite().all(dim=0).tolist() == [False, True]
+    flows = torch.ones(34, 2, dtype=torch.float64)
+    flows[:, 0] = torch.nan
+    assert f2(problem, flows, None)[0].isfinite().all(dim=0).tolist() == [False, True]
 
 
 def test_table_1():

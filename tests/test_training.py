@@ -23,7 +23,8 @@ from pignn_lightning.evaluation.published import table_3
 from pignn_lightning.files import CONFIG_FOLDER
 from pignn_lightning.model.paper import PaperRule
 from pignn_lightning.model.projected import ProjectedRule
-from pignn_lightning.model.weights import SHIPPED, load_weights
+from pignn_lightning.model.shipped import SHIPPED
+from pignn_lightning.model.weights import load_weights
 from pignn_lightning.training import runs
 from pignn_lightning.training.checkpoints import read_record
 from pignn_lightning.training.module import PhysicsInformed
@@ -230,7 +231,7 @@ def test_every_config_composes(group):
         (["scenarios.diameter=-1"], "scenarios.diameter"),
         (["network=file"], "needs network.path"),
         (["network=l_town", "model=paper"], "pump PUMP_1"),
-        (["model=paper", "weights=shipped"], "belong to model=projected"),
+        (["model=paper", "weights=shipped"], "belong to model=warm"),
         (["+trainer.epochs=3"], "trainer.*epochs"),
         (["model=paper", "model.rule.width=4", "model.learning_rate=1e20", "model.clip=null"], "loss is (nan|inf)"),
     ],

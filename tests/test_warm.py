@@ -15,10 +15,11 @@ from pignn_lightning.data.scenarios import Noise
 from pignn_lightning.hydraulics import block_solver, solver
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.model import warm
-from pignn_lightning.model.effort import Effort
-from pignn_lightning.model.loss import Loss, loss_terms
-from pignn_lightning.model.projected import ProjectedRule
-from pignn_lightning.model.weights import SHIPPED, load_weights
+from pignn_lightning.model.kernels.runner import Effort
+from pignn_lightning.model.loss import Loss
+from pignn_lightning.model.projected import ProjectedRule, kernel_for
+from pignn_lightning.model.shipped import SHIPPED
+from pignn_lightning.model.weights import load_weights
 from pignn_lightning.reading.engine import converged_answer, relative_error
 from pignn_lightning.synthetic.networks import synthetic_network
 
@@ -45,8 +46,11 @@ def test_the_kernel_takes_the_steps_of_its_twin(seed):
     """They are far closer to each other than to the answer. A link that changes mode may enter it at another flow."""
     rule, network = random_rule(layers=seed % 3), synthetic_network(seed, (10, 60), elements=0.7)
     problem = problem_on(network, 5, seed)
-    twin, answer = list(islice(rule.run(problem), 30)), block_solver.solve_points(network, problem.conditions, 1e-10)[0]
-    first, steady = warm.resumed(problem, rule.blocks(network).start).modes, torch.ones(5, dtype=torch.bool)
+    twin, answer = (
+        list(islice(rule.steps(problem), 30)),
+        block_solver.solve_points(network, problem.conditions, 1e-10)[0],
+    )
+    first, steady = warm.resumed(problem, kernel_for(rule, network).start).modes, torch.ones(5, dtype=torch.bool)
     for k in range(1, 9):
         ours, theirs = rule(problem, k).point, twin[k - 1].point
         if first is not None:
@@ -76,7 +80,7 @@ def test_the_shipped_model_alone_on_hard_networks(monkeypatch, name):
 def test_the_default_method_leaves_a_network_to_the_solver_if_the_model_ends_in_another_state():
     network, rule = Network.from_inp(epyt("Net1")), load_weights(SHIPPED)
     assert Emulator(rule).predict(network).method.tolist() == ["model"]
-    rule.blocks(network).start.heads[0, 3] += 1
+    kernel_for(rule, network).start.heads[0, 3] += 1
     assert Emulator(rule).predict(network).method.tolist() == ["exact"]
     assert Emulator(rule).predict(network, refine=False).method.tolist() == ["model"]
 
@@ -91,7 +95,7 @@ def test_samples_far_from_the_networks_own_state(tmp_path, kernel):
         "tank_levels": np.repeat(np.transpose(levels), links, axis=0),
     }
     rule = load_weights(SHIPPED) if kernel else load_weights(SHIPPED).double()
-    assert (rule.blocks(network) is not None) == kernel
+    assert (kernel_for(rule, network) is not None) == kernel
     ours, exact = Emulator(rule).predict(network, **inputs), solve(network, **inputs)
     assert (ours.method == "model").mean() > 0.8
     torch.testing.assert_close(ours.flows, exact.flows, rtol=0, atol=1e-6)
@@ -106,24 +110,24 @@ def test_a_sample_does_not_depend_on_its_batch():
 
 def test_the_kernels_residual_is_the_problems():
     problem = problem_on(named("l_town"))
-    point, residual, _ = random_rule().blocks(problem.network).points(problem.conditions, Effort(2))
+    point, residual, _ = kernel_for(random_rule(), problem.network).points(problem, Effort(2))
     assert residual.min() > 1e-7
     torch.testing.assert_close(residual, problem.assess(point, 1.0)[0], rtol=1e-4, atol=0)
 
 
 def test_it_factors_at_the_start_and_at_every_sixth_step():
     network = named("fossolo")
-    blocks = load_weights(SHIPPED).blocks(network)
-    counts = [blocks.answers(conditions_on(network), Effort(k), raw=True)[1].tolist() for k in (1, 5, 6, 20)]
+    kernel = kernel_for(load_weights(SHIPPED), network)
+    counts = [kernel.answers(conditions_on(network), Effort(k), raw=True)[1].tolist() for k in (1, 5, 6, 20)]
     assert counts == [[1] * 4, [1] * 4, [2] * 4, [4] * 4]
 
 
 def test_the_own_state_is_found_again_only_when_the_weights_change():
     network, rule = replace(named("fossolo")), random_rule()
-    first = rule.blocks(network).start
-    assert rule.blocks(network).start is first
+    first = kernel_for(rule, network).start
+    assert kernel_for(rule, network).start is first
     rule.f1.lambda_out.weight.data *= 0.5
-    assert rule.blocks(network).start is not first
+    assert kernel_for(rule, network).start is not first
 
 
 def test_a_subclass_or_a_hook_gets_no_kernel():
@@ -132,7 +136,7 @@ def test_a_subclass_or_a_hook_gets_no_kernel():
 
     network, hooked = Network.from_inp(epyt("Hanoi")), random_rule()
     hooked.f1.beta.register_forward_hook(lambda module, inputs, output: 2 * output)
-    assert [rule.blocks(network) for rule in (random_rule(kind=Mine), hooked, ProjectedRule())] == [None] * 3
+    assert [kernel_for(rule, network) for rule in (random_rule(kind=Mine), hooked, ProjectedRule())] == [None] * 3
     state = Emulator(hooked).predict(network, refine=False)
     assert distance_to_epanet(network, state, epyt("Hanoi")) < 1e-6
 
@@ -147,7 +151,7 @@ def test_the_shipped_weights_beat_the_untrained_rule(name):
 @pytest.mark.parametrize("seed", range(6))
 def test_any_weights_have_finite_gradients(seed):
     rule, problem = random_rule(), problem_on(synthetic_network(seed, (10, 60), elements=0.7))
-    Loss(logarithmic=True)(loss_terms(problem, rule(problem, 8))).mean().backward()
+    Loss(logarithmic=True).of(rule(problem, 8)).mean().backward()
     assert all(weight.grad.isfinite().all() for weight in rule.parameters())
 
 

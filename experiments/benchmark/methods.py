@@ -22,8 +22,8 @@ from pignn_lightning.evaluation.metrics import mrae
 from pignn_lightning.evaluation.published import table_3
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.problem import Point, Problem
-from pignn_lightning.model.effort import Effort
-from pignn_lightning.model.projected import ProjectedRule
+from pignn_lightning.model.kernels.runner import Effort
+from pignn_lightning.model.projected import ProjectedRule, kernel_for
 from pignn_lightning.model.weights import paper_weights
 
 THREADS = os.cpu_count() or 1
@@ -61,9 +61,9 @@ def fewest_k(name: str, quick: bool) -> dict[str, Any]:
             break
     else:
         raise ArithmeticError(f"the shipped model does not beat the paper on {network.name}")
-    blocks = rule.blocks(network)
-    assert blocks is not None
-    factorisations = blocks.answers(Conditions.of(network), Effort(iterations), raw=True)[1]
+    kernel = kernel_for(rule, network)
+    assert kernel is not None
+    factorisations = kernel.answers(Conditions.of(network), Effort(iterations), raw=True)[1]
     return {
         "iterations": iterations,
         "factorisations": int(factorisations[0]),

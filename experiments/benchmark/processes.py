@@ -20,7 +20,7 @@ from experiments.benchmark.methods import THREADS, Samples
 from experiments.common import measured
 from pignn_lightning import Network
 from pignn_lightning.hydraulics.problem import Problem
-from pignn_lightning.model.loss import Loss, loss_terms
+from pignn_lightning.model.loss import Loss
 from pignn_lightning.model.paper import PaperRule
 
 
@@ -73,7 +73,7 @@ def paper_step(network: Network, quick: bool) -> float:
         began = time.perf_counter()
         problem = Problem.of(network, conditions)
         optimiser.zero_grad()
-        Loss()(loss_terms(problem, rule(problem, iterations))).mean().backward()
+        Loss().of(rule(problem, iterations)).mean().backward()
         torch.nn.utils.clip_grad_norm_(rule.parameters(), float(problem.demands.mean()))
         optimiser.step()
         times.append(time.perf_counter() - began)

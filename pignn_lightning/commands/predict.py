@@ -104,10 +104,9 @@ def _method(job: Job) -> tuple[Callable[[Conditions], State], bool]:
     tolerance = solver.checked_tolerance(default if options.tolerance is None else options.tolerance)
     if options.method == "exact":
         return lambda conditions: solver.solve_conditions(network, conditions, tolerance), False
-    rule = emulator.load_rule(options.weights, [_own_class(name) for name in options.model_class])
-    rule.check(network)
+    model = emulator.Emulator.load(options.weights, classes=[_own_class(name) for name in options.model_class])
     settings = tolerance, options.iterations or emulator.ITERATIONS, options.refine
-    return lambda conditions: emulator.emulate(rule, network, conditions, *settings), rule.supervised
+    return lambda conditions: emulator.emulate(model, network, conditions, *settings), model.supervised
 
 
 @torch.no_grad()

@@ -1,5 +1,6 @@
 """The report's figures."""
 
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -11,60 +12,62 @@ from torch_geometric.data import Data
 from pignn_lightning.data.batches import ReferenceBatches, problem_of
 from pignn_lightning.drawing import Shading, draw_network
 from pignn_lightning.evaluation.metrics import Errors, compared, mrae, relative_errors
-from pignn_lightning.model.projected import ProjectedRule
-from pignn_lightning.model.rule import Estimate, UpdateRule
+from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.network.network import Network
 
 _LABELS = {"flows": "flows q̂", "heads": "heads h̃", "demands_f2": "demands d̃"}
-_CONTROL = {"flows": "flows, default rule untrained"}
 _TERMS = {"train/demands": "L(d*, d̂)", "train/demands_f2": "L(d*, d̃)", "train/flows": "L(q̂, q̃)"}
 _CURVE_BATCHES = 3
 
 
-def loss_curves(history: list[dict[str, float]]) -> Figure:
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    epochs = np.arange(1, len(history) + 1)
-    for key, label in _TERMS.items():
-        left.plot(epochs, [epoch.get(key, np.nan) for epoch in history], ".-", label=label)
-    left.set(xlabel="epoch", ylabel="mean over training batches", yscale="log", title="Loss terms")
-    for key, label in (("train/loss", "training loss"), ("val/score", "validation score")):
-        right.plot(epochs, [epoch.get(key, np.nan) for epoch in history], ".-", label=label)
-    right.set(xlabel="epoch", title="Loss and score")
-    if all(epoch.get("val/score", 0) > 0 and epoch.get("train/loss", 0) > 0 for epoch in history):
-        right.set(yscale="log")
-    for axes in (left, right):
+@dataclass(frozen=True)
+class Curves:
+    history: list[dict[str, float]]  # what was logged in each epoch
+    captions: dict[str, str]  # of the loss, the score and the terms
+
+
+def loss_curves(curves: Curves) -> Figure:
+    """The loss and the score are taken at different K, so they have a panel each."""
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    epochs = np.arange(1, len(curves.history) + 1)
+    for axes, name in zip(figure.subplots(1, 3), ("train/loss", "val/score", "terms"), strict=True):
+        lines = _TERMS if name == "terms" else {name: ""}
+        values = np.array([[epoch.get(key, np.nan) for key in lines] for epoch in curves.history])
+        axes.plot(epochs, values, ".-", label=list(lines.values()))
+        axes.set(xlabel="epoch", yscale="linear" if "log10" in curves.captions[name] or (values < 0).any() else "log")
+        axes.set_title(curves.captions[name], fontsize="medium")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.legend()
+    figure.axes[-1].legend()
     return figure
 
 
 @torch.no_grad()
-def error_against_iterations(rule: UpdateRule, batches: ReferenceBatches, used: int, paper: float | None) -> Figure:
-    """On a few batches from across the split, up to half as many iterations again as were used."""
-    last = used + max(used // 2, 2)
-    chosen = [batches[i] for i in np.unique(np.linspace(0, len(batches) - 1, _CURVE_BATCHES).astype(int)).tolist()]
+def errors_by_iteration(rule: UpdateRule, batches: ReferenceBatches, used: int) -> dict[str, torch.Tensor]:
+    """MRAE [iterations, samples] on a few batches from across the split, up to half as many iterations again."""
+    last, found = used + max(used // 2, 2), []
+    for number in np.unique(np.linspace(0, len(batches) - 1, _CURVE_BATCHES).astype(int)).tolist():
+        batch = batches[number]
+        steps = (compared(batch, estimate) for estimate in islice(rule.steps(problem_of(batch)), last))
+        found.append(torch.stack([torch.stack([mrae(*pairs[name]) for name in _LABELS]) for pairs in steps], dim=1))
+    return dict(zip(_LABELS, torch.cat(found, dim=2), strict=True))
+
+
+def error_against_iterations(
+    errors: dict[str, torch.Tensor], control: torch.Tensor, used: int, paper: float | None
+) -> Figure:
+    """`control` holds the flow errors of the same rule untrained."""
     figure = Figure(figsize=(7, 3.6), layout="constrained")
     axes = figure.subplots()
-    for shown, labels, style in ((rule, _LABELS, ".-"), (ProjectedRule(), _CONTROL, "k:")):
-        curves = [_curves(shown, batch, last) for batch in chosen]
-        for name, label in labels.items():
-            errors = torch.cat([curve[name] for curve in curves], dim=1)
-            axes.plot(range(1, last + 1), errors.nanmean(dim=1).clamp(min=1e-16), style, label=label)
+    lines = [(errors[name], label, ".-") for name, label in _LABELS.items()]
+    for values, label, style in [*lines, (control, "flows, the same rule untrained", "k:")]:
+        axes.plot(range(1, len(values) + 1), values.nanmean(dim=1).clamp(min=1e-16), style, label=label)
     if paper is not None:
         axes.axhline(paper, color="C0", linestyle="--", label="the paper's flows, K = 20")
     axes.axvline(used, color="grey", linewidth=0.8)
-    axes.set(xlabel="iterations K", ylabel=f"MRAE (%) on {errors.shape[1]} samples", yscale="log")
+    axes.set(xlabel="iterations K", ylabel=f"MRAE (%) on {control.shape[1]} samples", yscale="log")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend()
     return figure
-
-
-def _curves(rule: UpdateRule, batch: Data, last: int) -> dict[str, torch.Tensor]:
-    """[iterations, samples] for each quantity."""
-    problem = problem_of(batch)
-    steps = [compared(batch, problem, Estimate.of(problem, step)) for step in islice(rule.run(problem), last)]
-    return {name: torch.stack([mrae(*pairs[name]) for pairs in steps]) for name in _LABELS}
 
 
 def _error_map(network: Network, head_errors: torch.Tensor, flow_errors: torch.Tensor, prefix: str) -> Figure:
@@ -84,8 +87,7 @@ def worst_sample(
     rule: UpdateRule, batch: Data, iterations: int
 ) -> tuple[Figure, list[tuple[str, float, float, float]]]:
     """A map of one sample's errors, and its five worst links as (name, our flow, EPANET's, error in percent)."""
-    problem = problem_of(batch)
-    pairs = compared(batch, problem, rule(problem, iterations))
+    pairs = compared(batch, rule(problem_of(batch), iterations))
     (flows, reference), (heads, reference_heads) = ((part[0] for part in pairs[name]) for name in ("flows", "heads"))
     errors, counted = relative_errors(flows, reference)
     links = [

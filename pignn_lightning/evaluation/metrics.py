@@ -10,11 +10,12 @@ from torch_geometric.data import Data
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
+from pignn_lightning.data.batches import ReferenceBatches, problem_of
 from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.constants import FREE
-from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.hydraulics.state import reported_flows
-from pignn_lightning.model.rule import Estimate
+from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.rule import UpdateRule
 
 #: m³/s. A relative error means nothing where the reference is smaller; such entries are counted and left out.
 NEGLIGIBLE = 1e-7
@@ -41,9 +42,10 @@ def conformity(drops: Tensor, flows: Tensor) -> Tensor:
     return 2 * (drops.sign() - flows.sign()).abs().sum(dim=0)
 
 
-def compared(batch: Data, problem: Problem, estimate: Estimate) -> dict[str, tuple[Tensor, Tensor]]:
+def compared(batch: Data, estimate: Estimate) -> dict[str, tuple[Tensor, Tensor]]:
     """For each of `QUANTITIES`, our values and the reference, samples first. Heads are the junctions'."""
-    graph, point, links = problem.graph, estimate.point, len(problem.network.link_names)
+    problem, point = estimate.problem, estimate.point
+    graph, links = problem.graph, len(problem.network.link_names)
 
     def demands(flows: Tensor) -> Tensor:  # what the real links deliver, so outlets count as demand
         return graph.inflows(torch.nn.functional.pad(flows[:links], (0, 0, 0, graph.links - links)))[
@@ -129,8 +131,8 @@ class MRAE(Metric):
         self.add_state("link_sums", torch.zeros(2, links, dtype=torch.float64), dist_reduce_fx="sum")
         self.add_state("junction_sums", torch.zeros(junctions, dtype=torch.float64), dist_reduce_fx="sum")
 
-    def update(self, batch: Data, problem: Problem, estimate: Estimate) -> None:
-        pairs, point = compared(batch, problem, estimate), estimate.point
+    def update(self, batch: Data, estimate: Estimate) -> None:
+        pairs, problem, point = compared(batch, estimate), estimate.problem, estimate.point
         head_errors, flow_errors = ((pairs[name][0] - pairs[name][1]).abs() for name in ("heads", "flows"))
         # Water runs uphill in a pump, so conformity is about open pipes.
         links = len(problem.network.link_names)
@@ -162,3 +164,12 @@ class MRAE(Metric):
             "link_sums": self.link_sums,
             "junction_sums": self.junction_sums,
         }
+
+
+@torch.no_grad()
+def measure(rule: UpdateRule, batches: ReferenceBatches, iterations: int) -> Errors:
+    """A rule's errors on a whole split, in this process."""
+    metric = MRAE()
+    for batch in map(batches.__getitem__, range(len(batches))):
+        metric.update(batch, rule(problem_of(batch), iterations))
+    return Errors.of(metric.compute())

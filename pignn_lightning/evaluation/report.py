@@ -4,6 +4,7 @@ import base64
 import io
 import json
 import math
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ from matplotlib.figure import Figure
 
 from pignn_lightning.data.batches import ReferenceBatches
 from pignn_lightning.evaluation import figures, published
-from pignn_lightning.evaluation.metrics import Errors
+from pignn_lightning.evaluation.metrics import Errors, measure
+from pignn_lightning.evaluation.verdict import verdict
 from pignn_lightning.files import write_text
 from pignn_lightning.model.rule import UpdateRule
 
@@ -22,7 +24,7 @@ ROW_LABELS = {
     "flows": "flows",
     "heads": "heads",
     "demands": "demands from the model's flows",
-    "demands_f2": "demands from f2's heads",
+    "demands_f2": "demands from its heads",
     "epanet_demands": "EPANET's own demands",
 }
 
@@ -33,19 +35,20 @@ def figure_text(entry: dict[str, float] | None) -> str:
 
 
 def terminal_table(metrics: dict[str, Any]) -> str:
+    labelled = ", SUPERVISED by EPANET's flows" if metrics["supervised"] else ""
     lines = [
         f"{metrics['network']}: MRAE in % on {metrics['samples']:,} samples, "
-        f"model={metrics['model']}, K={metrics['iterations']}"
-        + ", SUPERVISED by EPANET's flows"
-        * metrics["supervised"],
-        f"{'':32}{'this model':<24}paper (K=20)",
+        f"model={metrics['model']}, K={metrics['iterations']}{labelled}",
+        f"{'':32}{'this model':<23}{'paper (K=20)':<18}the same rule untrained",
     ]
     for name, label in ROW_LABELS.items():
         ours, paper = metrics["mrae_percent"][name], metrics["paper"]["mrae_percent"].get(name)
-        lines.append(f"{label:32}{figure_text(ours):<24}{figure_text(paper)}")
+        control = metrics["untrained"]["mrae_percent"][name]
+        cells = [figure_text(entry).replace("±", "+-") for entry in (ours, paper, control)]
+        lines.append(f"{label:32}{cells[0]:<23}{cells[1]:<18}{cells[2]}")
     if unsolved := metrics["samples_epanet_could_not_solve"]:
         lines.append(f"{unsolved} more samples are left out because EPANET could not solve them.")
-    return "\n".join(lines).replace("±", "+-")
+    return "\n".join([*lines, "", textwrap.fill(metrics["verdict"], 100)])
 
 
 def write_results(
@@ -53,10 +56,16 @@ def write_results(
     about: dict[str, Any],
     errors: Errors,
     rule: UpdateRule,
+    control: UpdateRule,
     batches: ReferenceBatches,
-    history: list[dict[str, float]],
+    curves: figures.Curves,
 ) -> tuple[dict[str, Any], dict[str, Figure]]:
-    """`about` names the network, weights and iterations. Returns the metrics and the report's figures."""
+    """Returns the metrics and the report's figures.
+
+    `about` names the network, weights and iterations, and `control` is the same rule untrained.
+    """
+    iterations, worst = about["iterations"], errors.worst_sample
+    untrained = errors if control is rule else measure(control, batches, iterations)
     paper = {part: published.table_3(about["network"], part) for part in ("mrae_percent", "mrae_percent_best_95")}
     metrics = {
         "format_version": FORMAT_VERSION,
@@ -66,11 +75,16 @@ def write_results(
         "parameters": sum(weight.numel() for weight in rule.parameters()),
         **errors.summary(),
         "paper": paper,
+        "untrained": {"mrae_percent": untrained.summary()["mrae_percent"]},
     }
-    iterations, worst = about["iterations"], errors.worst_sample
-    drawn = {"loss": figures.loss_curves(history)} if history else {}
+    by_iteration, of_control = (figures.errors_by_iteration(each, batches, iterations) for each in (rule, control))
+    gains = of_control["flows"].nanmean(dim=1) / by_iteration["flows"].nanmean(dim=1)
+    judged = verdict(metrics, gains.nan_to_num(nan=0, posinf=0).tolist())
+    metrics["verdict"] = " ".join(judged.sentences)
+
+    drawn = {"loss": figures.loss_curves(curves)} if curves.history else {}
     paper_flows = paper["mrae_percent"].get("flows", {}).get("mean")
-    drawn["iterations"] = figures.error_against_iterations(rule, batches, iterations, paper_flows)
+    drawn["iterations"] = figures.error_against_iterations(by_iteration, of_control["flows"], iterations, paper_flows)
     if batches.source.network is not None:
         drawn["network"] = figures.mean_errors(batches.source.network, errors)
     drawn["worst"], worst_links = figures.worst_sample(rule, batches.between(worst, worst + 1), iterations)
@@ -78,6 +92,7 @@ def write_results(
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     page = environment.from_string(Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8")).render(
         m=metrics,
+        good=judged.good,
         labels=ROW_LABELS,
         text=figure_text,
         images={name: _data_address(figure) for name, figure in drawn.items()},

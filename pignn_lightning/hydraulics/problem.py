@@ -16,13 +16,11 @@ from pignn_lightning.hydraulics.graph import Graph, graph_of
 from pignn_lightning.hydraulics.laws import Combined, Law
 from pignn_lightning.hydraulics.linear import LinearNetwork, heads_behind
 from pignn_lightning.hydraulics.links import link_groups
-from pignn_lightning.hydraulics.propagation import propagate
 from pignn_lightning.hydraulics.status import Switches, make_switches
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
 
 _PIN_SLOPE = 10.0  # s/m²; a pinning valve's flow is an unknown of its own, so any moderate value serves
-_TOLL = 1e6  # m; f2 crosses a link that does not follow its law only if there is no other way
 
 
 @dataclass(frozen=True)
@@ -175,18 +173,6 @@ class Problem:
         """
         assert self.switches is not None
         return heads_behind(self.graph, *self.switches.held(modes), self.demands).abs() > c.STARVED_HEAD
-
-    def heads_from(self, losses: Tensor, modes: Tensor | None, signed: Tensor | None = None) -> Tensor:
-        """The heads h̃ of f2, spreading from the reservoirs, the tanks and the nodes that valves pin."""
-        known, tolls = self.with_fixed_heads(-math.inf), None
-        if self.switches is not None and modes is not None:
-            tolls = _TOLL * ((modes != FREE).double() + (modes == PINNING) + 3 * ~self.switches.is_real)
-            if (valves := self.switches.regulators) is not None:
-                pinned = torch.where(modes[valves.pins.links] == PINNING, valves.targets, -math.inf)
-                known = known.scatter_reduce(0, valves.pins.nodes[:, None].expand_as(pinned), pinned, "amax")
-        if signed is None:
-            signed = torch.ones_like(self.datum, dtype=torch.bool)
-        return propagate(self.graph, known, losses, signed, tolls)
 
     def flows_from(self, point: Point) -> Tensor:
         """The flows q̃ that the heads imply (eq. 8). A link that does not follow its law keeps its flow."""

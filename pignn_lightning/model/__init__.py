@@ -1,1 +1,1 @@
-"""The graph network, the two update rules, the losses, the rate schedules and the weight files."""
+"""The learned model. With the paper open, read `f1.py`, `f2.py`, `paper.py` (Algorithm 1) and `loss.py`."""

@@ -1,51 +1,56 @@
 """The projected rule from a cold start. Its weights w come from geometry alone, never from the current flows."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from pignn_lightning.hydraulics.constants import FLOW_MARGIN, FREE, PINNING
 from pignn_lightning.hydraulics.problem import Point, Problem
-from pignn_lightning.model import features
-from pignn_lightning.model.projection import Bind, Projection, flow_scale, learned_move, restrained
-from pignn_lightning.model.rule import Step
+from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.f2 import f2
+from pignn_lightning.model.pacing import SOFTENING
+from pignn_lightning.model.projection import Projection, coefficients_of, flow_scale, learned_move, restrained
 
 _CALM = 0.005  # modes are revised once a step moves less than this share of the flow,
 _PATIENCE = 6  # or this many iterations after they last changed
 
 
-def steps(problem: Problem, bind: Bind, use_f2: bool) -> Iterator[Step]:
-    projection, point = _begin(problem)
-    flows, potentials, modes = point.flows, point.heads, point.modes
-    scale = flow_scale(problem, flows)
-    least_slopes, coefficients = _least_slopes(problem, features.SOFTENING * scale), bind(problem, scale)
-    previous, age = torch.zeros_like(flows), torch.ones_like(scale[0])
-    losses, slopes = problem.losses(flows, modes)
-    heads = problem.heads_from(losses, modes)
+@dataclass(frozen=True)
+class ColdStart:
+    use_f2: bool  # whether f1 sees q̃
 
-    while True:
-        # The potentials are Π's own least-squares heads. They only keep the numbers small, and set modes.
-        residual, change = projection.fit(problem, Point(flows, potentials, modes), losses)
-        potentials, slopes = potentials + change.detach(), torch.maximum(slopes, least_slopes)
-        with torch.no_grad():
-            flows_f2 = problem.flows_from(Point(flows, heads, modes)) if use_f2 else flows
-        move = learned_move(projection, coefficients, flows, flows_f2, residual, previous, slopes, scale)
-        previous = projection.only_free(move)
-        if modes is None:
-            flows = flows + move
-        else:
-            point = _advance(problem, Point(flows, potentials, modes), move, residual, losses, age >= _PATIENCE)
-            assert point.modes is not None
-            switched = (point.modes != modes).any(dim=0)
-            age = torch.where(switched, 1, age + 1)
-            if switched.any():
-                projection, modes = Projection.of(problem, problem.weights(point.modes), point.modes), point.modes
-                previous = projection.only_free(previous) * ~switched
-            flows, _ = projection.linear.route(point.flows, problem.demands)
+    def steps(self, f1: nn.Module, problem: Problem) -> Iterator[Estimate]:
+        projection, point = _begin(problem)
+        flows, potentials, modes = point.flows, point.heads, point.modes
+        scale = flow_scale(problem, flows)
+        least_slopes, coefficients = _least_slopes(problem, SOFTENING * scale), coefficients_of(f1, problem, scale)
+        previous, age = torch.zeros_like(flows), torch.ones_like(scale[0])
         losses, slopes = problem.losses(flows, modes)
-        heads = problem.heads_from(losses, modes)
-        yield Step(Point(flows, heads, modes), scale)
+        _, flows_f2 = f2(problem, flows, modes, losses=losses)
+
+        while True:
+            # The potentials are Π's own least-squares heads. They only keep the numbers small, and set modes.
+            residual, change = projection.fit(problem, Point(flows, potentials, modes), losses)
+            potentials, slopes = potentials + change.detach(), torch.maximum(slopes, least_slopes)
+            seen = flows_f2 if self.use_f2 else flows
+            move = learned_move(projection, coefficients, flows, seen, residual, previous, slopes, scale)
+            previous = projection.only_free(move)
+            if modes is None:
+                flows = flows + move
+            else:
+                point = _advance(problem, Point(flows, potentials, modes), move, residual, losses, age >= _PATIENCE)
+                assert point.modes is not None
+                switched = (point.modes != modes).any(dim=0)
+                age = torch.where(switched, 1, age + 1)
+                if switched.any():
+                    projection, modes = Projection.of(problem, problem.weights(point.modes), point.modes), point.modes
+                    previous = projection.only_free(previous) * ~switched
+                flows, _ = projection.linear.route(point.flows, problem.demands)
+            losses, slopes = problem.losses(flows, modes)
+            heads, flows_f2 = f2(problem, flows, modes, losses=losses)
+            yield Estimate(problem, flows, heads, flows_f2, modes, scale)
 
 
 @torch.no_grad()

@@ -34,9 +34,10 @@ def own_targets(config: Any) -> list[str]:
 def describe(rule: UpdateRule) -> dict[str, Any]:
     if own_targets(rule.config):
         return {"name": OWN, "settings": rule.config}
-    if type(rule) is not _STOCK.get(rule.name) or rule.title != rule.name:
+    name = type(rule).name
+    if type(rule) is not _STOCK.get(name) or "f1" in rule.settings:
         raise InputError(f"{rule.title} was not made from a config, so it could not be rebuilt.")
-    return {"name": rule.name, "settings": rule.settings}
+    return {"name": name, "settings": rule.settings}
 
 
 def rebuilt(description: dict[str, Any], classes: Iterable[Callable[..., Any]], owner: str) -> UpdateRule:

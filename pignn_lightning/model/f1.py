@@ -1,46 +1,83 @@
-"""Building and calling a rule's f1: the paper's network, or one of the user's own."""
+"""The paper's f1: a graph convolutional network without biases (eq. 1 and section 3.2).
 
-from collections.abc import Callable
+Tensors are [nodes or edges, samples, features], since every sample of a batch shares one graph.
+"""
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear, selu
+from torch_geometric.nn import MessagePassing
 
-from pignn_lightning.errors import InputError
-from pignn_lightning.model import gcn
-
-#: A module, or what makes one from the keywords `node_features`, `edge_features` and `outputs`.
-OwnF1 = nn.Module | Callable[..., nn.Module]
+from pignn_lightning.model.kernels.aggregation import CompiledMax
 
 
-def built(own: OwnF1, node_features: int, edge_features: int, outputs: int) -> nn.Module:
-    if callable(own) and not isinstance(own, nn.Module):
-        own = own(node_features=node_features, edge_features=edge_features, outputs=outputs)
-    if not isinstance(own, nn.Module):
-        raise InputError(f"model.rule.f1 must be a torch.nn.Module, or make one; got {type(own).__name__}.")
-    return own
+class GCN(nn.Module):
+    """The embeddings α and β, `layers` rounds of message passing, and the read-out λ(SeLU(g_u ‖ g_v ‖ z_e))."""
+
+    def __init__(
+        self, node_features: int, edge_features: int, outputs: int, width: int, layers: int, floored: bool = False
+    ) -> None:
+        super().__init__()
+        self.alpha = nn.Linear(node_features, width, bias=False)
+        self.beta = nn.Linear(edge_features, width, bias=False)
+        self.layers = nn.ModuleList(GCNLayer(width, floored) for _ in range(layers))
+        self.lambda_in = nn.Linear(3 * width, width, bias=False)
+        self.lambda_hidden = nn.Linear(width, width, bias=False)
+        self.lambda_out = nn.Linear(width, outputs, bias=False)
+
+    def forward(self, nodes: Tensor, edges: Tensor, edge_index: Tensor) -> Tensor:
+        """From the features D and Q to λ's result, [edges, samples, outputs].
+
+        If `edges` has rows for only half the edges, they stand for both directions.
+        """
+        dtype = self.alpha.weight.dtype
+        nodes, edges = self.alpha(selu(nodes.to(dtype))), self.beta(selu(edges.to(dtype)))  # g and z
+        if len(edges) < edge_index.shape[1]:
+            edges = torch.cat([edges, edges])
+        for layer in self.layers:
+            nodes, edges = layer(nodes, edges, edge_index)
+        of_source, of_target, of_edge = self.read_out().chunk(3, dim=1)
+        nodes = selu(nodes)
+        return (
+            linear(nodes, of_source).index_select(0, edge_index[0])
+            + linear(nodes, of_target).index_select(0, edge_index[1])
+            + linear(selu(edges), of_edge)
+        )
+
+    def read_out(self) -> Tensor:
+        """λ has no activation between its layers, so it is one matrix: [outputs, 3 · width]."""
+        return self.lambda_out.weight @ self.lambda_hidden.weight @ self.lambda_in.weight
 
 
-def on_copies(f1: nn.Module, x: Tensor, edge_index: Tensor, edge_attr: Tensor) -> Tensor:
-    """Batch [samples, rows, features] as torch-geometric does, into one graph with a part for each sample."""
-    samples, nodes, edges = len(x), x.shape[1], edge_index.shape[1]
-    dtype = next((weight.dtype for weight in f1.parameters()), x.dtype)
-    copies = edge_index[:, None] + nodes * torch.arange(samples, device=x.device)[:, None]
-    result = f1(x.flatten(0, 1).to(dtype), copies.flatten(1), edge_attr.flatten(0, 1).to(dtype))
-    if result.ndim != 2 or len(result) != samples * edges:
-        raise InputError(f"f1 must return a row for each of the {samples * edges} edges; got {list(result.shape)}.")
-    return result.unflatten(0, (samples, edges))
+class GCNLayer(MessagePassing):
+    """m_e = γ(SeLU(g_u ‖ g_v ‖ z_e)) for e = e_vu;  g_v ← η(max_u m_e);  z_e ← m_e.
 
+    γ's two node blocks are applied to the nodes before they are gathered, which is the same function at less cost.
+    With `floored`, the maximum is never below zero, as in the authors' code.
+    """
 
-def bound(f1: nn.Module, edge_index: Tensor, outputs: int) -> Callable[[Tensor, Tensor], Tensor]:
-    """f1 on one graph, as a function of [rows, samples, features]. Half the edges stand for both directions."""
-    if isinstance(f1, gcn.GCN):
-        return gcn.bound(f1, edge_index)
+    def __init__(self, width: int, floored: bool = False) -> None:
+        super().__init__(aggr=CompiledMax(), node_dim=0)  # torch-geometric's "max", with a faster gradient
+        self.floored = floored
+        self.gamma = nn.Linear(3 * width, width, bias=False)
+        self.eta = nn.Linear(width, width, bias=False)
 
-    def call(nodes: Tensor, edges: Tensor) -> Tensor:
-        edges = edges if len(edges) == edge_index.shape[1] else torch.cat([edges, edges])
-        result = on_copies(f1, nodes.transpose(0, 1), edge_index, edges.transpose(0, 1))
-        if result.shape[2] != outputs:
-            raise InputError(f"This rule's f1 must return {outputs} values for each edge; got {result.shape[2]}.")
-        return result.transpose(0, 1)
+    def forward(self, nodes: Tensor, edges: Tensor, edge_index: Tensor) -> tuple[Tensor, Tensor]:
+        of_source, of_target, of_edge = self.gamma.weight.chunk(3, dim=1)
+        nodes = selu(nodes)
+        messages = self.edge_updater(
+            edge_index,
+            source=linear(nodes, of_source),
+            target=linear(nodes, of_target),
+            own=linear(selu(edges), of_edge),
+        )
+        return self.propagate(edge_index, messages=messages, size=(len(nodes), len(nodes))), messages
 
-    return call
+    def edge_update(self, source_j: Tensor, target_i: Tensor, own: Tensor) -> Tensor:
+        return source_j.add_(target_i).add_(own)
+
+    def message(self, messages: Tensor) -> Tensor:
+        return messages
+
+    def update(self, inputs: Tensor) -> Tensor:
+        return self.eta(inputs.relu() if self.floored else inputs)

@@ -1,31 +1,31 @@
-"""The paper's three-term L1 loss, which sees no simulator's answer, and the supervised baseline, which does."""
+"""The paper's loss (section 3.5): three L1 terms, none of which sees a simulator's answer."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from pignn_lightning.hydraulics.problem import Problem
-from pignn_lightning.model.rule import Estimate
+from pignn_lightning.model.estimate import Estimate
 
 _LOG_FLOOR = 1e-10  # below this a sample's loss is mostly rounding, and should not steer training
 
 
-def loss_terms(problem: Problem, estimate: Estimate) -> dict[str, Tensor]:
+def loss_terms(estimate: Estimate) -> dict[str, Tensor]:
     """L(d*, d̂), L(d*, d̃) and L(q̂, q̃) for each sample, in units of the rule's flow scale."""
     errors = {
-        "demands": estimate.demands - problem.demands,
-        "demands_f2": estimate.demands_f2 - problem.demands,
-        "flows": estimate.flows_f2 - estimate.point.flows,
+        "demands": estimate.demands - estimate.problem.demands,
+        "demands_f2": estimate.demands_f2 - estimate.problem.demands,
+        "flows": estimate.flows_f2 - estimate.flows,
     }
     return {name: error.abs().mean(dim=0) / estimate.scale[0] for name, error in errors.items()}
 
 
 @dataclass(frozen=True)
 class Loss:
-    """demands · L(d*, d̂) + ρ · L(d*, d̃) + δ · L(q̂, q̃).
+    """demands · L(d*, d̂) + ρ · L(d*, d̃) + δ · L(q̂, q̃). The defaults are the paper's.
 
-    With `logarithmic`, each sample counts by the logarithm of its loss, so that the hardest sample or network
+    With `logarithmic`, each sample counts by the base-10 logarithm of its loss, so that the hardest sample or network
     does not take all the gradient. Over the share `ramp` of a run, ρ and δ rise quadratically from zero.
     """
 
@@ -35,25 +35,34 @@ class Loss:
     logarithmic: bool = False
     ramp: float = 0.0
 
+    def of(self, estimate: Estimate, progress: float = 1.0, labels: Tensor | None = None) -> Tensor:
+        """The loss of each sample."""
+        return self(loss_terms(estimate), progress)
+
     def __call__(self, terms: dict[str, Tensor], progress: float = 1.0) -> Tensor:
-        """[samples]"""
+        """The weighted sum of the three terms."""
         share = (progress / self.ramp) ** 2 if progress < self.ramp else 1.0
         total = self.demands * terms["demands"] + share * self.rho * terms["demands_f2"]
-        return _counted(total + share * self.delta * terms["flows"], self.logarithmic)
+        total = total + share * self.delta * terms["flows"]
+        return logarithm(total) if self.logarithmic else total
 
 
-@dataclass(frozen=True)
-class SupervisedLoss:
-    """L(q̂, EPANET's q), in units of the rule's flow scale. No other loss is ever given a reference."""
+class Objective(Protocol):
+    """What training asks of any loss."""
 
-    logarithmic: bool = False
-
-    def __call__(self, estimate: Estimate, reference_flows: Tensor) -> Tensor:
-        """[samples]. One that EPANET could not solve adds nothing."""
-        flows, solved = estimate.point.flows[: reference_flows.shape[1]], reference_flows[:, 0].isfinite()
-        errors = (flows - reference_flows.T.nan_to_num()).abs().mean(dim=0) / estimate.scale[0]
-        return _counted(errors, self.logarithmic) * solved
+    def of(self, estimate: Estimate, progress: float, labels: Tensor | None) -> Tensor:
+        """[samples]. `progress` is the share of the run that is done. Only the supervised baseline gets `labels`."""
 
 
-def _counted(loss: Tensor, logarithmic: bool) -> Tensor:
-    return torch.log10(loss + _LOG_FLOOR) if logarithmic else loss
+def batch_loss(
+    objective: Objective, estimates: list[Estimate], first: int | None, progress: float, labels: Tensor | None
+) -> Tensor:
+    """The mean over a batch at the last iteration, as in the paper; or at each from the `first` on, with weight k."""
+    last = len(estimates)
+    counted = range(min(first or last, last), last + 1)
+    losses = [objective.of(estimates[k - 1], progress, labels).mean() * (k / sum(counted)) for k in counted]
+    return torch.stack(losses).sum()
+
+
+def logarithm(loss: Tensor) -> Tensor:
+    return torch.log10(loss + _LOG_FLOOR)

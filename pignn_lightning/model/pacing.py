@@ -1,5 +1,9 @@
-"""The limits and the timetable of the projected rule, which its kernel and its PyTorch forms share."""
+"""The sizes, limits and timetable of the projected rule, which its kernel and its PyTorch forms share."""
 
+NODE_FEATURES, EDGE_FEATURES = 2, 8
+SOFTENING = 1e-3  # the share of a typical value that is added to one that may be zero
+TINY = 1e-150
+RATIO_CAP = 1e15  # features that are ratios are cut here, so that their squares fit in float32
 GAIN_LIMIT = 8.0  # on the logarithm of a link's gain
 LENGTH_LIMIT = 1e4  # reached only when the direction is rounding noise, whose gradient would explode
 PUMP_FALL = 0.75  # the share of its flow that a constant-power pump may lose in a move, since it must stay positive

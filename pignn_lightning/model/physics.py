@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.conditions import COLUMNS, Conditions
 from pignn_lightning.hydraulics.linear import LinearNetwork
-from pignn_lightning.hydraulics.problem import Point, Problem
-from pignn_lightning.model.f1 import on_copies
+from pignn_lightning.hydraulics.problem import Problem
+from pignn_lightning.model import f2 as paper
+from pignn_lightning.model.estimate import Estimate
 from pignn_lightning.network.network import Network
 
 
@@ -55,9 +56,11 @@ class Samples:
             raise InputError(f"Flows must be a tensor [samples, links], here {shape}; got {got}.")
         return flows.T.double().contiguous()
 
-    def _point(self, flows: Tensor) -> Point:
+    def _estimate(self, flows: Tensor) -> Estimate:
         problem, flows = self._problem, self._inner(flows)
-        return Point(flows, problem.heads_from(problem.linearise(flows, self._modes)[0], self._modes), self._modes)
+        heads, flows_f2 = paper.f2(problem, flows, self._modes, losses=problem.linearise(flows, self._modes)[0])
+        scale = problem.requested.abs().mean(dim=0, keepdim=True).clamp(min=1e-12)
+        return Estimate(problem, flows, heads, flows_f2, self._modes, scale)
 
     @cached_property
     def _projection(self) -> LinearNetwork:
@@ -77,8 +80,8 @@ def mass_balance(samples: Samples, flows: Tensor) -> Tensor:
 
 def f2(samples: Samples, flows: Tensor) -> tuple[Tensor, Tensor]:
     """Eqs. 6 to 8: the heads [samples, nodes] that these flows give, and the flows that those heads give."""
-    point = samples._point(flows)
-    return (point.heads + samples._problem.datum).T, samples._problem.flows_from(point).T
+    estimate = samples._estimate(flows)
+    return (estimate.heads + samples._problem.datum).T, estimate.flows_f2.T
 
 
 def project(samples: Samples, flows: Tensor) -> Tensor:
@@ -92,3 +95,14 @@ def run_f1(samples: Samples, f1: nn.Module, x: Tensor, edge_attr: Tensor) -> Ten
     `x` is [samples, nodes, features], `edge_attr` is [samples, 2 · links, features], and so is the result.
     """
     return on_copies(f1, x, samples.edge_index, edge_attr)
+
+
+def on_copies(f1: nn.Module, x: Tensor, edge_index: Tensor, edge_attr: Tensor) -> Tensor:
+    """Batch [samples, rows, features] as torch-geometric does, into one graph with a part for each sample."""
+    samples, nodes, edges = len(x), x.shape[1], edge_index.shape[1]
+    dtype = next((weight.dtype for weight in f1.parameters()), x.dtype)
+    copies = edge_index[:, None] + nodes * torch.arange(samples, device=x.device)[:, None]
+    result = f1(x.flatten(0, 1).to(dtype), copies.flatten(1), edge_attr.flatten(0, 1).to(dtype))
+    if result.ndim != 2 or len(result) != samples * edges:
+        raise InputError(f"f1 must return a row for each of the {samples * edges} edges; got {list(result.shape)}.")
+    return result.unflatten(0, (samples, edges))

@@ -1,21 +1,22 @@
-"""The projection Π, and the learned move within it, which both forms of the projected rule make."""
+"""The projection Π, and the learned move within it, which the projected rule makes from a cold or a warm start."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from pignn_lightning.hydraulics.constants import FREE
 from pignn_lightning.hydraulics.linear import LinearNetwork
 from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.model import features
+from pignn_lightning.model.binding import bound
+from pignn_lightning.model.kernels.fused import FusedGCN, pack
+from pignn_lightning.model.kernels.stock import is_fusable
 from pignn_lightning.model.pacing import GAIN_LIMIT, LENGTH_LIMIT, PUMP_FALL
 
 #: f1 as a function of the edge features: a₀, a₁ and a₂ [3, links, samples], averaged over directions.
 Coefficients = Callable[[Tensor], Tensor]
-#: Makes that function for a problem and its d̄.
-Bind = Callable[[Problem, Tensor], Coefficients]
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,21 @@ def flow_scale(problem: Problem, flows: Tensor) -> Tensor:
     return problem.requested.abs().mean(dim=0, keepdim=True) + 0.01 * flows.abs().mean(dim=0) + 1e-12
 
 
+def coefficients_of(f1: nn.Module, problem: Problem, scale: Tensor) -> Coefficients:
+    graph = problem.graph
+    nodes = features.node_features(problem.requested, graph.nodes, scale)
+    if not torch.is_grad_enabled() and is_fusable(f1):
+        return FusedGCN(pack(f1.state_dict()), graph, nodes)
+    on_graph = bound(f1, graph.edge_index, outputs=3)
+
+    def coefficients(edges: Tensor) -> Tensor:
+        outputs = on_graph(nodes.transpose(1, 2), edges.transpose(1, 2))
+        outputs = outputs.to(torch.promote_types(outputs.dtype, torch.float32))
+        return outputs.unflatten(0, (2, -1)).mean(dim=0).permute(2, 0, 1)
+
+    return coefficients
+
+
 def learned_move(
     projection: Projection,
     coefficients: Coefficients,
@@ -63,7 +79,7 @@ def learned_move(
     with torch.no_grad():
         stiffness = projection.only_free(projection.weights * slopes, 1.0)
         edges, centre = features.edge_features(
-            features.Signals(flows, flows_f2, unheld, previous, stiffness, projection.per_root_weight, scale)
+            flows, flows_f2, unheld, previous, stiffness, projection.per_root_weight, scale
         )
     gain, momentum, trust = coefficients(edges)
     gain = torch.exp(torch.addcmul(gain, trust, edges[:, 0]).clamp(-GAIN_LIMIT, GAIN_LIMIT) + centre)

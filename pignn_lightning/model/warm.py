@@ -9,7 +9,7 @@ from itertools import count, islice
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.constants import AT_UPPER, FREE, PINNING
@@ -20,25 +20,46 @@ from pignn_lightning.hydraulics.newton import entered
 from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.hydraulics.supply import relieved
 from pignn_lightning.model import pacing
-from pignn_lightning.model.projection import Bind, Projection, flow_scale, learned_move, restrained
-from pignn_lightning.model.rule import Step
+from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.kernels.fused import pack
+from pignn_lightning.model.kernels.runner import WarmKernel, own_state
+from pignn_lightning.model.kernels.stock import is_fusable
+from pignn_lightning.model.kernels.twins import WARM_FILES, unedited
+from pignn_lightning.model.projection import Projection, coefficients_of, flow_scale, learned_move, restrained
+from pignn_lightning.network.network import Network
 
 
-def steps(problem: Problem, point: Point, bind: Bind) -> Iterator[Step]:
+class WarmStart:
+    def steps(self, f1: nn.Module, problem: Problem) -> Iterator[Estimate]:
+        return islice(_from(f1, problem, resumed(problem, self._own_state(f1, problem))), 1, None)
+
+    def kernel(self, f1: nn.Module, network: Network) -> WarmKernel | None:
+        fits = is_fusable(f1) and all(map(unedited, WARM_FILES))
+        return WarmKernel(pack(f1.state_dict()), network) if fits else None
+
+    def _own_state(self, f1: nn.Module, problem: Problem) -> Start:
+        if kernel := self.kernel(f1, problem.network):
+            return kernel.start
+        weights = b"".join(weight.detach().float().cpu().numpy().tobytes() for weight in f1.parameters())
+        return own_state(type(f1).__name__.encode() + weights, problem.network, lambda: _search(f1, problem))
+
+
+def _from(f1: nn.Module, problem: Problem, point: Point) -> Iterator[Estimate]:
     """The start once it meets the demands, and then the state after each iteration."""
     flows, heads, modes = point.flows, point.heads, point.modes
     scale = flow_scale(problem, flows)
-    coefficients, previous, firm = bind(problem, scale), torch.zeros_like(flows), _firm_slopes(problem, scale)
-    projection = Projection.of(problem, 1 / firm(flows, modes), modes)
+    coefficients, firm = coefficients_of(f1, problem, scale), _firm_slopes(problem, scale)
+    previous, projection = torch.zeros_like(flows), Projection.of(problem, 1 / firm(flows, modes), modes)
     starved, switched = None if modes is None else problem.starved(modes), torch.zeros_like(scale[0], dtype=torch.bool)
     flows = _balanced(problem, projection, Point(flows, heads, modes), starved)
 
     for step in count():
-        losses, slopes = problem.losses(flows, modes)[0], firm(flows, modes)
+        losses, slopes = problem.losses(flows, modes)
+        slopes = firm(flows, modes, slopes)
         if step and step % pacing.RENEW_EVERY == 0:
             projection = Projection.of(problem, torch.where(switched, projection.weights, 1 / slopes), modes)
         residual, change = projection.fit(problem, Point(flows, heads, modes), losses)
-        yield Step(Point(flows, heads + change, modes), scale)
+        yield Estimate.at(problem, Point(flows, heads + change, modes), scale)
 
         heads = heads + change.detach()
         move = learned_move(projection, coefficients, flows, flows, residual, previous, slopes, scale)
@@ -62,14 +83,14 @@ def steps(problem: Problem, point: Point, bind: Bind) -> Iterator[Step]:
         flows = _balanced(problem, projection, Point(flows, heads, modes), starved)
 
 
-def _firm_slopes(problem: Problem, scale: Tensor) -> Callable[[Tensor, Tensor | None], Tensor]:
-    """φ′ as a function of flows and modes, at no less than a trickle."""
+def _firm_slopes(problem: Problem, scale: Tensor) -> Callable[..., Tensor]:
+    """φ′ as a function of flows and modes, at no less than a trickle. It takes the plain slopes, if they are known."""
     trickle = pacing.TRICKLE * scale
     least = problem.law.evaluate(trickle.expand_as(problem.start))[1].detach()
 
     @torch.no_grad()
-    def firm(flows: Tensor, modes: Tensor | None) -> Tensor:
-        slopes, slow = problem.linearise(flows, modes)[1], flows.abs() < trickle
+    def firm(flows: Tensor, modes: Tensor | None, slopes: Tensor | None = None) -> Tensor:
+        slopes, slow = problem.linearise(flows, modes)[1] if slopes is None else slopes, flows.abs() < trickle
         return torch.where(slow if modes is None else slow & (modes == FREE), torch.maximum(slopes, least), slopes)
 
     return firm
@@ -105,10 +126,10 @@ def resumed(problem: Problem, start: Start) -> Point:
 
 
 @torch.no_grad()
-def search(like: Problem, bind: Bind) -> tuple[Array, Array, Array]:
+def _search(f1: nn.Module, like: Problem) -> tuple[Array, Array, Array]:
     """The flows, modes and heads of a problem's network as it is, from a cold start."""
     problem = Problem.of(like.network, Conditions.of(like.network).map(lambda value: value.to(like.start.device)))
-    for step in islice(steps(problem, problem.initial(), bind), pacing.OWN_ITERATIONS + 1):
+    for step in islice(_from(f1, problem, problem.initial()), pacing.OWN_ITERATIONS + 1):
         if problem.assess(point := step.point, pacing.OWN_TOLERANCE)[1].all():
             break
     modes = torch.zeros_like(point.flows)

@@ -19,7 +19,6 @@ from pignn_lightning.text import open_limited
 
 FORMAT_VERSION = CHECKPOINT_VERSION = 2
 CHECKPOINT_KEY = "pignn_lightning"
-SHIPPED = Path(__file__).with_name("universal.safetensors")
 PAPER_WEIGHTS = Path(__file__).with_name("paper_weights")  # the paper's rule, trained on each of its networks
 MAX_BYTES = 2**30
 

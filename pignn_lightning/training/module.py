@@ -1,7 +1,5 @@
 """The LightningModule. The update rule is a plain `nn.Module`; this only trains and measures it."""
 
-from collections.abc import Callable
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +15,11 @@ from torchmetrics import MeanMetric
 from pignn_lightning.data.batches import problem_of
 from pignn_lightning.errors import InputError
 from pignn_lightning.evaluation.metrics import MRAE, QUANTITIES, Errors
-from pignn_lightning.hydraulics.problem import Problem
-from pignn_lightning.model.loss import Loss, SupervisedLoss, loss_terms
-from pignn_lightning.model.physics import Samples
-from pignn_lightning.model.rule import Estimate, UpdateRule
+from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.loss import Loss, batch_loss, loss_terms
+from pignn_lightning.model.own import objective
+from pignn_lightning.model.rule import UpdateRule
+from pignn_lightning.model.supervised import SupervisedLoss
 from pignn_lightning.network.network import Network
 from pignn_lightning.training import parts
 from pignn_lightning.training.parts import SCORE
@@ -28,7 +27,7 @@ from pignn_lightning.training.settings import Settings, TrainingSettings
 
 
 class PhysicsInformed(LightningModule):
-    """Trains with K drawn per batch, and measures MRAE at a fixed K.
+    """Algorithm 1's outer loops: it trains with K drawn for each batch, and measures MRAE at a fixed K.
 
     The validation score is the three-term loss with the paper's weights, so EPANET has no say in which epoch is best,
     and runs with other loss weights stay comparable.
@@ -37,9 +36,11 @@ class PhysicsInformed(LightningModule):
     def __init__(self, rule: UpdateRule, settings: Settings, network: Network | None = None) -> None:
         super().__init__()
         self.rule, self.settings = rule, settings
-        self.loss = parts.build("loss", settings.loss, Callable) if isinstance(settings, TrainingSettings) else None
-        self.labelled = type(self.loss) is SupervisedLoss
         self.score = Loss(logarithmic=settings.model.loss.logarithmic)
+        # A loss of one's own may be a module with weights, so it is an attribute beside its adapter.
+        self.loss = parts.build("loss", settings.loss) if isinstance(settings, TrainingSettings) else self.score
+        self.objective = objective(self.loss)
+        self.labelled = isinstance(self.objective, SupervisedLoss)
         sizes = (network.junction_count, len(network.link_names)) if network else (0, 0)
         self.validation_score = MeanMetric(nan_strategy="disable")
         self.validation_errors, self.test_errors = MRAE(), MRAE(*sizes)
@@ -47,66 +48,54 @@ class PhysicsInformed(LightningModule):
         self._mean_demand = 0.0
 
     def training_step(self, batch: Data, _: int) -> Tensor:
+        iterations = self._draw_iterations()
+        estimates = self.rule.unrolled(problem_of(batch), iterations)
+        labels = batch.reference_flows if self.labelled else None
+        loss = batch_loss(self.objective, estimates, self.settings.model.loss.first_iteration, self.progress(), labels)
+        self._record(loss, estimates[-1], iterations)
+        return loss
+
+    def _draw_iterations(self) -> int:
+        """K depends on the seed and the step alone, so a resumed run draws what it would have."""
         low, high = self.settings.model.train_iterations
-        iterations = int(np.random.default_rng([self.settings.seed, 1, self.global_step]).integers(low, high + 1))
-        problem = problem_of(batch)
-        first = min(self.settings.model.loss.first_iteration or iterations, iterations)
-        counted, losses = range(first, iterations + 1), []
-        for number, step in zip(counted, islice(self.rule.run(problem), first - 1, None), strict=False):
-            estimate = Estimate.of(problem, step)
-            terms = loss_terms(problem, estimate)
-            losses.append(self._loss(batch, problem, estimate, terms).mean() * (number / sum(counted)))
-        loss = torch.stack(losses).sum()
+        return int(np.random.default_rng([self.settings.seed, 1, self.global_step]).integers(low, high + 1))
+
+    def progress(self) -> float:
+        """The share of the run's steps that are done."""
+        return self.global_step / self._planned_steps
+
+    def on_train_start(self) -> None:
+        self._planned_steps = self.trainer.estimated_stepping_batches
+
+    @torch.no_grad()
+    def _record(self, loss: Tensor, estimate: Estimate, iterations: int) -> None:
+        """Log the step, keep its mean demand for clipping, and stop a run that has diverged."""
         if not loss.isfinite():
             raise InputError(
                 f"The loss is {loss.item()} at step {self.global_step}. Lower model.learning_rate or model.clip, "
                 "or check that the network can meet its demands."
             )
-        self._mean_demand = float(problem.demands.abs().mean())
-        logged = {f"train/{name}": term.mean() for name, term in terms.items()}
-        options: dict[str, Any] = {
-            "batch_size": batch.samples,
-            "on_step": True,
-            "on_epoch": True,
-            "sync_dist": True,
-        }
+        self._mean_demand, samples = float(estimate.problem.demands.abs().mean()), estimate.flows.shape[1]
+        options: dict[str, Any] = {"batch_size": samples, "on_step": True, "on_epoch": True, "sync_dist": True}
         self.log("train/loss", loss, prog_bar=True, **options)
-        self.log_dict(logged, **options)
-        self.log("train/K", float(iterations), batch_size=batch.samples)
-        return loss
-
-    def progress(self) -> float:
-        """The share of the run's steps that are done."""
-        return self.global_step / self.trainer.estimated_stepping_batches
-
-    def _loss(self, batch: Data, problem: Problem, estimate: Estimate, terms: dict[str, Tensor]) -> Tensor:
-        assert self.loss is not None
-        if self.labelled:
-            return self.loss(estimate, batch.reference_flows)
-        if isinstance(self.loss, Loss):
-            return self.loss(terms, self.progress() if self.loss.ramp else 1)
-        return self.loss(Samples(problem, estimate.point.modes), estimate.point.flows.T)
-
-    def configure_gradient_clipping(
-        self,
-        optimizer: Optimizer,
-        gradient_clip_val: float | None = None,
-        gradient_clip_algorithm: Any = None,
-    ) -> None:
-        clip = self.settings.model.clip if gradient_clip_val is None else gradient_clip_val
-        algorithm = gradient_clip_algorithm or "norm"
-        self.clip_gradients(optimizer, self._mean_demand if isinstance(clip, str) else clip, algorithm)
+        self.log_dict({f"train/{name}": term.mean() for name, term in loss_terms(estimate).items()}, **options)
+        self.log("train/K", float(iterations), batch_size=samples)
 
     def configure_optimizers(self) -> Any:
         assert isinstance(self.settings, TrainingSettings)
         return parts.optimisation(self.settings, self.parameters())
 
+    def configure_gradient_clipping(
+        self, optimizer: Optimizer, gradient_clip_val: float | None = None, gradient_clip_algorithm: Any = None
+    ) -> None:
+        clip = self.settings.model.clip if gradient_clip_val is None else gradient_clip_val
+        algorithm = gradient_clip_algorithm or "norm"
+        self.clip_gradients(optimizer, self._mean_demand if isinstance(clip, str) else clip, algorithm)
+
     def validation_step(self, batch: Data, _: int) -> None:
-        problem = problem_of(batch)
-        most = self.settings.iterations
-        estimate = self.rule(problem, min(self.settings.model.validation_iterations or most, most))
-        self.validation_errors.update(batch, problem, estimate)
-        scores = self.score(loss_terms(problem, estimate))
+        estimate = self.rule(problem_of(batch), self.settings.validation_iterations)
+        self.validation_errors.update(batch, estimate)
+        scores = self.score.of(estimate)
         self.validation_score.update(scores, (batch.numbers >= 0).to(scores))
 
     def on_validation_epoch_end(self) -> None:
@@ -117,8 +106,7 @@ class PhysicsInformed(LightningModule):
         self.validation_errors.reset()
 
     def test_step(self, batch: Data, _: int) -> None:
-        problem = problem_of(batch)
-        self.test_errors.update(batch, problem, self.rule(problem, self.settings.iterations))
+        self.test_errors.update(batch, self.rule(problem_of(batch), self.settings.iterations))
 
     def on_test_epoch_end(self) -> None:
         found = self.test_errors.compute()

@@ -11,8 +11,9 @@ from lightning import Callback
 
 from pignn_lightning.errors import InputError
 from pignn_lightning.model import weights as weight_files
-from pignn_lightning.model.descriptions import OWN, own_targets
+from pignn_lightning.model.descriptions import OWN, describe, own_targets, rebuilt
 from pignn_lightning.model.rule import UpdateRule
+from pignn_lightning.model.shipped import SHIPPED
 from pignn_lightning.training.settings import Settings, TrainingSettings
 
 SCORE = "val/score"
@@ -50,15 +51,28 @@ def starting_rule(choice: str, settings: Settings) -> UpdateRule:
     fresh = new_rule(settings)
     if choice == "untrained":
         return fresh
-    path = weight_files.SHIPPED if choice == "shipped" else Path(choice).expanduser()
+    path = SHIPPED if choice == "shipped" else Path(choice).expanduser()
     stored = weight_files.read_stored(weight_files.paper_weights(settings.network.name) if choice == "paper" else path)
     mismatch = f"weights={choice} belong to model={{}}, but this run has model={fresh.title}."
     if stored.description["name"] != OWN and own_targets(fresh.config):
-        return stored.into(fresh, mismatch.format(stored.description["name"]) + " They do not fit its shape.")
+        return stored.into(fresh, mismatch.format(stored.rule().title) + " They do not fit its shape.")
     rule = stored.rule(own_classes(settings))
-    if isinstance(settings, TrainingSettings) and rule.title != fresh.title:
+    if isinstance(settings, TrainingSettings) and _family(rule) != _family(fresh):
         raise InputError(mismatch.format(rule.title))
     return rule
+
+
+def _family(rule: UpdateRule) -> tuple[str, str | None]:
+    """The projected rule's cold and warm starts are one family, within which a file decides."""
+    return type(rule).name, rule.settings.get("f1")
+
+
+def untrained(rule: UpdateRule, settings: Settings) -> UpdateRule:
+    """The same rule with the weights that a new run would begin with: the control for what training adds."""
+    if rule.config == settings.model.rule:
+        return new_rule(settings).eval()
+    torch.manual_seed(settings.seed)  # a file described it, so it is rebuilt without importing what the file names
+    return rebuilt(describe(rule), own_classes(settings), "The model").eval()
 
 
 def optimisation(settings: TrainingSettings, parameters: Any) -> dict[str, Any]:

@@ -10,11 +10,13 @@ from safetensors.torch import load_file
 from pignn_lightning.data.datamodule import ScenarioData
 from pignn_lightning.data.scenarios import Noise
 from pignn_lightning.data.sources import Source
+from pignn_lightning.evaluation.figures import Curves
 from pignn_lightning.evaluation.metrics import Errors
 from pignn_lightning.evaluation.report import terminal_table, write_results
 from pignn_lightning.model import weights as weight_files
 from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.training import checkpoints, parts
+from pignn_lightning.training.captions import captions
 from pignn_lightning.training.module import PhysicsInformed
 from pignn_lightning.training.settings import Settings, TrainingSettings
 from pignn_lightning.training.tracking import Job, Tracker, tracking
@@ -128,6 +130,9 @@ def _test(
         "seed": settings.seed,
         "overrides": list(job.overrides),
     }
-    metrics, figures = write_results(job.folder, about, errors, module.rule.cpu().eval(), data.test_set, history)
+    rule = module.rule.cpu().eval()
+    control = rule if about["weights"] == "untrained" else parts.untrained(rule, settings)
+    curves = Curves(history, {key: said[1] for key, said in captions(settings, module.loss).items()})
+    metrics, figures = write_results(job.folder, about, errors, rule, control, data.test_set, curves)
     print(f"\n{terminal_table(metrics)}\nResults are in {job.folder}", flush=True)
     return metrics, figures

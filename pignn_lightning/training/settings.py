@@ -156,6 +156,10 @@ class Settings(_Strict):
     threads: Count | None
     weights: str | None
 
+    @property
+    def validation_iterations(self) -> int:
+        return min(self.model.validation_iterations or self.iterations, self.iterations)
+
     def plain(self) -> dict[str, Any]:
         """Only dicts, lists, strings and numbers, so that a checkpoint loads with `weights_only`."""
         return self.model_dump(mode="json")

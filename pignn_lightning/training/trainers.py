@@ -17,6 +17,7 @@ from torch.multiprocessing import ProcessRaisedException
 from pignn_lightning.errors import InputError
 from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.training import parts
+from pignn_lightning.training.captions import captions
 from pignn_lightning.training.settings import Settings
 from pignn_lightning.training.tracking import Tracker
 
@@ -24,9 +25,13 @@ _NARROW = 32  # up to this width, a second thread costs more than it gives
 
 
 class _ProgressBar(TQDMProgressBar):
-    def get_metrics(self, *arguments: Any, **options: Any) -> dict[str, Any]:
-        """Without the logger's version, which is only a folder's name here."""
-        return {name: value for name, value in super().get_metrics(*arguments, **options).items() if name != "v_num"}
+    """It says whether each loss is a logarithm and at which K it is taken, in as few letters as fit on a line."""
+
+    def get_metrics(self, trainer: Trainer, module: Any) -> dict[str, Any]:
+        shown, said = super().get_metrics(trainer, module), captions(module.settings, module.loss)
+        names = {"train/loss_step": said["train/loss"][0], parts.SCORE: said[parts.SCORE][0]}
+        hidden = "v_num", "train/loss_epoch"  # the logger's version is only a folder's name here
+        return {names.get(name, name): value for name, value in shown.items() if name not in hidden}
 
 
 class _Quiet(Callback):

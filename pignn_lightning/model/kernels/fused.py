@@ -1,5 +1,6 @@
 """f1 for inference on the CPU, in one kernel. The twin is `GCN.forward`, averaged over both directions."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,6 @@ from pignn_lightning.hydraulics.kernels import buffers
 from pignn_lightning.hydraulics.kernels.compiler import inlined, kernel, subroutine
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array, Lanes, larger, load, single, store
 from pignn_lightning.hydraulics.kernels.reference import reference
-from pignn_lightning.model.gcn import GCN
 from pignn_lightning.model.kernels.layers import selu
 
 _ROWS = 8  # rows of a matrix product that are summed together, in registers
@@ -47,8 +47,8 @@ class Scratch(NamedTuple):
 class FusedGCN:
     """Maps edge features [links, 8, samples] to outputs [3, links, samples], for fixed node features."""
 
-    def __init__(self, f1: GCN, graph: Graph, nodes: Tensor) -> None:
-        self.plan, self.weights = graph.plan, pack(f1)
+    def __init__(self, weights: Weights, graph: Graph, nodes: Tensor) -> None:
+        self.plan, self.weights = graph.plan, weights
         self.nodes = buffers.padded(nodes.flatten(0, 1))
         self.work = new_scratch(self.weights, graph)
 
@@ -74,23 +74,24 @@ def new_scratch(weights: Weights, graph: Graph) -> Scratch:
     return Scratch(*(buffers.scratch(count * width, WIDTH, dtype=np.float32) for count in counts))
 
 
-def pack(f1: GCN) -> Weights:
-    width = f1.alpha.out_features
+def pack(weights: Mapping[str, Tensor]) -> Weights:
+    """From the state dict of a stock `GCN`."""
+    width, layers = len(weights["alpha.weight"]), sum(".gamma." in name for name in weights)
     extra = -width % _ROWS
 
     def array(matrix: Tensor, inputs: int = extra, outputs: int = extra) -> Array:
         return pad(matrix.detach().mT, (0, outputs, 0, inputs)).contiguous().numpy()
 
-    weights = dict(f1.named_parameters())
     blocks = [torch.zeros(0, width, 4 * width)] + [
         torch.cat([weights[f"layers.{i}.gamma.weight"], weights[f"layers.{i}.eta.weight"]], dim=1)[None]
-        for i in range(len(f1.layers))
+        for i in range(layers)
     ]
     source, target, edge, eta = map(array, torch.cat(blocks).chunk(4, dim=2))
-    of_source, of_target, of_edge = f1.read_out().chunk(3, dim=1)
+    read_out = weights["lambda_out.weight"] @ weights["lambda_hidden.weight"] @ weights["lambda_in.weight"]
+    of_source, of_target, of_edge = read_out.chunk(3, dim=1)
     return Weights(
-        array(f1.alpha.weight, inputs=0),
-        array(f1.beta.weight, inputs=0),
+        array(weights["alpha.weight"], inputs=0),
+        array(weights["beta.weight"], inputs=0),
         source,
         target,
         edge,

@@ -4,11 +4,14 @@ A sample at a time passes through every layer while it stays in the cache. Lanes
 so the width must be a multiple of `BLOCK`.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
 from pignn_lightning.hydraulics.kernels import buffers
 from pignn_lightning.hydraulics.kernels.compiler import inlined, kernel, subroutine
@@ -224,3 +227,22 @@ class FusedLayers(torch.autograd.Function):
         work = _floats(3, *nodes.shape[1:]), _floats(*edges.shape[1:])
         _backward(ctx.index, _aligned(weights.mT), ctx.kept, ends, nodes, edges, by_weights, *work)
         return torch.from_numpy(nodes), torch.from_numpy(edges), torch.from_numpy(by_weights), None, None
+
+
+def fused(f1: Any, edge_index: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """A stock `GCN` on one graph, with its present weights."""
+    matrices = [matrix for layer in f1.layers for matrix in (*layer.gamma.weight.chunk(3, dim=1), layer.eta.weight)]
+    weights, floor = torch.stack(matrices).mT.unflatten(0, (-1, 4)), 0.0 if f1.layers[0].floored else -math.inf
+    of_source, of_target, of_edge = f1.read_out().chunk(3, dim=1)
+
+    def forward(nodes: Tensor, edges: Tensor) -> Tensor:
+        nodes, edges = (torch.selu(part.transpose(0, 1).float().contiguous()) for part in (nodes, edges))
+        edges = f1.beta(edges if edges.shape[1] == edge_index.shape[1] else torch.cat([edges, edges], dim=1))
+        nodes, edges = FusedLayers.apply(f1.alpha(nodes), edges, weights, edge_index, floor)
+        return (
+            linear(nodes, of_source).index_select(1, edge_index[0])
+            + linear(nodes, of_target).index_select(1, edge_index[1])
+            + linear(edges, of_edge)
+        ).transpose(0, 1)
+
+    return forward

@@ -1,4 +1,4 @@
-"""The warm rule's K steps for a block of samples, from inputs to answers. The twin is `model.warm.steps`."""
+"""The warm rule's K steps for a block of samples, from inputs to answers. The twin is `model.warm.WarmStart`."""
 
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ from pignn_lightning.hydraulics.kernels.reach import is_held, mark_supply, relie
 from pignn_lightning.hydraulics.kernels.reference import reference
 from pignn_lightning.hydraulics.kernels.steady import Answers, Samples, load_block, load_pipes, may_switch, write_block
 from pignn_lightning.model import pacing
-from pignn_lightning.model.features import EDGE_FEATURES, NODE_FEATURES, block_features, signed_asinh
+from pignn_lightning.model.kernels.features import block_features, signed_asinh
 from pignn_lightning.model.kernels.fused import Scratch, Weights, block_f1
 from pignn_lightning.model.kernels.projection import (
     Links,
@@ -44,6 +44,7 @@ from pignn_lightning.model.kernels.projection import (
     residual_after_fit,
     send,
 )
+from pignn_lightning.model.pacing import EDGE_FEATURES, NODE_FEATURES
 
 _NEAR = 4.0  # the residual is worked out only once u is within this many tolerances
 

@@ -1,9 +1,21 @@
-"""Head propagation (the paper's f2) and its reverse sweep."""
+"""f2's head propagation and its gradient in kernels. The twin is `model.f2.propagate`."""
+
+from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from pignn_lightning.hydraulics.graph import Graph
+from pignn_lightning.hydraulics.kernels import buffers
 from pignn_lightning.hydraulics.kernels.compiler import inlined, kernel
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array, Lanes, count, double, larger, load, store, where
+
+
+def propagate(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Tensor | None = None) -> Tensor:
+    if losses.requires_grad or known.requires_grad:
+        return _Propagate.apply(graph, known, losses, signed, tolls)
+    return _run(graph, known, losses, signed, tolls)[0]
 
 
 @inlined
@@ -20,7 +32,7 @@ def _relax(work: Array, source: int, target: int, edge: float, cost: Lanes, drop
 
 
 @kernel
-def propagate(
+def _sweep(
     starts: Array,
     ends: Array,
     sweep: Array,
@@ -69,7 +81,7 @@ def propagate(
 
 
 @kernel
-def accumulate(parents: Array, totals: Array, waiting: Array) -> None:
+def _accumulate(parents: Array, totals: Array, waiting: Array) -> None:
     """Add each node's total to its parent's, leaves first. A root is its own parent."""
     nodes = parents.shape[0]
     for sample in range(parents.shape[1]):
@@ -85,3 +97,44 @@ def accumulate(parents: Array, totals: Array, waiting: Array) -> None:
                 totals[parent, sample] += totals[node, sample]
                 waiting[parent] -= 1
                 node = parent
+
+
+def _run(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Tensor | None) -> tuple[Tensor, Tensor]:
+    samples = losses.shape[1]
+    start = buffers.padded(known.expand(graph.nodes, samples))
+    heads, edges = np.empty_like(start), np.empty_like(start)
+    _sweep(
+        graph.plan.starts,
+        graph.plan.ends,
+        graph.sweep,
+        start,
+        buffers.padded(losses),
+        start[:0] if tolls is None else buffers.padded(tolls.expand_as(losses)),
+        buffers.padded(signed.double().expand(1, samples)),
+        buffers.scratch(3 * graph.nodes, WIDTH),
+        np.empty(graph.nodes, dtype=np.int32),
+        heads,
+        edges,
+    )
+    return buffers.trimmed(heads, samples), buffers.trimmed(edges, samples)
+
+
+class _Propagate(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Any) -> Tensor:
+        heads, edges = _run(graph, known, losses, signed, tolls)
+        ctx.graph = graph
+        ctx.save_for_backward(edges.long(), losses, signed)
+        return heads
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, by_heads: Tensor) -> tuple[None, Tensor, Tensor, None, None]:
+        graph, (edges, losses, signed) = ctx.graph, ctx.saved_tensors
+        reached, edge = edges >= 0, edges.clamp(min=0)
+        parents = torch.where(reached, torch.cat([graph.starts, graph.ends])[edge], torch.arange(graph.nodes)[:, None])
+        totals = by_heads.clone(memory_format=torch.contiguous_format)  # becomes the sum over each subtree
+        _accumulate(parents.contiguous().numpy(), totals.numpy(), np.empty(graph.nodes, dtype=np.int64))
+        passed = torch.where(reached & (signed | (torch.cat([losses, -losses]).gather(0, edge) > 0)), totals, 0.0)
+        by_edges = losses.new_zeros(2 * graph.links, losses.shape[1]).scatter_add_(0, edge, passed)
+        return None, totals * ~reached, by_edges[graph.links :] - by_edges[: graph.links], None, None

@@ -1,4 +1,8 @@
-"""Running the warm rule's kernel on a batch."""
+"""Running the warm rule's kernel on a batch. It needs f1's weights alone, so it does without torch-geometric."""
+
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -11,25 +15,47 @@ from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.kernels.buffers import scratch
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 from pignn_lightning.hydraulics.kernels.steady import Answers
-from pignn_lightning.hydraulics.problem import Point
+from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.hydraulics.state import State
 from pignn_lightning.model import pacing
-from pignn_lightning.model.effort import Effort
-from pignn_lightning.model.features import EDGE_FEATURES, NODE_FEATURES
-from pignn_lightning.model.gcn import GCN
-from pignn_lightning.model.kernels.fused import OUTPUTS, Weights, new_scratch, pack
+from pignn_lightning.model.kernels.fused import OUTPUTS, Weights, new_scratch
 from pignn_lightning.model.kernels.loop import Learned, emulate_samples
 from pignn_lightning.model.kernels.projection import Links
-from pignn_lightning.model.starts import own_state
+from pignn_lightning.model.pacing import EDGE_FEATURES, NODE_FEATURES
 from pignn_lightning.network.network import Network
 
+_OWN_STATES: weakref.WeakKeyDictionary[Network, tuple[bytes, Start]] = weakref.WeakKeyDictionary()
 
-class Blocks:
-    """The rule on one network, with f1's present weights."""
 
-    def __init__(self, f1: GCN, network: Network) -> None:
-        self.network, self.weights = network, pack(f1)
-        self.start = own_state(f1, network, lambda: self.search()[0])
+@dataclass(frozen=True)
+class Effort:
+    """How long a model may work on a sample. With `stop_early`, it stops once the sample is within the tolerance."""
+
+    iterations: int
+    tolerance: float = 0.0
+    stop_early: bool = False
+
+
+def own_state(weights: bytes, network: Network, search: Callable[[], tuple[Array, Array, Array]]) -> Start:
+    """The network's own state, as a model finds it with no help from the exact solver.
+
+    `search` gives flows, modes and heads. It is called once for a network, and again if the weights change.
+    """
+    found = _OWN_STATES.get(network)
+    if found is None or found[0] != weights:
+        flows, modes, heads = search()
+        start = Start(flows, modes, heads, batch.served_demand(network, Conditions.of(network)))
+        usable = np.isfinite(flows).all() and np.isfinite(heads).all()
+        found = _OWN_STATES[network] = weights, start if usable else cold_start(network)
+    return found[1]
+
+
+class WarmKernel:
+    """The warm rule on one network, with given weights of f1."""
+
+    def __init__(self, weights: Weights, network: Network) -> None:
+        self.network, self.weights = network, weights
+        self.start = own_state(b"".join(part.tobytes() for part in weights), network, lambda: self.search()[0])
 
     def search(self) -> tuple[tuple[Array, Array, Array], int]:
         """The network's own flows, modes and heads from a cold start, and how many factorisations they took."""
@@ -40,8 +66,10 @@ class Blocks:
     def state(self, conditions: Conditions, effort: Effort) -> State:
         return batch.state_from(self.answers(conditions, effort, False)[0], self.network, conditions, by_solver=False)
 
-    def points(self, conditions: Conditions, effort: Effort) -> tuple[Point, Tensor, Tensor]:
-        return batch.points_from(self.answers(conditions, effort, True)[0])
+    def points(self, problem: Problem, effort: Effort) -> tuple[Point, Tensor, Tensor]:
+        """The unknowns, their residual, and whether each sample converged."""
+        point, residual, converged = batch.points_from(self.answers(problem.conditions, effort, True)[0])
+        return replace(point, modes=None) if problem.switches is None else point, residual, converged
 
     def answers(
         self, conditions: Conditions, effort: Effort, raw: bool, start: Start | None = None

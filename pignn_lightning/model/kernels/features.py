@@ -1,0 +1,101 @@
+"""The projected rule's edge features in a kernel. The twin is `model.features.edge_features`."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from pignn_lightning.hydraulics.kernels import buffers
+from pignn_lightning.hydraulics.kernels.compiler import inlined, kernel, subroutine
+from pignn_lightning.hydraulics.kernels.functions import quick_log
+from pignn_lightning.hydraulics.kernels.lanes import (
+    WIDTH,
+    Array,
+    Lanes,
+    absolute,
+    double,
+    load,
+    root,
+    single,
+    smaller,
+    store,
+    where,
+)
+from pignn_lightning.model.pacing import EDGE_FEATURES, RATIO_CAP, SOFTENING, TINY
+
+
+def edge_features(*signals: Tensor) -> tuple[Tensor, Tensor]:
+    links, samples = signals[0].shape
+    arrays = tuple(map(buffers.padded, signals))
+    lanes = arrays[0].shape[1]
+    features, centre = np.empty((links, EDGE_FEATURES, lanes), dtype=np.float32), np.empty((1, lanes))
+    _edge_features(arrays, features.reshape(-1, lanes), centre)
+    return buffers.trimmed(features, samples), buffers.trimmed(centre, samples)
+
+
+@inlined
+def _asinh(size: Lanes) -> Lanes:
+    """From a value that is not negative, to float32."""
+    value = single(smaller(size, RATIO_CAP))
+    return quick_log(value + root(value * value + 1.0))
+
+
+@inlined
+def _with_sign(size: Lanes, sign: Lanes) -> Lanes:
+    return where(sign > 0.0, size, where(sign < 0.0, 0.0 - size, 0.0))
+
+
+@kernel
+def _edge_features(signals: Any, features: Array, centre: Array) -> None:
+    for lane in range(0, features.shape[1], WIDTH):
+        block_features(*signals, features, centre, lane)
+
+
+@inlined
+def signed_asinh(value: Lanes) -> Lanes:
+    return _with_sign(_asinh(absolute(value)), value)
+
+
+@subroutine
+def block_features(
+    flows: Array,
+    flows_f2: Array,
+    residual: Array,
+    previous: Array,
+    stiffness: Array,
+    per_root_weight: Array,
+    scale: Array,
+    features: Array,
+    centre: Array,
+    lane: int,
+) -> None:
+    """For one block of lanes. `flows_f2` has no rows if f1 does without it."""
+    links = flows.shape[0]
+    gains, errors, squares, last_squares = double(0.0), double(0.0), double(0.0), double(0.0)
+    for link in range(links):
+        gain, inverse = 0.0 - quick_log(single(load(stiffness, link, lane))), load(per_root_weight, link, lane)
+        store(features, EDGE_FEATURES * link, lane, gain)
+        now, last = load(residual, link, lane) * inverse, load(previous, link, lane) * inverse
+        gains, errors = gains + double(gain), errors + absolute(load(residual, link, lane))
+        squares, last_squares = squares + now * now, last_squares + last * last
+    store(centre, 0, lane, gains / links)
+    mean_gain, least_error = single(gains / links), errors * (SOFTENING / links) + TINY
+    per_size, per_last = 1.0 / (root(squares / links) + TINY), 1.0 / (root(last_squares / links) + TINY)
+    least_flow, per_scale = SOFTENING * load(scale, 0, lane), 1.0 / load(scale, 0, lane)
+    for link in range(links):
+        row, flow, error = EDGE_FEATURES * link, load(flows, link, lane), load(residual, link, lane)
+        inverse, size = load(per_root_weight, link, lane), absolute(flow) + least_flow
+        direction = single(error * inverse * per_size)
+        agreement = direction * single(load(previous, link, lane) * inverse * per_last)
+        strength = _asinh(absolute(direction))
+        store(features, row, lane, load(features, row, lane) - mean_gain)
+        store(features, row + 1, lane, quick_log(single(size * per_scale)) * (1 / 3))
+        store(features, row + 2, lane, strength)
+        store(features, row + 3, lane, signed_asinh(agreement))
+        store(features, row + 4, lane, _with_sign(strength, error * flow))
+        store(features, row + 5, lane, _asinh(single(absolute(error)) / single(load(stiffness, link, lane) * size)))
+        store(features, row + 6, lane, 0.0)
+        store(features, row + 7, lane, 1.0)
+        if flows_f2.shape[0]:
+            gap = absolute(load(flows_f2, link, lane) - flow) / (absolute(error) + least_error)
+            store(features, row + 6, lane, _asinh(gap) * (1 / 3))

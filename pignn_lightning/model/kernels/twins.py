@@ -1,0 +1,52 @@
+"""When a kernel may stand in for its twin, the plain PyTorch code that computes the same.
+
+The plain code is the definition. Once its file is edited, even to add a `print`, the kernel steps aside.
+"""
+
+import functools
+import hashlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from pignn_lightning.hydraulics.kernels.buffers import compiled
+
+#: Each file of model/ as the tests last held its kernel to it. Renew an entry only when those tests pass.
+CHECKSUMS = {
+    "f1": "40bd2b07a5e8",
+    "f2": "5bbac49a7f5d",
+    "features": "5472663aa4f2",
+    "projection": "af045f2c193a",
+    "warm": "aab9b78d592a",
+}
+WARM_FILES = "f1", "features", "projection", "warm"  # what the warm rule's kernel stands in for
+
+
+def checksum(name: str) -> str:
+    """Imports do not count, so that another module may move."""
+    lines = (Path(__file__).parents[1] / f"{name}.py").read_text(encoding="utf-8").splitlines()
+    return hashlib.sha256("\n".join(line for line in lines if not line.startswith("from ")).encode()).hexdigest()[:12]
+
+
+@functools.cache
+def unedited(name: str) -> bool:
+    if not (same := checksum(name) == CHECKSUMS[name]):
+        print(f"model/{name}.py has been edited, so it runs as written, without its faster kernel.", file=sys.stderr)
+    return same
+
+
+def faster_on_cpu(kernel: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Let a kernel stand in for the decorated function, which remains at hand as `__wrapped__`."""
+
+    def decorate(plain: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(plain)
+        def either(*arguments: Any) -> Any:
+            on_cpu = compiled(next(each for each in arguments if isinstance(each, Tensor)))
+            return (kernel if on_cpu and unedited(plain.__module__.rpartition(".")[2]) else plain)(*arguments)
+
+        return either
+
+    return decorate

@@ -1,0 +1,22 @@
+"""The supervised baseline's loss, the only one that is ever given a simulator's answer."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.loss import logarithm
+
+
+@dataclass(frozen=True)
+class SupervisedLoss:
+    """L(q̂, EPANET's q) in units of the rule's flow scale, or with `logarithmic` its base-10 logarithm."""
+
+    logarithmic: bool = False
+
+    def of(self, estimate: Estimate, progress: float, labels: Tensor | None) -> Tensor:
+        """`labels` are EPANET's flows, [samples, links]. A sample that it could not solve adds nothing."""
+        assert labels is not None
+        flows, solved = estimate.flows[: labels.shape[1]], labels[:, 0].isfinite()
+        errors = (flows - labels.T.nan_to_num()).abs().mean(dim=0) / estimate.scale[0]
+        return (logarithm(errors) if self.logarithmic else errors) * solved
