@@ -5,6 +5,7 @@ import torch
 from hypothesis import settings
 
 from pignn_lightning import predict
+from pignn_lightning.hydraulics.kernels import cache
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -28,6 +29,7 @@ def _isolated(tmp_path_factory):
         for name in ("CONFIG", "CACHE", "DATA"):
             patch.setenv(f"WANDB_{name}_DIR", str(home / "wandb"))
         torch.set_num_threads(1)
+        cache._announce()  # it speaks once in a process, so no test that reads stderr meets it
         yield
 
 

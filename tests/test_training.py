@@ -63,7 +63,9 @@ def test_a_short_run_has_a_hundredth_of_the_papers_error(tmp_path):
 
 def test_the_command_is_quiet_and_writes_everything(tmp_path):
     done = command("train", *TINY[:-1], cwd=tmp_path)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0
+    assert [line for line in done.stderr.splitlines() if not line.startswith("Compiling")] == []
+    assert "log10 loss (K=2-4)=" in done.stdout and "log10 val (K=4)=" in done.stdout
     assert "Epoch 1: 100%" in done.stdout
     assert re.search(r"flows +\S+ \+- \S+ +0\.295", done.stdout)  # beside the paper's
     (folder,) = tmp_path.glob("outputs/*/*")

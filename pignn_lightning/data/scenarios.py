@@ -9,8 +9,8 @@ from numpy.random import Generator
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.network.elements import CLOSED, OPEN
 from pignn_lightning.network.network import Network
+from pignn_lightning.simulation.moment import states_at
 from pignn_lightning.simulation.scenarios import Scenarios
-from pignn_lightning.simulation.states import states_at
 
 SAMPLE_SECONDS = 1800
 _LEAST_DIAMETER = 0.2  # of the file's; reached only by noise far beyond the presets

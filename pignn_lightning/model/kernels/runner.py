@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
@@ -69,7 +69,7 @@ class WarmKernel:
     def points(self, problem: Problem, effort: Effort) -> tuple[Point, Tensor, Tensor]:
         """The unknowns, their residual, and whether each sample converged."""
         point, residual, converged = batch.points_from(self.answers(problem.conditions, effort, True)[0])
-        return replace(point, modes=None) if problem.switches is None else point, residual, converged
+        return problem.adopt(point), residual, converged
 
     def answers(
         self, conditions: Conditions, effort: Effort, raw: bool, start: Start | None = None
