@@ -105,10 +105,10 @@ def test_failures_are_listed(simulated, tmp_path):
     ("options", "tables", "cause"),
     [
         (["--nodes", "Z"], {}, "'Z', which is not a node"),
-        ([], {"patterns": "hour,day\n0,1\n1,2\n"}, "pattern step of 10800 s"),
+        ([], {"patterns": "hour,day\n0,1\nsoon,2\n"}, "not a time"),
         ([], {"patterns": "sample,day\na,1\na,2\nb,1\n"}, "same number"),
         ([], {"pump_schedules": "U\n-1\n"}, "zero or positive"),
-        ([], {"closures": "p1 (s)\n60\n"}, "the unit is 's'"),
+        ([], {"closures": "p1 (kg)\n60\n"}, "not a unit of time"),
         ([], {"tank_levels": "T\n1\n2\n", "demand_factors": "B\n1\n2\n3\n"}, "same number of rows"),
     ],
 )

@@ -10,9 +10,10 @@ import pytest
 from support import CLEAN, FAULTS, LOOP, column, table, write
 from test_elements import CASES
 
-from pignn_lightning import InputError
+from pignn_lightning import InputError, Network
 from pignn_lightning.tables import arrangements
 from pignn_lightning.tables.catalogue import read_catalogue
+from pignn_lightning.tables.lists import read_ids, read_valves
 from pignn_lightning.tables.reader import TableReader
 
 NUMERIC = FAULTS / "numeric-ids.inp"
@@ -27,6 +28,7 @@ TABLES |= {
     "row of units": "case,A,B,C\n,l/s,l/s,l/s\nn,4.5,7.25,2.5\n",
     "transposed with a title": "Town model\n\nName,night [L/s],peak [L/s],note\n"
     "c,2.5,12.5,end\nA,4.5,21.5,\nB,7.25,33.75,\n",
+    "dashes for units": "case,A,B,C\n,-,-,-\nn,４.５,7.25,2.5\np,21.5,33.75,12.5\n",
     "attributes": "Node ID,Elevation,Demand (LPS)\nA,12,4.5\nB,9,7.25\nC,15,2.5\nLake,80,-14.25\n",
     "no header": "A,4.5\nB,7.25\nC,2.5\n",
     "long by junction": "junction,scenario,demand,unit\n"
@@ -202,10 +204,15 @@ def test_a_catalogue_whose_first_row_lacks_a_value(tmp_path, first):
         read_catalogue(TableReader(tmp_path), path, 1e-3, 1.0)
 
 
-@pytest.mark.parametrize("other", ["ZÜRICH", "Zürich.", "Zu\u0308rich"])
+@pytest.mark.parametrize("other", ["ZÜRICH", "Zürich."])
 def test_a_long_tables_label_typed_in_two_ways(pignn, other):
     demands = f"sample,junction,demand\n{other},A,4.5\nZürich,B,7.25\n"
     assert "look like one sample's" in pignn(CLEAN, "--method", "exact", demands=demands, status=2)
+
+
+def test_accents_that_are_encoded_in_two_ways(pignn, tmp_path):
+    pignn(CLEAN, "--method", "exact", demands="sample,junction,demand\nZürich,A,4.5\nZu\u0308rich,B,7.25\n")
+    assert main_flow(tmp_path) == [19.75]
 
 
 @pytest.mark.parametrize("content", ["sample,12.0,1.3E+01\npeak,70,80\n", "junction,peak\n12.0,70\n1.3E+01,80\n"])
@@ -213,3 +220,93 @@ def test_ids_that_a_spreadsheet_took_for_numbers(tmp_path, pignn, content):
     pignn("Net1", "--method", "exact", "--quantities", "delivered", demands=content)
     row = table(tmp_path / "out/delivered.csv")["peak"]
     assert [float(row[name]) for name in ("11", "12", "13")] == pytest.approx([150, 70, 80])
+
+
+def test_a_workbooks_error_cells_are_named(pignn):
+    message = pignn("Net1", status=2, demands=(FAULTS / "typed/error-row-dropped.xlsx").read_bytes())
+    assert "'#N/A' is not a number. See cell A3." in message
+    message = pignn(CLEAN, status=2, demands=workbook(notes="x", data="A,B\n1,2\n=A2*2,=B2*2"))
+    assert "'=A2*2' is not a number. See cell A3." in message  # no spreadsheet has computed it
+
+
+@pytest.mark.parametrize(
+    ("name", "network", "junction", "expected"),
+    [
+        ("offset-timezone", "Net1", "11", {"2024-01-01 00:00:00+05:30": 150, "2024-01-01 01:00:00+05:30": 160}),
+        ("dec256", CLEAN, "A", {"a": 1.5, "b": 3}),
+        ("period", CLEAN, "A", {"2024-01": 1.5, "2024-02": 3}),
+        ("f16", CLEAN, "A", {"1": 1.5, "2": 3}),
+    ],
+)
+def test_parquet_types(pignn, tmp_path, name, network, junction, expected):
+    content = (FAULTS / f"typed/{name}.parquet").read_bytes()
+    pignn(network, "--method", "exact", "--quantities", "delivered", demands=content)
+    found = {label: float(row[junction]) for label, row in table(tmp_path / "out/delivered.csv").items()}
+    assert found == pytest.approx(expected)
+
+
+def saved(folder, content):
+    (folder / "table").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return folder / "table"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        (FAULTS / "timed/junctions.txt").read_text().replace("C", "12"),
+        "# hydrants\nB  # by the school\n;A\n12 ; A is next to it\n",
+        "B 12\n",
+        "B;12\n",
+        '"B", "12"\n',
+        "Survey of 2026\n\nelevation,Node ID,zone\n12,B,A\n9,12,A\n",
+        workbook(notes="read me", data="junction\nB\n12"),
+        pd.DataFrame({"node": ["B", "12"], "x": [1.5, 2.5]}).to_parquet(),
+    ],
+    ids=range(8),
+)
+def test_lists_of_ids(tmp_path, content):
+    assert read_ids(saved(tmp_path, content), "node", ["A", "B", "12"], None, None) == ["B", "12"]
+
+
+@pytest.mark.parametrize("content", ["junction\nB\nZ\n", "B\nA\n#N/A\n", workbook(data="B\nA\n#REF!")], ids=range(3))
+def test_a_list_with_an_unknown_id(tmp_path, content):
+    with pytest.raises(InputError, match=r"row 3, column 1: '.*' is not a node"):
+        read_ids(saved(tmp_path, content), "node", ["A", "B"], None, None)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "pipe,node\nP1,A\nP3,C\nP1,A\n",
+        "P1;A\nP3;C\n",
+        workbook(data="Valve,Node ID,Pipe ID\nV1,A,P1\nV2,C,P3"),
+        pd.DataFrame({"link": ["P1", "P3"], "node": ["A", "C"]}, index=[4, 9]).to_parquet(),
+    ],
+    ids=range(4),
+)
+def test_isolation_valves(tmp_path, content):
+    valves, _ = read_valves(TableReader(tmp_path), saved(tmp_path, content), Network.from_inp(CLEAN))
+    assert valves == [("P1", "A"), ("P3", "C")]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("pipe,node\nP1,C\n", "row 2.*not at an end of link P1, which joins Lake and A"),
+        ("pipe,node\nP9,C\n", "'P9' is not a link"),
+        ("pipe,node\n", "lists no valve"),
+        ("pipe,node1,node2\nP1,Lake,A\n", "one column 'node'"),
+    ],
+)
+def test_bad_isolation_valves(tmp_path, content, cause):
+    with pytest.raises(InputError, match=cause):
+        read_valves(TableReader(tmp_path), saved(tmp_path, content), Network.from_inp(CLEAN))
+
+
+def test_speeds_of_a_steady_state_in_words_and_percent(pignn, tmp_path):
+    town = FAULTS / "town.inp"
+    pignn(town, "--method", "exact", pump_speeds="PU\n1\n0\n0.95\n")
+    expected = column(tmp_path / "out/flows.csv", "PU")
+    pignn(town, "--method", "exact", pump_speeds="PU\nON\nfalse\n95%\n")
+    assert column(tmp_path / "out/flows.csv", "PU") == expected and len(set(expected)) == 3
+    assert "percent" in pignn(town, status=2, pump_speeds="PU\n95\n")

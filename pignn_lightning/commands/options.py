@@ -1,15 +1,16 @@
 """The options that commands share, and what they make of them."""
 
 import math
-import re
 import sys
 import tempfile
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from tqdm import tqdm
 
@@ -20,10 +21,11 @@ from pignn_lightning.network.units import Units
 from pignn_lightning.planning.common import SERVICE_PRESSURE
 from pignn_lightning.reading.reader import read_inp
 from pignn_lightning.reading.shipped import file_or_named
-from pignn_lightning.tables.layout import LAYOUTS
+from pignn_lightning.tables.layout import LAYOUTS, is_number
 from pignn_lightning.tables.lists import read_ids, split_ids
 from pignn_lightning.tables.reader import TableReader
-from pignn_lightning.tables.units import size_of
+from pignn_lightning.tables.stamps import DATE_ORDERS, stamp_of
+from pignn_lightning.tables.times import Calendar
 from pignn_lightning.tables.writer import FORMATS
 
 
@@ -56,14 +58,38 @@ def study_parser(command: str, description: str) -> ArgumentParser:
     return parser
 
 
+def add_time_options(parser: ArgumentParser) -> None:
+    """For a command whose tables may have dates."""
+    group = parser.add_argument_group("dates in tables")
+    group.add_argument(
+        "--start",
+        metavar="DATETIME",
+        help="the moment of the file's time zero (default: its start clock time on the day of the earliest row)",
+    )
+    group.add_argument("--date-order", choices=DATE_ORDERS, help="whether the day, the month or the year comes first")
+    group.add_argument(
+        "--time-zone",
+        type=_time_zone,
+        metavar="NAME",
+        help="the zone of the network's clocks, such as Europe/London, which accounts for daylight saving",
+    )
+
+
+def _time_zone(name: str) -> tzinfo:
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        if (stamp := stamp_of(f"2000-01-01 00:00:00 {name}")) and stamp.zone:
+            return stamp.zone
+        raise ArgumentTypeError(f"{name!r} is not a time zone such as Europe/London, UTC or +05:30") from None
+
+
 def seconds(text: str) -> int:
     """Hours as in EPANET, such as 6.5 or 6:30; or a number with s, min, h or d."""
-    if match := re.fullmatch(r"(\d+):([0-5]\d)(?::([0-5]\d))?", text):
-        return 3600 * int(match[1]) + 60 * int(match[2]) + int(match[3] or 0)
-    match = re.fullmatch(r"(\d{1,12}\.?\d*)\s*([a-zA-Z]*)", text)
-    if not match or not (unit := size_of(match[2] or "h", "time")):
+    stamp = stamp_of(f"{text}h" if is_number(text) else text)
+    if stamp is None or stamp.date or stamp.zone or stamp.form == "am/pm":
         raise ArgumentTypeError(f"{text!r} is not a time such as 6.5, 6:30, 90min or 7d")
-    return round(float(match[1]) * unit)
+    return round(stamp.seconds)
 
 
 def positive(text: str) -> float:
@@ -90,6 +116,12 @@ class Job:
     @property
     def service_pressure(self) -> float:
         return _service_pressure(self.options, self.units)
+
+    def calendar(self, duration: int) -> Calendar:
+        """From the options of `add_time_options`, for a run of so many seconds."""
+        options = self.options
+        times = replace(self.network.times, duration=duration)
+        return Calendar(times, options.start, options.date_order, options.time_zone)
 
     def table_name(self, stem: str) -> str:
         return f"{stem}.{self.options.format}"

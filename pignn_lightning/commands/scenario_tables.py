@@ -1,6 +1,5 @@
 """The scenarios of `pignn simulate`, from its tables."""
 
-import math
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -10,89 +9,101 @@ import numpy as np
 
 from pignn_lightning.commands.cases import Labelled, aligned, labelled, read_tables
 from pignn_lightning.commands.options import Job
-from pignn_lightning.errors import InputError, printable
+from pignn_lightning.errors import listing
 from pignn_lightning.simulation.scenarios import Scenarios
-from pignn_lightning.tables.layout import SAMPLE_WORDS, first_word, is_number
-from pignn_lightning.tables.reader import Table, TableReader
-from pignn_lightning.tables.subjects import Subject
-from pignn_lightning.tables.units import size_of, split_unit
+from pignn_lightning.tables.closures import Closures
+from pignn_lightning.tables.reader import TableReader
+from pignn_lightning.tables.series import Series, changes_in_time
+from pignn_lightning.tables.subjects import Floats, Subject
+from pignn_lightning.tables.times import Calendar, read_times
 
 ARRAYS = ("demand_factors", "diameters", "roughness", "tank_levels")
 
 
 class ScenarioTables:
-    """Row i of every table is scenario i. In a table of patterns or schedules, a scenario has a row for each period."""
+    """Scenario i is the same in every table. It has one row in `tables`, and a row for each time in `series`."""
 
-    def __init__(self, job: Job, reader: TableReader) -> None:
-        network, options = job.network, job.options
+    def __init__(self, job: Job, reader: TableReader, duration: int) -> None:
+        network, options, calendar = job.network, job.options, job.calendar(duration)
         self.network, self.notes = network, list[str]()
         self.tables = read_tables(job, reader, {n: path for n in ARRAYS if (path := getattr(options, n))}, self.notes)
-        self.series: dict[str, dict[str, np.ndarray]] = {}
-        sources = [labelled(table) for table in self.tables.values()]
-        if options.closures:
-            subject = Subject.plain("closure times", "link", network.link_names, math.inf, ("time", 3600.0), least=0)
-            self.tables["closures"] = table = reader.read(options.closures, subject)
-            sources.append(labelled(table))
-            self.notes += table.notes
-        for name, subject in (
-            ("patterns", Subject.plain("factors", "pattern", list(network.patterns), 1.0, ("number", 1.0))),
-            ("pump_schedules", Subject.plain("speeds", "pump", network.pump_names, 1.0, ("number", 1.0), least=0)),
-        ):
+        self.series: dict[str, Series] = {}
+        for name in [name for name, table in self.tables.items() if changes_in_time(table)]:
+            if name == "demand_factors":
+                self.series[name] = Series(self.tables.pop(name), calendar.times)
+            else:
+                what, path = name.replace("_", " "), self.tables[name].path
+                self.notes.append(f"{path}: each row is a scenario, since {what} cannot be set during a run.")
+        for name, subject in (("patterns", Subject.patterns(network)), ("pump_schedules", Subject.schedules(network))):
             if path := getattr(options, name):
-                table = reader.read(path, subject)
-                sources.append(self._add_series(name, table, subject))
-                self.notes += table.notes
+                self.series[name] = Series(reader.read(path, subject), calendar.times)
+                self.notes += self.series[name].table.notes
+        closures = Closures(reader, options.closures, network.link_names) if options.closures else None
+        self.outages = self._place_in_time(closures, calendar)
+
+        sources = [labelled(table) for table in self.tables.values()]
+        if closures:
+            sources.append(_source(closures.path, closures.count, closures.labels))
+        sources += [_source(each.table.path, len(each.groups), each.labels) for each in self.series.values()]
         self.count, self.labels = aligned(sources)
 
-    def _add_series(self, name: str, table: Table, subject: Subject) -> Labelled:
-        headers, parts = table.label_headers, list(table.label_parts()) or [()] * table.rows
-        naming = [i for i, header in enumerate(headers) if first_word(header) in SAMPLE_WORDS]
-        groups: dict[str, list[int]] = {}
-        for row, cells in enumerate(parts):
-            groups.setdefault(" ".join(cells[i] for i in naming), []).append(row)
-        if len({len(rows) for rows in groups.values()}) > 1:
-            counts = sorted((len(rows), printable(label)) for label, rows in groups.items())
-            raise InputError(
-                f"{table.path}: sample '{counts[0][1]}' has {counts[0][0]} periods and '{counts[-1][1]}' has "
-                f"{counts[-1][0]}. Every sample needs the same number."
+    def _place_in_time(self, closures: Closures | None, calendar: Calendar) -> dict[str, Floats]:
+        """Read the times of all the tables. Returns the outages, as `Closures.spans` has them."""
+        stated = [series.time_columns for series in self.series.values() if series.time_columns]
+        timeline = read_times(stated + (closures.time_columns if closures else []), calendar)
+        self.notes += timeline.notes
+        found = iter(timeline.tables)
+        for series in self.series.values():
+            self.notes += series.place(next(found) if series.time_columns else None)
+        if closures is None:
+            return {}
+        outages, duration = closures.spans(list(found)), calendar.times.duration
+        self.notes += closures.notes
+        if late := [link for link, (starts, _) in outages.items() if starts.min() > duration]:
+            self.notes.append(
+                f"{closures.path} closes link {listing(late)} only after the run ends, at {duration / 3600:g} hours. "
+                "Its numbers are hours unless a header names another unit."
             )
-        for column in set(range(len(headers))) - set(naming):
-            for rows in groups.values():
-                self._check_periods(table.path, headers[column], [parts[row][column] for row in rows])
-        values = table.values(0, table.rows)[list(groups.values())]
-        self.series[name] = {subject.names[i]: values[:, :, i] for i in np.flatnonzero(table.given)}
-        return table.path, len(groups), (lambda: iter(groups)) if naming else None
-
-    def _check_periods(self, path: Path, header: str, cells: list[str]) -> None:
-        """Rows are successive pattern periods, so a column of times or numbers must say the same."""
-        step = self.network.times.pattern_step
-        if all(map(is_number, cells)):
-            unit = size_of(split_unit(header)[1] or header.rpartition("_")[2], "time")
-            gaps = np.diff([float(cell.replace(",", ".")) for cell in cells])
-            units = [unit] if unit else [1, 3600] if first_word(header) == "time" else [step, 1]
-        elif all(len(parts := cell.split(":")) in (2, 3) and "".join(parts).isdecimal() for cell in cells):
-            clock = [sum(int(part) * 60 ** (2 - i) for i, part in enumerate(cell.split(":"))) for cell in cells]
-            gaps, units = np.diff(clock) % 86400 + 86400 * (step // 86400), [1]
-        else:
-            return
-        if not any(np.allclose(gaps * each, step, atol=2, rtol=1e-3) for each in units):
-            raise InputError(
-                f"{path}: column '{printable(header)}' does not rise by the file's pattern step of {step} s. Give a "
-                "row for each period in order, and a column 'sample' if there are several scenarios."
-            )
+        return outages
 
     def blocks(self, size: int) -> Iterator[tuple[list[str], Scenarios]]:
         for first in range(0, self.count, size):
             rows = min(size, self.count - first)
-            given: dict[str, Any] = {name: table.values(first, rows) for name, table in self.tables.items()}
-            if "closures" in given:
-                times = given["closures"].T
-                closed = np.flatnonzero(np.isfinite(times).any(axis=1))
-                given["closures"] = {self.network.link_names[link]: times[link] for link in closed}
+            given: dict[str, Any] = {
+                name: np.nan_to_num(table.values(first, rows), nan=1.0) for name, table in self.tables.items()
+            }
             for name, series in self.series.items():
-                given[name] = {
-                    key: each if len(each) == 1 else each[first : first + rows] for key, each in series.items()
-                }
-            given.setdefault("demand_factors", np.ones((1, self.network.junction_count)))
-            given["demand_factors"] = np.broadcast_to(given["demand_factors"], (rows, self.network.junction_count))
+                given[name] = self._changing(name, series, _part(len(series.groups), first, rows))
+            spans = {link: each[:, _part(each.shape[1], first, rows)] for link, each in self.outages.items()}
+            spans = {link: each for link, each in spans.items() if np.isfinite(each).any()}
+            given["closures"] = {link: starts for link, (starts, _) in spans.items()}
+            given["reopenings"] = {link: ends for link, (_, ends) in spans.items()}
+            # These have a row for every scenario of the block, even if no other input does.
+            factors, shape = given.get("demand_factors", 1.0), (rows, self.network.junction_count)
+            if isinstance(factors, dict):
+                given["demand_factors"] = {time: np.broadcast_to(each, shape) for time, each in factors.items()}
+            else:
+                given["demand_factors"] = np.broadcast_to(factors, shape)
             yield list(islice(self.labels, rows)), Scenarios.of(self.network, **given)
+
+    def _changing(self, name: str, series: Series, scenarios: slice) -> dict[Any, Any]:
+        """As `simulate` takes the input `name`."""
+        if name == "demand_factors":
+            return series.by_time(scenarios)
+        ids = self.network.pump_names if name == "pump_schedules" else list(self.network.patterns)
+        given = np.flatnonzero(series.table.given)
+        if series.repeats:
+            values = series.periods(scenarios)
+            if series.time_columns is None or not np.isnan(values).any():
+                return {ids[i]: np.nan_to_num(values[:, :, i], nan=1.0) for i in given}
+        rows = series.by_time(scenarios)
+        return {ids[i]: {time: values[:, i] for time, values in rows.items()} for i in given}
+
+
+def _source(path: Path, count: int, labels: list[str] | None) -> Labelled:
+    return path, count, (lambda: iter(labels)) if labels else None
+
+
+def _part(count: int, first: int, rows: int) -> slice:
+    """Of a table's scenarios, where a single one stands for all."""
+    return slice(0, 1) if count == 1 else slice(first, first + rows)

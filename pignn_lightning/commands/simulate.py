@@ -13,7 +13,7 @@ import numpy as np
 
 from pignn_lightning.commands import output
 from pignn_lightning.commands.bands import Bands
-from pignn_lightning.commands.options import Job, new_parser, progress_bar, seconds
+from pignn_lightning.commands.options import Job, add_time_options, new_parser, progress_bar, seconds
 from pignn_lightning.commands.results import TABLES, Results, chosen_tables
 from pignn_lightning.commands.scenario_tables import ScenarioTables
 from pignn_lightning.errors import listing, printable
@@ -39,15 +39,16 @@ def parser() -> ArgumentParser:
     kept.add_argument("--quantities", nargs="+", choices=TABLES, metavar="NAME", help=f"of {', '.join(TABLES)}")
     tables = parser.add_argument_group("scenario tables", "A row for each scenario; what is left out is the file's.")
     for option, meaning in (
-        ("demand-factors", "by junction ID; they multiply the file's demands at every time"),
+        ("demand-factors", "by junction ID, or one column 'factor' for all; with a column of times, they change"),
         ("diameters", "by link ID"),
         ("roughness", "by pipe ID"),
         ("tank-levels", "by tank ID, at the start"),
-        ("closures", "by link ID: the hour from which it is closed, or empty for never"),
-        ("patterns", "by pattern ID, with a row for each period and a column 'sample'"),
+        ("closures", "a row for each outage, with the columns link, start and, if it ends, end or duration"),
+        ("patterns", "by pattern ID, with a row for each time or period, and a column 'sample' for several scenarios"),
         ("pump-schedules", "speeds by pump ID, laid out likewise; they replace its controls"),
     ):
         tables.add_argument(f"--{option}", type=Path, metavar="TABLE", help=meaning)
+    add_time_options(parser)
     return parser
 
 
@@ -64,7 +65,7 @@ def run(options: Namespace) -> int:
     )
     bands = Bands(job, stepping.times) if options.plot else None
     with job.drafting([*chosen_tables(job), *_OTHER_TABLES], [PLOT] * options.plot) as (draft, reader):
-        tables = ScenarioTables(job, reader)
+        tables = ScenarioTables(job, reader, stepping.duration)
         with (
             Results(job, draft, ["sample"] * (tables.count > 1) + ["time_s"]) as results,
             progress_bar(tables.count * len(stepping.times), "report") as progress,
@@ -131,7 +132,7 @@ class _Writer:
         headers = [*results.label_headers, "converged", "lowest_pressure", "lowest_at"]
         results.add("status", headers, *keys, converged, pressures / self.job.units.pressure, places)
         row = int(np.where(converged, pressures, np.inf).argmin())
-        if converged[row]:
+        if converged[row] and np.isfinite(pressures[row]):
             where = f"junction {places[row]}, sample {labels[row // len(times)]}, {keys[-1][row]} s"
             self.lowest = min(self.lowest, (pressures[row], where))
 

@@ -1,6 +1,5 @@
 """Reading samples out of each layout: wide, transposed and long."""
 
-import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,7 +7,10 @@ import numpy as np
 
 from pignn_lightning.errors import InputError, listing, printable
 from pignn_lightning.tables.grids import Block, Grid
+from pignn_lightning.tables.labels import Spellings, check_spelling
 from pignn_lightning.tables.layout import (
+    END_WORDS,
+    SAMPLE_WORDS,
     Found,
     cell_at,
     clean,
@@ -16,7 +18,9 @@ from pignn_lightning.tables.layout import (
     identify,
     is_label,
     is_number,
+    is_time,
     respelled,
+    units_in,
     unknown_id,
 )
 from pignn_lightning.tables.numbers import TOTALS, Numbers
@@ -27,13 +31,13 @@ from pignn_lightning.tables.units import is_unit, split_unit
 Samples = tuple[Floats, list[list[str]]]
 
 _BLOCK_VALUES = 400_000
-_REMARKS = {"note", "notes", "remark", "remarks", "comment", "comments", "description", "tag", "unit", "units"}
-_ATTRIBUTES = {"elevation", "elev", "x", "y", "length", "diameter", "roughness", "demand", "head", "level", "status"}
-_ATTRIBUTES |= {"pressure", "flow", "velocity", "speed", "setting", "pattern", "node", "from", "to", "year", "zone"}
+REMARKS = {"note", "notes", "remark", "remarks", "comment", "comments", "description", "tag", "unit", "units"}
+ATTRIBUTES = {"elevation", "elev", "x", "y", "length", "diameter", "roughness", "demand", "head", "level", "status"}
+ATTRIBUTES |= {"pressure", "flow", "velocity", "speed", "setting", "pattern", "node", "from", "to", "year", "zone"}
 
 
 class Arrangement:
-    """`given`, `label_headers` and `notes` are whole once `samples` has been gone through."""
+    """`given`, `label_headers`, `row_numbers` and `notes` are whole once `samples` has been gone through."""
 
     def __init__(self, path: Path, grid: Grid, found: Found, subject: Subject, decimal: str | None) -> None:
         self.path, self.grid, self.subject, self.decimal, self.header = path, grid, subject, decimal, found.header
@@ -42,32 +46,45 @@ class Arrangement:
         self.given = np.zeros(len(subject.names), dtype=bool)
         self.label_headers: list[str] = []
         self.notes: list[str] = []
+        self.row_numbers: list[int] = []  # of each sample in the file, if its labels may be times
         self.after = found.header[0]
         self.units = {position: unit for position, name in enumerate(self.headers) if (unit := split_unit(name)[1])}
         below = (
-            {p: cell.strip("()[]") for p, cell in enumerate(map(clean, self.body[0][1])) if cell} if self.body else {}
+            units_in(self.body[0])
+            if self.body and subject.find(cell_at(self.body[0], found.ids or 0)) is None
+            else None
         )
-        if (
-            below
-            and all(map(is_unit, list(below.values())[len(below) > 1 :]))
-            and not any(map(self._is_value, below.values()))
-        ):
+        if below is not None and not any(map(self._is_value, below.values())):
             self.units, self.after, self.body = self.units | below, self.body[0][0], self.body[1:]
         if not self.body:
             raise InputError(f"{path} needs a header and at least one row of values. {subject.example()}")
 
     def _is_value(self, cell: str) -> bool:
-        return is_number(cell) or (bool(cell) and cell.lower() in self.subject.words)
+        number = cell.removesuffix("%") if self.subject.shares else cell
+        return is_number(number) or (bool(cell) and cell.lower() in self.subject.words)
+
+    def _is_timing(self, header: str) -> bool:
+        return self.subject.timed and (is_time(header) or first_word(header) in END_WORDS)
+
+    def _numbers(self, positions: list[int], texts: list[int]) -> Numbers:
+        subject = self.subject
+        in_percent = [p for p in positions if self.units.get(p) == "%"] if subject.shares else None
+        return Numbers(self.path, self.grid, self.headers, positions, texts, self.decimal, subject.words, in_percent)
 
     def _content(self, position: int) -> str:
         """Whether a column's first cells are "values", "text" or "empty"."""
         cells = [cell for row in self.body if (cell := cell_at(row, position))]
         return "values" if any(map(self._is_value, cells)) else "text" if cells else "empty"
 
-    def _place(self, position: int) -> str:
+    def _label_header(self, position: int) -> str:
+        """With the unit from a row below it."""
+        name, unit = self.headers[position], self.units.get(position)
+        return f"{name} ({unit})" if unit and is_unit(unit) and split_unit(name)[1] is None else name
+
+    def place(self, position: int) -> str:
         return f"{self.path}, row {self.header[0]}, column {position + 1}"
 
-    def _pass_over(self, positions: list[int]) -> None:
+    def pass_over(self, positions: list[int]) -> None:
         if names := [f"'{printable(self.headers[p], 31)}'" if self.headers[p] else str(p + 1) for p in positions]:
             self.notes.append(f"{self.path}: column {listing(names)} was passed over.")
 
@@ -92,11 +109,11 @@ class Wide(Arrangement):
     """A row for each sample, streamed."""
 
     def samples(self) -> Iterator[Samples]:
-        subject, (chosen, labels, ignored) = self.subject, self._columns()
+        subject, (chosen, labels, ignored) = self.subject, self.columns()
         positions, elements = list(chosen.values()), list(chosen)
-        numbers = Numbers(self.path, self.grid, self.headers, positions, labels + ignored, self.decimal, subject.words)
-        self.given[elements], self.label_headers = True, [self.headers[position] for position in labels]
-        self._pass_over(ignored)
+        numbers = self._numbers(positions, labels + ignored)
+        self.given[elements], self.label_headers = True, list(map(self._label_header, labels))
+        self.pass_over(ignored)
         for block, found, texts in self._blocks(numbers):
             if elements == list(range(len(self.given))):
                 values = found * subject.factors
@@ -105,9 +122,11 @@ class Wide(Arrangement):
                 values[:, elements] = found * subject.factors[elements]
             if fault := subject.fault(values):
                 raise numbers.error(block.rows()[fault[0]], chosen[fault[1]], f"must be {fault[2]}")
+            if subject.timed and not all(first_word(header) in SAMPLE_WORDS for header in self.label_headers):
+                self.row_numbers += [number for number, _ in block.rows()]
             yield values, texts[: len(labels)]
 
-    def _columns(self) -> tuple[dict[int, int], list[int], list[int]]:
+    def columns(self) -> tuple[dict[int, int], list[int], list[int]]:
         """The position of each element's values, those of the labels, and those to pass over."""
         subject, chosen, labels, ignored, others = self.subject, {}, [], [], []  # type: ignore[var-annotated]
         for position, name in enumerate(self.headers):
@@ -116,7 +135,7 @@ class Wide(Arrangement):
                 element = respelled(name, subject)
             if element in chosen:
                 raise InputError(
-                    f"{self._place(position)}: {subject.kind} {printable(name)} is already in "
+                    f"{self.place(position)}: {subject.kind} {printable(name)} is already in "
                     f"column {chosen[element] + 1}."
                 )
             if element is not None:
@@ -124,7 +143,7 @@ class Wide(Arrangement):
                 if (
                     unit or (name == subject.names[element] and split_unit(name)[1] is None)
                 ) and position in self.units:
-                    subject.check_unit(self.units[position], element, self._place(position))
+                    subject.check_unit(self.units[position], element, self.place(position))
                 continue
             content = self._content(position)
             if not name and content == "empty":
@@ -134,17 +153,17 @@ class Wide(Arrangement):
             )
             if name in subject.others:
                 others.append(position)
-            elif is_label(name) or (leads and first_word(name) not in _REMARKS):
+            elif is_label(name) or self._is_timing(name) or (leads and first_word(name) not in REMARKS):
                 labels.append(position)
-            elif first_word(name) in _REMARKS or (name and content == "text"):
+            elif first_word(name) in REMARKS or (name and content == "text"):
                 ignored.append(position)
             elif not name:
-                raise InputError(f"{self._place(position)}: this column has values but no {subject.kind} ID.")
+                raise InputError(f"{self.place(position)}: this column has values but no {subject.kind} ID.")
             else:
                 hint = " If this column labels the samples, call it 'sample'." * (position == 0)
-                raise unknown_id(name, subject, self._place(position), hint)
+                raise unknown_id(name, subject, self.place(position), hint)
         if others and len(chosen) < len(subject.names):  # only a table of everything may have other nodes or links
-            raise unknown_id(self.headers[others[0]], subject, self._place(others[0]))
+            raise unknown_id(self.headers[others[0]], subject, self.place(others[0]))
         if not chosen:
             raise InputError(
                 f"{self.path}, row {self.header[0]}: the header names no {subject.kind}. {subject.example()}"
@@ -172,14 +191,18 @@ class ByRows(Arrangement):
         rest = [p for p in range(len(headers)) if p != self.ids and (headers[p] or self._content(p) != "empty")]
         ids = [cell_at(row, self.ids) for row in self.body]
         self.labels = [p for p in rest if is_label(headers[p], or_open=False)] if forced != "transposed" else []
+        if forced != "transposed" and any(subject.is_about(headers[p]) for p in rest):
+            self.labels = [p for p in rest if p in self.labels or self._is_timing(headers[p])]
         if not self.labels and (forced == "long" or (forced is None and len(set(ids)) < len(ids) and self.ids > 0)):
             self.labels = [p for p in rest if p < self.ids] or rest[:-1]
         numeric = [
             p for p in rest if p not in self.labels and self._content(p) == "values" and (p > self.ids or headers[p])
         ]
         named = [p for p in numeric if subject.is_about(headers[p])]
-        usable = [p for p in numeric if p in named or first_word(headers[p]) not in _ATTRIBUTES | _REMARKS]
+        usable = [p for p in numeric if p in named or first_word(headers[p]) not in ATTRIBUTES | REMARKS]
         self.positions = named if self.labels and named else usable
+        if subject.timed and self.labels and not self.positions:
+            self.positions = [p for p in numeric if first_word(headers[p]) in ("status", "setting")]
         if not self.positions or (self.labels and len(self.positions) > 1):
             found_there = "no column" if not self.positions else "several columns"
             raise InputError(
@@ -189,9 +212,10 @@ class ByRows(Arrangement):
 
     def samples(self) -> Iterator[Samples]:
         subject, texts = self.subject, [self.ids, *self.labels, *self.ignored]
-        numbers = Numbers(self.path, self.grid, self.headers, self.positions, texts, self.decimal, subject.words)
-        self._pass_over(self.ignored)
+        numbers = self._numbers(self.positions, texts)
+        self.pass_over(self.ignored)
         found: dict[tuple[str, ...], dict[int, Floats]] = {}
+        spellings = Spellings()
         stranger: InputError | None = None
         unit_columns = [
             i for i, position in enumerate(texts) if first_word(self.headers[position]) in ("unit", "units")
@@ -209,34 +233,27 @@ class ByRows(Arrangement):
                     *(cells[i] for i in unit_columns),
                     *filter(is_unit, (self.units.get(p, "") for p in self.positions)),
                 ]
+                if subject.shares and "%" in units:
+                    raise InputError(f"{place}: put % after each value or in its column's header, as in 'speed (%)'.")
                 for each in set(filter(None, units)):
                     subject.check_unit(each, element, place)
-                sample = found.setdefault(cells[1 : 1 + len(self.labels)], {})
+                sample = found.setdefault(tuple(spellings[cell] for cell in cells[1 : 1 + len(self.labels)]), {})
+                if subject.timed and self.labels and not sample:
+                    self.row_numbers.append(row[0])
                 if element in sample:
                     raise numbers.error(row, self.ids, "has a value already" + " for this sample" * bool(self.labels))
                 sample[element], self.given[element] = given * subject.factors[element], True
         if stranger and not self.given.all():
             raise stranger
-        self._check_spelling(found)
+        check_spelling(self.path, {" ".join(label): sample for label, sample in found.items()})
         yield self._gathered(found)
-
-    def _check_spelling(self, found: dict[tuple[str, ...], dict[int, Floats]]) -> None:
-        """A label typed in two ways would split one sample into two, each with half its values."""
-        seen: dict[str, tuple[str, ...]] = {}
-        for label, sample in found.items():
-            other = seen.setdefault(unicodedata.normalize("NFKC", "\0".join(label)).casefold().rstrip("."), label)
-            if other != label and sample.keys().isdisjoint(found[other]):
-                both = " and ".join(f"'{printable(' '.join(each))}'" for each in (other, label))
-                raise InputError(
-                    f"{self.path}: the labels {both} look like one sample's. Spell them the same, or apart."
-                )
 
     def _gathered(self, found: dict[tuple[str, ...], dict[int, Floats]]) -> Samples:
         subject, values = self.subject, np.tile(self.subject.defaults, (len(found), len(self.positions), 1))
         for rows, sample in zip(values, found.values(), strict=True):
             rows[:, list(sample)] = np.array(list(sample.values())).T
         values, labels = values.reshape(-1, len(subject.names)), [list(column) for column in zip(*found, strict=True)]
-        self.label_headers = [self.headers[position] for position in self.labels]
+        self.label_headers = list(map(self._label_header, self.labels))
         names = [self.headers[position] for position in self.positions]
         if not self.labels and all(names) and not (len(names) == 1 and subject.is_about(names[0])):
             labels, self.label_headers = (
@@ -252,4 +269,6 @@ class ByRows(Arrangement):
             )
         if any(len(sample) < self.given.sum() for sample in found.values()):
             self.notes.append(f"{self.path}: where a sample has no row for a {subject.kind}, that keeps its own value.")
+            for row, sample in zip(values, found.values(), strict=True) if subject.timed else ():
+                row[np.setdiff1d(np.flatnonzero(self.given), list(sample))] = np.nan
         return values, labels

@@ -52,6 +52,11 @@ class Grid(ABC):
     notes: tuple[str, ...] = ()
     durations = False  # whether the format marks cells as lengths of time, which then are not times of day
 
+    @property
+    def likely_mark(self) -> str:
+        """A spreadsheet that separates with semicolons writes decimal commas, and otherwise decimal points."""
+        return "," if self.delimiter == ";" and any(len(cells) > 1 for _, cells in self.head) else "."
+
     def rows(self, after: int = 0) -> list[Row]:
         """All the rows below the one numbered `after`, in place of `blocks`."""
         return [row for block in self.blocks(after, 10_000) for row in block.rows()]
@@ -271,6 +276,9 @@ class _Parquet(Grid):
     def blocks(self, after: int, size: int) -> Iterator[Block]:
         for number, batch in enumerate(self.file.iter_batches(size, use_threads=False)):
             yield self._block(self._plain(batch).select(self.order), 2 + number * size, after)
+
+    def rows(self, after: int = 0) -> list[Row]:
+        return super().rows(after) if after else [self.head[0], *super().rows(1)]
 
     def _plain(self, batch: Any) -> Any:
         """With text in place of dates, decimals, half floats and the like, some of which Polars misreads."""

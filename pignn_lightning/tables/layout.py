@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.tables.grids import Row
 from pignn_lightning.tables.subjects import Subject
-from pignn_lightning.tables.units import split_unit
+from pignn_lightning.tables.units import is_unit, split_unit
 from pignn_lightning.text import from_cell
 
 LAYOUTS = ("wide", "transposed", "long")
@@ -14,8 +14,13 @@ LAYOUTS = ("wide", "transposed", "long")
 #: Words that mark a column of sample labels, and one of IDs. Those in both leave it open.
 SAMPLE_WORDS = {"sample", "label", "case", "scenario", "run"}
 _LABEL_WORDS = SAMPLE_WORDS | {"time", "timestamp", "datetime", "date", "day", "hour", "hours", "step", "period"}
+_LABEL_WORDS |= {"minute", "minutes", "seconds", "elapsed", "clock", "clocktime", "timestep", "weekday"}
+_TIME_WORDS = _LABEL_WORDS - SAMPLE_WORDS | {"days", "times", "dates"}
+_SHORT_TIME_WORDS = {"t", "h", "hr", "hrs", "min", "mins", "s", "sec", "secs", "start", "from"}
+END_WORDS = {"end", "until", "to", "stop", "duration"}
 _OPEN_WORDS = {"name", "id", "index", "unnamed"}
 _ID_WORDS = {"node", "junction", "reservoir", "tank", "link", "pipe", "pump", "valve", "pattern"}
+_PLAIN = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)} | {0x2212: ord("-")}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
@@ -37,7 +42,23 @@ def cell_at(row: Row, position: int) -> str:
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.strip().replace("\u2212", "-")))
+    return bool(_NUMBER.fullmatch(plain_digits(cell.strip())))
+
+
+def plain_digits(text: str) -> str:
+    """With ASCII in place of full-width digits and signs, and of the typographic minus."""
+    return text if text.isascii() else text.translate(_PLAIN)
+
+
+def units_in(row: Row) -> dict[int, str] | None:
+    """By position, if the row holds only units, dashes for none, and perhaps a first word such as 'unit'."""
+    cells = {position: cell.strip("()[]") for position, cell in enumerate(map(clean, row[1])) if cell}
+    if not all(is_unit(cell) or cell in ("-", "%") for cell in list(cells.values())[len(cells) > 1 :]):
+        return None
+    first = next(iter(cells.values()), "")
+    if "-" in cells.values() and not (is_unit(first) or first.lower() in ("-", "%", "unit", "units")):
+        return None  # a sample whose values are missing
+    return {position: cell for position, cell in cells.items() if cell != "-"}
 
 
 def header_words(header: str) -> list[str]:
@@ -53,6 +74,14 @@ def is_label(header: str, or_open: bool = True) -> bool:
     """'Time (h)' and 'case_id' are; 'run2' may be a sample's name."""
     words = _LABEL_WORDS | _OPEN_WORDS if or_open else _LABEL_WORDS
     return first_word(header) in words and (not re.search(r"\d", split_unit(header)[0]) or header == "Unnamed: 0")
+
+
+def is_time(header: str) -> bool:
+    """'Local time', 'minutes' and 't (h)' are; 'day2' may be a sample's name."""
+    words = header_words(header)
+    if re.search(r"\d", split_unit(header)[0]) or not words:
+        return False
+    return not _TIME_WORDS.isdisjoint(words) or (len(words) <= 2 and _SHORT_TIME_WORDS.issuperset(words))
 
 
 def names_ids(header: str) -> bool:
@@ -98,7 +127,7 @@ def find_layout(head: list[Row], subject: Subject, forced: str | None, path: str
         return across
     # Where IDs are numbers, a column of values or of sample numbers can pass for them.
     numeric = all(map(is_number, ids))
-    if (rival or numeric) and (is_label(corner, or_open=False) or is_number(corner)):
+    if (rival or numeric) and (is_label(corner, or_open=False) or is_time(corner) or is_number(corner)):
         return across
     if not rival and (not numeric or len(set(ids)) == len(subject.names)):
         return down
@@ -117,7 +146,7 @@ def _across(head: list[Row], subject: Subject) -> Found:
     rows = [[name for name in map(clean, cells) if name] for _, cells in head]
     for position, row in enumerate(rows):
         known = sum(identify(cell, subject)[0] is not None for cell in row)
-        if not known or 2 * known < sum(not is_label(cell) and cell not in subject.others for cell in row):
+        if not known or 2 * known < sum(not (is_label(c) or is_time(c) or c in subject.others) for c in row):
             continue
         if len(row) == 1 and any(len(later) > 2 for later in rows[position:]):
             continue  # a title that happens to be an ID

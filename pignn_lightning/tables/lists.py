@@ -6,7 +6,7 @@ from pathlib import Path
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.network.network import Network
 from pignn_lightning.tables.grids import Row, open_grid
-from pignn_lightning.tables.layout import cell_at, clean, header_words, names_ids, respelled
+from pignn_lightning.tables.layout import cell_at, clean, header_words, names_ids, respelled, units_in
 from pignn_lightning.tables.numbers import cell_error
 from pignn_lightning.tables.reader import TableReader
 from pignn_lightning.tables.subjects import Subject
@@ -48,6 +48,8 @@ def read_ids(path: Path, kind: str, known: list[str], encoding: str | None, shee
             break
         if (found := _id_column(cells, kind)) is not None:
             first, column = place + 1, found if sum(map(bool, cells)) > 1 else None
+    if first and rows[first:] and not any(map(is_id, rows[first][1])) and units_in(rows[first]) is not None:
+        first += 1
     names = []
     for row in rows[first:]:
         for position in range(len(row[1])) if column is None else [column]:

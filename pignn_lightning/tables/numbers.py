@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.tables.grids import Block, Grid, Row
-from pignn_lightning.tables.layout import cell_at, clean, is_number
+from pignn_lightning.tables.layout import cell_at, clean, is_number, plain_digits
 
 TOTALS = ("total", "totals", "grand total", "sum")
 
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234: a decimal, or a thousand and more?
+GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234: a decimal, or a thousand and more?
 
 
 def cell_error(path: Path, grid: Grid, headers: list[str], row: Row, position: int, problem: str) -> InputError:
@@ -27,7 +27,8 @@ def cell_error(path: Path, grid: Grid, headers: list[str], row: Row, position: i
 class Numbers:
     """Parses the columns `positions`, and watches that the whole table uses one decimal mark.
 
-    `texts` are the other columns that may be filled, and `words` stand for numbers.
+    `texts` are the other columns that may be filled, and `words` stand for numbers. Where values are shares of a
+    whole, a cell may end in %, and `in_percent` lists the columns whose header does.
     """
 
     def __init__(
@@ -39,12 +40,14 @@ class Numbers:
         texts: list[int],
         decimal: str | None,
         words: Mapping[str, str],
+        in_percent: list[int] | None = None,
     ) -> None:
         self.path, self.headers, self.positions, self.texts, self.words = path, headers, positions, texts, words
-        self.grid = grid
+        self.grid, self.decimal = grid, decimal
         self.unused = sorted(set(range(len(headers))) - {*positions, *texts})
-        # A spreadsheet that separates with semicolons writes decimal commas, and otherwise decimal points.
-        self.usual = "," if grid.delimiter == ";" and len(headers) > 1 else "."
+        self.usual = grid.likely_mark if len(headers) > 1 else "."
+        self.shares = in_percent is not None
+        self.divisors = np.array([100.0 if position in (in_percent or ()) else 1.0 for position in positions])
         self.mark = grid.mark or decimal
         self.proven = self.mark is not None
         self.doubtful: tuple[Row, int] | None = None
@@ -62,7 +65,7 @@ class Numbers:
             if np.isfinite(values).all() and not any(map(any, found[1][len(texts) :])) and not self._repeats(values):
                 if not self.proven and (values != values.round()).any():
                     self.mark, self.proven = mark, True
-                return values, [list(map(clean, column)) for column in texts]
+                return values / self.divisors if self.shares else values, [list(map(clean, column)) for column in texts]
         rows = block.rows()
         values = np.array([self.parse(row) for row in rows]).reshape(len(rows), len(self.positions))
         return values, [[cell_at(row, position) for row in rows] for position in self.texts]
@@ -81,31 +84,41 @@ class Numbers:
         if self.texts and all(clean(cell) == header for cell, header in zip(cells, self.headers, strict=False)):
             raise self.error(row, self.texts[0], "repeats the header")
         chosen = [cells[position] for position in positions]
+        divisors = self.divisors
+        if self.shares:
+            divisors = np.where([cell.strip().lower() in self.words for cell in chosen], 1, divisors)
+            divisors = np.where([cell.rstrip().endswith("%") for cell in chosen], 100, divisors)
+            chosen = [cell.strip().removesuffix("%") for cell in chosen]
         if self.words:
             chosen = [self.words.get(cell.strip().lower(), cell) for cell in chosen]
-        text = "\0".join(chosen)
+        text = plain_digits("\0".join(chosen))
         try:
-            values = np.array(text.replace(",", ".").replace("\u2212", "-").replace("_", "?").split("\0"), dtype=float)
+            values = np.array(text.replace(",", ".").replace("_", "?").split("\0"), dtype=float)
         except ValueError:
             position, cell = next(
                 (p, c) for p, c in zip(positions, chosen, strict=True) if not is_number(c) and c != "inf"
             )
             grouped = is_number(re.sub(r"[.,'\s]", "", cell))
-            allowed = " or ".join(["a number", *(f"'{word}'" for word in self.words if word)])
+            examples: dict[str, str] = {}
+            for word, value in self.words.items():
+                examples.setdefault(value, f"'{word}'")
+            allowed = " or ".join(["a number", *examples.values()])
             problem = "has a thousands separator; leave it out" if grouped else f"is not {allowed}"
             raise self.error(row, position, problem) from None
         for mark in ".,":
             if mark in text and not (self.proven and mark == self.mark):
                 self._note_mark(
-                    row, mark, [(p, c.strip()) for p, c in zip(positions, chosen, strict=True) if mark in c]
+                    row, mark, [(p, c.strip()) for p, c in zip(positions, text.split("\0"), strict=True) if mark in c]
                 )
-        return values
+        return values / divisors
 
     def _note_mark(self, row: Row, mark: str, cells: list[tuple[int, str]]) -> None:
+        if self.grid.mark and (self.decimal == mark or not any(GROUPED.fullmatch(cell) for _, cell in cells)):
+            return  # a workbook's numbers that are stored as text
         self.mark = self.mark or mark
         if mark != self.mark:
             raise self.error(row, cells[0][0], f"has '{mark}', but the table's decimal mark is '{self.mark}'")
-        self.proven = mark == self.usual or not all(_GROUPED.fullmatch(cell) for _, cell in cells)
+        self.proven = mark == self.usual or not all(GROUPED.fullmatch(cell) for _, cell in cells)
         self.doubtful = self.doubtful or (row, cells[0][0])
 
     def check_unambiguous(self) -> None:

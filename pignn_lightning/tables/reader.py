@@ -1,6 +1,7 @@
 """Reading a table of samples: checked whole before any work starts."""
 
 import json
+import re
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,10 +11,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pignn_lightning.errors import InputError
-from pignn_lightning.tables.arrangements import ByRows, Wide
-from pignn_lightning.tables.grids import open_grid
-from pignn_lightning.tables.layout import find_layout, fit
+from pignn_lightning.tables.arrangements import Arrangement, ByRows, Wide
+from pignn_lightning.tables.grids import Grid, Row, open_grid
+from pignn_lightning.tables.layout import (
+    Found,
+    cell_at,
+    clean,
+    find_layout,
+    fit,
+    is_label,
+    is_time,
+    names_ids,
+)
 from pignn_lightning.tables.subjects import Floats, Subject
+from pignn_lightning.tables.units import split_unit
+
+_FACTOR = re.compile(r"[a-z _-]{0,20}(factor|multiplier|scale)s?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -26,6 +39,13 @@ class Table:
     label_headers: list[str]
     notes: list[str]
     spool: Path
+    row_numbers: list[int]  # in the file, if the labels may be times
+    durations: bool  # as `Grid.durations`
+    mark: str  # the decimal mark that labels are likely to have
+
+    def mapped(self) -> Floats:
+        """All the rows, which are read only as they are used."""
+        return np.asarray(np.memmap(self.spool / "values", float, "r", shape=(self.rows, len(self.given))))
 
     def values(self, first: int, count: int) -> Floats:
         """Rows from `first`. A table of one row stands for every sample."""
@@ -54,9 +74,15 @@ class TableReader:
         if not subject.names:
             raise InputError(f"{path} gives {subject.what}, but the network has no {subject.kind}.")
         spool, count = Path(tempfile.mkdtemp(dir=self.scratch)), 0
-        with open_grid(path, lambda head: fit(head, subject), self.encoding, self.sheet, subject.what) as grid:
+
+        def in_table(head: list[Row]) -> Subject:
+            header = _header_for_all(head, subject) if subject.what == "demand factors" else None
+            return subject if header is None else subject.for_all(header)
+
+        with open_grid(path, lambda head: fit(head, in_table(head)), self.encoding, self.sheet, subject.what) as grid:
             if not grid.head:
                 raise InputError(f"{path} is empty.")
+            subject = in_table(grid.head)
             found = find_layout(grid.head, subject, self.layout, str(path))
             common = path, grid, found, subject, self.decimal
             arrangement = Wide(*common) if found.ids is None else ByRows(*common, self.layout)
@@ -65,7 +91,34 @@ class TableReader:
                     np.ascontiguousarray(values).tofile(values_file)
                     labels.write(json.dumps(columns) + "\n")
                     count += len(values)
-        notes = [*grid.notes, *arrangement.notes]
-        if grid.head[0][0] < found.header[0]:
-            notes.append(f"{path}: the table begins at row {found.header[0]}; the text above it was passed over.")
-        return Table(path, count, arrangement.given, arrangement.label_headers, notes, spool)
+        notes, mark = notes_on(path, grid, found, arrangement), self.decimal or grid.likely_mark
+        labelling = arrangement.label_headers, notes, spool, arrangement.row_numbers, grid.durations, mark
+        return Table(path, count, arrangement.given, *labelling)
+
+
+def notes_on(path: Path, grid: Grid, found: Found, arrangement: Arrangement) -> list[str]:
+    notes = [*grid.notes, *arrangement.notes]
+    if grid.head[0][0] < found.header[0]:
+        notes.append(f"{path}: the table begins at row {found.header[0]}; the text above it was passed over.")
+    return notes
+
+
+def _header_for_all(head: list[Row], subject: Subject) -> str | None:
+    """The header of a single column of factors, in a table that names no junction."""
+    for place, (_, row) in enumerate(head):
+        cells = [clean(cell) for cell in row]
+        named = [cell for cell in cells if _FACTOR.fullmatch(split_unit(cell)[0])]
+        if len(named) != 1 or (
+            sum(map(bool, cells)) == 1 and any(sum(map(bool, later)) > 1 for _, later in head[place + 1 :]) and cells[0]
+        ):
+            continue
+        if any(names_ids(cell) or subject.find(split_unit(cell)[0]) is not None for cell in cells):
+            return None
+        unnamed = [
+            p
+            for p, cell in enumerate(cells)
+            if cell not in named and not is_label(cell, or_open=False) and not is_time(cell)
+        ]
+        below = (cell_at(later, position) for later in head[place + 1 :] for position in unnamed)
+        return None if any(subject.find(cell) is not None for cell in below) else split_unit(named[0])[0]
+    return None

@@ -6,7 +6,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -33,6 +33,9 @@ class Subject:
     fault: Callable[[Floats], tuple[int, int, str] | None]  # as `conditions.first_fault`
     words: Mapping[str, str] = field(default_factory=dict)  # that stand for numbers
     others: frozenset[str] = frozenset()  # IDs that a table of all nodes or links has besides
+    shares: bool = False  # whether values may be given in percent
+    expected: str = ""  # a sentence that describes the table, in place of the usual `example`
+    timed: bool = False  # whether rows may be times of a run; a value that a row leaves out is then NaN
 
     @classmethod
     def of(cls, network: Network, quantity: str, units: Units) -> Subject:
@@ -58,35 +61,42 @@ class Subject:
             defaults=np.ones(len(names)) if quantity == "demand_factors" else getattr(network, quantity).astype(float),
             factors=np.array([factor for _, factor in columns], dtype=float),
             dimensions=[dimension for dimension, _ in columns],
-            fault=partial(first_fault, network, quantity),
-            words={word: str(code) for code, word in enumerate(STATUS_NAMES)} if quantity == "statuses" else {},
+            fault=_first_wrong_speed if quantity == "pump_speeds" else partial(first_fault, network, quantity),
+            words=_WORDS.get(quantity, {}),
+            shares=quantity in ("pump_speeds", "demand_factors"),
+            timed=quantity == "demand_factors",
             others=frozenset(network.node_names if kind in ("junction", "reservoir", "tank") else network.link_names),
         )
 
     @classmethod
-    def plain(
-        cls,
-        what: str,
-        kind: str,
-        names: list[str],
-        default: float,
-        measure: tuple[str, float],
-        least: float = -math.inf,
-    ) -> Subject:
-        """Values in one unit. With a default of infinity, that may be given too, as an empty cell or `never`."""
-
-        def fault(values: Floats) -> tuple[int, int, str] | None:
-            wrong = np.argwhere(~((values >= least) & (np.isfinite(values) | (values == default))))
-            demand = "zero or positive" if least == 0 else "a finite number"
-            return (wrong[0, 0], wrong[0, 1], demand) if len(wrong) else None
-
-        ones, words = np.ones(len(names)), dict.fromkeys(("", "never", "none") * (default == math.inf), "inf")
-        return cls(what, kind, names, default * ones, measure[1] * ones, [measure[0]] * len(names), fault, words)
+    def plain(cls, what: str, kind: str, names: list[str], dimension: str = "number") -> Subject:
+        """Any finite numbers, which need no conversion and are 1 by default."""
+        ones = np.ones(len(names))
+        return cls(what, kind, names, ones, ones, [dimension] * len(names), _first_not_finite)
 
     @classmethod
     def ids(cls, kind: str, names: list[str]) -> Subject:
         """For a table that lists IDs, and has no numbers."""
-        return cls.plain(f"{kind}s", kind, names, 1.0, _NUMBER)
+        return cls.plain(f"{kind}s", kind, names)
+
+    @classmethod
+    def patterns(cls, network: Network) -> Subject:
+        subject = cls.plain("factors", "pattern", list(network.patterns))
+        return subject._by_time()
+
+    @classmethod
+    def schedules(cls, network: Network) -> Subject:
+        subject = cls.plain("speeds", "pump", network.pump_names)
+        return replace(subject, fault=_first_wrong_speed)._by_time()
+
+    def _by_time(self) -> Subject:
+        example = f"as in 'hour,{printable(''.join(self.names[:1]), 31)}' above '0,1'"
+        expected = f"Expected a column for each {self.kind} and a row for each time, {example}."
+        return replace(self, words=_SWITCHES, shares=True, timed=True, expected=expected)
+
+    def for_all(self, header: str) -> Subject:
+        """One value for every element, in the column with this header."""
+        return replace(self, names=[header], defaults=self.defaults[:1], factors=self.factors[:1], others=frozenset())
 
     @cached_property
     def _index(self) -> dict[str, int]:
@@ -106,6 +116,10 @@ class Subject:
 
     def check_unit(self, unit: str, element: int, place: str) -> None:
         dimension, factor = self.dimensions[element], self.factors[element]
+        if (self.shares and unit == "%") or (dimension == "time" and size_of(unit, dimension)):
+            return  # these are converted as they are read
+        if dimension == "time":
+            raise InputError(f"{place}: '{printable(unit, 20)}' is not a unit of time, such as s, min, h or d.")
         if not math.isclose(size_of(unit, dimension) or 0, factor, rel_tol=0.02):
             known = next(
                 (name for name, size in SIZES[dimension].items() if math.isclose(size, factor, rel_tol=0.02)), ""
@@ -119,7 +133,7 @@ class Subject:
     def example(self) -> str:
         names = [printable(name, 31) for name in self.names[:3]]
         values = [f"{value:.4g}" if np.isfinite(value) else "1" for value in (self.defaults / self.factors)[:3]]
-        return (
+        return self.expected or (
             f"Expected a column for each {self.kind} and a row for each sample, as in "
             f"'sample,{','.join(names)}' above 'first,{','.join(values)}'; "
             f"or a row for each {self.kind}, as in '{self.kind},first' above '{names[0]},{values[0]}'."
@@ -128,3 +142,18 @@ class Subject:
 
 _NUMBER = "number", 1.0
 _SETTINGS = {"PRV": "pressure", "PSV": "pressure", "PBV": "pressure", "FCV": "flow"}
+_SWITCHES = {"on": "1", "off": "0", "true": "1", "false": "0", "open": "1", "closed": "0", "yes": "1", "no": "0"}
+_WORDS = {"statuses": {word: str(code) for code, word in enumerate(STATUS_NAMES)} | _SWITCHES, "pump_speeds": _SWITCHES}
+_FASTEST = 5  # times a pump's rated speed; more is taken for percent, hertz or revolutions a minute
+
+
+def _first_not_finite(values: Floats) -> tuple[int, int, str] | None:
+    wrong = np.argwhere(~np.isfinite(values))
+    return (wrong[0, 0], wrong[0, 1], "a finite number") if len(wrong) else None
+
+
+def _first_wrong_speed(values: Floats) -> tuple[int, int, str] | None:
+    for row, column in np.argwhere(~((values >= 0) & (values <= _FASTEST)))[:1]:
+        relative = "a relative speed, with 1 for the rated one. For percent, write 90%, or add (%) to the header"
+        return row, column, relative if values[row, column] > _FASTEST else "zero or positive"
+    return None

@@ -4,7 +4,7 @@ import re
 
 from pignn_lightning.network.units import FLOW_UNITS, FOOT, PSI
 
-_SUFFIX = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
+_SUFFIX = re.compile(r"(.*?)\s*[(\[（]([^()\[\]]*)[)\]）]")
 _SPELLINGS = {
     "CFS": "ft3/s",
     "GPM": "gal/min usgpm",
@@ -31,7 +31,14 @@ SIZES = {
         _METRES | {"mm": 1e-3, "cm": 1e-2, "km": 1e3, 'in inch inches "': FOOT / 12, "mft millift": FOOT / 1e3}
     ),
     "pressure": _table(_METRES | {"psi": PSI, "kpa": 0.10202, "bar": 10.202}),
-    "time": _table({"s sec seconds": 1.0, "min minutes": 60.0, "h hr hrs hour hours": 3600.0, "d day days": 86400.0}),
+    "time": _table(
+        {
+            "s sec secs second seconds": 1.0,
+            "min mins minute minutes": 60.0,
+            "h hr hrs hour hours": 3600.0,
+            "d day days": 86400.0,
+        }
+    ),
     "number": _table({"- 1 x c n": 1.0, "%": 0.01}),
 }
 

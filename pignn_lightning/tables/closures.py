@@ -1,0 +1,282 @@
+"""Reading a table of closures: a list of outages, or for each link and scenario the time from which it is closed."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from pignn_lightning.errors import InputError, printable
+from pignn_lightning.network.operation import DAY
+from pignn_lightning.tables.arrangements import ATTRIBUTES, REMARKS, Arrangement, Wide
+from pignn_lightning.tables.grids import Grid, Row, open_grid
+from pignn_lightning.tables.labels import Spellings, check_spelling
+from pignn_lightning.tables.layout import (
+    SAMPLE_WORDS,
+    Found,
+    cell_at,
+    find_layout,
+    first_word,
+    fit,
+    header_words,
+    identify,
+    is_label,
+    is_number,
+    is_time,
+    respelled,
+    unknown_id,
+)
+from pignn_lightning.tables.numbers import TOTALS, cell_error
+from pignn_lightning.tables.reader import TableReader, notes_on
+from pignn_lightning.tables.stamps import stamp_of
+from pignn_lightning.tables.subjects import Floats, Subject
+from pignn_lightning.tables.time_columns import TimeColumns
+from pignn_lightning.tables.times import RowTimes
+from pignn_lightning.tables.units import size_of, split_unit
+
+_NEVER = ("", "never", "none", "inf")
+_ROLES = {
+    "end": {"end", "ends", "until", "to", "stop", "finish", "restored"}
+    | {"open", "opens", "opened", "reopen", "reopens", "reopened", "reopening"},
+    "duration": {"duration", "for", "lasts"},
+    "start": {"start", "starts", "from", "begin", "begins", "at", "close", "closes", "closed", "closing", "closure"},
+}
+_FILLERS = {"time", "date", "datetime", "timestamp", "clock", "day", "outage", "shutdown", "of", "in", "utc", "elapsed"}
+_EXPECTED = "Expected a row for each outage, as in 'link,start,end' above '{},1,2'."
+
+
+@dataclass(frozen=True)
+class _Outage:
+    sample: int
+    link: int
+    row: int  # its number in the file
+    cells: dict[str, dict[str, str]]  # by role, and then by header
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The times that some of the outages have in one role."""
+
+    role: str
+    outages: list[int]
+    columns: TimeColumns
+
+
+class Closures:
+    """`time_columns` go to `times.read_times`, and its answers to `spans`."""
+
+    def __init__(self, reader: TableReader, path: Path, links: list[str]) -> None:
+        self.path, self.subject = path, Subject.plain("closure times", "link", links, "time")
+        self.subject = replace(
+            self.subject, words=dict.fromkeys(_NEVER, "inf"), expected=_EXPECTED.format(printable(links[0]))
+        )
+        self.labels: list[str] = []  # of the scenarios, if they have any
+        self.count, self.outages = 0, list[_Outage]()
+        subject = self.subject
+        with open_grid(path, lambda head: fit(head, subject), reader.encoding, reader.sheet, "closures") as grid:
+            if not grid.head:
+                raise InputError(f"{path} is empty.")
+            found = find_layout(grid.head, subject, reader.layout, str(path))
+            table = Wide(path, grid, found, subject, reader.decimal)
+            if found.ids is None:
+                self._read_wide(table)
+            else:
+                self._read_by_rows(table, found, reader.layout)
+        self.notes = notes_on(path, grid, found, table)
+        self.parts = self._parts(grid, reader.decimal)
+
+    @property
+    def time_columns(self) -> list[TimeColumns]:
+        return [part.columns for part in self.parts]
+
+    def _header(self, table: Arrangement, position: int, name: str | None = None) -> str:
+        """With the unit from a row below it. In place of a link's or a scenario's name, which says nothing of time."""
+        name = split_unit(table.headers[position])[0] if name is None else name
+        return f"{name} ({table.units[position]})".strip() if position in table.units else name
+
+    def _rows(self, table: Arrangement) -> list[Row]:
+        rows, width = table.grid.rows(table.after), len(table.headers)
+        for row in rows:
+            for position in range(width, len(row[1])):
+                if cell_at(row, position):
+                    problem = "is under no header; with decimal commas, separate cells by semicolons"
+                    raise cell_error(self.path, table.grid, table.headers, row, position, problem)
+            if cell_at(row, 0).lower() in TOTALS and self.subject.find(cell_at(row, 0)) is None:
+                problem = "looks like a sum of the other rows; remove the row or rename it"
+                raise cell_error(self.path, table.grid, table.headers, row, 0, problem)
+        return rows
+
+    def _add_start(self, table: Arrangement, sample: int, link: int, row: Row, position: int) -> None:
+        if (cell := cell_at(row, position)).lower() in _NEVER:
+            return
+        if not is_number(cell) and stamp_of(cell) is None:
+            problem = "is not a time such as 1.5, 1:30 or 2024-05-01 18:00, nor 'never'"
+            raise cell_error(self.path, table.grid, table.headers, row, position, problem)
+        unit = table.units.get(position, "")
+        header = f"time ({unit})" if size_of(unit, "time") else ""
+        self.outages.append(_Outage(sample, link, row[0], {"start": {header: cell}}))
+
+    def _read_wide(self, table: Wide) -> None:
+        chosen, labels, ignored = table.columns()
+        table.pass_over(ignored)
+        for row in self._rows(table):
+            if labels:
+                self.labels.append(" ".join(cell_at(row, position) for position in labels))
+            for link, position in chosen.items():
+                self._add_start(table, self.count, link, row, position)
+            self.count += 1
+
+    def _read_by_rows(self, table: Arrangement, found: Found, layout: str | None) -> None:
+        assert found.ids is not None
+        headers, rows = table.headers, self._rows(table)
+        rest = [p for p in range(len(headers)) if p != found.ids and (headers[p] or any(cell_at(r, p) for r in rows))]
+        remarks = [p for p in rest if first_word(headers[p]) in REMARKS or (p < found.ids and not headers[p])]
+        remarks += [p for p in rest if first_word(headers[p]) in ATTRIBUTES and not _role(headers[p])]
+        rest = [p for p in rest if p not in remarks]
+        if with_units := [p for p in remarks if first_word(headers[p]) in ("unit", "units")]:
+            raise InputError(f"{table.place(with_units[0])}: give the unit in the header, as in 'start (min)'.")
+        roles = {p: role for p in rest if (role := _role(headers[p])) and layout != "transposed"}
+        labels = [p for p in rest if first_word(headers[p]) in SAMPLE_WORDS and is_label(headers[p]) and len(rest) > 1]
+        labels = [] if layout == "transposed" else labels or [p for p in rest if p < found.ids and p not in roles]
+        others = [p for p in rest if p not in roles and p not in labels]
+        timeless = [p for p in others if not any(_may_be_time(cell_at(row, p)) for row in rows)]
+        others = [p for p in others if p not in timeless]
+        if labels and not roles and len(others) == 1:
+            roles, others = {others[0]: "start"}, []
+        if roles and others:
+            raise InputError(
+                f"{table.place(others[0])}: '{printable(headers[others[0]])}' is not the start, end or duration of an "
+                "outage. If each column is a scenario, give --layout transposed."
+            )
+        if not {"start", "both"}.intersection(roles.values()) and (roles or labels or not others):
+            raise InputError(
+                f"{self.path} has no column of closure times beside its link IDs. {self.subject.example()}"
+            )
+        table.pass_over(remarks + timeless)
+        links = [self._link(row, found.ids) for row in rows]
+        if roles:
+            self._read_list(table, rows, links, roles, labels)
+            return
+        self.count = len(others)
+        if all(headers[p] for p in others) and not (len(others) == 1 and self.subject.is_about(headers[others[0]])):
+            self.labels = [
+                split_unit(headers[p])[0] if size_of(table.units.get(p, ""), "time") else headers[p] for p in others
+            ]
+        for row, link in zip(rows, links, strict=True):
+            for sample, position in enumerate(others):
+                self._add_start(table, sample, link, row, position)
+
+    def _link(self, row: Row, position: int) -> int:
+        cell, subject = cell_at(row, position), self.subject
+        link = subject.find(cell)
+        if link is None and (link := respelled(cell, subject)) is None:
+            if (link := identify(cell, subject)[0]) is not None:
+                raise InputError(f"{self.path}, row {row[0]}: give the unit in the header, as in 'start (min)'.")
+            raise unknown_id(cell, subject, f"{self.path}, row {row[0]}, column {position + 1}")
+        return link
+
+    def _read_list(
+        self, table: Arrangement, rows: list[Row], links: list[int], roles: dict[int, str], labels: list[int]
+    ) -> None:
+        """A date that names neither the start nor the end belongs to both. 'Hours' after a start is a duration."""
+        samples, spellings, closed = dict[str, int](), Spellings(), defaultdict[int, list[int]](list)
+        columns = {name: [p for p, role in roles.items() if role == name] for name in _ROLES}
+        plain = [p for p, role in roles.items() if role == "both"]
+        shared = [p for p in plain if header_words(table.headers[p]) in (["date"], ["day"])]
+        lengths = [
+            p for p in plain if columns["start"] and first_word(table.headers[p]) in ("days", "hours", "minutes")
+        ]
+        columns["duration"] += lengths
+        columns["start"] = columns["start"] + [p for p in plain if p not in shared + lengths] or shared
+        for row, link in zip(rows, links, strict=True):
+            sample = samples.setdefault(
+                spellings[" ".join(cell_at(row, position) for position in labels)], len(samples)
+            )
+            closed[sample].append(link)
+            cells = {
+                role: {
+                    self._header(table, p): cell_at(row, p)
+                    for p in dict.fromkeys([*own, *(shared if role != "duration" else ())])
+                }
+                for role, own in columns.items()
+                if any(cell_at(row, p).lower() not in _NEVER for p in own)
+            }
+            if "start" in cells:
+                self.outages.append(_Outage(sample, link, row[0], cells))
+            elif cells or (not labels and not any(cell_at(row, p) for p in columns["start"])):
+                raise cell_error(
+                    self.path, table.grid, table.headers, row, columns["start"][0], "cannot be the start of an outage"
+                )
+        check_spelling(self.path, {label: closed[sample] for label, sample in samples.items()})
+        self.count, self.labels = len(samples), list(samples) if labels else []
+
+    def _parts(self, grid: Grid, decimal: str | None) -> list[_Part]:
+        groups: dict[tuple[str, tuple[str, ...]], list[int]] = defaultdict(list)
+        for number, outage in enumerate(self.outages):
+            for role, cells in outage.cells.items():
+                groups[role, tuple(cells)].append(number)
+        parts = []
+        for (role, headers), numbers in groups.items():
+            outages = [self.outages[number] for number in numbers]
+            cells_by_header = [[outage.cells[role][header] for outage in outages] for header in headers]
+            columns = TimeColumns(self.path, list(headers), cells_by_header, [outage.row for outage in outages])
+            columns = replace(
+                columns,
+                series=numbers,  # outages are in no order
+                durations=grid.durations or role == "duration",
+                unit=3600.0,
+                mark=decimal or grid.likely_mark,
+            )
+            parts.append(_Part(role, numbers, columns))
+        return parts
+
+    def spans(self, times: list[RowTimes]) -> dict[str, Floats]:
+        """By link, the start and the end [2, scenarios, outages] in seconds, with infinity for never.
+
+        A time of day is its first after time zero, or for an end, after the start.
+        """
+        starts, ends = np.full((2, len(self.outages)), np.inf)
+        for part, found in sorted(zip(self.parts, times, strict=True), key=lambda pair: pair[0].role != "start"):
+            if part.role == "start":
+                starts[part.outages] = found.seconds % DAY if found.daily else found.seconds
+                continue
+            began = starts[part.outages]
+            lengths = found.seconds if part.role == "duration" else found.seconds - began
+            if found.daily:
+                lengths = DAY - (-lengths) % DAY
+            elif (
+                part.role == "end"
+                and len(part.columns.headers) > 1
+                and any(_role(h) == "both" for h in part.columns.headers)
+            ):
+                lengths = np.where(lengths < 0, lengths + DAY, lengths)  # the date is the start's
+            if (lengths <= 0).any():
+                raise part.columns.error(int((lengths <= 0).argmax()), "does not end the outage after its start")
+            known = np.isfinite(ends[part.outages])
+            if (wrong := known & (ends[part.outages] != began + lengths)).any():
+                raise part.columns.error(int(wrong.argmax()), "does not agree with the outage's other columns")
+            ends[part.outages] = began + lengths
+        by_link: dict[int, dict[int, list[tuple[float, float]]]] = defaultdict(lambda: defaultdict(list))
+        for outage, start, end in zip(self.outages, starts, ends, strict=True):
+            if end > 0:
+                by_link[outage.link][outage.sample].append((max(start, 0), end))
+        return {self.subject.names[link]: self._padded(by_link[link]) for link in sorted(by_link)}
+
+    def _padded(self, by_sample: dict[int, list[tuple[float, float]]]) -> Floats:
+        spans = np.full((2, self.count, max(map(len, by_sample.values()))), np.inf)
+        for sample, outages in by_sample.items():
+            spans[:, sample, : len(outages)] = np.transpose(sorted(outages))
+        return spans
+
+
+def _may_be_time(cell: str) -> bool:
+    return cell.lower() in _NEVER[1:] or is_number(cell) or stamp_of(cell) is not None or cell.startswith(("#", "="))
+
+
+def _role(header: str) -> str | None:
+    """One of `_ROLES`, or "both" for a time that is not said to be either."""
+    words = {word for word in header_words(header) if word not in _FILLERS and not size_of(word, "time")}
+    if words <= set().union(*_ROLES.values()) and not re.search(r"\d", split_unit(header)[0]):
+        return next((role for role, names in _ROLES.items() if words & names), "both" if is_time(header) else None)
+    return None

@@ -1,0 +1,233 @@
+"""What the time columns of one table state: times from the start, times of day, or dates with their times."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from pignn_lightning.errors import InputError, listing, printable
+from pignn_lightning.network.elements import Times
+from pignn_lightning.network.operation import DAY
+from pignn_lightning.tables.layout import header_words, is_number
+from pignn_lightning.tables.numbers import GROUPED
+from pignn_lightning.tables.stamps import Stamp, stamp_of, stamp_of_number, weekday_of, zone_in_header
+from pignn_lightning.tables.units import size_of, split_unit
+
+_HOUR = 3600.0
+_NOT_A_TIME = "is not a time such as 1.5, 90 min, 1:30, 6 PM or 2024-05-01 18:00"
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    """The cells that state the times of a table's rows."""
+
+    path: Path | str
+    headers: list[str]
+    columns: list[list[str]]
+    rows: Sequence[int] = ()  # their numbers in the file
+    series: Sequence[Hashable] = ()  # each row's scenario or sensor, if the table has several
+    durations: bool = False  # whether the file marks h:mm cells as lengths of time
+    unit: float | None = None  # in seconds, of numbers whose header names none
+    mark: str | None = None  # the decimal mark, if it is known
+
+    def error(self, row: int, problem: str, column: int | None = None) -> InputError:
+        chosen = range(len(self.columns)) if column is None else [column]
+        cell = " ".join(self.columns[each][row] for each in chosen).strip()
+        names = " and ".join(f"'{printable(self.headers[each], 40)}'" for each in chosen if self.headers[each])
+        place = [str(self.path), f"row {self.rows[row]}" if self.rows else "", f"column {names}" if names else ""]
+        what = f"'{printable(cell, 40)}' {problem}" if cell else "the time is missing"
+        return InputError(f"{', '.join(filter(None, place))}: {what}.")
+
+
+@dataclass(frozen=True)
+class Stated:
+    """`kind` is "elapsed", "clock" or "dated". A single column may also be of dates alone, "date", or of "days"."""
+
+    kind: str
+    stamps: list[Stamp]
+    unit: float | None = None  # of a column of numbers
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def seconds(self) -> np.ndarray:
+        return np.array([stamp.seconds for stamp in self.stamps])
+
+
+def stated_in(table: TimeColumns, times: Times) -> Stated:
+    """A date or a day's number joins the time beside it, and an hour its minutes."""
+    columns = [_column(table, position, times) for position in range(len(table.columns))]
+    days, within = _first(columns, "date", "days"), _first(columns, "clock", "elapsed")
+    if days is None:
+        within = _first(columns, "elapsed", "clock")
+    if dated := _first(columns, "dated"):
+        found, used = dated, [dated]
+    elif within is None:
+        assert days is not None
+        if days.kind == "days" and days.unit is None:
+            raise table.error(0, "needs a time of day beside it")
+        found, used = replace(days, kind="dated" if days.kind == "date" else "elapsed"), [days]
+    else:
+        found, used = within, [within]
+        hours = [each for each in columns if each.unit == _HOUR and not (each.seconds % _HOUR).any()]
+        minutes = [each for each in columns if each.unit == 60 and each.seconds.max() < _HOUR]
+        if hours and minutes:
+            found, used = _later(hours[0], minutes[0].seconds), [hours[0], minutes[0]]
+        if days is not None and found.seconds.max() <= DAY:  # hours that count on past a day need no date
+            found, used = _on_days(table, days, found), [*used, days]
+    spare = [f"'{h}'" for h, each in zip(table.headers, columns, strict=True) if not any(each is u for u in used)]
+    return replace(
+        found, notes=found.notes + ([f"{table.path}: column {listing(spare)} was passed over."] if spare else [])
+    )
+
+
+def _first(columns: list[Stated], *kinds: str) -> Stated | None:
+    return next((each for kind in kinds for each in columns if each.kind == kind), None)
+
+
+def _later(column: Stated, seconds: np.ndarray) -> Stated:
+    stamps = [replace(each, seconds=each.seconds + more) for each, more in zip(column.stamps, seconds, strict=True)]
+    return replace(column, stamps=stamps)
+
+
+def _on_days(table: TimeColumns, days: Stated, within: Stated) -> Stated:
+    if days.kind == "date":
+        pairs = zip(days.stamps, within.stamps, strict=True)
+        return Stated(
+            "dated", [Stamp(time.seconds, day.date, time.zone or day.zone) for day, time in pairs], notes=within.notes
+        )
+    if days.unit is None:
+        first, note = 0, f"{table.path}: the run was taken to start on the weekday of the first row."
+    else:
+        first = min(days.seconds.min(), DAY)
+        note = f"{table.path}: the run was taken to start on day {first / DAY:g}."
+    found = _later(within, days.seconds - first)
+    return replace(found, kind="on days" if within.kind == "clock" else "elapsed", notes=[*within.notes, note])
+
+
+def _column(table: TimeColumns, position: int, times: Times) -> Stated:
+    header, cells = table.headers[position], [unicodedata.normalize("NFKC", c) for c in table.columns[position]]
+    if weekday_of(cells[0]) is not None:
+        return _weekdays(table, position)
+    if all(re.fullmatch(r"[0-2]\d[0-5]\d", cell) for cell in cells) and any(cell[0] == "0" for cell in cells):
+        cells = [f"{cell[:2]}:{cell[2:]}" for cell in cells]
+    unit, zone = _unit_in(table, header), zone_in_header(header)
+    stamps = {
+        cell: stamp
+        for cell in set(cells)
+        if not (unit and unit < DAY and is_number(cell)) and (stamp := stamp_of(cell))
+    }
+    numbers = {cell: _number(table, position, row, cell) for row, cell in enumerate(cells) if cell not in stamps}
+    notes: list[str] = []
+    if numbers:
+        as_dates = {cell: stamp for cell, number in numbers.items() if (stamp := stamp_of_number(number))}
+        if len(as_dates) == len(numbers) and _counts_dates(header, unit, list(numbers.values())):
+            stamps, numbers = stamps | as_dates, {}
+        else:
+            unit = unit or table.unit or _likely_unit(table, position, list(numbers.values()), times, notes)
+            stamps |= {
+                cell: Stamp(number * unit, form="length" if number else "h:mm") for cell, number in numbers.items()
+            }
+    found = [stamps[cell] if stamps[cell].zone or not zone else replace(stamps[cell], zone=zone) for cell in cells]
+    if not all(stamp.date for stamp in found):
+        found = [_without_1900(stamp) for stamp in found]
+    for row, stamp in enumerate(found):
+        if bool(stamp.date) != bool(found[0].date):
+            problem = (
+                "has a date, but the first row has none" if stamp.date else "has no date, but the first row has one"
+            )
+            raise table.error(row, problem, position)
+        if stamp.seconds >= 2**31:
+            raise table.error(row, "is more than 68 years from the start", position)
+    if found[0].date:
+        return Stated("dated" if any(stamp.seconds for stamp in found) else "date", found)
+    if len(numbers) == len(stamps):
+        by_the_clock = "clock" in header_words(header) and max(stamp.seconds for stamp in found) <= DAY
+        return Stated("days" if unit == DAY else "clock" if by_the_clock else "elapsed", found, unit, notes)
+    return Stated("clock" if _on_the_clock(table, position, found) else "elapsed", found, notes=notes)
+
+
+def _weekdays(table: TimeColumns, position: int) -> Stated:
+    """Days from the first row's."""
+    days = []
+    for row, cell in enumerate(table.columns[position]):
+        if (day := weekday_of(cell)) is None:
+            raise table.error(row, "is not a day of the week", position)
+        days.append(day)
+    return Stated("days", [Stamp((day - days[0]) % 7 * DAY) for day in days])
+
+
+def _number(table: TimeColumns, position: int, row: int, cell: str) -> float:
+    if not is_number(cell):
+        raise table.error(row, _NOT_A_TIME, position)
+    if GROUPED.fullmatch(cell) and (table.mark or ".") not in cell:
+        option = "comma" if "," in cell else "point"
+        problem = f"could be a decimal or have a thousands separator. Give --decimal {option}, or remove the separator"
+        raise table.error(row, problem, position)
+    if (number := float(cell.replace(",", ".").replace("\u2212", "-"))) < 0:
+        raise table.error(row, "must be zero or positive", position)
+    return number
+
+
+def _unit_in(table: TimeColumns, header: str) -> float | None:
+    """The seconds in the unit of 'time (min)', 'time_s' or 'hour of day'."""
+    bracketed = (split_unit(header)[1] or "").lower()
+    words = [*re.findall(r"[a-z]+", bracketed), *header_words(header)]
+    if ":" in bracketed or "/" in bracketed:  # a format, such as h:mm
+        words = header_words(header)
+    elif bracketed in ("ms", "us", "ns", "week", "weeks", "month", "months", "year", "years"):
+        raise InputError(f"{table.path}: column '{printable(header)}' must be in seconds, minutes, hours or days.")
+    sizes = [size for word in words if (size := size_of("min" if word == "m" else word, "time"))]
+    return None if words[-2:] == ["of", "day"] and len(sizes) == 1 else next(iter(sizes), None)
+
+
+def _counts_dates(header: str, unit: float | None, numbers: list[float]) -> bool:
+    """Whether numbers that could be dates are. 43200 may be a spreadsheet's day, or the seconds in half a day."""
+    if min(numbers) > 1e8 or "date" in header.lower():
+        return True
+    return unit in (None, DAY) and any(number % 60 for number in numbers)
+
+
+def _likely_unit(table: TimeColumns, position: int, numbers: list[float], times: Times, notes: list[str]) -> float:
+    """With no unit, times are hours as in EPANET, or seconds as in WNTR if they are far too large for hours."""
+    distinct, header = np.unique([0, *numbers]), printable(table.headers[position]) or "time"
+    if len(distinct) == 1:
+        return _HOUR
+    least_step, too_late = np.diff(distinct).min(), distinct[-1] * _HOUR > max(times.duration, DAY)
+    steps = np.diff(np.unique(numbers))
+    step = steps[0] if len(steps) and np.allclose(steps, steps[0]) else 0
+    if step == times.pattern_step and step > 24:
+        unit = 1.0
+    elif least_step < 5 or not too_late or step * _HOUR == times.pattern_step:
+        unit = _HOUR
+    elif least_step >= 300:
+        unit = 1.0
+    else:
+        raise InputError(
+            f"{table.path}: column '{header}' does not say what its numbers count. Head it 'hours', 'minutes' or "
+            "'seconds'."
+        )
+    name = "hours" if unit == _HOUR else "seconds"
+    notes.append(
+        f"{table.path}: column '{header}' was read as {name}. Name its unit, as in 'time (min)', if that is wrong."
+    )
+    return unit
+
+
+def _without_1900(stamp: Stamp) -> Stamp:
+    """A spreadsheet's time cell of 24:00 or more is stored as a day in January 1900."""
+    match = re.fullmatch(r"1900-01-(\d\d)", stamp.date)
+    return Stamp(stamp.seconds + DAY * int(match[1])) if match else stamp
+
+
+def _on_the_clock(table: TimeColumns, position: int, stamps: list[Stamp]) -> bool:
+    """h:mm is a time of day, unless the header, the cells' type or a time past 24:00 says otherwise."""
+    header, forms = table.headers[position], [stamp.form for stamp in stamps]
+    if "am/pm" in forms:
+        if "length" in forms:
+            raise table.error(forms.index("length"), "needs AM or PM, as other rows have", position)
+        return True
+    elapsed = {"elapsed", "duration", "simulation", "since"}.intersection(re.findall(r"[a-z]+", header.lower()))
+    return not (elapsed or table.durations or "length" in forms or max(stamp.seconds for stamp in stamps) > DAY)
