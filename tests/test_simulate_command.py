@@ -9,6 +9,7 @@ from support import CLEAN, LOOP, write
 from test_simulate import ENERGY, LEVELS, TOWN
 
 from experiments.through_time import epanet_run
+from pignn_lightning.reading.engine import open_engine
 from pignn_lightning.reading.shipped import file_or_named
 from pignn_lightning.simulation import streaming
 
@@ -71,6 +72,16 @@ def test_every_table_and_streaming_in_pieces(simulated, tmp_path, monkeypatch):
     assert result(tmp_path, "events").query("cause == 'closure'")[["sample", "time_s"]].to_numpy().tolist() == [
         ["s17", 12600]
     ]
+
+
+def test_results_at_every_step(simulated, tmp_path, monkeypatch):
+    monkeypatch.setattr(streaming, "_PIECE_BYTES", 5_000)
+    simulated("Net1", "--every-step", "--plot", closures="sample,122\nshut,2.25\nopen,\n")
+    levels = result(tmp_path, "tank_levels")
+    assert levels["sample"].tolist() == ["shut"] * 28 + ["open"] * 27 and 8100 in levels.time_s[:28].tolist()
+    with open_engine(file_or_named(type(tmp_path)("Net1"))) as engine:
+        theirs = [(time, engine.answer().heads[-1] - 850) for time, _ in engine.steps()]
+    np.testing.assert_allclose(levels[["time_s", "2"]][28:], theirs, atol=1e-3)
 
 
 def test_choosing_what_to_keep(simulated, tmp_path):

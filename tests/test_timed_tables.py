@@ -87,9 +87,10 @@ def test_a_row_acts_at_the_time_that_it_states(simulated, tmp_path, content):
 
 
 def test_patterns_by_time(simulated, tmp_path):
-    simulated(patterns="time,day\n2024-05-01 01:30,2\n2024-05-01 00:30,150%\n")
+    text = TOWN + "[TIMES]\nHydraulic Timestep 0:30\n"
+    simulated(text=text, patterns="time,day\n2024-05-01 01:30,2\n2024-05-01 00:30,150%\n")
     halves = "[TIMES]\nPattern Timestep 0:30\n[PATTERNS]\nhalves 0.5 1.5 1.5 2 2 2 2 2 2\n"
-    assert_like_epanet(tmp_path, TOWN.replace(" day\n", " halves\n") + halves)
+    assert_like_epanet(tmp_path, text.replace(" day\n", " halves\n") + halves)
 
 
 def test_before_the_first_row_the_files_own_operation_holds(simulated, tmp_path):
@@ -220,7 +221,7 @@ def test_the_options_for_dates(simulated, tmp_path):
         ({"pump_schedules": "hour,PU\n0,1\n1,0\n0,0\n"}, "row 4, column 'hour': '0' is the time of another row"),
         ({"pump_schedules": "period,PU\n0,1\n2,0\n"}, "leaves out or repeats a period"),
         ({"pump_schedules": "pump,start,end,speed\nPU,1,2,0\n"}, "no column 'end'"),
-        ({"pump_schedules": "Zeit,PU\n1 mai 2024 00:15,1\n"}, "is not a time"),
+        ({"pump_schedules": "Zeit,PU\n1 mai 2024 00:15,1\n"}, "is not a date"),
         ({"pump_schedules": "case,hour,PU\nlate,0,1\nLate,1,0\n"}, "look like one sample's"),
         ({"demand_factors": "hour,B\nn/a,1\n1,2\n"}, "'n/a' is not a time"),
         ({"closures": "link,start,end\np3,2,1\n"}, "row 2, column 'end': '1' does not end the outage after its start"),

@@ -13,18 +13,22 @@ _MOST_NAMED = 12  # lines in a legend
 
 class Bands:
     def __init__(self, job: Job, times: np.ndarray) -> None:
-        self.job, self.hours = job, times / 3600
+        self.job, self.times, self.hours = job, times, times / 3600
         shape = len(times), len(job.network.tanks) + len(job.network.pumps) + 1
         self.least, self.most, self.total = np.full(shape, np.inf), np.full(shape, -np.inf), np.zeros(shape)
 
-    def add(self, times: slice, run: Run) -> None:
+    def add(self, run: Run) -> None:
+        """Only report times are drawn, since scenarios share no other steps."""
+        seconds = np.atleast_2d(run.times.numpy())[0]
+        reported = np.isin(seconds, self.times)
+        times = np.searchsorted(self.times, seconds[reported])
         units, pumps = self.job.units, [run.link_names.index(name) for name in self.job.network.pump_names]
         parts = (
             run.tank_levels / units.length,
             run.flows[..., pumps] / units.flow,
             run.lowest_pressure[..., None] / units.pressure,
         )
-        values = np.concatenate(parts, axis=2)
+        values = np.concatenate(parts, axis=2)[:, reported]
         self.least[times] = np.fmin(self.least[times], values.min(axis=0))
         self.most[times] = np.fmax(self.most[times], values.max(axis=0))
         self.total[times] += values.sum(axis=0)

@@ -32,6 +32,9 @@ def parser() -> ArgumentParser:
     parser = new_parser("simulate", "Run a network through time, with its tanks, controls and rules.")
     parser.add_argument("--duration", type=seconds, metavar="TIME", help="hours, 6:30 or 7d (default: the file's)")
     parser.add_argument("--tolerance", type=float, default=TOLERANCE, help="on each step's residual (default: 1e-6)")
+    parser.add_argument(
+        "--every-step", action="store_true", help="write results at every hydraulic step, not only at report times"
+    )
     parser.add_argument("--plot", action="store_true", help="draw tank levels, pump flows and the lowest pressure")
     kept = parser.add_argument_group("what to keep", "By default, everything. @FILE stands for the IDs in a file.")
     kept.add_argument("--nodes", nargs="*", metavar="ID")
@@ -54,7 +57,8 @@ def parser() -> ArgumentParser:
 
 def run(options: Namespace) -> int:
     job = Job.of(options)
-    network, stepping = job.network, Stepping.of(job.network, options.duration, options.tolerance)
+    network = job.network
+    stepping = Stepping.of(network, options.duration, options.tolerance, every_step=options.every_step)
     nodes, links = job.ids(options.nodes, network.node_names), job.ids(options.links, network.link_names)
     quantities = [TABLES[name][0] for name in chosen_tables(job)] + ["flows"] * options.plot
     selection = Selection.of(
@@ -74,18 +78,23 @@ def run(options: Namespace) -> int:
             writer = _Writer(job, results, None if links is None else set(links))
             for labels, scenarios in tables.blocks(Stream.width()):
                 stream = Stream(network, scenarios, stepping, selection)
-                for piece in by_scenario(_counted(stream.pieces(), progress.update), len(stepping.times), spool):
+                for piece in by_scenario(
+                    _counted(stream.pieces(), stepping, progress.update), len(stepping.times), spool
+                ):
                     part = stream.run_of(piece)
                     writer.add_reports(labels[piece.scenarios], part)
                     if bands:
-                        bands.add(piece.times, part)
-                    progress.update(part.converged.numel() / 2)
-                writer.add_totals(labels, stream.totals())
+                        bands.add(part)
+                    progress.update(_reports_in(piece, stepping) / 2)
+                totals = stream.totals()
+                writer.add_totals(labels, totals)
+                notes += [note for note in totals.notes if note not in notes]
         if bands:
             bands.draw(tables.count, draft / PLOT)
         notes += tables.notes
         counts = {"samples": tables.count, "times": len(stepping.times), "unconverged": writer.failed}
-        job.record(draft, notes, method="exact", duration_s=stepping.duration, warnings=writer.warnings(), **counts)
+        facts = {"method": "exact", "duration_s": stepping.duration, "every_step": options.every_step}
+        job.record(draft, notes, **facts, warnings=writer.warnings(), **counts)
     heading = (
         f"Scenarios: {tables.count:,}, of {stepping.duration / 3600:g} hours and {len(stepping.times):,} report times"
     )
@@ -99,10 +108,14 @@ def run(options: Namespace) -> int:
     return output.UNCONVERGED * bool(writer.failed)
 
 
-def _counted(pieces: Iterator[Piece], update: Callable[[float], Any]) -> Iterator[Piece]:
+def _reports_in(piece: Piece, stepping: Stepping) -> int:
+    return int(np.isin(piece.reports.times, stepping.times).sum())
+
+
+def _counted(pieces: Iterator[Piece], stepping: Stepping, update: Callable[[float], Any]) -> Iterator[Piece]:
     """Solving counts as half the work, and writing as the other."""
     for piece in pieces:
-        update(piece.reports.converged.size / 2)
+        update(_reports_in(piece, stepping) / 2)
         yield piece
 
 
@@ -124,16 +137,19 @@ class _Writer:
         return [Texts([labels[sample] for sample in samples])] * (len(self.results.label_headers) - 1)
 
     def add_reports(self, labels: list[str], run: Run) -> None:
-        network, times, results = self.job.network, run.times.numpy(), self.results
-        keys = [*self._keys(labels, np.arange(len(labels)).repeat(len(times))), np.tile(times, len(labels))]
+        network, results = self.job.network, self.results
+        times = np.broadcast_to(run.times.numpy(), run.converged.shape)
+        samples = np.arange(len(labels)).repeat(times.shape[1])
+        keys = [*self._keys(labels, samples), times.flatten()]
         results.add_values(chosen_tables(self.job) + ["tank_levels"] * bool(network.tanks), keys, run, self.links)
         pressures, converged = run.lowest_pressure.numpy().ravel(), run.converged.numpy().ravel()
-        places = [network.node_names[node] for node in run._kept["lowest_at"].flatten().tolist()]
+        nodes = run._kept["lowest_at"].flatten().tolist()
+        places = [network.node_names[node] if network.junction_count else "" for node in nodes]
         headers = [*results.label_headers, "converged", "lowest_pressure", "lowest_at"]
         results.add("status", headers, *keys, converged, pressures / self.job.units.pressure, places)
         row = int(np.where(converged, pressures, np.inf).argmin())
         if converged[row] and np.isfinite(pressures[row]):
-            where = f"junction {places[row]}, sample {labels[row // len(times)]}, {keys[-1][row]} s"
+            where = f"junction {places[row]}, sample {labels[samples[row]]}, {keys[-1][row]} s"
             self.lowest = min(self.lowest, (pressures[row], where))
 
     def add_totals(self, labels: list[str], run: Run) -> None:

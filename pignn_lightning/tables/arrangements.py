@@ -191,7 +191,8 @@ class ByRows(Arrangement):
         rest = [p for p in range(len(headers)) if p != self.ids and (headers[p] or self._content(p) != "empty")]
         ids = [cell_at(row, self.ids) for row in self.body]
         self.labels = [p for p in rest if is_label(headers[p], or_open=False)] if forced != "transposed" else []
-        if forced != "transposed" and any(subject.is_about(headers[p]) for p in rest):
+        switches = [p for p in rest if subject.timed and first_word(headers[p]) in ("status", "setting")]
+        if forced != "transposed" and (switches or any(subject.is_about(headers[p]) for p in rest)):
             self.labels = [p for p in rest if p in self.labels or self._is_timing(headers[p])]
         if not self.labels and (forced == "long" or (forced is None and len(set(ids)) < len(ids) and self.ids > 0)):
             self.labels = [p for p in rest if p < self.ids] or rest[:-1]
@@ -201,8 +202,8 @@ class ByRows(Arrangement):
         named = [p for p in numeric if subject.is_about(headers[p])]
         usable = [p for p in numeric if p in named or first_word(headers[p]) not in ATTRIBUTES | REMARKS]
         self.positions = named if self.labels and named else usable
-        if subject.timed and self.labels and not self.positions:
-            self.positions = [p for p in numeric if first_word(headers[p]) in ("status", "setting")]
+        if self.labels and not self.positions:
+            self.positions = [p for p in numeric if p in switches]
         if not self.positions or (self.labels and len(self.positions) > 1):
             found_there = "no column" if not self.positions else "several columns"
             raise InputError(

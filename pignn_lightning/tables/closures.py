@@ -120,6 +120,11 @@ class Closures:
     def _read_wide(self, table: Wide) -> None:
         chosen, labels, ignored = table.columns()
         table.pass_over(ignored)
+        if any(is_time(table.headers[position]) for position in labels):
+            table.notes.append(
+                f"{self.path}: each row was read as a scenario, and each value as the time at which its link closes. "
+                f"For outages that end, give the columns link, start and end."
+            )
         for row in self._rows(table):
             if labels:
                 self.labels.append(" ".join(cell_at(row, position) for position in labels))

@@ -44,7 +44,10 @@ class TimeColumns:
 
 @dataclass(frozen=True)
 class Stated:
-    """`kind` is "elapsed", "clock" or "dated". A single column may also be of dates alone, "date", or of "days"."""
+    """`kind` is "elapsed", "clock", "dated", or "on days" for times of day with a day's number added.
+
+    A single column may also be of dates alone, "date", or of "days".
+    """
 
     kind: str
     stamps: list[Stamp]
@@ -69,6 +72,8 @@ def stated_in(table: TimeColumns, times: Times) -> Stated:
         if days.kind == "days" and days.unit is None:
             raise table.error(0, "needs a time of day beside it")
         found, used = replace(days, kind="dated" if days.kind == "date" else "elapsed"), [days]
+        if days.kind == "days" and table.headers[0].lower() == "day":  # which numbers the days, where 'days' counts
+            found = _on_days(table, days, Stated("elapsed", [Stamp(0)] * len(days.stamps)))
     else:
         found, used = within, [within]
         hours = [each for each in columns if each.unit == _HOUR and not (each.seconds % _HOUR).any()]
