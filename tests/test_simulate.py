@@ -1,4 +1,4 @@
-"""`simulate` against EPANET 2.3 run through time on the same file."""
+"""`simulate` against EPANET 2.3 run through time on the same file, with the tanks that it overdraws mended."""
 
 import numpy as np
 import pytest
@@ -162,11 +162,10 @@ def random_operation(rng):
     return text
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", [*range(80), 138, 201, 313])
 def test_random_mixes_of_controls_and_rules(tmp_path, seed):
-    """A rule that fights a control magnifies an event's rounding to whole seconds, so the solver must be tight."""
-    text = TOWN + random_operation(np.random.default_rng(seed))
-    assert_like_epanet(tmp_path, text, simulate(Network.from_inp(write(tmp_path, text)), tolerance=1e-8))
+    """A rule that fights a control magnifies an event's rounding to whole seconds, as in the last three."""
+    assert_like_epanet(tmp_path, TOWN + random_operation(np.random.default_rng(seed)))
 
 
 @pytest.mark.parametrize("path", sorted(epyt_folder().rglob("*.inp")), ids=lambda path: path.stem)

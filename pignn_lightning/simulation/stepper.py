@@ -27,7 +27,7 @@ from pignn_lightning.simulation.scenarios import Scenarios, numbers_of
 
 QUANTITIES = ("heads", "pressures", "demands", "flows", "velocities", "head_losses", "statuses")
 MOST_TIMES = 10_000_000
-TOLERANCE = 1e-6
+TOLERANCE = 1e-8  # at 1e-6, a level is often far enough off to move an event to the next second
 
 _STEPS = 8192  # recorded between returns to Python
 
