@@ -1,12 +1,45 @@
 """Changing a few values in a user's file, and no other byte."""
 
 import codecs
-import re
+from collections.abc import Mapping
 from pathlib import Path
 
-from pignn_lightning.reading.lines import WORD
+import numpy as np
+
+from pignn_lightning.errors import InputError, listing
+from pignn_lightning.network.network import Network
+from pignn_lightning.reading.lines import word_spans, worded
 from pignn_lightning.reading.project import MAX_BYTES, decoded
+from pignn_lightning.reading.reader import read_inp
 from pignn_lightning.text import detect_encoding, open_limited
+
+_END_MARKS = b"\x1a\0"  # which old editors leave after the last line
+
+
+def write_diameters(
+    network: Network, source: Path, encoding: str | None, diameters: Mapping[str, float], target: Path
+) -> Network:
+    """Copy `source`, the file of `network`, with new diameters in m. Returns the copy as it reads back.
+
+    It must read back as the same network in all but those diameters.
+    """
+    units, lengths = network.units, dict(zip(network.link_names, network.lengths, strict=True))
+    sizes = {pipe: (lengths[pipe] / units.length, diameter / units.diameter) for pipe, diameter in diameters.items()}
+    target.write_bytes(with_diameters(source, encoding, sizes))
+    failure = f"The new diameters could not be written into a copy of {source.name}"
+    try:
+        written = read_inp(target, encoding)
+    except InputError as error:
+        raise InputError(f"{failure}: the copy cannot be read. {error}") from None
+    if (written.node_names, written.link_names) != (network.node_names, network.link_names):
+        raise InputError(f"{failure}: the copy has other nodes or links.")
+    wanted = [diameters.get(link, former) for link, former in zip(network.link_names, network.diameters, strict=True)]
+    same = np.isclose(written.diameters, wanted, rtol=1e-9, atol=0)
+    for name in ("starts", "ends", "lengths", "roughness", "minor_losses"):
+        same &= np.isclose(getattr(written, name), getattr(network, name), rtol=1e-9, atol=1e-12)
+    if not same.all():
+        raise InputError(f"{failure}: pipe {listing(np.array(network.link_names)[~same])} reads back differently.")
+    return written
 
 
 def with_diameters(path: Path, requested: str | None, sizes: dict[str, tuple[float, float]]) -> bytes:
@@ -21,22 +54,21 @@ def with_diameters(path: Path, requested: str | None, sizes: dict[str, tuple[flo
 
 
 def _edited(content: bytes, encoding: str, sizes: dict[str, tuple[float, float]]) -> bytes:
-    lines, section = re.split(rb"([\r\n]+)", content), b""
-    for number, line in enumerate(lines):
-        words = list(WORD.finditer(line.partition(b";")[0]))
-        first = words[0][0].removeprefix(codecs.BOM_UTF8) if words else b""
-        if first.startswith(b"[") and not section.startswith(b"[END"):
-            section = first.upper()
-        elif section.startswith(b"[PIPES") and len(words) > 2:
-            if (size := sizes.get(decoded(first.strip(b'"'), encoding))) is None:
-                continue
-            if len(words) > 4:
-                start, end, before = *words[4].span(), b""
-            else:  # the line leaves its diameter, and perhaps its length, to EPANET's defaults
-                start, end, before = (
-                    words[-1].end(),
-                    words[-1].end(),
-                    b" " if len(words) == 4 else f" {size[0]:.10g} ".encode(),
-                )
-            lines[number] = line[:start] + before + f"{size[1]:.10g}".encode() + line[end:]
-    return b"".join(lines)
+    first, end = len(content) - len(content.removeprefix(codecs.BOM_UTF8)), len(content.rstrip(_END_MARKS))
+    texts = content[first:end].splitlines(keepends=True)
+    for line in list(worded(texts)):
+        is_pipe = line.section.startswith(b"[PIPES") and len(line.words) > 2
+        if is_pipe and (size := sizes.get(decoded(line.words[0], encoding))):
+            texts[line.number - 1] = _resized(texts[line.number - 1], *size)
+    return content[:first] + b"".join(texts) + content[end:]
+
+
+def _resized(text: bytes, length: float, diameter: float) -> bytes:
+    """A pipe's line may leave its diameter, and its length too, to EPANET's defaults."""
+    spans, new = word_spans(text), f"{diameter:.10g}"
+    if len(spans) > 4:
+        start, end = spans[4]
+    else:
+        start = end = spans[-1][1]
+        new = f" {new}" if len(spans) == 4 else f" {length:.10g} {new}"
+    return text[:start] + new.encode() + text[end:]

@@ -1,18 +1,19 @@
-"""Rewriting a file's lines within the limits of EPANET's parser, which passes them in silence.
+"""Splitting a file into lines and words, and rewriting them within the limits of EPANET's parser.
 
-It reads 1,023 bytes of a line and takes the rest for a new one, drops a line's words after the 40th, and runs past
-the end of a line that has a quoted ID.
+The parser passes those limits in silence. It reads 1,023 bytes of a line and takes the rest for a new one, drops a
+line's words after the 40th, and runs past the end of a line that has a quoted ID.
 """
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from pignn_lightning.errors import InputError, listing
 
 SPACE = b"\x01"  # stands for a space inside an ID
-WORD = re.compile(rb'"[^"]*"|[^ \t\r\n]+')
 
+_WORD = re.compile(rb'"[^"]*"|\S+')
 _MOST_BYTES, _MOST_WORDS, _FACTORS_PER_LINE = 1022, 40, 12
 _UNUSED = (b"[TITLE", b"[LABELS", b"[BACKDROP", b"[TAGS", b"[REPORT", b"[END")
 
@@ -24,28 +25,49 @@ class Line:
     words: list[bytes]
 
 
-def prepared(content: bytes, path: Path) -> tuple[list[Line], tuple[str, ...]]:
-    """The lines that bear on hydraulics, without comments; and notes on what EPANET itself would read differently."""
-    lines, section, cut = [], b"", []
-    for number, text in enumerate(content.split(b"\n"), start=1):
-        data = text.partition(b";")[0]
-        words = [word.strip(b'"').replace(b" ", SPACE) for word in WORD.findall(data)] if b'"' in data else data.split()
+def word_spans(text: bytes) -> list[tuple[int, int]]:
+    """Where each word of a line stands, with its quotes. A comment, or a pair of quotes around nothing, has none."""
+    return [match.span() for match in _WORD.finditer(text.partition(b";")[0]) if match[0].strip(b'" ')]
+
+
+def _words(text: bytes) -> list[bytes]:
+    if b'"' not in text:  # the same words, found faster
+        return text.partition(b";")[0].split()
+    return [re.sub(rb"\s", SPACE, text[start:end].strip(b'"')) for start, end in word_spans(text)]
+
+
+def worded(texts: list[bytes]) -> Iterator[Line]:
+    """Of a file's lines, those that have words. A section's heading belongs to that section."""
+    section = b""
+    for number, text in enumerate(texts, start=1):
+        words = _words(text)
         if words and words[0].startswith(b"[") and not section.startswith(b"[END"):
             section, words = words[0].upper(), words[:1]
-        if not words or section.startswith(_UNUSED):
+        if words:
+            yield Line(number, section, words)
+
+
+def prepared(content: bytes, path: Path) -> tuple[list[Line], tuple[str, ...]]:
+    """The lines that bear on hydraulics, without comments; and notes on what EPANET itself would read differently."""
+    texts, lines, cut = content.splitlines(), [], []
+    for line in worded(texts):
+        number, section, words = line.number, line.section, line.words
+        if section.startswith(_UNUSED):
             continue
         if section.startswith(b"[OPTIONS") and words[0].upper().startswith(b"HYDR"):  # names a file of saved results
             continue
-        if section.startswith(b"[PATTERNS") and (len(words) > _MOST_WORDS or len(data.rstrip()) > _MOST_BYTES):
+        if section.startswith(b"[PATTERNS") and (
+            len(words) > _MOST_WORDS or len(texts[number - 1].partition(b";")[0].rstrip()) > _MOST_BYTES
+        ):
             cut.append(str(number))
             parts = (words[first : first + _FACTORS_PER_LINE] for first in range(1, len(words), _FACTORS_PER_LINE))
             lines += [Line(number, section, [words[0], *part]) for part in parts]
         elif sum(map(len, words)) + len(words) > _MOST_BYTES:
             raise InputError(f"{path}, line {number}: its values take more than the {_MOST_BYTES:,} bytes allowed.")
         else:
-            lines.append(Line(number, section, words))
+            lines.append(line)
     note = (
         f"The pattern on line {listing(cut)} of {path.name} is read whole. EPANET reads at most {_MOST_WORDS - 1} "
         f"factors and {_MOST_BYTES + 1:,} bytes of a line, so its results differ; split the line to make them agree."
     )
-    return lines, (note,) * bool(cut)
+    return lines, (note,) if cut else ()
