@@ -124,8 +124,8 @@ def test_criticality_through_time(tmp_path):
 
     def delivered(extra):
         with open_engine(write(tmp_path, text + extra)) as engine:
-            rates = [engine.node_values(en.DEMAND)[:5].sum() for time, _ in engine.steps() if time % 3600 == 0]
-        return 3.6 * sum(rates[2:-1])
+            times, rates = np.array([(time, engine.node_values(en.DEMAND)[:5].sum()) for time, _ in engine.steps()]).T
+        return np.diff(times.clip(min=7200)) @ rates[:-1] / 1000
 
     for pipe in ("p1", "p4", "p8"):
         expected = delivered("") - delivered(f"[CONTROLS]\nLINK {pipe} CLOSED AT TIME 2\n")

@@ -13,21 +13,23 @@ from experiments.benchmark.clock import in_turns, on_threads, seconds
 from experiments.common import named_file
 from pignn_lightning import Network, criticality, fireflow
 from pignn_lightning.planning.common import SERVICE_PRESSURE
-from pignn_lightning.planning.fire import first_flows, largest_flows
+from pignn_lightning.planning.fire_search import first_flows, largest_flows
 from pignn_lightning.reading import toolkit as en
 from pignn_lightning.reading.engine import Engine, open_engine
 
 _WNTR_RUNS = 4
+_ACCURACIES = (ACCURACY, 3e-6, 1e-6, 3e-7, 1e-7)
+_AGREEMENT = 1e-3
 
 
 class _Loop:
     """The engine at time zero, each solve starting from the last. Only `runH` is on the clock."""
 
-    def __init__(self, opened: Engine, network: Network) -> None:
+    def __init__(self, opened: Engine, network: Network, accuracy: float) -> None:
         self.opened, self.network, self.seconds, self.solves = opened, network, 0.0, 0
         opened.hold_demands()
         set_demands(opened, network.demands / network.units.flow)
-        en.setoption(opened.handle, en.ACCURACY, ACCURACY)
+        en.setoption(opened.handle, en.ACCURACY, accuracy)
         en.initH(opened.handle, en.NOSAVE)
         solve_warm(opened)
 
@@ -54,20 +56,27 @@ def _fire(loop: _Loop) -> Floats:
 
 
 def _closures(loop: _Loop) -> Floats:
+    """From a state in which a demand was lost, the engine may not bring it back, however fine its accuracy.
+
+    So after such a closure it solves the usual state afresh, off the clock.
+    """
     network, handle, units = loop.network, loop.opened.handle, loop.network.units
     en.setdemandmodel(handle, en.PDA, 0.0, SERVICE_PRESSURE / units.pressure, 0.5)
+    wanted = network.demands.clip(min=0)
 
     def delivered() -> float:
+        """The engine can leave a junction with a little more than its demand, or less than nothing."""
         loop.pressures()
-        return float(
-            loop.opened.node_values(en.DEMAND)[: network.junction_count][network.demands > 0].sum() * units.flow
-        )
+        return float((loop.opened.node_values(en.DEMAND)[: len(wanted)] * units.flow).clip(0, wanted).sum())
 
     usual, lost = delivered(), []
     for link in np.flatnonzero(network.is_pipe).tolist():
         en.setlinkvalue(handle, link + 1, en.STATUS, en.CLOSED)
         lost.append(usual - delivered())
         en.setlinkvalue(handle, link + 1, en.STATUS, int(network.statuses[link]))
+        if abs(lost[-1]) > 1e-6 * usual:
+            en.initH(handle, en.INITFLOW)
+            solve_warm(loop.opened)
     return np.array(lost)
 
 
@@ -84,30 +93,35 @@ def _wntr_run(path: Path) -> float:
 def compare(name: str, rounds: int) -> list[dict[str, Any]]:
     """`difference` is Σ|ours − the engine's| / Σ|the engine's|. WNTR's time is one run's, times the engine's solves.
 
-    At its accuracy the engine stops before pressure-dependent demands have settled, which shows in `difference`.
+    At its usual accuracy the engine stops before pressure-dependent demands have settled. So it is timed at the loosest
+    `accuracy` at which the difference is under 0.1 %, or failing that at the one where it is least.
     """
     network = Network.from_inp(path := named_file(name))
     pipes = [network.link_names[link] for link in np.flatnonzero(network.is_pipe)]
 
     def study(title: str, ours: Callable[[], Any], looped: Callable[[_Loop], Floats]) -> dict[str, Any]:
-        found: dict[str, Any] = {"ours": ours().to_numpy()}
-
-        def engine() -> float:
+        def engine(accuracy: float) -> tuple[_Loop, Floats]:
             with open_engine(path) as opened:
-                loop = _Loop(opened, network)
-                found.update(theirs=looped(loop), solves=loop.solves)
-            return loop.seconds
+                loop = _Loop(opened, network, accuracy)
+                return loop, looped(loop)
 
-        times = in_turns({"engine": engine, "ours": lambda: seconds(ours)}, rounds)
-        finite = np.isfinite(found["theirs"])
-        difference = np.abs(found["ours"] - found["theirs"])[finite].sum() / found["theirs"][finite].sum()
-        times["wntr"] = found["solves"] * _wntr_run(path)
+        answers, differences, solves = ours().to_numpy(), {}, {}
+        for accuracy in _ACCURACIES:
+            loop, theirs = engine(accuracy)
+            finite, solves[accuracy] = np.isfinite(theirs), loop.solves
+            differences[accuracy] = float(np.abs(answers - theirs)[finite].sum() / theirs[finite].sum())
+            if differences[accuracy] < _AGREEMENT:
+                break
+        accuracy = min(differences, key=differences.__getitem__)
+        times = in_turns({"engine": lambda: engine(accuracy)[0].seconds, "ours": lambda: seconds(ours)}, rounds)
+        times["wntr"] = solves[accuracy] * _wntr_run(path)
         return {
             "study": title,
             "network": name,
-            "solves": found["solves"],
+            "solves": solves[accuracy],
             "seconds": times,
-            "difference": float(difference),
+            "accuracy": accuracy,
+            "difference": differences[accuracy],
         }
 
     with on_threads(1):

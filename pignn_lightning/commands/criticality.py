@@ -3,18 +3,33 @@
 import sys
 import warnings
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
 
 from pignn_lightning.commands.options import Job, seconds, study_parser
 from pignn_lightning.commands.output import UNCONVERGED
-from pignn_lightning.commands.page import REPORT, Page, clock, figure, finish, in_units, publish
+from pignn_lightning.commands.page import REPORT, Page, figure, finish, in_units, publish
 from pignn_lightning.errors import ConvergenceWarning, InputError, listing, printable
-from pignn_lightning.planning.closures import criticality
+from pignn_lightning.planning.closures import criticality, failure_message
+from pignn_lightning.planning.common import clock
+from pignn_lightning.tables.lists import read_valves
 
 
 def parser() -> ArgumentParser:
     parser = study_parser("criticality", "Close each pipe in turn, and rank them by the demand that is not delivered.")
-    parser.add_argument("--pipes", nargs="+", metavar="ID", help="or @FILE (default: all)")
+    failing = parser.add_mutually_exclusive_group()
+    failing.add_argument("--pipes", nargs="+", metavar="ID", help="the pipes to close, or @FILE (default: all)")
+    failing.add_argument(
+        "--links", nargs="*", metavar="ID", help="the pipes, pumps and valves to close, or @FILE; with no ID, all"
+    )
+    parser.add_argument(
+        "--isolation-valves",
+        type=Path,
+        metavar="TABLE",
+        help="close whole valve segments; a row has a valve's pipe, and the node that it stands beside",
+    )
     parser.add_argument("--from-time", type=seconds, metavar="TIME", help="close it then, and simulate to the end")
+    parser.add_argument("--to-time", type=seconds, metavar="TIME", help="put it back in service then (default: never)")
     parser.add_argument("--duration", type=seconds, metavar="TIME", help="of that simulation (default: the file's)")
     return parser
 
@@ -23,40 +38,57 @@ def run(options: Namespace) -> int:
     if options.demand_model == "dda":
         raise InputError("Criticality needs pressure-dependent demand; leave out --demand-model dda.")
     job = Job.of(options)
-    network, units, names = job.network, job.units, job.units.names()
-    with job.drafting(["criticality"], [REPORT]) as (draft, _), warnings.catch_warnings():
+    network, units, names, notes = job.network, job.units, job.units.names(), list(job.network.notes)
+    with job.drafting(["criticality"], [REPORT]) as (draft, reader), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # said below
+        valves = None
+        if options.isolation_valves:
+            valves, read_notes = read_valves(reader, options.isolation_valves, network)
+            notes += read_notes
         found = criticality(
             network,
             pipes=job.ids(options.pipes, network.link_names),
+            links=network.link_names if options.links == [] else job.ids(options.links, network.link_names),
+            isolation_valves=valves,
             service_pressure=job.service_pressure,
             time=options.time,
             from_time=options.from_time,
+            to_time=options.to_time,
             duration=options.duration,
             progress=True,
         )
         measures = {"demand_lost": (units.flow, names["flow"]), "volume_lost": (units.length**3, f"{names['head']}³")}
-        (frame, titles), lost, time = in_units(found, measures), found.columns[2], found.attrs["time_s"]
-        worst, limit = frame.iloc[0], f"{figure(job.service_pressure / units.pressure)} {names['pressure']}"
-        verdict = "No closure loses any demand."
-        if worst[lost] > 0:
-            verdict = (
-                f"Pipe {worst['pipe']} is the most critical: closing it loses {figure(worst[lost])} "
-                f"{measures[lost][1]}, {worst.share_lost:.1%} of the demand."
-            )
-        when = f"at {clock(time)} hours" if options.from_time is None else f"from {clock(time)} hours to the end"
-        facts = [
-            f"Pipes closed in turn: {len(frame):,}, {when}.",
-            f"Closures that cut customers off: {(frame.cut_off > 0).sum():,}. That bring others under {limit}: "
-            f"{(frame.low_pressure > 0).sum():,}.",
-        ]
-        failed = frame["pipe"][~frame.converged].tolist()
-        trouble = [
-            f"With pipe {listing(failed)} closed the solver does not converge, so those rows are not answers."
-        ] * bool(failed)
-        page, notes = Page("Critical pipes", verdict, None, facts + trouble, lost, [], ""), list(network.notes)
-        publish(job, draft, frame, titles, page, notes, time_s=time, unconverged=len(failed))
+        frame, titles = in_units(found, measures)
+        page, failures = _page(job, frame, measures[frame.columns[2]][1]), found.attrs["failures"]
+        publish(job, draft, frame, titles, page, notes, time_s=found.attrs["time_s"], unconverged=len(failures))
     finish(job, page, notes)
-    if failed:
-        print(f"error: {printable(trouble[0], 400)}", file=sys.stderr)
-    return UNCONVERGED * bool(failed)
+    if failures:
+        print(f"error: {printable(failure_message(found), 600)}", file=sys.stderr)
+    return UNCONVERGED if failures else 0
+
+
+def _page(job: Job, frame: Any, unit: str) -> Page:
+    subject, lost, worst, options = frame.columns[0], frame.columns[2], frame.iloc[0], job.options
+    verdict = "No closure loses any demand."
+    if worst[lost] > 0:
+        name = f"{worst.get('kind', subject).capitalize()} {worst[subject]}"
+        if subject == "segment":
+            name += f", with link {listing(worst.links)}," if worst.links else f", at node {listing(worst.nodes)},"
+        verdict = (
+            f"{name} is the most critical: closing it loses {figure(worst[lost])} {unit}, "
+            f"{worst.share_lost:.1%} of the demand."
+        )
+    when = f"at {clock(frame.attrs['time_s'])} hours"
+    if options.from_time is not None:
+        until = "the end" if options.to_time is None else f"{clock(options.to_time)} hours"
+        when = f"from {clock(options.from_time)} hours to {until}"
+    closed = f"One {subject} was closed" if len(frame) == 1 else f"Each of {len(frame):,} {subject}s was closed in turn"
+    limit = f"{figure(job.service_pressure / job.units.pressure)} {job.units.pressure_name}"
+    facts = [
+        f"{closed}, {when}.",
+        f"Customers lose every source in {(frame.cut_off > 0).sum():,} of the closures, and others fall below {limit} "
+        f"in {(frame.low_pressure > 0).sum():,}.",
+    ]
+    if frame.attrs["failures"]:
+        facts.append(failure_message(frame))
+    return Page(f"Critical {subject}s", verdict, None, facts, lost, [], "")

@@ -4,16 +4,20 @@ import math
 import sys
 import warnings
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from pignn_lightning.commands.cases import read_tables
 from pignn_lightning.commands.options import Job, positive, study_parser
 from pignn_lightning.commands.output import UNCONVERGED
-from pignn_lightning.commands.page import REPORT, Page, clock, figure, finish, in_units, publish
+from pignn_lightning.commands.page import REPORT, Page, figure, finish, in_units, publish
 from pignn_lightning.errors import HydraulicWarning, listing
-from pignn_lightning.planning.least_cost import SECONDS, design
-from pignn_lightning.reading.editing import with_diameters
+from pignn_lightning.planning.common import clock
+from pignn_lightning.planning.least_cost import SECONDS, design, failure_of_run, limits_of
+from pignn_lightning.reading.editing import write_diameters
 from pignn_lightning.tables.catalogue import read_catalogue
 from pignn_lightning.tables.reader import TableReader
 from pignn_lightning.tables.subjects import Subject
@@ -24,13 +28,15 @@ FILE = "design.inp"
 def parser() -> ArgumentParser:
     parser = study_parser("design", "Choose diameters from a catalogue at least cost. Ctrl-C keeps the best so far.")
     parser.add_argument("--catalogue", type=Path, required=True, metavar="TABLE", help="diameter, and cost per length")
-    parser.add_argument("--pipes", nargs="+", metavar="ID", help="or @FILE (default: all)")
+    parser.add_argument("--pipes", nargs="+", metavar="ID", help="the pipes to size, or @FILE (default: all)")
     parser.add_argument("--maximum-pressure", type=float, metavar="P", help="at every junction")
     parser.add_argument("--maximum-pressures", type=Path, metavar="TABLE", help="by junction ID")
     parser.add_argument("--maximum-velocity", type=positive, metavar="V", help="in the pipes that are sized")
-    parser.add_argument("--demands", type=Path, metavar="TABLE", help="the cases to serve (default: the file's)")
+    parser.add_argument(
+        "--demands", type=Path, metavar="TABLE", help="the cases to serve (default: the file's whole run)"
+    )
     parser.add_argument("--seconds", type=positive, default=SECONDS, metavar="N", help="to search for (default: 60)")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="of the search's random choices (default: 0)")
     return parser
 
 
@@ -43,32 +49,38 @@ def run(options: Namespace) -> int:
         if sys.stderr.isatty():
             print(f"Searching for {options.seconds:g} seconds. Ctrl-C keeps the best so far.", file=sys.stderr)
         found = design(network, **inputs, time=options.time, seconds=options.seconds, seed=options.seed)
+        if found.attrs["feasible"]:
+            found.attrs |= _written(job, inputs, found, draft / FILE)
         sizes, about = (units.diameter, names["diameter"]), found.attrs
         measures = {"diameter": sizes, "former_diameter": sizes, "length": (units.length, names["head"])}
         frame, titles = in_units(found, measures | {"velocity": (units.length, f"{names['head']}/s")})
-        if about["feasible"]:
-            own = zip(found.length / network.units.length, found.diameter / network.units.diameter, strict=True)
-            (draft / FILE).write_bytes(
-                with_diameters(options.file, options.encoding, dict(zip(found["pipe"], own, strict=True)))
-            )
         if about["exempt"]:
             notes.append(
-                f"Junction {listing(about['exempt'])} has no demand, and is under the limit even with the "
-                "largest pipes."
+                f"Junction {listing(about['exempt'])} has no demand, and is below the limit even with the "
+                "largest pipes, so it need not keep it."
             )
-        page = _page(job, found)
-        publish(
-            job,
-            draft,
-            frame,
-            titles,
-            page,
-            notes,
-            seed=options.seed,
-            **{key: about[key] for key in ("cost", "feasible", "time_s")},
-        )
+        if network.pressure_driven:
+            notes.append(
+                "Demand depends on pressure in this network, so each customer must also have the pressure that "
+                "delivers its whole demand. With --demand-model dda, the service pressure is enough."
+            )
+        page, facts = _page(job, found), {key: about[key] for key in ("cost", "feasible", "time_s", "failure")}
+        publish(job, draft, frame, titles, page, notes, seed=options.seed, **facts)
     finish(job, page, notes)
     return 0 if about["feasible"] else UNCONVERGED
+
+
+def _written(job: Job, inputs: dict[str, Any], found: Any, path: Path) -> dict[str, Any]:
+    """Write the file, read it back and run it. Returns what that shows, and removes a file that is not feasible."""
+    options, diameters = job.options, dict(zip(found["pipe"], found.diameter, strict=True))
+    written = write_diameters(job.as_read, options.file, options.encoding, diameters, path)
+    limits = limits_of(job.network, **{name: value for name, value in inputs.items() if name != "catalogue"})
+    limits = replace(limits.exempting(np.isin(written.junction_names, found.attrs["exempt"])), network=written)
+    failure = failure_of_run(limits, written.diameters[limits.pipes])
+    feasible = not failure or options.time is not None or options.demands is not None
+    if not feasible:
+        path.unlink()
+    return {"feasible": feasible, "failure": failure}
 
 
 def _inputs(job: Job, reader: TableReader, notes: list[str]) -> dict[str, Any]:
@@ -94,27 +106,29 @@ def _inputs(job: Job, reader: TableReader, notes: list[str]) -> dict[str, Any]:
 
 def _page(job: Job, found: Any) -> Page:
     about, units, options = found.attrs, job.units, job.options
-    broken, cost = (
-        about["junctions_out_of_limits"],
-        f"{about['cost']:,.0f}" if about["cost"] >= 1000 else figure(about["cost"]),
-    )
-    verdict = f"The cheapest design found costs {cost}, and keeps every limit."
-    facts = [
-        f"Pipes sized: {len(found):,}, at {clock(about['time_s'])} hours, "
-        f"from {about['designs_tried']:,} designs tried."
-    ]
+    cost = f"{about['cost']:,.0f}" if about["cost"] >= 1000 else figure(about["cost"])
+    verdict, warned = f"The cheapest design found costs {cost}, and keeps every limit.", []
+    if not about["feasible"]:
+        cause = " Even the largest pipes miss a limit." if about["beyond_catalogue"] else ""
+        nearest = f"In the nearest, shown here, {about['failure']}."
+        verdict = f"No feasible design was found, so there is no {FILE}.{cause} {nearest}"
+    elif about["failure"]:
+        verdict = f"The cheapest design found costs {cost}, and keeps the limits in the cases that you chose."
+        warned.append(f"When {FILE} is run as it stands, {about['failure']}.")
+    when = f"at {clock(about['time_s'])} hours"
+    if about["through_time"]:
+        when = f"at every step of {clock(job.network.times.duration)} hours"
+    elif options.demands:
+        when = f"in each case of {options.demands.name}"
+    sized = "1 pipe was" if len(found) == 1 else f"{len(found):,} pipes were"
+    facts = [f"{sized} sized to keep the limits {when}, and {about['designs_tried']:,} designs were tried."]
     if math.isfinite(about["lowest_pressure"]):
         lowest, limit = (figure(value / units.pressure) for value in (about["lowest_pressure"], job.service_pressure))
         facts.append(
             f"The lowest pressure is {lowest} {units.pressure_name}, at junction {about['lowest_at']}; "
-            f"the limit is {limit}."
+            f"the service pressure is {limit}."
         )
-    if not about["feasible"]:
-        fast = found["pipe"][found.velocity > (options.maximum_velocity or math.inf) * units.length].tolist()
-        faults = [f"the pressure at junction {listing(broken)}"] * bool(broken) + [
-            f"the velocity in pipe {listing(fast)}"
-        ] * bool(fast)
-        missed = f"misses {' and '.join(faults)}" if faults else "has no steady state"
-        verdict = f"No feasible design was found, so there is no {FILE}. The nearest, shown here, {missed}."
-    facts += ["The search was interrupted."] * about["interrupted"]
-    return Page("Least-cost design", verdict, about["feasible"], facts, "diameter", broken, "out of its limits")
+    if about["interrupted"]:
+        facts.append("The search was interrupted.")
+    broken = about["junctions_out_of_limits"]
+    return Page("Least-cost design", verdict, about["feasible"], facts, "diameter", broken, "out of its limits", warned)

@@ -1,6 +1,7 @@
 """A study's results: its table, and a page with the verdict, the network coloured by the result, and the table."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,10 +28,7 @@ class Page:
     shown: str  # the column that colours the map
     alarms: list[str]  # the IDs of junctions to ring in red
     alarm: str  # what a ring means
-
-
-def clock(seconds: int) -> str:
-    return f"{seconds // 3600}:{seconds // 60 % 60:02}"
+    warnings: Sequence[str] = ()
 
 
 def figure(value: Any) -> str:
@@ -55,7 +53,7 @@ def in_units(frame: Any, units: dict[str, tuple[float, str]]) -> tuple[Any, dict
 def publish(
     job: Job, draft: Path, frame: Any, titles: dict[str, str], page: Page, notes: list[str], **facts: Any
 ) -> None:
-    """Write the table, the page and the manifest. The frame's first column has the IDs of junctions or of pipes."""
+    """Write the table, the page and the manifest. The frame's first column names junctions, links or segments."""
     import jinja2
 
     lists = {name: frame[name].map(" ".join) for name in frame if isinstance(frame[name].iloc[0], list)}
@@ -65,11 +63,11 @@ def publish(
     rows = [[(figure(cell), _order(cell)) for cell in row] for row in frame.itertuples(index=False)]
     content = {"page": page, "network": job.network.name, "notes": notes, "titles": titles, "rows": rows}
     (draft / REPORT).write_text(template.render(**content, **_map(job, frame, titles, page)), encoding="utf-8")
-    job.record(draft, notes, verdict=page.verdict, **facts)
+    job.record(draft, notes, verdict=page.verdict, warnings=list(page.warnings), **facts)
 
 
 def finish(job: Job, page: Page, notes: list[str]) -> None:
-    output.tell(notes, [page.verdict, *page.facts], [], job.options.output)
+    output.tell(notes, [page.verdict, *page.facts], page.warnings, job.options.output)
 
 
 def _order(cell: Any) -> float | None:
@@ -100,6 +98,8 @@ def _map(job: Job, frame: Any, titles: dict[str, str], page: Page) -> dict[str, 
         for row in frame.itertuples(index=False)
     )
     results, alarms = dict(zip(frame.iloc[:, 0], zip(colours, texts, strict=True), strict=True)), set(page.alarms)
+    if frame.columns[0] == "segment":
+        results = {link: results[row.segment] for row in frame.itertuples() for link in row.links}
     links = [
         (*places[start], *places[end], *((not of_junctions and results.get(name)) or ("", f"link: {name}")))
         for name, start, end in zip(network.link_names, network.starts, network.ends, strict=True)

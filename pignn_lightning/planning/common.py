@@ -2,38 +2,110 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
+from torch import Tensor
 
 from pignn_lightning.errors import InputError, listing
 from pignn_lightning.hydraulics.block_solver import solve_blocks, start_at
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.kernels.block import Start
+from pignn_lightning.hydraulics.pressure_controls import solve_controlled
 from pignn_lightning.hydraulics.state import State
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import PSI
+from pignn_lightning.simulation.moment import Moment, peak_time
 from pignn_lightning.simulation.scenarios import numbers_of
-from pignn_lightning.simulation.states import peak_time, state_at
 
 SERVICE_PRESSURE = 20 * PSI
 TOLERANCE = 1e-6
 BLOCK_VALUES = 600_000  # links times samples
 
 
+@dataclass(frozen=True)
+class Case:
+    """The network at one time of its run, before the controls on pressure have acted on what the study changes."""
+
+    time: int
+    network: Network
+    conditions: Conditions
+
+    @classmethod
+    def at(cls, network: Network, time: int) -> Self:
+        moment = Moment.at(network, time)
+        return cls(time, moment.network, moment.conditions)
+
+    def with_fixed_demands(self) -> Self:
+        return replace(self, network=with_fixed_demands(self.network))
+
+    def changed(self, **inputs: Tensor) -> Self:
+        return replace(self, conditions=replace(self.conditions, **inputs))
+
+    def settled(
+        self, start: Start | None = None, tolerance: float = TOLERANCE, out_of_service: Tensor | None = None
+    ) -> tuple[State, Conditions]:
+        """The steady states once the controls on pressure have acted, and the conditions that they leave."""
+
+        def solver(conditions: Conditions, _: Tensor) -> State:
+            return solve_blocks(self.network, conditions, tolerance, start)
+
+        return solve_controlled(self.network, self.conditions, solver, out_of_service)
+
+    def solve(self, start: Start | None = None, tolerance: float = TOLERANCE) -> State:
+        return self.settled(start, tolerance)[0]
+
+    def usual(self) -> tuple[Start, State]:
+        """The state with nothing amiss, which must exist, and a start for solving others like it."""
+        network, start = self.network, start_at(self.network, self.conditions)
+        state = self.solve(start)
+        if not state.converged.all():
+            raise InputError(
+                f"{network.name} has no steady state to start from at {self.time} s: "
+                f"{cause_of(network, state.unsupplied[0].numpy())}. Choose another time."
+            )
+        return start, state
+
+
+def with_fixed_demands(network: Network) -> Network:
+    return replace(network, pressure_driven=False) if network.pressure_driven else network
+
+
+def cause_of(network: Network, unsupplied: np.ndarray) -> str:
+    """Why a state is not converged."""
+    if unsupplied.any():
+        return (
+            f"junction {listing(network.node_names[i] for i in np.flatnonzero(unsupplied))} is cut off from its sources"
+        )
+    if network.pressure_controls:
+        return "the controls on pressure keep switching, or the solver does not converge"
+    return "the solver does not converge"
+
+
+def clock(seconds: int) -> str:
+    return f"{seconds // 3600}:{seconds // 60 % 60:02}"
+
+
 def checked_number(name: str, value: Any, least: float = -math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not least <= value < math.inf:
-        raise InputError(
-            f"The {name} must be a finite number{f' of at least {least:g}' * (least > -math.inf)}; got {value!r}."
-        )
+        bound = f" of at least {least:g}" if least > -math.inf else ""
+        raise InputError(f"The {name} must be a finite number{bound}; got {value!r}.")
     return float(value)
 
 
+def time_of(network: Network, time: float | None) -> int:
+    """In whole seconds, by default that of peak demand."""
+    return peak_time(network) if time is None else round(checked_number("time", time, 0))
+
+
 def chosen(network: Network, given: Iterable[str] | None, kind: str) -> np.ndarray:
-    """The numbers of the listed junctions or pipes, or of all."""
+    """The numbers of the listed junctions, pipes or links, or of all."""
     if not isinstance(network, Network):
         raise InputError(f"Expected a Network, as from Network.from_inp; got {type(network).__name__}.")
-    allowed = network.is_pipe if kind == "pipe" else np.ones(network.junction_count, dtype=bool)
+    if not network.junction_count:
+        raise InputError(f"{network.name} has no junctions, so there is nothing to study.")
+    allowed = network.is_pipe if kind == "pipe" else np.ones(len(getattr(network, f"{kind}_names")), dtype=bool)
     if given is None:
         numbers = np.flatnonzero(allowed).tolist()
     else:
@@ -43,19 +115,6 @@ def chosen(network: Network, given: Iterable[str] | None, kind: str) -> np.ndarr
     if not numbers:
         raise InputError(f"There is no {kind} to study.")
     return np.array(numbers)
-
-
-def usual_state(network: Network, time: float | None) -> tuple[int, Conditions, Start, State]:
-    """The time, by default that of peak demand; and the network then, with nothing amiss."""
-    time = peak_time(network) if time is None else round(checked_number("time", time, 0))
-    conditions = state_at(network, time)
-    start = start_at(network, conditions)
-    state = solve_blocks(network, conditions, TOLERANCE, start)
-    if not state.converged.all():
-        cut = listing(network.node_names[i] for i in np.flatnonzero(state.unsupplied[0]))
-        cause = f"junction {cut} is cut off from its sources" if cut else "the solver does not converge"
-        raise InputError(f"{network.name} has no steady state to start from at {time} s: {cause}. Choose another time.")
-    return time, conditions, start, state
 
 
 def blocks(network: Network, count: int) -> Iterable[slice]:

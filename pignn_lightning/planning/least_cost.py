@@ -4,7 +4,6 @@ import time
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,14 @@ import torch
 from pignn_lightning.errors import HydraulicWarning, InputError
 from pignn_lightning.hydraulics.conditions import checked_input
 from pignn_lightning.network.network import Network
-from pignn_lightning.planning.common import SERVICE_PRESSURE, checked_number, chosen
-from pignn_lightning.planning.search import search
-from pignn_lightning.planning.sizing import OutOfTimeError, Sizing
-from pignn_lightning.simulation.scenarios import numbers_of
-from pignn_lightning.simulation.states import peak_time, state_at
+from pignn_lightning.planning.common import SERVICE_PRESSURE, Case, checked_number, chosen, time_of
+from pignn_lightning.planning.limits import Limits
+from pignn_lightning.planning.search import confirm, is_beyond_catalogue, search
+from pignn_lightning.planning.sizing import OutOfTimeError, Sizing, SizingForCases, SizingThroughTime
 
 SECONDS = 60.0
+
+_LAST_CHANCE = 2.0  # seconds of search, where even the largest pipes miss a limit
 
 
 def design(
@@ -37,50 +37,118 @@ def design(
 ) -> Any:
     """The cheapest diameters found in `seconds`, or by Ctrl-C, that keep the limits. Returns a data frame in SI units.
 
-    `catalogue` has a row for each size: its diameter in m and its cost per m. `demands` are the cases
-    [cases, junctions], by default those at `time`, which is by default that of peak demand. If no design keeps the
-    limits, the nearest is returned with a `HydraulicWarning`, and `attrs["feasible"]` is false.
+    `catalogue` has a row for each size: its diameter in m and its cost per m. The limits must hold at every step of
+    the network's own run, with every demand met in full. With a `time`, or with `demands` [cases, junctions], they
+    need hold only then, and a `HydraulicWarning` tells of any failure in that run. If no design keeps the limits, the
+    nearest is returned with a `HydraulicWarning`, and `attrs["feasible"]` is false.
     """
-    sized, limit = chosen(network, pipes, "pipe"), checked_number("service pressure", service_pressure)
-    speed = np.inf if maximum_velocity is None else checked_number("maximum velocity", maximum_velocity, 1e-6)
-    budget, rng = (
-        checked_number("number of seconds", seconds, 0),
-        np.random.default_rng(int(checked_number("seed", seed, 0))),
-    )
-    time = peak_time(network) if time is None else round(checked_number("time", time, 0))
-    usual = state_at(network, time)
-    cases = usual.demands if demands is None else checked_input(network, "demands", demands).detach().cpu()
-    limits = np.full(network.junction_count, limit), _maxima(network, maximum_pressures), speed
-    problem = Sizing(
-        network, [replace(usual, demands=case[None]) for case in cases], sized, _checked(catalogue), *limits
-    )
+    limits = limits_of(network, pipes, service_pressure, maximum_pressures, maximum_velocity, demands)
+    budget, seed = checked_number("number of seconds", seconds, 0), int(checked_number("seed", seed, 0))
+    own_cases, time = time is not None or demands is not None, time_of(network, time)
+    problem, whole_run = _problems(limits, _checked(catalogue), time, demands, own_cases)
+    final = whole_run or problem
 
     # A junction without demand, such as one on a pump's suction side, may be under the limit whatever the pipes.
-    pressures = torch.cat([state.pressures for state in problem.states(problem.largest)]).amin(dim=0)
-    exempt = (pressures[: network.junction_count] < limit) & (cases <= 0).all(dim=0)
-    problem.minima[exempt.numpy()] = -np.inf
-    finished = _search(problem, rng, budget)
-    frame = _frame(problem)
-    frame.attrs |= {"time_s": time, "interrupted": not finished}
+    lowest = final.states(final.sizes[final.largest]).pressures.min(axis=0)
+    exempt = (lowest < limits.minima) & ~_served(network, demands)
+    problem.limits = final.limits = limits.exempting(exempt)
+    outcome = _search(problem, whole_run, np.random.default_rng(seed), budget)
+    frame = _frame(final)
+    frame.attrs |= outcome | {"time_s": time, "through_time": whole_run is not None}
+    frame.attrs["designs_tried"] = problem.tried + (whole_run.tried if whole_run else 0)
     frame.attrs["exempt"] = [network.node_names[junction] for junction in np.flatnonzero(exempt)]
-    if not frame.attrs["feasible"]:
-        warnings.warn(
-            "No design was found that keeps every limit; this is the nearest.", HydraulicWarning, stacklevel=2
-        )
+    sizes = frame.diameter.to_numpy(copy=True)
+    if not final.feasible:
+        frame.attrs["failure"] = final.first_failure(sizes) or "a limit holds by too little to be sure of"
+        cause = ", and even the largest pipes miss one" if outcome["beyond_catalogue"] else ""
+        message = f"No design was found that keeps every limit{cause}. This is the nearest: {frame.attrs['failure']}."
+        warnings.warn(message, HydraulicWarning, stacklevel=2)
+    elif own_cases and (failure := failure_of_run(final.limits, sizes)):
+        frame.attrs["failure"] = failure
+        message = f"The design serves the cases that you chose, but in the network's own run, {failure}."
+        warnings.warn(message, HydraulicWarning, stacklevel=2)
     return frame
 
 
-def _search(problem: Sizing, rng: np.random.Generator, seconds: float) -> bool:
-    """Returns false after Ctrl-C."""
-    deadline = time.monotonic() + seconds
-    problem.judge(np.arange(len(problem.sizes))[:, None].repeat(len(problem.pipes), axis=1))
-    problem.deadline = deadline
-    try:
+def limits_of(
+    network: Network,
+    pipes: Iterable[str] | None,
+    service_pressure: float,
+    maximum_pressures: Any,
+    maximum_velocity: float | None,
+    demands: Any,
+) -> Limits:
+    chosen(network, None, "pipe")  # checks the network itself
+    return Limits.of(network, pipes, service_pressure, maximum_pressures, maximum_velocity, _served(network, demands))
+
+
+def failure_of_run(limits: Limits, sizes: np.ndarray) -> str:
+    """In words, how the run of the limits' network first misses one with these diameters; empty if it never does."""
+    network, catalogue = limits.network, np.array([[sizes.max(), 1.0]])
+    if network.times.duration:
+        return SizingThroughTime(limits, catalogue).first_failure(sizes)
+    return SizingForCases(limits, catalogue, [Case.at(network, 0).with_fixed_demands()]).first_failure(sizes)
+
+
+def _served(network: Network, demands: Any) -> np.ndarray:
+    """Marks the junctions that have a demand in one of the cases given, or else at some time."""
+    if demands is not None:
+        return (checked_input(network, "demands", demands) > 0).any(dim=0).cpu().numpy()
+    patterns, bases = network.base_demands
+    factors = [network.patterns[name] if name else (1.0,) for name in patterns]
+    most = bases.maximum(0) @ np.array([*map(max, factors)]) + bases.minimum(0) @ np.array([*map(min, factors)])
+    return most > 0
+
+
+def _problems(
+    limits: Limits, catalogue: np.ndarray, time: int, demands: Any, own_cases: bool
+) -> tuple[SizingForCases, SizingThroughTime | None]:
+    """A network with no duration must serve its peak, and time zero, at which its file is solved."""
+    network = limits.network
+    if network.times.duration and not own_cases:
+        whole_run = SizingThroughTime(limits, catalogue)
+        return SizingForCases(limits, catalogue, [whole_run.case_at(whole_run.largest, time)]), whole_run
+    cases = [Case.at(network, each).with_fixed_demands() for each in ([time] if own_cases or not time else [time, 0])]
+    if demands is not None:
+        cases = [
+            cases[0].changed(demands=row[None]) for row in checked_input(network, "demands", demands).detach().cpu()
+        ]
+    return SizingForCases(limits, catalogue, cases), None
+
+
+def _search(
+    problem: SizingForCases, whole_run: SizingThroughTime | None, rng: np.random.Generator, seconds: float
+) -> dict[str, bool]:
+    final, outcome = whole_run or problem, {"interrupted": False, "beyond_catalogue": False}
+    problems = [problem] if whole_run is None else [problem, whole_run]
+    with torch.enable_grad():  # every kernel is compiled or loaded before the clock starts
+        sizes = torch.tensor(problem.sizes[problem.largest][None], requires_grad=True)
+        problem.smooth_margins(sizes).sum().backward()
+    for each in problems:
+        each.judge(np.arange(len(each.sizes))[:, None].repeat(len(each.pipes), axis=1))
+
+    def run(until: float) -> None:
+        for each in problems:
+            each.deadline = until
         with suppress(OutOfTimeError), torch.enable_grad():
-            search(problem, rng)
+            search(problem, whole_run, rng)
+
+    deadline = problem.deadline = final.deadline = time.monotonic() + seconds
+    try:
+        with suppress(OutOfTimeError):
+            outcome["beyond_catalogue"] = not final.feasible and any(map(is_beyond_catalogue, problems))
+        if outcome["beyond_catalogue"]:  # that is no proof, since several smaller pipes may help only together
+            run(min(deadline, time.monotonic() + _LAST_CHANCE))
+            outcome["beyond_catalogue"] = not final.feasible
+        if not outcome["beyond_catalogue"]:
+            run(deadline)
     except KeyboardInterrupt:
-        return False
-    return True
+        outcome["interrupted"] = True
+    problem.deadline = final.deadline = np.inf
+    if whole_run is not None:
+        confirm(problem, whole_run, rng)
+    outcome["beyond_catalogue"] &= not final.feasible
+    return outcome
 
 
 def _checked(catalogue: Any) -> np.ndarray:
@@ -97,43 +165,29 @@ def _checked(catalogue: Any) -> np.ndarray:
     return rows[np.unique(rows[:, 0], return_index=True)[1]]
 
 
-def _maxima(network: Network, given: Any) -> np.ndarray:
-    maxima = np.full(network.junction_count, np.inf)
-    labelled = dict(given.items()) if hasattr(given, "items") else None
-    at = slice(None) if labelled is None else numbers_of(network, labelled, "junction", "maximum_pressures")
-    try:
-        maxima[at] = np.inf if given is None else given if labelled is None else list(labelled.values())
-    except (TypeError, ValueError):
-        maxima[:] = np.nan
-    if not (maxima > -np.inf).all():
-        raise InputError("The maximum pressures must be a number, one for each junction, or a mapping from their IDs.")
-    return maxima
-
-
 def _frame(problem: Sizing) -> Any:
     import pandas as pd
 
-    network, pipes, best = problem.network, problem.pipes, problem.best[2]
-    states = problem.states(best)
-    pressures = torch.cat([state.pressures for state in states])[:, : network.junction_count].numpy()
+    network, limits, best = problem.network, problem.limits, problem.best.design
+    states = problem.states(problem.sizes[best])
     frame = pd.DataFrame(
         {
-            "pipe": [network.link_names[pipe] for pipe in pipes],
+            "pipe": [network.link_names[pipe] for pipe in problem.pipes],
             "diameter": problem.sizes[best],
-            "former_diameter": network.diameters[pipes],
+            "former_diameter": network.diameters[problem.pipes],
             "length": problem.lengths,
             "cost": problem.prices[best] * problem.lengths,
-            "velocity": torch.cat([state.velocities for state in states]).amax(dim=0).numpy()[pipes],
+            "velocity": states.speeds.max(axis=0),
         }
     )
-    lowest = np.where(np.isfinite(problem.minima), pressures.min(axis=0), np.inf)
-    broken = (lowest < problem.minima) | (pressures.max(axis=0) > problem.maxima)
+    lowest = np.where(np.isfinite(limits.minima), states.pressures.min(axis=0), np.inf)
+    broken = (lowest < limits.minima) | (states.pressures.max(axis=0) > limits.maxima)
     frame.attrs = {
         "cost": float(frame.cost.sum()),
-        "feasible": problem.best[0] == 0,
+        "feasible": problem.feasible,
+        "failure": "",
         "lowest_pressure": float(lowest.min()),
         "lowest_at": network.node_names[int(lowest.argmin())],
         "junctions_out_of_limits": [network.node_names[junction] for junction in np.flatnonzero(broken)],
-        "designs_tried": problem.tried,
     }
     return frame

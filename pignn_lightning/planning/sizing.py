@@ -1,101 +1,94 @@
 """The problem of least-cost design: what a choice of sizes costs, and how well it keeps the limits."""
 
 import time
+from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pignn_lightning.hydraulics.block_solver import solve_blocks, start_at
-from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.hydraulics.block_solver import start_at
 from pignn_lightning.hydraulics.kernels.block import Start
-from pignn_lightning.hydraulics.solver import solve_conditions
-from pignn_lightning.hydraulics.state import State
-from pignn_lightning.network.network import Network
-from pignn_lightning.planning.common import blocks
+from pignn_lightning.hydraulics.solver import TOLERANCE, solve_conditions
+from pignn_lightning.hydraulics.state import State, joined
+from pignn_lightning.planning.common import Case, blocks, clock, with_fixed_demands
+from pignn_lightning.planning.limits import Limits
+from pignn_lightning.simulation.run import Run
+from pignn_lightning.simulation.scenarios import Scenarios
+from pignn_lightning.simulation.simulator import run_scenarios
+from pignn_lightning.simulation.stepper import Selection, Stepping
 
 _TOLERANCE = 1e-7
-_SAFETY = 1e-4  # m; a limit must hold by this much, so that another solver finds it held too
-_SPEED_WEIGHT = 20.0  # m; what a speed of twice the limit counts as
+#: In m. A limit must hold by this much, so that another solver finds it held too. Tank levels add to the doubt.
+_SAFETY, _SAFETY_THROUGH_TIME = 1e-4, 2e-3
 _VOID = 1e3  # m; what a case without a solution counts as
+_RUN_VALUES = 10_000_000  # designs times steps times links, in one batch through time
 
 
 class OutOfTimeError(Exception):
     """Ends the search, wherever it is."""
 
 
-class Sizing:
-    """A design is a row of positions in the catalogue. Every design that is tried competes to be `best`."""
+class Best(NamedTuple):
+    shortfall: float
+    cost: float
+    design: np.ndarray
 
-    def __init__(
-        self,
-        network: Network,
-        cases: list[Conditions],
-        pipes: np.ndarray,
-        catalogue: np.ndarray,
-        minima: np.ndarray,
-        maxima: np.ndarray,
-        speed: float,
-    ) -> None:
-        self.network, self.cases, self.pipes, self.speed = network, cases, pipes, speed
-        self.sizes, self.prices, self.lengths = catalogue[:, 0].copy(), catalogue[:, 1].copy(), network.lengths[pipes]
-        self.minima, self.maxima, self.deadline = minima, maxima, np.inf
-        self.starts: list[Start] = []
-        self.best = (np.inf, np.inf, self.largest)  # its shortfall, its cost, and the design
-        self.tried = 0
-        self.start_near(self.largest)
+
+class States(NamedTuple):
+    """Every state in which one design is held to the limits."""
+
+    times: np.ndarray
+    pressures: np.ndarray  # [states, junctions]
+    speeds: np.ndarray  # [states, sized pipes]
+    converged: np.ndarray
+
+
+class Sizing(ABC):
+    """A design is a row of positions in the catalogue. Every design that is judged competes to be `best`."""
+
+    def __init__(self, limits: Limits, catalogue: np.ndarray) -> None:
+        self.limits, self.network, self.pipes = limits, limits.network, limits.pipes
+        self.sizes, self.prices = catalogue[:, 0].copy(), catalogue[:, 1].copy()
+        self.lengths, self.own_diameters = self.network.lengths[self.pipes], torch.tensor(self.network.diameters)[None]
+        self.best, self.tried, self.deadline = Best(np.inf, np.inf, self.largest), 0, np.inf
+
+    @property
+    @abstractmethod
+    def state_count(self) -> int:
+        """About how many states one design is solved in."""
+
+    @abstractmethod
+    def margins(self, designs: np.ndarray) -> np.ndarray:
+        """[designs, limits]. A limit holds where its margin is not negative."""
+
+    @abstractmethod
+    def states(self, sizes: np.ndarray) -> States:
+        """With these diameters in the sized pipes."""
 
     @property
     def largest(self) -> np.ndarray:
         return np.full(len(self.pipes), len(self.sizes) - 1)
 
+    @property
+    def feasible(self) -> bool:
+        return self.best.shortfall == 0
+
     def costs(self, designs: np.ndarray) -> np.ndarray:
         return self.prices[designs] @ self.lengths
 
-    def conditions(self, case: Conditions, sizes: Tensor) -> Conditions:
-        if len(self.pipes) < case.diameters.shape[1] or (np.diff(self.pipes) < 0).any():
-            sizes = case.diameters.repeat(len(sizes), 1).index_copy(1, torch.from_numpy(self.pipes), sizes)
-        return replace(case, diameters=sizes)
-
-    def states(self, design: np.ndarray) -> list[State]:
-        sizes = torch.from_numpy(self.sizes[design][None])
-        return [solve_conditions(self.network, self.conditions(case, sizes)) for case in self.cases]
-
-    def start_near(self, design: np.ndarray) -> None:
-        sizes = torch.from_numpy(self.sizes[design][None])
-        self.starts = [start_at(self.network, self.conditions(case, sizes)) for case in self.cases]
-
-    def margins_of(self, state: State) -> Tensor:
-        """[samples, limits], in metres or their like. A limit holds where its margin is not negative."""
-        parts = []
-        for sign, limits in ((1, self.minima), (-1, self.maxima)):
-            if len(at := np.flatnonzero(np.isfinite(limits))):
-                heads = state.heads[:, : len(at)] if at[-1] < len(at) else state.heads[:, torch.from_numpy(at)]
-                bounds = torch.from_numpy(limits[at] + self.network.elevations[at] + sign * _SAFETY)
-                parts.append(heads - bounds if sign > 0 else bounds - heads)
-        if self.speed < np.inf:
-            speeds = state.velocities[:, torch.from_numpy(self.pipes)]
-            parts.append(_SPEED_WEIGHT - _SAFETY - speeds * (_SPEED_WEIGHT / self.speed))
-        margins = torch.cat(parts, dim=1) if parts else state.heads[:, :1] * 0 + 1
-        return margins if state.converged.all() else margins.masked_fill(~state.converged[:, None], -_VOID)
+    def diameters(self, sizes: Tensor) -> Tensor:
+        """Of every link, from those of the sized pipes."""
+        if len(self.pipes) < self.own_diameters.shape[1] or (np.diff(self.pipes) < 0).any():
+            return self.own_diameters.repeat(len(sizes), 1).index_copy(1, torch.from_numpy(self.pipes), sizes)
+        return sizes
 
     def seconds_left(self) -> float:
         if (left := self.deadline - time.monotonic()) <= 0:
             raise OutOfTimeError
         return left
-
-    def margins(self, designs: np.ndarray) -> np.ndarray:
-        """[designs, limits of every case]"""
-        found = []
-        for block in blocks(self.network, len(designs)):
-            self.seconds_left()
-            sizes, pairs = torch.from_numpy(self.sizes[designs[block]]), zip(self.cases, self.starts, strict=True)
-            states = (
-                solve_blocks(self.network, self.conditions(case, sizes), _TOLERANCE, start) for case, start in pairs
-            )
-            found.append(np.concatenate([self.margins_of(state).numpy() for state in states], axis=1))
-        return found[0] if len(found) == 1 else np.concatenate(found)
 
     def judge(self, designs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The margins, the shortfalls and the costs."""
@@ -103,5 +96,118 @@ class Sizing:
         shortfalls = 0.0 - np.minimum(margins, 0).sum(axis=1)
         first, self.tried = np.lexsort((costs, shortfalls))[0], self.tried + len(designs)
         if (shortfalls[first], costs[first]) < self.best[:2]:
-            self.best = float(shortfalls[first]), float(costs[first]), designs[first].copy()
+            self.best = Best(float(shortfalls[first]), float(costs[first]), designs[first].copy())
         return margins, shortfalls, costs
+
+    def first_failure(self, sizes: np.ndarray) -> str:
+        """In words, when and how these diameters first miss a limit. It is empty if they never do."""
+        for moment, pressures, speeds, converged in zip(*self.states(sizes), strict=True):
+            if fault := self.limits.broken(pressures, speeds) if converged else "the network has no steady state":
+                return f"at {clock(int(moment))} {fault}"
+        return ""
+
+
+class SizingForCases(Sizing):
+    """Holds a design to the limits in some steady states."""
+
+    def __init__(self, limits: Limits, catalogue: np.ndarray, cases: list[Case]) -> None:
+        super().__init__(limits, catalogue)
+        self.cases = cases
+        self.start_near(self.largest)
+
+    @property
+    def state_count(self) -> int:
+        return len(self.cases)
+
+    def start_near(self, design: np.ndarray) -> None:
+        diameters = self.diameters(torch.from_numpy(self.sizes[design][None]))
+        self.starts: list[Start] = [
+            start_at(case.network, replace(case.conditions, diameters=diameters)) for case in self.cases
+        ]
+
+    def add_cases(self, cases: list[Case]) -> None:
+        """The best so far is forgotten, since it has not been held to these."""
+        self.cases = [*self.cases, *cases]
+        self.best = Best(np.inf, np.inf, self.largest)
+        self.start_near(self.largest)
+
+    def margins_of(self, state: State) -> Tensor:
+        margins = self.limits.margins(state, _SAFETY)
+        return margins if state.converged.all() else margins.masked_fill(~state.converged[:, None], -_VOID)
+
+    def margins(self, designs: np.ndarray) -> np.ndarray:
+        found = []
+        for block in blocks(self.network, len(designs)):
+            self.seconds_left()
+            diameters = self.diameters(torch.from_numpy(self.sizes[designs[block]]))
+            pairs = zip(self.cases, self.starts, strict=True)
+            states = (case.changed(diameters=diameters).solve(start, _TOLERANCE) for case, start in pairs)
+            found.append(np.concatenate([self.margins_of(state).numpy() for state in states], axis=1))
+        return found[0] if len(found) == 1 else np.concatenate(found)
+
+    def smooth_margins(self, sizes: Tensor) -> Tensor:
+        """Of any real diameters, with their gradient. It does not see where a control on pressure switches."""
+        found, diameters = [], self.diameters(sizes)
+        for case in self.cases:
+            conditions = case.conditions
+            if case.network.pressure_controls:
+                _, conditions = case.changed(diameters=diameters.detach()).settled()
+            state = solve_conditions(case.network, replace(conditions, diameters=diameters), 1e-5)
+            found.append(self.margins_of(state))
+        return torch.cat(found, dim=1)
+
+    def states(self, sizes: np.ndarray) -> States:
+        diameters = self.diameters(torch.from_numpy(sizes[None]))
+        state = joined([case.changed(diameters=diameters).solve(tolerance=TOLERANCE) for case in self.cases])
+        pressures, speeds = state.pressures[:, : self.network.junction_count], state.velocities[:, self.pipes]
+        times = np.array([case.time for case in self.cases])
+        return States(times, pressures.numpy(), speeds.numpy(), state.converged.numpy())
+
+
+class SizingThroughTime(Sizing):
+    """Holds a design to the limits at every step of the file's own run, with every demand met in full."""
+
+    def __init__(self, limits: Limits, catalogue: np.ndarray) -> None:
+        super().__init__(limits, catalogue)
+        self.network = with_fixed_demands(self.network)
+        self.stepping = Stepping.of(self.network, every_step=True)
+        self.needed = Selection.of(
+            self.network, quantities=["heads", "velocities"] if limits.speed < np.inf else "heads"
+        )
+
+    @property
+    def state_count(self) -> int:
+        return 1 + self.stepping.duration // self.network.times.step
+
+    def _run(self, sizes: np.ndarray, selection: Selection) -> Run:
+        scenarios = Scenarios.of(self.network, diameters=self.diameters(torch.from_numpy(sizes)))
+        return run_scenarios(self.network, scenarios, self.stepping, selection, lambda _: self.seconds_left())
+
+    def margins(self, designs: np.ndarray) -> np.ndarray:
+        """The least of each limit's margins. The longer a design has no solution, the more is taken off all of them."""
+        found, size = [], 1 + _RUN_VALUES // (self.state_count * len(self.network.link_names))
+        for first in range(0, len(designs), size):
+            run = self._run(self.sizes[designs[first : first + size]], self.needed)
+            margins = self.limits.margins(run, _SAFETY_THROUGH_TIME).masked_fill_(~run.converged[..., None], 0.0)
+            void = ~run.converged & (torch.arange(run.converged.shape[1]) < run.row_counts[:, None])
+            found.append((margins.amin(dim=1) - _VOID * void.sum(dim=1, keepdim=True) / self.state_count).numpy())
+        return np.concatenate(found)
+
+    def states(self, sizes: np.ndarray) -> States:
+        run = self._run(sizes[None], Selection.of(self.network, quantities=("pressures", "velocities")))
+        pressures, speeds = run.pressures[0, :, : self.network.junction_count], run.velocities[0][:, self.pipes]
+        return States(run.times[0].numpy(), pressures.numpy(), speeds.numpy(), run.converged[0].numpy())
+
+    def case_at(self, design: np.ndarray, moment: int) -> Case:
+        """The network at that time, as this design's run leaves it."""
+        diameters = self.diameters(torch.from_numpy(self.sizes[design][None]))[0].numpy()
+        return Case.at(replace(self.network, diameters=diameters), moment)
+
+    def failing_cases(self, design: np.ndarray) -> list[Case]:
+        """The first moment at which this design misses a limit, and that at which it misses the limits by most."""
+        run = self._run(self.sizes[design][None], self.needed)
+        shortfalls = (-self.limits.margins(run, _SAFETY)[0]).relu().sum(dim=1).numpy()
+        converged = run.converged[0].numpy()
+        failing = np.flatnonzero((shortfalls > 0) & converged)
+        rows = {failing[0], failing[shortfalls[failing].argmax()]} if len(failing) else set()
+        return [self.case_at(design, round(float(run.times[0, row]))) for row in sorted(rows)]

@@ -1,0 +1,182 @@
+"""The harm that outages do, at one time or through time, against the same network with nothing closed."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from pignn_lightning.errors import InputError, listing
+from pignn_lightning.hydraulics.state import State
+from pignn_lightning.network.network import Network
+from pignn_lightning.planning.common import Case, blocks, cause_of, clock
+from pignn_lightning.simulation.run import Run
+from pignn_lightning.simulation.scenarios import Scenarios
+from pignn_lightning.simulation.stepper import Selection, Stepping
+from pignn_lightning.simulation.streaming import Stream
+
+
+class Outage(NamedTuple):
+    links: list[int]  # that are closed
+    junctions: list[int]  # that are drained for the repair, so that they neither give water nor get any
+
+
+class Harm(NamedTuple):
+    lost: float  # in m³/s at one time, and in m³ through time
+    cut_off: list[str]
+    low: list[str]
+    failure: str  # why there is no converged answer, if there is none
+
+
+def harm_at_one_time(case: Case, outages: list[Outage], limit: float) -> tuple[float, Iterator[Harm]]:
+    """Also returns the total demand."""
+    network, wanted, (start, usual) = case.network, case.conditions.demands.numpy(), case.usual()
+    names, (static, delivered) = np.array(network.junction_names, dtype=object), _served(network, usual, wanted)
+    supplied = (wanted > 0) & ~usual.unsupplied.numpy()
+
+    def harms(some: list[Outage]) -> list[Harm]:
+        closed, drained = _marks(network, some)
+        now = case
+        if (inflows := drained & (wanted < 0)).any():
+            now = case.changed(demands=torch.from_numpy(np.where(inflows, 0.0, wanted)))
+        state, _ = now.settled(start, out_of_service=torch.from_numpy(closed))
+        (pressures, got), unsupplied = _served(network, state, wanted), state.unsupplied.numpy()
+        cut_off = (unsupplied | drained) & supplied
+        low = (pressures < limit) & (supplied & (static >= limit)) & ~cut_off
+        return [
+            Harm(
+                lost,
+                names[cut_off[row]].tolist(),
+                names[low[row]].tolist(),
+                "" if converged else _cause(network, unsupplied[row], wanted[0]),
+            )
+            for row, (lost, converged) in enumerate(
+                zip((delivered - got).tolist(), state.converged.tolist(), strict=True)
+            )
+        ]
+
+    found = (harm for block in blocks(network, len(outages)) for harm in harms(outages[block]))
+    return float(wanted.clip(min=0).sum()), found
+
+
+def _marks(network: Network, outages: list[Outage]) -> tuple[np.ndarray, np.ndarray]:
+    """The closed links and the drained junctions, with a row for each outage."""
+    closed = np.zeros((len(outages), len(network.link_names)), dtype=bool)
+    drained = np.zeros((len(outages), network.junction_count), dtype=bool)
+    for row, outage in enumerate(outages):
+        for link in outage.links:
+            closed[row, link] = True
+        for junction in outage.junctions:
+            drained[row, junction] = True
+    return closed, drained
+
+
+def _served(network: Network, state: State, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The junctions' pressures, and the total that customers get, without emitters and leaks."""
+    pressures = state.pressures[:, : network.junction_count].numpy()
+    if not (network.emitters or network.leaks):
+        return pressures, np.einsum("...j,...j->...", state.demands.numpy(), (wanted > 0).astype(float))
+    shares = network.delivered_share(pressures, np.arange(network.junction_count)) * ~state.unsupplied.numpy()
+    return pressures, (shares * wanted.clip(min=0)).sum(axis=-1)
+
+
+def _cause(network: Network, unsupplied: np.ndarray, wanted: np.ndarray) -> str:
+    if len(stranded := np.flatnonzero(unsupplied & (wanted < 0))):
+        return f"the fixed inflow at junction {listing(network.node_names[i] for i in stranded)} has nowhere to go"
+    return cause_of(network, np.zeros_like(unsupplied))
+
+
+def harm_through_time(
+    network: Network, outages: list[Outage], limit: float, start: int, end: int | None, duration: float | None
+) -> tuple[float, Iterator[Harm]]:
+    """Of outages from `start` to `end`, over every step from `start` on. Also returns the volume demanded then."""
+    stepping = Stepping.of(network, duration, every_step=True, volumes_from=start)
+    if start >= stepping.duration:
+        raise InputError(
+            f"The simulation ends at {stepping.duration} s, so nothing comes after {start} s. Give a longer duration."
+        )
+    if end is not None and end <= start:
+        raise InputError(f"An outage must end after it begins; this one is from {start} s to {end} s.")
+    size = 2 * Stream.width() - 1
+    groups = (outages[first : first + size] for first in range(0, len(outages), size))
+    found = (harm for group in groups for harm in _simulated(network, group, limit, start, end, stepping))
+    return _volume_demanded(network, start, stepping.duration), found
+
+
+def _volume_demanded(network: Network, start: int, duration: int) -> float:
+    step, (patterns, bases) = network.times.pattern_step, network.base_demands
+    changes = np.arange(start + step - (start + network.times.pattern_start) % step, duration, step)
+    times = np.concatenate([[start], changes])
+    factors = np.array([network.pattern_at(name, times) for name in patterns])
+    return float(bases.maximum(0).sum(axis=0) @ factors @ np.diff(times, append=duration))
+
+
+def _scenarios(network: Network, outages: list[Outage], start: int, end: int | None) -> Scenarios:
+    """The first has nothing closed. The timed factors give it a step at each end of the outage, as the others have."""
+    closed, drained = _marks(network, [Outage([], []), *outages])
+    names = {network.link_names[link]: closed[:, link] for link in np.flatnonzero(closed.any(axis=0))}
+    given: dict[str, Any] = {"closures": {name: np.where(marks, start, np.inf) for name, marks in names.items()}}
+    given["demand_factors"] = {start: np.where(drained & (network.base_demands[1].sum(axis=1) < 0), 0.0, 1.0)}
+    if end is not None:
+        given["reopenings"] = {name: np.where(marks, end, np.inf) for name, marks in names.items()}
+        given["demand_factors"][end] = np.ones(drained.shape)
+    return Scenarios.of(network, **given)
+
+
+def _simulated(
+    network: Network, outages: list[Outage], limit: float, start: int, end: int | None, stepping: Stepping
+) -> list[Harm]:
+    selection = Selection.of(network, network.junction_names, (), ("pressures", "demands"))
+    stream = Stream(network, _scenarios(network, outages, start, end), stepping, selection)
+    cut_off, low = np.zeros((2, len(outages), network.junction_count), dtype=bool)
+    drained, usual = _marks(network, outages)[1], None
+    for piece in stream.pieces():  # each has one scenario, and in every stretch of time the first comes first
+        steps, row = _Steps.of(stream.run_of(piece)), piece.scenarios.start - 1
+        if row < 0:
+            usual = steps.after(usual)
+            continue
+        assert usual is not None
+        steps = steps.take(steps.times >= start)
+        then, wanted = usual.at(steps.times), network.demands_at(steps.times) > 0
+        repairing = drained[row] & (steps.times < (end or np.inf))[:, None]
+        cut_off[row] |= ((steps.unsupplied | repairing) & wanted & ~then.unsupplied).any(axis=0)
+        low[row] |= ((steps.pressures < limit) & wanted & (then.pressures >= limit)).any(axis=0)
+    delivered, names = stream.volumes().delivered.sum(axis=1), np.array(network.junction_names, dtype=object)
+    failures = {
+        failure.sample: f"at {clock(failure.time_s)} {failure.cause}"
+        for failure in stream.totals().failures.drop_duplicates("sample").itertuples()
+    }
+    usual_failure = f"even with nothing closed, {failures[0]}" if 0 in failures else ""
+    return [
+        Harm(
+            float(delivered[0] - delivered[row + 1]),
+            names[cut_off[row]].tolist(),
+            names[low[row] & ~cut_off[row]].tolist(),
+            usual_failure or failures.get(row + 1, ""),
+        )
+        for row in range(len(outages))
+    ]
+
+
+class _Steps(NamedTuple):
+    """Some steps of one scenario. Each state holds until the next step."""
+
+    times: np.ndarray
+    pressures: np.ndarray
+    unsupplied: np.ndarray
+
+    @classmethod
+    def of(cls, run: Run) -> "_Steps":
+        return cls(*(part[0].numpy() for part in (run.times, run.pressures, run.unsupplied)))
+
+    def take(self, rows: np.ndarray) -> "_Steps":
+        return _Steps(*(part[rows] for part in self))
+
+    def at(self, times: np.ndarray) -> "_Steps":
+        return self.take(np.searchsorted(self.times, times, side="right") - 1)
+
+    def after(self, earlier: "_Steps | None") -> "_Steps":
+        """These steps, with the last of the earlier ones before them."""
+        if earlier is None:
+            return self
+        return _Steps(*(np.concatenate([old[-1:], new]) for old, new in zip(earlier, self, strict=True)))
