@@ -1,0 +1,1 @@
+"""The parts of the replay: random towns, EPANET on them, and the checks of each study."""
