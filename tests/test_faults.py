@@ -8,6 +8,7 @@ from support import FAULTS, LOOP, column, epyt, read, table, write
 
 from pignn_lightning import ConvergenceWarning, Emulator, HydraulicWarning, Network, solve
 from pignn_lightning.hydraulics.kernels import buffers
+from pignn_lightning.reading.engine import converged_answer
 
 
 def fault(name):
@@ -23,6 +24,7 @@ CASES = {
     "idle-pressure-control": (fault("idle-pressure-control"), {"v": 0}, {}),
     "full-tank-control": (fault("full-tank-control").replace("T 20 10", "T 20 5"), {"p2": 43.04}, {}),
     "power-in-kw": (fault("power-in-kw"), {}, {"A": 51.01}),
+    "short-wide-pipes": (fault("short-wide-pipes"), {"p1": 1.5, "p2": 0.5}, {}),
     "closed-valve": (fault("closed-valve"), {"P1": 2, "V": 0}, {}),
 }
 
@@ -38,6 +40,23 @@ def test_the_right_state(pignn, tmp_path, monkeypatch, case, method):
         row = table(tmp_path / f"out/{name}.csv")["0"]
         assert {key: float(row[key]) for key in expected} == pytest.approx(expected, abs=5e-3)
     assert ("converts kW twice" in printed) == (case == "power-in-kw") and "different state" not in printed
+
+
+@pytest.mark.parametrize("devices", [("cpu",), ()], ids=["kernel", "twin"])
+@pytest.mark.parametrize(
+    ("formula", "roughness", "demands"),
+    [("D-W", 0.1, (0.01, 0.5, 2, 4, 6, 8, 12, 24, 200)), ("H-W", 100, (0.5, 200)), ("C-M", 0.01, (0.5, 200))],
+)
+def test_pipes_with_next_to_no_loss_share_their_flow_as_in_epanet(
+    tmp_path, monkeypatch, devices, formula, roughness, demands
+):
+    """From laminar to turbulent flow, and in both the linear and the curved part of a power law."""
+    monkeypatch.setattr(buffers, "KERNEL_DEVICES", devices)
+    text = fault("short-wide-pipes").replace("D-W", formula).replace(" 0.1\n", f" {roughness}\n")
+    for demand in demands:
+        path = write(tmp_path, text.replace("A 0 2", f"A 0 {demand}").replace("R 30", "R 0.01"))
+        flows = 1000 * solve(Network.from_inp(path)).flows[0].numpy()
+        assert flows == pytest.approx(converged_answer(path).flows, rel=1e-3), demand
 
 
 def test_a_full_tank_at_time_zero_is_no_control_that_fired(pignn, tmp_path):

@@ -1,7 +1,5 @@
 """Running the whole-solve kernel on a batch."""
 
-import weakref
-
 import numpy as np
 from torch import Tensor
 
@@ -15,21 +13,22 @@ from pignn_lightning.hydraulics.batch import (
     served_demand,
     state_from,
 )
-from pignn_lightning.hydraulics.compiled import cold_start, layout_of, new_work
+from pignn_lightning.hydraulics.compiled import borrowed_work, cold_start, layout_of
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.kernels.block import Start
-from pignn_lightning.hydraulics.kernels.lanes import WIDTH
-from pignn_lightning.hydraulics.kernels.steady import UNFINISHED, Answers, solve_samples
+from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
+from pignn_lightning.hydraulics.kernels.steady import UNFINISHED, Answers, Samples, solve_samples
+from pignn_lightning.hydraulics.memo import per_network
 from pignn_lightning.hydraulics.problem import Point
 from pignn_lightning.hydraulics.state import State
 from pignn_lightning.network.network import Network
 
 _SAME_FLOWS, _SAME_HEAD = 1e-4, 0.01  # as a share, and in m
-_STARTS: weakref.WeakKeyDictionary[Network, Start] = weakref.WeakKeyDictionary()
 
 
 def solve_blocks(network: Network, conditions: Conditions, tolerance: float, start: Start | None = None) -> State:
-    answers = _solve(network, conditions, tolerance, start or own_start(network), raw=False)
+    answers = new_answers(network, len(conditions), raw=False)
+    fill_answers(network, samples_of(conditions), tolerance, start or own_start(network), answers)
     return state_from(answers, network, conditions, by_solver=True)
 
 
@@ -39,14 +38,15 @@ def solve_points(network: Network, conditions: Conditions, tolerance: float) -> 
 
 def solve_unknowns(network: Network, conditions: Conditions, tolerance: float, start: Start) -> Answers:
     """Heads are relative to the highest source. The answers may serve as the next start."""
-    return _solve(network, conditions, tolerance, start, raw=True)
+    answers = new_answers(network, len(conditions), raw=True)
+    fill_answers(network, samples_of(conditions), tolerance, start, answers)
+    return answers
 
 
+@per_network
 def own_start(network: Network) -> Start:
-    """The network's own state at time zero, worked out once."""
-    if network not in _STARTS:
-        _STARTS[network] = start_at(network, Conditions.of(network))
-    return _STARTS[network]
+    """The network's own state at time zero."""
+    return start_at(network, Conditions.of(network))
 
 
 def is_own_state(network: Network, start: Start) -> bool:
@@ -70,24 +70,22 @@ def start_at(network: Network, sample: Conditions) -> Start:
     return Start(flows, solved.modes, solved.heads, served_demand(network, sample))
 
 
-def _solve(network: Network, conditions: Conditions, tolerance: float, start: Start, raw: bool) -> Answers:
+def fill_answers(network: Network, inputs: Samples, tolerance: float, start: Start, answers: Answers) -> None:
     """Slow samples are set aside and solved together. Those that fail even then get a cold start."""
-    layout, inputs, answers = layout_of(network), samples_of(conditions), new_answers(network, len(conditions), raw)
-    closable = closable_pipes(network, inputs, start)
+    layout, closable = layout_of(network), closable_pipes(network, inputs, start)
 
-    def finish(begin: Start, may_leave: bool) -> None:
-        chosen = np.flatnonzero(answers.outcome == UNFINISHED)
-        if not raw and not may_leave:  # an earlier pass may have marked some
-            answers.unsupplied[chosen] = False
-
-        def run(some: np.ndarray) -> None:
-            solve_samples(layout, new_work(network), begin, inputs, some, closable, tolerance, may_leave, answers)
+    def unfinished_of(chosen: Array, begin: Start, may_leave: bool) -> Array:
+        def run(some: Array) -> None:
+            with borrowed_work(network) as work:
+                solve_samples(layout, work, begin, inputs, some, closable, tolerance, may_leave, answers)
 
         on_threads(run, network, chosen)
+        return (answers.outcome == UNFINISHED).nonzero()[0]
 
-    if len(conditions) > 2 * WIDTH:
-        finish(start, may_leave=True)
-    finish(start, may_leave=False)
-    if start.heads.any() and (answers.outcome == UNFINISHED).any():
-        finish(cold_start(network), may_leave=False)
-    return answers
+    left = np.arange(len(answers.outcome))
+    if len(left) > 2 * WIDTH:
+        left = unfinished_of(left, start, may_leave=True)
+    if len(left):
+        left = unfinished_of(left, start, may_leave=False)
+    if len(left) and start.heads.any():
+        unfinished_of(left, cold_start(network), may_leave=False)

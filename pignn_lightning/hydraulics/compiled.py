@@ -1,7 +1,8 @@
 """A network in the form that the whole-solve kernels take."""
 
-import weakref
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,13 +12,14 @@ from pignn_lightning.hydraulics.conditions import tank_limits
 from pignn_lightning.hydraulics.graph import Graph, graph_of
 from pignn_lightning.hydraulics.kernels import buffers
 from pignn_lightning.hydraulics.kernels import layout as at
+from pignn_lightning.hydraulics.kernels.adjoint import Adjoint
 from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.kernels.elimination import column_rows, factor_rows
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 from pignn_lightning.hydraulics.kernels.layout import Devices, Layout, Pipes, Work
+from pignn_lightning.hydraulics.memo import per_network
+from pignn_lightning.network.elements import Pump, Valve
 from pignn_lightning.network.network import Network
-
-_LAYOUTS: weakref.WeakKeyDictionary[Network, Layout] = weakref.WeakKeyDictionary()
 
 
 def indices(values: Any) -> Array:
@@ -25,108 +27,188 @@ def indices(values: Any) -> Array:
     return np.array(values, dtype=np.uint32)
 
 
+@per_network
 def layout_of(network: Network) -> Layout:
-    if network not in _LAYOUTS:
-        graph, formula = graph_of(network), c.FORMULAS[network.headloss]
-        outlets, is_pipe = graph.outlets, network.is_pipe
-        pipes = Pipes(
-            links=indices(np.flatnonzero(is_pipe)),
-            friction=network.lengths * formula.si_coefficient(network.units.cfs),
-            minor=network.minor_losses * links.minor_coefficient(network),
-            exponent=formula.exponent,
-            roughness_power=formula.roughness_power,
-            diameter_power=formula.diameter_power,
-            reynolds=links.reynolds_coefficient(network) if network.headloss == "D-W" else 0.0,
-            has_minor=bool(network.minor_losses[is_pipe].any()),
-        )
-        _LAYOUTS[network] = Layout(
-            plan=graph.plan,
-            sweep=graph.sweep,
-            pipes=pipes,
-            devices=_devices(network, graph),
-            outlets=np.stack([outlets.levels, outlets.exponents, outlets.sizes, outlets.backflow], axis=1),
-            orifices=outlets.orifices,
-            elevations=network.elevations.copy(),
-            tank_nodes=indices([tank.node for tank in network.tanks]),
-            reservoir_nodes=indices([reservoir.node for reservoir in network.reservoirs]),
-            slope_unit=links.slope_unit(network),
-        )
-    return _LAYOUTS[network]
+    graph, formula = graph_of(network), c.FORMULAS[network.headloss]
+    outlets, is_pipe = graph.outlets, network.is_pipe
+    pipes = Pipes(
+        links=indices(np.flatnonzero(is_pipe)),
+        friction=network.lengths * formula.si_coefficient(network.units.cfs),
+        minor=network.minor_losses * links.minor_coefficient(network),
+        exponent=formula.exponent,
+        roughness_power=formula.roughness_power,
+        diameter_power=formula.diameter_power,
+        reynolds=links.reynolds_coefficient(network) if network.headloss == "D-W" else 0.0,
+        floor=c.LEAST_SLOPE * links.slope_unit(network),
+        has_minor=bool(network.minor_losses[is_pipe].any()),
+    )
+    return Layout(
+        plan=graph.plan,
+        sweep=graph.sweep,
+        pipes=pipes,
+        devices=_devices(network, graph),
+        outlets=_records(at.OUTLET, np.stack([outlets.levels, outlets.exponents, outlets.sizes, outlets.backflow], -1)),
+        orifices=outlets.orifices,
+        elevations=network.elevations.copy(),
+        tank_nodes=indices([tank.node for tank in network.tanks]),
+        reservoir_nodes=indices([reservoir.node for reservoir in network.reservoirs]),
+        slope_unit=links.slope_unit(network),
+    )
+
+
+def _records(kind: np.dtype, values: Array) -> Array:
+    """The last axis becomes the fields."""
+    records = np.empty(values.shape[:-1], dtype=kind)
+    for column, name in enumerate(kind.names or ()):
+        records[name] = values[..., column]
+    return records
+
+
+class _Device(NamedTuple):
+    link: int
+    kind: int
+    constants: dict[str, float]  # fields of `layout.CONSTANTS`
+    pieces: list[tuple[float, float, float]]
+
+
+def _pump(network: Network, pump: Pump) -> _Device:
+    if fit := curves.fitted(pump.curve):
+        names = "head", "resistance", "exponent", "design_flow"
+        return _Device(pump.link, at.FITTED, dict(zip(names, fit, strict=True)), [])
+    if not pump.curve:
+        return _Device(pump.link, at.POWERED, {"head": pump.power * curves.lift_per_watt(network)}, [])
+    constants = {"head": pump.curve[0][1], "design_flow": curves.middle_flow(pump.curve)}
+    pieces = curves.segments(pump.curve, -1, c.LEAST_SLOPE * links.slope_unit(network))
+    return _Device(pump.link, at.TABLED, constants, pieces)
+
+
+def _pinned_node(network: Network, valve: Valve) -> int:
+    return int((network.starts if valve.kind == "PSV" else network.ends)[valve.link])
+
+
+def _valve(network: Network, valve: Valve) -> _Device:
+    constants = {
+        "loss_coefficient": network.minor_losses[valve.link],
+        "resistance_unit": links.minor_coefficient(network),
+        "elevation": network.elevations[_pinned_node(network, valve)],
+    }
+    least = c.OPEN_VALVE_SLOPE * links.slope_unit(network) if valve.kind == "GPV" else -np.inf
+    return _Device(valve.link, getattr(at, valve.kind), constants, curves.segments(valve.curve, 1, least))
+
+
+def _regulators(network: Network, graph: Graph) -> tuple[Array, Array]:
+    """`Devices.regulators` and `Devices.columns`"""
+    columns: list[int] = []
+    regulators = []
+    for number, valve in enumerate(network.valves, start=len(network.pumps)):
+        if valve.kind in ("PRV", "PSV"):
+            node = _pinned_node(network, valve)
+            column, own = column_rows(graph.plan, node, valve.link)
+            regulators.append((number, valve.link, node, len(columns), len(columns) + len(column), own))
+            columns += column
+    return np.array(regulators, dtype=at.REGULATOR), np.array(columns, dtype=np.int64)
 
 
 def _devices(network: Network, graph: Graph) -> Devices:
-    unit = links.slope_unit(network)
-    rows: list[tuple[int, int, tuple[float, ...], list[Any]]] = []  # link, kind, constants, pieces
-    for pump in network.pumps:
-        if fit := curves.fitted(pump.curve):
-            rows.append((pump.link, at.FITTED, fit, []))
-        elif pump.curve:
-            constants = pump.curve[0][1], 0.0, 2.0, curves.middle_flow(pump.curve)
-            rows.append((pump.link, at.TABLED, constants, curves.segments(pump.curve, -1, c.LEAST_SLOPE * unit)))
-        else:
-            rows.append((pump.link, at.POWERED, (pump.power * curves.lift_per_watt(network), 0.0, 2.0, 0.0), []))
-    columns: list[int] = []
-    regulators = []
-    for valve in network.valves:
-        node = int((network.starts if valve.kind == "PSV" else network.ends)[valve.link])
-        if valve.kind in ("PRV", "PSV"):
-            column, own = column_rows(graph.plan, node, valve.link)
-            regulators.append((len(rows), node, len(columns), len(columns) + len(column), own))
-            columns += column
-        least = c.OPEN_VALVE_SLOPE * unit if valve.kind == "GPV" else -np.inf
-        constants = network.minor_losses[valve.link], links.minor_coefficient(network), network.elevations[node], 0.0
-        rows.append((valve.link, getattr(at, valve.kind), constants, curves.segments(valve.curve, 1, least)))
+    devices = [_pump(network, pump) for pump in network.pumps] + [_valve(network, valve) for valve in network.valves]
     tank_at = np.full(len(network.node_names), -1)
     tank_at[[tank.node for tank in network.tanks]] = np.arange(len(network.tanks))
     tanks, checked = tank_at[np.stack([network.starts, network.ends], axis=1)], set(network.check_valves)
     for link in sorted(checked.union(np.flatnonzero(network.is_pipe & (tanks.max(axis=1) >= 0)).tolist())):
-        rows.append((link, at.CHECK_VALVE if link in checked else at.TANK_PIPE, (0.0,) * 4, []))
+        devices.append(_Device(link, at.CHECK_VALVE if link in checked else at.TANK_PIPE, {}, []))
 
-    chosen, of_link = indices([row[0] for row in rows]), np.full(len(network.link_names), -1)
-    of_link[chosen] = np.arange(len(rows))
+    chosen, of_link = indices([device.link for device in devices]), np.full(len(network.link_names), -1)
+    of_link[chosen] = np.arange(len(devices))
+    constants = np.zeros(len(devices), dtype=at.CONSTANTS)
+    for number, device in enumerate(devices):
+        for name, value in device.constants.items():
+            constants[name][number] = value
+    regulators, columns = _regulators(network, graph)
     return Devices(
         links=chosen,
-        kinds=np.array([row[1] for row in rows], dtype=np.int64),
+        kinds=np.array([device.kind for device in devices], dtype=np.int64),
         of_link=of_link,
-        constants=np.array([row[2] for row in rows], dtype=float).reshape(-1, 4),
-        curves=curves.padded([row[3] for row in rows]),
+        constants=constants,
+        curves=_records(at.PIECE, np.moveaxis(curves.padded([device.pieces for device in devices]), 0, -1)),
         tanks=np.ascontiguousarray(tanks[chosen]),
         limits=tank_limits(network),
-        regulators=np.array(regulators, dtype=np.int64).reshape(-1, 5),
-        columns=np.array(columns, dtype=np.int64),
+        regulators=regulators,
+        columns=columns,
     )
+
+
+def _buffers(rows: dict[str, int]) -> dict[str, Array]:
+    """[rows, WIDTH] for each name, all in one piece of memory."""
+    space, arrays = buffers.scratch(sum(rows.values()), WIDTH), {}
+    for name, size in rows.items():
+        arrays[name], space = space[:size], space[size:]
+    return arrays
 
 
 def new_work(network: Network) -> Work:
     """Space for one block. Orifices are as at time zero."""
     graph, layout = graph_of(network), layout_of(network)
     devices, upper = len(layout.devices.links), len(graph.plan.neighbours) * bool(len(layout.devices.regulators))
-    rows = {
-        **dict.fromkeys(
-            ("diameters", "roughness", "resistance", "minor", "flows", "conductance", "change"), graph.links
-        ),
-        **dict.fromkeys(("demands", "heads", "surplus", "balance", "relief"), graph.nodes),
-        "limits": len(graph.outlets),
-        "levels": len(network.tanks),
-        "factor": factor_rows(graph.plan) + upper,
-        "summary": at.SUMMARY_ROWS,
-        "devices": devices * at.DEVICE_ROWS,
-    }
-    space, arrays = buffers.scratch(sum(rows.values()), WIDTH), {}
-    for name, size in rows.items():
-        arrays[name], space = space[:size], space[size:]
+    of_links = "diameters", "roughness", "resistance", "minor", "flows", "conductance", "change"
+    arrays = _buffers(
+        {
+            **dict.fromkeys(of_links, graph.links),
+            **dict.fromkeys(("demands", "heads", "surplus", "balance", "relief"), graph.nodes),
+            "limits": len(graph.outlets),
+            "levels": len(network.tanks),
+            "reservoir_heads": len(network.reservoirs),
+            "factor": factor_rows(graph.plan) + upper,
+            "summary": at.SUMMARY_ROWS,
+            "devices": devices * at.DEVICE_ROWS,
+        }
+    )
     for name in ("demands", "summary", "devices"):
         arrays[name][:] = 0
     arrays["limits"][:] = np.where(graph.outlets.open_at(0), np.inf, 0.0)[:, None]
     arrays["devices"] = arrays["devices"].reshape(devices, at.DEVICE_ROWS, WIDTH)
     return Work(
         **arrays,
+        **{name: arrays[owner] for name, owner in at.SHARED.items()},
         modes=buffers.scratch(graph.links, WIDTH, dtype=np.float32),
         passes=np.empty((2, graph.links), dtype=np.int32),
         marks=np.zeros((at.MARK_ROWS, graph.nodes), dtype=np.int32),
     )
 
 
+@per_network
+def _spare_work(network: Network) -> list[Work]:
+    return []
+
+
+@contextmanager
+def borrowed_work(network: Network) -> Iterator[Work]:
+    """Space that is kept for the next call, since fresh memory costs more than a block's solve."""
+    spare = _spare_work(network)
+    try:
+        work = spare.pop()
+    except IndexError:  # none is left, perhaps because of another thread
+        work = new_work(network)
+    yield work
+    spare.append(work)
+
+
+def new_adjoint(network: Network) -> Adjoint:
+    """Space for the gradients of one block, all zero."""
+    graph = graph_of(network)
+    arrays = _buffers(
+        {
+            **dict.fromkeys(("by_flows", "by_losses", "by_diameters", "by_roughness", "by_changes"), graph.links),
+            **dict.fromkeys(("by_heads", "by_sources", "by_surplus"), graph.nodes),
+            **dict.fromkeys(("by_delivered", "by_demands"), graph.junctions),
+            "by_settings": len(network.pumps) + len(network.valves),
+        }
+    )
+    for array in arrays.values():
+        array[:] = 0
+    return Adjoint(**arrays)
+
+
+@per_network
 def cold_start(network: Network) -> Start:
     """Pipes at an ordinary speed. Everything else starts shut, so that the kernel starts it in its usual way."""
     graph, real = graph_of(network), len(network.link_names)

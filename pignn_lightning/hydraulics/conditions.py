@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from pignn_lightning.errors import InputError, printable
+from pignn_lightning.hydraulics.memo import per_network
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
 
@@ -30,6 +31,11 @@ COLUMNS = {
 
 
 KINDS = COLUMNS | {"demand_factors": "junction"}  # with that of `simulate`
+
+
+def array_of(tensor: Tensor) -> np.ndarray:
+    """A tensor's values, wherever it is. On few values, NumPy is several times as fast as PyTorch."""
+    return (tensor if tensor.is_cpu else tensor.detach().cpu()).numpy(force=True)
 
 
 def column_names(network: Network, quantity: str) -> list[str]:
@@ -60,17 +66,19 @@ class Conditions:
         """Check what is given, and take the rest from the network."""
         if not isinstance(network, Network):
             raise InputError(f"Expected a Network, as from Network.from_inp; got {type(network).__name__}.")
-        given = {name: value for name, value in given.items() if value is not None}
-        devices = [value.device for value in given.values() if isinstance(value, Tensor)]
-        device = next((d for d in devices if d.type != "cpu"), torch.device("cpu"))
-        values = {name: checked_input(network, name, value).to(device) for name, value in given.items()}
-        counts = {name: len(value) for name, value in values.items() if len(value) != 1}
+        values = {name: checked_input(network, name, value) for name, value in given.items() if value is not None}
+        counts = {name: value.shape[0] for name, value in values.items() if value.shape[0] != 1}
         if len(set(counts.values())) > 1:
             raise InputError(f"The inputs have different numbers of samples: {counts}.")
-        for name in COLUMNS.keys() - values.keys():
-            values[name] = torch.tensor(getattr(network, name), dtype=torch.float64, device=device)[None]
+        given, elsewhere = dict(values), [value.device for value in values.values() if not value.is_cpu]
+        for name, own in _own_inputs(network).items():
+            if name not in given:
+                values[name] = torch.from_numpy(own.copy())
+        if elsewhere:
+            values = {name: value.to(elsewhere[0]) for name, value in values.items()}
         if "statuses" not in given:
-            values["statuses"] = _switched_on(network, values, set(given))
+            if "pump_speeds" in given or "valve_settings" in given:
+                values["statuses"] = values["statuses"].new_tensor(_switched_on(network, given))[None]
         elif "pump_speeds" not in given:  # as in EPANET, opening a stopped pump runs it at full speed
             values["pump_speeds"] = torch.where(values["pump_speeds"] > 0, values["pump_speeds"], 1.0)
         return cls(**values)
@@ -82,10 +90,10 @@ class Conditions:
         return cls(**{name: torch.cat(pieces) for name, pieces in values.items()})
 
     def __len__(self) -> int:
-        return max(len(value) for _, value in self.items())
+        return max([value.shape[0] for value in vars(self).values()])
 
-    def items(self) -> Iterator[tuple[str, Tensor]]:
-        return ((item.name, getattr(self, item.name)) for item in fields(self))
+    def items(self) -> Iterable[tuple[str, Tensor]]:
+        return vars(self).items()
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Conditions:
         return Conditions(**{name: function(value) for name, value in self.items()})
@@ -102,12 +110,17 @@ class Conditions:
         return torch.is_grad_enabled() and any(value.requires_grad for _, value in self.items())
 
 
+@per_network
+def _own_inputs(network: Network) -> dict[str, np.ndarray]:
+    return {name: np.array(getattr(network, name), dtype=np.float64)[None] for name in COLUMNS}
+
+
 def first_fault(network: Network, quantity: str, values: np.ndarray) -> tuple[int, int, str] | None:
     """The row and column of the first value that is not allowed, and what it should be."""
-    low, high, rule = _limits(network, quantity)
+    low, high, rule = _limits_of(network)[quantity]
     if quantity == "statuses":
         wrong = (values != CLOSED) & (values != OPEN) & ((values != ACTIVE) | (high < ACTIVE))
-    elif not values.size or (values.min() >= np.max(low) and values.max() <= np.min(high)):
+    elif not values.size or (isinstance(low, float) and low <= values.min() and values.max() <= high):
         return None
     else:
         wrong = ~((values >= low) & (values <= high))
@@ -115,6 +128,11 @@ def first_fault(network: Network, quantity: str, values: np.ndarray) -> tuple[in
         return None
     row, column = np.unravel_index(wrong.argmax(), wrong.shape)
     return int(row), int(column), rule if np.isfinite(values[row, column]) else "a finite number"
+
+
+@per_network
+def _limits_of(network: Network) -> dict[str, tuple[Any, Any, str]]:
+    return {quantity: _limits(network, quantity) for quantity in KINDS}
 
 
 def _limits(network: Network, quantity: str) -> tuple[Any, Any, str]:
@@ -169,17 +187,18 @@ def checked_input(network: Network, quantity: str, value: Any) -> Tensor:
     value = _by_label(value, names, quantity)
     try:
         if not isinstance(value, Tensor):
-            value = torch.from_numpy(np.require(value, dtype=np.float64, requirements=["C", "W", "E"]))
+            array = np.asarray(value, dtype=np.float64, order="C")
+            value = torch.from_numpy(array if array.flags.writeable else array.copy())
     except (TypeError, ValueError):
         raise InputError(f"{quantity} must be an array of numbers.") from None
     tensor = value.to(torch.float64)
     tensor = tensor[None] if tensor.ndim == 1 else tensor
-    if tensor.ndim != 2 or tensor.shape[1] != len(names) or not len(tensor):
+    if tensor.ndim != 2 or tensor.shape[1] != len(names) or not tensor.shape[0]:
         raise InputError(
             f"{quantity} must have the shape [samples, {len(names)}], a column for each {KINDS[quantity]} "
             f"and at least one sample; got {list(value.shape)}."
         )
-    if fault := first_fault(network, quantity, tensor.detach().cpu().numpy()):
+    if fault := first_fault(network, quantity, array_of(tensor)):
         row, column, rule = fault
         raise InputError(
             f"{quantity}[{row}, {column}], for {KINDS[quantity]} {names[column]}, "
@@ -188,14 +207,13 @@ def checked_input(network: Network, quantity: str, value: Any) -> Tensor:
     return tensor
 
 
-def _switched_on(network: Network, values: dict[str, Tensor], given: set[str]) -> Tensor:
+def _switched_on(network: Network, given: dict[str, Tensor]) -> np.ndarray:
     """An array has a column for every pump or valve, so only one that is not the file's throughout counts as set."""
     set_columns = {}
-    for quantity in given & {"pump_speeds", "valve_settings"}:
-        new = values[quantity].detach()
-        same = torch.isclose(new, new.new_tensor(getattr(network, quantity)), rtol=1e-6, atol=0)
-        set_columns[quantity] = ~same.all(dim=0).cpu().numpy()
-    return values["statuses"].new_tensor(statuses_when_set(network, set_columns))[None]
+    for quantity in given.keys() & {"pump_speeds", "valve_settings"}:
+        own = _own_inputs(network)[quantity]
+        set_columns[quantity] = (np.abs(array_of(given[quantity]) - own) > 1e-6 * np.abs(own)).any(axis=0)
+    return statuses_when_set(network, set_columns)
 
 
 def statuses_when_set(network: Network, columns: dict[str, np.ndarray]) -> np.ndarray:

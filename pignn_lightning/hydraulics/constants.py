@@ -32,7 +32,7 @@ MINOR_LOSS = 0.02517  # head loss is this · K q² / D⁴, in feet and cfs
 PUMP_HEAD_PER_HORSEPOWER = 8.814  # ft · cfs
 
 # Slopes of head loss, in ft per cfs
-LEAST_SLOPE = 1e-7  # a law is linear where it would be flatter
+LEAST_SLOPE = 1e-7  # a power law is linear where it would be flatter
 OPEN_VALVE_SLOPE = 1e-6
 CLOSED_SLOPE = 1e8  # a closed link seeps, which gives the nodes behind it a head
 HELD_OUTLET_SLOPE = 1e12  # the same for an emitter or a demand at a bound, which must not seep
@@ -64,6 +64,7 @@ START_GAIN = 50.0  # m, for a constant-power pump
 START_PRESSURE = 30.0  # m, for an emitter or a leak
 LEAST_SHARE = 0.25  # of its demand, for a junction that stops getting all of it
 
+PUMP_FALL = 0.75  # the most of its flow that a constant-power pump may lose in one step
 NEWTON_STEPS = 200
 PATIENCE = 50  # steps after which a sample is taken to be cycling
 CONTROL_ROUNDS = 10  # of solving, and switching by the controls on pressure

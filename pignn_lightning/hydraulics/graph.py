@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import weakref
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from pignn_lightning.hydraulics.kernels.elimination import Plan, make_plan
 from pignn_lightning.hydraulics.kernels.lanes import Array
+from pignn_lightning.hydraulics.memo import per_network
 from pignn_lightning.hydraulics.outlets import Outlets
 from pignn_lightning.network.network import Network
 
@@ -66,28 +66,24 @@ def edges(starts: Tensor, ends: Tensor) -> Tensor:
     return torch.stack([torch.cat([ends, starts]), torch.cat([starts, ends])])
 
 
-_GRAPHS: weakref.WeakKeyDictionary[Network, Graph] = weakref.WeakKeyDictionary()
-
-
+@per_network
 def graph_of(network: Network) -> Graph:
-    if network not in _GRAPHS:
-        outlets = Outlets.of(network)
-        junctions, real = network.junction_count, len(network.node_names)
-        starts = np.concatenate([network.starts, outlets.nodes])
-        ends = np.concatenate([network.ends, real + np.arange(len(outlets))])
-        with torch.inference_mode(False):  # the graph outlives any such block
-            first, second = torch.from_numpy(starts), torch.from_numpy(ends)
-            _GRAPHS[network] = Graph(
-                junctions=junctions,
-                nodes=real + len(outlets),
-                starts=first,
-                ends=second,
-                plan=make_plan(starts, ends, junctions),
-                sweep=_outward_order(network, starts, ends),
-                edge_index=edges(first, second),
-                outlets=outlets,
-            )
-    return _GRAPHS[network]
+    outlets = Outlets.of(network)
+    junctions, real = network.junction_count, len(network.node_names)
+    starts = np.concatenate([network.starts, outlets.nodes])
+    ends = np.concatenate([network.ends, real + np.arange(len(outlets))])
+    with torch.inference_mode(False):  # the graph outlives any such block
+        first, second = torch.from_numpy(starts), torch.from_numpy(ends)
+        return Graph(
+            junctions=junctions,
+            nodes=real + len(outlets),
+            starts=first,
+            ends=second,
+            plan=make_plan(starts, ends, junctions),
+            sweep=_outward_order(network, starts, ends),
+            edge_index=edges(first, second),
+            outlets=outlets,
+        )
 
 
 def _outward_order(network: Network, starts: Array, ends: Array) -> Array:

@@ -91,7 +91,10 @@ class Conduit(PowerLaw):
 
 @dataclass(frozen=True, kw_only=True)
 class DarcyPipe(Conduit):
-    """φ = f r q|q| + m q|q|: f is 64/Re, Swamee-Jain above Re 4000, and a cubic that joins them smoothly."""
+    """φ = f r q|q| + m q|q|: f is 64/Re, Swamee-Jain above Re 4000, and a cubic that joins them smoothly.
+
+    Laminar flow is linear, and its loss per unit flow is the `floor`.
+    """
 
     reynolds: Tensor  # per unit flow
     relative_roughness: Tensor
@@ -109,9 +112,8 @@ class DarcyPipe(Conduit):
         joined = c.LAMINAR_LIMIT + t * (t * (square + t * cube) - c.LAMINAR_LIMIT)  # `rough` from t = 1 on
         joined_trend = (1 + t) * (t * (2 * square + 3 * t * cube) - c.LAMINAR_LIMIT)
         slow = reynolds < c.LAMINAR
-        laminar = 64 * self.resistance / self.reynolds
-        ratio = torch.where(slow, laminar, self.resistance * joined * size)
-        return ratio, torch.where(slow, laminar, 2 * ratio + self.resistance * joined_trend * size)
+        ratio = torch.where(slow, self.floor, self.resistance * joined * size)
+        return ratio, torch.where(slow, self.floor, 2 * ratio + self.resistance * joined_trend * size)
 
     def _total_resistance(self, flows: Tensor) -> Tensor:
         size = flows.abs().clamp(min=c.TINY_FLOW)

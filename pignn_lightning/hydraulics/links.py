@@ -88,11 +88,11 @@ def _pipes(network: Network, conditions: Conditions) -> Iterator[Group]:
     minor = None
     if network.minor_losses[links].any():
         minor = _constant(diameters, network.minor_losses[links] * minor_coefficient(network)) / diameters**4
-    common = (resistance, formula.exponent, c.LEAST_SLOPE * slope_unit(network), minor)
-    law = Conduit(*common)
+    law = Conduit(resistance, formula.exponent, c.LEAST_SLOPE * slope_unit(network), minor)
     if network.headloss == "D-W":
         reynolds = reynolds_coefficient(network) / diameters
-        law = DarcyPipe(*common, reynolds=reynolds, relative_roughness=roughness / diameters)
+        laminar = 64 * resistance / reynolds
+        law = DarcyPipe(resistance, 2.0, laminar, minor, reynolds=reynolds, relative_roughness=roughness / diameters)
     lower = _constant(diameters, np.where(np.isin(links, network.check_valves), 0.0, -np.inf))
     yield Group(links, law, start_flows(diameters), lower)
 

@@ -62,7 +62,7 @@ def _iterate(problem: Problem, point: Point, tolerance: float) -> Point:
             flows = (flows + point.flows) / 2
         if switches is not None:  # a constant-power pump's law is concave: a full step could pass zero
             running = switches.stall.isfinite() & (point.modes == FREE)
-            flows = torch.where(running, torch.maximum(flows, point.flows / 4), flows)
+            flows = torch.where(running, torch.maximum(flows, (1 - c.PUMP_FALL) * point.flows), flows)
         if general:  # nor may a step pass over the jump that a GPV's curve can have at zero flow
             before, after = (each[general] + 1.5 * c.JUMP_WIDTH for each in (point.flows, flows))
             jumps = (

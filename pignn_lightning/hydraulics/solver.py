@@ -9,6 +9,7 @@ from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics import block_solver
 from pignn_lightning.hydraulics.chunks import chunk_size, map_chunks
 from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.hydraulics.gradients import solve_differentiably
 from pignn_lightning.hydraulics.graph import graph_of
 from pignn_lightning.hydraulics.kernels.buffers import compiled
 from pignn_lightning.hydraulics.newton import newton, with_gradient
@@ -61,17 +62,14 @@ def checked_tolerance(tolerance: float) -> float:
 
 def solve_conditions(network: Network, conditions: Conditions, tolerance: float = TOLERANCE) -> State:
     """Solve checked conditions."""
-    in_kernel = compiled(conditions.demands)
-    if in_kernel and not conditions.requires_grad:
+    if compiled(conditions.demands):
+        if conditions.requires_grad:
+            return solve_differentiably(network, conditions, tolerance)
         return block_solver.solve_blocks(network, conditions, tolerance)
 
     def run(chunk: slice) -> State:
         problem = Problem.of(network, conditions.take(chunk))
-        if in_kernel:
-            point, residual, converged = block_solver.solve_points(network, problem.conditions, tolerance)
-            point = problem.adopt(point)
-        else:
-            point, residual, converged = newton(problem, tolerance)
+        point, residual, converged = newton(problem, tolerance)
         if conditions.requires_grad:
             point = with_gradient(problem, point)
         return state_of(problem, point, residual, converged, torch.ones_like(converged))

@@ -15,8 +15,9 @@ from torch.nn.functional import pad
 
 from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning, InputError, listing
 from pignn_lightning.hydraulics import constants as c
-from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.curves import last_flow
+from pignn_lightning.hydraulics.memo import per_network
 from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.hydraulics.supply import Supply
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
@@ -37,9 +38,9 @@ class Sizes(NamedTuple):
 
     @classmethod
     def of(cls, conditions: Conditions) -> Sizes:
-        return cls(
-            *(part.clone().expand(len(conditions), -1) for part in (conditions.diameters, conditions.pump_speeds))
-        )
+        count = len(conditions)
+        copies = conditions.diameters.clone(), conditions.pump_speeds.clone()
+        return cls(*copies) if count == 1 else cls(*(part.expand(count, -1) for part in copies))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +90,7 @@ class State:
     @cached_property
     def past_curve(self) -> Tensor:
         """[samples, pumps]: whether a pump delivers more than the last flow of its curve."""
-        pumps = self._network.pumps
-        most = self.flows.new_tensor([last_flow(pump) for pump in pumps]) * self._sizes.pump_speeds
-        return self.flows[:, [pump.link for pump in pumps]] > most + c.FLOW_MARGIN
+        return torch.from_numpy(_past_curve(self)).to(self.flows.device)
 
     @cached_property
     def method(self) -> NDArray[np.str_]:
@@ -112,6 +111,19 @@ class State:
 
 
 _TENSORS = ("heads", "flows", "demands", "residual", "converged", "statuses", "unsupplied", "_by_solver")
+
+
+@per_network
+def _curve_ends(network: Network) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """Each pump's link, and its last flow at full speed."""
+    pumps = network.pumps
+    return np.array([pump.link for pump in pumps], dtype=np.int64), np.array([last_flow(pump) for pump in pumps])
+
+
+def _past_curve(state: State) -> NDArray[np.bool_]:
+    links, ends = _curve_ends(state._network)
+    flows, speeds = array_of(state.flows), array_of(state._sizes.pump_speeds)
+    return (flows.take(links, axis=1) - c.FLOW_MARGIN) / ends > speeds
 
 
 def velocities(flows: Tensor, diameters: Tensor, pumps: NDArray[np.bool_]) -> Tensor:
@@ -187,39 +199,42 @@ def overwritten(state: State, samples: Tensor, other: State) -> State:
     return State(**tensors, _sizes=state._sizes, _network=state._network)
 
 
+def _negative_pressures(state: State) -> NDArray[np.bool_]:
+    """[samples, junctions]: where water is delivered at a negative pressure."""
+    heads, demands = array_of(state.heads), array_of(state.demands)
+    found = heads[:, : demands.shape[1]] < state._network.elevations[: demands.shape[1]] + NEGATIVE
+    return found & (demands > 0) if found.any() else found
+
+
 def below_zero(state: State) -> tuple[Tensor, list[int]]:
     """The samples in which a junction delivers water at a negative pressure, and those junctions."""
-    heads, demands = (part.detach().cpu().numpy() for part in (state.heads, state.demands))
-    found = heads[:, : demands.shape[1]] < state._network.elevations[: demands.shape[1]] + NEGATIVE
-    if not found.any():
-        return torch.zeros(len(found), dtype=torch.bool), []
-    found &= demands > 0
+    found = _negative_pressures(state)
     return torch.from_numpy(found.any(axis=1)), np.flatnonzero(found.any(axis=0)).tolist()
+
+
+def _names(all_names: list[str], marks: NDArray[np.bool_]) -> str:
+    return listing(all_names[column] for column in np.flatnonzero(marks.any(axis=0)).tolist())
 
 
 def with_warnings(state: State) -> State:
     """Issue the warnings that a result calls for, in the name of the caller's caller."""
-    network, count = state._network, len(state.converged)
-
-    def names(all_names: list[str], marks: Tensor) -> str:
-        return listing(all_names[i] for i in marks.any(dim=0).nonzero()[:, 0].tolist())
-
-    if not state.converged.all():
-        failed = ~state.converged
-        cause = f"largest residual {float(state.residual[failed].max()):.1e}"
-        if cut := names(network.node_names, state.unsupplied[failed]):
+    network, converged = state._network, array_of(state.converged)
+    count = len(converged)
+    if not converged.all():
+        failed = ~converged
+        cause = f"largest residual {array_of(state.residual)[failed].max():.1e}"
+        if cut := _names(network.node_names, array_of(state.unsupplied)[failed]):
             cause = f"junction {cut} is cut off from its sources: see State.unsupplied"
-        message = f"{int(failed.sum())} of {count} samples are not converged ({cause}); see State.converged."
+        message = f"{failed.sum()} of {count} samples are not converged ({cause}); see State.converged."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    samples, junctions = below_zero(state)
-    if junctions:
-        where = listing(network.node_names[junction] for junction in junctions)
-        message = f"{int(samples.sum())} of {count} samples have a negative pressure, at junction {where}."
+    if (negative := _negative_pressures(state)).any():
+        where = _names(network.node_names, negative)
+        message = f"{negative.any(axis=1).sum()} of {count} samples have a negative pressure, at junction {where}."
         warnings.warn(message, HydraulicWarning, stacklevel=3)
-    if network.pumps and state.past_curve.any():
+    if network.pumps and (past := _past_curve(state)).any():
         message = (
-            f"Pump {names(network.pump_names, state.past_curve)} runs past the end of its curve in "
-            f"{int(state.past_curve.any(dim=1).sum())} of {count} samples; see State.past_curve."
+            f"Pump {_names(network.pump_names, past)} runs past the end of its curve in "
+            f"{past.any(axis=1).sum()} of {count} samples; see State.past_curve."
         )
         warnings.warn(message, HydraulicWarning, stacklevel=3)
     return state

@@ -11,9 +11,12 @@ from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
 from pignn_lightning.hydraulics.kernels.lanes import (
     WIDTH,
     Array,
+    Lanes,
     absolute,
     add_to,
+    bits,
     double,
+    element,
     larger,
     load,
     mask_of,
@@ -32,6 +35,12 @@ class Start(NamedTuple):
     modes: Array
     heads: Array  # relative to the datum
     demand: float  # the total that the flows serve, if they should be scaled to each sample's; else 0
+
+
+@inlined
+def lanes_of(samples: Array) -> int:
+    """The lanes that hold these samples. The others repeat the last one."""
+    return at.ALL >> (WIDTH - len(samples))
 
 
 @subroutine
@@ -79,21 +88,28 @@ def set_reservoir_heads(layout: Layout, work: Work, heads: Array) -> None:
 
 
 @inlined
-def begin(layout: Layout, work: Work, start: Start, samples: Array, reservoir_heads: Array) -> None:
-    """Take the start's state, with heads measured from each lane's highest reservoir or tank."""
-    gather(start.heads, samples, work.heads)
-    gather(start.flows, samples, work.flows)
-    gather(start.modes, samples, work.modes)
+def set_datum(layout: Layout, work: Work, reservoir_heads: Array) -> None:
+    """Each lane measures its heads from its highest reservoir or tank."""
     datum = double(-np.inf)
     for reservoir in range(len(layout.reservoir_nodes)):
         datum = larger(load(reservoir_heads, reservoir, 0), datum)
     for tank, node in enumerate(layout.tank_nodes):
         datum = larger(load(work.levels, tank, 0) + layout.elevations[node], datum)
     store(work.summary, at.DATUM, 0, datum)
+
+
+@inlined
+def begin(layout: Layout, work: Work, start: Start, samples: Array, reservoir_heads: Array) -> None:
+    """Take the start's state, and set the datum and the fixed heads."""
+    gather(start.heads, samples, work.heads)
+    gather(start.flows, samples, work.flows)
+    gather(start.modes, samples, work.modes)
+    set_datum(layout, work, reservoir_heads)
+    datum = load(work.summary, at.DATUM, 0)
     set_reservoir_heads(layout, work, reservoir_heads)
     set_tank_heads(layout, work)
     for outlet in range(len(layout.outlets)):
-        store(work.heads, len(layout.elevations) + outlet, 0, layout.outlets[outlet, 0] - datum)
+        store(work.heads, len(layout.elevations) + outlet, 0, layout.outlets[outlet].level - datum)
 
 
 @inlined
@@ -105,41 +121,53 @@ def split_demands(layout: Layout, work: Work) -> None:
         store(work.demands, junction, 0, where(demand > 0.0, 0.0, demand))
 
 
+@inlined
+def is_hidden(layout: Layout, work: Work, link: int) -> Lanes:
+    """Whether a link's flow is only seepage in a zone that is cut off, and is shown as zero."""
+    starved, dry = work.marks[at.STARVED, layout.plan.starts[link]], work.marks[at.DRY, layout.plan.starts[link]]
+    return mask_of(starved) | (mask_of(dry) & (absolute(load(work.flows, link, 0)) < c.FLOW_MARGIN))
+
+
 @subroutine
 def report(layout: Layout, work: Work, switching: bool) -> None:
-    """Put the flows into `change`, the heads into `surplus` and what is delivered into `balance`, as users see them.
-
-    The twin is `state.state_of`.
-    """
+    """Fill `shown_heads`, `shown_flows` and `delivered` as users see them. The twin is `state.state_of`."""
     plan, datum, links = layout.plan, load(work.summary, at.DATUM, 0), real_links(layout)
-    starved, dry = work.marks[at.STARVED], work.marks[at.DRY]
+    starved = work.marks[at.STARVED]
     for node in range(len(layout.elevations)):
         head, demand = load(work.heads, node, 0) + datum, load(work.demands, node, 0)
         if switching and starved[node]:
             void = mask_of(starved[node])
             head, demand = where(void, layout.elevations[node], head), where(void, 0.0, demand)
-        store(work.surplus, node, 0, head)
-        store(work.balance, node, 0, demand)
+        store(work.shown_heads, node, 0, head)
+        store(work.delivered, node, 0, demand)
     for link in range(len(plan.slots)):
         flow, start = load(work.flows, link, 0), plan.starts[link]
         if switching:
-            if starved[start] | dry[start]:
-                trickles = mask_of(dry[start]) & (absolute(flow) < c.FLOW_MARGIN)
-                flow = where(trickles | mask_of(starved[start]), 0.0, flow)
-            flow = where(is_held(load(work.modes, link, 0)), held_flow(layout, work, link), flow)
-        store(work.change, link, 0, flow)
+            flow = where(is_hidden(layout, work, link), 0.0, flow)
+            held = is_held(load(work.modes, link, 0))
+            if bits(held):
+                flow = where(held, held_flow(layout, work, link), flow)
+        store(work.shown_flows, link, 0, flow)
         if link >= links:
-            add_to(work.balance, start, 0, where(mask_of(starved[start]), 0.0, flow))
+            add_to(work.delivered, start, 0, where(mask_of(starved[start]), 0.0, flow))
+
+
+@inlined
+def statuses_of(layout: Layout, work: Work, link: int) -> Lanes:
+    """Closed, open or active, as the link has ended up."""
+    mode, number = load(work.modes, link, 0), layout.devices.of_link[link]
+    kind = layout.devices.kinds[number] if number >= 0 else at.TANK_PIPE
+    status = where(mode == FREE, OPEN, where(mode == PINNING, ACTIVE, double(CLOSED)))
+    if kind == at.FCV:
+        return where(mode == AT_UPPER, ACTIVE, status)
+    if at.PBV <= kind <= at.PCV:  # these are active while they follow their law
+        return where((mode == FREE) & (load(work.devices[number], at.STATUS, 0) == ACTIVE), ACTIVE, status)
+    return status
 
 
 @inlined
 def status_of(layout: Layout, work: Work, link: int, lane: int) -> int:
-    """Closed, open or active, as the link has ended up."""
-    mode, number = work.modes[link, lane], layout.devices.of_link[link]
-    kind = layout.devices.kinds[number] if number >= 0 else at.TANK_PIPE
-    if mode == FREE:
-        return ACTIVE if kind in (at.PBV, at.TCV, at.PCV) and work.devices[number, at.STATUS, lane] == ACTIVE else OPEN
-    return ACTIVE if mode == PINNING or (mode == AT_UPPER and kind == at.FCV) else CLOSED
+    return int(element(statuses_of(layout, work, link), lane))
 
 
 @inlined

@@ -150,24 +150,24 @@ def eliminate_directed(plan: Plan, factor: Array, upper: int) -> None:
 
 
 @subroutine
-def substitute(plan: Plan, factor: Array, values: Array, lane: int, upper: int) -> None:
+def substitute(plan: Plan, factor: Array, values: Array, lower: int, upper: int) -> None:
     """Replace the junctions' rows of `values` by L⁻¹ values, and the fixed nodes' rows by zero.
 
-    `upper` is that of `eliminate_directed`, or 0 after `eliminate`.
+    The factor's two triangles start at the rows `lower` and `upper`. After `eliminate` both are 0.
     """
     ground, junctions = len(plan.neighbours), len(plan.order)
     for step in range(junctions):
-        value = load(values, plan.order[step], lane)
+        value = load(values, plan.order[step], 0)
         for entry in range(plan.bounds[step], plan.bounds[step + 1]):
-            add_to(values, plan.neighbours[entry], lane, load(factor, entry, lane) * value)
+            add_to(values, plan.neighbours[entry], 0, load(factor, lower + entry, 0) * value)
     for step in range(junctions - 1, -1, -1):
         node = plan.order[step]
-        value = load(values, node, lane) * load(factor, ground + node, lane)
+        value = load(values, node, 0) * load(factor, ground + node, 0)
         for entry in range(plan.bounds[step], plan.bounds[step + 1]):
-            value += load(factor, upper + entry, lane) * load(values, plan.neighbours[entry], lane)
-        store(values, node, lane, value)
+            value += load(factor, upper + entry, 0) * load(values, plan.neighbours[entry], 0)
+        store(values, node, 0, value)
     for node in range(junctions, values.shape[0]):
-        store(values, node, lane, 0.0)
+        store(values, node, 0, 0.0)
 
 
 @kernel

@@ -38,8 +38,7 @@ class LanesType(types.Type):
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: LanesType) -> None:
-        element = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, WIDTH))
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), WIDTH))
 
 
 _MASK = LanesType(types.boolean)
@@ -100,8 +99,8 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     array = context.data_model_manager[signature.args[0]]
     row, column = (context.cast(builder, args[i], signature.args[i], types.intp) for i in (1, 2))
     width = builder.extract_value(args[0], [array.get_field_position("shape"), 1])
-    element = builder.gep(array.get(builder, args[0], "data"), [builder.add(builder.mul(row, width), column)])
-    return builder.bitcast(element, context.get_value_type(LanesType(signature.args[0].dtype)).as_pointer())
+    first = builder.gep(array.get(builder, args[0], "data"), [builder.add(builder.mul(row, width), column)])
+    return builder.bitcast(first, context.get_value_type(LanesType(signature.args[0].dtype)).as_pointer())
 
 
 @intrinsic
@@ -162,6 +161,28 @@ def count(_: Any, mask: Any) -> Any:
         return builder.zext(builder.ctpop(builder.bitcast(args[0], ir.IntType(WIDTH))), ir.IntType(64))
 
     return types.int64(mask), generate
+
+
+@intrinsic
+def element(_: Any, value: Any, lane: Any) -> Any:
+    """The number in one lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(*args)
+
+    return value.dtype(value, types.int64), generate
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = args[0].type.element, f"llvm.vector.reduce.fadd.v{WIDTH}f{value.dtype.bitwidth}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind, args[0].type]), name)
+        return builder.call(function, [kind(0.0), args[0]], fastmath=("reassoc",))
+
+    return value.dtype(value), generate
 
 
 @intrinsic

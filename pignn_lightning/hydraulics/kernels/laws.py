@@ -1,25 +1,10 @@
-"""The link laws on lanes. The twins are in `hydraulics.laws`, and their parameters in `hydraulics.links`."""
-
-import numpy as np
+"""The laws of pipes on lanes. The twins are in `hydraulics.laws`, and their parameters in `hydraulics.links`."""
 
 from pignn_lightning.hydraulics import constants as c
-from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
 from pignn_lightning.hydraulics.kernels.functions import LN2, exp2, log2, power, quick_exp, quick_log
-from pignn_lightning.hydraulics.kernels.lanes import (
-    Array,
-    Lanes,
-    absolute,
-    count,
-    double,
-    larger,
-    load,
-    single,
-    smaller,
-    store,
-    where,
-)
-from pignn_lightning.hydraulics.kernels.layout import Layout, Pipes, Work
+from pignn_lightning.hydraulics.kernels.lanes import Lanes, absolute, count, double, larger, load, single, store, where
+from pignn_lightning.hydraulics.kernels.layout import Pipes, Work
 
 
 @subroutine
@@ -41,8 +26,8 @@ def set_pipes(pipes: Pipes, work: Work) -> bool:
 
 
 @inlined
-def _friction_factor(reynolds: Lanes, relative_roughness: Lanes) -> tuple[Lanes, Lanes]:
-    """f and Re · df/dRe."""
+def _friction_factor(reynolds: Lanes, relative_roughness: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """f, Re · df/dRe, and the derivative of f by the relative roughness."""
     viscous = c.SWAMEE_JAIN * power(larger(reynolds, c.TURBULENT), -0.9)
     inner = relative_roughness * (1 / 3.7) + viscous
     logarithm = log2(inner) * LN2
@@ -54,11 +39,15 @@ def _friction_factor(reynolds: Lanes, relative_roughness: Lanes) -> tuple[Lanes,
     cube = 0.5 * rough_trend - 2.0 * rise - c.LAMINAR_LIMIT
     between = c.LAMINAR_LIMIT + t * (t * (square + t * cube) - c.LAMINAR_LIMIT)
     between_trend = (1.0 + t) * (t * (2.0 * square + 3.0 * t * cube) - c.LAMINAR_LIMIT)
+    rough_growth = rough * (-2 / 3.7) / (inner * logarithm)
+    trend_growth = rough_trend * (3.0 + logarithm) * (-1 / 3.7) / (inner * logarithm)
+    between_growth = t * t * ((3.0 - 2.0 * t) * rough_growth + 0.5 * (t - 1.0) * trend_growth)
     laminar = 64.0 / reynolds
     slow, fast = reynolds < c.LAMINAR, reynolds > c.TURBULENT
     return (
         where(slow, laminar, where(fast, rough, between)),
         where(slow, 0.0 - laminar, where(fast, rough_trend, between_trend)),
+        where(slow, 0.0, where(fast, rough_growth, between_growth)),
     )
 
 
@@ -69,18 +58,30 @@ def _floored(ratio: Lanes, slope: Lanes, floor: float) -> tuple[Lanes, Lanes]:
 
 
 @inlined
-def pipe_law(pipes: Pipes, work: Work, link: int, size: Lanes, floor: float) -> tuple[Lanes, Lanes]:
-    """Head loss per unit flow, and the slope of head loss."""
+def _friction(pipes: Pipes, work: Work, link: int, size: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Friction loss per unit flow, the slope of that loss, and the former's derivatives by diameter and roughness.
+
+    Darcy-Weisbach needs no floor, since laminar flow is linear already.
+    """
     resistance = load(work.resistance, link, 0)
+    diameter, roughness = load(work.diameters, link, 0), load(work.roughness, link, 0)
     if pipes.reynolds != 0:
-        diameter, size = load(work.diameters, link, 0), larger(size, c.TINY_FLOW)
-        factor, trend = _friction_factor(pipes.reynolds * size / diameter, load(work.roughness, link, 0) / diameter)
-        ratio = resistance * factor * size
-        slope = 2.0 * ratio + resistance * trend * size
-    else:
-        ratio = resistance * power(size, pipes.exponent - 1.0)
-        slope = pipes.exponent * ratio
-    ratio, slope = _floored(ratio, slope, floor)
+        size = larger(size, c.TINY_FLOW)
+        factor, trend, growth = _friction_factor(pipes.reynolds * size / diameter, roughness / diameter)
+        ratio, viscous, by_roughness = resistance * factor * size, resistance * trend * size, resistance * growth * size
+        by_roughness = by_roughness / diameter
+        by_diameter = (pipes.diameter_power * ratio - viscous - roughness * by_roughness) / diameter
+        return ratio, 2.0 * ratio + viscous, by_diameter, by_roughness
+    ratio = resistance * power(size, pipes.exponent - 1.0)
+    varying = where(ratio < pipes.floor, 0.0, ratio)
+    ratio, slope = _floored(ratio, pipes.exponent * ratio, pipes.floor)
+    return ratio, slope, pipes.diameter_power * varying / diameter, pipes.roughness_power * varying / roughness
+
+
+@inlined
+def pipe_law(pipes: Pipes, work: Work, link: int, size: Lanes) -> tuple[Lanes, Lanes]:
+    """Head loss per unit flow, and the slope of head loss, at a flow of this size."""
+    ratio, slope, _, _ = _friction(pipes, work, link, size)
     if pipes.has_minor:
         minor = load(work.minor, link, 0) * size
         return ratio + minor, slope + 2.0 * minor
@@ -88,10 +89,19 @@ def pipe_law(pipes: Pipes, work: Work, link: int, size: Lanes, floor: float) -> 
 
 
 @inlined
-def rough_pipe_law(pipes: Pipes, work: Work, link: int, size: Lanes, floor: float) -> tuple[Lanes, Lanes]:
+def pipe_trends(pipes: Pipes, work: Work, link: int, size: Lanes) -> tuple[Lanes, Lanes]:
+    """How the head loss per unit flow rises with the diameter, and with the roughness."""
+    _, _, by_diameter, by_roughness = _friction(pipes, work, link, size)
+    if pipes.has_minor:
+        by_diameter -= 4.0 * load(work.minor, link, 0) * size / load(work.diameters, link, 0)
+    return by_diameter, by_roughness
+
+
+@inlined
+def rough_pipe_law(pipes: Pipes, work: Work, link: int, size: Lanes) -> tuple[Lanes, Lanes]:
     """A pure power law in float32, for steps far from the answer."""
     ratio = single(load(work.resistance, link, 0)) * quick_exp(quick_log(single(size)) * (pipes.exponent - 1.0))
-    return _floored(ratio, pipes.exponent * ratio, floor)
+    return _floored(ratio, pipes.exponent * ratio, pipes.floor)
 
 
 @inlined
@@ -101,53 +111,3 @@ def power_law(resistance: Lanes, exponent: float, flow: Lanes, floor: float) -> 
     ratio = resistance * (size if exponent == 2.0 else power(size, exponent - 1.0))
     ratio, slope = _floored(ratio, exponent * ratio, floor)
     return ratio * flow, slope
-
-
-@inlined
-def piece(curves: Array, row: int, position: Lanes) -> tuple[Lanes, Lanes]:
-    """The intercept and slope of a polyline."""
-    intercept, slope = double(curves[1, row, 0]), double(curves[2, row, 0])
-    for number in range(1, curves.shape[2]):
-        if curves[0, row, number - 1] == np.inf:
-            break
-        beyond = position > curves[0, row, number - 1]
-        intercept, slope = (
-            where(beyond, curves[1, row, number], intercept),
-            where(beyond, curves[2, row, number], slope),
-        )
-    return intercept, slope
-
-
-@inlined
-def running_speed(device: Array) -> Lanes:
-    speed = load(device, at.SETTING, 0)
-    return where(speed > 0.0, speed, 1.0)  # a stopped pump is shut; its law goes unused
-
-
-@inlined
-def device_law(layout: Layout, number: int, device: Array, flow: Lanes) -> tuple[Lanes, Lanes]:
-    """The head loss of a pump or valve, and its slope."""
-    kind, head = layout.devices.kinds[number], load(device, at.HEAD, 0)
-    if kind == at.POWERED:
-        running = larger(flow, load(device, at.STALL, 0))
-        slope = head / (running * running)
-        return slope * (flow - running) - head / running, slope
-    if kind == at.TABLED:
-        speed = running_speed(device)
-        intercept, slope = piece(layout.devices.curves, number, flow / speed)
-        return (intercept * speed + slope * flow) * speed, slope * speed
-    if kind == at.GPV:
-        intercept, slope = piece(layout.devices.curves, number, absolute(flow))
-        side = 1.0 + (flow + c.JUMP_WIDTH) * (2 / c.JUMP_WIDTH)
-        loss = intercept * smaller(larger(side, -1.0), 1.0) + slope * flow
-        return loss, where(absolute(side) < 1.0, slope + larger(intercept, 0.0) * (2 / c.JUMP_WIDTH), slope)
-    is_pump = kind == at.FITTED
-    floor = (c.LEAST_SLOPE if is_pump else c.OPEN_VALVE_SLOPE) * layout.slope_unit
-    exponent = layout.devices.constants[number, 2] if is_pump else 2.0
-    loss, slope = power_law(load(device, at.RESISTANCE, 0), exponent, flow, floor)
-    if is_pump:
-        return loss - head, slope
-    if kind == at.PBV:
-        forced = absolute(loss) < head
-        return where(forced, head + floor * flow, loss), where(forced, floor, slope)
-    return loss, slope

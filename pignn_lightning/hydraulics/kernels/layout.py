@@ -6,26 +6,68 @@ valve or at a tank. Other pipes are only ever open or shut, and stay in the tigh
 
 from typing import NamedTuple
 
+import numpy as np
+
 from pignn_lightning.hydraulics.kernels.elimination import Plan
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 
 ALL = 2**WIDTH - 1  # a set of lanes is an integer with a bit for each
 
-#: Kinds of device. The first three are pumps: on a fitted curve, on straight pieces, and of constant power.
+#: Kinds of device. The first three are pumps: on a fitted curve, on straight pieces, and of constant power. The last
+#: two are pipes, and the valves stand between.
 FITTED, TABLED, POWERED, GPV, PRV, PSV, PBV, FCV, TCV, PCV, CHECK_VALVE, TANK_PIPE = range(12)
 
 #: A mode beyond those of `constants`: held at zero by its status, whatever the heads.
 SHUT = 4
 
-#: Rows of `Work.devices[k]`. The first two are inputs, and `modes.configure` derives those up to REGULATING.
-STATUS, SETTING, RESISTANCE, HEAD, LOWER, UPPER, LOWER_DROP, UPPER_DROP, RESTART, STALL, REGULATING = range(11)
-FORMER_MODE, FUTILE_TRIES, DEVICE_ROWS = 11, 12, 13
+# Rows of `Work.devices[number]`. The first two are inputs, and `devices.derive_law` sets those up to REGULATING.
+STATUS = 0
+SETTING = 1  # a pump's speed or a valve's setting
+RESISTANCE = 2
+HEAD = 3  # a pump's shutoff head or its head times flow, a PBV's loss, or the head that a PRV or PSV holds
+LOWER, UPPER = 4, 5  # bounds on the flow
+LOWER_DROP, UPPER_DROP = 6, 7  # the head drops at which the law reaches those
+RESTART = 8  # the flow with which a pump starts
+STALL = 9  # the flow under which a constant-power pump counts as closed
+REGULATING = 10  # 1 in an active PRV or PSV, else 0
+FORMER_MODE = 11
+FUTILE_TRIES = 12  # how often it has tried in vain to pin its head
+DEVICE_ROWS = 13
 
 #: Rows of `Work.summary`
 DATUM, RESIDUAL, SUMMARY_ROWS = range(3)
 
 #: Rows of `Work.marks`
 REACHED, PINNED, STARVED, DRY, MARK_ROWS = range(5)
+
+#: Rows of `Work.passes`, and columns of `Devices.tanks`
+AT_START, AT_END = range(2)
+
+#: Columns of `Devices.limits`
+EMPTY, FULL = range(2)
+
+#: A record of `Devices.constants`. A pump at full speed gains head − resistance · flow^exponent.
+CONSTANTS = np.dtype(
+    [
+        ("head", float),  # for a constant-power pump, head times flow
+        ("resistance", float),
+        ("exponent", float),
+        ("design_flow", float),
+        ("loss_coefficient", float),  # of a valve that is wide open
+        ("resistance_unit", float),  # a valve's resistance · diameter⁴, for a loss coefficient of 1
+        ("elevation", float),  # of the node that a PRV or PSV pins
+    ]
+)
+
+#: A straight piece of a curve. The last one ends at infinity.
+PIECE = np.dtype([("end", float), ("intercept", float), ("slope", float)])
+
+#: A PRV or PSV. `Devices.columns[first:last]` are the factor's rows in the column of the node that it pins, and
+#: `own_row` is the one of them that stands for the valve.
+REGULATOR = np.dtype([(name, np.int64) for name in ("device", "link", "node", "first", "last", "own_row")])
+
+#: As in `Outlets`.
+OUTLET = np.dtype([("level", float), ("exponent", float), ("size", float), ("backflow", np.int64)])
 
 
 class Pipes(NamedTuple):
@@ -38,6 +80,7 @@ class Pipes(NamedTuple):
     roughness_power: float
     diameter_power: float
     reynolds: float  # Re · diameter / flow; 0 unless the law is Darcy-Weisbach
+    floor: float  # the least friction loss per unit flow, under a power law
     has_minor: bool
 
 
@@ -45,14 +88,12 @@ class Devices(NamedTuple):
     links: Array
     kinds: Array
     of_link: Array  # [links]: the device, or −1
-    #: [devices, 4]. A pump's shutoff head or lift, r, n and design flow; a valve's loss coefficient, the factor that
-    #: turns one into a resistance, and the elevation of the node that it pins.
-    constants: Array
-    curves: Array  # [3, devices, pieces], as `curves.padded` makes them
-    tanks: Array  # [devices, 2]: the tank at its start and at its end, or −1
+    constants: Array  # [devices] of CONSTANTS
+    curves: Array  # [devices, pieces] of PIECE
+    tanks: Array  # [devices, 2]: the tank at each end, or −1
     limits: Array  # [tanks, 2]: the levels at which a tank gives and takes no more
-    regulators: Array  # [PRVs and PSVs, 5]: device, pinned node, its range in `columns`, the valve's row in the factor
-    columns: Array  # rows of the factor that belong to the pinned nodes' columns
+    regulators: Array  # of REGULATOR
+    columns: Array
 
 
 class Layout(NamedTuple):
@@ -60,7 +101,7 @@ class Layout(NamedTuple):
     sweep: Array
     pipes: Pipes
     devices: Devices
-    outlets: Array  # [outlets, 4]: level, exponent, size and backflow, as in `Outlets`
+    outlets: Array  # of OUTLET
     orifices: int
     elevations: Array  # [nodes], without those of outlets
     tank_nodes: Array
@@ -69,25 +110,52 @@ class Layout(NamedTuple):
 
 
 class Work(NamedTuple):
-    """One block of samples. Arrays are [rows, WIDTH] unless marked. Heads are relative to the datum."""
+    """One block of samples. Arrays are [rows, WIDTH] unless marked. Heads are relative to the datum unless shown."""
 
+    # The inputs, and what follows from them
     diameters: Array
     roughness: Array
-    resistance: Array
-    minor: Array
-    flows: Array
-    modes: Array
-    conductance: Array
-    change: Array  # of each flow, at fixed heads
     demands: Array  # those that do not depend on pressure
-    heads: Array
-    surplus: Array
-    balance: Array
-    relief: Array
     limits: Array  # the most that each outlet may pass
     levels: Array
-    factor: Array
-    summary: Array
+    reservoir_heads: Array  # not relative to the datum
+    resistance: Array
+    minor: Array
     devices: Array  # [devices, DEVICE_ROWS, WIDTH]
-    passes: Array  # [2, links]: the lanes in which a mark may spread to a link's start, and to its end
+
+    # The unknowns
+    flows: Array
+    heads: Array
+    modes: Array
+    summary: Array
+
+    # One linear solve
+    conductance: Array
+    change: Array  # of each flow, at fixed heads
+    surplus: Array  # the inflow that each node has over its demand, after those changes
+    factor: Array
+    head_changes: Array  # which remove the surplus
+    balance: Array  # the demand and outflow of each node, less its inflow
+
+    # Zones that are cut off
+    passes: Array  # [2, links]: the lanes in which a mark may spread to each end of a link
     marks: Array  # [MARK_ROWS, nodes]: sets of lanes
+    seepage: Array  # from each junction into starved zones
+    relief: Array  # how much of that has been taken off its demand
+
+    # Before and after a solve
+    link_inputs: Array  # statuses, speeds or settings, on their way to the devices
+    shown_heads: Array  # this and the next two are what `block.report` gives
+    shown_flows: Array
+    delivered: Array
+
+
+#: So that a block stays in the cache, each of these buffers uses the memory of another, and overwrites it.
+SHARED = {
+    "head_changes": "surplus",
+    "seepage": "balance",
+    "link_inputs": "change",
+    "shown_heads": "surplus",
+    "shown_flows": "change",
+    "delivered": "balance",
+}

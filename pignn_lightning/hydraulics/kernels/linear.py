@@ -9,13 +9,40 @@ from pignn_lightning.hydraulics.kernels.layout import Layout, Work
 
 
 @inlined
+def clear_matrix(layout: Layout, work: Work) -> None:
+    for row in range(factor_rows_of(layout.plan)):
+        store(work.factor, row, 0, 0.0)
+
+
+@inlined
+def connect(layout: Layout, work: Work, link: int, conductance: Lanes) -> None:
+    """Add a link to the matrix."""
+    store(work.conductance, link, 0, conductance)
+    add_to(work.factor, layout.plan.slots[link], 0, conductance)
+
+
+@inlined
+def subtract_demands(work: Work) -> None:
+    """Begin the surplus, before any flow is sent."""
+    for node in range(len(work.surplus)):
+        store(work.surplus, node, 0, 0.0 - load(work.demands, node, 0))
+
+
+@inlined
+def send(layout: Layout, work: Work, link: int, flow: Lanes) -> None:
+    """Add a link's flow to the surplus."""
+    add_to(work.surplus, layout.plan.ends[link], 0, flow)
+    add_to(work.surplus, layout.plan.starts[link], 0, 0.0 - flow)
+
+
+@inlined
 def pin_heads(layout: Layout, work: Work) -> int:
     """Put the heads that valves hold at their settings. Returns the lanes that have any."""
     pinning = 0
     for valve in layout.devices.regulators:
-        pins = load(work.modes, layout.devices.links[valve[0]], 0) == PINNING
-        target = load(work.devices[valve[0]], at.HEAD, 0)
-        store(work.heads, valve[1], 0, where(pins, target, load(work.heads, valve[1], 0)))
+        pins = load(work.modes, valve.link, 0) == PINNING
+        target = load(work.devices[valve.device], at.HEAD, 0)
+        store(work.heads, valve.node, 0, where(pins, target, load(work.heads, valve.node, 0)))
         pinning |= bits(pins)
     return pinning
 
@@ -33,26 +60,26 @@ def factorise(layout: Layout, work: Work, pinning: int) -> None:
     for entry in range(len(plan.neighbours)):
         store(work.factor, upper + entry, 0, load(work.factor, entry, 0))
     for valve in devices.regulators:
-        pins = load(work.modes, devices.links[valve[0]], 0) == PINNING
-        for row in devices.columns[valve[2] : valve[3]]:
-            store(work.factor, row, 0, where(pins, double(row == valve[4]), load(work.factor, row, 0)))
+        pins = load(work.modes, valve.link, 0) == PINNING
+        for row in devices.columns[valve.first : valve.last]:
+            store(work.factor, row, 0, where(pins, double(row == valve.own_row), load(work.factor, row, 0)))
     eliminate_directed(plan, work.factor, upper)
 
 
 @subroutine
 def find_heads(layout: Layout, work: Work, pinning: int) -> None:
-    """Turn `surplus` into the changes of head that remove it, and add to `change` what pinning valves pass."""
+    """Turn `surplus` into the `head_changes` that remove it, and add to `change` what pinning valves pass."""
     devices = layout.devices
     substitute(layout.plan, work.factor, work.surplus, 0, factor_rows_of(layout.plan) if pinning else 0)
     for valve in devices.regulators:
-        link, found = devices.links[valve[0]], load(work.surplus, valve[1], 0)
-        pins = load(work.modes, link, 0) == PINNING
-        add_to(work.change, link, 0, where(pins, found if devices.kinds[valve[0]] == at.PSV else 0.0 - found, 0.0))
-        store(work.surplus, valve[1], 0, where(pins, 0.0, found))
+        pins, found = load(work.modes, valve.link, 0) == PINNING, load(work.head_changes, valve.node, 0)
+        passed = found if devices.kinds[valve.device] == at.PSV else 0.0 - found
+        add_to(work.change, valve.link, 0, where(pins, passed, 0.0))
+        store(work.head_changes, valve.node, 0, where(pins, 0.0, found))
 
 
 @inlined
 def change_of(layout: Layout, work: Work, link: int) -> Lanes:
     """Of a flow, after `find_heads`."""
-    drop = load(work.surplus, layout.plan.starts[link], 0) - load(work.surplus, layout.plan.ends[link], 0)
+    drop = load(work.head_changes, layout.plan.starts[link], 0) - load(work.head_changes, layout.plan.ends[link], 0)
     return load(work.change, link, 0) + load(work.conductance, link, 0) * drop

@@ -1,17 +1,41 @@
 """How far a block is from a solution: each link's loss in its present mode, and the residual."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pignn_lightning.hydraulics import constants as c
 from pignn_lightning.hydraulics.constants import FREE, PINNING
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.compiler import inlined
-from pignn_lightning.hydraulics.kernels.lanes import Lanes, absolute, add_to, double, larger, load, store, where
-from pignn_lightning.hydraulics.kernels.laws import device_law, power_law
+from pignn_lightning.hydraulics.kernels.devices import device_law
+from pignn_lightning.hydraulics.kernels.lanes import (
+    Lanes,
+    absolute,
+    add_to,
+    double,
+    larger,
+    load,
+    mask_of,
+    store,
+    where,
+)
+from pignn_lightning.hydraulics.kernels.laws import power_law
 from pignn_lightning.hydraulics.kernels.layout import Layout, Work
 from pignn_lightning.hydraulics.kernels.reach import drop_of, held_flow, is_held, real_links
 
-Sums = tuple[Lanes, Lanes, Lanes]  # the flow misfit, the total flow, and the worst head error
+
+class Sums(NamedTuple):
+    """The parts of the residual that come from the links."""
+
+    misfit: Lanes  # the flow that their head errors stand for
+    total: Lanes  # their flow
+    worst: Lanes  # the largest head error
+
+
+@inlined
+def no_links() -> Sums:
+    return Sums(double(0.0), double(c.FLOW_FLOOR), double(0.0))
 
 
 @inlined
@@ -28,7 +52,7 @@ def device_loss(layout: Layout, work: Work, number: int, flow: Lanes) -> tuple[L
 def outlet_loss(layout: Layout, work: Work, outlet: int, flow: Lanes) -> tuple[Lanes, Lanes]:
     link, stiff = real_links(layout) + outlet, c.HELD_OUTLET_SLOPE * layout.slope_unit
     free = load(work.modes, link, 0) == FREE
-    exponent, floor = 1 / layout.outlets[outlet, 1], c.LEAST_SLOPE * layout.slope_unit
+    exponent, floor = 1 / layout.outlets[outlet].exponent, c.LEAST_SLOPE * layout.slope_unit
     loss, slope = power_law(load(work.resistance, link, 0), exponent, flow, floor)
     return where(free, loss, stiff * (flow - held_flow(layout, work, link))), where(free, slope, stiff)
 
@@ -38,12 +62,12 @@ def with_error(sums: Sums, start: Lanes, end: Lanes, flow: Lanes, error: Lanes, 
     """Count a link in the residual."""
     size = absolute(flow)
     excess = larger(absolute(error) - c.ROUNDING * (absolute(start) + absolute(end) + slope * size), 0.0)
-    return sums[0] + excess * per_slope, sums[1] + size, larger(excess, sums[2])
+    return Sums(sums.misfit + excess * per_slope, sums.total + size, larger(excess, sums.worst))
 
 
 @inlined
 def block_residual(layout: Layout, work: Work, sums: Sums) -> Lanes:
-    plan, (misfit, total, worst), span = layout.plan, sums, double(0.0)
+    plan, misfit, span = layout.plan, sums.misfit, double(0.0)
     for node in range(work.heads.shape[0]):
         store(work.balance, node, 0, load(work.demands, node, 0))
         span = larger(absolute(load(work.heads, node, 0)), span)
@@ -53,7 +77,12 @@ def block_residual(layout: Layout, work: Work, sums: Sums) -> Lanes:
         add_to(work.balance, plan.ends[link], 0, 0.0 - flow)
     for node in range(len(plan.order)):
         misfit += absolute(load(work.balance, node, 0))
-    return larger(misfit / total, worst / (span + 1.0))
+    return larger(misfit / sums.total, sums.worst / (span + 1.0))
+
+
+@inlined
+def record_residual(work: Work, lanes: int, residual: Lanes) -> None:
+    store(work.summary, at.RESIDUAL, 0, where(mask_of(lanes), residual, load(work.summary, at.RESIDUAL, 0)))
 
 
 @inlined

@@ -1,11 +1,14 @@
 """The status rules on lanes. The twin is `hydraulics.status`."""
 
+from typing import Any
+
 import numpy as np
 
 from pignn_lightning.hydraulics import constants as c
 from pignn_lightning.hydraulics.constants import AT_LOWER, AT_UPPER, FREE, PINNING
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
+from pignn_lightning.hydraulics.kernels.devices import derive_law
 from pignn_lightning.hydraulics.kernels.functions import power
 from pignn_lightning.hydraulics.kernels.lanes import (
     Array,
@@ -22,10 +25,9 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     store,
     where,
 )
-from pignn_lightning.hydraulics.kernels.laws import device_law, piece, running_speed
 from pignn_lightning.hydraulics.kernels.layout import ALL, SHUT, Layout, Work
 from pignn_lightning.hydraulics.kernels.reach import drop_of, held_flow, is_held, mark_grounded, real_links
-from pignn_lightning.network.elements import ACTIVE, CLOSED
+from pignn_lightning.network.elements import CLOSED
 
 _FUTILE_TRIES = 3  # after which a valve that can neither hold its pressure nor stay open is left closed
 
@@ -49,71 +51,6 @@ def set_statuses(layout: Layout, work: Work, statuses: Array, closable: Array) -
             flow = where(was_closed, opening_flow(layout, work, link), load(work.flows, link, 0))
             store(work.flows, link, 0, where(closed, 0.0, flow))
             store(work.modes, link, 0, where(closed, SHUT, single(FREE)))
-
-
-@inlined
-def _set_law(layout: Layout, work: Work, number: int) -> None:
-    device, kind, constants = work.devices[number], layout.devices.kinds[number], layout.devices.constants[number]
-    active, setting = load(device, at.STATUS, 0) == ACTIVE, load(device, at.SETTING, 0)
-    resistance = head = restart = double(0.0)
-    lower, upper, stall = double(-np.inf), double(np.inf), double(-np.inf)
-    if kind <= at.POWERED:
-        speed = running_speed(device)
-        head, restart = constants[0] * speed * speed, constants[3] * speed
-        if kind == at.POWERED:
-            head = head * speed
-            restart, stall = head * (1 / c.START_GAIN), root(head / (c.CLOSED_SLOPE * layout.slope_unit))
-        else:
-            resistance, lower = constants[1] * power(speed, 2.0 - constants[2]), double(0.0)
-    elif kind == at.CHECK_VALVE:
-        lower = double(0.0)
-    elif kind != at.TANK_PIPE:
-        square = load(work.diameters, layout.devices.links[number], 0)
-        square = square * square
-        unit = constants[1] / (square * square)
-        resistance = unit * (where(active, setting, constants[0]) if kind == at.TCV else double(constants[0]))
-        if kind == at.PCV:
-            intercept, slope = piece(layout.devices.curves, number, setting)
-            share = smaller(larger(intercept + slope * setting, c.LEAST_OPENING), 1.0)
-            most = c.CLOSED_SLOPE * layout.slope_unit * layout.slope_unit / c.FOOT
-            throttled = where(setting > 0.0, smaller(resistance / (share * share), most), most)
-            resistance = where(active & (setting < 100.0), throttled, resistance)
-        elif kind == at.PBV:
-            head = where(active, setting, 0.0)
-        elif kind == at.FCV:
-            upper = where(active, setting, np.inf)
-        elif kind in (at.PRV, at.PSV):
-            head = setting + constants[2] - load(work.summary, at.DATUM, 0)
-    for row, value in ((at.RESISTANCE, resistance), (at.HEAD, head), (at.RESTART, restart), (at.STALL, stall)):
-        store(device, row, 0, value)
-    store(device, at.LOWER, 0, lower)
-    store(device, at.UPPER, 0, upper)
-    store(device, at.REGULATING, 0, where(active, double(kind in (at.PRV, at.PSV)), 0.0))
-
-
-@inlined
-def _set_bounds(layout: Layout, work: Work, number: int) -> None:
-    """Add what the status and full or empty tanks forbid."""
-    devices, device, kind = layout.devices, work.devices[number], layout.devices.kinds[number]
-    no_forward = no_reverse = 0
-    for side in range(2):
-        tank = devices.tanks[number, side]
-        if tank >= 0:
-            level = load(work.levels, tank, 0)
-            empty, full = bits(level <= devices.limits[tank, 0]), bits(level >= devices.limits[tank, 1])
-            no_forward, no_reverse = no_forward | (full if side else empty), no_reverse | (empty if side else full)
-    closed = bits(load(device, at.STATUS, 0) == CLOSED)
-    if kind <= at.POWERED:
-        closed, no_reverse = closed | no_forward | bits(load(device, at.SETTING, 0) == 0.0), 0
-    for row, lanes in ((at.LOWER, closed | no_reverse), (at.UPPER, closed | no_forward)):
-        bound = where(mask_of(lanes), 0.0, load(device, row, 0))
-        store(device, row, 0, bound)
-        finite, drop = absolute(bound) < np.inf, double(0.0)
-        if kind == at.TABLED:
-            drop = 0.0 - load(device, at.HEAD, 0)
-        elif kind < at.CHECK_VALVE and bits(finite):
-            drop, _ = device_law(layout, number, device, where(finite, bound, 0.0))
-        store(device, row + at.LOWER_DROP - at.LOWER, 0, where(finite, drop, bound))
 
 
 @inlined
@@ -145,12 +82,12 @@ def _settle(layout: Layout, work: Work, changed: int, solved: bool) -> None:
         mark_grounded(layout, work)
         entering = futile = 0
         for valve in devices.regulators:
-            lanes = bits(load(work.modes, devices.links[valve[0]], 0) == PINNING) & changed & ~reached[valve[1]]
+            lanes = bits(load(work.modes, valve.link, 0) == PINNING) & changed & ~reached[valve.node]
             futile |= lanes
-            entering |= lanes & bits(load(work.devices[valve[0]], at.FORMER_MODE, 0) != PINNING)
+            entering |= lanes & bits(load(work.devices[valve.device], at.FORMER_MODE, 0) != PINNING)
         if last or not entering:
             for valve in devices.regulators:
-                _unpin(layout, work, valve, futile & ~reached[valve[1]], solved)
+                _unpin(layout, work, valve, futile & ~reached[valve.node], solved)
             break
         for link in range(len(plan.slots)):
             lanes = entering & ~(reached[plan.starts[link]] & reached[plan.ends[link]])
@@ -169,11 +106,11 @@ def _excess(layout: Layout, work: Work, number: int, node: int) -> Lanes:
 
 
 @inlined
-def _unpin(layout: Layout, work: Work, valve: Array, lanes: int, solved: bool) -> None:
-    link, device = layout.devices.links[valve[0]], work.devices[valve[0]]
+def _unpin(layout: Layout, work: Work, valve: Any, lanes: int, solved: bool) -> None:
+    link, device = valve.link, work.devices[valve.device]
     mode = load(work.modes, link, 0)
     futile = mask_of(lanes) & (mode == PINNING)
-    opens = (load(device, at.FORMER_MODE, 0) == PINNING) | (_excess(layout, work, valve[0], valve[1]) < 0.0)
+    opens = (load(device, at.FORMER_MODE, 0) == PINNING) | (_excess(layout, work, valve.device, valve.node) < 0.0)
     opens = opens & mask_of(ALL if solved else 0)
     store(work.modes, link, 0, where(futile & opens, FREE, where(futile, AT_LOWER, mode)))
     tries = load(device, at.FUTILE_TRIES, 0)
@@ -181,20 +118,29 @@ def _unpin(layout: Layout, work: Work, valve: Array, lanes: int, solved: bool) -
 
 
 @inlined
-def _configure_outlet(layout: Layout, work: Work, outlet: int) -> int:
-    link, limit = real_links(layout) + outlet, load(work.limits, outlet, 0)
-    exponent, size = layout.outlets[outlet, 1], layout.outlets[outlet, 2]
-    old, flow = load(work.modes, link, 0), load(work.flows, link, 0)
+def derive_outlet_law(layout: Layout, work: Work, outlet: int) -> None:
+    exponent, size = layout.outlets[outlet].exponent, layout.outlets[outlet].size
     if outlet < layout.orifices:
-        resistance, mode = double(size ** (-1 / exponent)), where(old == SHUT, FREE, old)
-        flow = where(old == SHUT, size * c.START_PRESSURE**exponent, flow)
+        resistance = double(size ** (-1 / exponent))
     else:
+        limit = load(work.limits, outlet, 0)
         full = where(limit > 0.0, limit, c.FLOW_FLOOR)
         resistance = size / (full * full) if exponent == 0.5 else size * power(full, -1 / exponent)
+    store(work.resistance, real_links(layout) + outlet, 0, resistance)
+
+
+@inlined
+def _configure_outlet(layout: Layout, work: Work, outlet: int) -> int:
+    link, limit, law = real_links(layout) + outlet, load(work.limits, outlet, 0), layout.outlets[outlet]
+    old, flow = load(work.modes, link, 0), load(work.flows, link, 0)
+    derive_outlet_law(layout, work, outlet)
+    if outlet < layout.orifices:
+        mode = where(old == SHUT, FREE, old)
+        flow = where(old == SHUT, law.size * c.START_PRESSURE**law.exponent, flow)
+    else:
         mode = where(old == SHUT, AT_UPPER, old)
         flow = where(mode == AT_UPPER, limit, smaller(flow, limit))
     mode = where(limit > 0.0, mode, SHUT)
-    store(work.resistance, link, 0, resistance)
     store(work.modes, link, 0, mode)
     store(work.flows, link, 0, where(limit > 0.0, flow, 0.0))
     return bits(mode != old)
@@ -211,8 +157,7 @@ def configure(layout: Layout, work: Work, changed: int) -> None:
     for outlet in range(len(layout.outlets)):
         changed |= _configure_outlet(layout, work, outlet)
     for number in range(len(devices.links)):
-        _set_law(layout, work, number)
-        _set_bounds(layout, work, number)
+        derive_law(layout, work, number)
         link, device, kind = devices.links[number], work.devices[number], devices.kinds[number]
         old, regulating = load(work.modes, link, 0), load(device, at.REGULATING, 0) > 0.0
         lower, upper = load(device, at.LOWER, 0), load(device, at.UPPER, 0)
@@ -229,7 +174,7 @@ def configure(layout: Layout, work: Work, changed: int) -> None:
         changed |= bits(mode != old)
     if changed:
         _retry_stalled(layout, work, changed)
-        _settle(layout, work, changed, np.bool_(False))
+        _settle(layout, work, changed, False)
 
 
 @inlined
@@ -269,7 +214,7 @@ def _revised(layout: Layout, work: Work, number: int) -> tuple[Lanes, int]:
     eases = (mode == AT_UPPER) & (drop < load(device, at.UPPER_DROP, 0) - c.HEAD_MARGIN)
     new = where(free & (too_low | (flow < load(device, at.STALL, 0))), AT_LOWER, mode)
     new = where(opens | eases, FREE, where(free & (flow > load(device, at.UPPER, 0)), AT_UPPER, new))
-    if kind not in (at.PRV, at.PSV):
+    if not at.PRV <= kind <= at.PSV:
         return new, 0
     new = where(load(device, at.REGULATING, 0) > 0.0, _regulated(layout, work, number, mode, flow, drop), new)
     kept = (mode == AT_LOWER) & (new == PINNING) & (load(device, at.FUTILE_TRIES, 0) >= _FUTILE_TRIES)
@@ -280,12 +225,12 @@ def _revised(layout: Layout, work: Work, number: int) -> tuple[Lanes, int]:
 def _revise_outlet(layout: Layout, work: Work, outlet: int, due: int) -> int:
     link, limit = real_links(layout) + outlet, load(work.limits, outlet, 0)
     mode, flow, drop = load(work.modes, link, 0), load(work.flows, link, 0), drop_of(layout, work, link)
-    free, span = mode == FREE, layout.outlets[outlet, 2]
-    empties = free & (flow < 0.0) & mask_of(0 if layout.outlets[outlet, 3] else ALL)
+    free, span = mode == FREE, layout.outlets[outlet].size
+    empties = free & (flow < 0.0) & mask_of(0 if layout.outlets[outlet].backflow else ALL)
     fills, frees = free & (flow > limit), ((mode == AT_LOWER) & (drop > 0.0)) | ((mode == AT_UPPER) & (drop < span))
     wanted = bits(empties | fills | frees)
     if wanted & due:
-        driven = power(larger(drop, c.TINY_FLOW) / load(work.resistance, link, 0), layout.outlets[outlet, 1])
+        driven = power(larger(drop, c.TINY_FLOW) / load(work.resistance, link, 0), layout.outlets[outlet].exponent)
         driven = smaller(where(mode == AT_UPPER, larger(driven, c.LEAST_SHARE * limit), driven), limit)
         changes = mask_of(wanted & due)
         store(work.modes, link, 0, where(changes, where(frees, FREE, where(fills, AT_UPPER, single(AT_LOWER))), mode))
@@ -323,5 +268,5 @@ def revise(layout: Layout, work: Work, due: int, outlets_due: int, step: int) ->
             changed |= lanes
     if changed | stalls:
         _retry_stalled(layout, work, changed)
-        _settle(layout, work, changed | stalls, np.bool_(True))
+        _settle(layout, work, changed | stalls, True)
     return wanted, stuck

@@ -1,15 +1,10 @@
 """Newton's method on a block of samples, revising the modes of links as it goes. The twin is `hydraulics.newton`."""
 
-import numpy as np
-
 from pignn_lightning.hydraulics import constants as c
 from pignn_lightning.hydraulics.constants import FREE
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
-from pignn_lightning.hydraulics.kernels.elimination import (
-    clear,
-    factor_rows_of,
-)
+from pignn_lightning.hydraulics.kernels.elimination import clear
 from pignn_lightning.hydraulics.kernels.lanes import (
     Lanes,
     absolute,
@@ -27,30 +22,54 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     where,
 )
 from pignn_lightning.hydraulics.kernels.laws import pipe_law, rough_pipe_law
-from pignn_lightning.hydraulics.kernels.layout import ALL, Layout, Work
-from pignn_lightning.hydraulics.kernels.linear import change_of, factorise, find_heads, pin_heads
-from pignn_lightning.hydraulics.kernels.misfit import Sums, block_residual, device_loss, outlet_loss, with_error
+from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.linear import (
+    change_of,
+    clear_matrix,
+    connect,
+    factorise,
+    find_heads,
+    pin_heads,
+    send,
+    subtract_demands,
+)
+from pignn_lightning.hydraulics.kernels.misfit import (
+    Sums,
+    block_residual,
+    device_loss,
+    no_links,
+    outlet_loss,
+    record_residual,
+    with_error,
+)
 from pignn_lightning.hydraulics.kernels.modes import revise
-from pignn_lightning.hydraulics.kernels.reach import drop_of, mark_supply, real_links, relieve, shift_demands
+from pignn_lightning.hydraulics.kernels.reach import (
+    drop_of,
+    mark_supply,
+    pumps_and_valves,
+    real_links,
+    relieve,
+    shift_demands,
+)
 
-_FAR = 2e-2  # a step from a smaller misfit than this gets close enough for precision to matter
-_ROUGH_STEPS = 4
-_SECANT_STEPS = 6, 25  # most samples are done before, and secants cost a third more
-_NEAR = 1e-2  # modes are revised once a step moves less than this share of the flow,
-_NEARER = 1e-5  # and after the usual steps only at this, since a link can cycle on heads that have not settled
+# The schedule of `_iterate`. A misfit or a move is a share of the total flow.
+_ROUGH_STEPS = 4  # at most this many steps take the pipes' law in float32,
+_FAR = 2e-2  # and only while some lane's misfit is above this
+_USUAL_STEPS = 6  # most samples converge within these; the rest are stragglers
+_SECANTS_UNTIL = 25  # stragglers take secants in place of slopes, which cost a third more, up to this step
+_EARLY_STEPS, _REVISE_EVERY = 10, 10  # modes are revised at every other early step, then at every tenth,
+_CALM = 1e-2  # and after any step that moved less than this,
+_CALMER = 1e-5  # or for a straggler than this, since a link can cycle on heads that have not settled
 _EAGER_STEPS = 20  # outlets are revised at each of these
-_USUAL_STEPS = 6  # until then, the whole residual is worked out only if every lane may have converged
 _FEW, _GRACE = 3, 2  # so few lanes get only so many steps to themselves, if they can be set aside
 
 
 @inlined
 def _couple(layout: Layout, work: Work, link: int, flow: Lanes, conductance: Lanes, change: Lanes) -> None:
     """Add a linearised link to the matrix and to the surplus."""
-    store(work.conductance, link, 0, conductance)
+    connect(layout, work, link, conductance)
     store(work.change, link, 0, change)
-    add_to(work.factor, layout.plan.slots[link], 0, conductance)
-    add_to(work.surplus, layout.plan.ends[link], 0, flow + change)
-    add_to(work.surplus, layout.plan.starts[link], 0, 0.0 - (flow + change))
+    send(layout, work, link, flow + change)
 
 
 @inlined
@@ -86,11 +105,11 @@ def _secant(ratio: Lanes, slope: Lanes, loss: Lanes, drop: Lanes) -> Lanes:
 
 @subroutine
 def _add_pipes(layout: Layout, work: Work, switching: bool, secants: bool) -> Sums:
-    floor, stiff = c.LEAST_SLOPE * layout.slope_unit, c.CLOSED_SLOPE * layout.slope_unit
-    sums = double(0.0), double(c.FLOW_FLOOR), double(0.0)
+    stiff = c.CLOSED_SLOPE * layout.slope_unit
+    sums = no_links()
     for link in layout.pipes.links:
         flow = load(work.flows, link, 0)
-        ratio, slope = pipe_law(layout.pipes, work, link, absolute(flow), floor)
+        ratio, slope = pipe_law(layout.pipes, work, link, absolute(flow))
         if switching:
             held = load(work.modes, link, 0) != FREE
             ratio, slope = where(held, stiff, ratio), where(held, stiff, slope)
@@ -100,11 +119,11 @@ def _add_pipes(layout: Layout, work: Work, switching: bool, secants: bool) -> Su
 
 @subroutine
 def _add_pipes_roughly(layout: Layout, work: Work, switching: bool) -> Sums:
-    floor, stiff = c.LEAST_SLOPE * layout.slope_unit, c.CLOSED_SLOPE * layout.slope_unit
+    stiff = c.CLOSED_SLOPE * layout.slope_unit
     misfit, total = double(0.0), double(c.FLOW_FLOOR)
     for link in layout.pipes.links:
         flow = load(work.flows, link, 0)
-        ratio, slope = rough_pipe_law(layout.pipes, work, link, absolute(flow), floor)
+        ratio, slope = rough_pipe_law(layout.pipes, work, link, absolute(flow))
         if switching:
             held = load(work.modes, link, 0) != FREE
             ratio, slope = where(held, stiff, ratio), where(held, stiff, slope)
@@ -113,32 +132,27 @@ def _add_pipes_roughly(layout: Layout, work: Work, switching: bool) -> Sums:
         change = conductance * (drop - double(ratio) * flow)
         _couple(layout, work, link, flow, conductance, change)
         misfit, total = misfit + absolute(change), total + absolute(flow)
-    return misfit, total, double(0.0)
+    return Sums(misfit, total, double(0.0))
 
 
 @inlined
 def _add_others(layout: Layout, work: Work, sums: Sums) -> Sums:
-    for number in range(len(layout.devices.links)):
-        if layout.devices.kinds[number] >= at.CHECK_VALVE:
-            break
+    for number in range(pumps_and_valves(layout)):
         flow = load(work.flows, layout.devices.links[number], 0)
         loss, slope = device_loss(layout, work, number, flow)
-        sums = _add(layout, work, layout.devices.links[number], flow, loss, slope, np.bool_(False), slope, sums)
+        sums = _add(layout, work, layout.devices.links[number], flow, loss, slope, False, slope, sums)
     for outlet in range(len(layout.outlets)):
         flow = load(work.flows, real_links(layout) + outlet, 0)
         loss, slope = outlet_loss(layout, work, outlet, flow)
-        sums = _add(layout, work, real_links(layout) + outlet, flow, loss, slope, np.bool_(False), slope, sums)
+        sums = _add(layout, work, real_links(layout) + outlet, flow, loss, slope, False, slope, sums)
     return sums
 
 
 @inlined
 def _linearise(layout: Layout, work: Work, switching: bool, rough: bool, secants: bool) -> tuple[Sums, int]:
     """Assemble the step's equations. Returns the sums of the residual, and the lanes in which a valve pins."""
-    plan = layout.plan
-    for row in range(factor_rows_of(plan)):
-        store(work.factor, row, 0, 0.0)
-    for node in range(work.surplus.shape[0]):
-        store(work.surplus, node, 0, 0.0 - load(work.demands, node, 0))
+    clear_matrix(layout, work)
+    subtract_demands(work)
     pinning = pin_heads(layout, work)
     sums = _add_pipes_roughly(layout, work, switching) if rough else _add_pipes(layout, work, switching, secants)
     return _add_others(layout, work, sums), pinning
@@ -148,12 +162,12 @@ def _linearise(layout: Layout, work: Work, switching: bool, rough: bool, secants
 def _restrain(layout: Layout, work: Work) -> None:
     """Keep a constant-power pump's flow positive, and a GPV from stepping over its jump at zero flow."""
     devices = layout.devices
-    for number in range(len(devices.links)):
+    for number in range(pumps_and_valves(layout)):
         kind, link = devices.kinds[number], devices.links[number]
-        if kind == at.POWERED or (kind == at.GPV and devices.curves[1, number, 0] > 0):
+        if kind == at.POWERED or (kind == at.GPV and devices.curves[number, 0].intercept > 0):
             flow, change = load(work.flows, link, 0), change_of(layout, work, link)
             if kind == at.POWERED:
-                allowed = larger(change, -0.75 * flow)
+                allowed = larger(change, -c.PUMP_FALL * flow)
             else:
                 before, after = flow + 1.5 * c.JUMP_WIDTH, flow + change + 1.5 * c.JUMP_WIDTH
                 allowed = where((before * after < 0.0) & (absolute(before) > c.JUMP_WIDTH), 0.0 - before, change)
@@ -169,7 +183,7 @@ def _step(layout: Layout, work: Work, pinning: int, live: Lanes, length: float) 
     find_heads(layout, work, pinning)
     _restrain(layout, work)
     for node in range(len(plan.order)):
-        add_to(work.heads, node, 0, where(live, load(work.surplus, node, 0), 0.0))
+        add_to(work.heads, node, 0, where(live, load(work.head_changes, node, 0), 0.0))
     for link in range(len(plan.slots)):
         change = change_of(layout, work, link)
         add_to(work.flows, link, 0, share * change)
@@ -177,32 +191,51 @@ def _step(layout: Layout, work: Work, pinning: int, live: Lanes, length: float) 
     return moved
 
 
+@inlined
+def _revise_due(layout: Layout, work: Work, step: int, live: int, calm: int) -> tuple[int, int]:
+    """`revise`, in the lanes whose turn it is."""
+    if step == 0 or len(layout.devices.links) + len(layout.outlets) == 0:
+        return 0, 0
+    due = live if step % (2 if step < _EARLY_STEPS else _REVISE_EVERY) == 0 else live & calm
+    return revise(layout, work, due, live if step <= _EAGER_STEPS else due, step)
+
+
 @subroutine
 def _iterate(
     layout: Layout, work: Work, tolerance: float, live: int, switching: bool, rough: bool, may_leave: bool
 ) -> tuple[int, int]:
-    """Returns the lanes of `live` that did not converge, and those that did only by giving up on a valve."""
-    near, wanted, stuck, given_up, deadline = 0, 0, 0, 0, c.NEWTON_STEPS
-    revising = len(layout.devices.links) + len(layout.outlets) > 0
+    """Returns the lanes of `live` that did not converge, and those that did only by giving up on a valve.
+
+    Each step revises the modes, linearises the laws, retires the lanes that have converged, and moves the others.
+    These are sets of lanes:
+
+    - `live` are still being solved;
+    - `calm` moved so little in the last step that their heads can be trusted to set modes;
+    - `unsettled` have a link that calls for another mode, so they cannot end yet;
+    - `stuck` have a valve that is kept closed because it cannot hold its setting, and `given_up` ended so;
+    - `candidates` pass the cheap part of the test of convergence, and `done` all of it.
+    """
+    calm, given_up, last_step = 0, 0, c.NEWTON_STEPS
     for step in range(c.NEWTON_STEPS + 1):
-        if revising and step > 0:
-            due = live & (ALL if step % 10 == 0 or (step % 2 == 0 and step < 10) else near)
-            wanted, stuck = revise(layout, work, due, live if step <= _EAGER_STEPS else due, step)
-        sums, pinning = _linearise(layout, work, switching, rough, _SECANT_STEPS[0] <= step < _SECANT_STEPS[1])
-        close = 0 if rough or step == 0 else live & ~wanted & ~bits(sums[0] > tolerance * sums[1])
-        if close == live or (close and step >= _USUAL_STEPS) or step == deadline:
+        straggling = step >= _USUAL_STEPS
+        unsettled, stuck = _revise_due(layout, work, step, live, calm)
+        sums, pinning = _linearise(layout, work, switching, rough, straggling and step < _SECANTS_UNTIL)
+
+        candidates = 0 if rough or step == 0 else live & ~unsettled & ~bits(sums.misfit > tolerance * sums.total)
+        if candidates == live or (candidates and straggling) or step == last_step:  # the whole test takes a pass
             residual = block_residual(layout, work, sums)
-            store(work.summary, at.RESIDUAL, 0, where(mask_of(live), residual, load(work.summary, at.RESIDUAL, 0)))
-            done = close & bits(residual <= tolerance)
+            record_residual(work, live, residual)
+            done = candidates & bits(residual <= tolerance)
             live, given_up = live & ~done, given_up | (stuck & done)
-            if live & bits(residual == residual) == 0 or step == deadline:  # a NaN never recovers
+            if live & bits(residual == residual) == 0 or step == last_step:  # a NaN never recovers
                 break
             if may_leave and count(mask_of(live)) <= _FEW:
-                deadline = min(deadline, step + _GRACE)
-        rough = rough and step + 1 < _ROUGH_STEPS and live & bits(sums[0] > _FAR * sums[1]) != 0
+                last_step = min(last_step, step + _GRACE)
+
+        rough = rough and step + 1 < _ROUGH_STEPS and live & bits(sums.misfit > _FAR * sums.total) != 0
         length = 0.5 if step > c.PATIENCE and step % 3 == 0 else 1.0  # breaks a cycle between a curve's pieces
-        calm = (_NEAR if step < _USUAL_STEPS else _NEARER) * sums[1]
-        near = bits(_step(layout, work, pinning, mask_of(live), length) < calm)
+        moved = _step(layout, work, pinning, mask_of(live), length)
+        calm = bits(moved < (_CALMER if straggling else _CALM) * sums.total)
     return live, given_up
 
 

@@ -18,11 +18,18 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     where,
 )
 from pignn_lightning.hydraulics.kernels.layout import ALL, Layout, Work
+from pignn_lightning.hydraulics.kernels.linear import send, subtract_demands
 
 
 @inlined
 def real_links(layout: Layout) -> int:
     return len(layout.devices.of_link)
+
+
+@inlined
+def pumps_and_valves(layout: Layout) -> int:
+    """How many devices are not pipes. Those come first."""
+    return real_links(layout) - len(layout.pipes.links)
 
 
 @inlined
@@ -56,7 +63,7 @@ def _spread(starts: Array, ends: Array, sweep: Array, passes: Array, marks: Arra
             link = sweep[position if turn % 2 == 0 else len(sweep) - 1 - position]
             start, end = marks[starts[link]], marks[ends[link]]
             if start != end:
-                to_start, to_end = end & passes[0, link] & ~start, start & passes[1, link] & ~end
+                to_start, to_end = end & passes[at.AT_START, link] & ~start, start & passes[at.AT_END, link] & ~end
                 marks[starts[link]], marks[ends[link]] = start | to_start, end | to_end
                 news |= to_start | to_end
         if news == 0:
@@ -74,13 +81,16 @@ def mark_grounded(layout: Layout, work: Work) -> None:
     for node in range(len(reached)):
         reached[node], pinned[node] = ALL if node >= len(plan.order) else 0, 0
     for valve in devices.regulators:
-        pinned[valve[1]] |= bits(load(work.modes, devices.links[valve[0]], 0) == PINNING)
+        pinned[valve.node] |= bits(load(work.modes, valve.link, 0) == PINNING)
     for link in range(len(plan.slots)):
         free = bits(load(work.modes, link, 0) == FREE)
-        passes[0, link], passes[1, link] = free & ~pinned[plan.starts[link]], free & ~pinned[plan.ends[link]]
+        passes[at.AT_START, link], passes[at.AT_END, link] = (
+            free & ~pinned[plan.starts[link]],
+            free & ~pinned[plan.ends[link]],
+        )
     for valve in devices.regulators:
-        link = devices.links[valve[0]]
-        passes[0 if devices.kinds[valve[0]] == at.PSV else 1, link] |= bits(load(work.modes, link, 0) == PINNING)
+        side = at.AT_START if devices.kinds[valve.device] == at.PSV else at.AT_END
+        passes[side, valve.link] |= bits(load(work.modes, valve.link, 0) == PINNING)
     _spread(plan.starts, plan.ends, layout.sweep, passes, reached)
 
 
@@ -89,17 +99,15 @@ def _mark_starved(layout: Layout, work: Work) -> int:
     """With unit conductances, and next to none in held links, a zone's leftover demand shows as an enormous head."""
     plan, lanes = layout.plan, 0
     clear(work.factor, 0)
-    for node in range(len(plan.order)):
-        store(work.surplus, node, 0, 0.0 - load(work.demands, node, 0))
+    subtract_demands(work)
     for link in range(len(plan.slots)):
         flow = held_flow(layout, work, link)
         add_to(work.factor, plan.slots[link], 0, where(is_held(load(work.modes, link, 0)), c.CUT_WEIGHT, double(1.0)))
-        add_to(work.surplus, plan.ends[link], 0, flow)
-        add_to(work.surplus, plan.starts[link], 0, 0.0 - flow)
+        send(layout, work, link, flow)
     eliminate(plan, work.factor, 0)
     substitute(plan, work.factor, work.surplus, 0, 0)
     for node in range(len(plan.order)):
-        work.marks[at.STARVED, node] = bits(absolute(load(work.surplus, node, 0)) > c.STARVED_HEAD)
+        work.marks[at.STARVED, node] = bits(absolute(load(work.head_changes, node, 0)) > c.STARVED_HEAD)
         lanes |= work.marks[at.STARVED, node]
     return lanes
 
@@ -114,7 +122,7 @@ def mark_supply(layout: Layout, work: Work) -> int:
         work.marks[at.STARVED, node] = work.marks[at.DRY, node] = 0
     for link in range(len(plan.slots)):
         lanes = bits(is_held(load(work.modes, link, 0))) if link < links else ALL
-        passes[0, link] = passes[1, link] = ALL & ~lanes
+        passes[at.AT_START, link] = passes[at.AT_END, link] = ALL & ~lanes
         held |= lanes if link < links else 0
     if held == 0:
         return 0
@@ -131,9 +139,9 @@ def mark_supply(layout: Layout, work: Work) -> int:
     for link in layout.devices.links:
         flowing = bits(held_flow(layout, work, link) > 0.0)
         unbalanced |= flowing & ~(reached[plan.starts[link]] & reached[plan.ends[link]])
-        passes[0, link] = passes[1, link] = passes[0, link] | flowing
+        passes[at.AT_START, link] = passes[at.AT_END, link] = passes[at.AT_START, link] | flowing
     for outlet in range(layout.orifices):
-        if layout.outlets[outlet, 3]:
+        if layout.outlets[outlet].backflow:
             reached[plan.starts[links + outlet]] = ALL
     _spread(plan.starts, plan.ends, layout.sweep, passes, reached)
     for node in range(junctions):
@@ -145,16 +153,16 @@ def mark_supply(layout: Layout, work: Work) -> int:
 def relieve(layout: Layout, work: Work) -> int:
     """Give back to the other junctions what seeps from them into starved zones. Returns where that has changed."""
     plan, starved, changed = layout.plan, work.marks[at.STARVED], 0
-    clear(work.balance, 0)
+    clear(work.seepage, 0)
     for link in range(real_links(layout)):
         start, end = plan.starts[link], plan.ends[link]
         if starved[start] != starved[end]:
             seepage = load(work.flows, link, 0) - held_flow(layout, work, link)
-            add_to(work.balance, start, 0, where(mask_of(starved[end] & ~starved[start]), seepage, 0.0))
-            add_to(work.balance, end, 0, where(mask_of(starved[start] & ~starved[end]), 0.0 - seepage, 0.0))
+            add_to(work.seepage, start, 0, where(mask_of(starved[end] & ~starved[start]), seepage, 0.0))
+            add_to(work.seepage, end, 0, where(mask_of(starved[start] & ~starved[end]), 0.0 - seepage, 0.0))
     for node in range(len(plan.order)):
-        changed |= bits(absolute(load(work.balance, node, 0) - load(work.relief, node, 0)) > c.FLOW_FLOOR)
-        store(work.relief, node, 0, load(work.balance, node, 0))
+        changed |= bits(absolute(load(work.seepage, node, 0) - load(work.relief, node, 0)) > c.FLOW_FLOOR)
+        store(work.relief, node, 0, load(work.seepage, node, 0))
     return changed
 
 

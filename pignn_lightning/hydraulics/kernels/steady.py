@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from pignn_lightning.hydraulics.kernels import block
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.block import Start, gather, scatter
@@ -11,7 +9,9 @@ from pignn_lightning.hydraulics.kernels.compiler import inlined, kernel
 from pignn_lightning.hydraulics.kernels.lanes import (
     WIDTH,
     Array,
+    bits,
     double,
+    element,
     larger,
     load,
     smaller,
@@ -22,7 +22,9 @@ from pignn_lightning.hydraulics.kernels.layout import ALL, Layout, Work
 from pignn_lightning.hydraulics.kernels.misfit import residual_of
 from pignn_lightning.hydraulics.kernels.modes import configure, set_statuses
 from pignn_lightning.hydraulics.kernels.newton import converge
+from pignn_lightning.hydraulics.kernels.reach import pumps_and_valves
 from pignn_lightning.hydraulics.kernels.reference import reference
+from pignn_lightning.network.elements import CLOSED, OPEN
 
 #: How a sample ended. A void one has a starved zone, or a valve that was given up on.
 SOLVED, VOID, UNFINISHED = range(3)
@@ -41,28 +43,53 @@ class Samples(NamedTuple):
     valve_settings: Array
 
 
-class Answers(NamedTuple):
-    """Samples first. With `modes`, the heads and flows are the unknowns of the whole graph, as they are."""
+class Unknowns(NamedTuple):
+    """Of the whole graph, samples first. One that is not wanted has no columns."""
+
+    heads: Array  # relative to the datum
+    flows: Array
+    modes: Array
+
+
+class Shown(NamedTuple):
+    """What users see, samples first. If that is not wanted, the arrays have no rows."""
 
     heads: Array
     flows: Array
-    modes: Array  # has no columns unless wanted
     demands: Array
-    statuses: Array  # open on entry
-    unsupplied: Array  # false on entry
+    statuses: Array
+    unsupplied: Array
+
+
+class Answers(NamedTuple):
+    unknowns: Unknowns
+    shown: Shown
     residual: Array
     outcome: Array
 
+    @property
+    def heads(self) -> Array:
+        """Those that users see if they were wanted, else the unknowns."""
+        return self.shown.heads if len(self.shown.heads) else self.unknowns.heads
+
+    @property
+    def flows(self) -> Array:
+        return self.shown.flows if len(self.shown.flows) else self.unknowns.flows
+
+    @property
+    def modes(self) -> Array:
+        return self.unknowns.modes
+
 
 @inlined
-def _set_links(layout: Layout, work: Work, inputs: Samples, samples: Array, closable: Array) -> None:
+def load_links(layout: Layout, work: Work, inputs: Samples, samples: Array, closable: Array) -> None:
     pumps = inputs.pump_speeds.shape[1]
-    for values, first in ((inputs.pump_speeds, 0), (inputs.valve_settings, pumps)):
-        gather(values, samples, work.change)
-        for column in range(values.shape[1]):
-            store(work.devices[first + column], at.SETTING, 0, load(work.change, column, 0))
-    gather(inputs.statuses, samples, work.change)
-    set_statuses(layout, work, work.change, closable)
+    gather(inputs.pump_speeds, samples, work.link_inputs)
+    gather(inputs.valve_settings, samples, work.link_inputs[pumps:])
+    for number in range(pumps_and_valves(layout)):
+        store(work.devices[number], at.SETTING, 0, load(work.link_inputs, number, 0))
+    gather(inputs.statuses, samples, work.link_inputs)
+    set_statuses(layout, work, work.link_inputs, closable)
 
 
 @inlined
@@ -76,35 +103,51 @@ def _scale_flows(layout: Layout, work: Work, served: float) -> None:
 
 
 @inlined
+def _fill(row: Array, value: int) -> None:
+    for column in range(len(row)):
+        row[column] = value
+
+
+@inlined
+def _write_statuses(layout: Layout, work: Work, links: Array, samples: Array, target: Array) -> None:
+    for link in links:
+        statuses = block.statuses_of(layout, work, link)
+        if bits(statuses != OPEN):
+            for lane in range(len(samples)):
+                target[samples[lane], link] = element(statuses, lane)
+
+
+@inlined
+def _show(layout: Layout, work: Work, shown: Shown, samples: Array, closable: Array) -> None:
+    switching = may_switch(layout, closable)
+    block.report(layout, work, switching)
+    scatter(work.shown_heads, samples, shown.heads)
+    scatter(work.shown_flows, samples, shown.flows)
+    scatter(work.delivered, samples, shown.demands)
+    for sample in samples:
+        _fill(shown.statuses[sample], OPEN)
+        _fill(shown.unsupplied[sample], False)
+    _write_statuses(layout, work, closable, samples, shown.statuses)
+    _write_statuses(layout, work, layout.devices.links, samples, shown.statuses)
+    for junction in range(len(layout.plan.order) if switching else 0):
+        if work.marks[at.STARVED, junction] | work.marks[at.DRY, junction]:
+            for lane in range(len(samples)):
+                shown.unsupplied[samples[lane], junction] = block.is_unsupplied(layout, work, junction, lane)
+
+
+@inlined
 def write_block(
     layout: Layout, work: Work, answers: Answers, samples: Array, closable: Array, unfinished: int, void: int
 ) -> None:
-    switching = may_switch(layout, closable)
     for lane, sample in enumerate(samples):
         ended = not (unfinished >> lane) & 1
         answers.outcome[sample] = (VOID if (void >> lane) & 1 else SOLVED) if ended else UNFINISHED
         answers.residual[sample] = residual_of(work, lane)
-    if answers.modes.shape[1]:
-        scatter(work.heads, samples, answers.heads)
-        scatter(work.flows, samples, answers.flows)
-        scatter(work.modes, samples, answers.modes)
-        return
-    if switching:
-        block.report(layout, work, switching)
-    else:  # flows and demands are as users see them already
-        for node in range(len(layout.elevations)):
-            store(work.surplus, node, 0, load(work.heads, node, 0) + load(work.summary, at.DATUM, 0))
-    scatter(work.surplus, samples, answers.heads)
-    scatter(work.change if switching else work.flows, samples, answers.flows)
-    scatter(work.balance if switching else work.demands, samples, answers.demands)
-    for links in (closable, layout.devices.links):
-        for link in links:
-            for lane, sample in enumerate(samples):
-                answers.statuses[sample, link] = block.status_of(layout, work, link, lane)
-    for junction in range(len(layout.plan.order) if switching else 0):
-        if work.marks[at.STARVED, junction] | work.marks[at.DRY, junction]:
-            for lane, sample in enumerate(samples):
-                answers.unsupplied[sample, junction] = block.is_unsupplied(layout, work, junction, lane)
+    scatter(work.heads, samples, answers.unknowns.heads)
+    scatter(work.flows, samples, answers.unknowns.flows)
+    scatter(work.modes, samples, answers.unknowns.modes)
+    if len(answers.shown.heads):
+        _show(layout, work, answers.shown, samples, closable)
 
 
 @inlined
@@ -124,18 +167,42 @@ def load_pipes(layout: Layout, work: Work, inputs: Samples, samples: Array, firs
 
 
 @inlined
-def load_block(layout: Layout, work: Work, start: Start, inputs: Samples, samples: Array, closable: Array) -> None:
-    """The other inputs, and the start's state as far as they allow it."""
+def load_nodes(work: Work, inputs: Samples, samples: Array) -> None:
     gather(inputs.demands, samples, work.demands)
     gather(inputs.tank_levels, samples, work.levels)
-    gather(inputs.reservoir_heads, samples, work.balance)
-    block.begin(layout, work, start, samples, work.balance)
+    gather(inputs.reservoir_heads, samples, work.reservoir_heads)
+
+
+@inlined
+def load_block(layout: Layout, work: Work, start: Start, inputs: Samples, samples: Array, closable: Array) -> None:
+    """All inputs but the sizes, and the start's state as far as they allow it."""
+    load_nodes(work, inputs, samples)
+    block.begin(layout, work, start, samples, work.reservoir_heads)
     if start.demand > 0:
         _scale_flows(layout, work, start.demand)
     if may_switch(layout, closable):
         block.split_demands(layout, work)
-        _set_links(layout, work, inputs, samples, closable)
+        load_links(layout, work, inputs, samples, closable)
         configure(layout, work, ALL)
+
+
+@kernel
+def list_closable(statuses: Array, modes: Array, of_link: Array, closable: Array) -> int:
+    """Put first in `closable` the plain pipes that are closed in any row of the statuses or modes, and count them."""
+    links, found = len(of_link), 0
+    for link in range(links):
+        closable[link] = 0
+    for row in range(len(statuses)):
+        for link in range(links):
+            closable[link] |= statuses[row, link] == CLOSED
+    for row in range(len(modes)):
+        for link in range(links):
+            closable[link] |= modes[row, link] == at.SHUT
+    for link in range(links):
+        if closable[link] and of_link[link] < 0:
+            closable[found] = link
+            found += 1
+    return found
 
 
 @kernel
@@ -153,10 +220,10 @@ def solve_samples(
     """Solve the samples `chosen`. `closable` lists the plain pipes that are closed in the start or in any sample."""
     layout, work, start = reference(layout), reference(work), reference(start)
     inputs, answers = reference(inputs), reference(answers)
-    switching, rough = may_switch(layout, closable), np.bool_(False)
+    switching, rough = may_switch(layout, closable), False
     for first in range(0, len(chosen), WIDTH):
         samples = chosen[first : first + WIDTH]
         rough = load_pipes(layout, work, inputs, samples, first == 0, rough)
         load_block(layout, work, start, inputs, samples, closable)
-        unfinished, void = converge(layout, work, tolerance, ALL >> (WIDTH - len(samples)), switching, rough, may_leave)
+        unfinished, void = converge(layout, work, tolerance, block.lanes_of(samples), switching, rough, may_leave)
         write_block(layout, work, answers, samples, closable, unfinished, void)

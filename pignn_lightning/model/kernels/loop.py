@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from pignn_lightning.hydraulics.constants import FLOW_FLOOR, FREE
+from pignn_lightning.hydraulics.constants import FLOW_FLOOR, FREE, PUMP_FALL
 from pignn_lightning.hydraulics.kernels import layout as at
-from pignn_lightning.hydraulics.kernels.block import Start
+from pignn_lightning.hydraulics.kernels.block import Start, lanes_of
 from pignn_lightning.hydraulics.kernels.compiler import inlined, kernel, subroutine
 from pignn_lightning.hydraulics.kernels.elimination import clear
 from pignn_lightning.hydraulics.kernels.functions import quick_exp
@@ -18,6 +16,7 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     add_to,
     bits,
     double,
+    element,
     larger,
     load,
     mask_of,
@@ -27,7 +26,8 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     where,
 )
 from pignn_lightning.hydraulics.kernels.layout import ALL, Layout, Work
-from pignn_lightning.hydraulics.kernels.linear import change_of, find_heads
+from pignn_lightning.hydraulics.kernels.linear import change_of, find_heads, send
+from pignn_lightning.hydraulics.kernels.misfit import record_residual
 from pignn_lightning.hydraulics.kernels.modes import revise
 from pignn_lightning.hydraulics.kernels.reach import is_held, mark_supply, relieve, shift_demands
 from pignn_lightning.hydraulics.kernels.reference import reference
@@ -42,7 +42,6 @@ from pignn_lightning.model.kernels.projection import (
     fit_heads,
     renew,
     residual_after_fit,
-    send,
 )
 from pignn_lightning.model.pacing import EDGE_FEATURES, NODE_FEATURES
 
@@ -112,14 +111,14 @@ def _direct(layout: Layout, work: Work, links: Links, f1: Learned, pinning: int,
 
 @inlined
 def _restrained(layout: Layout, work: Work, length: Lanes) -> Lanes:
-    most = double(pacing.PUMP_FALL)
+    most = double(PUMP_FALL)
     for number in range(len(layout.devices.links)):
         if layout.devices.kinds[number] == at.POWERED:
             link = layout.devices.links[number]
             flow = load(work.flows, link, 0)
             running = (load(work.modes, link, 0) == FREE) & (flow > 0.0)
             most = larger(where(running, 0.0 - length * load(work.change, link, 0) / flow, 0.0), most)
-    return length * (pacing.PUMP_FALL / most)
+    return length * (PUMP_FALL / most)
 
 
 @subroutine
@@ -128,9 +127,9 @@ def _move(layout: Layout, work: Work, links: Links, f1: Learned, pinning: int, l
     plan, moving, moved, total = layout.plan, mask_of(live), double(0.0), double(FLOW_FLOOR)
     block_features(
         work.flows, work.flows[:0], links.residual, links.previous, links.stiffness, links.per_root_weight, links.scale,
-        f1.edges, f1.centre, np.int64(0),
+        f1.edges, f1.centre, 0,
     )  # fmt: skip
-    block_f1(plan.starts, plan.ends, f1.weights, f1.nodes, f1.edges, f1.scratch, f1.outputs, np.int64(0), first)
+    block_f1(plan.starts, plan.ends, f1.weights, f1.nodes, f1.edges, f1.scratch, f1.outputs, 0, first)
     length = _restrained(layout, work, _direct(layout, work, links, f1, pinning, moving))
     for link in range(len(plan.slots)):
         mode, move = load(work.modes, link, 0), length * load(work.change, link, 0)
@@ -153,7 +152,11 @@ def _iterate(
     live: int,
     switching: bool,
 ) -> tuple[int, int, Lanes]:
-    """Returns the lanes that did not converge, those whose end is no solution, and how often each factored L."""
+    """Returns the lanes that did not converge, those whose end is no solution, and how often each factored L.
+
+    The sets of lanes are those of Newton's `_iterate`, and a few more: in `switched` a link has just changed its mode,
+    in `stale` the weights are due for renewal, and in `near` the residual is worth working out.
+    """
     switched, given_up, factored, pinning, starved = ALL, 0, double(0.0), 0, 0
     for step in range(iterations + 1):
         if starved:
@@ -178,9 +181,9 @@ def _iterate(
         checked = live if step == iterations else (live & near if stop_early else 0)
         if checked:
             residual = residual_after_fit(layout, work, links)
-            store(work.summary, at.RESIDUAL, 0, where(mask_of(checked), residual, load(work.summary, at.RESIDUAL, 0)))
-            wanted, stuck = revise(layout, work, live & 0, live & 0, step)
-            done = checked & ~wanted & bits(residual <= tolerance)
+            record_residual(work, checked, residual)
+            unsettled, stuck = revise(layout, work, 0, 0, step)
+            done = checked & ~unsettled & bits(residual <= tolerance)
             live, given_up = live & ~done, given_up | (stuck & done)
         if live == 0 or step == iterations:
             break
@@ -214,12 +217,11 @@ def emulate_samples(
     switching = may_switch(layout, closable)
     for first in range(0, len(chosen), WIDTH):
         samples = chosen[first : first + WIDTH]
-        load_pipes(layout, work, inputs, samples, first == 0, np.bool_(False))
+        load_pipes(layout, work, inputs, samples, first == 0, False)
         load_block(layout, work, start, inputs, samples, closable)
         _prepare(layout, work, links, f1)
-        live = ALL >> (WIDTH - len(samples))
+        live = lanes_of(samples)
         left, void, factored = _iterate(layout, work, links, f1, tolerance, iterations, stop_early, live, switching)
         write_block(layout, work, answers, samples, closable, left, void)
-        store(f1.centre, 0, 0, factored)
         for lane, sample in enumerate(samples):
-            factorisations[sample] = f1.centre[0, lane]
+            factorisations[sample] = element(factored, lane)

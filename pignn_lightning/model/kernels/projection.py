@@ -6,7 +6,7 @@ from pignn_lightning.hydraulics import constants as c
 from pignn_lightning.hydraulics.constants import FREE
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
-from pignn_lightning.hydraulics.kernels.elimination import clear, factor_rows_of
+from pignn_lightning.hydraulics.kernels.elimination import clear
 from pignn_lightning.hydraulics.kernels.lanes import (
     Array,
     Lanes,
@@ -24,10 +24,19 @@ from pignn_lightning.hydraulics.kernels.lanes import (
 )
 from pignn_lightning.hydraulics.kernels.laws import pipe_law
 from pignn_lightning.hydraulics.kernels.layout import Layout, Work
-from pignn_lightning.hydraulics.kernels.linear import change_of, factorise, find_heads, pin_heads
-from pignn_lightning.hydraulics.kernels.misfit import block_residual, device_loss, outlet_loss, with_error
-from pignn_lightning.hydraulics.kernels.reach import drop_of, real_links
-from pignn_lightning.model.pacing import PUMP_FALL, TRICKLE
+from pignn_lightning.hydraulics.kernels.linear import (
+    change_of,
+    clear_matrix,
+    connect,
+    factorise,
+    find_heads,
+    pin_heads,
+    send,
+    subtract_demands,
+)
+from pignn_lightning.hydraulics.kernels.misfit import block_residual, device_loss, no_links, outlet_loss, with_error
+from pignn_lightning.hydraulics.kernels.reach import drop_of, pumps_and_valves, real_links
+from pignn_lightning.model.pacing import TRICKLE
 
 
 class Links(NamedTuple):
@@ -53,26 +62,17 @@ def _keep(layout: Layout, work: Work, links: Links, link: int, loss: Lanes, slop
 @subroutine
 def evaluate(layout: Layout, work: Work, links: Links) -> int:
     """Every law at the present flows. Returns the lanes in which a valve pins a head."""
-    floor, stiff = c.LEAST_SLOPE * layout.slope_unit, c.CLOSED_SLOPE * layout.slope_unit
+    stiff = c.CLOSED_SLOPE * layout.slope_unit
     pinning, trickle, devices = pin_heads(layout, work), TRICKLE * load(links.scale, 0, 0), layout.devices
     for link in layout.pipes.links:
         flow, free = load(work.flows, link, 0), load(work.modes, link, 0) == FREE
-        ratio, slope = pipe_law(layout.pipes, work, link, absolute(flow), floor)
+        ratio, slope = pipe_law(layout.pipes, work, link, absolute(flow))
         firm, slow = slope, absolute(flow) < trickle
         if bits(slow):
-            firm = where(slow, larger(slope, pipe_law(layout.pipes, work, link, trickle, floor)[1]), slope)
-        _keep(
-            layout,
-            work,
-            links,
-            link,
-            where(free, ratio, stiff) * flow,
-            where(free, slope, stiff),
-            where(free, firm, stiff),
-        )
-    for number in range(len(devices.links)):
-        if devices.kinds[number] >= at.CHECK_VALVE:
-            break
+            firm = where(slow, larger(slope, pipe_law(layout.pipes, work, link, trickle)[1]), slope)
+        loss = where(free, ratio, stiff) * flow
+        _keep(layout, work, links, link, loss, where(free, slope, stiff), where(free, firm, stiff))
+    for number in range(pumps_and_valves(layout)):
         flow = load(work.flows, devices.links[number], 0)
         (loss, slope), least = device_loss(layout, work, number, flow), device_loss(layout, work, number, trickle)[1]
         firm = where(absolute(flow) < trickle, larger(slope, least), slope)
@@ -88,32 +88,21 @@ def evaluate(layout: Layout, work: Work, links: Links) -> int:
 @subroutine
 def renew(layout: Layout, work: Work, links: Links, lanes: int, pinning: int) -> None:
     """Take w from the slopes in these lanes, and factor L."""
-    plan, new = layout.plan, mask_of(lanes)
-    for row in range(factor_rows_of(plan)):
-        store(work.factor, row, 0, 0.0)
-    for link in range(len(plan.slots)):
+    new = mask_of(lanes)
+    clear_matrix(layout, work)
+    for link in range(len(layout.plan.slots)):
         firm = load(links.firm, link, 0)
-        weight = where(new, 1.0 / firm, load(work.conductance, link, 0))
-        store(work.conductance, link, 0, weight)
-        store(
-            links.per_root_weight, link, 0, where(new, double(root(single(firm))), load(links.per_root_weight, link, 0))
-        )
-        add_to(work.factor, plan.slots[link], 0, weight)
+        connect(layout, work, link, where(new, 1.0 / firm, load(work.conductance, link, 0)))
+        per_root_weight = where(new, double(root(single(firm))), load(links.per_root_weight, link, 0))
+        store(links.per_root_weight, link, 0, per_root_weight)
     factorise(layout, work, pinning)
-
-
-@inlined
-def send(layout: Layout, work: Work, link: int, flow: Lanes) -> None:
-    add_to(work.surplus, layout.plan.ends[link], 0, flow)
-    add_to(work.surplus, layout.plan.starts[link], 0, 0.0 - flow)
 
 
 @subroutine
 def balance(layout: Layout, work: Work, pinning: int, live: int) -> None:
     """Make the flows meet the demands, as far as constant-power pumps can follow."""
     devices, moving = layout.devices, mask_of(live)
-    for node in range(work.surplus.shape[0]):
-        store(work.surplus, node, 0, 0.0 - load(work.demands, node, 0))
+    subtract_demands(work)
     for link in range(len(layout.plan.slots)):
         store(work.change, link, 0, 0.0)
         send(layout, work, link, load(work.flows, link, 0))
@@ -121,7 +110,7 @@ def balance(layout: Layout, work: Work, pinning: int, live: int) -> None:
     for number in range(len(devices.links)):
         if devices.kinds[number] == at.POWERED:
             link = devices.links[number]
-            excess = larger(-PUMP_FALL * load(work.flows, link, 0) - change_of(layout, work, link), 0.0)
+            excess = larger(-c.PUMP_FALL * load(work.flows, link, 0) - change_of(layout, work, link), 0.0)
             store(work.change, link, 0, where(load(work.modes, link, 0) == FREE, excess, 0.0))
     for link in range(len(layout.plan.slots)):
         add_to(work.flows, link, 0, where(moving, change_of(layout, work, link), 0.0))
@@ -141,7 +130,7 @@ def fit_heads(layout: Layout, work: Work, links: Links, pinning: int, live: int)
         send(layout, work, link, drive)
     find_heads(layout, work, pinning)
     for node in range(len(plan.order)):
-        add_to(work.heads, node, 0, where(mask_of(live), load(work.surplus, node, 0), 0.0))
+        add_to(work.heads, node, 0, where(mask_of(live), load(work.head_changes, node, 0), 0.0))
     for link in range(len(plan.slots)):
         residual, free = change_of(layout, work, link), load(work.modes, link, 0) == FREE
         store(work.change, link, 0, residual)
@@ -153,10 +142,10 @@ def fit_heads(layout: Layout, work: Work, links: Links, pinning: int, live: int)
 
 @subroutine
 def residual_after_fit(layout: Layout, work: Work, links: Links) -> Lanes:
-    plan, sums = layout.plan, (double(0.0), double(c.FLOW_FLOOR), double(0.0))
+    plan, sums = layout.plan, no_links()
     for link in range(len(plan.slots)):
         start, end = plan.starts[link], plan.ends[link]
-        error = load(links.errors, link, 0) + (load(work.surplus, start, 0) - load(work.surplus, end, 0))
+        error = load(links.errors, link, 0) + (load(work.head_changes, start, 0) - load(work.head_changes, end, 0))
         error = where(load(work.modes, link, 0) == c.PINNING, 0.0, error)
         flow, slope = load(work.flows, link, 0), load(links.slopes, link, 0)
         sums = with_error(sums, load(work.heads, start, 0), load(work.heads, end, 0), flow, error, slope, 1.0 / slope)

@@ -1,0 +1,194 @@
+"""The adjoint in the kernel, against finite differences and against autograd through the plain laws."""
+
+import numpy as np
+import pytest
+import torch
+from support import LOOP, epyt, read
+from test_properties import drawn
+
+from pignn_lightning import Network, solve
+from pignn_lightning.hydraulics.block_solver import solve_points
+from pignn_lightning.hydraulics.conditions import COLUMNS, Conditions
+from pignn_lightning.hydraulics.gradients import solve_with_jacobians
+from pignn_lightning.hydraulics.newton import with_gradient
+from pignn_lightning.hydraulics.problem import Problem
+from pignn_lightning.hydraulics.state import state_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::pignn_lightning.HydraulicWarning")  # random networks lack pressure
+
+INPUTS = [name for name in COLUMNS if name != "statuses"]
+
+#: Every kind of pump and valve, each in a branch of its own so that it follows its law or holds its setting.
+EVERY_DEVICE = """
+[JUNCTIONS]
+A 0 3
+B 0 4
+C 0 2
+D 0 2
+E 0 2
+F 0 1
+G 0 2
+H 0 0.1
+I 0 0.25
+[RESERVOIRS]
+R 60
+Well 20
+Sink 10
+[TANKS]
+T 50 5 0 10 10 0
+[PIPES]
+RA R A 500 200 {roughness} 2
+AB A B 500 150 {roughness}
+BT B T 900 100 {roughness} 0 CV
+CS C Sink 900 80 {roughness}
+DS D Sink 900 80 {roughness}
+ES E Sink 900 80 {roughness}
+FS F Sink 900 80 {roughness}
+GB G B 600 80 {roughness}
+AH A H 900 100 {roughness}
+AI A I 900 100 {roughness}
+[PUMPS]
+U1 Well A POWER 3 SPEED 0.9
+U2 Well B HEAD one SPEED 1.1
+U3 Well G HEAD four SPEED 1.05
+[VALVES]
+V1 A C 100 PRV 30
+V2 B D 100 FCV 5
+V3 G E 100 PSV 61
+V4 A F 60 PBV 25 1
+V5 A B 50 TCV 900
+V6 A G 50 PCV 40 8 opening
+V7 B F 50 GPV loss
+[CURVES]
+one 6 35
+four 0 60
+four 5 52
+four 10 40
+four 20 5
+opening 0 0
+opening 60 30
+opening 100 100
+loss 0 0
+loss 1 15
+loss 3 60
+[EMITTERS]
+B 0.4
+[OPTIONS]
+Units LPS
+Headloss {formula}
+Demand Model {model}
+Required Pressure 45
+"""
+
+
+def mixed(state, seed=0):
+    """A random mix of every result, with flows in L/s."""
+    draw = torch.Generator().manual_seed(seed)
+    parts = state.heads, 1e3 * state.flows, 1e3 * state.demands
+    return sum((part * torch.randn(part.shape, generator=draw, dtype=part.dtype)).sum(dim=1) for part in parts)
+
+
+@pytest.mark.parametrize(
+    ("formula", "roughness", "model"), [("H-W", 110, "PDA"), ("D-W", 0.5, "DDA"), ("C-M", 0.012, "PDA")]
+)
+def test_each_entry_of_each_input_against_central_differences(tmp_path, formula, roughness, model):
+    """Under Darcy-Weisbach, the pipe to H is laminar and that to I is between laminar and turbulent."""
+    network = read(tmp_path, EVERY_DEVICE.format(formula=formula, roughness=roughness, model=model))
+    leaves = {name: torch.tensor(getattr(network, name), requires_grad=True) for name in INPUTS}
+    state = solve(network, **leaves, tolerance=1e-12)
+    assert state.frame("statuses").loc[0, ["V1", "V2", "V3", "V4", "V5", "V6"]].tolist() == [2] * 6
+    mixed(state).sum().backward()
+    draw = torch.Generator().manual_seed(0)
+    mix = [torch.randn(part.shape[1], generator=draw, dtype=part.dtype) for part in (state.heads, state.flows)]
+    mix.append(torch.randn(network.junction_count, generator=draw, dtype=torch.float64))
+    for name, leaf in leaves.items():
+        value = leaf.detach()
+        steps = torch.diag(1e-5 * value)
+        moved = solve(network, **{name: torch.cat([value + steps, value - steps])}, tolerance=1e-13)
+        up, down = (moved.heads @ mix[0] + 1e3 * (moved.flows @ mix[1] + moved.demands @ mix[2])).chunk(2)
+        assert (up - down).abs().max() > 1e-6, name
+        torch.testing.assert_close(
+            leaf.grad * steps.diagonal(),
+            (up - down) / 2,
+            rtol=1e-5,
+            atol=1e-9,
+            msg=lambda text, name=name: f"{name}: {text}",
+        )
+
+
+@pytest.mark.filterwarnings("ignore::pignn_lightning.ConvergenceWarning")  # some samples have a zone cut off
+@pytest.mark.parametrize("seed", range(40))
+def test_random_networks_against_the_plain_twin(seed):
+    network, given = drawn(seed)
+    inputs = {name: getattr(network, name) for name in INPUTS} | given
+    results = []
+    for plain in (False, True):
+        leaves = {name: torch.tensor(inputs[name], dtype=torch.float64, requires_grad=True) for name in INPUTS}
+        state = solve(network, **leaves, statuses=given["statuses"])
+        if plain:
+            problem = Problem.of(network, Conditions.of(network, **leaves, statuses=given["statuses"]))
+            point, *flags = solve_points(network, problem.conditions, 1e-10)
+            state = state_of(problem, with_gradient(problem, problem.adopt(point)), *flags, flags[1])
+        found = torch.autograd.grad(mixed(state).sum(), list(leaves.values()), materialize_grads=True)
+        results.append(dict(zip(INPUTS, found, strict=True)))
+    for name, expected in results[1].items():
+        scale = float(expected.abs().max()) if expected.numel() else 0.0
+        torch.testing.assert_close(
+            results[0][name],
+            expected,
+            rtol=1e-4,
+            atol=1e-5 * scale + 1e-8,
+            msg=lambda text, name=name: f"{name}: {text}",
+        )
+
+
+def test_shared_inputs_sum_over_blocks_and_threads():
+    network, threads = Network.from_inp(epyt("Net3")), torch.get_num_threads()
+    demands = network.demands * np.random.default_rng(0).uniform(0.8, 1.2, (1001, network.junction_count))
+    shared = {name: torch.tensor(getattr(network, name), requires_grad=True) for name in ("roughness", "tank_levels")}
+    apart = {name: value.detach().repeat(len(demands), 1).requires_grad_() for name, value in shared.items()}
+    mixed(solve(network, demands=demands, **apart)).sum().backward()
+    torch.set_num_threads(3)
+    try:
+        mixed(solve(network, demands=demands, **shared)).sum().backward()
+    finally:
+        torch.set_num_threads(threads)
+    for name, leaf in shared.items():
+        torch.testing.assert_close(leaf.grad, apart[name].grad.sum(dim=0), rtol=1e-5, atol=1e-6)
+
+
+def test_a_gradient_survives_changes_to_the_results_and_to_arrays_that_were_given(tmp_path):
+    network, gradients = read(tmp_path, LOOP), []
+    for meddle in (False, True):
+        demands, diameters = torch.tensor(network.demands, requires_grad=True), network.diameters.copy()
+        flows = solve(network, demands=demands, diameters=diameters).flows
+        if meddle:
+            flows *= 1000
+            diameters[1] *= 2
+        gradients += torch.autograd.grad(flows[0, 1] if meddle else 1000 * flows[0, 1], demands)
+    torch.testing.assert_close(*gradients)
+
+
+def test_whole_jacobians_against_central_differences(tmp_path):
+    """With more readings than lanes."""
+    network = read(tmp_path, EVERY_DEVICE.format(formula="H-W", roughness=110, model="PDA"))
+    nodes, links = [8, 0, 2, 4, 6, 12], list(range(len(network.link_names)))
+    demands = torch.tensor(network.demands * [[1.0], [1.3]])
+    state, jacobians = solve_with_jacobians(
+        network, Conditions.of(network, demands=demands), 1e-12, nodes, links, INPUTS
+    )
+    torch.testing.assert_close(state.heads, solve(network, demands=demands).heads)
+    for sample, row in enumerate(demands):
+        for name, jacobian in jacobians.items():
+            value = row if name == "demands" else torch.tensor(getattr(network, name))
+            steps = torch.diag(1e-5 * value)
+            inputs = {"demands": row} | {name: torch.cat([value + steps, value - steps])}
+            moved = solve(network, **inputs, tolerance=1e-13)
+            up, down = torch.cat([moved.heads[:, nodes], moved.flows[:, links]], dim=1).chunk(2)
+            torch.testing.assert_close(
+                steps @ jacobian[sample].T,
+                (up - down) / 2,
+                rtol=1e-5,
+                atol=1e-11,
+                msg=lambda text, name=name: f"{name}: {text}",
+            )
