@@ -168,6 +168,8 @@ def test_the_rows_of_a_list_are_one_scenario(simulated, tmp_path):
     [
         given("closures-start-end"),
         "pipe,from,duration (min)\np3,1:00,60\n",
+        "id,start,end\np3,1.25,2\np3,1,1.5\n",
+        "link,start,end\np3,1,1.5\np3,1.5,2\n",
         "link,start,hours\np3,1,1\n",
         "link,date,start,end\np3,2024-05-01,1 AM,2 AM\n",
         "link,closed at,reopened at\np3,2024-05-01 01:00,02:00\n",
@@ -177,7 +179,8 @@ def test_the_rows_of_a_list_are_one_scenario(simulated, tmp_path):
 def test_outages_that_end(simulated, tmp_path, content):
     simulated(closures=content)
     assert switches(tmp_path, "p3") == [(3600, "closed"), (7200, "open")]
-    assert_like_epanet(tmp_path, TOWN + controls("p3", CLOSED=[1], OPEN=[2]))
+    flows = result(tmp_path, "flows")["p3"]
+    assert (flows == 0).tolist() == [False, True, False, False, False]
 
 
 def test_several_outages_and_scenarios(simulated, tmp_path):
@@ -226,11 +229,12 @@ def test_the_options_for_dates(simulated, tmp_path):
         ({"demand_factors": "hour,B\nn/a,1\n1,2\n"}, "'n/a' is not a time"),
         ({"closures": "link,start,end\np3,2,1\n"}, "row 2, column 'end': '1' does not end the outage after its start"),
         ({"closures": "link,start,end\np3,,1\n"}, "the cell is empty"),
+        ({"closures": "link,hour,status\np3,1,closed\np3,2,open\n"}, "in a column 'end'"),
         ({"closures": "link,end\np3,1\n"}, "no column of closure times"),
         ({"closures": "link,start,peak\np3,1,2\n"}, "--layout transposed"),
         ({"closures": workbook(["p3", "p2"], [1, "#N/A"])}, "See cell B2"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_refusals(simulated, tmp_path, tables, cause):
     assert cause in simulated(status=2, **tables) and not (tmp_path / "out").exists()

@@ -31,7 +31,9 @@ _OTHER_TABLES = ("tank_levels", "status", "events", "failures", "energy", "costs
 def parser() -> ArgumentParser:
     parser = new_parser("simulate", "Run a network through time, with its tanks, controls and rules.")
     parser.add_argument("--duration", type=seconds, metavar="TIME", help="hours, 6:30 or 7d (default: the file's)")
-    parser.add_argument("--tolerance", type=float, default=TOLERANCE, help="on each step's residual (default: 1e-6)")
+    parser.add_argument(
+        "--tolerance", type=float, default=TOLERANCE, help=f"on each step's residual (default: {TOLERANCE:g})"
+    )
     parser.add_argument(
         "--every-step", action="store_true", help="write results at every hydraulic step, not only at report times"
     )

@@ -269,7 +269,9 @@ class ByRows(Arrangement):
                 f"{value:g} must be {fault[2]}."
             )
         if any(len(sample) < self.given.sum() for sample in found.values()):
-            self.notes.append(f"{self.path}: where a sample has no row for a {subject.kind}, that keeps its own value.")
+            self.notes.append(
+                f"{self.path}: where a sample has no row for a {subject.kind}, that keeps the value that it had."
+            )
             for row, sample in zip(values, found.values(), strict=True) if subject.timed else ():
                 row[np.setdiff1d(np.flatnonzero(self.given), list(sample))] = np.nan
         return values, labels

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,7 @@ from pignn_lightning.tables.times import RowTimes
 from pignn_lightning.tables.units import size_of, split_unit
 
 _NEVER = ("", "never", "none", "inf")
+_OPENING = ("open", "opened", "reopen", "on")
 _ROLES = {
     "end": {"end", "ends", "until", "to", "stop", "finish", "restored"}
     | {"open", "opens", "opened", "reopen", "reopens", "reopened", "reopening"},
@@ -77,7 +79,7 @@ class Closures:
         with open_grid(path, lambda head: fit(head, subject), reader.encoding, reader.sheet, "closures") as grid:
             if not grid.head:
                 raise InputError(f"{path} is empty.")
-            found = find_layout(grid.head, subject, reader.layout, str(path))
+            found = find_layout(grid.head, subject, reader.layout or self._shown_layout(grid.head), str(path))
             table = Wide(path, grid, found, subject, reader.decimal)
             if found.ids is None:
                 self._read_wide(table)
@@ -90,9 +92,14 @@ class Closures:
     def time_columns(self) -> list[TimeColumns]:
         return [part.columns for part in self.parts]
 
-    def _header(self, table: Arrangement, position: int, name: str | None = None) -> str:
-        """With the unit from a row below it. In place of a link's or a scenario's name, which says nothing of time."""
-        name = split_unit(table.headers[position])[0] if name is None else name
+    def _shown_layout(self, head: list[Row]) -> str | None:
+        """A header such as 'id,start,end' shows a list, even if the IDs could be the numbers of scenarios."""
+        words = [[first_word(cell) for cell in cells if self.subject.find(cell) is None] for _, cells in head]
+        return "long" if any({"id", "start"} <= set(row) for row in words) else None
+
+    def _header(self, table: Arrangement, position: int) -> str:
+        """With the unit from a row below it."""
+        name = split_unit(table.headers[position])[0]
         return f"{name} ({table.units[position]})".strip() if position in table.units else name
 
     def _rows(self, table: Arrangement) -> list[Row]:
@@ -158,6 +165,12 @@ class Closures:
             raise InputError(
                 f"{self.path} has no column of closure times beside its link IDs. {self.subject.example()}"
             )
+        for row, position in product(rows, remarks + timeless):
+            if cell_at(row, position).lower() in _OPENING and first_word(headers[position]) not in REMARKS:
+                problem = (
+                    "cannot be read, since every row closes its link. Give the time of reopening in a column 'end'"
+                )
+                raise cell_error(self.path, table.grid, headers, row, position, problem)
         table.pass_over(remarks + timeless)
         links = [self._link(row, found.ids) for row in rows]
         if roles:

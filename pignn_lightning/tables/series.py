@@ -93,7 +93,7 @@ class Series:
             check_spelling(
                 path, {label: found.seconds[rows] for label, rows in zip(self.labels, self.groups, strict=True)}
             )
-        cycles, notes = [], []
+        cycles, notes = self.cycles, list[str]()
         for rows in self.groups:
             rows = self._in_order(rows, found.seconds)
             seconds, periods = found.seconds[rows], step * np.arange(len(rows))
@@ -106,6 +106,8 @@ class Series:
                     )
             else:
                 cycles.append((rows, seconds, DAY if found.daily else 0))
+                if found.daily and len(rows) > 1 and seconds[0] + DAY < duration:
+                    notes.append(f"{path} has times of day with no date, so its rows act again every day.")
             if seconds.max() > duration and not ((seconds > 0) & (seconds <= duration)).any() and duration:
                 notes.append(
                     f"{path} changes nothing between the start of the run and its end, after {duration / 3600:g} hours."
@@ -114,7 +116,6 @@ class Series:
                 notes.append(f"{path} ends before the run starts, so its last row holds throughout.")
         as_periods = all(np.array_equal(seconds, step * np.arange(len(cycles[0][0]))) for _, seconds, _ in cycles)
         self.repeats = as_periods and not self.times.pattern_start
-        self.cycles = cycles
         return list(dict.fromkeys(notes))
 
     def _check_counts(self) -> None:
@@ -151,8 +152,9 @@ class Series:
             for shift in shifts:
                 for row, moment in zip(rows, np.maximum(seconds + shift, 0.0).tolist(), strict=True):
                     if moment <= self.duration:
-                        held = found.setdefault(moment, np.full((len(cycles), values.shape[1]), np.nan))
-                        np.copyto(held[scenario], values[row], where=~np.isnan(values[row]))
+                        if moment not in found:
+                            found[moment] = np.full((len(cycles), values.shape[1]), np.nan)
+                        np.copyto(found[moment][scenario], values[row], where=~np.isnan(values[row]))
         return found or {self.duration + 1.0: np.full((1, values.shape[1]), np.nan)}
 
 

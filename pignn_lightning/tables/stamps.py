@@ -54,8 +54,9 @@ def stamp_of(cell: str) -> Stamp | None:
     if len(text) > 80:
         return None
     if compact := _COMPACT.fullmatch(text):
-        year, month, day, hour, minute, second, zone = compact.groups(default="")
-        text = f"{year}-{month}-{day}" + (f" {hour}:{minute}:{second or '00'}{zone}" if hour else "")
+        text = "{}-{}-{}".format(*compact.groups())
+        if compact[4]:
+            text += f" {compact[4]}:{compact[5]}:{compact[6] or '00'}{compact[7] or ''}"
     if (length := _length(text)) is not None:
         return Stamp(length, form="length")
     if not text or not (match := _STAMP.fullmatch(text)):

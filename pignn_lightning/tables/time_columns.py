@@ -125,6 +125,9 @@ def _column(table: TimeColumns, position: int, times: Times) -> Stated:
         if not (unit and unit < DAY and is_number(cell)) and (stamp := stamp_of(cell))
     }
     numbers = {cell: _number(table, position, row, cell) for row, cell in enumerate(cells) if cell not in stamps}
+    for row, cell in enumerate(cells if unit and unit < _HOUR and "hour" not in header.lower() else ()):
+        if cell.count(":") == 1 and not stamps[cell].date:
+            raise table.error(row, "could be minutes and seconds, or hours and minutes. Write it as h:mm:ss", position)
     notes: list[str] = []
     if numbers:
         as_dates = {cell: stamp for cell, number in numbers.items() if (stamp := stamp_of_number(number))}
