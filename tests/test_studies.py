@@ -27,9 +27,9 @@ FIRE_PUMP = (CASES / "fire-pump.inp").read_text().replace("[END]", "")
 DRAINS = CASES / "design-drains-tank.inp"
 SIZES = [(0.08, 20), (0.1, 28), (0.15, 45), (0.2, 70), (0.25, 100)]
 #: A pump or a main of its own feeds each of A and C, and a valve feeds D.
-TWO_FEEDS = """[JUNCTIONS]\nA 0 4\nB 0 3\nC 0 2\nD 0 1\n[RESERVOIRS]\nR 0\nW 45\n[PUMPS]\nU R A HEAD c\n[CURVES]\nc 10 45
-[PIPES]\nab A B 200 150 100\nbc B C 200 150 100\nwc W C 200 150 100\n[VALVES]\nV B D 100 PRV 30 0
-[TIMES]\nDuration 6\n[OPTIONS]\nUnits LPS\n"""
+TWO_FEEDS = """[JUNCTIONS]\nA 0 4\nB 0 3\nC 0 2\nD 0 1\n[RESERVOIRS]\nR 0\nW 45\n[PUMPS]\nU R A HEAD c
+[CURVES]\nc 10 45\n[PIPES]\nab A B 200 150 100\nbc B C 200 150 100\nwc W C 200 150 100
+[VALVES]\nV B D 100 PRV 30 0\n[TIMES]\nDuration 6\n[OPTIONS]\nUnits LPS\n"""
 
 
 def litres(frame):
@@ -278,7 +278,8 @@ def test_a_file_that_reads_back_differently_is_refused(tmp_path, monkeypatch):
 
 
 def test_every_answer_on_random_towns_holds_in_epanet(tmp_path):
-    found = [verdict for seed in range(12) for verdict in verdicts(seed, tmp_path)]
+    """In town 135 the demand model decides whether a control acts. In 148 only a narrow range of fires fails."""
+    found = [verdict for seed in (*range(10), 135, 148) for verdict in verdicts(seed, tmp_path)]
     assert not [each for each in found if each.verdict == UNEXPLAINED]
     agreed = [each.study for each in found if each.verdict == AGREES]
     assert set(agreed) == set(STUDIES) and len(agreed) > 0.9 * len(found)

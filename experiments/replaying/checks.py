@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.replaying.epanet import Replay, Step, UnconvergedError, replaying
+from experiments.replaying.epanet import Replay, Step, replaying
 from experiments.replaying.towns import Town, random_town
 from pignn_lightning import InputError, Network, criticality, design, fireflow, simulate
 from pignn_lightning.reading import toolkit as en
@@ -78,10 +78,7 @@ class _Trial:
             return FLAGGED, ""
         faults: list[str | None] = []
         for replay in replays or self.replays:
-            try:
-                faults.append(check(replay))
-            except UnconvergedError:
-                faults.append(None)
+            faults.append(replay.at_best_accuracy(check))
             if faults[-1] == "":
                 return (AGREES if len(faults) == 1 else EARLY_SWITCH), faults[0] or ""
         return (NO_REFERENCE, "") if faults[-1] is None else (UNEXPLAINED, faults[-1])
@@ -105,10 +102,15 @@ class _Trial:
             return ""
         counted = (self.network.demands_at([time])[0] > 0) & (static >= self.limit)
         counted[hydrant] = True
-        for share in (0.2, 0.4, 0.6, 0.8, 0.9, 1 - FLOW_ERROR, 1 + FLOW_ERROR):
-            margin = replay.with_fire(time, hydrant, share * row.available_flow)[counted].min() - self.limit
-            if margin < -HEAD_ERROR if share < 1 else margin > HEAD_ERROR:
-                return f"{row.junction} has a margin of {margin:.3f} m at {share} of {row.available_flow:.5f} m³/s"
+
+        def margin(*shares: float) -> float:
+            fires = (replay.with_fire(time, hydrant, share * row.available_flow) for share in shares)
+            return min(pressures[counted].min() for pressures in fires) - self.limit
+
+        if (least := margin(0.2, 0.4, 0.6, 0.8, 0.9, 1 - FLOW_ERROR)) < -HEAD_ERROR:
+            return f"{row.junction} has a margin of {least:.3f} m with less than {row.available_flow:.5f} m³/s"
+        if (least := margin(1, 1 + FLOW_ERROR / 3, 1 + FLOW_ERROR)) > HEAD_ERROR:
+            return f"{row.junction} has a margin of {least:.3f} m with more than {row.available_flow:.5f} m³/s"
         return ""
 
     def failing(self) -> dict[str, Any]:
@@ -179,13 +181,11 @@ class _Trial:
             yield self.judged(check, replays=self.opened(*written))
 
     def held(self, about: dict[str, Any], holds: bool, replay: Replay) -> str:
-        network, handle = self.network, replay.engine.handle
+        network = self.network
         minima = np.where(np.isin(network.junction_names, about["exempt"]), -np.inf, self.limit)
         if network.pressure_driven:
             served = [demand.junction for demand in network.categories if demand.base > 0]
             minima[served] = max(self.limit, network.pressure_demand.required)
-        if not holds:  # a design that holds is run as it stands, under its own demand model
-            en.setdemandmodel(handle, en.DDA, *en.getdemandmodel(handle)[1:])
         steps = replay.steps(network.times.duration) + ([] if self.hours else replay.steps(about["time_s"]))
         margin = min((step.pressures - minima).min() for step in steps)
         agrees = margin > -HEAD_ERROR if holds else margin < HEAD_ERROR

@@ -1,7 +1,7 @@
 """A town in EPANET 2.3, with a fire or an outage put in through its toolkit."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.reading import toolkit as en
 from pignn_lightning.reading.engine import Engine, open_engine
 
-_ACCURACY, _TRIALS, _ROUNDS = 1e-6, 300, 11
+_ACCURACIES, _TRIALS, _ROUNDS = (1e-6, 1e-5), 300, 11
 
 
 class UnconvergedError(Exception):
@@ -36,6 +36,14 @@ class Replay:
     engine: Engine
     network: Network
     controls: list[PressureControl]
+
+    def at_best_accuracy(self, check: Callable[["Replay"], str]) -> str | None:
+        """What the check returns, or None if EPANET converges at none of the accuracies."""
+        for accuracy in _ACCURACIES:
+            en.setoption(self.engine.handle, en.ACCURACY, accuracy)
+            with suppress(UnconvergedError):
+                return check(self)
+        return None
 
     def steps(self, until: int, changes: Mapping[int, Callable[[], None]] | None = None) -> list[Step]:
         """Every step up to a time. Each change is made just before the step of its time is solved.
@@ -117,7 +125,7 @@ class Replay:
 @contextmanager
 def replaying(path: Path, network: Network, controls: list[PressureControl]) -> Iterator[Replay]:
     with open_engine(path) as engine:
-        for option, value in ((en.ACCURACY, _ACCURACY), (en.TRIALS, _TRIALS), (en.UNBALANCED, 0)):
+        for option, value in ((en.ACCURACY, _ACCURACIES[0]), (en.TRIALS, _TRIALS), (en.UNBALANCED, 0)):
             en.setoption(engine.handle, option, value)
         for junction in range(network.junction_count):
             if not en.getnumdemands(engine.handle, junction + 1):

@@ -74,6 +74,8 @@ def _written(job: Job, inputs: dict[str, Any], found: Any, path: Path) -> dict[s
     """Write the file, read it back and run it. Returns what that shows, and removes a file that is not feasible."""
     options, diameters = job.options, dict(zip(found["pipe"], found.diameter, strict=True))
     written = write_diameters(job.as_read, options.file, options.encoding, diameters, path)
+    demand_model = ("pressure_driven", "pressure_demand", "own_pressure_demand")  # which the options may have changed
+    written = replace(written, **{name: getattr(job.network, name) for name in demand_model})
     limits = limits_of(job.network, **{name: value for name, value in inputs.items() if name != "catalogue"})
     limits = replace(limits.exempting(np.isin(written.junction_names, found.attrs["exempt"])), network=written)
     failure = failure_of_run(limits, written.diameters[limits.pipes])

@@ -37,9 +37,6 @@ class Case:
         moment = Moment.at(network, time)
         return cls(time, moment.network, moment.conditions)
 
-    def with_fixed_demands(self) -> Self:
-        return replace(self, network=with_fixed_demands(self.network))
-
     def changed(self, **inputs: Tensor) -> Self:
         return replace(self, conditions=replace(self.conditions, **inputs))
 

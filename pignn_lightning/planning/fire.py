@@ -11,7 +11,15 @@ from tqdm import tqdm
 
 from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning, listing
 from pignn_lightning.network.network import Network
-from pignn_lightning.planning.common import SERVICE_PRESSURE, Case, blocks, checked_number, chosen, time_of
+from pignn_lightning.planning.common import (
+    SERVICE_PRESSURE,
+    Case,
+    blocks,
+    checked_number,
+    chosen,
+    time_of,
+    with_fixed_demands,
+)
 from pignn_lightning.planning.fire_search import first_flows, just_above, largest_flows, largest_flows_with_controls
 from pignn_lightning.planning.fire_trials import ControlledFires, Fires
 
@@ -96,11 +104,12 @@ def _with_full_demands(case: Case) -> tuple[Case, np.ndarray]:
 
     That happens only where demand depends on pressure, in a zone that is cut off or is fed at a limited rate.
     """
-    fixed, starved = case.with_fixed_demands(), np.zeros(case.network.junction_count, dtype=bool)
+    fixed = replace(case, network=with_fixed_demands(case.network))
+    starved = np.zeros(case.network.junction_count, dtype=bool)
     if case.network.pressure_driven and not (state := fixed.solve()).converged.all():
         starved, usual, wanted = state.unsupplied[0].numpy(), case.solve(), case.conditions.demands
         shares = case.network.delivered_share(usual.pressures[:, : len(starved)].numpy(), np.arange(len(starved)))
         shares = 0.999 * shares * ~usual.unsupplied.numpy()  # a little less, which leaves their heads determined
         demands = torch.where(torch.from_numpy(starved) & (wanted > 0), wanted * torch.from_numpy(shares), wanted)
-        fixed = replace(fixed, conditions=replace(case.conditions, demands=demands))
+        fixed = fixed.changed(demands=demands)
     return fixed, starved

@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.planning.common import SERVICE_PRESSURE, Case, checked_number, chosen, time_of
 from pignn_lightning.planning.limits import Limits
 from pignn_lightning.planning.search import confirm, is_beyond_catalogue, search
-from pignn_lightning.planning.sizing import OutOfTimeError, Sizing, SizingForCases, SizingThroughTime
+from pignn_lightning.planning.sizing import OutOfTimeError, Sizing, SizingForCases, SizingThroughTime, as_designed
 
 SECONDS = 60.0
 
@@ -87,7 +88,7 @@ def failure_of_run(limits: Limits, sizes: np.ndarray) -> str:
     network, catalogue = limits.network, np.array([[sizes.max(), 1.0]])
     if network.times.duration:
         return SizingThroughTime(limits, catalogue).first_failure(sizes)
-    return SizingForCases(limits, catalogue, [Case.at(network, 0).with_fixed_demands()]).first_failure(sizes)
+    return SizingForCases(limits, catalogue, [Case.at(network, 0)]).first_failure(sizes)
 
 
 def _served(network: Network, demands: Any) -> np.ndarray:
@@ -108,11 +109,10 @@ def _problems(
     if network.times.duration and not own_cases:
         whole_run = SizingThroughTime(limits, catalogue)
         return SizingForCases(limits, catalogue, [whole_run.case_at(whole_run.largest, time)]), whole_run
-    cases = [Case.at(network, each).with_fixed_demands() for each in ([time] if own_cases or not time else [time, 0])]
+    cases = [Case.at(network, each) for each in ([time] if own_cases or not time else [time, 0])]
     if demands is not None:
-        cases = [
-            cases[0].changed(demands=row[None]) for row in checked_input(network, "demands", demands).detach().cpu()
-        ]
+        usual = replace(cases[0], network=as_designed(cases[0].network))  # once, so that the cases share a network
+        cases = [usual.changed(demands=row[None]) for row in checked_input(network, "demands", demands).detach().cpu()]
     return SizingForCases(limits, catalogue, cases), None
 
 

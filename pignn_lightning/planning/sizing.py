@@ -13,6 +13,7 @@ from pignn_lightning.hydraulics.block_solver import start_at
 from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.solver import TOLERANCE, solve_conditions
 from pignn_lightning.hydraulics.state import State, joined
+from pignn_lightning.network.network import Network
 from pignn_lightning.planning.common import Case, blocks, clock, with_fixed_demands
 from pignn_lightning.planning.limits import Limits
 from pignn_lightning.simulation.run import Run
@@ -29,6 +30,15 @@ _RUN_VALUES = 10_000_000  # designs times steps times links, in one batch throug
 
 class OutOfTimeError(Exception):
     """Ends the search, wherever it is."""
+
+
+def as_designed(network: Network) -> Network:
+    """With fixed demands, which show best how far a design falls short.
+
+    A design that keeps the limits delivers every demand, so the demand model changes nothing in it, unless a control
+    on pressure acts on a state along the way in which some demand is not met. Such a network keeps its model.
+    """
+    return network if network.pressure_controls else with_fixed_demands(network)
 
 
 class Best(NamedTuple):
@@ -112,7 +122,7 @@ class SizingForCases(Sizing):
 
     def __init__(self, limits: Limits, catalogue: np.ndarray, cases: list[Case]) -> None:
         super().__init__(limits, catalogue)
-        self.cases = cases
+        self.cases = [replace(case, network=as_designed(case.network)) for case in cases]
         self.start_near(self.largest)
 
     @property
@@ -169,7 +179,7 @@ class SizingThroughTime(Sizing):
 
     def __init__(self, limits: Limits, catalogue: np.ndarray) -> None:
         super().__init__(limits, catalogue)
-        self.network = with_fixed_demands(self.network)
+        self.network = as_designed(self.network)
         self.stepping = Stepping.of(self.network, every_step=True)
         self.needed = Selection.of(
             self.network, quantities=["heads", "velocities"] if limits.speed < np.inf else "heads"
