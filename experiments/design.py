@@ -13,8 +13,8 @@ from pignn_lightning import InputError, Network
 from pignn_lightning.reading import toolkit as en
 from pignn_lightning.reading.engine import open_engine
 from pignn_lightning.tables.catalogue import read_catalogue
+from pignn_lightning.tables.maxima import read_maximum_pressures
 from pignn_lightning.tables.reader import TableReader
-from pignn_lightning.tables.subjects import Subject
 
 SECONDS = 30
 
@@ -52,8 +52,7 @@ def solved(name: str, seed: int, seconds: float, scratch: Path, catalogue: Any =
     network, maxima = Network.from_inp(path := named_file(benchmark.network)), None
     catalogue = read_catalogue(reader, _found(benchmark.catalogue), 1e-3, 1.0) if catalogue is None else catalogue
     if benchmark.maxima:
-        subject = Subject.plain("pressures", "junction", network.junction_names, np.inf, ("pressure", 1.0))
-        maxima = reader.read(_found(benchmark.maxima), subject).values(0, 1)[0]
+        maxima, _ = read_maximum_pressures(reader, _found(benchmark.maxima), network, 1.0)
     limits: dict[str, Any] = {"service_pressure": benchmark.pressure, "maximum_velocity": benchmark.velocity}
     frame = pignn_lightning.design(network, catalogue, **limits, maximum_pressures=maxima, seconds=seconds, seed=seed)
     with open_engine(path) as engine:

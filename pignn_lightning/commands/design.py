@@ -19,8 +19,8 @@ from pignn_lightning.planning.common import clock
 from pignn_lightning.planning.least_cost import SECONDS, design, failure_of_run, limits_of
 from pignn_lightning.reading.editing import write_diameters
 from pignn_lightning.tables.catalogue import read_catalogue
+from pignn_lightning.tables.maxima import read_maximum_pressures
 from pignn_lightning.tables.reader import TableReader
-from pignn_lightning.tables.subjects import Subject
 
 FILE = "design.inp"
 
@@ -89,12 +89,9 @@ def _inputs(job: Job, reader: TableReader, notes: list[str]) -> dict[str, Any]:
     network, units, options = job.network, job.units, job.options
     maxima: Any = math.inf if options.maximum_pressure is None else options.maximum_pressure * units.pressure
     if options.maximum_pressures:
-        subject = Subject.plain(
-            "maximum pressures", "junction", network.junction_names, math.inf, ("pressure", units.pressure)
-        )
-        table = reader.read(options.maximum_pressures, subject)
-        maxima = table.values(0, table.rows).min(axis=0).clip(max=maxima)
-        notes += table.notes
+        by_junction, read_notes = read_maximum_pressures(reader, options.maximum_pressures, network, units.pressure)
+        maxima = by_junction.clip(max=maxima)
+        notes += read_notes
     demands = read_tables(job, reader, {"demands": options.demands}, notes)["demands"] if options.demands else None
     return {
         "catalogue": read_catalogue(reader, options.catalogue, units.diameter, units.length),
