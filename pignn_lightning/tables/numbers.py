@@ -101,7 +101,8 @@ class Numbers:
             grouped = is_number(re.sub(r"[.,'\s]", "", cell))
             examples: dict[str, str] = {}
             for word, value in self.words.items():
-                examples.setdefault(value, f"'{word}'")
+                if word:
+                    examples.setdefault(value, f"'{word}'")
             allowed = " or ".join(["a number", *examples.values()])
             problem = "has a thousands separator; leave it out" if grouped else f"is not {allowed}"
             raise self.error(row, position, problem) from None
