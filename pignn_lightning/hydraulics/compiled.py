@@ -198,8 +198,8 @@ def new_adjoint(network: Network) -> Adjoint:
     arrays = _buffers(
         {
             **dict.fromkeys(("by_flows", "by_losses", "by_diameters", "by_roughness", "by_changes"), graph.links),
-            **dict.fromkeys(("by_heads", "by_sources", "by_surplus"), graph.nodes),
-            **dict.fromkeys(("by_delivered", "by_demands"), graph.junctions),
+            **dict.fromkeys(("by_heads", "by_delivered", "by_sources", "by_surplus"), graph.nodes),
+            "by_demands": graph.junctions,
             "by_settings": len(network.pumps) + len(network.valves),
         }
     )
