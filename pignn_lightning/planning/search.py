@@ -87,7 +87,10 @@ def _follow_through_time(problem: SizingForCases, whole_run: SizingThroughTime, 
     effort = len(problem.pipes) * whole_run.state_count * len(problem.network.link_names)
     if not added or effort < _CHEAP_EFFORT:
         _improve(whole_run, rng, design)
-        _improve(whole_run, rng, whole_run.best.design)
+        former = (np.inf, np.inf)
+        while whole_run.best[:2] < former:  # for as long as it gains
+            former = ((1 - _GAP) * whole_run.best.shortfall, (1 - _GAP) * whole_run.best.cost)
+            _improve(whole_run, rng, whole_run.best.design)
     if not added:
         _improve(whole_run, rng, _anneal(whole_run, rng, np.stack([whole_run.best.design, design])))
 
