@@ -15,11 +15,12 @@ from pignn_lightning import InputError, Network, criticality, design, fireflow, 
 from pignn_lightning.reading import toolkit as en
 from pignn_lightning.reading.editing import write_diameters
 
-AGREES, FLAGGED, NO_REFERENCE, EARLY_SWITCH, UNEXPLAINED = VERDICTS = (
+AGREES, FLAGGED, NO_REFERENCE, EARLY_SWITCH, BLIND_CONTROL, UNEXPLAINED = VERDICTS = (
     "agrees",
     "flagged",
     "EPANET does not converge",
     "EPANET switches early",
+    "a control is cut off",
     "unexplained",
 )
 STUDIES = ("fire flow", "criticality at one time", "criticality through time", "design", "tanks")
@@ -127,7 +128,7 @@ class _Trial:
         frame = criticality(self.network, **self.failing(), service_pressure=self.limit, time=self.time)
         for row in self.some(frame, 4):
             time = frame.attrs["time_s"]
-            yield self.judged(partial(self.loss, row, frame.attrs["total_demand"], time, None, time), not row.converged)
+            yield self.judged_loss(row, frame.attrs["total_demand"], time, None, time)
 
     def outages(self) -> Iterator[tuple[str, str]]:
         if not self.hours:
@@ -135,8 +136,16 @@ class _Trial:
         times: dict[str, Any] = {"from_time": self.start, "to_time": self.end}
         frame = criticality(self.network, **self.failing(), service_pressure=self.limit, **times)
         for row in self.some(frame, 4):
-            check = partial(self.loss, row, frame.attrs["total_demand"], self.start, self.end, 3600 * self.hours)
-            yield self.judged(check, not row.converged)
+            yield self.judged_loss(row, frame.attrs["total_demand"], self.start, self.end, 3600 * self.hours)
+
+    def judged_loss(self, row: Any, total: float, start: int, end: int | None, until: int) -> tuple[str, str]:
+        verdict, detail = self.judged(partial(self.loss, row, total, start, end, until), not row.converged)
+        network, clauses = self.network, [clause for rule in self.network.operation.rules for clause in rule.clauses]
+        watched = {control.node for control in network.pressure_controls}
+        watched |= {clause.index for clause in clauses if clause.quantity == "pressure"}
+        names = {network.node_names[node] for node in watched if node < network.junction_count}
+        blind = not names.isdisjoint([*row.cut_off_junctions, *getattr(row, "nodes", ())])
+        return (BLIND_CONTROL if verdict == UNEXPLAINED and blind else verdict), detail
 
     def loss(self, row: Any, total: float, start: int, end: int | None, until: int, replay: Replay) -> str:
         """The loss must be EPANET's, and so must the customers who fall below the service pressure."""
