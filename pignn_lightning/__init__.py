@@ -1,18 +1,17 @@
-"""Physics-informed graph networks that emulate EPANET.
+"""Physics-informed graph networks that emulate EPANET, beside an exact, batched and differentiable solver.
 
-The names exported here are the public Python interface. Every submodule is internal.
+Read a `Network`, and then ask for its steady states (`solve`, `Emulator`), run it through time (`simulate`), or study
+it (`fireflow`, `criticality`, `design`). Every value is in SI units: metres, seconds, m³/s, and pressures in metres of
+head.
+
+These names are the public Python interface, with those of `pignn_lightning.research`. Every other submodule is
+internal.
 """
 
-from pignn_lightning.emulator import Emulator
+import importlib
+from typing import TYPE_CHECKING
+
 from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning, InputError
-from pignn_lightning.hydraulics.solver import solve
-from pignn_lightning.hydraulics.state import State
-from pignn_lightning.planning.closures import criticality
-from pignn_lightning.planning.fire import fireflow
-from pignn_lightning.planning.least_cost import design
-from pignn_lightning.reading.interface import Network
-from pignn_lightning.simulation.run import Run
-from pignn_lightning.simulation.simulator import simulate
 
 __all__ = [
     "ConvergenceWarning",
@@ -28,3 +27,37 @@ __all__ = [
     "simulate",
     "solve",
 ]
+
+#: These import PyTorch, which takes seconds, so each is loaded when it is first used. `pignn --help` uses none.
+_MODULES = {
+    "Emulator": "emulator",
+    "Network": "reading.interface",
+    "Run": "simulation.run",
+    "State": "hydraulics.state",
+    "criticality": "planning.closures",
+    "design": "planning.least_cost",
+    "fireflow": "planning.fire",
+    "simulate": "simulation.simulator",
+    "solve": "hydraulics.solver",
+}
+
+if TYPE_CHECKING:
+    from pignn_lightning.emulator import Emulator
+    from pignn_lightning.hydraulics.solver import solve
+    from pignn_lightning.hydraulics.state import State
+    from pignn_lightning.planning.closures import criticality
+    from pignn_lightning.planning.fire import fireflow
+    from pignn_lightning.planning.least_cost import design
+    from pignn_lightning.reading.interface import Network
+    from pignn_lightning.simulation.run import Run
+    from pignn_lightning.simulation.simulator import simulate
+else:  # hidden from type checkers, which would otherwise accept any misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

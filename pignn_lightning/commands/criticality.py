@@ -2,36 +2,16 @@
 
 import sys
 import warnings
-from argparse import ArgumentParser, Namespace
-from pathlib import Path
+from argparse import Namespace
 from typing import Any
 
-from pignn_lightning.commands.options import Job, seconds, study_parser
+from pignn_lightning.commands.options import Job
 from pignn_lightning.commands.output import UNCONVERGED
 from pignn_lightning.commands.page import REPORT, Page, figure, finish, in_units, publish
 from pignn_lightning.errors import ConvergenceWarning, InputError, listing, printable
 from pignn_lightning.planning.closures import criticality, failure_message
 from pignn_lightning.planning.common import clock
 from pignn_lightning.tables.lists import read_valves
-
-
-def parser() -> ArgumentParser:
-    parser = study_parser("criticality", "Close each pipe in turn, and rank them by the demand that is not delivered.")
-    failing = parser.add_mutually_exclusive_group()
-    failing.add_argument("--pipes", nargs="+", metavar="ID", help="the pipes to close, or @FILE (default: all)")
-    failing.add_argument(
-        "--links", nargs="*", metavar="ID", help="the pipes, pumps and valves to close, or @FILE; with no ID, all"
-    )
-    parser.add_argument(
-        "--isolation-valves",
-        type=Path,
-        metavar="TABLE",
-        help="close whole valve segments; a row has a valve's pipe, and the node that it stands beside",
-    )
-    parser.add_argument("--from-time", type=seconds, metavar="TIME", help="close it then, and simulate to the end")
-    parser.add_argument("--to-time", type=seconds, metavar="TIME", help="put it back in service then (default: never)")
-    parser.add_argument("--duration", type=seconds, metavar="TIME", help="of that simulation (default: the file's)")
-    return parser
 
 
 def run(options: Namespace) -> int:

@@ -3,7 +3,7 @@
 import math
 import sys
 import warnings
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,33 +11,18 @@ from typing import Any
 import numpy as np
 
 from pignn_lightning.commands.cases import read_tables
-from pignn_lightning.commands.options import Job, positive, study_parser
+from pignn_lightning.commands.options import Job
 from pignn_lightning.commands.output import UNCONVERGED
 from pignn_lightning.commands.page import REPORT, Page, figure, finish, in_units, publish
 from pignn_lightning.errors import HydraulicWarning, listing
 from pignn_lightning.planning.common import clock
-from pignn_lightning.planning.least_cost import SECONDS, design, failure_of_run, limits_of
+from pignn_lightning.planning.least_cost import design, failure_of_run, limits_of
 from pignn_lightning.reading.editing import write_diameters
 from pignn_lightning.tables.catalogue import read_catalogue
 from pignn_lightning.tables.maxima import read_maximum_pressures
 from pignn_lightning.tables.reader import TableReader
 
 FILE = "design.inp"
-
-
-def parser() -> ArgumentParser:
-    parser = study_parser("design", "Choose diameters from a catalogue at least cost. Ctrl-C keeps the best so far.")
-    parser.add_argument("--catalogue", type=Path, required=True, metavar="TABLE", help="diameter, and cost per length")
-    parser.add_argument("--pipes", nargs="+", metavar="ID", help="the pipes to size, or @FILE (default: all)")
-    parser.add_argument("--maximum-pressure", type=float, metavar="P", help="at every junction")
-    parser.add_argument("--maximum-pressures", type=Path, metavar="TABLE", help="by junction ID")
-    parser.add_argument("--maximum-velocity", type=positive, metavar="V", help="in the pipes that are sized")
-    parser.add_argument(
-        "--demands", type=Path, metavar="TABLE", help="the cases to serve (default: the file's whole run)"
-    )
-    parser.add_argument("--seconds", type=positive, default=SECONDS, metavar="N", help="to search for (default: 60)")
-    parser.add_argument("--seed", type=int, default=0, help="of the search's random choices (default: 0)")
-    return parser
 
 
 def run(options: Namespace) -> int:

@@ -1,21 +1,14 @@
 """`pignn fireflow`"""
 
 import warnings
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from typing import Any
 
-from pignn_lightning.commands.options import Job, positive, study_parser
+from pignn_lightning.commands.options import Job
 from pignn_lightning.commands.page import REPORT, Page, figure, finish, in_units, publish
 from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning, listing
 from pignn_lightning.planning.common import clock
 from pignn_lightning.planning.fire import cautions, fireflow
-
-
-def parser() -> ArgumentParser:
-    parser = study_parser("fireflow", "Find the extra flow at each junction up to which the service pressure holds.")
-    parser.add_argument("--junctions", nargs="+", metavar="ID", help="the hydrants' junctions, or @FILE (default: all)")
-    parser.add_argument("--required-flow", type=positive, metavar="Q", help="say which junctions can give this much")
-    return parser
 
 
 def run(options: Namespace) -> int:

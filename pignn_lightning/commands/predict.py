@@ -3,7 +3,7 @@
 import importlib
 import os
 import sys
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,8 @@ import torch
 from pignn_lightning import emulator
 from pignn_lightning.commands import output
 from pignn_lightning.commands.cases import FileTimes, TableRows
-from pignn_lightning.commands.options import Job, new_parser, progress_bar
-from pignn_lightning.commands.results import TABLES, Results, chosen_tables
+from pignn_lightning.commands.options import Job, progress_bar
+from pignn_lightning.commands.results import Results, chosen_tables
 from pignn_lightning.commands.summary import Summary, disagreement
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.hydraulics import solver
@@ -26,27 +26,6 @@ from pignn_lightning.tables.writer import Texts
 PLOT = "network.png"
 
 _BLOCK_VALUES = 1_000_000  # links times samples
-
-
-def parser() -> ArgumentParser:
-    parser = new_parser(
-        "",
-        "Heads, pressures and flows of an EPANET network. With no table, runs the file's own patterns.",
-        epilog="Other commands: pignn simulate, fireflow, criticality and design. Each has its own --help.",
-    )
-    parser.add_argument("--quantities", nargs="+", choices=TABLES, metavar="NAME", help=f"of {', '.join(TABLES)}")
-    parser.add_argument("--plot", action="store_true", help="draw the sample with the lowest pressure")
-    tables = parser.add_argument_group("what-if tables", "A row for each sample; what is left out is the file's.")
-    for quantity, kind in COLUMNS.items():
-        tables.add_argument(f"--{quantity.replace('_', '-')}", type=Path, metavar="TABLE", help=f"by {kind} ID")
-    method = parser.add_argument_group("method")
-    method.add_argument("--method", choices=("model", "exact"), default="model", help="default: model")
-    method.add_argument("--weights", type=Path, metavar="FILE", help="or a checkpoint (default: the shipped model)")
-    method.add_argument("--model-class", action="append", default=[], metavar="MODULE.CLASS", help="that they need")
-    method.add_argument("--iterations", type=int, metavar="K", help=f"of the model (default: {emulator.ITERATIONS})")
-    method.add_argument("--no-refine", dest="refine", action="store_false", help="keep the model's own answers")
-    method.add_argument("--tolerance", type=float, help="on the residual (default: 1e-6, or 1e-10 if exact)")
-    return parser
 
 
 def run(options: Namespace) -> int:

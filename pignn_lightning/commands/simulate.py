@@ -3,58 +3,28 @@
 import math
 import sys
 import tempfile
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pignn_lightning.commands import output
 from pignn_lightning.commands.bands import Bands
-from pignn_lightning.commands.options import Job, add_time_options, new_parser, progress_bar, seconds
+from pignn_lightning.commands.options import Job, progress_bar
 from pignn_lightning.commands.results import TABLES, Results, chosen_tables
 from pignn_lightning.commands.scenario_tables import ScenarioTables
 from pignn_lightning.errors import listing, printable
 from pignn_lightning.hydraulics.state import NEGATIVE
 from pignn_lightning.simulation.run import Run, event_columns
-from pignn_lightning.simulation.stepper import TOLERANCE, Selection, Stepping
+from pignn_lightning.simulation.stepper import Selection, Stepping
 from pignn_lightning.simulation.streaming import Piece, Stream, by_scenario
 from pignn_lightning.tables.writer import Texts
 
 PLOT = "simulation.png"
 
 _OTHER_TABLES = ("tank_levels", "status", "events", "failures", "energy", "costs")
-
-
-def parser() -> ArgumentParser:
-    parser = new_parser("simulate", "Run a network through time, with its tanks, controls and rules.")
-    parser.add_argument("--duration", type=seconds, metavar="TIME", help="hours, 6:30 or 7d (default: the file's)")
-    parser.add_argument(
-        "--tolerance", type=float, default=TOLERANCE, help=f"on each step's residual (default: {TOLERANCE:g})"
-    )
-    parser.add_argument(
-        "--every-step", action="store_true", help="write results at every hydraulic step, not only at report times"
-    )
-    parser.add_argument("--plot", action="store_true", help="draw tank levels, pump flows and the lowest pressure")
-    kept = parser.add_argument_group("what to keep", "By default, everything. @FILE stands for the IDs in a file.")
-    kept.add_argument("--nodes", nargs="*", metavar="ID")
-    kept.add_argument("--links", nargs="*", metavar="ID")
-    kept.add_argument("--quantities", nargs="+", choices=TABLES, metavar="NAME", help=f"of {', '.join(TABLES)}")
-    tables = parser.add_argument_group("scenario tables", "A row for each scenario; what is left out is the file's.")
-    for option, meaning in (
-        ("demand-factors", "by junction ID, or one column 'factor' for all; with a column of times, they change"),
-        ("diameters", "by link ID"),
-        ("roughness", "by pipe ID"),
-        ("tank-levels", "by tank ID, at the start"),
-        ("closures", "a row for each outage, with the columns link, start and, if it ends, end or duration"),
-        ("patterns", "by pattern ID, with a row for each time or period, and a column 'sample' for several scenarios"),
-        ("pump-schedules", "speeds by pump ID, laid out likewise; they replace its controls"),
-    ):
-        tables.add_argument(f"--{option}", type=Path, metavar="TABLE", help=meaning)
-    add_time_options(parser)
-    return parser
 
 
 def run(options: Namespace) -> int:

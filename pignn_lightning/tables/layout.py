@@ -9,8 +9,6 @@ from pignn_lightning.tables.subjects import Subject
 from pignn_lightning.tables.units import is_unit, split_unit
 from pignn_lightning.text import from_cell
 
-LAYOUTS = ("wide", "transposed", "long")
-
 #: Words that mark a column of sample labels, and one of IDs. Those in both leave it open.
 SAMPLE_WORDS = {"sample", "label", "case", "scenario", "run"}
 _LABEL_WORDS = SAMPLE_WORDS | {"time", "timestamp", "datetime", "date", "day", "hour", "hours", "step", "period"}

@@ -10,8 +10,6 @@ import polars as pl
 
 from pignn_lightning.text import as_cell
 
-FORMATS = ("csv", "parquet")
-
 _GROUP_VALUES = 1_000_000  # in a Parquet row group, at least
 _GROUP_ROWS = _CACHED_ROWS = 256
 #: By a float's binary exponent, the power of ten that leaves ten or eleven digits before the point.
