@@ -10,6 +10,8 @@ import pytest
 import wntr
 from support import FAULTS, LOOP, column, epyt, read, table, write
 
+from experiments.common import start
+from experiments.replay import replay
 from experiments.replaying.checks import AGREES, STUDIES, UNEXPLAINED, verdicts
 from experiments.replaying.epanet import replaying
 from experiments.through_time import epanet_run
@@ -283,3 +285,21 @@ def test_every_answer_on_random_towns_holds_in_epanet(tmp_path):
     assert not [each for each in found if each.verdict == UNEXPLAINED]
     agreed = [each.study for each in found if each.verdict == AGREES]
     assert set(agreed) == set(STUDIES) and len(agreed) > 0.9 * len(found)
+
+
+def test_the_replay_notices_a_wrong_answer(tmp_path, monkeypatch):
+    def generous(*given, **named):
+        frame = fireflow(*given, **named)
+        frame["available_flow"] *= 1.05
+        return frame
+
+    monkeypatch.setattr("experiments.replaying.checks.fireflow", generous)
+    start("replay", replay, ["--quick", "--output", str(tmp_path)])
+    found = json.loads((tmp_path / "replay.json").read_text())
+    assert found["counts"]["fire flow"][UNEXPLAINED] == len(found["unexplained"]) > 0
+
+
+def test_a_search_with_no_time_keeps_sizes_that_hold():
+    network = Network.from_inp("Net1")
+    frame = design(network, {size: size for size in network.diameters[network.is_pipe]}, service_pressure=70, seconds=0)
+    assert frame.attrs["feasible"] and frame.attrs["cost"] <= network.diameters @ network.lengths

@@ -126,6 +126,9 @@ def _search(
         problem.smooth_margins(sizes).sum().backward()
     for each in problems:
         each.judge(np.arange(len(each.sizes))[:, None].repeat(len(each.pipes), axis=1))
+    if whole_run is not None:  # the file's own sizes are likely to hold, which gives a short search a fair answer
+        own = np.searchsorted(whole_run.sizes, whole_run.network.diameters[whole_run.pipes] * (1 - 1e-6))
+        whole_run.judge(np.minimum(own, whole_run.largest)[None])
 
     def run(until: float) -> None:
         for each in problems:
