@@ -35,7 +35,11 @@ _FIRST_CHECK, _CHECK_EVERY = 8, 2  # iterations; a check costs a quarter of one
 
 
 class Emulator:
-    """A trained model. Get one from `Emulator.load`, or wrap a rule that you have trained."""
+    """A trained model, which estimates steady states. Get one from `Emulator.load`.
+
+    Args:
+        rule: an `UpdateRule` that you have trained yourself, or None for the model that ships with the package.
+    """
 
     def __init__(self, rule: UpdateRule | None) -> None:
         self._given = rule  # None stands for the shipped model, whose rule is built only if its kernel does not serve
@@ -44,9 +48,12 @@ class Emulator:
     def load(
         cls, weights: str | os.PathLike[str] | None = None, *, classes: Iterable[Callable[..., Any]] = ()
     ) -> Emulator:
-        """Load a run's `model.safetensors` or a checkpoint, or with no argument the shipped model.
+        """Load a trained model.
 
-        `classes` are those of one's own that the model was made of, since a file never imports any.
+        Args:
+            weights: the path of a run's `model.safetensors` or checkpoint. By default, the shipped model is loaded.
+            classes: the classes of your own that the model was built from. You name them because a file never imports
+                code.
         """
         return cls(None if weights is None else load_rule(weights, classes))
 
@@ -71,11 +78,31 @@ class Emulator:
         iterations: int = ITERATIONS,
         refine: bool = True,
     ) -> State:
-        """Estimate the steady state of each sample. Inputs and result are those of `solve`.
+        """Estimate the steady state of each sample with the learned model.
 
-        With `refine`, a sample stops once it is within `tolerance`, and the exact solver finishes any that
-        is not after `iterations` steps. Without, the answer is the model's own after exactly that many.
-        Gradients are those of the hydraulic equations at the answer.
+        As in `solve`, each input is [samples, columns], one row for all samples, or a data frame, series or mapping
+        with IDs. Whatever is left out keeps the network's own value at time zero.
+
+        Args:
+            network: the `Network`.
+            demands: each junction's whole demand, in m³/s. Patterns are not applied to it.
+            diameters: of each link, in m. Those of pumps are ignored.
+            roughness: of each link, for the file's head-loss formula: Hazen-Williams C, Manning's n, or m for
+                Darcy-Weisbach. Those of pumps and valves are ignored.
+            reservoir_heads: of each reservoir, in m.
+            tank_levels: of each tank, in m above its bottom.
+            statuses: of each link: 0 closed, 1 open, or 2 for a valve that follows its setting.
+            pump_speeds: of each pump, relative to the speed of its curve; 0 stops it.
+            valve_settings: of each valve: m of pressure (PRV, PSV, PBV), m³/s (FCV), a loss coefficient (TCV), or
+                percent open (PCV).
+            tolerance: a sample has converged once its residual, the relative error in the equations, is below this.
+            iterations: the most iterations that the model takes, which the paper calls K.
+            refine: if true, a sample stops once it has converged, and the exact solver finishes any that has not after
+                `iterations`. If false, the answer is the model's own after exactly that many.
+
+        Returns:
+            A `State`, with the same warnings as from `solve`. Its gradients are those of the hydraulic equations at
+            the answer.
         """
         conditions = Conditions.of(
             network,

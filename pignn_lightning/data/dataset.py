@@ -23,10 +23,20 @@ _KEPT = 64  # scenarios in memory
 
 
 class ScenarioDataset(Dataset):
-    """A graph for each sample: `x`, `edge_index` and `edge_attr`, with EPANET's heads as `y` and flows as `edge_y`.
+    """A torch-geometric dataset of random scenarios on a network, with a graph for each sample.
 
-    With the defaults, the splits are those of `train` and `evaluate`. `network` is a `Network` or a name in
-    `conf/network/`, and `noise` takes the keys of `conf/scenarios/`.
+    A graph has `x`, `edge_index` and `edge_attr`, with EPANET's heads in m as `y` and its flows in m³/s as `edge_y`;
+    docs/own-model.md lists the features. With the defaults, the splits are those of `train` and `evaluate`.
+
+    Args:
+        network: a `Network`, or the name of a file in `conf/network/`, such as "hanoi".
+        split: "train", "validation" or "test", which share the scenarios 60:20:20, or "evaluation", which has its own.
+        scenarios: how many to draw, each with its own diameters. The default is 20, or 30 for "evaluation".
+        samples: in each scenario, half an hour apart. The default is 96, or 672 for "evaluation".
+        seed: of the random draws.
+        transform: a function that is applied to each graph, as in any torch-geometric dataset.
+        noise: standard deviations, relative to the network's own values, under the names `pattern`, `offset`,
+            `junction` and `diameter`, as in `conf/scenarios/`.
     """
 
     def __init__(
@@ -73,7 +83,11 @@ class ScenarioDataset(Dataset):
         )
 
     def samples_of(self, batch: Data) -> Samples:
-        """The inputs of one of this dataset's graphs, or of a batch of them, for the physics functions."""
+        """The `Samples` that the physics functions take.
+
+        Args:
+            batch: one of this dataset's graphs, or a batch of them from a `DataLoader`.
+        """
         if self._source.network is None:
             raise InputError("Samples share one network, and every synthetic scenario has its own.")
         places = (divmod(number, self._source.samples) for number in batch.number.tolist())

@@ -33,12 +33,30 @@ def solve(
     valve_settings: Any = None,
     tolerance: float = TOLERANCE,
 ) -> State:
-    """Find the steady state of each sample by Newton's method.
+    """Find the steady state of each sample by Newton's method. A sample is one set of conditions on the network.
 
-    Each input is an array or tensor [samples, columns] in SI units, or one row for all samples; one left
-    out is the network's own at time zero. The result is differentiable in every input but `statuses`.
-    If any sample does not converge, a `ConvergenceWarning` says so; a `HydraulicWarning` tells of negative
-    pressures and of pumps past the end of their curve.
+    Each input is an array or tensor [samples, columns], or one row for all samples, in the order of the network's lists
+    of names. A data frame, a series or a mapping is read by its IDs. Whatever is left out keeps the network's own value
+    at time zero.
+
+    Args:
+        network: the `Network`.
+        demands: each junction's whole demand, in m³/s. Patterns are not applied to it.
+        diameters: of each link, in m. Those of pumps are ignored.
+        roughness: of each link, for the file's head-loss formula: Hazen-Williams C, Manning's n, or m for
+            Darcy-Weisbach. Those of pumps and valves are ignored.
+        reservoir_heads: of each reservoir, in m.
+        tank_levels: of each tank, in m above its bottom.
+        statuses: of each link: 0 closed, 1 open, or 2 for a valve that follows its setting.
+        pump_speeds: of each pump, relative to the speed of its curve; 0 stops it.
+        valve_settings: of each valve: m of pressure (PRV, PSV, PBV), m³/s (FCV), a loss coefficient (TCV), or percent
+            open (PCV).
+        tolerance: a sample has converged once its residual, the relative error in the equations, is below this.
+
+    Returns:
+        A `State`, which is differentiable in every input but `statuses`. If any sample does not converge, a
+        `ConvergenceWarning` says so. A `HydraulicWarning` tells of negative pressures, and of pumps that run past the
+        end of their curve.
     """
     conditions = Conditions.of(
         network,

@@ -98,12 +98,17 @@ class State:
         return np.where(self._by_solver.cpu().numpy(), "exact", "model")
 
     def columns(self, quantity: str) -> list[str]:
+        """The IDs of the columns of `quantity`, which is the name of a member such as "pressures" or "flows"."""
         if quantity not in _KINDS:
             raise InputError(f"A state has no table of {quantity}; the choices are {', '.join(_KINDS)}.")
         return getattr(self._network, f"{_KINDS[quantity]}_names")
 
     def frame(self, quantity: str) -> Any:
-        """A data frame with a row for each sample and a column for each ID."""
+        """A data frame in SI units, with a row for each sample and a column for each ID.
+
+        Args:
+            quantity: the name of a member, such as "pressures" or "flows".
+        """
         import pandas as pd
 
         columns = self.columns(quantity)

@@ -23,10 +23,18 @@ def loss_terms(estimate: Estimate) -> dict[str, Tensor]:
 
 @dataclass(frozen=True)
 class Loss:
-    """demands · L(d*, d̂) + ρ · L(d*, d̃) + δ · L(q̂, q̃). The defaults are the paper's.
+    """The paper's loss, demands · L(d*, d̂) + ρ · L(d*, d̃) + δ · L(q̂, q̃), where L is the mean absolute difference.
 
-    With `logarithmic`, each sample counts by the base-10 logarithm of its loss, so that the hardest sample or network
-    does not take all the gradient. Over the share `ramp` of a run, ρ and δ rise quadratically from zero.
+    d* are the true demands, q̂ the model's flows, q̃ the flows that f2 finds from them, and d̂ and d̃ the demands that
+    those two imply. The defaults are the paper's.
+
+    Args:
+        demands: the weight of the first term, the mass balance of the model's flows.
+        rho: the weight ρ of the second, the mass balance of f2's flows.
+        delta: the weight δ of the third, the disagreement between the two sets of flows.
+        logarithmic: count each sample by the base-10 logarithm of its loss, so that the hardest sample or network does
+            not take all the gradient.
+        ramp: the share of the training run over which ρ and δ rise quadratically from zero.
     """
 
     demands: float = 1.0

@@ -20,16 +20,22 @@ from pignn_lightning.model.rule import UpdateRule, flags, number, sizes, whole_n
 
 
 class PaperRule(UpdateRule):
-    """q̂ ← q̂ + f1(D, Q), where D holds the true demands d* and d̂, and Q holds q̂ and q̃. The defaults are the paper's.
+    """q̂ ← q̂ + f1(D, Q), where D holds the true demands d* and d̂, and Q holds q̂ and q̃. The defaults are the
+    paper's.
 
     Args:
         width, layers: f1's latent dimension and its number of GCN layers.
-        normalise: divide flows and demands by the sample's mean demand.
+        normalise: divide flows and demands by the sample's mean demand. Otherwise f1 sees them in m³/s.
         zero_start: begin with no flow, rather than with the flows that zero heads imply.
-        authors: as in the authors' code, floor the max aggregation at zero, take the first d̂ from the first
-            flows, and let the edge into a node carry the flow towards it.
-        truncate, f2_gradient, initial_scale, unit_slopes: these change only the training; see `GradientRecipe`.
-        f1: a network of one's own, in place of the paper's.
+        authors: as in the authors' code, floor the max aggregation at zero, take the first d̂ from the first flows, and
+            let the edge into a node carry the flow towards it.
+        truncate: in training, pass no gradient from one group of this many iterations to the one before.
+        f2_gradient: whether a gradient passes through q̃ as an input of f1.
+        initial_scale: multiplies the initial weights of f1's last layer.
+        unit_slopes: differentiate f2 as if every pipe's head loss rose by 1 per unit of flow, which keeps the gradient
+            from exploding in a pipe with no flow.
+        f1: a neural network of your own, in place of the paper's: a class or function that takes `node_features`,
+            `edge_features` and `outputs`, and returns the module.
     """
 
     name = "paper"

@@ -18,20 +18,30 @@ from pignn_lightning.network.network import Network
 
 
 class Samples:
-    """A batch of conditions on one network. It holds nothing that a simulator worked out."""
+    """A batch of conditions on one network, such as demands and diameters. It holds nothing that a simulator worked
+    out.
+
+    Get one from `Samples.of` or `ScenarioDataset.samples_of`; the constructor is internal.
+    """
 
     def __init__(self, problem: Problem, modes: Tensor | None = None) -> None:
         self._problem, self._modes = problem, problem.initial().modes if modes is None else modes
 
     @classmethod
     def of(cls, network: Network, **inputs: Any) -> Samples:
-        """The inputs are those of `solve`."""
+        """Make a batch.
+
+        Args:
+            network: the `Network`.
+            inputs: any inputs of `solve`, in its units and shapes, such as `demands` [samples, junctions] in m³/s.
+        """
         if unknown := inputs.keys() - COLUMNS.keys():
             raise InputError(f"There is no input {min(unknown)}; the inputs are {', '.join(COLUMNS)}.")
         return cls(Problem.of(network, Conditions.of(network, **inputs)))
 
     @property
     def network(self) -> Network:
+        """The `Network` that all the samples share."""
         return self._problem.network
 
     @property
@@ -68,31 +78,61 @@ class Samples:
 
 
 def head_loss(samples: Samples, flows: Tensor) -> Tensor:
-    """Eq. 4: the head in m that each link loses at these flows, [samples, links]."""
+    """Eq. 4: the head in m that each link loses at these flows, [samples, links].
+
+    Args:
+        samples: the batch of `Samples`.
+        flows: [samples, links], in m³/s.
+    """
     return samples._problem.linearise(samples._inner(flows), samples._modes)[0].T
 
 
 def mass_balance(samples: Samples, flows: Tensor) -> Tensor:
-    """Eq. 3: each junction's net inflow less its demand, [samples, junctions]. Zero for true flows."""
+    """Eq. 3: each junction's net inflow less its demand, [samples, junctions] in m³/s. It is zero for true flows.
+
+    Args:
+        samples: the batch of `Samples`.
+        flows: [samples, links], in m³/s.
+    """
     problem = samples._problem
     return (problem.graph.inflows(samples._inner(flows))[: problem.graph.junctions] - problem.demands).T
 
 
 def f2(samples: Samples, flows: Tensor) -> tuple[Tensor, Tensor]:
-    """Eqs. 6 to 8: the heads [samples, nodes] that these flows give, and the flows that those heads give."""
+    """Eqs. 6 to 8: find heads from these flows, and then flows from those heads.
+
+    Args:
+        samples: the batch of `Samples`.
+        flows: [samples, links], in m³/s.
+
+    Returns:
+        The heads [samples, nodes] in m, and the flows [samples, links] in m³/s.
+    """
     estimate = samples._estimate(flows)
     return (estimate.heads + samples._problem.datum).T, estimate.flows_f2.T
 
 
 def project(samples: Samples, flows: Tensor) -> Tensor:
-    """The nearest flows that meet every demand. Wide, short pipes take most of the correction."""
+    """The nearest flows that meet every demand, in m³/s. Wide, short pipes take most of the correction.
+
+    Args:
+        samples: the batch of `Samples`.
+        flows: [samples, links], in m³/s.
+    """
     return samples._projection.route(samples._inner(flows), samples._problem.demands)[0].T
 
 
 def run_f1(samples: Samples, f1: nn.Module, x: Tensor, edge_attr: Tensor) -> Tensor:
     """Call `f1(x, edge_index, edge_attr)` on one graph that holds a copy of the network for each sample.
 
-    `x` is [samples, nodes, features], `edge_attr` is [samples, 2 · links, features], and so is the result.
+    Args:
+        samples: the batch of `Samples`.
+        f1: a module that returns a row for each edge.
+        x: the features of the nodes, [samples, nodes, features].
+        edge_attr: those of the edges, [samples, 2 · links, features], in the order of `samples.edge_index`.
+
+    Returns:
+        The outputs of `f1`, [samples, 2 · links, outputs].
     """
     return on_copies(f1, x, samples.edge_index, edge_attr)
 

@@ -24,13 +24,16 @@ from pignn_lightning.network.network import Network
 
 
 class ProjectedRule(UpdateRule):
-    """An f1, and the method that it guides: `ColdStart` for `model=projected`, or `WarmStart` for `model=warm`.
+    """The default update rule: a linear solve keeps the mass balance, and f1 learns how far to move each flow.
+
+    It is `model=projected` with a `ColdStart`, and `model=warm` with a `WarmStart`. docs/method.md derives both.
 
     Args:
         width, layers: f1's latent dimension and its number of GCN layers, which may be 0 for an ablation.
-        use_f2: whether f1 sees q̃. The warm start has no f2.
-        f1: a network of one's own, in place of the paper's.
-        warm: start from the network's own state.
+        use_f2: whether f1 sees q̃, the flows that f2 finds. The warm start has no f2.
+        f1: a neural network of your own, in place of the paper's: a class or function that takes `node_features`,
+            `edge_features` and `outputs`, and returns the module.
+        warm: start every sample from the network's own steady state.
     """
 
     name = "projected"

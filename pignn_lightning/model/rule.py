@@ -14,10 +14,13 @@ from pignn_lightning.network.network import Network
 
 
 class UpdateRule(nn.Module):
-    """A way to improve flows, applied K times.
+    """A way to improve an estimate of the flows, which the framework applies K times.
 
-    A rule of one's own defines `iterate(samples)`, which yields the flows [samples, links] in m³/s after each
-    iteration, without end. That is adapted to `steps`, which is all that the framework asks of any rule.
+    A rule of your own defines `iterate(samples)`, which takes `Samples` and yields the flows [samples, links] in m³/s
+    after each iteration, without end. That is adapted to `steps`, which is all that the framework asks of any rule.
+
+    Args:
+        settings: the keyword arguments that build the rule again, which are stored with its weights.
     """
 
     name: str

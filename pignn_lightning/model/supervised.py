@@ -10,7 +10,11 @@ from pignn_lightning.model.loss import logarithm
 
 @dataclass(frozen=True)
 class SupervisedLoss:
-    """L(q̂, EPANET's q) in units of the rule's flow scale, or with `logarithmic` its base-10 logarithm."""
+    """The mean absolute difference between the model's flows and EPANET's, relative to the rule's flow scale.
+
+    Args:
+        logarithmic: count each sample by the base-10 logarithm of its loss.
+    """
 
     logarithmic: bool = False
 

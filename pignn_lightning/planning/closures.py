@@ -29,14 +29,27 @@ def criticality(
     duration: float | None = None,
     progress: bool = False,
 ) -> Any:
-    """Close each pipe in turn under pressure-dependent demand. Returns a data frame in SI units, the worst first.
+    """Close each pipe in turn, and rank the pipes by the demand that is then not delivered.
 
-    `links`, in place of `pipes`, may name pumps and valves too. With `isolation_valves`, which are pairs of a link
-    and the node beside which it has one, whole valve segments are closed.
+    Demand depends on pressure. If the network's own does not, it is met in full at the service pressure, and not at all
+    at zero.
 
-    It is at one `time` in seconds, by default that of peak demand. Or the outage lasts from `from_time` to `to_time`,
-    by default for good, and the network is simulated to the end of `duration`. A network with fixed demands gets all
-    its demand at the service pressure. docs/planning.md describes the columns.
+    Args:
+        network: the `Network`.
+        pipes: the IDs of the pipes to close. By default, all are.
+        links: in place of `pipes`, IDs that may be those of pumps and valves too.
+        isolation_valves: pairs of a link's ID and that of the node beside which it has an isolation valve. If they are
+            given, whole valve segments are closed.
+        service_pressure: in m; customers who fall below it are counted. The default is 20 psi.
+        time: the one moment to study, in seconds from the start. By default, it is the time of peak demand.
+        from_time: in place of `time`, begin each outage this many seconds from the start, and simulate what follows.
+        to_time: end the outage this many seconds from the start. By default, it never ends.
+        duration: of that simulation, in seconds. By default, it is the file's.
+        progress: show a progress bar.
+
+    Returns:
+        A data frame with the worst closure first. It has `demand_lost` in m³/s or, with `from_time`, `volume_lost` in
+        m³. docs/planning.md describes every column.
     """
     import pandas as pd
 

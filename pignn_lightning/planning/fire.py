@@ -33,11 +33,22 @@ def fireflow(
     time: float | None = None,
     progress: bool = False,
 ) -> Any:
-    """A data frame of the extra flow at each junction up to which the service pressure holds, in SI units.
+    """Find the fire flow that each junction can give before a pressure falls below the service pressure.
 
     The pressure must hold at the hydrant, and at every junction with demand that has it without a fire. The fire and
-    every demand are drawn in full, whatever the demand model. `time` is in seconds, by default that of peak demand.
-    docs/planning.md describes the columns.
+    every demand are drawn in full, whatever the demand model.
+
+    Args:
+        network: the `Network`.
+        junctions: the IDs of the junctions at which to try a fire. By default, all are tried.
+        service_pressure: the least pressure allowed, in m. The default is 20 psi.
+        required_flow: in m³/s. If it is given, the column `passes` says which junctions can give this much.
+        time: of the fire, in seconds from the start. By default, it is the time of peak demand.
+        progress: show a progress bar.
+
+    Returns:
+        A data frame with a row for each junction, with its `available_flow` in m³/s and pressures in m.
+        docs/planning.md describes every column.
     """
     import pandas as pd
 

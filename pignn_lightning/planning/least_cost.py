@@ -36,12 +36,26 @@ def design(
     seconds: float = SECONDS,
     seed: int = 0,
 ) -> Any:
-    """The cheapest diameters found in `seconds`, or by Ctrl-C, that keep the limits. Returns a data frame in SI units.
+    """Search for the cheapest pipe diameters that keep the limits on pressure and velocity.
 
-    `catalogue` has a row for each size: its diameter in m and its cost per m. The limits must hold at every step of
-    the network's own run, with every demand met in full. With a `time`, or with `demands` [cases, junctions], they
-    need hold only then, and a `HydraulicWarning` tells of any failure in that run. If no design keeps the limits, the
-    nearest is returned with a `HydraulicWarning`, and `attrs["feasible"]` is false.
+    The limits must hold at every step of the network's own run, with every demand met in full. With `time` or `demands`
+    they need hold only in those cases, and a `HydraulicWarning` tells of any failure in that run.
+
+    Args:
+        network: the `Network`.
+        catalogue: a row for each size, with its diameter in m and its cost per m; or a mapping from one to the other.
+        pipes: the IDs of the pipes to size. By default, all are.
+        service_pressure: the least pressure allowed, in m. The default is 20 psi.
+        maximum_pressures: the highest allowed, in m: one number, one for each junction, or a mapping from their IDs.
+        maximum_velocity: the highest allowed in the pipes that are sized, in m/s.
+        demands: [cases, junctions], in m³/s: the cases to serve, in place of the file's demands.
+        time: the one moment to design for, in seconds from the start.
+        seconds: how long to search at most. Ctrl-C ends the search and keeps the best design so far.
+        seed: of the search's random choices.
+
+    Returns:
+        A data frame with each pipe's `diameter` in m and its `cost`; `attrs["cost"]` is their total. If no design
+        keeps the limits, the nearest is returned with a `HydraulicWarning`, and `attrs["feasible"]` is false.
     """
     limits = limits_of(network, pipes, service_pressure, maximum_pressures, maximum_velocity, demands)
     budget, seed = checked_number("number of seconds", seconds, 0), int(checked_number("seed", seed, 0))

@@ -59,17 +59,17 @@ def event_columns(network: Network, events: Array) -> tuple[dict[str, Any], dict
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """Scenarios through time, in SI units. Tensors are [scenarios, times, ...] unless marked.
+    """The results of `simulate`, in SI units. Tensors are [scenarios, times, ...] unless another shape is given.
 
     Attributes:
-        times: [times], the report times in seconds. With `every_step` it is [scenarios, times], and a scenario that
+        times: [times]: the report times, in seconds. With `every_step` it is [scenarios, times], and a scenario that
             took fewer steps than others repeats its last row in every tensor.
-        row_counts: [scenarios]: how many times each has, without those repeats.
-        tank_levels: above each tank's bottom.
-        converged: whether every step since the report before has converged.
-        lowest_pressure: over the junctions that have a demand.
+        row_counts: [scenarios]: how many times each scenario has, without those repeats.
+        tank_levels: [scenarios, times, tanks], in m above each tank's bottom.
+        converged: [scenarios, times]: whether every step since the previous report has converged.
+        lowest_pressure: [scenarios, times], in m, among the junctions that have a demand.
         energy: [scenarios, pumps], in kWh over the whole run.
-        pump_costs: [scenarios, pumps], of that energy.
+        pump_costs: [scenarios, pumps]: the cost of that energy, in the currency of the file's tariff.
         peak_power: [scenarios], in kW, of all pumps together.
         past_curve: [scenarios, pumps]: whether a pump ever delivers more than the last flow of its curve.
     """
@@ -101,37 +101,43 @@ class Run:
 
     @cached_property
     def link_names(self) -> list[str]:
+        """The IDs of the columns of flows, statuses, velocities and head losses."""
         return [self._network.link_names[link] for link in self._selection.links]
 
     @property
     def heads(self) -> Tensor:
+        """[scenarios, times, nodes], in m."""
         return self._of("heads")[..., : len(self._selection.nodes)]
 
     @cached_property
     def pressures(self) -> Tensor:
+        """[scenarios, times, nodes]: head less elevation, in m."""
         heads = self._of("pressures", "heads")[..., : len(self._selection.nodes)]
         return heads - heads.new_tensor(self._network.elevations[self._selection.nodes])
 
     @property
     def demands(self) -> Tensor:
-        """What is delivered, with emitters and leaks."""
+        """[scenarios, times, junctions], in m³/s: the demand delivered, plus the flow of any emitter or leak."""
         return self._of("demands")
 
     @property
     def unsupplied(self) -> Tensor:
-        """Kept with the demands: which junctions have one and are cut off from every source."""
+        """[scenarios, times, junctions]: those with a demand and no source. It is kept if the demands are."""
         return self._of("demands", "unsupplied")
 
     @property
     def flows(self) -> Tensor:
+        """[scenarios, times, links], in m³/s, positive from a link's start to its end."""
         return self._of("flows")
 
     @property
     def statuses(self) -> Tensor:
+        """[scenarios, times, links]: 0 closed, 1 open or 2 active."""
         return self._of("statuses")
 
     @cached_property
     def velocities(self) -> Tensor:
+        """[scenarios, times, links]: the mean speed in m/s, whichever the direction; 0 in a pump."""
         links = self._selection.links.tolist()
         return velocities(
             self._of("velocities", "flows"), self._kept["diameters"][:, None, links], self._network.is_pump[links]
@@ -139,6 +145,7 @@ class Run:
 
     @cached_property
     def head_losses(self) -> Tensor:
+        """[scenarios, times, links]: the head at a link's start less that at its end, in m."""
         heads, network, links = self._of("head_losses", "heads"), self._network, self._selection.links
         column = np.zeros(len(network.node_names), dtype=np.int64)
         column[self._selection.heads] = np.arange(len(self._selection.heads))
@@ -146,7 +153,7 @@ class Run:
 
     @property
     def cost(self) -> Tensor:
-        """[scenarios]: of all pumps' energy, plus the demand charge on the peak."""
+        """[scenarios]: the cost of all pumps' energy, plus the demand charge on the peak power."""
         return self.pump_costs.sum(dim=1) + self._network.operation.tariff.demand_charge * self.peak_power
 
     @cached_property
@@ -170,6 +177,7 @@ class Run:
         return departures(self._network, self._duration, emptied)
 
     def columns(self, quantity: str) -> list[str]:
+        """The IDs of the columns of `quantity`, which is the name of a member such as "pressures" or "flows"."""
         if quantity in ("heads", "pressures", "demands", "unsupplied"):
             return self.node_names[: None if quantity in ("heads", "pressures") else self._selection.junctions]
         if quantity in ("flows", "velocities", "head_losses", "statuses"):
@@ -179,7 +187,11 @@ class Run:
         return self._network.tank_names
 
     def frame(self, quantity: str) -> Any:
-        """A data frame with a column for each ID, indexed by `sample` and `time_s`."""
+        """A data frame in SI units with a column for each ID, indexed by `sample` and `time_s`.
+
+        Args:
+            quantity: the name of a member, such as "pressures", "flows" or "tank_levels".
+        """
         import pandas as pd
 
         columns, values = self.columns(quantity), getattr(self, quantity).detach().cpu().numpy()
@@ -189,7 +201,11 @@ class Run:
         return pd.DataFrame(values[samples, rows], index, columns)
 
     def to_wntr(self, sample: int = 0) -> Any:
-        """One scenario as a `wntr.sim.SimulationResults`, with the quantities that were kept."""
+        """One scenario as a `wntr.sim.SimulationResults`, with the quantities that were kept.
+
+        Args:
+            sample: the number of the scenario, from 0.
+        """
         from pignn_lightning.simulation.wntr_results import results_of  # WNTR takes seconds to import
 
         if not 0 <= sample < len(self.converged):

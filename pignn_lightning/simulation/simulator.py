@@ -45,13 +45,36 @@ def simulate(
     whole_seconds: bool = True,
     progress: bool = False,
 ) -> Run:
-    """Run scenarios through time, with the file's patterns, controls and rules.
+    """Run scenarios through time, with the file's tanks, patterns, controls and rules.
 
-    An array is [scenarios, columns] in SI units, or one row for all. `patterns` and `pump_schedules` map IDs to
-    [scenarios, periods]. They and `demand_factors` may instead map seconds to the values that hold from then on.
-    `closures` and `reopenings` map a link's ID to the seconds at which its outage begins and ends. `nodes`, `links`,
-    `quantities` and `every_step` choose what is kept. docs/simulate.md has the details, and says where gradients are
-    defined.
+    An array is [scenarios, columns], or one row for all scenarios. Whatever is left out is as in the file. Times are in
+    seconds from the start. docs/simulate.md has the details, and says where gradients are defined.
+
+    Args:
+        network: the `Network`.
+        demand_factors: multiply each junction's demand. To change them during the run, pass a mapping from times to the
+            factors that hold from then on.
+        patterns: maps a pattern's ID to new factors. These are [periods] or [scenarios, periods], which repeat, or a
+            mapping from times to the factor that holds from then on.
+        diameters: of each link, in m.
+        roughness: of each link: Hazen-Williams C, Manning's n, or m for Darcy-Weisbach.
+        tank_levels: of each tank at the start, in m above its bottom.
+        pump_schedules: maps a pump's ID to its relative speeds, 0 for off, in either form of `patterns`. They replace
+            the pump's own pattern, controls and rules.
+        closures: maps a link's ID to the time at which it goes out of service: a number, [scenarios], or [scenarios,
+            outages]. Infinity means never.
+        reopenings: likewise, the times at which those outages end. By default they never do.
+        duration: of the run, in seconds.
+        nodes, links: the IDs for which results are kept. By default, all are.
+        quantities: those to keep, among "heads", "pressures", "demands", "flows", "velocities", "head_losses" and
+            "statuses". By default, all are.
+        every_step: keep results at every hydraulic step, and not only at the file's report times.
+        tolerance: a step has converged once its residual, the relative error in the equations, is below this.
+        whole_seconds: round the time of each event to a second, as EPANET does. Turn it off for finite differences.
+        progress: show a progress bar.
+
+    Returns:
+        A `Run`. If a step does not converge, the run goes on, and a `ConvergenceWarning` says so.
     """
     scenarios = Scenarios.of(
         network,

@@ -24,7 +24,14 @@ class _Schedule(LRScheduler):
 
 
 class StepDecay(_Schedule):
-    """Multiplies the rate by `factor` every `every` epochs, by default an eighth of the run."""
+    """A learning rate that falls in steps.
+
+    Args:
+        optimizer: the PyTorch optimiser whose learning rate is set.
+        epochs: the length of the training run.
+        factor: multiplies the rate at each step.
+        every: the number of epochs between steps. By default, it is an eighth of the run.
+    """
 
     def __init__(self, optimizer: Optimizer, epochs: int, factor: float, every: int | None = None) -> None:
         self.factor, self.every = factor, every or max(1, round(epochs / 8))
@@ -35,7 +42,13 @@ class StepDecay(_Schedule):
 
 
 class CosineDecay(_Schedule):
-    """Falls along half a cosine to the share `final` of the first rate, in the last epoch."""
+    """A learning rate that falls along half a cosine.
+
+    Args:
+        optimizer: the PyTorch optimiser whose learning rate is set.
+        epochs: the length of the training run.
+        final: the rate in the last epoch, as a share of the first.
+    """
 
     def __init__(self, optimizer: Optimizer, epochs: int, final: float = 0.01) -> None:
         self.last, self.final = max(epochs - 1, 1), final
