@@ -1,16 +1,23 @@
 """Gradients through time, against central differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from support import read
-from test_simulate import ENERGY, LEVELS, TOWN, rule
+from test_simulate import ENERGY, LEVELS, TOWN, random_operation, rule
 
-from pignn_lightning import Network, simulate
+from pignn_lightning import ConvergenceWarning, Network, simulate
+from pignn_lightning.network.elements import Leak
+from pignn_lightning.simulation import stepper
 
 
-def assert_gradients(network, inputs, step=1e-5, rtol=2e-3, **options):
-    """Along a random direction of each input. A key `a.b` is the entry b of the mapping a."""
+def assert_gradients(network, inputs, step=1e-5, rtol=2e-3, timed=(), **options):
+    """Along a random direction of each input. A key `a.b` is the entry b of the mapping a.
+
+    `timed` gives, for some keys, the times at which the input's rows act.
+    """
     rng = np.random.default_rng(0)
     inputs = {name: torch.tensor(np.atleast_2d(value), dtype=torch.float64) for name, value in inputs.items()}
 
@@ -18,10 +25,12 @@ def assert_gradients(network, inputs, step=1e-5, rtol=2e-3, **options):
         given = {}
         for key, value in values.items():
             name, _, entry = key.partition(".")
+            value = dict(zip(timed[key], value, strict=True)) if key in timed else value
             given[name] = given.get(name, {}) | {entry: value} if entry else value
         run = simulate(network, **given, **options, tolerance=1e-10)
-        weights = torch.linspace(0.5, 1.5, len(run.times))[:, None]
+        weights = torch.linspace(0.5, 1.5, run.times.shape[-1])[:, None]
         parts = run.tank_levels[:, -1], run.pressures * weights, run.lowest_pressure, run.energy, run.cost
+        parts += (100 * run.flows * weights, 100 * run.demands * weights, run.times.double() / 3600)
         return run, torch.stack([part.sum() for part in parts])
 
     leaves = {name: value.clone().requires_grad_() for name, value in inputs.items()}
@@ -70,3 +79,60 @@ def test_asking_for_gradients_changes_no_value(tmp_path):
     plain, tracked = (simulate(network, demand_factors=torch.ones(18, 4, requires_grad=grad)) for grad in (False, True))
     assert torch.equal(plain.heads, tracked.heads) and torch.equal(plain.flows, tracked.flows)
     torch.testing.assert_close(plain.cost, tracked.cost)
+
+
+def town_inputs(network, rng, count=1):
+    own = {name: getattr(network, name) for name in ("diameters", "roughness", "tank_levels")}
+    return own | {"demand_factors": rng.uniform(0.7, 1.2, (count, 4)), "patterns.day": network.patterns["day"]}
+
+
+KINDS = {
+    "pressure demand and emitters": (TOWN + "[OPTIONS]\nDemand Model PDA\nRequired Pressure 45\n[EMITTERS]\nC 0.2\n"),
+    "a pinning valve": TOWN.replace("PRV 30", "PRV 38"),
+    "a flow control valve": TOWN.replace("PRV 30", "FCV 3"),
+    "Darcy-Weisbach": TOWN.replace("0 120\n", "0 0.5\n") + "[OPTIONS]\nHeadloss D-W\n",
+}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_operation(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    text = list(KINDS.values())[seed % len(KINDS)] + ENERGY + LEVELS + random_operation(rng) + "[TIMES]\nDuration 16\n"
+    network = read(tmp_path, text)
+    assert_gradients(network, town_inputs(network, rng), whole_seconds=False)
+
+
+def test_inputs_at_stated_times_outages_leaks_and_every_step(tmp_path, monkeypatch):
+    """With more than a block of scenarios, several tapes for each, and only some columns kept."""
+    monkeypatch.setattr(stepper, "_TAPE_VALUES", 70)
+    rng, network = np.random.default_rng(0), read(tmp_path, TOWN + LEVELS + ENERGY)
+    network = replace(network, leaks=(Leak(2, 3e-4, start=5000, end=30000), Leak(network.tanks[1].node, 1e-3)))
+    timed = {"demand_factors": [4000, 21000], "patterns.price": [900, 15000], "pump_schedules.U": [30000, 33333]}
+    inputs = {
+        "demand_factors": rng.uniform(0.4, 1.2, (2, 17, 4)),
+        "patterns.price": [[2], [0.5]],
+        "pump_schedules.U": rng.uniform(1, 1.2, (2, 17)),
+        "diameters": network.diameters,
+        "tank_levels": rng.uniform(2.5, 4.5, (17, 2)),
+    }
+    options = {"closures": {"p3": 7000}, "reopenings": {"p3": 12000}, "nodes": ["C", "T"], "links": ["p2", "U"]}
+    run = assert_gradients(
+        network, inputs, timed=timed, every_step=True, whole_seconds=False, duration=40000, **options
+    )
+    assert len(set(run.row_counts.tolist())) > 1
+
+
+def test_a_pattern_gets_no_gradient_while_a_control_overrides_it(tmp_path):
+    text = TOWN.replace("HEAD lift", "HEAD lift PATTERN speed") + "[CONTROLS]\nLINK U OPEN AT TIME 0\n"
+    speeds = torch.ones(2, dtype=torch.float64, requires_grad=True)
+    simulate(read(tmp_path, text), patterns={"speed": speeds}, duration=3600).energy.backward()
+    assert not speeds.grad.any()
+
+
+def test_a_scenario_that_fails_spoils_no_others_gradient(tmp_path):
+    network, factors = read(tmp_path, TOWN + LEVELS), torch.ones(2, 4, dtype=torch.float64, requires_grad=True)
+    with pytest.warns(ConvergenceWarning):
+        run = simulate(network, demand_factors=factors, closures={"V": [np.inf, 5400], "p6": [np.inf, 5400]})
+    (both,), alone = torch.autograd.grad(run.pressures.sum(), factors), simulate(network, demand_factors=factors[0])
+    torch.testing.assert_close(both[0], torch.autograd.grad(alone.pressures.sum(), factors)[0][0], rtol=1e-5, atol=0)
+    assert both.isfinite().all()

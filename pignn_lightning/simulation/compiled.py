@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from pignn_lightning.hydraulics.compiled import indices, layout_of
+from pignn_lightning.hydraulics.compiled import indices, layout_of, new_work
 from pignn_lightning.hydraulics.graph import graph_of
 from pignn_lightning.hydraulics.kernels import buffers
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
+from pignn_lightning.hydraulics.kernels.layout import Work
 from pignn_lightning.network.elements import CLOSED, Tank
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import QUANTITIES, RELATIONS, TRIGGERS, Action
 from pignn_lightning.network.units import FOOT
 from pignn_lightning.simulation.kernels import timetable as rows
 from pignn_lightning.simulation.kernels.progress import Progress
+from pignn_lightning.simulation.kernels.tape import Tape
 from pignn_lightning.simulation.kernels.timetable import Timetable, Timing
 from pignn_lightning.simulation.scenarios import Scenarios, values_of
 from pignn_lightning.simulation.timeline import Timeline
@@ -102,6 +104,8 @@ def _own_timetable(network: Network, timing: Timing) -> Timetable:
     patterns["periods"] = [len(each) for each in factors]
     patterns["first_period"] = np.cumsum(patterns["periods"]) - patterns["periods"]
     demands = [(d.junction, numbers[d.pattern], d.base * network.demand_multiplier) for d in network.categories]
+    prices = network.operation.tariff.pattern
+    pumps = [(numbers[p.pattern], rows.NO_PATTERN, numbers[p.price_pattern or prices]) for p in network.pumps]
     outlets = graph_of(network).outlets
     leaks = list(zip(outlets.opens, outlets.closes, strict=True))[: outlets.orifices]
     closed = np.flatnonzero((given.statuses == CLOSED) | (network.statuses == CLOSED))
@@ -117,7 +121,7 @@ def _own_timetable(network: Network, timing: Timing) -> Timetable:
         demand_factors=np.ones((1, 1, network.junction_count)),
         demand_factor_times=np.zeros((1, 1)),
         reservoirs=np.array([(r.node, numbers[r.pattern], r.head) for r in network.reservoirs], rows.PATTERNED),
-        pumps=np.array([(numbers[pump.pattern], rows.NO_PATTERN) for pump in network.pumps], rows.PUMP),
+        pumps=np.array(pumps, rows.PUMP),
         leak_intervals=np.array(leaks, rows.INTERVAL),
         outage_links=indices([]),
         outage_intervals=np.empty((WIDTH, 0), rows.INTERVAL),
@@ -177,6 +181,19 @@ def _operation(network: Network) -> dict[str, Any]:
     return {name: np.array(*table) for name, table in (tables | {"rules": (rules, rows.RULE)}).items()}
 
 
+def loaded_work(network: Network, scenarios: Scenarios) -> Work:
+    """With the sizes and the first levels of a block of scenarios. Spare lanes repeat the last."""
+    work = new_work(network)
+    for target, values in (
+        (work.diameters, scenarios.diameters),
+        (work.roughness, scenarios.roughness),
+        (work.levels, scenarios.tank_levels),
+    ):
+        rows = np.minimum(np.arange(WIDTH), len(values) - 1) if len(values) > 1 else [0]
+        target[: values.shape[1]] = values.numpy()[rows].T
+    return work
+
+
 def new_progress(network: Network, timetable: Timetable, count: int) -> Progress:
     """For so many scenarios, at time zero."""
     links, tanks, switched = len(network.link_names), len(network.tanks), timetable.switched_links
@@ -201,13 +218,13 @@ def new_progress(network: Network, timetable: Timetable, count: int) -> Progress
         factors=zeros(len(timetable.patterns)),
         demand_factors=zeros(network.junction_count),
         demand_factor_rows=np.full(WIDTH, -1),
-        reservoir_heads=zeros(len(network.reservoirs)),
         system_demand=zeros(1),
         tank_volumes=zeros(tanks),
         tank_inflows=zeros(tanks),
         commands=in_each_lane(timetable.first_statuses),
         statuses=in_each_lane(timetable.first_statuses),
         causes=np.zeros((links, WIDTH), dtype=np.int32),
+        speed_patterns=np.zeros((len(network.pumps), WIDTH), dtype=np.int64),
         out_of_service=np.zeros(links, dtype=np.int64),
         scheduled=np.zeros(links, dtype=np.int64),
         claimed_actions=np.full(links, -1),
@@ -217,7 +234,21 @@ def new_progress(network: Network, timetable: Timetable, count: int) -> Progress
         logged_settings=in_each_lane(settings[switched]),
         lowest_pressure=zeros(1),
         lowest_at=zeros(1),
-        counted_seconds=zeros(1),
+        step_seconds=zeros(1),
         requested=zeros(summed),
         delivered=zeros(summed),
+    )
+
+
+def new_tape(network: Network, timetable: Timetable, turns: int) -> Tape:
+    links, tanks = graph_of(network).links, len(network.tanks)
+    return Tape(
+        steps=np.empty((turns, WIDTH), dtype=np.int64),
+        flows=buffers.scratch(turns, links, WIDTH),
+        modes=buffers.scratch(turns, links, WIDTH, dtype=np.float32),
+        statuses=np.empty((turns, len(timetable.switched_links), WIDTH)),
+        settings=np.empty((turns, len(timetable.first_settings), WIDTH)),
+        speed_patterns=np.empty((turns, len(network.pumps), WIDTH), dtype=np.int64),
+        levels=np.empty((turns, tanks, WIDTH)),
+        inflows=np.empty((turns, tanks, WIDTH)),
     )

@@ -1,156 +1,140 @@
-"""Gradients through time.
+"""Gradients through time: the kernel that goes back through a run, tied into autograd."""
 
-All recorded steps are differentiated as one batch of steady states. Only the tanks tie one step to the next, so what
-is left is a small linear recurrence for their volumes and for the moments at which steps end. Its terms are all zero
-in value: they carry the gradient and change no result.
-"""
+from __future__ import annotations
 
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pignn_lightning.hydraulics.batch import point_of
-from pignn_lightning.hydraulics.conditions import Conditions
-from pignn_lightning.hydraulics.graph import graph_of
-from pignn_lightning.hydraulics.kernels.lanes import Array
-from pignn_lightning.hydraulics.newton import with_gradient
-from pignn_lightning.hydraulics.problem import Point, Problem
-from pignn_lightning.hydraulics.state import reported
-from pignn_lightning.hydraulics.supply import Supply
-from pignn_lightning.network.network import Network
-from pignn_lightning.simulation.compiled import volume_curve
-from pignn_lightning.simulation.energy import Meter, pattern_values, series_values
-from pignn_lightning.simulation.kernels.progress import BY_TIME
-from pignn_lightning.simulation.scenarios import Scenarios
+from pignn_lightning.hydraulics.chunks import map_chunks
+from pignn_lightning.hydraulics.compiled import layout_of, new_adjoint
+from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
+from pignn_lightning.simulation.compiled import loaded_work, new_progress
+from pignn_lightning.simulation.energy import Meter
+from pignn_lightning.simulation.kernels.backwards import Seeds, Totals, go_back
+from pignn_lightning.simulation.kernels.recording import Pumping, Reports
+from pignn_lightning.simulation.scenarios import Scenarios, values_of
+from pignn_lightning.simulation.stepper import Stepper
+
+#: The fields of `Reports` that are differentiable. The first three are large, and are not seeded unless they are used.
+_RESULTS = ("heads", "flows", "demands", "levels", "lowest", "times")
+_LARGE = _RESULTS[:3]
 
 
-class Differentiable(NamedTuple):
-    """Each is [scenarios, report times, columns] for the whole network."""
+class _Inputs(NamedTuple):
+    """The differentiable inputs, or something about each."""
 
-    heads: Tensor
-    flows: Tensor
-    demands: Tensor
-    levels: Tensor
-    meter: Meter
+    demand_factors: Any
+    diameters: Any
+    roughness: Any
+    tank_levels: Any
+    series: list[Any]  # the patterns and then the schedules, as they follow the file's in `Timetable.factors`
 
+    @classmethod
+    def of(cls, scenarios: Scenarios) -> _Inputs:
+        series = [values_of(each) for each in (*scenarios.patterns.values(), *scenarios.pump_schedules.values())]
+        sizes = scenarios.diameters, scenarios.roughness
+        return cls(scenarios.demand_factors.values, *sizes, scenarios.tank_levels, series)
 
-def change(tensor: Tensor) -> Tensor:
-    """Zero, with the tensor's gradient."""
-    return tensor - tensor.detach()
-
-
-def differentiated(
-    network: Network, scenarios: Scenarios, duration: int, steps: Array, states: Array
-) -> Differentiable:
-    """From every step that a block of scenarios took."""
-    order, like = np.argsort(steps["lane"], kind="stable"), scenarios.diameters
-    steps, (every_flow, modes, every_head, *inputs) = steps[order], split_states(network, states[order])
-    conditions = conditions_of(network, scenarios, steps, inputs)
-    point = point_of(np.nan_to_num(every_flow), np.nan_to_num(every_head), modes)
-    assert point.modes is not None
-    point = Point(point.flows.to(like.device), point.heads.to(like.device), point.modes.to(like.device))
-
-    seconds = like.new_tensor(steps["end"] - steps["time"])
-    if network.tanks:
-        levels, lengths = _through_storage(network, scenarios, steps, conditions, point)
-        conditions, seconds = replace(conditions, tank_levels=conditions.tank_levels + levels), seconds + lengths
-    heads, flows, demands = _solution(network, conditions, point)
-    meter, pumps = Meter(network, scenarios, duration), [pump.link for pump in network.pumps]
-    gains = heads[:, network.ends[pumps].tolist()] - heads[:, network.starts[pumps].tolist()]
-    meter.add(steps, flows[:, pumps], gains, conditions.pump_speeds, seconds)
-    written = np.flatnonzero(steps["row"] >= 0)
-    counts = np.bincount(steps["lane"][written])[:, None]
-    rows = written[np.minimum(np.arange(counts.max()), counts - 1) + np.cumsum(counts)[:, None] - counts]
-    rows = torch.tensor(rows, device=like.device)
-    return Differentiable(heads[rows], flows[rows], demands[rows], conditions.tank_levels[rows], meter)
+    def flat(self) -> list[Any]:
+        return [self.demand_factors, self.diameters, self.roughness, self.tank_levels, *self.series]
 
 
-def split_states(network: Network, states: Array) -> list[Array]:
-    """Flows, modes and heads; then statuses, levels, speeds and settings."""
-    graph = graph_of(network)
-    sizes = graph.links, graph.links, graph.nodes, len(network.link_names), len(network.tanks), len(network.pumps)
-    return np.split(states, np.cumsum(sizes), axis=1)
+def with_gradients(scenarios: Scenarios, steppers: list[Stepper], reports: Reports) -> tuple[dict[str, Tensor], Meter]:
+    """The results of taped blocks, as tensors that depend on the scenarios' own. All are on the CPU."""
+    outputs = _Simulation.apply(steppers, reports, *_Inputs.of(scenarios).flat())
+    owners = [leg.steps["lane"] + number * WIDTH for number, stepper in enumerate(steppers) for leg in stepper.legs]
+    meter = Meter(steppers[0].network, len(scenarios), steppers[0].stepping.duration)
+    meter.add(np.concatenate(owners), *outputs[len(_RESULTS) :])
+    return dict(zip(_RESULTS, outputs, strict=False)), meter
 
 
-def conditions_of(network: Network, scenarios: Scenarios, steps: Array, inputs: list[Array]) -> Conditions:
-    """A sample for each step. `inputs` are the last four of `split_states`."""
-    rows, times, like = steps["lane"], steps["time"], scenarios.diameters
-    statuses, levels, speeds, settings = map(like.new_tensor, inputs)
-    timeline, chosen = scenarios.demand_factors, torch.tensor(rows, device=like.device)
-    held = (timeline.times.cpu().numpy()[rows % len(timeline.times)] <= times[:, None]).sum(axis=1) - 1
-    demand_factors = timeline.values[chosen % len(timeline.times), torch.tensor(held, device=like.device)]
+class _Simulation(torch.autograd.Function):
+    """Its outputs are `_RESULTS`, then the length of every step, then the fields of `Pumping`."""
 
-    def factors(names: list[str | None]) -> Tensor:
-        columns = [pattern_values(network, scenarios, name, rows, times) for name in names]
-        return torch.stack(columns, dim=1) if columns else like.new_zeros(len(rows), 0)
+    @staticmethod
+    def forward(ctx: Any, steppers: list[Stepper], reports: Reports, *inputs: Tensor) -> tuple[Tensor, ...]:
+        legs = [leg for stepper in steppers for leg in stepper.legs]
+        outputs = [getattr(reports, name) for name in _RESULTS]
+        outputs.append(np.concatenate([leg.steps["end"] - leg.steps["time"] for leg in legs]))
+        outputs += map(np.concatenate, zip(*(leg.pumping for leg in legs), strict=True))
+        ctx.set_materialize_grads(False)
+        ctx.steppers, ctx.lowest_at = steppers, reports.lowest_at
+        ctx.output_shapes, ctx.input_rows = [each.shape for each in outputs], [len(each) for each in inputs]
+        return tuple(map(torch.from_numpy, outputs))
 
-    wanted = factors([pump.pattern for pump in network.pumps])
-    for pump, schedule in scenarios.pump_schedules.items():
-        wanted[:, pump] = series_values(network, schedule, rows, times, wanted[:, pump].clone())
-    names, bases = network.base_demands
-    return Conditions(
-        demands=factors(names) @ like.new_tensor(bases.toarray()).T * demand_factors,
-        diameters=scenarios.diameters[chosen] if len(scenarios.diameters) > 1 else scenarios.diameters,
-        roughness=scenarios.roughness[chosen] if len(scenarios.roughness) > 1 else scenarios.roughness,
-        reservoir_heads=factors([r.pattern for r in network.reservoirs])
-        * like.new_tensor([r.head for r in network.reservoirs]),
-        tank_levels=levels,
-        statuses=statuses,
-        pump_speeds=speeds + change(wanted) * (wanted == speeds),  # unless a control has overridden it
-        valve_settings=settings,
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *by_outputs: Tensor | None) -> tuple[Tensor | None, ...]:
+        steppers, wanted = ctx.steppers, ctx.needs_input_grad[2:]
+        seeds = [_seed(number, *pair) for number, pair in enumerate(zip(by_outputs, ctx.output_shapes, strict=True))]
+        row_counts = np.concatenate([stepper.row_counts for stepper in steppers])
+        by_results = [_without_repeats(seed, row_counts) for seed in seeds[: len(_RESULTS)]]
+        first_steps = np.cumsum([0, *(sum(len(leg.steps) for leg in stepper.legs) for stepper in steppers)])
+
+        def run(chunk: slice) -> list[Array]:
+            block = chunk.start // WIDTH
+            by_steps = [seed[first_steps[block] : first_steps[block + 1]] for seed in seeds[len(_RESULTS) :]]
+            own = [seed[chunk] for seed in by_results], by_steps, ctx.lowest_at[chunk]
+            return _block_gradients(steppers[block], *own, _Inputs(*wanted[:4], list(wanted[4:]))).flat()
+
+        gradients: list[Tensor | None] = []
+        blocks = zip(*map_chunks(run, len(row_counts), WIDTH), strict=True)
+        for is_wanted, rows, parts in zip(wanted, ctx.input_rows, blocks, strict=True):
+            whole = np.concatenate(parts)
+            gradients.append(torch.from_numpy(whole if rows > 1 else whole.sum(axis=0)[None]) if is_wanted else None)
+        return None, None, *gradients
+
+
+def _seed(number: int, gradient: Tensor | None, shape: tuple[int, ...]) -> Array:
+    if gradient is not None:
+        return np.ascontiguousarray(gradient.numpy())
+    return np.zeros((*shape[:2], 0) if number < len(_LARGE) else shape)
+
+
+def _without_repeats(seed: Array, row_counts: Array) -> Array:
+    """Where a scenario's last row is repeated to fill the results, credit the repeats to that row."""
+    short = np.flatnonzero(row_counts < seed.shape[1])
+    seed = seed.copy() if len(short) else seed
+    for scenario in short:
+        seed[scenario, row_counts[scenario] - 1] += seed[scenario, row_counts[scenario] :].sum(axis=0)
+    return seed
+
+
+def _block_gradients(
+    stepper: Stepper, by_results: list[Array], by_steps: list[Array], lowest_at: Array, wanted: _Inputs
+) -> _Inputs:
+    """Each has a row for each of the block's scenarios, except that a series which they share has one."""
+    network, timetable, count = stepper.network, stepper.timetable, stepper.count
+    totals = Totals(
+        by_volumes=np.zeros((len(network.tanks), WIDTH)),
+        by_delay=np.zeros(WIDTH),
+        by_present_factors=np.zeros((len(timetable.patterns), WIDTH)),
+        by_present_demand_factors=np.zeros((network.junction_count, WIDTH)),
+        by_first_levels=np.zeros((len(network.tanks), WIDTH)),
+        by_factors=np.zeros(len(timetable.factors) if any(wanted.series) else 0),
+        by_demand_factors=np.zeros((count if wanted.demand_factors else 0, *timetable.demand_factors.shape[1:])),
     )
+    adjoint, end = new_adjoint(network), len(by_steps[0])
+    space = layout_of(network), loaded_work(network, stepper.scenarios), adjoint
+    progress, places = new_progress(network, timetable, count), (stepper.selection.heads, stepper.selection.links)
+    for leg in reversed(stepper.legs):
+        by_seconds, *by_pumping = (seed[end - len(leg.steps) : end] for seed in by_steps)
+        seeds = Seeds._make([*by_results, by_seconds, Pumping._make(by_pumping), *places, lowest_at])
+        go_back(*space, timetable, progress, leg.tape, leg.steps, seeds, totals, wanted.diameters or wanted.roughness)
+        end -= len(leg.steps)
 
-
-def _solution(network: Network, conditions: Conditions, point: Point) -> tuple[Tensor, Tensor, Tensor]:
-    """Heads, flows of the whole graph and deliveries, with steps first."""
-    problem = Problem.of(network, conditions)
-    point = Point(point.flows, point.heads - problem.datum, None if problem.switches is None else point.modes)
-    heads, flows, delivered = reported(problem, with_gradient(problem, point), Supply.of(problem, point.modes))
-    return heads.T, flows.T, delivered.T
-
-
-def _inflows(network: Network, conditions: Conditions, point: Point) -> Tensor:
-    """[steps, tanks]"""
-    flows = _solution(network, conditions, point)[1]
-    return graph_of(network).to(flows.device).inflows(flows.T)[[tank.node for tank in network.tanks]].T
-
-
-def _through_storage(
-    network: Network, scenarios: Scenarios, steps: Array, conditions: Conditions, point: Point
-) -> tuple[Tensor, Tensor]:
-    """The changes of each step's levels [steps, tanks] and of its length [steps]."""
-    levels, like = conditions.tank_levels, scenarios.diameters
-    leaf = levels.clone().requires_grad_()
-    probe = _inflows(network, replace(conditions.map(Tensor.detach), tank_levels=leaf), point)
-    by_levels = torch.stack([torch.autograd.grad(each.sum(), leaf, retain_graph=True)[0] for each in probe.T], dim=1)
-    inflows, direct = probe.detach(), change(_inflows(network, conditions, point))
-    areas, limits = _areas(network, levels), like.new_tensor([(tank.minimum, tank.maximum) for tank in network.tanks])
-    free = (levels > limits[:, 0]) & (levels < limits[:, 1])
-    ender = like.new_tensor(steps["ended_by"][:, None] == np.arange(len(network.tanks)))
-    per_volume = ender / torch.where(ender > 0, inflows, 1.0)  # seconds by which a step lengthens, per m³ too few
-    seconds, timed = like.new_tensor(steps["end"] - steps["time"]), like.new_tensor(steps["ended_by"] == BY_TIME)
-
-    counts = np.bincount(steps["lane"])
-    turns = np.minimum(np.arange(counts.max())[:, None], counts - 1) + np.cumsum(counts) - counts  # the last repeats
-    rows = torch.tensor(turns, device=like.device)
-    volumes, delay = change(scenarios.tank_levels) * areas[rows[0]], like.new_zeros(len(counts))
-    found_levels, found_lengths = [], []
-    for turn, (row, pushed) in enumerate(zip(rows, direct[rows].unbind(), strict=True)):
-        volumes = volumes * free[row] if turn else volumes
-        found_levels.append(volumes / areas[row])
-        volumes = volumes + seconds[row, None] * (pushed + (by_levels[row] @ found_levels[-1][..., None])[..., 0])
-        found_lengths.append(-(volumes * per_volume[row]).sum(dim=1) - timed[row] * delay)
-        volumes, delay = volumes + inflows[row] * found_lengths[-1][:, None], delay + found_lengths[-1]
-    taken = torch.tensor(np.arange(counts.max()) < counts[:, None], device=like.device)
-    return torch.stack(found_levels, dim=1)[taken], torch.stack(found_lengths, dim=1)[taken]
-
-
-def _areas(network: Network, levels: Tensor) -> Tensor:
-    columns = []
-    for tank, values in zip(network.tanks, levels.cpu().numpy().T, strict=True):
-        heights, volumes = volume_curve(network, tank)
-        columns.append((np.diff(volumes) / np.diff(heights))[np.searchsorted(heights[1:-1], values)])
-    return levels.new_tensor(np.stack(columns, axis=1))
+    by_series, end = [], len(timetable.factors)
+    for values in reversed(_Inputs.of(stepper.scenarios).series):
+        by_series.append(totals.by_factors[end - values.numel() : end].reshape(-1, values.shape[1]))
+        end -= values.numel()
+    links = len(network.link_names)
+    return _Inputs(
+        demand_factors=totals.by_demand_factors,
+        diameters=adjoint.by_diameters[:links, :count].T,
+        roughness=adjoint.by_roughness[:links, :count].T,
+        tank_levels=totals.by_first_levels[:, :count].T,
+        series=by_series[::-1],
+    )

@@ -6,11 +6,12 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.start import before_solving
 from pignn_lightning.network.network import Network
-from pignn_lightning.simulation.gradients import conditions_of, split_states
+from pignn_lightning.simulation.kernels.recording import Reports
 from pignn_lightning.simulation.kernels.timetable import AT_TIME
 from pignn_lightning.simulation.scenarios import Scenarios
 from pignn_lightning.simulation.stepper import Selection, Stepper, Stepping
@@ -46,18 +47,12 @@ class Moment:
 
 
 def _simulated(network: Network, time: int) -> Conditions:
-    network = with_reports(network, time, network.times.report_step)
-    scenario, selection = Scenarios.of(network), Selection.of(network, (), (), ())
-    stepper = Stepper(network, scenario, Stepping.of(network, time), selection)
-    reports = selection.new_reports(network, 1, 1)
-    stepper.run(reports, 0, time - 1.0)
+    stepper, reports = _run_up_to(network, Scenarios.of(network), time, 1, network.times.report_step)
     controls = stepper.timetable.controls.copy()
     on_pressure = (controls["node"] >= 0) & (controls["node"] < network.junction_count)
-    controls["trigger"][on_pressure], controls["value"][on_pressure] = AT_TIME, -1
-    stepper.timetable, stepper.trace = stepper.timetable._replace(controls=controls), []
-    stepper.run(reports, 0, float(time))
-    steps, states = stepper.trace[0]
-    return conditions_of(network, scenario, steps, split_states(network, states)[3:])
+    controls["trigger"][on_pressure], controls["value"][on_pressure] = AT_TIME, -1  # a time that never comes
+    stepper.timetable = stepper.timetable._replace(controls=controls)
+    return _reported_conditions(stepper, reports)
 
 
 def with_reports(network: Network, start: int, step: int) -> Network:
@@ -65,20 +60,45 @@ def with_reports(network: Network, start: int, step: int) -> Network:
 
 
 def states_at(network: Network, scenario: Scenarios, start: int, count: int = 1, step: int | None = None) -> Conditions:
-    """Of one scenario, at `count` times `step` apart. Statuses are as commanded, by the controls on pressure too."""
-    network = with_reports(network, start, step or network.times.report_step)
-    stepping, selection = (
-        Stepping.of(network, start + (count - 1) * network.times.report_step),
-        Selection.of(network, (), (), ()),
-    )
-    stepper, reports = Stepper(network, scenario, stepping, selection), selection.new_reports(network, 1, count)
+    """Of one scenario, at `count` times `step` apart. Statuses are as commanded, by the controls on pressure too.
+
+    The scenario keeps the file's patterns, and its demand factors do not change.
+    """
+    return _reported_conditions(*_run_up_to(network, scenario, start, count, step or network.times.report_step))
+
+
+def _run_up_to(network: Network, scenario: Scenarios, start: int, count: int, step: int) -> tuple[Stepper, Reports]:
+    """A run that stands just before the first of its `count` report times."""
+    network, selection = with_reports(network, start, step), Selection.of(network, (), (), ())
+    stepper = Stepper(network, scenario, Stepping.of(network, start + (count - 1) * step), selection)
+    reports = selection.new_reports(network, 1, count)
     if start:
         stepper.run(reports, 0, start - 1.0)
-    stepper.trace = []
-    stepper.run(reports, 0, float(stepping.duration))
-    steps, states = map(np.concatenate, zip(*stepper.trace, strict=True))
-    reported = steps["row"] >= 0
-    return conditions_of(network, scenario, steps[reported], split_states(network, states[reported])[3:])
+    return stepper, reports
+
+
+def _reported_conditions(stepper: Stepper, reports: Reports) -> Conditions:
+    """Finish the run, and read the state at each report time from its tape."""
+    network, scenario, times = stepper.network, stepper.scenarios, stepper.stepping.times
+    stepper.taping = True
+    stepper.run(reports, 0, float(stepper.stepping.duration))
+    statuses, settings = np.tile(stepper.timetable.first_statuses, (len(times), 1)), []
+    for leg in stepper.legs:  # with one scenario, a turn is a step
+        reported = leg.steps["row"] >= 0
+        rows = leg.steps["row"][reported, None]
+        statuses[rows, stepper.timetable.switched_links] = leg.tape.statuses[reported, :, 0]
+        settings.append(leg.tape.settings[reported, :, 0])
+    speeds, valve_settings = np.split(np.concatenate(settings), [len(network.pumps)], axis=1)
+    return Conditions(
+        demands=torch.tensor(network.demands_at(times)) * scenario.demand_factors.values[:, 0],
+        diameters=scenario.diameters,
+        roughness=scenario.roughness,
+        reservoir_heads=torch.tensor(network.reservoir_heads_at(times)),
+        tank_levels=torch.from_numpy(reports.levels[0]),
+        statuses=torch.from_numpy(statuses),
+        pump_speeds=torch.tensor(speeds),
+        valve_settings=torch.tensor(valve_settings),
+    )
 
 
 def peak_time(network: Network) -> int:

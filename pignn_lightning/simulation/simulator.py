@@ -2,8 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +15,7 @@ from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 from pignn_lightning.hydraulics.state import NEGATIVE
 from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.energy import Meter
-from pignn_lightning.simulation.gradients import change, differentiated
+from pignn_lightning.simulation.gradients import with_gradients
 from pignn_lightning.simulation.kernels.recording import FAILURE, Reports
 from pignn_lightning.simulation.run import Run, event_columns
 from pignn_lightning.simulation.scenarios import Scenarios
@@ -103,37 +102,40 @@ def run_scenarios(
     advanced: Callable[[int], Any] = lambda _: None,
 ) -> Run:
     """`simulate` on checked inputs. The steps run on the CPU; gradients and results are on the inputs' device."""
-    device, recording = scenarios.device, scenarios.requires_grad
+    device, taping = scenarios.device, scenarios.requires_grad
     take_steps = _every_step if stepping.every_step else _report_times
-    plain = scenarios.map(lambda each: each.detach().cpu())
+    on_cpu = scenarios.map(Tensor.cpu)
+    plain = on_cpu.map(lambda each: each.detach().clone() if taping else each.detach())  # the way back reads them again
 
     def new_stepper(chunk: slice) -> Stepper:
-        return Stepper(network, plain.take(chunk), stepping, selection, recording)
+        return Stepper(network, plain.take(chunk), stepping, selection, taping)
 
     try:
         reports, outcomes = take_steps(network, len(scenarios), stepping, selection, new_stepper, advanced)
     except MemoryError:
         raise InputError("The results would not fit in memory. Keep fewer nodes, links or quantities.") from None
-    events, meters, row_counts, traces = zip(*outcomes, strict=True)
-    kept, scenarios = tensors_of(reports, device), scenarios.map(lambda each: each.to(device))
-    if recording:
-        for number, trace in enumerate(traces):
-            for steps, _ in trace:
-                steps["lane"] += number * WIDTH
-        parts = map(np.concatenate, zip(*chain(*traces), strict=True))
-        found = differentiated(network, scenarios, stepping.duration, *parts)
-        meters = (found.meter,)
-        for name, columns in (("heads", selection.heads), ("demands", selection.nodes), ("flows", selection.links)):
-            kept[name] = kept[name] + change(getattr(found, name)[..., columns[: kept[name].shape[2]].tolist()])
-        kept["levels"] = kept["levels"] + change(found.levels)
-        kept["lowest"] = kept["lowest"] + change(found.heads.gather(2, kept["lowest_at"][..., None])[..., 0])
-    kept["diameters"] = scenarios.diameters.clone()
-    kept["row_counts"] = torch.tensor(np.concatenate(row_counts), device=device)
-    return new_run(network, selection, stepping, kept, np.concatenate(events), meters)
+    kept, meters = tensors_of(reports), [each.meter for each in outcomes]
+    kept["row_counts"] = torch.from_numpy(np.concatenate([each.row_counts for each in outcomes]))
+    if taping:
+        tied, meter = with_gradients(on_cpu, [each.taped for each in outcomes if each.taped], reports)
+        kept, meters = kept | tied, [meter]
+    kept = {name: value.to(device) for name, value in kept.items()}
+    kept["diameters"] = scenarios.diameters.to(device).clone()
+    return new_run(network, selection, stepping, kept, np.concatenate([each.events for each in outcomes]), meters)
 
 
-def _outcome(stepper: Stepper, chunk: slice) -> tuple[Array, Meter, Array, Any]:
-    return stepper.all_events(chunk.start), stepper.meter, stepper.row_counts, stepper.trace
+class _Outcome(NamedTuple):
+    """What a block of scenarios leaves beside its reports. Its work space is kept only for gradients."""
+
+    events: Array
+    meter: Meter
+    row_counts: Array
+    taped: Stepper | None
+
+
+def _outcome(stepper: Stepper, chunk: slice) -> _Outcome:
+    taped = stepper if stepper.taping else None
+    return _Outcome(stepper.all_events(chunk.start), stepper.meter, stepper.row_counts, taped)
 
 
 def _stretch_rows(network: Network) -> int:
@@ -147,7 +149,7 @@ def _report_times(
     selection: Selection,
     new_stepper: Callable[[slice], Stepper],
     advanced: Callable[[int], Any],
-) -> tuple[Reports, list[Any]]:
+) -> tuple[Reports, list[_Outcome]]:
     """The number of rows is known, so every block writes straight into the whole."""
     reports = selection.new_reports(network, count, len(stepping.times))
 
@@ -168,7 +170,7 @@ def _every_step(
     selection: Selection,
     new_stepper: Callable[[slice], Stepper],
     advanced: Callable[[int], Any],
-) -> tuple[Reports, list[Any]]:
+) -> tuple[Reports, list[_Outcome]]:
     """The number of rows is known only at the end, so stretches of them are kept and then joined."""
     size = min(_stretch_rows(network), 2 + 2 * stepping.duration // network.times.step)
 
@@ -190,8 +192,8 @@ def _every_step(
     return reports, list(outcomes)
 
 
-def tensors_of(reports: Reports, device: torch.device) -> dict[str, Tensor]:
-    return {name: torch.from_numpy(part).to(device) for name, part in reports._asdict().items()}
+def tensors_of(reports: Reports) -> dict[str, Tensor]:
+    return {name: torch.from_numpy(part) for name, part in reports._asdict().items()}
 
 
 def new_run(

@@ -5,22 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.block_solver import own_start
-from pignn_lightning.hydraulics.compiled import cold_start, indices, layout_of, new_work
+from pignn_lightning.hydraulics.compiled import cold_start, indices, layout_of
 from pignn_lightning.hydraulics.graph import graph_of
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 from pignn_lightning.hydraulics.solver import checked_tolerance
 from pignn_lightning.network.elements import OPEN
 from pignn_lightning.network.network import Network
-from pignn_lightning.simulation.compiled import new_progress, timetable_of
+from pignn_lightning.simulation.compiled import loaded_work, new_progress, new_tape, timetable_of
 from pignn_lightning.simulation.energy import Meter
-from pignn_lightning.simulation.kernels.recording import EVENT, STEP, TALLY, Records, Reports
+from pignn_lightning.simulation.kernels.recording import EVENT, STEP, TALLY, Pumping, Records, Reports
+from pignn_lightning.simulation.kernels.tape import Tape
 from pignn_lightning.simulation.kernels.time_loop import advance
 from pignn_lightning.simulation.kernels.timetable import Timing
 from pignn_lightning.simulation.scenarios import Scenarios, numbers_of
@@ -30,6 +31,7 @@ MOST_TIMES = 10_000_000
 TOLERANCE = 1e-8  # at 1e-6, a level is often far enough off to move an event to the next second
 
 _STEPS = 8192  # recorded between returns to Python
+_TAPE_VALUES = 2**16  # links times turns in one tape
 
 
 @dataclass(frozen=True)
@@ -134,24 +136,27 @@ class Selection:
         )
 
 
+class Leg(NamedTuple):
+    """The steps that one call of the time loop took."""
+
+    steps: Array
+    pumping: Pumping
+    tape: Tape
+
+
 class Stepper:
-    """Up to `WIDTH` scenarios on the CPU. With `recording`, it keeps every step for the gradients."""
+    """Up to `WIDTH` scenarios on the CPU. While `taping`, it keeps its steps in `legs`, and does not meter them."""
 
     def __init__(
-        self, network: Network, scenarios: Scenarios, stepping: Stepping, selection: Selection, recording: bool = False
+        self, network: Network, scenarios: Scenarios, stepping: Stepping, selection: Selection, taping: bool = False
     ) -> None:
-        self.network, self.count, self.selection, self.stepping = network, len(scenarios), selection, stepping
+        self.network, self.scenarios, self.selection, self.stepping = network, scenarios, selection, stepping
+        self.count, self.taping = len(scenarios), taping
         self.timetable = timetable_of(network, scenarios, stepping.timing(network))
-        self.work, self.progress = new_work(network), new_progress(network, self.timetable, self.count)
-        for target, values in (
-            (self.work.diameters, scenarios.diameters),
-            (self.work.roughness, scenarios.roughness),
-            (self.work.levels, scenarios.tank_levels),
-        ):
-            target[: values.shape[1]] = values.numpy()[self.progress.scenarios if len(values) > 1 else [0]].T
-        self.meter = Meter(network, scenarios, stepping.duration)
+        self.work, self.progress = loaded_work(network, scenarios), new_progress(network, self.timetable, self.count)
+        self.meter = Meter(network, self.count, stepping.duration)
         self.events: list[Array] = []
-        self.trace: list[tuple[Array, Array]] | None = [] if recording else None
+        self.legs: list[Leg] = []
 
     @property
     def has_ended(self) -> bool:
@@ -164,37 +169,39 @@ class Stepper:
 
     def run(self, reports: Reports, first: int, until: float) -> None:
         """Go on to the time `until`, or until `reports` is full. Row number `first` goes at its start."""
-        network, timetable, graph, links = self.network, self.timetable, graph_of(self.network), self.selection.links
-        state = 2 * graph.links + graph.nodes + len(network.link_names) + len(network.tanks)
-        state += len(timetable.first_settings)
+        network, timetable, finished = self.network, self.timetable, False
+        state = layout_of(network), self.work, timetable, self.progress
+        starts = own_start(network), cold_start(network)
+        while not finished:
+            records = self._new_records(reports, first)
+            finished = advance(*state, records, *starts, self.count, self.stepping.tolerance, until)
+            tally = records.tally[0]
+            self.events.append(records.events[: tally["events"]].copy())
+            steps = records.steps[: tally["steps"]]
+            pumping = Pumping._make(part[: len(steps)] for part in records.pumping)
+            if self.taping:
+                self.legs.append(Leg(steps, pumping, Tape._make(part[: tally["turns"]] for part in records.tape)))
+            else:
+                self.meter.add(steps["lane"], *map(torch.from_numpy, (steps["end"] - steps["time"], *pumping)))
+
+    def _new_records(self, reports: Reports, first: int) -> Records:
+        network, links = self.network, self.selection.links
         columns = np.full(len(network.link_names), -1)
         columns[links] = np.arange(len(links))
-        size = _STEPS if self.trace is None else max(WIDTH, 2**20 // state)
-        records = Records(
+        turns = min(_STEPS // WIDTH, 1 + _TAPE_VALUES // graph_of(network).links) if self.taping else 0
+        steps = WIDTH * turns if self.taping else _STEPS
+        return Records(
             reports=reports,
             first_row=first,
             nodes=self.selection.heads,
             links=links,
             link_columns=columns,
             tally=np.zeros(1, TALLY),
-            events=np.empty(size + WIDTH * (len(timetable.switched_links) + 1), EVENT),
-            steps=np.empty(size, STEP),
-            pump_flows=np.empty((size, len(network.pumps))),
-            pump_gains=np.empty((size, len(network.pumps))),
-            pump_speeds=np.empty((size, len(network.pumps))),
-            states=np.empty((size, 0 if self.trace is None else state)),
+            events=np.empty(steps + WIDTH * (len(self.timetable.switched_links) + 1), EVENT),
+            steps=np.empty(steps, STEP),
+            pumping=Pumping._make(np.empty((steps, len(network.pumps))) for _ in Pumping._fields),
+            tape=new_tape(network, self.timetable, turns),
         )
-        fixed, finished = (layout_of(network), self.work, timetable, self.progress, records), False
-        starts = own_start(network), cold_start(network)
-        while not finished:
-            records.tally[:] = 0
-            finished = advance(*fixed, *starts, self.count, self.stepping.tolerance, until)
-            steps, events = records.tally[0]
-            self.events.append(records.events[:events].copy())
-            pumps = records.pump_flows, records.pump_gains, records.pump_speeds
-            self.meter.add(records.steps[:steps], *(torch.from_numpy(part[:steps]) for part in pumps))
-            if self.trace is not None:
-                self.trace.append((records.steps[:steps].copy(), records.states[:steps].copy()))
 
     def all_events(self, first_scenario: int) -> Array:
         events = np.concatenate(self.events)

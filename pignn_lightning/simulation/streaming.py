@@ -85,7 +85,7 @@ class Stream:
         return self._run(piece, np.concatenate(events))
 
     def _run(self, piece: Piece, events: Array) -> Run:
-        kept, (count, rows) = tensors_of(piece.reports, torch.device("cpu")), piece.reports.times.shape
+        kept, (count, rows) = tensors_of(piece.reports), piece.reports.times.shape
         diameters = self.scenarios.diameters
         kept["diameters"] = diameters if len(diameters) == 1 else diameters[piece.scenarios]
         kept["row_counts"] = torch.full((count,), rows)

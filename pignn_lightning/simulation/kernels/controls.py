@@ -13,7 +13,7 @@ from pignn_lightning.hydraulics.kernels.layout import Layout, Work
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.simulation.kernels.progress import Progress
 from pignn_lightning.simulation.kernels.tanks import time_to
-from pignn_lightning.simulation.kernels.timetable import ABOVE, AT_CLOCK, AT_TIME, BELOW, Timetable
+from pignn_lightning.simulation.kernels.timetable import ABOVE, AT_CLOCK, AT_TIME, BELOW, NO_PATTERN, Timetable
 
 _VOLUME_MARGIN = 1e-9  # m³
 
@@ -61,6 +61,8 @@ def command(
     layout: Layout, work: Work, progress: Progress, link: int, status: int, setting: float, cause: int, lane: int
 ) -> bool:
     """Returns whether that changes the network. A link that is out of service obeys once it is back."""
+    if is_pump(layout, link):
+        progress.speed_patterns[layout.devices.of_link[link], lane] = NO_PATTERN
     if not _is_news(layout, work, progress, link, status, setting, lane):
         return False
     progress.commands[link, lane] = status

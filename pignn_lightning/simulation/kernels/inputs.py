@@ -94,6 +94,7 @@ def follow_speeds(layout: Layout, work: Work, timetable: Timetable, progress: Pr
         if pattern != NO_PATTERN:
             speed = progress.factors[pattern, lane]
             command(layout, work, progress, link, OPEN if speed > 0 else CLOSED, speed, BY_PATTERN, lane)
+            progress.speed_patterns[pump, lane] = pattern
             if pattern == timetable.pumps[pump].schedule:
                 progress.scheduled[link] |= 1 << lane
 
@@ -106,10 +107,10 @@ def follow_leaks(work: Work, timetable: Timetable, time: float, lane: int) -> No
 
 
 @inlined
-def find_reservoir_heads(timetable: Timetable, progress: Progress) -> None:
+def find_reservoir_heads(work: Work, timetable: Timetable, progress: Progress) -> None:
     for number in range(len(timetable.reservoirs)):
         reservoir = timetable.reservoirs[number]
-        store(progress.reservoir_heads, number, 0, load(progress.factors, reservoir.pattern, 0) * reservoir.base)
+        store(work.reservoir_heads, number, 0, load(progress.factors, reservoir.pattern, 0) * reservoir.base)
 
 
 @inlined
@@ -125,8 +126,8 @@ def load_demands_and_heads(layout: Layout, work: Work, timetable: Timetable, pro
         total += larger(factor * category.base, 0.0)
     store(progress.system_demand, 0, 0, total)
     block.split_demands(layout, work)
-    find_reservoir_heads(timetable, progress)
-    block.set_reservoir_heads(layout, work, progress.reservoir_heads)
+    find_reservoir_heads(work, timetable, progress)
+    block.set_reservoir_heads(layout, work, work.reservoir_heads)
 
 
 @subroutine

@@ -23,7 +23,6 @@ class Progress(NamedTuple):
     factors: Array  # [patterns], now; NaN for a schedule that has not begun
     demand_factors: Array  # [junctions], now
     demand_factor_rows: Array  # the row of the timetable that those came from
-    reservoir_heads: Array  # [reservoirs]
     system_demand: Array  # [1]
     tank_volumes: Array  # [tanks]
     tank_inflows: Array  # [tanks]
@@ -31,6 +30,7 @@ class Progress(NamedTuple):
     commands: Array  # [links]: the status that the link was last told to have
     statuses: Array  # [links]: that, or closed during an outage
     causes: Array  # [links], of the last change of status or setting
+    speed_patterns: Array  # [pumps]: the pattern that its speed came from, unless a control or a rule has set it since
     out_of_service: Array  # shared, [links]: the set of lanes in which the link has an outage now
     scheduled: Array  # shared, [links]: the set of lanes in which a schedule has taken the pump over
     claimed_actions: Array  # shared, [links]: while rules are evaluated, the action that has the link, or −1
@@ -41,6 +41,6 @@ class Progress(NamedTuple):
     logged_settings: Array  # [switched links]
     lowest_pressure: Array  # [1], at a customer
     lowest_at: Array  # [1]: that junction
-    counted_seconds: Array  # [1]: how much of the step just taken counts towards the two below
+    step_seconds: Array  # [1]: the length of the step at hand; for the two below, the part of it that counts
     requested: Array  # [junctions], in m³ so far; it has no rows unless it is wanted
     delivered: Array

@@ -1,4 +1,4 @@
-"""Writing down what a step gave: results, events, volumes, and what energy and gradients need."""
+"""Writing down what a step gave: results, events, volumes, and what the pumps did."""
 
 import math
 from typing import NamedTuple
@@ -14,12 +14,13 @@ from pignn_lightning.hydraulics.kernels.layout import Layout, Work
 from pignn_lightning.hydraulics.kernels.reach import held_flow, real_links
 from pignn_lightning.simulation.kernels.controls import setting_in_force
 from pignn_lightning.simulation.kernels.progress import BY_EMPTY_TANK, BY_FULL_TANK, BY_HEADS, Progress
+from pignn_lightning.simulation.kernels.tape import Tape
 from pignn_lightning.simulation.kernels.timetable import Timetable, record
 
 FAILURE = -1  # the status of an event that is a failed step; its link is then a junction that is cut off, or −1
 EVENT = record("lane link status cause", "time setting")
 STEP = record("lane ended_by row", "time end")  # `row` is that of its results, or −1
-TALLY = record("steps events")
+TALLY = record("steps events turns")
 
 
 class Reports(NamedTuple):
@@ -37,6 +38,15 @@ class Reports(NamedTuple):
     converged: Array
 
 
+class Pumping(NamedTuple):
+    """What energy and its cost follow from. Each is [steps, pumps]."""
+
+    flows: Array
+    gains: Array  # of head
+    speeds: Array
+    price_factors: Array
+
+
 class Records(NamedTuple):
     """What one call of the time loop fills."""
 
@@ -48,10 +58,8 @@ class Records(NamedTuple):
     tally: Array  # [1]: how much of the tables below is filled
     events: Array
     steps: Array
-    pump_flows: Array  # [steps, pumps], as are the next two
-    pump_gains: Array
-    pump_speeds: Array
-    states: Array  # [steps, columns], for gradients: see `record_step`
+    pumping: Pumping
+    tape: Tape
 
 
 @subroutine
@@ -65,11 +73,13 @@ def log(progress: Progress, records: Records, link: int, status: int, setting: f
 @inlined
 def _natural_cause(layout: Layout, work: Work, link: int, lane: int) -> int:
     number = layout.devices.of_link[link]
-    for side in range(2 if number >= 0 and work.modes[link, lane] != FREE else 0):
+    if number < 0 or work.modes[link, lane] == FREE:
+        return BY_HEADS
+    for side in (at.AT_START, at.AT_END):
         tank = layout.devices.tanks[number, side]
-        if tank >= 0 and work.levels[tank, lane] >= layout.devices.limits[tank, 1]:
+        if tank >= 0 and work.levels[tank, lane] >= layout.devices.limits[tank, at.FULL]:
             return BY_FULL_TANK
-        if tank >= 0 and work.levels[tank, lane] <= layout.devices.limits[tank, 0]:
+        if tank >= 0 and work.levels[tank, lane] <= layout.devices.limits[tank, at.EMPTY]:
             return BY_EMPTY_TANK
     return BY_HEADS
 
@@ -93,34 +103,16 @@ def log_switches(
 
 
 @inlined
-def _append(source: Array, rows: int, target: Array, first: int, lane: int) -> int:
-    for row in range(rows):
-        target[first + row] = source[row, lane]
-    return first + rows
-
-
-@subroutine
-def record_step(
-    layout: Layout, work: Work, timetable: Timetable, progress: Progress, records: Records, lane: int
+def record_pumps(
+    layout: Layout, work: Work, timetable: Timetable, progress: Progress, pumping: Pumping, step: int, lane: int
 ) -> None:
-    """For gradients, a row has the flows, modes and heads of the whole graph, then statuses, levels and settings."""
-    row = records.tally[0].steps
-    records.tally[0].steps += 1
     for pump in range(len(timetable.pumps)):
         link = layout.devices.links[pump]
-        gain = work.heads[layout.plan.ends[link], lane] - work.heads[layout.plan.starts[link], lane]
-        records.pump_flows[row, pump] = work.flows[link, lane] if work.modes[link, lane] == FREE else 0.0
-        records.pump_gains[row, pump], records.pump_speeds[row, pump] = gain, work.devices[pump, at.SETTING, lane]
-    if records.states.shape[1]:
-        state = records.states[row]
-        column = _append(work.flows, len(work.flows), state, 0, lane)
-        column = _append(work.modes, len(work.modes), state, column, lane)
-        for node in range(len(work.heads)):
-            state[column + node] = work.heads[node, lane] + work.summary[at.DATUM, lane]
-        column = _append(progress.statuses, len(progress.statuses), state, column + len(work.heads), lane)
-        column = _append(work.levels, len(work.levels), state, column, lane)
-        for number in range(len(timetable.first_settings)):
-            state[column + number] = work.devices[number, at.SETTING, lane]
+        start, end = layout.plan.starts[link], layout.plan.ends[link]
+        pumping.flows[step, pump] = work.flows[link, lane] if work.modes[link, lane] == FREE else 0.0
+        pumping.gains[step, pump] = work.heads[end, lane] - work.heads[start, lane]
+        pumping.speeds[step, pump] = work.devices[pump, at.SETTING, lane]
+        pumping.price_factors[step, pump] = progress.factors[timetable.pumps[pump].price_pattern, lane]
 
 
 @inlined
@@ -149,9 +141,9 @@ def write_row(
     layout: Layout, work: Work, timetable: Timetable, progress: Progress, records: Records, lane: int
 ) -> None:
     reports, row = records.reports, progress.rows_written[lane] - records.first_row
-    _pick(work.surplus, records.nodes, reports.heads[lane, row], lane)
-    _pick(work.balance, records.nodes, reports.demands[lane, row], lane)
-    _pick(work.change, records.links, reports.flows[lane, row], lane)
+    _pick(work.shown_heads, records.nodes, reports.heads[lane, row], lane)
+    _pick(work.delivered, records.nodes, reports.demands[lane, row], lane)
+    _pick(work.shown_flows, records.links, reports.flows[lane, row], lane)
     for column in range(reports.unsupplied.shape[2]):
         if block.is_unsupplied(layout, work, records.nodes[column], lane):
             reports.unsupplied[lane, row, column] = True
@@ -171,7 +163,7 @@ def write_row(
 @inlined
 def add_volumes(layout: Layout, work: Work, progress: Progress) -> None:
     """For all lanes, add what each junction's customers asked for and got in the step just taken."""
-    seconds = load(progress.counted_seconds, 0, 0)
+    seconds = load(progress.step_seconds, 0, 0)
     for junction in range(len(progress.requested)):
         asked = got = larger(load(work.demands, junction, 0), 0.0)
         if len(layout.outlets) > layout.orifices:  # demand depends on pressure

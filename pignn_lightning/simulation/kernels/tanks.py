@@ -2,12 +2,12 @@
 
 import math
 
-from pignn_lightning.hydraulics.constants import FREE, PINNING, STILL
+from pignn_lightning.hydraulics.constants import FREE, STILL
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
 from pignn_lightning.hydraulics.kernels.lanes import Array, add_to, load, mask_of, store, where
 from pignn_lightning.hydraulics.kernels.layout import Layout, Work
-from pignn_lightning.hydraulics.kernels.reach import held_flow, real_links
+from pignn_lightning.hydraulics.kernels.reach import held_flow, is_held, real_links
 from pignn_lightning.simulation.kernels.progress import Progress
 from pignn_lightning.simulation.kernels.timetable import Timetable
 
@@ -15,32 +15,55 @@ _ROUNDER = 2.0**32  # adding it leaves multiples of a microsecond or so, whose s
 
 
 @inlined
-def interpolated(xs: Array, ys: Array, points: int, x: float) -> float:
+def _piece_end(xs: Array, points: int, x: float) -> int:
+    """The point that ends the straight piece of a curve on which x lies. The outer pieces run on without end."""
     last = 1
     while last < points - 1 and x > xs[last]:
         last += 1
+    return last
+
+
+@inlined
+def interpolated(xs: Array, ys: Array, points: int, x: float) -> float:
+    last = _piece_end(xs, points, x)
     return ys[last - 1] + (x - xs[last - 1]) * (ys[last] - ys[last - 1]) / (xs[last] - xs[last - 1])
 
 
 @inlined
-def find_inflows(layout: Layout, work: Work, timetable: Timetable, progress: Progress, live: int) -> None:
-    """For the lanes `live`. As in EPANET, what seeps through a closed link does not count."""
-    devices, chosen = layout.devices, mask_of(live)
-    for tank in range(len(timetable.tanks)):
-        store(progress.tank_inflows, tank, 0, where(chosen, 0.0, load(progress.tank_inflows, tank, 0)))
-    for number, link in enumerate(devices.links):
-        for side in range(2):
-            if devices.tanks[number, side] >= 0:
-                mode = load(work.modes, link, 0)
-                flow = where(
-                    (mode == FREE) | (mode == PINNING), load(work.flows, link, 0), held_flow(layout, work, link)
-                )
-                add_to(progress.tank_inflows, devices.tanks[number, side], 0, where(chosen, flow * (2 * side - 1), 0.0))
-    for link in range(real_links(layout), real_links(layout) + layout.orifices):
-        for tank in range(len(timetable.tanks) if layout.plan.starts[link] >= len(layout.plan.order) else 0):
+def area_at(timetable: Timetable, tank: int, level: float) -> float:
+    levels, volumes = timetable.curve_levels[tank], timetable.curve_volumes[tank]
+    last = _piece_end(levels, timetable.tanks[tank].points, level)
+    return (volumes[last] - volumes[last - 1]) / (levels[last] - levels[last - 1])
+
+
+@inlined
+def leaking_tank(layout: Layout, timetable: Timetable, link: int) -> int:
+    """The tank that an orifice's link drains, or −1."""
+    if layout.plan.starts[link] >= len(layout.plan.order):
+        for tank in range(len(timetable.tanks)):
             if timetable.tanks[tank].node == layout.plan.starts[link]:
-                leaking = chosen & (load(work.modes, link, 0) == FREE)
-                add_to(progress.tank_inflows, tank, 0, where(leaking, 0.0 - load(work.flows, link, 0), 0.0))
+                return tank
+    return -1
+
+
+@inlined
+def find_inflows(layout: Layout, work: Work, timetable: Timetable, progress: Progress, lanes: int) -> None:
+    """For a set of lanes. As in EPANET, what seeps through a closed link does not count."""
+    devices, inflows, chosen = layout.devices, progress.tank_inflows, mask_of(lanes)
+    for tank in range(len(timetable.tanks)):
+        store(inflows, tank, 0, where(chosen, 0.0, load(inflows, tank, 0)))
+    for number in range(len(devices.links)):
+        for side in (at.AT_START, at.AT_END):
+            link, tank = devices.links[number], devices.tanks[number, side]
+            if tank >= 0:
+                held = is_held(load(work.modes, link, 0))
+                flow = where(held, held_flow(layout, work, link), load(work.flows, link, 0))
+                add_to(inflows, tank, 0, where(chosen, flow if side == at.AT_END else 0.0 - flow, 0.0))
+    for link in range(real_links(layout), real_links(layout) + layout.orifices):
+        tank = leaking_tank(layout, timetable, link)
+        if tank >= 0:
+            leaking = chosen & (load(work.modes, link, 0) == FREE)
+            add_to(inflows, tank, 0, where(leaking, 0.0 - load(work.flows, link, 0), 0.0))
 
 
 @inlined
@@ -64,7 +87,10 @@ def time_to_limit(
     tank, inflow, level = timetable.tanks[number], progress.tank_inflows[number, lane], work.levels[number, lane]
     volume = tank.least_volume if inflow < 0 else tank.most_volume
     seconds = time_to(progress, number, volume, timetable.timing.whole_seconds, lane)
-    gives, takes = level > layout.devices.limits[number, 0], level < layout.devices.limits[number, 1] < math.inf
+    gives, takes = (
+        level > layout.devices.limits[number, at.EMPTY],
+        level < layout.devices.limits[number, at.FULL] < math.inf,
+    )
     if seconds == 0 and abs(inflow) > STILL and (gives if inflow < 0 else takes):
         return 1.0
     return seconds

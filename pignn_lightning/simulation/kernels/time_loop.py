@@ -29,6 +29,7 @@ from pignn_lightning.simulation.kernels.progress import (
 )
 from pignn_lightning.simulation.kernels.recording import FAILURE, Records
 from pignn_lightning.simulation.kernels.rules import apply_rules
+from pignn_lightning.simulation.kernels.tape import write_turn
 from pignn_lightning.simulation.kernels.timetable import Timetable
 
 
@@ -40,8 +41,8 @@ def _begin(layout: Layout, work: Work, timetable: Timetable, progress: Progress,
             levels, volumes = timetable.curve_levels[number], timetable.curve_volumes[number]
             points, level = timetable.tanks[number].points, work.levels[number, lane]
             progress.tank_volumes[number, lane] = tanks.interpolated(levels, volumes, points, level)
-    inputs.find_reservoir_heads(timetable, progress)
-    block.begin(layout, work, start, progress.scenarios, progress.reservoir_heads)
+    inputs.find_reservoir_heads(work, timetable, progress)
+    block.begin(layout, work, start, progress.scenarios, work.reservoir_heads)
     for number in range(len(timetable.first_settings)):
         store(work.devices[number], at.SETTING, 0, timetable.first_settings[number])
 
@@ -103,8 +104,9 @@ def _solve(
 @inlined
 def _mark_failure(layout: Layout, work: Work, progress: Progress, records: Records, cause: int, lane: int) -> None:
     junction, progress.all_converged[lane] = -1, False
-    for node in range(len(layout.plan.order) if cause == STUCK else 0):
-        if has_lane(work.marks[at.STARVED, node], lane) and (junction < 0 or work.demands[junction, lane] == 0):
+    for node in range(len(layout.plan.order)):
+        starved = cause == STUCK and has_lane(work.marks[at.STARVED, node], lane)
+        if starved and (junction < 0 or work.demands[junction, lane] == 0):
             junction = node
     recording.log(progress, records, junction, FAILURE, math.nan, cause if junction < 0 else CUT_OFF, lane)
     for tank in range(len(progress.tank_inflows)):
@@ -161,10 +163,12 @@ def _finish_step(
     layout: Layout, work: Work, timetable: Timetable, progress: Progress, records: Records, lane: int
 ) -> None:
     """Record a lane's solved step, and move it on to the next."""
-    step, timing = records.steps[records.tally[0].steps], timetable.timing
+    place, timing = records.tally[0].steps, timetable.timing
+    step = records.steps[place]
+    records.tally[0].steps += 1
     step.lane, step.time, step.row = lane, progress.times[lane], -1
     recording.log_switches(layout, work, timetable, progress, records, lane)
-    recording.record_step(layout, work, timetable, progress, records, lane)
+    recording.record_pumps(layout, work, timetable, progress, records.pumping, place, lane)
     is_report_time = step.time == _next_report(timetable, progress, lane)
     if is_report_time:
         progress.reports_passed[lane] += 1
@@ -176,7 +180,18 @@ def _finish_step(
         step.end = progress.times[lane]
     else:
         step.ended_by, step.end, progress.times[lane] = BY_TIME, step.time, math.inf
-    progress.counted_seconds[0, lane] = max(step.end - max(step.time, timing.volumes_from), 0.0)
+    progress.step_seconds[0, lane] = max(step.end - max(step.time, timing.volumes_from), 0.0)
+
+
+@inlined
+def _is_full(timetable: Timetable, records: Records) -> bool:
+    """Whether one more turn might not fit."""
+    tally = records.tally[0]
+    return (
+        tally.steps + WIDTH > len(records.steps)
+        or tally.events + WIDTH * (len(timetable.switched_links) + 1) > len(records.events)
+        or 0 < len(records.tape.steps) == tally.turns
+    )
 
 
 @kernel
@@ -194,7 +209,7 @@ def advance(
 ) -> bool:
     """Take every step that begins by `until`, as long as the reports have a row for it if it needs one.
 
-    Returns false if it stopped early because the tables of steps or events are full.
+    Returns false if it stopped early because the tape or the table of steps or of events is full.
     """
     layout, work, timetable, progress = reference(layout), reference(work), reference(timetable), reference(progress)
     records, start, cold = reference(records), reference(start), reference(cold)
@@ -209,8 +224,7 @@ def advance(
                 stepping, any_writes = stepping | (1 << lane), any_writes or writes
         if not stepping:
             return True
-        most_events = records.tally[0].events + WIDTH * (len(timetable.switched_links) + 1)
-        if records.tally[0].steps + scenarios > len(records.steps) or most_events > len(records.events):
+        if _is_full(timetable, records):
             return False
 
         for lane in range(scenarios):
@@ -221,11 +235,17 @@ def advance(
         tanks.find_inflows(layout, work, timetable, progress, stepping)
         if any_writes:
             recording.prepare_rows(layout, work, timetable, progress, records.reports)
-        store(progress.counted_seconds, 0, 0, 0.0)
         for lane in range(scenarios):
             if has_lane(unconverged | cycling | void, lane):
                 cause = UNCONVERGED if has_lane(unconverged, lane) else CYCLING if has_lane(cycling, lane) else STUCK
                 _mark_failure(layout, work, progress, records, cause, lane)
+        if len(records.tape.steps):
+            write_turn(
+                work, timetable, progress, records.tape, records.tally[0].turns, stepping, records.tally[0].steps
+            )
+            records.tally[0].turns += 1
+        store(progress.step_seconds, 0, 0, 0.0)
+        for lane in range(scenarios):
             if has_lane(stepping, lane):
                 _finish_step(layout, work, timetable, progress, records, lane)
         recording.add_volumes(layout, work, progress)

@@ -29,7 +29,7 @@ def record(integers: str, floats: str = "") -> np.dtype:
 PATTERN = record("first_period periods period_stride first_row rows row_stride")
 PATTERNED = record("node pattern", "base")  # a demand, or a reservoir's head
 #: Numbers of patterns. Once a schedule has begun, it replaces the pump's speed pattern, controls and rules.
-PUMP = record("speed_pattern schedule")
+PUMP = record("speed_pattern schedule price_pattern")
 TANK = record("node points", "minimum maximum least_volume most_volume")  # `points` are those of its volume curve
 #: A setting is NaN if there is none. A rule acts on one only if it differs by more than `margin`.
 ACTION = record("link status", "setting margin")
