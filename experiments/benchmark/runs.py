@@ -1,10 +1,14 @@
-"""`simulate` against EPANET's engine on the same scenarios."""
+"""`simulate` against EPANET's engine on the same scenarios, and what its gradient costs."""
 
 import time
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from experiments.benchmark.baselines import ACCURACY, Floats
 from experiments.benchmark.clock import in_turns, on_threads, seconds
@@ -14,6 +18,12 @@ from pignn_lightning.reading import toolkit as en
 from pignn_lightning.reading.engine import open_engine
 
 _ENGINE_SECONDS = 0.3  # of scenarios in a round
+_DAY = 86400  # s
+_LEVELS = "tank levels, energy, events and the lowest pressure"
+_ALL = "every result at every report time"
+
+#: Those on which the gradient is timed, by title
+GRADIENT_NETWORKS = {"Net3": "Net3", "C-Town": "Battle of the Calibration Networks System", "L-TOWN": "L-TOWN"}
 
 
 def engine(path: Path, network: Network, factors: Floats) -> tuple[float, Floats]:
@@ -41,7 +51,7 @@ def engine(path: Path, network: Network, factors: Floats) -> tuple[float, Floats
 
 
 def compare(name: str, scenarios: int, rounds: int) -> dict[str, Any]:
-    """`levels` keeps tank levels, energy, events and the lowest pressure; `all` every head and flow too."""
+    """Times are for each scenario. `cases` gives the batch size of each, and what it keeps."""
     network = Network.from_inp(path := named_file(name))
     factors = np.random.default_rng(0).normal(1, 0.1, (scenarios, network.junction_count))
     with on_threads(1):
@@ -62,5 +72,68 @@ def compare(name: str, scenarios: int, rounds: int) -> dict[str, Any]:
         "scenarios": scenarios,
         "scenarios_keeping_all": len(whole),
         "milliseconds": {key: 1e3 * value for key, value in times.items()},
+        "cases": {
+            "engine": {"scenarios": 1, "kept": "nothing"},
+            "levels": {"scenarios": scenarios, "kept": _LEVELS},
+            "all": {"scenarios": len(whole), "kept": _ALL},
+            "one": {"scenarios": 1, "kept": _ALL},
+        },
         "level_difference": float(np.abs(ours - engine(path, network, factors[:1])[1]).max()),
     }
+
+
+def _loss(network: Network, factors: torch.Tensor, roughness: torch.Tensor, keep_all: bool, **options: Any) -> Any:
+    """Of a day. It reads every pressure and flow, if they are kept."""
+    quantities = None if keep_all else ()
+    run = simulate(
+        network, demand_factors=factors, roughness=roughness, duration=_DAY, quantities=quantities, **options
+    )
+    loss = run.tank_levels.sum() + run.energy.sum() / 100
+    return loss + run.pressures.mean() + run.flows.mean() if keep_all else loss
+
+
+def _gradient(network: Network, factors: torch.Tensor, roughness: torch.Tensor, keep_all: bool, **options: Any) -> Any:
+    leaves = factors.clone().requires_grad_(), roughness.clone().requires_grad_()
+    return torch.autograd.grad(_loss(network, *leaves, keep_all, **options), leaves)
+
+
+def _peak_megabytes(function: Callable[[], Any]) -> float:
+    """Of NumPy's arrays, which hold the results and all that is kept for the gradient."""
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+def _gradient_error(network: Network, factors: torch.Tensor, roughness: torch.Tensor) -> float:
+    """Relative to a central difference, when the demands and the roughness all grow in proportion."""
+    step, options = 1e-6, {"whole_seconds": False, "tolerance": 1e-10}
+    by_factors, by_roughness = _gradient(network, factors, roughness, True, **options)
+    above, below = (_loss(network, factors * f, roughness * f, True, **options) for f in (1 + step, 1 - step))
+    slope = (by_factors * factors).sum() + (by_roughness * roughness).sum()
+    return abs(float(slope * 2 * step / (above - below)) - 1)
+
+
+def gradient_cost(title: str, rounds: int) -> dict[str, Any]:
+    """A day with and without the gradient by every demand factor and roughness. Times are for the whole batch."""
+    network = Network.from_inp(named_file(GRADIENT_NETWORKS[title]))
+    factors = torch.tensor(np.random.default_rng(0).normal(1, 0.1, (16, network.junction_count)))
+    roughness, cases = torch.tensor(network.roughness), []
+    with on_threads(1):
+        error = _gradient_error(network, factors[:1], roughness)
+        for scenarios, keep_all in ((16, True), (16, False), (1, True)):
+            given = network, factors[:scenarios], roughness, keep_all
+            calls = {"without": partial(_loss, *given), "with": partial(_gradient, *given)}
+            times = in_turns({key: partial(seconds, call) for key, call in calls.items()}, rounds)
+            cases.append(
+                {
+                    "scenarios": scenarios,
+                    "kept": _ALL if keep_all else _LEVELS,
+                    "milliseconds": {key: 1e3 * value for key, value in times.items()},
+                    "ratio": times["with"] / times["without"],
+                    "peak_megabytes": {key: _peak_megabytes(call) for key, call in calls.items()},
+                }
+            )
+    return {"network": title, "hours": _DAY // 3600, "cases": cases, "finite_difference_error": error}

@@ -11,10 +11,12 @@ import numpy as np
 import torch
 
 from pignn_lightning.errors import InputError
-from pignn_lightning.hydraulics.block_solver import own_start
 from pignn_lightning.hydraulics.compiled import cold_start, indices, layout_of
+from pignn_lightning.hydraulics.constants import FREE
 from pignn_lightning.hydraulics.graph import graph_of
+from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
+from pignn_lightning.hydraulics.memo import per_network
 from pignn_lightning.hydraulics.solver import checked_tolerance
 from pignn_lightning.network.elements import OPEN
 from pignn_lightning.network.network import Network
@@ -32,6 +34,7 @@ TOLERANCE = 1e-8  # at 1e-6, a level is often far enough off to move an event to
 
 _STEPS = 8192  # recorded between returns to Python
 _TAPE_VALUES = 2**16  # links times turns in one tape
+_SPARE_TURNS = 16
 
 
 @dataclass(frozen=True)
@@ -167,13 +170,16 @@ class Stepper:
         """[scenarios]: how many rows of results each has written."""
         return self.progress.rows_written[: self.count].copy()
 
-    def run(self, reports: Reports, first: int, until: float) -> None:
-        """Go on to the time `until`, or until `reports` is full. Row number `first` goes at its start."""
+    def run(self, reports: Reports, first: int, until: float, start: Start | None = None) -> None:
+        """Go on to the time `until`, or until `reports` is full. Row number `first` goes at its beginning.
+
+        At time zero, Newton's method begins from `start`, which is by default the file's own first step.
+        """
         network, timetable, finished = self.network, self.timetable, False
         state = layout_of(network), self.work, timetable, self.progress
-        starts = own_start(network), cold_start(network)
+        starts = start or _first_step(network), cold_start(network)
         while not finished:
-            records = self._new_records(reports, first)
+            records = self._new_records(reports, first, self._turns(until) if self.taping else 0)
             finished = advance(*state, records, *starts, self.count, self.stepping.tolerance, until)
             tally = records.tally[0]
             self.events.append(records.events[: tally["events"]].copy())
@@ -184,11 +190,16 @@ class Stepper:
             else:
                 self.meter.add(steps["lane"], *map(torch.from_numpy, (steps["end"] - steps["time"], *pumping)))
 
-    def _new_records(self, reports: Reports, first: int) -> Records:
+    def _turns(self, until: float) -> int:
+        """How long to make a tape: enough for the steps left and a few events, if that is not too large."""
+        seconds = max(until - self.progress.times[: self.count].min(), 0)
+        likely = _SPARE_TURNS + int(1.25 * seconds / self.network.times.step)
+        return min(likely, _STEPS // WIDTH, 1 + _TAPE_VALUES // graph_of(self.network).links)
+
+    def _new_records(self, reports: Reports, first: int, turns: int) -> Records:
         network, links = self.network, self.selection.links
         columns = np.full(len(network.link_names), -1)
         columns[links] = np.arange(len(links))
-        turns = min(_STEPS // WIDTH, 1 + _TAPE_VALUES // graph_of(network).links) if self.taping else 0
         steps = WIDTH * turns if self.taping else _STEPS
         return Records(
             reports=reports,
@@ -207,3 +218,15 @@ class Stepper:
         events = np.concatenate(self.events)
         events["lane"] += first_scenario
         return events
+
+
+@per_network
+def _first_step(network: Network) -> Start:
+    """The steady solver could find it too, but then a simulation would have to compile that as well."""
+    selection, cold = Selection.of(network, (), (), ()), cold_start(network)
+    stepper = Stepper(network, Scenarios.of(network), Stepping.of(network, 0), selection)
+    stepper.run(selection.new_reports(network, 1, 1), 0, 0.0, cold)
+    flows, modes, heads = (part[None, :, 0] for part in (stepper.work.flows, stepper.work.modes, stepper.work.heads))
+    trickle = 1e-6 * cold.flows  # a stagnant pipe would seem to conduct without limit
+    flows = np.where((np.abs(flows) > trickle) | (modes != FREE), flows, trickle)
+    return Start(flows, modes.astype(cold.modes.dtype), heads.copy(), 0.0)
