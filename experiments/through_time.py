@@ -1,5 +1,7 @@
 """EPANET 2.3 on a file through time, as the reference for `simulate`."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,6 +31,7 @@ def mend_empty_tanks(engine: Engine, network: Network) -> None:
     """After EPANET has moved on to its next step, empty each tank that has under half a second's outflow left.
 
     EPANET leaves that much when it rounds the time down, and then draws on the tank for the whole of the next step.
+    The toolkit sets the tank's initial level along with its present one, so the engine cannot start again afterwards.
     """
     handle, units = engine.handle, network.units
     for tank in network.tanks:
@@ -40,21 +43,21 @@ def mend_empty_tanks(engine: Engine, network: Network) -> None:
             en.setnodevalue(handle, node, en.TANKLEVEL, en.getnodevalue(handle, node, en.MINLEVEL))
 
 
-def epanet_run(path: Path, mended: bool = True) -> EpanetRun:
-    """At accuracy 1e-5. At 1e-6 EPANET breaks down on some files, and at their own it can be metres off."""
+def _solve_mended(engine: Engine, network: Network, solve: Callable[[], int]) -> int:
+    mend_empty_tanks(engine, network)  # before the first step no tank has an outflow, so this does nothing
+    return solve()
+
+
+def epanet_run(path: Path) -> EpanetRun:
+    """At accuracy 1e-5. At 1e-6 EPANET breaks down on some files, and at their own it can be metres off.
+
+    Tanks that run empty are mended, as `mend_empty_tanks` describes.
+    """
     network = read_inp(path)
     reports, units = set(Stepping.of(network).times.tolist()), network.units
     converged, times, heads, flows, moments, powers = True, [], [], [], [], []
     with open_engine(path) as engine:
-        solve = engine.run
-
-        def solve_mended() -> int:
-            if moments:
-                mend_empty_tanks(engine, network)
-            return solve()
-
-        if mended:
-            engine.run = solve_mended
+        engine.run = partial(_solve_mended, engine, network, engine.run)
         for time, sound in engine.steps():
             converged &= sound
             moments.append(min(time, network.times.duration))

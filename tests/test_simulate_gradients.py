@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from support import read
+from support import LOOP, read
 from test_simulate import ENERGY, LEVELS, TOWN, random_operation, rule
 
 from pignn_lightning import ConvergenceWarning, Network, simulate
@@ -96,10 +96,11 @@ KINDS = {
 
 @pytest.mark.parametrize("seed", range(8))
 def test_random_operation(tmp_path, seed):
+    """Events are timed to a microsecond, which shows in a smaller step where a rule fights a control."""
     rng = np.random.default_rng(seed)
     text = list(KINDS.values())[seed % len(KINDS)] + ENERGY + LEVELS + random_operation(rng) + "[TIMES]\nDuration 16\n"
     network = read(tmp_path, text)
-    assert_gradients(network, town_inputs(network, rng), whole_seconds=False)
+    assert_gradients(network, town_inputs(network, rng), step=1e-4, whole_seconds=False)
 
 
 def test_inputs_at_stated_times_outages_leaks_and_every_step(tmp_path, monkeypatch):
@@ -119,7 +120,12 @@ def test_inputs_at_stated_times_outages_leaks_and_every_step(tmp_path, monkeypat
     run = assert_gradients(
         network, inputs, timed=timed, every_step=True, whole_seconds=False, duration=40000, **options
     )
-    assert len(set(run.row_counts.tolist())) > 1
+    assert len(set(run.row_counts.tolist())) > 1 and len(run.frame("flows")) == run.row_counts.sum()
+
+
+def test_with_no_tank_or_pump(tmp_path):
+    network = read(tmp_path, LOOP + "[TIMES]\nDuration 2\n")
+    assert_gradients(network, {"demand_factors": np.ones(3), "roughness": network.roughness})
 
 
 def test_a_pattern_gets_no_gradient_while_a_control_overrides_it(tmp_path):

@@ -41,7 +41,7 @@ def _of_rules(network: Network) -> list[str]:
     if names := [network.link_names[link] for link in valves if link in given_setting & watched]:
         return [
             f"A rule tests the status of valve {listing(names)}, which is active whenever it follows a setting. "
-            "EPANET calls it open once a rule's setting has reopened it."
+            "EPANET calls it open if it was fixed closed or open until a rule gave it one."
         ]
     return []
 

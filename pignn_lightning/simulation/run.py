@@ -196,7 +196,7 @@ class Run:
 
         columns, values = self.columns(quantity), getattr(self, quantity).detach().cpu().numpy()
         samples, rows = np.nonzero(np.arange(values.shape[1]) < self.row_counts.cpu().numpy()[:, None])
-        times = np.broadcast_to(self.times.cpu().numpy(), values.shape[:2])[samples, rows]
+        times = np.broadcast_to(self.times.detach().cpu().numpy(), values.shape[:2])[samples, rows]
         index = pd.MultiIndex.from_arrays([samples, times], names=["sample", "time_s"])
         return pd.DataFrame(values[samples, rows], index, columns)
 
