@@ -12,7 +12,7 @@ from pignn_lightning.reading import toolkit as en
 from pignn_lightning.reading.engine import Engine, open_engine
 from pignn_lightning.reading.reader import read_inp
 from pignn_lightning.simulation.compiled import volume_at
-from pignn_lightning.simulation.stepper import Stepping
+from pignn_lightning.simulation.settings import Stepping
 
 
 class EpanetRun(NamedTuple):

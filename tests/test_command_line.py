@@ -19,7 +19,7 @@ from pignn_lightning.commands.results import TABLES
 from pignn_lightning.hydraulics import solver
 from pignn_lightning.hydraulics.conditions import COLUMNS
 from pignn_lightning.planning import common, least_cost
-from pignn_lightning.simulation import stepper
+from pignn_lightning.simulation import settings
 
 _LIGHT = """
 import contextlib, sys
@@ -81,7 +81,7 @@ def test_help_states_the_defaults_that_are_used():
 
     assert stated("predict", "tolerance") == [emulator.TOLERANCE, solver.TOLERANCE]
     assert stated("predict", "iterations") == [emulator.ITERATIONS]
-    assert stated("simulate", "tolerance") == [stepper.TOLERANCE]
+    assert stated("simulate", "tolerance") == [settings.TOLERANCE]
     assert stated("design", "seconds") == [least_cost.SECONDS]
     assert stated("fireflow", "service_pressure") == [20, pytest.approx(common.SERVICE_PRESSURE, abs=0.005)]
     assert list(QUANTITIES) == list(TABLES)

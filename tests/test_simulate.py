@@ -10,7 +10,7 @@ from pignn_lightning import ConvergenceWarning, HydraulicWarning, InputError, Ne
 from pignn_lightning.reading import toolkit as en
 from pignn_lightning.reading.engine import open_engine
 from pignn_lightning.reading.shipped import epyt_folder
-from pignn_lightning.simulation import simulator, stepper
+from pignn_lightning.simulation import settings, simulator, stepper
 
 TOWN = """[JUNCTIONS]
 A 0 0
@@ -285,7 +285,7 @@ def test_choosing_columns_and_pausing_change_no_value(tmp_path, monkeypatch):
     monkeypatch.setattr(stepper, "_STEPS", 16)
     part = simulate(network, demand_factors=factors, nodes=["T", "C"], links=["U"], progress=True)
     assert (part.node_names, part.link_names) == (["C", "T"], ["U"])
-    for quantity in stepper.QUANTITIES:
+    for quantity in settings.QUANTITIES:
         np.testing.assert_allclose(part.frame(quantity), whole.frame(quantity)[part.columns(quantity)], atol=1e-6)
     torch.testing.assert_close(part.cost, whole.cost)
     assert part.events.equals(whole.events)

@@ -96,11 +96,10 @@ KINDS = {
 
 @pytest.mark.parametrize("seed", range(8))
 def test_random_operation(tmp_path, seed):
-    """Events are timed to a microsecond, which shows in a smaller step where a rule fights a control."""
     rng = np.random.default_rng(seed)
     text = list(KINDS.values())[seed % len(KINDS)] + ENERGY + LEVELS + random_operation(rng) + "[TIMES]\nDuration 16\n"
     network = read(tmp_path, text)
-    assert_gradients(network, town_inputs(network, rng), step=1e-4, whole_seconds=False)
+    assert_gradients(network, town_inputs(network, rng), step=1e-6, whole_seconds=False)
 
 
 def test_inputs_at_stated_times_outages_leaks_and_every_step(tmp_path, monkeypatch):

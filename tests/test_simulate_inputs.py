@@ -13,7 +13,7 @@ from pignn_lightning import InputError, simulate
 from pignn_lightning.reading.engine import open_engine
 from pignn_lightning.simulation import simulator, streaming
 from pignn_lightning.simulation.scenarios import Scenarios
-from pignn_lightning.simulation.stepper import Selection, Stepping
+from pignn_lightning.simulation.settings import Selection, Stepping
 
 HOUR, NEVER = 3600, np.inf
 pytestmark = pytest.mark.filterwarnings("ignore::pignn_lightning.HydraulicWarning")

@@ -18,7 +18,7 @@ from pignn_lightning.commands.scenario_tables import ScenarioTables
 from pignn_lightning.errors import listing, printable
 from pignn_lightning.hydraulics.state import NEGATIVE
 from pignn_lightning.simulation.run import Run, event_columns
-from pignn_lightning.simulation.stepper import Selection, Stepping
+from pignn_lightning.simulation.settings import Selection, Stepping
 from pignn_lightning.simulation.streaming import Piece, Stream, by_scenario
 from pignn_lightning.tables.writer import Texts
 

@@ -12,7 +12,7 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.planning.common import Case, blocks, cause_of, clock
 from pignn_lightning.simulation.run import Run
 from pignn_lightning.simulation.scenarios import Scenarios
-from pignn_lightning.simulation.stepper import Selection, Stepping
+from pignn_lightning.simulation.settings import Selection, Stepping
 from pignn_lightning.simulation.streaming import Stream
 
 

@@ -18,8 +18,8 @@ from pignn_lightning.planning.common import Case, blocks, clock, with_fixed_dema
 from pignn_lightning.planning.limits import Limits
 from pignn_lightning.simulation.run import Run
 from pignn_lightning.simulation.scenarios import Scenarios
+from pignn_lightning.simulation.settings import Selection, Stepping
 from pignn_lightning.simulation.simulator import run_scenarios
-from pignn_lightning.simulation.stepper import Selection, Stepping
 
 _TOLERANCE = 1e-7
 #: In m. A limit must hold by this much, so that another solver finds it held too. Tank levels add to the doubt.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +38,11 @@ class _Inputs(NamedTuple):
         series = [values_of(each) for each in (*scenarios.patterns.values(), *scenarios.pump_schedules.values())]
         sizes = scenarios.diameters, scenarios.roughness
         return cls(scenarios.demand_factors.values, *sizes, scenarios.tank_levels, series)
+
+    @classmethod
+    def from_flat(cls, items: Sequence[Any]) -> _Inputs:
+        demand_factors, diameters, roughness, tank_levels, *series = items
+        return cls(demand_factors, diameters, roughness, tank_levels, series)
 
     def flat(self) -> list[Any]:
         return [self.demand_factors, self.diameters, self.roughness, self.tank_levels, *self.series]
@@ -78,7 +84,7 @@ class _Simulation(torch.autograd.Function):
             block = chunk.start // WIDTH
             by_steps = [seed[first_steps[block] : first_steps[block + 1]] for seed in seeds[len(_RESULTS) :]]
             own = [seed[chunk] for seed in by_results], by_steps, ctx.lowest_at[chunk]
-            return _block_gradients(steppers[block], *own, _Inputs(*wanted[:4], list(wanted[4:]))).flat()
+            return _block_gradients(steppers[block], *own, _Inputs.from_flat(wanted)).flat()
 
         gradients: list[Tensor | None] = []
         blocks = zip(*map_chunks(run, len(row_counts), WIDTH), strict=True)

@@ -14,7 +14,8 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.kernels.recording import Reports
 from pignn_lightning.simulation.kernels.timetable import AT_TIME
 from pignn_lightning.simulation.scenarios import Scenarios
-from pignn_lightning.simulation.stepper import Selection, Stepper, Stepping
+from pignn_lightning.simulation.settings import Selection, Stepping
+from pignn_lightning.simulation.stepper import Stepper
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.departures import departures
 from pignn_lightning.simulation.kernels import progress as why
 from pignn_lightning.simulation.kernels.recording import FAILURE
-from pignn_lightning.simulation.stepper import Selection
+from pignn_lightning.simulation.settings import Selection
 
 _CAUSES = {
     why.BY_PATTERN: "pattern or schedule",

@@ -19,7 +19,8 @@ from pignn_lightning.simulation.gradients import with_gradients
 from pignn_lightning.simulation.kernels.recording import FAILURE, Reports
 from pignn_lightning.simulation.run import Run, event_columns
 from pignn_lightning.simulation.scenarios import Scenarios
-from pignn_lightning.simulation.stepper import TOLERANCE, Selection, Stepper, Stepping
+from pignn_lightning.simulation.settings import TOLERANCE, Selection, Stepping
+from pignn_lightning.simulation.stepper import Stepper
 
 _STRETCH_VALUES = 200_000  # links times report times, between looks at the progress bar and at Ctrl-C
 

@@ -2,141 +2,29 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from pignn_lightning.errors import InputError
-from pignn_lightning.hydraulics.compiled import cold_start, indices, layout_of
+from pignn_lightning.hydraulics.compiled import cold_start, layout_of
 from pignn_lightning.hydraulics.constants import FREE
 from pignn_lightning.hydraulics.graph import graph_of
 from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 from pignn_lightning.hydraulics.memo import per_network
-from pignn_lightning.hydraulics.solver import checked_tolerance
-from pignn_lightning.network.elements import OPEN
 from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.compiled import loaded_work, new_progress, new_tape, timetable_of
 from pignn_lightning.simulation.energy import Meter
 from pignn_lightning.simulation.kernels.recording import EVENT, STEP, TALLY, Pumping, Records, Reports
 from pignn_lightning.simulation.kernels.tape import Tape
 from pignn_lightning.simulation.kernels.time_loop import advance
-from pignn_lightning.simulation.kernels.timetable import Timing
-from pignn_lightning.simulation.scenarios import Scenarios, numbers_of
-
-QUANTITIES = ("heads", "pressures", "demands", "flows", "velocities", "head_losses", "statuses")
-MOST_TIMES = 10_000_000
-TOLERANCE = 1e-8  # at 1e-6, a level is often far enough off to move an event to the next second
+from pignn_lightning.simulation.scenarios import Scenarios
+from pignn_lightning.simulation.settings import Selection, Stepping
 
 _STEPS = 8192  # recorded between returns to Python
 _TAPE_VALUES = 2**16  # links times turns in one tape
 _SPARE_TURNS = 16
-
-
-@dataclass(frozen=True)
-class Stepping:
-    """How the time loop runs."""
-
-    duration: int
-    times: Array  # of reports
-    tolerance: float
-    whole_seconds: bool
-    every_step: bool
-    volumes_from: float  # when to begin summing what customers ask for and get; infinite for never
-
-    @classmethod
-    def of(
-        cls,
-        network: Network,
-        duration: Any = None,
-        tolerance: float = TOLERANCE,
-        whole_seconds: bool = True,
-        every_step: bool = False,
-        volumes_from: float = math.inf,
-    ) -> Stepping:
-        times, duration = network.times, network.times.duration if duration is None else duration
-        if isinstance(duration, bool) or not isinstance(duration, int | float | np.number) or not 0 <= duration < 2**31:
-            raise InputError(f"The duration must be from zero to 68 years, in seconds; got {duration!r}.")
-        if float(duration) // times.step > MOST_TIMES:
-            raise InputError(f"{network.name} would take more than {MOST_TIMES:,} time steps.")
-        duration = round(float(duration))
-        reports = np.arange(
-            times.report_start if times.report_start <= duration else 0, duration + 1, times.report_step
-        )
-        options = checked_tolerance(tolerance), bool(whole_seconds), bool(every_step), float(volumes_from)
-        return cls(duration, reports, *options)
-
-    def timing(self, network: Network) -> Timing:
-        times = network.times
-        return Timing(
-            duration=float(self.duration),
-            step=float(times.step),
-            pattern_step=float(times.pattern_step),
-            pattern_start=float(times.pattern_start),
-            report_step=float(times.report_step),
-            report_start=float(self.times[0]),
-            rule_step=float(times.rule_step),
-            clock_start=float(times.clock_start),
-            volumes_from=self.volumes_from,
-            whole_seconds=self.whole_seconds,
-            every_step=self.every_step,
-        )
-
-    def stretches(self, size: int) -> Iterator[tuple[int, int, float]]:
-        """The first and the end of each run of so many report times, and the time to stop at."""
-        for first in range(0, len(self.times), size):
-            end = min(first + size, len(self.times))
-            yield first, end, float(self.times[end - 1] if end < len(self.times) else self.duration)
-
-
-@dataclass(frozen=True)
-class Selection:
-    """What is kept. Nodes and links stay in the network's order."""
-
-    nodes: Array
-    links: Array
-    quantities: frozenset[str]
-    heads: Array  # the nodes whose heads are needed: `nodes`, then other ends of `links`
-    junctions: int  # among `nodes`
-
-    @classmethod
-    def of(
-        cls, network: Network, nodes: Any = None, links: Any = None, quantities: Iterable[str] | None = None
-    ) -> Selection:
-        wanted = frozenset(
-            QUANTITIES if quantities is None else [quantities] if isinstance(quantities, str) else quantities
-        )
-        if unknown := wanted - set(QUANTITIES):
-            raise InputError(f"There is no quantity {min(map(str, unknown))}; the choices are {', '.join(QUANTITIES)}.")
-        at, along = (
-            np.arange(len(names)) if given is None else np.unique(indices(numbers_of(network, given, kind, f"{kind}s")))
-            for given, kind, names in ((nodes, "node", network.node_names), (links, "link", network.link_names))
-        )
-        heads = at
-        if "head_losses" in wanted and nodes is not None:
-            heads = np.concatenate([at, np.setdiff1d([network.starts[along], network.ends[along]], at)])
-        return cls(indices(at), indices(along), wanted, indices(heads), int((at < network.junction_count).sum()))
-
-    def new_reports(self, network: Network, scenarios: int, times: int) -> Reports:
-        def shape(columns: int, *needed_by: str) -> tuple[int, int, int]:
-            return scenarios, times, columns * (not self.quantities.isdisjoint(needed_by))
-
-        return Reports(
-            times=np.empty((scenarios, times)),
-            heads=np.empty(shape(len(self.heads), "heads", "pressures", "head_losses")),
-            flows=np.empty(shape(len(self.links), "flows", "velocities")),
-            demands=np.empty(shape(self.junctions, "demands")),
-            unsupplied=np.zeros(shape(self.junctions, "demands"), dtype=bool),
-            statuses=np.full(shape(len(self.links), "statuses"), OPEN, dtype=np.int8),
-            levels=np.empty((scenarios, times, len(network.tanks))),
-            lowest=np.empty((scenarios, times)),
-            lowest_at=np.empty((scenarios, times), dtype=np.int64),
-            converged=np.empty((scenarios, times), dtype=bool),
-        )
 
 
 class Leg(NamedTuple):

@@ -12,8 +12,9 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.kernels.recording import EVENT, Reports
 from pignn_lightning.simulation.run import Run
 from pignn_lightning.simulation.scenarios import Scenarios
+from pignn_lightning.simulation.settings import Selection, Stepping
 from pignn_lightning.simulation.simulator import new_run, tensors_of
-from pignn_lightning.simulation.stepper import Selection, Stepper, Stepping
+from pignn_lightning.simulation.stepper import Stepper
 
 _PIECE_BYTES = 2**24
 

@@ -8,7 +8,7 @@ from wntr.sim import SimulationResults
 
 from pignn_lightning.hydraulics.kernels.lanes import Array
 from pignn_lightning.network.network import Network
-from pignn_lightning.simulation.stepper import Selection
+from pignn_lightning.simulation.settings import Selection
 
 _OF_NODES = {"heads": "head", "pressures": "pressure", "demands": "demand"}
 _OF_LINKS = {"flows": "flowrate", "velocities": "velocity", "head_losses": "headloss", "statuses": "status"}

@@ -133,7 +133,7 @@ def time_to_control(
     elif control.trigger == AT_CLOCK:
         seconds = (control.value - time - timetable.timing.clock_start) % DAY
     elif control.tank >= 0 and (progress.tank_inflows[control.tank, lane] > 0) == (control.trigger == ABOVE):
-        seconds = time_to(progress, control.tank, control.volume, timetable.timing.whole_seconds, lane)
+        seconds = time_to(timetable, progress, control.tank, control.volume, lane)
     action = timetable.actions[control.action]
     if seconds <= 0 or has_lane(progress.scheduled[action.link], lane):
         return 0.0

@@ -11,8 +11,6 @@ from pignn_lightning.hydraulics.kernels.reach import held_flow, is_held, real_li
 from pignn_lightning.simulation.kernels.progress import Progress
 from pignn_lightning.simulation.kernels.timetable import Timetable
 
-_ROUNDER = 2.0**32  # adding it leaves multiples of a microsecond or so, whose sums are exact
-
 
 @inlined
 def _piece_end(xs: Array, points: int, x: float) -> int:
@@ -67,13 +65,13 @@ def find_inflows(layout: Layout, work: Work, timetable: Timetable, progress: Pro
 
 
 @inlined
-def time_to(progress: Progress, tank: int, volume: float, whole: bool, lane: int) -> float:
-    """The seconds until a tank holds this volume, or with `whole` until the nearest whole second; 0 for never."""
-    inflow, time = progress.tank_inflows[tank, lane], progress.times[lane]
+def time_to(timetable: Timetable, progress: Progress, tank: int, volume: float, lane: int) -> float:
+    """The seconds until a tank holds this volume, rounded to the grain of time; 0 for never."""
+    inflow, grain = progress.tank_inflows[tank, lane], timetable.timing.time_grain
     seconds = (volume - progress.tank_volumes[tank, lane]) / inflow
     if abs(inflow) <= STILL or seconds < 0.5:
         return 0.0
-    return (time + seconds + 0.5) // 1.0 - time if whole else (seconds + _ROUNDER) - _ROUNDER
+    return (seconds / grain + 0.5) // 1.0 * grain
 
 
 @inlined
@@ -86,7 +84,7 @@ def time_to_limit(
     """
     tank, inflow, level = timetable.tanks[number], progress.tank_inflows[number, lane], work.levels[number, lane]
     volume = tank.least_volume if inflow < 0 else tank.most_volume
-    seconds = time_to(progress, number, volume, timetable.timing.whole_seconds, lane)
+    seconds = time_to(timetable, progress, number, volume, lane)
     gives, takes = (
         level > layout.devices.limits[number, at.EMPTY],
         level < layout.devices.limits[number, at.FULL] < math.inf,

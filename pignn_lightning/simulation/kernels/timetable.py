@@ -49,7 +49,7 @@ class Timing(NamedTuple):
     rule_step: float
     clock_start: float
     volumes_from: float  # when to begin summing what customers ask for and get; infinite for never
-    whole_seconds: bool  # whether to round the moment at which a level is reached, as EPANET does
+    time_grain: float  # the moment at which a level is reached is rounded to this: a power of 2, and in EPANET 1
     every_step: bool  # whether to write results at every step, and not only at report times
 
 
