@@ -9,9 +9,10 @@ from safetensors.torch import load_file, save_file
 from support import CLEAN, ROOT, conditions_on, epyt, named, problem_on
 
 from experiments import generalisation
-from experiments.measure import mean_errors
+from experiments.measure import by_iterations, shipped_and_untrained
 from pignn_lightning import ConvergenceWarning, Emulator, InputError, Network, solve
 from pignn_lightning.data.scenarios import Noise
+from pignn_lightning.data.sources import Source
 from pignn_lightning.evaluation.published import TITLES, table_3
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.problem import Problem
@@ -20,7 +21,7 @@ from pignn_lightning.model.loss import Loss
 from pignn_lightning.model.paper import PaperRule
 from pignn_lightning.model.projected import ProjectedRule
 from pignn_lightning.model.shipped import SHIPPED
-from pignn_lightning.model.weights import load_weights, save_weights
+from pignn_lightning.model.weights import load_weights, paper_weights, save_weights
 from pignn_lightning.synthetic.networks import synthetic_network
 
 
@@ -118,9 +119,16 @@ def test_a_tree_is_solved_at_once_with_finite_gradients():
     assert all(weight.grad.isfinite().all() for weight in rule.parameters())
 
 
+def shipped_errors(network, scenarios, samples):
+    """At K = 20 the untrained rule does as well, so the weights must first show their worth at K = 4."""
+    found = by_iterations(shipped_and_untrained(), (4, 20), Source(network, Noise(), samples), scenarios)
+    assert 3 * found["shipped"][4]["total"] < found["untrained"][4]["total"]
+    return found["shipped"][20]
+
+
 @pytest.mark.parametrize("name", TITLES)
 def test_the_shipped_model_has_a_tenth_of_the_papers_error(name):
-    errors = mean_errors(load_weights(SHIPPED), named(name), Noise(), 8, 12)
+    errors = shipped_errors(named(name), 8, 12)
     for quantity in ("flows", "heads", "demands"):
         assert errors[quantity] < table_3(name)[quantity]["mean"] / 10
 
@@ -130,13 +138,13 @@ def test_the_shipped_model_has_a_tenth_of_the_papers_error(name):
 )
 def test_the_shipped_model_on_other_networks(name, limit):
     network = Network.from_inp(epyt(name)) if name == "Net3" else named(name)
-    assert mean_errors(load_weights(SHIPPED), network, Noise(), 2, 8)["flows"] < limit
+    assert shipped_errors(network, 2, 8)["flows"] < limit
 
 
 @pytest.mark.parametrize("change", ["redrawn", "with_a_pipe_closed", "with_a_pipe_added"])
 def test_the_shipped_model_on_a_changed_pescara(change):
     variants = getattr(generalisation, change)(named("pescara"), np.random.default_rng(1), 8)
-    assert np.mean([mean_errors(load_weights(SHIPPED), variant, Noise(), 1, 8)["flows"] for variant in variants]) < 0.05
+    assert np.mean([shipped_errors(variant, 1, 8)["flows"] for variant in variants]) < 0.05
 
 
 def test_the_shipped_weights_are_small_and_saw_only_synthetic_networks():
@@ -195,3 +203,22 @@ def test_weights_stored_in_format_1_keep_their_meaning(weights, name, flows, res
     with pytest.warns(ConvergenceWarning):
         state = model.predict(Network.from_inp(name), refine=False, iterations=3)
     assert (float(state.flows.abs().sum()), float(state.residual)) == pytest.approx((flows, residual), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("weights", "name", "flows", "residual"),
+    [
+        (ROOT / "tests/stored/model-2.safetensors", "ZJ", 10.19055635, 3.6048405e-05),
+        (None, "ZJ", 10.19048977, 1.2590791e-06),
+        (None, "Net3", 11.43948853, 3.9372778e-04),
+        (paper_weights("hanoi"), "Hanoi", 18.39001996, 0.79093468),
+    ],
+)
+def test_weights_stored_in_format_2_keep_their_meaning(weights, name, flows, residual):
+    """The figures are those of release 1588027 after two steps."""
+    network = Network.from_inp(name)
+    demands = network.demands * np.resize([0.5, 1.5, 1.0], len(network.demands))
+    with pytest.warns(ConvergenceWarning):
+        state = Emulator.load(weights).predict(network, demands=demands, refine=False, iterations=2)
+    assert float(state.flows.abs().sum()) == pytest.approx(flows, rel=1e-7)
+    assert float(state.residual) == pytest.approx(residual, rel=1e-3)

@@ -19,6 +19,7 @@ from support import LOOP, ROOT, TINY, command, metrics_in, named, run, settings_
 from experiments.measure import mean_errors
 from pignn_lightning import InputError
 from pignn_lightning.data.scenarios import Noise
+from pignn_lightning.evaluation.figures import Curves, loss_curves
 from pignn_lightning.evaluation.published import table_3
 from pignn_lightning.files import CONFIG_FOLDER
 from pignn_lightning.model.paper import PaperRule
@@ -26,6 +27,7 @@ from pignn_lightning.model.projected import ProjectedRule
 from pignn_lightning.model.shipped import SHIPPED
 from pignn_lightning.model.weights import load_weights
 from pignn_lightning.training import runs
+from pignn_lightning.training.captions import captions
 from pignn_lightning.training.checkpoints import read_record
 from pignn_lightning.training.module import PhysicsInformed
 
@@ -59,6 +61,45 @@ def test_a_short_run_has_a_hundredth_of_the_papers_error(tmp_path):
         for rule in (load_weights(tmp_path / "model.safetensors"), ProjectedRule())
     )
     assert trained < untrained / 30
+    assert "times lower than that of the same rule untrained" in metrics["verdict"]
+    assert '<p class="better">' in (tmp_path / "report.html").read_text()
+
+
+def test_weights_that_add_nothing_earn_no_praise(tmp_path):
+    def evaluate(*overrides):
+        metrics = run("evaluate", tmp_path, "network=fossolo", "data.scenarios=4", "data.samples=8", *overrides)
+        return metrics, '<p class="better">' in (tmp_path / "report.html").read_text()
+
+    shipped, praised = evaluate()
+    assert shipped["model"] == "warm" and not praised
+    assert re.search("about the same as.*largest gain is at K = .*without any training", shipped["verdict"])
+    untrained, praised = evaluate("model=warm", "weights=untrained", "iterations=4")
+    assert untrained["verdict"].startswith("These weights are untrained") and not praised
+    early, praised = evaluate("iterations=4")
+    assert praised and early["untrained"]["mrae_percent"] == untrained["mrae_percent"]
+
+
+@pytest.mark.parametrize(
+    ("choice", "loss", "score"),
+    [
+        ("model=projected", "log10 training loss\nat K = 10 to 15", "log10 validation score\nat K = 6"),
+        ("model=paper", "training loss\nat K = 10 to 15", "validation score\nat K = 20"),
+        (
+            "model=warm",
+            "log10 training loss\nover iterations 1 to K, with K = 4 to 6",
+            "log10 validation score\nat K = 3",
+        ),
+    ],
+)
+def test_plots_say_which_loss_is_a_logarithm_and_at_which_k(choice, loss, score):
+    settings = settings_for("train", choice)
+    said = captions(settings, PhysicsInformed(ProjectedRule(), settings).loss)
+    figure = loss_curves(
+        Curves(
+            [{"train/loss": 1.0, "val/score": 2.0, "train/flows": 1.0}], {key: each.long for key, each in said.items()}
+        )
+    )
+    assert [axes.get_title() for axes in figure.axes[:2]] == [loss, score]
 
 
 def test_the_command_is_quiet_and_writes_everything(tmp_path):
@@ -118,9 +159,10 @@ def test_a_resumed_run_keeps_its_best_score_and_weights(tmp_path, finished):
     assert not same_weights(last_weights(tmp_path), last_weights(finished))
 
 
-def test_a_checkpoint_stored_in_format_1_still_resumes(tmp_path):
-    stored = ROOT / "tests/stored/last-1.ckpt"
-    run("train", tmp_path, *TINY, "trainer.max_epochs=3", f"ckpt_path='{stored}'")
+@pytest.mark.parametrize(("version", "model"), [(1, ()), (2, ("model=warm", "model.rule.width=4"))])
+def test_a_checkpoint_of_each_released_format_still_resumes(tmp_path, version, model):
+    stored = ROOT / f"tests/stored/last-{version}.ckpt"
+    run("train", tmp_path, *TINY, *model, "trainer.max_epochs=3", f"ckpt_path='{stored}'")
     history = read_record(tmp_path / "checkpoints/last.ckpt")["history"]
     assert len(history) == 3 and history[:2] == read_record(stored)["history"]
 
@@ -232,6 +274,7 @@ def test_every_config_composes(group):
         (["model.train_iterations=[9,3]"], r"model.train_iterations.*lowest, highest"),
         (["scenarios.diameter=-1"], "scenarios.diameter"),
         (["network=file"], "needs network.path"),
+        (["network=file", f"network.path='{ROOT}/tests/faults/no-junctions.inp'"], "has no junctions"),
         (["network=l_town", "model=paper"], "pump PUMP_1"),
         (["model=paper", "weights=shipped"], "belong to model=warm"),
         (["+trainer.epochs=3"], "trainer.*epochs"),

@@ -64,8 +64,11 @@ def test_the_kernel_takes_the_steps_of_its_twin(seed):
 
 @pytest.mark.filterwarnings("ignore::pignn_lightning.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["ky7", "ky8", "ky9", "BWSN_Network_1", "Richmond_skeleton", "gessler1985", "ky15"])
-def test_the_shipped_model_alone_on_hard_networks(monkeypatch, name):
-    """Pumps of constant power, placeholder pipes, many valves, and in ky15 a zone that is cut off."""
+def test_the_warm_rule_needs_no_solver_on_hard_networks(monkeypatch, name):
+    """Pumps of constant power, placeholder pipes, many valves, and in ky15 a zone that is cut off.
+
+    This tests the rule. By K = 20 its weights no longer matter, and test_model.py tests those.
+    """
     network = Network.from_inp(epyt(name))
     exact = solve(network, demands=noisy(network, 8))
     for module, function in ((block_solver, "_solve"), (solver, "newton")):

@@ -29,15 +29,16 @@ def verdict(metrics: dict[str, Any], gains: list[float]) -> Verdict:
     if metrics["weights"] == "untrained":
         sentences = [f"These weights are untrained. {at} the rule alone has a flow error of {error:.3g} %."]
     elif gain >= _CLEAR:
-        times = f"{gain:,.0f}" if 10 <= gain < 1e6 else f"{gain:.2g}"
-        lower = f"{times} times lower than" if math.isfinite(gain) else "finite, unlike"
+        lower = f"{_times(gain)} times lower than" if math.isfinite(gain) else "finite, unlike"
         sentences = [f"{at} the flow error is {lower} that of the same rule untrained: {figures}."]
     else:
         relation = "about the same as" if gain > 1 / _CLEAR else "higher than"
         sentences = [f"{at} the flow error is {relation} that of the same rule untrained: {figures}."]
         best = max(range(len(gains)), key=gains.__getitem__)
         if gains[best] >= _CLEAR:
-            sentences.append(f"Training helps most at K = {best + 1}, where it lowers it {gains[best]:,.1f}-fold.")
+            sentences.append(
+                f"The largest gain is at K = {best + 1}, where the error is {_times(gains[best])} times lower."
+            )
         else:
             sentences.append("No K shows a clear gain from training.")
 
@@ -48,6 +49,10 @@ def verdict(metrics: dict[str, Any], gains: list[float]) -> Verdict:
         credit = "." if _lost(control, paper) else ", but the rule does that without any training."
         sentences.append(f"The model beats the paper's Table 3 on flows, heads and demands{credit}")
     return Verdict(sentences, gain >= _CLEAR and not lost)
+
+
+def _times(gain: float) -> str:
+    return f"{float(f'{gain:.2g}'):,.0f}" if 10 <= gain < 1e6 else f"{gain:.2g}"
 
 
 def _lost(errors: dict[str, Any], paper: dict[str, Any]) -> list[str]:

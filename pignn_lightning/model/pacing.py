@@ -6,7 +6,6 @@ TINY = 1e-150
 RATIO_CAP = 1e15  # features that are ratios are cut here, so that their squares fit in float32
 GAIN_LIMIT = 8.0  # on the logarithm of a link's gain
 LENGTH_LIMIT = 1e4  # reached only when the direction is rounding noise, whose gradient would explode
-PUMP_FALL = 0.75  # the share of its flow that a constant-power pump may lose in a move, since it must stay positive
 
 # With a warm start
 TRICKLE = 1e-4  # of d̄; a link with less flow takes its slope there, or it would seem to conduct without limit

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from pignn_lightning.hydraulics.constants import FREE
+from pignn_lightning.hydraulics.constants import FREE, PUMP_FALL
 from pignn_lightning.hydraulics.linear import LinearNetwork
 from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.model import features
 from pignn_lightning.model.binding import bound
 from pignn_lightning.model.kernels.fused import FusedGCN, pack
 from pignn_lightning.model.kernels.stock import is_fusable
-from pignn_lightning.model.pacing import GAIN_LIMIT, LENGTH_LIMIT, PUMP_FALL
+from pignn_lightning.model.pacing import GAIN_LIMIT, LENGTH_LIMIT
 
 #: f1 as a function of the edge features: a₀, a₁ and a₂ [3, links, samples], averaged over directions.
 Coefficients = Callable[[Tensor], Tensor]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from pignn_lightning.hydraulics.conditions import Conditions
-from pignn_lightning.hydraulics.constants import AT_UPPER, FREE, PINNING
+from pignn_lightning.hydraulics.constants import AT_UPPER, FREE, PINNING, PUMP_FALL
 from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.kernels.lanes import Array
 from pignn_lightning.hydraulics.kernels.layout import SHUT
@@ -103,7 +103,7 @@ def _balanced(problem: Problem, projection: Projection, point: Point, starved: T
     if problem.switches is None or projection.free is None:
         return routed
     powered = problem.switches.stall.isfinite() & projection.free
-    return torch.where(powered, torch.maximum(routed, (1 - pacing.PUMP_FALL) * flows), routed)
+    return torch.where(powered, torch.maximum(routed, (1 - PUMP_FALL) * flows), routed)
 
 
 @torch.no_grad()

@@ -10,6 +10,7 @@ from safetensors.torch import load_file
 from pignn_lightning.data.datamodule import ScenarioData
 from pignn_lightning.data.scenarios import Noise
 from pignn_lightning.data.sources import Source
+from pignn_lightning.errors import InputError
 from pignn_lightning.evaluation.figures import Curves
 from pignn_lightning.evaluation.metrics import Errors
 from pignn_lightning.evaluation.report import terminal_table, write_results
@@ -80,6 +81,8 @@ def _source(settings: Settings, rule: UpdateRule) -> Source:
     noise = Noise(**settings.scenarios.model_dump())
     source = Source.of(settings.network.model_dump(exclude_none=True), noise, settings.data.samples)
     if source.network is not None:
+        if not source.network.junction_count:
+            raise InputError(f"{source.network.name} has no junctions, so there is no head for a model to learn.")
         rule.check(source.network)
         for note in source.network.notes:
             print(note)
@@ -132,7 +135,7 @@ def _test(
     }
     rule = module.rule.cpu().eval()
     control = rule if about["weights"] == "untrained" else parts.untrained(rule, settings)
-    curves = Curves(history, {key: said[1] for key, said in captions(settings, module.loss).items()})
+    curves = Curves(history, {key: said.long for key, said in captions(settings, module.loss).items()})
     metrics, figures = write_results(job.folder, about, errors, rule, control, data.test_set, curves)
     print(f"\n{terminal_table(metrics)}\nResults are in {job.folder}", flush=True)
     return metrics, figures

@@ -29,7 +29,7 @@ class _ProgressBar(TQDMProgressBar):
 
     def get_metrics(self, trainer: Trainer, module: Any) -> dict[str, Any]:
         shown, said = super().get_metrics(trainer, module), captions(module.settings, module.loss)
-        names = {"train/loss_step": said["train/loss"][0], parts.SCORE: said[parts.SCORE][0]}
+        names = {"train/loss_step": said["train/loss"].short, parts.SCORE: said[parts.SCORE].short}
         hidden = "v_num", "train/loss_epoch"  # the logger's version is only a folder's name here
         return {names.get(name, name): value for name, value in shown.items() if name not in hidden}
 

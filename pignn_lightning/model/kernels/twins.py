@@ -20,7 +20,7 @@ CHECKSUMS = {
     "f2": "5bbac49a7f5d",
     "features": "5472663aa4f2",
     "projection": "af045f2c193a",
-    "warm": "aab9b78d592a",
+    "warm": "25e878d34a94",
 }
 WARM_FILES = "f1", "features", "projection", "warm"  # what the warm rule's kernel stands in for
 
