@@ -7,51 +7,50 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from experiments.benchmark import processes, real, runs, studies
-from experiments.benchmark.methods import THREADS, Samples, compare, fewest_k
+from experiments.benchmark import pipes, processes, real, runs, studies
+from experiments.benchmark.matching import BATCH
 from experiments.common import PAPER_NETWORKS, Experiment, named_file, named_network, start
-from pignn_lightning import Emulator
 from pignn_lightning.evaluation.published import TITLES
 from pignn_lightning.reading.to_wntr import write_model
 
-METHODS = {
+PROTOCOL = 20_160  # samples
+_CURVES = {
     "exact": "solve, by tolerance",
     "engine": "EPANET 2.3 engine, by accuracy",
     "model": "shipped model, by K",
     "untrained": "the same rule untrained, by K",
-    "default": "default method",
+}
+_POINTS = {
     "paper_rule": "the paper's rule, K = 20",
     "EpanetSimulator": "EpanetSimulator",
     "WNTRSimulator": "WNTRSimulator",
 }
-PROTOCOL = 20_160  # samples
 _DRAWN = ("pescara", "zhijiang")
 
 
-def _figure(rows: list[dict[str, Any]], networks: tuple[str, ...]) -> Figure:
-    figure = Figure(figsize=(10, 4.6), layout="constrained")
-    for axes, network in zip(figure.subplots(1, len(networks), sharey=True, squeeze=False)[0], networks, strict=True):
-        for method, label in METHODS.items():
-            chosen = [
-                row for row in rows if (row["network"], row["varies"], row["method"]) == (network, "diameters", method)
-            ]
-            chosen.sort(key=lambda row: row["setting"])
-            points = [row["microseconds"] for row in chosen], [row["flow_mrae"] for row in chosen]
-            axes.plot(
-                *points, "o-" if len(chosen) > 1 else "D", markersize=4, label=label if network == networks[0] else None
-            )
-        axes.set(xscale="log", yscale="log", xlabel="µs per sample, one thread", title=TITLES[network])
+def _figure(rows: list[dict[str, Any]]) -> Figure:
+    figure, rows = Figure(figsize=(10, 4.6), layout="constrained"), [row for row in rows if "curves" in row]
+    for axes, row in zip(figure.subplots(1, len(rows), sharey=True, squeeze=False)[0], rows, strict=True):
+        for method, label in _CURVES.items():
+            axes.plot(*zip(*row["curves"][method], strict=True), "o-", markersize=4, label=label)
+        for method, label in _POINTS.items():
+            point = (row["paper_rule"] | row["wntr"])[method]
+            axes.plot(point["microseconds"], point["flows"], "D", markersize=4, label=label)
+        axes.set(xscale="log", yscale="log", xlabel="µs per sample, one thread", title=TITLES[row["network"]])
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("flow MRAE (%)")
-    figure.legend(loc="outside lower center", ncols=4, fontsize=9, frameon=False)
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=4, fontsize=9, frameon=False)
     return figure
 
 
-def _pipes(name: str, fewest: int | None, quick: bool) -> list[dict[str, Any]]:
+def _pipes(name: str, quick: bool) -> list[dict[str, Any]]:
     network = named_network(name)
-    size = 32 if quick else PROTOCOL if network.junction_count < 500 else PROTOCOL // 10
-    rows = [] if quick else compare(Samples.draw(network, size, False), fewest, False, 5)
-    return rows + compare(Samples.draw(network, size, True), fewest, quick or name in _DRAWN, 1 if quick else 5)
+    if quick:
+        return [pipes.compare(pipes.Samples.draw(network, 4, True), True, 1)]
+    return [
+        pipes.compare(pipes.Samples.draw(network, BATCH, vary), vary and name in _DRAWN, 5) for vary in (False, True)
+    ]
 
 
 def _commands(quick: bool) -> list[dict[str, Any]]:
@@ -73,23 +72,16 @@ def _start_up() -> dict[str, float]:
 def bench(experiment: Experiment) -> None:
     """Time our methods, EPANET's engine and WNTR's simulators on the same samples."""
     quick, part = experiment.quick, experiment.part
-    papers, rounds = (PAPER_NETWORKS[:1], 1) if quick else (PAPER_NETWORKS, 5)
-    fewest = {name: part(f"fewest K on {name}", partial(fewest_k, name, quick)) for name in papers}
-    rows = [
-        row
-        for name in (*papers, *(() if quick else ("modena", "kl")))
-        for row in part(name, partial(_pipes, name, fewest.get(name, {}).get("iterations"), quick))
-    ]
+    names = PAPER_NETWORKS[:1] if quick else (*PAPER_NETWORKS, "modena", "kl")
+    rows = [row for name in names for row in part(name, partial(_pipes, name, quick))]
 
     def real_network(title: str) -> dict[str, Any]:
-        case = real.Case.draw(real.NETWORKS[title], *([4000] if quick else []))
-        return real.compare(title, case, Emulator.load().predict, rounds)
+        return real.compare(title, real.Case.draw(real.NETWORKS[title], 16 if quick else BATCH), 1 if quick else 5)
 
     timed = [("Net1", 2, 1)] if quick else [("Net3", 256, 9), ("L-TOWN", 256, 1)]
     experiment.save(
-        {"error_against_time": _figure(rows, papers if quick else _DRAWN)},
-        threads=THREADS,
-        fewest=fewest,
+        {"error_against_time": _figure(rows)},
+        threads=pipes.THREADS,
         pipes=rows,
         real=[part(title, partial(real_network, title)) for title in list(real.NETWORKS)[: 1 if quick else None]],
         through_time=[part(f"{case[0]} through time", partial(runs.compare, *case)) for case in timed],

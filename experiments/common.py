@@ -103,16 +103,16 @@ def start(name: str, body: Callable[[Experiment], None], arguments: Sequence[str
 
 
 def measured(command: list[str], log: Path) -> dict[str, float]:
-    """Run a command to its end. Returns its wall time and its peak resident memory."""
-    began, peak = time.perf_counter(), 0
+    """Run a command to its end. Returns its wall time, its CPU time and its peak resident memory."""
+    began, peak, cpu = time.perf_counter(), 0, 0.0
     with log.open("w") as file, psutil.Popen(command, stdout=file, stderr=subprocess.STDOUT) as process:
         while process.poll() is None:
             with suppress(psutil.Error):
-                peak = max(peak, process.memory_info().rss)
-            time.sleep(0.01)
+                peak, cpu = max(peak, process.memory_info().rss), sum(process.cpu_times()[:2])
+            time.sleep(0.02)
     if process.returncode:
         raise InputError(f"{' '.join(command[1:])} failed:\n{log.read_text()[-2000:]}")
-    return {"seconds": time.perf_counter() - began, "peak_gb": peak / 1e9}
+    return {"seconds": time.perf_counter() - began, "cpu_seconds": cpu, "peak_gb": peak / 1e9}
 
 
 def named_source(name: str, samples: int = 1) -> Source:

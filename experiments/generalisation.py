@@ -1,23 +1,23 @@
-"""The shipped model on networks that it has never seen."""
+"""The shipped model on networks that it has never seen, beside the same rule untrained."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from experiments.common import PAPER_NETWORKS, Experiment, means, named_network, start
-from experiments.measure import mean_errors
+from experiments.common import PAPER_NETWORKS, Experiment, named_network, named_source, start
+from experiments.measure import by_iterations, shipped_and_untrained
 from pignn_lightning import Network
 from pignn_lightning.data.scenarios import Noise
-from pignn_lightning.emulator import load_rule
-from pignn_lightning.model.projected import ProjectedRule
+from pignn_lightning.data.sources import Source
 from pignn_lightning.network.checks import cut_off
 from pignn_lightning.network.elements import CLOSED, OPEN
 
-_OTHERS = ("modena", "balerma", "kl", "l_town")
-_CONTROLS = ("pescara", "zhijiang")
-_NET3 = ("network=file", "+network.epyt=asce-tf-wdst/Net3.inp")
+TELLING = 4  # a K at which the weights still matter: before the second factorisation, and above rounding error
+_OTHERS = ("modena", "balerma", "kl", "l_town", "net3", "synthetic")
+_CURVES = ("pescara", "zhijiang")
 
 
 def redrawn(network: Network, rng: np.random.Generator, count: int) -> Iterator[Network]:
@@ -51,42 +51,39 @@ def with_a_pipe_added(network: Network, rng: np.random.Generator, count: int) ->
         )
 
 
-def against_untrained(name: str, quick: bool) -> dict[str, Any]:
-    """Errors of flows by K, for the shipped weights and for their rule untrained."""
-    rules, size = {"shipped": load_rule(None), "untrained": ProjectedRule(warm=True)}, (2, 4) if quick else (30, 96)
-    network, steps = named_network(name), (0, 1, 2, 4, 6, 7, 20)
-    errors = {label: {k: mean_errors(rule, network, Noise(), *size, k) for k in steps} for label, rule in rules.items()}
-    return {"network": name, **errors}
+_CHANGES = {
+    "diameters between half and double": redrawn,
+    "one non-bridging pipe closed": with_a_pipe_closed,
+    "one pipe added": with_a_pipe_added,
+}
 
 
 def generalisation(experiment: Experiment) -> None:
-    """Run the evaluation protocol with the shipped weights, and change Pescara in three ways."""
-    names = ["hanoi"] if experiment.quick else [*PAPER_NETWORKS, *_OTHERS, "net3"]
+    """Measure the shipped weights beside their rule untrained: on the evaluation protocol, and on a changed Pescara."""
+    quick, rules = experiment.quick, shipped_and_untrained()
 
-    def run(name: str) -> dict[str, Any]:
-        found = experiment.run("evaluate", name, *(_NET3 if name == "net3" else [f"network={name}"]))
-        return {
-            "network": name,
-            "samples": found["samples"],
-            "unsolved": found["samples_epanet_could_not_solve"],
-            **means(found),
-        }
+    def protocol(name: str) -> dict[str, Any]:
+        scenarios, samples = (2, 8) if quick else (120, 8) if name == "synthetic" else (30, 672)
+        source = Source(Network.from_inp("Net3"), Noise(), samples) if name == "net3" else named_source(name, samples)
+        return {"network": name, **by_iterations(rules, (TELLING, 20), source, scenarios)}
 
-    rows = experiment.map(run, names)
-    network, rule = named_network("hanoi" if experiment.quick else "pescara"), load_rule(None)
-    count, changes = (2 if experiment.quick else 100), []
-    for label, change in (
-        ("diameters between half and double", redrawn),
-        ("one non-bridging pipe closed", with_a_pipe_closed),
-        ("one pipe added", with_a_pipe_added),
-    ):
-        variants = change(network, np.random.default_rng(0), count)
-        errors = [mean_errors(rule, variant, Noise(), 2, 16)["flows"] for variant in variants]
-        changes.append(
-            {"change": label, "variants": len(errors), "flows": float(np.mean(errors)), "worst": max(errors)}
-        )
-    controls = [against_untrained(name, experiment.quick) for name in (["hanoi"] if experiment.quick else _CONTROLS)]
-    experiment.save(networks=rows, changes=changes, controls=controls)
+    def changed(label: str) -> dict[str, Any]:
+        variants = _CHANGES[label](named_network("hanoi" if quick else "pescara"), np.random.default_rng(0), count)
+        found = [by_iterations(rules, (TELLING, 20), Source(variant, Noise(), 16), 2) for variant in variants]
+        flows = {name: {k: [each[name][k]["flows"] for each in found] for k in (TELLING, 20)} for name in rules}
+        means = {name: {k: {"flows": float(np.mean(each))} for k, each in flows[name].items()} for name in rules}
+        return {"change": label, "variants": len(found), "worst": max(flows["shipped"][20]), **means}
+
+    def curve(name: str) -> dict[str, Any]:
+        source = named_source(name, 4 if quick else 96)
+        return {"network": name, **by_iterations(rules, (0, 1, 2, 4, 6, 7, 20), source, 2 if quick else 30)}
+
+    names, count = (["hanoi"], 2) if quick else ([*PAPER_NETWORKS, *_OTHERS], 100)
+    experiment.save(
+        networks=[experiment.part(name, partial(protocol, name)) for name in names],
+        changes=[experiment.part(label, partial(changed, label)) for label in _CHANGES],
+        controls=[curve(name) for name in (names if quick else _CURVES)],
+    )
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ RUNS = (
     ("fossolo", 0, 64),
     ("fossolo", 1, 32),
     ("pescara", 0, 96),
-    ("l_town_c_authors", 0, 128),
+    ("l_town_c_authors", 0, 400),
     ("zhijiang", 0, 128),
 )
 #: Where a network departs from the one recipe.
@@ -40,7 +40,8 @@ def full_run(experiment: Experiment, network: str, seed: int, epochs: int) -> di
         PAPER_WEIGHTS.mkdir(exist_ok=True)
         shutil.copyfile(trained["model_file"], PAPER_WEIGHTS / f"{network.removesuffix('_authors')}.safetensors")
     kept = {key: found[key] for key in ("samples", "parameters", "mrae_percent")}
-    return {"network": network, "seed": seed, "epochs": epochs, "seconds": trained["seconds"], **kept}
+    kept["untrained"] = means(found["untrained"])
+    return {"network": network, "seed": seed, "epochs": epochs, "seconds": trained["cpu_seconds"], **kept}
 
 
 def short_run(experiment: Experiment, variant: str) -> dict[str, Any]:

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from experiments.common import Experiment, start
+from experiments.generalisation import TELLING
+from experiments.measure import shipped_and_untrained
 from experiments.through_time import epanet_run
 from pignn_lightning import Emulator, InputError, Network, State, simulate, solve
 from pignn_lightning.commands.summary import AGREEMENT, disagreement
-from pignn_lightning.emulator import load_rule
+from pignn_lightning.emulator import ITERATIONS
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.model.kernels.runner import Effort
@@ -23,7 +25,6 @@ from pignn_lightning.reading.engine import Answer, converged_answer, open_engine
 from pignn_lightning.reading.shipped import epyt_folder
 
 SAMPLES = 32  # with noise of 0.1 on each demand
-ITERATIONS = 20
 
 
 def distance(network: Network, state: State, answer: Answer) -> float:
@@ -52,21 +53,19 @@ def _elements(network: Network) -> str:
     return ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
 
 
-def model_alone(network: Network, rule: UpdateRule) -> dict[str, Any]:
-    """Flows against the exact solver's in the worst of the noisy samples, and what they cost."""
+def model_alone(network: Network, rules: dict[str, UpdateRule]) -> dict[str, Any]:
+    """Flows against the exact solver's in the worst of the noisy samples, by rule and K; and what they cost."""
     noise = np.random.default_rng(0).normal(1, 0.1, (SAMPLES, network.junction_count))
-    conditions, kernel = Conditions.of(network, demands=network.demands * noise), kernel_for(rule, network)
-    assert kernel is not None
-    exact = solve_conditions(network, conditions).flows.numpy()
-    (start, _), (end, factorisations) = (kernel.answers(conditions, Effort(k), raw=False) for k in (0, ITERATIONS))
-    checked = Emulator(rule).predict(network, demands=conditions.demands)
-    return {
-        "start": max(map(relative_error, start.flows, exact)),
-        "model": max(map(relative_error, end.flows, exact)),
-        "factorisations": int(factorisations.max()),
-        "own_factorisations": kernel.search()[1],
-        "finished_share": float((checked.method == "exact").mean()),
-    }
+    conditions = Conditions.of(network, demands=network.demands * noise)
+    exact, found = solve_conditions(network, conditions).flows.numpy(), dict[str, Any]()
+    for name in ("untrained", "shipped"):
+        kernel = kernel_for(rules[name], network)
+        assert kernel is not None
+        answers = {k: kernel.answers(conditions, Effort(k), raw=False) for k in (0, TELLING, ITERATIONS)}
+        found[name] = {k: max(map(relative_error, answer.flows, exact)) for k, (answer, _) in answers.items()}
+        found |= {"factorisations": int(answers[ITERATIONS][1].max()), "own_factorisations": kernel.search()[1]}
+    checked = Emulator(rules["shipped"]).predict(network, demands=conditions.demands)
+    return found | {"finished_share": float((checked.method == "exact").mean())}
 
 
 def through_time(network: Network, path: Path) -> dict[str, Any]:
@@ -83,7 +82,7 @@ def through_time(network: Network, path: Path) -> dict[str, Any]:
     }
 
 
-def compare(path: Path, rule: UpdateRule) -> dict[str, Any]:
+def compare(path: Path, rules: dict[str, UpdateRule]) -> dict[str, Any]:
     try:
         network = Network.from_inp(path)
     except InputError as error:
@@ -94,8 +93,8 @@ def compare(path: Path, rule: UpdateRule) -> dict[str, Any]:
         "junctions": network.junction_count,
         "elements": _elements(network),
         "exact": distance(network, exact, answer),
-        "default": distance(network, Emulator(rule).predict(network), answer),
-        **model_alone(network, rule),
+        "default": distance(network, Emulator.load().predict(network), answer),
+        **model_alone(network, rules),
         "through_time": through_time(network, path) if network.times.duration else None,
         "flag": None,
     }
@@ -117,7 +116,7 @@ def public_networks(experiment: Experiment) -> None:
         paths = [path for path in paths if path.stem in ("Hanoi", "Net1", "Net1broken")]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # each row records what they would say
-        experiment.save(rows=[compare(path, load_rule(None)) for path in paths])
+        experiment.save(rows=[compare(path, shipped_and_untrained()) for path in paths])
 
 
 if __name__ == "__main__":

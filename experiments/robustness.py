@@ -1,11 +1,16 @@
 """The paper's robustness figure, taken further."""
 
+from typing import Any
+
 from matplotlib.figure import Figure
 
 from experiments.common import Experiment, named_network, start
-from experiments.measure import mean_errors
+from experiments.generalisation import TELLING
+from experiments.measure import errors_of, shipped_and_untrained
 from pignn_lightning.data.scenarios import Noise
+from pignn_lightning.data.sources import Source
 from pignn_lightning.emulator import load_rule
+from pignn_lightning.model.projected import ProjectedRule
 
 _SWEEPS = {
     "diameter": ("noise on each pipe's diameter, σ", (0.0, 1 / 30, 0.05, 0.08, 0.1, 0.15, 0.2, 0.3)),
@@ -16,30 +21,33 @@ _SWEEPS = {
 def robustness(experiment: Experiment) -> None:
     """Train on Area C under the paper's noise, then raise the noise on diameters and on demands."""
     network = named_network("l_town_c")
-    rules = {
-        "trained": load_rule(experiment.run("train", "train", "network=l_town_c")["model_file"]),
-        "shipped": load_rule(None),
+    trained = load_rule(experiment.run("train", "train", "network=l_town_c")["model_file"])
+    shipped, warm = shipped_and_untrained().values()
+    models = {
+        "default rule, K = 20": (trained, ProjectedRule(), 20),
+        f"shipped model, K = {TELLING}": (shipped, warm, TELLING),
     }
-    size = (2, 4) if experiment.quick else (30, 96)
-    rows = [
-        {"noise": kind, "sigma": sigma, "weights": name}
-        | mean_errors(rule, network, Noise(diameter=sigma) if kind == "diameter" else Noise(junction=sigma), *size)
-        for kind, (_, sigmas) in _SWEEPS.items()
-        for sigma in (sigmas[::4] if experiment.quick else sigmas)
-        for name, rule in rules.items()
-    ]
+    (scenarios, samples), rows = (2, 4) if experiment.quick else (30, 96), list[Any]()
+    for kind, (_, sigmas) in _SWEEPS.items():
+        for sigma in sigmas[::4] if experiment.quick else sigmas:
+            source = Source(network, Noise(diameter=sigma) if kind == "diameter" else Noise(junction=sigma), samples)
+            for name, (rule, control, k) in models.items():
+                found = errors_of({"trained": (rule, k), "untrained": (control, k)}, source, scenarios)
+                rows.append(
+                    {"noise": kind, "sigma": sigma, "model": name} | {key: found[key]["flows"] for key in found}
+                )
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     for axes, (kind, (label, _)) in zip(figure.subplots(1, 2, sharey=True), _SWEEPS.items(), strict=True):
-        for name, style in (("trained", "-"), ("shipped", "--")):
-            chosen = [row for row in rows if row["noise"] == kind and row["weights"] == name]
-            for quantity, title, colour in (("flows", "flows", "C0"), ("demands_f2", "demands d̃", "C1")):
-                points = [row["sigma"] for row in chosen], [row[quantity] for row in chosen]
-                axes.plot(*points, style, marker=".", color=colour, label=f"{title}, {name}")
+        for colour, name in enumerate(models):
+            chosen = [row for row in rows if (row["noise"], row["model"]) == (kind, name)]
+            for weights, style in (("trained", "-"), ("untrained", ":")):
+                points = [row["sigma"] for row in chosen], [row[weights] for row in chosen]
+                axes.plot(*points, style, marker=".", color=f"C{colour}", label=f"{name}, {weights}")
         axes.axvline(getattr(Noise(), kind), color="red", linewidth=0.8, label="σ in training on Area C")
         axes.set(xlabel=label, yscale="log")
-    figure.axes[0].set(ylabel="MRAE (%) on Area C, K = 20")
+    figure.axes[0].set(ylabel="flow MRAE (%) on Area C")
     figure.axes[0].legend(fontsize=8)
-    experiment.save({"robustness": figure}, samples=size[0] * size[1], rows=rows)
+    experiment.save({"robustness": figure}, samples=scenarios * samples, rows=rows)
 
 
 if __name__ == "__main__":

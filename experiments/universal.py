@@ -2,7 +2,7 @@
 
 import shutil
 
-from experiments.common import RESULTS, Experiment, means, start
+from experiments.common import RESULTS, Experiment, start
 from pignn_lightning.model.shipped import SHIPPED
 
 
@@ -15,9 +15,6 @@ def universal(experiment: Experiment) -> None:
         training_seconds=trained["seconds"],
         parameters=trained["parameters"],
         bytes=trained["model_file"].stat().st_size,
-        test_samples=trained["samples"],
-        test=means(trained),
-        test_best_95={name: entry["mean"] for name, entry in trained["mrae_percent_best_95"].items()},
     )
 
 

@@ -8,7 +8,7 @@ import pytest
 from support import CLEAN, ROOT, run
 
 from experiments import common, docs
-from experiments.bench import METHODS
+from experiments.benchmark.matching import ACCURACIES, ITERATIONS
 from experiments.common import measured, start
 from pignn_lightning.model.shipped import SHIPPED
 
@@ -22,7 +22,7 @@ def _in_process(monkeypatch):
         if app not in ("train", "evaluate") or line[3].startswith("--"):
             return measured(line, log)
         run(app, log.parent, *line[3:-1])
-        return {"seconds": 1.0, "peak_gb": 1.0}
+        return {"seconds": 1.0, "cpu_seconds": 1.0, "peak_gb": 1.0}
 
     monkeypatch.setattr(common, "measured", call)
 
@@ -37,13 +37,13 @@ def test_tables(tmp_path):
     assert found["table_2"]["hanoi"]["links"] == 68
     assert [(row["scenarios"], row["samples"]) for row in found["table_3"]] == [("paper", 16), ("wide", 16)]
     assert all(0 < row["mrae_percent"]["flows"]["mean"] < 1 for row in found["table_3"])
-    assert found["untrained"][0]["flows"] < 1
+    assert found["table_3"][0]["untrained"]["flows"] < found["table_3"][0]["early"]["untrained"]["6"]["flows"]
 
 
 def test_robustness(tmp_path):
     rows = quick("robustness", tmp_path)["rows"]
-    (row,) = (row for row in rows if (row["noise"], row["sigma"], row["weights"]) == ("diameter", 0.1, "shipped"))
-    assert row["flows"] < 0.1
+    _, shipped = (row for row in rows if (row["noise"], row["sigma"]) == ("diameter", 0.1))
+    assert shipped["trained"] < min(0.1, shipped["untrained"] / 2)
     assert (tmp_path / "robustness.png").stat().st_size > 1000
 
 
@@ -66,13 +66,14 @@ def test_universal_leaves_the_shipped_weights_alone(tmp_path):
 
 def test_generalisation(tmp_path):
     found = quick("generalisation", tmp_path)
-    assert [row["flows"] < 0.05 for row in found["networks"] + found["changes"]] == [True] * 4
+    assert [row["shipped"]["20"]["flows"] < 0.05 for row in found["networks"] + found["changes"]] == [True] * 4
+    assert 2 * found["networks"][0]["shipped"]["4"]["flows"] < found["networks"][0]["untrained"]["4"]["flows"]
 
 
 def test_public_networks(tmp_path):
     hanoi, net1, broken = quick("public_networks", tmp_path)["rows"]
     assert max(hanoi["exact"], net1["default"]) < 1e-5 and "duplicate ID" in broken["refused"]
-    assert net1["model"] < 1e-8 < net1["start"] and net1["through_time"]["levels"] < 0.01
+    assert net1["shipped"]["20"] < 1e-8 < net1["shipped"]["0"] and net1["through_time"]["levels"] < 0.01
 
 
 def test_a_schedule_found_by_gradient_saves_in_epanet(tmp_path):
@@ -94,9 +95,13 @@ def test_baselines(tmp_path):
 
 def test_bench_runs_every_method_on_the_same_samples(tmp_path):
     found = quick("bench", tmp_path)
-    assert {row["method"] for row in found["pipes"]} == {*METHODS, "exact_all_threads"}
-    assert all(row["flow_mrae"] < 2 for row in found["pipes"])
-    assert all(row["errors"]["matched"] <= row["errors"]["engine"] < 1e-4 for row in found["real"])
+    (hanoi,), (net3,) = found["pipes"], found["real"]
+    assert hanoi["paper"].keys() == {"engine", "exact", "model", "untrained"}
+    assert all(row["flows"] <= 0.295 and row["heads"] <= 0.003 for row in hanoi["paper"].values())
+    assert all(row["total"] <= 1e-5 for each in (hanoi, net3) for row in each["converged"].values())
+    for method, settings in (("engine", ACCURACIES), ("model", ITERATIONS)):  # no cheaper setting is as accurate
+        cheaper = hanoi["curves"][method][: settings.index(hanoi["paper"][method]["setting"])]
+        assert all(flows > hanoi["paper"][method]["flows"] for _, flows in cheaper)
     assert all(row["level_difference"] < 0.01 for row in found["through_time"])
     assert all(row["difference"] < 0.005 for row in found["studies"])
 

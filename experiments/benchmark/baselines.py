@@ -18,7 +18,7 @@ from pignn_lightning.reading.engine import Engine, open_engine
 from pignn_lightning.reading.to_wntr import write_model
 
 ACCURACY = 1e-5  # the lowest that a file may set; rounding keeps the engine from 1e-6 on many networks
-KEPT = 128  # answers kept for measuring errors
+ONE_STEP = 1.0  # in place of an accuracy: the engine's cheapest setting, a single Newton step (TRIALS 1)
 
 Floats = NDArray[np.float64]
 
@@ -27,7 +27,7 @@ Floats = NDArray[np.float64]
 class Timing:
     seconds: float
     samples: int
-    heads: Floats  # of the first samples, in SI units
+    heads: Floats  # of every sample, in SI units
     flows: Floats
 
 
@@ -41,18 +41,27 @@ def engine(network: Network, demands: Floats, diameters: Floats | None, accuracy
     with tempfile.TemporaryDirectory() as folder:
         write_model(_steady(network).to_wntr(), path := Path(folder, "network.inp"))
         with open_engine(path) as opened:
-            en.setoption(opened.handle, en.ACCURACY, accuracy)
-            en.initH(opened.handle, en.NOSAVE)
-            opened.run()
+            warm_up(opened, accuracy)
             for sample, row in enumerate(demands):
                 set_demands(opened, row / units.flow)
                 for link, size in enumerate([] if diameters is None else diameters[sample].tolist(), start=1):
                     en.setlinkvalue(opened.handle, link, en.DIAMETER, size / units.diameter)
                 solving += solve_warm(opened)
-                if sample < KEPT:
-                    heads.append(opened.node_values(en.HEAD) * units.length)
-                    flows.append(opened.link_values(en.FLOW) * units.flow)
+                heads.append(opened.node_values(en.HEAD) * units.length)
+                flows.append(opened.link_values(en.FLOW) * units.flow)
     return Timing(solving, len(demands), np.array(heads), np.array(flows))
+
+
+def warm_up(opened: Engine, accuracy: float) -> None:
+    """Solve once in full, and then set the accuracy of the solves to come."""
+    en.setoption(opened.handle, en.ACCURACY, ACCURACY)
+    en.initH(opened.handle, en.NOSAVE)
+    solve_warm(opened)
+    if accuracy == ONE_STEP:
+        en.setoption(opened.handle, en.TRIALS, 1)
+        en.setoption(opened.handle, en.UNBALANCED, 0)
+    else:
+        en.setoption(opened.handle, en.ACCURACY, accuracy)
 
 
 def set_demands(opened: Engine, demands: Floats) -> None:
@@ -98,6 +107,6 @@ def simulator(name: str, network: Network, demands: Floats, diameters: Floats | 
         ready = time.perf_counter()
         results = getattr(wntr.sim, name)(model).run_sim(*prefix)
         seconds = time.perf_counter() - ready
-    heads = results.node["head"][network.node_names].to_numpy(float)[:KEPT]
-    flows = results.link["flowrate"][network.link_names].to_numpy(float)[:KEPT]
+    heads = results.node["head"][network.node_names].to_numpy(float)
+    flows = results.link["flowrate"][network.link_names].to_numpy(float)
     return Timing(seconds, len(demands), heads, flows)

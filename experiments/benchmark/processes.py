@@ -16,7 +16,7 @@ import polars as pl
 import torch
 
 from experiments.benchmark.clock import in_turns
-from experiments.benchmark.methods import THREADS, Samples
+from experiments.benchmark.pipes import THREADS, Samples
 from experiments.common import measured
 from pignn_lightning import Network
 from pignn_lightning.hydraulics.problem import Problem
@@ -46,16 +46,17 @@ def _seconds(timer: Callable[[], dict[str, float]]) -> float:
     return timer()["seconds"]
 
 
-def many_rows(folder: Path, path: Path, rows: int, form: str, method: str = "exact") -> dict[str, Any]:
+def many_rows(folder: Path, path: Path, rows: int, form: str) -> dict[str, Any]:
     """`pignn` on a table of demands. Tables in and out have the same format."""
     network, table = Network.from_inp(path), folder / f"demands.{form}"
     demands = network.demands * np.random.default_rng(0).normal(1, 0.1, (rows, network.junction_count))
     frame = pl.DataFrame(demands, schema=network.junction_names, orient="row")
-    frame.write_parquet(table) if form == "parquet" else frame.write_csv(
-        table, float_scientific=True, float_precision=5
-    )
-    cost = _pignn(folder, str(path), "--demands", str(table), "--units", "si", "--method", method, "--format", form)
-    return {"network": path.stem, "rows": rows, "format": form, "method": method, **cost}
+    if form == "parquet":
+        frame.write_parquet(table)
+    else:
+        frame.write_csv(table, float_scientific=True, float_precision=5)
+    cost = _pignn(folder, str(path), "--demands", str(table), "--units", "si", "--method", "exact", "--format", form)
+    return {"network": path.stem, "rows": rows, "format": form, **cost}
 
 
 def long_run(folder: Path, name: str, days: int) -> dict[str, Any]:
