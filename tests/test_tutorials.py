@@ -1,0 +1,80 @@
+"""The tutorials run as they are written, and what they say of the results is so."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+
+import pandas as pd
+import pytest
+import tutorial
+import yaml
+from support import ROOT, distance_to_epanet, metrics_in
+
+from pignn_lightning import Network, solve
+
+DOCS = ROOT / "docs"
+
+
+def test_the_engineers_tutorial(tmp_path, monkeypatch):
+    page = DOCS / "tutorial-engineer.md"
+    shutil.copytree(DOCS / "samples", tmp_path / "docs/samples")
+    monkeypatch.chdir(tmp_path)
+    shares = tutorial.follow(page)["shares"]
+
+    today = pd.read_csv("today/status.csv").sort_values("lowest_pressure").iloc[0]
+    growth = pd.read_csv("growth/status.csv").groupby("sample").lowest_pressure.min()
+    (emptied,) = pd.read_csv("cuts/events.csv").query("cause == 'tank empty'").itertuples()
+    fire, worst = pd.read_csv("fire/fireflow.csv", index_col=0), pd.read_csv("critical/criticality.csv").iloc[0]
+    *failing, last = fire.index[~fire.passes]
+    sized, text = pd.read_csv("sized/design.csv"), page.read_text(encoding="utf-8")
+    assert re.findall(r"\*\*(.+?)\*\*", text) == [
+        f"{today.lowest_pressure:.1f} m, at {today.lowest_at}",
+        f"{growth['in 10 years']:.1f} m",
+        f"{growth['in 25 years']:.1f} m",
+        f"{emptied.time_s // 3600}:{emptied.time_s // 60 % 60:02}",
+        f"{', '.join(failing)} and {last}",
+        f"{fire.available_flow['Hill2']:.1f} L/s",
+        worst["pipe"],
+        f"{100 * worst.share_lost:.0f} %",
+        f"{sized.cost.sum():,.0f}",
+        f"{pd.read_csv('growth-after/status.csv').lowest_pressure.min():.1f} m",
+    ]
+    for row in sized.itertuples():
+        assert f"| {row.pipe} | {row.former_diameter:.0f} | {row.diameter:.0f} |" in text
+    assert emptied.sample == "long cut"
+    assert pd.read_csv("fire-after/fireflow.csv").passes.all()
+    assert shares["town.inp"] > 0.5 and shares["sized/design.inp"] == 0
+    assert [name for name in re.findall(r"`(\w+/\w+\.(?:csv|inp))`", text) if not os.path.isfile(name)] == []
+
+    network = Network.from_inp("sized/design.inp")
+    assert distance_to_epanet(network, solve(network), tmp_path / "town-study/sized/design.inp") < 1e-5
+
+
+def test_the_researchers_tutorial(tmp_path):
+    """In a process of its own, since Hydra takes over the logging."""
+    line = [sys.executable, tutorial.__file__, DOCS / "tutorial-researcher.md"]
+    done = subprocess.run(line, cwd=tmp_path, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stderr
+    folder = tmp_path / "f1-study"
+
+    first = metrics_in(folder / "first")
+    trained, control = (each["mrae_percent"]["flows"]["mean"] for each in (first, first["untrained"]))
+    assert 3 * trained < control
+    sweep = pd.read_csv(folder / "sweep.csv")
+    assert sweep.model.tolist() == ["projected", "projected", "sum", "sum"] and set(sweep.status) == {"done"}
+    assert sweep.mrae_flows_percent.nunique() == 4  # the seed and the f1 both reach the model
+    assert sweep.mrae_flows_percent[0] == pytest.approx(trained)
+    assert pd.read_csv(folder / "results/status.csv").converged.all()
+    at_5, at_10, at_20 = map(float, re.findall(r"off by (\S+) m", done.stdout))
+    assert at_5 > at_10 > at_20
+
+
+def test_the_citation_is_of_this_version():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert [citation[key] for key in ("title", "version", "license")] == [
+        project[key] for key in ("name", "version", "license")
+    ]
