@@ -45,9 +45,12 @@ def _table(root: Path) -> list[list[Any]]:
 
 
 def main(arguments: list[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="python -m pignn_lightning.gather", description="Tabulate a sweep.")
-    parser.add_argument("folder", type=Path, help="a sweep's folder, or any folder above runs")
-    parser.add_argument("--output", type=Path, metavar="CSV", help="also write the table here")
+    parser = argparse.ArgumentParser(
+        prog="python -m pignn_lightning.gather",
+        description="Put the settings and the errors of a sweep's jobs into one table.",
+    )
+    parser.add_argument("folder", type=Path, help="Read every run of train or evaluate in this folder, at any depth.")
+    parser.add_argument("--output", type=Path, metavar="CSV", help="Also write the table to this CSV file.")
     options = parser.parse_args(arguments)
     try:
         table = _table(options.folder)

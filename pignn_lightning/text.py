@@ -43,7 +43,9 @@ def detect_encoding(file: BinaryIO, requested: str | None = None) -> str:
         try:
             b"abcd".decode(requested, errors="replace")
         except (LookupError, UnicodeError):
-            raise InputError(f"Unknown text encoding {requested!r}; try cp1252, cp1251 or gbk.") from None
+            raise InputError(
+                f"There is no text encoding {requested!r}. Give one such as cp1252, cp1251 or gbk."
+            ) from None
     head = file.read(256)
     file.seek(0)
     for mark, encoding in _MARKS:

@@ -233,11 +233,11 @@ def test_a_rule_reads_a_pipes_setting_as_its_roughness(tmp_path, options, relati
 @pytest.mark.parametrize(
     ("inputs", "cause"),
     [
-        ({"reopenings": {"p1": 5}}, "'p1', which closures does not close"),
+        ({"reopenings": {"p1": 5}}, "'p1', but closures does not close that link"),
         ({"closures": {"p1": 9}, "reopenings": {"p1": 5}}, "reopens before it closes"),
         ({"closures": {"p1": [1, 2]}, "reopenings": {"p1": [3, 4, 5]}}, "different numbers"),
         ({"pump_schedules": {"U": {"noon": 1}}}, "times in seconds; got 'noon'"),
-        ({"pump_schedules": {"U": {}}}, "states no time"),
+        ({"pump_schedules": {"U": {}}}, "needs a value for at least one time"),
         ({"pump_schedules": {"U": {0: -1}}}, "zero or positive"),
         ({"patterns": {"day": {0: [1, 2], 5: [1, 2, 3]}}}, "different numbers"),
         ({"patterns": {"day": {0: np.inf}}}, "finite"),

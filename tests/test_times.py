@@ -112,7 +112,7 @@ def test_meanings(text, options, expected):
         ("date|13/01/2024|01/14/2024", {}, "row 3.*not a date with the day first"),
         ("date|2024-02-30", {}, "'2024-02-30' is not a date"),
         ("date|2024-02-05", {"start": "6:00"}, "--start.*needs a date"),
-        ("time|0|15|30|45", {}, "Head it 'hours', 'minutes' or 'seconds'"),
+        ("time|0|15|30|45", {}, "Name it 'hours', 'minutes' or 'seconds'"),
         ("time (min)|15:00", {}, "h:mm:ss"),
         ("seconds|0|5,400", {}, "thousands separator"),
         ("hour|0|-1", {}, "row 3.*zero or positive"),

@@ -94,7 +94,10 @@ def _with_demand_model(network: Network, options: Namespace, units: Units) -> Ne
     tuned = (minimum, required, options.pressure_exponent) != (None, None, None)
     if options.demand_model == "dda":
         if tuned:
-            raise InputError("The pressure options belong to --demand-model pda.")
+            raise InputError(
+                "--minimum-pressure, --required-pressure and --pressure-exponent belong to --demand-model pda, "
+                "so they cannot be given with dda."
+            )
         return replace(network, pressure_driven=False)
     if options.command == "criticality" and not network.pressure_driven and required is None:
         required = max(_service_pressure(options, units), 0.1)

@@ -54,12 +54,18 @@ class ScenarioDataset(Dataset):
             raise InputError(f"The split must be one of {', '.join(_SPLITS)}; got {split!r}.")
         for name, value in noise.items():
             if name not in _NOISES or not value >= 0:
-                raise InputError(f"The noises are {', '.join(_NOISES)}, and none is negative; got {name}={value}.")
+                raise InputError(
+                    f"{name}={value} is not a valid noise. The noises are {', '.join(_NOISES)}, "
+                    "and each is a standard deviation that cannot be negative."
+                )
         held_out = split == "evaluation"
         scenarios = (30 if held_out else 20) if scenarios is None else scenarios
         samples = (672 if held_out else 96) if samples is None else samples
         if scenarios < (1 if held_out else 3) or samples < 1:
-            raise InputError("A dataset needs at least one sample, and a scenario for each split.")
+            raise InputError(
+                "A dataset needs at least one sample, and a scenario for each split: three to share among train, "
+                "validation and test, or one for evaluation."
+            )
         sizes: Any = noise
         make = Source if isinstance(network, Network) else Source.named
         self._source = make(network, Noise(**sizes), samples)  # type: ignore[arg-type]
@@ -89,7 +95,9 @@ class ScenarioDataset(Dataset):
             batch: one of this dataset's graphs, or a batch of them from a `DataLoader`.
         """
         if self._source.network is None:
-            raise InputError("Samples share one network, and every synthetic scenario has its own.")
+            raise InputError(
+                "samples_of needs graphs that share one network, but every synthetic scenario has its own network."
+            )
         places = (divmod(number, self._source.samples) for number in batch.number.tolist())
         parts = [_scenario(self._source, self._keys[number])[1].take(slice(at, at + 1)) for number, at in places]
         conditions = Conditions.joined(parts).map(lambda value: value.to(batch.number.device))

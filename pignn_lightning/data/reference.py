@@ -75,8 +75,8 @@ def run_epanet(network: Network, conditions: Conditions) -> Reference:
     logging.getLogger("wntr.epanet.toolkit").setLevel(logging.CRITICAL)  # its warnings are checked here
     if network.leaks or network.own_pressure_demand or any(valve.kind == "PCV" for valve in network.valves):
         raise InputError(
-            f"{network.name} has leaks, a PCV or pressure limits per junction. EPANET 2.2 gives the references of "
-            "train and evaluate, and has none of them. The shipped model and the exact solver do take this network."
+            f"{network.name} has leaks, a PCV or pressure limits per junction. train and evaluate measure errors "
+            "against EPANET 2.2, which cannot model those. The shipped model and the exact solver do take this network."
         )
     plain = _without_time(network)
     model = to_wntr(plain)

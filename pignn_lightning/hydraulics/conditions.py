@@ -166,7 +166,7 @@ def _by_label(value: Any, names: list[str], quantity: str) -> Any:
     if len(keys) != len(names) or labels.keys() != set(names):
         if type(getattr(value, "index", None)).__name__ == "RangeIndex" and value.ndim == 1 and keys[:1] == [0]:
             return value  # a series with no labels of its own
-        wrong = [f"{printable(name)} is not one" for name in labels.keys() - set(names)]
+        wrong = [f"{printable(name)} is not one of them" for name in labels.keys() - set(names)]
         wrong += [f"{name} is missing" for name in names if name not in labels] or ["one is repeated"]
         what = "columns" if hasattr(value, "columns") else "labels"
         raise InputError(f"The {what} of {quantity} must be the network's {KINDS[quantity]} IDs: {wrong[0]}.")
@@ -179,7 +179,9 @@ def _by_label(value: Any, names: list[str], quantity: str) -> Any:
         parts = [each if isinstance(each, Tensor) else torch.tensor(np.array(each, dtype=float)) for each in columns]
         return torch.stack(torch.broadcast_tensors(*parts), dim=-1)
     except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"{quantity} must give each ID a number, or the same count of them.") from None
+        raise InputError(
+            f"{quantity} must give each ID a number, or equally many numbers, one for each sample."
+        ) from None
 
 
 def checked_input(network: Network, quantity: str, value: Any) -> Tensor:

@@ -36,7 +36,7 @@ def describe(rule: UpdateRule) -> dict[str, Any]:
         return {"name": OWN, "settings": rule.config}
     name = type(rule).name
     if type(rule) is not _STOCK.get(name) or "f1" in rule.settings:
-        raise InputError(f"{rule.title} was not made from a config, so it could not be rebuilt.")
+        raise InputError(f"{rule.title} was not made from a config, so it could not be rebuilt from saved weights.")
     return {"name": name, "settings": rule.settings}
 
 

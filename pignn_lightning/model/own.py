@@ -33,7 +33,9 @@ def steps_from_iterate(rule: Any, problem: Problem) -> Iterator[Estimate]:
     samples = Samples(problem)
     for flows in rule.iterate(samples):
         yield samples._estimate(flows)
-    raise InputError(f"{rule.title}.iterate stopped. It must yield flows without end; the caller chooses K.")
+    raise InputError(
+        f"{rule.title}.iterate stopped. It must yield flows without end, since the framework decides when to stop."
+    )
 
 
 def objective(loss: Any) -> Objective:

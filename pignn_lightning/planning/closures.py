@@ -56,7 +56,10 @@ def criticality(
     names, outages = _outages(network, pipes, links, isolation_valves)
     limit = checked_number("service pressure", service_pressure)
     if (time is not None) if from_time is not None else (duration, to_time) != (None, None):
-        raise InputError("Give either one time, or a time to simulate from and perhaps an end and a duration.")
+        raise InputError(
+            "Give either one time to study (--time), or a time at which the outage begins (--from-time). "
+            "The end of the outage (--to-time) and the duration (--duration) go only with the latter."
+        )
     if not network.pressure_driven:
         network = network.with_pressure_demand(minimum=0, required=max(limit, 0.1))
     if from_time is None:
@@ -105,7 +108,7 @@ def _outages(
 ) -> tuple[dict[str, list[Any]], list[Outage]]:
     """The columns that say what each row is about, and its outage."""
     if pipes is not None and links is not None:
-        raise InputError("Give either pipes or links; links may name pipes, pumps and valves alike.")
+        raise InputError("Give either pipes or links, but not both. The links may be pipes, pumps and valves.")
     of_pipes = pipes is not None or (links is None and isolation_valves is None)
     failing = (chosen(network, pipes, "pipe") if of_pipes else chosen(network, links, "link")).tolist()
     link_names, node_names = network.link_names, network.node_names

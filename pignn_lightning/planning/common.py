@@ -108,7 +108,7 @@ def chosen(network: Network, given: Iterable[str] | None, kind: str) -> np.ndarr
     else:
         numbers = list(dict.fromkeys(numbers_of(network, given, "link" if kind == "pipe" else kind, f"{kind}s")))
     if others := [network.link_names[number] for number in numbers if not allowed[number]]:
-        raise InputError(f"{listing(others)} is a pump or a valve, not a pipe.")
+        raise InputError(f"Link {listing(others)} is a pump or a valve, not a pipe.")
     if not numbers:
         raise InputError(f"There is no {kind} to study.")
     return np.array(numbers)

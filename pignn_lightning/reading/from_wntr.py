@@ -155,7 +155,7 @@ class _Builder:
         if volumes := self._curve(tank.vol_curve_name, tank):
             check_volume_curve(self.name, tank.name, tank.vol_curve_name, volumes)
         if not (tank.min_level <= tank.init_level <= tank.max_level and (volumes or tank.diameter > 0)):
-            raise InputError(f"{self.name}: tank {tank.name} needs a diameter, and a first level within its limits.")
+            raise InputError(f"{self.name}: tank {tank.name} needs a diameter, and an initial level within its limits.")
         sizes = map(float, (tank.init_level, tank.min_level, tank.max_level, tank.diameter))
         return Tank(node, *sizes, bool(tank.overflow), volumes)  # type: ignore[call-arg, arg-type]
 

@@ -63,7 +63,7 @@ def prepared(content: bytes, path: Path) -> tuple[list[Line], tuple[str, ...]]:
             parts = (words[first : first + _FACTORS_PER_LINE] for first in range(1, len(words), _FACTORS_PER_LINE))
             lines += [Line(number, section, [words[0], *part]) for part in parts]
         elif sum(map(len, words)) + len(words) > _MOST_BYTES:
-            raise InputError(f"{path}, line {number}: its values take more than the {_MOST_BYTES:,} bytes allowed.")
+            raise InputError(f"{path}, line {number}: the line is longer than EPANET's limit of {_MOST_BYTES:,} bytes.")
         else:
             lines.append(line)
     note = (

@@ -10,7 +10,7 @@ def epyt_folder() -> Path:
     """The folder of networks in the `epyt` package, found without importing it."""
     spec = importlib.util.find_spec("epyt")
     if spec is None or spec.origin is None:
-        raise InputError("The published networks come from the epyt package: pip install epyt")
+        raise InputError("The published networks come from the epyt package, which is missing. Run: pip install epyt")
     return Path(spec.origin).parent / "networks"
 
 

@@ -40,7 +40,7 @@ class Timeline(NamedTuple):
             if isinstance(key, bool) or not isinstance(key, Real) or not math.isfinite(key):
                 raise InputError(f"The keys of {place} must be times in seconds; got {printable(repr(key))}.")
         if not given:
-            raise InputError(f"{place} states no time.")
+            raise InputError(f"{place} is empty; it needs a value for at least one time.")
         keys = sorted(given)
         times, rows = [round(float(key)) for key in keys], [read(f"{place}[{key}]", given[key]) for key in keys]
         if len(counts := {len(row) for row in rows} - {1}) > 1:
@@ -51,7 +51,7 @@ class Timeline(NamedTuple):
         values = torch.stack(torch.broadcast_tensors(*(row.to(device) for row in rows)), dim=1)
         plain = values.detach().cpu().numpy()
         if (np.abs(plain) > _HUGE).any():
-            raise InputError(f"{place} must be finite numbers, or NaN where a scenario states nothing.")
+            raise InputError(f"{place} must be finite numbers, or NaN where a scenario has no new value at that time.")
         return _without_gaps(np.array(times, dtype=float), values, ~np.isnan(plain))
 
 

@@ -86,7 +86,7 @@ class Arrangement:
 
     def pass_over(self, positions: list[int]) -> None:
         if names := [f"'{printable(self.headers[p], 31)}'" if self.headers[p] else str(p + 1) for p in positions]:
-            self.notes.append(f"{self.path}: column {listing(names)} was passed over.")
+            self.notes.append(f"{self.path}: column {listing(names)} was not used.")
 
     def _blocks(self, numbers: Numbers) -> Iterator[tuple[Block, Floats, list[list[str]]]]:
         for block in self.grid.blocks(self.after, max(1, _BLOCK_VALUES // max(len(self.headers), len(self.given)))):
@@ -270,7 +270,8 @@ class ByRows(Arrangement):
             )
         if any(len(sample) < self.given.sum() for sample in found.values()):
             self.notes.append(
-                f"{self.path}: where a sample has no row for a {subject.kind}, that keeps the value that it had."
+                f"{self.path}: where a sample has no row for a {subject.kind}, that {subject.kind} keeps the "
+                "value that it had."
             )
             for row, sample in zip(values, found.values(), strict=True) if subject.timed else ():
                 row[np.setdiff1d(np.flatnonzero(self.given), list(sample))] = np.nan

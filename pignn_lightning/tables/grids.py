@@ -226,11 +226,15 @@ class _Sheet(Grid):
                     cells[row - 1] += [""] * (position + 1 - len(cells[row - 1]))
                     cells[row - 1][position] = text
         except (CalamineError, zipfile.BadZipFile, ParseError):
-            raise InputError(f"{path} is an archive, or a workbook that is damaged or has a password.") from None
+            raise InputError(
+                f"{path} cannot be read: it is an archive, or a workbook that is damaged or has a password."
+            ) from None
         heads = {name: list(islice(self._rows(cells), HEAD_ROWS)) for name, cells in sheets.items()}
         fitting = [name for name, head in heads.items() if head and not judge(head)[0]]
         if len(fitting) > 1:
-            raise InputError(f"{path}: the sheets {printable(listing(fitting))} all fit. Choose one with --sheet.")
+            raise InputError(
+                f"{path}: the sheets {printable(listing(fitting))} all fit this table. Choose one with --sheet."
+            )
         name = (fitting or [name for name in names if heads[name]] or names)[0]
         self.cells, self.head = sheets[name], heads[name]
         self.notes = (f"{path}: the table is the sheet '{name}'.",) * (len(book.sheet_names) > 1)

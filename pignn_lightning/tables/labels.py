@@ -22,4 +22,7 @@ def check_spelling(path: Path, samples: Mapping[str, Collection[Hashable]]) -> N
         other = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
         if other != label and set(parts).isdisjoint(samples[other]):
             both = f"'{printable(other)}' and '{printable(label)}'"
-            raise InputError(f"{path}: the labels {both} look like one sample's. Spell them the same, or apart.")
+            raise InputError(
+                f"{path}: the labels {both} look like one sample's. If they name the same sample, spell them alike; "
+                "if not, give them clearly different names."
+            )

@@ -134,7 +134,8 @@ def find_layout(head: list[Row], subject: Subject, forced: str | None, path: str
     )
     raise InputError(
         f"{path} can be read in two ways: the {subject.kind} IDs are in column {down.ids + 1}, with a column for each "
-        f"sample, or they are {other}. Give --layout transposed or --layout wide, or head column {down.ids + 1} "
+        f"sample, or they are {other}. Give --layout transposed or --layout wide, or give column "
+        f"{down.ids + 1} the header "
         f"'{subject.kind}' or 'sample'."
     )
 

@@ -99,7 +99,7 @@ class TableReader:
 def notes_on(path: Path, grid: Grid, found: Found, arrangement: Arrangement) -> list[str]:
     notes = [*grid.notes, *arrangement.notes]
     if grid.head[0][0] < found.header[0]:
-        notes.append(f"{path}: the table begins at row {found.header[0]}; the text above it was passed over.")
+        notes.append(f"{path}: the table begins at row {found.header[0]}; the text above it was not used.")
     return notes
 
 

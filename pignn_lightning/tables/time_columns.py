@@ -214,7 +214,7 @@ def _likely_unit(table: TimeColumns, position: int, numbers: list[float], times:
         unit = 1.0
     else:
         raise InputError(
-            f"{table.path}: column '{header}' does not say what its numbers count. Head it 'hours', 'minutes' or "
+            f"{table.path}: column '{header}' does not say what its numbers count. Name it 'hours', 'minutes' or "
             "'seconds'."
         )
     name = "hours" if unit == _HOUR else "seconds"

@@ -67,7 +67,7 @@ def read_times(tables: Sequence[TimeColumns], calendar: Calendar) -> Timeline:
         if clock_start:
             notes.append(
                 f"{table.path}: its times were read as times of day, and the run starts at {_clock(clock_start)}. For "
-                "times from the start, head the column 'elapsed'."
+                "times from the start, give the column the header 'elapsed'."
             )
     return Timeline(results, zero, list(dict.fromkeys(notes)))
 

@@ -84,7 +84,7 @@ def optimisation(settings: TrainingSettings, parameters: Any) -> dict[str, Any]:
     if not schedule:
         return {"optimizer": optimizer}
     if (interval := schedule.pop("interval", "epoch")) not in ("epoch", "step"):
-        raise InputError(f"Setting scheduler.interval={interval}: should be epoch or step.")
+        raise InputError(f"Setting scheduler.interval={interval}: the value should be epoch or step.")
     scheduler = build("scheduler", schedule, torch.optim.lr_scheduler.LRScheduler, optimizer)
     return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": interval, "monitor": SCORE}}
 

@@ -207,5 +207,7 @@ def checked(kind: type[Checked], config: Any) -> Checked:
         if first["type"] == "extra_forbidden":
             raise InputError(f"There is no setting {key}.") from None
         cause = first["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        if cause.startswith(("should ", "must ")):
+            cause = f"the value {cause}"
         value = "" if isinstance(first["input"], dict) else f"={first['input']}"
         raise InputError(f"Setting {key}{value}: {cause}.") from None
