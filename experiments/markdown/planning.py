@@ -1,4 +1,4 @@
-"""Tables of the worked optimisations."""
+"""Tables of the worked optimisations, and of the studies' replay in EPANET."""
 
 from experiments.markdown.common import results, source, table, title
 
@@ -21,3 +21,11 @@ def scheduling() -> str:
     return (
         f"{table(['in EPANET', 'cost', 'last tank level (m)', 'lowest pressure (m)'], rows)}\n\n{source('scheduling')}"
     )
+
+
+def replay() -> str:
+    found = results("replay")
+    verdicts = list(next(iter(found["counts"].values())))
+    rows = [[study, *(f"{count:,}" for count in counts.values())] for study, counts in found["counts"].items()]
+    header = [f"answers on {found['towns']:,} towns", *verdicts]
+    return f"{table(header, rows)}\n\n{source('replay')}"
