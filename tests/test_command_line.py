@@ -98,6 +98,7 @@ def test_help_states_the_defaults_that_are_used():
         ("help", "Did you mean '--help'?"),
         ("run Net3 --output out", "The commands are predict, simulate"),
         ("Net3 simulate --output out", "The command comes first"),
+        ("--output out simulate Net3", "The command comes first"),
         ("simulate Net3 --output out --duraton 3", "Did you mean --duration?"),
         ("Net3 --output out --required-flow=3", "It belongs to pignn fireflow."),
         ("fireflow Net3 --output out --required-flow much", "'much' is not a positive number."),

@@ -117,7 +117,7 @@ def add_study_options(parser: ArgumentParser, pressure: str, default_time: str =
         "--service-pressure",
         type=float,
         metavar="P",
-        help=f"{pressure}, {PRESSURE_UNIT} (default: 20 psi, which is 14.07 m).",
+        help=f"{pressure} {PRESSURE_UNIT} (default: 20 psi, which is 14.07 m).",
     )
     parser.add_argument(
         "--time",

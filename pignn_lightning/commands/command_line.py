@@ -27,9 +27,12 @@ class _Parser(ArgumentParser):
 
 class _Version(Action):
     def __call__(self, parser: ArgumentParser, *_: Any, **__: Any) -> NoReturn:
-        from importlib.metadata import version  # which takes as long to import as all the rest
+        from importlib import metadata  # which takes as long to import as all the rest
 
-        print(f"pignn-lightning {version('pignn-lightning')}")
+        try:
+            print(f"pignn-lightning {metadata.version('pignn-lightning')}")
+        except metadata.PackageNotFoundError:
+            print("pignn-lightning is running from its source, without being installed, so it has no version.")
         parser.exit()
 
 
@@ -125,8 +128,8 @@ def _unknown(word: str, options: Namespace, named: bool) -> str:
             return f"{problem} It belongs to pignn {' and '.join(others)}."
         meant = _nearest(option, _options_of(options.command))
         return f"{problem} Did you mean {meant}?" if meant else problem
-    if not named and word in COMMANDS:
-        return f"The command comes first, as in: pignn {word} {COMMANDS[word].example}"
+    if not named and (late := next((each for each in (str(options.file), word) if each in COMMANDS), None)):
+        return f"The command comes first, as in: pignn {late} {COMMANDS[late].example}"
     if not named and not options.file.is_file():
         return f"{str(options.file)!r} is not a command or a file. The commands are {', '.join(COMMANDS)}."
     return f"{word!r} is neither an option nor an option's value. A path with spaces needs quotes around it."

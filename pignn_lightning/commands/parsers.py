@@ -152,7 +152,7 @@ def _fireflow(parser: ArgumentParser) -> None:
         help="Pass or fail each junction against this fire flow, in the file's unit of flow (default: find the "
         "available flow only).",
     )
-    add_study_options(parser, "During a fire, the hydrant and every customer must keep this pressure")
+    add_study_options(parser, "During a fire, the hydrant and every customer must keep this pressure,")
 
 
 def _criticality(parser: ArgumentParser) -> None:
@@ -175,8 +175,8 @@ def _criticality(parser: ArgumentParser) -> None:
     )
     add_study_options(
         parser,
-        "Count customers who fall below this pressure. If the file's demands are fixed, customers also need it to get "
-        "their whole demand. It is given",
+        "Count the customers who fall below this pressure. If the file's demands are fixed, it is also the default of "
+        "--required-pressure. Give it",
     )
     outage = parser.add_argument_group(
         "outages through time", "Times are in hours from the start, or written as 6:30, 90min or 2d."
@@ -210,7 +210,7 @@ def _design(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--pipes", nargs="+", metavar="ID", help=f"Size only these pipes; {_ID_FILE} (default: all pipes)."
     )
-    add_study_options(parser, "Keep the junctions at or above this pressure", "every time step of the file's run")
+    add_study_options(parser, "Keep the junctions at or above this pressure,", "every time step of the file's run")
     parser.add_argument(
         "--maximum-pressure",
         type=float,
