@@ -1,5 +1,7 @@
 """The adjoint in the kernel, against finite differences and against autograd through the plain laws."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -10,9 +12,11 @@ from pignn_lightning import Network, solve
 from pignn_lightning.hydraulics.block_solver import solve_points
 from pignn_lightning.hydraulics.conditions import COLUMNS, Conditions
 from pignn_lightning.hydraulics.gradients import solve_with_jacobians
+from pignn_lightning.hydraulics.kernels import buffers
 from pignn_lightning.hydraulics.newton import with_gradient
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.hydraulics.state import state_of
+from pignn_lightning.network.elements import Leak
 
 pytestmark = pytest.mark.filterwarnings("ignore::pignn_lightning.HydraulicWarning")  # random networks lack pressure
 
@@ -140,6 +144,25 @@ def test_random_networks_against_the_plain_twin(seed):
             atol=1e-5 * scale + 1e-8,
             msg=lambda text, name=name: f"{name}: {text}",
         )
+
+
+def test_every_device_against_the_plain_twin(tmp_path, monkeypatch):
+    network, results = read(tmp_path, EVERY_DEVICE.format(formula="D-W", roughness=0.5, model="PDA")), []
+    for devices in (("cpu",), ()):
+        monkeypatch.setattr(buffers, "KERNEL_DEVICES", devices)
+        leaves = {name: torch.tensor(getattr(network, name), requires_grad=True) for name in INPUTS}
+        state = solve(network, **leaves)
+        results.append([state.heads, state.flows, *torch.autograd.grad(mixed(state).sum(), list(leaves.values()))])
+    torch.testing.assert_close(*results, rtol=1e-5, atol=1e-7)
+
+
+def test_a_leak_at_a_tank_is_no_delivery(tmp_path):
+    network = read(tmp_path, EVERY_DEVICE.format(formula="H-W", roughness=110, model="DDA"))
+    network = replace(network, leaks=(Leak(network.tanks[0].node, 0.01),))
+    level = torch.tensor(network.tank_levels, requires_grad=True)
+    solve(network, demands=np.tile(network.demands, (40, 1)), tank_levels=level).heads[:, 0].mean().backward()
+    up, down = solve(network, tank_levels=np.add(network.tank_levels, [[1e-4], [-1e-4]]), tolerance=1e-13).heads[:, 0]
+    assert float(level.grad) == pytest.approx(float(up - down) / 2e-4, rel=1e-5)
 
 
 def test_shared_inputs_sum_over_blocks_and_threads():

@@ -112,6 +112,7 @@ CASES = {
 OUR_STATUS = {"pump at speed zero": CLOSED, "FCV short of its setting": OPEN, "FCV in reverse": OPEN}
 
 
+@pytest.mark.filterwarnings("ignore:Pump X runs past")  # which is one of the cases
 @pytest.mark.parametrize("case", CASES)
 def test_links(tmp_path, case):
     text, status = CASES[case]
@@ -158,6 +159,7 @@ OUTLETS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*negative pressure")  # an emitter can only suck at one
 @pytest.mark.parametrize("case", OUTLETS)
 def test_outlets(tmp_path, case):
     path = write(tmp_path, OUTLETS[case])

@@ -59,6 +59,17 @@ def test_pipes_with_next_to_no_loss_share_their_flow_as_in_epanet(
         assert flows == pytest.approx(converged_answer(path).flows, rel=1e-3), demand
 
 
+@pytest.mark.parametrize("side", ["inlet", "outlet"])
+def test_a_pump_that_stalls_at_a_dead_end_runs_in_the_samples_that_give_it_work(tmp_path, side):
+    """A constant power of 2 kW lifts 5 L/s by 40.8 m."""
+    pump, demand = ("U A B", 0.005) if side == "outlet" else ("U B A", -0.005)
+    text = f"[JUNCTIONS]\nA 0 9\nB 0 0\n[RESERVOIRS]\nR 70\n[PIPES]\np R A 100 200 100\n[PUMPS]\n{pump} POWER 2\n"
+    state = solve(read(tmp_path, text + "[OPTIONS]\nUnits LPS\n"), demands=[[0.009, 0], [0.009, demand]])
+    assert state.converged.all() and state.statuses[:, 1].tolist() == [0, 1]
+    assert state.flows[:, 1].tolist() == pytest.approx([0, 0.005])
+    assert float(state.head_losses[1, 1]) == pytest.approx(-40.8, abs=0.05)
+
+
 def test_a_full_tank_at_time_zero_is_no_control_that_fired(pignn, tmp_path):
     pignn(FAULTS / "full-tank-control.inp", tank_levels="T\n5\n")
     assert column(tmp_path / "out/flows.csv", "p2") == pytest.approx([43.04], abs=5e-3)

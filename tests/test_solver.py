@@ -17,6 +17,8 @@ from pignn_lightning.synthetic.networks import synthetic_network
 METHODS = {"exact": solve, "model": Emulator.load().predict}
 both_methods = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
+may_lack_pressure = pytest.mark.filterwarnings("ignore:.*negative pressure:pignn_lightning.HydraulicWarning")
+
 NO_STEADY_STATE = ("ky15", "anytown-exeter")  # closed links cut demands off
 TWO_STATES = ("ky10", "ky11", "Battle of the Calibration Networks System", "Richmond_standard")
 
@@ -38,6 +40,7 @@ def test_a_loop_solved_by_hand(tmp_path, method):
     np.testing.assert_allclose(state.pressures[0], [45 - hazen_williams(1000, 0.2, 100, short), 0], atol=1e-9)
 
 
+@may_lack_pressure
 @pytest.mark.parametrize("path", sorted(epyt_folder().rglob("*.inp")), ids=lambda path: path.stem)
 def test_every_epyt_network_agrees_with_epanet_or_is_flagged(path):
     if path.stem == "Net1broken":
@@ -55,6 +58,7 @@ def test_every_epyt_network_agrees_with_epanet_or_is_flagged(path):
         assert distance_to_epanet(network, state, path, damped=path.stem in TWO_STATES) < limit
 
 
+@may_lack_pressure
 @given(st.integers(0, 10**6))
 def test_mass_and_energy_balance_on_random_pipe_networks(seed):
     network = synthetic_network(seed, (4, 80))
@@ -122,6 +126,7 @@ def test_no_demand_gives_still_water(method):
     np.testing.assert_allclose(state.heads, 100)
 
 
+@may_lack_pressure
 @both_methods
 def test_negative_heads_and_a_reservoir_that_receives(tmp_path, method):
     network = read(tmp_path, LOOP.replace("Lake 80", "Lake -5\nSea -40") + "[PIPES]\nP5 Sea C 300 100 100\n")

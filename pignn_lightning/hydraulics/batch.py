@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pignn_lightning.hydraulics.chunks import map_chunks
 from pignn_lightning.hydraulics.compiled import layout_of
-from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.hydraulics.conditions import Conditions, Inputs, array_of
 from pignn_lightning.hydraulics.constants import AT_LOWER
 from pignn_lightning.hydraulics.graph import graph_of
 from pignn_lightning.hydraulics.kernels.block import Start
@@ -23,8 +23,8 @@ from pignn_lightning.network.network import Network
 _VALUES_PER_THREAD = 50_000  # links times samples; less work than this does not repay a thread
 
 
-def samples_of(conditions: Conditions) -> Samples:
-    return Samples._make([np.ascontiguousarray(value.numpy(force=True)) for _, value in conditions.items()])
+def samples_of(inputs: Conditions | Inputs) -> Samples:
+    return Samples._make([np.ascontiguousarray(array_of(value)) for _, value in inputs.items()])
 
 
 def new_answers(network: Network, count: int, raw: bool, for_gradients: bool = False) -> Answers:
@@ -69,6 +69,10 @@ def on_threads(run: Callable[[Array], None], network: Network, chosen: Array) ->
 
 
 def state_from(answers: Answers, network: Network, conditions: Conditions, by_solver: bool) -> State:
+    return shown_state(answers, network, Sizes.of(conditions), by_solver)
+
+
+def shown_state(answers: Answers, network: Network, sizes: Sizes, by_solver: bool) -> State:
     shown = answers.shown
     return State(
         heads=torch.from_numpy(shown.heads),
@@ -79,7 +83,7 @@ def state_from(answers: Answers, network: Network, conditions: Conditions, by_so
         statuses=torch.from_numpy(shown.statuses),
         unsupplied=torch.from_numpy(shown.unsupplied),
         _by_solver=torch.from_numpy(np.full(len(answers.outcome), by_solver)),
-        _sizes=Sizes.of(conditions),
+        _sizes=sizes,
         _network=network,
     )
 

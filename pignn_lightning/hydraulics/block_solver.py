@@ -11,7 +11,7 @@ from pignn_lightning.hydraulics.batch import (
     points_from,
     samples_of,
     served_demand,
-    state_from,
+    shown_state,
 )
 from pignn_lightning.hydraulics.compiled import borrowed_work, cold_start, layout_of
 from pignn_lightning.hydraulics.conditions import Conditions
@@ -20,16 +20,21 @@ from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 from pignn_lightning.hydraulics.kernels.steady import UNFINISHED, Answers, Samples, solve_samples
 from pignn_lightning.hydraulics.memo import per_network
 from pignn_lightning.hydraulics.problem import Point
-from pignn_lightning.hydraulics.state import State
+from pignn_lightning.hydraulics.state import Sizes, State
 from pignn_lightning.network.network import Network
 
 _SAME_FLOWS, _SAME_HEAD = 1e-4, 0.01  # as a share, and in m
 
 
 def solve_blocks(network: Network, conditions: Conditions, tolerance: float, start: Start | None = None) -> State:
-    answers = new_answers(network, len(conditions), raw=False)
-    fill_answers(network, samples_of(conditions), tolerance, start or own_start(network), answers)
-    return state_from(answers, network, conditions, by_solver=True)
+    return solve_arrays(network, samples_of(conditions), tolerance, start)
+
+
+def solve_arrays(network: Network, inputs: Samples, tolerance: float, start: Start | None = None) -> State:
+    count = max(map(len, inputs))
+    answers = new_answers(network, count, raw=False)
+    fill_answers(network, inputs, tolerance, start or own_start(network), answers)
+    return shown_state(answers, network, Sizes.of_arrays(inputs.diameters, inputs.pump_speeds, count), by_solver=True)
 
 
 def solve_points(network: Network, conditions: Conditions, tolerance: float) -> tuple[Point, Tensor, Tensor]:

@@ -9,7 +9,7 @@ import numpy as np
 from pignn_lightning.hydraulics import constants as c
 from pignn_lightning.hydraulics import curves, links
 from pignn_lightning.hydraulics.conditions import tank_limits
-from pignn_lightning.hydraulics.graph import Graph, graph_of
+from pignn_lightning.hydraulics.graph import Graph, graph_of, pinned_node
 from pignn_lightning.hydraulics.kernels import buffers
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.adjoint import Adjoint
@@ -82,15 +82,11 @@ def _pump(network: Network, pump: Pump) -> _Device:
     return _Device(pump.link, at.TABLED, constants, pieces)
 
 
-def _pinned_node(network: Network, valve: Valve) -> int:
-    return int((network.starts if valve.kind == "PSV" else network.ends)[valve.link])
-
-
 def _valve(network: Network, valve: Valve) -> _Device:
     constants = {
         "loss_coefficient": network.minor_losses[valve.link],
         "resistance_unit": links.minor_coefficient(network),
-        "elevation": network.elevations[_pinned_node(network, valve)],
+        "elevation": network.elevations[pinned_node(network, valve)],
     }
     least = c.OPEN_VALVE_SLOPE * links.slope_unit(network) if valve.kind == "GPV" else -np.inf
     return _Device(valve.link, getattr(at, valve.kind), constants, curves.segments(valve.curve, 1, least))
@@ -102,7 +98,7 @@ def _regulators(network: Network, graph: Graph) -> tuple[Array, Array]:
     regulators = []
     for number, valve in enumerate(network.valves, start=len(network.pumps)):
         if valve.kind in ("PRV", "PSV"):
-            node = _pinned_node(network, valve)
+            node = pinned_node(network, valve)
             column, own = column_rows(graph.plan, node, valve.link)
             regulators.append((number, valve.link, node, len(columns), len(columns) + len(column), own))
             columns += column

@@ -33,9 +33,19 @@ COLUMNS = {
 KINDS = COLUMNS | {"demand_factors": "junction"}  # with that of `simulate`
 
 
-def array_of(tensor: Tensor) -> np.ndarray:
+#: Like `Conditions`, but each input is an array unless it was given as a tensor.
+Inputs = dict[str, Any]
+
+
+def array_of(value: Tensor | np.ndarray) -> np.ndarray:
     """A tensor's values, wherever it is. On few values, NumPy is several times as fast as PyTorch."""
-    return (tensor if tensor.is_cpu else tensor.detach().cpu()).numpy(force=True)
+    if isinstance(value, np.ndarray):
+        return value
+    return (value if value.is_cpu else value.detach().cpu()).numpy(force=True)
+
+
+def _tensor_of(value: Tensor | np.ndarray) -> Tensor:
+    return torch.from_numpy(value) if isinstance(value, np.ndarray) else value
 
 
 def column_names(network: Network, quantity: str) -> list[str]:
@@ -64,24 +74,14 @@ class Conditions:
     @classmethod
     def of(cls, network: Network, **given: Any) -> Conditions:
         """Check what is given, and take the rest from the network."""
-        if not isinstance(network, Network):
-            raise InputError(f"Expected a Network, as from Network.from_inp; got {type(network).__name__}.")
-        values = {name: checked_input(network, name, value) for name, value in given.items() if value is not None}
-        counts = {name: value.shape[0] for name, value in values.items() if value.shape[0] != 1}
-        if len(set(counts.values())) > 1:
-            raise InputError(f"The inputs have different numbers of samples: {counts}.")
-        given, elsewhere = dict(values), [value.device for value in values.values() if not value.is_cpu]
-        for name, own in _own_inputs(network).items():
-            if name not in given:
-                values[name] = torch.from_numpy(own.copy())
-        if elsewhere:
-            values = {name: value.to(elsewhere[0]) for name, value in values.items()}
-        if "statuses" not in given:
-            if "pump_speeds" in given or "valve_settings" in given:
-                values["statuses"] = values["statuses"].new_tensor(_switched_on(network, given))[None]
-        elif "pump_speeds" not in given:  # as in EPANET, opening a stopped pump runs it at full speed
-            values["pump_speeds"] = torch.where(values["pump_speeds"] > 0, values["pump_speeds"], 1.0)
-        return cls(**values)
+        return cls.of_checked(checked_inputs(network, given))
+
+    @classmethod
+    def of_checked(cls, inputs: Inputs) -> Conditions:
+        """From `checked_inputs`. If any is on another device than the CPU, all go there."""
+        values = {name: _tensor_of(value) for name, value in inputs.items()}
+        device = next((value.device for value in values.values() if not value.is_cpu), None)
+        return cls(**(values if device is None else {name: value.to(device) for name, value in values.items()}))
 
     @classmethod
     def joined(cls, parts: list[Conditions]) -> Conditions:
@@ -108,6 +108,23 @@ class Conditions:
     @property
     def requires_grad(self) -> bool:
         return torch.is_grad_enabled() and any(value.requires_grad for _, value in self.items())
+
+
+def checked_inputs(network: Network, given: dict[str, Any]) -> Inputs:
+    """Every input, in the order of `COLUMNS`: those that are given, checked, and the rest from the network."""
+    if not isinstance(network, Network):
+        raise InputError(f"Expected a Network, as from Network.from_inp; got {type(network).__name__}.")
+    given = {name: _checked(network, name, value) for name, value in given.items() if value is not None}
+    counts = {name: value.shape[0] for name, value in given.items() if value.shape[0] != 1}
+    if len(set(counts.values())) > 1:
+        raise InputError(f"The inputs have different numbers of samples: {counts}.")
+    inputs = {name: given[name] if name in given else own.copy() for name, own in _own_inputs(network).items()}
+    if "statuses" not in given:
+        if "pump_speeds" in given or "valve_settings" in given:
+            inputs["statuses"][0] = _switched_on(network, given)
+    elif "pump_speeds" not in given:  # as in EPANET, opening a stopped pump runs it at full speed
+        inputs["pump_speeds"][inputs["pump_speeds"] == 0] = 1.0
+    return inputs
 
 
 @per_network
@@ -185,31 +202,42 @@ def _by_label(value: Any, names: list[str], quantity: str) -> Any:
 
 
 def checked_input(network: Network, quantity: str, value: Any) -> Tensor:
-    names = column_names(network, quantity)
+    return _tensor_of(_checked(network, quantity, value))
+
+
+def _checked(network: Network, quantity: str, value: Any) -> Tensor | np.ndarray:
+    """In float64, [samples, columns]. Only a tensor stays one."""
+    names = _column_names(network)[quantity]
     value = _by_label(value, names, quantity)
-    try:
-        if not isinstance(value, Tensor):
-            array = np.asarray(value, dtype=np.float64, order="C")
-            value = torch.from_numpy(array if array.flags.writeable else array.copy())
-    except (TypeError, ValueError):
-        raise InputError(f"{quantity} must be an array of numbers.") from None
-    tensor = value.to(torch.float64)
-    tensor = tensor[None] if tensor.ndim == 1 else tensor
-    if tensor.ndim != 2 or tensor.shape[1] != len(names) or not tensor.shape[0]:
+    if isinstance(value, Tensor):
+        value = value.to(torch.float64)
+    else:
+        try:
+            value = np.asarray(value, dtype=np.float64, order="C")
+        except (TypeError, ValueError):
+            raise InputError(f"{quantity} must be an array of numbers.") from None
+        value = value if value.flags.writeable and value.flags.aligned else value.copy()
+    rows = value[None] if value.ndim == 1 else value
+    if rows.ndim != 2 or rows.shape[1] != len(names) or not rows.shape[0]:
         raise InputError(
             f"{quantity} must have the shape [samples, {len(names)}], a column for each {KINDS[quantity]} "
             f"and at least one sample; got {list(value.shape)}."
         )
-    if fault := first_fault(network, quantity, array_of(tensor)):
+    if fault := first_fault(network, quantity, array_of(rows)):
         row, column, rule = fault
         raise InputError(
             f"{quantity}[{row}, {column}], for {KINDS[quantity]} {names[column]}, "
-            f"is {tensor[row, column].item():g}; it must be {rule}."
+            f"is {rows[row, column].item():g}; it must be {rule}."
         )
-    return tensor
+    return rows
 
 
-def _switched_on(network: Network, given: dict[str, Tensor]) -> np.ndarray:
+@per_network
+def _column_names(network: Network) -> dict[str, list[str]]:
+    return {quantity: column_names(network, quantity) for quantity in KINDS}
+
+
+def _switched_on(network: Network, given: Inputs) -> np.ndarray:
     """An array has a column for every pump or valve, so only one that is not the file's throughout counts as set."""
     set_columns = {}
     for quantity in given.keys() & {"pump_speeds", "valve_settings"}:

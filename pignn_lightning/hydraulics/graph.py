@@ -14,6 +14,7 @@ from pignn_lightning.hydraulics.kernels.elimination import Plan, make_plan
 from pignn_lightning.hydraulics.kernels.lanes import Array
 from pignn_lightning.hydraulics.memo import per_network
 from pignn_lightning.hydraulics.outlets import Outlets
+from pignn_lightning.network.elements import Valve
 from pignn_lightning.network.network import Network
 
 
@@ -66,12 +67,18 @@ def edges(starts: Tensor, ends: Tensor) -> Tensor:
     return torch.stack([torch.cat([ends, starts]), torch.cat([starts, ends])])
 
 
+def pinned_node(network: Network, valve: Valve) -> int:
+    """The node whose head a PRV or PSV holds."""
+    return int((network.starts if valve.kind == "PSV" else network.ends)[valve.link])
+
+
 @per_network
 def graph_of(network: Network) -> Graph:
     outlets = Outlets.of(network)
     junctions, real = network.junction_count, len(network.node_names)
     starts = np.concatenate([network.starts, outlets.nodes])
     ends = np.concatenate([network.ends, real + np.arange(len(outlets))])
+    regulating = [valve for valve in network.valves if valve.kind in ("PRV", "PSV")]
     with torch.inference_mode(False):  # the graph outlives any such block
         first, second = torch.from_numpy(starts), torch.from_numpy(ends)
         return Graph(
@@ -79,7 +86,7 @@ def graph_of(network: Network) -> Graph:
             nodes=real + len(outlets),
             starts=first,
             ends=second,
-            plan=make_plan(starts, ends, junctions),
+            plan=make_plan(starts, ends, junctions, [pinned_node(network, valve) for valve in regulating]),
             sweep=_outward_order(network, starts, ends),
             edge_index=edges(first, second),
             outlets=outlets,

@@ -3,15 +3,17 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 
 from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics import block_solver
 from pignn_lightning.hydraulics.chunks import chunk_size, map_chunks
-from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.hydraulics.conditions import Conditions, checked_inputs
 from pignn_lightning.hydraulics.gradients import solve_differentiably
 from pignn_lightning.hydraulics.graph import graph_of
-from pignn_lightning.hydraulics.kernels.buffers import compiled
+from pignn_lightning.hydraulics.kernels import buffers
+from pignn_lightning.hydraulics.kernels.steady import Samples
 from pignn_lightning.hydraulics.newton import newton, with_gradient
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.hydraulics.state import State, joined, state_of, with_warnings
@@ -58,18 +60,21 @@ def solve(
         `ConvergenceWarning` says so. A `HydraulicWarning` tells of negative pressures, and of pumps that run past the
         end of their curve.
     """
-    conditions = Conditions.of(
-        network,
-        demands=demands,
-        diameters=diameters,
-        roughness=roughness,
-        reservoir_heads=reservoir_heads,
-        tank_levels=tank_levels,
-        statuses=statuses,
-        pump_speeds=pump_speeds,
-        valve_settings=valve_settings,
-    )
-    return with_warnings(solve_conditions(network, conditions, checked_tolerance(tolerance)))
+    given = {
+        "demands": demands,
+        "diameters": diameters,
+        "roughness": roughness,
+        "reservoir_heads": reservoir_heads,
+        "tank_levels": tank_levels,
+        "statuses": statuses,
+        "pump_speeds": pump_speeds,
+        "valve_settings": valve_settings,
+    }
+    inputs, tolerance = checked_inputs(network, given), checked_tolerance(tolerance)
+    if "cpu" in buffers.KERNEL_DEVICES and all(type(value) is np.ndarray for value in inputs.values()):
+        # To make tensors of them would take as long as solving one sample of a small network.
+        return with_warnings(block_solver.solve_arrays(network, Samples(**inputs), tolerance))
+    return with_warnings(solve_conditions(network, Conditions.of_checked(inputs), tolerance))
 
 
 def checked_tolerance(tolerance: float) -> float:
@@ -80,7 +85,7 @@ def checked_tolerance(tolerance: float) -> float:
 
 def solve_conditions(network: Network, conditions: Conditions, tolerance: float = TOLERANCE) -> State:
     """Solve checked conditions."""
-    if compiled(conditions.demands):
+    if buffers.compiled(conditions.demands):
         if conditions.requires_grad:
             return solve_differentiably(network, conditions, tolerance)
         return block_solver.solve_blocks(network, conditions, tolerance)

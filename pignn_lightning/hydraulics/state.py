@@ -38,9 +38,13 @@ class Sizes(NamedTuple):
 
     @classmethod
     def of(cls, conditions: Conditions) -> Sizes:
-        count = len(conditions)
         copies = conditions.diameters.clone(), conditions.pump_speeds.clone()
-        return cls(*copies) if count == 1 else cls(*(part.expand(count, -1) for part in copies))
+        return cls(*(part.expand(len(conditions), -1) for part in copies))
+
+    @classmethod
+    def of_arrays(cls, diameters: np.ndarray, pump_speeds: np.ndarray, count: int) -> Sizes:
+        sizes = cls(torch.from_numpy(diameters.copy()), torch.from_numpy(pump_speeds.copy()))
+        return sizes if count == 1 else cls(*(part.expand(count, -1) for part in sizes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,11 +208,16 @@ def overwritten(state: State, samples: Tensor, other: State) -> State:
     return State(**tensors, _sizes=state._sizes, _network=state._network)
 
 
+@per_network
+def _least_heads(network: Network) -> NDArray[np.float64]:
+    return network.elevations[: network.junction_count] + NEGATIVE
+
+
 def _negative_pressures(state: State) -> NDArray[np.bool_]:
     """[samples, junctions]: where water is delivered at a negative pressure."""
     heads, demands = array_of(state.heads), array_of(state.demands)
-    found = heads[:, : demands.shape[1]] < state._network.elevations[: demands.shape[1]] + NEGATIVE
-    return found & (demands > 0) if found.any() else found
+    found = heads[:, : demands.shape[1]] < _least_heads(state._network)
+    return found & (demands > 0) if np.count_nonzero(found) else found
 
 
 def below_zero(state: State) -> tuple[Tensor, list[int]]:
@@ -225,18 +234,18 @@ def with_warnings(state: State) -> State:
     """Issue the warnings that a result calls for, in the name of the caller's caller."""
     network, converged = state._network, array_of(state.converged)
     count = len(converged)
-    if not converged.all():
+    if np.count_nonzero(converged) < count:
         failed = ~converged
         cause = f"largest residual {array_of(state.residual)[failed].max():.1e}"
         if cut := _names(network.node_names, array_of(state.unsupplied)[failed]):
             cause = f"junction {cut} is cut off from its sources: see State.unsupplied"
         message = f"{failed.sum()} of {count} samples are not converged ({cause}); see State.converged."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    if (negative := _negative_pressures(state)).any():
+    if np.count_nonzero(negative := _negative_pressures(state)):
         where = _names(network.node_names, negative)
         message = f"{negative.any(axis=1).sum()} of {count} samples have a negative pressure, at junction {where}."
         warnings.warn(message, HydraulicWarning, stacklevel=3)
-    if network.pumps and (past := _past_curve(state)).any():
+    if network.pumps and np.count_nonzero(past := _past_curve(state)):
         message = (
             f"Pump {_names(network.pump_names, past)} runs past the end of its curve in "
             f"{past.any(axis=1).sum()} of {count} samples; see State.past_curve."

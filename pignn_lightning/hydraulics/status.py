@@ -11,7 +11,7 @@ from torch import Tensor
 from pignn_lightning.hydraulics import constants as c
 from pignn_lightning.hydraulics.conditions import Conditions, tank_limits
 from pignn_lightning.hydraulics.constants import AT_LOWER, AT_UPPER, FREE, PINNING
-from pignn_lightning.hydraulics.graph import Graph
+from pignn_lightning.hydraulics.graph import Graph, pinned_node
 from pignn_lightning.hydraulics.laws import ConstantPower, Law
 from pignn_lightning.hydraulics.linear import LinearNetwork, Pins
 from pignn_lightning.hydraulics.links import Group, slope_unit
@@ -206,7 +206,7 @@ def _regulators(network: Network, conditions: Conditions, datum: Tensor) -> Regu
         return None
     links = [network.valves[i].link for i in chosen]
     signs = [1.0 if network.valves[i].kind == "PRV" else -1.0 for i in chosen]
-    nodes = [int((network.ends if s > 0 else network.starts)[k]) for k, s in zip(links, signs, strict=True)]
+    nodes = [pinned_node(network, network.valves[i]) for i in chosen]
     targets = conditions.valve_settings[:, chosen] + datum.new_tensor(network.elevations[nodes])
     pins = Pins(
         links=torch.tensor(links, device=datum.device),

@@ -27,7 +27,7 @@ class Adjoint(NamedTuple):
     # The seeds, which the caller gives. They refer to what `block.report` shows.
     by_heads: Array  # [nodes], without those of outlets
     by_flows: Array  # [links], with the outlets
-    by_delivered: Array  # [junctions]
+    by_delivered: Array  # [nodes], and zero but at junctions
 
     # What `pull_back` finds
     by_demands: Array  # [junctions]: as requested, whether or not they depend on pressure

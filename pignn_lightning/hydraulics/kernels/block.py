@@ -25,6 +25,7 @@ from pignn_lightning.hydraulics.kernels.lanes import (
 )
 from pignn_lightning.hydraulics.kernels.layout import Layout, Work
 from pignn_lightning.hydraulics.kernels.reach import held_flow, is_held, real_links
+from pignn_lightning.hydraulics.kernels.tiles import TILE, gather_tile, scatter_tile
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 
 
@@ -46,31 +47,31 @@ def lanes_of(samples: Array) -> int:
 @subroutine
 def gather(source: Array, samples: Array, target: Array) -> None:
     """Row `samples[lane]` of `source` becomes that lane of `target`. One row stands for every sample."""
+    columns, last = source.shape[1], len(samples) - 1
     if source.shape[0] == 1:
-        for row in range(source.shape[1]):
-            store(target, row, 0, source[0, row])
+        for column in range(columns):
+            store(target, column, 0, source[0, column])
         return
-    last = len(samples) - 1
-    for lane in range(0, WIDTH, 4):
-        one, two = source[samples[min(lane, last)]], source[samples[min(lane + 1, last)]]
-        three, four = source[samples[min(lane + 2, last)]], source[samples[min(lane + 3, last)]]
-        for row in range(np.uint64(source.shape[1])):
-            part = target[row, lane:]
-            part[0], part[1], part[2], part[3] = one[row], two[row], three[row], four[row]
+    tiled = len(samples) // TILE * TILE if columns >= TILE else 0
+    for lane in range(0, tiled, TILE):
+        for column in range(0, columns, TILE):
+            gather_tile(source, samples, target, min(column, columns - TILE), lane)
+    for lane in range(tiled, WIDTH):
+        for column in range(columns):
+            target[column, lane] = source[samples[min(lane, last)], column]
 
 
 @subroutine
 def scatter(source: Array, samples: Array, target: Array) -> None:
     """Undo `gather`, for as many rows as `target` has columns."""
-    for lane in range(0, len(samples) - 3, 4):
-        one, two = target[samples[lane]], target[samples[lane + 1]]
-        three, four = target[samples[lane + 2]], target[samples[lane + 3]]
-        for row in range(np.uint64(target.shape[1])):
-            part = source[row, lane:]
-            one[row], two[row], three[row], four[row] = part[0], part[1], part[2], part[3]
-    for lane in range(len(samples) // 4 * 4, len(samples)):
-        for row in range(np.uint64(target.shape[1])):
-            target[samples[lane], row] = source[row, lane]
+    columns = target.shape[1]
+    tiled = len(samples) // TILE * TILE if columns >= TILE else 0
+    for lane in range(0, tiled, TILE):
+        for column in range(0, columns, TILE):
+            scatter_tile(target, samples, source, min(column, columns - TILE), lane)
+    for lane in range(tiled, len(samples)):
+        for column in range(columns):
+            target[samples[lane], column] = source[column, lane]
 
 
 @inlined

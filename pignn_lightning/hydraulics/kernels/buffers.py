@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
+from pignn_lightning.hydraulics.kernels.lanes import CACHE_LINE, WIDTH, Array
 
 KERNEL_DEVICES: tuple[str, ...] = ("cpu",)
-_CACHE_LINE = 64
 
 
 def compiled(tensor: Tensor) -> bool:
@@ -34,6 +33,6 @@ def trimmed(array: Array, samples: int) -> Tensor:
 def scratch(*shape: int, dtype: Any = np.float64) -> Array:
     """An uninitialised array that starts on a cache line, so that no load of lanes straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + _CACHE_LINE, dtype=np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
+    raw = np.empty(size + CACHE_LINE, dtype=np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)

@@ -35,6 +35,9 @@ _UNUSED_PASSES = (
 
 
 class _Library(JITCodeLibrary):
+    _final_module: Any
+    _linking_libraries: list[Any]
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -43,18 +46,23 @@ class _HelperLibrary(_Library):
     """Code that only kernels call. The JIT engine gets nothing of it but the variables that Numba looks up."""
 
     def finalize(self) -> None:
-        self.code, variables = self._final_module, self._codegen._create_empty_module(self.name)
+        self.code = self._final_module
+        variables = self._codegen._create_empty_module(self.name)
         for variable in self.code.global_variables:
             if "NumbaEnv" in variable.name:
                 copy = ir.GlobalVariable(variables, ir.IntType(64), variable.name)
                 copy.linkage, copy.initializer = "common", ir.IntType(64)(0)
+        for function in self.code.functions:
+            if not function.is_declaration and not any(b"alwaysinline" in each for each in function.attributes):
+                function.add_function_attribute("noinline")
         self._final_module = llvm.parse_assembly(str(variables))
         self._finalize_final_module()
 
 
 class _KernelLibrary(_Library):
     def finalize(self) -> None:
-        module, libraries = self._final_module, list(dict.fromkeys(self._linking_libraries))
+        module = self._final_module
+        libraries = list(dict.fromkeys(self._linking_libraries))
         self.is_scalar = not any(isinstance(library, _HelperLibrary) for library in libraries)
         own = {value.name for value in _definitions(module)}
         for library in libraries:
@@ -135,5 +143,5 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
-    """Compile a helper that need not be inlined: one that is long, or called from several places."""
+    """Compile a helper that stays a function: one that is long, or called from several places."""
     return _helper(function, inline=False)

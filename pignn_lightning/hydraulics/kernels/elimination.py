@@ -6,12 +6,17 @@ is a sum of positive terms. Nothing cancels, even when a closed link and an open
 """
 
 import heapq
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pignn_lightning.hydraulics.kernels.compiler import inlined, kernel, subroutine
-from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array, add_to, double, load, store
+from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array, add_to, double, load, prefetch, store
+
+_RUN = 256  # steps whose rows fit the cache together
+_LARGE = 2000  # junctions, beyond which a block does not fit the cache
+AHEAD = 12  # so many turns before a loop needs a row of a large network, it prefetches it
 
 
 class Plan(NamedTuple):
@@ -24,6 +29,7 @@ class Plan(NamedTuple):
     bounds: Array  # [junctions + 1]: each step's range in `neighbours`
     neighbours: Array  # the junctions still adjacent to each one when it is eliminated
     fills: Array  # for each pair of those neighbours, the factor's row that joins them
+    symmetric_steps: int  # so many steps come before any whose column a pinned head can change
 
 
 def factor_rows(plan: Plan) -> int:
@@ -41,10 +47,16 @@ def column_rows(plan: Plan, node: int, link: int) -> tuple[list[int], int]:
     return np.unique(rows).tolist(), int(rows[links == link][0])
 
 
-def make_plan(starts: Array, ends: Array, junctions: int) -> Plan:
-    """Order by minimum degree, which removes the branches of trees first and without fill."""
+def make_plan(starts: Array, ends: Array, junctions: int, pinnable: Sequence[int] = ()) -> Plan:
+    """Order by minimum degree, which removes the branches of trees first and without fill.
+
+    `pinnable` are the junctions whose heads a valve may hold.
+    """
     inner = (starts < junctions) & (ends < junctions)
     order, columns = _minimum_degree(starts[inner].tolist(), ends[inner].tolist(), junctions)
+    at_pins = np.isin(starts, pinnable) | np.isin(ends, pinnable)
+    steps, symmetric_steps = _rearranged(order, columns, {*starts[at_pins].tolist(), *ends[at_pins].tolist()})
+    order, columns = [order[step] for step in steps], [columns[step] for step in steps]
     rank = np.empty(junctions, dtype=np.int64)
     rank[order] = np.arange(junctions)
     sizes = np.array([len(column) for column in columns], dtype=np.int64)
@@ -63,7 +75,7 @@ def make_plan(starts: Array, ends: Array, junctions: int) -> Plan:
     low, high = np.sort([rank[starts[inner]], rank[ends[inner]]], axis=0)
     slots[inner] = np.searchsorted(keys, low * junctions + high)
     parts = (starts, ends, slots, order, bounds, np.array(order)[rows], fills)
-    return Plan(*(np.array(part, dtype=np.uint32) for part in parts))
+    return Plan(*(np.array(part, dtype=np.uint32) for part in parts), symmetric_steps)
 
 
 def _minimum_degree(starts: list[int], ends: list[int], count: int) -> tuple[list[int], list[set[int]]]:
@@ -91,6 +103,42 @@ def _minimum_degree(starts: list[int], ends: list[int], count: int) -> tuple[lis
     return order, [adjacent[node] for node in order]
 
 
+def _rearranged(order: list[int], columns: list[set[int]], late: set[int]) -> tuple[list[int], int]:
+    """The same steps in a better order, and how many of them do not depend on the junctions `late`. Those come first.
+
+    A step depends only on those below it in the elimination tree. Taking that tree branch by branch keeps a large
+    network's rows in the cache, and within each run of steps the old order keeps them independent.
+    """
+    step_of, root = {node: step for step, node in enumerate(order)}, len(order)
+    children: list[list[int]] = [[] for _ in range(root + 1)]
+    waits = [node in late for node in order] + [True]
+    for step, column in enumerate(columns):
+        parent = min((step_of[node] for node in column), default=root)
+        children[parent].append(step)
+        waits[parent] |= waits[step]
+    downwards, stack = [], [root]
+    while stack:
+        downwards.append(stack.pop())
+        stack += children[downwards[-1]]
+    run_of = {step: position // _RUN for position, step in enumerate(reversed(downwards))}
+    return sorted(range(root), key=lambda step: (waits[step], run_of[step], step)), waits.count(False)
+
+
+@inlined
+def is_large(plan: Plan) -> bool:
+    """Whether to prefetch. The CPU cannot foresee which rows a sparse matrix calls for, and would wait for each."""
+    return len(plan.order) > _LARGE
+
+
+@inlined
+def _prefetch_step(plan: Plan, factor: Array, values: Array, step: int) -> None:
+    """Its junction's row of `values`, and its first two entries, which is all that most steps have."""
+    if is_large(plan) and 0 <= step < len(plan.order):
+        prefetch(values, plan.order[step])
+        prefetch(factor, plan.bounds[step])
+        prefetch(factor, plan.bounds[step] + 1)
+
+
 @inlined
 def clear(array: Array, lane: int) -> None:
     for row in range(array.shape[0]):
@@ -98,37 +146,41 @@ def clear(array: Array, lane: int) -> None:
 
 
 @subroutine
-def eliminate(plan: Plan, factor: Array, lane: int) -> None:
-    """Turn conductances into multipliers, and each junction's row into its inverse pivot."""
+def eliminate(plan: Plan, factor: Array, steps: int) -> int:
+    """Take the first steps, and return how many of the fills they used.
+
+    A step turns conductances into multipliers, and its junction's row into the inverse pivot.
+    """
     ground = len(plan.neighbours)
-    fill = 0
-    for step in range(len(plan.order)):
+    pivots, fill = factor[ground:], 0
+    for step in range(steps):
+        _prefetch_step(plan, factor, pivots, step + AHEAD)
         first, last = np.int64(plan.bounds[step]), np.int64(plan.bounds[step + 1])
         own = ground + plan.order[step]
-        to_ground = load(factor, own, lane)
+        to_ground = load(factor, own, 0)
         pivot = to_ground
         for entry in range(first, last):
-            pivot += load(factor, entry, lane)
+            pivot += load(factor, entry, 0)
         inverse = 1.0 / pivot
-        store(factor, own, lane, inverse)
+        store(factor, own, 0, inverse)
         for entry in range(first, last):
-            share = load(factor, entry, lane) * inverse
-            store(factor, entry, lane, share)
-            add_to(factor, ground + plan.neighbours[entry], lane, share * to_ground)
+            share = load(factor, entry, 0) * inverse
+            store(factor, entry, 0, share)
+            add_to(factor, ground + plan.neighbours[entry], 0, share * to_ground)
             for other in range(entry + 1, last):
-                add_to(factor, plan.fills[np.uint64(fill)], lane, share * load(factor, other, lane))
+                add_to(factor, plan.fills[np.uint64(fill)], 0, share * load(factor, other, 0))
                 fill += 1
+    return fill
 
 
 @inlined
-def eliminate_directed(plan: Plan, factor: Array, upper: int) -> None:
-    """The same for a matrix that is symmetric in its pattern only. Entries above the diagonal start at row `upper`.
+def eliminate_directed(plan: Plan, factor: Array, upper: int, fill: int) -> None:
+    """The steps after the symmetric ones, with entries above the diagonal kept apart from row `upper` on.
 
     A junction's own row is then the sum of its column, so that pivots are still sums of positive terms.
     """
     ground = len(plan.neighbours)
-    fill = 0
-    for step in range(len(plan.order)):
+    for step in range(plan.symmetric_steps, len(plan.order)):
         first, last = np.int64(plan.bounds[step]), np.int64(plan.bounds[step + 1])
         own = ground + plan.order[step]
         to_ground = load(factor, own, 0)
@@ -153,18 +205,22 @@ def eliminate_directed(plan: Plan, factor: Array, upper: int) -> None:
 def substitute(plan: Plan, factor: Array, values: Array, lower: int, upper: int) -> None:
     """Replace the junctions' rows of `values` by L⁻¹ values, and the fixed nodes' rows by zero.
 
-    The factor's two triangles start at the rows `lower` and `upper`. After `eliminate` both are 0.
+    In the directed steps, the factor's two triangles start at the rows `lower` and `upper`. With none, both are 0.
     """
     ground, junctions = len(plan.neighbours), len(plan.order)
     for step in range(junctions):
-        value = load(values, plan.order[step], 0)
+        _prefetch_step(plan, factor, values, step + AHEAD)
+        value, offset = load(values, plan.order[step], 0), 0 if step < plan.symmetric_steps else lower
         for entry in range(plan.bounds[step], plan.bounds[step + 1]):
-            add_to(values, plan.neighbours[entry], 0, load(factor, lower + entry, 0) * value)
+            add_to(values, plan.neighbours[entry], 0, load(factor, offset + entry, 0) * value)
     for step in range(junctions - 1, -1, -1):
-        node = plan.order[step]
+        _prefetch_step(plan, factor, values, step - AHEAD)
+        if is_large(plan) and step >= AHEAD:
+            prefetch(factor, ground + plan.order[step - AHEAD])
+        node, offset = plan.order[step], 0 if step < plan.symmetric_steps else upper
         value = load(values, node, 0) * load(factor, ground + node, 0)
         for entry in range(plan.bounds[step], plan.bounds[step + 1]):
-            value += load(factor, upper + entry, 0) * load(values, plan.neighbours[entry], 0)
+            value += load(factor, offset + entry, 0) * load(values, plan.neighbours[entry], 0)
         store(values, node, 0, value)
     for node in range(junctions, values.shape[0]):
         store(values, node, 0, 0.0)
@@ -178,7 +234,7 @@ def factorise(plan: Plan, weights: Array, factor: Array) -> None:
         clear(own, 0)
         for link in range(len(plan.slots)):
             add_to(own, plan.slots[link], 0, load(weights, link, block * WIDTH))
-        eliminate(plan, own, 0)
+        eliminate(plan, own, len(plan.order))
 
 
 @kernel

@@ -21,6 +21,7 @@ from pignn_lightning.hydraulics.kernels.compiler import HELPER_OPTIONS
 from pignn_lightning.hydraulics.kernels.reference import tagged
 
 WIDTH = 16
+CACHE_LINE = 64  # bytes
 
 #: A value of the Numba type below, as far as Python's type checker can tell.
 Lanes = Any
@@ -141,6 +142,23 @@ def add_to(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
 
     fits = array.ndim == 2 and array.layout == "C" and _common(target, value)
     return (types.none(array, row, column, value), generate) if fits else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, row: Any) -> Any:
+    """Ask the CPU for a row that will soon be used. The row need not exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        first = _address(context, builder, types.none(array, row, types.int64), [*args, ir.IntType(64)(0)])
+        for offset in range(0, WIDTH * array.dtype.bitwidth // 8, CACHE_LINE):
+            line = builder.gep(builder.bitcast(first, pointer), [word(offset)])
+            builder.call(function, [line, word(0), word(3), word(1)])  # to read, into the nearest cache, as data
+        return context.get_dummy_value()
+
+    return types.none(array, row), generate
 
 
 @intrinsic

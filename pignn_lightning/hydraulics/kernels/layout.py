@@ -38,7 +38,7 @@ DEVICE_ROWS = 13
 DATUM, RESIDUAL, SUMMARY_ROWS = range(3)
 
 #: Rows of `Work.marks`
-REACHED, PINNED, STARVED, DRY, MARK_ROWS = range(5)
+REACHED, PINNED, STARVED, DRY, FED, DRAINED, MARK_ROWS = range(7)
 
 #: Rows of `Work.passes`, and columns of `Devices.tanks`
 AT_START, AT_END = range(2)

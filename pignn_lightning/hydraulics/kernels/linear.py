@@ -1,16 +1,39 @@
 """A block's linear network: links of conductance `work.conductance`, with some heads pinned by valves."""
 
+import numpy as np
+
 from pignn_lightning.hydraulics.constants import PINNING
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
-from pignn_lightning.hydraulics.kernels.elimination import eliminate, eliminate_directed, factor_rows_of, substitute
-from pignn_lightning.hydraulics.kernels.lanes import Lanes, add_to, bits, double, load, store, where
+from pignn_lightning.hydraulics.kernels.elimination import (
+    AHEAD,
+    eliminate,
+    eliminate_directed,
+    factor_rows_of,
+    is_large,
+    substitute,
+)
+from pignn_lightning.hydraulics.kernels.lanes import Array, Lanes, add_to, bits, double, load, prefetch, store, where
 from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+
+
+@inlined
+def prefetch_link(layout: Layout, work: Work, link: int, at_nodes: Array) -> None:
+    """In a large network: a link's flow, change and conductance, and the rows of `at_nodes` at its ends."""
+    plan = layout.plan
+    if is_large(plan) and link < len(plan.slots):
+        prefetch(work.flows, link)
+        prefetch(work.change, link)
+        prefetch(work.conductance, link)
+        prefetch(at_nodes, plan.starts[link])
+        prefetch(at_nodes, plan.ends[link])
 
 
 @inlined
 def clear_matrix(layout: Layout, work: Work) -> None:
     for row in range(factor_rows_of(layout.plan)):
+        if is_large(layout.plan):
+            prefetch(work.factor, row + 2 * AHEAD)
         store(work.factor, row, 0, 0.0)
 
 
@@ -54,16 +77,16 @@ def factorise(layout: Layout, work: Work, pinning: int) -> None:
     That changes one column of the matrix and none of its pattern, so one factorisation serves any number of valves.
     """
     plan, devices, upper = layout.plan, layout.devices, factor_rows_of(layout.plan)
+    fill = eliminate(plan, work.factor, plan.symmetric_steps if pinning else len(plan.order))
     if not pinning:
-        eliminate(plan, work.factor, 0)
         return
-    for entry in range(len(plan.neighbours)):
+    for entry in range(np.int64(plan.bounds[plan.symmetric_steps]), len(plan.neighbours)):
         store(work.factor, upper + entry, 0, load(work.factor, entry, 0))
     for valve in devices.regulators:
         pins = load(work.modes, valve.link, 0) == PINNING
         for row in devices.columns[valve.first : valve.last]:
             store(work.factor, row, 0, where(pins, double(row == valve.own_row), load(work.factor, row, 0)))
-    eliminate_directed(plan, work.factor, upper)
+    eliminate_directed(plan, work.factor, upper, fill)
 
 
 @subroutine

@@ -26,7 +26,15 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     where,
 )
 from pignn_lightning.hydraulics.kernels.layout import ALL, SHUT, Layout, Work
-from pignn_lightning.hydraulics.kernels.reach import drop_of, held_flow, is_held, mark_grounded, real_links
+from pignn_lightning.hydraulics.kernels.reach import (
+    drop_of,
+    held_flow,
+    is_held,
+    mark_grounded,
+    mark_thoroughfares,
+    pumps_and_valves,
+    real_links,
+)
 from pignn_lightning.network.elements import CLOSED
 
 _FUTILE_TRIES = 3  # after which a valve that can neither hold its pressure nor stay open is left closed
@@ -178,14 +186,31 @@ def configure(layout: Layout, work: Work, changed: int) -> None:
 
 
 @inlined
+def _stalled(layout: Layout, work: Work, number: int) -> int:
+    """The lanes in which a constant-power pump was stalled, and still is."""
+    mode, former = load(work.modes, layout.devices.links[number], 0), load(work.devices[number], at.FORMER_MODE, 0)
+    return bits((mode == AT_LOWER) & (former == AT_LOWER)) if layout.devices.kinds[number] == at.POWERED else 0
+
+
+@subroutine
 def _retry_stalled(layout: Layout, work: Work, lanes: int) -> None:
-    """Heads cannot tell whether a stalled pump has somewhere to pump to, so any other change retries it."""
-    for number in range(len(layout.devices.links)):
-        if layout.devices.kinds[number] == at.POWERED:
-            link = layout.devices.links[number]
-            stalled = mask_of(lanes) & (load(work.devices[number], at.FORMER_MODE, 0) == AT_LOWER)
-            mode = load(work.modes, link, 0)
-            store(work.modes, link, 0, where(stalled & (mode == AT_LOWER), FREE, mode))
+    """Heads cannot tell whether a stalled pump has somewhere to pump to, so any other change retries it.
+
+    That takes many steps, which are spared if there is a dead end on either side of it.
+    """
+    stalled = 0
+    for number in range(pumps_and_valves(layout)):
+        stalled |= lanes & _stalled(layout, work, number)
+    if not stalled:
+        return
+    fed, drained = work.marks[at.FED], work.marks[at.DRAINED]
+    mark_thoroughfares(layout, work, False, fed)
+    mark_thoroughfares(layout, work, True, drained)
+    for number in range(pumps_and_valves(layout)):
+        link = layout.devices.links[number]
+        hopeful = lanes & fed[layout.plan.starts[link]] & drained[layout.plan.ends[link]]
+        retried = mask_of(hopeful & _stalled(layout, work, number))
+        store(work.modes, link, 0, where(retried, FREE, load(work.modes, link, 0)))
 
 
 @inlined

@@ -4,7 +4,7 @@ from pignn_lightning.hydraulics import constants as c
 from pignn_lightning.hydraulics.constants import FREE
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
-from pignn_lightning.hydraulics.kernels.elimination import clear
+from pignn_lightning.hydraulics.kernels.elimination import AHEAD, clear, is_large
 from pignn_lightning.hydraulics.kernels.lanes import (
     Lanes,
     absolute,
@@ -15,6 +15,7 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     larger,
     load,
     mask_of,
+    prefetch,
     root,
     single,
     smaller,
@@ -30,6 +31,7 @@ from pignn_lightning.hydraulics.kernels.linear import (
     factorise,
     find_heads,
     pin_heads,
+    prefetch_link,
     send,
     subtract_demands,
 )
@@ -62,6 +64,18 @@ _CALM = 1e-2  # and after any step that moved less than this,
 _CALMER = 1e-5  # or for a straggler than this, since a link can cycle on heads that have not settled
 _EAGER_STEPS = 20  # outlets are revised at each of these
 _FEW, _GRACE = 3, 2  # so few lanes get only so many steps to themselves, if they can be set aside
+
+
+@inlined
+def _prefetch_pipe(layout: Layout, work: Work, link: int) -> None:
+    plan = layout.plan
+    if is_large(plan) and link < len(plan.slots):
+        prefetch_link(layout, work, link, work.surplus)
+        prefetch(work.resistance, link)
+        prefetch(work.modes, link)
+        prefetch(work.factor, plan.slots[link])
+        prefetch(work.heads, plan.starts[link])
+        prefetch(work.heads, plan.ends[link])
 
 
 @inlined
@@ -108,6 +122,7 @@ def _add_pipes(layout: Layout, work: Work, switching: bool, secants: bool) -> Su
     stiff = c.CLOSED_SLOPE * layout.slope_unit
     sums = no_links()
     for link in layout.pipes.links:
+        _prefetch_pipe(layout, work, link + AHEAD)
         flow = load(work.flows, link, 0)
         ratio, slope = pipe_law(layout.pipes, work, link, absolute(flow))
         if switching:
@@ -122,6 +137,7 @@ def _add_pipes_roughly(layout: Layout, work: Work, switching: bool) -> Sums:
     stiff = c.CLOSED_SLOPE * layout.slope_unit
     misfit, total = double(0.0), double(c.FLOW_FLOOR)
     for link in layout.pipes.links:
+        _prefetch_pipe(layout, work, link + AHEAD)
         flow = load(work.flows, link, 0)
         ratio, slope = rough_pipe_law(layout.pipes, work, link, absolute(flow))
         if switching:
@@ -183,8 +199,12 @@ def _step(layout: Layout, work: Work, pinning: int, live: Lanes, length: float) 
     find_heads(layout, work, pinning)
     _restrain(layout, work)
     for node in range(len(plan.order)):
+        if is_large(plan):
+            prefetch(work.heads, node + 2 * AHEAD)
+            prefetch(work.head_changes, node + 2 * AHEAD)
         add_to(work.heads, node, 0, where(live, load(work.head_changes, node, 0), 0.0))
     for link in range(len(plan.slots)):
+        prefetch_link(layout, work, link + AHEAD, work.head_changes)
         change = change_of(layout, work, link)
         add_to(work.flows, link, 0, share * change)
         moved += absolute(change)

@@ -94,6 +94,28 @@ def mark_grounded(layout: Layout, work: Work) -> None:
     _spread(plan.starts, plan.ends, layout.sweep, passes, reached)
 
 
+@subroutine
+def mark_thoroughfares(layout: Layout, work: Work, downstream: bool, reached: Array) -> None:
+    """Mark the nodes that water could flow on from or, if not `downstream`, flow to, in any modes.
+
+    It could end at a fixed head, at a demand or, since it might circulate, at the inlet of a pump that is not shut.
+    """
+    plan, devices, passes = layout.plan, layout.devices, work.passes
+    forwards, backwards = (at.AT_START, at.AT_END) if downstream else (at.AT_END, at.AT_START)
+    for node in range(len(reached)):
+        demand = load(work.demands, node, 0)
+        reached[node] = ALL if node >= len(plan.order) else bits(demand > 0.0 if downstream else demand < 0.0)
+    for link in range(len(plan.slots)):
+        passes[forwards, link] = passes[backwards, link] = bits(load(work.modes, link, 0) != at.SHUT)
+    for number in range(len(devices.links)):
+        link, is_pump = devices.links[number], devices.kinds[number] <= at.POWERED
+        passes[forwards, link] &= bits(load(work.devices[number], at.UPPER, 0) > 0.0)
+        passes[backwards, link] &= 0 if is_pump else bits(load(work.devices[number], at.LOWER, 0) < 0.0)
+        if is_pump:
+            reached[plan.starts[link] if downstream else plan.ends[link]] |= passes[forwards, link]
+    _spread(plan.starts, plan.ends, layout.sweep, passes, reached)
+
+
 @inlined
 def _mark_starved(layout: Layout, work: Work) -> int:
     """With unit conductances, and next to none in held links, a zone's leftover demand shows as an enormous head."""
@@ -104,7 +126,7 @@ def _mark_starved(layout: Layout, work: Work) -> int:
         flow = held_flow(layout, work, link)
         add_to(work.factor, plan.slots[link], 0, where(is_held(load(work.modes, link, 0)), c.CUT_WEIGHT, double(1.0)))
         send(layout, work, link, flow)
-    eliminate(plan, work.factor, 0)
+    eliminate(plan, work.factor, len(plan.order))
     substitute(plan, work.factor, work.surplus, 0, 0)
     for node in range(len(plan.order)):
         work.marks[at.STARVED, node] = bits(absolute(load(work.head_changes, node, 0)) > c.STARVED_HEAD)

@@ -1,0 +1,134 @@
+"""The exact solver at its default tolerance, on one thread: every network of `epyt`, single calls, and gradients."""
+
+import math
+import statistics
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from experiments.benchmark.clock import in_turns, on_threads, seconds
+from experiments.benchmark.real import NETWORKS, Case, engine
+from experiments.common import named_file
+from pignn_lightning import InputError, Network, solve
+from pignn_lightning.hydraulics.conditions import COLUMNS
+from pignn_lightning.reading.engine import relative_error
+from pignn_lightning.reading.shipped import epyt_folder
+
+SAMPLES = 1024
+_COMPARED = 16  # samples whose flows are compared with a solution converged to 1e-12
+_TURN = 60_000  # links times samples that each side solves in a turn, at the least
+_STEP = 1e-6  # of a finite difference, relative to each input
+
+
+def _case(path: Path, samples: int) -> Case:
+    """The file's demands at time zero, each with 10 % of noise."""
+    network = Network.from_inp(path)
+    noise = np.random.default_rng(0).normal(1, 0.1, (samples, network.junction_count))
+    return Case(path, network, network.demands * noise, None)
+
+
+def _against_engine(case: Case, run: Callable[[], Any], rounds: int) -> dict[str, Any]:
+    """`run` solves all of the case's samples."""
+    network, count, first = case.network, len(case.demands), case.demands[:_COMPARED]
+    some = min(count, max(_COMPARED, _TURN // len(network.link_names)))
+    truth, state = solve(network, demands=first, tolerance=1e-12).flows.numpy(), solve(network, demands=first)
+    repeats = math.ceil(_TURN / (count * len(network.link_names)))
+    timers = {
+        "engine": lambda: engine(case, some)[0],
+        "ours": lambda: statistics.median(seconds(run) for _ in range(repeats)) / count,
+    }
+    times = in_turns(timers, rounds)
+    return {
+        "network": case.path.stem,
+        "junctions": network.junction_count,
+        "samples": count,
+        "converged": bool(state.converged.all()),
+        "microseconds": {name: 1e6 * value for name, value in times.items()},
+        "errors": {
+            "engine": relative_error(engine(case, len(first))[1], truth),
+            "ours": relative_error(state.flows, truth),
+        },
+    }
+
+
+def _in_one_batch(case: Case, rounds: int) -> dict[str, Any]:
+    return _against_engine(case, lambda: solve(case.network, demands=case.demands), rounds)
+
+
+def _one_by_one(case: Case, rounds: int) -> dict[str, Any]:
+    def run() -> None:
+        for row in case.demands:
+            solve(case.network, demands=row)
+
+    return _against_engine(case, run, rounds)
+
+
+def every_network(quick: bool) -> list[dict[str, Any]]:
+    """A batch on each network of `epyt` that can be read. Some come in two copies, of which one is taken."""
+    paths = {path.stem: path for path in sorted(epyt_folder().rglob("*.inp"))}
+    rows = []
+    for name in ("Hanoi", "Net1", "Net1broken") if quick else sorted(paths, key=str.lower):
+        try:
+            case = _case(paths[name], _COMPARED if quick else SAMPLES)
+        except InputError:
+            continue
+        with on_threads(1):
+            rows.append(_in_one_batch(case, 1 if quick else 3))
+    return rows
+
+
+def single_calls(quick: bool) -> list[dict[str, Any]]:
+    """One call for each sample, as an optimiser or a control loop makes them."""
+    cases = [_case(named_file(name), _COMPARED if quick else 128) for name in ("Net3", "L-TOWN")]
+    with on_threads(1):
+        return [_one_by_one(case, 1 if quick else 15) for case in cases]
+
+
+def _difference_error(network: Network, inputs: dict[str, torch.Tensor]) -> float:
+    """The worst, over the inputs, of the gradient against a central difference along a random direction."""
+    rng = np.random.default_rng(0)
+    weights = torch.tensor(rng.normal(size=len(network.node_names)))
+
+    def objective(values: dict[str, torch.Tensor]) -> torch.Tensor:
+        return (solve(network, **values, tolerance=1e-12).heads * weights).sum()
+
+    leaves = {name: value.clone().requires_grad_() for name, value in inputs.items()}
+    errors = []
+    for name, gradient in zip(leaves, torch.autograd.grad(objective(leaves), list(leaves.values())), strict=True):
+        step = _STEP * inputs[name] * torch.tensor(rng.normal(size=gradient.shape))
+        up, down = (objective(inputs | {name: inputs[name] + sign * step}) for sign in (1, -1))
+        errors.append(relative_error((gradient * step).sum(), float(up - down) / 2))
+    return max(errors)
+
+
+def _gradient_cost(title: str, case: Case, rounds: int) -> dict[str, Any]:
+    network, weights = case.network, torch.rand(len(case.demands), len(case.network.node_names), dtype=torch.float64)
+    inputs = {name: torch.tensor(getattr(network, name)) for name in COLUMNS if name != "statuses"}
+    inputs = {name: value for name, value in inputs.items() if len(value)} | {"demands": torch.tensor(case.demands)}
+
+    def timed(wanted: list[str]) -> float:
+        given: dict[str, Any] = {name: value.detach().requires_grad_(name in wanted) for name, value in inputs.items()}
+        leaves = [given[name] for name in wanted]
+        if not wanted:
+            return seconds(lambda: solve(network, **given))
+        return seconds(lambda: torch.autograd.grad(solve(network, **given).heads, leaves, weights))
+
+    timers = {"without": lambda: timed([]), "demands": lambda: timed(["demands"]), "all": lambda: timed(list(inputs))}
+    error = _difference_error(network, inputs | {"demands": inputs["demands"][:4]})  # which also warms up
+    return {
+        "network": title,
+        "samples": len(case.demands),
+        "milliseconds": {name: 1e3 * value for name, value in in_turns(timers, rounds).items()},
+        "difference_error": error,
+    }
+
+
+def gradient_costs(quick: bool) -> list[dict[str, Any]]:
+    """`solve` alone, and with the gradient of a weighted sum of its heads: by the demands, and by every input."""
+    names = {"Net3": "Net3"} if quick else {"Net3": "Net3", "C-Town": NETWORKS["Battle"], "L-TOWN": "L-TOWN"}
+    cases = {title: _case(named_file(name), _COMPARED if quick else SAMPLES) for title, name in names.items()}
+    with on_threads(1):
+        return [_gradient_cost(title, case, 1 if quick else 9) for title, case in cases.items()]
