@@ -11,12 +11,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import shortest_path
 
+from pignn_lightning.network.geometry import paths, positions
 from pignn_lightning.network.network import Network
-
-_PIVOTS = 30
 
 
 @dataclass(frozen=True)
@@ -35,34 +32,12 @@ class Shading:
         return np.maximum(self.values, bottom), LogNorm(bottom, top)
 
 
-def positions(network: Network) -> NDArray[np.float64]:
-    """The file's coordinates. A few missing ones go beside a neighbour; with none, the graph is laid out."""
-    places = network.coordinates.copy()
-    known = np.isfinite(places.sum(axis=1))
-    if known.mean() >= 0.5 and np.ptp(places[known], axis=0).any():
-        sources = np.concatenate([network.starts, network.ends])
-        targets = np.concatenate([network.ends, network.starts])
-        while (reach := known[sources] & ~known[targets]).any():
-            places[targets[reach]] = places[sources[reach]] + 0.01 * np.ptp(places[known], axis=0)
-            known[targets[reach]] = True
-        return np.where(known[:, None], places, places[known].mean(axis=0))
-    # Scaling of the distances from a few pivots, which stays cheap on large networks
-    size = len(places)
-    graph = coo_array((np.ones(len(network.starts)), (network.starts, network.ends)), shape=(size, size))
-    pivots = np.linspace(0, size - 1, min(size, _PIVOTS)).astype(int)
-    squares = np.minimum(shortest_path(graph.tocsr(), directed=False, unweighted=True, indices=pivots), size) ** 2
-    centred = squares - squares.mean(axis=0) - squares.mean(axis=1, keepdims=True) + squares.mean()
-    _, strengths, axes = np.linalg.svd(centred, full_matrices=False)
-    return axes[:2].T * np.sqrt(strengths[:2])
-
-
 def draw_network(axes: Axes, network: Network, junctions: Shading, links: Shading) -> None:
     """Junctions are dots, and reservoirs and tanks black squares."""
     places, count = positions(network), network.junction_count
     size = float(np.clip(5000 / max(count, 1), 2, 60))
     values, norm = links.scaled()
-    segments = np.stack([places[network.starts], places[network.ends]], axis=1)
-    lines = LineCollection(list(segments), array=values, norm=norm, linewidths=0.6 + size / 30)
+    lines = LineCollection(paths(network, places), array=values, norm=norm, linewidths=0.6 + size / 30)
     lines.set_cmap(colormaps["plasma"].with_extremes(bad="lightgrey"))
     axes.add_collection(lines)
     values, norm = junctions.scaled()

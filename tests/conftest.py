@@ -6,6 +6,7 @@ from hypothesis import settings
 
 from pignn_lightning import predict
 from pignn_lightning.hydraulics.kernels import cache
+from pignn_lightning.reports import page
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -34,10 +35,25 @@ def _isolated(tmp_path_factory):
 
 
 @pytest.fixture
-def pignn(tmp_path, capsys):
-    """Run the command in process. Keyword arguments are tables, given as their content."""
+def reports():
+    """The content of each report that `pignn` has written."""
+    return []
 
-    def call(network, *options, command="", status=0, **contents):
+
+@pytest.fixture
+def pignn(tmp_path, capsys, monkeypatch, reports):
+    """Run the command in process. Keyword arguments are tables, given as their content.
+
+    Drawing a report takes longer than most of these jobs, so its file is left empty unless it is to be `drawn`.
+    """
+    draw = page.write
+
+    def call(network, *options, command="", status=0, drawn=False, **contents):
+        def write(report, network, path):
+            reports.append(report)
+            return draw(report, network, path) if drawn else path.touch()
+
+        monkeypatch.setattr(page, "write", write)
         for name, content in contents.items():
             (tmp_path / f"{name}.csv").write_bytes(content.encode() if isinstance(content, str) else content)
             options += (f"--{name.replace('_', '-')}", str(tmp_path / f"{name}.csv"))

@@ -96,7 +96,7 @@ def test_closing_each_of_hanois_pipes_under_pressure_dependent_demand():
 
 def test_a_pump_past_its_curve_and_a_negative_pressure_are_warned_of(pignn):
     printed = pignn(FAULTS / "pump-runout.inp")
-    assert "pump U runs past the end of its curve" in printed and "negative pressure, at junction B" in printed
+    assert "Pump U runs past the end of its curve" in printed and "pressure is negative at junction B" in printed
     with pytest.warns(HydraulicWarning) as caught:
         state = solve(Network.from_inp(FAULTS / "pump-runout.inp"), demands=[[0, 0.03], [0, 0.055]])
     assert state.past_curve.tolist() == [[False], [True]] and "Pump U runs past" in str(caught[-1].message)

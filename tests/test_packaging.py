@@ -59,8 +59,8 @@ def test_the_public_surface():
 
 #: From the bottom up. A layer imports only from those before it, inside functions too.
 LAYERS = (
-    "errors files text network synthetic drawing hydraulics simulation reading tables planning model emulator data "
-    "evaluation training research commands hydra_app train evaluate gather predict __init__"
+    "errors wording files text network synthetic drawing reports hydraulics simulation reading tables planning "
+    "model emulator data evaluation training research commands hydra_app train evaluate gather predict __init__"
 )
 
 

@@ -224,10 +224,10 @@ def test_the_commands_use_the_files_units(pignn, tmp_path):
 
 @pytest.mark.parametrize("command", ["fireflow", "criticality"])
 def test_a_report_stands_alone_and_keeps_text_as_text(pignn, tmp_path, command):
-    pignn(write(tmp_path, re.sub(r"\b(P3|B)\b", "=</script><b>", LOOP), "<i>.inp"), command=command)
+    pignn(write(tmp_path, re.sub(r"\b(P3|B)\b", "=</script><b>", LOOP), "<i>.inp"), command=command, drawn=True)
     page = (tmp_path / "out/report.html").read_text()
-    assert page.count("</script>") == 1 and "=&lt;/script&gt;&lt;b&gt;" in page and "<i>.inp" not in page
-    assert not re.search("src=|href=|https?:", page) and page.index('<p class="verdict') < page.index("<svg")
+    assert "=</script>" not in page and "=&lt;/script&gt;&lt;b&gt;" in page and "<i>.inp" not in page
+    assert not re.search("src=|https?:", re.sub("<script>.*?</script>", "", page, flags=re.DOTALL))
     assert "\n'=</script>" in (tmp_path / f"out/{command}.csv").read_text()
 
 

@@ -55,7 +55,8 @@ def test_the_files_own_patterns_over_its_duration(pignn, tmp_path):
             expected.append(engine.answer().heads)
     assert list(table(tmp_path / "out/heads.csv")) == ["0", "3600", "7200", "10800", "14400"]
     np.testing.assert_allclose(numbers(tmp_path, "heads"), expected, rtol=1e-6)
-    assert "Samples: 5" in printed and "52.898 m at junction C, sample 7200" in printed and "solver: 0 of 5" in printed
+    assert "52.9 m, at junction C on day 1 at 02:00" in printed and "run on 5 samples" in printed
+    assert "exact solver" not in printed
     assert (tmp_path / "out/network.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -184,8 +185,8 @@ def test_unconverged_samples_are_marked_and_counted(pignn, tmp_path):
     assert "1 of 2 samples" in message and "sample dry" in message and "junction C" in message
     assert [row["converged"] for row in table(tmp_path / "out/status.csv").values()] == ["true", "false"]
     far = {"demands": "A,B,C\n1,2,30\n"}
-    assert "warning: 1 of 1 samples are not" in pignn(CLEAN, "--no-refine", "--iterations", "1", **far)
-    assert "exact solver: 1 of 1" in pignn(CLEAN, "--iterations", "1", **far)
+    assert "warning: The sample is not" in pignn(CLEAN, "--no-refine", "--iterations", "1", **far)
+    assert "the exact solver finished 1." in pignn(CLEAN, "--iterations", "1", **far)
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def test_a_named_network_in_its_own_units(simulated, tmp_path):
     np.testing.assert_allclose(flows.iloc[:, 1:], theirs.flows / 6.30901964e-5, atol=0.05)
     np.testing.assert_allclose(result(tmp_path, "energy").energy_kwh, theirs.energy, rtol=1e-4)
     assert result(tmp_path, "events").to_numpy().tolist()[0] == [45154, "9", "closed", 0, "control 2"]
-    assert "Links switched: 2 times" in printed and result(tmp_path, "status").converged.all()
+    assert "Links were switched 2 times" in printed and result(tmp_path, "status").converged.all()
     assert "simulation.png" in json.loads((tmp_path / "out/run.json").read_text())["files"]
 
 
@@ -107,7 +107,7 @@ def test_choosing_what_to_keep(simulated, tmp_path):
 
 def test_failures_are_listed(simulated, tmp_path):
     message = simulated(CLEAN, "--duration", "2", status=3, closures="case,P3,P4\nfine,0,never\ndry,0,1.5\n")
-    assert "1 of 2 scenarios" in message and "sample dry at 5400 s: junction C is cut off" in message
+    assert "1 of 2 scenarios" in message and "dry on day 1 at 01:30, when junction C is cut off" in message
     assert result(tmp_path, "status").converged.tolist() == [True] * 5 + [False]
     assert result(tmp_path, "failures").time_s.tolist() == [5400, 7200]
 

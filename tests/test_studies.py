@@ -81,7 +81,7 @@ def test_a_pump_past_its_curve_is_flagged(pignn, tmp_path):
     with pytest.warns(HydraulicWarning, match="Pump U runs past"):
         assert fireflow(network).past_curve.all()
     assert not fireflow(network, service_pressure=52).past_curve.any()  # the curve ends at 50 m
-    assert "warning: Pump U runs past" in pignn(path, command="fireflow")
+    assert "warning: Pump U runs past" in pignn(path, command="fireflow", drawn=True)
     assert pd.read_csv(tmp_path / "out/fireflow.csv").past_curve.all()
     assert "Pump U runs past" in (tmp_path / "out/report.html").read_text()
 
@@ -130,7 +130,7 @@ def test_an_outage_that_ends_between_reports(pignn, tmp_path):
     rows = table(tmp_path / "out/criticality.csv")
     assert {link: row["kind"] for link, row in rows.items() if row["kind"] != "pipe"} == {"U": "pump", "V": "valve"}
     assert float(rows["V"]["volume_lost"]) == pytest.approx(1.8, rel=1e-4) and rows["V"]["cut_off_junctions"] == "D"
-    assert "Valve V is the most critical" in printed and "from 1:10 hours to 1:40" in printed
+    assert "Valve V is the most critical" in printed and "at 01:10, and opened again on day 1 at 01:40" in printed
 
 
 def test_an_inflow_with_nowhere_to_go_is_named(tmp_path):
@@ -152,15 +152,15 @@ def test_segments_are_those_of_wntr(name, count):
     assert len(frame) == len(segments_of(network, layer.to_numpy()))
 
 
-def test_a_crew_closes_a_whole_segment(pignn, tmp_path):
+def test_a_crew_closes_a_whole_segment(pignn, reports, tmp_path):
     path, valves = write(tmp_path, TWO_FEEDS), "pipe,node\nab,A\nbc,C\nwc,C\n"
     printed = pignn(path, command="criticality", isolation_valves=valves)
     rows = {row["nodes"]: row for row in table(tmp_path / "out/criticality.csv").values()}
     lost = {nodes: float(row["demand_lost"]) for nodes, row in rows.items()}
     assert lost == pytest.approx({"B D": 4, "A R": 4, "C": 2, "W": 0}, abs=1e-3)
     assert (rows["B D"]["links"], rows["B D"]["valves"], rows["B D"]["rank"]) == ("ab bc V", "ab@A bc@C", "1")
-    assert "with link ab, bc, V, is the most critical" in printed
-    assert (tmp_path / "out/report.html").read_text().count('class="result" style="stroke') == 5
+    assert "with links ab, bc and V, is the most critical" in printed
+    assert len(reports[0].colouring.elements) == 6  # five links, and the junction that is a segment alone
 
 
 @pytest.mark.parametrize(

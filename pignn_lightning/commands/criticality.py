@@ -5,13 +5,17 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
+
 from pignn_lightning.commands.options import Job
 from pignn_lightning.commands.output import UNCONVERGED
-from pignn_lightning.commands.page import REPORT, Page, figure, finish, in_units, publish
-from pignn_lightning.errors import ConvergenceWarning, InputError, listing, printable
+from pignn_lightning.commands.page import REPORT, finish, in_units, publish, table_of, write_study
+from pignn_lightning.errors import ConvergenceWarning, InputError, printable
 from pignn_lightning.planning.closures import criticality, failure_message
-from pignn_lightning.planning.common import clock
+from pignn_lightning.reports import colours
+from pignn_lightning.reports.content import Colouring, Elements, Mark, Report
 from pignn_lightning.tables.lists import read_valves
+from pignn_lightning.wording import counted, figure, moment, named
 
 
 def run(options: Namespace) -> int:
@@ -39,36 +43,66 @@ def run(options: Namespace) -> int:
         )
         measures = {"demand_lost": (units.flow, names["flow"]), "volume_lost": (units.length**3, f"{names['head']}³")}
         frame, titles = in_units(found, measures)
-        page, failures = _page(job, frame, measures[frame.columns[2]][1]), found.attrs["failures"]
-        publish(job, draft, frame, titles, page, notes, time_s=found.attrs["time_s"], unconverged=len(failures))
-    finish(job, page, notes)
+        write_study(job, draft, frame)
+        report, failures = _report(job, frame, titles, measures[frame.columns[2]][1], notes), found.attrs["failures"]
+        publish(job, draft, report, time_s=found.attrs["time_s"], unconverged=len(failures))
+    finish(job, report)
     if failures:
         print(f"error: {printable(failure_message(found), 600)}", file=sys.stderr)
     return UNCONVERGED if failures else 0
 
 
-def _page(job: Job, frame: Any, unit: str) -> Page:
-    subject, lost, worst, options = frame.columns[0], frame.columns[2], frame.iloc[0], job.options
-    verdict = "No closure loses any demand."
-    if worst[lost] > 0:
+def _report(job: Job, frame: Any, titles: dict[str, str], unit: str, notes: list[str]) -> Report:
+    subject, lost, elements = frame.columns[0], frame.columns[2], Elements(job.network)
+    if subject == "segment":
+        rows = [elements.links(row.links) or elements.nodes(row.nodes) for row in frame.itertuples()]
+    else:
+        rows = [[link] for link in elements.links(frame[subject])]
+    losses = frame[lost].where(frame.converged).to_numpy()
+    verdict, marks = (
+        "No closure loses any demand." if frame.converged.any() else "No closure has a converged answer.",
+        [],
+    )
+    if (losses > 0).any():
+        first = int((losses > 0).argmax())
+        worst = frame.iloc[first]
         name = f"{worst.get('kind', subject).capitalize()} {worst[subject]}"
         if subject == "segment":
-            name += f", with link {listing(worst.links)}," if worst.links else f", at node {listing(worst.nodes)},"
+            name += f", with {named('link', worst.links)}," if worst.links else f", at {named('node', worst.nodes)},"
         verdict = (
             f"{name} is the most critical: closing it loses {figure(worst[lost])} {unit}, "
-            f"{worst.share_lost:.1%} of the demand."
+            f"which is {figure(100 * worst.share_lost, 3)} % of the demand."
         )
-    when = f"at {clock(frame.attrs['time_s'])} hours"
-    if options.from_time is not None:
-        until = "the end" if options.to_time is None else f"{clock(options.to_time)} hours"
-        when = f"from {clock(options.from_time)} hours to {until}"
+        marks.append(Mark("the most critical", rows[first]))
+    values = losses.repeat([len(row) for row in rows])
+    shown = frame.assign(share_lost=100 * frame.share_lost)
+    titles = titles | {"share_lost": "share lost (%)"}
+    return Report(
+        title=f"Critical {subject}s",
+        verdict=verdict,
+        good=None,
+        facts=_facts(job, frame),
+        colouring=Colouring(titles[lost], np.concatenate(rows).tolist(), values, colours.harm(values)),
+        marks=marks,
+        tables=[table_of(f"{subject}s, from the most critical", shown, titles, rows)],
+        notes=notes,
+    )
+
+
+def _facts(job: Job, frame: Any) -> list[str]:
+    subject, options, clock_start = frame.columns[0], job.options, job.network.times.clock_start
+    when = moment(frame.attrs["time_s"], clock_start)
+    if options.from_time is not None and options.to_time is None:
+        when += ", for the rest of the run"
+    elif options.from_time is not None:
+        when += f", and opened again {moment(options.to_time, clock_start)}"
     closed = f"One {subject} was closed" if len(frame) == 1 else f"Each of {len(frame):,} {subject}s was closed in turn"
     limit = f"{figure(job.service_pressure / job.units.pressure)} {job.units.pressure_name}"
+    counts = (int((frame[column] > 0).sum()) for column in ("cut_off", "low_pressure"))
+    cutting, lowering = (counted(count, "closure") if count else "no closure" for count in counts)
     facts = [
-        f"{closed}, {when}.",
-        f"Customers lose every source in {(frame.cut_off > 0).sum():,} of the closures, and others fall below {limit} "
-        f"in {(frame.low_pressure > 0).sum():,}.",
+        f"{closed} {when}.",
+        f"Customers are cut off from every source by {cutting}.",
+        f"Customers that are still supplied are taken below {limit} by {lowering}.",
     ]
-    if frame.attrs["failures"]:
-        facts.append(failure_message(frame))
-    return Page(f"Critical {subject}s", verdict, None, facts, lost, [], "")
+    return [*facts, failure_message(frame)] if frame.attrs["failures"] else facts

@@ -2,8 +2,11 @@
 
 import math
 import sys
+import threading
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,16 +14,18 @@ from typing import Any
 import numpy as np
 
 from pignn_lightning.commands.cases import read_tables
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Job, progress_bar
 from pignn_lightning.commands.output import UNCONVERGED
-from pignn_lightning.commands.page import REPORT, Page, figure, finish, in_units, publish
-from pignn_lightning.errors import HydraulicWarning, listing
-from pignn_lightning.planning.common import clock
+from pignn_lightning.commands.page import REPORT, finish, in_units, publish, table_of, write_study
+from pignn_lightning.errors import HydraulicWarning
 from pignn_lightning.planning.least_cost import design, failure_of_run, limits_of
 from pignn_lightning.reading.editing import write_diameters
+from pignn_lightning.reports import colours
+from pignn_lightning.reports.content import Colouring, Elements, Mark, Report
 from pignn_lightning.tables.catalogue import read_catalogue
 from pignn_lightning.tables.maxima import read_maximum_pressures
 from pignn_lightning.tables.reader import TableReader
+from pignn_lightning.wording import agreeing, counted, figure, moment, named, sentence, span
 
 FILE = "design.inp"
 
@@ -32,27 +37,51 @@ def run(options: Namespace) -> int:
         warnings.simplefilter("ignore", HydraulicWarning)  # the verdict says it
         inputs = _inputs(job, reader, notes)
         if sys.stderr.isatty():
-            print(f"Searching for {options.seconds:g} seconds. Ctrl-C keeps the best so far.", file=sys.stderr)
-        found = design(network, **inputs, time=options.time, seconds=options.seconds, seed=options.seed)
+            print(f"The search takes up to {options.seconds:g} seconds. Ctrl-C keeps the best so far.", file=sys.stderr)
+        with _showing_time(options.seconds):
+            found = design(network, **inputs, time=options.time, seconds=options.seconds, seed=options.seed)
         if found.attrs["feasible"]:
             found.attrs |= _written(job, inputs, found, draft / FILE)
         sizes, about = (units.diameter, names["diameter"]), found.attrs
         measures = {"diameter": sizes, "former_diameter": sizes, "length": (units.length, names["head"])}
         frame, titles = in_units(found, measures | {"velocity": (units.length, f"{names['head']}/s")})
         if about["exempt"]:
-            notes.append(
-                f"Junction {listing(about['exempt'])} has no demand, and is below the limit even with the "
-                "largest pipes, so it need not keep it."
+            they = agreeing(len(about["exempt"]), "has no demand and is", "have no demand and are")
+            clause = (
+                f"{named('junction', about['exempt'])} {they} below the service pressure even with the largest pipes"
             )
+            notes.append(sentence(f"{clause}, so that limit does not apply there"))
         if network.pressure_driven:
             notes.append(
                 "Demand depends on pressure in this network, so each customer must also have the pressure that "
                 "delivers its whole demand. With --demand-model dda, the service pressure is enough."
             )
-        page, facts = _page(job, found), {key: about[key] for key in ("cost", "feasible", "time_s", "failure")}
-        publish(job, draft, frame, titles, page, notes, seed=options.seed, **facts)
-    finish(job, page, notes)
+        write_study(job, draft, frame)
+        report = _report(job, frame, titles, notes)
+        facts = {key: about[key] for key in ("cost", "feasible", "time_s", "failure")}
+        publish(job, draft, report, seed=options.seed, **facts)
+    finish(job, report)
     return 0 if about["feasible"] else UNCONVERGED
+
+
+@contextmanager
+def _showing_time(seconds: float) -> Iterator[None]:
+    """A progress bar that follows the clock, since the search ends by the clock."""
+    ended = threading.Event()
+
+    def tick() -> None:
+        with progress_bar(math.ceil(seconds), "s") as bar:
+            bar.bar_format = "Searching: {bar} {n} of {total} seconds"
+            while not ended.wait(1):
+                bar.update(1 if bar.n < bar.total else 0)
+
+    thread = threading.Thread(target=tick, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
 
 
 def _written(job: Job, inputs: dict[str, Any], found: Any, path: Path) -> dict[str, Any]:
@@ -88,9 +117,8 @@ def _inputs(job: Job, reader: TableReader, notes: list[str]) -> dict[str, Any]:
     }
 
 
-def _page(job: Job, found: Any) -> Page:
-    about, units, options = found.attrs, job.units, job.options
-    cost = f"{about['cost']:,.0f}" if about["cost"] >= 1000 else figure(about["cost"])
+def _report(job: Job, frame: Any, titles: dict[str, str], notes: list[str]) -> Report:
+    about, elements, cost = frame.attrs, Elements(job.network), figure(frame.attrs["cost"])
     verdict, warned = f"The cheapest design found costs {cost}, and keeps every limit.", []
     if not about["feasible"]:
         cause = " Even the largest pipes miss a limit." if about["beyond_catalogue"] else ""
@@ -99,20 +127,46 @@ def _page(job: Job, found: Any) -> Page:
     elif about["failure"]:
         verdict = f"The cheapest design found costs {cost}, and keeps the limits in the cases that you chose."
         warned.append(f"When {FILE} is run as it stands, {about['failure']}.")
-    when = f"at {clock(about['time_s'])} hours"
+    marks = [
+        Mark(
+            "the least pressure to spare",
+            elements.nodes([about["lowest_at"]]) if math.isfinite(about["lowest_pressure"]) else [],
+        )
+    ]
+    marks.append(Mark("outside its limits", elements.nodes(about["junctions_out_of_limits"])))
+    if job.options.maximum_velocity:
+        marks.append(
+            Mark("too high a velocity", elements.links(frame["pipe"][frame.velocity > job.options.maximum_velocity]))
+        )
+    pipes, sizes = elements.links(frame["pipe"]), frame.diameter.to_numpy()
+    return Report(
+        title="Least-cost design",
+        verdict=verdict,
+        good=about["feasible"],
+        facts=_facts(job, frame),
+        colouring=Colouring(titles["diameter"], pipes, sizes, colours.each_its_own(sizes)),
+        marks=marks,
+        tables=[table_of("Pipes", frame, titles, [[pipe] for pipe in pipes])],
+        warnings=warned,
+        notes=notes,
+    )
+
+
+def _facts(job: Job, frame: Any) -> list[str]:
+    about, units, options = frame.attrs, job.units, job.options
+    when = moment(about["time_s"], job.network.times.clock_start)
     if about["through_time"]:
-        when = f"at every step of {clock(job.network.times.duration)} hours"
+        when = f"at every step of {span(job.network.times.duration)}"
     elif options.demands:
         when = f"in each case of {options.demands.name}"
-    sized = "1 pipe was" if len(found) == 1 else f"{len(found):,} pipes were"
-    facts = [f"{sized} sized to keep the limits {when}, and {about['designs_tried']:,} designs were tried."]
+    sized, tried = counted(len(frame), "pipe"), counted(about["designs_tried"], "design")
+    facts = [f"The search sized {sized} to keep the limits {when}, and tried {tried}."]
     if math.isfinite(about["lowest_pressure"]):
         lowest, limit = (figure(value / units.pressure) for value in (about["lowest_pressure"], job.service_pressure))
         facts.append(
-            f"The lowest pressure is {lowest} {units.pressure_name}, at junction {about['lowest_at']}; "
-            f"the service pressure is {limit}."
+            f"Of the junctions that must keep the service pressure of {limit} {units.pressure_name}, "
+            f"junction {about['lowest_at']} has the least, with {lowest} {units.pressure_name}."
         )
     if about["interrupted"]:
         facts.append("The search was interrupted.")
-    broken = about["junctions_out_of_limits"]
-    return Page("Least-cost design", verdict, about["feasible"], facts, "diameter", broken, "out of its limits", warned)
+    return facts

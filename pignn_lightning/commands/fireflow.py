@@ -4,11 +4,15 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
+
 from pignn_lightning.commands.options import Job
-from pignn_lightning.commands.page import REPORT, Page, figure, finish, in_units, publish
-from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning, listing
-from pignn_lightning.planning.common import clock
+from pignn_lightning.commands.page import REPORT, finish, in_units, publish, table_of, write_study
+from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning
 from pignn_lightning.planning.fire import cautions, fireflow
+from pignn_lightning.reports import colours
+from pignn_lightning.reports.content import Colouring, Elements, Mark, Report
+from pignn_lightning.wording import agreeing, figure, moment, named, sentence
 
 
 def run(options: Namespace) -> int:
@@ -30,30 +34,61 @@ def run(options: Namespace) -> int:
         )
         frame, titles = in_units(found, {"available_flow": (units.flow, names["flow"]), **pressures})
         already = list(dict.fromkeys([*found.attrs["already_low"], *found.junction[found.already_low]]))
-        page, notes = _page(job, frame, already, list(cautions(found).values())), list(network.notes)
+        notes = list(network.notes)
         if network.pressure_driven:
             notes.append("Demand depends on pressure in this network, but here every demand is drawn in full.")
-        publish(job, draft, frame, titles, page, notes, time_s=found.attrs["time_s"], already_low=already)
-    finish(job, page, notes)
+        write_study(job, draft, frame)
+        report = _report(job, frame, titles, already, notes)
+        publish(job, draft, report, time_s=found.attrs["time_s"], already_low=already)
+    finish(job, report)
     return 0
 
 
-def _page(job: Job, frame: Any, already_low: list[str], warned: list[str]) -> Page:
-    units, required, unit = job.units, job.options.required_flow, job.units.names()["flow"]
-    limit, flows = f"{figure(job.service_pressure / units.pressure)} {units.pressure_name}", frame.available_flow
-    verdict = f"Every junction studied is below {limit} even without a fire."
-    if len(flows := flows[~frame.already_low]):
-        least = f"{figure(flows.min())} {unit}, at junction {frame.junction[flows.idxmin()]}"
-        verdict = f"The least fire flow is {least}; the median is {figure(flows.quantile(0.5, 'lower'))}."
-    studied = "1 junction" if len(frame) == 1 else f"each of {len(frame):,} junctions"
-    facts = [f"A fire was tried at {studied}, {clock(frame.attrs['time_s'])} hours from the start, keeping {limit}."]
-    alarms, meaning, good = frame.junction[frame.already_low].tolist(), "already below the limit", None
+def _report(job: Job, frame: Any, titles: dict[str, str], already_low: list[str], notes: list[str]) -> Report:
+    units, required, elements = job.units, job.options.required_flow, Elements(job.network)
+    limit, unit = f"{figure(job.service_pressure / units.pressure)} {units.pressure_name}", units.names()["flow"]
+    frame = frame.sort_values("available_flow", kind="stable")
+    verdict, marks = f"Every junction studied is below {limit} even without a fire.", []
+    if len(usable := frame[~frame.already_low]):
+        weakest, median = usable.iloc[0], usable.available_flow.quantile(0.5, "lower")
+        verdict = f"The least fire flow is {_flow(weakest.available_flow, unit)}, at junction {weakest.junction}"
+        verdict += f", and the median is {_flow(median, unit)}." if len(usable) > 1 else "."
+        marks.append(Mark("the least fire flow", elements.nodes([weakest.junction])))
+    marks.append(Mark(f"below {limit} without a fire", elements.nodes(already_low)))
+    studied = "one junction" if len(frame) == 1 else f"each of {len(frame):,} junctions in turn"
+    facts = [
+        f"A fire was tried at {studied}, {moment(frame.attrs['time_s'], job.network.times.clock_start)}.",
+        f"The fire flow is the most that can be drawn while the hydrant and all customers keep {limit}.",
+    ]
+    flows, good = frame.available_flow.to_numpy(), None
     if required:
-        alarms, wanted = frame.junction[~frame.passes].tolist(), f"{figure(required)} {unit}"
-        facts.append(verdict)
-        verdict, meaning, good = f"Every junction can give {wanted}.", "fails", not alarms
-        if alarms:
-            verdict = f"{len(alarms):,} of {len(frame):,} junctions cannot give {wanted}."
+        failing, wanted = int((~frame.passes).sum()), _flow(required, unit)
+        facts.insert(0, verdict)
+        verdict, good = f"Every junction studied can give {wanted}.", not failing
+        if failing:
+            verdict = f"{failing:,} of {len(frame):,} junctions cannot give {wanted}."
+        # A junction may pass with a flow that the search found to be a hair under the requirement.
+        flows = np.where(frame.passes, flows.clip(min=required), flows)
     if already_low:
-        facts.append(f"Junction {listing(already_low)} is below {limit} even without a fire, and so limits no other.")
-    return Page("Fire flow", verdict, good, facts, "available_flow", alarms, meaning, warned)
+        does = agreeing(
+            len(already_low),
+            f"is below {limit} even without a fire, so it limits",
+            f"are below {limit} even without a fire, so they limit",
+        )
+        facts.append(sentence(f"{named('junction', already_low)} {does} no other"))
+    hydrants = elements.nodes(frame.junction)
+    return Report(
+        title="Fire flow",
+        verdict=verdict,
+        good=good,
+        facts=facts,
+        colouring=Colouring(titles["available_flow"], hydrants, flows, colours.capacity(flows, required)),
+        marks=marks,
+        tables=[table_of("Junctions, from the least fire flow", frame, titles, [[each] for each in hydrants])],
+        warnings=list(cautions(frame).values()),
+        notes=notes,
+    )
+
+
+def _flow(value: float, unit: str) -> str:
+    return f"{figure(value)} {unit}" if np.isfinite(value) else figure(value)

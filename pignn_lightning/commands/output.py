@@ -63,9 +63,9 @@ def write_manifest(folder: Path, facts: dict[str, Any]) -> None:
     (folder / MANIFEST).write_text(text + "\n", encoding="utf-8")
 
 
-def tell(notes: Iterable[str], lines: Iterable[str], warnings: Iterable[str], folder: Path) -> None:
+def tell(notes: Iterable[str], lines: Iterable[str], warnings: Iterable[str]) -> None:
     for note in notes:
         print(f"note: {printable(note, 1000)}", file=sys.stderr)
-    print(*(printable(line, 1000) for line in lines), f"Results are in {folder}", sep="\n", flush=True)
+    print(*(printable(line, 1000) for line in lines), sep="\n", flush=True)
     for warning in warnings:
         print(f"warning: {printable(warning, 1000)}", file=sys.stderr)

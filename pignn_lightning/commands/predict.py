@@ -14,6 +14,7 @@ from pignn_lightning import emulator
 from pignn_lightning.commands import output
 from pignn_lightning.commands.cases import FileTimes, TableRows
 from pignn_lightning.commands.options import Job, progress_bar
+from pignn_lightning.commands.page import REPORT, finish, publish
 from pignn_lightning.commands.results import Results, chosen_tables
 from pignn_lightning.commands.summary import Summary, disagreement
 from pignn_lightning.errors import InputError, printable
@@ -38,27 +39,30 @@ def run(options: Namespace) -> int:
     job, paths = Job.of(options), {name: path for name in COLUMNS if (path := getattr(options, name)) is not None}
     if not paths.keys() & {"statuses", "pump_speeds", "valve_settings", "demands"}:
         check_supply(job.network)
-    (method, supervised), summary = _method(job), Summary(job.network, job.units)
-    with job.drafting([*chosen_tables(job), "status", "unsupplied"], [PLOT] * options.plot) as (draft, reader):
+    method, supervised = _method(job)
+    others = [REPORT, PLOT] if options.plot else [REPORT]
+    with job.drafting([*chosen_tables(job), "status", "unsupplied"], others) as (draft, reader):
         cases = TableRows(job, reader, paths) if paths else FileTimes(job.network)
         notes = [
             *job.network.notes,
             *cases.notes,
             *filter(None, [disagreement(job.as_read, options.file, options.encoding)]),
         ]
-        notes += ["These weights are a supervised baseline: EPANET's flows trained them."] * supervised
+        if supervised:
+            notes.append("These weights are a supervised baseline: EPANET's flows trained them.")
+        summary = Summary(job, len(cases), cases.times if isinstance(cases, FileTimes) else None)
         _solve_all(job, cases, method, summary, draft)
         if options.plot:
             summary.plot(draft / PLOT)
-        counts = {"samples": summary.samples, "unconverged": summary.unconverged}
-        job.record(draft, notes, method=options.method, supervised=supervised, warnings=summary.warnings(), **counts)
-    output.tell(notes, summary.lines(), summary.warnings(), options.output)
+        report, counts = summary.report(notes), {"samples": len(cases), "unconverged": summary.unconverged}
+        publish(job, draft, report, method=options.method, supervised=supervised, **counts)
+    finish(job, report)
     if not summary.unconverged:
         return 0
-    count = f"{summary.unconverged:,} of {summary.samples:,} samples are not converged; "
-    count += f"{job.table_name('status')} marks them."
+    count = f"{summary.unconverged_share()}; see {job.table_name('status')}."
     if options.method == "model" and not options.refine:
-        print(f"warning: {count} They are the model's own answers; drop --no-refine to finish them.", file=sys.stderr)
+        advice = "The results are the model's own answers; leave out --no-refine to finish them."
+        print(f"warning: {count} {advice}", file=sys.stderr)
         return 0
     print(f"error: {count} {printable(summary.first_failure, 400)}", file=sys.stderr)
     return output.UNCONVERGED
@@ -97,7 +101,7 @@ def _solve_all(
     with Results(job, folder, [header]) as results, progress_bar(len(cases), "sample") as progress:
         for labels, conditions in cases.blocks(size):
             state, texts = method(conditions), Texts(labels)
-            summary.add(labels, state)
+            summary.add(labels, conditions, state)
             results.add_values(chosen_tables(job), [texts], state)
             status = state.converged.numpy(), state.residual.numpy(), state.method.tolist()
             results.add("status", [header, "converged", "residual", "method"], texts, *status)

@@ -71,6 +71,7 @@ class Network:
     leaks: tuple[Leak, ...] = ()
     own_pressure_demand: Mapping[int, PressureDemand] = field(default_factory=dict)  # by junction
     operation: Operation = field(default_factory=Operation)
+    vertices: Mapping[int, tuple[tuple[float, float], ...]] = field(default_factory=dict)  # by link: where it bends
 
     def __post_init__(self) -> None:
         for item in fields(self):

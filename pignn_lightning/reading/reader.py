@@ -129,6 +129,7 @@ class _Reader:
             ),
             notes=(_POWER_NOTE.format(listing(powered)),) if powered and power_error() != 1 else (),
             leaks=self._leaks(ends),
+            vertices={link: bends for link in range(len(self.links)) if (bends := self._vertices(link))},
         )
 
     def _units(self) -> Units:
@@ -172,6 +173,10 @@ class _Reader:
             return en.getcoord(self.handle, node + 1)
         except en.ToolkitError:  # the node has none
             return [np.nan, np.nan]
+
+    def _vertices(self, link: int) -> tuple[tuple[float, float], ...]:
+        numbers = range(en.getvertexcount(self.handle, link + 1))
+        return tuple(tuple(en.getvertex(self.handle, link + 1, i + 1)) for i in numbers)
 
     def _pattern(self, number: float) -> str | None:
         return self.patterns[int(number) - 1] if number > 0 else None

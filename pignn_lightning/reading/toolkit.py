@@ -130,6 +130,7 @@ getnumdemands, adddemand = _function("getnumdemands", "i", "i"), _function("addd
 getbasedemand, setbasedemand = _function("getbasedemand", "ii", "d"), _function("setbasedemand", "iid")
 getdemandpattern, setdemandpattern = _function("getdemandpattern", "ii", "i"), _function("setdemandpattern", "iii")
 
+getvertexcount, getvertex = _function("getvertexcount", "i", "i"), _function("getvertex", "ii", "dd")
 getlinkid, getlinktype = _function("getlinkid", "i", "s"), _function("getlinktype", "i", "i")
 getlinkvalue, getlinkvalues = _function("getlinkvalue", "ii", "d"), _function("getlinkvalues", "ip")
 setlinkvalue = _function("setlinkvalue", "iid")

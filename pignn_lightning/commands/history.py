@@ -1,0 +1,242 @@
+"""What happened in the scenarios of `pignn simulate`, gathered a block at a time for its report."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.outcomes import MOST_ROWS, Incident, Outcome, Outcomes, past_their_curves
+from pignn_lightning.reports.content import MOST_LINES, Chart, Elements, Report, Table, Times, View
+from pignn_lightning.reports.traces import Traces
+from pignn_lightning.simulation.kernels.recording import FAILURE
+from pignn_lightning.simulation.run import Run, event_columns
+from pignn_lightning.simulation.stepper import Stepping
+from pignn_lightning.wording import agreeing, counted, figure, named, sentence, span
+
+_EMPTY = 1e-4  # m above a tank's minimum level
+_BAND, _WORST = 0, 1  # the scenarios of `History.traces` where there are too many for a line each
+
+
+class Block:
+    """Scenarios that run side by side. The columns of its traces are the lowest pressure, the tanks and the pumps."""
+
+    def __init__(self, job: Job, outcomes: Outcomes, times: np.ndarray, labels: list[str], levels: np.ndarray) -> None:
+        """`levels` are the tanks' at the start."""
+        network, count = job.network, len(labels)
+        self.job, self.outcomes, self.labels = job, outcomes, np.array(labels, dtype=object)
+        self.traces = Traces(times, count, 1 + len(network.tanks) + len(network.pumps))
+        self.lowest = [(math.inf, 0, math.nan)] * count  # a pressure, its junction and its time
+        self.shortages = dict[int, Incident]()  # the first of each scenario
+        self.bottoms = np.array([tank.minimum + _EMPTY for tank in network.tanks])
+        # When each tank first holds water, and when it is first empty after that
+        self.filled = np.where(levels > self.bottoms, 0.0, np.full((count, len(network.tanks)), np.inf))
+        self.emptied = np.full_like(self.filled, np.inf)
+
+    def add(self, scenarios: slice, run: Run) -> None:
+        """The next stretch of time of some scenarios."""
+        seconds, converged = np.atleast_2d(run.times.numpy())[0], run.converged.numpy()
+        if not len(seconds):
+            return
+        pressures = np.where(converged, run.lowest_pressure.numpy(), np.inf)
+        self._add_lowest(scenarios, seconds, pressures, run._kept["lowest_at"].numpy())
+        self._add_junctions(scenarios, seconds, run)
+        levels, times = run.tank_levels.numpy(), seconds[:, None]
+        holding = levels > self.bottoms
+        self.filled[scenarios] = np.minimum(self.filled[scenarios], np.where(holding, times, np.inf).min(axis=1))
+        empty = ~holding & (times > self.filled[scenarios, None])
+        self.emptied[scenarios] = np.minimum(self.emptied[scenarios], np.where(empty, times, np.inf).min(axis=1))
+
+        units, pumps = self.job.units, np.searchsorted(run._selection.links, [p.link for p in self.job.network.pumps])
+        flows = run.flows.numpy()[..., pumps] if len(pumps) else levels[..., :0]
+        values = np.concatenate(
+            [pressures[..., None] / units.pressure, levels / units.length, flows / units.flow], axis=2
+        )
+        self.traces.add(scenarios, seconds, np.where(converged[..., None] & np.isfinite(values), values, np.nan))
+
+    def _add_lowest(self, scenarios: slice, seconds: np.ndarray, pressures: np.ndarray, places: np.ndarray) -> None:
+        def at(row: int, column: int) -> tuple[float, int, float]:
+            return float(pressures[row, column]), int(places[row, column]), float(seconds[column])
+
+        short = self.outcomes.is_short(pressures)
+        for row, (lowest, first) in enumerate(zip(pressures.argmin(axis=1), short.argmax(axis=1), strict=True)):
+            scenario = scenarios.start + row
+            self.lowest[scenario] = min(self.lowest[scenario], at(row, lowest), key=lambda found: found[0])
+            if short[row, first] and scenario not in self.shortages:
+                self.shortages[scenario] = self.outcomes.shortage(*at(row, first))
+
+    def _add_junctions(self, scenarios: slice, seconds: np.ndarray, run: Run) -> None:
+        selection, converged = run._selection, run.converged.numpy().ravel()
+        if selection.quantities.isdisjoint(("heads", "pressures")):
+            return
+        junctions = selection.nodes[: selection.junctions].astype(np.int64)
+        values = run.pressures if "pressures" in selection.quantities else run.heads
+        pressures = values.flatten(0, 1).numpy()[:, : len(junctions)]
+        if "pressures" not in selection.quantities:
+            pressures = pressures - self.job.network.elevations[junctions]
+        rows = slice(None) if converged.all() else converged
+        labels, times = self.labels[scenarios].repeat(len(seconds)), np.tile(seconds, len(run.converged))
+        self.outcomes.add_pressures(junctions, pressures[rows], labels[rows], times[rows])
+
+    def ended(self, totals: Run, switches: dict[str, Any], failures: dict[str, Any]) -> list[Outcome]:
+        self._time_empty_tanks(totals, switches)
+        nodes, unconverged = totals._events["link"][_in_order(totals, failed=True)], dict[int, Incident]()
+        for row in np.unique(failures["sample"], return_index=True)[1]:
+            cause = failures["cause"][row]
+            node = int(nodes[row]) if cause.startswith("junction") else None
+            unconverged[int(failures["sample"][row])] = Incident(cause, node, float(failures["time_s"][row]))
+        figures = np.stack([totals.energy.numpy().sum(axis=1), totals.cost.numpy()], axis=1).tolist()
+        outcomes = []
+        for scenario, label in enumerate(self.labels):
+            failed = _by_time([each[scenario] for each in (self.shortages, unconverged) if scenario in each])
+            converged, tanks = scenario not in unconverged, self._empty_tanks(scenario)
+            outcomes.append(Outcome(label, converged, *self.lowest[scenario], failed, tanks, figures[scenario]))
+        return outcomes
+
+    def _time_empty_tanks(self, totals: Run, switches: dict[str, Any]) -> None:
+        """A link that an empty tank closes gives the very second, also between two report times."""
+        network, links = self.job.network, totals._events["link"][_in_order(totals, failed=False)]
+        numbers = {tank.node: number for number, tank in enumerate(network.tanks)}
+        for row in (row for row, cause in enumerate(switches["cause"]) if cause == "tank empty"):
+            scenario, time = switches["sample"][row], switches["time_s"][row]
+            tanks = [numbers[end] for end in (network.starts[links[row]], network.ends[links[row]]) if end in numbers]
+            if len(tanks) == 1 and time > self.filled[scenario, tanks[0]]:
+                self.emptied[scenario, tanks[0]] = min(self.emptied[scenario, tanks[0]], time)
+
+    def _empty_tanks(self, scenario: int) -> list[Incident]:
+        names, times = self.job.network.node_names, zip(self.job.network.tanks, self.emptied[scenario], strict=True)
+        return _by_time(
+            [Incident(f"tank {names[t.node]} runs empty", t.node, time) for t, time in times if time < np.inf]
+        )
+
+
+def _in_order(totals: Run, failed: bool) -> np.ndarray:
+    """The rows of a run's events that `event_columns` gives as its failures, or as its switches."""
+    order = np.argsort(totals._events["lane"], kind="stable")
+    return order[(totals._events["status"][order] == FAILURE) == failed]
+
+
+def _by_time(incidents: list[Incident]) -> list[Incident]:
+    return sorted(incidents, key=lambda incident: incident.time)
+
+
+class History:
+    def __init__(self, job: Job, stepping: Stepping, count: int) -> None:
+        network, self.few = job.network, count <= MOST_LINES
+        self.job, self.stepping, self.outcomes = job, stepping, Outcomes(job, "scenario", labelled=count > 1)
+        self.traces = Traces(stepping.times, count if self.few else 2, 1 + len(network.tanks) + len(network.pumps))
+        self.labels = list[str]()  # of the scenarios, if they are few
+        self.switches, self.worst_switches = 0, dict[str, Any]()
+        self.least, self.most = np.full(2, np.inf), np.full(2, -np.inf)  # energy and cost
+        self.emptied = np.zeros(len(network.tanks), dtype=np.int64)  # in so many scenarios
+        self.past_curve = np.zeros(len(network.pumps), dtype=bool)
+
+    def new_block(self, labels: list[str], levels: np.ndarray) -> Block:
+        return Block(self.job, self.outcomes, self.stepping.times, labels, levels)
+
+    def add(self, block: Block, totals: Run) -> None:
+        switches, failures = event_columns(self.job.network, totals._events)
+        found = block.ended(totals, switches, failures)
+        self.outcomes.add(found, len(found), sum(bool(outcome.failures) for outcome in found))
+        if not self.few:
+            self.traces.widen(_BAND, block.traces, slice(None))
+        for scenario, outcome in enumerate(found):
+            if self.few:
+                self.traces.copy(len(self.labels), block.traces, scenario)
+                self.labels.append(outcome.label)
+            if outcome is self.outcomes.worst[0]:
+                rows = np.flatnonzero(switches["sample"] == scenario)[:MOST_ROWS]
+                self.worst_switches = {name: [column[row] for row in rows] for name, column in switches.items()}
+                if not self.few:
+                    self.traces.copy(_WORST, block.traces, scenario)
+        figures = np.array([outcome.figures for outcome in found])
+        self.least, self.most = np.minimum(self.least, figures.min(axis=0)), np.maximum(self.most, figures.max(axis=0))
+        self.switches += len(switches["sample"])
+        self.emptied += np.isfinite(block.emptied).sum(axis=0)
+        self.past_curve |= totals.past_curve.any(dim=0).numpy()
+
+    def report(self, notes: Sequence[str]) -> Report:
+        charts = self.charts() if len(self.stepping.times) > 1 else []
+        figures = ("pump energy (kWh)", "cost")[: self._figures()]
+        facts = [*self._tanks(), *self._facts()]
+        return self.outcomes.report("Simulation", facts, self._warnings(), notes, charts, [self._switches()], figures)
+
+    def _figures(self) -> int:
+        """How many of energy and cost are worth telling."""
+        return 0 if not self.job.network.pumps else 2 if self.most[1] else 1
+
+    def _tanks(self) -> list[str]:
+        """Unless the verdict has told of all that ran empty."""
+        network, count = self.job.network, self.outcomes.count
+        if self.emptied.sum() == len(self.outcomes.worst[0].empty_tanks[:1]):
+            return []
+        tanks = [network.tank_names[tank] for tank in np.flatnonzero(self.emptied)]
+        clause = f"{named('tank', tanks)} {agreeing(len(tanks), 'runs', 'run')} empty"
+        if count == 1:
+            return [f"In all, {clause}."]
+        share = f"in {self.emptied.sum():,} of the scenarios" if len(tanks) == 1 else "in one scenario or more"
+        return [sentence(f"{clause} {share}")]
+
+    def _facts(self) -> list[str]:
+        count, times = self.outcomes.count, counted(len(self.stepping.times), "report time")
+        subject = "The network was" if count == 1 else f"Each of {count:,} scenarios was"
+        facts = [f"{subject} run for {span(self.stepping.duration)}, with {times}."]
+        if self.switches:
+            facts.append(f"Links were switched {counted(self.switches, 'time')}{'' if count == 1 else ' in all'}.")
+        energy, cost = (
+            " to ".join(dict.fromkeys(map(figure, ends))) for ends in zip(self.least, self.most, strict=True)
+        )
+        if self._figures():
+            facts.append(f"The pumps use {energy} kWh{f', which costs {cost}' if self._figures() == 2 else ''}.")
+        return facts
+
+    def _warnings(self) -> list[str]:
+        network, lowest, found = self.job.network, self.outcomes.lowest, []
+        if lowest and not network.pressure_driven and self.outcomes.is_short(np.array(lowest.lowest)):
+            found.append(
+                f"A pressure is negative, most of all at {self.outcomes.place(lowest)}, so the network cannot really "
+                "deliver these demands. With --demand-model pda, customers get only what the pressure allows."
+            )
+        if pumps := [network.pump_names[pump] for pump in np.flatnonzero(self.past_curve)]:
+            found.append(sentence(past_their_curves(pumps)))
+        return found
+
+    def _switches(self) -> Table:
+        switches, title = self.worst_switches, "Links that were switched"
+        if len(switches["link"]) == MOST_ROWS:
+            title = f"The first {MOST_ROWS:,} times that a link was switched"
+        if self.outcomes.count > 1:
+            title += f" in scenario {self.outcomes.worst[0].label}, the worst"
+        columns = {"when": Times(switches["time_s"])} | {name: switches[name] for name in ("link", "status", "cause")}
+        return Table(title, columns, [[link] for link in Elements(self.job.network).links(switches["link"])])
+
+    def charts(self) -> list[Chart]:
+        network, units, nodes = self.job.network, self.job.units.names(), len(self.job.network.node_names)
+        tanks = [(f"tank {network.node_names[t.node]}", 1 + i, t.node) for i, t in enumerate(network.tanks)]
+        tanks = [tanks[tank] for tank in np.argsort(-self.emptied, kind="stable")]
+        first = 1 + len(tanks)
+        pumps = [(f"pump {network.link_names[p.link]}", first + i, nodes + p.link) for i, p in enumerate(network.pumps)]
+        pressure = self._chart(f"lowest pressure at a customer ({units['pressure']})", [("", 0, None)])
+        if self.outcomes.failing:
+            pressure = pressure._replace(limit=self.outcomes.limit / self.job.units.pressure)
+        others = {f"tank level ({units['head']})": tanks, f"pump flow ({units['flow']})": pumps}
+        charts = [self._chart(title, subjects) for title, subjects in others.items() if subjects]
+        return [pressure, *charts] if network.junction_count else charts
+
+    def _chart(self, title: str, subjects: Sequence[tuple[str, int, int | None]]) -> Chart:
+        """Each subject has a name, a column of the traces, and its element."""
+        traces, count = self.traces, self.outcomes.count
+        if count == 1 and len(subjects) <= MOST_LINES:
+            together = View("", [traces.line(0, column) for _, column, _ in subjects])
+            return Chart(title, traces.seconds, [name for name, _, _ in subjects], [together])
+        views = []
+        for name, column, element in subjects:
+            if self.few:
+                views.append(View(name, [traces.line(scenario, column) for scenario in range(count)], element))
+            else:
+                views.append(View(name, [traces.band(_BAND, column), traces.line(_WORST, column)], element))
+        legend = [f"scenario {label}" for label in self.labels] if count > 1 else [""]
+        if not self.few:
+            legend = [f"range of all {count:,} scenarios", f"scenario {self.outcomes.worst[0].label}, the worst"]
+        return Chart(title, traces.seconds, legend, views)

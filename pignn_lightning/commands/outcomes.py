@@ -1,0 +1,221 @@
+"""How the samples of `predict` or the scenarios of `simulate` turned out, in memory that does not grow with them."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pignn_lightning.commands.options import Job
+from pignn_lightning.hydraulics.state import NEGATIVE
+from pignn_lightning.network.network import Network
+from pignn_lightning.reports import colours
+from pignn_lightning.reports.content import Chart, Colouring, Mark, Report, Table, Times
+from pignn_lightning.wording import agreeing, counted, figure, moment, named, sentence
+
+MOST_ROWS = 1000  # of a table of samples, scenarios or switches
+
+_NO_WATER = 1e-3  # m above the minimum pressure
+
+
+class Incident(NamedTuple):
+    what: str  # a clause, such as "tank T runs empty"
+    node: int | None
+    time: float = math.nan
+
+
+class Outcome(NamedTuple):
+    """Of one sample or scenario. It has a lowest pressure, in m, unless that is infinite."""
+
+    label: str
+    converged: bool
+    lowest: float
+    junction: int
+    time: float
+    failures: Sequence[Incident] = ()  # the first of each kind, in order of time
+    empty_tanks: Sequence[Incident] = ()
+    figures: Sequence[float] = ()  # further columns of its row
+
+    @property
+    def rank(self) -> tuple[bool, bool, bool, float]:
+        """The worst sorts first."""
+        return self.converged, not self.failures, bool(self.failures) or not self.empty_tanks, self.lowest
+
+
+def customers_of(network: Network) -> np.ndarray:
+    """Marks the junctions that have a demand in the file."""
+    marks = np.zeros(network.junction_count, dtype=bool)
+    marks[[demand.junction for demand in network.categories if demand.base > 0]] = True
+    return marks
+
+
+def past_their_curves(pumps: Sequence[str]) -> str:
+    does = agreeing(len(pumps), "runs past the end of its curve", "run past the ends of their curves")
+    return f"{named('pump', pumps)} {does}"
+
+
+class Outcomes:
+    """Keeps the worst outcomes, and each junction's extremes. `noun` is "sample" or "scenario"."""
+
+    def __init__(self, job: Job, noun: str, labelled: bool) -> None:
+        """Unless they are `labelled`, outcomes are known by their times alone."""
+        self.network, self.units, self.noun, self.labelled = job.network, job.units, noun, labelled
+        self.count, self.failing, self.worst = 0, 0, list[Outcome]()
+        self.lowest: Outcome | None = None
+        #: A customer fails under this pressure, in m.
+        self.limit = job.network.pressure_demand.required if job.network.pressure_driven else 0.0
+        junctions = job.network.junction_count
+        self.customers = customers_of(job.network)
+        self.least, self.most = np.full(junctions, np.inf), np.full(junctions, -np.inf)
+        self.least_in, self.least_at = np.full(junctions, "", dtype=object), np.full(junctions, np.nan)
+
+    def add(self, outcomes: Iterable[Outcome], count: int, failing: int) -> None:
+        """Of `count` more, `outcomes` must include the worst `MOST_ROWS`, and the one with the lowest pressure."""
+        outcomes = list(outcomes)
+        self.count, self.failing = self.count + count, self.failing + failing
+        self.worst = sorted([*self.worst, *outcomes], key=lambda outcome: outcome.rank)[:MOST_ROWS]
+        answers = [each for each in [self.lowest, *outcomes] if each and each.lowest < math.inf]
+        self.lowest = min(answers, key=lambda outcome: outcome.lowest, default=None)
+
+    def add_pressures(
+        self, junctions: np.ndarray, pressures: np.ndarray, labels: np.ndarray, times: np.ndarray
+    ) -> None:
+        """`pressures` is [rows, junctions], of answers only, and each row has a label and a time."""
+        if not pressures.size:
+            return
+        self.most[junctions] = np.fmax(self.most[junctions], pressures.max(axis=0))
+        columns = np.flatnonzero(pressures.min(axis=0) < self.least[junctions])
+        rows, lower = pressures[:, columns].argmin(axis=0), junctions[columns]
+        self.least[lower], self.least_in[lower], self.least_at[lower] = (
+            pressures[rows, columns],
+            labels[rows],
+            times[rows],
+        )
+
+    def is_short(self, pressures: np.ndarray) -> np.ndarray:
+        return pressures < self.limit + NEGATIVE
+
+    def shortage(self, pressure: float, junction: int, time: float) -> Incident:
+        """What it means that this customer is under the limit."""
+        what = "gets less water than it asks for" if self.network.pressure_driven else "has a negative pressure"
+        what = "has no water" if self._has_no_water(pressure) else what
+        return Incident(f"junction {self.network.node_names[junction]} {what}", junction, time)
+
+    def _has_no_water(self, pressure: float) -> bool:
+        return self.network.pressure_driven and pressure < self.network.pressure_demand.minimum + _NO_WATER
+
+    def when(self, time: float) -> str:
+        """With a space before it, unless it is empty."""
+        return "" if math.isnan(time) else f" {moment(time, self.network.times.clock_start)}"
+
+    def place(self, outcome: Outcome) -> str:
+        """Where and when the pressure is lowest."""
+        sample = f" in {self.noun} {outcome.label}" if self.labelled else ""
+        return f"junction {self.network.node_names[outcome.junction]}{sample}{self.when(outcome.time)}"
+
+    def report(
+        self,
+        title: str,
+        facts: Sequence[str],
+        warnings: Sequence[str],
+        notes: Sequence[str],
+        charts: Sequence[Chart] = (),
+        tables: Sequence[Table] = (),
+        figures: Sequence[str] = (),
+    ) -> Report:
+        """`tables` follow its own, and `figures` are the titles of `Outcome.figures`."""
+        worst, customers = self.worst[0], self.customers if self.customers.any() else ~self.customers
+        incidents = sorted([*worst.empty_tanks[:1], *worst.failures], key=lambda incident: incident.time)
+        findings = [*self._story(worst, incidents), *self._lowest_pressure(), *self._short_customers(customers)]
+        findings = findings or ["The network has no junctions, so there is no pressure to report."]
+        lowest = [self.lowest.junction] if self.lowest else []
+        others = [each.node for each in incidents if each.node is not None and each.node not in lowest]
+        marks = [Mark("the lowest pressure", lowest), Mark("named in the verdict", others)]
+        own = [self._by_outcome(figures)] if self.count > 1 else []
+        return Report(
+            title=title,
+            verdict=findings[0],
+            good=False if self.failing else None,
+            facts=[*findings[1:], *facts],
+            colouring=self._colouring(customers),
+            marks=marks,
+            tables=[*own, self._by_junction(customers), *tables],
+            charts=charts,
+            warnings=warnings,
+            notes=notes,
+        )
+
+    def _story(self, worst: Outcome, incidents: list[Incident]) -> list[str]:
+        if not incidents:
+            return []
+        clause = ", and ".join(f"{incident.what}{self.when(incident.time)}" for incident in incidents)
+        story = f"In {self.noun} {worst.label}, {clause}." if self.labelled else sentence(clause)
+        if self.count == 1:
+            return [story]
+        share = f"{self.failing:,} of {self.count:,} {self.noun}s {agreeing(self.failing, 'fails', 'fail')}"
+        return [f"{share}. {story}" if self.failing else f"No {self.noun} fails. {story}"]
+
+    def _lowest_pressure(self) -> list[str]:
+        if self.lowest is None:
+            return []
+        if self._has_no_water(self.lowest.lowest):
+            return [f"The lowest pressure at a customer is too low to give any water, at {self.place(self.lowest)}."]
+        pressure = f"{figure(self.lowest.lowest / self.units.pressure)} {self.units.pressure_name}"
+        return [f"The lowest pressure at a customer is {pressure}, at {self.place(self.lowest)}."]
+
+    def _short_customers(self, customers: np.ndarray) -> list[str]:
+        short = np.flatnonzero(customers & self.is_short(self.least))
+        if len(short) < 2:
+            return []
+        names = named("junction", (self.network.node_names[i] for i in short[np.argsort(self.least[short])]))
+        what = "get less water than they ask for" if self.network.pressure_driven else "have a negative pressure"
+        return [f"In all, the customers at {counted(len(short), 'junction')} {what} at some point: {names}."]
+
+    def _colouring(self, customers: np.ndarray) -> Colouring:
+        at = np.flatnonzero(customers & np.isfinite(self.least))
+        pressures = np.where(self.is_short(self.least[at]), self.least[at], self.least[at].clip(min=self.limit))
+        values, limit = pressures / self.units.pressure, self.limit / self.units.pressure
+        classes = colours.more_is_better(values, limit if (values < limit).any() else None)
+        return Colouring(f"lowest pressure at each customer ({self.units.pressure_name})", at.tolist(), values, classes)
+
+    def _by_junction(self, customers: np.ndarray) -> Table:
+        order, unit = np.lexsort((self.least, ~customers)), self.units.pressure_name
+        order = order[np.isfinite(self.least[order])]
+        columns: dict[str, Any] = {
+            "junction": [self.network.node_names[junction] for junction in order],
+            "has demand": customers[order],
+            f"pressure at its lowest ({unit})": self.least[order] / self.units.pressure,
+        }
+        if self.labelled:
+            columns[f"in {self.noun}"] = self.least_in[order]
+        if not np.isnan(self.least_at).all():
+            columns["when"] = Times(self.least_at[order])
+        if (self.most > self.least).any():
+            columns[f"at its highest ({unit})"] = self.most[order] / self.units.pressure
+        return Table("Junctions, from the customer with the lowest pressure", columns, order[:, None].tolist())
+
+    def _by_outcome(self, figures: Sequence[str]) -> Table:
+        rows, names = self.worst, self.network.node_names
+        answered, times = [each.lowest < math.inf for each in rows], Times([each.time for each in rows])
+        lowest = np.where(answered, [each.lowest for each in rows], np.nan) / self.units.pressure
+        columns: dict[str, Any] = {self.noun: [each.label for each in rows]} if self.labelled else {"time": times}
+        if self.failing:
+            firsts = [each.failures[0] if each.failures else Incident("", None) for each in rows]
+            columns["failure"] = [first.what for first in firsts]
+            if self.labelled and not np.isnan(since := [first.time for first in firsts]).all():
+                columns["fails from"] = Times(since)
+        if any(each.empty_tanks for each in rows):
+            columns["empty tanks"] = [[names[tank.node or 0] for tank in each.empty_tanks] for each in rows]
+        columns[f"lowest pressure ({self.units.pressure_name})"] = lowest
+        columns["at junction"] = [names[each.junction] if ok else "" for each, ok in zip(rows, answered, strict=True)]
+        if self.labelled and not np.isnan(times.seconds).all():
+            columns["when"] = times
+        columns |= {title: [each.figures[i] for each in rows] for i, title in enumerate(figures)}
+        some = f"The worst {len(rows):,} of {self.count:,} {self.noun}s"
+        title = some if len(rows) < self.count else f"{self.noun}s, from the worst"
+        return Table(title, columns, [_nodes_of(each) for each in rows])
+
+
+def _nodes_of(outcome: Outcome) -> list[int]:
+    nodes = [outcome.junction] if outcome.lowest < math.inf else []
+    return nodes + [each.node for each in (*outcome.failures, *outcome.empty_tanks) if each.node is not None]

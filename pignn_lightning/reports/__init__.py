@@ -1,0 +1,1 @@
+"""The report that every command writes: a verdict, a map, tables, and charts through time."""

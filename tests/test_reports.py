@@ -1,0 +1,241 @@
+"""What the commands find and say, and the report that shows it."""
+
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import CLEAN, epyt, read, write
+
+from pignn_lightning import wording
+from pignn_lightning.commands import outcomes
+from pignn_lightning.network.geometry import paths, positions
+from pignn_lightning.reports import colours
+from pignn_lightning.reports.traces import Traces
+
+#: 100 m³ in a tank, from which 10 L/s are drawn: it is empty after 10,000 s.
+TOWER = """[JUNCTIONS]
+A 0 10
+DRY 45 0
+[TANKS]
+T 40 1 0 5 11.283792
+[PIPES]
+P T A 100 300 130
+Q A DRY 100 300 130
+[TIMES]
+Duration 4
+[OPTIONS]
+Units LPS
+"""
+ODD = "</script><b>&lt'$$x$$\\"
+TOWN = f"""[JUNCTIONS]
+007 0 1
+7 5 2
+{ODD} 10 3
+[RESERVOIRS]
+R 60
+[PIPES]
+7 R 007 500 100 100
+bent 007 7 500 100 100
+last 7 {ODD} 500 100 100
+[COORDINATES]
+R 0 0
+007 100 0
+7 200 0
+{ODD} 300 0
+[VERTICES]
+bent 100 80
+bent 200 80
+[TIMES]
+Duration 3
+[OPTIONS]
+Units LPS
+"""
+
+
+def factors(*values):
+    return "scenario,factor\n" + "".join(f"x{value},{value}\n" for value in values)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "clock_start", "expected"),
+    [
+        (255600, 0, "on day 3 at 23:00"),
+        (0, 6 * 3600, "on day 1 at 06:00 (the start of the run)"),
+        (19 * 3600 + 60, 6 * 3600, "on day 2 at 01:01 (19 hours and 1 minute into the run)"),
+    ],
+)
+def test_times_read_as_days_and_hours(seconds, clock_start, expected):
+    assert wording.moment(seconds, clock_start) == expected
+
+
+def test_lowest_pressure_means_one_thing(pignn):
+    """Net3's junction 10, which has no demand, is at -0.64 psi then."""
+    said = "The lowest pressure at a customer is 38.71 psi, at junction 153 on day 1 at 00:00."
+    assert said in pignn(epyt("Net3"), "--method", "exact")
+    assert said in pignn(epyt("Net3"), "--duration", 0, command="simulate")
+
+
+def test_the_summary_says_when_a_tank_ran_empty_and_who_has_no_water(pignn, reports, tmp_path):
+    printed = pignn(write(tmp_path, TOWER), "--required-pressure", 20, command="simulate")
+    assert "Tank T runs empty on day 1 at 02:46, and junction A has no water on day 1 at 03:00." in printed
+    assert "too low to give any water" in printed and reports[0].good is False
+    assert [mark.elements for mark in reports[0].marks] == [[0], [2]]
+
+
+def test_a_tank_that_starts_empty_has_not_run_empty(pignn, reports, tmp_path):
+    filling = TOWER.replace("T 40 1", "T 40 0").replace("[PIPES]", "[RESERVOIRS]\nR 41\n[PIPES]\nM R A 100 300 130")
+    pignn(write(tmp_path, filling), command="simulate")
+    assert "empty" not in " ".join([reports[0].verdict, *reports[0].facts])
+
+
+def test_a_few_scenarios_are_a_line_each(pignn, reports, tmp_path):
+    path = write(tmp_path, TOWER)
+    printed = pignn(path, "--required-pressure", 20, command="simulate", demand_factors=factors(0.25, 2, 0.5))
+    assert "1 of 3 scenarios fails. In scenario x2, tank T runs empty on day 1 at 01:23" in printed
+    (report,) = reports
+    assert report.tables[0].columns["scenario"] == ["x2", "x0.5", "x0.25"]
+    chart = report.charts[1]
+    assert chart.legend == ["scenario x0.25", "scenario x2", "scenario x0.5"]
+    for line, factor in zip(chart.views[0].lines, (0.25, 2, 0.5), strict=True):
+        assert line.values == pytest.approx((1 - factor * chart.seconds / 10000).clip(min=0), abs=1e-3)
+
+
+def test_many_scenarios_are_a_band_and_the_worst(pignn, reports, tmp_path, monkeypatch):
+    monkeypatch.setattr(outcomes, "MOST_ROWS", 5)
+    values = np.random.default_rng(0).permutation(np.arange(1, 61)) / 100
+    pignn(write(tmp_path, TOWER), command="simulate", demand_factors=factors(*values))
+    (report,) = reports
+    assert report.tables[0].columns["scenario"] == ["x0.6", "x0.59", "x0.58", "x0.57", "x0.56"]
+    (band, worst), drawn = report.charts[1].views[0].lines, report.charts[1].seconds / 10000
+    assert band.values == pytest.approx(1 - 0.6 * drawn, abs=1e-3) and worst.values == pytest.approx(band.values)
+    assert band.upper == pytest.approx(1 - 0.01 * drawn, abs=1e-3)
+
+
+def test_the_map_has_each_customers_lowest_pressure(pignn, reports, tmp_path):
+    pignn(CLEAN, "--method", "exact", demands="sample,A,B,C\nlow,1,1,1\nhigh,5,400,5\nmiddle,9,9,9\n")
+    (report,), written = reports, pd.read_csv(tmp_path / "out/pressures.csv", index_col=0)[["A", "B", "C"]]
+    assert report.colouring.values == pytest.approx(written.min().to_numpy(), abs=1e-4)
+    assert report.verdict == "1 of 3 samples fails. In sample high, junction B has a negative pressure."
+
+
+def test_long_traces_keep_their_peaks():
+    times, values = np.arange(5000) * 60, np.sin(np.arange(5000) / 300)
+    values[1234], values[4321] = 7, -9
+    traces = Traces(times, 1, 1)
+    for part in np.array_split(np.arange(5000), 7):
+        traces.add(slice(0, 1), times[part], values[None, part, None])
+    line = traces.line(0, 0).values
+    assert len(line) == len(traces.seconds) == 2000 and (line.min(), line.max()) == (-9, 7)
+    assert abs(traces.seconds[line.argmax()] - times[1234]) < 300
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_classes_break_at_round_numbers_and_at_the_requirement(seed):
+    rng = np.random.default_rng(seed)
+    values = rng.lognormal(rng.uniform(-5, 8), rng.uniform(0.3, 3), 500)
+    requirement = float(np.quantile(values, rng.uniform(0.1, 0.9)))
+    classes = colours.more_is_better(values, requirement, skewed=True)
+    assert requirement in classes.breaks and np.all(np.diff(classes.breaks) > 0)
+    assert all(float(f"{each:.2e}") == each for each in classes.breaks if each != requirement)
+    red, green, blue = np.array([list(bytes.fromhex(classes.colours[i][1:])) for i in classes.of(values)]).T
+    assert np.array_equal(red > blue, values < requirement) and (green < np.maximum(red, blue)).all()
+
+
+def test_each_size_has_its_own_colour():
+    sizes = np.arange(1.0, 21)
+    classes = colours.each_its_own(sizes[::-1])
+    assert classes.of(sizes).tolist() == list(range(20)) and len(set(classes.colours)) == 20
+
+
+def test_pipes_follow_their_vertices(tmp_path):
+    town = read(tmp_path, TOWN)
+    assert paths(town, positions(town))[1].tolist() == [[100, 0], [100, 80], [200, 80], [200, 0]]
+    unplaced = read(tmp_path, TOWN.replace("[COORDINATES]", "[LABELS]"))
+    assert [len(line) for line in paths(unplaced, positions(unplaced))] == [2, 2, 2]
+    assert len(np.unique(positions(unplaced).round(6), axis=0)) == 4
+
+
+@pytest.fixture
+def browser():
+    chromium, driver = shutil.which("chromium") or shutil.which("google-chrome"), shutil.which("chromedriver")
+    if not (chromium and driver):
+        pytest.skip("Chromium and chromedriver are not on the PATH")
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = chromium
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
+    for flag in (*flags.split(), "disable-sync", "window-size=1300,1500"):
+        options.add_argument(f"--{flag}")
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        options.add_argument("--no-sandbox")  # without which it does not start as root
+    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
+    with webdriver.Chrome(options=options, service=webdriver.ChromeService(driver)) as opened:
+        yield opened
+
+
+#: Bokeh draws inside shadow roots, which a plain query does not enter.
+_FIND = """
+const within = root => [...root.querySelectorAll(arguments[1]),
+  ...[...root.querySelectorAll("*")].flatMap(each => each.shadowRoot ? within(each.shadowRoot) : [])]
+return within(document.querySelectorAll(arguments[0])[arguments[2]])
+"""
+_ON_SCREEN = """
+const view = Bokeh.index.roots.find(each => each.model.match_aspect), box = view.canvas_view.el.getBoundingClientRect()
+return [box.left + view.frame.x_scale.compute(arguments[0]), box.top + view.frame.y_scale.compute(arguments[1])]
+"""
+
+
+def test_search_and_selection_in_a_browser(browser, pignn, tmp_path):
+    from selenium.webdriver import ActionChains, Keys
+    from selenium.webdriver.support.ui import WebDriverWait
+
+    def until(condition):
+        return WebDriverWait(browser, 30, 0.05).until(lambda _: condition())
+
+    def find(section, selector, number=0):
+        return browser.execute_script(_FIND, section, selector, number)
+
+    def selected():
+        return browser.find_element("id", "selected").text.removeprefix("Selected: ")
+
+    def point_at(x, y):
+        """In the file's coordinates, whose longer side the map takes to a million."""
+        actions = ActionChains(browser, duration=0)
+        place = browser.execute_script(_ON_SCREEN, x * 1e6 / 300, y * 1e6 / 300)
+        actions.w3c_actions.pointer_action.move_to_location(*map(round, place))
+        return actions
+
+    def selected_rows():
+        return [cell.text for cell in find(".table", ".slick-cell.l0.selected", 1)]
+
+    pignn(write(tmp_path, TOWN), command="simulate", drawn=True, demand_factors=f"scenario,factor\n{ODD},1\nb,2\n")
+    browser.get((tmp_path / "out/report.html").as_uri())
+    until(lambda: browser.execute_script("return document.body.dataset.ready"))
+    assert f"at junction {ODD} in scenario b" in browser.find_element("class name", "verdict").text
+    assert f"scenario {ODD}" in browser.find_element("class name", "keys").text
+
+    point_at(300, 0).click().perform()
+    until(lambda: selected_rows() == [ODD])
+    until(lambda: any(f"junction {ODD}: " in tip.text for tip in find("html", ".bk-tooltip-row-value")))
+    point_at(150, 80).click().perform()  # where the pipe runs only if it follows its vertices
+    until(lambda: selected() == "pipe bent" and selected_rows() == [])
+
+    next(cell for cell in find(".table", ".slick-cell.l0", 1) if cell.text == "007").click()
+    until(lambda: selected() == "junction 007")
+
+    search = browser.find_element("id", "search")
+    search.send_keys("7")
+    matches = [button.text for button in browser.find_elements("css selector", "#matches button")]
+    assert matches == ["junction 7", "pipe 7", "junction 007"]
+    search.send_keys(Keys.ENTER)
+    until(lambda: selected() == "junction 7" and selected_rows() == ["7"])
+    search.send_keys("?")
+    assert "No node or link" in browser.find_element("id", "matches").text
+
+    ActionChains(browser, duration=0).move_to_element(find(".chart", ".bk-events")[0]).perform()
+    until(lambda: any(f"scenario {ODD}" in tip.text for tip in find("html", ".bk-tooltip-row-label")))
+    assert find("html", "b") == [] and browser.get_log("browser") == []
+    assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
