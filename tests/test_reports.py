@@ -120,6 +120,14 @@ def test_the_map_has_each_customers_lowest_pressure(pignn, reports, tmp_path):
     assert report.verdict == "1 of 3 samples fails. In sample high, junction B has a negative pressure."
 
 
+def test_a_junction_that_is_cut_off_has_no_pressure_on_the_map(pignn, reports):
+    pignn(CLEAN, "--method", "exact", status=3, statuses="case,P3,P4\nfine,open,closed\ndry,closed,closed\n")
+    pignn(CLEAN, "--duration", 2, command="simulate", status=3, closures="case,P3,P4\nfine,0,never\ndry,0,1.5\n")
+    for report in reports:
+        assert np.isnan(report.colouring.values).tolist() == [False, False, True]
+        assert "dry, junction C is cut off" in report.verdict
+
+
 def test_long_traces_keep_their_peaks():
     times, values = np.arange(5000) * 60, np.sin(np.arange(5000) / 300)
     values[1234], values[4321] = 7, -9

@@ -15,7 +15,7 @@ from pignn_lightning.planning.closures import criticality, failure_message
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Colouring, Elements, Mark, Report
 from pignn_lightning.tables.lists import read_valves
-from pignn_lightning.wording import counted, figure, moment, named
+from pignn_lightning.wording import agreeing, counted, figure, moment, named
 
 
 def run(options: Namespace) -> int:
@@ -98,11 +98,15 @@ def _facts(job: Job, frame: Any) -> list[str]:
         when += f", and opened again {moment(options.to_time, clock_start)}"
     closed = f"One {subject} was closed" if len(frame) == 1 else f"Each of {len(frame):,} {subject}s was closed in turn"
     limit = f"{figure(job.service_pressure / job.units.pressure)} {job.units.pressure_name}"
-    counts = (int((frame[column] > 0).sum()) for column in ("cut_off", "low_pressure"))
-    cutting, lowering = (counted(count, "closure") if count else "no closure" for count in counts)
+    cutting, lowering = (int((frame[column] > 0).sum()) for column in ("cut_off", "low_pressure"))
     facts = [
         f"{closed} {when}.",
-        f"Customers are cut off from every source by {cutting}.",
-        f"Customers that are still supplied are taken below {limit} by {lowering}.",
+        f"{_closures(cutting, 'cuts', 'cut')} customers off from every source.",
+        f"{_closures(lowering, 'takes', 'take')} customers that are still supplied below {limit}.",
     ]
     return [*facts, failure_message(frame)] if frame.attrs["failures"] else facts
+
+
+def _closures(count: int, singular: str, plural: str) -> str:
+    """The subject of a sentence, and its verb."""
+    return f"{counted(count, 'closure')} {agreeing(count, singular, plural)}" if count else f"No closure {singular}"

@@ -85,7 +85,8 @@ class Block:
         for row in np.unique(failures["sample"], return_index=True)[1]:
             cause = failures["cause"][row]
             node = int(nodes[row]) if cause.startswith("junction") else None
-            unconverged[int(failures["sample"][row])] = Incident(cause, node, float(failures["time_s"][row]))
+            time = float(failures["time_s"][row])
+            unconverged[int(failures["sample"][row])] = Incident(cause, node, time, cut_off=node is not None)
         figures = np.stack([totals.energy.numpy().sum(axis=1), totals.cost.numpy()], axis=1).tolist()
         outcomes = []
         for scenario, label in enumerate(self.labels):

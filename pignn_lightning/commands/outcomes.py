@@ -22,6 +22,7 @@ class Incident(NamedTuple):
     what: str  # a clause, such as "tank T runs empty"
     node: int | None
     time: float = math.nan
+    cut_off: bool = False  # the node has no source, so its pressure has no solution
 
 
 class Outcome(NamedTuple):
@@ -66,6 +67,7 @@ class Outcomes:
         self.limit = job.network.pressure_demand.required if job.network.pressure_driven else 0.0
         junctions = job.network.junction_count
         self.customers = customers_of(job.network)
+        self.cut_off = np.zeros(junctions, dtype=bool)
         self.least, self.most = np.full(junctions, np.inf), np.full(junctions, -np.inf)
         self.least_in, self.least_at = np.full(junctions, "", dtype=object), np.full(junctions, np.nan)
 
@@ -74,6 +76,7 @@ class Outcomes:
         outcomes = list(outcomes)
         self.count, self.failing = self.count + count, self.failing + failing
         self.worst = sorted([*self.worst, *outcomes], key=lambda outcome: outcome.rank)[:MOST_ROWS]
+        self.cut_off[[each.node for outcome in outcomes for each in outcome.failures if each.cut_off]] = True
         answers = [each for each in [self.lowest, *outcomes] if each and each.lowest < math.inf]
         self.lowest = min(answers, key=lambda outcome: outcome.lowest, default=None)
 
@@ -172,8 +175,9 @@ class Outcomes:
         return [f"In all, the customers at {counted(len(short), 'junction')} {what} at some point: {names}."]
 
     def _colouring(self, customers: np.ndarray) -> Colouring:
-        at = np.flatnonzero(customers & np.isfinite(self.least))
+        at = np.flatnonzero((customers & np.isfinite(self.least)) | self.cut_off)
         pressures = np.where(self.is_short(self.least[at]), self.least[at], self.least[at].clip(min=self.limit))
+        pressures[self.cut_off[at]] = np.nan
         values, limit = pressures / self.units.pressure, self.limit / self.units.pressure
         classes = colours.more_is_better(values, limit if (values < limit).any() else None)
         return Colouring(f"lowest pressure at each customer ({self.units.pressure_name})", at.tolist(), values, classes)

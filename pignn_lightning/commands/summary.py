@@ -101,7 +101,9 @@ class Summary:
             junctions = (
                 f"{named('junction', (self.network.node_names[i] for i in cut))} {agreeing(len(cut), 'is', 'are')}"
             )
-            return Incident(f"{junctions} cut off by closed links, an empty tank or a valve's limit", cut[0])
+            return Incident(
+                f"{junctions} cut off by closed links, an empty tank or a valve's limit", cut[0], cut_off=True
+            )
         return Incident(f"the equations are left with a residual of {float(state.residual[sample]):.1e}", None)
 
     def _add_findings(self, state: State) -> None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from bokeh import models
 
-from pignn_lightning.reports.colours import BAND, DASHES, LINES
+from pignn_lightning.reports.colours import BAND, DASHES, LIMIT, LINES
 from pignn_lightning.reports.content import Chart, View
 
 _DAY_AND_CLOCK = """
@@ -43,7 +43,8 @@ def draw_chart(chart: Chart, clock_start: int, time_range: models.Range) -> Draw
             legend.append((name, BAND, None))
         tips.append((name, shown_as))
     if chart.limit is not None:
-        plot.add_layout(models.Span(location=chart.limit, dimension="width", line_color="#d7301f", line_dash="dashed"))
+        plot.add_layout(models.Span(location=chart.limit, dimension="width", line_color=LIMIT, line_width=2))
+        legend.append(("the limit", LIMIT, ()))
     _add_axes(plot)
     clock = {"@hours": models.CustomJSHover(code=_DAY_AND_CLOCK)}
     hover = {"tooltips": tips, "formatters": clock, "mode": "vline", "limit": 1, "visible": False}

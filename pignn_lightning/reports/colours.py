@@ -15,10 +15,10 @@ from pignn_lightning.wording import figure
 #: Of Okabe and Ito's palette, for the lines of a chart. Each also has its own dashes, as pairs of lengths.
 LINES = ("#0072b2", "#d55e00", "#000000", "#e69f00", "#cc79a7", "#56b4e9", "#009e73", "#777777")
 DASHES = ((), (7, 3), (2, 2), (9, 3, 2, 3), (), (7, 3), (2, 2), (9, 3, 2, 3))
-BAND = "#bcd8ec"
+BAND, LIMIT = "#bcd8ec", "#aab1bb"
 NO_ANSWER = "#000000"
 
-_BLUES = ("#cdeefb", "#8ccbee", "#4fa3e0", "#2a6fd4", "#1b36a8")
+_BLUES = ("#a9e0f7", "#6ebbec", "#3d91de", "#2560c8", "#172c94")
 _REDS = ("#b0190f", "#e8601c", "#fdb345")
 _HARMS = ("#fdd35c", "#fb9a3c", "#e4492a", "#a50f3c", "#45062e")
 _HARMLESS = "#8fb4d1"
@@ -42,12 +42,12 @@ def more_is_better(values: np.ndarray, requirement: float | None = None, skewed:
     """For pressures and capacities. Values that are `skewed` may break at round ratios, in place of round steps."""
     if requirement is None:
         breaks = round_breaks(values, len(_BLUES), skewed)
-        return Classes(breaks, _ranges(breaks), _ramp(_BLUES, len(breaks) + 1), [0.4] * (len(breaks) + 1))
-    below = round_breaks(values[values < requirement], len(_REDS))
+        return Classes(breaks, _ranges(breaks), _ramp(_BLUES, len(breaks) + 1), _falling(len(breaks) + 1))
+    below = round_breaks(values[values < requirement], len(_REDS), finer_at_top=True)
     above = round_breaks(values[values >= requirement], len(_BLUES), skewed)
     breaks, failing, passing = [*below, requirement, *above], len(below) + 1, len(above) + 1
     colours = (_ramp(_REDS, failing) if below else [_REDS[1]]) + _ramp(_BLUES, passing)
-    return Classes(breaks, _ranges(breaks), colours, [1.0] * failing + [0.4] * passing)
+    return Classes(breaks, _ranges(breaks), colours, [1.0] * failing + _falling(passing))
 
 
 def capacity(values: np.ndarray, requirement: float | None) -> Classes:
@@ -60,7 +60,7 @@ def capacity(values: np.ndarray, requirement: float | None) -> Classes:
 
 def harm(values: np.ndarray) -> Classes:
     """For losses, where none at all is a class of its own."""
-    breaks = round_breaks(values[values > 0], len(_HARMS), skewed=True)
+    breaks = round_breaks(values[values > 0], len(_HARMS), skewed=True, finer_at_top=True)
     labels = ["none", *(_ranges(breaks) if breaks else ["some"])]
     weights = np.linspace(1, 0.3, len(breaks) + 1)[::-1].tolist()
     return Classes([math.ulp(0), *breaks], labels, [_HARMLESS, *_ramp(_HARMS, len(breaks) + 1)], [0.0, *weights])
@@ -73,8 +73,11 @@ def each_its_own(values: np.ndarray) -> Classes:
     return Classes(sizes[1:], [figure(size, 5) for size in sizes], _ramp(_SIZES, len(sizes)), weights)
 
 
-def round_breaks(values: np.ndarray, classes: int, skewed: bool = False) -> list[float]:
-    """Round numbers that split the values into at most so many classes. A few outliers do not move them."""
+def round_breaks(values: np.ndarray, classes: int, skewed: bool = False, finer_at_top: bool = False) -> list[float]:
+    """Round numbers that split the values into at most so many classes. A few outliers do not move them.
+
+    Where a step gives a few classes too many, those at the top are merged or, if `finer_at_top`, those at the bottom.
+    """
     values = values[np.isfinite(values)]
     if skewed:
         values = values[values > 0]
@@ -93,7 +96,13 @@ def round_breaks(values: np.ndarray, classes: int, skewed: bool = False) -> list
         steps = [scale * factor for factor in (1, 2, 5, 10)]
         choices = [[step * i for i in range(math.floor(low / step), math.ceil(high / step) + 1)] for step in steps]
     inside = [[value for each in choice if low < (value := float(f"{each:.9g}")) <= high] for choice in choices]
-    return next((breaks for breaks in inside if len(breaks) < classes), inside[-1][1 - classes :])
+    breaks = next((breaks for breaks in inside if len(breaks) < classes + 3), inside[-1])
+    return breaks[1 - classes :] if finer_at_top else breaks[: classes - 1]
+
+
+def _falling(count: int) -> list[float]:
+    """Weights that put the lower classes on top."""
+    return np.linspace(0.5, 0.3, count).tolist()
 
 
 def _ranges(breaks: list[float]) -> list[str]:

@@ -33,21 +33,23 @@ def draw_map(network: Network, elements: Elements, colouring: Colouring, marks: 
     places, lines = _geometry(network)
     nodes, kinds = len(network.node_names), np.array(elements.kinds)
     looks, classes = _looks(elements, colouring)
-    scale = float(np.clip(190 / nodes**0.5, 3.2, 14))  # the size of a junction, in pixels
-    coloured, weights = looks["weight"] >= 0, looks.pop("weight")
+    weights = looks.pop("weight")
+    coloured = weights >= 0
+    # Sizes in pixels, of the network and of its results. A few results on a large network are drawn large.
+    scale, bold = np.clip(190 / np.sqrt([nodes, max(coloured.sum(), nodes / 20)]), 3.2, 14).tolist()
 
     links = np.argsort(weights[nodes:], kind="stable")
-    widths = np.where(coloured, 1 + weights * (1.8 + scale / 2.5), 0.6 + scale / 14)
+    widths = np.where(coloured, (0.25 + weights) * (1.5 + bold / 3) + 0.3, 0.15 + scale / 9)
     shapes = {"xs": [lines[link][0] for link in links], "ys": [lines[link][1] for link in links]}
     link_source = _source(nodes + links, looks | {"width": widths}, shapes)
 
-    sizes = np.where(coloured, scale * (0.75 + 0.5 * weights), scale * 0.3)
+    sizes = np.where(coloured, bold * (0.75 + 0.5 * weights), scale * 0.3)
     markers, fills, heights = np.full(len(kinds), "circle", dtype=object), looks["colour"].copy(), weights.copy()
     for kind, (marker, fill, _) in _SYMBOLS.items():
         of_kind = kinds == kind
         markers[of_kind], sizes[of_kind], heights[of_kind] = marker, 9 + scale / 2, 2
         fills[of_kind & ~coloured] = fill
-    outlines = np.where(heights == 2, 1.2, np.where(coloured & (scale > 4), 0.4, 0.0))
+    outlines = np.where(heights == 2, 1.2, np.where(coloured & (bold > 4), 0.4, 0.0))
     shown = np.flatnonzero(kinds != "pipe")
     point_looks = {"colour": fills, "size": sizes, "marker": markers, "outline": outlines}
     point_source = _source(
@@ -57,7 +59,7 @@ def draw_map(network: Network, elements: Elements, colouring: Colouring, marks: 
     sources = {"links": link_source, "points": point_source}
     sources["lit_links"] = models.ColumnDataSource({"xs": [], "ys": []})
     sources["lit_points"] = models.ColumnDataSource({"x": [], "y": []})
-    plot = _plot(sources, scale)
+    plot = _plot(sources, bold)
     rings = [_ring(plot, mark, style, places, elements) for mark, style in zip(marks, _RINGS, strict=False)]
     symbols = [(character, kind) for kind, (_, _, character) in _SYMBOLS.items() if kind in kinds]
     return Map(plot, sources, {"classes": classes, "rings": rings, "symbols": symbols})

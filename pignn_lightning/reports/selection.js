@@ -8,7 +8,8 @@ function connect({plot, points, links, lit_points, lit_links, tables, charts}) {
   const label = element => `${kinds[element]} ${names[element]}`
   const REACH = 10  // pixels from a click within which an element is hit
   const LEAST_VIEW = 1e6 * Math.min(1, 12 / Math.sqrt(names.length))  // shows a hundred elements or so
-  let selecting = false
+  const sizes = points.data.size, wholeWidth = plot.x_range.end - plot.x_range.start
+  let selecting = false, growth = 1
 
   function rowsOf(source, elements, columns) {
     const found = [...source.data.element.keys()].filter(row => elements.has(source.data.element[row]))
@@ -50,6 +51,14 @@ function connect({plot, points, links, lit_points, lit_links, tables, charts}) {
       range.have_updated_interactively = true  // or Bokeh would fit the whole network again
       range.setv({start: middle - half, end: middle + half})
     })
+  }
+
+  // The dots of a large network are tiny, so they grow as the map is zoomed.
+  function resizeDots() {
+    const next = Math.max(1, Math.min(3, Math.round(Math.sqrt(wholeWidth / (plot.x_range.end - plot.x_range.start)))))
+    if (next === growth) return
+    growth = next
+    points.data = {...points.data, size: sizes.map(size => Math.max(size, Math.min(size * growth, 11)))}
   }
 
   function show(chart, view) {
@@ -98,6 +107,7 @@ function connect({plot, points, links, lit_points, lit_links, tables, charts}) {
   tables.forEach((table, number) => table.selected.properties.indices.change.connect(() => {
     if (!selecting) select([...table.selected.indices].flatMap(row => rows[number][row]), {from: table})
   }))
+  plot.x_range.properties.end.change.connect(resizeDots)
   window.selectNear = (x, y) => select(nearest(x, y), {zoom: false})
   document.body.dataset.ready = "yes"
 }

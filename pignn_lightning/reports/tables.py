@@ -12,7 +12,7 @@ from pignn_lightning.reports.content import Table, Times
 from pignn_lightning.wording import figure, joined, stamp
 
 _ROW, _MOST_ROWS = 26, 10  # a row's height in pixels, and how many are in sight
-_CHARACTER = 6.8  # its width in pixels
+_TITLE_LETTER, _CELL_LETTER = 6.8, 8.2  # widths in pixels, where IDs are often in capitals
 _STYLE = """
 .slick-cell, .slick-header-column { font-size: 13px; font-variant-numeric: tabular-nums; }
 .slick-header-column { font-weight: 600; }
@@ -32,7 +32,7 @@ def draw_table(table: Table, clock_start: int) -> models.DataTable:
         formatter = models.HTMLTemplateFormatter(
             template=f'<span title="<%- text{number} %>"><%- text{number} %></span>'
         )
-        width = round(20 + _CHARACTER * min(max(len(title), *map(len, texts)), 48))
+        width = round(20 + max(_TITLE_LETTER * len(title), _CELL_LETTER * min(max(map(len, texts)), 40)))
         columns.append(
             models.TableColumn(field=f"rank{number}", title=html.escape(title), formatter=formatter, width=width)
         )
