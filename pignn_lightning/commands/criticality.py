@@ -41,6 +41,7 @@ def run(options: Namespace) -> int:
             duration=options.duration,
             progress=True,
         )
+        notes += found.attrs.get("notes", [])
         measures = {"demand_lost": (units.flow, names["flow"]), "volume_lost": (units.length**3, f"{names['head']}³")}
         frame, titles = in_units(found, measures)
         write_study(job, draft, frame)

@@ -40,6 +40,7 @@ def run(options: Namespace) -> int:
             print(f"The search takes up to {options.seconds:g} seconds. Ctrl-C keeps the best so far.", file=sys.stderr)
         with _showing_time(options.seconds):
             found = design(network, **inputs, time=options.time, seconds=options.seconds, seed=options.seed)
+        notes += found.attrs.get("notes", [])
         if found.attrs["feasible"]:
             found.attrs |= _written(job, inputs, found, draft / FILE)
         sizes, about = (units.diameter, names["diameter"]), found.attrs

@@ -34,7 +34,7 @@ def run(options: Namespace) -> int:
         )
         frame, titles = in_units(found, {"available_flow": (units.flow, names["flow"]), **pressures})
         already = list(dict.fromkeys([*found.attrs["already_low"], *found.junction[found.already_low]]))
-        notes = list(network.notes)
+        notes = [*network.notes, *found.attrs.get("notes", [])]
         if network.pressure_driven:
             notes.append("Demand depends on pressure in this network, but here every demand is drawn in full.")
         write_study(job, draft, frame)

@@ -76,7 +76,8 @@ class Outcomes:
         outcomes = list(outcomes)
         self.count, self.failing = self.count + count, self.failing + failing
         self.worst = sorted([*self.worst, *outcomes], key=lambda outcome: outcome.rank)[:MOST_ROWS]
-        self.cut_off[[each.node for outcome in outcomes for each in outcome.failures if each.cut_off]] = True
+        cut_off = [each.node for outcome in outcomes for each in outcome.failures if each.cut_off]
+        self.cut_off[np.array(cut_off, dtype=np.int64)] = True
         answers = [each for each in [self.lowest, *outcomes] if each and each.lowest < math.inf]
         self.lowest = min(answers, key=lambda outcome: outcome.lowest, default=None)
 

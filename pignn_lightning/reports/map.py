@@ -43,7 +43,8 @@ def draw_map(network: Network, elements: Elements, colouring: Colouring, marks: 
     shapes = {"xs": [lines[link][0] for link in links], "ys": [lines[link][1] for link in links]}
     link_source = _source(nodes + links, looks | {"width": widths}, shapes)
 
-    sizes = np.where(coloured, bold * (0.75 + 0.5 * weights), scale * 0.3)
+    plain = scale * (0.1 if coloured[nodes:].any() else 0.3)  # so as not to hide a short pipe's colour
+    sizes = np.where(coloured, bold * (0.75 + 0.5 * weights), plain)
     markers, fills, heights = np.full(len(kinds), "circle", dtype=object), looks["colour"].copy(), weights.copy()
     for kind, (marker, fill, _) in _SYMBOLS.items():
         of_kind = kinds == kind
