@@ -5,8 +5,8 @@ Here a helper is only translated. The kernel then links all of its helpers and o
 """
 
 import gc
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from llvmlite import binding as llvm
@@ -15,6 +15,8 @@ from numba import njit, types
 from numba.core import typed_passes, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import register_pass
+from numba.core.lowering import Lower
 
 from pignn_lightning.hydraulics.kernels.cache import KernelCache
 
@@ -88,29 +90,73 @@ def _definitions(module: Any) -> list[Any]:
     return [value for value in (*module.functions, *module.global_variables) if not value.is_declaration]
 
 
+class _Lower(Lower):
+    def delvar(self, name: str) -> None:
+        """With no references to count, a variable needs no code where its life ends."""
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):
+    _name, lowering_class = "kernel_lowering", _Lower
+
+
 class _HelperCompiler(Compiler):
     library: type[_Library] = _HelperLibrary
 
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
-        pipeline.passes = [each for each in pipeline.passes if each[0] not in _UNUSED_PASSES]
+        pipeline.passes = [
+            (_Lowering if step is typed_passes.NativeLowering else step, description)
+            for step, description in pipeline.passes
+            if step not in _UNUSED_PASSES
+        ]
         pipeline.finalize()
         return [pipeline]
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         self.state.library = self.library(self.state.targetctx.codegen(), function.__name__)
         self.state.library.enable_object_caching()
-        collecting = gc.isenabled()
-        gc.disable()  # the collector would walk all of PyTorch's objects again and again
-        try:
-            return super().compile_extra(function)
-        finally:
-            if collecting:
-                gc.enable()
+        return super().compile_extra(function)
 
 
 class _KernelCompiler(_HelperCompiler):
     library = _KernelLibrary
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        with _without_collector(), _calls_typed_once():
+            return super().compile_extra(function)
+
+
+@contextmanager
+def _without_collector() -> Iterator[None]:
+    """It would walk all of PyTorch's objects again and again."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@contextmanager
+def _calls_typed_once() -> Iterator[None]:
+    """Numba tries dozens of templates at each call or operator. No other thread compiles meanwhile."""
+    resolve, known = types.Function.get_call_type, {}
+
+    def remembering(function: Any, context: Any, kinds: Any, named: Any) -> Any:
+        if named:
+            return resolve(function, context, kinds, named)
+        key = function, tuple(kinds)
+        if key not in known:
+            known[key] = resolve(function, context, kinds, named)
+        return known[key]
+
+    types.Function.get_call_type = remembering
+    try:
+        yield
+    finally:
+        del types.Function.get_call_type  # it was inherited
 
 
 HELPER_OPTIONS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": _HelperCompiler, **_OPTIONS}

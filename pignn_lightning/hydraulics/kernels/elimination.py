@@ -75,7 +75,7 @@ def make_plan(starts: Array, ends: Array, junctions: int, pinnable: Sequence[int
     low, high = np.sort([rank[starts[inner]], rank[ends[inner]]], axis=0)
     slots[inner] = np.searchsorted(keys, low * junctions + high)
     parts = (starts, ends, slots, order, bounds, np.array(order)[rows], fills)
-    return Plan(*(np.array(part, dtype=np.uint32) for part in parts), symmetric_steps)
+    return Plan._make([*(np.array(part, dtype=np.uint32) for part in parts), symmetric_steps])
 
 
 def _minimum_degree(starts: list[int], ends: list[int], count: int) -> tuple[list[int], list[set[int]]]:

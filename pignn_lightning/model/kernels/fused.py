@@ -155,7 +155,7 @@ def _run(
 ) -> None:
     weights, work = reference(weights), reference(work)
     for lane in range(0, edges.shape[1], WIDTH):
-        block_f1(starts, ends, weights, nodes, edges, work, outputs, lane, np.bool_(True))
+        block_f1(starts, ends, weights, nodes, edges, work, outputs, lane, True)
 
 
 @subroutine
