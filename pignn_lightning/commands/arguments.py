@@ -2,12 +2,12 @@
 
 import math
 from argparse import ArgumentParser, ArgumentTypeError, _ArgumentGroup
-from datetime import tzinfo
+from datetime import time, tzinfo
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from pignn_lightning.reading.shipped import file_or_named
-from pignn_lightning.tables.stamps import DATE_ORDERS, stamp_of
+from pignn_lightning.tables.stamps import DATE_ORDERS, Stamp, stamp_of
 
 QUANTITIES = ("heads", "pressures", "flows", "velocities", "head_losses", "link_status", "delivered")
 
@@ -121,9 +121,9 @@ def add_study_options(parser: ArgumentParser, pressure: str, default_time: str =
     )
     parser.add_argument(
         "--time",
-        type=seconds,
-        help="Study the network as it stands this long after the start, in hours, or written as 6:30, 90min or 2d "
-        f"(default: {default_time}).",
+        type=_moment,
+        help="Study the network as it stands this long after the start, in hours, or written as 6:30, 90min or 2d. "
+        f"A time with AM or PM is the first such time on the file's clock (default: {default_time}).",
     )
 
 
@@ -165,9 +165,22 @@ def seconds(text: str) -> int:
     from pignn_lightning.tables.layout import is_number  # the table readers are slow to import
 
     stamp = stamp_of(f"{text}h" if is_number(text) else text)
-    if stamp is None or stamp.date or stamp.zone or stamp.form == "am/pm":
+    if stamp is None:
         raise ArgumentTypeError(f"{text!r} is not a time such as 6.5, 6:30, 90min or 7d.")
+    if stamp not in (Stamp(stamp.seconds), Stamp(stamp.seconds, form="length")):
+        raise ArgumentTypeError(
+            f"{text!r} is not a time from the start of the run. Give the hours since the file's start clock time, such "
+            "as 6.5, or write 6:30, 90min or 7d."
+        )
     return round(stamp.seconds)
+
+
+def _moment(text: str) -> int | time:
+    """Seconds from the start, or a time of day, which `Job` turns into those once it has read the file."""
+    if (stamp := stamp_of(text)) and stamp == Stamp(stamp.seconds, form="am/pm"):
+        minutes, second = divmod(int(stamp.seconds), 60)
+        return time(*divmod(minutes, 60), second)
+    return seconds(text)
 
 
 def positive(text: str) -> float:

@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from datetime import time
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from tqdm import tqdm
 from pignn_lightning.commands import output
 from pignn_lightning.errors import InputError
 from pignn_lightning.network.network import Network
+from pignn_lightning.network.operation import DAY
 from pignn_lightning.network.units import Units
 from pignn_lightning.planning.common import SERVICE_PRESSURE
 from pignn_lightning.reading.reader import read_inp
@@ -35,6 +37,8 @@ class Job:
     def of(cls, options: Namespace) -> "Job":
         network = read_inp(options.file, options.encoding)
         units = network.units if options.units == "file" else Units.si()
+        if isinstance(clock := getattr(options, "time", None), time):
+            options.time = (3600 * clock.hour + 60 * clock.minute + clock.second - network.times.clock_start) % DAY
         return cls(options, network, _with_demand_model(network, options, units), units)
 
     @property
@@ -75,7 +79,10 @@ class Job:
             yield draft, TableReader(Path(scratch), options.encoding, decimal, options.layout, options.sheet)
 
     def record(self, draft: Path, notes: list[str], **facts: Any) -> None:
-        common = {"command": self.options.command, "network": self.network.name, "units": self.units.names()}
+        units = self.units.names()
+        if self.options.command == "criticality":
+            units["volume"] = f"{self.units.length_name}3"
+        common = {"command": self.options.command, "network": self.network.name, "units": units}
         output.write_manifest(draft, {**common, "notes": notes, **facts})
 
 

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from pignn_lightning.errors import ConvergenceWarning, InputError, listing
 from pignn_lightning.network.network import Network
-from pignn_lightning.planning.common import SERVICE_PRESSURE, Case, checked_number, chosen, time_of
+from pignn_lightning.planning.common import SERVICE_PRESSURE, Case, checked_number, chosen, notes_on_rules, time_of
 from pignn_lightning.planning.outages import Harm, Outage, harm_at_one_time, harm_through_time
 from pignn_lightning.planning.segments import segments_of
 
@@ -89,6 +89,7 @@ def criticality(
     frame = frame.iloc[order].reset_index(drop=True).assign(rank=np.arange(1, len(frame) + 1))
     failures = {names[subject][row]: found[row].failure for row in order if found[row].failure}
     frame.attrs = {"time_s": time, "total_demand": total, "failures": failures}
+    frame.attrs["notes"] = notes_on_rules(network, "closure") if from_time is None else []
     if failures:
         warnings.warn(f"{failure_message(frame)} See `converged`.", ConvergenceWarning, stacklevel=2)
     return frame

@@ -18,6 +18,7 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import PSI
 from pignn_lightning.simulation.moment import Moment, peak_time
 from pignn_lightning.simulation.scenarios import numbers_of
+from pignn_lightning.simulation.time_values import in_seconds
 
 SERVICE_PRESSURE = 20 * PSI
 TOLERANCE = 1e-6
@@ -93,7 +94,22 @@ def checked_number(name: str, value: Any, least: float = -math.inf) -> float:
 
 def time_of(network: Network, time: float | None) -> int:
     """In whole seconds, by default that of peak demand."""
-    return peak_time(network) if time is None else round(checked_number("time", time, 0))
+    return peak_time(network) if time is None else round(checked_number("time", in_seconds("The time", time), 0))
+
+
+def notes_on_rules(network: Network, event: str) -> list[str]:
+    """For a study at one moment, in which a rule that watches a junction has no step at which to act."""
+    names = [
+        rule.name
+        for rule in network.operation.rules
+        if any(each.quantity in ("pressure", "head") and each.index < network.junction_count for each in rule.clauses)
+    ]
+    if not names:
+        return []
+    return [
+        f"The file has rules that test a junction's pressure or head ({listing(names)}). Rules act between steps, so "
+        f"they do not respond to the {event} here. A simple control on that pressure, in [CONTROLS], would."
+    ]
 
 
 def chosen(network: Network, given: Iterable[str] | None, kind: str) -> np.ndarray:

@@ -17,6 +17,7 @@ from pignn_lightning.planning.common import (
     blocks,
     checked_number,
     chosen,
+    notes_on_rules,
     time_of,
     with_fixed_demands,
 )
@@ -88,6 +89,7 @@ def fireflow(
         "time_s": case.time,
         "already_low": names[:-1][served & low].tolist(),
         "past_curve": [network.pump_names[pump] for pump in np.flatnonzero(pumps)],
+        "notes": notes_on_rules(network, "fire"),
     }
     for category, message in cautions(frame).items():
         warnings.warn(message, category, stacklevel=2)

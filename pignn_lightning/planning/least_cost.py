@@ -17,10 +17,12 @@ from pignn_lightning.planning.common import SERVICE_PRESSURE, Case, checked_numb
 from pignn_lightning.planning.limits import Limits
 from pignn_lightning.planning.search import confirm, is_beyond_catalogue, search
 from pignn_lightning.planning.sizing import OutOfTimeError, Sizing, SizingForCases, SizingThroughTime, as_designed
+from pignn_lightning.simulation.time_values import in_seconds
 
 SECONDS = 60.0
 
 _LAST_CHANCE = 2.0  # seconds of search, where even the largest pipes miss a limit
+_LATE = 0.25  # the last share of the search's time, in which a large gain shows that more would come
 
 
 def design(
@@ -58,6 +60,7 @@ def design(
         keeps the limits, the nearest is returned with a `HydraulicWarning`, and `attrs["feasible"]` is false.
     """
     limits = limits_of(network, pipes, service_pressure, maximum_pressures, maximum_velocity, demands)
+    seconds = in_seconds("The length of the search", seconds)
     budget, seed = checked_number("number of seconds", seconds, 0), int(checked_number("seed", seed, 0))
     own_cases, time = time is not None or demands is not None, time_of(network, time)
     problem, whole_run = _problems(limits, _checked(catalogue), time, demands, own_cases)
@@ -132,8 +135,9 @@ def _problems(
 
 def _search(
     problem: SizingForCases, whole_run: SizingThroughTime | None, rng: np.random.Generator, seconds: float
-) -> dict[str, bool]:
-    final, outcome = whole_run or problem, {"interrupted": False, "beyond_catalogue": False}
+) -> dict[str, Any]:
+    final = whole_run or problem
+    outcome: dict[str, Any] = {"interrupted": False, "beyond_catalogue": False, "notes": []}
     problems = [problem] if whole_run is None else [problem, whole_run]
     with torch.enable_grad():  # every kernel is compiled or loaded before the clock starts
         sizes = torch.tensor(problem.sizes[problem.largest][None], requires_grad=True)
@@ -144,11 +148,14 @@ def _search(
         own = np.searchsorted(whole_run.sizes, whole_run.network.diameters[whole_run.pipes] * (1 - 1e-6))
         whole_run.judge(np.minimum(own, whole_run.largest)[None])
 
-    def run(until: float) -> None:
+    def run(until: float) -> bool:
+        """Whether the search ended before its time did."""
         for each in problems:
             each.deadline = until
         with suppress(OutOfTimeError), torch.enable_grad():
             search(problem, whole_run, rng)
+            return True
+        return False
 
     deadline = problem.deadline = final.deadline = time.monotonic() + seconds
     try:
@@ -157,8 +164,8 @@ def _search(
         if outcome["beyond_catalogue"]:  # that is no proof, since several smaller pipes may help only together
             run(min(deadline, time.monotonic() + _LAST_CHANCE))
             outcome["beyond_catalogue"] = not final.feasible
-        if not outcome["beyond_catalogue"]:
-            run(deadline)
+        if not outcome["beyond_catalogue"] and not run(deadline):
+            outcome["notes"] = _notes_on_time(problem, final, deadline - _LATE * seconds)
     except KeyboardInterrupt:
         outcome["interrupted"] = True
     problem.deadline = final.deadline = np.inf
@@ -166,6 +173,14 @@ def _search(
         confirm(problem, whole_run, rng)
     outcome["beyond_catalogue"] &= not final.feasible
     return outcome
+
+
+def _notes_on_time(problem: Sizing, final: Sizing, late: float) -> list[str]:
+    """For a search whose time ran out, if that plainly cost it something. Gains after `late` show that it did."""
+    if problem.descended and max(problem.last_large_gain, final.last_large_gain) < late:
+        return []
+    stage = "improving quickly" if problem.descended else "finding its first designs"
+    return [f"The time ran out while the search was still {stage}. More --seconds may well give a better design."]
 
 
 def _checked(catalogue: Any) -> np.ndarray:

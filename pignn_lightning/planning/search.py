@@ -42,6 +42,7 @@ def search(problem: SizingForCases, whole_run: SizingThroughTime | None, rng: Ge
         rounded = _relax(problem, rng)
         problem.start_near(rounded[0])
         _improve(problem, rng, rounded[0])
+        problem.descended = True
         if whole_run is None or confirm(problem, whole_run, rng):
             _improve(problem, rng, _anneal(problem, rng, rounded))
         if whole_run is not None:

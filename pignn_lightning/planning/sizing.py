@@ -24,6 +24,7 @@ from pignn_lightning.simulation.simulator import run_scenarios
 _TOLERANCE = 1e-7
 #: In m. A limit must hold by this much, so that another solver finds it held too. Tank levels add to the doubt.
 _SAFETY, _SAFETY_THROUGH_TIME = 1e-4, 2e-3
+_LARGE_GAIN = 0.01  # of the cost or the shortfall
 _VOID = 1e3  # m; what a case without a solution counts as
 _RUN_VALUES = 10_000_000  # designs times steps times links, in one batch through time
 
@@ -64,6 +65,8 @@ class Sizing(ABC):
         self.sizes, self.prices = catalogue[:, 0].copy(), catalogue[:, 1].copy()
         self.lengths, self.own_diameters = self.network.lengths[self.pipes], torch.tensor(self.network.diameters)[None]
         self.best, self.tried, self.deadline = Best(np.inf, np.inf, self.largest), 0, np.inf
+        self.last_large_gain = -np.inf  # when `best` last made one, on the clock of `deadline`
+        self.descended = False  # whether the search has got as far as improving its first rounded design
 
     @property
     @abstractmethod
@@ -106,6 +109,9 @@ class Sizing(ABC):
         shortfalls = 0.0 - np.minimum(margins, 0).sum(axis=1)
         first, self.tried = np.lexsort((costs, shortfalls))[0], self.tried + len(designs)
         if (shortfalls[first], costs[first]) < self.best[:2]:
+            share = 1 - _LARGE_GAIN
+            if shortfalls[first] < share * self.best.shortfall or costs[first] < share * self.best.cost:
+                self.last_large_gain = time.monotonic()
             self.best = Best(float(shortfalls[first]), float(costs[first]), designs[first].copy())
         return margins, shortfalls, costs
 

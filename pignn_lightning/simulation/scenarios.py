@@ -16,6 +16,7 @@ from torch import Tensor
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.hydraulics.conditions import checked_input
 from pignn_lightning.network.network import Network
+from pignn_lightning.simulation.time_values import by_time_if_indexed, in_seconds, warn_of_numbered_index
 from pignn_lightning.simulation.timeline import Timeline
 
 #: A pattern or a schedule: [scenarios, periods] that repeat, or values at the times that they state.
@@ -130,8 +131,9 @@ def _numbers(place: str, value: Any) -> Tensor:
 
 
 def _series(place: str, value: Any) -> Series:
-    if isinstance(value, Mapping):
+    if isinstance(value := by_time_if_indexed(place, value), Mapping):
         return Timeline.of(place, value, _for_each_scenario)
+    warn_of_numbered_index(place, value)
     rows = _numbers(place, value)
     if rows.ndim not in (1, 2) or not rows.numel() or not rows.isfinite().all():
         raise InputError(f"{place} must be finite numbers, [periods] or [scenarios, periods].")
@@ -146,10 +148,12 @@ def _for_each_scenario(place: str, value: Any) -> Tensor:
 
 
 def _demand_factors(network: Network, given: Any) -> Timeline:
-    """A mapping goes by junction if its keys are the junctions' IDs, and otherwise by time if they are numbers."""
+    """A mapping goes by junction if its keys are the junctions' IDs, and otherwise by time if they are times."""
     if given is None:
         return Timeline.constant(torch.ones(1, network.junction_count, dtype=torch.float64))
-    by_time = isinstance(given, Mapping) and len(given) > 0 and all(isinstance(key, Real) for key in given)
+    given = by_time_if_indexed("demand_factors", given)
+    keys = in_seconds("demand_factors", list(given)) if isinstance(given, Mapping) else []
+    by_time = len(keys) > 0 and all(isinstance(key, Real) for key in keys)
     if by_time and set(map(str, given)) != set(network.junction_names):
         return Timeline.of("demand_factors", given, partial(_for_each_junction, network), before=1.0)
     return Timeline.constant(checked_input(network, "demand_factors", given))
@@ -169,7 +173,7 @@ def _for_each_junction(network: Network, place: str, value: Any) -> Tensor:
 
 def _seconds(place: str, value: Any) -> Tensor:
     """[scenarios, outages]"""
-    times = _numbers(place, value).detach().cpu()
+    times = _numbers(place, in_seconds(place, value)).detach().cpu()
     if times.ndim > 2 or not times.numel() or not (times >= 0).all():
         raise InputError(f"{place} must be a time in seconds, or one for each scenario; infinity means never.")
     return (times if times.ndim == 2 else times.reshape(-1, 1)).round()

@@ -19,6 +19,7 @@ from pignn_lightning.network.operation import DAY
 from pignn_lightning.simulation.kernels.recording import Reports
 from pignn_lightning.simulation.kernels.timetable import Timing
 from pignn_lightning.simulation.scenarios import numbers_of
+from pignn_lightning.simulation.time_values import in_seconds
 
 QUANTITIES = ("heads", "pressures", "demands", "flows", "velocities", "head_losses", "statuses")
 MOST_TIMES = 10_000_000
@@ -46,7 +47,8 @@ class Stepping:
         every_step: bool = False,
         volumes_from: float = math.inf,
     ) -> Stepping:
-        times, duration = network.times, network.times.duration if duration is None else duration
+        times = network.times
+        duration = times.duration if duration is None else in_seconds("The duration", duration)
         if isinstance(duration, bool) or not isinstance(duration, int | float | np.number) or not 0 <= duration < 2**31:
             raise InputError(f"The duration must be from zero to 68 years, in seconds; got {duration!r}.")
         if float(duration) // times.step > MOST_TIMES:

@@ -48,7 +48,7 @@ def simulate(
     """Run scenarios through time, with the file's tanks, patterns, controls and rules.
 
     An array is [scenarios, columns], or one row for all scenarios. Whatever is left out is as in the file. Times are in
-    seconds from the start. docs/simulate.md has the details, and says where gradients are defined.
+    seconds from the start, or timedeltas. docs/simulate.md has the details, and says where gradients are defined.
 
     Args:
         network: the `Network`.

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pignn_lightning.errors import InputError, printable
+from pignn_lightning.simulation.time_values import in_seconds
 
 _HUGE = 1e30
 
@@ -31,11 +32,15 @@ class Timeline(NamedTuple):
     def of(
         cls, place: str, given: Mapping[Any, Any], read: Callable[[str, Any], Tensor], before: float | None = None
     ) -> Timeline:
-        """From a mapping of seconds to values, in which NaN means that nothing is stated.
+        """From a mapping of seconds or timedeltas to values, in which NaN means that nothing is stated.
 
         `read` takes a name for messages and a value, and returns [scenarios, columns]. With `before`, every column
         has that value until its first is stated.
         """
+        by_second = {key if isinstance(key, tuple) else in_seconds(place, key): value for key, value in given.items()}
+        if len(by_second) < len(given):
+            raise InputError(f"{place} has two values for one time.")
+        given = by_second
         for key in given:
             if isinstance(key, bool) or not isinstance(key, Real) or not math.isfinite(key):
                 raise InputError(f"The keys of {place} must be times in seconds; got {printable(repr(key))}.")
