@@ -195,6 +195,71 @@ def test_an_outage_through_midnight(simulated, tmp_path):
     assert switches(tmp_path, "p3") == [(16 * 3600, "closed"), (25 * 3600, "open")]
 
 
+@pytest.mark.parametrize(
+    ("content", "hours"),
+    [
+        ("link,start,end\np3,0800,1200\n", [2, 6]),
+        ("link,start,end\np3,2200,0200\n", [16, 20]),
+        ("link,start (min),end\np3,60,120\n", [1, 2]),
+        ("link,start_min,duration\np3,60,30\n", [1, 1.5]),
+        ("link,start,end\np3,6:00,30:00\n", [6, 30]),
+        ("link,day,start,end\np3,Monday,22,2\n", [16, 20]),
+        ("link,start,end\np3,Sun 10 PM,Mon 2 AM\n", [16, 20]),
+        ("link,start,end\np3,Day 0 22:00,Day 1 02:00\n", [16, 20]),
+        ("link,date,start,end\np3,2024-05-13,8:00,9:00\np3,,10:00,11:00\n", [2, 3, 4, 5]),
+        ("link,start (UTC),end\np3,13:00,14:00\n", [2, 3]),
+    ],
+)
+def test_the_start_and_the_end_of_an_outage_are_read_alike(simulated, tmp_path, content, hours):
+    simulated("--time-zone", "EST", text=TOWN + FROM_6_AM, closures=content)
+    assert [time / 3600 for time, _ in switches(tmp_path, "p3")] == hours
+
+
+def test_outages_outside_the_run_are_noted(simulated):
+    rows = "p3,2024-05-13 02:00,2024-05-13 04:00\np2,2024-05-13 08:00,2024-05-20 04:00\np2,2024-05-21 08:00,\n"
+    printed = " ".join(simulated(text=TOWN + FROM_6_AM, closures="link,start,end\n" + rows).split())
+    assert "link p3 that is over before the run starts" in printed
+    assert "reopens link p2 only after the run ends" in printed and "closes link p2 only after the run ends" in printed
+
+
+@pytest.mark.parametrize(
+    ("content", "hours"),
+    [
+        ("time,PU2\n2024-05-13 06:00,off\n2024-05-13 07:00,on\n", [1]),
+        ("time,PU2\n6:00 AM,off\n7:00 AM,on\n", [1, 24, 25, 48]),
+        ("day,time,PU2\nMon,6:00,off\nMon,7:00,on\n", [1]),
+        ("time,AM/PM,PU2\n6:00,AM,off\n1:00,PM,on\n", [7, 24, 31, 48]),
+        ("date,time,zone,PU2\n2024-05-13,11:00,UTC,off\n,13:00,UTC,on\n", [2]),
+        ("date,time,zone,PU2\n2024-05-13,6:00,West,off\n,13:00,West,on\n", [7]),
+        ("date,time,time zone,pump,speed\n2024-05-13,11:00,UTC,PU2,0\n,13:00,UTC,PU2,1\n", [2]),
+        ("time,PU2\n6:00,off\n7:00,on\n", list(range(1, 49))),
+    ],
+)
+def test_only_numbers_and_plain_clock_times_repeat_as_a_pattern(simulated, tmp_path, content, hours):
+    simulated("--time-zone", "EST", text=TOWN + FROM_6_AM, pump_schedules=content)
+    assert [time / 3600 for time, _ in switches(tmp_path, "PU2")] == hours
+
+
+def test_weekdays_follow_the_start_and_a_schedule_repeats_every_week(simulated, tmp_path):
+    simulated("--start", "2024-05-12", "--duration", "9d", closures="link,start,end\np3,Mon 7:00,Mon 9:00\n")
+    assert switches(tmp_path, "p3") == [(31 * 3600, "closed"), (33 * 3600, "open")]
+    simulated("--start", "2024-05-12", "--duration", "9d", pump_schedules="time,PU2\nMon 7:00,on\nMon 7:30,off\n")
+    assert [time / 3600 for time, _ in switches(tmp_path, "PU2")] == [31, 31.5, 199, 199.5]
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("8,2 PM", "needs AM or PM"),
+        ("7:00 PM,9:00", "needs AM or PM"),
+        ("8,10:30", "such as 08:00"),
+        ("30 min,90", "a unit"),
+    ],
+)
+def test_outages_that_mix_kinds_of_time_are_refused(simulated, row, cause):
+    assert cause in simulated(status=2, text=TOWN + FROM_6_AM, closures=f"link,start,end\np3,{row}\n")
+
+
 def test_demand_factors_by_the_hour(simulated, tmp_path):
     simulated("--duration", "2", "--quantities", "delivered", demand_factors=given("factors-by-hour"))
     delivered = result(tmp_path, "delivered")
@@ -228,13 +293,14 @@ def test_the_options_for_dates(simulated, tmp_path):
         ({"pump_schedules": "case,hour,PU\nlate,0,1\nLate,1,0\n"}, "look like one sample's"),
         ({"demand_factors": "hour,B\nn/a,1\n1,2\n"}, "'n/a' is not a time"),
         ({"closures": "link,start,end\np3,2,1\n"}, "row 2, column 'end': '1' does not end the outage after its start"),
+        ({"closures": "link,start,end,zone\np3,1:00,2:00,UTC\n"}, "in the cell of each time"),
         ({"closures": "link,start,end\np3,,1\n"}, "the cell is empty"),
         ({"closures": "link,hour,status\np3,1,closed\np3,2,open\n"}, "in a column 'end'"),
         ({"closures": "link,end\np3,1\n"}, "no column of closure times"),
         ({"closures": "link,start,peak\np3,1,2\n"}, "--layout transposed"),
         ({"closures": workbook(["p3", "p2"], [1, "#N/A"])}, "See cell B2"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_refusals(simulated, tmp_path, tables, cause):
     assert cause in simulated(status=2, **tables) and not (tmp_path / "out").exists()

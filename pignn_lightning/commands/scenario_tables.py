@@ -9,7 +9,6 @@ import numpy as np
 
 from pignn_lightning.commands.cases import Labelled, aligned, labelled, read_tables
 from pignn_lightning.commands.options import Job
-from pignn_lightning.errors import listing
 from pignn_lightning.simulation.scenarios import Scenarios
 from pignn_lightning.tables.closures import Closures
 from pignn_lightning.tables.reader import TableReader
@@ -38,7 +37,7 @@ class ScenarioTables:
             if path := getattr(options, name):
                 self.series[name] = Series(reader.read(path, subject), calendar.times)
                 self.notes += self.series[name].table.notes
-        closures = Closures(reader, options.closures, network.link_names) if options.closures else None
+        closures = Closures(reader, options.closures, network.link_names, calendar.times) if options.closures else None
         self.outages = self._place_in_time(closures, calendar)
 
         sources = [labelled(table) for table in self.tables.values()]
@@ -57,13 +56,8 @@ class ScenarioTables:
             self.notes += series.place(next(found) if series.time_columns else None)
         if closures is None:
             return {}
-        outages, duration = closures.spans(list(found)), calendar.times.duration
+        outages = closures.spans(list(found))
         self.notes += closures.notes
-        if late := [link for link, (starts, _) in outages.items() if starts.min() > duration]:
-            self.notes.append(
-                f"{closures.path} closes link {listing(late)} only after the run ends, at {duration / 3600:g} hours. "
-                "Its numbers are hours unless a header names another unit."
-            )
         return outages
 
     def blocks(self, size: int) -> Iterator[tuple[list[str], Scenarios]]:

@@ -24,7 +24,9 @@ from pignn_lightning.tables.layout import (
     unknown_id,
 )
 from pignn_lightning.tables.numbers import TOTALS, Numbers
+from pignn_lightning.tables.stamps import qualifier_of
 from pignn_lightning.tables.subjects import Floats, Subject
+from pignn_lightning.tables.time_columns import names_days
 from pignn_lightning.tables.units import is_unit, split_unit
 
 #: Values [samples, elements] in SI units, and the columns of their labels.
@@ -65,6 +67,16 @@ class Arrangement:
 
     def _is_timing(self, header: str) -> bool:
         return self.subject.timed and (is_time(header) or first_word(header) in END_WORDS)
+
+    def qualifiers(self, positions: list[int]) -> list[int]:
+        """Those of the columns that hold AM and PM, or time zones."""
+        return [p for p in positions if qualifier_of(self.headers[p], [cell_at(row, p) for row in self.body])]
+
+    def _with_qualifiers(self, labels: list[int], ignored: list[int]) -> tuple[list[int], list[int]]:
+        """Such columns are part of a time, if the labels have one."""
+        timed = any(self._is_timing(self.headers[p]) for p in labels)
+        moved = self.qualifiers(ignored) if timed else []
+        return labels + moved, [p for p in ignored if p not in moved]
 
     def _numbers(self, positions: list[int], texts: list[int]) -> Numbers:
         subject = self.subject
@@ -173,6 +185,7 @@ class Wide(Arrangement):
                 [p for p in labels if self.headers[p]],
                 ignored + [p for p in labels if not self.headers[p]],
             )
+        labels, ignored = self._with_qualifiers(labels, ignored)
         return chosen, labels, ignored + others
 
 
@@ -209,7 +222,8 @@ class ByRows(Arrangement):
             raise InputError(
                 f"{path} has {found_there} of {subject.what} beside its {subject.kind} IDs. {subject.example()}"
             )
-        self.ignored = [p for p in rest if p not in self.labels and p not in self.positions]
+        ignored = [p for p in rest if p not in self.labels and p not in self.positions]
+        self.labels, self.ignored = self._with_qualifiers(self.labels, ignored)
 
     def samples(self) -> Iterator[Samples]:
         subject, texts = self.subject, [self.ids, *self.labels, *self.ignored]
@@ -221,6 +235,8 @@ class ByRows(Arrangement):
         unit_columns = [
             i for i, position in enumerate(texts) if first_word(self.headers[position]) in ("unit", "units")
         ]
+        carried = [subject.timed and len(self.labels) > 1 and names_days(self.headers[p]) for p in self.labels]
+        label = ("",) * len(self.labels)
         for block, values, columns in self._blocks(numbers):
             for row, given, cells in zip(block.rows(), values, zip(*columns, strict=True), strict=True):
                 (element, unit), place = identify(cells[0], subject), f"{self.path}, row {row[0]}"
@@ -238,7 +254,11 @@ class ByRows(Arrangement):
                     raise InputError(f"{place}: put % after each value or in its column's header, as in 'speed (%)'.")
                 for each in set(filter(None, units)):
                     subject.check_unit(each, element, place)
-                sample = found.setdefault(tuple(spellings[cell] for cell in cells[1 : 1 + len(self.labels)]), {})
+                label = tuple(  # a date may be typed only on its first row
+                    above if carry and not cell else spellings[cell]
+                    for cell, above, carry in zip(cells[1:], label, carried, strict=False)
+                )
+                sample = found.setdefault(label, {})
                 if subject.timed and self.labels and not sample:
                     self.row_numbers.append(row[0])
                 if element in sample:

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pignn_lightning.errors import InputError, printable
+from pignn_lightning.errors import InputError, listing, printable
+from pignn_lightning.network.elements import Times
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.tables.arrangements import ATTRIBUTES, REMARKS, Arrangement, Wide
 from pignn_lightning.tables.grids import Grid, Row, open_grid
@@ -29,11 +30,12 @@ from pignn_lightning.tables.layout import (
     unknown_id,
 )
 from pignn_lightning.tables.numbers import TOTALS, cell_error
+from pignn_lightning.tables.outage_times import Part, read_alike
 from pignn_lightning.tables.reader import TableReader, notes_on
-from pignn_lightning.tables.stamps import stamp_of
+from pignn_lightning.tables.stamps import stamp_of, zone_name_in
 from pignn_lightning.tables.subjects import Floats, Subject
-from pignn_lightning.tables.time_columns import TimeColumns
-from pignn_lightning.tables.times import RowTimes
+from pignn_lightning.tables.time_columns import TimeColumns, names_days
+from pignn_lightning.tables.times import WEEK, RowTimes
 from pignn_lightning.tables.units import size_of, split_unit
 
 _NEVER = ("", "never", "none", "inf")
@@ -44,7 +46,21 @@ _ROLES = {
     "duration": {"duration", "for", "lasts"},
     "start": {"start", "starts", "from", "begin", "begins", "at", "close", "closes", "closed", "closing", "closure"},
 }
-_FILLERS = {"time", "date", "datetime", "timestamp", "clock", "day", "outage", "shutdown", "of", "in", "utc", "elapsed"}
+_FILLERS = {
+    "time",
+    "date",
+    "datetime",
+    "timestamp",
+    "clock",
+    "day",
+    "weekday",
+    "outage",
+    "shutdown",
+    "of",
+    "in",
+    "utc",
+    "elapsed",
+}
 _EXPECTED = "Expected a row for each outage, as in 'link,start,end' above '{},1,2'."
 
 
@@ -56,19 +72,11 @@ class _Outage:
     cells: dict[str, dict[str, str]]  # by role, and then by header
 
 
-@dataclass(frozen=True)
-class _Part:
-    """The times that some of the outages have in one role."""
-
-    role: str
-    outages: list[int]
-    columns: TimeColumns
-
-
 class Closures:
     """`time_columns` go to `times.read_times`, and its answers to `spans`."""
 
-    def __init__(self, reader: TableReader, path: Path, links: list[str]) -> None:
+    def __init__(self, reader: TableReader, path: Path, links: list[str], times: Times) -> None:
+        self.duration = times.duration
         self.path, self.subject = path, Subject.plain("closure times", "link", links, "time")
         self.subject = replace(
             self.subject, words=dict.fromkeys(_NEVER, "inf"), expected=_EXPECTED.format(printable(links[0]))
@@ -86,7 +94,7 @@ class Closures:
             else:
                 self._read_by_rows(table, found, reader.layout)
         self.notes = notes_on(path, grid, found, table)
-        self.parts = self._parts(grid, reader.decimal)
+        self.parts = read_alike(self._parts(grid, reader.decimal), times, self.notes)
 
     @property
     def time_columns(self) -> list[TimeColumns]:
@@ -121,11 +129,19 @@ class Closures:
             problem = "is not a time such as 1.5, 1:30 or 2024-05-01 18:00, nor 'never'"
             raise cell_error(self.path, table.grid, table.headers, row, position, problem)
         unit = table.units.get(position, "")
-        header = f"time ({unit})" if size_of(unit, "time") else ""
+        header = f"time ({unit})" if size_of(unit, "time") or zone_name_in(f"({unit})") else ""
         self.outages.append(_Outage(sample, link, row[0], {"start": {header: cell}}))
+
+    def _refuse_qualifiers(self, table: Arrangement, positions: list[int]) -> None:
+        if found := table.qualifiers(positions):
+            raise InputError(
+                f"{table.place(found[0])}: write AM, PM or the time zone in the cell of each time, as in "
+                "'6:30 PM' or '18:30 UTC', and remove this column."
+            )
 
     def _read_wide(self, table: Wide) -> None:
         chosen, labels, ignored = table.columns()
+        self._refuse_qualifiers(table, ignored)
         table.pass_over(ignored)
         if any(is_time(table.headers[position]) for position in labels):
             table.notes.append(
@@ -143,6 +159,7 @@ class Closures:
         assert found.ids is not None
         headers, rows = table.headers, self._rows(table)
         rest = [p for p in range(len(headers)) if p != found.ids and (headers[p] or any(cell_at(r, p) for r in rows))]
+        self._refuse_qualifiers(table, [p for p in rest if first_word(headers[p]) not in SAMPLE_WORDS])
         remarks = [p for p in rest if first_word(headers[p]) in REMARKS or (p < found.ids and not headers[p])]
         remarks += [p for p in rest if first_word(headers[p]) in ATTRIBUTES and not _role(headers[p])]
         rest = [p for p in rest if p not in remarks]
@@ -201,20 +218,22 @@ class Closures:
         samples, spellings, closed = dict[str, int](), Spellings(), defaultdict[int, list[int]](list)
         columns = {name: [p for p, role in roles.items() if role == name] for name in _ROLES}
         plain = [p for p, role in roles.items() if role == "both"]
-        shared = [p for p in plain if header_words(table.headers[p]) in (["date"], ["day"])]
+        shared = [p for p in plain if names_days(table.headers[p])]
         lengths = [
             p for p in plain if columns["start"] and first_word(table.headers[p]) in ("days", "hours", "minutes")
         ]
         columns["duration"] += lengths
         columns["start"] = columns["start"] + [p for p in plain if p not in shared + lengths] or shared
+        days = dict.fromkeys(shared, "")  # a date may be typed only on its first row
         for row, link in zip(rows, links, strict=True):
+            days = {p: cell_at(row, p) or above for p, above in days.items()}
             sample = samples.setdefault(
                 spellings[" ".join(cell_at(row, position) for position in labels)], len(samples)
             )
             closed[sample].append(link)
             cells = {
                 role: {
-                    self._header(table, p): cell_at(row, p)
+                    self._header(table, p): days.get(p, cell_at(row, p))
                     for p in dict.fromkeys([*own, *(shared if role != "duration" else ())])
                 }
                 for role, own in columns.items()
@@ -229,7 +248,8 @@ class Closures:
         check_spelling(self.path, {label: closed[sample] for label, sample in samples.items()})
         self.count, self.labels = len(samples), list(samples) if labels else []
 
-    def _parts(self, grid: Grid, decimal: str | None) -> list[_Part]:
+    def _parts(self, grid: Grid, decimal: str | None) -> list[Part]:
+        """The starts come first."""
         groups: dict[tuple[str, tuple[str, ...]], list[int]] = defaultdict(list)
         for number, outage in enumerate(self.outages):
             for role, cells in outage.cells.items():
@@ -246,22 +266,22 @@ class Closures:
                 unit=3600.0,
                 mark=decimal or grid.likely_mark,
             )
-            parts.append(_Part(role, numbers, columns))
-        return parts
+            parts.append(Part(role, numbers, columns))
+        return sorted(parts, key=lambda part: part.role != "start")
 
     def spans(self, times: list[RowTimes]) -> dict[str, Floats]:
         """By link, the start and the end [2, scenarios, outages] in seconds, with infinity for never.
 
-        A time of day is its first after time zero, or for an end, after the start.
+        A time of day is its first after time zero, or for an end, after the start. Adds to `notes`.
         """
         starts, ends = np.full((2, len(self.outages)), np.inf)
-        for part, found in sorted(zip(self.parts, times, strict=True), key=lambda pair: pair[0].role != "start"):
+        for part, found in zip(self.parts, times, strict=True):
             if part.role == "start":
-                starts[part.outages] = found.seconds % DAY if found.daily else found.seconds
+                starts[part.outages] = found.seconds % DAY if found.cycle == DAY else found.seconds
                 continue
             began = starts[part.outages]
             lengths = found.seconds if part.role == "duration" else found.seconds - began
-            if found.daily:
+            if found.cycle == DAY:
                 lengths = DAY - (-lengths) % DAY
             elif (
                 part.role == "end"
@@ -269,17 +289,32 @@ class Closures:
                 and any(_role(h) == "both" for h in part.columns.headers)
             ):
                 lengths = np.where(lengths < 0, lengths + DAY, lengths)  # the date is the start's
+            elif found.cycle == WEEK:
+                lengths = lengths % WEEK
             if (lengths <= 0).any():
                 raise part.columns.error(int((lengths <= 0).argmax()), "does not end the outage after its start")
             known = np.isfinite(ends[part.outages])
             if (wrong := known & (ends[part.outages] != began + lengths)).any():
                 raise part.columns.error(int(wrong.argmax()), "does not agree with the outage's other columns")
             ends[part.outages] = began + lengths
+        self._note_those_outside_the_run(starts, ends)
         by_link: dict[int, dict[int, list[tuple[float, float]]]] = defaultdict(lambda: defaultdict(list))
         for outage, start, end in zip(self.outages, starts, ends, strict=True):
             if end > 0:
                 by_link[outage.link][outage.sample].append((max(start, 0), end))
         return {self.subject.names[link]: self._padded(by_link[link]) for link in sorted(by_link)}
+
+    def _note_those_outside_the_run(self, starts: Floats, ends: Floats) -> None:
+        late, end = starts > self.duration, f"the run ends, at {self.duration / 3600:g} hours"
+        units = "Its numbers are hours unless a header names another unit."
+        unfinished = ~late & np.isfinite(ends) & (ends > self.duration)
+        for chosen, note in (
+            (late, f"closes link {{}} only after {end}. {units}"),
+            (unfinished, f"reopens link {{}} only after {end}. {units}"),
+            (ends <= 0, "has an outage of link {} that is over before the run starts, so it closes nothing."),
+        ):
+            if links := dict.fromkeys(self.subject.names[self.outages[i].link] for i in np.flatnonzero(chosen)):
+                self.notes.append(f"{self.path} {note.format(listing(links))}")
 
     def _padded(self, by_sample: dict[int, list[tuple[float, float]]]) -> Floats:
         spans = np.full((2, self.count, max(map(len, by_sample.values()))), np.inf)

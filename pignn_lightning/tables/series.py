@@ -13,7 +13,7 @@ from pignn_lightning.tables.grids import HEAD_ROWS
 from pignn_lightning.tables.labels import Spellings, check_spelling
 from pignn_lightning.tables.layout import END_WORDS, SAMPLE_WORDS, first_word, is_number, is_time
 from pignn_lightning.tables.reader import Table
-from pignn_lightning.tables.stamps import stamp_of, weekday_of
+from pignn_lightning.tables.stamps import lacks_year, qualifier_of, stamp_of, weekday_of
 from pignn_lightning.tables.subjects import Floats
 from pignn_lightning.tables.time_columns import TimeColumns
 from pignn_lightning.tables.times import RowTimes
@@ -51,9 +51,11 @@ class Series:
                 "Give a row for each time at which a value changes."
             )
         counting = [i for i in others if self._counts_periods(headers[i], columns[i])]
-        timed = [i for i in others if i not in counting and _states_times(headers[i], columns[i])]
+        qualifying = [i for i in others if qualifier_of(headers[i], columns[i])]
+        timed = [i for i in others if i not in counting + qualifying and _states_times(headers[i], columns[i])]
         if all(weekday_of(columns[i][0]) is not None for i in timed) and self.times.pattern_step == DAY:
             timed = []  # the days name the periods
+        timed += qualifying if timed else []
         stated = set(zip(samples, *(columns[i] for i in timed), strict=True))
         self.time_columns: TimeColumns | None = None
         if timed and not (counting and len(stated) < table.rows):
@@ -97,7 +99,7 @@ class Series:
         for rows in self.groups:
             rows = self._in_order(rows, found.seconds)
             seconds, periods = found.seconds[rows], step * np.arange(len(rows))
-            if np.allclose(seconds, periods, rtol=0, atol=_ROUNDING):
+            if found.may_be_periods and np.allclose(seconds, periods, rtol=0, atol=_ROUNDING):
                 cycles.append((rows, periods, step * len(rows)))
                 if len(rows) > 1 and step * len(rows) < duration:
                     notes.append(
@@ -105,17 +107,18 @@ class Series:
                         "hours, as a pattern does. To make its last row hold, add a row at the end of the run."
                     )
             else:
-                cycles.append((rows, seconds, DAY if found.daily else 0))
-                if found.daily and len(rows) > 1 and seconds[0] + DAY < duration:
-                    notes.append(f"{path} has times of day with no date, so its rows act again every day.")
+                cycles.append((rows, seconds, found.cycle))
+                if found.cycle and len(rows) > 1 and seconds[0] + found.cycle < duration:
+                    named, cycle = ("times of day", "day") if found.cycle == DAY else ("weekdays", "week")
+                    notes.append(f"{path} has {named} with no date, so its rows act again every {cycle}.")
             if seconds.max() > duration and not ((seconds > 0) & (seconds <= duration)).any() and duration:
                 notes.append(
                     f"{path} changes nothing between the start of the run and its end, after {duration / 3600:g} hours."
                 )
-            if seconds.max() < 0 and not found.daily:
+            if seconds.max() < 0 and not found.cycle:
                 notes.append(f"{path} ends before the run starts, so its last row holds throughout.")
         as_periods = all(np.array_equal(seconds, step * np.arange(len(cycles[0][0]))) for _, seconds, _ in cycles)
-        self.repeats = as_periods and not self.times.pattern_start
+        self.repeats = found.may_be_periods and as_periods and not self.times.pattern_start
         return list(dict.fromkeys(notes))
 
     def _check_counts(self) -> None:
@@ -171,6 +174,8 @@ def _states_times(header: str, cells: list[str]) -> bool:
 
 def _looks_like_a_time(cell: str) -> bool:
     stamp = None if is_number(cell) else stamp_of(cell)
+    if stamp and stamp.form == "date" and lacks_year(stamp.date):
+        return False  # 1/2 may be a name
     return bool(re.search(r"\d:\d\d", cell)) or (stamp is not None and stamp.form != "length")
 
 

@@ -3,12 +3,13 @@
 import re
 import unicodedata
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
+from zoneinfo import ZoneInfo
 
 from pignn_lightning.network.operation import DAY
-from pignn_lightning.tables.units import size_of
+from pignn_lightning.tables.units import size_of, split_unit
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -19,7 +20,10 @@ _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "
 _ZONES |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11}
 
 _DAY, _MONTH, _YEAR = r"\d\d?(?:st|nd|rd|th)?", r"[a-z]{3,9}\.?", r"(?:\d{4}|\d\d)"
+_MONTH_NAME = rf"(?:{'|'.join([*_MONTHS, 'sept', *(name[:3] for name in _MONTHS)])})\.?"
+_YEARLESS = rf"\d\d?/\d\d?|\d\d?\.\d\d?\.|{_DAY}[-/. ]*{_MONTH_NAME}|{_MONTH_NAME}[-/ ]{_DAY}"
 _DATES = (
+    rf"(?:{_YEARLESS})(?=$|,? (?:at )?\d\d?(?::\d\d| ?[ap]))",  # first, or the hour would pass for a year
     r"\d{4}[-/.]\d\d?[-/.]\d\d?",
     rf"\d\d?[-/.] ?\d\d?[-/.] ?{_YEAR}",
     rf"{_DAY}[-/. ]*{_MONTH}[-/, ]*{_YEAR}",
@@ -36,6 +40,9 @@ _STAMP = re.compile(
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t _]?(\d\d)(\d\d)(\d\d)?)?(z|[+-]\d{4})?")
 _LENGTH = re.compile(r"(\d{1,12}(?:[.,]\d*)?|\.\d+) ?([a-z]+),? ?")
 _DAYS_AND_CLOCK = re.compile(r"(\d{1,6}) ?d(?:ays?)?,? (\d\d?:.*)")
+_NAMED_DAY = re.compile(r"(?:day ?(?P<number>\d{1,5})|(?P<name>[a-z]+)\.?),? (?:at )?(?P<clock>.+)")
+_OFFSET = r"[+-][01]?\d(?::?[0-5]\d)?"
+_ZONE_ABBREVIATION = re.compile(r"(?!EAST|WEST|LAST)[A-Z]{1,2}[SD]T")
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,8 @@ class Stamp:
     date: str = ""  # as it is written
     zone: tzinfo | None = None
     form: str = "h:mm"  # or "am/pm", "length" as in 90 min, or "date" if it has no time of day
+    day: float | None = None  # its number, as in 'day 2'
+    weekday: int | None = None  # 0 for Monday, where there is no date
 
 
 @lru_cache(maxsize=2**14)
@@ -59,13 +68,15 @@ def stamp_of(cell: str) -> Stamp | None:
             text += f" {compact[4]}:{compact[5]}:{compact[6] or '00'}{compact[7] or ''}"
     if (length := _length(text)) is not None:
         return Stamp(length, form="length")
+    if on_a_day := _on_a_named_day(text):
+        return on_a_day
     if not text or not (match := _STAMP.fullmatch(text)):
         return None
     written, half = match["date"] or "", match["half"]
     if match["hour"] is None:
         return Stamp(0, written, form="date") if written else None
     hour = int(match["hour"])
-    if not written and not text[0].isdecimal():  # a weekday, which only a date makes needless
+    if not written and not text[0].isdecimal():  # a word that only begins as a weekday does
         return None
     if not (written or half or match["mark"] in (":", "h")) or (half and hour > 12):
         return None
@@ -76,6 +87,17 @@ def stamp_of(cell: str) -> Stamp | None:
     if (written and seconds > DAY) or (zone and not written and match["offset"] and not match["second"]):
         return None  # 06:00-08:00 is a span, not a time with an offset
     return Stamp(seconds, written, zone, "am/pm" if half else "h:mm")
+
+
+def _on_a_named_day(text: str) -> Stamp | None:
+    """As in 'mon 7:00 am' or 'day 2 07:00'."""
+    if not (match := _NAMED_DAY.fullmatch(text)) or not (clock := stamp_of(match["clock"])):
+        return None
+    if clock.date or clock.form == "length" or clock.seconds > DAY or (clock.day, clock.weekday) != (None, None):
+        return None
+    if match["number"]:
+        return replace(clock, day=int(match["number"]))
+    return None if (weekday := weekday_of(match["name"])) is None else replace(clock, weekday=weekday)
 
 
 def _length(text: str) -> float | None:
@@ -101,11 +123,53 @@ def _zone(name: str | None, offset: str | None) -> tzinfo | None:
     return timezone(-ahead if offset[0] == "-" else ahead)
 
 
-def zone_in_header(header: str) -> tzinfo | None:
-    """As in 'time (UTC)', 'time_utc' or 'Time (UTC+01:00)'."""
-    names = "|".join(name for name in _ZONES if name not in ("z", "est", "west", "wet"))
-    match = re.search(rf"(?<![a-z])({names})(?![a-z]) ?([+-][01]?\d(?::?[0-5]\d)?)?", header.lower())
-    return _zone(match[1], match[2]) if match else None
+def zone_named(name: str) -> tzinfo | None:
+    """From 'EST', 'UTC+2', '-05:00' or 'Europe/London'."""
+    if name and (match := re.fullmatch(rf"({'|'.join(_ZONES)})? ?({_OFFSET})?", name.lower())):
+        return _zone(match[1], match[2])
+    if re.fullmatch(r"[A-Z]\w+(/[A-Z][\w+-]+)+", name, re.ASCII):
+        with suppress(KeyError, ValueError, OSError):
+            return ZoneInfo(name)
+    return None
+
+
+def zone_name_in(header: str) -> str | None:
+    """As in 'time (EST)', 'time_utc' or 'Time (UTC+01:00)'. It may be one that `zone_named` does not know."""
+    if _is_zone(bracketed := split_unit(header)[1] or ""):
+        return bracketed
+    names = "|".join(name for name in _ZONES if name not in ("z", "west", "wet"))
+    if match := re.search(rf"(?<![a-z])({names})(?![a-z]) ?({_OFFSET})?", header.lower()):
+        return match[0].strip()
+    words = re.findall(r"[A-Za-z]+", header)
+    return next((word for word in words if word in ("WET", "WEST") or _ZONE_ABBREVIATION.fullmatch(word)), None)
+
+
+def _is_zone(text: str) -> bool:
+    """'West' is more likely a pressure zone."""
+    return text.lower() not in ("z", "west", "wet") and bool(zone_named(text) or _ZONE_ABBREVIATION.fullmatch(text))
+
+
+def half_of_day(cell: str) -> int | None:
+    """0 for AM and 1 for PM."""
+    return {"am": 0, "pm": 1}.get(re.sub(r"[. ]", "", cell.lower()))
+
+
+def qualifier_of(header: str, cells: list[str]) -> str | None:
+    """What a column adds to the time beside it, if anything: "half" for AM and PM, or "zone"."""
+    filled, name = set(filter(None, cells)), re.sub(r"[\W_]", "", header.lower())
+    if filled and all(half_of_day(cell) is not None for cell in filled):
+        return "half"
+    if filled and name in ("timezone", "tz"):
+        return "zone"
+    return "zone" if name in ("", "zone", "offset", "utcoffset") and any(map(_is_zone, filled)) else None
+
+
+def lacks_year(written: str) -> bool:
+    return len(_parts_of(written)) == 2
+
+
+def _parts_of(written: str) -> list[str]:
+    return re.findall(r"\d+|[a-z]{3,}", written)
 
 
 def stamp_of_number(number: float) -> Stamp | None:
@@ -127,7 +191,7 @@ def weekday_of(cell: str) -> int | None:
 @lru_cache(maxsize=2**14)
 def day_of(written: str, order: str) -> date | None:
     """None if there is no such day. `order` applies only where neither a month's name nor a full year shows it."""
-    parts = re.findall(r"\d+|[a-z]{3,}", written)
+    parts = _parts_of(written)
     named = [i for i, part in enumerate(parts) if not part.isdecimal()]
     if len(parts[0]) == 4 and named != [0]:
         order = "ymd"

@@ -2,8 +2,10 @@
 
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import tzinfo
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +15,20 @@ from pignn_lightning.network.elements import Times
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.tables.layout import header_words, is_number
 from pignn_lightning.tables.numbers import GROUPED
-from pignn_lightning.tables.stamps import Stamp, stamp_of, stamp_of_number, weekday_of, zone_in_header
+from pignn_lightning.tables.stamps import (
+    Stamp,
+    half_of_day,
+    qualifier_of,
+    stamp_of,
+    stamp_of_number,
+    weekday_of,
+    zone_name_in,
+    zone_named,
+)
 from pignn_lightning.tables.units import size_of, split_unit
 
 _HOUR = 3600.0
+_NOT_A_ZONE = "is not a time zone that has one meaning. Write it as UTC, -06:00 or America/Chicago"
 _NOT_A_TIME = "is not a time such as 1.5, 90 min, 1:30, 6 PM or 2024-05-01 18:00"
 
 
@@ -32,6 +44,13 @@ class TimeColumns:
     durations: bool = False  # whether the file marks h:mm cells as lengths of time
     unit: float | None = None  # in seconds, of numbers whose header names none
     mark: str | None = None  # the decimal mark, if it is known
+    zone: tzinfo | None = None  # of times whose cell and header name none
+
+    def rows_by_series(self) -> list[list[int]]:
+        rows: dict[Hashable, list[int]] = defaultdict(list)
+        for row in range(len(self.columns[0])):
+            rows[self.series[row] if self.series else None].append(row)
+        return list(rows.values())
 
     def error(self, row: int, problem: str, column: int | None = None) -> InputError:
         chosen = range(len(self.columns)) if column is None else [column]
@@ -44,7 +63,7 @@ class TimeColumns:
 
 @dataclass(frozen=True)
 class Stated:
-    """`kind` is "elapsed", "clock", "dated", or "on days" for times of day with a day's number added.
+    """`kind` is "elapsed", "clock", "dated", or "on days" for times of day with a day's number or a weekday.
 
     A single column may also be of dates alone, "date", or of "days".
     """
@@ -60,20 +79,51 @@ class Stated:
 
 
 def stated_in(table: TimeColumns, times: Times) -> Stated:
-    """A date or a day's number joins the time beside it, and an hour its minutes."""
-    columns = [_column(table, position, times) for position in range(len(table.columns))]
+    """AM or PM and a time zone may have columns of their own."""
+    qualifiers = [qualifier_of(*column) for column in zip(table.headers, table.columns, strict=True)]
+    if not (own := [position for position, qualifier in enumerate(qualifiers) if qualifier is None]):
+        raise table.error(0, _NOT_A_TIME)
+    found = _joined(
+        replace(table, headers=[table.headers[p] for p in own], columns=[table.columns[p] for p in own]), times
+    )
+    for position, qualifier in enumerate(qualifiers):
+        if qualifier:
+            stamps = [_qualified(table, position, row, stamp, qualifier) for row, stamp in enumerate(found.stamps)]
+            on_the_clock = found.kind == "elapsed" and found.seconds.max() <= DAY and stamps[0].day is None
+            found = replace(found, stamps=stamps, kind="clock" if on_the_clock else found.kind)
+    return found
+
+
+def _qualified(table: TimeColumns, position: int, row: int, stamp: Stamp, qualifier: str) -> Stamp:
+    cell = table.columns[position][row]
+    if qualifier == "zone":
+        if cell and zone_named(cell) is None:
+            raise table.error(row, _NOT_A_ZONE, position)
+        return replace(stamp, zone=stamp.zone or zone_named(cell))
+    if (half := half_of_day(cell)) is None:
+        raise table.error(row, "needs AM or PM, as other rows have")
+    seconds = stamp.seconds % (DAY / 2) + half * DAY / 2
+    if seconds != stamp.seconds and (stamp.seconds >= 13 * _HOUR or stamp.form == "am/pm"):
+        raise table.error(row, "is not a time of day")
+    return replace(stamp, seconds=seconds, form="am/pm")
+
+
+def _joined(table: TimeColumns, times: Times) -> Stated:
+    """A date or a day joins the time beside it, and an hour its minutes."""
+    filled = _with_days_carried_down(table)
+    columns = [_column(filled, position, times) for position in range(len(table.columns))]
     days, within = _first(columns, "date", "days"), _first(columns, "clock", "elapsed")
     if days is None:
         within = _first(columns, "elapsed", "clock")
-    if dated := _first(columns, "dated"):
-        found, used = dated, [dated]
+    if whole := _first(columns, "dated", "on days"):
+        found, used = whole, [whole]
     elif within is None:
         assert days is not None
-        if days.kind == "days" and days.unit is None:
+        if days.stamps[0].weekday is not None:
             raise table.error(0, "needs a time of day beside it")
         found, used = replace(days, kind="dated" if days.kind == "date" else "elapsed"), [days]
         if days.kind == "days" and table.headers[0].lower() == "day":  # which numbers the days, where 'days' counts
-            found = _on_days(table, days, Stated("elapsed", [Stamp(0)] * len(days.stamps)))
+            found = Stated("elapsed", [Stamp(0, day=stamp.seconds / DAY) for stamp in days.stamps])
     else:
         found, used = within, [within]
         hours = [each for each in columns if each.unit == _HOUR and not (each.seconds % _HOUR).any()]
@@ -81,11 +131,26 @@ def stated_in(table: TimeColumns, times: Times) -> Stated:
         if hours and minutes:
             found, used = _later(hours[0], minutes[0].seconds), [hours[0], minutes[0]]
         if days is not None and found.seconds.max() <= DAY:  # hours that count on past a day need no date
-            found, used = _on_days(table, days, found), [*used, days]
+            position = next(position for position, each in enumerate(columns) if each is days)
+            found, used = _on_days(table, position, days, found), [*used, days]
     spare = [f"'{h}'" for h, each in zip(table.headers, columns, strict=True) if not any(each is u for u in used)]
     return replace(
         found, notes=found.notes + ([f"{table.path}: column {listing(spare)} was passed over."] if spare else [])
     )
+
+
+def names_days(header: str) -> bool:
+    return header_words(header) in (["date"], ["day"], ["weekday"])
+
+
+def _with_days_carried_down(table: TimeColumns) -> TimeColumns:
+    """A date or a day may be typed only on its first row."""
+    columns = [list(cells) for cells in table.columns]
+    for header, cells in zip(table.headers, columns, strict=True):
+        for row in range(1, len(cells)) if len(columns) > 1 and names_days(header) else ():
+            if not cells[row] and (not table.series or table.series[row] == table.series[row - 1]):
+                cells[row] = cells[row - 1]
+    return replace(table, columns=columns)
 
 
 def _first(columns: list[Stated], *kinds: str) -> Stated | None:
@@ -97,28 +162,49 @@ def _later(column: Stated, seconds: np.ndarray) -> Stated:
     return replace(column, stamps=stamps)
 
 
-def _on_days(table: TimeColumns, days: Stated, within: Stated) -> Stated:
+def _on_days(table: TimeColumns, position: int, days: Stated, within: Stated) -> Stated:
+    """`position` is that of the column of days."""
+    for row, cell in enumerate(table.columns[position]):
+        if not cell and within.stamps[row].seconds < within.stamps[row - 1].seconds:
+            raise table.error(row, "is earlier in the day than the row above it, so it needs a date of its own")
+    pairs = list(zip(days.stamps, within.stamps, strict=True))
     if days.kind == "date":
-        pairs = zip(days.stamps, within.stamps, strict=True)
-        return Stated(
-            "dated", [Stamp(time.seconds, day.date, time.zone or day.zone) for day, time in pairs], notes=within.notes
-        )
-    if days.unit is None:
-        first, note = 0, f"{table.path}: the run was taken to start on the weekday of the first row."
-    else:
-        first = min(days.seconds.min(), DAY)
-        note = f"{table.path}: the run was taken to start on day {first / DAY:g}."
-    found = _later(within, days.seconds - first)
-    return replace(found, kind="on days" if within.kind == "clock" else "elapsed", notes=[*within.notes, note])
+        stamps = [replace(time, date=day.date, zone=time.zone or day.zone) for day, time in pairs]
+        return Stated("dated", stamps, notes=within.notes)
+    if days.stamps[0].weekday is not None:
+        return Stated("on days", [replace(time, weekday=day.weekday) for day, time in pairs], notes=within.notes)
+    if within.kind == "elapsed" and "days" in header_words(table.headers[position]):
+        return _later(within, days.seconds)
+    from_start = within.kind == "elapsed" and any(map(_says_elapsed, table.headers))
+    stamps = [replace(time, day=day.seconds / DAY) for day, time in pairs]
+    return Stated("elapsed" if from_start else "on days", stamps, notes=within.notes)
+
+
+def are_clock_digits(cells: Sequence[str]) -> bool:
+    """Whether these are times of day such as 0800 and 1230, which only a leading zero tells from numbers."""
+    padded = any(len(cell) == 4 and cell[0] == "0" for cell in cells)
+    return padded and all(re.fullmatch(r"[0-2]?\d[0-5]\d", cell) for cell in cells)
+
+
+def with_colon(digits: str) -> str:
+    return f"{digits[:-2]}:{digits[-2:]}"
+
+
+def zone_in(table: TimeColumns, header: str) -> tzinfo | None:
+    if (name := zone_name_in(header)) is None:
+        return None
+    if (zone := zone_named(name)) is None:
+        raise InputError(f"{table.path}, column '{printable(header, 40)}': '{printable(name)}' {_NOT_A_ZONE}.")
+    return zone
 
 
 def _column(table: TimeColumns, position: int, times: Times) -> Stated:
     header, cells = table.headers[position], [unicodedata.normalize("NFKC", c) for c in table.columns[position]]
     if weekday_of(cells[0]) is not None:
         return _weekdays(table, position)
-    if all(re.fullmatch(r"[0-2]\d[0-5]\d", cell) for cell in cells) and any(cell[0] == "0" for cell in cells):
-        cells = [f"{cell[:2]}:{cell[2:]}" for cell in cells]
-    unit, zone = _unit_in(table, header), zone_in_header(header)
+    if are_clock_digits(cells):
+        cells = list(map(with_colon, cells))
+    unit, zone = unit_in(table, header), zone_in(table, header) or table.zone
     stamps = {
         cell: stamp
         for cell in set(cells)
@@ -147,24 +233,31 @@ def _column(table: TimeColumns, position: int, times: Times) -> Stated:
                 "has a date, but the first row has none" if stamp.date else "has no date, but the first row has one"
             )
             raise table.error(row, problem, position)
+        if (stamp.day is None, stamp.weekday is None) != (found[0].day is None, found[0].weekday is None):
+            raise table.error(
+                row, "is not written as the first row is. Name the day in every row, or in none", position
+            )
         if stamp.seconds >= 2**31:
             raise table.error(row, "is more than 68 years from the start", position)
     if found[0].date:
         return Stated("dated" if any(stamp.seconds for stamp in found) else "date", found)
+    if (found[0].day, found[0].weekday) != (None, None):
+        return Stated("on days", found)
     if len(numbers) == len(stamps):
-        by_the_clock = "clock" in header_words(header) and max(stamp.seconds for stamp in found) <= DAY
+        words = set(header_words(header))
+        of_day = "clock" in words or {"of", "day"} <= words or zone is not None
+        by_the_clock = of_day and not _says_elapsed(header) and max(stamp.seconds for stamp in found) <= DAY
         return Stated("days" if unit == DAY else "clock" if by_the_clock else "elapsed", found, unit, notes)
     return Stated("clock" if _on_the_clock(table, position, found) else "elapsed", found, notes=notes)
 
 
 def _weekdays(table: TimeColumns, position: int) -> Stated:
-    """Days from the first row's."""
     days = []
     for row, cell in enumerate(table.columns[position]):
         if (day := weekday_of(cell)) is None:
             raise table.error(row, "is not a day of the week", position)
         days.append(day)
-    return Stated("days", [Stamp((day - days[0]) % 7 * DAY) for day in days])
+    return Stated("days", [Stamp(0, weekday=day) for day in days])
 
 
 def _number(table: TimeColumns, position: int, row: int, cell: str) -> float:
@@ -179,7 +272,7 @@ def _number(table: TimeColumns, position: int, row: int, cell: str) -> float:
     return number
 
 
-def _unit_in(table: TimeColumns, header: str) -> float | None:
+def unit_in(table: TimeColumns, header: str) -> float | None:
     """The seconds in the unit of 'time (min)', 'time_s' or 'hour of day'."""
     bracketed = (split_unit(header)[1] or "").lower()
     words = [*re.findall(r"[a-z]+", bracketed), *header_words(header)]
@@ -188,7 +281,7 @@ def _unit_in(table: TimeColumns, header: str) -> float | None:
     elif bracketed in ("ms", "us", "ns", "week", "weeks", "month", "months", "year", "years"):
         raise InputError(f"{table.path}: column '{printable(header)}' must be in seconds, minutes, hours or days.")
     sizes = [size for word in words if (size := size_of("min" if word == "m" else word, "time"))]
-    return None if words[-2:] == ["of", "day"] and len(sizes) == 1 else next(iter(sizes), None)
+    return None if "of" in words and words[-1] == "day" and len(sizes) == 1 else next(iter(sizes), None)
 
 
 def _counts_dates(header: str, unit: float | None, numbers: list[float]) -> bool:
@@ -234,8 +327,18 @@ def _on_the_clock(table: TimeColumns, position: int, stamps: list[Stamp]) -> boo
     """h:mm is a time of day, unless the header, the cells' type or a time past 24:00 says otherwise."""
     header, forms = table.headers[position], [stamp.form for stamp in stamps]
     if "am/pm" in forms:
-        if "length" in forms:
-            raise table.error(forms.index("length"), "needs AM or PM, as other rows have", position)
+        for row, (form, cell) in enumerate(zip(forms, table.columns[position], strict=True)):
+            if form == "length" or may_be_either_half(cell):
+                raise table.error(row, "needs AM or PM, as other rows have", position)
         return True
-    elapsed = {"elapsed", "duration", "simulation", "since"}.intersection(re.findall(r"[a-z]+", header.lower()))
-    return not (elapsed or table.durations or "length" in forms or max(stamp.seconds for stamp in stamps) > DAY)
+    elapsed = _says_elapsed(header) or table.durations
+    return not (elapsed or "length" in forms or max(stamp.seconds for stamp in stamps) > DAY)
+
+
+def may_be_either_half(cell: str) -> bool:
+    """Beside 4 PM, 2:00 could be in the morning or the afternoon. 02:00 and 14:00 could not."""
+    return bool(re.fullmatch(r"([1-9]|1[0-2])(:\d\d){0,2}", cell))
+
+
+def _says_elapsed(header: str) -> bool:
+    return not {"elapsed", "duration", "simulation", "since"}.isdisjoint(re.findall(r"[a-z]+", header.lower()))
