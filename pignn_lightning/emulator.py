@@ -14,10 +14,10 @@ from torch import Tensor
 
 from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics import solver
-from pignn_lightning.hydraulics.block_solver import is_own_state
 from pignn_lightning.hydraulics.chunks import chunk_size, map_chunks
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.graph import graph_of
+from pignn_lightning.hydraulics.kernel_solver import is_own_state
 from pignn_lightning.hydraulics.kernels.buffers import compiled
 from pignn_lightning.hydraulics.newton import with_gradient
 from pignn_lightning.hydraulics.problem import Point, Problem

@@ -9,9 +9,9 @@ from support import LOOP, epyt, read
 from test_properties import drawn
 
 from pignn_lightning import Network, solve
-from pignn_lightning.hydraulics.block_solver import solve_points
 from pignn_lightning.hydraulics.conditions import COLUMNS, Conditions
 from pignn_lightning.hydraulics.gradients import solve_with_jacobians
+from pignn_lightning.hydraulics.kernel_solver import solve_points
 from pignn_lightning.hydraulics.kernels import buffers
 from pignn_lightning.hydraulics.newton import with_gradient
 from pignn_lightning.hydraulics.problem import Problem

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from support import ROOT, conditions_on, named
 
 from pignn_lightning.hydraulics import laws, linear
-from pignn_lightning.hydraulics.block_solver import solve_blocks
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.graph import graph_of
+from pignn_lightning.hydraulics.kernel_solver import solve_blocks
 from pignn_lightning.hydraulics.kernels.elimination import factor_rows
 from pignn_lightning.hydraulics.newton import newton
 from pignn_lightning.hydraulics.problem import Point, Problem

@@ -12,7 +12,7 @@ from test_simulate import TOWN
 from experiments.measure import mean_errors
 from pignn_lightning import Emulator, Network, solve
 from pignn_lightning.data.scenarios import Noise
-from pignn_lightning.hydraulics import block_solver, solver
+from pignn_lightning.hydraulics import kernel_solver, solver
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.model import warm
 from pignn_lightning.model.kernels.runner import Effort
@@ -48,7 +48,7 @@ def test_the_kernel_takes_the_steps_of_its_twin(seed):
     problem = problem_on(network, 5, seed)
     twin, answer = (
         list(islice(rule.steps(problem), 30)),
-        block_solver.solve_points(network, problem.conditions, 1e-10)[0],
+        kernel_solver.solve_points(network, problem.conditions, 1e-10)[0],
     )
     first, steady = warm.resumed(problem, kernel_for(rule, network).start).modes, torch.ones(5, dtype=torch.bool)
     for k in range(1, 9):
@@ -71,7 +71,7 @@ def test_the_warm_rule_needs_no_solver_on_hard_networks(monkeypatch, name):
     """
     network = Network.from_inp(epyt(name))
     exact = solve(network, demands=noisy(network, 8))
-    for module, function in ((block_solver, "_solve"), (solver, "newton")):
+    for module, function in ((kernel_solver, "fill_answers"), (solver, "newton")):
         monkeypatch.delattr(module, function)
     ours = Emulator.load().predict(network, demands=noisy(network, 8), refine=False)
     assert apart(ours.flows, exact.flows) < 1e-5

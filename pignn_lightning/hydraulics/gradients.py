@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from pignn_lightning.hydraulics.batch import new_answers, on_threads, samples_of, state_from
-from pignn_lightning.hydraulics.block_solver import fill_answers, own_start
 from pignn_lightning.hydraulics.compiled import borrowed_work, layout_of, new_adjoint
 from pignn_lightning.hydraulics.conditions import COLUMNS, Conditions
+from pignn_lightning.hydraulics.kernel_solver import fill_answers, own_start
 from pignn_lightning.hydraulics.kernels.lanes import Array
 from pignn_lightning.hydraulics.kernels.steady import Answers, Samples, Unknowns
 from pignn_lightning.hydraulics.kernels.steady_gradients import Gradients, Seeds, differentiate_samples

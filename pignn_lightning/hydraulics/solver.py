@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from pignn_lightning.errors import InputError
-from pignn_lightning.hydraulics import block_solver
+from pignn_lightning.hydraulics import kernel_solver
 from pignn_lightning.hydraulics.chunks import chunk_size, map_chunks
 from pignn_lightning.hydraulics.conditions import Conditions, checked_inputs
 from pignn_lightning.hydraulics.gradients import solve_differentiably
@@ -73,7 +73,7 @@ def solve(
     inputs, tolerance = checked_inputs(network, given), checked_tolerance(tolerance)
     if "cpu" in buffers.KERNEL_DEVICES and all(type(value) is np.ndarray for value in inputs.values()):
         # To make tensors of them would take as long as solving one sample of a small network.
-        return with_warnings(block_solver.solve_arrays(network, Samples(**inputs), tolerance))
+        return with_warnings(kernel_solver.solve_arrays(network, Samples(**inputs), tolerance))
     return with_warnings(solve_conditions(network, Conditions.of_checked(inputs), tolerance))
 
 
@@ -88,7 +88,7 @@ def solve_conditions(network: Network, conditions: Conditions, tolerance: float 
     if buffers.compiled(conditions.demands):
         if conditions.requires_grad:
             return solve_differentiably(network, conditions, tolerance)
-        return block_solver.solve_blocks(network, conditions, tolerance)
+        return kernel_solver.solve_blocks(network, conditions, tolerance)
 
     def run(chunk: slice) -> State:
         problem = Problem.of(network, conditions.take(chunk))

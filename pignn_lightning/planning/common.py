@@ -9,8 +9,8 @@ import numpy as np
 from torch import Tensor
 
 from pignn_lightning.errors import InputError, listing
-from pignn_lightning.hydraulics.block_solver import solve_blocks, start_at
 from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.hydraulics.kernel_solver import solve_blocks, start_at
 from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.pressure_controls import solve_controlled
 from pignn_lightning.hydraulics.state import State

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pignn_lightning.hydraulics.block_solver import solve_blocks, solve_unknowns
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.constants import FLOW_MARGIN
 from pignn_lightning.hydraulics.curves import last_flow
+from pignn_lightning.hydraulics.kernel_solver import solve_blocks, solve_unknowns
 from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.kernels.steady import SOLVED, UNFINISHED, Answers
 from pignn_lightning.hydraulics.pressure_controls import solve_controlled

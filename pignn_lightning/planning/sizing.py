@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pignn_lightning.hydraulics.block_solver import start_at
+from pignn_lightning.hydraulics.kernel_solver import start_at
 from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.solver import TOLERANCE, solve_conditions
 from pignn_lightning.hydraulics.state import State, joined

@@ -10,7 +10,7 @@ import numpy as np
 import wntr
 
 from pignn_lightning.errors import InputError, listing
-from pignn_lightning.hydraulics.start import at_time_zero
+from pignn_lightning.hydraulics.time_zero import at_time_zero
 from pignn_lightning.network.checks import check_volume_curve, checked
 from pignn_lightning.network.elements import (
     CLOSED,

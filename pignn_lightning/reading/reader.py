@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pignn_lightning.errors import listing
 from pignn_lightning.hydraulics.curves import opening_curve
-from pignn_lightning.hydraulics.start import at_time_zero
+from pignn_lightning.hydraulics.time_zero import at_time_zero
 from pignn_lightning.network.checks import check_volume_curve, checked
 from pignn_lightning.network.elements import (
     CLOSED,

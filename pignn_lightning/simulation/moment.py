@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from pignn_lightning.hydraulics.conditions import Conditions
-from pignn_lightning.hydraulics.start import before_solving
+from pignn_lightning.hydraulics.time_zero import before_solving
 from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.kernels.recording import Reports
 from pignn_lightning.simulation.kernels.timetable import AT_TIME

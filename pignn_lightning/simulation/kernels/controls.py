@@ -1,6 +1,6 @@
 """Commands to links, and the simple controls that give them, in one lane.
 
-The twins are `hydraulics.start`, for time zero, and `hydraulics.pressure_controls`.
+The twins are `hydraulics.time_zero`, for time zero, and `hydraulics.pressure_controls`.
 """
 
 import math
