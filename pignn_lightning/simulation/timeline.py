@@ -37,7 +37,9 @@ class Timeline(NamedTuple):
         `read` takes a name for messages and a value, and returns [scenarios, columns]. With `before`, every column
         has that value until its first is stated.
         """
-        by_second = {key if isinstance(key, tuple) else in_seconds(place, key): value for key, value in given.items()}
+        by_second: dict[Any, Any] = {
+            key if isinstance(key, tuple) else in_seconds(place, key): value for key, value in given.items()
+        }
         if len(by_second) < len(given):
             raise InputError(f"{place} has two values for one time.")
         given = by_second
