@@ -240,7 +240,7 @@ def test_a_report_stands_alone_and_keeps_text_as_text(pignn, tmp_path, command):
         (fireflow, {"time": -1}, "time"),
         (criticality, {"pipes": ["U"]}, "U is a pump"),
         (criticality, {"time": 0, "from_time": 0}, "either"),
-        (criticality, {"from_time": 1e6}, "ends at"),
+        (criticality, {"from_time": 1e6}, "ends after"),
         (design, {"catalogue": [[0.1, -1]]}, "catalogue"),
         (design, {"catalogue": CATALOGUE, "maximum_pressures": [1, 2]}, "maximum pressures"),
     ],

@@ -195,7 +195,7 @@ def test_a_design_holds_through_the_whole_duration(pignn, tmp_path):
     assert "keeps every limit" in pignn(*options, command="design")
     assert epanet_run(tmp_path / "out/design.inp").pressures[:, :5].min() >= 20
     printed = pignn(*options, "--time", 8, command="design")
-    assert "warning: When design.inp is run as it stands, at " in printed and "keeps every limit" not in printed
+    assert "warning: When design.inp is run as it stands, on day " in printed and "keeps every limit" not in printed
     assert epanet_run(tmp_path / "out/design.inp").pressures[:, :5].min() < 0
     with pytest.warns(HydraulicWarning, match="own run"):
         assert design(Network.from_inp(DRAINS), SIZES, service_pressure=20, time=8 * 3600).attrs["feasible"]

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from pignn_lightning.errors import ConvergenceWarning, InputError, listing
+from pignn_lightning.errors import ConvergenceWarning, InputError
 from pignn_lightning.network.network import Network
 from pignn_lightning.planning.common import SERVICE_PRESSURE, Case, checked_number, chosen, notes_on_rules, time_of
 from pignn_lightning.planning.outages import Harm, Outage, harm_at_one_time, harm_through_time
 from pignn_lightning.planning.segments import segments_of
+from pignn_lightning.wording import named
 
 _NOISE = 1e-6  # of the total demand; a loss under this is rounding
 
@@ -100,7 +101,7 @@ def failure_message(frame: Any) -> str:
     first, cause = next(iter(failures.items()))
     message = f"With {subject} {first} closed there is no converged answer, since {cause}."
     if len(failures) > 1:
-        message += f" Nor is there one for {subject} {listing(map(str, list(failures)[1:]))}."
+        message += f" Nor is there one for {named(subject, map(str, list(failures)[1:]))}."
     return message
 
 

@@ -19,6 +19,7 @@ from pignn_lightning.network.units import PSI
 from pignn_lightning.simulation.moment import Moment, peak_time
 from pignn_lightning.simulation.scenarios import numbers_of
 from pignn_lightning.simulation.time_values import in_seconds
+from pignn_lightning.wording import agreeing, moment, named
 
 SERVICE_PRESSURE = 20 * PSI
 TOLERANCE = 1e-6
@@ -35,8 +36,8 @@ class Case:
 
     @classmethod
     def at(cls, network: Network, time: int) -> Self:
-        moment = Moment.at(network, time)
-        return cls(time, moment.network, moment.conditions)
+        then = Moment.at(network, time)
+        return cls(time, then.network, then.conditions)
 
     def changed(self, **inputs: Tensor) -> Self:
         return replace(self, conditions=replace(self.conditions, **inputs))
@@ -60,7 +61,7 @@ class Case:
         state = self.solve(start)
         if not state.converged.all():
             raise InputError(
-                f"{network.name} has no steady state to start from at {self.time} s: "
+                f"{network.name} has no steady state to start from {moment(self.time, network.times.clock_start)}: "
                 f"{cause_of(network, state.unsupplied[0].numpy())}. Choose another time."
             )
         return start, state
@@ -73,16 +74,11 @@ def with_fixed_demands(network: Network) -> Network:
 def cause_of(network: Network, unsupplied: np.ndarray) -> str:
     """Why a state is not converged."""
     if unsupplied.any():
-        return (
-            f"junction {listing(network.node_names[i] for i in np.flatnonzero(unsupplied))} is cut off from its sources"
-        )
+        names = [network.node_names[i] for i in np.flatnonzero(unsupplied)]
+        return f"{named('junction', names)} {agreeing(len(names), 'is', 'are')} cut off from every source"
     if network.pressure_controls:
         return "the controls on pressure keep switching, or the solver does not converge"
     return "the solver does not converge"
-
-
-def clock(seconds: int) -> str:
-    return f"{seconds // 3600}:{seconds // 60 % 60:02}"
 
 
 def checked_number(name: str, value: Any, least: float = -math.inf) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning, listing
+from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning
 from pignn_lightning.network.network import Network
 from pignn_lightning.planning.common import (
     SERVICE_PRESSURE,
@@ -23,6 +23,7 @@ from pignn_lightning.planning.common import (
 )
 from pignn_lightning.planning.fire_search import first_flows, just_above, largest_flows, largest_flows_with_controls
 from pignn_lightning.planning.fire_trials import ControlledFires, Fires
+from pignn_lightning.wording import agreeing, named, sentence
 
 
 def fireflow(
@@ -100,13 +101,15 @@ def cautions(frame: Any) -> dict[type[Warning], str]:
     """What a reader of these fire flows must be told, by the kind of warning."""
     found: dict[type[Warning], str] = {}
     if frame.past_curve.any():
-        found[HydraulicWarning] = (
-            f"Pump {listing(frame.attrs['past_curve'])} runs past the end of its curve at the fire flow of junction "
-            f"{listing(frame.junction[frame.past_curve])}, so that flow may not be there; see the column past_curve."
+        pumps = frame.attrs["past_curve"]
+        does = agreeing(len(pumps), "runs past the end of its curve", "run past the ends of their curves")
+        found[HydraulicWarning] = sentence(
+            f"{named('pump', pumps)} {does} at the fire flow of {named('junction', frame.junction[frame.past_curve])}, "
+            "so that flow may not be there; see the column past_curve"
         )
     if frame.lower_bound.any():
         found[ConvergenceWarning] = (
-            f"With a larger fire at junction {listing(frame.junction[frame.lower_bound])}, the controls on pressure "
+            f"With a larger fire at {named('junction', frame.junction[frame.lower_bound])}, the controls on pressure "
             "keep switching or the solver does not converge, so more may be available; see the column lower_bound."
         )
     return found

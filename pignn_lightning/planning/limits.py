@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pignn_lightning.errors import InputError, listing
+from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.state import State
 from pignn_lightning.network.network import Network
 from pignn_lightning.planning.common import checked_number, chosen
 from pignn_lightning.simulation.run import Run
 from pignn_lightning.simulation.scenarios import numbers_of
+from pignn_lightning.wording import named
 
 _SPEED_WEIGHT = 20.0  # m; what a speed of twice the limit counts as
 
@@ -66,11 +67,11 @@ class Limits:
         junctions = np.array(self.network.junction_names, dtype=object)
         pipes = np.array(self.network.link_names, dtype=object)[self.pipes]
         faults = {
-            "the pressure is too low at junction": junctions[pressures < self.minima],
-            "the pressure is too high at junction": junctions[pressures > self.maxima],
-            "the velocity is too high in pipe": pipes[speeds > self.speed],
+            ("the pressure is too low at", "junction"): junctions[pressures < self.minima],
+            ("the pressure is too high at", "junction"): junctions[pressures > self.maxima],
+            ("the velocity is too high in", "pipe"): pipes[speeds > self.speed],
         }
-        return ", and ".join(f"{fault} {listing(names)}" for fault, names in faults.items() if len(names))
+        return ", and ".join(f"{fault} {named(kind, names)}" for (fault, kind), names in faults.items() if len(names))
 
 
 def _maxima(network: Network, given: Any) -> np.ndarray:

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from pignn_lightning.errors import InputError, listing
+from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.state import State
 from pignn_lightning.network.network import Network
-from pignn_lightning.planning.common import Case, blocks, cause_of, clock
+from pignn_lightning.planning.common import Case, blocks, cause_of
 from pignn_lightning.simulation.run import Run
 from pignn_lightning.simulation.scenarios import Scenarios
 from pignn_lightning.simulation.settings import Selection, Stepping
 from pignn_lightning.simulation.streaming import Stream
+from pignn_lightning.wording import moment, named, span
 
 
 class Outage(NamedTuple):
@@ -82,7 +83,7 @@ def _served(network: Network, state: State, wanted: np.ndarray) -> tuple[np.ndar
 
 def _cause(network: Network, unsupplied: np.ndarray, wanted: np.ndarray) -> str:
     if len(stranded := np.flatnonzero(unsupplied & (wanted < 0))):
-        return f"the fixed inflow at junction {listing(network.node_names[i] for i in stranded)} has nowhere to go"
+        return f"the fixed inflow at {named('junction', (network.node_names[i] for i in stranded))} has nowhere to go"
     return cause_of(network, np.zeros_like(unsupplied))
 
 
@@ -93,10 +94,11 @@ def harm_through_time(
     stepping = Stepping.of(network, duration, every_step=True, volumes_from=start)
     if start >= stepping.duration:
         raise InputError(
-            f"The simulation ends at {stepping.duration} s, so nothing comes after {start} s. Give a longer duration."
+            f"The simulation ends after {span(stepping.duration)}, so nothing comes after {span(start)}. "
+            "Give a longer duration."
         )
     if end is not None and end <= start:
-        raise InputError(f"An outage must end after it begins; this one is from {start} s to {end} s.")
+        raise InputError(f"An outage must end after it begins; this one is from {span(start)} to {span(end)}.")
     size = 2 * Stream.width() - 1
     groups = (outages[first : first + size] for first in range(0, len(outages), size))
     found = (harm for group in groups for harm in _simulated(network, group, limit, start, end, stepping))
@@ -143,7 +145,7 @@ def _simulated(
         low[row] |= ((steps.pressures < limit) & wanted & (then.pressures >= limit)).any(axis=0)
     delivered, names = stream.volumes().delivered.sum(axis=1), np.array(network.junction_names, dtype=object)
     failures = {
-        failure.sample: f"at {clock(failure.time_s)} {failure.cause}"
+        failure.sample: f"{failure.cause} {moment(failure.time_s, network.times.clock_start)}"
         for failure in stream.totals().failures.drop_duplicates("sample").itertuples()
     }
     usual_failure = f"even with nothing closed, {failures[0]}" if 0 in failures else ""

@@ -14,12 +14,13 @@ from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.solver import TOLERANCE, solve_conditions
 from pignn_lightning.hydraulics.state import State, joined
 from pignn_lightning.network.network import Network
-from pignn_lightning.planning.common import Case, blocks, clock, with_fixed_demands
+from pignn_lightning.planning.common import Case, blocks, with_fixed_demands
 from pignn_lightning.planning.limits import Limits
 from pignn_lightning.simulation.run import Run
 from pignn_lightning.simulation.scenarios import Scenarios
 from pignn_lightning.simulation.settings import Selection, Stepping
 from pignn_lightning.simulation.simulator import run_scenarios
+from pignn_lightning.wording import moment
 
 _TOLERANCE = 1e-7
 #: In m. A limit must hold by this much, so that another solver finds it held too. Tank levels add to the doubt.
@@ -117,9 +118,9 @@ class Sizing(ABC):
 
     def first_failure(self, sizes: np.ndarray) -> str:
         """In words, when and how these diameters first miss a limit. It is empty if they never do."""
-        for moment, pressures, speeds, converged in zip(*self.states(sizes), strict=True):
+        for seconds, pressures, speeds, converged in zip(*self.states(sizes), strict=True):
             if fault := self.limits.broken(pressures, speeds) if converged else "the network has no steady state":
-                return f"at {clock(int(moment))} {fault}"
+                return f"{moment(seconds, self.network.times.clock_start)} {fault}"
         return ""
 
 
