@@ -6,12 +6,15 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from bokeh import models
 from support import CLEAN, epyt, read, write
 
 from pignn_lightning import wording
 from pignn_lightning.commands import outcomes
 from pignn_lightning.network.geometry import paths, positions
+from pignn_lightning.planning import least_cost
 from pignn_lightning.reports import colours
+from pignn_lightning.reports.charts import draw_chart
 from pignn_lightning.reports.traces import Traces
 
 #: 100 m³ in a tank, from which 10 L/s are drawn: it is empty after 10,000 s.
@@ -25,6 +28,39 @@ P T A 100 300 130
 Q A DRY 100 300 130
 [TIMES]
 Duration 4
+[OPTIONS]
+Units LPS
+"""
+#: Two customers draw those 10 L/s, and a main opens at 2:55, which is 500 s after the tank is empty.
+GAP = """[JUNCTIONS]
+A 0 6
+B 0 4
+[RESERVOIRS]
+R 40.5
+[TANKS]
+T 40 1 0 5 11.283792
+[PIPES]
+P T A 100 300 130
+Q A B 100 300 130
+M R A 100 300 130 0 CLOSED
+[CONTROLS]
+LINK M OPEN AT TIME 2:55
+[TIMES]
+Duration 4
+[OPTIONS]
+Units LPS
+"""
+#: The pipes lose next to no head, so A and C have 40 m and 50 m, and B has 10 m.
+HILL = """[JUNCTIONS]
+A 10 6
+B 40 4
+C 0 0
+[RESERVOIRS]
+R 50
+[PIPES]
+1 R A 10 500 130
+2 A B 10 500 130
+3 A C 1000 100 130
 [OPTIONS]
 Units LPS
 """
@@ -126,6 +162,108 @@ def test_a_junction_that_is_cut_off_has_no_pressure_on_the_map(pignn, reports):
     for report in reports:
         assert np.isnan(report.colouring.values).tolist() == [False, False, True]
         assert "dry, junction C is cut off" in report.verdict
+
+
+def test_every_junction_that_is_cut_off_is_named_and_marked(pignn, reports, tmp_path):
+    printed = pignn(write(tmp_path, GAP), command="simulate", status=3)
+    assert "02:46, and junctions A and B are cut off from their sources, beginning at the same time." in printed
+    assert "At the report times that converged, the lowest pressure" in printed
+    printed = pignn(write(tmp_path, GAP), "--duration", 0, command="simulate", status=3, closures="case,P\ndry,0\n")
+    assert "Junctions A and B are cut off" in printed and "Only the start was solved." in printed
+    printed = pignn(write(tmp_path, GAP), "--method", "exact", status=3, statuses="case,P\nfine,open\ndry,closed\n")
+    assert "In the samples that converged, the lowest pressure" in printed
+    for report in reports:
+        assert report.colouring.elements == [0, 1] and np.isnan(report.colouring.values).all()
+        assert {0, 1} <= {element for mark in report.marks for element in mark.elements}
+
+
+def test_junctions_that_are_cut_off_in_other_scenarios_are_counted(pignn, tmp_path):
+    closures = "case,P,Q\none,never,1\nboth,0,never\n"
+    options = write(tmp_path, GAP), "--duration", 2, "--nodes", "T"
+    printed = pignn(*options, command="simulate", status=3, closures=closures)
+    assert "In scenario one, junction B is cut off" in printed
+    assert "2 junctions are cut off at some point: A and B." in printed
+
+
+def test_an_outage_between_report_times_is_a_failure(pignn, reports, tmp_path):
+    printed = pignn(write(tmp_path, GAP), "--required-pressure", 20, command="simulate")
+    assert "junctions A and B get less water than they ask for between report times" in printed
+    assert "5 m³ is not delivered, which is 3.47 % of the demand" in printed  # 500 s of 4 hours, at 10 L/s
+    assert "At the report times, the lowest" in printed and "--every-step" in printed and reports[0].good is False
+    printed = pignn(write(tmp_path, GAP), "--required-pressure", 20, "--every-step", command="simulate")
+    assert "has no water at the same time" in printed and "--every-step" not in printed
+
+
+@pytest.mark.parametrize("name", ["Net1", "Net3"])
+def test_a_demand_that_is_met_shows_no_shortfall(pignn, reports, name):
+    printed = pignn(epyt(name), "--required-pressure", 10, "--duration", 24, command="simulate")
+    assert "not delivered" not in printed and reports[0].good is None
+
+
+def test_a_scenario_is_told_by_its_worst_failure_too(pignn, reports, tmp_path):
+    """The tank starts with 41 m of head, so that a customer who needs 50 m is short from the start."""
+    printed = pignn(
+        write(tmp_path, TOWER), "--required-pressure", 50, command="simulate", demand_factors=factors(2, 0.1)
+    )
+    assert "junction A gets less water than it asks for on day 1 at 00:00, tank T runs empty" in printed
+    assert ", and junction A has no water on day 1 at 02:00." in printed
+    columns = reports[0].tables[0].columns
+    assert columns["failure"] == ["junction A has no water", "junction A gets less water than it asks for"]
+    assert columns["fails from"].seconds == [7200, 0] and columns["milder failure from"].seconds[0] == 0
+
+
+def test_a_charts_limit_is_within_its_axis(pignn, reports, tmp_path):
+    pignn(write(tmp_path, GAP), "--required-pressure", 20, command="simulate")
+    plot = draw_chart(reports[0].charts[0], 0, models.DataRange1d()).plot
+    assert [list(each.data_source.data[each.glyph.y]) for each in plot.renderers][-1] == [20, 20]
+
+
+def test_the_least_fire_flow_leaves_out_only_those_that_it_names(pignn, reports, tmp_path):
+    printed = pignn(
+        write(tmp_path, HILL), "--required-flow", 1, "--service-pressure", 20, command="fireflow", drawn=True
+    )
+    assert "Junction B is already low, and gives no fire flow. Of the others, the least fire flow is" in printed
+    assert "at junction C, and their median" in printed and "does not limit the fire flow elsewhere" in printed
+    assert reports[0].marks[0] == ("the least fire flow of those not already low", [2])
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert all(f"“{heading}” " in page for heading in ("Past curve", "Lower bound", "Pressure left"))
+
+
+def test_fireflow_says_that_a_junction_has_no_open_path(pignn, tmp_path):
+    shut = write(tmp_path, HILL.replace("2 A B 10 500 130", "2 A B 10 500 130 0 CLOSED"))
+    message = pignn(shut, command="fireflow", status=2)
+    assert "junction B has no open path to a source" in message and "another time" not in message
+
+
+@pytest.mark.parametrize(
+    ("options", "lost"), [((), "2 LPS"), (("--from-time", 1, "--to-time", 1.5, "--duration", 2), "7.2 m³")]
+)
+def test_criticality_says_what_is_amiss_with_nothing_closed(pignn, tmp_path, options, lost):
+    """With a quarter of the 40 m that it needs, B gets half of its 4 L/s."""
+    path = write(tmp_path, HILL.replace("A 10 6", "A 0 6"))
+    printed = pignn(path, "--service-pressure", 40, "--pipes", 2, *options, command="criticality")
+    assert f"nothing closed, {lost} (20 % of the demand) is not delivered, and junction B is below 40 m" in printed
+    assert "Closing pipe 2 loses" in printed and "most critical" not in printed
+    assert "nothing closed" not in pignn(path, "--service-pressure", 5, *options, command="criticality")
+
+
+def test_design_says_when_it_has_tried_every_design(pignn, tmp_path):
+    options = write(tmp_path, HILL), "--service-pressure", 5
+    printed = pignn(*options, command="design", catalogue="diameter,cost\n100,1\n150,2\n200,3\n")
+    assert "All 27 designs were tried, so this is the cheapest." in printed and "largest pipes" not in printed
+
+
+def test_design_says_before_it_searches_that_the_largest_pipes_fail(pignn, tmp_path, monkeypatch, capsys):
+    before, search = [], least_cost._search
+    monkeypatch.setattr(least_cost, "_search", lambda *given: before.append(capsys.readouterr().err) or search(*given))
+    options = write(tmp_path, HILL), "--service-pressure", 20
+    printed = pignn(*options, command="design", status=3, catalogue="diameter,cost\n100,1\n150,2\n")
+    assert "Even the largest pipes miss a limit: on day 1 at 00:00 the pressure is too low at junction B" in before[0]
+    assert "All 8 designs were tried." in printed and "In the design that comes nearest" in printed
+
+
+def test_a_table_of_factors_is_sent_to_simulate(pignn):
+    assert "`pignn simulate --demand-factors`" in pignn(CLEAN, "--method", "exact", status=2, demands=factors(1, 2))
 
 
 def test_long_traces_keep_their_peaks():

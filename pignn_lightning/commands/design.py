@@ -39,7 +39,9 @@ def run(options: Namespace) -> int:
         if sys.stderr.isatty():
             print(f"The search takes up to {options.seconds:g} seconds. Ctrl-C keeps the best so far.", file=sys.stderr)
         with _showing_time(options.seconds):
-            found = design(network, **inputs, time=options.time, seconds=options.seconds, seed=options.seed)
+            found = design(
+                network, **inputs, time=options.time, seconds=options.seconds, seed=options.seed, progress=True
+            )
         notes += found.attrs.get("notes", [])
         if found.attrs["feasible"]:
             found.attrs |= _written(job, inputs, found, draft / FILE)
@@ -123,7 +125,7 @@ def _report(job: Job, frame: Any, titles: dict[str, str], notes: list[str]) -> R
     verdict, warned = f"The cheapest design found costs {cost}, and keeps every limit.", []
     if not about["feasible"]:
         cause = " Even the largest pipes miss a limit." if about["beyond_catalogue"] else ""
-        nearest = f"In the nearest, shown here, {about['failure']}."
+        nearest = f"In the design that comes nearest, shown here, {about['failure']}."
         verdict = f"No feasible design was found, so there is no {FILE}.{cause} {nearest}"
     elif about["failure"]:
         verdict = f"The cheapest design found costs {cost}, and keeps the limits in the cases that you chose."
@@ -162,6 +164,12 @@ def _facts(job: Job, frame: Any) -> list[str]:
         when = f"in each case of {options.demands.name}"
     sized, tried = counted(len(frame), "pipe"), counted(about["designs_tried"], "design")
     facts = [f"The search sized {sized} to keep the limits {when}, and tried {tried}."]
+    if about["all_tried"]:
+        every = "The only possible design was" if about["designs_tried"] == 1 else f"All {tried} were"
+        facts = [
+            f"The search sized {sized} to keep the limits {when}.",
+            f"{every} tried{', so this is the cheapest' if about['feasible'] else ''}.",
+        ]
     if math.isfinite(about["lowest_pressure"]):
         lowest, limit = (figure(value / units.pressure) for value in (about["lowest_pressure"], job.service_pressure))
         facts.append(

@@ -14,6 +14,15 @@ from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Colouring, Elements, Mark, Report
 from pignn_lightning.wording import agreeing, figure, moment, named, sentence
 
+_HEADINGS = {
+    "limiting_junction": "is the first to fall to the service pressure as the fire grows",
+    "static_pressure": "is the pressure without a fire",
+    "pressure_left": "is the pressure at the hydrant while the required flow is drawn",
+    "lowest_pressure_left": "is the lowest then, at the hydrant or at any customer who is not already low",
+    "past_curve": "means that a pump runs past the end of its curve, so the flow may not be there",
+    "lower_bound": "means that a slightly larger fire has no converged answer, so more may be available",
+}
+
 
 def run(options: Namespace) -> int:
     job = Job.of(options)
@@ -51,10 +60,16 @@ def _report(job: Job, frame: Any, titles: dict[str, str], already_low: list[str]
     verdict, marks = f"Every junction studied is below {limit} even without a fire.", []
     if len(usable := frame[~frame.already_low]):
         weakest, median = usable.iloc[0], usable.available_flow.quantile(0.5, "lower")
-        verdict = f"The least fire flow is {_flow(weakest.available_flow, unit)}, at junction {weakest.junction}"
-        verdict += f", and the median is {_flow(median, unit)}." if len(usable) > 1 else "."
-        marks.append(Mark("the least fire flow", elements.nodes([weakest.junction])))
-    marks.append(Mark(f"below {limit} without a fire", elements.nodes(already_low)))
+        least = f"the least fire flow is {_flow(weakest.available_flow, unit)}, at junction {weakest.junction}"
+        if len(usable) > 1:
+            least += f", and {'their' if frame.already_low.any() else 'the'} median is {_flow(median, unit)}"
+        verdict, meaning = sentence(least), "the least fire flow"
+        if low := frame.junction[frame.already_low].tolist():
+            give = agreeing(len(low), "is already low, and gives", "are already low, and give")
+            none = sentence(f"{named('junction', low)} {give} no fire flow")
+            verdict, meaning = f"{none} Of the others, {least}.", "the least fire flow of those not already low"
+        marks.append(Mark(meaning, elements.nodes([weakest.junction])))
+    marks.append(Mark(f"already low: below {limit} without a fire", elements.nodes(already_low)))
     studied = "one junction" if len(frame) == 1 else f"each of {len(frame):,} junctions in turn"
     facts = [
         f"A fire was tried at {studied}, {moment(frame.attrs['time_s'], job.network.times.clock_start)}.",
@@ -72,10 +87,10 @@ def _report(job: Job, frame: Any, titles: dict[str, str], already_low: list[str]
     if already_low:
         does = agreeing(
             len(already_low),
-            f"is below {limit} even without a fire, so it limits",
-            f"are below {limit} even without a fire, so they limit",
+            f"is below {limit} even without a fire, so its pressure does",
+            f"are below {limit} even without a fire, so their pressures do",
         )
-        facts.append(sentence(f"{named('junction', already_low)} {does} no other"))
+        facts.append(sentence(f"{named('junction', already_low)} {does} not limit the fire flow elsewhere"))
     hydrants = elements.nodes(frame.junction)
     return Report(
         title="Fire flow",
@@ -84,7 +99,9 @@ def _report(job: Job, frame: Any, titles: dict[str, str], already_low: list[str]
         facts=facts,
         colouring=Colouring(titles["available_flow"], hydrants, flows, colours.capacity(flows, required)),
         marks=marks,
-        tables=[table_of("Junctions, from the least fire flow", frame, titles, [[each] for each in hydrants])],
+        tables=[
+            table_of("Junctions, from the least fire flow", frame, titles, [[each] for each in hydrants], _HEADINGS)
+        ],
         warnings=list(cautions(frame).values()),
         notes=notes,
     )

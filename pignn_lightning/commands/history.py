@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from pignn_lightning.commands.options import Job
-from pignn_lightning.commands.outcomes import MOST_ROWS, Incident, Outcome, Outcomes, past_their_curves
+from pignn_lightning.commands.outcomes import MOST_ROWS, Incident, Outcome, Outcomes, by_time, past_their_curves
 from pignn_lightning.reports.content import MOST_LINES, Chart, Elements, Report, Table, Times, View
 from pignn_lightning.reports.traces import Traces
 from pignn_lightning.simulation.kernels.recording import FAILURE
 from pignn_lightning.simulation.run import Run, event_columns
 from pignn_lightning.simulation.stepper import Stepping
+from pignn_lightning.simulation.streaming import Volumes
 from pignn_lightning.wording import agreeing, counted, figure, named, sentence, span
 
 _EMPTY = 1e-4  # m above a tank's minimum level
+_ROUNDING = 1e-9  # of the volume that a customer asks for
 _BAND, _WORST = 0, 1  # the scenarios of `History.traces` where there are too many for a line each
 
 
@@ -28,7 +30,9 @@ class Block:
         self.job, self.outcomes, self.labels = job, outcomes, np.array(labels, dtype=object)
         self.traces = Traces(times, count, 1 + len(network.tanks) + len(network.pumps))
         self.lowest = [(math.inf, 0, math.nan)] * count  # a pressure, its junction and its time
-        self.shortages = dict[int, Incident]()  # the first of each scenario
+        # The first time in each scenario that a customer is under the limit, and that one has no water at all
+        self.shortages, self.outages = dict[int, Incident](), dict[int, Incident]()
+        self.unsupplied = np.zeros((count, network.junction_count), dtype=bool)  # at a report time
         self.bottoms = np.array([tank.minimum + _EMPTY for tank in network.tanks])
         # When each tank first holds water, and when it is first empty after that
         self.filled = np.where(levels > self.bottoms, 0.0, np.full((count, len(network.tanks)), np.inf))
@@ -59,18 +63,22 @@ class Block:
         def at(row: int, column: int) -> tuple[float, int, float]:
             return float(pressures[row, column]), int(places[row, column]), float(seconds[column])
 
-        short = self.outcomes.is_short(pressures)
+        short, dry = self.outcomes.is_short(pressures), self.outcomes.has_no_water(pressures)
         for row, (lowest, first) in enumerate(zip(pressures.argmin(axis=1), short.argmax(axis=1), strict=True)):
             scenario = scenarios.start + row
             self.lowest[scenario] = min(self.lowest[scenario], at(row, lowest), key=lambda found: found[0])
             if short[row, first] and scenario not in self.shortages:
                 self.shortages[scenario] = self.outcomes.shortage(*at(row, first))
+            if dry[row].any() and scenario not in self.outages:
+                self.outages[scenario] = self.outcomes.shortage(*at(row, int(dry[row].argmax())))
 
     def _add_junctions(self, scenarios: slice, seconds: np.ndarray, run: Run) -> None:
         selection, converged = run._selection, run.converged.numpy().ravel()
+        junctions = selection.nodes[: selection.junctions].astype(np.int64)
+        if not converged.all():
+            self.unsupplied[scenarios, junctions] |= run.unsupplied.numpy().any(axis=1)
         if selection.quantities.isdisjoint(("heads", "pressures")):
             return
-        junctions = selection.nodes[: selection.junctions].astype(np.int64)
         values = run.pressures if "pressures" in selection.quantities else run.heads
         pressures = values.flatten(0, 1).numpy()[:, : len(junctions)]
         if "pressures" not in selection.quantities:
@@ -79,21 +87,46 @@ class Block:
         labels, times = self.labels[scenarios].repeat(len(seconds)), np.tile(seconds, len(run.converged))
         self.outcomes.add_pressures(junctions, pressures[rows], labels[rows], times[rows])
 
-    def ended(self, totals: Run, switches: dict[str, Any], failures: dict[str, Any]) -> list[Outcome]:
+    def ended(self, totals: Run, volumes: Volumes, switches: dict[str, Any], failures: dict[str, Any]) -> list[Outcome]:
         self._time_empty_tanks(totals, switches)
-        nodes, unconverged = totals._events["link"][_in_order(totals, failed=True)], dict[int, Incident]()
-        for row in np.unique(failures["sample"], return_index=True)[1]:
-            cause = failures["cause"][row]
-            node = int(nodes[row]) if cause.startswith("junction") else None
-            time = float(failures["time_s"][row])
-            unconverged[int(failures["sample"][row])] = Incident(cause, node, time, cut_off=node is not None)
+        deprived = volumes.delivered < (1 - _ROUNDING) * volumes.requested  # at any step, reported or not
+        unconverged = self._unconverged(totals, deprived, failures)
         figures = np.stack([totals.energy.numpy().sum(axis=1), totals.cost.numpy()], axis=1).tolist()
         outcomes = []
         for scenario, label in enumerate(self.labels):
-            failed = _by_time([each[scenario] for each in (self.shortages, unconverged) if scenario in each])
+            failed = list(dict.fromkeys(each[scenario] for each in (self.shortages, self.outages) if scenario in each))
+            if scenario in unconverged:
+                failed.append(unconverged[scenario])
+            elif not failed and deprived[scenario].any():
+                failed.append(self._unseen_shortage(np.flatnonzero(deprived[scenario]).tolist()))
             converged, tanks = scenario not in unconverged, self._empty_tanks(scenario)
             outcomes.append(Outcome(label, converged, *self.lowest[scenario], failed, tanks, figures[scenario]))
         return outcomes
+
+    def _unconverged(self, totals: Run, deprived: np.ndarray, failures: dict[str, Any]) -> dict[int, Incident]:
+        """The first failed step of each scenario that has one. Its event names only one of the junctions cut off."""
+        nodes, found = totals._events["link"][_in_order(totals, failed=True)], dict[int, Incident]()
+        for row in np.unique(failures["sample"], return_index=True)[1]:
+            scenario, cause, time = int(failures["sample"][row]), failures["cause"][row], float(failures["time_s"][row])
+            # A fixed demand goes without water only while it is cut off.
+            cut_off = [] if self.job.network.pressure_driven else deprived[scenario] | self.unsupplied[scenario]
+            junctions = np.flatnonzero(cut_off).tolist()
+            found[scenario] = Incident(cause, None, time)
+            if cause.startswith("junction"):
+                junctions = list(dict.fromkeys([int(nodes[row]), *junctions]))
+                predicates = "is cut off from its sources", "are cut off from their sources"
+                incident = self.outcomes.befalling(junctions, *predicates, time)
+                found[scenario] = incident._replace(staggered=len(junctions) > 1)
+            self.outcomes.cut_off[junctions] = True
+        return found
+
+    def _unseen_shortage(self, junctions: list[int]) -> Incident:
+        """Of customers whose pressures at the report times show nothing amiss."""
+        when = "between report times" if self.traces.times[0] == 0 else "outside the report times"
+        if self.job.network.own_pressure_demand:  # such a customer may need more than `Outcomes.limit`
+            when = "at some point"
+        predicates = f"gets less water than it asks for {when}", f"get less water than they ask for {when}"
+        return self.outcomes.befalling(junctions, *predicates)
 
     def _time_empty_tanks(self, totals: Run, switches: dict[str, Any]) -> None:
         """A link that an empty tank closes gives the very second, also between two report times."""
@@ -107,7 +140,7 @@ class Block:
 
     def _empty_tanks(self, scenario: int) -> list[Incident]:
         names, times = self.job.network.node_names, zip(self.job.network.tanks, self.emptied[scenario], strict=True)
-        return _by_time(
+        return by_time(
             [Incident(f"tank {names[t.node]} runs empty", t.node, time) for t, time in times if time < np.inf]
         )
 
@@ -116,10 +149,6 @@ def _in_order(totals: Run, failed: bool) -> np.ndarray:
     """The rows of a run's events that `event_columns` gives as its failures, or as its switches."""
     order = np.argsort(totals._events["lane"], kind="stable")
     return order[(totals._events["status"][order] == FAILURE) == failed]
-
-
-def _by_time(incidents: list[Incident]) -> list[Incident]:
-    return sorted(incidents, key=lambda incident: incident.time)
 
 
 class History:
@@ -132,13 +161,15 @@ class History:
         self.least, self.most = np.full(2, np.inf), np.full(2, -np.inf)  # energy and cost
         self.emptied = np.zeros(len(network.tanks), dtype=np.int64)  # in so many scenarios
         self.past_curve = np.zeros(len(network.pumps), dtype=bool)
+        self.worst_volumes = 0.0, 0.0  # that customers ask for and get, in m³
+        self.unseen = False  # whether some failure shows at no report time
 
     def new_block(self, labels: list[str], levels: np.ndarray) -> Block:
         return Block(self.job, self.outcomes, self.stepping.times, labels, levels)
 
-    def add(self, block: Block, totals: Run) -> None:
+    def add(self, block: Block, totals: Run, volumes: Volumes) -> None:
         switches, failures = event_columns(self.job.network, totals._events)
-        found = block.ended(totals, switches, failures)
+        found = block.ended(totals, volumes, switches, failures)
         self.outcomes.add(found, len(found), sum(bool(outcome.failures) for outcome in found))
         if not self.few:
             self.traces.widen(_BAND, block.traces, slice(None))
@@ -149,10 +180,12 @@ class History:
             if outcome is self.outcomes.worst[0]:
                 rows = np.flatnonzero(switches["sample"] == scenario)[:MOST_ROWS]
                 self.worst_switches = {name: [column[row] for row in rows] for name, column in switches.items()}
+                self.worst_volumes = volumes.requested[scenario].sum(), volumes.delivered[scenario].sum()
                 if not self.few:
                     self.traces.copy(_WORST, block.traces, scenario)
         figures = np.array([outcome.figures for outcome in found])
         self.least, self.most = np.minimum(self.least, figures.min(axis=0)), np.maximum(self.most, figures.max(axis=0))
+        self.unseen |= any(math.isnan(each.time) for outcome in found for each in outcome.failures)
         self.switches += len(switches["sample"])
         self.emptied += np.isfinite(block.emptied).sum(axis=0)
         self.past_curve |= totals.past_curve.any(dim=0).numpy()
@@ -160,8 +193,22 @@ class History:
     def report(self, notes: Sequence[str]) -> Report:
         charts = self.charts() if len(self.stepping.times) > 1 else []
         figures = ("pump energy (kWh)", "cost")[: self._figures()]
-        facts = [*self._tanks(), *self._facts()]
-        return self.outcomes.report("Simulation", facts, self._warnings(), notes, charts, [self._switches()], figures)
+        partial = not self.stepping.every_step and bool(self.unseen or self.emptied.any())
+        facts = [*self._shortfall(), *self._tanks()]
+        if partial:
+            facts.append("Pressures may be lower between the report times; give --every-step to see them.")
+        facts, tables = [*facts, *self._facts()], [self._switches()]
+        return self.outcomes.report("Simulation", facts, self._warnings(), notes, charts, tables, figures, partial)
+
+    def _shortfall(self) -> list[str]:
+        """Of the worst scenario, summed over every step."""
+        (requested, delivered), worst, units = self.worst_volumes, self.outcomes.worst[0], self.job.units
+        if not (worst.converged and worst.failures) or delivered >= (1 - _ROUNDING) * requested:
+            return []
+        volume = f"{figure((requested - delivered) / units.length**3)} {units.names()['head']}³"
+        run = f"scenario {worst.label}" if self.outcomes.labelled else "the run"
+        share = figure(100 * (1 - delivered / requested), 3)
+        return [f"Over every step of {run}, {volume} is not delivered, which is {share} % of the demand."]
 
     def _figures(self) -> int:
         """How many of energy and cost are worth telling."""
@@ -175,7 +222,7 @@ class History:
         tanks = [network.tank_names[tank] for tank in np.flatnonzero(self.emptied)]
         clause = f"{named('tank', tanks)} {agreeing(len(tanks), 'runs', 'run')} empty"
         if count == 1:
-            return [f"In all, {clause}."]
+            return [sentence(clause)]
         share = f"in {self.emptied.sum():,} of the scenarios" if len(tanks) == 1 else "in one scenario or more"
         return [sentence(f"{clause} {share}")]
 
@@ -183,6 +230,8 @@ class History:
         count, times = self.outcomes.count, counted(len(self.stepping.times), "report time")
         subject = "The network was" if count == 1 else f"Each of {count:,} scenarios was"
         facts = [f"{subject} run for {span(self.stepping.duration)}, with {times}."]
+        if not self.stepping.duration:
+            facts = [f"Only the start{'' if count == 1 else f' of each of {count:,} scenarios'} was solved."]
         if self.switches:
             facts.append(f"Links were switched {counted(self.switches, 'time')}{'' if count == 1 else ' in all'}.")
         energy, cost = (

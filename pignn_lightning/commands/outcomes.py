@@ -11,10 +11,11 @@ from pignn_lightning.hydraulics.state import NEGATIVE
 from pignn_lightning.network.network import Network
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Chart, Colouring, Mark, Report, Table, Times
-from pignn_lightning.wording import agreeing, counted, figure, moment, named, sentence
+from pignn_lightning.wording import agreeing, counted, figure, joined, moment, named, sentence
 
 MOST_ROWS = 1000  # of a table of samples, scenarios or switches
 
+_MOST_NAMED = 5  # junctions in a sentence
 _NO_WATER = 1e-3  # m above the minimum pressure
 
 
@@ -22,7 +23,8 @@ class Incident(NamedTuple):
     what: str  # a clause, such as "tank T runs empty"
     node: int | None
     time: float = math.nan
-    cut_off: bool = False  # the node has no source, so its pressure has no solution
+    others: Sequence[int] = ()  # further nodes that the clause names
+    staggered: bool = False  # the others may follow `node` at later times
 
 
 class Outcome(NamedTuple):
@@ -33,7 +35,7 @@ class Outcome(NamedTuple):
     lowest: float
     junction: int
     time: float
-    failures: Sequence[Incident] = ()  # the first of each kind, in order of time
+    failures: Sequence[Incident] = ()  # the first of each kind, from the mildest kind to the gravest
     empty_tanks: Sequence[Incident] = ()
     figures: Sequence[float] = ()  # further columns of its row
 
@@ -41,6 +43,11 @@ class Outcome(NamedTuple):
     def rank(self) -> tuple[bool, bool, bool, float]:
         """The worst sorts first."""
         return self.converged, not self.failures, bool(self.failures) or not self.empty_tanks, self.lowest
+
+
+def by_time(incidents: Iterable[Incident]) -> list[Incident]:
+    """Those whose time is not known come last."""
+    return sorted(incidents, key=lambda incident: math.inf if math.isnan(incident.time) else incident.time)
 
 
 def customers_of(network: Network) -> np.ndarray:
@@ -67,6 +74,7 @@ class Outcomes:
         self.limit = job.network.pressure_demand.required if job.network.pressure_driven else 0.0
         junctions = job.network.junction_count
         self.customers = customers_of(job.network)
+        #: Marks those that lose every source at a step that is not converged, so that their pressure has no solution.
         self.cut_off = np.zeros(junctions, dtype=bool)
         self.least, self.most = np.full(junctions, np.inf), np.full(junctions, -np.inf)
         self.least_in, self.least_at = np.full(junctions, "", dtype=object), np.full(junctions, np.nan)
@@ -76,8 +84,6 @@ class Outcomes:
         outcomes = list(outcomes)
         self.count, self.failing = self.count + count, self.failing + failing
         self.worst = sorted([*self.worst, *outcomes], key=lambda outcome: outcome.rank)[:MOST_ROWS]
-        cut_off = [each.node for outcome in outcomes for each in outcome.failures if each.cut_off]
-        self.cut_off[np.array(cut_off, dtype=np.int64)] = True
         answers = [each for each in [self.lowest, *outcomes] if each and each.lowest < math.inf]
         self.lowest = min(answers, key=lambda outcome: outcome.lowest, default=None)
 
@@ -102,20 +108,31 @@ class Outcomes:
     def shortage(self, pressure: float, junction: int, time: float) -> Incident:
         """What it means that this customer is under the limit."""
         what = "gets less water than it asks for" if self.network.pressure_driven else "has a negative pressure"
-        what = "has no water" if self._has_no_water(pressure) else what
+        what = "has no water" if self.has_no_water(pressure) else what
         return Incident(f"junction {self.network.node_names[junction]} {what}", junction, time)
 
-    def _has_no_water(self, pressure: float) -> bool:
-        return self.network.pressure_driven and pressure < self.network.pressure_demand.minimum + _NO_WATER
+    def has_no_water(self, pressures: np.ndarray | float) -> np.ndarray:
+        least = self.network.pressure_demand.minimum + _NO_WATER if self.network.pressure_driven else -math.inf
+        return np.less(pressures, least)
+
+    def befalling(self, junctions: Sequence[int], singular: str, plural: str, time: float = math.nan) -> Incident:
+        """The incident of these junctions, with the predicate for one of them and for several."""
+        names = named("junction", (self.network.node_names[junction] for junction in junctions))
+        what = f"{names} {agreeing(len(junctions), singular, plural)}"
+        return Incident(what, junctions[0], time, junctions[1:_MOST_NAMED])
 
     def when(self, time: float) -> str:
         """With a space before it, unless it is empty."""
         return "" if math.isnan(time) else f" {moment(time, self.network.times.clock_start)}"
 
-    def place(self, outcome: Outcome) -> str:
+    def _when_after(self, time: float, earlier: float) -> str:
+        """The same, where the text has just given the time `earlier`."""
+        return " at the same time" if time == earlier else self.when(time)
+
+    def place(self, outcome: Outcome, earlier: float = math.nan) -> str:
         """Where and when the pressure is lowest."""
         sample = f" in {self.noun} {outcome.label}" if self.labelled else ""
-        return f"junction {self.network.node_names[outcome.junction]}{sample}{self.when(outcome.time)}"
+        return f"junction {self.network.node_names[outcome.junction]}{sample}{self._when_after(outcome.time, earlier)}"
 
     def report(
         self,
@@ -126,14 +143,21 @@ class Outcomes:
         charts: Sequence[Chart] = (),
         tables: Sequence[Table] = (),
         figures: Sequence[str] = (),
+        partial: bool = False,
     ) -> Report:
-        """`tables` follow its own, and `figures` are the titles of `Outcome.figures`."""
+        """`tables` follow its own, and `figures` are the titles of `Outcome.figures`.
+
+        The pressures are `partial` if there is reason to think that they were lower between the report times.
+        """
         worst, customers = self.worst[0], self.customers if self.customers.any() else ~self.customers
-        incidents = sorted([*worst.empty_tanks[:1], *worst.failures], key=lambda incident: incident.time)
-        findings = [*self._story(worst, incidents), *self._lowest_pressure(), *self._short_customers(customers)]
+        incidents = by_time([*worst.empty_tanks[:1], *worst.failures])
+        told = [node for each in incidents for node in (each.node, *each.others) if node is not None]
+        last_time = incidents[-1].time if incidents and self.lowest is worst else math.nan
+        findings = [*self._story(worst, incidents), *self._lowest_pressure(last_time, partial)]
+        findings += [*self._cut_off_junctions(told), *self._short_customers(customers)]
         findings = findings or ["The network has no junctions, so there is no pressure to report."]
         lowest = [self.lowest.junction] if self.lowest else []
-        others = [each.node for each in incidents if each.node is not None and each.node not in lowest]
+        others = [node for node in dict.fromkeys(told) if node not in lowest]
         marks = [Mark("the lowest pressure", lowest), Mark("named in the verdict", others)]
         own = [self._by_outcome(figures)] if self.count > 1 else []
         return Report(
@@ -141,7 +165,7 @@ class Outcomes:
             verdict=findings[0],
             good=False if self.failing else None,
             facts=[*findings[1:], *facts],
-            colouring=self._colouring(customers),
+            colouring=self._colouring(customers, partial),
             marks=marks,
             tables=[*own, self._by_junction(customers), *tables],
             charts=charts,
@@ -152,36 +176,58 @@ class Outcomes:
     def _story(self, worst: Outcome, incidents: list[Incident]) -> list[str]:
         if not incidents:
             return []
-        clause = ", and ".join(f"{incident.what}{self.when(incident.time)}" for incident in incidents)
+        clauses, earlier = [], math.nan
+        for each in incidents:
+            clauses.append(
+                f"{each.what}{', beginning' if each.staggered else ''}{self._when_after(each.time, earlier)}"
+            )
+            earlier = each.time
+        clause = f"{', '.join(clauses[:-1])}, and {clauses[-1]}" if len(clauses) > 1 else clauses[0]
         story = f"In {self.noun} {worst.label}, {clause}." if self.labelled else sentence(clause)
         if self.count == 1:
             return [story]
         share = f"{self.failing:,} of {self.count:,} {self.noun}s {agreeing(self.failing, 'fails', 'fail')}"
         return [f"{share}. {story}" if self.failing else f"No {self.noun} fails. {story}"]
 
-    def _lowest_pressure(self) -> list[str]:
+    def _lowest_pressure(self, last_time: float, partial: bool) -> list[str]:
         if self.lowest is None:
             return []
-        if self._has_no_water(self.lowest.lowest):
-            return [f"The lowest pressure at a customer is too low to give any water, at {self.place(self.lowest)}."]
         pressure = f"{figure(self.lowest.lowest / self.units.pressure)} {self.units.pressure_name}"
-        return [f"The lowest pressure at a customer is {pressure}, at {self.place(self.lowest)}."]
+        if self.has_no_water(self.lowest.lowest):
+            pressure = "too low to give any water"
+        scope = "at the report times" if partial else "at the times"
+        if not self.worst[0].converged:
+            scope = "in the samples" if math.isnan(self.lowest.time) else scope
+            scope += " that converged, "
+        else:
+            scope = f"{scope}, " if partial else ""
+        place = self.place(self.lowest, last_time)
+        return [sentence(f"{scope}the lowest pressure at a customer is {pressure}, at {place}")]
+
+    def _cut_off_junctions(self, told: list[int]) -> list[str]:
+        """Unless the verdict has named them all."""
+        cut_off = np.flatnonzero(self.cut_off).tolist()
+        if set(cut_off) <= set(told):
+            return []
+        count, names = len(cut_off), joined(self.network.node_names[junction] for junction in cut_off)
+        return [f"{counted(count, 'junction')} {agreeing(count, 'is', 'are')} cut off at some point: {names}."]
 
     def _short_customers(self, customers: np.ndarray) -> list[str]:
         short = np.flatnonzero(customers & self.is_short(self.least))
         if len(short) < 2:
             return []
-        names = named("junction", (self.network.node_names[i] for i in short[np.argsort(self.least[short])]))
+        names = joined(self.network.node_names[i] for i in short[np.argsort(self.least[short])])
         what = "get less water than they ask for" if self.network.pressure_driven else "have a negative pressure"
-        return [f"In all, the customers at {counted(len(short), 'junction')} {what} at some point: {names}."]
+        return [f"The customers at {counted(len(short), 'junction')} {what} at some point: {names}."]
 
-    def _colouring(self, customers: np.ndarray) -> Colouring:
+    def _colouring(self, customers: np.ndarray, partial: bool) -> Colouring:
         at = np.flatnonzero((customers & np.isfinite(self.least)) | self.cut_off)
         pressures = np.where(self.is_short(self.least[at]), self.least[at], self.least[at].clip(min=self.limit))
         pressures[self.cut_off[at]] = np.nan
         values, limit = pressures / self.units.pressure, self.limit / self.units.pressure
         classes = colours.more_is_better(values, limit if (values < limit).any() else None)
-        return Colouring(f"lowest pressure at each customer ({self.units.pressure_name})", at.tolist(), values, classes)
+        title = f"lowest pressure at each customer{', at the report times' if partial else ''}"
+        return Colouring(f"{title} ({self.units.pressure_name})", at.tolist(), values, classes)
 
     def _by_junction(self, customers: np.ndarray) -> Table:
         order, unit = np.lexsort((self.least, ~customers)), self.units.pressure_name
@@ -205,10 +251,13 @@ class Outcomes:
         lowest = np.where(answered, [each.lowest for each in rows], np.nan) / self.units.pressure
         columns: dict[str, Any] = {self.noun: [each.label for each in rows]} if self.labelled else {"time": times}
         if self.failing:
-            firsts = [each.failures[0] if each.failures else Incident("", None) for each in rows]
-            columns["failure"] = [first.what for first in firsts]
-            if self.labelled and not np.isnan(since := [first.time for first in firsts]).all():
+            failures = [each.failures or [Incident("", None)] for each in rows]
+            columns["failure"] = [each[-1].what for each in failures]
+            since, first = [each[-1].time for each in failures], [by_time(each)[0].time for each in failures]
+            if self.labelled and not np.isnan(since).all():
                 columns["fails from"] = Times(since)
+            if not np.array_equal(first, since, equal_nan=True):
+                columns["milder failure from"] = Times(np.where(np.less(first, since), first, np.nan))
         if any(each.empty_tanks for each in rows):
             columns["empty tanks"] = [[names[tank.node or 0] for tank in each.empty_tanks] for each in rows]
         columns[f"lowest pressure ({self.units.pressure_name})"] = lowest

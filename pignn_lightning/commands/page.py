@@ -1,6 +1,6 @@
 """Publishing what a command found: as a page, in the manifest and on the terminal."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,5 +38,17 @@ def write_study(job: Job, draft: Path, frame: Any) -> None:
     write_table(draft / job.table_name(job.options.command), frame.assign(**lists))
 
 
-def table_of(title: str, frame: Any, titles: dict[str, str], elements: Sequence[Sequence[int]]) -> Table:
-    return Table(title, {titles[name]: frame[name].tolist() for name in frame}, elements)
+def table_of(
+    title: str,
+    frame: Any,
+    titles: dict[str, str],
+    elements: Sequence[Sequence[int]],
+    meanings: Mapping[str, str] | None = None,
+) -> Table:
+    """`meanings` has, for some columns, the rest of a sentence that begins with the column's heading."""
+    key = [
+        f"“{name.replace('_', ' ').capitalize()}” {meaning}."
+        for name, meaning in (meanings or {}).items()
+        if name in frame
+    ]
+    return Table(title, {titles[name]: frame[name].tolist() for name in frame}, elements, " ".join(key))

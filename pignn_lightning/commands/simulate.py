@@ -30,11 +30,11 @@ _OTHER_TABLES = ("tank_levels", "status", "events", "failures", "energy", "costs
 def run(options: Namespace) -> int:
     job = Job.of(options)
     network = job.network
-    stepping = Stepping.of(network, options.duration, options.tolerance, every_step=options.every_step)
+    stepping = Stepping.of(network, options.duration, options.tolerance, every_step=options.every_step, volumes_from=0)
     links = job.ids(options.links, network.link_names)
     selection, notes = _selection(job, links), list(network.notes)
     if not stepping.duration:
-        notes.append("The duration is zero, so only time zero is solved. Give --duration for a longer run.")
+        notes.append("The duration is zero. Give --duration for a longer run.")
     if selection.junctions < network.junction_count or selection.quantities.isdisjoint(("heads", "pressures")):
         notes.append("The report's map colours only the junctions whose heads or pressures were kept.")
     others = [REPORT, PLOT] if options.plot else [REPORT]
@@ -59,7 +59,7 @@ def run(options: Namespace) -> int:
                     progress.update(_reports_in(piece, stepping) / 2)
                 totals = stream.totals()
                 writer.add_totals(labels, totals)
-                history.add(block, totals)
+                history.add(block, totals, stream.volumes())
                 notes += [note for note in totals.notes if note not in notes]
         if options.plot:
             from pignn_lightning.reports.picture import draw_charts  # slow to import, and few jobs plot
@@ -83,14 +83,14 @@ def run(options: Namespace) -> int:
 
 
 def _selection(job: Job, links: list[str] | None) -> Selection:
-    """What the tables need, and the pumps' flows for the report."""
+    """What the tables need, and for the report the pumps' flows and, with the demands, who is cut off."""
     network, quantities = job.network, [TABLES[name][0] for name in chosen_tables(job)]
     nodes = job.ids(job.options.nodes, network.node_names)
     if links is None and not {"flows", "velocities", "head_losses", "statuses"}.intersection(quantities):
         links = []
     if network.pumps:
         links, quantities = None if links is None else links + network.pump_names, [*quantities, "flows"]
-    return Selection.of(network, nodes, links, quantities)
+    return Selection.of(network, nodes, links, [*quantities, "demands"])
 
 
 def _reports_in(piece: Piece, stepping: Stepping) -> int:

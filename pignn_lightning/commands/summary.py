@@ -52,6 +52,7 @@ class Summary:
         pressures = state.pressures[:, : network.junction_count].numpy()
         lowest, junctions = self._lowest(pressures, conditions.demands.numpy() > 0)
         lowest[void] = math.inf
+        self.outcomes.cut_off |= state.unsupplied.numpy()[void].any(axis=0)
         rows = ~void if void.any() else slice(None)
         every = np.arange(network.junction_count)
         self.outcomes.add_pressures(every, pressures[rows], np.array(labels, dtype=object)[rows], times[rows])
@@ -98,12 +99,8 @@ class Summary:
     def _cause(self, state: State, sample: int) -> Incident:
         """Why a sample is not converged."""
         if cut := state.unsupplied[sample].nonzero()[:, 0].tolist():
-            junctions = (
-                f"{named('junction', (self.network.node_names[i] for i in cut))} {agreeing(len(cut), 'is', 'are')}"
-            )
-            return Incident(
-                f"{junctions} cut off by closed links, an empty tank or a valve's limit", cut[0], cut_off=True
-            )
+            cause = "cut off by closed links, an empty tank or a valve's limit"
+            return self.outcomes.befalling(cut, f"is {cause}", f"are {cause}")
         return Incident(f"the equations are left with a residual of {float(state.residual[sample]):.1e}", None)
 
     def _add_findings(self, state: State) -> None:

@@ -65,15 +65,16 @@ def criticality(
         network = network.with_pressure_demand(minimum=0, required=max(limit, 0.1))
     if from_time is None:
         time = time_of(network, time)
-        total, harms = harm_at_one_time(Case.at(network, time), outages, limit)
+        baseline, harms = harm_at_one_time(Case.at(network, time), outages, limit)
     else:
         time, end = time_of(network, from_time), None if to_time is None else time_of(network, to_time)
-        total, harms = harm_through_time(network, outages, limit, time, end, duration)
+        baseline, harms = harm_through_time(network, outages, limit, time, end, duration)
     found: list[Harm] = []
     with tqdm(total=len(outages), unit="closure", delay=2, disable=not progress) as bar:
         for harm in harms:
             found.append(harm)
             bar.update()
+    total = baseline.demand
     lost = np.array([harm.lost if abs(harm.lost) > _NOISE * total else 0.0 for harm in found])
     results = {
         "demand_lost" if from_time is None else "volume_lost": lost,
@@ -90,6 +91,8 @@ def criticality(
     frame = frame.iloc[order].reset_index(drop=True).assign(rank=np.arange(1, len(frame) + 1))
     failures = {names[subject][row]: found[row].failure for row in order if found[row].failure}
     frame.attrs = {"time_s": time, "total_demand": total, "failures": failures}
+    frame.attrs["already_lost"] = baseline.lost if baseline.lost > _NOISE * total else 0.0
+    frame.attrs["already_low"] = baseline.low
     frame.attrs["notes"] = notes_on_rules(network, "closure") if from_time is None else []
     if failures:
         warnings.warn(f"{failure_message(frame)} See `converged`.", ConvergenceWarning, stacklevel=2)

@@ -14,6 +14,8 @@ from pignn_lightning.hydraulics.kernel_solver import solve_blocks, start_at
 from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.pressure_controls import solve_controlled
 from pignn_lightning.hydraulics.state import State
+from pignn_lightning.network.checks import cut_off
+from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import PSI
 from pignn_lightning.simulation.moment import Moment, peak_time
@@ -62,9 +64,19 @@ class Case:
         if not state.converged.all():
             raise InputError(
                 f"{network.name} has no steady state to start from {moment(self.time, network.times.clock_start)}: "
-                f"{cause_of(network, state.unsupplied[0].numpy())}. Choose another time."
+                f"{_cause_and_remedy(network, state)}."
             )
         return start, state
+
+
+def _cause_and_remedy(network: Network, state: State) -> str:
+    unsupplied = state.unsupplied[0].numpy()
+    shut_off = np.flatnonzero(unsupplied & cut_off(network, state.statuses[0].numpy() != CLOSED, []))
+    if not len(shut_off):
+        return f"{cause_of(network, unsupplied)}. Choose another time"
+    junctions = named("junction", (network.node_names[junction] for junction in shut_off))
+    remedy = "Open a link that leads there" + (", or choose another time" if network.times.duration else "")
+    return f"{junctions} {agreeing(len(shut_off), 'has', 'have')} no open path to a source. {remedy}"
 
 
 def with_fixed_demands(network: Network) -> Network:

@@ -1,5 +1,6 @@
 """Least-cost design: choosing pipe diameters from a catalogue."""
 
+import sys
 import time
 import warnings
 from collections.abc import Iterable
@@ -10,12 +11,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from pignn_lightning.errors import HydraulicWarning, InputError
+from pignn_lightning.errors import HydraulicWarning, InputError, printable
 from pignn_lightning.hydraulics.conditions import checked_input
 from pignn_lightning.network.network import Network
 from pignn_lightning.planning.common import SERVICE_PRESSURE, Case, checked_number, chosen, time_of
 from pignn_lightning.planning.limits import Limits
-from pignn_lightning.planning.search import confirm, is_beyond_catalogue, search
+from pignn_lightning.planning.search import confirm, has_few_designs, is_beyond_catalogue, search
 from pignn_lightning.planning.sizing import OutOfTimeError, Sizing, SizingForCases, SizingThroughTime, as_designed
 from pignn_lightning.simulation.time_values import in_seconds
 
@@ -37,6 +38,7 @@ def design(
     time: float | None = None,
     seconds: float = SECONDS,
     seed: int = 0,
+    progress: bool = False,
 ) -> Any:
     """Search for the cheapest pipe diameters that keep the limits on pressure and velocity.
 
@@ -54,6 +56,7 @@ def design(
         time: the one moment to design for, in seconds from the start.
         seconds: how long to search at most. Ctrl-C ends the search and keeps the best design so far.
         seed: of the search's random choices.
+        progress: say on standard error, before the search begins, if even the largest pipes miss a limit.
 
     Returns:
         A data frame with each pipe's `diameter` in m and its `cost`; `attrs["cost"]` is their total. If no design
@@ -70,10 +73,14 @@ def design(
     lowest = final.states(final.sizes[final.largest]).pressures.min(axis=0)
     exempt = (lowest < limits.minima) & ~_served(network, demands)
     problem.limits = final.limits = limits.exempting(exempt)
+    if progress and (failure := final.first_failure(final.sizes[final.largest])):
+        news = f"Even the largest pipes miss a limit: {failure}. The search goes on, since smaller ones can help."
+        over_bar = "\r" if sys.stderr.isatty() else ""  # which covers any progress bar
+        print(over_bar + printable(news, 1000), file=sys.stderr, flush=True)
     outcome = _search(problem, whole_run, np.random.default_rng(seed), budget)
     frame = _frame(final)
     frame.attrs |= outcome | {"time_s": time, "through_time": whole_run is not None}
-    frame.attrs["designs_tried"] = problem.tried + (whole_run.tried if whole_run else 0)
+    frame.attrs["designs_tried"] = min(problem.tried + (whole_run.tried if whole_run else 0), problem.design_count)
     frame.attrs["exempt"] = [network.node_names[junction] for junction in np.flatnonzero(exempt)]
     sizes = frame.diameter.to_numpy(copy=True)
     if not final.feasible:
@@ -137,7 +144,7 @@ def _search(
     problem: SizingForCases, whole_run: SizingThroughTime | None, rng: np.random.Generator, seconds: float
 ) -> dict[str, Any]:
     final = whole_run or problem
-    outcome: dict[str, Any] = {"interrupted": False, "beyond_catalogue": False, "notes": []}
+    outcome: dict[str, Any] = {"interrupted": False, "beyond_catalogue": False, "all_tried": False, "notes": []}
     problems = [problem] if whole_run is None else [problem, whole_run]
     with torch.enable_grad():  # every kernel is compiled or loaded before the clock starts
         sizes = torch.tensor(problem.sizes[problem.largest][None], requires_grad=True)
@@ -154,6 +161,7 @@ def _search(
             each.deadline = until
         with suppress(OutOfTimeError), torch.enable_grad():
             search(problem, whole_run, rng)
+            outcome["all_tried"] = has_few_designs(problem)
             return True
         return False
 

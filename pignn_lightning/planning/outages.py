@@ -1,6 +1,7 @@
 """The harm that outages do, at one time or through time, against the same network with nothing closed."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,8 +30,15 @@ class Harm(NamedTuple):
     failure: str  # why there is no converged answer, if there is none
 
 
-def harm_at_one_time(case: Case, outages: list[Outage], limit: float) -> tuple[float, Iterator[Harm]]:
-    """Also returns the total demand."""
+class Baseline(NamedTuple):
+    """The network with nothing closed, in the units of `Harm.lost`."""
+
+    demand: float
+    lost: float
+    low: list[str]  # the customers who are below the limit, or cut off
+
+
+def harm_at_one_time(case: Case, outages: list[Outage], limit: float) -> tuple[Baseline, Iterator[Harm]]:
     network, wanted, (start, usual) = case.network, case.conditions.demands.numpy(), case.usual()
     names, (static, delivered) = np.array(network.junction_names, dtype=object), _served(network, usual, wanted)
     supplied = (wanted > 0) & ~usual.unsupplied.numpy()
@@ -57,7 +65,8 @@ def harm_at_one_time(case: Case, outages: list[Outage], limit: float) -> tuple[f
         ]
 
     found = (harm for block in blocks(network, len(outages)) for harm in harms(outages[block]))
-    return float(wanted.clip(min=0).sum()), found
+    demand, already_low = float(wanted.clip(min=0).sum()), (wanted > 0) & (~supplied | (static < limit))
+    return Baseline(demand, demand - delivered.item(), names[already_low[0]].tolist()), found
 
 
 def _marks(network: Network, outages: list[Outage]) -> tuple[np.ndarray, np.ndarray]:
@@ -89,8 +98,8 @@ def _cause(network: Network, unsupplied: np.ndarray, wanted: np.ndarray) -> str:
 
 def harm_through_time(
     network: Network, outages: list[Outage], limit: float, start: int, end: int | None, duration: float | None
-) -> tuple[float, Iterator[Harm]]:
-    """Of outages from `start` to `end`, over every step from `start` on. Also returns the volume demanded then."""
+) -> tuple[Baseline, Iterator[Harm]]:
+    """Of outages from `start` to `end`, over every step from `start` on."""
     stepping = Stepping.of(network, duration, every_step=True, volumes_from=start)
     if start >= stepping.duration:
         raise InputError(
@@ -101,8 +110,9 @@ def harm_through_time(
         raise InputError(f"An outage must end after it begins; this one is from {span(start)} to {span(end)}.")
     size = 2 * Stream.width() - 1
     groups = (outages[first : first + size] for first in range(0, len(outages), size))
-    found = (harm for group in groups for harm in _simulated(network, group, limit, start, end, stepping))
-    return _volume_demanded(network, start, stepping.duration), found
+    results = (_simulated(network, group, limit, start, end, stepping) for group in groups)
+    baseline, first = next(results)
+    return baseline, chain(first, (harm for _, harms in results for harm in harms))
 
 
 def _volume_demanded(network: Network, start: int, duration: int) -> float:
@@ -127,15 +137,17 @@ def _scenarios(network: Network, outages: list[Outage], start: int, end: int | N
 
 def _simulated(
     network: Network, outages: list[Outage], limit: float, start: int, end: int | None, stepping: Stepping
-) -> list[Harm]:
+) -> tuple[Baseline, list[Harm]]:
     selection = Selection.of(network, network.junction_names, (), ("pressures", "demands"))
     stream = Stream(network, _scenarios(network, outages, start, end), stepping, selection)
     cut_off, low = np.zeros((2, len(outages), network.junction_count), dtype=bool)
-    drained, usual = _marks(network, outages)[1], None
+    drained, usual, already_low = _marks(network, outages)[1], None, np.zeros(network.junction_count, dtype=bool)
     for piece in stream.pieces():  # each has one scenario, and in every stretch of time the first comes first
         steps, row = _Steps.of(stream.run_of(piece)), piece.scenarios.start - 1
         if row < 0:
-            usual = steps.after(usual)
+            usual, steps = steps.after(usual), steps.take(steps.times >= start)
+            short = (steps.pressures < limit) | steps.unsupplied
+            already_low |= (short & (network.demands_at(steps.times) > 0)).any(axis=0)
             continue
         assert usual is not None
         steps = steps.take(steps.times >= start)
@@ -143,13 +155,15 @@ def _simulated(
         repairing = drained[row] & (steps.times < (end or np.inf))[:, None]
         cut_off[row] |= ((steps.unsupplied | repairing) & wanted & ~then.unsupplied).any(axis=0)
         low[row] |= ((steps.pressures < limit) & wanted & (then.pressures >= limit)).any(axis=0)
-    delivered, names = stream.volumes().delivered.sum(axis=1), np.array(network.junction_names, dtype=object)
+    requested, delivered = (volumes.sum(axis=1) for volumes in stream.volumes())
+    names, demand = np.array(network.junction_names, dtype=object), _volume_demanded(network, start, stepping.duration)
+    baseline = Baseline(demand, float(requested[0] - delivered[0]), names[already_low].tolist())
     failures = {
         failure.sample: f"{failure.cause} {moment(failure.time_s, network.times.clock_start)}"
         for failure in stream.totals().failures.drop_duplicates("sample").itertuples()
     }
     usual_failure = f"even with nothing closed, {failures[0]}" if 0 in failures else ""
-    return [
+    return Baseline(demand, 0.0, []) if usual_failure else baseline, [
         Harm(
             float(delivered[0] - delivered[row + 1]),
             names[cut_off[row]].tolist(),

@@ -35,7 +35,7 @@ def search(problem: SizingForCases, whole_run: SizingThroughTime | None, rng: Ge
     With `whole_run`, the answer is that problem's best, and the cases of `problem` only guide the search.
     """
     sizes, pipes, final = len(problem.sizes), len(problem.pipes), whole_run or problem
-    if pipes * np.log(sizes) <= np.log(_FEW_DESIGNS):
+    if has_few_designs(problem):
         _try_all(problem, whole_run, np.arange(sizes**pipes)[:, None] // sizes ** np.arange(pipes) % sizes)
         return
     while not final.feasible or (final.prices[final.best.design] > final.prices.min()).any():
@@ -47,6 +47,11 @@ def search(problem: SizingForCases, whole_run: SizingThroughTime | None, rng: Ge
             _improve(problem, rng, _anneal(problem, rng, rounded))
         if whole_run is not None:
             _follow_through_time(problem, whole_run, rng)
+
+
+def has_few_designs(problem: Sizing) -> bool:
+    """Whether `search` tries them all."""
+    return problem.design_count <= _FEW_DESIGNS
 
 
 def _try_all(problem: SizingForCases, whole_run: SizingThroughTime | None, every: np.ndarray) -> None:

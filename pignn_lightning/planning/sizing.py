@@ -87,6 +87,10 @@ class Sizing(ABC):
         return np.full(len(self.pipes), len(self.sizes) - 1)
 
     @property
+    def design_count(self) -> int:
+        return int(len(self.sizes) ** len(self.pipes))
+
+    @property
     def feasible(self) -> bool:
         return self.best.shortfall == 0
 

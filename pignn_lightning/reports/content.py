@@ -64,6 +64,7 @@ class Table(NamedTuple):
     title: str
     columns: Mapping[str, Sequence[object] | np.ndarray | Times]
     elements: Sequence[Sequence[int]]
+    key: str = ""  # sentences under the table that explain its headings
 
 
 class Line(NamedTuple):

@@ -186,6 +186,8 @@ def unknown_id(name: str, subject: Subject, place: str, hint: str = "") -> Input
     alike = [known for known in subject.names if known.lower().lstrip("0") == name.lower().lstrip("0")]
     if alike := alike or difflib.get_close_matches(name, subject.names, n=1, cutoff=0.8):
         hint = f" Did you mean '{printable(alike[0])}'?"
+    elif subject.what == "demands" and any(word in name.lower() for word in ("factor", "multiplier", "scale")):
+        hint = " To scale every demand by a factor, give this table to `pignn simulate --demand-factors`."
     elif not name.isascii():
         hint = " If the file is in another code page, give --encoding."
     return InputError(
