@@ -22,7 +22,7 @@ from pignn_lightning.model.features import edge_features
 from pignn_lightning.model.kernels import features, propagation, twins
 from pignn_lightning.model.kernels.aggregation import CompiledMax
 from pignn_lightning.model.kernels.fused import FusedGCN, pack
-from pignn_lightning.model.kernels.layers import fused as fused_layers
+from pignn_lightning.model.kernels.layers import on_graph
 from pignn_lightning.synthetic.networks import synthetic_network
 
 
@@ -78,7 +78,7 @@ def test_fused_layers_and_their_gradient(layers, floored):
     torch.manual_seed(0)
     graph, f1 = graph_of(named("fossolo")), GCN(2, 2, 1, 32, layers, floored)
     inputs = torch.randn(graph.nodes, 3, 2, requires_grad=True), torch.randn(2 * graph.links, 3, 2, requires_grad=True)
-    fused, mix = fused_layers(f1, graph.edge_index), torch.randn(2 * graph.links, 3, 1)
+    fused, mix = on_graph(f1, graph.edge_index), torch.randn(2 * graph.links, 3, 1)
     results = [
         [output, *torch.autograd.grad((output * mix).sum(), [*inputs, *f1.parameters()])]
         for output in (fused(*inputs), f1(*inputs, graph.edge_index))
@@ -99,7 +99,7 @@ def test_max_aggregation():
 def test_the_kernels_stand_in_for_the_files_as_they_are():
     """After an edit, let the other tests here and in test_warm.py pass with the new checksums, and then keep those."""
     assert {name: twins.checksum(name) for name in twins.CHECKSUMS} == twins.CHECKSUMS
-    assert bound(GCN(2, 2, 1, 32, 1), torch.zeros(2, 2), 1).__qualname__.startswith("fused")
+    assert bound(GCN(2, 2, 1, 32, 1), torch.zeros(2, 2), 1).__qualname__.startswith("on_graph")
 
 
 _EDITED = """

@@ -93,7 +93,7 @@ def _valve(network: Network, valve: Valve) -> _Device:
 
 
 def _regulators(network: Network, graph: Graph) -> tuple[Array, Array]:
-    """`Devices.regulators` and `Devices.columns`"""
+    """`Devices.regulators` and `Devices.pinned_rows`"""
     columns: list[int] = []
     regulators = []
     for number, valve in enumerate(network.valves, start=len(network.pumps)):
@@ -127,9 +127,9 @@ def _devices(network: Network, graph: Graph) -> Devices:
         constants=constants,
         curves=_records(at.PIECE, np.moveaxis(curves.padded([device.pieces for device in devices]), 0, -1)),
         tanks=np.ascontiguousarray(tanks[chosen]),
-        limits=tank_limits(network),
+        level_limits=tank_limits(network),
         regulators=regulators,
-        columns=columns,
+        pinned_rows=columns,
     )
 
 
@@ -145,12 +145,12 @@ def new_work(network: Network) -> Work:
     """Space for one block. Orifices are as at time zero."""
     graph, layout = graph_of(network), layout_of(network)
     devices, upper = len(layout.devices.links), len(graph.plan.neighbours) * bool(len(layout.devices.regulators))
-    of_links = "diameters", "roughness", "resistance", "minor", "flows", "conductance", "change"
+    of_links = "diameters", "roughness", "resistance", "minor", "flows", "conductance", "flow_changes"
     arrays = _buffers(
         {
             **dict.fromkeys(of_links, graph.links),
             **dict.fromkeys(("demands", "heads", "surplus", "balance", "relief"), graph.nodes),
-            "limits": len(graph.outlets),
+            "outlet_limits": len(graph.outlets),
             "levels": len(network.tanks),
             "reservoir_heads": len(network.reservoirs),
             "factor": factor_rows(graph.plan) + upper,
@@ -160,7 +160,7 @@ def new_work(network: Network) -> Work:
     )
     for name in ("demands", "summary", "devices"):
         arrays[name][:] = 0
-    arrays["limits"][:] = np.where(graph.outlets.open_at(0), np.inf, 0.0)[:, None]
+    arrays["outlet_limits"][:] = np.where(graph.outlets.open_at(0), np.inf, 0.0)[:, None]
     arrays["devices"] = arrays["devices"].reshape(devices, at.DEVICE_ROWS, WIDTH)
     return Work(
         **arrays,

@@ -18,7 +18,7 @@ def bound(f1: nn.Module, edge_index: Tensor, outputs: int) -> Callable[[Tensor, 
     if not isinstance(f1, GCN):
         return partial(_call_own, f1, edge_index, outputs)
     if len(f1.layers) and f1.alpha.out_features % layers.BLOCK == 0 and is_stock(f1):
-        return layers.fused(f1, edge_index)
+        return layers.on_graph(f1, edge_index)
     return lambda nodes, edges: f1(nodes, edges, edge_index)
 
 

@@ -1,6 +1,7 @@
 """The paper's f1: a graph convolutional network without biases (eq. 1 and section 3.2).
 
-Tensors are [nodes or edges, samples, features], since every sample of a batch shares one graph.
+Tensors are [nodes or edges, samples, features], since every sample of a batch shares one graph. On a CPU, faster
+code with the same result may stand in for `GCN.forward`, but only as long as this file is not edited.
 """
 
 import torch

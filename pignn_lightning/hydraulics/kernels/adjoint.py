@@ -40,7 +40,7 @@ class Adjoint(NamedTuple):
     by_roughness: Array
 
     # Space for the substitution
-    by_changes: Array  # [links]: `Work.change`
+    by_changes: Array  # [links]: `Work.flow_changes`
     by_surplus: Array  # [nodes]: first `Work.head_changes`, then `Work.surplus`
 
 
@@ -120,7 +120,7 @@ def _to_demands(layout: Layout, work: Work, adjoint: Adjoint) -> None:
         store(adjoint.by_demands, node, 0, _unless_starved(work, node, by_demand))
     for node in range(len(layout.outlets) - layout.orifices):  # at a given pressure, a share of the demand is met
         outlet = layout.orifices + node
-        link, limit = real_links(layout) + outlet, load(work.limits, outlet, 0)
+        link, limit = real_links(layout) + outlet, load(work.outlet_limits, outlet, 0)
         by_share = load(adjoint.by_changes, link, 0) * load(work.flows, link, 0) / limit
         by_limit = where(load(work.modes, link, 0) == FREE, by_share, _by_bound(layout, work, adjoint, link))
         by_limit = _unless_starved(work, node, by_limit)

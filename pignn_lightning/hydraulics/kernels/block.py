@@ -118,7 +118,7 @@ def split_demands(layout: Layout, work: Work) -> None:
     """Hand the positive demands to their outlets, if they depend on pressure."""
     for junction in range(len(layout.outlets) - layout.orifices):
         demand = load(work.demands, junction, 0)
-        store(work.limits, layout.orifices + junction, 0, larger(demand, 0.0))
+        store(work.outlet_limits, layout.orifices + junction, 0, larger(demand, 0.0))
         store(work.demands, junction, 0, where(demand > 0.0, 0.0, demand))
 
 
@@ -176,4 +176,4 @@ def is_unsupplied(layout: Layout, work: Work, junction: int, lane: int) -> bool:
     if not ((work.marks[at.STARVED, junction] | work.marks[at.DRY, junction]) >> lane) & 1:
         return False
     driven = len(layout.outlets) > layout.orifices
-    return work.demands[junction, lane] != 0 or (driven and work.limits[layout.orifices + junction, lane] > 0)
+    return work.demands[junction, lane] != 0 or (driven and work.outlet_limits[layout.orifices + junction, lane] > 0)

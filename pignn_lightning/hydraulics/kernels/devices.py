@@ -186,7 +186,7 @@ def _tank_state(layout: Layout, work: Work, number: int, side: int) -> tuple[int
     tank = layout.devices.tanks[number, side]
     if tank < 0:
         return 0, 0
-    level, limits = load(work.levels, tank, 0), layout.devices.limits
+    level, limits = load(work.levels, tank, 0), layout.devices.level_limits
     return bits(level <= limits[tank, at.EMPTY]), bits(level >= limits[tank, at.FULL])
 
 

@@ -18,7 +18,7 @@ from numba.extending import intrinsic, lower_builtin, models, overload, register
 from numpy.typing import NDArray
 
 from pignn_lightning.hydraulics.kernels.compiler import HELPER_OPTIONS
-from pignn_lightning.hydraulics.kernels.reference import tagged
+from pignn_lightning.hydraulics.kernels.pointers import tagged
 
 WIDTH = 16
 CACHE_LINE = 64  # bytes

@@ -14,7 +14,8 @@ from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 ALL = 2**WIDTH - 1  # a set of lanes is an integer with a bit for each
 
 #: Kinds of device. The first three are pumps: on a fitted curve, on straight pieces, and of constant power. The last
-#: two are pipes, and the valves stand between.
+#: two are pipes, and the valves stand between. Kernels test the ranges PRV to PSV, for the valves that pin a head, and
+#: PBV to PCV, for the others that can be active.
 FITTED, TABLED, POWERED, GPV, PRV, PSV, PBV, FCV, TCV, PCV, CHECK_VALVE, TANK_PIPE = range(12)
 
 #: A mode beyond those of `constants`: held at zero by its status, whatever the heads.
@@ -37,13 +38,19 @@ DEVICE_ROWS = 13
 #: Rows of `Work.summary`
 DATUM, RESIDUAL, SUMMARY_ROWS = range(3)
 
-#: Rows of `Work.marks`
-REACHED, PINNED, STARVED, DRY, FED, DRAINED, MARK_ROWS = range(7)
+# Rows of `Work.marks`. Each holds, for every node, the lanes in which this is true of it:
+REACHED = 0  # the search in progress has come to it
+PINNED = 1  # a PRV or PSV holds its head
+STARVED = 2  # it is in a zone that is cut off, and whose demands and held flows do not cancel
+DRY = 3  # no water can get to it
+FED = 4  # water can get to it from a source
+DRAINED = 5  # water can leave it for a sink
+MARK_ROWS = 6
 
 #: Rows of `Work.passes`, and columns of `Devices.tanks`
 AT_START, AT_END = range(2)
 
-#: Columns of `Devices.limits`
+#: Columns of `Devices.level_limits`
 EMPTY, FULL = range(2)
 
 #: A record of `Devices.constants`. A pump at full speed gains head − resistance · flow^exponent.
@@ -62,7 +69,7 @@ CONSTANTS = np.dtype(
 #: A straight piece of a curve. The last one ends at infinity.
 PIECE = np.dtype([("end", float), ("intercept", float), ("slope", float)])
 
-#: A PRV or PSV. `Devices.columns[first:last]` are the factor's rows in the column of the node that it pins, and
+#: A PRV or PSV. `Devices.pinned_rows[first:last]` are the factor's rows in the column of the node that it pins, and
 #: `own_row` is the one of them that stands for the valve.
 REGULATOR = np.dtype([(name, np.int64) for name in ("device", "link", "node", "first", "last", "own_row")])
 
@@ -91,22 +98,22 @@ class Devices(NamedTuple):
     constants: Array  # [devices] of CONSTANTS
     curves: Array  # [devices, pieces] of PIECE
     tanks: Array  # [devices, 2]: the tank at each end, or −1
-    limits: Array  # [tanks, 2]: the levels at which a tank gives and takes no more
+    level_limits: Array  # [tanks, 2]: the levels at which a tank gives and takes no more
     regulators: Array  # of REGULATOR
-    columns: Array
+    pinned_rows: Array  # of the factor; see REGULATOR
 
 
 class Layout(NamedTuple):
     plan: Plan
-    sweep: Array
+    sweep: Array  # the links, from those nearest to a source on
     pipes: Pipes
     devices: Devices
     outlets: Array  # of OUTLET
-    orifices: int
+    orifices: int  # how many outlets are emitters or leaks; those of pressure-dependent demand follow them
     elevations: Array  # [nodes], without those of outlets
     tank_nodes: Array
     reservoir_nodes: Array
-    slope_unit: float
+    slope_unit: float  # 1 ft/cfs in s/m², since EPANET states its limits on slopes in that unit
 
 
 class Work(NamedTuple):
@@ -116,7 +123,7 @@ class Work(NamedTuple):
     diameters: Array
     roughness: Array
     demands: Array  # those that do not depend on pressure
-    limits: Array  # the most that each outlet may pass
+    outlet_limits: Array  # the most that each outlet may pass
     levels: Array
     reservoir_heads: Array  # not relative to the datum
     resistance: Array
@@ -131,7 +138,7 @@ class Work(NamedTuple):
 
     # One linear solve
     conductance: Array
-    change: Array  # of each flow, at fixed heads
+    flow_changes: Array  # at fixed heads
     surplus: Array  # the inflow that each node has over its demand, after those changes
     factor: Array
     head_changes: Array  # which remove the surplus
@@ -154,8 +161,8 @@ class Work(NamedTuple):
 SHARED = {
     "head_changes": "surplus",
     "seepage": "balance",
-    "link_inputs": "change",
+    "link_inputs": "flow_changes",
     "shown_heads": "surplus",
-    "shown_flows": "change",
+    "shown_flows": "flow_changes",
     "delivered": "balance",
 }

@@ -23,7 +23,7 @@ def prefetch_link(layout: Layout, work: Work, link: int, at_nodes: Array) -> Non
     plan = layout.plan
     if is_large(plan) and link < len(plan.slots):
         prefetch(work.flows, link)
-        prefetch(work.change, link)
+        prefetch(work.flow_changes, link)
         prefetch(work.conductance, link)
         prefetch(at_nodes, plan.starts[link])
         prefetch(at_nodes, plan.ends[link])
@@ -84,7 +84,7 @@ def factorise(layout: Layout, work: Work, pinning: int) -> None:
         store(work.factor, upper + entry, 0, load(work.factor, entry, 0))
     for valve in devices.regulators:
         pins = load(work.modes, valve.link, 0) == PINNING
-        for row in devices.columns[valve.first : valve.last]:
+        for row in devices.pinned_rows[valve.first : valve.last]:
             store(work.factor, row, 0, where(pins, double(row == valve.own_row), load(work.factor, row, 0)))
     eliminate_directed(plan, work.factor, upper, fill)
 
@@ -97,7 +97,7 @@ def find_heads(layout: Layout, work: Work, pinning: int) -> None:
     for valve in devices.regulators:
         pins, found = load(work.modes, valve.link, 0) == PINNING, load(work.head_changes, valve.node, 0)
         passed = found if devices.kinds[valve.device] == at.PSV else 0.0 - found
-        add_to(work.change, valve.link, 0, where(pins, passed, 0.0))
+        add_to(work.flow_changes, valve.link, 0, where(pins, passed, 0.0))
         store(work.head_changes, valve.node, 0, where(pins, 0.0, found))
 
 
@@ -105,4 +105,4 @@ def find_heads(layout: Layout, work: Work, pinning: int) -> None:
 def change_of(layout: Layout, work: Work, link: int) -> Lanes:
     """Of a flow, after `find_heads`."""
     drop = load(work.head_changes, layout.plan.starts[link], 0) - load(work.head_changes, layout.plan.ends[link], 0)
-    return load(work.change, link, 0) + load(work.conductance, link, 0) * drop
+    return load(work.flow_changes, link, 0) + load(work.conductance, link, 0) * drop

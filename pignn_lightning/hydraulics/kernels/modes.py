@@ -131,7 +131,7 @@ def derive_outlet_law(layout: Layout, work: Work, outlet: int) -> None:
     if outlet < layout.orifices:
         resistance = double(size ** (-1 / exponent))
     else:
-        limit = load(work.limits, outlet, 0)
+        limit = load(work.outlet_limits, outlet, 0)
         full = where(limit > 0.0, limit, c.FLOW_FLOOR)
         resistance = size / (full * full) if exponent == 0.5 else size * power(full, -1 / exponent)
     store(work.resistance, real_links(layout) + outlet, 0, resistance)
@@ -139,7 +139,7 @@ def derive_outlet_law(layout: Layout, work: Work, outlet: int) -> None:
 
 @inlined
 def _configure_outlet(layout: Layout, work: Work, outlet: int) -> int:
-    link, limit, law = real_links(layout) + outlet, load(work.limits, outlet, 0), layout.outlets[outlet]
+    link, limit, law = real_links(layout) + outlet, load(work.outlet_limits, outlet, 0), layout.outlets[outlet]
     old, flow = load(work.modes, link, 0), load(work.flows, link, 0)
     derive_outlet_law(layout, work, outlet)
     if outlet < layout.orifices:
@@ -248,7 +248,7 @@ def _revised(layout: Layout, work: Work, number: int) -> tuple[Lanes, int]:
 
 @inlined
 def _revise_outlet(layout: Layout, work: Work, outlet: int, due: int) -> int:
-    link, limit = real_links(layout) + outlet, load(work.limits, outlet, 0)
+    link, limit = real_links(layout) + outlet, load(work.outlet_limits, outlet, 0)
     mode, flow, drop = load(work.modes, link, 0), load(work.flows, link, 0), drop_of(layout, work, link)
     free, span = mode == FREE, layout.outlets[outlet].size
     empties = free & (flow < 0.0) & mask_of(0 if layout.outlets[outlet].backflow else ALL)

@@ -82,7 +82,7 @@ def _prefetch_pipe(layout: Layout, work: Work, link: int) -> None:
 def _couple(layout: Layout, work: Work, link: int, flow: Lanes, conductance: Lanes, change: Lanes) -> None:
     """Add a linearised link to the matrix and to the surplus."""
     connect(layout, work, link, conductance)
-    store(work.change, link, 0, change)
+    store(work.flow_changes, link, 0, change)
     send(layout, work, link, flow + change)
 
 
@@ -187,7 +187,7 @@ def _restrain(layout: Layout, work: Work) -> None:
             else:
                 before, after = flow + 1.5 * c.JUMP_WIDTH, flow + change + 1.5 * c.JUMP_WIDTH
                 allowed = where((before * after < 0.0) & (absolute(before) > c.JUMP_WIDTH), 0.0 - before, change)
-            store(work.change, link, 0, where(load(work.modes, link, 0) == FREE, allowed, change))
+            store(work.flow_changes, link, 0, where(load(work.modes, link, 0) == FREE, allowed, change))
             store(work.conductance, link, 0, 0.0)
 
 

@@ -46,7 +46,7 @@ def is_held(mode: Lanes) -> Lanes:
 def held_flow(layout: Layout, work: Work, link: int) -> Lanes:
     """The flow of a link, in the lanes where it is held."""
     if link >= real_links(layout):
-        upper = load(work.limits, link - real_links(layout), 0)
+        upper = load(work.outlet_limits, link - real_links(layout), 0)
     elif layout.devices.of_link[link] >= 0:
         upper = load(work.devices[layout.devices.of_link[link]], at.UPPER, 0)
     else:

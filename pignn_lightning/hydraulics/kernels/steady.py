@@ -22,8 +22,8 @@ from pignn_lightning.hydraulics.kernels.layout import ALL, Layout, Work
 from pignn_lightning.hydraulics.kernels.misfit import residual_of
 from pignn_lightning.hydraulics.kernels.modes import configure, set_statuses
 from pignn_lightning.hydraulics.kernels.newton import converge
+from pignn_lightning.hydraulics.kernels.pointers import reference
 from pignn_lightning.hydraulics.kernels.reach import pumps_and_valves
-from pignn_lightning.hydraulics.kernels.reference import reference
 from pignn_lightning.network.elements import CLOSED, OPEN
 
 #: How a sample ended. A void one has a starved zone, or a valve that was given up on.

@@ -11,8 +11,8 @@ from pignn_lightning.hydraulics.kernels.elimination import clear
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array, load, mask_of, total, where
 from pignn_lightning.hydraulics.kernels.layout import Layout, Work
 from pignn_lightning.hydraulics.kernels.modes import derive_outlet_law
+from pignn_lightning.hydraulics.kernels.pointers import reference
 from pignn_lightning.hydraulics.kernels.reach import mark_supply
-from pignn_lightning.hydraulics.kernels.reference import reference
 from pignn_lightning.hydraulics.kernels.steady import Samples, Unknowns, load_links, load_nodes, load_pipes
 
 

@@ -12,7 +12,7 @@ from pignn_lightning.hydraulics.graph import Graph
 from pignn_lightning.hydraulics.kernels import buffers
 from pignn_lightning.hydraulics.kernels.compiler import inlined, kernel, subroutine
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array, Lanes, larger, load, single, store
-from pignn_lightning.hydraulics.kernels.reference import reference
+from pignn_lightning.hydraulics.kernels.pointers import reference
 from pignn_lightning.model.kernels.layers import selu
 
 _ROWS = 8  # rows of a matrix product that are summed together, in registers

@@ -73,9 +73,9 @@ def _product(left: Array, right: Array, result: Array, add: bool, transposed: bo
                     xa, xb, xc, xd = left[a, k], left[b, k], left[c, k], left[d, k]
                 a0, a1, b0, b1 = a0 + one * xa, a1 + two * xa, b0 + one * xb, b1 + two * xb
                 c0, c1, d0, d1 = c0 + one * xc, c1 + two * xc, d0 + one * xd, d1 + two * xd
-            for row, sums in ((a, (a0, a1)), (b, (b0, b1)), (c, (c0, c1)), (d, (d0, d1))):
-                store(result, row, low, sums[0])
-                store(result, row, high, sums[1])
+            for row, low_sum, high_sum in ((a, a0, a1), (b, b0, b1), (c, c0, c1), (d, d0, d1)):
+                store(result, row, low, low_sum)
+                store(result, row, high, high_sum)
 
 
 @subroutine
@@ -113,18 +113,18 @@ def _through_selu(gradients: Array, activated: Array, results: Array) -> None:
 
 @kernel
 def _forward(
-    index: Array, weights: Array, floor: float, nodes: Array, edges: Array, saved: _Saved, work: Array, ends: Any
+    index: Array, weights: Array, floor: float, nodes: Array, edges: Array, saved: _Saved, work: Any, outputs: Any
 ) -> None:
     """`weights` are [layers, 4, inputs, outputs]. `saved` may have room for one sample only."""
-    layers, sources, targets = weights.shape[0], work[0], work[1]
+    layers, (sources, targets), (last_nodes, last_edges) = weights.shape[0], work, outputs
     for sample in range(nodes.shape[0]):
         slot = min(sample, saved.nodes.shape[0] - 1)
         _activate(nodes[sample], saved.nodes[slot, 0])
         _activate(edges[sample], saved.edges[slot, 0])
         for layer in range(layers):
             best, winners, last = saved.best[slot, layer], saved.winners[slot, layer], layer == layers - 1
-            new_nodes = ends[0][sample] if last else saved.nodes[slot, layer + 1]
-            messages = ends[1][sample] if last else saved.edges[slot, layer + 1]
+            new_nodes = last_nodes[sample] if last else saved.nodes[slot, layer + 1]
+            messages = last_edges[sample] if last else saved.edges[slot, layer + 1]
             _multiply(saved.nodes[slot, layer], weights[layer, _SOURCE], sources, False)
             _multiply(saved.nodes[slot, layer], weights[layer, _TARGET], targets, False)
             _multiply(saved.edges[slot, layer], weights[layer, _EDGE], messages, False)
@@ -149,21 +149,21 @@ def _backward(
     index: Array,
     weights: Array,
     saved: _Saved,
-    ends: Any,
+    outputs: Any,
     by_nodes: Array,
     by_edges: Array,
     by_weights: Array,
-    work: Array,
+    work: Any,
     by_messages: Array,
 ) -> None:
     """`weights` are transposed. `by_nodes` and `by_edges` turn from the outputs' gradients into the inputs'."""
-    layers, by_sources, by_targets, by_best = weights.shape[0], work[0], work[1], work[2]
+    layers, (by_sources, by_targets, by_best), (last_nodes, last_edges) = weights.shape[0], work, outputs
     for sample in range(by_nodes.shape[0]):
         nodes, edges = by_nodes[sample], by_edges[sample]
         for layer in range(layers - 1, -1, -1):
             last, winners = layer == layers - 1, saved.winners[sample, layer]
-            messages = ends[1][sample] if last else saved.edges[sample, layer + 1]
-            _through_selu(nodes, ends[0][sample] if last else saved.nodes[sample, layer + 1], nodes)
+            messages = last_edges[sample] if last else saved.edges[sample, layer + 1]
+            _through_selu(nodes, last_nodes[sample] if last else saved.nodes[sample, layer + 1], nodes)
             _add_outer(saved.best[sample, layer], nodes, by_weights[layer, _ETA])
             _multiply(nodes, weights[layer, _ETA], by_best, False)
             _fill(by_sources, 0.0)
@@ -210,10 +210,11 @@ class FusedLayers(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor]:
         kept = len(nodes) if any(ctx.needs_input_grad) else 1
         saved = _Saved(*(_floats(kept, len(weights), *like.shape[1:]) for like in (nodes, edges, nodes, nodes)))
-        index, ends = edge_index.contiguous().numpy(), (_floats(*nodes.shape), _floats(*edges.shape))
+        index, last_nodes, last_edges = edge_index.contiguous().numpy(), _floats(*nodes.shape), _floats(*edges.shape)
+        work = _floats(*nodes.shape[1:]), _floats(*nodes.shape[1:])
         inputs = (part.detach().contiguous().numpy() for part in (nodes, edges))
-        _forward(index, _aligned(weights), floor, *inputs, saved, _floats(2, *nodes.shape[1:]), ends)
-        results = torch.from_numpy(ends[0]), torch.from_numpy(ends[1])
+        _forward(index, _aligned(weights), floor, *inputs, saved, work, (last_nodes, last_edges))
+        results = torch.from_numpy(last_nodes), torch.from_numpy(last_edges)
         ctx.index, ctx.kept = index, saved
         ctx.save_for_backward(weights, *results)
         return results
@@ -223,13 +224,13 @@ class FusedLayers(torch.autograd.Function):
     def backward(ctx: Any, by_nodes: Tensor, by_edges: Tensor) -> tuple[Tensor, Tensor, Tensor, None, None]:
         weights, *results = ctx.saved_tensors
         nodes, edges, by_weights = _aligned(by_nodes), _aligned(by_edges), _aligned(torch.zeros_like(weights))
-        ends = tuple(result.detach().numpy() for result in results)
-        work = _floats(3, *nodes.shape[1:]), _floats(*edges.shape[1:])
-        _backward(ctx.index, _aligned(weights.mT), ctx.kept, ends, nodes, edges, by_weights, *work)
+        outputs = tuple(result.detach().numpy() for result in results)
+        work = tuple(_floats(*nodes.shape[1:]) for _ in range(3)), _floats(*edges.shape[1:])
+        _backward(ctx.index, _aligned(weights.mT), ctx.kept, outputs, nodes, edges, by_weights, *work)
         return torch.from_numpy(nodes), torch.from_numpy(edges), torch.from_numpy(by_weights), None, None
 
 
-def fused(f1: Any, edge_index: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+def on_graph(f1: Any, edge_index: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
     """A stock `GCN` on one graph, with its present weights."""
     matrices = [matrix for layer in f1.layers for matrix in (*layer.gamma.weight.chunk(3, dim=1), layer.eta.weight)]
     weights, floor = torch.stack(matrices).mT.unflatten(0, (-1, 4)), 0.0 if f1.layers[0].floored else -math.inf

@@ -29,8 +29,8 @@ from pignn_lightning.hydraulics.kernels.layout import ALL, Layout, Work
 from pignn_lightning.hydraulics.kernels.linear import change_of, find_heads, send
 from pignn_lightning.hydraulics.kernels.misfit import record_residual
 from pignn_lightning.hydraulics.kernels.modes import revise
+from pignn_lightning.hydraulics.kernels.pointers import reference
 from pignn_lightning.hydraulics.kernels.reach import is_held, mark_supply, relieve, shift_demands
-from pignn_lightning.hydraulics.kernels.reference import reference
 from pignn_lightning.hydraulics.kernels.steady import Answers, Samples, load_block, load_pipes, may_switch, write_block
 from pignn_lightning.model import pacing
 from pignn_lightning.model.kernels.features import block_features, signed_asinh
@@ -63,7 +63,9 @@ class Learned(NamedTuple):
 def _requested(layout: Layout, work: Work, junction: int) -> Lanes:
     demand = load(work.demands, junction, 0)
     return (
-        demand + load(work.limits, layout.orifices + junction, 0) if len(layout.outlets) > layout.orifices else demand
+        demand + load(work.outlet_limits, layout.orifices + junction, 0)
+        if len(layout.outlets) > layout.orifices
+        else demand
     )
 
 
@@ -84,11 +86,13 @@ def _prepare(layout: Layout, work: Work, links: Links, f1: Learned) -> None:
 
 @inlined
 def _direct(layout: Layout, work: Work, links: Links, f1: Learned, pinning: int, live: Lanes) -> Lanes:
-    """Put the direction s into `work.change`, and return its best length. A held link is linear, and takes its u."""
+    """Put the direction s into `work.flow_changes`, and return its best length. A held link takes its whole u."""
     count, factor = len(layout.plan.slots), double(quick_exp(single(load(f1.centre, 0, 0))))
     clear(work.surplus, 0)
     for link in range(count):
-        add_to(work.flows, link, 0, where(live & is_held(load(work.modes, link, 0)), load(work.change, link, 0), 0.0))
+        add_to(
+            work.flows, link, 0, where(live & is_held(load(work.modes, link, 0)), load(work.flow_changes, link, 0), 0.0)
+        )
         gain = load(f1.outputs, link, 0) + load(f1.outputs, 2 * count + link, 0) * load(
             f1.edges, EDGE_FEATURES * link, 0
         )
@@ -96,13 +100,13 @@ def _direct(layout: Layout, work: Work, links: Links, f1: Learned, pinning: int,
         trial = gain * load(links.residual, link, 0) + double(load(f1.outputs, count + link, 0)) * load(
             links.previous, link, 0
         )
-        store(work.change, link, 0, trial)
+        store(work.flow_changes, link, 0, trial)
         send(layout, work, link, trial)
     find_heads(layout, work, pinning)
     descent = curvature = double(0.0)
     for link in range(count):
         direction, inverse = change_of(layout, work, link), load(links.per_root_weight, link, 0)
-        store(work.change, link, 0, direction)
+        store(work.flow_changes, link, 0, direction)
         descent += load(links.residual, link, 0) * (inverse * inverse) * direction
         curvature += where(load(work.modes, link, 0) == FREE, load(links.firm, link, 0), 0.0) * direction * direction
     length = smaller(larger(descent / curvature, -pacing.LENGTH_LIMIT), pacing.LENGTH_LIMIT)
@@ -117,7 +121,7 @@ def _restrained(layout: Layout, work: Work, length: Lanes) -> Lanes:
             link = layout.devices.links[number]
             flow = load(work.flows, link, 0)
             running = (load(work.modes, link, 0) == FREE) & (flow > 0.0)
-            most = larger(where(running, 0.0 - length * load(work.change, link, 0) / flow, 0.0), most)
+            most = larger(where(running, 0.0 - length * load(work.flow_changes, link, 0) / flow, 0.0), most)
     return length * (PUMP_FALL / most)
 
 
@@ -132,7 +136,7 @@ def _move(layout: Layout, work: Work, links: Links, f1: Learned, pinning: int, l
     block_f1(plan.starts, plan.ends, f1.weights, f1.nodes, f1.edges, f1.scratch, f1.outputs, 0, first)
     length = _restrained(layout, work, _direct(layout, work, links, f1, pinning, moving))
     for link in range(len(plan.slots)):
-        mode, move = load(work.modes, link, 0), length * load(work.change, link, 0)
+        mode, move = load(work.modes, link, 0), length * load(work.flow_changes, link, 0)
         flow = load(work.flows, link, 0) + where(moving & ~is_held(mode), move, 0.0)
         store(work.flows, link, 0, flow)
         store(links.previous, link, 0, where(mode == FREE, move, 0.0))

@@ -104,21 +104,21 @@ def balance(layout: Layout, work: Work, pinning: int, live: int) -> None:
     devices, moving = layout.devices, mask_of(live)
     subtract_demands(work)
     for link in range(len(layout.plan.slots)):
-        store(work.change, link, 0, 0.0)
+        store(work.flow_changes, link, 0, 0.0)
         send(layout, work, link, load(work.flows, link, 0))
     find_heads(layout, work, pinning)
     for number in range(len(devices.links)):
         if devices.kinds[number] == at.POWERED:
             link = devices.links[number]
             excess = larger(-c.PUMP_FALL * load(work.flows, link, 0) - change_of(layout, work, link), 0.0)
-            store(work.change, link, 0, where(load(work.modes, link, 0) == FREE, excess, 0.0))
+            store(work.flow_changes, link, 0, where(load(work.modes, link, 0) == FREE, excess, 0.0))
     for link in range(len(layout.plan.slots)):
         add_to(work.flows, link, 0, where(moving, change_of(layout, work, link), 0.0))
 
 
 @subroutine
 def fit_heads(layout: Layout, work: Work, links: Links, pinning: int, live: int) -> Lanes:
-    """Find the heads that best fit the losses, and what they leave over: u = Π(w · errors), also in `work.change`.
+    """Find the heads that best fit the losses, and the rest, u = Π(w · errors), also in `work.flow_changes`.
 
     Returns Σ|u| as a share of the flow.
     """
@@ -126,14 +126,14 @@ def fit_heads(layout: Layout, work: Work, links: Links, pinning: int, live: int)
     clear(work.surplus, 0)
     for link in range(len(plan.slots)):
         drive = load(work.conductance, link, 0) * load(links.errors, link, 0)
-        store(work.change, link, 0, drive)
+        store(work.flow_changes, link, 0, drive)
         send(layout, work, link, drive)
     find_heads(layout, work, pinning)
     for node in range(len(plan.order)):
         add_to(work.heads, node, 0, where(mask_of(live), load(work.head_changes, node, 0), 0.0))
     for link in range(len(plan.slots)):
         residual, free = change_of(layout, work, link), load(work.modes, link, 0) == FREE
-        store(work.change, link, 0, residual)
+        store(work.flow_changes, link, 0, residual)
         store(links.residual, link, 0, where(free, residual, 0.0))
         store(links.stiffness, link, 0, where(free, load(work.conductance, link, 0) * load(links.firm, link, 0), 1.0))
         left, total = left + absolute(residual), total + absolute(load(work.flows, link, 0))

@@ -16,19 +16,18 @@ from pignn_lightning.hydraulics.kernels.buffers import compiled
 
 #: Each file of model/ as the tests last held its kernel to it. Renew an entry only when those tests pass.
 CHECKSUMS = {
-    "f1": "40bd2b07a5e8",
-    "f2": "5bbac49a7f5d",
-    "features": "5472663aa4f2",
-    "projection": "af045f2c193a",
-    "warm": "25e878d34a94",
+    "f1": "ef07790eed7e",
+    "f2": "542124d1cfc4",
+    "features": "260f5da04406",
+    "projection": "b5f0ef0cf0d2",
+    "warm": "08d15f5f0d52",
 }
 WARM_FILES = "f1", "features", "projection", "warm"  # what the warm rule's kernel stands in for
 
 
 def checksum(name: str) -> str:
-    """Imports do not count, so that another module may move."""
-    lines = (Path(__file__).parents[1] / f"{name}.py").read_text(encoding="utf-8").splitlines()
-    return hashlib.sha256("\n".join(line for line in lines if not line.startswith("from ")).encode()).hexdigest()[:12]
+    text = (Path(__file__).parents[1] / f"{name}.py").read_text(encoding="utf-8")
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
 @functools.cache

@@ -25,8 +25,8 @@ from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array, absolute, add
 from pignn_lightning.hydraulics.kernels.laws import set_pipes
 from pignn_lightning.hydraulics.kernels.layout import Layout, Work
 from pignn_lightning.hydraulics.kernels.modes import derive_outlet_law
+from pignn_lightning.hydraulics.kernels.pointers import reference
 from pignn_lightning.hydraulics.kernels.reach import mark_supply, real_links
-from pignn_lightning.hydraulics.kernels.reference import reference
 from pignn_lightning.simulation.kernels import inputs, tanks
 from pignn_lightning.simulation.kernels.controls import has_lane
 from pignn_lightning.simulation.kernels.progress import BY_TIME, Progress

@@ -103,7 +103,7 @@ def follow_speeds(layout: Layout, work: Work, timetable: Timetable, progress: Pr
 def follow_leaks(work: Work, timetable: Timetable, time: float, lane: int) -> None:
     for outlet in range(len(timetable.leak_intervals)):
         interval = timetable.leak_intervals[outlet]
-        work.limits[outlet, lane] = math.inf if interval.start <= time < interval.end else 0.0
+        work.outlet_limits[outlet, lane] = math.inf if interval.start <= time < interval.end else 0.0
 
 
 @inlined

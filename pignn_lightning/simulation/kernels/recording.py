@@ -77,9 +77,9 @@ def _natural_cause(layout: Layout, work: Work, link: int, lane: int) -> int:
         return BY_HEADS
     for side in (at.AT_START, at.AT_END):
         tank = layout.devices.tanks[number, side]
-        if tank >= 0 and work.levels[tank, lane] >= layout.devices.limits[tank, at.FULL]:
+        if tank >= 0 and work.levels[tank, lane] >= layout.devices.level_limits[tank, at.FULL]:
             return BY_FULL_TANK
-        if tank >= 0 and work.levels[tank, lane] <= layout.devices.limits[tank, at.EMPTY]:
+        if tank >= 0 and work.levels[tank, lane] <= layout.devices.level_limits[tank, at.EMPTY]:
             return BY_EMPTY_TANK
     return BY_HEADS
 
@@ -168,7 +168,7 @@ def add_volumes(layout: Layout, work: Work, progress: Progress) -> None:
         asked = got = larger(load(work.demands, junction, 0), 0.0)
         if len(layout.outlets) > layout.orifices:  # demand depends on pressure
             outlet = layout.orifices + junction
-            link, asked = real_links(layout) + outlet, load(work.limits, outlet, 0)
+            link, asked = real_links(layout) + outlet, load(work.outlet_limits, outlet, 0)
             got = where(load(work.modes, link, 0) == FREE, load(work.flows, link, 0), held_flow(layout, work, link))
         cut_off = mask_of(work.marks[at.STARVED, junction] | work.marks[at.DRY, junction])
         add_to(progress.requested, junction, 0, asked * seconds)

@@ -86,8 +86,8 @@ def time_to_limit(
     volume = tank.least_volume if inflow < 0 else tank.most_volume
     seconds = time_to(timetable, progress, number, volume, lane)
     gives, takes = (
-        level > layout.devices.limits[number, at.EMPTY],
-        level < layout.devices.limits[number, at.FULL] < math.inf,
+        level > layout.devices.level_limits[number, at.EMPTY],
+        level < layout.devices.level_limits[number, at.FULL] < math.inf,
     )
     if seconds == 0 and abs(inflow) > STILL and (gives if inflow < 0 else takes):
         return 1.0

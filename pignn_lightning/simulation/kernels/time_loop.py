@@ -15,7 +15,7 @@ from pignn_lightning.hydraulics.kernels.laws import set_pipes
 from pignn_lightning.hydraulics.kernels.layout import Layout, Work
 from pignn_lightning.hydraulics.kernels.modes import configure, set_statuses
 from pignn_lightning.hydraulics.kernels.newton import converge
-from pignn_lightning.hydraulics.kernels.reference import reference
+from pignn_lightning.hydraulics.kernels.pointers import reference
 from pignn_lightning.simulation.kernels import controls, inputs, recording, tanks
 from pignn_lightning.simulation.kernels.controls import has_lane
 from pignn_lightning.simulation.kernels.progress import (
