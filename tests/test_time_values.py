@@ -58,7 +58,6 @@ def test_demand_factors_by_timedelta(town):
         {"closures": {"p3": np.datetime64("2024-05-01")}},
         {"closures": {"p3": pd.Series(pd.date_range("2024-05-01", periods=2, tz="UTC"))}},
         {"duration": datetime(2024, 5, 1)},
-        {"patterns": {"day": pd.Series([1, 2], pd.date_range("2024-05-01", periods=2))}},
         {"pump_schedules": {"PU": {pd.Timestamp("2024-05-01"): 1}}},
     ],
 )
@@ -92,3 +91,9 @@ def test_a_search_that_is_cut_short_says_so(town):
     sizes = {size: 100 * size for size in np.linspace(0.01, 0.5, 40)}
     assert "still finding its first designs" in design(town, sizes, seconds=0).attrs["notes"][0]
     assert design(town, {0.3: 1, 0.4: 2}, seconds=600).attrs["notes"] == []
+
+
+def test_a_dated_series_keeps_its_released_meaning_with_a_warning(town):
+    with pytest.warns(UserWarning, match="successive pattern periods"):
+        dated = simulate(town, patterns={"day": pd.Series([1, 2], pd.date_range("2024-05-01", periods=2, freq="h"))})
+    assert dated.flows.equal(simulate(town, patterns={"day": [1, 2]}).flows)

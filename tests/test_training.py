@@ -21,6 +21,7 @@ from pignn_lightning import InputError
 from pignn_lightning.data.scenarios import Noise
 from pignn_lightning.evaluation.figures import Curves, loss_curves
 from pignn_lightning.evaluation.published import table_3
+from pignn_lightning.evaluation.verdict import verdict
 from pignn_lightning.files import CONFIG_FOLDER
 from pignn_lightning.model.paper import PaperRule
 from pignn_lightning.model.projected import ProjectedRule
@@ -77,6 +78,24 @@ def test_weights_that_add_nothing_earn_no_praise(tmp_path):
     assert untrained["verdict"].startswith("These weights are untrained") and not praised
     early, praised = evaluate("iterations=4")
     assert praised and early["untrained"]["mrae_percent"] == untrained["mrae_percent"]
+
+
+@pytest.mark.parametrize(
+    ("error", "untrained", "said", "good"),
+    [
+        (2.6e-11, 6e-11, "both the model and the same rule untrained have converged", False),
+        (100.0, 248.0, "too large to be of use", False),
+        (float("nan"), 1.0, "too large to be of use", False),
+        (3.0, 1.0, "higher than", False),
+        (0.5, float("inf"), "at least 200 times lower", True),
+        (0.5, 2.0, "is 4 times lower", True),
+    ],
+)
+def test_only_a_gain_that_means_something_is_praised(error, untrained, said, good):
+    ours, control = ({"mrae_percent": {"flows": {"mean": each}}} for each in (error, untrained))
+    about = {"iterations": 20, "weights": "mine", "paper": {"mrae_percent": {}}, "untrained": control}
+    judged = verdict(ours | about, [error], [untrained])
+    assert said in judged.sentences[0] and judged.good == good
 
 
 @pytest.mark.parametrize(

@@ -78,8 +78,7 @@ def write_results(
         "untrained": {"mrae_percent": untrained.summary()["mrae_percent"]},
     }
     by_iteration, of_control = (figures.errors_by_iteration(each, batches, iterations) for each in (rule, control))
-    gains = of_control["flows"].nanmean(dim=1) / by_iteration["flows"].nanmean(dim=1)
-    judged = verdict(metrics, gains.nan_to_num(nan=0, posinf=0).tolist())
+    judged = verdict(metrics, *(each["flows"].nanmean(dim=1).tolist() for each in (by_iteration, of_control)))
     metrics["verdict"] = " ".join(judged.sentences)
 
     drawn = {"loss": figures.loss_curves(curves)} if curves.history else {}

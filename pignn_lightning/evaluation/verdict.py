@@ -1,12 +1,15 @@
 """What a run's errors mean, beside the paper's and beside those of the same rule untrained."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 from pignn_lightning.errors import listing
 
 _CLEAR = 2.0  # a ratio of errors below this is within the spread of seeds
+# Flow errors in percent
+_ROUNDING = 1e-6  # under this, the reference's own rounding shows
+_USEFUL = 25.0
+_NO_FLOW = 100.0  # that of predicting no flow at all
 _COMPARED = ("flows", "heads", "demands")
 
 
@@ -16,28 +19,35 @@ class Verdict:
     good: bool  # training clearly helped, and the model beats the paper wherever that has figures
 
 
-def verdict(metrics: dict[str, Any], gains: list[float]) -> Verdict:
-    """`gains` are the untrained rule's flow error over the model's, for K = 1, 2 and so on, on part of the samples."""
-    ours, control, paper = (
-        metrics["mrae_percent"],
-        metrics["untrained"]["mrae_percent"],
-        metrics["paper"]["mrae_percent"],
-    )
-    error, before, at = ours["flows"]["mean"], control["flows"]["mean"], f"At K = {metrics['iterations']}"
-    gain = before / error if error else 1.0
-    figures = f"{error:.3g} % against {before:.3g} %"
+def _gain(error: float, untrained: float) -> float:
+    """How many times lower a flow error is, within the range where errors mean something."""
+    error, untrained = (min(max(each, _ROUNDING), _NO_FLOW) if each >= 0 else _NO_FLOW for each in (error, untrained))
+    return untrained / error
+
+
+def verdict(metrics: dict[str, Any], curve: list[float], untrained_curve: list[float]) -> Verdict:
+    """The curves are flow errors for K = 1, 2 and so on, on part of the samples."""
+    ours, control = metrics["mrae_percent"], metrics["untrained"]["mrae_percent"]
+    paper, at = metrics["paper"]["mrae_percent"], f"At K = {metrics['iterations']}"
+    error, before = ours["flows"]["mean"], control["flows"]["mean"]
+    gain, figures = _gain(error, before), f"{error:.3g} % against {before:.3g} %"
     if metrics["weights"] == "untrained":
         sentences = [f"These weights are untrained. {at} the rule alone has a flow error of {error:.3g} %."]
+    elif not error < _USEFUL:
+        sentences = [f"{at} the flow error is {error:.3g} %, which is too large to be of use."]
+        sentences.append(f"The same rule untrained has {before:.3g} %, and predicting no flow at all has 100 %.")
     elif gain >= _CLEAR:
-        lower = f"{_times(gain)} times lower than" if math.isfinite(gain) else "finite, unlike"
-        sentences = [f"{at} the flow error is {lower} that of the same rule untrained: {figures}."]
+        times = f"{'at least ' if error < _ROUNDING or not before < _NO_FLOW else ''}{_times(gain)} times"
+        sentences = [f"{at} the flow error is {times} lower than that of the same rule untrained: {figures}."]
     else:
         relation = "about the same as" if gain > 1 / _CLEAR else "higher than"
         sentences = [f"{at} the flow error is {relation} that of the same rule untrained: {figures}."]
-        best = max(range(len(gains)), key=gains.__getitem__)
-        if gains[best] >= _CLEAR:
+        if max(error, before) < _ROUNDING:
+            sentences = [f"{at} both the model and the same rule untrained have converged: {figures}."]
+        best, iterations = max((each, -k) for k, each in enumerate(map(_gain, curve, untrained_curve), start=1))
+        if best >= _CLEAR:
             sentences.append(
-                f"The largest gain is at K = {best + 1}, where the error is {_times(gains[best])} times lower."
+                f"The largest gain is at K = {-iterations}, where the error is {_times(best)} times lower."
             )
         else:
             sentences.append("No K shows a clear gain from training.")
@@ -48,7 +58,7 @@ def verdict(metrics: dict[str, Any], gains: list[float]) -> Verdict:
     elif paper:
         credit = "." if _lost(control, paper) else ", but the rule does that without any training."
         sentences.append(f"The model beats the paper's Table 3 on flows, heads and demands{credit}")
-    return Verdict(sentences, gain >= _CLEAR and not lost)
+    return Verdict(sentences, gain >= _CLEAR and error < _USEFUL and not lost)
 
 
 def _times(gain: float) -> str:

@@ -42,8 +42,12 @@ def by_time_if_indexed(place: str, value: Any) -> Any:
             raise InputError(f"{place} has two values for the time {index[index.duplicated()][0]}.")
         return {moment: value.iloc[row] for row, moment in enumerate(index)}
     if value.axes[-1].inferred_type in _DATED:
-        raise _dates_error(place)
-    if index.inferred_type in _DATED:
+        warnings.warn(
+            f"The dates of {place} are ignored, and its values are read as successive pattern periods. For each value "
+            "to act at its own time, subtract the start of the run from the dates.",
+            stacklevel=2,
+        )
+    elif index.inferred_type in _DATED:
         warnings.warn(
             f"Each row of {place} is read as a scenario, and its date is ignored. If the rows are times, subtract the "
             "start of the run from the index.",
