@@ -34,6 +34,9 @@ LOOP = CLEAN.read_text()
 TINY = ("data.scenarios=5", "data.samples=8", "data.batch_size=8", "trainer.max_epochs=2", "iterations=4")
 TINY += ("model.train_iterations=[2,4]", "trainer.enable_progress_bar=false")
 
+#: For a test whose network is short of pressure, or drives a pump past its curve, on purpose.
+overstrained = pytest.mark.filterwarnings("ignore::pignn_lightning.HydraulicWarning")
+
 _DOWNLOADS = {"pescara": "PES.inp", "modena": "modena.inp"}
 
 

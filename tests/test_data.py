@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from support import CLEAN, conditions_on, named, read, write
+from support import CLEAN, conditions_on, named, overstrained, read, write
 from test_simulate import LEVELS, TOWN
 from torch_geometric.data import Data
 
@@ -51,6 +51,7 @@ def test_area_c_keeps_its_own_patterns():
     assert np.ptp(shift, axis=0).max() < 1e-15
 
 
+@overstrained
 def test_levels_and_statuses_may_come_from_a_run_through_time(tmp_path):
     text = (
         TOWN
@@ -95,6 +96,7 @@ def test_processes_share_an_epoch_evenly():
 @pytest.mark.parametrize(
     ("name", "limit"), [("fossolo", 3e-5), ("zhijiang", 3e-5), ("balerma", 3e-5), ("l_town", 1e-3)]
 )
+@overstrained
 def test_references_are_converged(name, limit):
     network = named(name)
     conditions = conditions_on(network)

@@ -37,7 +37,8 @@ def test_tables(tmp_path):
     assert found["table_2"]["hanoi"]["links"] == 68
     assert [(row["scenarios"], row["samples"]) for row in found["table_3"]] == [("paper", 16), ("wide", 16)]
     assert all(0 < row["mrae_percent"]["flows"]["mean"] < 1 for row in found["table_3"])
-    assert found["table_3"][0]["untrained"]["flows"] < found["table_3"][0]["early"]["untrained"]["6"]["flows"]
+    assert all(row["mrae_percent"]["demands_f2"]["mean"] != row["untrained"]["demands_f2"] for row in found["table_3"])
+    assert found["table_3"][0]["untrained"]["flows"] < 1
 
 
 def test_robustness(tmp_path):
@@ -96,12 +97,15 @@ def test_baselines(tmp_path):
 def test_bench_runs_every_method_on_the_same_samples(tmp_path):
     found = quick("bench", tmp_path)
     (hanoi,), (net3,) = found["pipes"], found["real"]
-    assert hanoi["paper"].keys() == {"engine", "exact", "model", "untrained"}
+    assert hanoi["paper"].keys() == {"engine", "exact", "exact_single", "model", "model_single", "untrained"}
     assert all(row["flows"] <= 0.295 and row["heads"] <= 0.003 for row in hanoi["paper"].values())
     assert all(row["total"] <= 1e-5 for each in (hanoi, net3) for row in each["converged"].values())
     for method, settings in (("engine", ACCURACIES), ("model", ITERATIONS)):  # no cheaper setting is as accurate
         cheaper = hanoi["curves"][method][: settings.index(hanoi["paper"][method]["setting"])]
         assert all(flows > hanoi["paper"][method]["flows"] for _, flows in cheaper)
+    assert all(row["errors"]["ours"] < 1e-8 for row in found["every_network"] + found["single_calls"])
+    assert found["gradient_costs"][0]["difference_error"] < 1e-4
+    assert found["gradients_through_time"][0]["finite_difference_error"] < 1e-2
     assert all(row["level_difference"] < 0.01 for row in found["through_time"])
     assert all(row["difference"] < 0.005 for row in found["studies"])
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
-from support import CLEAN, ROOT, conditions_on, epyt, named, problem_on
+from support import CLEAN, ROOT, conditions_on, epyt, named, overstrained, problem_on
 
 from experiments import generalisation
 from experiments.measure import by_iterations, shipped_and_untrained
@@ -197,6 +197,7 @@ def test_weights_stored_in_format_1_still_solve():
         ("paper-1", "Hanoi", 18.23399651, 0.42497822),
     ],
 )
+@overstrained
 def test_weights_stored_in_format_1_keep_their_meaning(weights, name, flows, residual):
     """The figures are those of release 2796fcd after three steps, long before any weights would agree."""
     model = Emulator.load(ROOT / f"tests/stored/{weights}.safetensors")
@@ -214,6 +215,7 @@ def test_weights_stored_in_format_1_keep_their_meaning(weights, name, flows, res
         (paper_weights("hanoi"), "Hanoi", 18.39001996, 0.79093468),
     ],
 )
+@overstrained
 def test_weights_stored_in_format_2_keep_their_meaning(weights, name, flows, residual):
     """The figures are those of release 1588027 after two steps."""
     network = Network.from_inp(name)

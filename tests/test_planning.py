@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 import pytest
-from support import CLEAN, LOOP, column, epyt, read, write
+from support import CLEAN, LOOP, column, epyt, overstrained, read, write
 from test_simulate import LEVELS, TOWN
 
 from experiments.through_time import epanet_run
@@ -37,6 +37,7 @@ def pressures_of(engine, network):
 
 
 @pytest.mark.parametrize("name", ["town", "Net3", "L-TOWN", "ky4"])
+@overstrained
 def test_fire_flows_just_keep_the_limit(tmp_path, name):
     path = write(tmp_path, STILL) if name == "town" else epyt(name)
     network = Network.from_inp(path)
@@ -206,6 +207,7 @@ def test_a_pipe_without_a_diameter_gets_one(tmp_path):
     np.testing.assert_allclose(after.lengths, before.lengths)
 
 
+@overstrained
 def test_the_commands_use_the_files_units(pignn, tmp_path):
     network = Network.from_inp("Net1")
     printed = pignn("Net1", "--required-flow", 2500, "--service-pressure", 30, command="fireflow")

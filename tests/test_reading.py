@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support import CLEAN, FAULTS, INPUTS, LOOP, column, distance_to_epanet, read, table, write
+from support import CLEAN, FAULTS, INPUTS, LOOP, column, distance_to_epanet, overstrained, read, table, write
 
 from experiments.through_time import epanet_run
 from pignn_lightning import ConvergenceWarning, InputError, Network, simulate, solve
@@ -89,6 +89,7 @@ def test_every_unit_and_formula_with_minor_losses(tmp_path, units, formula, roug
 
 
 @pytest.mark.parametrize("demand", [0.02, 0.15, 0.4])
+@overstrained
 def test_darcy_weisbach_in_laminar_transitional_and_turbulent_flow(tmp_path, demand):
     text = (
         f"[JUNCTIONS]\nA 0 {demand}\n[RESERVOIRS]\nR 0\n[PIPES]\n1 R A 900 60 0.2\n[OPTIONS]\nUnits LPS\nHeadloss D-W\n"

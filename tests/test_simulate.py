@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from support import LOOP, read, write
+from support import LOOP, overstrained, read, write
 
 from experiments.through_time import epanet_run
 from pignn_lightning import ConvergenceWarning, HydraulicWarning, InputError, Network, simulate
@@ -117,6 +117,7 @@ EFFECTS = {
 
 
 @pytest.mark.parametrize("case", EFFECTS)
+@overstrained
 def test_each_kind_of_element_control_and_clause(tmp_path, case):
     base, extra, *change = EFFECTS[case]
     text = (base.replace(*change[0]) if change else base) + extra
@@ -163,6 +164,7 @@ def random_operation(rng):
 
 
 @pytest.mark.parametrize("seed", [*range(80), 138, 201, 313])
+@overstrained
 def test_random_mixes_of_controls_and_rules(tmp_path, seed):
     """A rule that fights a control magnifies an event's rounding to whole seconds, as in the last three."""
     assert_like_epanet(tmp_path, TOWN + random_operation(np.random.default_rng(seed)))
@@ -197,6 +199,7 @@ def test_a_full_tank_takes_no_water_even_where_epanet_rounds_its_level_down(tmp_
     assert full.sum() > 3 and (run.flows[0, full] <= 0).all()
 
 
+@overstrained
 def test_every_input_per_scenario_means_what_the_file_would(tmp_path):
     network, count = read(tmp_path, TOWN + LEVELS), 19  # more than one block
 
@@ -222,6 +225,7 @@ def test_every_input_per_scenario_means_what_the_file_would(tmp_path):
     assert_like_epanet(tmp_path, TOWN + LEVELS, run, 17)
 
 
+@overstrained
 def test_a_schedule_or_a_closure_overrides_controls_and_rules(tmp_path):
     network = read(tmp_path, TOWN + LEVELS + rule("SYSTEM TIME > 2", "PUMP U STATUS IS OPEN", ""))
     scheduled = simulate(network, pump_schedules={"U": network.patterns["speed"]})
@@ -232,6 +236,7 @@ def test_a_schedule_or_a_closure_overrides_controls_and_rules(tmp_path):
 ENERGY = "[ENERGY]\nGlobal Price 0.2\nGlobal Pattern price\nDemand Charge 3\nPump U Efficiency share\n"
 
 
+@overstrained
 def test_energy_and_its_cost(tmp_path):
     text = TOWN.replace("HEAD lift", "HEAD lift PATTERN speed") + ENERGY + "[OPTIONS]\nSpecific Gravity 1.1\n"
     run, theirs = assert_like_epanet(tmp_path, text)
@@ -243,6 +248,7 @@ def test_energy_and_its_cost(tmp_path):
     assert float(run.cost[0]) == pytest.approx(expected, rel=1e-4)
 
 
+@overstrained
 def test_the_log_says_which_link_switched_when_and_why(tmp_path):
     events = simulate(Network.from_inp("Net1")).events
     assert events[["time_s", "link", "status", "cause"]].to_numpy().tolist() == [  # as in EPANET's status report

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from support import LOOP, read
+from support import LOOP, overstrained, read
 from test_simulate import ENERGY, LEVELS, TOWN, random_operation, rule
 
 from pignn_lightning import ConvergenceWarning, Network, simulate
@@ -66,6 +66,7 @@ def test_in_whole_seconds_a_step_must_move_the_switch_by_many():
     assert_gradients(Network.from_inp("Net1"), {"demand_factors": np.ones(9)}, step=3e-3, rtol=0.03)
 
 
+@overstrained
 def test_through_full_tanks_volume_curves_rules_schedules_and_prices(tmp_path):
     text = TOWN.replace("6 9 0", "6 9 0 v").replace("Main 44", "Main 44 tide") + "[CURVES]\nv 0 0\nv 2 40\nv 7 400\n"
     network = read(tmp_path, text + ENERGY + rule("TANK S LEVEL > 5", otherwise="") + "[EMITTERS]\nC 0.1\n")
@@ -95,6 +96,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("seed", range(8))
+@overstrained
 def test_random_operation(tmp_path, seed):
     rng = np.random.default_rng(seed)
     text = list(KINDS.values())[seed % len(KINDS)] + ENERGY + LEVELS + random_operation(rng) + "[TIMES]\nDuration 16\n"

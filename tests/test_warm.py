@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 import pytest
 import torch
-from support import conditions_on, distance_to_epanet, epyt, named, problem_on, read
+from support import conditions_on, distance_to_epanet, epyt, named, overstrained, problem_on, read
 from test_simulate import TOWN
 
 from experiments.measure import mean_errors
@@ -64,6 +64,7 @@ def test_the_kernel_takes_the_steps_of_its_twin(seed):
 
 @pytest.mark.filterwarnings("ignore::pignn_lightning.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["ky7", "ky8", "ky9", "BWSN_Network_1", "Richmond_skeleton", "gessler1985", "ky15"])
+@overstrained
 def test_the_warm_rule_needs_no_solver_on_hard_networks(monkeypatch, name):
     """Pumps of constant power, placeholder pipes, many valves, and in ky15 a zone that is cut off.
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import wntr
-from support import CLEAN, FAULTS, INPUTS, LOOP, distance_to_epanet, epyt, read
+from support import CLEAN, FAULTS, INPUTS, LOOP, distance_to_epanet, epyt, overstrained, read
 from test_simulate import EFFECTS, ENERGY, LEVELS, TOWN
 from wntr.network import controls as wn
 
@@ -58,6 +58,7 @@ def test_wntrs_examples_both_ways_and_through_time(path):
 
 
 @pytest.mark.parametrize("case", [case for case in EFFECTS if "leakage" not in case and "system" not in case])
+@overstrained
 def test_controls_rules_curves_and_tariffs_survive_a_trip(tmp_path, case):
     base, extra, *change = EFFECTS[case]
     network = read(tmp_path, (base.replace(*change[0]) if change else base) + extra + ENERGY)
