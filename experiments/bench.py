@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from experiments.benchmark import pipes, processes, real, runs, studies
+from experiments.benchmark import compiling, pipes, processes, real, runs, solver, studies
 from experiments.benchmark.matching import BATCH
 from experiments.common import PAPER_NETWORKS, Experiment, named_file, named_network, start
 from pignn_lightning.evaluation.published import TITLES
@@ -86,8 +86,16 @@ def bench(experiment: Experiment) -> None:
         real=[part(title, partial(real_network, title)) for title in list(real.NETWORKS)[: 1 if quick else None]],
         through_time=[part(f"{case[0]} through time", partial(runs.compare, *case)) for case in timed],
         studies=part("studies", partial(studies.compare, "Net3" if quick else "ky4", 1 if quick else 3)),
+        every_network=part("every network", partial(solver.every_network, quick)),
+        single_calls=part("single calls", partial(solver.single_calls, quick)),
+        gradient_costs=part("gradients", partial(solver.gradient_costs, quick)),
+        gradients_through_time=[
+            part(f"{title} gradient through time", partial(runs.gradient_cost, title, 1 if quick else 5))
+            for title in list(runs.GRADIENT_NETWORKS)[: 1 if quick else None]
+        ],
         commands=part("commands", partial(_commands, quick)),
         start_up={} if quick else part("start-up", _start_up),
+        first_uses=[] if quick else part("first uses", compiling.first_uses),
         paper_step_seconds=part(
             "paper", partial(processes.paper_step, named_network("hanoi" if quick else "pescara"), quick)
         ),

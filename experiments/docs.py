@@ -7,9 +7,10 @@ import re
 from pathlib import Path
 
 from experiments.common import ROOT
-from experiments.markdown import accuracy, networks, planning, speed
+from experiments.markdown import accuracy, networks, planning, solver, speed
 from pignn_lightning.files import write_text
 
+_MAKERS = accuracy, networks, planning, solver, speed
 _PLACE = re.compile(r"<!-- table: (\w+) -->.*?<!-- end -->", re.DOTALL)
 
 
@@ -19,7 +20,7 @@ def pages() -> list[Path]:
 
 def filled(page: Path) -> str:
     def fill(place: re.Match[str]) -> str:
-        (make,) = (vars(each)[place[1]] for each in (accuracy, networks, planning, speed) if place[1] in vars(each))
+        (make,) = (vars(each)[place[1]] for each in _MAKERS if place[1] in vars(each))
         return f"<!-- table: {place[1]} -->\n\n{make()}\n\n<!-- end -->"
 
     return _PLACE.sub(fill, page.read_text(encoding="utf-8"))

@@ -6,13 +6,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
 
-from experiments.common import PAPER_NETWORKS, Experiment, means, named_network, named_source, start
-from experiments.measure import by_iterations
+from experiments.common import PAPER_NETWORKS, Experiment, means, named_network, start
 from pignn_lightning import Network
-from pignn_lightning.emulator import load_rule
-from pignn_lightning.model.projected import ProjectedRule
 
-TELLING = 6  # the K of validation, at which no network's error is down to rounding yet
 _KEPT = (
     "samples",
     "mrae_percent",
@@ -51,23 +47,12 @@ def tables(experiment: Experiment) -> None:
         found = experiment.run(
             "evaluate", f"{scenarios}/{name}/evaluate", *choice, f"weights='{trained['model_file']}'"
         )
-        early = {}
-        if scenarios == "paper":
-            rules = {"trained": load_rule(trained["model_file"]), "untrained": ProjectedRule()}
-            source = named_source(name, 8 if experiment.quick else 672)
-            early = by_iterations(rules, (TELLING,), source, 2 if experiment.quick else 30)
         return {
             "scenarios": scenarios,
             "network": name,
-            "training": {
-                "seconds": trained["cpu_seconds"],
-                "peak_gb": trained["peak_gb"],
-                "test": means(trained),
-                "untrained": means(trained["untrained"]),
-            },
+            "training": {"seconds": trained["seconds"], "peak_gb": trained["peak_gb"]},
             **{key: found[key] for key in _KEPT},
             "untrained": means(found["untrained"]),
-            "early": early,
         }
 
     cases = [(scenarios, name) for scenarios in ("paper", "wide") for name in names]

@@ -37,24 +37,24 @@ def _run(source: Path, command: str, variables: dict[str, str]) -> tuple[float, 
     return after.children_user + after.children_system - before.children_user - before.children_system, done.stderr
 
 
-def _first_use(source: Path, command: str, fresh: bool) -> dict[str, Any]:
+def _first_use(source: Path, command: str) -> dict[str, Any]:
     """Compiling is what the first run takes more than the second."""
     with tempfile.TemporaryDirectory() as cache:
-        variables = {"NUMBA_CACHE_DIR": cache} if fresh else {}
+        variables = {"NUMBA_CACHE_DIR": cache}
         (first, printed), (second, _) = (_run(source, command, variables) for _ in range(2))
     return {"compiling": first - second, "second_run": second, "announced": "Compiling" in printed}
 
 
-def first_uses(quick: bool) -> list[dict[str, Any]]:
-    """CPU seconds for each command, from an empty cache of kernels. A quick run keeps the cache, and has no release."""
+def first_uses() -> list[dict[str, Any]]:
+    """CPU seconds for each command, from an empty cache of kernels."""
     with tempfile.TemporaryDirectory() as folder:
-        release = None if quick else _unpacked_release(Path(folder))
+        release = _unpacked_release(Path(folder))
         return [
             {
                 "command": command,
                 "release": RELEASE,
-                "now": _first_use(ROOT, command, fresh=not quick),
-                "then": _first_use(release, command, fresh=True) if release else None,
+                "now": _first_use(ROOT, command),
+                "then": _first_use(release, command) if release else None,
             }
-            for command in (COMMANDS[:1] if quick else COMMANDS)
+            for command in COMMANDS
         ]

@@ -21,17 +21,17 @@ ACCURACIES = ONE_STEP, 1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6
 TOLERANCES = 1.0, 3e-1, 1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-8, 1e-10
 ITERATIONS = 1, 2, 3, 4, 5, 6, 7, 8, 10, 20
 
-_SINGLE_CALLS = 48
+_SINGLE_CALLS = 256  # which are timed, and whose errors decide their setting
 
 
 @dataclass(frozen=True)
 class Method:
-    """`run` times the batch at a setting, and `single` gives the seconds per call with one sample in each."""
+    """`run` times the batch at a setting. `single` is the same method with a call for each sample."""
 
     settings: tuple[float, ...]
     run: Callable[[Any], Timing]
     measure: Callable[[Timing], Errors]
-    single: Callable[[Any], float] | None = None
+    single: "Method | None" = None
     known: dict[float, Errors] = field(default_factory=dict)
 
     def errors(self, setting: float) -> Errors:
@@ -58,6 +58,7 @@ def ours(
     measure: Callable[[Timing], Errors],
     option: str,
     threads: int = 1,
+    singly: bool = True,
 ) -> Method:
     """The whole call is timed, from arrays in to every head and flow out. `option` is `tolerance` or `iterations`."""
     count = len(inputs["demands"])
@@ -70,22 +71,23 @@ def ours(
             spent = seconds(lambda: found.append(call(**inputs)))
         return Timing(spent, count, np.asarray(found[0].heads), np.asarray(found[0].flows))
 
-    def single(setting: float) -> float:
+    def one_by_one(setting: float) -> Timing:
+        found, call = list[State](), partial(function, network, **{option: setting})
         with on_threads(1):
-            return seconds(lambda: [function(network, **row, **{option: setting}) for row in rows]) / len(rows)
+            spent = seconds(lambda: found.extend(call(**row) for row in rows))
+        heads, flows = (np.concatenate([getattr(state, name) for state in found]) for name in ("heads", "flows"))
+        return Timing(spent, len(rows), heads, flows)
 
-    return Method(TOLERANCES if option == "tolerance" else ITERATIONS, run, measure, single)
+    settings = TOLERANCES if option == "tolerance" else ITERATIONS
+    return Method(settings, run, measure, Method(settings, one_by_one, measure) if singly else None)
 
 
 def matched(methods: Mapping[str, Method], target: Errors, rounds: int) -> dict[str, dict[str, Any]]:
-    """Each method's setting, errors and microseconds per sample: in the batch, and for ours in a call of its own."""
+    """Each method's setting, errors and microseconds per sample. NAME_single is NAME with a call for each sample."""
+    methods = {**methods, **{f"{name}_single": method.single for name, method in methods.items() if method.single}}
     settings = {name: method.cheapest(target) for name, method in methods.items()}
-    timers: dict[tuple[str, str], Callable[[], float]] = {}
-    for name, method in methods.items():
-        timers[name, "microseconds"] = partial(method.seconds, settings[name])
-        if method.single:
-            timers[name, "single_microseconds"] = partial(method.single, settings[name])
-    found = {name: {"setting": setting, **methods[name].errors(setting)} for name, setting in settings.items()}
-    for (name, key), spent in in_turns(timers, rounds).items():
-        found[name][key] = 1e6 * spent
-    return found
+    times = in_turns({name: partial(method.seconds, settings[name]) for name, method in methods.items()}, rounds)
+    return {
+        name: {"setting": setting, **methods[name].errors(setting), "microseconds": 1e6 * times[name]}
+        for name, setting in settings.items()
+    }

@@ -70,10 +70,12 @@ def _methods(samples: Samples, measure: Callable[[Timing], Errors]) -> dict[str,
     return {
         "engine": Method(ACCURACIES, partial(baselines.engine, network, samples.demands, samples.diameters), measure),
         "exact": ours(solve, network, inputs, measure, "tolerance"),
-        "exact_all_threads": ours(solve, network, inputs, measure, "tolerance", THREADS),
+        "exact_all_threads": ours(solve, network, inputs, measure, "tolerance", THREADS, singly=False),
         "checked": ours(Emulator.load().predict, network, inputs, measure, "tolerance"),
         "model": ours(partial(Emulator.load().predict, refine=False), network, inputs, measure, "iterations"),
-        "untrained": ours(partial(untrained.predict, refine=False), network, inputs, measure, "iterations"),
+        "untrained": ours(
+            partial(untrained.predict, refine=False), network, inputs, measure, "iterations", singly=False
+        ),
     }
 
 
@@ -116,7 +118,7 @@ def compare(samples: Samples, curves: bool, rounds: int) -> dict[str, Any]:
     def chosen(*names: str) -> dict[str, Method]:
         return {name: methods[name] for name in names}
 
-    found = {
+    found: dict[str, Any] = {
         "network": network.name,
         "varies": "demands" if samples.diameters is None else "diameters",
         "samples": len(samples.demands),

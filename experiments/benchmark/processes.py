@@ -1,6 +1,5 @@
-"""What whole commands cost: start-up, compiling, memory, and a training step of the paper's recipe."""
+"""What whole commands cost: start-up, memory, and a training step of the paper's recipe."""
 
-import os
 import shutil
 import statistics
 import sys
@@ -9,7 +8,6 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import polars as pl
@@ -32,14 +30,13 @@ def _pignn(folder: Path, *arguments: str) -> dict[str, float]:
 
 
 def start_up(folder: Path) -> dict[str, float]:
-    """Seconds for the first commands ever, which compile, and for `pignn Hanoi` beside importing its libraries."""
-    commands = {"model": ["Hanoi"], "exact": ["Hanoi", "--method", "exact"], "simulate": ["simulate", "Net1"]}
-    with patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / "kernels")):
-        found = {f"first_{name}": _pignn(folder, *command)["seconds"] for name, command in commands.items()}
-        imports = [sys.executable, "-c", "import torch, torch_geometric"]
-        timers = {name: partial(_pignn, folder, *commands[name]) for name in ("model", "exact")}
-        timers["imports"] = partial(measured, imports, folder / "output.txt")
-        return found | in_turns({name: partial(_seconds, timer) for name, timer in timers.items()}, 3)
+    """Seconds for `pignn Hanoi` by either method once its kernels are compiled, and for importing PyTorch alone."""
+    timers = {
+        "model": partial(_pignn, folder, "Hanoi"),
+        "exact": partial(_pignn, folder, "Hanoi", "--method", "exact"),
+        "imports": partial(measured, [sys.executable, "-c", "import torch"], folder / "output.txt"),
+    }
+    return in_turns({name: partial(_seconds, timer) for name, timer in timers.items()}, 5)
 
 
 def _seconds(timer: Callable[[], dict[str, float]]) -> float:

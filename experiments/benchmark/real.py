@@ -78,7 +78,7 @@ def compare(title: str, case: Case, rounds: int) -> dict[str, Any]:
         truth = solve(network, **inputs, tolerance=1e-12).flows.numpy()
 
     def measure(timing: Timing) -> Errors:
-        return {"total": relative_error(timing.flows, truth)}
+        return {"total": relative_error(timing.flows, truth[: timing.samples])}
 
     def theirs(accuracy: float) -> Timing:
         each, flows = engine(case, count, accuracy)

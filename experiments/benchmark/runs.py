@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from experiments.benchmark.baselines import ACCURACY, Floats
+from experiments.benchmark.baselines import Floats
 from experiments.benchmark.clock import in_turns, on_threads, seconds
 from experiments.common import named_file
 from pignn_lightning import Network, simulate
@@ -19,6 +19,8 @@ from pignn_lightning.reading.engine import open_engine
 
 _ENGINE_SECONDS = 0.3  # of scenarios in a round
 _DAY = 86400  # s
+_AGREEMENT = 1e-3  # m
+_SETTINGS = 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8  # of the engine's accuracy and our tolerance, from the cheapest on
 _LEVELS = "tank levels, energy, events and the lowest pressure"
 _ALL = "every result at every report time"
 
@@ -26,12 +28,12 @@ _ALL = "every result at every report time"
 GRADIENT_NETWORKS = {"Net3": "Net3", "C-Town": "Battle of the Calibration Networks System", "L-TOWN": "L-TOWN"}
 
 
-def engine(path: Path, network: Network, factors: Floats) -> tuple[float, Floats]:
-    """Seconds per scenario in `runH` and `nextH`, which keep no results; and the first one's last tank levels."""
+def engine(path: Path, network: Network, factors: Floats, accuracy: float) -> tuple[float, Floats]:
+    """Seconds per scenario in `runH` and `nextH`, which keep no results; and the last tank levels of those run."""
     spent, levels, tanks = 0.0, [], [tank.node for tank in network.tanks]
     with open_engine(path) as opened:
         handle, run, advance, step = opened.handle, opened.run, opened.advance, opened.seconds
-        en.setoption(handle, en.ACCURACY, ACCURACY)
+        en.setoption(handle, en.ACCURACY, accuracy)
         places = [
             (n, k) for n in range(1, network.junction_count + 1) for k in range(1, en.getnumdemands(handle, n) + 1)
         ]
@@ -47,30 +49,50 @@ def engine(path: Path, network: Network, factors: Floats) -> tuple[float, Floats
             levels.append(opened.node_values(en.HEAD)[tanks] * network.units.length - network.elevations[tanks])
             if spent > _ENGINE_SECONDS:
                 break
-    return spent / len(levels), levels[0]
+    return spent / len(levels), np.array(levels)
 
 
 def compare(name: str, scenarios: int, rounds: int) -> dict[str, Any]:
-    """Times are for each scenario. `cases` gives the batch size of each, and what it keeps."""
+    """Times are for each scenario. `cases` gives the batch size of each, and what it keeps.
+
+    Each side runs at its cheapest setting at which the first scenarios, up to 16, end with every tank within a
+    millimetre of our run at a tolerance of 1e-10.
+    """
     network = Network.from_inp(path := named_file(name))
     factors = np.random.default_rng(0).normal(1, 0.1, (scenarios, network.junction_count))
+
+    def last_levels(tolerance: float) -> Floats:
+        return (
+            simulate(network, demand_factors=factors[:16], quantities=(), tolerance=tolerance)
+            .tank_levels[:, -1]
+            .numpy()
+        )
+
+    def error(levels: Floats) -> float:
+        return float(np.abs(levels - truth[: len(levels)]).max())
+
     with on_threads(1):
-        ours = simulate(network, demand_factors=factors[0]).tank_levels[0, -1].numpy()
-        whole = factors[
-            : max(32, 2**24 // (len(network.link_names) * (1 + network.times.duration // network.times.report_step)))
-        ]
+        truth = last_levels(1e-10)
+        accuracy = next(each for each in _SETTINGS if error(engine(path, network, factors[:16], each)[1]) < _AGREEMENT)
+        tolerance = next(each for each in _SETTINGS if error(last_levels(each)) < _AGREEMENT)
+        run, reports = (
+            partial(simulate, network, tolerance=tolerance),
+            1 + network.times.duration // network.times.report_step,
+        )
+        whole = factors[: max(32, 2**24 // (len(network.link_names) * reports))]
         timers = {
-            "engine": lambda: engine(path, network, factors)[0],
-            "levels": lambda: seconds(lambda: simulate(network, demand_factors=factors, quantities=())) / scenarios,
-            "all": lambda: seconds(lambda: simulate(network, demand_factors=whole)) / len(whole),
-            "one": lambda: seconds(lambda: simulate(network, demand_factors=factors[0])),
+            "engine": lambda: engine(path, network, factors, accuracy)[0],
+            "levels": lambda: seconds(lambda: run(demand_factors=factors, quantities=())) / scenarios,
+            "all": lambda: seconds(lambda: run(demand_factors=whole)) / len(whole),
+            "one": lambda: seconds(lambda: run(demand_factors=factors[0])),
         }
         times = in_turns(timers, rounds)
+        ours, theirs = last_levels(tolerance), engine(path, network, factors[:1], accuracy)[1]
     return {
         "network": name,
         "hours": network.times.duration // 3600,
-        "scenarios": scenarios,
-        "scenarios_keeping_all": len(whole),
+        "accuracy": accuracy,
+        "tolerance": tolerance,
         "milliseconds": {key: 1e3 * value for key, value in times.items()},
         "cases": {
             "engine": {"scenarios": 1, "kept": "nothing"},
@@ -78,7 +100,7 @@ def compare(name: str, scenarios: int, rounds: int) -> dict[str, Any]:
             "all": {"scenarios": len(whole), "kept": _ALL},
             "one": {"scenarios": 1, "kept": _ALL},
         },
-        "level_difference": float(np.abs(ours - engine(path, network, factors[:1])[1]).max()),
+        "level_difference": float(np.abs(ours[0] - theirs[0]).max()),
     }
 
 

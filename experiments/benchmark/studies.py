@@ -18,7 +18,7 @@ from pignn_lightning.reading import toolkit as en
 from pignn_lightning.reading.engine import Engine, open_engine
 
 _WNTR_RUNS = 4
-_ACCURACIES = (ACCURACY, 3e-6, 1e-6, 3e-7, 1e-7)
+_ACCURACIES = (1e-1, 1e-2, 1e-3, 1e-4, ACCURACY, 3e-6, 1e-6, 3e-7, 1e-7)
 _AGREEMENT = 1e-3
 
 
@@ -93,8 +93,8 @@ def _wntr_run(path: Path) -> float:
 def compare(name: str, rounds: int) -> list[dict[str, Any]]:
     """`difference` is Σ|ours − the engine's| / Σ|the engine's|. WNTR's time is one run's, times the engine's solves.
 
-    At its usual accuracy the engine stops before pressure-dependent demands have settled. So it is timed at the loosest
-    `accuracy` at which the difference is under 0.1 %, or failing that at the one where it is least.
+    The engine is timed at the loosest `accuracy` at which the difference is under 0.1 %, or failing that at the one
+    where it is least; and as `usual_engine` at 1e-5, whatever its error there.
     """
     network = Network.from_inp(path := named_file(name))
     pipes = [network.link_names[link] for link in np.flatnonzero(network.is_pipe)]
@@ -113,7 +113,8 @@ def compare(name: str, rounds: int) -> list[dict[str, Any]]:
             if differences[accuracy] < _AGREEMENT:
                 break
         accuracy = min(differences, key=differences.__getitem__)
-        times = in_turns({"engine": lambda: engine(accuracy)[0].seconds, "ours": lambda: seconds(ours)}, rounds)
+        timers = {"engine": lambda: engine(accuracy)[0].seconds, "usual_engine": lambda: engine(ACCURACY)[0].seconds}
+        times = in_turns(timers | {"ours": lambda: seconds(ours)}, rounds)
         times["wntr"] = solves[accuracy] * _wntr_run(path)
         return {
             "study": title,

@@ -3,6 +3,7 @@
 import statistics
 from typing import Any
 
+from experiments.generalisation import TELLING
 from experiments.markdown.common import number, results, source, spread, table, title
 from experiments.paper_cpu import VARIANT_EPOCHS, VARIANT_NETWORK
 from pignn_lightning.evaluation import published
@@ -40,6 +41,8 @@ def _table_3(scenarios: str, part: str, with_paper: bool) -> str:
     runs, rows = _runs(scenarios), []
     for quantity, label in _QUANTITIES.items():
         rows.append([label, *(spread(run[part][quantity]) for run in runs)])
+        if quantity in ("flows", "heads", "demands_f2") and part == "mrae_percent":
+            rows.append(["untrained", *(number(run["untrained"][quantity]) for run in runs)])
         if with_paper and quantity != "demands_f2":
             rows.append(["*paper*", *(f"*{_paper(run['network'], quantity, part)}*" for run in runs)])
     if part == "mrae_percent":
@@ -69,25 +72,42 @@ def table_3_wide() -> str:
 def training() -> str:
     def row(run: Any) -> list[str]:
         cost = run["training"]
-        errors = (number(cost["test"][name]) for name in ("flows", "heads", "demands", "demands_f2"))
-        return [f"`network={run['network']}`", f"{cost['seconds']:.0f} s", f"{cost['peak_gb']:.2f} GB", *errors]
+        return [f"`network={run['network']}`", f"{cost['seconds']:.0f} s", f"{cost['peak_gb']:.2f} GB"]
 
-    return table(["`train`", "whole command", "memory", "flows", "heads", "d̂", "d̃"], map(row, _runs("paper")))
+    return table(["`train`", "whole command", "memory"], map(row, _runs("paper")))
+
+
+def _beside(trained: float, untrained: float) -> str:
+    return f"{number(trained)} ({number(untrained)})"
+
+
+def _against_control(row: Any, weights: str, iterations: int, quantity: str = "flows") -> str:
+    return _beside(*(row[name][str(iterations)][quantity] for name in (weights, "untrained")))
 
 
 def headline_accuracy() -> str:
-    runs, shipped = _runs("paper"), {row["network"]: row for row in results("generalisation")["networks"]}
-    theirs = {row["network"]: row for row in results("paper_cpu")["runs"] if row["seed"] == 0}
-    return table(
-        ["flow MRAE (%), K = 20", *(title(run["network"]) for run in runs)],
+    runs = _runs("paper")
+    shipped = [
+        next(row for row in results("generalisation")["networks"] if row["network"] == r["network"]) for r in runs
+    ]
+    theirs = [row for row in results("paper_cpu")["runs"] if row["seed"] == 0]
+
+    def cells(rows: list[Any]) -> list[str]:
+        return [_beside(row["mrae_percent"]["flows"]["mean"], row["untrained"]["flows"]) for row in rows]
+
+    rows = [
+        ["the paper's Table 3", 20, *(published.table_3(run["network"])["flows"]["mean"] for run in runs)],
+        ["its rule, by our recipe (`make paper_cpu`)", 20, *cells(theirs)],
+        ["our default rule (`make tables`)", 20, *cells(runs)],
         [
-            ["the paper", *(published.table_3(run["network"])["flows"]["mean"] for run in runs)],
-            ["its rule, trained here", *(number(theirs[r["network"]]["mrae_percent"]["flows"]["mean"]) for r in runs)],
-            ["our default rule, untrained", *(number(row["flows"]) for row in results("tables")["untrained"])],
-            ["our default rule, trained", *(number(run["mrae_percent"]["flows"]["mean"]) for run in runs)],
-            ["the shipped model, which never saw it", *(number(shipped[run["network"]]["flows"]) for run in runs)],
+            "the shipped model (`make generalisation`)",
+            TELLING,
+            *(_against_control(r, "shipped", TELLING) for r in shipped),
         ],
-    )
+        ["", 20, *(_against_control(row, "shipped", 20) for row in shipped)],
+    ]
+    shown = table(["trained (untrained)", "K", *(title(run["network"]) for run in runs)], rows)
+    return f"{shown}\n\nMeasured on {results('tables')['hardware']}."
 
 
 def paper_cpu() -> str:
@@ -103,10 +123,11 @@ def paper_cpu() -> str:
             run["epochs"],
             f"{run['seconds'] / 60:.0f}",
             *(cell(run, q) for q in quantities),
+            number(run["untrained"]["flows"]),
         ]
         for run in runs
     ]
-    header = ["network", "seed", "epochs", "minutes", *(_QUANTITIES[name] for name in quantities)]
+    header = ["network", "seed", "epochs", "minutes", *(_QUANTITIES[name] for name in quantities), "flows, untrained"]
     size = f"{runs[0]['parameters']:,} parameters, {runs[0]['samples']:,} samples."
     return f"{table(header, rows)}\n\n{size} {source('paper_cpu')}"
 
@@ -145,14 +166,12 @@ def _seeds(errors: list[float]) -> str:
 def robustness() -> str:
     found, tables = results("robustness"), []
     for noise, label in (("diameter", "σ of diameters"), ("junction", "σ of each demand")):
-        rows = {
-            name: [r for r in found["rows"] if (r["noise"], r["weights"]) == (noise, name)]
-            for name in ("trained", "shipped")
-        }
-        header = [label, *(f"{row['sigma']:.2g}" for row in rows["trained"])]
-        tables.append(
-            table(header, [[f"flows, {name}", *(number(row["flows"]) for row in each)] for name, each in rows.items()])
-        )
+        rows = dict[str, list[Any]]()
+        for row in (row for row in found["rows"] if row["noise"] == noise):
+            rows.setdefault(row["model"], []).append(row)
+        header = [label, *(f"{row['sigma']:.2g}" for row in next(iter(rows.values())))]
+        cells = [[name, *(_beside(row["trained"], row["untrained"]) for row in each)] for name, each in rows.items()]
+        tables.append(table(header, cells))
     return "\n\n".join([*tables, f"{found['samples']:,} samples for each figure. {source('robustness')}"])
 
 
@@ -174,24 +193,35 @@ def universal() -> str:
     found = results("universal")
     return (
         f"It has {found['parameters']:,} parameters in a file of {found['bytes'] / 1000:.1f} kB, and trains in "
-        f"{found['training_seconds'] / 60:.0f} minutes on one thread. On {found['test_samples']:,} samples of unseen "
-        f"synthetic networks its flow MRAE is {number(found['test']['flows'])} %, and "
-        f"{number(found['test_best_95']['flows'])} % without the worst 5 %. {source('universal')}"
+        f"{found['training_seconds'] / 60:.0f} minutes on one thread. {source('universal')}"
     )
 
 
 def generalisation() -> str:
-    found = results("generalisation")
+    found, steps = results("generalisation"), (TELLING, 20)
+    columns = [(quantity, k) for quantity in ("flows", "heads") for k in steps]
     networks = table(
-        ["network", "samples", *list(_QUANTITIES.values())[:4]],
+        ["network", "samples", *(f"{quantity}, K = {k}" for quantity, k in columns)],
         [
-            [title(r["network"]), f"{r['samples']:,}", *(number(r[q]) for q in list(_QUANTITIES)[:4])]
-            for r in found["networks"]
+            [
+                title(row["network"]),
+                f"{row['shipped']['20']['samples']:,}",
+                *(_against_control(row, "shipped", k, quantity) for quantity, k in columns),
+            ]
+            for row in found["networks"]
         ],
     )
     changes = table(
-        ["Pescara with", "variants", "flows, mean", "flows, worst variant"],
-        [[row["change"], row["variants"], number(row["flows"]), number(row["worst"])] for row in found["changes"]],
+        ["Pescara with", "variants", *(f"flows, K = {k}" for k in steps), "the worst variant, K = 20"],
+        [
+            [
+                row["change"],
+                row["variants"],
+                *(_against_control(row, "shipped", k) for k in steps),
+                number(row["worst"]),
+            ]
+            for row in found["changes"]
+        ],
     )
     return f"{networks}\n\n{changes}\n\n{source('generalisation')}"
 

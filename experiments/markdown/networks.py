@@ -2,8 +2,11 @@
 
 from typing import Any
 
+from experiments.generalisation import TELLING
 from experiments.markdown.common import number, results, source, table
 from pignn_lightning.commands.summary import AGREEMENT
+
+_STEPS = str(TELLING), "20"
 
 
 def _public(with_elements: bool) -> list[Any]:
@@ -18,7 +21,8 @@ def _public_table(rows: list[Any]) -> str:
     def cells(row: Any) -> list[Any]:
         flag = row["flag"] or ""
         flag += f"; {number(row['damped'], 1)} from damped EPANET" if "damped" in row else ""
-        errors = [number(row[key], 1) for key in ("exact", "default", "start", "model")]
+        errors = [number(value, 1) for value in (row["exact"], row["default"], row["shipped"]["0"])]
+        errors += [f"{number(row['shipped'][k], 1)} ({number(row['untrained'][k], 1)})" for k in _STEPS]
         counts = f"{row['own_factorisations']} + {row['factorisations']}"
         return [
             row["network"],
@@ -37,12 +41,18 @@ def _public_table(rows: list[Any]) -> str:
         "exact",
         "default",
         "start",
-        "model alone",
+        *(f"K = {k}" for k in _STEPS),
         "factorisations",
         "finished",
         "flag",
     ]
     return table(header, map(cells, rows))
+
+
+def _within(rows: list[Any], iterations: str, limit: float) -> list[str]:
+    shipped, untrained = (sum(row[name][iterations] <= limit for row in rows) for name in ("shipped", "untrained"))
+    label = f"the shipped model alone within {number(limit, 1)} at K = {iterations}"
+    return [label, f"{shipped} of {len(rows)}", f"in every noisy sample; the same rule untrained is so on {untrained}"]
 
 
 def public_summary() -> str:
@@ -73,11 +83,10 @@ def public_summary() -> str:
                     "flagged as not converged; the junctions are named",
                 ],
                 ["… none of these", len(others) - len(clean) - len(damped) - len(void), ""],
-                [
-                    "the model alone within 1e-4",
-                    f"{sum(row['model'] <= AGREEMENT for row in pipes + others)} of {len(pipes + others)}",
-                    f"in every noisy sample; its start is so on {sum(r['start'] <= AGREEMENT for r in pipes + others)}",
-                ],
+                *(
+                    _within(pipes + others, k, limit)
+                    for k, limit in (("20", 1e-4), (_STEPS[0], 1e-4), (_STEPS[0], 1e-6))
+                ),
                 [
                     "refused, as by EPANET",
                     len(refused),

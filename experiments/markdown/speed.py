@@ -1,33 +1,18 @@
 """Tables of time and memory."""
 
+from functools import partial
 from typing import Any
 
-from experiments.common import PAPER_NETWORKS
+from experiments.benchmark.baselines import ONE_STEP
 from experiments.markdown.common import number, results, source, table, title
 
-_BOTH = ("demands", "diameters")
-_USUAL = {"engine": 1e-5, "exact": 1e-10}
+
+def _paper_networks() -> list[Any]:
+    return [row for row in results("bench")["pipes"] if "paper" in row]
 
 
-def _microseconds(network: str, varies: str, method: str) -> float:
-    found = results("bench")
-    setting = found["fewest"][network]["iterations"] if method == "model" else _USUAL.get(method)
-    rows = (
-        row for row in found["pipes"] if (row["network"], row["varies"], row["method"]) == (network, varies, method)
-    )
-    return next(row["microseconds"] for row in rows if setting in (None, row["setting"]))
-
-
-def _ratios(networks: Any, ours: str, baseline: str = "engine", kinds: Any = _BOTH) -> list[float]:
-    return [
-        _microseconds(name, varies, baseline) / _microseconds(name, varies, ours)
-        for name in networks
-        for varies in kinds
-    ]
-
-
-def _real(ours: str) -> list[float]:
-    return [row["microseconds"]["engine"] / row["microseconds"][ours] for row in results("bench")["real"]]
+def _ratios(rows: list[Any], target: str, method: str) -> list[float]:
+    return [row[target]["engine"]["microseconds"] / row[target][method]["microseconds"] for row in rows]
 
 
 def _through_time(ours: str) -> list[float]:
@@ -39,66 +24,130 @@ def _span(values: list[float]) -> str:
 
 
 def headline_speed() -> str:
-    studies = [row["seconds"]["engine"] / row["seconds"]["ours"] for row in results("bench")["studies"]]
+    found, papers = results("bench"), _paper_networks()
+    studies = [row["seconds"]["engine"] / row["seconds"]["ours"] for row in found["studies"]]
+
+    def steady(rows: list[Any], target: str, method: str) -> list[str]:
+        return [
+            _span(_ratios(rows, target, each)) if each in rows[0][target] else ""
+            for each in (method, f"{method}_single")
+        ]
+
+    sizes = " or ".join(
+        str(size) for size in sorted({row["cases"]["all"]["scenarios"] for row in found["through_time"]})
+    )
+    timed, all_kept = "Net3, L-TOWN", [_span(_through_time(key)) for key in ("all", "one")]
     rows = [
-        ["`solve`", _span(_ratios(PAPER_NETWORKS, "exact")), _span(_real("matched"))],
-        ["the model, at the paper's accuracy", _span(_ratios(PAPER_NETWORKS, "model")), ""],
-        ["the model, checked (the default)", _span(_ratios(PAPER_NETWORKS, "default")), _span(_real("default"))],
-        ["the paper's own rule", _span(_ratios(PAPER_NETWORKS, "paper_rule")), ""],
-        ["`simulate`, 256 scenarios", "", _span(_through_time("levels"))],
-        ["`simulate`, one scenario", "", _span(_through_time("one"))],
-        ["fire flow and criticality", "", _span(studies)],
+        ["`solve`", "the paper's", "converged", *steady(papers, "converged", "exact")],
+        ["", "real", "converged", *steady(found["real"], "converged", "exact")],
+        ["", "the paper's", "the paper's", *steady(papers, "paper", "exact")],
+        ["the shipped model alone", "the paper's", "the paper's", *steady(papers, "paper", "model")],
+        ["the same rule untrained", "the paper's", "the paper's", *steady(papers, "paper", "untrained")],
+        ["the shipped model, checked by `solve`", "real", "converged", *steady(found["real"], "converged", "checked")],
+        ["the paper's rule, 128 samples", "the paper's", "its own", *steady(papers, "paper_rule", "paper_rule")],
+        ["`simulate`, 256 scenarios, keeping tank levels", timed, "1 mm", _span(_through_time("levels")), ""],
+        [f"`simulate`, {sizes} scenarios, keeping everything", timed, "1 mm", *all_kept],
+        ["fire flow and criticality, of every element", "ky4", "0.1 %", _span(studies), ""],
     ]
-    return table(["times as fast as EPANET's engine (under 1: we lose)", "the paper's networks", "real networks"], rows)
+    shown = table(["times as fast as the engine", "networks", "error", "in a batch", "one at a time"], rows)
+    return f"{shown}\n\n{source('bench')}"
+
+
+def _by_network(rows: list[Any]) -> dict[str, list[Any]]:
+    return {name: [row for row in rows if row["network"] == name] for name in dict.fromkeys(r["network"] for r in rows)}
+
+
+def _each(values: Any) -> str:
+    return " / ".join(map(number, values))
 
 
 def speed_ratios() -> str:
-    found, rows = results("bench"), []
-    for name in dict.fromkeys(row["network"] for row in found["pipes"]):
-        methods = ("exact", "default", "model") if name in found["fewest"] else ("exact", "default")
-        ratios = [" / ".join(map(number, _ratios([name], method))) for method in methods]
-        rows.append([title(name), number(_microseconds(name, "demands", "engine")), *ratios, ""][:5])
-    for row, matched, exact, default in zip(
-        found["real"], _real("matched"), _real("exact"), _real("default"), strict=True
-    ):
-        rows.append(
-            [
-                row["network"],
-                number(row["microseconds"]["engine"]),
-                f"{number(matched)} ({number(exact)})",
-                number(default),
-                "",
-            ]
-        )
-    header = ["network", "engine, µs", "`solve`", "default method", "model, fewest K"]
+    found = results("bench")
+    rows = [
+        [
+            title(name),
+            _each(row["converged"]["engine"]["microseconds"] for row in runs),
+            *(
+                _each(_ratios(runs, "converged", method))
+                for method in ("exact", "checked", "exact_single", "checked_single")
+            ),
+        ]
+        for name, runs in _by_network(found["pipes"] + found["real"]).items()
+    ]
+    header = ["network", "engine, µs", "`solve`", "model, checked", "`solve`, one at a time", "model, one at a time"]
     return f"{table(header, rows)}\n\n{source('bench')}"
 
 
-def fewest_k() -> str:
-    fewest = results("bench")["fewest"]
+def paper_accuracy() -> str:
+    networks, rows = _by_network(_paper_networks()), list[Any]()
+
+    def add(label: str, cell: Any) -> None:
+        rows.append([label, *(" / ".join(map(cell, runs)) for runs in networks.values())])
+
+    def setting(method: str, row: Any) -> str:
+        value = row["paper"][method]["setting"]
+        return "one step" if method == "engine" and value == ONE_STEP else f"{value:g}"
+
+    for method, label, option in (
+        ("engine", "**the engine**", "accuracy"),
+        ("exact", "**`solve`**", "tolerance"),
+        ("model", "**the shipped model**", "K"),
+        ("untrained", "**its rule untrained**", "K"),
+    ):
+        add(f"{label}: {option}", partial(setting, method))
+        add("flow MRAE (%)", lambda row, method=method: number(row["paper"][method]["flows"]))
+        if method != "engine":
+            add("times as fast", lambda row, method=method: number(_ratios([row], "paper", method)[0]))
+    add("**the paper's rule**: flow MRAE (%)", lambda row: number(row["paper_rule"]["paper_rule"]["flows"]))
+    add("times as fast", lambda row: number(_ratios([row], "paper_rule", "paper_rule")[0]))
+    return table(["", *map(title, networks)], rows)
+
+
+def against_wntr() -> str:
+    networks = _by_network(_paper_networks())
+
+    def ratio(row: Any, name: str) -> float:
+        return row["wntr"][name]["microseconds"] / row["converged"]["exact"]["microseconds"]
+
     rows = [
-        ["fewest K", *(row["iterations"] for row in fewest.values())],
-        ["factorisations per sample", *(row["factorisations"] for row in fewest.values())],
-        *(
-            [f"flow MRAE (%), {label}", *(number(row[key]) for row in fewest.values())]
-            for label, key in (("its start", "flows_at_start"), ("untrained", "flows_untrained"), ("shipped", "flows"))
-        ),
-        *(
-            [f"times as fast as `{name}`", *(number(x) for x in _ratios(fewest, "model", name, ["demands"]))]
-            for name in ("EpanetSimulator", "WNTRSimulator")
-        ),
+        [f"`{name}`", *(_each(ratio(row, name) for row in runs) for runs in networks.values())]
+        for name in ("EpanetSimulator", "WNTRSimulator")
     ]
-    return table(["", *map(title, fewest)], rows)
+    return table(["`solve` is so many times as fast as", *map(title, networks)], rows)
 
 
 def simulate_speed() -> str:
     def row(run: Any) -> list[str]:
         times = run["milliseconds"]
         ratios = (number(times["engine"] / times[key]) for key in ("levels", "all", "one"))
-        return [f"{run['network']}, {run['hours']} hours", number(times["engine"]), *ratios]
+        return [
+            f"{run['network']}, {run['hours']} hours",
+            f"{run['accuracy']:g}",
+            f"{run['tolerance']:g}",
+            number(times["engine"]),
+            *ratios,
+        ]
 
-    header = ["times as fast", "engine, ms", "256 scenarios", "keeping every value", "one scenario"]
+    header = [
+        "times as fast",
+        "engine's accuracy",
+        "our tolerance",
+        "engine, ms",
+        "256 scenarios",
+        "keeping every value",
+        "one scenario",
+    ]
     return table(header, map(row, results("bench")["through_time"]))
+
+
+def gradient_through_time() -> str:
+    found = results("bench")["gradients_through_time"]
+    rows = [
+        [run["network"], *(number(case["ratio"]) for case in run["cases"]), number(run["finite_difference_error"], 1)]
+        for run in found
+    ]
+    cases = ["16 scenarios, keeping every value", "keeping tank levels", "one scenario"]
+    return table(["times as long with the gradient", *cases, "relative distance from finite differences"], rows)
 
 
 def study_speed() -> str:
@@ -108,12 +157,25 @@ def study_speed() -> str:
         return [
             f"`{study['study']}`, {study['network']}",
             f"{study['solves']:,}",
+            f"{study['accuracy']:g}",
+            f"{number(100 * study['difference'])} %",
             *each,
-            number(times["engine"] / times["ours"]),
+            *(number(times[key] / times["ours"]) for key in ("engine", "usual_engine")),
         ]
 
     return table(
-        ["", "solves", "ours", "engine loop", "WNTR loop", "engine ÷ ours"], map(row, results("bench")["studies"])
+        [
+            "",
+            "solves",
+            "engine's accuracy",
+            "difference",
+            "ours",
+            "engine loop",
+            "WNTR loop",
+            "engine ÷ ours",
+            "the same at accuracy 1e-5",
+        ],
+        map(row, results("bench")["studies"]),
     )
 
 
@@ -123,18 +185,15 @@ def commands() -> str:
     def label(run: Any) -> str:
         if "days" in run:
             return f"`pignn simulate`, {run['days']} days of {run['network']}, all pressures and flows as parquet"
-        return f"`pignn --method {run['method']}`, {run['rows']:,} rows of {run['network']} as {run['format']}"
+        return f"`pignn --method exact`, {run['rows']:,} rows of {run['network']} as {run['format']}"
 
     rows = [
         *(
             [text, f"{found['start_up'][key]:.1f} s", ""]
             for key, text in (
-                ("imports", "importing torch and torch-geometric"),
+                ("imports", "importing PyTorch"),
                 ("model", "`pignn Hanoi`"),
                 ("exact", "`pignn Hanoi --method exact`"),
-                ("first_model", "the first `pignn` ever, which compiles the model"),
-                ("first_exact", "the first use of the exact solver"),
-                ("first_simulate", "the first `pignn simulate`"),
             )
         ),
         *([label(run), f"{run['seconds']:.1f} s", f"{run['peak_gb']:.2f} GB"] for run in found["commands"]),
