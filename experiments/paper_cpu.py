@@ -17,6 +17,8 @@ RUNS = (
 )
 #: Where a network departs from the one recipe.
 CHANGES = {"l_town_c_authors": ("model.loss.delta=0.1",)}
+#: Further runs, each from the weights of the one before, as (epochs, δ, learning rate).
+FINE_TUNING = {"l_town_c_authors": ((64, 0.5, 3e-4),)}
 #: Each leaves one part out of the recipe.
 VARIANTS = {
     "the whole recipe": (),
@@ -35,13 +37,19 @@ def full_run(experiment: Experiment, network: str, seed: int, epochs: int) -> di
     label, chosen = f"{network}/{seed}", f"network={network}"
     options = "experiment=paper_cpu", chosen, f"seed={seed}", f"trainer.max_epochs={epochs}", *CHANGES.get(network, ())
     trained = experiment.run("train", f"{label}/train", *options)
+    seconds = trained["cpu_seconds"]
+    for stage, (more, delta, rate) in enumerate(FINE_TUNING.get(network, ())):
+        tuning = f"trainer.max_epochs={more}", f"model.loss.delta={delta}", f"model.learning_rate={rate}"
+        former = f"weights='{trained['model_file']}'"
+        trained = experiment.run("train", f"{label}/tune-{stage}", *options[:3], *tuning, "model.loss.ramp=0", former)
+        epochs, seconds = epochs + more, seconds + trained["cpu_seconds"]
     found = experiment.run("evaluate", f"{label}/evaluate", chosen, f"weights='{trained['model_file']}'")
     if experiment.results == RESULTS and seed == 0:
         PAPER_WEIGHTS.mkdir(exist_ok=True)
         shutil.copyfile(trained["model_file"], PAPER_WEIGHTS / f"{network.removesuffix('_authors')}.safetensors")
     kept = {key: found[key] for key in ("samples", "parameters", "mrae_percent")}
     kept["untrained"] = means(found["untrained"])
-    return {"network": network, "seed": seed, "epochs": epochs, "seconds": trained["cpu_seconds"], **kept}
+    return {"network": network, "seed": seed, "epochs": epochs, "seconds": seconds, **kept}
 
 
 def short_run(experiment: Experiment, variant: str) -> dict[str, Any]:
