@@ -73,7 +73,7 @@ def test_weights_that_add_nothing_earn_no_praise(tmp_path):
 
     shipped, praised = evaluate()
     assert shipped["model"] == "warm" and not praised
-    assert re.search("about the same as.*largest gain is at K = .*without any training", shipped["verdict"])
+    assert re.search("have converged.*largest gain is at K = .*without any training", shipped["verdict"])
     untrained, praised = evaluate("model=warm", "weights=untrained", "iterations=4")
     assert untrained["verdict"].startswith("These weights are untrained") and not praised
     early, praised = evaluate("iterations=4")
