@@ -3,6 +3,7 @@
 import json
 import os
 import struct
+import time
 
 import pytest
 import torch
@@ -16,6 +17,15 @@ _BLOCK, _HEADER = 32768, 7
 
 
 def wandb_records(folder):
+    """W&B's service writes in a process of its own, so a run's last record may come a little after the run ends."""
+    for _ in range(200):
+        if "exit" in (records := _records_so_far(folder)):
+            break
+        time.sleep(0.1)
+    return records
+
+
+def _records_so_far(folder):
     """What the offline client wrote for a job: a log of protobuf records, cut into LevelDB blocks."""
     (path,) = folder.glob("wandb/offline-run-*/*.wandb")
     data, position, pending, records = path.read_bytes(), _HEADER, b"", {}
@@ -24,6 +34,8 @@ def wandb_records(folder):
             position += -position % _BLOCK
             continue
         _, size, kind = struct.unpack_from("<IHB", data, position)
+        if position + _HEADER + size > len(data):  # not yet written whole
+            break
         pending += data[position + _HEADER : position + _HEADER + size]
         position += _HEADER + size
         if kind in (1, 4):  # a whole record, or the last part of one
