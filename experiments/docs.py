@@ -7,10 +7,10 @@ import re
 from pathlib import Path
 
 from experiments.common import ROOT
-from experiments.markdown import accuracy, networks, planning, solver, speed
+from experiments.markdown import accuracy, calibration, estimation, leaks, networks, planning, sensors, solver, speed
 from pignn_lightning.files import write_text
 
-_MAKERS = accuracy, networks, planning, solver, speed
+_MAKERS = accuracy, calibration, estimation, leaks, networks, planning, sensors, solver, speed
 _PLACE = re.compile(r"<!-- table: (\w+) -->.*?<!-- end -->", re.DOTALL)
 
 

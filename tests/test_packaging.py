@@ -60,7 +60,8 @@ def test_the_public_surface():
 #: From the bottom up. A layer imports only from those before it, inside functions too.
 LAYERS = (
     "errors wording files text network synthetic drawing reports hydraulics simulation reading tables planning "
-    "model emulator data evaluation training research commands hydra_app train evaluate gather predict __init__"
+    "measurements calibration estimation leakage model emulator data evaluation training sensors research commands "
+    "hydra_app train evaluate gather predict __init__"
 )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from pignn_lightning.commands import calibrate_options, estimate_options, leaks_options
 from pignn_lightning.commands.arguments import (
     PRESSURE_UNIT,
     add_date_options,
@@ -282,5 +283,20 @@ COMMANDS = {
         "Choose the cheapest pipe diameters from a catalogue that keep the limits on pressure and velocity.",
         "town.inp --output sized --catalogue prices.csv",
         _design,
+    ),
+    "calibrate": Command(
+        "Fit the file's roughness, demands and valves to measurements, and say how far the fit can be trusted.",
+        "town.inp --output fitted --measured-pressures loggers.csv",
+        calibrate_options.add_options,
+    ),
+    "estimate": Command(
+        "Estimate the heads, flows and demands everywhere from a few sensors, each with a standard deviation.",
+        "town.inp --output state --measured-pressures loggers.csv",
+        estimate_options.add_options,
+    ),
+    "leaks": Command(
+        "Find when new leaks began in a record of measurements, how large they are, and where to dig.",
+        "town.inp --output found --measured-pressures loggers.csv --measured-flows meters.csv --normal-until 7d",
+        leaks_options.add_options,
     ),
 }
