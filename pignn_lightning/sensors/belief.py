@@ -1,0 +1,61 @@
+"""What a model of the sensors task is, and what it returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from pignn_lightning.errors import InputError
+from pignn_lightning.sensors.layout import Layout, Observations
+from pignn_lightning.sensors.scenarios import Samples, leaky_pipes
+
+INTERVAL = 1.96  # spreads either side of a head, which should hold the truth in 95 % of cases
+_WIDEST = 12.0  # of a logarithm, so that its exponential stays finite
+
+
+@dataclass(frozen=True)
+class Belief:
+    """A model's answer, with samples on the first axis."""
+
+    heads: Tensor  # [samples, junctions], in m
+    spreads: Tensor  # [samples, junctions], in m: the deviation of a normal distribution with the same 95 % interval
+    leak_logits: Tensor  # [samples, links + 1]; the last stands for no leak
+
+    @property
+    def leak_probabilities(self) -> Tensor:
+        """[samples, links]: 0 for pumps and valves. What a row lacks of 1 is the probability of no leak."""
+        return self.leak_logits.softmax(dim=1)[:, :-1]
+
+
+class SensorModel(nn.Module):
+    """The constructor fixes every shape, and `fit` sets the buffers that come from data.
+
+    So the layout, the options and the `state_dict` are all that a trained model needs.
+    """
+
+    leak_mask: Tensor
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__()
+        self.layout = layout
+        mask = torch.full((len(layout.network.link_names) + 1,), -1e4)
+        mask[leaky_pipes(layout.network)] = mask[-1] = 0.0
+        self.register_buffer("leak_mask", mask, persistent=False)
+
+    def fit(self, samples: Samples) -> None:
+        """Called once before training, and never after weights are loaded."""
+
+    def forward(self, seen: Observations) -> Belief:
+        raise NotImplementedError
+
+    def belief(self, heads: Tensor, log_spreads: Tensor, leak_logits: Tensor) -> Belief:
+        """From a network's raw outputs. It rules out leaks in pumps and valves."""
+        return Belief(heads, log_spreads.clamp(-_WIDEST, _WIDEST).exp(), leak_logits + self.leak_mask)
+
+
+def check_sizes(width: int, depth: int) -> None:
+    for name, value, most in (("width", width, 4096), ("depth", depth, 64)):
+        if type(value) is not int or not 1 <= value <= most:
+            raise InputError(f"The model's {name} must be a whole number from 1 to {most}.")

@@ -1,0 +1,130 @@
+"""Graph networks as models of the sensors task."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch_geometric.nn import GATConv, SimpleConv
+
+from pignn_lightning.hydraulics.graph import edges
+from pignn_lightning.sensors.belief import Belief, SensorModel, check_sizes
+from pignn_lightning.sensors.layout import Layout, Observations
+from pignn_lightning.sensors.linear import Regression
+from pignn_lightning.sensors.scenarios import Samples
+
+_EMBEDDING = 8  # learned numbers for each node, which tell it apart from the others
+_PHYSICAL = 4  # the features that come from the file's state and the regression
+
+
+class OnGraph(SensorModel):
+    """Runs a torch-geometric network on a batch's disjoint copies of the water network.
+
+    `network(in_channels=..., out_channels=3)` makes a module that is called as `module(x, edge_index)`. Its outputs at
+    each node are the head, the logarithm of its spread, and a score for a leak in the pipes that meet there.
+
+    A node's features are its reading and a mark that it has one, the same for the flow meters at it, and the level of a
+    tank or the state of a switch there, with a mark. With `physics`, they also hold the file's head, the regression's
+    change to it, that change beside the neighbours', the reading's surprise and a learned embedding, and the output
+    corrects the regression.
+    """
+
+    edge_index: Tensor
+    links: Tensor
+    places: Tensor
+    centres: Tensor
+    deviations: Tensor
+    head_centre: Tensor
+    head_scales: Tensor
+    datums: Tensor
+
+    def __init__(self, layout: Layout, network: Callable[..., nn.Module], physics: bool = True) -> None:
+        super().__init__(layout)
+        water, sensors = layout.network, layout.sensors
+        links = torch.tensor(np.stack([water.starts, water.ends]))
+        self.nodes, self.junctions = len(water.node_names), water.junction_count
+        self.register_buffer("links", links, persistent=False)
+        self.register_buffer("edge_index", edges(*links), persistent=False)
+        self.register_buffer("places", _places(layout), persistent=False)
+        self.register_buffer("datums", torch.tensor([sensor.datum for sensor in sensors]), persistent=False)
+        self.register_buffer("centres", torch.zeros(len(sensors)))
+        self.register_buffer("deviations", torch.ones(len(sensors)))
+        self.register_buffer("head_centre", torch.zeros(()))
+        self.register_buffer("head_scales", torch.ones(self.junctions))
+        self.regression = Regression(layout) if physics else None
+        self.embedding = nn.Parameter(torch.randn(self.nodes, _EMBEDDING)) if physics else None
+        self.network = network(in_channels=6 + (_PHYSICAL + _EMBEDDING if physics else 0), out_channels=3)
+        self.no_leak = nn.Parameter(torch.zeros(1, 1))
+
+    def fit(self, samples: Samples) -> None:
+        heads, readings = samples.junction_heads, samples.seen.readings
+        is_meter = readings.new_tensor([sensor.quantity == "flow" for sensor in self.layout.sensors]).bool()
+        self.head_centre.copy_(heads.mean())
+        self.head_scales.fill_(heads.std() + 1e-4)
+        self.centres.copy_(torch.where(is_meter, 0.0, self.head_centre - self.datums))
+        self.deviations.copy_(torch.where(is_meter, readings.abs().mean(dim=0) + 1e-9, self.head_scales[0]))
+        if self.regression is not None:
+            self.regression.fit(samples)
+            self.head_scales.copy_((self.regression(samples.seen) - heads).abs().mean(dim=0) + 1e-4)
+
+    def _at_nodes(self, readings: Tensor, states: Tensor) -> Tensor:
+        """[samples, nodes, 3]: the values of loggers, of meters and of states, each at its node."""
+        values = torch.cat([readings, states], dim=1)
+        return values.new_zeros(len(values), self.nodes * 3).index_add(1, self.places, values).view(-1, self.nodes, 3)
+
+    def _physical(self, seen: Observations, regression: Regression) -> tuple[Tensor, Tensor]:
+        """The regression's heads, and the further features."""
+        features = regression.features(seen)
+        start = regression.heads(seen, features)
+        scale = self.head_scales.mean()
+        at_junctions = torch.stack([seen.file_heads - self.head_centre, start - seen.file_heads], dim=2) / scale
+        heads = nn.functional.pad(at_junctions, (0, 0, 0, self.nodes - self.junctions))
+        sources, targets = self.edge_index
+        bends = torch.zeros_like(heads[..., 1]).index_add(1, targets, heads[:, sources, 1] - heads[:, targets, 1])
+        surprises = (features.surprises.double() @ regression.precision / regression.precision.diag().sqrt()).float()
+        surprises = self._at_nodes(surprises, torch.zeros_like(seen.states)).sum(dim=2)
+        return start, torch.cat([heads / 4, bends[..., None], surprises[..., None]], dim=2).asinh()
+
+    def forward(self, seen: Observations) -> Belief:
+        count, readings = len(seen), (seen.readings - self.centres) / self.deviations
+        marks = self._at_nodes(readings.isfinite().float(), seen.states.isfinite().float())
+        start, parts = self.head_centre, [self._at_nodes(readings.nan_to_num(), seen.states.nan_to_num()), marks]
+        if self.regression is not None and self.embedding is not None:
+            start, physical = self._physical(seen, self.regression)
+            parts += [physical, self.embedding.expand(count, -1, -1)]
+        offsets = self.nodes * torch.arange(count, device=readings.device)
+        edge_index = (self.edge_index[:, None] + offsets[:, None]).flatten(1)
+        outputs = self.network(torch.cat(parts, dim=2).flatten(0, 1), edge_index).view(count, self.nodes, 3)
+        heads, spreads = outputs[:, : self.junctions, :2].unbind(dim=2)
+        leaks = torch.cat([outputs[:, self.links, 2].sum(dim=1), self.no_leak.expand(count, 1)], dim=1)
+        return self.belief(start + heads * self.head_scales, spreads + self.head_scales.log(), leaks)
+
+
+def _places(layout: Layout) -> Tensor:
+    """For each sensor and then each state, 3 · node + channel. What belongs to a link stands at its end."""
+    network = layout.network
+    sensors = [3 * network.ends[s.index] + 1 if s.quantity == "flow" else 3 * s.index for s in layout.sensors]
+    states = [*(tank.node for tank in network.tanks), *network.ends[layout.switches]]
+    return torch.tensor([*sensors, *(3 * node + 2 for node in states)])
+
+
+class GATRes(nn.Module):
+    """Residual blocks of graph attention, in the manner of GATRes (Truong, Tello, Lazovik and Degeler, 2024).
+
+    A block has an attention layer with two heads, one with a single head, and a mean over each node and its neighbours,
+    which has no weights. Its input is added to that.
+    """
+
+    def __init__(self, in_channels: int, out_channels: int, width: int = 32, depth: int = 15) -> None:
+        super().__init__()
+        check_sizes(width, depth)
+        self.first, self.last = nn.Linear(in_channels, width), nn.Linear(width, out_channels)
+        self.wide = nn.ModuleList(GATConv(width, width, heads=2) for _ in range(depth))
+        self.narrow = nn.ModuleList(GATConv(2 * width, width) for _ in range(depth))
+        self.mean = SimpleConv("mean", combine_root="self_loop")
+
+    def forward(self, x: Tensor, edge_index: Tensor) -> Tensor:
+        x = self.first(x)
+        for wide, narrow in zip(self.wide, self.narrow, strict=True):
+            x = (x + self.mean(narrow(wide(x, edge_index).relu(), edge_index), edge_index)).relu()
+        return self.last(x)

@@ -1,0 +1,99 @@
+"""Linear regression on simulated samples: a baseline, and the start of the default model."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from pignn_lightning.sensors.layout import Layout, Observations
+from pignn_lightning.sensors.scenarios import Samples
+
+MODES = 16  # principal components of the file's heads, which stand for the time of day and the states' effects
+_RIDGE = 1e-7  # of a feature's variance
+
+
+class Features(NamedTuple):
+    context: Tensor  # [samples, columns]: the states, marks of those not given, and the modes of the file's heads
+    surprises: Tensor  # [samples, sensors]: the residuals less what the context leads one to expect, in deviations
+    missing: Tensor  # [samples, sensors]
+
+
+class Regression(nn.Module):
+    """The file's heads, plus a linear function of the context and the residuals.
+
+    A missing residual gets its expected value given the others. The answer is then exactly that of a regression fitted
+    without that sensor.
+    """
+
+    centre: Tensor
+    modes: Tensor
+    expected: Tensor
+    deviations: Tensor
+    precision: Tensor
+    gains: Tensor
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__()
+        sensors, junctions = len(layout.sensors), layout.network.junction_count
+        self.context_width = 1 + 2 * layout.state_count + min(MODES, junctions)
+        self.register_buffer("centre", torch.zeros(junctions))
+        self.register_buffer("modes", torch.zeros(junctions, min(MODES, junctions)))
+        self.register_buffer("expected", torch.zeros(self.context_width, sensors))
+        self.register_buffer("deviations", torch.ones(sensors))
+        self.register_buffer("precision", torch.eye(sensors, dtype=torch.float64))
+        self.register_buffer("gains", torch.zeros(self.context_width + sensors, junctions))
+
+    def fit(self, samples: Samples) -> None:
+        """Least squares. The samples must have every reading."""
+        seen = samples.seen
+        heads = seen.file_heads.double()
+        self.centre.copy_(heads.mean(dim=0))
+        variances, directions = torch.linalg.eigh(torch.cov(heads.T).reshape(len(self.centre), -1))
+        variances, directions = variances[-MODES:], directions[:, -MODES:]
+        self.modes.copy_(torch.where(variances > 1e-4, directions / variances.clamp(min=1e-4).sqrt(), 0.0))
+
+        context = self._context(seen)
+        self.expected.copy_(least_squares(context, seen.residuals))
+        left = (seen.residuals - context @ self.expected).double()
+        self.deviations.copy_(left.square().mean(dim=0).sqrt().clamp(min=1e-9))
+        surprises = left / self.deviations
+        self.precision.copy_(torch.linalg.inv(_moments(surprises)))
+        self.gains.copy_(least_squares(torch.cat([context, surprises], dim=1), samples.junction_heads - heads))
+
+    def _context(self, seen: Observations) -> Tensor:
+        modes = (seen.file_heads - self.centre) @ self.modes
+        return torch.cat([modes.new_ones(len(seen), 1), seen.states.nan_to_num(), seen.states.isnan(), modes], dim=1)
+
+    def features(self, seen: Observations) -> Features:
+        context, missing = self._context(seen), seen.readings.isnan()
+        surprises = (seen.residuals - context @ self.expected) / self.deviations
+        return Features(context, filled(surprises, self.precision), missing)
+
+    def heads(self, seen: Observations, features: Features) -> Tensor:
+        return torch.addmm(seen.file_heads, torch.cat([features.context, features.surprises], dim=1), self.gains)
+
+    def forward(self, seen: Observations) -> Tensor:
+        return self.heads(seen, self.features(seen))
+
+
+def filled(values: Tensor, precision: Tensor) -> Tensor:
+    """Replace each NaN by its mean given the rest of its row, for a normal vector with a mean of zero."""
+    missing, result = values.isnan(), values.nan_to_num()
+    counts = missing.sum(dim=1)
+    for count in counts[counts > 0].unique().tolist():
+        rows = (counts == count).nonzero()
+        columns = missing[rows[:, 0]].nonzero()[:, 1].view(-1, count)
+        pull = (result[rows[:, 0]].double() @ precision).gather(1, columns)
+        block = precision[columns[:, :, None], columns[:, None, :]]
+        result[rows, columns] = -torch.linalg.solve(block, pull).to(result.dtype)
+    return result
+
+
+def least_squares(inputs: Tensor, targets: Tensor) -> Tensor:
+    inputs = inputs.double()
+    return torch.linalg.solve(_moments(inputs), inputs.T @ targets.double() / len(inputs))
+
+
+def _moments(values: Tensor) -> Tensor:
+    ridge = _RIDGE * torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
+    return values.T @ values / len(values) + ridge

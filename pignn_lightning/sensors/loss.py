@@ -1,0 +1,66 @@
+"""The loss of the sensors task."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy
+
+from pignn_lightning.network.network import Network
+from pignn_lightning.sensors.belief import INTERVAL, Belief
+from pignn_lightning.sensors.layout import Layout
+from pignn_lightning.sensors.scenarios import Samples
+
+_COVERAGE = 0.95
+_SMALL_HEAD = 1e-3  # m
+
+
+@dataclass(frozen=True)
+class SensorLoss:
+    """The weights of the terms beside that of the heads, whose weight is 1."""
+
+    spreads: float = 0.3
+    leaks: float = 0.05
+    physics: float = 0.0
+
+    def __call__(self, belief: Belief, samples: Samples, layout: Layout) -> dict[str, Tensor]:
+        """The weighted terms, which are to be summed.
+
+        That of the heads is the logarithm of their mean absolute error, so that the same weights suit every network.
+        """
+        errors = (belief.heads - samples.junction_heads).abs()
+        terms = {
+            "heads": (errors.mean() + _SMALL_HEAD).log(),
+            "spreads": self.spreads * interval_loss(errors.detach(), belief.spreads),
+            "leaks": self.leaks * cross_entropy(belief.leak_logits, samples.leak),
+        }
+        if self.physics:
+            terms["physics"] = self.physics * imbalance(layout.network, belief.heads, samples)
+        return terms
+
+
+def interval_loss(errors: Tensor, spreads: Tensor) -> Tensor:
+    """The quantile loss of the errors' logarithms, which is least when 95 % of them lie within their intervals."""
+    excess = ((errors + _SMALL_HEAD) / (INTERVAL * spreads)).log()
+    return excess.relu().mean() - (1 - _COVERAGE) * excess.mean()
+
+
+def imbalance(network: Network, heads: Tensor, samples: Samples) -> Tensor:
+    """The water that the estimated heads fail to balance at the junctions, as a share of the flow in all links.
+
+    A pipe's flow follows from its estimated head loss by the power law that passes through its true state. Pumps and
+    valves keep their true flows.
+    """
+    starts, ends = (torch.tensor(nodes, device=heads.device) for nodes in (network.starts, network.ends))
+    exponent = 1 / 1.852 if network.headloss == "H-W" else 1 / 2
+
+    def law(at_nodes: Tensor) -> Tensor:
+        losses = at_nodes[:, starts] - at_nodes[:, ends]
+        return losses * (losses.square() + _SMALL_HEAD**2) ** ((exponent - 1) / 2)
+
+    true, estimated = law(samples.heads), law(torch.cat([heads, samples.heads[:, heads.shape[1] :]], dim=1))
+    is_pipe = torch.tensor(network.is_pipe, device=heads.device)
+    conductances = torch.where(is_pipe, samples.flows.abs() / true.abs().clamp(min=_SMALL_HEAD**exponent), 0.0)
+    excess = conductances * (estimated - true)
+    inflows = torch.zeros_like(samples.heads).index_add(1, ends, excess).index_add(1, starts, -excess)
+    return inflows[:, : heads.shape[1]].abs().sum() / samples.flows.abs().sum()

@@ -1,0 +1,199 @@
+"""Simulated samples: a network that differs from its file in ways that nobody knows, and what its sensors read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import networkx
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from pignn_lightning.data.reference import cached_reference
+from pignn_lightning.errors import InputError
+from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.hydraulics.memo import per_network
+from pignn_lightning.hydraulics.solver import solve_conditions
+from pignn_lightning.measurements.record import Floats, Indices
+from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
+from pignn_lightning.network.network import Network
+from pignn_lightning.sensors.layout import TOLERANCE, Layout, Observations
+
+FITTING_SAMPLES = 8192
+_ATTEMPTS = 6
+
+
+@dataclass(frozen=True)
+class Variation:
+    """How samples differ from the file. A spread is the standard deviation of a logarithm."""
+
+    total_spread: float = 0.3  # of all demands together
+    demand_spread: float = 0.3  # of each demand
+    roughness_spread: float = 0.1  # of each pipe
+    leak_chance: float = 1.0  # that a sample has a leak, in one pipe
+    smallest_leak: float = 0.02  # as a share of the sample's demand
+    largest_leak: float = 0.1
+    closure_chance: float = 1.0  # that one pipe is closed
+    pressure_noise: float = 0.05  # m, for a logger that has no accuracy of its own
+    flow_noise: float = 0.01  # likewise for a meter, as a share of its reading
+    dropout: float = 0.05  # the chance that a reading is missing
+    unknown_states: float = 0.1  # the share of training samples that lack some or all tank levels and switches
+
+
+@dataclass(frozen=True)
+class Samples:
+    """What is seen, and the truth behind it. Samples are on the first axis, in SI units."""
+
+    seen: Observations
+    heads: Tensor  # [samples, nodes]
+    flows: Tensor  # [samples, links]
+    leak: Tensor  # [samples]: the leaking link, or the number of links if none leaks
+    closed: Tensor  # [samples]: the closed link, likewise
+
+    def __len__(self) -> int:
+        return len(self.heads)
+
+    def take(self, samples: slice | Tensor) -> Samples:
+        tensors = {name: value[samples] for name, value in vars(self).items() if name != "seen"}
+        return Samples(seen=self.seen.take(samples), **tensors)
+
+    @property
+    def junction_heads(self) -> Tensor:
+        return self.heads[:, : self.seen.file_heads.shape[1]]
+
+
+def draw(
+    layout: Layout, variation: Variation, count: int, rng: Generator, *, epanet: bool = False, training: bool = False
+) -> Samples:
+    """Draw samples that converge and leave no customer cut off.
+
+    With `epanet`, the truth and the readings come from EPANET's engine. Only `training` samples lack any states.
+    """
+    drawn = count + count // 16 + 4
+    for _ in range(_ATTEMPTS):
+        samples, usable = _attempt(layout, variation, drawn, rng, epanet, training)
+        kept = usable.nonzero()[:, 0]
+        if len(kept) >= count:
+            return samples.take(slice(count) if usable[:count].all() else kept[:count])
+        drawn = min(int(1.2 * drawn * count / max(len(kept), 1)) + 4, 3 * drawn, 30 * count + 100)
+    raise InputError(
+        f"Only {len(kept)} of {len(usable)} scenarios of {layout.network.name} converge and supply every customer, "
+        "which is too few to learn from. Check that the file solves, and that its demands can be met with a pump off."
+    )
+
+
+def fitting_samples(layout: Layout, variation: Variation, rng: Generator, count: int = FITTING_SAMPLES) -> Samples:
+    """Training samples that have every reading, for a model's `fit`."""
+    return draw(layout, replace(variation, dropout=0.0), count, rng, training=True)
+
+
+def _attempt(
+    layout: Layout, variation: Variation, count: int, rng: Generator, epanet: bool, training: bool
+) -> tuple[Samples, Tensor]:
+    network = layout.network
+    known = operating_points(layout, count, rng)
+    hidden, leak, closed = hidden_conditions(layout, variation, known, count, rng)
+    state = solve_conditions(network, hidden, TOLERANCE)
+    usable = state.converged & ~state.unsupplied.any(dim=1)
+    if epanet:
+        reference = cached_reference(network, hidden)
+        state = replace(state, heads=torch.from_numpy(reference.heads), flows=torch.from_numpy(reference.flows))
+        usable &= state.heads[:, 0].isfinite()
+    readings = _read(layout, variation, layout.readings_in(state).numpy(), rng)
+    given = _given_states(layout, variation, count, rng) if training else None
+    seen = layout.observe(torch.from_numpy(readings), known, given)
+    samples = Samples(seen, state.heads.float(), state.flows.float(), torch.from_numpy(leak), torch.from_numpy(closed))
+    return samples, usable & seen.solved
+
+
+def operating_points(layout: Layout, count: int, rng: Generator) -> Conditions:
+    """The file at any time of its patterns, with each tank at any level and each switch on or off."""
+    network, given = layout.network, {}
+    periods = max((len(factors) for factors in network.patterns.values() if len(set(factors)) > 1), default=1)
+    if periods > 1:
+        times = rng.integers(periods, size=count) * network.times.pattern_step
+        given |= {"demands": network.demands_at(times), "reservoir_heads": network.reservoir_heads_at(times)}
+    if network.tanks:
+        low, high = np.array([(tank.minimum, tank.maximum) for tank in network.tanks]).T
+        given["tank_levels"] = rng.uniform(low, high, (count, len(low)))
+    if len(switches := layout.switches):
+        working = np.where(network.is_pipe | network.is_pump, OPEN, ACTIVE)
+        on = np.where(network.statuses == CLOSED, working, network.statuses)[switches]
+        given["statuses"] = np.tile(network.statuses.astype(float), (count, 1))
+        given["statuses"][:, switches] = np.where(rng.random((count, len(switches))) < 0.5, on, CLOSED)
+    return Conditions.of(network, **given)
+
+
+def hidden_conditions(
+    layout: Layout, variation: Variation, known: Conditions, count: int, rng: Generator
+) -> tuple[Conditions, Indices, Indices]:
+    """The true conditions, and each sample's leaking link and closed link."""
+    network, links = layout.network, len(layout.network.link_names)
+    demands = known.demands.numpy() * _factors(rng, variation.demand_spread, count, network.junction_count)
+    demands *= _factors(rng, variation.total_spread, count, 1)
+    roughness = known.roughness.numpy() * _factors(rng, variation.roughness_spread, count, links)
+
+    leak = _one_of(leaky_pipes(network), variation.leak_chance, links, count, rng)
+    flows = rng.uniform(variation.smallest_leak, variation.largest_leak, count) * demands.clip(min=0).sum(axis=1)
+    rows = np.flatnonzero(leak < links)
+    ends = np.stack([network.starts[leak[rows]], network.ends[leak[rows]]])
+    for nodes in np.where(ends < network.junction_count, ends, ends[::-1]):  # a tank's half goes to the other end
+        demands[rows, nodes] += flows[rows] / 2
+
+    closable = np.setdiff1d(_looped_pipes(network), layout.switches)
+    closed = _one_of(closable, variation.closure_chance, links, count, rng)
+    statuses = np.broadcast_to(known.statuses.numpy(), (count, links)).copy()
+    rows = np.flatnonzero(closed < links)
+    statuses[rows, closed[rows]] = CLOSED
+    changed = {"demands": demands, "roughness": roughness, "statuses": statuses}
+    return replace(known, **{name: torch.from_numpy(value) for name, value in changed.items()}), leak, closed
+
+
+def leaky_pipes(network: Network) -> Indices:
+    """The pipes that may leak: those with a junction at one end or both."""
+    return np.flatnonzero(network.is_pipe & (np.minimum(network.starts, network.ends) < network.junction_count))
+
+
+@per_network
+def _looped_pipes(network: Network) -> Indices:
+    """The open pipes without a check valve whose closure cuts no junction off."""
+    in_use = (network.statuses != CLOSED) | network.is_pump
+    in_use[list(network.controlled_links)] = True
+    source = network.junction_count  # stands for every reservoir and tank
+    pairs = np.sort(np.minimum(np.stack([network.starts, network.ends], axis=1), source)).tolist()
+    graph = networkx.MultiGraph([tuple(pairs[link]) for link in np.flatnonzero(in_use)])
+    bridges = [sorted(bridge) for bridge in networkx.bridges(graph)]
+    pipes = np.setdiff1d(np.flatnonzero(network.is_pipe & in_use), network.check_valves)
+    return np.array([link for link in pipes if pairs[link] not in bridges], dtype=np.int64)
+
+
+def _factors(rng: Generator, spread: float, *shape: int) -> Floats:
+    """Log-normal, with a median of 1. PyTorch draws single precision several times as fast as NumPy."""
+    generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
+    return torch.randn(shape, generator=generator).mul_(spread).exp_().double().numpy()
+
+
+def _one_of(links: Indices, chance: float, none: int, count: int, rng: Generator) -> Indices:
+    if not len(links):
+        return np.full(count, none)
+    return np.where(rng.random(count) < chance, rng.choice(links, count), none)
+
+
+def noise_levels(layout: Layout, variation: Variation, readings: Floats) -> Floats:
+    """The standard deviation of each of the readings [samples, sensors]."""
+    is_meter = np.array([sensor.quantity == "flow" for sensor in layout.sensors])
+    own = np.array([sensor.noise for sensor in layout.sensors], dtype=float)
+    usual = np.where(is_meter, variation.flow_noise * np.abs(readings), variation.pressure_noise)
+    return np.where(np.isnan(own), usual, own)
+
+
+def _read(layout: Layout, variation: Variation, exact: Floats, rng: Generator) -> Floats:
+    noisy = exact + noise_levels(layout, variation, exact) * rng.standard_normal(exact.shape)
+    return np.where(rng.random(exact.shape) < variation.dropout, np.nan, noisy)
+
+
+def _given_states(layout: Layout, variation: Variation, count: int, rng: Generator) -> Tensor:
+    """Half of the samples that lack states lack them all."""
+    lacking = np.where(rng.random(count) < variation.unknown_states, rng.choice([0.5, 1.0], count), 0.0)
+    return torch.from_numpy(rng.random((count, layout.state_count)) >= lacking[:, None])
