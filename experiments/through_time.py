@@ -43,7 +43,7 @@ def mend_empty_tanks(engine: Engine, network: Network) -> None:
             en.setnodevalue(handle, node, en.TANKLEVEL, en.getnodevalue(handle, node, en.MINLEVEL))
 
 
-def _solve_mended(engine: Engine, network: Network, solve: Callable[[], int]) -> int:
+def solve_mended(engine: Engine, network: Network, solve: Callable[[], int]) -> int:
     mend_empty_tanks(engine, network)  # before the first step no tank has an outflow, so this does nothing
     return solve()
 
@@ -57,7 +57,7 @@ def epanet_run(path: Path) -> EpanetRun:
     reports, units = set(Stepping.of(network).times.tolist()), network.units
     converged, times, heads, flows, moments, powers = True, [], [], [], [], []
     with open_engine(path) as engine:
-        engine.run = partial(_solve_mended, engine, network, engine.run)
+        engine.run = partial(solve_mended, engine, network, engine.run)
         for time, sound in engine.steps():
             converged &= sound
             moments.append(min(time, network.times.duration))
