@@ -34,7 +34,8 @@ def test_it_trains_and_predicts_once_installed(tmp_path, source):
     subprocess.run([*_PIP, "install", *_OFFLINE, "--target", site, target], check=True)
     shutil.rmtree(project)
     work.mkdir()
-    assert len(list(site.glob("pignn_lightning/**/*.j2"))) == 2 and len(list(site.glob("**/paper_weights/*"))) == 5
+    for pattern in ("pignn_lightning/**/*.j2", "pignn_lightning/**/*.js", "pignn_lightning/**/*.safetensors"):
+        assert len(list(site.glob(pattern))) == len(list(ROOT.glob(pattern))) > 0
     assert (site / "pignn_lightning/conf/model/projected.yaml").is_file() and (site / "bin" / "pignn").is_file()
     if source == "git":  # the same files as the wheel's
         return
