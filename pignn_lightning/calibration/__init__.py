@@ -1,0 +1,1 @@
+"""Fitting a network's roughness, demands and hidden throttles to a record of measurements."""
