@@ -104,14 +104,14 @@ class _Solution(torch.autograd.Function):
         return None, None, *(torch.from_numpy(found[name]) if name in found else None for name in COLUMNS)
 
 
-def _answers(network: Network, conditions: Conditions, tolerance: float) -> Answers:
+def answers_for_gradients(network: Network, conditions: Conditions, tolerance: float) -> Answers:
     answers = new_answers(network, len(conditions), raw=False, for_gradients=True)
     fill_answers(network, samples_of(conditions), tolerance, own_start(network), answers)
     return answers
 
 
 def solve_differentiably(network: Network, conditions: Conditions, tolerance: float) -> State:
-    answers = _answers(network, conditions, tolerance)
+    answers = answers_for_gradients(network, conditions, tolerance)
     heads, flows, demands = _Solution.apply(network, answers, *(value for _, value in conditions.items()))
     return replace(state_from(answers, network, conditions, by_solver=True), heads=heads, flows=flows, demands=demands)
 
@@ -129,7 +129,7 @@ def solve_with_jacobians(
     The readings are the heads of `nodes`, then the flows of `links`. Each sample is factored once, and its readings
     share the lanes.
     """
-    answers, readings = _answers(network, conditions, tolerance), len(nodes) + len(links)
+    answers, readings = answers_for_gradients(network, conditions, tolerance), len(nodes) + len(links)
     by_heads, by_flows = (np.zeros((readings, len(names))) for names in (network.node_names, network.link_names))
     by_heads[range(len(nodes)), list(nodes)] = by_flows[range(len(nodes), readings), list(links)] = 1
     seeds, given = Seeds(by_heads, by_flows, _seed(None)), samples_of(conditions)

@@ -45,7 +45,7 @@ def _deliver(source: Array, samples: Array, target: Array) -> None:
 
 
 @inlined
-def _load_solution(layout: Layout, work: Work, inputs: Samples, solution: Unknowns, samples: Array) -> None:
+def load_solution(layout: Layout, work: Work, inputs: Samples, solution: Unknowns, samples: Array) -> None:
     """The adjoint has no use for the heads."""
     load_nodes(work, inputs, samples)
     block.set_datum(layout, work, work.reservoir_heads)
@@ -79,7 +79,7 @@ def differentiate_samples(
         samples = chosen[first : first + WIDTH]
         if first == 0 or len(solution.flows) > 1:
             load_pipes(layout, work, inputs, samples, first == 0, False)
-            _load_solution(layout, work, inputs, solution, samples)
+            load_solution(layout, work, inputs, solution, samples)
             pinning = linearise_solution(layout, work)
         gather(seeds.heads, samples, adjoint.by_heads)
         gather(seeds.flows, samples, adjoint.by_flows)

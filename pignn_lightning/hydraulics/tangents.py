@@ -1,0 +1,51 @@
+"""Derivatives of all the heads and flows of steady states on the CPU, without a matrix of results by inputs."""
+
+import numpy as np
+
+from pignn_lightning.hydraulics.batch import samples_of
+from pignn_lightning.hydraulics.compiled import borrowed_work, layout_of
+from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.hydraulics.gradients import answers_for_gradients
+from pignn_lightning.hydraulics.graph import graph_of
+from pignn_lightning.hydraulics.kernels.buffers import scratch
+from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
+from pignn_lightning.hydraulics.kernels.steady import Samples, Unknowns
+from pignn_lightning.hydraulics.kernels.tangent import Tangent, follow_changes
+from pignn_lightning.hydraulics.solver import TOLERANCE
+from pignn_lightning.network.network import Network
+
+#: The inputs that may change. Their columns stand side by side, in this order.
+VARIED = ("demands", "roughness", "tank_levels")
+
+
+class Tangents:
+    """The steady states of a batch, to first order. The results are the heads of the nodes, then the flows."""
+
+    def __init__(self, network: Network, conditions: Conditions) -> None:
+        graph, links = graph_of(network), len(network.link_names)
+        self._network, self._inputs = network, samples_of(conditions)
+        self._solution = answers_for_gradients(network, conditions, TOLERANCE).unknowns
+        inputs, results = graph.junctions + links + len(network.tanks), len(network.node_names) + links
+        lanes = (scratch(rows, WIDTH) for rows in (inputs, results, results, graph.nodes))
+        self._space = Tangent._make([*lanes, *map(np.empty, (graph.junctions, graph.links, results))])
+
+    def follow(self, sample: int, changes: Array, deviations: Array | None = None) -> tuple[Array, Array]:
+        """What changes of the inputs [changes, inputs] do to one sample's results [changes, results].
+
+        Also returns the variance of each result, if the inputs vary independently with these standard `deviations`.
+        That takes a substitution for every 16 inputs that vary, and no more memory than a solve.
+        """
+        network, space = self._network, self._space
+        inputs = Samples._make([part if len(part) == 1 else part[sample : sample + 1] for part in self._inputs])
+        row = sample if len(self._solution.flows) > 1 else 0
+        solution = Unknowns._make([part[row : row + 1] for part in self._solution])
+        if changes.shape[1] != len(space.changes) or (deviations is not None and len(deviations) != len(space.changes)):
+            raise ValueError(f"There are {len(space.changes)} inputs to change.")
+        for array in space:
+            array.fill(0.0)
+        responses, numbers = np.empty((len(changes), len(space.results))), np.arange(max(len(changes), 1))
+        deviations = np.zeros(0) if deviations is None else np.ascontiguousarray(deviations)
+        dense, alone = (numbers, np.ascontiguousarray(changes), responses), (np.flatnonzero(deviations), deviations)
+        with borrowed_work(network) as work:
+            follow_changes(layout_of(network), work, space, inputs, solution, *dense, *alone)
+        return responses, space.squares.sum(axis=1)
