@@ -1,0 +1,232 @@
+"""The most likely unknowns of each row, by Gauss-Newton steps in the space of readings.
+
+The cost is |z|² + |readings − model(z)|², with readings in units of their noise: twice the negative logarithm of the
+posterior. Each step solves a system with a row for each sensor, however many unknowns there are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from pignn_lightning.estimation.prior import Prior
+from pignn_lightning.estimation.screening import LIMIT, TOTAL_LENIENCE, Marks, screened, times, with_noise
+from pignn_lightning.hydraulics.conditions import array_of
+from pignn_lightning.hydraulics.solver import solve_conditions
+from pignn_lightning.measurements.record import Floats, Indices, Sensor
+from pignn_lightning.measurements.sensing import modelled
+
+MOST_STEPS = 60
+_SETTLED = 1e-3  # the squared length of a step, in standard deviations of the answer, that is not worth taking
+_OPEN_MINDED = 8  # steps during which a reading that was set aside may come back
+_LONGEST = 1.5  # the most that a step may add to the logarithm of a factor
+_HALVINGS, _CORRECTIONS = 10, 2
+_TOTALS = np.linspace(-6, 6, 9)  # the values of the total's unknown that are tried first
+_UNSOLVED = 1e6  # the cost of a state that the solver cannot find
+_DOUBTFUL = 30.0  # a normalised residual under this may be due to the linearisation
+_TRIAL_STEPS = 15
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The prior and the readings of some rows."""
+
+    prior: Prior
+    sensors: Sequence[Sensor]
+    noise: Floats  # [sensors]
+    readings: Floats  # [rows, sensors], in units of the noise, and 0 where there is none
+    present: Marks
+
+    @classmethod
+    def of(cls, prior: Prior, sensors: Sequence[Sensor], readings: Floats, noise: Floats) -> Evidence:
+        present = np.isfinite(readings)
+        return cls(prior, sensors, noise, np.where(present, readings, 0.0).clip(-1e30, 1e30) / noise, present)
+
+    def take(self, rows: Indices) -> Evidence:
+        return replace(self, prior=self.prior.take(rows), readings=self.readings[rows], present=self.present[rows])
+
+    def misfits(self, z: Floats) -> tuple[Floats, Floats]:
+        """The readings less the model's values, and the cost [rows] of any failure to solve for those."""
+        state = solve_conditions(self.prior.network, self.prior.at(z))
+        misfits = np.nan_to_num(self.readings - modelled(self.sensors, state) / self.noise, nan=1e30)
+        return misfits.clip(-1e60, 1e60), np.where(array_of(state.converged), 0.0, _UNSOLVED)
+
+    def costs(self, z: Floats, used: Marks) -> tuple[Floats, Floats]:
+        """The cost [rows], and the misfits of the readings that are used."""
+        misfits, unsolved = self.misfits(z)
+        return _squared(z) + _squared(misfits * used) + unsolved, misfits * used
+
+
+@dataclass(frozen=True)
+class Fit:
+    z: Floats  # [rows, unknowns]
+    used: Marks  # [rows, sensors]
+    residuals: Floats  # [rows, sensors]: normalised
+    costs: Floats  # [rows]
+    converged: Marks  # [rows]
+
+    def take(self, rows: Indices | Marks) -> Fit:
+        return Fit(*(getattr(self, each.name)[rows] for each in fields(self)))
+
+    def put(self, rows: Indices, other: Fit) -> None:
+        for each in fields(self):
+            getattr(self, each.name)[rows] = getattr(other, each.name)
+
+    @property
+    def lenient_costs(self) -> Floats:
+        """Those by which readings are judged, with the wider spread of the total."""
+        return self.costs - (1 - TOTAL_LENIENCE**-2) * self.z[:, 0] ** 2
+
+    def is_plausible(self, chance: float) -> Marks:
+        """Whether sound readings would cost as much with more than this probability. The cost is about χ²."""
+        return self.lenient_costs <= chdtri(self.used.sum(axis=1).clip(min=1), chance)
+
+
+def fitted(evidence: Evidence, reject: bool) -> Fit:
+    """If `reject` is set, readings that the others contradict are not used."""
+    fit = _descended(evidence, _with_best_total(evidence), evidence.present, LIMIT if reject else np.inf, MOST_STEPS)
+    _readmit(evidence, fit)
+    return fit
+
+
+def _squared(values: Floats) -> Floats:
+    return np.einsum("ij,ij->i", values, values)
+
+
+def _with_best_total(evidence: Evidence) -> Floats:
+    """A start, from a coarse search of the total demand alone. A wild reading has little say in its measure."""
+    prior, scores = evidence.prior, []
+    z = np.zeros((len(prior), prior.size))
+    for total in _TOTALS:
+        z[:, 0] = total
+        misfits, unsolved = evidence.misfits(prior.bounded(z))
+        scores.append(
+            np.log1p((misfits * evidence.present) ** 2).sum(axis=1) + (total / TOTAL_LENIENCE) ** 2 + unsolved
+        )
+    z[:, 0] = _TOTALS[np.argmin(scores, axis=0)] * evidence.present.any(axis=1)
+    return prior.bounded(z)
+
+
+def _descended(evidence: Evidence, start: Floats, candidates: Marks, limit: float, steps: int) -> Fit:
+    """Readings are screened anew at each step, so that a wild one never drags the state after it."""
+    count = len(start)
+    fit = Fit(start.copy(), candidates.copy(), np.zeros(candidates.shape), np.zeros(count), np.zeros(count, dtype=bool))
+    rows = np.arange(count)
+    for number in range(steps):
+        part, z = evidence.take(rows), fit.z[rows]
+        step = _Step.of(part, z, (candidates if number < _OPEN_MINDED else fit.used)[rows], limit)
+        before, _ = part.costs(z, step.used)
+        moving = step.length > _SETTLED
+        z, costs = _searched(part, z, before, step, np.flatnonzero(moving))
+        latest = Fit(z, step.used, step.residuals, costs, ~moving)
+        # Where a valve or a demand changes its law, the cost has a crease, and no step from either side lowers it.
+        stalled = moving & (before - costs < _SETTLED / 10)
+        latest.converged[stalled] = ((step.length < 1) | latest.is_plausible(1e-6))[stalled]
+        fit.put(rows, latest)
+        rows = rows[moving & ~stalled]
+        if not len(rows):
+            break
+    return fit
+
+
+@dataclass(frozen=True)
+class _Step:
+    """To the least cost of the linearised model."""
+
+    change: Floats  # [rows, unknowns]
+    misfits: Floats  # [rows, sensors], before the step
+    effects: Floats  # [rows, sensors]: what the step should add to the model's values
+    used: Marks
+    residuals: Floats
+    jacobian: Floats
+    precision: Floats  # [rows, sensors, sensors]: the inverse of the covariance of the readings
+
+    @classmethod
+    def of(cls, evidence: Evidence, z: Floats, candidates: Marks, limit: float) -> _Step:
+        prior = evidence.prior
+        values, jacobian = prior.linearised(z, evidence.sensors, evidence.noise)
+        misfits = np.nan_to_num(evidence.readings - values)
+        surprises, covariance = misfits + times(jacobian, z), jacobian @ jacobian.transpose(0, 2, 1)
+        lenience = (TOTAL_LENIENCE**2 - 1) * jacobian[:, :, :1] * jacobian[:, None, :, 0]
+        used, residuals = screened(covariance + lenience, surprises, candidates, limit)
+        jacobian *= used[:, :, None]
+        target, precision = _target(prior, jacobian, covariance, surprises * used, used)
+        return cls(target - z, misfits * used, times(jacobian, target - z), used, residuals, jacobian, precision)
+
+    @property
+    def length(self) -> Floats:
+        """Squared, in standard deviations of the answer. It is also the fall in cost that the step promises."""
+        return _squared(self.change) + _squared(self.effects)
+
+
+def _target(
+    prior: Prior, jacobian: Floats, covariance: Floats, surprises: Floats, used: Marks
+) -> tuple[Floats, Floats]:
+    """The unknowns of least linearised cost, and the readings' precision.
+
+    While a level would leave its tank, the one that would go farthest is held at its limit, and the rest solved again.
+    """
+    (low, high), by_level = prior.level_bounds(), jacobian[:, :, prior.levels]
+    held, limits = np.zeros(low.shape, dtype=bool), np.zeros(low.shape)
+    while True:
+        fixed = by_level * held[:, None, :]
+        precision = np.linalg.inv(with_noise(covariance - fixed @ fixed.transpose(0, 2, 1), used))
+        weights = times(precision, surprises - times(fixed, limits))
+        levels = np.where(held, limits, times(by_level.transpose(0, 2, 1), weights))
+        excess = np.maximum(low - levels, levels - high)
+        if not len(rows := np.flatnonzero((excess > 0).any(axis=1))):
+            break
+        tanks = excess[rows].argmax(axis=1)
+        held[rows, tanks], limits[rows, tanks] = True, levels.clip(low, high)[rows, tanks]
+    target = times(jacobian.transpose(0, 2, 1), weights)
+    target[:, prior.levels] = levels
+    return target, precision
+
+
+def _searched(evidence: Evidence, z: Floats, costs: Floats, step: _Step, rows: Indices) -> tuple[Floats, Floats]:
+    """The best point found along the step of each of these rows, and its cost.
+
+    Precise readings make a narrow, curved valley, which a straight step soon leaves. So a point that disappoints is
+    first moved back to the readings that the step promised, and only then is the step halved.
+    """
+    best, least, promises = z.copy(), costs.copy(), step.length
+    shares = _LONGEST / np.abs(step.change * evidence.prior.log_spreads).max(axis=1).clip(min=_LONGEST)
+    for _ in range(_HALVINGS):
+        trying, trial = rows, z[rows] + shares[rows, None] * step.change[rows]
+        for _ in range(1 + _CORRECTIONS):
+            if not len(trying):
+                break
+            part, share = evidence.take(trying), shares[trying]
+            trial = part.prior.bounded(trial)
+            found, misfits = part.costs(trial, step.used[trying])
+            better = found < least[trying]
+            best[trying[better]], least[trying[better]] = trial[better], found[better]
+            short = costs[trying] - found < 0.99 * share * (2 - share) * promises[trying]
+            errors = misfits - (step.misfits[trying] - share[:, None] * step.effects[trying])
+            trying, weights = trying[short], times(step.precision[trying], errors)[short]
+            trial = trial[short] + times(step.jacobian[trying].transpose(0, 2, 1), weights)
+        rows = rows[(costs - least < 0.25 * shares * (2 - shares) * promises)[rows]]
+        shares[rows] /= 2
+    return best, least
+
+
+def _readmit(evidence: Evidence, fit: Fit) -> None:
+    """A normalised residual is linear, and may wrong a sound reading far from the prior. So fit again with the least
+    doubtful one of those set aside, and keep it if it adds less to the cost than the square of the limit.
+    """
+    rows = np.arange(len(fit.z))
+    while True:
+        doubts = np.where((evidence.present & ~fit.used)[rows], np.abs(fit.residuals[rows]), np.inf)
+        hopeful = doubts.min(axis=1, initial=np.inf) < _DOUBTFUL
+        if not hopeful.any():
+            return
+        rows, before = rows[hopeful], fit.take(rows[hopeful])
+        candidates = before.used.copy()
+        candidates[np.arange(len(rows)), doubts[hopeful].argmin(axis=1)] = True
+        after = _descended(evidence.take(rows), before.z, candidates, np.inf, _TRIAL_STEPS)
+        sound = after.converged & (after.lenient_costs - before.lenient_costs < LIMIT**2)
+        rows = rows[sound]
+        fit.put(rows, after.take(sound))
