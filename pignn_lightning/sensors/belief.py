@@ -32,7 +32,11 @@ class Belief:
 class SensorModel(nn.Module):
     """The constructor fixes every shape, and `fit` sets the buffers that come from data.
 
-    So the layout, the options and the `state_dict` are all that a trained model needs.
+    So the layout, the options and the `state_dict` are all that a trained model needs. `forward` takes the
+    `Observations` of a batch, and returns a `Belief`.
+
+    Args:
+        layout: the network and its sensors.
     """
 
     leak_mask: Tensor
@@ -45,14 +49,29 @@ class SensorModel(nn.Module):
         self.register_buffer("leak_mask", mask, persistent=False)
 
     def fit(self, samples: Samples) -> None:
-        """Called once before training, and never after weights are loaded."""
+        """Called once before training, and never after weights are loaded.
+
+        Args:
+            samples: a few thousand training samples, none of which lacks a reading.
+        """
 
     def forward(self, seen: Observations) -> Belief:
         raise NotImplementedError
 
     def belief(self, heads: Tensor, log_spreads: Tensor, leak_logits: Tensor) -> Belief:
-        """From a network's raw outputs. It rules out leaks in pumps and valves."""
+        """Make a `Belief` from a network's raw outputs. It rules out leaks in pumps and valves.
+
+        Args:
+            heads: [samples, junctions], in m.
+            log_spreads: [samples, junctions]: the logarithms of the spreads in m.
+            leak_logits: [samples, links + 1]: a score for a leak in each link, and last for none.
+        """
         return Belief(heads, log_spreads.clamp(-_WIDEST, _WIDEST).exp(), leak_logits + self.leak_mask)
+
+
+def head_scales(start: Tensor, samples: Samples) -> Tensor:
+    """[junctions]: the mean error of the heads that a model starts from, which is the unit of what it learns."""
+    return (start - samples.junction_heads).abs().mean(dim=0) + 1e-4
 
 
 def check_sizes(width: int, depth: int) -> None:

@@ -1,13 +1,16 @@
-"""The default model: the file's state, a linear regression, and a learned correction."""
+"""The default model: the file's state, a linear regression, and a learned correction. Also its twin without physics."""
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from pignn_lightning.sensors.belief import Belief, SensorModel, check_sizes
+from pignn_lightning.sensors.belief import Belief, SensorModel, check_sizes, head_scales
 from pignn_lightning.sensors.layout import Layout, Observations
 from pignn_lightning.sensors.linear import Regression
 from pignn_lightning.sensors.scenarios import Samples
+
+_LARGEST_GAIN = 8.0
+_LEAST_SIZE = 0.5  # of a sample's surprises, which scales its correction
 
 
 class Gated(nn.Module):
@@ -22,34 +25,85 @@ class Gated(nn.Module):
         return hidden + self.outer(silu(gate) * value)
 
 
+class Perceptron(nn.Module):
+    """Gated blocks, and then for each junction a head and a log spread, and a logit for each leak. All start at 0."""
+
+    def __init__(self, inputs: int, layout: Layout, width: int, depth: int) -> None:
+        super().__init__()
+        check_sizes(width, depth)
+        junctions, links = layout.network.junction_count, len(layout.network.link_names)
+        self.layers = nn.Sequential(nn.Linear(inputs, width), *(Gated(width) for _ in range(depth)))
+        self.gain = nn.Linear(width, 1)  # the logarithm of a factor on all heads of a sample
+        self.heads, self.spreads = nn.Linear(width, junctions), nn.Linear(width, junctions)
+        self.leaks = nn.Linear(width, links + 1)
+        for output in (self.gain, self.heads, self.spreads, self.leaks):
+            nn.init.zeros_(output.weight)
+            nn.init.zeros_(output.bias)
+
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        hidden = self.layers(torch.cat(inputs, dim=1))
+        gain = self.gain(hidden).clamp(max=_LARGEST_GAIN).exp()
+        return self.heads(hidden) * gain, self.spreads(hidden), self.leaks(hidden)
+
+
 class Corrected(SensorModel):
+    """The regression's heads, plus a perceptron's correction in units of the regression's usual error.
+
+    The perceptron sees the regression's features, and the surprises once more with their correlations removed. A fault
+    shows in those as a pattern that ordinary changes of demand do not make. Untrained, this is the regression.
+    """
+
     whitening: Tensor
     errors: Tensor
 
-    def __init__(self, layout: Layout, width: int = 128, depth: int = 3) -> None:
+    def __init__(self, layout: Layout, width: int = 96, depth: int = 4) -> None:
         super().__init__(layout)
-        check_sizes(width, depth)
-        sensors, junctions = len(layout.sensors), layout.network.junction_count
+        sensors = len(layout.sensors)
         self.regression = Regression(layout)
         self.register_buffer("whitening", torch.eye(sensors))
-        self.register_buffer("errors", torch.ones(junctions))
-        inputs = self.regression.context_width + 3 * sensors
-        self.layers = nn.Sequential(nn.Linear(inputs, width), *(Gated(width) for _ in range(depth)))
-        self.sizes = [junctions, junctions, len(self.leak_mask), 1]
-        self.output = nn.Linear(width, sum(self.sizes))
-        nn.init.zeros_(self.output.weight)
-        nn.init.zeros_(self.output.bias)
+        self.register_buffer("errors", torch.ones(layout.network.junction_count))
+        self.perceptron = Perceptron(self.regression.context_width + 4 * sensors + 1, layout, width, depth)
 
     def fit(self, samples: Samples) -> None:
         self.regression.fit(samples)
         values, vectors = torch.linalg.eigh(self.regression.precision)
         self.whitening.copy_(vectors * values.sqrt() @ vectors.T)
-        self.errors.copy_((self.regression(samples.seen) - samples.junction_heads).abs().mean(dim=0) + 1e-4)
+        self.errors.copy_(head_scales(self.regression(samples.seen), samples))
 
     def forward(self, seen: Observations) -> Belief:
         features = self.regression.features(seen)
         white = features.surprises @ self.whitening
-        inputs = torch.cat([features.context, features.surprises.asinh(), white.asinh(), features.missing], dim=1)
-        change, spreads, leaks, scale = self.output(self.layers(inputs)).split(self.sizes, dim=1)
-        heads = self.regression.heads(seen, features) + change * self.errors * scale.exp()
-        return self.belief(heads, spreads + self.errors.log(), leaks)
+        size = (white.square().mean(dim=1, keepdim=True) + _LEAST_SIZE**2).sqrt()
+        changes, spreads, leaks = self.perceptron(
+            features.context, features.surprises.asinh(), white.asinh(), white / size, size.log(), features.missing
+        )
+        heads = self.regression.heads(seen, features).addcmul(changes, size * self.errors)
+        return self.belief(heads, spreads + size.log() + self.errors.log(), leaks)
+
+
+class Plain(SensorModel):
+    """The same perceptron on the readings and the states alone, with neither the file's state nor a regression."""
+
+    centres: Tensor
+    deviations: Tensor
+    means: Tensor
+    errors: Tensor
+
+    def __init__(self, layout: Layout, width: int = 96, depth: int = 4) -> None:
+        super().__init__(layout)
+        for name in ("centres", "deviations"):
+            self.register_buffer(name, torch.ones(len(layout.sensors)))
+        for name in ("means", "errors"):
+            self.register_buffer(name, torch.ones(layout.network.junction_count))
+        self.perceptron = Perceptron(2 * (len(layout.sensors) + layout.state_count), layout, width, depth)
+
+    def fit(self, samples: Samples) -> None:
+        self.centres.copy_(samples.seen.readings.mean(dim=0))
+        self.deviations.copy_(samples.seen.readings.std(dim=0) + 1e-9)
+        self.means.copy_(samples.junction_heads.mean(dim=0))
+        self.errors.copy_(head_scales(self.means, samples))
+
+    def forward(self, seen: Observations) -> Belief:
+        values = torch.cat([(seen.readings - self.centres) / self.deviations, seen.states], dim=1)
+        changes, spreads, leaks = self.perceptron(values.nan_to_num(), values.isnan())
+        return self.belief(self.means + changes * self.errors, spreads + self.errors.log(), leaks)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch_geometric.nn import GATConv, SimpleConv
 
+from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.graph import edges
-from pignn_lightning.sensors.belief import Belief, SensorModel, check_sizes
+from pignn_lightning.sensors.belief import Belief, SensorModel, check_sizes, head_scales
 from pignn_lightning.sensors.layout import Layout, Observations
 from pignn_lightning.sensors.linear import Regression
 from pignn_lightning.sensors.scenarios import Samples
@@ -40,6 +41,10 @@ class OnGraph(SensorModel):
 
     def __init__(self, layout: Layout, network: Callable[..., nn.Module], physics: bool = True) -> None:
         super().__init__(layout)
+        if not isinstance(physics, bool):
+            raise InputError("The model's physics must be true or false.")
+        if not callable(network) or isinstance(network, nn.Module):
+            raise InputError("The model's network must be a class whose config has `_partial_: true`.")
         water, sensors = layout.network, layout.sensors
         links = torch.tensor(np.stack([water.starts, water.ends]))
         self.nodes, self.junctions = len(water.node_names), water.junction_count
@@ -65,7 +70,7 @@ class OnGraph(SensorModel):
         self.deviations.copy_(torch.where(is_meter, readings.abs().mean(dim=0) + 1e-9, self.head_scales[0]))
         if self.regression is not None:
             self.regression.fit(samples)
-            self.head_scales.copy_((self.regression(samples.seen) - heads).abs().mean(dim=0) + 1e-4)
+            self.head_scales.copy_(head_scales(self.regression(samples.seen), samples))
 
     def _at_nodes(self, readings: Tensor, states: Tensor) -> Tensor:
         """[samples, nodes, 3]: the values of loggers, of meters and of states, each at its node."""
@@ -94,7 +99,10 @@ class OnGraph(SensorModel):
             parts += [physical, self.embedding.expand(count, -1, -1)]
         offsets = self.nodes * torch.arange(count, device=readings.device)
         edge_index = (self.edge_index[:, None] + offsets[:, None]).flatten(1)
-        outputs = self.network(torch.cat(parts, dim=2).flatten(0, 1), edge_index).view(count, self.nodes, 3)
+        outputs = self.network(torch.cat(parts, dim=2).flatten(0, 1), edge_index)
+        if not isinstance(outputs, Tensor) or outputs.shape != (count * self.nodes, 3):
+            raise InputError(f"{type(self.network).__name__} must return a tensor of the shape [nodes, out_channels].")
+        outputs = outputs.view(count, self.nodes, 3)
         heads, spreads = outputs[:, : self.junctions, :2].unbind(dim=2)
         leaks = torch.cat([outputs[:, self.links, 2].sum(dim=1), self.no_leak.expand(count, 1)], dim=1)
         return self.belief(start + heads * self.head_scales, spreads + self.head_scales.log(), leaks)

@@ -9,7 +9,10 @@ from pignn_lightning.sensors.layout import Layout, Observations
 from pignn_lightning.sensors.scenarios import Samples
 
 MODES = 16  # principal components of the file's heads, which stand for the time of day and the states' effects
+_MODE_SAMPLES = 1024
+_IDLE = 0.01  # m; a mode that varies by less is left out
 _RIDGE = 1e-7  # of a feature's variance
+_REWEIGHTINGS = 3
 
 
 class Features(NamedTuple):
@@ -44,21 +47,28 @@ class Regression(nn.Module):
         self.register_buffer("gains", torch.zeros(self.context_width + sensors, junctions))
 
     def fit(self, samples: Samples) -> None:
-        """Least squares. The samples must have every reading."""
-        seen = samples.seen
-        heads = seen.file_heads.double()
-        self.centre.copy_(heads.mean(dim=0))
-        variances, directions = torch.linalg.eigh(torch.cov(heads.T).reshape(len(self.centre), -1))
-        variances, directions = variances[-MODES:], directions[:, -MODES:]
-        self.modes.copy_(torch.where(variances > 1e-4, directions / variances.clamp(min=1e-4).sqrt(), 0.0))
+        """The samples must have every reading.
 
-        context = self._context(seen)
-        self.expected.copy_(least_squares(context, seen.residuals))
-        left = (seen.residuals - context @ self.expected).double()
-        self.deviations.copy_(left.square().mean(dim=0).sqrt().clamp(min=1e-9))
+        The errors have heavy tails and are judged by their mean size. So least squares is repeated, with each sample
+        weighted by the inverse of its last error.
+        """
+        seen, heads = samples.seen, samples.seen.file_heads.double()
+        self.centre.copy_(heads.mean(dim=0))
+        self.modes.copy_(_modes(heads - heads.mean(dim=0), self.modes.shape[1]))
+        context, residuals = self._context(seen).double(), seen.residuals.double()
+        targets, weights = samples.junction_heads - heads, heads.new_ones(len(heads), 1)
+        inputs = torch.cat([context, residuals / residuals.abs().mean(dim=0).clamp(min=1e-9)], dim=1)
+        for _ in range(_REWEIGHTINGS):
+            errors = (inputs @ _least_squares(inputs, targets, weights) - targets).abs().mean(dim=1, keepdim=True)
+            weights = 1 / (errors + 1e-4)
+            weights /= weights.mean()
+
+        self.expected.copy_(_least_squares(context, residuals, weights))
+        left = residuals - context @ self.expected.double()
+        self.deviations.copy_((weights * left.square()).mean(dim=0).sqrt().clamp(min=1e-9))
         surprises = left / self.deviations
-        self.precision.copy_(torch.linalg.inv(_moments(surprises)))
-        self.gains.copy_(least_squares(torch.cat([context, surprises], dim=1), samples.junction_heads - heads))
+        self.precision.copy_(torch.linalg.inv(_moments(surprises, weights)))
+        self.gains.copy_(_least_squares(torch.cat([context, surprises], dim=1), targets, weights))
 
     def _context(self, seen: Observations) -> Tensor:
         modes = (seen.file_heads - self.centre) @ self.modes
@@ -89,11 +99,20 @@ def filled(values: Tensor, precision: Tensor) -> Tensor:
     return result
 
 
-def least_squares(inputs: Tensor, targets: Tensor) -> Tensor:
-    inputs = inputs.double()
-    return torch.linalg.solve(_moments(inputs), inputs.T @ targets.double() / len(inputs))
+def _modes(centred: Tensor, count: int) -> Tensor:
+    """[junctions, count]: the leading principal components, scaled to give a variance of 1, or 0 if they are idle."""
+    if not centred.any():
+        return centred.new_zeros(centred.shape[1], count)
+    _, sizes, directions = torch.linalg.svd(centred[:_MODE_SAMPLES], full_matrices=False)
+    deviations = sizes[:count] / min(len(centred), _MODE_SAMPLES) ** 0.5
+    modes = torch.where(deviations > _IDLE, directions[:count].T / deviations.clamp(min=_IDLE), 0.0)
+    return nn.functional.pad(modes, (0, count - modes.shape[1]))
 
 
-def _moments(values: Tensor) -> Tensor:
+def _least_squares(inputs: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    return torch.linalg.solve(_moments(inputs, weights), (weights * inputs).T @ targets / len(inputs))
+
+
+def _moments(values: Tensor, weights: Tensor) -> Tensor:
     ridge = _RIDGE * torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
-    return values.T @ values / len(values) + ridge
+    return (weights * values).T @ values / len(values) + ridge

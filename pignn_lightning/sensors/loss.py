@@ -1,11 +1,13 @@
 """The loss of the sensors task."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
+from pignn_lightning.errors import InputError
 from pignn_lightning.network.network import Network
 from pignn_lightning.sensors.belief import INTERVAL, Belief
 from pignn_lightning.sensors.layout import Layout
@@ -22,6 +24,11 @@ class SensorLoss:
     spreads: float = 0.3
     leaks: float = 0.05
     physics: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, weight in vars(self).items():
+            if type(weight) not in (int, float) or not 0 <= weight < math.inf:
+                raise InputError(f"loss.{name} must be a number, and not negative.")
 
     def __call__(self, belief: Belief, samples: Samples, layout: Layout) -> dict[str, Tensor]:
         """The weighted terms, which are to be summed.

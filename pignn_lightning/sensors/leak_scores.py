@@ -1,0 +1,31 @@
+"""How well a model's probabilities name the leaking pipe, beside a guess that favours no pipe."""
+
+import torch
+
+from pignn_lightning.sensors.belief import Belief
+from pignn_lightning.sensors.layout import Layout
+from pignn_lightning.sensors.scenarios import Samples, leaky_pipes
+
+SHORTLIST = 10
+
+
+def leak_scores(layout: Layout, belief: Belief, samples: Samples) -> dict[str, float]:
+    """Over the samples that have a leak; empty if none has.
+
+    `first` and `shortlist` are the shares in which the leaking pipe is the most probable one, or among the `SHORTLIST`
+    most probable. Ties count as if broken by lot. `bits` is the mean information that the probabilities give about
+    which pipe it is, which is 0 by chance and negative if they mislead.
+    """
+    pipes = torch.from_numpy(leaky_pipes(layout.network)).to(samples.leak.device)
+    leaking = samples.leak < len(layout.network.link_names)
+    if not leaking.any():
+        return {}
+    logits = belief.leak_logits[leaking].double()
+    own, candidates = logits.gather(1, samples.leak[leaking, None]), logits[:, pipes]
+    ahead, tied = (candidates > own).sum(dim=1), (candidates == own).sum(dim=1)
+    nats = (own[:, 0] - candidates.logsumexp(dim=1)).mean() + torch.tensor(len(pipes)).double().log()
+    scores = {"bits": float(nats / torch.tensor(2.0).log())}
+    for name, places in (("first", 1), ("shortlist", SHORTLIST)):
+        scores[name] = float(((places - ahead) / tied).clamp(0, 1).mean())
+        scores[f"{name}_by_chance"] = min(places / len(pipes), 1.0)
+    return scores
