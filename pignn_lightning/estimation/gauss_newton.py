@@ -80,6 +80,10 @@ class Fit:
         """Those by which readings are judged, with the wider spread of the total."""
         return self.costs - (1 - TOTAL_LENIENCE**-2) * self.z[:, 0] ** 2
 
+    def scores(self, present: Marks) -> Floats:
+        """The costs, with a price for each reading that was set aside, so that fits with different readings compare."""
+        return self.costs + LIMIT**2 * (present & ~self.used).sum(axis=1) + np.where(self.converged, 0.0, _UNSOLVED)
+
     def is_plausible(self, chance: float) -> Marks:
         """Whether sound readings would cost as much with more than this probability. The cost is about χ²."""
         return self.lenient_costs <= chdtri(self.used.sum(axis=1).clip(min=1), chance)
@@ -90,6 +94,14 @@ def fitted(evidence: Evidence, reject: bool) -> Fit:
     fit = _descended(evidence, _with_best_total(evidence), evidence.present, LIMIT if reject else np.inf, MOST_STEPS)
     _readmit(evidence, fit)
     return fit
+
+
+def foreseen_scores(evidence: Evidence, z: Floats, reject: bool) -> Floats:
+    """What `Fit.scores` would be, by the model linearised at `z`."""
+    z = evidence.prior.bounded(z)
+    step = _Step.of(evidence, z, evidence.present, LIMIT if reject else np.inf)
+    costs = _squared(z + step.change) + _squared(step.misfits - step.effects) + evidence.misfits(z)[1]
+    return costs + LIMIT**2 * (evidence.present & ~step.used).sum(axis=1)
 
 
 def _squared(values: Floats) -> Floats:

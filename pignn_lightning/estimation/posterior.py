@@ -9,6 +9,7 @@ from pignn_lightning.estimation.deviations import Deviations, deviations_of
 from pignn_lightning.estimation.gauss_newton import Evidence, fitted
 from pignn_lightning.estimation.prior import Prior, Spreads
 from pignn_lightning.estimation.screening import Marks
+from pignn_lightning.estimation.switches import with_switches
 from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH
 from pignn_lightning.hydraulics.solver import solve_conditions
@@ -22,7 +23,7 @@ _JACOBIAN_VALUES = 3_000_000  # rows times sensors times unknowns, in one block
 @dataclass(frozen=True)
 class Posterior:
     state: State  # the exact solver's answer for `conditions`
-    conditions: Conditions  # with the most likely demands, roughness and levels
+    conditions: Conditions  # with the most likely demands, roughness, levels and states of links
     converged: Marks  # [rows]: both the search and the solver
     flagged: Marks  # [rows, sensors]: the readings that were set aside
     residuals: Floats  # [rows, sensors]: normalised, and NaN where there is no reading
@@ -41,6 +42,7 @@ def most_likely(
     free: Floats | None = None,
     deviations: bool = False,
     reject: bool = True,
+    unknown_links: Marks | None = None,
 ) -> Posterior:
     """Each row is estimated by itself.
 
@@ -54,7 +56,10 @@ def most_likely(
         free: [rows, junctions]: the part of each demand that is uncertain; by default all of it.
         deviations: whether to find the standard deviations too.
         reject: whether to solve without the readings that the others contradict.
+        unknown_links: [rows, links]: the pumps and controlled links that may be in another state than the prior's.
     """
+    if unknown_links is None:
+        unknown_links = np.zeros((len(readings), len(network.link_names)), dtype=bool)
     whole = Evidence.of(Prior.of(network, prior, spreads, len(readings), free), sensors, readings, noise)
     size = max(1, _JACOBIAN_VALUES // (whole.prior.size * max(len(sensors), 8)))
     size -= size % WIDTH if size > WIDTH else 0
@@ -62,6 +67,8 @@ def most_likely(
     for first in range(0, len(readings), size):
         evidence = whole.take(np.arange(first, min(first + size, len(readings))))
         fit = fitted(evidence, reject)
+        if network.tanks or unknown_links.any():
+            evidence = with_switches(evidence, fit, unknown_links[first : first + size], reject)
         fits.append((fit.used, fit.residuals, fit.costs, fit.converged))
         inputs.append(evidence.prior.at(fit.z))
         if deviations:

@@ -13,9 +13,10 @@ from numbers import Real
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from pignn_lightning.errors import InputError
-from pignn_lightning.hydraulics.conditions import Conditions, array_of
+from pignn_lightning.hydraulics.conditions import Conditions, array_of, tank_limits
 from pignn_lightning.hydraulics.tangents import VARIED
 from pignn_lightning.measurements.record import Floats, Indices, Sensor
 from pignn_lightning.measurements.sensing import linearised
@@ -104,11 +105,17 @@ class Prior:
         values[0], values[self.demands], values[self.roughness] = spreads.total, spreads.demand, spreads.roughness
         return values
 
+    @property
+    def at_limit(self) -> NDArray[np.bool_]:
+        """[rows or 1, tanks]: those that are empty or full, and so may have closed their links."""
+        levels, (empty, full) = array_of(self.conditions.tank_levels), tank_limits(self.network).T
+        return (levels <= empty) | (levels >= full)
+
     def level_bounds(self) -> tuple[Floats, Floats]:
-        """The least and the greatest z [rows, tanks] of the levels. Zero is always between them."""
+        """The least and the greatest z [rows, tanks] of the levels. A tank that is at a limit stays there."""
         tanks, spreads = self.network.tanks, self.spreads.of_levels(self.network)
         levels = np.broadcast_to(array_of(self.conditions.tank_levels), (len(self), len(tanks)))
-        scale = np.divide(1.0, spreads, out=np.zeros_like(spreads), where=spreads > 0)
+        scale = np.divide(1.0, spreads, out=np.zeros_like(spreads), where=spreads > 0) * ~self.at_limit
         below = np.array([tank.minimum + INSET for tank in tanks]) - levels
         above = np.array([tank.maximum - INSET for tank in tanks]) - levels
         return np.minimum(below, 0.0) * scale, np.maximum(above, 0.0) * scale

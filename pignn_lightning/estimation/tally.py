@@ -1,0 +1,114 @@
+"""What the estimates of a record's rows add up to, and what to warn of."""
+
+import numpy as np
+from scipy.special import chdtri
+
+from pignn_lightning.estimation.posterior import Posterior
+from pignn_lightning.estimation.screening import Marks
+from pignn_lightning.hydraulics.conditions import Conditions, array_of
+from pignn_lightning.hydraulics.state import below_zero
+from pignn_lightning.measurements.record import Floats, Record
+from pignn_lightning.measurements.sensing import modelled
+from pignn_lightning.network.elements import CLOSED
+from pignn_lightning.network.network import Network
+from pignn_lightning.wording import agreeing, counted, figure, named
+
+#: The readings tell nothing of a head if they leave it this share of its standard deviation, or more.
+UNINFORMED = 0.9
+_CERTAIN = 1e-3  # m; a head with no more deviation than this needs no reading
+_POOR_FIT = 2.0  # times the cost that sound readings have
+_OFTEN, _MANY = 0.1, 0.25  # the share of a sensor's readings, and that of the sensors
+
+
+class Tally:
+    """Sums leave out the rows that did not converge."""
+
+    def __init__(self, network: Network, record: Record) -> None:
+        self.network, self.record = network, record
+        self.converged = np.zeros(len(record), dtype=bool)
+        self.costs = np.zeros(len(record))
+        self.flagged = np.zeros(record.readings.shape, dtype=bool)
+        self.estimates = np.zeros(record.readings.shape)  # what each sensor should have read
+        self.residuals = np.zeros(record.readings.shape)
+        self.switched = np.zeros(len(network.link_names), dtype=np.int64)  # rows in which each link was switched
+        self.negative = np.zeros(network.junction_count, dtype=bool)  # where a customer has had a negative pressure
+        self.cut_off = np.zeros(network.junction_count, dtype=bool)
+        self._sums = np.zeros((3, network.junction_count))  # of pressures, variances and unaided variances
+
+    def add(self, rows: slice, prior: Conditions, found: Posterior) -> None:
+        assert found.deviations is not None
+        self.converged[rows], self.costs[rows], self.flagged[rows] = found.converged, found.costs, found.flagged
+        self.estimates[rows], self.residuals[rows] = modelled(self.record.sensors, found.state), found.residuals
+        was_closed, is_closed = (array_of(each.statuses) == CLOSED for each in (prior, found.conditions))
+        self.switched += (was_closed != is_closed).sum(axis=0)
+        self.negative[below_zero(found.state)[1]] = True
+        self.cut_off |= array_of(found.state.unsupplied).any(axis=0)
+        values = array_of(found.state.pressures), found.deviations.heads**2, found.deviations.unaided_heads**2
+        self._sums += [each[found.converged, : self.network.junction_count].sum(axis=0) for each in values]
+
+    def _mean(self, number: int) -> Floats:
+        return self._sums[number] / (self.converged.sum() or np.nan)
+
+    @property
+    def pressures(self) -> Floats:
+        """[junctions]: the mean over the rows."""
+        return self._mean(0)
+
+    @property
+    def deviations(self) -> Floats:
+        """[junctions]: the root mean square over the rows of the head's standard deviation."""
+        return np.sqrt(self._mean(1))
+
+    @property
+    def unaided_deviations(self) -> Floats:
+        """[junctions]: the same with no readings."""
+        return np.sqrt(self._mean(2))
+
+    @property
+    def uninformed(self) -> Marks:
+        """[junctions]: those of whose uncertain heads the readings tell nothing."""
+        return (self.deviations >= UNINFORMED * self.unaided_deviations) & (self.deviations > _CERTAIN)
+
+    @property
+    def readings(self) -> Floats:
+        """[sensors]: how many each gave. `flags` counts those that were set aside."""
+        return np.isfinite(self.record.readings).sum(axis=0)
+
+    @property
+    def flags(self) -> Floats:
+        return self.flagged.sum(axis=0)
+
+    def failure(self) -> str | None:
+        """A sentence about the rows that did not converge, if there are any."""
+        if not (count := int((~self.converged).sum())):
+            return None
+        rows = f"{count:,} of {counted(len(self.converged), 'row')}"
+        if cut := self._junctions(self.cut_off):
+            return f"The estimate did not converge in {rows}. No water can reach {named('junction', cut)}."
+        return f"The estimate did not converge in {rows}."
+
+    def cautions(self) -> list[str]:
+        """Reasons not to trust the estimates that did converge."""
+        cautions, advice = (
+            [],
+            "Calibrate the file, look for a leak or a closed valve, or raise the spreads or the noise.",
+        )
+        used = int((np.isfinite(self.record.readings) & ~self.flagged)[self.converged].sum())
+        cost, doubted = float(self.costs[self.converged].sum()), int((self.flags > _OFTEN * self.readings).sum())
+        if doubted > max(1, _MANY * len(self.flags)):
+            cautions.append(
+                f"{doubted:,} of {len(self.flags):,} sensors are often contradicted, so the fault is more likely the "
+                f"file's than theirs, and the standard deviations are too small. {advice}"
+            )
+        elif used and cost > max(_POOR_FIT * used, chdtri(used, 1e-4)):
+            cautions.append(
+                f"The readings are {figure((cost / used) ** 0.5, 2)} times as far from the file as the spreads and the "
+                f"noise allow, so the standard deviations are too small. {advice}"
+            )
+        if low := self._junctions(self.negative):
+            pressures = agreeing(len(low), "pressure is", "pressures are")
+            cautions.append(f"The estimated {pressures} negative in some rows at {named('junction', low)}.")
+        return cautions
+
+    def _junctions(self, marks: Marks) -> list[str]:
+        return [self.network.node_names[number] for number in np.flatnonzero(marks)]
