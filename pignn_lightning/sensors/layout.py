@@ -64,8 +64,7 @@ class Layout:
     @cached_property
     def switches(self) -> Indices:
         """Their positions among the links."""
-        links = {*self.network.controlled_links, *(pump.link for pump in self.network.pumps)}
-        return np.array(sorted(links - set(self.network.check_valves)), dtype=np.int64)
+        return switches_of(self.network)
 
     @property
     def state_count(self) -> int:
@@ -119,3 +118,8 @@ class Layout:
             statuses=torch.where(links, known.statuses, own.statuses),
             pump_speeds=torch.where(switches[:, self._pumps_among_switches], known.pump_speeds, own.pump_speeds),
         )
+
+
+def switches_of(network: Network) -> Indices:
+    links = {*network.controlled_links, *(pump.link for pump in network.pumps)}
+    return np.array(sorted(links - set(network.check_valves)), dtype=np.int64)

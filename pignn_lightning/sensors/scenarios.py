@@ -10,7 +10,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from pignn_lightning.data.reference import cached_reference
+from pignn_lightning.data.reference import run_epanet
 from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.memo import per_network
@@ -18,7 +18,7 @@ from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.measurements.record import Floats, Indices
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
-from pignn_lightning.sensors.layout import TOLERANCE, Layout, Observations
+from pignn_lightning.sensors.layout import TOLERANCE, Layout, Observations, switches_of
 
 FITTING_SAMPLES = 8192
 _ATTEMPTS = 6
@@ -92,12 +92,12 @@ def _attempt(
     layout: Layout, variation: Variation, count: int, rng: Generator, epanet: bool, training: bool
 ) -> tuple[Samples, Tensor]:
     network = layout.network
-    known = operating_points(layout, count, rng)
+    known = operating_points(network, count, rng)
     hidden, leak, closed = hidden_conditions(layout, variation, known, count, rng)
     state = solve_conditions(network, hidden, TOLERANCE)
     usable = state.converged & ~state.unsupplied.any(dim=1)
     if epanet:
-        reference = cached_reference(network, hidden)
+        reference = run_epanet(network, hidden)
         state = replace(state, heads=torch.from_numpy(reference.heads), flows=torch.from_numpy(reference.flows))
         usable &= state.heads[:, 0].isfinite()
     readings = _read(layout, variation, layout.readings_in(state).numpy(), rng)
@@ -107,9 +107,9 @@ def _attempt(
     return samples, usable & seen.solved
 
 
-def operating_points(layout: Layout, count: int, rng: Generator) -> Conditions:
+def operating_points(network: Network, count: int, rng: Generator) -> Conditions:
     """The file at any time of its patterns, with each tank at any level and each switch on or off."""
-    network, given = layout.network, {}
+    given = {}
     periods = max((len(factors) for factors in network.patterns.values() if len(set(factors)) > 1), default=1)
     if periods > 1:
         times = rng.integers(periods, size=count) * network.times.pattern_step
@@ -117,7 +117,7 @@ def operating_points(layout: Layout, count: int, rng: Generator) -> Conditions:
     if network.tanks:
         low, high = np.array([(tank.minimum, tank.maximum) for tank in network.tanks]).T
         given["tank_levels"] = rng.uniform(low, high, (count, len(low)))
-    if len(switches := layout.switches):
+    if len(switches := switches_of(network)):
         working = np.where(network.is_pipe | network.is_pump, OPEN, ACTIVE)
         on = np.where(network.statuses == CLOSED, working, network.statuses)[switches]
         given["statuses"] = np.tile(network.statuses.astype(float), (count, 1))
