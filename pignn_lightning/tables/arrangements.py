@@ -43,7 +43,7 @@ class Arrangement:
 
     def __init__(self, path: Path, grid: Grid, found: Found, subject: Subject, decimal: str | None) -> None:
         self.path, self.grid, self.subject, self.decimal, self.header = path, grid, subject, decimal, found.header
-        self.body = [row for row in grid.head if row[0] > found.header[0]]
+        self.found, self.body = found, [row for row in grid.head if row[0] > found.header[0]]
         self.headers = [clean(cell) for cell in found.header[1]] or [""] * len(self.body[0][1])
         self.given = np.zeros(len(subject.names), dtype=bool)
         self.label_headers: list[str] = []
@@ -72,7 +72,7 @@ class Arrangement:
         """Those of the columns that hold AM and PM, or time zones."""
         return [p for p in positions if qualifier_of(self.headers[p], [cell_at(row, p) for row in self.body])]
 
-    def _with_qualifiers(self, labels: list[int], ignored: list[int]) -> tuple[list[int], list[int]]:
+    def with_qualifiers(self, labels: list[int], ignored: list[int]) -> tuple[list[int], list[int]]:
         """Such columns are part of a time, if the labels have one."""
         timed = any(self._is_timing(self.headers[p]) for p in labels)
         moved = self.qualifiers(ignored) if timed else []
@@ -83,12 +83,12 @@ class Arrangement:
         in_percent = [p for p in positions if self.units.get(p) == "%"] if subject.shares else None
         return Numbers(self.path, self.grid, self.headers, positions, texts, self.decimal, subject.words, in_percent)
 
-    def _content(self, position: int) -> str:
+    def content(self, position: int) -> str:
         """Whether a column's first cells are "values", "text" or "empty"."""
         cells = [cell for row in self.body if (cell := cell_at(row, position))]
         return "values" if any(map(self._is_value, cells)) else "text" if cells else "empty"
 
-    def _label_header(self, position: int) -> str:
+    def label_header(self, position: int) -> str:
         """With the unit from a row below it."""
         name, unit = self.headers[position], self.units.get(position)
         return f"{name} ({unit})" if unit and is_unit(unit) and split_unit(name)[1] is None else name
@@ -124,7 +124,7 @@ class Wide(Arrangement):
         subject, (chosen, labels, ignored) = self.subject, self.columns()
         positions, elements = list(chosen.values()), list(chosen)
         numbers = self._numbers(positions, labels + ignored)
-        self.given[elements], self.label_headers = True, list(map(self._label_header, labels))
+        self.given[elements], self.label_headers = True, list(map(self.label_header, labels))
         self.pass_over(ignored)
         for block, found, texts in self._blocks(numbers):
             if elements == list(range(len(self.given))):
@@ -137,6 +137,9 @@ class Wide(Arrangement):
             if subject.timed and not all(first_word(header) in SAMPLE_WORDS for header in self.label_headers):
                 self.row_numbers += [number for number, _ in block.rows()]
             yield values, texts[: len(labels)]
+
+    def _check_unit(self, position: int, element: int) -> None:
+        self.subject.check_unit(self.units[position], element, self.place(position))
 
     def columns(self) -> tuple[dict[int, int], list[int], list[int]]:
         """The position of each element's values, those of the labels, and those to pass over."""
@@ -155,9 +158,9 @@ class Wide(Arrangement):
                 if (
                     unit or (name == subject.names[element] and split_unit(name)[1] is None)
                 ) and position in self.units:
-                    subject.check_unit(self.units[position], element, self.place(position))
+                    self._check_unit(position, element)
                 continue
-            content = self._content(position)
+            content = self.content(position)
             if not name and content == "empty":
                 continue
             leads = (
@@ -185,7 +188,7 @@ class Wide(Arrangement):
                 [p for p in labels if self.headers[p]],
                 ignored + [p for p in labels if not self.headers[p]],
             )
-        labels, ignored = self._with_qualifiers(labels, ignored)
+        labels, ignored = self.with_qualifiers(labels, ignored)
         return chosen, labels, ignored + others
 
 
@@ -201,7 +204,7 @@ class ByRows(Arrangement):
         super().__init__(path, grid, found, subject, decimal)
         assert found.ids is not None
         self.ids, headers = found.ids, self.headers
-        rest = [p for p in range(len(headers)) if p != self.ids and (headers[p] or self._content(p) != "empty")]
+        rest = [p for p in range(len(headers)) if p != self.ids and (headers[p] or self.content(p) != "empty")]
         ids = [cell_at(row, self.ids) for row in self.body]
         self.labels = [p for p in rest if is_label(headers[p], or_open=False)] if forced != "transposed" else []
         switches = [p for p in rest if subject.timed and first_word(headers[p]) in ("status", "setting")]
@@ -210,7 +213,7 @@ class ByRows(Arrangement):
         if not self.labels and (forced == "long" or (forced is None and len(set(ids)) < len(ids) and self.ids > 0)):
             self.labels = [p for p in rest if p < self.ids] or rest[:-1]
         numeric = [
-            p for p in rest if p not in self.labels and self._content(p) == "values" and (p > self.ids or headers[p])
+            p for p in rest if p not in self.labels and self.content(p) == "values" and (p > self.ids or headers[p])
         ]
         named = [p for p in numeric if subject.is_about(headers[p])]
         usable = [p for p in numeric if p in named or first_word(headers[p]) not in ATTRIBUTES | REMARKS]
@@ -223,7 +226,7 @@ class ByRows(Arrangement):
                 f"{path} has {found_there} of {subject.what} beside its {subject.kind} IDs. {subject.example()}"
             )
         ignored = [p for p in rest if p not in self.labels and p not in self.positions]
-        self.labels, self.ignored = self._with_qualifiers(self.labels, ignored)
+        self.labels, self.ignored = self.with_qualifiers(self.labels, ignored)
 
     def samples(self) -> Iterator[Samples]:
         subject, texts = self.subject, [self.ids, *self.labels, *self.ignored]
@@ -274,7 +277,7 @@ class ByRows(Arrangement):
         for rows, sample in zip(values, found.values(), strict=True):
             rows[:, list(sample)] = np.array(list(sample.values())).T
         values, labels = values.reshape(-1, len(subject.names)), [list(column) for column in zip(*found, strict=True)]
-        self.label_headers = list(map(self._label_header, self.labels))
+        self.label_headers = list(map(self.label_header, self.labels))
         names = [self.headers[position] for position in self.positions]
         if not self.labels and all(names) and not (len(names) == 1 and subject.is_about(names[0])):
             labels, self.label_headers = (

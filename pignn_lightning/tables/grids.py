@@ -10,7 +10,7 @@ import json
 import re
 import zipfile
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -43,10 +43,13 @@ _DELIMITERS = (";", ",", "\t", "|")  # a one-column table takes the first, which
 class Block:
     rows: Callable[[], list[Row]]
     columns: Columnar = lambda *_: None
+    #: From the width, to the number of the first row and a column of text or numbers for each position, if it can.
+    frame: Callable[[int], tuple[int, pl.DataFrame] | None] = lambda _: None
 
 
 class Grid(ABC):
     head: list[Row]  # the first rows that are not blank
+    first: Sequence[str] = ()  # the first lines of a text file, as they stand
     delimiter = ""
     mark: str | None = None  # the decimal mark, if the format fixes it
     notes: tuple[str, ...] = ()
@@ -105,7 +108,10 @@ def open_grid(
             try:
                 with io.TextIOWrapper(file, found, "as-latin-1" if found == ASSUMED_ENCODING else "strict") as text:
                     assumed = found == ASSUMED_ENCODING and encoding is None
-                    yield _Lines(path, text) if whole_lines else _Text(path, text, judge, assumed)
+                    if whole_lines:
+                        yield Listed((number, [line]) for number, line in enumerate(_lines(text, path), start=1))
+                    else:
+                        yield _Text(path, text, judge, assumed)
             except UnicodeError:
                 raise InputError(f"{path} is not valid {found} text. Give its encoding with --encoding.") from None
             except csv.Error as error:
@@ -130,9 +136,11 @@ def _lines(text: IO[str], path: Path) -> Iterator[str]:
         yield line.replace("\x1a", "")  # the end-of-file mark of old Windows programs
 
 
-class _Lines(Grid):
-    def __init__(self, path: Path, text: IO[str]) -> None:
-        self.lines = list(_filled((number, [line]) for number, line in enumerate(_lines(text, path), start=1)))
+class Listed(Grid):
+    """Rows that are in memory."""
+
+    def __init__(self, rows: Iterable[Row]) -> None:
+        self.lines = list(_filled(rows))
         self.head = self.lines[:HEAD_ROWS]
 
     def blocks(self, after: int, size: int) -> Iterator[Block]:
@@ -144,7 +152,7 @@ class _Text(Grid):
         self.lines = _lines(text, path)
         self.first = list(islice(self.lines, HEAD_ROWS))
         if declared := re.fullmatch(r'"?sep=(.)"?\s*', "".join(self.first[:1]), re.IGNORECASE):
-            self.first[0] = "\n"
+            self.first = ["\n", *self.first[1:]]
         heads = {each: list(self._rows(self.first, 0, each)) for each in ((declared[1],) if declared else _DELIMITERS)}
         self.delimiter = min(heads, key=lambda each: judge(heads[each]))
         self.head = heads[self.delimiter]
@@ -178,18 +186,26 @@ class _Text(Grid):
             except (pl.exceptions.PolarsError, ValueError):
                 return None
 
-        return Block(lambda: list(self._rows(lines, above, self.delimiter)), columns)
+        def frame(width: int) -> tuple[int, pl.DataFrame] | None:
+            content, schema = "".join(lines).encode(), {str(i): pl.String for i in range(width)}
+            try:
+                cells = pl.read_csv(content, schema=schema, has_header=False, separator=self.delimiter)
+            except (pl.exceptions.PolarsError, ValueError):
+                return None
+            return (above + 1, cells) if len(cells) == len(lines) and b' "' not in content else None
+
+        return Block(lambda: list(self._rows(lines, above, self.delimiter)), columns, frame)
 
 
 def _columns(frame: pl.DataFrame, numbers: list[int], texts: list[int]) -> tuple[np.ndarray, list[list[str]]]:
     """An empty cell gives NaN."""
     cells = (frame.to_series(position) for position in texts)
     return frame[:, numbers].to_numpy(order="c"), [
-        column.fill_null("").to_list() if column.dtype == pl.String else list(map(_text, column)) for column in cells
+        column.fill_null("").to_list() if column.dtype == pl.String else list(map(text_of, column)) for column in cells
     ]
 
 
-def _text(value: Any) -> str:
+def text_of(value: Any) -> str:
     """A typed cell as a CSV file would have it. A spreadsheet keeps the ID 10 as 10.0."""
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e16:
         return str(int(value))
@@ -245,7 +261,7 @@ class _Sheet(Grid):
 
     @staticmethod
     def _rows(cells: list[list[Any]]) -> Iterator[Row]:
-        return _filled((number, list(map(_text, row))) for number, row in enumerate(cells, start=1))
+        return _filled((number, list(map(text_of, row))) for number, row in enumerate(cells, start=1))
 
     def blocks(self, after: int, size: int) -> Iterator[Block]:
         return _in_blocks((row for row in self._rows(self.cells) if row[0] > after), size)
@@ -294,7 +310,7 @@ class _Parquet(Grid):
         for position in self.unusual:
             field = batch.schema.field(position)
             try:
-                columns[position] = pyarrow.array(map(_text, _values(field, columns[position])), pyarrow.string())
+                columns[position] = pyarrow.array(map(text_of, _values(field, columns[position])), pyarrow.string())
             except (ValueError, OverflowError, KeyError):
                 raise InputError(
                     f"{self.path}: column '{printable(field.name)}' of the type {printable(str(field.type))} cannot be "
@@ -305,7 +321,7 @@ class _Parquet(Grid):
     @staticmethod
     def _block(batch: Any, first: int, after: int) -> Block:
         def rows() -> list[Row]:
-            cells = zip(*(map(_text, column.to_pylist()) for column in batch.columns), strict=True)
+            cells = zip(*(map(text_of, column.to_pylist()) for column in batch.columns), strict=True)
             return [(number, list(row)) for number, row in enumerate(cells, start=first) if number > after]
 
         def columns(numbers: list[int], texts: list[int], *_: Any) -> Any:
@@ -314,7 +330,11 @@ class _Parquet(Grid):
             usable = first > after and all(kinds[i].is_float() or kinds[i].is_integer() for i in numbers)
             return _columns(frame, numbers, texts) if usable else None
 
-        return Block(rows, columns)
+        def frame(_: int) -> tuple[int, pl.DataFrame] | None:
+            names = [str(i) for i in range(batch.num_columns)]
+            return (first, pl.DataFrame(batch.rename_columns(names))) if first > after else None
+
+        return Block(rows, columns, frame)
 
 
 def _period_length(field: Any) -> str | None:

@@ -75,12 +75,14 @@ class Numbers:
         header = self.headers[self.positions[-1]]
         return header.isdecimal() and bool((values[:, -1] == float(header)).any())
 
-    def parse(self, row: Row) -> NDArray[np.float64]:
-        width, positions = len(self.headers), self.positions
-        cells = row[1] + [""] * (width - len(row[1]))
-        for position in (*self.unused, *range(width, len(cells))):
-            if cells[position].strip():
+    def check_width(self, row: Row) -> None:
+        for position in (*self.unused, *range(len(self.headers), len(row[1]))):
+            if position < len(row[1]) and row[1][position].strip():
                 raise self.error(row, position, "is under no header; with decimal commas, separate cells by semicolons")
+
+    def parse(self, row: Row) -> NDArray[np.float64]:
+        self.check_width(row)
+        positions, cells = self.positions, row[1] + [""] * (len(self.headers) - len(row[1]))
         if self.texts and all(clean(cell) == header for cell, header in zip(cells, self.headers, strict=False)):
             raise self.error(row, self.texts[0], "repeats the header")
         chosen = [cells[position] for position in positions]
@@ -91,6 +93,12 @@ class Numbers:
             chosen = [cell.strip().removesuffix("%") for cell in chosen]
         if self.words:
             chosen = [self.words.get(cell.strip().lower(), cell) for cell in chosen]
+        return self._values(row, positions, chosen) / divisors
+
+    def parse_cell(self, row_number: int, position: int, cell: str) -> float:
+        return float(self._values((row_number, [""] * position + [cell]), [position], [cell])[0])
+
+    def _values(self, row: Row, positions: list[int], chosen: list[str]) -> NDArray[np.float64]:
         text = plain_digits("\0".join(chosen))
         try:
             values = np.array(text.replace(",", ".").replace("_", "?").split("\0"), dtype=float)
@@ -111,7 +119,7 @@ class Numbers:
                 self._note_mark(
                     row, mark, [(p, c.strip()) for p, c in zip(positions, text.split("\0"), strict=True) if mark in c]
                 )
-        return values / divisors
+        return values
 
     def _note_mark(self, row: Row, mark: str, cells: list[tuple[int, str]]) -> None:
         if self.grid.mark and (self.decimal == mark or not any(GROUPED.fullmatch(cell) for _, cell in cells)):

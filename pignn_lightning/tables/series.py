@@ -52,7 +52,7 @@ class Series:
             )
         counting = [i for i in others if self._counts_periods(headers[i], columns[i])]
         qualifying = [i for i in others if qualifier_of(headers[i], columns[i])]
-        timed = [i for i in others if i not in counting + qualifying and _states_times(headers[i], columns[i])]
+        timed = [i for i in others if i not in counting + qualifying and states_times(headers[i], columns[i])]
         if all(weekday_of(columns[i][0]) is not None for i in timed) and self.times.pattern_step == DAY:
             timed = []  # the days name the periods
         timed += qualifying if timed else []
@@ -165,14 +165,14 @@ def _names_periods(header: str) -> bool:
     return first_word(header) in _PERIOD_WORDS or re.sub(r"[\W_]", "", header.lower()) == "timestep"
 
 
-def _states_times(header: str, cells: list[str]) -> bool:
+def states_times(header: str, cells: list[str]) -> bool:
     """Names, such as 'night' and 'peak', do not."""
     if is_time(header):
         return any(re.search(r"\d", cell) or stamp_of(cell) or weekday_of(cell) is not None for cell in cells)
-    return any(is_number(cell) or _looks_like_a_time(cell) for cell in cells)
+    return any(is_number(cell) or looks_like_a_time(cell) for cell in cells)
 
 
-def _looks_like_a_time(cell: str) -> bool:
+def looks_like_a_time(cell: str) -> bool:
     stamp = None if is_number(cell) else stamp_of(cell)
     if stamp and stamp.form == "date" and lacks_year(stamp.date):
         return False  # 1/2 may be a name
@@ -189,6 +189,6 @@ def changes_in_time(table: Table) -> bool:
         elif is_time(header):
             if re.search(r"\d", cell) or stamp_of(cell):
                 return True
-        elif first_word(header) not in SAMPLE_WORDS and _looks_like_a_time(cell):
+        elif first_word(header) not in SAMPLE_WORDS and looks_like_a_time(cell):
             return True
     return False

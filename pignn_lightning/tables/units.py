@@ -7,17 +7,17 @@ from pignn_lightning.network.units import FLOW_UNITS, FOOT, PSI
 _SUFFIX = re.compile(r"(.*?)\s*[(\[（]([^()\[\]]*)[)\]）]")
 _SPELLINGS = {
     "CFS": "ft3/s",
-    "GPM": "gal/min usgpm",
+    "GPM": "gal/min usgpm usgal/min",
     "MGD": "mgal/d",
     "AFD": "acre-ft/d",
-    "LPS": "l/s l/sec",
+    "LPS": "l/s l/sec ls-1 litres/s liters/s",
     "LPM": "l/min",
     "MLD": "ml/d ml/day",
-    "CMH": "m3/h m3/hr",
+    "CMH": "m3/h m3/hr m3/hour m3h",
     "CMD": "m3/d m3/day",
-    "CMS": "m3/s",
+    "CMS": "m3/s m3/sec",
 }
-_METRES = {"m metre metres meter meters mh2o mwc mca": 1.0, "ft feet foot": FOOT}
+_METRES = {"m metre metres meter meters mh2o mwc mca mws maod masl": 1.0, "ft feet foot fth2o": FOOT}
 
 
 def _table(sizes: dict[str, float]) -> dict[str, float]:
@@ -26,11 +26,14 @@ def _table(sizes: dict[str, float]) -> dict[str, float]:
 
 #: For each dimension, the size of each unit in SI.
 SIZES = {
-    "flow": _table({f"{name.lower()} {_SPELLINGS.get(name, '')}": size for name, (size, _) in FLOW_UNITS.items()}),
+    "flow": _table({f"{name.lower()} {_SPELLINGS.get(name, '')}": size for name, (size, _) in FLOW_UNITS.items()})
+    | {"l/h": 1e-3 / 3600, "m3/min": 1 / 60},
     "length": _table(
         _METRES | {"mm": 1e-3, "cm": 1e-2, "km": 1e3, 'in inch inches "': FOOT / 12, "mft millift": FOOT / 1e3}
     ),
-    "pressure": _table(_METRES | {"psi": PSI, "kpa": 0.10202, "bar": 10.202}),
+    "pressure": _table(
+        _METRES | {"psi psig": PSI, "kpa": 0.10202, "bar barg": 10.202, "mbar": 0.010202, "mpa": 102.02}
+    ),
     "time": _table(
         {
             "s sec secs second seconds": 1.0,

@@ -1,0 +1,181 @@
+"""Refusing readings that are plainly in another unit than the one they were read in.
+
+A file may be metres from its real network, and far out in its demands. So readings are refused only if no demand
+within reason explains them, and another unit does.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pignn_lightning.errors import InputError, printable
+from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.hydraulics.solver import solve_conditions
+from pignn_lightning.measurements.channels import Channel
+from pignn_lightning.measurements.quantities import KINDS, USUAL_UNITS
+from pignn_lightning.measurements.record import Floats
+from pignn_lightning.network.network import Network
+from pignn_lightning.network.operation import DAY
+from pignn_lightning.tables.units import size_of
+from pignn_lightning.wording import figure
+
+_LOADS = np.array([1.0, 0.5, 1.5, 0.1, 0.75, 1.25, 1.75, 2.0, 2.5, 3.0])  # times the file's mean demand
+_LIKELY_LOADS = 3  # the first so many
+_FLOW_RATIO = 25.0  # beyond which flows are in another unit
+_DOUBTFUL_RATIO = 3.0
+
+
+def check_units(network: Network, channels: Sequence[Channel]) -> list[str]:
+    """Returns notes on what is only doubtful. The channels have no gaps."""
+    groups = defaultdict[tuple[str, str, str], list[Channel]](list)
+    for channel in channels:
+        groups[channel.source, channel.quantity, channel.unit].append(channel)
+    expected, notes = _Expected(network), list[str]()
+    for (_, quantity, _), group in groups.items():
+        if quantity in ("pressure", "head", "reservoir head"):
+            _check_heads(expected, group, notes)
+        elif quantity == "level":
+            _check_levels(network, group)
+        elif KINDS[quantity].dimension == "flow":
+            _check_flows(expected, group, notes)
+    return notes
+
+
+class _Expected:
+    """The file's steady states at time zero, under a range of demands."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.demands = network.demands_at(np.arange(0, DAY, 3600)).mean(axis=0)
+
+    @cached_property
+    def states(self) -> tuple[Floats, Floats]:
+        """Heads and flows [loads, elements]."""
+        conditions = Conditions.of(self.network, demands=_LOADS[:, None] * self.demands)
+        state = solve_conditions(self.network, conditions, 1e-6)
+        solved = state.converged.numpy()[:, None]
+        return np.where(solved, state.heads.numpy(), np.nan), np.where(solved, state.flows.numpy(), np.nan)
+
+
+def _typical(channel: Channel) -> float:
+    return float(np.median(channel.values))
+
+
+def _advice(group: Sequence[Channel], unit: str) -> str:
+    first = group[0]
+    if first.stated:
+        return f"Correct the unit, or the {KINDS[first.quantity].plural}."
+    header = f"as in '{printable(first.name, 31)} ({unit})'"
+    si = " Or give --units si, if every table is in SI units." if unit in ("m", "m3/s") and first.size != 1 else ""
+    return f"Name the unit in each header, {header}, or in the table of tags.{si}"
+
+
+def _about(group: Sequence[Channel]) -> str:
+    first = group[0]
+    whose = f" of {printable(first.name)}" if len(group) == 1 else ""
+    return f"{first.source}: the {KINDS[first.quantity].plural}{whose}"
+
+
+def _check_heads(expected: _Expected, group: list[Channel], notes: list[str]) -> None:
+    """The sensors of one table together, and then each on its own, where only a gross error shows."""
+    network, quantity = expected.network, group[0].quantity
+    nodes = [network.reservoirs[c.index].node if quantity == "reservoir head" else c.index for c in group]
+    ground = np.array(
+        [network.elevations[n] if c.elevation is None else c.elevation for c, n in zip(group, nodes, strict=True)]
+    )
+    read = np.array([_typical(channel) for channel in group])
+    modelled = expected.states[0][:, nodes] - (ground if quantity == "pressure" else 0)
+    if np.isnan(modelled[:_LIKELY_LOADS]).any():
+        return
+    alone = [[i] for i in range(len(group))] if len(group) > 1 else []
+    for some in (list(range(len(group))), *alone):
+        chosen, gross = [group[i] for i in some], len(some) < 3
+        if (found := _other_reading(chosen[0], read[some], modelled[:, some], ground[some], gross)) is None:
+            continue
+        meaning, unit, ratio = found
+        if len(some) < len(group) and (unit is None or ratio < 5):
+            continue  # one sensor among several may be so far out by a fault of its own, or of the file
+        first = chosen[0]
+        shown = f"{printable(first.name)} reads about {figure(read[some[0]] / first.size, 3)}"
+        should = f"the model has {figure(modelled[0, some[0]] / first.size, 3)} {first.unit}"
+        problem = f"{_about(chosen)} were read in {first.unit}, but look like {meaning}: {shown} where {should}."
+        if unit is None:
+            other = "heads" if quantity == "pressure" else "pressures"
+            raise InputError(f"{problem} Give them as {other}.")
+        if ratio > 2 or not (first.stated or gross):
+            raise InputError(f"{problem} {_advice(chosen, unit)}")
+        notes.append(f"{problem} Check the unit.")
+        return
+
+
+def _other_reading(
+    first: Channel, read: Floats, modelled: Floats, ground: Floats, gross: bool
+) -> tuple[str, str | None, float] | None:
+    """What the readings look like, their unit unless they are another quantity, and the ratio of the units."""
+
+    def error(values: Floats, loads: int) -> float:
+        return float(np.nanmin(np.median(np.abs(values - modelled[:loads]), axis=1)))
+
+    as_read = error(read, len(_LOADS))
+    if as_read < 3 or (gross and as_read < 8):
+        return None
+    candidates: list[tuple[float, str, str | None, float]] = []
+    dimension = KINDS[first.quantity].dimension
+    for unit in USUAL_UNITS[dimension]:
+        ratio = (size_of(unit, dimension) or 0) / first.size
+        candidates.append((error(read * ratio, _LIKELY_LOADS), unit, unit, max(ratio, 1 / ratio)))
+    if first.quantity != "reservoir head" and np.median(np.abs(ground)) > 8:
+        meaning, shift = ("heads", -ground) if first.quantity == "pressure" else ("pressures", ground)
+        candidates.append((error(read + shift, len(_LOADS)), meaning, None, np.inf))
+        if first.quantity == "pressure" and not np.isclose(first.size, 1):  # heads in m or ft, read in psi or the like
+            candidates += [(error(read / first.size * size + shift, 1), meaning, None, np.inf) for size in (1, 0.3048)]
+    least, meaning, other, ratio = min(candidates, key=lambda candidate: candidate[0])
+    too_high = np.median(read - np.nanmax(modelled, axis=0)) > 5  # which no friction can explain
+    return (meaning, other, ratio) if least < as_read / (8 if gross else 3 if too_high else 4) else None
+
+
+def _check_levels(network: Network, group: list[Channel]) -> None:
+    for channel in group:
+        tank, level = network.tanks[channel.index], _typical(channel)
+        if -1 <= level <= 1.5 * tank.maximum + 1:
+            continue
+        as_head = tank.minimum - 1 <= level - network.elevations[tank.node] <= tank.maximum + 1
+        advice = "They look like heads, so give them as heads." if as_head else _advice([channel], "ft")
+        raise InputError(
+            f"{_about([channel])} are about {figure(level / channel.size, 3)} {channel.unit}, but the tank is full at "
+            f"{figure(tank.maximum / channel.size, 3)} {channel.unit}. {advice}"
+        )
+
+
+def _check_flows(expected: _Expected, group: list[Channel], notes: list[str]) -> None:
+    first, places = group[0], [channel.index for channel in group]
+    read = np.array([np.abs(np.quantile(channel.values, [0.1, 0.9])).max() for channel in group])
+    total = np.abs(expected.demands).sum()
+    if not read.any() or not total:
+        return
+    if first.quantity == "extra demand":
+        most = max(np.abs(channel.values).max() for channel in group)
+        if most < min(1e-4, 1e-3 * total) or most > max(2.0, _FLOW_RATIO * total):
+            shown = f"{figure(most / first.size, 3)} {first.unit}"
+            advice = _advice(group, "m3/s" if most < 1 else "L/s")
+            raise InputError(f"{_about(group)} reach {shown}, which is not what a hydrant gives. {advice}")
+        return
+    flows = np.abs(expected.states[1][0]) if first.quantity == "flow" else np.abs(expected.demands)
+    # Only where the model has a fair share of the water does it say what to expect.
+    telling = (flows[places] > (0.02 * total if first.quantity == "flow" else 0)) & (read > 0)
+    if read.max() > _FLOW_RATIO * max(total, np.nan_to_num(flows).max()):
+        telling = read == read.max()
+    elif flows[places][telling].sum() < 0.1 * total:
+        return
+    ratio = read[telling].sum() / max(flows[places][telling].sum(), 0.1 * total)
+    if 1 / _DOUBTFUL_RATIO <= ratio / 1.5 <= _DOUBTFUL_RATIO:
+        return
+    unit = min(USUAL_UNITS["flow"], key=lambda each: abs(np.log(ratio * (size_of(each, "flow") or 0) / first.size)))
+    unit = "m3/s" if ratio < 1 and 0.2 < ratio / first.size < 5 else unit
+    times = f"{figure(ratio, 2)} times as large" if ratio > 1 else f"{figure(1 / ratio, 2)} times as small"
+    problem = f"{_about(group)} were read in {first.unit}, but are about {times} as the model's. They may be in {unit}."
+    if ratio > _FLOW_RATIO or ratio < 1 / (_FLOW_RATIO if telling.sum() > 1 else 10 * _FLOW_RATIO):
+        raise InputError(f"{problem} {_advice(group, unit)}")
+    notes.append(f"{problem} Check the unit.")
