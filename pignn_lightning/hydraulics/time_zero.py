@@ -35,8 +35,7 @@ def before_solving(network: Network, pattern_time: int = 0) -> Network:
 def _actions_to(network: Network, settled: Conditions) -> list[Action]:
     """Those that put the links under controls on pressure into the state of one sample."""
     values = settled.pump_speeds[0].tolist() + settled.valve_settings[0].tolist()
-    links = [pump.link for pump in network.pumps] + [valve.link for valve in network.valves]
-    settings = dict(zip(links, values, strict=True))
+    settings = dict(zip(network.adjustable_links, values, strict=True))
     controlled = {control.action.link for control in network.pressure_controls}
     return [Action(link, int(settled.statuses[0, link]), settings.get(link)) for link in controlled]
 

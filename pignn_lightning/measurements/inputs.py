@@ -53,7 +53,7 @@ class RowInputs:
     @property
     def unmeasured_tanks(self) -> NDArray[np.bool_]:
         """[tanks]: those whose level no row has."""
-        return ~self.measured_levels.any(axis=0)
+        return self.measured_levels.sum(axis=0) == 0
 
     def conditions(self, rows: Rows = _ALL) -> Conditions:
         network, course, record = self.network, self.course, self.record.take(rows)

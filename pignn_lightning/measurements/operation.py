@@ -16,7 +16,7 @@ _ABOVE_EMPTY = 1e-3  # m
 
 def observed_course(network: Network, record: Record) -> Course:
     """With NaN for what the record does not show. A given status wins over what a setting or a flow implies."""
-    rows, pumps, devices = len(record), len(network.pumps), [each.link for each in (*network.pumps, *network.valves)]
+    rows, pumps, devices = len(record), len(network.pumps), network.adjustable_links
     given = record.known.get("statuses")
     links = np.unique([*devices, *network.operation.links, *(() if given is None else given.columns)]).astype(np.int64)
     statuses, settings = np.full((rows, len(links)), np.nan), np.full((rows, len(devices)), np.nan)
@@ -61,7 +61,7 @@ def _levels(network: Network, record: Record) -> Floats:
 
 def with_file_state(network: Network, course: Course) -> Course:
     """Fill the gaps with the file's state at time zero, after the controls that the levels of each row set off."""
-    rows, devices = len(course.levels), [each.link for each in (*network.pumps, *network.valves)]
+    rows, devices = len(course.levels), network.adjustable_links
     levels = np.where(np.isnan(course.levels), network.tank_levels, course.levels)
     statuses = np.tile(network.statuses[course.links].astype(float), (rows, 1))
     settings = np.tile(np.concatenate([network.pump_speeds, network.valve_settings]), (rows, 1))

@@ -38,7 +38,7 @@ def zones_of(network: Network, record: Record) -> Zones:
     junctions, meters = network.junction_count, record.positions("flow")
     meter_of = {record.sensors[position].index: position for position in meters[::-1].tolist()}  # the first on a link
     unmetered = network.statuses != CLOSED
-    unmetered[[*network.operation.links, *(each.link for each in (*network.pumps, *network.valves))]] = True
+    unmetered[[*network.operation.links, *network.adjustable_links]] = True
     if "statuses" in record.known:
         unmetered[record.known["statuses"].columns] = True
     unmetered[list(meter_of)] = False
@@ -50,6 +50,6 @@ def zones_of(network: Network, record: Record) -> Zones:
             if node < junctions:
                 signs[of_junction[node], position] += sign
     beside_sources = np.minimum(network.starts, network.ends)[unmetered & ~inner]
-    metered = signs.any(axis=1)
+    metered = np.count_nonzero(signs, axis=1) > 0
     metered[of_junction[beside_sources[beside_sources < junctions]]] = False
     return Zones(of_junction, signs, metered)

@@ -172,6 +172,11 @@ class Network:
         return [self.link_names[valve.link] for valve in self.valves]
 
     @property
+    def adjustable_links(self) -> list[int]:
+        """The pumps and then the valves, in the order of their speeds and settings."""
+        return [pump.link for pump in self.pumps] + [valve.link for valve in self.valves]
+
+    @property
     def pressure_controls(self) -> list[Control]:
         """Those that watch a junction. They act on a step's solution, where the others act before it is solved."""
         return [control for control in self.operation.controls if 0 <= control.node < self.junction_count]

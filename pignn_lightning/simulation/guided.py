@@ -19,7 +19,7 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import Action
 from pignn_lightning.simulation.compiled import volume_at
 from pignn_lightning.simulation.moment import with_reports
-from pignn_lightning.simulation.scenarios import Scenarios
+from pignn_lightning.simulation.scenarios import Scenarios, Series
 from pignn_lightning.simulation.settings import Selection, Stepping
 from pignn_lightning.simulation.stepper import Stepper
 from pignn_lightning.simulation.timeline import Timeline
@@ -70,7 +70,7 @@ def _incomplete(network: Network, observed: Course) -> Array:
     patterned = {pump.link for pump in network.pumps if pump.pattern}
     adjusted = patterned | {action.link for action in actions if _adjusts(network, action)}
     statuses = observed.statuses[:, np.isin(observed.links, [*operation.links, *patterned])]
-    settings = observed.settings[:, np.isin(_set_links(network), list(adjusted))]
+    settings = observed.settings[:, np.isin(network.adjustable_links, list(adjusted))]
     return np.isnan(np.hstack([observed.levels, statuses, settings])).any(axis=1)
 
 
@@ -78,10 +78,6 @@ def _adjusts(network: Network, action: Action) -> bool:
     """Whether it gives a speed or a setting that the link's status would not tell."""
     at_full_speed = any(pump.link == action.link and pump.speed in (0, 1) for pump in network.pumps)
     return action.setting is not None and not (at_full_speed and action.setting in (0, 1))
-
-
-def _set_links(network: Network) -> list[int]:
-    return [each.link for each in (*network.pumps, *network.valves)]
 
 
 class _Run:
@@ -97,7 +93,9 @@ class _Run:
         network = replace(network, patterns={**network.patterns, **{_own(name): (1.0,) for name in series}})
         moments, never = torch.tensor(times[None], dtype=torch.float64), torch.full((1, 1), math.inf).double()
         outages = dict.fromkeys(observed.links.tolist(), never)  # which makes the loop watch these links' statuses
-        patterns = {_own(name): Timeline(moments, torch.tensor(each)[None, :, None]) for name, each in series.items()}
+        patterns: dict[str, Series] = {
+            _own(name): Timeline(moments, torch.tensor(each)[None, :, None]) for name, each in series.items()
+        }
         scenario = replace(Scenarios.of(network), patterns=patterns, closures=outages, reopenings=outages)
         selection = Selection.of(network, (), (), ())
         self.network, self.times, self.observed = network, times, observed
@@ -119,7 +117,7 @@ class _Run:
         for link, status in zip(observed.links, observed.statuses[row], strict=True):
             if math.isfinite(status):
                 progress.commands[link, 0] = progress.statuses[link, 0] = status
-        links, timetable = _set_links(network), stepper.timetable
+        links, timetable = network.adjustable_links, stepper.timetable
         settings = timetable.first_settings if self.times[row] == 0 else work.devices[devices[links], at.SETTING, 0]
         settings = np.where(np.isnan(observed.settings[row]), settings, observed.settings[row])
         settings[network.is_pump[links] & (settings == 0) & (progress.statuses[links, 0] != CLOSED)] = 1.0
@@ -169,7 +167,9 @@ def _unswitched(network: Network, observed: Course) -> Network:
     """Without the controls, rules' actions and speed patterns that would undo what is observed at every time."""
     always = set(observed.links[np.isfinite(observed.statuses).all(axis=0)].tolist())
     set_always = {
-        link for link, each in zip(_set_links(network), observed.settings.T, strict=True) if np.isfinite(each).all()
+        link
+        for link, each in zip(network.adjustable_links, observed.settings.T, strict=True)
+        if np.isfinite(each).all()
     }
 
     def acts(action: Action) -> bool:
