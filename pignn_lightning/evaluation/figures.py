@@ -1,6 +1,6 @@
 """The report's figures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
@@ -24,14 +24,15 @@ _CURVE_BATCHES = 3
 class Curves:
     history: list[dict[str, float]]  # what was logged in each epoch
     captions: dict[str, str]  # of the loss, the score and the terms
+    terms: dict[str, str] = field(default_factory=lambda: _TERMS)  # the label of each, by its logged key
 
 
 def loss_curves(curves: Curves) -> Figure:
-    """The loss and the score are taken at different K, so they have a panel each."""
+    """The loss and the score may be measured differently, so they have a panel each."""
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     epochs = np.arange(1, len(curves.history) + 1)
     for axes, name in zip(figure.subplots(1, 3), ("train/loss", "val/score", "terms"), strict=True):
-        lines = _TERMS if name == "terms" else {name: ""}
+        lines = curves.terms if name == "terms" else {name: ""}
         values = np.array([[epoch.get(key, np.nan) for key in lines] for epoch in curves.history])
         axes.plot(epochs, values, ".-", label=list(lines.values()))
         axes.set(xlabel="epoch", yscale="linear" if "log10" in curves.captions[name] or (values < 0).any() else "log")

@@ -1,21 +1,16 @@
 """A run's results: `metrics.json`, the table on the terminal, and a self-contained `report.html`."""
 
-import base64
-import io
-import json
-import math
 import textwrap
 from pathlib import Path
 from typing import Any
 
-import jinja2
 from matplotlib.figure import Figure
 
 from pignn_lightning.data.batches import ReferenceBatches
 from pignn_lightning.evaluation import figures, published
 from pignn_lightning.evaluation.metrics import Errors, measure
+from pignn_lightning.evaluation.page import write_page
 from pignn_lightning.evaluation.verdict import verdict
-from pignn_lightning.files import write_text
 from pignn_lightning.model.rule import UpdateRule
 
 FORMAT_VERSION = 1
@@ -88,30 +83,16 @@ def write_results(
         drawn["network"] = figures.mean_errors(batches.source.network, errors)
     drawn["worst"], worst_links = figures.worst_sample(rule, batches.between(worst, worst + 1), iterations)
 
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    page = environment.from_string(Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8")).render(
-        m=metrics,
+    write_page(
+        folder,
+        Path(__file__).with_name("report.html.j2"),
+        metrics,
+        drawn,
         good=judged.good,
         labels=ROW_LABELS,
         text=figure_text,
-        images={name: _data_address(figure) for name, figure in drawn.items()},
         worst=divmod(worst, batches.source.samples),
         worst_error=float(errors.columns["flows"].nan_to_num(0).max()),
         worst_links=worst_links,
     )
-    write_text(folder / "report.html", page)
-    write_text(folder / "metrics.json", json.dumps(_finite(metrics), indent=2) + "\n")
     return metrics, drawn
-
-
-def _data_address(figure: Figure) -> str:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110, bbox_inches="tight", metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity; they become null."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -19,16 +19,16 @@ _STOCK_TARGETS = {
 }
 
 
-def _targets(node: Any) -> Iterator[str]:
+def targets_in(node: Any) -> Iterator[str]:
     if isinstance(node, dict) and "_target_" in node:
         yield str(node["_target_"])
     for part in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
-        yield from _targets(part)
+        yield from targets_in(part)
 
 
 def own_targets(config: Any) -> list[str]:
     """The classes in a config that are not one of the two rules."""
-    return [target for target in dict.fromkeys(_targets(config)) if target not in _STOCK_TARGETS]
+    return [target for target in dict.fromkeys(targets_in(config)) if target not in _STOCK_TARGETS]
 
 
 def describe(rule: UpdateRule) -> dict[str, Any]:
@@ -45,14 +45,25 @@ def rebuilt(description: dict[str, Any], classes: Iterable[Callable[..., Any]], 
     settings = description["settings"]
     if description["name"] != OWN:
         return _STOCK[description["name"]](**settings)
+    rule = built(settings, _STOCK_TARGETS, classes, owner, "Emulator.load")
+    if not isinstance(rule, UpdateRule):
+        raise TypeError("not an update rule")
+    rule.config = settings
+    return rule
+
+
+def built(config: Any, stock: dict[str, Any], classes: Iterable[Callable[..., Any]], owner: str, loader: str) -> Any:
+    """What a config describes, from the `stock` classes by their targets and from `classes` by their names.
+
+    `owner` is the file and `loader` the Python function that takes classes, both for messages.
+    """
     given = {getattr(each, "__name__", None): each for each in classes}
-    own = {target: given.get(target.rpartition(".")[2]) for target in own_targets(settings)}
-    known: dict[str, Any] = own | _STOCK_TARGETS
+    known: dict[str, Any] = {target: given.get(target.rpartition(".")[2]) for target in targets_in(config)} | stock
     if missing := [printable(target) for target, found in known.items() if found is None]:
         raise InputError(
             f"{owner} needs the class {listing(missing)}, and a file never imports code. Name it yourself: with "
             f"model=YOUR_CONFIG in train and evaluate, --model-class {missing[0]} in pignn, or classes=[...] in "
-            "Emulator.load."
+            f"{loader}."
         )
 
     def build(node: Any) -> Any:
@@ -64,8 +75,4 @@ def rebuilt(description: dict[str, Any], classes: Iterable[Callable[..., Any]], 
         make = partial(known[node["_target_"]], *build(node.get("_args_", [])), **options)
         return make if node.get("_partial_") else make()
 
-    rule = build(settings)
-    if not isinstance(rule, UpdateRule):
-        raise TypeError("not an update rule")
-    rule.config = settings
-    return rule
+    return build(config)

@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +10,14 @@ from lightning import Callback, LightningModule, Trainer
 
 from pignn_lightning.errors import InputError
 from pignn_lightning.files import replacing
-from pignn_lightning.model.descriptions import describe
-from pignn_lightning.model.rule import UpdateRule
-from pignn_lightning.model.weights import CHECKPOINT_KEY as KEY
-from pignn_lightning.model.weights import CHECKPOINT_VERSION, read_checkpoint
+from pignn_lightning.model.containers import CHECKPOINT_KEY as KEY
+from pignn_lightning.model.containers import CHECKPOINT_VERSION, read_checkpoint
 from pignn_lightning.training.parts import SCORE
-from pignn_lightning.training.settings import TrainingSettings, checked, usual_parts
+from pignn_lightning.training.settings import Recipe, TrainingSettings, checked, usual_parts
 
 # Settings that a resumed run must share with the run that it continues, and the keys within them that may differ
 _FIXED = ("network", "scenarios", "data", "model", "seed", "iterations", "loss", "optimizer", "scheduler")
-_FREE = ("network.path", "network.url", "scheduler.epochs")
+_FREE = ("network.path", "network.url", "scheduler.epochs", "sensors.table")
 
 
 class Checkpoints(Callback):
@@ -26,15 +25,19 @@ class Checkpoints(Callback):
 
     Lightning's ModelCheckpoint forgets its best score when a run resumes in another folder, as every Hydra
     run does, and refers to the best weights by a path.
+
+    `trained` is the LightningModule's attribute that holds the model, and `described` is what rebuilds that model.
     """
 
-    def __init__(self, folder: Path, settings: dict[str, Any], rule: UpdateRule, wandb_id: str | None) -> None:
-        self.folder = folder
+    def __init__(
+        self, folder: Path, settings: Recipe, wandb_id: str | None, trained: str, described: dict[str, Any]
+    ) -> None:
+        self.folder, self.trained = folder / "checkpoints", trained
         self.record: dict[str, Any] = {
             "format_version": CHECKPOINT_VERSION,
-            "settings": settings,
-            "rule": describe(rule),
-            "supervised": rule.supervised,
+            "task": settings.task,
+            "settings": settings.plain(),
+            **described,
             "wandb_id": wandb_id,
             "best_score": math.inf,
             "best_weights": None,
@@ -53,7 +56,8 @@ class Checkpoints(Callback):
         self.record["history"].append(epoch)
         names = ["last.ckpt"]
         if epoch.get(SCORE, math.inf) < self.record["best_score"]:
-            weights = {name: value.cpu().clone() for name, value in module.get_submodule("rule").state_dict().items()}
+            state = module.get_submodule(self.trained).state_dict()
+            weights = {name: value.cpu().clone() for name, value in state.items()}
             self.record |= {"best_score": epoch[SCORE], "best_weights": weights}
             names.append("best.ckpt")
         draft = self.folder / ".draft.ckpt"
@@ -77,10 +81,16 @@ def read_record(path: Path) -> dict[str, Any]:
 def resumed_settings(
     path: Path, record: dict[str, Any], settings: TrainingSettings, overrides: tuple[str, ...]
 ) -> TrainingSettings:
-    """Scores and schedules carry over only to the same problem, so any other is refused."""
+    """Those of the default task, with which the run in a checkpoint goes on."""
     stored, plain = record["settings"], settings.plain()
     if record["format_version"] == 1:
         stored, plain = _from_format_1(stored, plain, {each.lstrip("+~").partition("=")[0] for each in overrides})
+    check_same(path, stored, plain, _FIXED)
+    return checked(TrainingSettings, plain)
+
+
+def check_same(path: Path, stored: dict[str, Any], plain: dict[str, Any], keys: Iterable[str]) -> None:
+    """Scores and schedules carry over only to the same problem, so any other is refused."""
 
     def compare(key: str, old: Any, new: Any) -> None:
         if key.endswith("._target_"):  # a module may have moved
@@ -94,9 +104,8 @@ def resumed_settings(
                 "command with ckpt_path= added, or start a new run from its weights with weights=FILE."
             )
 
-    for key in _FIXED:
+    for key in keys:
         compare(key, stored[key], plain[key])
-    return checked(TrainingSettings, plain)
 
 
 def _from_format_1(stored: Any, plain: Any, typed: set[str]) -> tuple[Any, Any]:

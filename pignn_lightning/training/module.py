@@ -1,12 +1,9 @@
 """The LightningModule. The update rule is a plain `nn.Module`; this only trains and measures it."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from lightning import LightningModule
-from safetensors.torch import save_file
 from torch import Tensor
 from torch.optim import Optimizer
 from torch_geometric.data import Data
@@ -22,11 +19,13 @@ from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.model.supervised import SupervisedLoss
 from pignn_lightning.network.network import Network
 from pignn_lightning.training import parts
+from pignn_lightning.training.captions import Caption, captions
 from pignn_lightning.training.parts import SCORE
 from pignn_lightning.training.settings import Settings, TrainingSettings
+from pignn_lightning.training.stages import TaskModule
 
 
-class PhysicsInformed(LightningModule):
+class PhysicsInformed(TaskModule):
     """Algorithm 1's outer loops: it trains with K drawn for each batch, and measures MRAE at a fixed K.
 
     The validation score is the three-term loss with the paper's weights, so EPANET has no say in which epoch is best,
@@ -44,7 +43,6 @@ class PhysicsInformed(LightningModule):
         sizes = (network.junction_count, len(network.link_names)) if network else (0, 0)
         self.validation_score = MeanMetric(nan_strategy="disable")
         self.validation_errors, self.test_errors = MRAE(), MRAE(*sizes)
-        self.test_output: Path | None = None  # a file, since the test may run in spawned processes
         self._mean_demand = 0.0
 
     def training_step(self, batch: Data, _: int) -> Tensor:
@@ -111,9 +109,11 @@ class PhysicsInformed(LightningModule):
     def on_test_epoch_end(self) -> None:
         found = self.test_errors.compute()
         self._log_errors("test", found)
-        if self.test_output is not None and self.trainer.is_global_zero:
-            save_file({name: tensor.cpu().contiguous() for name, tensor in found.items()}, self.test_output)
+        self.hand_over(found)
         self.test_errors.reset()
+
+    def captions(self) -> dict[str, Caption]:
+        return captions(self.settings, self.loss)
 
     def _log_errors(self, stage: str, found: dict[str, Tensor]) -> None:
         errors = Errors.of(found).summary()["mrae_percent"]

@@ -14,7 +14,7 @@ from pignn_lightning.model import weights as weight_files
 from pignn_lightning.model.descriptions import OWN, describe, own_targets, rebuilt
 from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.model.shipped import SHIPPED
-from pignn_lightning.training.settings import Settings, TrainingSettings
+from pignn_lightning.training.settings import Recipe, Settings, TrainingSettings
 
 SCORE = "val/score"
 
@@ -75,7 +75,7 @@ def untrained(rule: UpdateRule, settings: Settings) -> UpdateRule:
     return rebuilt(describe(rule), own_classes(settings), "The model").eval()
 
 
-def optimisation(settings: TrainingSettings, parameters: Any) -> dict[str, Any]:
+def optimisation(settings: Recipe, parameters: Any) -> dict[str, Any]:
     """As `configure_optimizers` returns it."""
     options, schedule = dict(settings.optimizer), dict(settings.scheduler)
     if "mixed" in str(getattr(settings.trainer, "precision", "")):

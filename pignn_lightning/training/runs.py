@@ -1,11 +1,7 @@
 """A training run and an evaluation run, from checked settings to written results."""
 
-import tempfile
 from pathlib import Path
 from typing import Any
-
-from lightning.pytorch.callbacks import LearningRateMonitor
-from safetensors.torch import load_file
 
 from pignn_lightning.data.datamodule import ScenarioData
 from pignn_lightning.data.scenarios import Noise
@@ -15,15 +11,16 @@ from pignn_lightning.evaluation.figures import Curves
 from pignn_lightning.evaluation.metrics import Errors
 from pignn_lightning.evaluation.report import terminal_table, write_results
 from pignn_lightning.model import weights as weight_files
+from pignn_lightning.model.descriptions import describe
 from pignn_lightning.model.rule import UpdateRule
-from pignn_lightning.training import checkpoints, parts
-from pignn_lightning.training.captions import captions
+from pignn_lightning.training import checkpoints, parts, stages
 from pignn_lightning.training.module import PhysicsInformed
 from pignn_lightning.training.settings import Settings, TrainingSettings
 from pignn_lightning.training.tracking import Job, Tracker, tracking
-from pignn_lightning.training.trainers import lightning, new_trainer
+from pignn_lightning.training.trainers import lightning
 
 _SLOW_WORK = 1e10  # parameters times steps; the paper's recipe is 3e10
+_NARROW = 32  # up to this width, a second thread costs more than it gives
 
 
 def train(settings: TrainingSettings, job: Job) -> float:
@@ -38,24 +35,17 @@ def train(settings: TrainingSettings, job: Job) -> float:
         record = checkpoint[checkpoints.KEY]
         settings, run_id = checkpoints.resumed_settings(resumed, record, settings, job.overrides), record["wandb_id"]
     with tracking(settings, job, "train", run_id) as tracker:
-        source, options, last = _source(settings, rule), settings.data, job.folder / "checkpoints" / "last.ckpt"
+        source, options = _source(settings, rule), settings.data
         module = PhysicsInformed(rule, settings, source.network)
         rule.supervised |= module.labelled
         data = ScenarioData.for_training(
             source, options.scenarios, options.seed, options.batch_size, settings.seed, options.fresh, module.labelled
         )
         _announce(settings, rule, len(data.training_set or ()))
-        saver = checkpoints.Checkpoints(last.parent, settings.plain(), rule, tracker.run_id)
-        callbacks = [*parts.callbacks("callbacks", settings.callbacks), saver, LearningRateMonitor("step")]
-        with lightning(settings, rule):
-            trainer = new_trainer(settings, tracker, "train", callbacks)
-            data.prepare_data()
-            if resumed is not None:
-                checkpoints.copy_checkpoint(resumed, last)  # in case no epoch is left to run
-            trainer.fit(module, data, ckpt_path=resumed, weights_only=True)
-            record = checkpoints.read_record(last) if last.exists() else saver.record
-            if record["best_weights"] is not None:
-                rule.load_state_dict(record["best_weights"])
+        described = {"rule": describe(rule), "supervised": rule.supervised}
+        saver = checkpoints.Checkpoints(job.folder, settings, tracker.run_id, "rule", described)
+        with lightning(settings, _is_narrow(rule)):
+            record = stages.fit(module, data, settings, tracker, saver, resumed)
             path = job.folder / "model.safetensors"
             weight_files.save_weights(path, rule, _provenance(settings))
             about = {"weights": "this run's best", "split": "test", "validation_score": record["best_score"]}
@@ -70,11 +60,15 @@ def evaluate(settings: Settings, job: Job) -> float:
         rule = parts.starting_rule(choice, settings)
         source = _source(settings, rule)
         data = ScenarioData.for_evaluation(source, settings.data.scenarios, settings.data.seed)
-        with lightning(settings, rule):
+        with lightning(settings, _is_narrow(rule)):
             module = PhysicsInformed(rule, settings, source.network)
             metrics, figures = _test(module, data, tracker, job, {"weights": choice, "split": "evaluation"}, [])
         tracker.publish(metrics, figures)
     return metrics["mrae_percent"]["flows"]["mean"]
+
+
+def _is_narrow(rule: UpdateRule) -> bool:
+    return rule.settings.get("width", 0) <= _NARROW
 
 
 def _source(settings: Settings, rule: UpdateRule) -> Source:
@@ -120,12 +114,7 @@ def _test(
     history: list[dict[str, float]],
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     settings, network = module.settings, data.test_set.source.network
-    trainer = new_trainer(settings, tracker, "test", [])
-    data.prepare_data()
-    with tempfile.TemporaryDirectory() as folder:
-        module.test_output = Path(folder, "errors.safetensors")
-        trainer.test(module, data, verbose=False)
-        errors = Errors.of({name: tensor.clone() for name, tensor in load_file(module.test_output).items()})
+    errors = Errors.of(stages.test(module, data, settings, tracker))
     about = {
         "network": network.name if network else settings.network.name,
         **about,
@@ -135,7 +124,7 @@ def _test(
     }
     rule = module.rule.cpu().eval()
     control = rule if about["weights"] == "untrained" else parts.untrained(rule, settings)
-    curves = Curves(history, {key: said.long for key, said in captions(settings, module.loss).items()})
+    curves = Curves(history, {key: said.long for key, said in module.captions().items()})
     metrics, figures = write_results(job.folder, about, errors, rule, control, data.test_set, curves)
     print(f"\n{terminal_table(metrics)}\nResults are in {job.folder}", flush=True)
     return metrics, figures

@@ -20,17 +20,17 @@ Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
 
 
-def _rising(pair: tuple[int, int]) -> tuple[int, int]:
+def rising(pair: tuple[float, float]) -> tuple[float, float]:
     if pair[0] > pair[1]:
         raise ValueError("should be [lowest, highest]")
     return pair
 
 
-class _Strict(BaseModel):
+class Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
 
-class NetworkSettings(_Strict):
+class NetworkSettings(Strict):
     name: str
     path: str | None = None
     encoding: str | None = None
@@ -44,7 +44,7 @@ class NetworkSettings(_Strict):
     reservoir_head: float | None = None
     demand_multiplier: Positive | None = None
     demand_divisor: Positive | None = None
-    junctions: Annotated[tuple[Annotated[int, Field(ge=4)], Count], AfterValidator(_rising)] | None = None
+    junctions: Annotated[tuple[Annotated[int, Field(ge=4)], Count], AfterValidator(rising)] | None = None
     elements: Annotated[float, Field(ge=0, le=1)] | None = None
 
     @model_validator(mode="after")
@@ -59,7 +59,7 @@ class NetworkSettings(_Strict):
         return self
 
 
-class NoiseSettings(_Strict):
+class NoiseSettings(Strict):
     pattern: NotNegative
     offset: NotNegative
     junction: NotNegative
@@ -68,7 +68,7 @@ class NoiseSettings(_Strict):
     simulated: StrictBool = False
 
 
-class LossSettings(_Strict):
+class LossSettings(Strict):
     demands: NotNegative
     rho: NotNegative
     delta: NotNegative
@@ -83,14 +83,19 @@ class LossSettings(_Strict):
         return self
 
 
-class ModelSettings(_Strict):
-    rule: dict[str, Any]
-    loss: LossSettings
-    train_iterations: Annotated[tuple[Count, Count], AfterValidator(_rising)]
-    validation_iterations: Count | None = None
+class StepSettings(Strict):
+    """The keys of `model` that the optimisers' and schedulers' configs read."""
+
     learning_rate: Annotated[float, Field(gt=0, le=1e30)]
     decay: Annotated[float, Field(gt=0, le=1)]
     decay_every: Count | None
+
+
+class ModelSettings(StepSettings):
+    rule: dict[str, Any]
+    loss: LossSettings
+    train_iterations: Annotated[tuple[Count, Count], AfterValidator(rising)]
+    validation_iterations: Count | None = None
     clip: Positive | Literal["mean_demand"] | None
 
 
@@ -121,7 +126,7 @@ class TrainerSettings(BaseModel):
         return self
 
 
-class LoggerSettings(_Strict):
+class LoggerSettings(Strict):
     name: Literal["csv", "wandb", "tensorboard"]
     project: str | None = None
     entity: str | None = None
@@ -130,7 +135,7 @@ class LoggerSettings(_Strict):
     offline: StrictBool = False
 
 
-class EvaluationData(_Strict):
+class EvaluationData(Strict):
     scenarios: Count
     samples: Count
     seed: Seed
@@ -142,36 +147,48 @@ class TrainingData(EvaluationData):
     fresh: StrictBool
 
 
-class Settings(_Strict):
-    """Those of `evaluate`."""
+class RunSettings(Strict):
+    """Those that `train` and `evaluate` have in every task."""
 
+    task: str
     network: NetworkSettings
-    scenarios: NoiseSettings
-    data: EvaluationData
-    model: ModelSettings
     trainer: TrainerSettings
     logger: LoggerSettings
     seed: Seed
-    iterations: Count
     threads: Count | None
     weights: str | None
-
-    @property
-    def validation_iterations(self) -> int:
-        return min(self.model.validation_iterations or self.iterations, self.iterations)
 
     def plain(self) -> dict[str, Any]:
         """Only dicts, lists, strings and numbers, so that a checkpoint loads with `weights_only`."""
         return self.model_dump(mode="json")
 
 
-class TrainingSettings(Settings):
-    data: TrainingData
+class Recipe(RunSettings):
+    """Those that `train` has in every task."""
+
     ckpt_path: str | None
     loss: dict[str, Any]
     optimizer: dict[str, Any]
     scheduler: dict[str, Any]
     callbacks: dict[str, Any] | None = None
+
+
+class Settings(RunSettings):
+    """Those of `evaluate` in the default task."""
+
+    task: Literal["forward"] = "forward"
+    scenarios: NoiseSettings
+    data: EvaluationData
+    model: ModelSettings
+    iterations: Count
+
+    @property
+    def validation_iterations(self) -> int:
+        return min(self.model.validation_iterations or self.iterations, self.iterations)
+
+
+class TrainingSettings(Settings, Recipe):
+    data: TrainingData
 
     @model_validator(mode="before")
     @classmethod
@@ -195,7 +212,7 @@ def usual_parts(config: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-Checked = TypeVar("Checked", bound=Settings)
+Checked = TypeVar("Checked", bound=RunSettings)
 
 
 def checked(kind: type[Checked], config: Any) -> Checked:

@@ -10,7 +10,7 @@ from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger, Wand
 from matplotlib.figure import Figure
 
 from pignn_lightning.errors import InputError
-from pignn_lightning.training.settings import Settings
+from pignn_lightning.training.settings import RunSettings
 
 
 @dataclass(frozen=True)
@@ -50,14 +50,14 @@ class Tracker:
 
         self.run.log({f"report/{name}": wandb.Image(figure) for name, figure in figures.items()})
         self.run.summary.update({"results": metrics})
-        if metrics["supervised"]:
+        if metrics.get("supervised"):
             self.run.tags = (*self.run.tags, "supervised")
         if weights is not None:
             self.run.log_artifact(weights, name=f"model-{self.run.id}", type="model")
 
 
 @contextmanager
-def tracking(settings: Settings, job: Job, kind: str, run_id: str | None = None) -> Iterator[Tracker]:
+def tracking(settings: RunSettings, job: Job, kind: str, run_id: str | None = None) -> Iterator[Tracker]:
     """Open the job's own W&B run, or reopen `run_id`, and close it as finished or failed."""
     logger = settings.logger
     if logger.name != "wandb":

@@ -15,20 +15,16 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing import ProcessRaisedException
 
 from pignn_lightning.errors import InputError
-from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.training import parts
-from pignn_lightning.training.captions import captions
-from pignn_lightning.training.settings import Settings
+from pignn_lightning.training.settings import RunSettings
 from pignn_lightning.training.tracking import Tracker
-
-_NARROW = 32  # up to this width, a second thread costs more than it gives
 
 
 class _ProgressBar(TQDMProgressBar):
-    """It says whether each loss is a logarithm and at which K it is taken, in as few letters as fit on a line."""
+    """It says what each loss is, in as few letters as fit on a line."""
 
     def get_metrics(self, trainer: Trainer, module: Any) -> dict[str, Any]:
-        shown, said = super().get_metrics(trainer, module), captions(module.settings, module.loss)
+        shown, said = super().get_metrics(trainer, module), module.captions()
         names = {"train/loss_step": said["train/loss"].short, parts.SCORE: said[parts.SCORE].short}
         hidden = "v_num", "train/loss_epoch"  # the logger's version is only a folder's name here
         return {names.get(name, name): value for name, value in shown.items() if name not in hidden}
@@ -50,11 +46,11 @@ class _Quiet(Callback):
 
 
 @contextmanager
-def lightning(settings: Settings, rule: UpdateRule) -> Iterator[None]:
-    """Set the threads, and pass on a spawned process's message about bad input."""
+def lightning(settings: RunSettings, narrow: bool = False) -> Iterator[None]:
+    """Set the threads, by default one for a `narrow` model, and pass on a spawned process's message about bad input."""
     _Quiet().setup()
     threads = torch.get_num_threads()
-    torch.set_num_threads(settings.threads or (1 if rule.settings.get("width", 0) <= _NARROW else threads))
+    torch.set_num_threads(settings.threads or (1 if narrow else threads))
     try:
         yield
     except ProcessRaisedException as error:
@@ -67,7 +63,7 @@ def lightning(settings: Settings, rule: UpdateRule) -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def new_trainer(settings: Settings, tracker: Tracker, stage: str, callbacks: list[Callback]) -> Trainer:
+def new_trainer(settings: RunSettings, tracker: Tracker, stage: str, callbacks: list[Callback]) -> Trainer:
     given = settings.trainer.model_dump()
     callbacks = [_Quiet(), *callbacks, *parts.callbacks("trainer.callbacks", given.pop("callbacks", None))]
     if settings.trainer.enable_progress_bar and not any(isinstance(each, ProgressBar) for each in callbacks):
