@@ -6,6 +6,10 @@ defaults:
   - model: projected # for weights=untrained, and to name classes of one's own; a file describes its model
   - trainer: cpu
   - logger: csv
+  - sensors: null # for task=sensors
+  - loss: null # evaluate ignores these two, which task=sensors sets for train
+  - scheduler: null
+  - task: forward # or sensors
   - override hydra/job_logging: none
 
 weights: shipped # or a model.safetensors, a checkpoint, "paper", or "untrained" for the control

@@ -10,6 +10,8 @@ defaults:
   - callbacks: none
   - trainer: cpu
   - logger: csv
+  - sensors: null # for task=sensors
+  - task: forward # or sensors, which chooses other defaults for the groups above
   - experiment: null
   - override hydra/job_logging: none
 

@@ -32,11 +32,11 @@ class Shading:
         return np.maximum(self.values, bottom), LogNorm(bottom, top)
 
 
-def draw_network(axes: Axes, network: Network, junctions: Shading, links: Shading) -> None:
-    """Junctions are dots, and reservoirs and tanks black squares."""
+def draw_network(axes: Axes, network: Network, junctions: Shading, links: Shading | None = None) -> None:
+    """Junctions are dots, and reservoirs and tanks black squares. Links without values are grey."""
     places, count = positions(network), network.junction_count
     size = float(np.clip(5000 / max(count, 1), 2, 60))
-    values, norm = links.scaled()
+    values, norm = (links or Shading(np.full(len(network.link_names), np.nan), "")).scaled()
     lines = LineCollection(paths(network, places), array=values, norm=norm, linewidths=0.6 + size / 30)
     lines.set_cmap(colormaps["plasma"].with_extremes(bad="lightgrey"))
     axes.add_collection(lines)
@@ -46,7 +46,8 @@ def draw_network(axes: Axes, network: Network, junctions: Shading, links: Shadin
     axes.set_aspect("equal", adjustable="datalim")
     axes.set_axis_off()
     for artist, shading, side in ((dots, junctions, "left"), (lines, links, "right")):
-        axes.figure.colorbar(artist, ax=axes, label=shading.label, shrink=0.75, location=side)
+        if shading is not None:
+            axes.figure.colorbar(artist, ax=axes, label=shading.label, shrink=0.75, location=side)
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -15,6 +15,15 @@ from pignn_lightning.files import write_text
 from pignn_lightning.text import as_cell
 
 _FIGURES = ("flows", "heads", "demands", "demands_f2")
+_METHODS = ("model", "untrained", "gaussian", "regression", "interpolation", "file")
+_OF_SENSORS = (*(f"mae_{name}_m" for name in _METHODS), "coverage", "trained_on")
+
+
+def _errors(metrics: dict[str, Any]) -> dict[str, Any]:
+    if metrics.get("task") != "sensors":
+        return {f"mrae_{name}_percent": metrics["mrae_percent"][name]["mean"] for name in _FIGURES}
+    errors = {f"mae_{name}_m": error for name, error in metrics["mae_m"].items()}
+    return {**errors, "coverage": metrics["coverage"], "trained_on": metrics["trained_on"]}
 
 
 def _row(root: Path, job: Path) -> dict[str, Any]:
@@ -27,8 +36,8 @@ def _row(root: Path, job: Path) -> dict[str, Any]:
         return row | {"status": "failed or running"}
     try:
         metrics = json.loads(path.read_text(encoding="utf-8"))
-        errors = {f"mrae_{name}_percent": metrics["mrae_percent"][name]["mean"] for name in _FIGURES}
-    except (ValueError, KeyError, TypeError):
+        errors = _errors(metrics)
+    except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is not a metrics file of pignn-lightning.") from None
     row |= {"supervised": "true"} if metrics.get("supervised") else {}
     return row | {"status": "done", "validation_score": metrics.get("validation_score"), **errors}
@@ -39,7 +48,11 @@ def _table(root: Path) -> list[list[Any]]:
     if not jobs:
         raise InputError(f"{root} holds no runs of train or evaluate.")
     rows = [_row(root, job) for job in sorted(jobs, key=lambda job: (job.parent, len(job.name), job.name))]
-    results = ["status", "validation_score", *(f"mrae_{name}_percent" for name in _FIGURES)]
+    results = ["status", "validation_score"]
+    of_sensors = [key for key in _OF_SENSORS if any(key in row for row in rows)]
+    if not of_sensors or any("mrae_flows_percent" in row for row in rows):
+        results += [f"mrae_{name}_percent" for name in _FIGURES]
+    results += of_sensors
     columns = [*dict.fromkeys(key for row in rows for key in row if key not in results), *results]
     return [list(columns), *([row.get(key) for key in columns] for row in rows)]
 

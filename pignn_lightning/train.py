@@ -5,14 +5,12 @@ from omegaconf import DictConfig
 
 from pignn_lightning.files import CONFIG_FOLDER
 from pignn_lightning.hydra_app import run_app, run_job
-from pignn_lightning.training import runs
-from pignn_lightning.training.settings import TrainingSettings
 
 
 @hydra.main(config_path=CONFIG_FOLDER, config_name="train", version_base="1.3")
 def main(config: DictConfig) -> float:
     """Train a model. Returns its best validation score, which a sweeper can minimise."""
-    return run_job(config, TrainingSettings, runs.train)
+    return run_job("train", config)
 
 
 if __name__ == "__main__":

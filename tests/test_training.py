@@ -9,10 +9,12 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from hydra import compose, initialize_config_dir
 from safetensors.torch import load_file
 from support import LOOP, ROOT, TINY, command, metrics_in, named, run, settings_for, write
 
@@ -23,6 +25,7 @@ from pignn_lightning.evaluation.figures import Curves, loss_curves
 from pignn_lightning.evaluation.published import table_3
 from pignn_lightning.evaluation.verdict import verdict
 from pignn_lightning.files import CONFIG_FOLDER
+from pignn_lightning.hydra_app import settings_of
 from pignn_lightning.model.paper import PaperRule
 from pignn_lightning.model.projected import ProjectedRule
 from pignn_lightning.model.shipped import SHIPPED
@@ -281,7 +284,12 @@ def test_the_report_stands_alone_and_escapes_names(tmp_path):
 )
 def test_every_config_composes(group):
     names = [name.removesuffix(".yaml") for name in os.listdir(f"{CONFIG_FOLDER}/{group}")]
-    assert len({repr(settings_for("train", f"{group}={name}")) for name in names}) == len(names) > 1
+    found = set()
+    for name in names:
+        task = "sensors" if "task=sensors" in Path(CONFIG_FOLDER, group, f"{name}.yaml").read_text() else "forward"
+        with initialize_config_dir(CONFIG_FOLDER, version_base="1.3"):
+            found.add(repr(settings_of("train", compose("train", [f"task={task}", f"{group}={name}"]))))
+    assert len(found) == len(names) > 1
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""A researcher's own f1, rule and loss, from public names only. docs/own-model.md walks through them."""
+"""A researcher's own f1, rule, loss and network for task=sensors, from public names only. docs/own-model.md walks through them."""
 
 from collections.abc import Iterator
 
@@ -24,6 +24,23 @@ class GAT(nn.Module):
         nodes, edges = torch.selu(self.nodes(x)), torch.selu(self.edges(edge_attr))
         nodes = nodes + self.attention(nodes, edge_index, edges)
         return self.read_out(torch.cat([nodes[edge_index[0]], nodes[edge_index[1]], edges], dim=1))
+
+
+class NodeGAT(nn.Module):
+    """A network for task=sensors: from the features of nodes to `out_channels` numbers for each node."""
+
+    def __init__(self, in_channels: int, out_channels: int, hidden_channels: int = 32, num_layers: int = 4) -> None:
+        super().__init__()
+        self.first, self.last = nn.Linear(in_channels, hidden_channels), nn.Linear(hidden_channels, out_channels)
+        self.layers = nn.ModuleList(GATv2Conv(hidden_channels, hidden_channels) for _ in range(num_layers))
+        nn.init.zeros_(self.last.weight)  # so that training starts from the regression
+        nn.init.zeros_(self.last.bias)
+
+    def forward(self, x: Tensor, edge_index: Tensor) -> Tensor:
+        x = self.first(x)
+        for layer in self.layers:
+            x = x + layer(torch.selu(x), edge_index)
+        return self.last(x)
 
 
 class Relaxation(UpdateRule):

@@ -17,7 +17,7 @@ from pignn_lightning.training.settings import Recipe, TrainingSettings, checked,
 
 # Settings that a resumed run must share with the run that it continues, and the keys within them that may differ
 _FIXED = ("network", "scenarios", "data", "model", "seed", "iterations", "loss", "optimizer", "scheduler")
-_FREE = ("network.path", "network.url", "scheduler.epochs", "sensors.table")
+_FREE = ("network.path", "network.url", "scheduler.epochs", "sensors.path")
 
 
 class Checkpoints(Callback):

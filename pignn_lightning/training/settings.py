@@ -227,4 +227,6 @@ def checked(kind: type[Checked], config: Any) -> Checked:
         if cause.startswith(("should ", "must ")):
             cause = f"the value {cause}"
         value = "" if isinstance(first["input"], dict) else f"={first['input']}"
+        if not key:  # the settings do not fit together
+            raise InputError(f"{cause}.") from None
         raise InputError(f"Setting {key}{value}: {cause}.") from None

@@ -50,7 +50,7 @@ class Tracker:
 
         self.run.log({f"report/{name}": wandb.Image(figure) for name, figure in figures.items()})
         self.run.summary.update({"results": metrics})
-        if metrics.get("supervised"):
+        if metrics["supervised"]:
             self.run.tags = (*self.run.tags, "supervised")
         if weights is not None:
             self.run.log_artifact(weights, name=f"model-{self.run.id}", type="model")

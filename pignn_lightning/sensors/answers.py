@@ -1,0 +1,158 @@
+"""A trained estimator's answers for a record of measurements."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from pignn_lightning.errors import InputError, printable
+from pignn_lightning.hydraulics.conditions import COLUMNS, column_names
+from pignn_lightning.measurements.inputs import RowInputs
+from pignn_lightning.measurements.operation import observed_course
+from pignn_lightning.measurements.record import Floats, Record, Sensor
+from pignn_lightning.sensors.envelope import INPUTS, Outside
+from pignn_lightning.sensors.estimator import TRAINED_ON, Estimator, samples_at_once
+from pignn_lightning.sensors.layout import Layout
+from pignn_lightning.wording import agreeing, counted, joined, named
+
+METHOD = (
+    f"The model learned from {TRAINED_ON}, so its answers hold only as far as the file and its training scenarios are "
+    "true to the real network. It is given the exact solution of the file's own state in each row, and its answers get "
+    "no further help from the exact solver."
+)
+
+
+class Block(NamedTuple):
+    """The answers for some rows, in SI units. A row that is not `answered` holds NaN."""
+
+    rows: slice
+    heads: Floats  # [rows, nodes]
+    spreads: Floats  # [rows, nodes]
+    leak_probabilities: Floats  # [rows, pipes]
+    answered: NDArray[np.bool_]  # [rows]: whether the file's state converged, which the model starts from
+    familiar: NDArray[np.bool_]  # [rows]: whether the readings and inputs lie within what the model was trained on
+
+
+class Answers:
+    """It matches the record's sensors to the model's at once, and answers a block of rows at a time."""
+
+    def __init__(self, estimator: Estimator, record: Record) -> None:
+        self.estimator, self.layout, self.record = estimator, estimator.layout, record
+        network = self.layout.network
+        self.readings = _matched(self.layout, record)
+        self.inputs, self.given = RowInputs.of(network, record), _given_states(self.layout, record)
+        self.pipes = np.flatnonzero(network.is_pipe)
+        self._outside: dict[str, Tensor] = {}  # how many rows are marked, in all or for each column
+
+    def blocks(self) -> Iterator[Block]:
+        size, self._outside = min(samples_at_once(self.layout), 1024), {}
+        for first in range(0, len(self.record), size):
+            yield self._block(slice(first, first + size))
+
+    def _block(self, rows: slice) -> Block:
+        network, known = self.layout.network, self.inputs.conditions(rows)
+        seen = self.layout.observe(torch.from_numpy(self.readings[rows]), known, torch.from_numpy(self.given[rows]))
+        belief, outside = self.estimator.answer(seen), self.estimator.envelope(seen)
+        self._count(outside)
+        heads = np.tile(network.elevations, (len(seen), 1))
+        spreads, tanks = np.zeros_like(heads), [tank.node for tank in network.tanks]
+        heads[:, : network.junction_count], spreads[:, : network.junction_count] = belief.heads, belief.spreads
+        heads[:, [reservoir.node for reservoir in network.reservoirs]] = known.reservoir_heads.numpy()
+        heads[:, tanks] += known.tank_levels.numpy()
+        unmeasured = [(tank.maximum - tank.minimum) / 4 for tank in network.tanks]
+        spreads[:, tanks] = np.where(self.inputs.measured_levels[rows], 0.0, unmeasured)
+        leaks = belief.leak_probabilities.double().numpy()[:, self.pipes]
+        answered = seen.solved.numpy() & np.isfinite(heads + spreads).all(axis=1)
+        for values in (heads, spreads, leaks):
+            values[~answered] = np.nan
+        return Block(rows, heads, spreads, leaks, answered, ~outside.anything.numpy())
+
+    def _count(self, outside: Outside) -> None:
+        marks = {name: value for name, value in outside._asdict().items() if name != "inputs"} | outside.inputs
+        for name, marked in marks.items():
+            marked = marked.reshape(len(marked), -1) if marked.ndim == 1 else marked
+            counts = torch.cat([marked.any(dim=1, keepdim=True), marked], dim=1).sum(dim=0)
+            self._outside[name] = self._outside.get(name, 0) + counts
+
+    @property
+    def notes(self) -> list[str]:
+        notes, network = list(self.inputs.notes), self.layout.network
+        silent = np.isnan(self.readings).all(axis=0)
+        if absent := [printable(sensor.name) for sensor, gone in zip(self.layout.sensors, silent, strict=True) if gone]:
+            verb = agreeing(len(absent), "has no readings, so it counts", "have no readings, so they count")
+            notes.append(f"The model's {named('sensor', absent)} {verb} as dropped out.")
+        states = [*network.tank_names, *(network.link_names[link] for link in self.layout.switches)]
+        if unknown := [name for name, given in zip(states, self.given.all(axis=0), strict=True) if not given]:
+            notes.append(
+                f"The level or state of {joined(unknown)} is not measured in every row. Where it is not, the model "
+                "treats it as unknown, and takes no guess at it from the file's controls."
+            )
+        return notes
+
+    @property
+    def warnings(self) -> list[str]:
+        """What lay outside the model's training, in the blocks that have been answered."""
+        found = []
+        for name, counts in self._outside.items():
+            if counts[0]:
+                columns = counts[1:].argsort(descending=True, stable=True)[: int(counts[1:].count_nonzero())].tolist()
+                rows = f"{int(counts[0]):,} of {counted(len(self.record), 'row')}"
+                found.append(f"In {rows}, {self._unfamiliar(name, columns)}. Do not trust the answers there.")
+        return found
+
+    def _unfamiliar(self, name: str, columns: list[int]) -> str:
+        if name in INPUTS:
+            names = column_names(self.layout.network, name)
+            where = named(COLUMNS[name], [names[column] for column in columns])
+            return f"the {name.replace('_', ' ')} lie outside what the model was trained on, at {where}"
+        if name == "readings":
+            where = named("sensor", [printable(self.layout.sensors[column].name) for column in columns])
+            return f"the readings of {where} lie outside what the model was trained on"
+        return {
+            "combination": "the readings together lie outside what the model was trained on, though none does alone",
+            "gaps": "more readings are missing than the model was trained on",
+            "states": "a tank's level or a pump's state is unknown, which the model was not trained on",
+        }[name]
+
+
+def _place(sensor: Sensor) -> tuple[bool, int]:
+    """A pressure and a head at one node are the same reading, above different datums."""
+    return sensor.quantity == "flow", sensor.index
+
+
+def _label(sensor: Sensor) -> str:
+    where = f"the {sensor.quantity} {'in' if sensor.quantity == 'flow' else 'at'} {printable(sensor.element)}"
+    return where if sensor.name == sensor.element else f"{where} ({printable(sensor.name)})"
+
+
+def _matched(layout: Layout, record: Record) -> Floats:
+    """[rows, the model's sensors], with NaN where the record has no reading. Two at one place are averaged."""
+    network, trained = layout.network, {_place(sensor) for sensor in layout.sensors}
+    tanks = {(False, tank.node) for tank in network.tanks}  # a tank's gauge gives a state, which every model takes
+    if unknown := [sensor for sensor in record.sensors if _place(sensor) not in trained | tanks]:
+        raise InputError(
+            f"The model was not trained with {joined(map(_label, unknown))}. It reads "
+            f"{joined(map(_label, layout.sensors), 20)}. Leave the other readings out, or train a model on your own "
+            "sensors with sensors=table sensors.path=FILE."
+        )
+    readings = np.full((len(record), len(layout.sensors)), np.nan)
+    for column, sensor in enumerate(layout.sensors):
+        own = [number for number, each in enumerate(record.sensors) if _place(each) == _place(sensor)]
+        values = record.readings[:, own] + [record.sensors[number].datum - sensor.datum for number in own]
+        counts = np.isfinite(values).sum(axis=1)
+        np.divide(np.nansum(values, axis=1), counts, out=readings[:, column], where=counts > 0)
+    if np.isnan(readings).all():
+        raise InputError(
+            f"None of the model's sensors has a reading. It reads {joined(map(_label, layout.sensors), 20)}."
+        )
+    return readings
+
+
+def _given_states(layout: Layout, record: Record) -> NDArray[np.bool_]:
+    """[rows, states]: the tank levels and the switches that the record shows."""
+    shown = observed_course(layout.network, record)
+    switches = shown.statuses[:, np.searchsorted(shown.links, layout.switches)]
+    return np.isfinite(np.hstack([shown.levels, switches]))

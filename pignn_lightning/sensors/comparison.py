@@ -1,0 +1,66 @@
+"""A model beside its untrained self and the estimates that need no learning, all on the same test samples."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from pignn_lightning.sensors import baselines
+from pignn_lightning.sensors.belief import Belief
+from pignn_lightning.sensors.datamodule import SensorData, stream
+from pignn_lightning.sensors.estimator import Estimator
+from pignn_lightning.sensors.layout import Observations
+from pignn_lightning.sensors.leak_scores import leak_scores
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    summary: dict[str, Any]  # the figures of `metrics.json`
+    sample_errors: dict[str, Tensor]  # [samples] for each method: the mean absolute head error in m
+    junction_errors: Tensor  # [junctions]: the model's, likewise
+
+
+def compare(estimator: Estimator, control: Estimator, data: SensorData, tested: dict[str, Tensor]) -> Comparison:
+    """`control` is the same model untrained, and `tested` is what `HeadErrors` found in the test."""
+    layout, settings, samples = data.layout, data.settings, data.test_set
+    belief, cost = _timed(partial(_from_readings, estimator), samples.seen)
+    heads, costs, tuning = {"model": belief.heads, "untrained": control.answer(samples.seen).heads}, {"model": cost}, {}
+    if settings.baselines:
+        print("Tuning the estimates that need no learning. baselines=false leaves them out.", flush=True)
+        tuned = baselines.Baselines.tuned(
+            layout, settings.variation, stream(settings, "baselines"), data.validation_set
+        )
+        for name in reversed(baselines.NAMES):
+            heads[name], cost = _timed(partial(tuned.heads, name), samples.seen)
+            if name == "gaussian":  # the others start from the file's state, which they get for nothing here
+                costs[name] = cost
+        tuning = tuned.settings
+    errors = {name: (each - samples.junction_heads).abs().double() for name, each in heads.items()}
+    summary = {
+        "samples": len(samples),
+        "mae_m": {name: float(each.mean()) for name, each in errors.items()},
+        "rmse_m": {name: float(each.square().mean().sqrt()) for name, each in errors.items()},
+        "coverage": float(tested["coverage"]),
+        "margin_m": float(tested["margin_m"]),
+        "leaks": leak_scores(layout, belief, samples),
+        "cpu_us_per_sample": costs,
+        "baseline_settings": tuning,
+    }
+    return Comparison(summary, {name: each.mean(dim=1) for name, each in errors.items()}, tested["junction_errors_m"])
+
+
+def _from_readings(estimator: Estimator, seen: Observations) -> Belief:
+    """The file's state is solved again, since that is part of what an answer costs."""
+    return estimator.answer(estimator.layout.observe(seen.readings, seen.known))
+
+
+def _timed(method: Callable[[Observations], Result], seen: Observations) -> tuple[Result, float]:
+    """The result, and its CPU time in µs for each sample."""
+    began = time.process_time()
+    result = method(seen)
+    return result, 1e6 * (time.process_time() - began) / len(seen)

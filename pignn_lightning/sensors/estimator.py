@@ -1,0 +1,58 @@
+"""A model together with what its users must know: how it was built, and the range of what it was trained on."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from pignn_lightning.errors import InputError
+from pignn_lightning.model.descriptions import targets_in
+from pignn_lightning.sensors.belief import Belief, SensorModel
+from pignn_lightning.sensors.envelope import Envelope
+from pignn_lightning.sensors.layout import Layout, Observations
+
+TRAINED_ON = "simulated states"  # every result of this task says so
+
+_NODES_AT_ONCE = 100_000  # nodes times samples in a batch without gradients
+
+
+def samples_at_once(layout: Layout) -> int:
+    return max(1, _NODES_AT_ONCE // len(layout.network.node_names))
+
+
+class Estimator(nn.Module):
+    """`config` is what the model was built from. The `state_dict` holds both the model and its envelope."""
+
+    def __init__(self, model: SensorModel, config: dict[str, Any]) -> None:
+        super().__init__()
+        self.model, self.config = model, config
+        self.envelope = Envelope(model.layout)
+
+    @property
+    def layout(self) -> Layout:
+        return self.model.layout
+
+    @property
+    def title(self) -> str:
+        """Such as "Corrected", or "OnGraph with GATRes"."""
+        return " with ".join(target.rpartition(".")[2] for target in targets_in(self.config))
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(weight.numel() for weight in self.parameters())
+
+    def forward(self, seen: Observations) -> Belief:
+        belief, shape = self.model(seen), seen.file_heads.shape
+        if not isinstance(belief, Belief) or not belief.heads.shape == belief.spreads.shape == shape:
+            raise InputError(
+                f"{self.title}.forward must return self.belief(heads, log_spreads, leak_logits), with heads and "
+                "spreads of the shape [samples, junctions]."
+            )
+        return belief
+
+    @torch.no_grad()
+    def answer(self, seen: Observations) -> Belief:
+        """For any number of samples, a batch at a time."""
+        size = samples_at_once(self.layout)
+        beliefs = [vars(self(seen.take(slice(first, first + size)))) for first in range(0, len(seen), size)]
+        return Belief(**{name: torch.cat([belief[name] for belief in beliefs]) for name in beliefs[0]})

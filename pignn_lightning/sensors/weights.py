@@ -1,0 +1,136 @@
+"""Stored estimators: safetensors with a format version and a description in the header, or a checkpoint."""
+
+import json
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pignn_lightning.errors import InputError
+from pignn_lightning.measurements.record import Sensor
+from pignn_lightning.model import containers
+from pignn_lightning.model.containers import CHECKPOINT_KEY, SENSORS
+from pignn_lightning.model.descriptions import built, targets_in
+from pignn_lightning.network.network import Network
+from pignn_lightning.sensors.belief import SensorModel
+from pignn_lightning.sensors.estimator import TRAINED_ON, Estimator
+from pignn_lightning.sensors.identity import check_network, identity_of
+from pignn_lightning.sensors.layout import Layout
+from pignn_lightning.sensors.settings import SensorSettings
+from pignn_lightning.sensors.stock import STOCK
+
+FORMAT_VERSION = 1
+
+Classes = Iterable[Callable[..., Any]]
+
+_PARTS = ("model", "network", "sensors", "training")  # of a description; the header has each as JSON
+_SENSOR_FIELDS = ("name", "element", "quantity", "datum", "noise")
+_SOURCE_KEYS = {"name", "path", "encoding", "epyt", "url", "sha256"}  # any other key of a network's config changes it
+
+
+def describe(estimator: Estimator, settings: SensorSettings) -> dict[str, Any]:
+    """Plain data, without the user's paths or accounts. With the weights, it is all that an estimator needs."""
+    plain, layout = settings.plain(), estimator.layout
+    recipe = {key: plain[key] for key in ("scenarios", "data", "model", "loss", "optimizer", "scheduler", "seed")}
+    changes = sorted(settings.network.model_dump(exclude_none=True).keys() - _SOURCE_KEYS)
+    return {
+        "format_version": FORMAT_VERSION,
+        "model": estimator.config,
+        "network": identity_of(layout.network) | {"changed_by_config": changes},
+        "sensors": [{key: getattr(sensor, key) for key in _SENSOR_FIELDS} for sensor in layout.sensors],
+        "training": {"epochs": settings.trainer.max_epochs, **recipe},
+    }
+
+
+def save_weights(path: Path, estimator: Estimator, description: dict[str, Any]) -> None:
+    header = {"trained_on": TRAINED_ON, **{part: json.dumps(description[part]) for part in _PARTS}}
+    containers.write_safetensors(path, estimator, SENSORS, FORMAT_VERSION, header)
+
+
+@dataclass(frozen=True)
+class Stored:
+    """What a file says, before any model is built."""
+
+    path: Path
+    description: dict[str, Any]
+    tensors: dict[str, Tensor]
+
+    def estimator(self, network: Network, classes: Classes = ()) -> Estimator:
+        """The file only chooses among the stock classes and `classes`, so nothing that it names is imported."""
+        with _unless_damaged(self.path):
+            layout, config = self._layout(network), self.description["model"]
+            own = bool(set(targets_in(config)) - STOCK.keys())
+        misfit = f"{self.path} is damaged: its weights do not fit the model that it describes."
+        misfit = f"The weights and settings in {self.path} do not fit the given classes." if own else misfit
+        try:
+            with torch.random.fork_rng([]):
+                if not own:
+                    self._try_shapes(layout)
+                estimator = rebuilt(config, layout, classes, str(self.path))
+            estimator.load_state_dict(self.tensors)
+        except (LookupError, TypeError, ValueError, RuntimeError) as error:
+            if own and isinstance(error, InputError):
+                raise
+            raise InputError(misfit) from None
+        if not all(tensor.isfinite().all() for tensor in self.tensors.values()):
+            raise InputError(f"{self.path} is damaged: it holds weights that are not finite.")
+        return estimator.eval()
+
+    def _try_shapes(self, layout: Layout) -> None:
+        """On the meta device, a size that a damaged file names allocates nothing."""
+        with torch.device("meta"):
+            rebuilt(self.description["model"], layout, (), "").load_state_dict(self.tensors, assign=True)
+
+    def _layout(self, network: Network) -> Layout:
+        trained, hint = self.description["network"], ""
+        if trained["changed_by_config"]:
+            hint = (
+                f"Training used a config that changes the published file ({', '.join(trained['changed_by_config'])}). "
+                "To train on a file as it is, use network=file network.path=FILE.inp."
+            )
+        check_network(self.path, trained, network, hint)
+        return Layout(network, tuple(_sensor(network, entry) for entry in self.description["sensors"]))
+
+
+def _sensor(network: Network, entry: dict[str, Any]) -> Sensor:
+    noise = None if entry["noise"] is None else float(entry["noise"])
+    placed = Sensor.at(network, entry["quantity"], entry["element"])
+    return replace(placed, name=str(entry["name"]), datum=float(entry["datum"]), noise=noise)
+
+
+def rebuilt(config: dict[str, Any], layout: Layout, classes: Classes, owner: str) -> Estimator:
+    """With new weights. `owner` is the file, for messages."""
+    model = built(config | {"_partial_": True}, STOCK, classes, owner, "learned_estimate")(layout)
+    if not isinstance(model, SensorModel):
+        raise TypeError("not a model of the sensors task")
+    return Estimator(model, config)
+
+
+def read_stored(path: Path) -> Stored:
+    if containers.is_checkpoint(path):
+        return stored_in(path, containers.read_checkpoint(path, SENSORS))
+    header, tensors = containers.read_safetensors(path, SENSORS, FORMAT_VERSION)
+    with _unless_damaged(path):
+        return Stored(path, {part: json.loads(header[part]) for part in _PARTS}, tensors)
+
+
+def stored_in(path: Path, checkpoint: dict[str, Any]) -> Stored:
+    """The weights as they were when the checkpoint was written."""
+    with _unless_damaged(path):
+        description = checkpoint[CHECKPOINT_KEY]["estimator"]
+        containers.check_version(path, "weight", description["format_version"], FORMAT_VERSION)
+        return Stored(path, description, containers.weights_under("estimator", checkpoint))
+
+
+@contextmanager
+def _unless_damaged(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError):
+        raise InputError(f"{path} is damaged: it does not describe a model.") from None

@@ -1,0 +1,261 @@
+"""`train` and `evaluate` with task=sensors, on the real configs."""
+
+import csv
+import json
+import re
+import shutil
+import sys
+
+import pytest
+import torch
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+from sensor_runs import ON_TOWN, SHORT, SMALL, TOWN, evaluate, quick_runs, run_app, train
+from support import ROOT, TINY, metrics_in, settings_for, table, write
+
+from pignn_lightning import InputError, Network, gather
+from pignn_lightning.files import CONFIG_FOLDER
+from pignn_lightning.hydra_app import settings_of
+from pignn_lightning.sensors.belief import Belief
+from pignn_lightning.sensors.datamodule import FreshBatches, SensorData
+from pignn_lightning.sensors.metrics import HeadErrors
+from pignn_lightning.sensors.report import verdict
+from pignn_lightning.sensors.weights import read_stored
+
+FORWARD = ROOT / "tests/stored/model-2.safetensors"
+LEARNING = ("model.steps=40", "model.batch_size=128", "model.estimator.width=16", "model.estimator.depth=2")
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished")
+    with quick_runs(drawn=True):
+        train(folder, *LEARNING, "data.samples=200", "baselines=true")
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _quick():
+    with quick_runs():
+        yield
+
+
+def composed(app, *overrides):
+    with initialize_config_dir(CONFIG_FOLDER, version_base="1.3"):
+        return compose(app, list(overrides))
+
+
+def data_of(folder, split, *overrides):
+    """The estimator that a run stored, and the samples of such a run."""
+    estimator = read_stored(folder / "model.safetensors").estimator(Network.from_inp(TOWN))
+    settings = settings_of("train", composed("train", *ON_TOWN, *SMALL, *SHORT, *overrides))
+    return estimator, SensorData(estimator.layout, settings, split)
+
+
+def header_of(path):
+    with safe_open(path, framework="pt") as opened:
+        return opened.metadata()
+
+
+def test_a_short_run_learns_and_is_measured_beside_every_baseline(finished):
+    metrics = metrics_in(finished)
+    errors = metrics["mae_m"]
+    assert set(errors) == {"model", "untrained", "gaussian", "regression", "interpolation", "file"}
+    assert errors["model"] < errors["untrained"] < errors["file"] > errors["gaussian"]
+    assert metrics["samples"] == 200 and 0.8 < metrics["coverage"] <= 1 and "shortlist" in metrics["leaks"]
+
+
+def test_the_figures_are_those_of_the_stored_weights(finished):
+    estimator, data = data_of(finished, "test", "data.samples=200")
+    samples, metrics = data.test_set, metrics_in(finished)
+    belief, truth = estimator.answer(samples.seen), samples.junction_heads
+    assert metrics["mae_m"]["model"] == pytest.approx(float((belief.heads - truth).abs().mean()), rel=1e-4)
+    assert metrics["mae_m"]["file"] == pytest.approx(float((samples.seen.file_heads - truth).abs().mean()), rel=1e-4)
+    inside = (belief.heads - 1.96 * belief.spreads <= truth) & (truth <= belief.heads + 1.96 * belief.spreads)
+    assert metrics["coverage"] == pytest.approx(float(inside.double().mean()), abs=2e-3)
+    validation = (estimator.answer(data.validation_set.seen).heads - data.validation_set.junction_heads).abs().mean()
+    assert metrics["validation_score"] == pytest.approx(float(validation), rel=1e-4)
+
+
+def test_head_errors_weigh_unequal_batches_by_their_samples(finished):
+    samples, metric = data_of(finished, "test")[1].test_set, HeadErrors(5)
+    for part, error in ((samples.take(slice(3)), 1.0), (samples.take(slice(3, 4)), -5.0)):
+        metric.update(Belief(part.junction_heads + error, torch.ones(len(part), 5), torch.zeros(len(part), 9)), part)
+    found = metric.compute()
+    assert [float(found[name]) for name in ("mae_m", "coverage", "margin_m")] == pytest.approx([2, 0.75, 1.96])
+
+
+def test_no_two_splits_or_batches_share_a_sample(finished):
+    data, evaluation = (data_of(finished, split)[1] for split in ("test", "evaluation"))
+    batches = FreshBatches(data.layout, data.settings)
+    parts = [data.test_set, data.validation_set, evaluation.test_set, batches[0, 0], batches[0, 3], batches[1, 0]]
+    flows = torch.cat([part.flows for part in parts])
+    assert len(flows.unique(dim=0)) == len(flows) == 3 * 24 + 3 * 16
+    repeated = FreshBatches(data.layout, data_of(finished, "test", "data.fresh=false")[1].settings)
+    assert torch.equal(repeated[1, 3].flows, batches[0, 3].flows)
+
+
+def test_every_result_says_that_it_learned_from_simulated_states(finished, tmp_path, capsys):
+    assert metrics_in(finished)["trained_on"] == header_of(finished / "model.safetensors")["trained_on"]
+    assert metrics_in(finished)["trained_on"] == "simulated states"
+    page = (finished / "report.html").read_text()
+    assert "learns from simulated states" in page
+    assert [address[:22] for address in re.findall(r'(?:src|href)="([^"]*)"', page)] == ["data:image/png;base64,"] * 3
+    assert str(ROOT) not in json.dumps(header_of(finished / "model.safetensors"))
+    first = evaluate(tmp_path, finished / "model.safetensors")
+    assert "learns from simulated states" in capsys.readouterr().out
+    second = evaluate(tmp_path, finished / "checkpoints/best.ckpt")
+    assert first["mae_m"] == second["mae_m"] and first["split"] == "evaluation"
+
+
+@pytest.mark.parametrize(
+    ("error", "coverage", "said", "good"),
+    [
+        (0.7, 0.95, "30 % under that of the best estimate without learning (1 m, by linear regression)", True),
+        (0.98, 0.95, "about the same as", False),
+        (1.5, 0.95, "50 % over", False),
+        (0.7, 0.6, "too narrow", False),
+    ],
+)
+def test_only_a_clear_win_with_honest_intervals_is_praised(error, coverage, said, good):
+    errors = {"model": error, "untrained": 0.1, "gaussian": 2.0, "regression": 1.0, "file": 9.0}
+    judged = verdict({"mae_m": errors, "coverage": coverage, "weights": "mine", "leaks": {}})
+    assert said in " ".join(judged.sentences) and judged.good == good
+
+
+def test_a_resumed_run_ends_as_an_unbroken_one(tmp_path):
+    steady = "scheduler=step", "model.decay_every=1", "model.estimator.width=8"
+    train(tmp_path / "whole", *steady)
+    train(tmp_path / "half", *steady, "trainer.max_epochs=1")
+    last = f"ckpt_path='{tmp_path}/half/checkpoints/last.ckpt'"
+    train(tmp_path / "rest", *steady, last)
+    whole, rest = (torch.load(tmp_path / name / "checkpoints/last.ckpt")["state_dict"] for name in ("whole", "rest"))
+    assert all(torch.equal(whole[name], rest[name]) for name in whole)
+    with pytest.raises(InputError, match=r"scenarios\.dropout=0\.05, but this one has scenarios\.dropout=0\.2"):
+        train(tmp_path / "other", *steady, last, "scenarios.dropout=0.2")
+
+
+def test_fine_tuning_keeps_the_files_model_and_sensors(finished, tmp_path):
+    start = finished / "model.safetensors"
+    options = *ON_TOWN, *SMALL, *SHORT[1:], f"weights='{start}'", "model.learning_rate=1e-5", "scenarios=no_faults"
+    metrics = run_app("train", tmp_path, *options)
+    before, after = load_file(start), load_file(tmp_path / "model.safetensors")
+    moved = [float((after[name] - before[name]).abs().max()) for name in before if name.startswith("model.")]
+    assert 0 < max(moved) < 1e-3
+    assert metrics["sensors"] == metrics_in(finished)["sensors"] and metrics["leaks"] == {}
+    with pytest.raises(InputError, match="trained with other sensors"):
+        evaluate(tmp_path, start, "sensors.share=1")
+
+
+@pytest.mark.parametrize(
+    "choice",
+    [
+        ("model=plain", "loss=sensors_physics", "sensors=informative"),
+        ("model=graph", "logger=tensorboard"),
+        ("model=gatres", "model.estimator.network.depth=1"),
+    ],
+)
+def test_each_stock_model_trains_and_loads_without_naming_a_class(tmp_path, choice):
+    metrics = train(tmp_path, *choice, "trainer.max_epochs=1")
+    estimator, data = data_of(tmp_path, "test")
+    error = (estimator.answer(data.test_set.seen).heads - data.test_set.junction_heads).abs().mean()
+    assert metrics["mae_m"]["model"] == pytest.approx(float(error), rel=1e-4)
+    assert metrics["mae_m"]["model"] != metrics["mae_m"]["untrained"]
+
+
+def test_a_researchers_own_network_must_be_named_again(tmp_path, monkeypatch):
+    folder = shutil.copytree(ROOT / "experiments/own_model", tmp_path / "mine")
+    monkeypatch.syspath_prepend(folder)
+    own = f"hydra.searchpath=['file://{folder}/conf']", "model=sensor_gat"
+    trained = train(tmp_path, *own, "model.estimator.network.num_layers=1", "trainer.max_epochs=1")
+    assert trained["model"] == "OnGraph with NodeGAT"
+    del sys.modules["my_models"]
+    with pytest.raises(InputError, match=r"needs the class my_models\.NodeGAT"):
+        evaluate(tmp_path / "e", tmp_path / "model.safetensors")
+    assert "my_models" not in sys.modules
+    assert evaluate(tmp_path / "e", tmp_path / "model.safetensors", *own)["parameters"] == trained["parameters"]
+    del sys.modules["my_models"]
+
+
+def test_gather_puts_both_tasks_in_one_table(finished, tmp_path):
+    errors = {name: {"mean": 0.5} for name in ("flows", "heads", "demands", "demands_f2")}
+    for job, metrics, override in (("0", metrics_in(finished), "task=sensors"), ("1", {"mrae_percent": errors}, "a=b")):
+        (tmp_path / job / ".hydra").mkdir(parents=True)
+        write(tmp_path / job, f"- {override}\n", ".hydra/overrides.yaml")
+        write(tmp_path / job, json.dumps(metrics), "metrics.json")
+    assert gather.main([str(tmp_path), "--output", str(tmp_path / "all.csv")]) == 0
+    rows = table(tmp_path / "all.csv")
+    assert float(rows["0"]["mae_gaussian_m"]) == metrics_in(finished)["mae_m"]["gaussian"]
+    assert (rows["0"]["trained_on"], rows["0"]["mrae_flows_percent"]) == ("simulated states", "")
+    assert (rows["1"]["mae_model_m"], rows["1"]["mrae_flows_percent"]) == ("", "0.5")
+
+
+def test_the_logs_have_each_term(finished):
+    with (finished / "logs/train/metrics.csv").open() as file:
+        last = [row for row in csv.DictReader(file) if row["train/loss_step"]][-1]
+    terms = [float(last[f"train/{name}_step"]) for name in ("heads", "spreads", "leaks")]
+    assert float(last["train/loss_step"]) == pytest.approx(sum(terms), abs=1e-5)
+
+
+def test_a_config_stored_before_there_were_tasks_is_of_the_default_task():
+    stored = OmegaConf.to_container(composed("train"))
+    del stored["task"]
+    assert settings_of("train", OmegaConf.create(stored)) == settings_for("train")
+
+
+def test_each_task_refuses_the_others_files(finished, tmp_path):
+    ours, checkpoint = finished / "model.safetensors", finished / "checkpoints/last.ckpt"
+    for option in (f"weights='{ours}'", f"weights='{checkpoint}'", f"ckpt_path='{checkpoint}'"):
+        with pytest.raises(InputError, match="holds a model of task=sensors, which .* Give it to pignn estimate"):
+            run_app("train", tmp_path, *TINY, option)
+    for option in (f"weights='{FORWARD}'", f"ckpt_path='{ROOT}/tests/stored/last-1.ckpt'"):
+        with pytest.raises(InputError, match="holds a model of task=forward, which .* Give it to pignn predict"):
+            train(tmp_path, option)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"format_version": "2"}, "format 2, and this release reads up to 1"),
+        ({"sensors": '[{"element": "nowhere"}]'}, "does not describe a model"),
+        ({"network": "[]"}, "does not describe a model"),
+        ({"model": '{"_target_": "os.getcwd"}'}, "needs the class os.getcwd, and a file never imports code"),
+        ({"model": '{"_target_": "pignn_lightning.sensors.corrected.Corrected", "width": 4096, "depth": 64}'}, "fit"),
+    ],
+)
+def test_damaged_weights(finished, tmp_path, change, cause):
+    path = finished / "model.safetensors"
+    save_file(load_file(path), tmp_path / "changed", header_of(path) | change)
+    with pytest.raises(InputError, match=cause):
+        read_stored(tmp_path / "changed").estimator(Network.from_inp(TOWN))
+
+
+@pytest.mark.parametrize(
+    ("app", "overrides", "cause"),
+    [
+        ("train", "model=gatres", "'model' belongs to task=sensors, but this run has task=forward"),
+        ("train", "sensors=informative", "'sensors' belongs to task=sensors"),
+        ("train", "task=sensors experiment=paper", "'model' belongs to task=forward"),
+        ("train", "task=sensors loss=physics", "'loss' belongs to task=forward"),
+        ("train", "task=sensors network=synthetic", "^A model of task=sensors belongs to one network"),
+        ("train", "task=sensors sensors=table", "needs sensors.path"),
+        ("train", "task=sensors sensors.share=0", "sensors.share=0"),
+        ("train", "task=sensors scenarios.smallest_leak=0.5", "smallest_leak is larger"),
+        ("train", "task=sensors data.scenarios=5", "data.scenarios=5: task=sensors has no use for it"),
+        ("train", "task=sensors +trainer.precision=bf16-mixed", "32 bits"),
+        ("train", "task=sensors model.estimator.width=0", "width must be a whole number"),
+        ("train", "task=sensors weights=shipped", "none is shipped"),
+        ("evaluate", "task=sensors", "needs weights=FILE"),
+    ],
+)
+def test_impossible_settings(tmp_path, app, overrides, cause):
+    with pytest.raises(InputError, match=cause):
+        run_app(app, tmp_path, *overrides.split())
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_run_that_diverges_stops(tmp_path):
+    with pytest.raises(InputError, match=r"loss is (nan|inf)"):
+        train(tmp_path, "model.learning_rate=1e20", "model.clip=null")
