@@ -22,7 +22,8 @@ from pignn_lightning.sensors.scenarios import Samples, Variation, fitting_sample
 
 NAMES = ("file", "interpolation", "regression", "gaussian")
 
-_TUNING_SAMPLES = 256
+_TUNING_HEADS = 100_000  # samples times junctions, which bounds the time that the search takes
+_FEWEST_SAMPLES = 128
 _FACTORS = (2.0, 2**0.5)  # by which the search changes a setting, first coarsely
 _GAIN = 0.998  # a change must bring the error below this share of what it was
 _LEAST, _MOST = 0.004, 3.0  # of each setting
@@ -66,7 +67,8 @@ class Baselines:
     @classmethod
     def tuned(cls, layout: Layout, variation: Variation, rng: Generator, validation: Samples) -> Baselines:
         """The regression is fitted to samples that have every state, as those of validation and test do."""
-        regression, few = Regression(layout), validation.take(slice(_TUNING_SAMPLES))
+        few = validation.take(slice(max(_TUNING_HEADS // layout.network.junction_count, _FEWEST_SAMPLES)))
+        regression = Regression(layout)
         regression.fit(fitting_samples(layout, replace(variation, unknown_states=0.0), rng))
 
         def error(heads: Tensor) -> float:
