@@ -1,1 +1,83 @@
 """The docs' tables of estimation."""
+
+from statistics import fmean
+from typing import Any
+
+from experiments.markdown.common import number, results, source, table, title
+
+
+def _grouped(rows: list[dict[str, Any]], *keys: str) -> list[list[dict[str, Any]]]:
+    groups: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+    return list(groups.values())
+
+
+def _mean(rows: list[dict[str, Any]], key: str) -> str:
+    return number(fmean(row[key] for row in rows), 3)
+
+
+def _percent(rows: list[dict[str, Any]], key: str) -> str:
+    """The mean, and the range over the seeds."""
+    shares = [100 * row[key] for row in rows]
+    return f"{fmean(shares):.1f} ({min(shares):.1f} to {max(shares):.1f})"
+
+
+def _failures(rows: list[dict[str, Any]]) -> str:
+    count = sum(row["unconverged"] for row in rows)
+    return f"Rows that did not converge, and count like any other: {count}." if count else "Every row converged."
+
+
+def estimation_accuracy() -> str:
+    found, methods = results("estimation")["samples"], ("file", "interpolation", "regression", "estimate")
+    rows = [
+        [
+            title(seeds[0]["network"]),
+            seeds[0]["loggers"],
+            *(_mean(seeds, method) for method in methods),
+            f"{sum(row['estimate'] <= row['regression'] for row in seeds)} of {len(seeds)}",
+            _percent(seeds, "heads_held"),
+            _percent(seeds, "flows_held"),
+        ]
+        for seeds in _grouped(found, "network")
+    ]
+    header = ["head error (m)", "loggers", "the file alone", "interpolation", "regression", "`estimate`"]
+    header += ["seeds in which it beats regression", "heads held (%)", "flows held (%)"]
+    flagged = f"Sound readings that were set aside: {sum(row['flagged'] for row in found)}."
+    return f"{table(header, rows)}\n\n{_failures(found)} {flagged} {source('estimation')}"
+
+
+def estimation_faults() -> str:
+    found, rows = results("estimation"), []
+    for seeds in _grouped(found["samples"], "network"):
+        faulty = [row["with_fault"] for row in seeds]
+        errors = _mean(faulty, "regression"), _mean(faulty, "estimate")
+        rows.append([title(seeds[0]["network"]), *errors, _percent(faulty, "caught"), _percent(faulty, "wronged")])
+    header = [f"one logger {found['settings']['fault']:g} m off", "regression (m)", "`estimate` (m)"]
+    header += ["wrong readings set aside (%)", "sound readings set aside (%)"]
+    return f"{table(header, rows)}\n\n{_failures([row['with_fault'] for row in found['samples']])}"
+
+
+def estimation_runs() -> str:
+    found = results("estimation")["runs"]
+    rows = [
+        [
+            f"{title(seeds[0]['network'])}, {seeds[0]['hours']} hours",
+            "measured" if seeds[0]["levels"] else "not measured",
+            _mean(seeds, "file"),
+            _mean(seeds, "estimate"),
+            _percent(seeds, "heads_held"),
+        ]
+        for seeds in _grouped(found, "network", "levels")
+    ]
+    header = ["head error (m)", "tank levels", "a run of the file", "`estimate`", "heads held (%)"]
+    return f"{table(header, rows)}\n\n{_failures(found)}"
+
+
+def estimation_time() -> str:
+    found = results("estimation")["timing"]
+    return (
+        f"On {found['rows']:,} rows of {found['network']} with {found['loggers']} loggers, the whole command takes "
+        f"{found['seconds']:.0f} s ({found['cpu_seconds']:.0f} s of CPU time) and {found['peak_gb']:.1f} GB. "
+        f"{source('estimation')}"
+    )

@@ -1,9 +1,35 @@
 """The options of `pignn estimate`. Like `parsers`, this imports nothing slow."""
 
 from argparse import ArgumentParser
+from pathlib import Path
 
-from pignn_lightning.commands.measured_options import add_measurements
+from pignn_lightning.commands.arguments import add_quantities
+from pignn_lightning.commands.measured_options import add_measurements, add_spreads
 
 
 def add_options(parser: ArgumentParser) -> None:
-    add_measurements(parser)
+    add_measurements(parser, noise="0.1 m")
+    add_spreads(parser, 0.3, 0.3, 0.1)
+    parser.set_defaults(total_spread=None, demand_spread=None, roughness_spread=None)  # so as to know if one is given
+    parser.add_argument(
+        "--level-spread",
+        type=float,
+        metavar="L",
+        help="A tank's level that was not measured may be this far from the file's, as a standard deviation in the "
+        "file's unit of length. With 0 it is taken as right (default: a quarter of the tank's range).",
+    )
+    add_quantities(parser)
+    learned = parser.add_argument_group("a trained model")
+    learned.add_argument(
+        "--weights",
+        type=Path,
+        metavar="FILE",
+        help="Estimate the heads with this model, which task=sensors trained for the same network and sensors.",
+    )
+    learned.add_argument(
+        "--model-class",
+        action="append",
+        default=[],
+        metavar="MODULE.CLASS",
+        help="Import this class of your own, which the weights were trained with. Repeat the option for several.",
+    )

@@ -41,12 +41,12 @@ class Estimator:
 
     @property
     def notes(self) -> list[str]:
-        notes = list(self.inputs.notes)
+        notes = [*self.record.notes, *self.inputs.notes]
         guessed = self.inputs.unmeasured_tanks & (self.spreads.of_levels(self.network) > 0)
         if tanks := [self.network.tank_names[number] for number in np.flatnonzero(guessed)]:
             notes.append(
-                f"That is only a first guess for {named('tank', tanks)}, which the readings correct. If it is known "
-                "to be right, a level spread of 0 gives a closer estimate."
+                f"For {named('tank', tanks)} the file's level is only a first guess, which the readings correct. If it "
+                "is known to be right, a level spread of 0 gives a closer estimate."
             )
         return notes
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from pignn_lightning.estimation.prior import Prior
-from pignn_lightning.estimation.screening import LIMIT, TOTAL_LENIENCE, Marks, screened, times, with_noise
+from pignn_lightning.estimation.screening import LIMIT, TOTAL_LENIENCE, Marks, precision_of, screened, times
 from pignn_lightning.hydraulics.conditions import array_of
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.measurements.record import Floats, Indices, Sensor
@@ -185,7 +185,7 @@ def _target(
     held, limits = np.zeros(low.shape, dtype=bool), np.zeros(low.shape)
     while True:
         fixed = by_level * held[:, None, :]
-        precision = np.linalg.inv(with_noise(covariance - fixed @ fixed.transpose(0, 2, 1), used))
+        precision = precision_of(covariance - fixed @ fixed.transpose(0, 2, 1), used)
         weights = times(precision, surprises - times(fixed, limits))
         levels = np.where(held, limits, times(by_level.transpose(0, 2, 1), weights))
         excess = np.maximum(low - levels, levels - high)

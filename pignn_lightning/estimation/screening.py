@@ -29,6 +29,11 @@ def with_noise(covariance: Floats, used: Marks) -> Floats:
     return result
 
 
+def precision_of(covariance: Floats, used: Marks) -> Floats:
+    """The inverse of `with_noise`'s matrices."""
+    return np.asarray(np.linalg.inv(with_noise(covariance, used)), dtype=np.float64)
+
+
 def times(matrices: Floats, vectors: Floats) -> Floats:
     """Each row's matrix times its vector."""
     return (matrices @ vectors[:, :, None])[:, :, 0]
@@ -41,13 +46,13 @@ def screened(covariance: Floats, surprises: Floats, candidates: Marks, limit: fl
     normalised residual of every reading against those.
     """
     kept, rows = candidates.copy(), np.arange(len(candidates))
-    precision = np.linalg.inv(with_noise(covariance, kept))
+    precision = precision_of(covariance, kept)
     while len(rows) and kept.shape[1]:
         sizes = np.abs(_left_out(precision[rows], surprises[rows], kept[rows]))
         failing = sizes.max(axis=1) > limit
         rows, worst = rows[failing], sizes.argmax(axis=1)[failing]
         kept[rows, worst] = False
-        precision[rows] = np.linalg.inv(with_noise(covariance[rows], kept[rows]))
+        precision[rows] = precision_of(covariance[rows], kept[rows])
     ties = covariance * kept[:, None, :]
     weights = ties @ precision
     variances = (np.einsum("rii->ri", covariance) - (weights * ties).sum(axis=2)).clip(min=0.0) + 1

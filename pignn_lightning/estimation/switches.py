@@ -86,7 +86,9 @@ def _moves(network: Network) -> list[tuple[Action, ...]]:
     causes: dict[tuple[str, int, float], list[Action]] = {}
     for control in network.operation.controls:
         causes.setdefault((control.trigger, control.node, control.value), []).append(control.action)
-    moves = [(Action(pump.link, status),) for pump in network.pumps for status in (OPEN, CLOSED)]
+    moves: list[tuple[Action, ...]] = [
+        (Action(pump.link, status),) for pump in network.pumps for status in (OPEN, CLOSED)
+    ]
     moves += [tuple(actions) for actions in causes.values()]
     moves += [actions for rule in network.operation.rules for actions in (rule.then, rule.otherwise)]
     # A pump keeps its speed unless the action names another.
@@ -100,7 +102,10 @@ def _moves(network: Network) -> list[tuple[Action, ...]]:
 
 def _link_options(evidence: Evidence, unknown: Marks) -> Iterator[_Option]:
     network, own = evidence.prior.network, evidence.prior.conditions
-    pumps, devices = len(network.pumps), [each.link for each in (*network.pumps, *network.valves)]
+    pumps, devices = (
+        len(network.pumps),
+        [pump.link for pump in network.pumps] + [valve.link for valve in network.valves],
+    )
     own_statuses, own_settings = array_of(own.statuses), np.hstack([own.pump_speeds, own.valve_settings])
     for move in _moves(network) if unknown.any() else ():
         statuses, settings = own_statuses.copy(), own_settings.copy()
@@ -122,8 +127,8 @@ def _link_options(evidence: Evidence, unknown: Marks) -> Iterator[_Option]:
 def _tank_options(evidence: Evidence, fit: Fit, poor: Marks) -> Iterator[_Option]:
     """A tank at a limit may always leave it, at no price. In a poor fit, one that is near a limit may be at it.
 
-    A gauge cannot tell a full tank from one that is nearly so, and several are often full together. So one option, which
-    is free too, moves all that are within a gauge's error of a limit.
+    A gauge cannot tell a full tank from one that is nearly so, and several are often full together. So one option,
+    which is free too, moves all that are within a gauge's error of a limit.
     """
     prior, tanks = evidence.prior, evidence.prior.network.tanks
     own, spreads = array_of(prior.conditions.tank_levels), prior.spreads.of_levels(prior.network)

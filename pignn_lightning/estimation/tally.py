@@ -30,8 +30,10 @@ class Tally:
         self.flagged = np.zeros(record.readings.shape, dtype=bool)
         self.estimates = np.zeros(record.readings.shape)  # what each sensor should have read
         self.residuals = np.zeros(record.readings.shape)
+        self.totals = np.zeros((len(record), 2))  # the total demand, by the file and by the estimate
         self.switched = np.zeros(len(network.link_names), dtype=np.int64)  # rows in which each link was switched
         self.negative = np.zeros(network.junction_count, dtype=bool)  # where a customer has had a negative pressure
+        self.past_curve = np.zeros(len(network.pumps), dtype=bool)
         self.cut_off = np.zeros(network.junction_count, dtype=bool)
         self._sums = np.zeros((3, network.junction_count))  # of pressures, variances and unaided variances
 
@@ -39,9 +41,12 @@ class Tally:
         assert found.deviations is not None
         self.converged[rows], self.costs[rows], self.flagged[rows] = found.converged, found.costs, found.flagged
         self.estimates[rows], self.residuals[rows] = modelled(self.record.sensors, found.state), found.residuals
+        for column, conditions in enumerate((prior, found.conditions)):
+            self.totals[rows, column] = array_of(conditions.demands).clip(min=0.0).sum(axis=1)
         was_closed, is_closed = (array_of(each.statuses) == CLOSED for each in (prior, found.conditions))
         self.switched += (was_closed != is_closed).sum(axis=0)
         self.negative[below_zero(found.state)[1]] = True
+        self.past_curve |= array_of(found.state.past_curve).any(axis=0)
         self.cut_off |= array_of(found.state.unsupplied).any(axis=0)
         values = array_of(found.state.pressures), found.deviations.heads**2, found.deviations.unaided_heads**2
         self._sums += [each[found.converged, : self.network.junction_count].sum(axis=0) for each in values]
@@ -108,6 +113,9 @@ class Tally:
         if low := self._junctions(self.negative):
             pressures = agreeing(len(low), "pressure is", "pressures are")
             cautions.append(f"The estimated {pressures} negative in some rows at {named('junction', low)}.")
+        if pumps := [self.network.pump_names[number] for number in np.flatnonzero(self.past_curve)]:
+            runs = agreeing(len(pumps), "runs past the end of its curve", "run past the ends of their curves")
+            cautions.append(f"In some rows of the estimate, {named('pump', pumps)} {runs}.")
         return cautions
 
     def _junctions(self, marks: Marks) -> list[str]:

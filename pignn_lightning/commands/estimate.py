@@ -1,0 +1,57 @@
+"""`pignn estimate`: the most likely states, streamed a block of rows at a time."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from pignn_lightning.commands import output
+from pignn_lightning.commands.estimate_report import report_of
+from pignn_lightning.commands.estimate_tables import OWN_TABLES, add_block, write_findings
+from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record, row_labels
+from pignn_lightning.commands.options import Job, progress_bar
+from pignn_lightning.commands.page import REPORT, finish, publish
+from pignn_lightning.commands.results import Results, chosen_tables
+from pignn_lightning.errors import InputError, printable
+from pignn_lightning.estimation.estimator import Estimator
+from pignn_lightning.estimation.prior import Spreads
+
+
+def run(options: Namespace) -> int:
+    if options.model_class:
+        raise InputError("--model-class belongs to --weights.")
+    job = Job.of(options)
+    spreads = _spreads(job)
+    with job.drafting([*chosen_tables(job), *OWN_TABLES], [REPORT]) as (draft, reader):
+        estimator = Estimator(job.network, read_record(job, reader), spreads, pressure_noise(job))
+        _estimate_all(job, estimator, draft)
+        tally, loggers = estimator.tally, estimator.loggers()
+        write_findings(job, draft, tally, loggers)
+        report = report_of(job, estimator, loggers)
+        counts = {"unconverged": ~tally.converged, "flagged": tally.flagged, "uninformed": tally.uninformed}
+        facts = {name: int(np.count_nonzero(marks)) for name, marks in counts.items()}
+        facts |= read_facts(estimator.record)
+        publish(job, draft, report, method="exact", samples=len(estimator.record), **facts)
+    finish(job, report)
+    if failure := tally.failure():
+        print(f"error: {printable(failure, 400)} See {job.table_name('status')}.", file=sys.stderr)
+        return output.UNCONVERGED
+    return 0
+
+
+def _spreads(job: Job) -> Spreads:
+    given = {name: getattr(job.options, f"{name}_spread") for name in ("total", "demand", "roughness", "level")}
+    if (level := given["level"]) is not None:
+        if not 0 <= level < np.inf:
+            raise InputError(f"--level-spread must be zero or a positive length; got {level:g}.")
+        given["level"] = level * job.units.length
+    return Spreads(**{name: value for name, value in given.items() if value is not None})
+
+
+def _estimate_all(job: Job, estimator: Estimator, folder: Path) -> None:
+    header, labels = row_labels(estimator.record)
+    with Results(job, folder, [header]) as results, progress_bar(len(labels), "row") as progress:
+        for rows, found in estimator.blocks():
+            add_block(results, labels[rows], found)
+            progress.update(len(found.converged))
