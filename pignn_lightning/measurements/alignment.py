@@ -45,16 +45,19 @@ def nearest(rows: Indices, times: np.ndarray) -> Indices:
 def common_rows(channels: Sequence[Channel]) -> tuple[Indices, list[Indices]]:
     """The times of the rows, and for each channel the time of the row that each of its readings goes to.
 
-    The sensor with the most readings sets the rows. A reading of another joins the nearest row that is within half of
-    that sensor's interval, and otherwise adds a row.
+    Of the sensors with many readings, the one whose times the others share most sets the rows. A reading of another
+    joins the nearest row that is within half of that sensor's interval, and otherwise adds a row.
     """
     every, counts = np.unique(np.concatenate([channel.at for channel in channels]), return_counts=True)
     shared = [counts[np.searchsorted(every, channel.at)].sum() for channel in channels]
-    order = sorted(range(len(channels)), key=lambda i: (-len(channels[i].at), -shared[i]))
+    order = sorted(range(len(channels)), key=lambda i: (-shared[i], -len(channels[i].at)))
+    most = max(len(channel.at) for channel in channels)
+    order.sort(key=lambda i: len(channels[i].at) < 0.6 * most)
     rows, placed = channels[order[0]].at, [channel.at for channel in channels]
     for position in order[1:]:
         placed[position] = _joined(rows, channels[position].at)
-        rows = np.union1d(rows, placed[position])
+        if len(new := placed[position][rows[nearest(rows, placed[position])] != placed[position]]):
+            rows = np.sort(np.append(rows, np.unique(new)))
     return rows, placed
 
 
@@ -76,7 +79,7 @@ def _joined(rows: Indices, times: Indices) -> Indices:
     by_row = np.lexsort((distances, joined))
     closest = np.zeros(len(times), dtype=bool)
     closest[by_row[np.diff(joined[by_row], prepend=joined.min() - 1) > 0]] = True
-    return np.where(closest & (distances <= reach), joined, times)
+    return np.select([distances > reach, closest], [expected.round().astype(np.int64), joined], times)
 
 
 def repeated_every(channel: Channel, cycle: int, rows: Indices) -> Channel:

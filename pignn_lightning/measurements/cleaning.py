@@ -7,13 +7,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from pignn_lightning.measurements.record import Floats, Indices, Record, Sensor
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
 
 Mask = NDArray[np.bool_]
+Run = tuple[int, int]  # the first reading of one value, and the first after it
 
 STUCK, SPIKE, IMPOSSIBLE = "stuck on one value", "a spike", "physically impossible"
 
@@ -23,6 +24,7 @@ _CHANCE = 1e-7  # that a working sensor repeats itself so often
 _SPIKE_FLOORS = {"pressure": 2.0, "head": 2.0, "level": 0.5}  # m
 _SPIKE, _WITNESS = 6.0, 2.5  # times a sensor's usual change from one reading to the next
 _FEWEST_FOR_SPIKES = 12  # readings
+_REMEMBERED = 3  # days; a value that the sensor has kept for a while in that time is no spike
 
 
 def faults_in(network: Network, record: Record) -> Iterator[tuple[str, Mask]]:
@@ -61,21 +63,20 @@ def _stuck(network: Network, record: Record, times: Indices) -> Mask:
     for _, _, rows, values in _series(record):
         changes[rows[1:]] += np.diff(values) != 0
         readers[rows[1:]] += 1
-    stuck, steady = np.zeros(record.readings.shape, dtype=bool), _Steady(network, record)
+    stuck, steady = np.zeros(record.readings.shape, dtype=bool), _Steady(network)
     for column, sensor, rows, values in _series(record):
         changed = np.diff(values, prepend=values[:1]) != 0
         others = readers[rows] - 1
         moving = 2 * (changes[rows] - changed) >= others  # with no other sensor, every row counts
-        for first, end in _suspect_runs(times[rows], changed, moving, steady.of(sensor, values), sensor):
+        for first, end in _suspect_runs(times[rows], values, moving, steady.of(sensor, values), sensor):
             stuck[rows[first:end], column] = True
     return stuck
 
 
-def _suspect_runs(
-    times: Indices, changed: Mask, moving: Mask, steady: Mask, sensor: Sensor
-) -> Iterator[tuple[int, int]]:
+def _suspect_runs(times: Indices, values: Floats, moving: Mask, steady: Mask, sensor: Sensor) -> Iterator[Run]:
     if len(times) <= _FEWEST_STUCK:
         return
+    changed = np.diff(values, prepend=values[0]) != 0
     firsts = np.append(0, np.flatnonzero(changed))
     ends = np.append(firsts[1:], len(times))
     lengths = np.add.reduceat((moving & ~changed).astype(np.int64), firsts)  # in rows where the others move
@@ -83,11 +84,15 @@ def _suspect_runs(
     week_before = np.searchsorted(times[firsts], times[firsts] - 7 * DAY)
     for run in np.flatnonzero(lengths >= _FEWEST_STUCK).tolist():
         lasts, past = times[ends[run] - 1] - times[firsts[run]], lengths[week_before[run] : run]
-        repeats = (past.sum() + 1) / (past.sum() + len(past) + 2)  # the chance that it repeats a reading
-        unlikely = repeats ** lengths[run] < _CHANCE and lengths[run] > 3 * past.max(initial=0)
-        # A head cannot stand for most of a day while the rest move, but a customer's flow or a tank's level can.
-        never_moved = sensor.quantity in ("pressure", "head") and not len(past) and lasts >= 0.75 * DAY
-        if never_moved or (len(past) >= 3 and unlikely and lasts >= (3600 if repeats < 0.25 else DAY / 2)):
+        if len(past) < 3:
+            # A head cannot stand for most of a day while the rest move, but a customer's flow or a tank's level can.
+            stuck = sensor.quantity in ("pressure", "head") and lasts >= 0.75 * DAY
+        else:
+            repeats = (past.sum() + 1) / (past.sum() + len(past) + 2)  # the chance that it repeats a reading
+            turns = np.diff(np.sign(np.diff(values[firsts[max(run - 48, 0) : run + 1]]))) != 0
+            shortest = DAY / 2 if repeats > 0.25 else 3600 if turns.mean() > 0.3 else DAY / 4
+            stuck = repeats ** lengths[run] < _CHANCE and lengths[run] > 3 * past.max() and lasts >= shortest
+        if stuck:
             lengths[run] = 0
             yield firsts[run], ends[run]
 
@@ -95,7 +100,7 @@ def _suspect_runs(
 class _Steady:
     """The values that a working sensor may keep for any length of time."""
 
-    def __init__(self, network: Network, record: Record) -> None:
+    def __init__(self, network: Network) -> None:
         self.network = network
         self.tanks = {tank.node: tank for tank in network.tanks}
         self.heads = [reservoir.head for reservoir in network.reservoirs]
@@ -108,8 +113,8 @@ class _Steady:
                 held[node] = True
                 self.heads.append(network.elevations[node] + valve.setting)
         starts, ends = network.starts[network.is_pipe], network.ends[network.is_pipe]
-        self.held = held.copy()  # and those one pipe away
-        self.held[starts[held[ends]]] = self.held[ends[held[starts]]] = True
+        self.held, self.beside = held, np.zeros_like(held)  # those one pipe away may never move either
+        self.beside[starts[held[ends]]] = self.beside[ends[held[starts]]] = True
         regulators = [valve.link for valve in network.valves if valve.kind == "FCV"]
         self.regulated = {*network.starts[regulators].tolist(), *network.ends[regulators].tolist()}
         self.flows = [valve.setting for valve in network.valves if valve.kind == "FCV"]
@@ -123,8 +128,8 @@ class _Steady:
             tank = self.tanks[sensor.index]
             margin = 0.05 * (tank.maximum - tank.minimum)
             return (values >= tank.maximum - margin) | (values <= tank.minimum + margin)
-        heads = values + sensor.datum
-        return (_near(heads, self.heads, 0.25) | self.held[sensor.index]) & (values != 0)
+        held = self.held[sensor.index] | (self.beside[sensor.index] & (values == values[:1]))
+        return (held | _near(values + sensor.datum, self.heads, 0.06)) & (values != 0)
 
 
 def _near(values: Floats, targets: Sequence[float], tolerance: float) -> Mask:
@@ -150,6 +155,7 @@ def _spikes(network: Network, record: Record, times: Indices) -> Mask:
         floor = _SPIKE_FLOORS.get(sensor.quantity) or np.maximum(0.5 * _lately(np.abs(values), block, 0.9), 1e-3)
         odd[rows, column] = away > np.maximum(_WITNESS * change, 0.05 * floor)
         far = away > np.maximum(_SPIKE * change, floor)
+        far &= (values > _extreme(usual, block) + floor / 2) | (-values > _extreme(-usual, block) + floor / 2)
         far[2:-2] &= times[rows[4:]] - times[rows[:-4]] <= 8 * np.median(steps)
         far[-2:] = False  # these may be the start of a lasting change
         if sensor.quantity == "flow":
@@ -169,6 +175,12 @@ def _lately(values: Floats, block: int, share: float) -> Floats:
     count = max(len(values) // block, 1)
     quantiles = np.quantile(values[: count * block].reshape(count, -1), share, axis=1)
     return quantiles[np.clip(np.arange(len(values)) // block - 1, 0, count - 1)]
+
+
+def _extreme(values: Floats, block: int) -> Floats:
+    """The greatest of the values so far, within a few blocks."""
+    size = _REMEMBERED * block
+    return maximum_filter1d(values, size, mode="nearest", origin=(size - 1) // 2)
 
 
 def _switches(record: Record) -> Mask:

@@ -16,8 +16,10 @@ from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.measurements.channels import Channel
 from pignn_lightning.measurements.quantities import KINDS, USUAL_UNITS
 from pignn_lightning.measurements.record import Floats
+from pignn_lightning.network.elements import OPEN
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import FOOT, PSI
 from pignn_lightning.tables.units import size_of
 from pignn_lightning.wording import figure
 
@@ -32,9 +34,13 @@ def check_units(network: Network, channels: Sequence[Channel]) -> list[str]:
     groups = defaultdict[tuple[str, str, str], list[Channel]](list)
     for channel in channels:
         groups[channel.source, channel.quantity, channel.unit].append(channel)
-    expected, notes = _Expected(network), list[str]()
+    expected, notes = _Expected(network, {}), list[str]()
+    for group in groups.values():
+        if group[0].quantity == "reservoir head":
+            _check_heads(expected, group, notes)
+    expected = _Expected(network, {c.index: _typical(c) for c in channels if c.quantity == "reservoir head"})
     for (_, quantity, _), group in groups.items():
-        if quantity in ("pressure", "head", "reservoir head"):
+        if quantity in ("pressure", "head"):
             _check_heads(expected, group, notes)
         elif quantity == "level":
             _check_levels(network, group)
@@ -44,16 +50,23 @@ def check_units(network: Network, channels: Sequence[Channel]) -> list[str]:
 
 
 class _Expected:
-    """The file's steady states at time zero, under a range of demands."""
+    """The file's steady states at time zero, under a range of demands, with the reservoirs' heads that are known."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, heads: dict[int, float]) -> None:
         self.network = network
+        self.heads = [heads.get(reservoir, own) for reservoir, own in enumerate(network.reservoir_heads)]
         self.demands = network.demands_at(np.arange(0, DAY, 3600)).mean(axis=0)
 
     @cached_property
     def states(self) -> tuple[Floats, Floats]:
-        """Heads and flows [loads, elements]."""
-        conditions = Conditions.of(self.network, demands=_LOADS[:, None] * self.demands)
+        """Heads and flows [states, elements]. The last two have full tanks and every pump on, and low tanks."""
+        network, loads = self.network, np.append(_LOADS, [0.5, 1.5])
+        levels, statuses = (np.tile(own, (len(loads), 1)) for own in (network.tank_levels, network.statuses))
+        for row, share in ((-2, 0.95), (-1, 0.05)):
+            levels[row] = [tank.minimum + share * (tank.maximum - tank.minimum) for tank in network.tanks]
+        statuses[-2, network.is_pump] = OPEN
+        given = {"reservoir_heads": self.heads, "tank_levels": levels, "statuses": statuses}
+        conditions = Conditions.of(network, demands=loads[:, None] * self.demands, **given)
         state = solve_conditions(self.network, conditions, 1e-6)
         solved = state.converged.numpy()[:, None]
         return np.where(solved, state.heads.numpy(), np.nan), np.where(solved, state.flows.numpy(), np.nan)
@@ -101,11 +114,12 @@ def _check_heads(expected: _Expected, group: list[Channel], notes: list[str]) ->
         shown = f"{printable(first.name)} reads about {figure(read[some[0]] / first.size, 3)}"
         should = f"the model has {figure(modelled[0, some[0]] / first.size, 3)} {first.unit}"
         problem = f"{_about(chosen)} were read in {first.unit}, but look like {meaning}: {shown} where {should}."
-        if unit is None:
-            other = "heads" if quantity == "pressure" else "pressures"
-            raise InputError(f"{problem} Give them as {other}.")
-        if ratio > 2 or not (first.stated or gross):
-            raise InputError(f"{problem} {_advice(chosen, unit)}")
+        advice = _advice(chosen, unit) if unit else f"Give them as {meaning}."
+        if ratio > 2:
+            raise InputError(f"{problem} {advice}")
+        if not (first.stated or gross):
+            header = f"{printable(first.name, 31)} ({first.unit})"
+            raise InputError(f"{problem} {advice} If they are right as they are, say so, as in '{header}'.")
         notes.append(f"{problem} Check the unit.")
         return
 
@@ -113,27 +127,34 @@ def _check_heads(expected: _Expected, group: list[Channel], notes: list[str]) ->
 def _other_reading(
     first: Channel, read: Floats, modelled: Floats, ground: Floats, gross: bool
 ) -> tuple[str, str | None, float] | None:
-    """What the readings look like, their unit unless they are another quantity, and the ratio of the units."""
+    """What the readings look like, their unit unless they are another quantity, and the ratio of the units.
 
-    def error(values: Floats, loads: int) -> float:
-        return float(np.nanmin(np.median(np.abs(values - modelled[:loads]), axis=1)))
+    A ratio of 2 or less is one that a poor file might also explain.
+    """
 
-    as_read = error(read, len(_LOADS))
-    if as_read < 3 or (gross and as_read < 8):
+    def errors(values: Floats, states: Floats) -> Floats:
+        """In the state that fits best."""
+        distances = np.abs(values - states)
+        return distances[np.nanargmin(np.median(distances, axis=1))]
+
+    as_read = errors(read, modelled)
+    if np.median(as_read) < (8 if gross else 3):
         return None
-    candidates: list[tuple[float, str, str | None, float]] = []
-    dimension = KINDS[first.quantity].dimension
+    candidates: list[tuple[Floats, str, str | None, float]] = []
+    dimension, likely = KINDS[first.quantity].dimension, modelled[:_LIKELY_LOADS]
     for unit in USUAL_UNITS[dimension]:
         ratio = (size_of(unit, dimension) or 0) / first.size
-        candidates.append((error(read * ratio, _LIKELY_LOADS), unit, unit, max(ratio, 1 / ratio)))
+        candidates.append((errors(read * ratio, likely), unit, unit, max(ratio, 1 / ratio)))
     if first.quantity != "reservoir head" and np.median(np.abs(ground)) > 8:
         meaning, shift = ("heads", -ground) if first.quantity == "pressure" else ("pressures", ground)
-        candidates.append((error(read + shift, len(_LOADS)), meaning, None, np.inf))
-        if first.quantity == "pressure" and not np.isclose(first.size, 1):  # heads in m or ft, read in psi or the like
-            candidates += [(error(read / first.size * size + shift, 1), meaning, None, np.inf) for size in (1, 0.3048)]
-    least, meaning, other, ratio = min(candidates, key=lambda candidate: candidate[0])
+        candidates.append((errors(read + shift, modelled), meaning, None, 2 if np.median(ground) < 25 else np.inf))
+        if not np.isclose(first.size, 1):  # as with heads in ft that were read in psi, and the reverse
+            sizes = (1, FOOT) if first.quantity == "pressure" else (PSI,)
+            candidates += [(errors(read / first.size * size + shift, likely), meaning, None, np.inf) for size in sizes]
+    least, meaning, other, ratio = min(candidates, key=lambda candidate: np.median(candidate[0]))
     too_high = np.median(read - np.nanmax(modelled, axis=0)) > 5  # which no friction can explain
-    return (meaning, other, ratio) if least < as_read / (8 if gross else 3 if too_high else 4) else None
+    better = np.median(least) < np.median(as_read) / (8 if gross else 3 if too_high else 4)
+    return (meaning, other, ratio) if better and (least < as_read / 1.5).mean() >= 0.8 else None
 
 
 def _check_levels(network: Network, group: list[Channel]) -> None:
