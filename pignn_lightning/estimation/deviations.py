@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from pignn_lightning.estimation.gauss_newton import Evidence
 from pignn_lightning.estimation.screening import Marks, with_noise
@@ -33,11 +32,7 @@ class Linearised(NamedTuple):
     with_total: Floats  # [inputs]: how they move with the unknown of the total
     own: Floats  # [inputs]: how each moves with its own unknown
     jacobian: Floats  # [sensors, unknowns]: J, with zeros for readings that are not used
-    factor: Floats  # [sensors, sensors]: L
-
-    def whitened(self, values: Floats) -> Floats:
-        """L⁻¹ values"""
-        return solve_triangular(self.factor, values, lower=True, check_finite=False) if len(values) else values
+    whitening: Floats  # [sensors, sensors]: L⁻¹
 
     def input_changes(self, changes: Floats) -> Floats:
         """[changes, inputs], from changes of the unknowns."""
@@ -46,10 +41,11 @@ class Linearised(NamedTuple):
 
 def linearised_rows(evidence: Evidence, z: Floats, used: Marks) -> Iterator[Linearised]:
     prior = evidence.prior
-    jacobians = prior.linearised(z, evidence.sensors, evidence.noise)[1] * used[:, :, None]
+    jacobians = prior.linearised(z, evidence.sensors, evidence.noise)[1]
+    jacobians[~used] = 0.0
     factors = np.linalg.cholesky(with_noise(jacobians @ jacobians.transpose(0, 2, 1), used))
     tangents = Tangents(prior.network, prior.at(z))
-    for row, parts in enumerate(zip(*prior.slopes(z), jacobians, factors, strict=True)):
+    for row, parts in enumerate(zip(*prior.slopes(z), jacobians, np.linalg.inv(factors), strict=True)):
         yield Linearised(tangents, row, *parts)
 
 
@@ -57,7 +53,7 @@ def deviations_of(evidence: Evidence, z: Floats, used: Marks) -> Deviations:
     network = evidence.prior.network
     nodes, junctions, rows = len(network.node_names), network.junction_count, []
     for model in linearised_rows(evidence, z, used):
-        seen = model.input_changes(model.whitened(model.jacobian))  # the columns of Q
+        seen = model.input_changes(model.whitening @ model.jacobian)  # the columns of Q
         responses, variances = model.tangents.follow(model.row, np.vstack([model.with_total, seen]), model.own)
         before = np.concatenate([variances + responses[0] ** 2, (model.with_total**2 + model.own**2)[:junctions]])
         after = before - (np.hstack([responses[1:], seen[:, :junctions]]) ** 2).sum(axis=0)

@@ -86,7 +86,7 @@ def estimate(
     """
     spreads = Spreads(total_spread, demand_spread, roughness_spread, level_spread)
     estimator = Estimator(network, record_of(network, **tables), spreads, pressure_noise)
-    index, tally = _index_of(estimator.record), estimator.tally
+    index, tally = index_of(estimator.record), estimator.tally
     blocks = [values_of(network, found) for _, found in estimator.blocks()]
     frames = {
         name: pd.DataFrame(np.concatenate([block[name][1] for block in blocks]), index, columns)
@@ -124,7 +124,8 @@ def values_of(network: Network, found: Posterior) -> dict[str, tuple[list[str], 
     }
 
 
-def _index_of(record: Record) -> pd.Index:
+def index_of(record: Record) -> pd.Index:
+    """Dates if time zero has one, else seconds, or the labels of samples."""
     if record.times is None:
         return pd.Index(range(len(record)) if record.samples is None else record.samples, name="sample")
     if record.start is None:

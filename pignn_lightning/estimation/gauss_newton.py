@@ -164,7 +164,7 @@ class _Step:
         surprises, covariance = misfits + times(jacobian, z), jacobian @ jacobian.transpose(0, 2, 1)
         lenience = (TOTAL_LENIENCE**2 - 1) * jacobian[:, :, :1] * jacobian[:, None, :, 0]
         used, residuals = screened(covariance + lenience, surprises, candidates, limit)
-        jacobian *= used[:, :, None]
+        jacobian[~used] = 0.0
         target, precision = _target(prior, jacobian, covariance, surprises * used, used)
         return cls(target - z, misfits * used, times(jacobian, target - z), used, residuals, jacobian, precision)
 

@@ -61,13 +61,13 @@ def _root(model: Linearised, junctions: int) -> Floats:
     network each of those changes alone, which is exact. In a large one they are drawn at random.
     """
     sensors, unknowns = model.jacobian.shape
-    size, seen = unknowns + sensors, model.whitened(model.jacobian)
+    size, seen = unknowns + sensors, model.whitening @ model.jacobian
     rng, columns, count = np.random.default_rng(0), [], min(size, _DRAWS)
     for first in range(0, count, _DRAWS_AT_ONCE):
         shape = min(_DRAWS_AT_ONCE, count - first), size
         draws = np.eye(*shape, first) if size <= _DRAWS else rng.standard_normal(shape) / np.sqrt(count)
         changes, noise = draws[:, :unknowns], draws[:, unknowns:]
-        errors = changes - model.whitened(model.jacobian @ changes.T + noise.T).T @ seen
+        errors = changes - (changes @ model.jacobian.T + noise) @ model.whitening.T @ seen
         columns.append(model.tangents.follow(model.row, model.input_changes(errors))[0][:, :junctions].copy())
     return np.vstack(columns).T
 

@@ -135,15 +135,17 @@ class Prior:
     def _roughness(self, z: Floats) -> Floats:
         return array_of(self.conditions.roughness) * np.exp(self.spreads.roughness * z[:, self.roughness])
 
+    def levels_at(self, z: Floats) -> Floats:
+        return array_of(self.conditions.tank_levels) + self.spreads.of_levels(self.network) * z[:, self.levels]
+
     def at(self, z: Floats) -> Conditions:
         """The inputs for the unknowns [rows, unknowns]."""
         own = self.conditions
-        levels = array_of(own.tank_levels) + self.spreads.of_levels(self.network) * z[:, self.levels]
         return replace(
             own,
             demands=torch.from_numpy(array_of(own.demands) - self.free + self._free_demands(z)),
             roughness=torch.from_numpy(self._roughness(z)),
-            tank_levels=torch.from_numpy(levels),
+            tank_levels=torch.from_numpy(self.levels_at(z)),
         )
 
     def slopes(self, z: Floats) -> tuple[Floats, Floats]:
@@ -166,5 +168,6 @@ class Prior:
         jacobian[:, :, :1] = by_input["demands"] @ with_total[:, : self.network.junction_count, None]
         for name, part in zip(VARIED, (self.demands, self.roughness, self.levels), strict=True):
             np.multiply(by_input[name], own[:, None, part.start - 1 : part.stop - 1], out=jacobian[:, :, part])
-        jacobian /= noise[:, None]
-        return readings / noise, np.nan_to_num(jacobian, copy=False, posinf=0.0, neginf=0.0)
+        jacobian *= 1 / noise[:, None]
+        jacobian[~np.isfinite(jacobian.sum(axis=2))] = 0.0  # of a state that the solver could not find
+        return readings / noise, jacobian

@@ -1,7 +1,8 @@
 """Whether a pump runs, or a tank is full, is a choice that no gradient can make. So the other choices are tried."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,8 @@ from pignn_lightning.network.operation import Action
 _SWITCH = 9.0
 _POOR = 0.05  # a fit is poor if sound readings would cost as much with less than this probability
 _HOPE = 10.0  # a switch is fitted in full if its linearised score is at most this much worse than the present one
-_ROUNDS = 6  # and so the most switches in a row
+_TRIES = 3  # switches that are fitted in full, in each round
+_ROUNDS = 6  # each makes at most one switch in each row
 _GAUGE_ERROR = 0.1  # m
 
 
@@ -41,16 +43,21 @@ def with_switches(evidence: Evidence, fit: Fit, unknown: Marks, reject: bool) ->
         if not len(rows):
             break
         part, present = evidence.take(rows), fit.take(rows)
-        scores = present.scores(part.present)
-        best = _most_promising(part, present, unknown[rows], scores + _HOPE, reject)
-        if not len(hopeful := np.flatnonzero(np.isfinite(best.prices))):
-            break
-        trial = _under(part, best.conditions).take(hopeful)
-        found = fitted(trial, reject)
-        better = found.converged & (found.scores(trial.present) + best.prices[hopeful] < scores[hopeful])
-        rows = rows[hopeful[better]]
-        fit.put(rows, found.take(better))
-        _put(conditions, rows, best.conditions, hopeful[better])
+        poor = ~(present.converged & present.is_plausible(_POOR)) | (present.used != part.present).any(axis=1)
+        options = chain(_link_options(part, present, unknown[rows], poor), _tank_options(part, present, poor))
+        scores, switched = present.scores(part.present), np.zeros(len(rows), dtype=bool)
+        for option in _most_promising(part, present, options, scores + _HOPE, reject):
+            if not len(tried := np.flatnonzero(np.isfinite(option.prices))):
+                break
+            trial = _under(part, option.conditions).take(tried)
+            found = fitted(trial, reject)
+            reached = found.scores(trial.present) + option.prices[tried]
+            better = found.converged & (reached < scores[tried])
+            improved = tried[better]
+            scores[improved], switched[improved] = reached[better], True
+            fit.put(rows[improved], found.take(better))
+            _put(conditions, rows[improved], option.conditions, improved)
+        rows = rows[switched]
     return evidence
 
 
@@ -63,51 +70,62 @@ def _put(target: Conditions, rows: Indices, source: Conditions, source_rows: Ind
         array_of(values)[rows] = array_of(getattr(source, name))[source_rows]
 
 
-def _most_promising(evidence: Evidence, fit: Fit, unknown: Marks, bars: Floats, reject: bool) -> _Option:
-    """For each row, the option with the least linearised score, if that is under its bar."""
-    poor = ~(fit.converged & fit.is_plausible(_POOR)) | (fit.used != evidence.present).any(axis=1)
-    best, bars = _Option(evidence.prior.conditions.map(torch.clone), np.full(len(bars), np.inf)), bars.copy()
-    for options in (_link_options(evidence, unknown & poor[:, None]), _tank_options(evidence, fit, poor)):
-        for option in options:
-            if not len(rows := np.flatnonzero(np.isfinite(option.prices))):
-                continue
-            scores = foreseen_scores(_under(evidence, option.conditions).take(rows), fit.z[rows], reject)
-            scores += option.prices[rows]
-            rows, scores = rows[scores < bars[rows]], scores[scores < bars[rows]]
-            bars[rows], best.prices[rows] = scores, option.prices[rows]
-            _put(best.conditions, rows, option.conditions, rows)
-    return best
+def _most_promising(
+    evidence: Evidence, fit: Fit, options: Iterable[_Option], bars: Floats, reject: bool
+) -> Iterator[_Option]:
+    """For each row, the few options whose linearised scores are least and under its bar, from the best one down."""
+    hopeful, scores = [], []
+    for option in options:
+        if len(rows := np.flatnonzero(np.isfinite(option.prices))):
+            foreseen = option.prices.copy()
+            foreseen[rows] += foreseen_scores(_under(evidence, option.conditions).take(rows), fit.z[rows], reject)
+            if (foreseen < bars).any():
+                hopeful.append(option)
+                scores.append(foreseen)
+    for choices in np.argsort(scores, axis=0, kind="stable")[:_TRIES]:
+        mixed = _Option(evidence.prior.conditions.map(torch.clone), np.full(len(bars), np.inf))
+        for number in np.unique(choices):
+            rows = np.flatnonzero((choices == number) & (scores[number] < bars))
+            mixed.prices[rows] = hopeful[number].prices[rows]
+            _put(mixed.conditions, rows, hopeful[number].conditions, rows)
+        yield mixed
 
 
-def _moves(network: Network) -> list[tuple[Action, ...]]:
-    """Starting or stopping each pump, and whatever the file's controls and rules do. Actions with one cause stay
-    together, as when a pump's bypass closes as the pump starts.
+def _moves(network: Network, levels: Floats) -> dict[tuple[Action, ...], Marks]:
+    """Starting or stopping each pump, and whatever the file's controls and rules do, each with the rows in which the
+    tanks' `levels` call for it. Actions with one cause stay together, as when a pump starts and its bypass closes.
     """
+    pumps, tanks = [pump.link for pump in network.pumps], [tank.node for tank in network.tanks]
+
+    def plain(action: Action) -> Action:
+        """A pump keeps its speed unless the action names another."""
+        return Action(action.link, action.status) if action.link in pumps and action.setting in (0, 1) else action
+
     causes: dict[tuple[str, int, float], list[Action]] = {}
     for control in network.operation.controls:
         causes.setdefault((control.trigger, control.node, control.value), []).append(control.action)
-    moves: list[tuple[Action, ...]] = [
-        (Action(pump.link, status),) for pump in network.pumps for status in (OPEN, CLOSED)
-    ]
-    moves += [tuple(actions) for actions in causes.values()]
-    moves += [actions for rule in network.operation.rules for actions in (rule.then, rule.otherwise)]
-    # A pump keeps its speed unless the action names another.
-    pumps = {pump.link for pump in network.pumps}
-    plain = [
-        tuple(Action(a.link, a.status) if a.link in pumps and a.setting in (0, 1) else a for a in move)
-        for move in moves
-    ]
-    return list(dict.fromkeys(plain))
+    moves: list[tuple[Action, ...]] = [(Action(link, status),) for link in pumps for status in (OPEN, CLOSED)]
+    moves += [tuple(map(plain, each)) for rule in network.operation.rules for each in (rule.then, rule.otherwise)]
+    due = {move: np.zeros(len(levels), dtype=bool) for move in moves}
+    for (trigger, node, value), actions in causes.items():
+        rows = due.setdefault(tuple(map(plain, actions)), np.zeros(len(levels), dtype=bool))
+        if node in tanks:
+            level = levels[:, tanks.index(node)]
+            rows |= level < value - _GAUGE_ERROR if trigger == "below" else level > value + _GAUGE_ERROR
+    return due
 
 
-def _link_options(evidence: Evidence, unknown: Marks) -> Iterator[_Option]:
+def _link_options(evidence: Evidence, fit: Fit, unknown: Marks, poor: Marks) -> Iterator[_Option]:
+    """In a poor fit any link may switch. A move that the estimated levels call for is always tried, and is favoured."""
+    if not unknown.any():
+        return
     network, own = evidence.prior.network, evidence.prior.conditions
     pumps, devices = (
         len(network.pumps),
         [pump.link for pump in network.pumps] + [valve.link for valve in network.valves],
     )
     own_statuses, own_settings = array_of(own.statuses), np.hstack([own.pump_speeds, own.valve_settings])
-    for move in _moves(network) if unknown.any() else ():
+    for move, due in _moves(network, evidence.prior.levels_at(fit.z)).items():
         statuses, settings = own_statuses.copy(), own_settings.copy()
         for action in move:
             rows = unknown[:, action.link]
@@ -121,19 +139,19 @@ def _link_options(evidence: Evidence, unknown: Marks) -> Iterator[_Option]:
         changed = (statuses != own_statuses).any(axis=1) | (settings != own_settings).any(axis=1)
         speeds, valves = map(torch.from_numpy, np.split(settings, [pumps], axis=1))
         conditions = replace(own, statuses=torch.from_numpy(statuses), pump_speeds=speeds, valve_settings=valves)
-        yield _Option(conditions, np.where(changed, _SWITCH, np.inf))
+        yield _Option(conditions, np.where(changed & (poor | due), np.where(due, -_SWITCH, _SWITCH), np.inf))
 
 
 def _tank_options(evidence: Evidence, fit: Fit, poor: Marks) -> Iterator[_Option]:
     """A tank at a limit may always leave it, at no price. In a poor fit, one that is near a limit may be at it.
 
     A gauge cannot tell a full tank from one that is nearly so, and several are often full together. So one option,
-    which is free too, moves all that are within a gauge's error of a limit.
+    which is free too, moves all that are within a gauge's error of a limit, and another all that are near one.
     """
     prior, tanks = evidence.prior, evidence.prior.network.tanks
     own, spreads = array_of(prior.conditions.tank_levels), prior.spreads.of_levels(prior.network)
     low, high = np.array([(tank.minimum, tank.maximum) for tank in tanks]).reshape(-1, 2).T
-    estimates, movable = own + spreads * fit.z[:, prior.levels], (spreads > 0) & (high - low > 2 * INSET)
+    estimates, movable = prior.levels_at(fit.z), (spreads > 0) & (high - low > 2 * INSET)
     limits = np.where(2 * estimates > low + high, high, low)
     leaving, may_reach = prior.at_limit & movable, ~prior.at_limit & movable & poor[:, None]
 
@@ -144,7 +162,8 @@ def _tank_options(evidence: Evidence, fit: Fit, poor: Marks) -> Iterator[_Option
 
     yield option(may_reach & (np.abs(limits - own) < _GAUGE_ERROR), 0.0)
     reaching = may_reach & (np.abs(limits - estimates) < spreads + _GAUGE_ERROR)
+    distances = ((limits - own) / np.where(movable, spreads, 1.0)) ** 2 * reaching
+    yield option(reaching & (reaching.sum(axis=1, keepdims=True) > 1), _SWITCH + distances.sum(axis=1))
     for number in np.flatnonzero(movable):
-        distance = (limits - own)[:, number] / spreads[number]
         alone = (leaving | reaching) & (np.arange(len(tanks)) == number)
-        yield option(alone, np.where(leaving[:, number], 0.0, _SWITCH + distance**2))
+        yield option(alone, np.where(leaving[:, number], 0.0, _SWITCH + distances[:, number]))
