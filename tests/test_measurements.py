@@ -262,6 +262,8 @@ ONE_TAG = "tag,element,quantity,unit\nPT-1,A,pressure,m\n"
         ({"measurements": "hour,PT-1\n0,66\n", "sensors": ONE_TAG.replace(",m", ",L/s")}, "row 2: 'L/s' is not a unit"),
         ({"measurements": "hour,PT-1\n0,66\n", "sensors": ONE_TAG.replace(",A", ",Z")}, "row 2: there is no node 'Z'"),
         ({"measurements": "hour,PT-1\n0,66\n", "sensors": ONE_TAG.replace("pressure", "pH")}, "is not a quantity"),
+        ({"measured_pressures": "test,node,value\none,A,66\nOne,B,67\n"}, "look like one sample's"),
+        ({"measured_pressures": "sample,A\nx,66\ny,65\nTotal,131\n"}, "row 4: 'Total' looks like a sum"),
         ({"measured_pressures": "hour,A,Z\n0,66,60\n"}, "there is no node 'Z'"),
         ({"measured_pressures": "Z 0 66\n1 65\n"}, "row 1: there is no node 'Z'"),
         ({"measured_pressures": "hour,A\n0,66\n1,6o5\n"}, "row 3, column 2 .*'6o5' is not a number"),

@@ -76,7 +76,7 @@ def _sources(
             Subject.plain("measurements", "tag", [tag.name for tag in tags]), timed=True, expected=expected
         )
         log = read("measurements", subject)
-        sources.append((log, channels_by_tag(network, units, log, tags, notes)))
+        sources.append((log, channels_by_tag(network, units, log, tags, by_id, notes)))
     elif tags:
         notes.append(f"No table has readings of {named('the tag', (tag.name for tag in tags))}.")
     for log, channels in sources:

@@ -60,23 +60,28 @@ def channels_by_id(network: Network, units: Units, log: Log, quantity: str, tags
     ]
 
 
-def channels_by_tag(network: Network, units: Units, log: Log, tags: list[Tag], notes: list[str]) -> list[Channel]:
-    """Adds to `notes` the tags that only one of the two tables has, unless that looks like a slip of the pen."""
+def channels_by_tag(
+    network: Network, units: Units, log: Log, tags: list[Tag], elsewhere: set[tuple[str, str]], notes: list[str]
+) -> list[Channel]:
+    """Adds to `notes` the tags that only one of the two tables has. If each has such a tag, one is likely misspelt.
+
+    `elsewhere` has the names and quantities that tables by ID give.
+    """
     absent = [tag for position, tag in enumerate(tags) if position not in log.columns and tag.quantity]
-    for tag in absent:
-        alike = difflib.get_close_matches(tag.name, log.unlisted, n=1)
-        if alike or not log.columns:
-            has = f" It has {printable(listing(log.unlisted))}." if log.unlisted else ""
-            hint = f" Did you mean '{printable(alike[0])}'?" if alike else has
-            raise InputError(
-                f"{tag.place}: there is no tag '{printable(tag.name)}' in {log.path}.{hint} Correct that row, or "
-                "remove it."
-            )
+    absent = [tag for tag in absent if (tag.name, tag.quantity) not in elsewhere]
+    if absent and (log.unlisted or not log.columns):
+        alike = difflib.get_close_matches(absent[0].name, log.unlisted, n=1)
+        has = f" It has {listing(repr(printable(name, 40)) for name in log.unlisted)}." if log.unlisted else ""
+        hint = f" Did you mean '{printable(alike[0])}'?" if alike else has
+        raise InputError(
+            f"{absent[0].place}: there is no tag '{printable(absent[0].name)}' in {log.path}.{hint} Correct that row, "
+            "or remove it."
+        )
     if absent:
         notes.append(f"{log.path} has no readings of the tag {listing(repr(tag.name) for tag in absent)}.")
     if log.unlisted:
         unlisted = listing(f"'{printable(name, 40)}'" for name in log.unlisted)
-        notes.append(f"{log.path}: {unlisted} was not used, since the table of tags does not say what it is.")
+        notes.append(f"{log.path}: the table of tags has no row for {unlisted}, so those readings were not used.")
     channels = []
     for position, column in sorted(log.columns.items()):
         if (tag := tags[position]).quantity:

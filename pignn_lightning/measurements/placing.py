@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 from pignn_lightning.errors import InputError, listing, printable
 from pignn_lightning.measurements.record import Indices
 from pignn_lightning.network.operation import DAY
+from pignn_lightning.tables.labels import check_spelling
 from pignn_lightning.tables.log_times import read_log_times, sample_labels, time_positions
 from pignn_lightning.tables.logs import Log
+from pignn_lightning.tables.numbers import TOTALS
 from pignn_lightning.tables.times import Calendar, read_times
 
 
@@ -97,6 +99,8 @@ def _by_label(log: Log, moments: dict[str, set[int]], timed: Log) -> Places:
 def _as_samples(logs: Sequence[Log], measured: int, calendar: Calendar, notes: list[str]) -> Placing:
     """Samples are matched by their labels. The rows of a table that has none are those samples in order."""
     labelled = [_labels(log) for log in logs]
+    for log, labels in zip(logs, labelled, strict=True):
+        _check_labels(log, labels or [])
     leading = [labels for labels in labelled[:measured] if labels] or [labels for labels in labelled if labels][:1]
     if not any(labelled[:measured]) and leading and len(set(leading[0])) != len(logs[0]):
         leading = []
@@ -122,6 +126,19 @@ def _as_samples(logs: Sequence[Log], measured: int, calendar: Calendar, notes: l
             )
     samples = np.array(list(numbers), dtype=object) if numbers else None
     return Placing(places, False, read_times([], calendar).start, samples, notes)
+
+
+def _check_labels(log: Log, labels: list[str]) -> None:
+    for row, label in enumerate(labels):
+        if label.lower() in TOTALS:
+            problem = "looks like a sum of the other rows; remove the row or rename it"
+            raise InputError(f"{log.path}, row {log.row_numbers[row]}: '{label}' {problem}.")
+    if log.long:
+        elements = {label: set[int]() for label in labels}
+        for element, column in log.columns.items() if labels else ():
+            for row in column.rows.tolist():
+                elements[labels[row]].add(element)
+        check_spelling(log.path, elements)
 
 
 def _misspelt(strangers: list[str], known: dict[str, int]) -> bool:

@@ -1,5 +1,6 @@
 """The table that says what the tags of a telemetry export mean."""
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -116,11 +117,13 @@ class _TagRows:
             return None, None
         match = re.fullmatch(r"(?:±|\+/-)?\s*(.*?\d\.?)\s*([A-Za-z%][A-Za-z/]*(?:[3³]/\w+)?)?", cell)
         number = self.numbers.parse_cell(row[0], self.columns[column], match[1] if match else cell)
+        if not math.isfinite(number):
+            raise self._error(row, column, "must be a finite number")
         return number, (match and match[2]) or self.header_units.get(self.columns[column])
 
     def tag(self, row: Row) -> Tag:
         self.numbers.check_width(row)
-        name, place = self._cell(row, "tag"), f"{self.path}, row {row[0]}"
+        name, place = " ".join(self._cell(row, "tag").split()), f"{self.path}, row {row[0]}"
         written, unit = split_unit(self._cell(row, "quantity"))
         if not name:
             raise self._error(row, "tag", "")

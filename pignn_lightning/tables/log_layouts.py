@@ -61,6 +61,8 @@ def names_samples(header: str) -> bool:
 def element_of(cell: str, subject: Subject) -> tuple[int | None, str | None]:
     """The element or tag that a cell names, and any unit after it."""
     element, unit = identify(cell, subject)
+    if element is None:  # as with a no-break space, or two spaces for one
+        element, unit = identify(" ".join(cell.split()), subject)
     if element is None:
         return respelled(cell, subject), None
     return element, unit
