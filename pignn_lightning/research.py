@@ -1,4 +1,4 @@
-"""The public names for trying one's own f1, rule, loss or data. docs/own-model.md shows how."""
+"""The public names for trying one's own f1, rule, loss, data or estimator. docs/own-model.md shows how."""
 
 from pignn_lightning.data.dataset import ScenarioDataset
 from pignn_lightning.model.loss import Loss
@@ -7,6 +7,8 @@ from pignn_lightning.model.physics import Samples, f2, head_loss, mass_balance, 
 from pignn_lightning.model.projected import ProjectedRule
 from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.model.supervised import SupervisedLoss
+from pignn_lightning.sensors.belief import SensorModel
+from pignn_lightning.sensors.learned import learned_estimate
 from pignn_lightning.training.schedules import CosineDecay, StepDecay
 
 __all__ = [
@@ -16,11 +18,13 @@ __all__ = [
     "ProjectedRule",
     "Samples",
     "ScenarioDataset",
+    "SensorModel",
     "StepDecay",
     "SupervisedLoss",
     "UpdateRule",
     "f2",
     "head_loss",
+    "learned_estimate",
     "mass_balance",
     "project",
     "run_f1",

@@ -208,10 +208,10 @@ def test_a_config_stored_before_there_were_tasks_is_of_the_default_task():
 def test_each_task_refuses_the_others_files(finished, tmp_path):
     ours, checkpoint = finished / "model.safetensors", finished / "checkpoints/last.ckpt"
     for option in (f"weights='{ours}'", f"weights='{checkpoint}'", f"ckpt_path='{checkpoint}'"):
-        with pytest.raises(InputError, match="holds a model of task=sensors, which .* Give it to pignn estimate"):
+        with pytest.raises(InputError, match=r"holds a model of task=sensors, which .* Give it to pignn estimate"):
             run_app("train", tmp_path, *TINY, option)
     for option in (f"weights='{FORWARD}'", f"ckpt_path='{ROOT}/tests/stored/last-1.ckpt'"):
-        with pytest.raises(InputError, match="holds a model of task=forward, which .* Give it to pignn predict"):
+        with pytest.raises(InputError, match=r"holds a model of task=forward, which .* Give it to pignn predict"):
             train(tmp_path, option)
 
 

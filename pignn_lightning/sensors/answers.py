@@ -18,6 +18,8 @@ from pignn_lightning.sensors.estimator import TRAINED_ON, Estimator, samples_at_
 from pignn_lightning.sensors.layout import Layout
 from pignn_lightning.wording import agreeing, counted, joined, named
 
+_MOST_ROWS = 1024  # in a block
+
 METHOD = (
     f"The model learned from {TRAINED_ON}, so its answers hold only as far as the file and its training scenarios are "
     "true to the real network. It is given the exact solution of the file's own state in each row, and its answers get "
@@ -37,18 +39,24 @@ class Block(NamedTuple):
 
 
 class Answers:
-    """It matches the record's sensors to the model's at once, and answers a block of rows at a time."""
+    """It matches the record's sensors to the model's at once, and answers a block of rows at a time.
 
-    def __init__(self, estimator: Estimator, record: Record) -> None:
+    `leak_chance` is the share of the model's training samples that had a leak.
+    """
+
+    def __init__(self, estimator: Estimator, record: Record, leak_chance: float) -> None:
         self.estimator, self.layout, self.record = estimator, estimator.layout, record
-        network = self.layout.network
+        self.leak_chance, network = leak_chance, self.layout.network
         self.readings = _matched(self.layout, record)
         self.inputs, self.given = RowInputs.of(network, record), _given_states(self.layout, record)
         self.pipes = np.flatnonzero(network.is_pipe)
+        self.pipe_names = [network.link_names[pipe] for pipe in self.pipes]
+        self.unanswered = 0
         self._outside: dict[str, Tensor] = {}  # how many rows are marked, in all or for each column
 
     def blocks(self) -> Iterator[Block]:
-        size, self._outside = min(samples_at_once(self.layout), 1024), {}
+        """Go through them once, before reading `warnings` and `failure`."""
+        size = min(samples_at_once(self.layout), _MOST_ROWS)
         for first in range(0, len(self.record), size):
             yield self._block(slice(first, first + size))
 
@@ -68,18 +76,19 @@ class Answers:
         answered = seen.solved.numpy() & np.isfinite(heads + spreads).all(axis=1)
         for values in (heads, spreads, leaks):
             values[~answered] = np.nan
+        self.unanswered += int((~answered).sum())
         return Block(rows, heads, spreads, leaks, answered, ~outside.anything.numpy())
 
     def _count(self, outside: Outside) -> None:
         marks = {name: value for name, value in outside._asdict().items() if name != "inputs"} | outside.inputs
         for name, marked in marks.items():
-            marked = marked.reshape(len(marked), -1) if marked.ndim == 1 else marked
+            marked = marked[:, None] if marked.ndim == 1 else marked
             counts = torch.cat([marked.any(dim=1, keepdim=True), marked], dim=1).sum(dim=0)
             self._outside[name] = self._outside.get(name, 0) + counts
 
     @property
     def notes(self) -> list[str]:
-        notes, network = list(self.inputs.notes), self.layout.network
+        notes, network = [*self.record.notes, *self.inputs.notes], self.layout.network
         silent = np.isnan(self.readings).all(axis=0)
         if absent := [printable(sensor.name) for sensor, gone in zip(self.layout.sensors, silent, strict=True) if gone]:
             verb = agreeing(len(absent), "has no readings, so it counts", "have no readings, so they count")
@@ -90,7 +99,26 @@ class Answers:
                 f"The level or state of {joined(unknown)} is not measured in every row. Where it is not, the model "
                 "treats it as unknown, and takes no guess at it from the file's controls."
             )
+        if not self.leak_chance:
+            notes.append("The model was trained without leaks, so it gives no probabilities for them.")
         return notes
+
+    @property
+    def leak_assumption(self) -> str:
+        if self.leak_chance == 1:
+            return "Training always had a leak, so the probabilities say where one would be, not whether there is one."
+        return (
+            f"The probabilities assume at most one leak, as in {100 * self.leak_chance:.3g} % of the training samples."
+        )
+
+    @property
+    def failure(self) -> str | None:
+        if not self.unanswered:
+            return None
+        return (
+            f"The model has no answer for {self.unanswered:,} of {counted(len(self.record), 'row')}, because the "
+            "file's own state, from which it starts, does not converge there."
+        )
 
     @property
     def warnings(self) -> list[str]:

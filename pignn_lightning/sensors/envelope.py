@@ -7,6 +7,7 @@ from scipy.stats import binom
 from torch import Tensor, nn
 
 from pignn_lightning.hydraulics.conditions import column_names
+from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.sensors.layout import Layout, Observations
 from pignn_lightning.sensors.linear import filled
 from pignn_lightning.sensors.scenarios import Samples
@@ -68,7 +69,7 @@ class Envelope(nn.Module):
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
-        sensors = len(layout.sensors)
+        sensors, self.pump_links = len(layout.sensors), [pump.link for pump in layout.network.pumps]
         self.residuals = Range(sensors)
         self.inputs = nn.ModuleDict({name: Range(len(column_names(layout.network, name))) for name in INPUTS})
         self.register_buffer("centre", torch.zeros(sensors))
@@ -97,11 +98,14 @@ class Envelope(nn.Module):
         return (scaled @ self.precision * scaled).sum(dim=1).sqrt()
 
     def forward(self, seen: Observations) -> Outside:
-        readings = self.residuals(seen.residuals)
+        readings, known = self.residuals(seen.residuals), seen.known
+        inputs = {name: span(getattr(known, name)).expand(len(seen), -1) for name, span in self.inputs.items()}
+        running = (known.statuses[:, self.pump_links] != CLOSED) & (known.pump_speeds > 0)
+        inputs["pump_speeds"] = inputs["pump_speeds"] & running  # training stops each pump too
         return Outside(
             readings=readings,
             combination=(self._distances(seen.residuals) > self.furthest) & ~readings.any(dim=1),
-            inputs={name: span(getattr(seen.known, name)).expand(len(seen), -1) for name, span in self.inputs.items()},
+            inputs=inputs,
             gaps=seen.readings.isnan().sum(dim=1) > self.most_gaps,
             states=seen.states.isnan().any(dim=1) & ~self.lacked_states,
         )

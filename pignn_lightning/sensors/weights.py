@@ -59,6 +59,12 @@ class Stored:
     description: dict[str, Any]
     tensors: dict[str, Tensor]
 
+    @property
+    def leak_chance(self) -> float:
+        """The share of the training samples that had a leak."""
+        with _unless_damaged(self.path):
+            return float(self.description["training"]["scenarios"]["leak_chance"])
+
     def estimator(self, network: Network, classes: Classes = ()) -> Estimator:
         """The file only chooses among the stock classes and `classes`, so nothing that it names is imported."""
         with _unless_damaged(self.path):

@@ -1,0 +1,85 @@
+"""The report of `pignn estimate --weights`."""
+
+import numpy as np
+
+from pignn_lightning.commands.measured import element_of, left_out_tables, what_was_read
+from pignn_lightning.commands.options import Job
+from pignn_lightning.reports import colours
+from pignn_lightning.reports.content import Colouring, Elements, Mark, Report, Table
+from pignn_lightning.sensors.answers import METHOD, Answers, Block
+from pignn_lightning.sensors.belief import INTERVAL
+from pignn_lightning.wording import counted, figure
+
+_MARKED_PIPES = 3
+
+
+class Totals:
+    """Means over the rows that were answered, in SI units."""
+
+    def __init__(self, answers: Answers) -> None:
+        self.junctions, self.rows, self.unfamiliar = answers.layout.network.junction_count, 0, 0
+        self._sums = {name: np.zeros(self.junctions) for name in ("heads", "variances")}
+        self._sums["leaks"] = np.zeros(len(answers.pipe_names))
+
+    def add(self, block: Block) -> None:
+        kept = block.answered
+        self.rows, self.unfamiliar = self.rows + int(kept.sum()), self.unfamiliar + int((~block.familiar).sum())
+        self._sums["heads"] += block.heads[kept, : self.junctions].sum(axis=0)
+        self._sums["variances"] += np.square(block.spreads[kept, : self.junctions]).sum(axis=0)
+        self._sums["leaks"] += block.leak_probabilities[kept].sum(axis=0)
+
+    def mean(self, name: str) -> np.ndarray:
+        """Of the heads, their variances or the leaks' probabilities. NaN if no row was answered."""
+        return self._sums[name] / (self.rows or np.nan)
+
+
+def report_of(job: Job, answers: Answers, totals: Totals) -> Report:
+    network, units, elements = job.network, job.units, Elements(job.network)
+    pressures = (totals.mean("heads") - network.elevations[: totals.junctions]) / units.pressure
+    deviations, every = np.sqrt(totals.mean("variances")) / units.length, range(totals.junctions)
+    order = np.argsort(-deviations, kind="stable")
+    columns = {
+        "junction": [network.node_names[junction] for junction in order],
+        f"mean pressure ({units.pressure_name})": pressures[order],
+        f"head sd ({units.length_name})": deviations[order],
+    }
+    key = "“Head sd” is the model's standard deviation of the head, as a root mean square over the rows."
+    tables = [Table("Junctions, from the least certain", columns, [[junction] for junction in order], key)]
+    marks = [Mark("a sensor", [element_of(elements, sensor) for sensor in answers.record.sensors])]
+    facts = [METHOD, *what_was_read(answers.record)]
+    if answers.leak_chance and totals.rows and answers.pipe_names:
+        order = np.argsort(-totals.mean("leaks"), kind="stable")
+        names, shares = [answers.pipe_names[pipe] for pipe in order], 100 * totals.mean("leaks")[order]
+        pipes, columns = elements.links(names), {"pipe": names, "mean probability of a leak (%)": shares}
+        tables.append(Table("Pipes, from the most likely to leak", columns, [[pipe] for pipe in pipes]))
+        marks.append(Mark("the pipes most likely to leak", pipes[:_MARKED_PIPES]))
+        facts.append(
+            f"The pipe most likely to leak is {names[0]}, with a mean probability of {figure(shares[0], 2)} %. "
+            f"{answers.leak_assumption}"
+        )
+    return Report(
+        title="Heads estimated by a trained model",
+        verdict=answers.failure or _verdict(job, answers, totals, deviations),
+        good=False if answers.failure or totals.unfamiliar else None,
+        facts=facts,
+        colouring=Colouring(
+            f"mean pressure ({units.pressure_name})", every, pressures, colours.more_is_better(pressures)
+        ),
+        marks=marks,
+        tables=[*tables, *left_out_tables(job, answers.record)],
+        warnings=answers.warnings,
+        notes=[*network.notes, *answers.notes],
+    )
+
+
+def _verdict(job: Job, answers: Answers, totals: Totals, deviations: np.ndarray) -> str:
+    worst, unit = int(deviations.argmax()), job.units.length_name
+    verdict = (
+        f"The model puts the head of a typical junction within {figure(INTERVAL * np.median(deviations), 2)} {unit} "
+        f"with 95 % probability. The least certain is junction {job.network.node_names[worst]}, within "
+        f"{figure(INTERVAL * deviations[worst], 2)} {unit}."
+    )
+    if not totals.unfamiliar:
+        return verdict
+    rows = f"{totals.unfamiliar:,} of {counted(len(answers.record), 'row')}"
+    return f"{verdict} That does not hold in {rows}, where the model is outside what it was trained on."
