@@ -1,0 +1,149 @@
+"""Calibrating against a hidden truth that EPANET simulates."""
+
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from experiments.common import named_file
+from experiments.truth import Truth, true_run
+from pignn_lightning import Network, simulate
+from pignn_lightning.calibration.groups import series_of
+from pignn_lightning.calibration.method import calibrate_record
+from pignn_lightning.calibration.result import Calibration
+from pignn_lightning.calibration.settings import Settings
+from pignn_lightning.measurements.record import Floats, Record, Sensor
+from pignn_lightning.network.checks import cut_off
+from pignn_lightning.network.elements import CLOSED
+
+DAY, STEP = 86400, 900
+LOGGERS = {"Net3": 15, "L-TOWN": 33, "ky4": 30}
+WHITE, LASTING, LASTING_TIME, OFFSET = 0.1, 0.05, 7200, 0.2  # m, m, s, m
+LEVEL_NOISE, FLOW_NOISE = 0.02, 0.02  # m, and a share
+CLEAR_MOVE = 1.0  # m; a closure must move some logger by this much, which is nine times its noise
+ONE_FIT = Settings(folds=0, test_days=False)
+
+
+@dataclass(frozen=True)
+class Case:
+    path: Path
+    network: Network
+    roughness: Floats
+    factors: Floats
+    offsets: Floats
+    closed: int | None
+    truth: Truth
+    record: Record
+
+
+def draw(name: str, seed: int, telemetry: bool, closure: bool = False, days: int = 1, step: int = STEP) -> Case:
+    """The pipes age as a whole, by diameter and one by one, and the demands are wrong in total and at each junction.
+
+    With `telemetry`, the tanks' levels and the flows of the pumps and from the reservoirs are read too.
+    """
+    path, rng = named_file(name), np.random.default_rng([seed, len(name)])
+    network = Network.from_inp(path)
+    sizes = np.unique(network.diameters, return_inverse=True)[1]
+    ageing = rng.uniform(0.7, 0.9) * np.exp(
+        rng.normal(0, 0.12, sizes.max() + 1)[sizes] + rng.normal(0, 0.1, len(sizes))
+    )
+    roughness = (network.roughness * ageing).clip(45, network.roughness.clip(min=155))
+    factors = np.exp(rng.normal(0, 0.1) + rng.normal(0, 0.15, network.junction_count))
+    customers = np.unique([each.junction for each in network.categories if each.base > 0])
+    loggers = np.sort(rng.choice(customers, LOGGERS[name], replace=False))
+    sensors = [Sensor.at(network, "pressure", network.node_names[node]) for node in loggers]
+    if telemetry:
+        sources = [each.node for each in network.reservoirs]
+        metered = network.is_pump | np.isin(network.starts, sources) | np.isin(network.ends, sources)
+        sensors += [Sensor.at(network, "level", tank) for tank in network.tank_names]
+        sensors += [Sensor.at(network, "flow", network.link_names[link]) for link in np.flatnonzero(metered)]
+
+    def run(*closed: int) -> Truth:
+        return true_run(path, days * DAY - step, step, roughness=roughness, demand_factors=factors, closed=closed)
+
+    truth, closed = run(), None
+    candidates = network.is_pipe & (network.statuses != CLOSED)
+    candidates[[*network.operation.links, *network.check_valves]] = False
+    for link in rng.permutation(np.flatnonzero(candidates)).tolist() if closure else ():
+        passable = network.statuses != CLOSED
+        passable[list(network.operation.links)], passable[link] = True, False
+        if cut_off(network, passable).any():
+            continue
+        try:
+            other = run(link)
+        except ArithmeticError:
+            continue
+        pressures = other.heads[:, customers] - network.elevations[customers]
+        moves = np.sqrt(np.square(other.heads - truth.heads)[:, loggers].mean(axis=0))
+        if moves.max() > CLEAR_MOVE and pressures.min() > -20:
+            truth, closed = other, link
+            break
+    record, offsets = _noisy(truth.record(sensors), step, rng)
+    return Case(path, network, roughness, factors, offsets, closed, truth, record)
+
+
+def _noisy(record: Record, step: int, rng: np.random.Generator) -> tuple[Record, Floats]:
+    """A logger has an offset, white noise, and noise that lasts for hours."""
+    readings, kept = record.readings.copy(), np.exp(-step / LASTING_TIME)
+    loggers, levels, flows = map(record.positions, ("pressure", "level", "flow"))
+    lasting = rng.normal(0, LASTING, (len(record), len(loggers)))
+    for row in range(1, len(record)):
+        lasting[row] = kept * lasting[row - 1] + np.sqrt(1 - kept**2) * lasting[row]
+    offsets = rng.normal(0, OFFSET, len(loggers))
+    readings[:, loggers] += offsets + lasting + rng.normal(0, WHITE, lasting.shape)
+    readings[:, levels] += rng.normal(0, LEVEL_NOISE, (len(record), len(levels)))
+    readings[:, flows] *= rng.normal(1, FLOW_NOISE, (len(record), len(flows)))
+    return replace(record, readings=readings), offsets
+
+
+def head_error(case: Case, network: Network) -> float:
+    """The mean absolute error at junctions with no logger, in a plain run that is given no readings."""
+    times = case.truth.times
+    step = int(times[1])
+    clock = replace(network.times, report_step=step, report_start=0, step=min(step, network.times.step))
+    run = simulate(replace(network, times=clock), duration=int(times[-1]), quantities=["heads"])
+    read = [sensor.index for sensor in case.record.sensors if sensor.quantity == "pressure"]
+    unmeasured = np.setdiff1d(np.arange(network.junction_count), read)
+    return float(np.abs(run.heads[0].numpy() - case.truth.heads)[:, unmeasured].mean())
+
+
+def held(case: Case, result: Calibration) -> dict[str, list[int]]:
+    """For each kind of parameter, how many intervals hold the truth, and how many there are."""
+    network, table = case.network, result.parameters
+    pipes = dict(zip(network.link_names, case.roughness, strict=True))
+    groups = table[table.parameter == "roughness"].groupby("group").element
+    truths = {
+        "roughness": pipes,
+        "group roughness": {name: np.exp(np.log([pipes[pipe] for pipe in own]).mean()) for name, own in groups},
+        "demand": dict(zip(network.junction_names, case.factors, strict=True)),
+        "offset": dict(zip([sensor.name for sensor in case.record.sensors], case.offsets, strict=False)),
+    }
+    found, determined = {}, []
+    for kind, truth in truths.items():
+        rows = table[table.parameter == kind]
+        inside = rows.element.map(truth).between(rows.low, rows.high)
+        found[kind] = [int(inside.sum()), len(inside)]
+        determined += list(inside[rows.determined])
+    return found | {"determined": [int(sum(determined)), len(determined)]}
+
+
+def rank_of(case: Case, result: Calibration) -> int | None:
+    """Among the suspects, that of the closed pipe or of one in series with it."""
+    series, names = series_of(case.network), case.network.link_names
+    ranks = [
+        rank for rank, link in enumerate(result.suspects.link, 1) if series[names.index(link)] == series[case.closed]
+    ]
+    return min(ranks, default=None)
+
+
+def scored(case: Case) -> dict[str, Any]:
+    began = time.process_time()
+    result = calibrate_record(case.network, case.record, ONE_FIT)
+    row = {"seconds": time.process_time() - began, "converged": result.converged}
+    row |= {"applied": int(result.suspects.applied.sum())}
+    if case.closed is not None:
+        return row | {"rank": rank_of(case, result)}
+    errors = {"before": head_error(case, case.network), "after": head_error(case, result.network)}
+    return row | errors | {"held": held(case, result)}

@@ -1,0 +1,169 @@
+"""A calibration from start to end: the fit, and the further fits that test it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pignn_lightning.calibration import tables
+from pignn_lightning.calibration.bounds import is_logger
+from pignn_lightning.calibration.changes import Changes
+from pignn_lightning.calibration.fitting import Settled, first_approach, settle
+from pignn_lightning.calibration.groups import Partition, demand_zones, pipe_groups
+from pignn_lightning.calibration.notes import notes_on
+from pignn_lightning.calibration.parameters import changes_of, parameter_table
+from pignn_lightning.calibration.problem import Problem
+from pignn_lightning.calibration.result import Calibration, Details
+from pignn_lightning.calibration.settings import Settings
+from pignn_lightning.calibration.suspects import Suspect, with_throttles
+from pignn_lightning.errors import InputError
+from pignn_lightning.hydraulics.conditions import array_of
+from pignn_lightning.hydraulics.solver import solve_conditions
+from pignn_lightning.measurements.inputs import RowInputs
+from pignn_lightning.measurements.record import Floats, Record
+from pignn_lightning.measurements.sensing import modelled
+from pignn_lightning.network.network import Network
+from pignn_lightning.network.operation import DAY
+
+_AT_ONCE = 500_000  # rows times links
+_FOLD_DAYS = 2  # the fits that leave loggers out use no more of the record
+_LEAST_SAMPLES = 8  # for some to be kept unseen
+
+
+@dataclass(frozen=True)
+class Fitted:
+    problem: Problem
+    settled: Settled
+    suspects: list[Suspect]
+    changes: Changes
+
+    @property
+    def offsets(self) -> Floats:
+        return self.problem.unknowns.values(self.settled.fit.terms)["offset"]
+
+
+def fitted_to(inputs: RowInputs, groups: Partition, zones: Partition, settings: Settings) -> Fitted:
+    problem = Problem.of(inputs, groups, zones, settings)
+    settled, suspects = with_throttles(problem, settle(problem, first_approach(problem)))
+    return Fitted(problem, settled, suspects, changes_of(problem, settled.fit))
+
+
+def calibrate_record(
+    network: Network, record: Record, settings: Settings, progress: Callable[[str], object] | None = None
+) -> Calibration:
+    """`progress` is told of each stage. Nothing warns: see `Calibration.converged`."""
+    tell = progress or (lambda _: None)
+    groups, zones = pipe_groups(network, settings.groups), demand_zones(network, record, settings.zones)
+    count, inputs = _fitted_rows(record, settings), RowInputs.of(network, record)
+    before = _readings(inputs)
+    if not np.isfinite(before - record.readings)[:count].any():
+        raise InputError(f"{network.name} cannot be solved in any row that has a reading, so there is nothing to fit.")
+
+    tell("fitting")
+    main = fitted_to(_first_rows(inputs, count), groups, zones, settings)
+    calibrated = main.changes.applied_to(network)
+    after = _readings(RowInputs.of(calibrated, record))
+
+    def predicted(other: Fitted, rows: int) -> Floats:
+        return _readings(RowInputs.of(other.changes.applied_to(network), record.take(slice(rows))))
+
+    unseen, unseen_offsets, tests = np.full_like(after, np.nan), main.offsets, []
+    unseen[count:] = after[count:]
+    if settings.fit_until is None and settings.test_days and (seen := _rows_before_test(record, before)):
+        tell("fitting again without the last days")
+        tests.append(fitted_to(_first_rows(inputs, seen), groups, zones, settings))
+        unseen[seen:], unseen_offsets = predicted(tests[-1], len(record))[seen:], tests[-1].offsets
+
+    left_out, rows = np.full_like(after, np.nan), _fold_rows(record, count)
+    folds = _folds(network, record.take(slice(rows)), before[:rows], settings.folds)
+    for number, fold in enumerate(folds, start=1):
+        tell(f"fitting again without some loggers, {number} of {len(folds)}")
+        tests.append(fitted_to(_without(_first_rows(inputs, rows), fold), groups, zones, settings))
+        left_out[:rows, fold] = predicted(tests[-1], rows)[:, fold]
+
+    details = Details(
+        changes=main.changes,
+        before=before,
+        after=after,
+        left_out=left_out,
+        unseen=unseen + unseen_offsets,
+        fitted_rows=np.arange(count),
+        groups=groups.by_id(network.link_names),
+        zones=zones.by_id(network.junction_names),
+        iterations=main.settled.iterations,
+    )
+    parameters = parameter_table(main.problem, main.settled.step, main.changes)
+    unsettled = sum(not each.settled.converged for each in tests)
+    return Calibration(
+        network=calibrated,
+        parameters=parameters,
+        sensors=tables.sensor_table(main.problem, main.settled.step, record, details, parameters),
+        errors=tables.error_table(network, record, details, main.offsets, unseen),
+        suspects=tables.suspect_table(main.problem, main.settled.fit, main.suspects),
+        modelled=tables.reading_table(record, after),
+        converged=main.settled.converged and bool(np.isfinite(after).all()),
+        notes=(*inputs.notes, *notes_on(main.problem, main.settled, details, unsettled)),
+        _details=details,
+    )
+
+
+def _readings(inputs: RowInputs) -> Floats:
+    """[rows, sensors], with NaN in a row that is not solved."""
+    network, record, parts = inputs.network, inputs.record, []
+    size = max(_AT_ONCE // len(network.link_names), 1)
+    for first in range(0, len(record), size):
+        state = solve_conditions(network, inputs.conditions(slice(first, first + size)))
+        parts.append(np.where(array_of(state.converged)[:, None], modelled(record.sensors, state), np.nan))
+    return np.concatenate(parts)
+
+
+def _fitted_rows(record: Record, settings: Settings) -> int:
+    if settings.fit_until is None:
+        return len(record)
+    if record.times is None:
+        raise InputError("The fit can end at a time only if the readings have times, but these rows are samples.")
+    if not np.isfinite(record.readings[record.times < settings.fit_until]).any():
+        raise InputError("No reading comes before the time at which the fit is to end.")
+    return int(np.searchsorted(record.times, settings.fit_until))
+
+
+def _rows_before_test(record: Record, before: Floats) -> int:
+    """All but the last quarter of the whole days, or of the samples. Zero if the record is too short to spare any."""
+    if record.times is None:
+        rows = len(record) * 3 // 4 if len(record) >= _LEAST_SAMPLES else 0
+    else:
+        days = round((record.times[-1] - record.times[0]) / DAY)
+        rows = int(np.searchsorted(record.times, record.times[0] + days * 3 // 4 * DAY))
+    return rows if np.isfinite(record.readings - before)[:rows].any() else 0
+
+
+def _fold_rows(record: Record, count: int) -> int:
+    """Those of the first days, and as many more as it takes to include every hydrant test."""
+    if record.times is None:
+        return count
+    rows = int(np.searchsorted(record.times, record.times[0] + _FOLD_DAYS * DAY))
+    if record.extra_demands is not None:
+        rows = max(rows, np.flatnonzero(np.nan_to_num(record.extra_demands.values).any(axis=1)).max(initial=0) + 1)
+    return min(rows, count)
+
+
+def _folds(network: Network, record: Record, before: Floats, count: int) -> list[list[int]]:
+    """The loggers are dealt out in the order of their nodes. Those at one node stay together."""
+    read = np.isfinite(record.readings - before).any(axis=0)
+    loggers = np.flatnonzero(is_logger(network, record) & read).tolist()
+    nodes = sorted({record.sensors[logger].index for logger in loggers})
+    folds = [[each for each in loggers if record.sensors[each].index in nodes[first::count]] for first in range(count)]
+    return [fold for fold in folds if 0 < len(fold) < read.sum()]
+
+
+def _first_rows(inputs: RowInputs, count: int) -> RowInputs:
+    """No row's inputs depend on a later row."""
+    rows, course = slice(count), inputs.course
+    course = course._replace(levels=course.levels[rows], statuses=course.statuses[rows], settings=course.settings[rows])
+    return replace(inputs, record=inputs.record.take(rows), course=course, measured_levels=inputs.measured_levels[rows])
+
+
+def _without(inputs: RowInputs, loggers: list[int]) -> RowInputs:
+    readings = inputs.record.readings.copy()
+    readings[:, loggers] = np.nan
+    return replace(inputs, record=replace(inputs.record, readings=readings))

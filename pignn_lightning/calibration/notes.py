@@ -1,0 +1,45 @@
+"""What a user should know about how a fit went."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pignn_lightning.calibration.fitting import Settled
+from pignn_lightning.calibration.problem import Problem
+from pignn_lightning.calibration.result import Details
+from pignn_lightning.calibration.tables import own_errors
+from pignn_lightning.errors import listing
+
+
+def notes_on(problem: Problem, settled: Settled, details: Details, unsettled_tests: int) -> Iterator[str]:
+    rows, fit = problem.rows, settled.fit
+    network, count = rows.network, len(details.after)
+    if not settled.converged:
+        yield f"The fit had not settled after {settled.iterations} steps. Its values are the best that it reached."
+    if unsettled_tests:
+        yield f"Of the further fits that test this one, {unsettled_tests} did not settle."
+    for name, values in (("file", details.before), ("calibrated network", details.after)):
+        if failed := int(np.isnan(values).any(axis=1).sum()):
+            yield f"The {name} could not be solved in {failed:,} of {count:,} rows, which its errors leave out."
+    if fit.flipped.any():
+        switches = [switch for switch, each in zip(rows.switches, fit.flipped.T, strict=True) if each.any()]
+        links = listing(network.link_names[action.link] for switch in switches for action in switch.openings)
+        yield (
+            f"In {int(fit.flipped.any(axis=1).sum()):,} rows, the readings show link {links} switched otherwise than in "
+            "a run of the file. The fit followed the readings."
+        )
+    loggers = problem.expected.loggers[: details.after.shape[1]]
+    offsets = problem.unknowns.values(fit.terms)["offset"]
+    followed = own_errors(problem, settled.step)[:, loggers]
+    run = (rows.record.readings - details.after[details.fitted_rows] - offsets)[:, loggers]
+    both = np.isfinite(followed + run)
+    if rows.tanks and np.square(run[both]).sum() > 2 * np.square(followed[both]).sum():
+        ratio = np.sqrt(np.square(run[both]).sum() / max(np.square(followed[both]).sum(), 1e-30))
+        yield (
+            "In a run of the calibrated network, the tanks do not fill and empty quite when the readings suggest. That "
+            f"makes its error {ratio:.1f} times that of the fit, which followed the readings. Check the controls, or "
+            "give the measured levels and pump states."
+        )
+    if extra := rows.record.extra_demands:
+        if np.nan_to_num(extra.values).any():
+            yield "The extra demands were used in the fit, and are not part of the calibrated network."

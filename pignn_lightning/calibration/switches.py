@@ -1,0 +1,82 @@
+"""Links that tank levels or pressures switch on and off, where the record does not tell their state.
+
+A run of the file seldom switches them when the real network did, so the readings decide, row by row.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pignn_lightning.measurements.operation import observed_course
+from pignn_lightning.measurements.record import Floats, Record
+from pignn_lightning.network.elements import CLOSED
+from pignn_lightning.network.network import Network
+from pignn_lightning.network.operation import Action
+
+Marks = NDArray[np.bool_]
+_CHANGE_COST = 10.0  # in χ², of adding a moment at which a switch acts
+
+
+@dataclass(frozen=True)
+class Switch:
+    """Links that act on the same triggers, such as a pump and its bypass."""
+
+    openings: tuple[Action, ...]  # what puts each into service
+    unknown: Marks  # [rows]
+
+
+def switches_of(network: Network, record: Record) -> list[Switch]:
+    if record.times is None:
+        return []
+    actions, triggers = dict[int, list[Action]](), dict[int, set[object]]()
+
+    def add(action: Action, trigger: object) -> None:
+        actions.setdefault(action.link, []).append(action)
+        triggers.setdefault(action.link, set()).add(trigger)
+
+    for control in network.operation.controls:
+        add(control.action, (control.node, control.value) if control.node >= 0 else None)
+    for rule in network.operation.rules:
+        timed = all(clause.quantity in ("time", "clock") for clause in rule.clauses)
+        for action in (*rule.then, *rule.otherwise):
+            add(action, None if timed else rule.name)
+    together = dict[frozenset[object], list[Action]]()
+    for link, own in actions.items():
+        openings = [action for action in own if action.status != CLOSED]
+        if triggers[link] - {None} and 0 < len(openings) < len(own):
+            together.setdefault(frozenset(triggers[link]), []).append(openings[0])
+    observed, switches = observed_course(network, record), []
+    for openings in together.values():
+        columns = np.searchsorted(observed.links, [action.link for action in openings])
+        if (unknown := np.isnan(observed.statuses[:, columns]).all(axis=1)).any():
+            switches.append(Switch(tuple(openings), unknown))
+    return switches
+
+
+def flip(network: Network, switch: Switch, rows: Marks, inputs: dict[str, Floats]) -> None:
+    """In these rows of `inputs`, close the switch's open links and open its closed ones."""
+    statuses = inputs["statuses"]
+    for action in switch.openings:
+        opened = rows & (statuses[:, action.link] == CLOSED)
+        statuses[rows, action.link], statuses[opened, action.link] = CLOSED, action.status
+        for name, devices in (("pump_speeds", network.pumps), ("valve_settings", network.valves)):
+            for column, device in enumerate(devices):
+                if device.link == action.link and action.setting is not None:
+                    inputs[name][opened, column] = action.setting
+
+
+def best_flips(costs: Floats, states: Marks) -> Marks:
+    """[rows]: where to reverse `states`, by Viterbi's algorithm. `costs` is the χ² that each row would gain by it."""
+    kept, flipped, choices = 0.0, 0.0, []
+    for cost, acts in zip(costs.tolist(), np.diff(states, prepend=states[0]).tolist(), strict=True):
+        change = 0.0 if acts else _CHANGE_COST
+        choices.append((flipped + change < kept, flipped < kept + change))
+        kept, flipped = min(kept, flipped + change), min(flipped, kept + change) + cost
+    flips, flipping = np.zeros(len(costs), dtype=bool), flipped < kept
+    for row in reversed(range(len(costs))):
+        flips[row] = flipping
+        flipping = choices[row][flipping]
+    return flips

@@ -1,0 +1,101 @@
+"""The tanks' part of the equations, and moving their levels after a step."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pignn_lightning.calibration.blocks import Blocks
+from pignn_lightning.calibration.groups import HOUR
+from pignn_lightning.calibration.rows import NEAR_LIMIT, Rows, Trial
+from pignn_lightning.calibration.switches import Marks
+from pignn_lightning.measurements.record import Floats
+from pignn_lightning.network.elements import Tank
+
+_PASSES, _SAME_LEVEL = 4, 0.02  # m
+_PULL = 0.2  # the share of the way to the linear solution that a level is moved in each block
+
+
+class Storage(NamedTuple):
+    """Each is [blocks, tanks]."""
+
+    gaps: Floats  # the rise that the inflow does not explain
+    per_inflow: Floats  # the rise for a unit of inflow
+    at_limit: Marks  # whether the tank ends full or empty, whatever flows in
+    between_rows: Floats  # the part of the rise that comes of changes between two rows
+    doubts: Floats  # the variance of that part
+
+    @classmethod
+    def of(cls, rows: Rows, blocks: Blocks, levels: Floats, inflows: Floats) -> Storage:
+        """`levels` are those of `Fit`, and `inflows` is [rows, tanks]."""
+        (least, most), seconds = rows.level_limits, blocks.flowing_times()
+        per_inflow = seconds[:, None] / areas(rows.tanks, levels[:-1])
+        changes = np.nan_to_num(np.diff(inflows, axis=0, append=inflows[-1:])) * per_inflow
+        # EPANET holds a flow for one step, so rows that are many steps apart follow the trapezium rule.
+        late = (1 - rows.network.times.step / blocks.steps).clip(min=0) / 2
+        late[blocks.lasts[blocks.switched]] = 0.5
+        late[np.diff(_at_limit(rows, levels), axis=0).any(axis=1)] = 0.5
+        extras = np.where(_at_limit(rows, levels[1:]), 0.0, late[:, None] * changes)
+        ends = levels[blocks.firsts] + np.add.reduceat(inflows * per_inflow + extras, blocks.firsts)
+        at_limit = (ends > most) | (ends < least)
+        unseen = ((blocks.steps - seconds)[blocks.lasts, None] / (12 * HOUR)).clip(max=0.5) * (most - least)
+        return cls(
+            gaps=levels[blocks.lasts + 1] - ends.clip(least, most),
+            per_inflow=np.where(at_limit, 0.0, blocks.sums(per_inflow)),
+            at_limit=at_limit,
+            between_rows=blocks.sums(extras),
+            doubts=blocks.sums(extras**2) / 2 + unseen**2,
+        )
+
+
+def areas(tanks: tuple[Tank, ...], levels: Floats) -> Floats:
+    """[rows, tanks]: of the water's surface."""
+    found = np.empty_like(levels)
+    for number, tank in enumerate(tanks):
+        if tank.volumes:
+            heights, volumes = np.array(tank.volumes).T
+            pieces = np.searchsorted(heights[1:-1], levels[:, number])
+            found[:, number] = (np.diff(volumes) / np.diff(heights))[pieces]
+        else:
+            found[:, number] = np.pi / 4 * tank.diameter**2
+    return found.clip(min=1e-6)
+
+
+def _at_limit(rows: Rows, levels: Floats) -> Marks:
+    least, most = rows.level_limits
+    return (levels < least + NEAR_LIMIT) | (levels > most - NEAR_LIMIT)
+
+
+def moved_levels(rows: Rows, blocks: Blocks, trial: Trial, targets: Floats, pushes: Floats) -> Floats:
+    """[rows + 1, tanks], from the levels that the linear equations want at the blocks' moments.
+
+    A tank that fills or empties shuts its links, which those equations cannot foresee. If any does, the levels are run
+    through time instead, with `pushes`, the rises [blocks, tanks] that the equations put down to noise.
+    """
+    if not (_at_limit(rows, targets[1:]).any() or _at_limit(rows, trial.levels[1:]).any()):
+        return np.vstack([blocks.between(targets), targets[-1:]])
+    limits, seconds = rows.level_limits, blocks.flowing_times()
+    levels = np.vstack([trial.levels, trial.levels[-1:]])
+    rises, levels[0] = np.diff(levels, axis=0), targets[0]
+    for block, (first, last) in enumerate(zip(blocks.firsts, blocks.lasts, strict=True)):
+        own, inflows_at = np.arange(first, last + 1), rows.inflows_in(trial, np.arange(first, last + 1))
+        found = _summed(levels[first], rises[own], limits)
+        for _ in range(_PASSES):
+            steps = np.nan_to_num(inflows_at(found[:-1])) * seconds[own, None] / areas(rows.tanks, found[:-1])
+            found, former = _summed(levels[first], steps, limits), found[:-1]
+            same_limits = (_at_limit(rows, found[:-1]) == _at_limit(rows, former)).all()
+            if same_limits and np.abs(found[:-1] - former).max() < _SAME_LEVEL:
+                break
+        pushed = found[-1] + pushes[block]
+        pull = np.where(_at_limit(rows, targets[block + 1]), 0.0, _PULL * (targets[block + 1] - pushed))
+        shift = np.where(_at_limit(rows, found[-1]), 0.0, pushes[block] + pull)
+        levels[own + 1] = (found[1:] + np.linspace(0, shift, len(found))[1:]).clip(*limits)
+    return levels
+
+
+def _summed(start: Floats, rises: Floats, limits: Floats) -> Floats:
+    levels = [start]
+    for rise in rises:
+        levels.append(np.minimum(np.maximum(levels[-1] + rise, limits[0]), limits[1]))
+    return np.array(levels)
