@@ -23,7 +23,9 @@ __all__ = [
     "State",
     "criticality",
     "design",
+    "estimate",
     "fireflow",
+    "leaks",
     "simulate",
     "solve",
 ]
@@ -36,15 +38,19 @@ _MODULES = {
     "State": "hydraulics.state",
     "criticality": "planning.closures",
     "design": "planning.least_cost",
+    "estimate": "estimation.estimate",
     "fireflow": "planning.fire",
+    "leaks": "leakage.search",
     "simulate": "simulation.simulator",
     "solve": "hydraulics.solver",
 }
 
 if TYPE_CHECKING:
     from pignn_lightning.emulator import Emulator
+    from pignn_lightning.estimation.estimate import estimate
     from pignn_lightning.hydraulics.solver import solve
     from pignn_lightning.hydraulics.state import State
+    from pignn_lightning.leakage.search import leaks
     from pignn_lightning.planning.closures import criticality
     from pignn_lightning.planning.fire import fireflow
     from pignn_lightning.planning.least_cost import design

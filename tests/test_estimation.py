@@ -218,9 +218,7 @@ def test_a_search_that_is_cut_short_is_not_converged(monkeypatch):
     monkeypatch.setattr(gauss_newton, "MOST_STEPS", 1)
     own = solve(Network.from_inp(CLEAN)).frame("pressures").B[0]
     with pytest.warns(ConvergenceWarning, match="did not converge in 1 of 2 rows"):
-        found = estimate(
-            Network.from_inp(CLEAN), measured_pressures=pd.DataFrame({"B": [60.0, own], "C": [55, None]})
-        )
+        found = estimate(Network.from_inp(CLEAN), measured_pressures=pd.DataFrame({"B": [60.0, own], "C": [55, None]}))
     assert found.converged.tolist() == [False, True]
 
 

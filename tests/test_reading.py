@@ -261,3 +261,12 @@ def test_a_volume_curve_must_rise(tmp_path, volumes):
     text = (FAULTS / "falling-volume-curve.inp").read_text()
     with pytest.raises(InputError, match="curve vc, which tank T uses, must rise"):
         read(tmp_path, text.replace("vc 0 700\nvc 2 400\nvc 6 100", "vc 0 {}\nvc 2 {}\nvc 6 {}".format(*volumes)))
+
+
+def test_the_tags_of_links_are_kept_and_a_wrong_one_does_no_harm(tmp_path):
+    text = "[JUNCTIONS]\nA 0 1\n[RESERVOIRS]\nR 9\n[PIPES]\nA R A 9 99 99\nB R A 9 99 99\n"
+    path = write(tmp_path, f'{text}[Tags]\nlink B "cast iron" ;1920\nNODE A north\nLINK gone PVC\nLINK A\n')
+    assert Network.from_inp(path).link_tags == {1: "cast iron"}
+    model = Network.from_inp(path).to_wntr()
+    model.get_link("A").tag = "PVC"
+    assert Network.from_wntr(model).link_tags == {0: "PVC"}

@@ -80,7 +80,7 @@ class Job:
 
     def record(self, draft: Path, notes: list[str], **facts: Any) -> None:
         units = self.units.names()
-        if self.options.command == "criticality":
+        if self.options.command in ("criticality", "leaks"):
             units["volume"] = f"{self.units.length_name}3"
         common = {"command": self.options.command, "network": self.network.name, "units": units}
         output.write_manifest(draft, {**common, "notes": notes, **facts})

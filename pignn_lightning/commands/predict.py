@@ -68,7 +68,7 @@ def run(options: Namespace) -> int:
     return output.UNCONVERGED
 
 
-def _own_class(name: str) -> Any:
+def own_class(name: str) -> Any:
     """Imported as `python -m` would, with the working folder on the path."""
     module, _, attribute = name.replace(":", ".").rpartition(".")
     sys.path += [os.getcwd()] * (os.getcwd() not in sys.path)
@@ -87,7 +87,7 @@ def _method(job: Job) -> tuple[Callable[[Conditions], State], bool]:
     tolerance = solver.checked_tolerance(default if options.tolerance is None else options.tolerance)
     if options.method == "exact":
         return lambda conditions: solver.solve_conditions(network, conditions, tolerance), False
-    model = emulator.Emulator.load(options.weights, classes=[_own_class(name) for name in options.model_class])
+    model = emulator.Emulator.load(options.weights, classes=[own_class(name) for name in options.model_class])
     settings = tolerance, options.iterations or emulator.ITERATIONS, options.refine
     return lambda conditions: emulator.emulate(model, network, conditions, *settings), model.supervised
 

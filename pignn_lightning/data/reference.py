@@ -30,7 +30,7 @@ FORMAT_VERSION = 1
 # Rounding keeps EPANET from the first pair on some networks.
 _CRITERIA = ((1e-4 / 3600, 1e-8), (1e-6, 1e-6), (0.0, 0.0))
 # The last two enter the key only where there are any.
-_NOT_IN_KEY = ("patterns", "vertices", "operation", "leaks", "own_pressure_demand")
+_NOT_IN_KEY = ("patterns", "vertices", "link_tags", "operation", "leaks", "own_pressure_demand")
 _INSIDE = 1e-7  # m; EPANET refuses a level that rounding has put beyond a limit
 _UNBALANCED = (1, 2)  # EPANET's warnings that it ran out of trials
 _LOST_WATER = 1e-3  # of the total flow; more means that closed links have cut a demand off

@@ -72,6 +72,7 @@ class Network:
     own_pressure_demand: Mapping[int, PressureDemand] = field(default_factory=dict)  # by junction
     operation: Operation = field(default_factory=Operation)
     vertices: Mapping[int, tuple[tuple[float, float], ...]] = field(default_factory=dict)  # by link: where it bends
+    link_tags: Mapping[int, str] = field(default_factory=dict)  # by link: its category, such as its material
 
     def __post_init__(self) -> None:
         for item in fields(self):

@@ -73,6 +73,7 @@ class _Builder:
             diameters=self._values("diameter"),
             roughness=self._values("roughness"),
             minor_losses=self._values("minor_loss"),
+            link_tags={i: str(link.tag) for i, link in enumerate(self.links) if link.tag},
             statuses=statuses,
             categories=tuple(
                 Demand(i, float(each.base_value), self._pattern(each.pattern_name or options.pattern, node))

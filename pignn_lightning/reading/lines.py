@@ -47,6 +47,14 @@ def worded(texts: list[bytes]) -> Iterator[Line]:
             yield Line(number, section, words)
 
 
+def link_tags(content: bytes) -> dict[bytes, bytes]:
+    """By the link's ID. EPANET never sees these lines, so one that is wrong does not make the file unreadable."""
+    if b"[TAGS" not in content.upper():
+        return {}
+    tagged = (line.words for line in worded(content.splitlines()) if line.section.startswith(b"[TAGS"))
+    return {words[1]: b" ".join(words[2:]) for words in tagged if len(words) > 2 and words[0].upper() == b"LINK"}
+
+
 def prepared(content: bytes, path: Path) -> tuple[list[Line], tuple[str, ...]]:
     """The lines that bear on hydraulics, without comments; and notes on what EPANET itself would read differently."""
     texts, lines, cut = content.splitlines(), [], []

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.reading import toolkit
-from pignn_lightning.reading.lines import SPACE, Line, prepared
+from pignn_lightning.reading.lines import SPACE, Line, link_tags, prepared
 from pignn_lightning.text import detect_encoding, open_limited
 
 MAX_BYTES = 256 * 2**20
@@ -27,6 +27,7 @@ class Project:
     encoding: str
     lines: list[Line]
     notes: tuple[str, ...]
+    link_tags: dict[bytes, bytes]
 
     def section(self, name: bytes) -> list[list[bytes]]:
         """The words of each line, for the little that the toolkit does not give back."""
@@ -63,7 +64,7 @@ def open_project(path: Path, encoding: str | None = None, fastest: bool = False)
             except toolkit.ToolkitError as error:
                 failure = str(error)
             else:
-                yield Project(handle, encoding, lines, notes)
+                yield Project(handle, encoding, lines, notes, link_tags(content))
                 toolkit.closeH(handle)
         finally:
             toolkit.close(handle)

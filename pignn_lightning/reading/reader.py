@@ -66,6 +66,7 @@ class _Reader:
     def __init__(self, project: Project, name: str) -> None:
         self.handle = handle = project.handle
         self.name, self.text = name, project.text
+        self.tags = {project.text(link): project.text(tag) for link, tag in project.link_tags.items()}
 
         def names(kind: int, get_id: Callable[..., bytes]) -> list[str]:
             return [project.text(get_id(handle, i + 1)) for i in range(en.getcount(handle, kind))]
@@ -130,6 +131,7 @@ class _Reader:
             notes=(_POWER_NOTE.format(listing(powered)),) if powered and power_error() != 1 else (),
             leaks=self._leaks(ends),
             vertices={link: bends for link in range(len(self.links)) if (bends := self._vertices(link))},
+            link_tags={link: self.tags[name] for link, name in enumerate(self.links) if name in self.tags},
         )
 
     def _units(self) -> Units:
