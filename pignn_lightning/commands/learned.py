@@ -11,7 +11,7 @@ from pignn_lightning.commands.learned_report import Totals, report_of
 from pignn_lightning.commands.measured import read_facts, read_record, row_labels
 from pignn_lightning.commands.options import Job, progress_bar
 from pignn_lightning.commands.page import REPORT, finish, publish
-from pignn_lightning.commands.predict import _own_class
+from pignn_lightning.commands.predict import own_class
 from pignn_lightning.commands.results import Results
 from pignn_lightning.errors import InputError
 from pignn_lightning.sensors.answers import Answers
@@ -26,7 +26,7 @@ _FIXED_IN_TRAINING = ("total_spread", "demand_spread", "roughness_spread", "leve
 def run(options: Namespace) -> int:
     _check(options)
     job, stored = Job.of(options), read_stored(options.weights)
-    estimator = stored.estimator(job.network, [_own_class(name) for name in options.model_class])
+    estimator = stored.estimator(job.network, [own_class(name) for name in options.model_class])
     tables = [name for name in _QUANTITIES if name in (options.quantities or _QUANTITIES)]
     tables += ["heads_sd", "leak_probabilities"] if stored.leak_chance else ["heads_sd"]
     with job.drafting([*tables, "status"], [REPORT]) as (draft, reader):
