@@ -69,10 +69,7 @@ def _digest(network: Network, conditions: Conditions) -> str:
 
 
 def run_epanet(network: Network, conditions: Conditions) -> Reference:
-    """Solve each sample through WNTR's toolkit, which returns doubles.
-
-    Every input but roughness is set per sample.
-    """
+    """Solve each sample through WNTR's toolkit, which returns doubles."""
     logging.getLogger("wntr.epanet.toolkit").setLevel(logging.CRITICAL)  # its warnings are checked here
     if network.leaks or network.own_pressure_demand or any(valve.kind == "PCV" for valve in network.valves):
         raise InputError(
@@ -146,6 +143,9 @@ def _solve_samples(
         low, high = np.array([(tank.minimum + _INSIDE, tank.maximum - _INSIDE) for tank in network.tanks]).T
         levels = given["tank_levels"].clip(low, high) / units.length
         inputs.append((set_node, EN.TANKLEVEL, nodes[[t.node for t in network.tanks]], levels))
+    if (given["roughness"] != network.roughness).any():
+        unit, pipes = 1e-3 * units.length if network.headloss == "D-W" else 1.0, network.is_pipe
+        inputs.append((set_link, EN.ROUGHNESS, links[pipes], given["roughness"][:, pipes] / unit))
     settings = np.zeros(given["statuses"].shape)
     for valve, values in zip(network.valves, given["valve_settings"].T, strict=True):
         settings[:, valve.link] = values / units.setting(valve.kind)
