@@ -9,7 +9,7 @@ estimator:
     depth: 15
 batch_size: 8
 steps: 50 # in each epoch
-learning_rate: 1.0e-3
+learning_rate: 4.0e-3
 decay: 0.6 # this and the next serve scheduler=step
 decay_every: null
 clip: 1.0 # the largest gradient norm

@@ -4,7 +4,7 @@ estimator:
   width: 96
   depth: 4
 batch_size: 512
-steps: 250 # in each epoch
+steps: 200 # in each epoch
 learning_rate: 4.0e-3
 decay: 0.6 # this and the next serve scheduler=step
 decay_every: null

@@ -1,0 +1,2 @@
+name: net3
+epyt: asce-tf-wdst/Net3.inp

@@ -1,0 +1,220 @@
+"""The learned estimator against those that need no learning. `--only timing` measures the speeds alone."""
+
+import argparse
+import json
+import re
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from omegaconf import OmegaConf
+from torch import Tensor
+
+from experiments.common import Experiment, hardware, named_file, start
+from experiments.sensors_limit import posterior_medians
+from pignn_lightning.files import CONFIG_FOLDER, write_text
+from pignn_lightning.measurements.sensor_lists import read_sensors
+from pignn_lightning.network.network import Network
+from pignn_lightning.reading import catalog
+from pignn_lightning.sensors.baselines import Gaussian
+from pignn_lightning.sensors.belief import INTERVAL
+from pignn_lightning.sensors.corrected import Corrected
+from pignn_lightning.sensors.estimator import Estimator
+from pignn_lightning.sensors.layout import Layout, Observations
+from pignn_lightning.sensors.placement import random_sensors
+from pignn_lightning.sensors.scenarios import Samples, Variation, draw, fitting_samples
+from pignn_lightning.sensors.weights import read_stored
+
+#: A config of `conf/network/`, and changes to it. That of Zhi Jiang has the paper's demands and reservoir.
+NETWORKS: dict[str, tuple[str, dict[str, Any]]] = {
+    "modena": ("modena", {}),
+    "zhijiang_published": ("zhijiang", {"demand_divisor": 1, "reservoir_head": None}),
+    "zhijiang": ("zhijiang", {}),
+    "net3": ("net3", {}),
+    "l_town": ("l_town", {}),
+}
+MAIN = "modena", "zhijiang_published", "zhijiang", "net3"
+THREE = "modena", "zhijiang", "net3"
+
+#: Each variant's overrides, and the steps in an epoch that take at least the default model's CPU time.
+ABLATION = {
+    "physics": ("loss=sensors_physics", {"modena": 170, "net3": 185}),
+    "plain": ("model=plain", {"modena": 220, "net3": 220}),
+    "graph": ("model=graph", {"modena": 200, "net3": 370}),
+    "gatres": ("model=gatres", {"modena": 36, "net3": 75}),
+}
+
+_QUICK = "trainer.max_epochs=1", "model.steps=10", "data.samples=32", "data.validation=8"
+_KEPT = "mae_m", "coverage", "margin_m", "leaks", "training_cpu_seconds", "parameters", "samples", "baseline_settings"
+_SAMPLES = 1024  # of the measurements that are made here, and not by a run
+
+
+class Case(NamedTuple):
+    group: str
+    network: str
+    variant: str
+    overrides: tuple[str, ...]
+
+    @property
+    def label(self) -> str:
+        return f"{self.group}/{self.network}/{self.variant}"
+
+
+def cases(loggers: Path) -> list[Case]:
+    """Runs that share their test samples with the first seed's leave the baselines out."""
+    found = [Case("main", name, "0", ()) for name in MAIN]
+    found += [Case("main", name, str(seed), (f"seed={seed}", "baselines=false")) for seed in (1, 2) for name in MAIN]
+    found += [Case("l_town", "l_town", "0", ("sensors=table", f"sensors.path='{loggers}'", "model.steps=120"))]
+    found += [Case("no_faults", name, "0", ("scenarios=no_faults", "model.steps=100")) for name in THREE]
+    for variant, (override, steps) in ABLATION.items():
+        found += [
+            Case("ablation", name, variant, (override, f"model.steps={count}", "baselines=false"))
+            for name, count in steps.items()
+        ]
+    for variant, override in (("informative", "sensors=informative"), ("another", "sensors.seed=1")):
+        found += [Case("placement", name, variant, (override, "model.steps=100")) for name in THREE]
+    return found
+
+
+def sensors(experiment: Experiment) -> None:
+    """Train the models of task=sensors, and measure each beside the baselines on samples that EPANET solves."""
+    chosen = cases(write_battledim_sensors(experiment.runs))
+    if experiment.quick:
+        chosen = [case for case in chosen if case.label == "main/zhijiang/0"]
+
+    def run(case: Case) -> dict[str, Any]:
+        config, changes = NETWORKS[case.network]
+        options = [f"network={config}", *(f"network.{key}={json.dumps(value)}" for key, value in changes.items())]
+        options += [*case.overrides, *(_QUICK if experiment.quick else ())]
+        found = replace(experiment, quick=False).run("train", case.label, "task=sensors", *options)
+        about = {"group": case.group, "network": case.network, "variant": case.variant}
+        return about | {key: found[key] for key in _KEPT} | {"sensors": len(found["sensors"])}
+
+    rows = experiment.map(run, chosen)
+    torch.set_num_threads(1)
+    parts = {"limit": experiment.part("limit", partial(limit, experiment, rows))}
+    if not experiment.quick:
+        parts["surprises"] = experiment.part("surprises", partial(surprises, experiment))
+    experiment.save(rows=rows, **parts, timing=speeds(experiment, rows))
+
+
+def timing(experiment: Experiment) -> None:
+    """Measure the speeds again, and keep the rest of the results."""
+    found = json.loads((experiment.results / "sensors.json").read_text(encoding="utf-8"))
+    torch.set_num_threads(1)
+    experiment.save(**found | {"hardware": hardware(), "timing": speeds(experiment, found["rows"])})
+
+
+def write_battledim_sensors(folder: Path) -> Path:
+    """A table of the loggers and meters that the comments of L-TOWN's file mark."""
+    text = named_file("L-TOWN").read_text(encoding="latin-1")
+    marked = re.findall(r"^\s*(\S+)\s[^;\n]*;.*(PRESSURE|FLOW) SENSOR", text, re.MULTILINE)
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / "l-town-sensors.csv"
+    write_text(path, "tag,element,quantity\n" + "".join(f"{name},{name},{kind.lower()}\n" for name, kind in marked))
+    return path
+
+
+def network_of(name: str) -> Network:
+    config, changes = NETWORKS[name]
+    options: Any = OmegaConf.to_container(OmegaConf.load(Path(CONFIG_FOLDER, "network", f"{config}.yaml")))
+    return catalog.load(**options | changes)
+
+
+def layout_of(name: str, folder: Path) -> Layout:
+    """With the sensors of the main runs."""
+    network = network_of(name)
+    if name == "l_town":
+        return Layout(network, read_sensors(network, write_battledim_sensors(folder)))
+    return Layout(network, random_sensors(network, 0.05, np.random.default_rng(0)))
+
+
+def trained(experiment: Experiment, group: str, network: str) -> Estimator:
+    path = experiment.runs / group / network / "0" / "model.safetensors"
+    return read_stored(path).estimator(network_of(network), [])
+
+
+def tuned(rows: list[dict[str, Any]], network: str) -> Gaussian:
+    return Gaussian(**next(row for row in rows if row["network"] == network)["baseline_settings"]["gaussian"])
+
+
+def error(heads: Tensor, samples: Samples) -> float:
+    return float((heads - samples.junction_heads).abs().mean())
+
+
+def limit(experiment: Experiment, rows: list[dict[str, Any]]) -> dict[str, Any]:
+    """The model and `estimate` beside the best possible estimator, on the paper's Zhi Jiang."""
+    estimator, variation, rng = trained(experiment, "main", "zhijiang"), Variation(), np.random.default_rng(1)
+    count, simulated = (16, 4096) if experiment.quick else (2 * _SAMPLES, 2**18)
+    layout = estimator.layout
+    samples = draw(layout, variation, count, rng, epanet=True)
+    heads = {
+        "best": posterior_medians(layout, variation, samples.seen.readings, simulated, rng),
+        "model": estimator.answer(samples.seen).heads,
+        "gaussian": tuned(rows, "zhijiang").heads(layout, variation, samples.seen),
+    }
+    return {"samples": count, "cases": simulated, "mae_m": {name: error(each, samples) for name, each in heads.items()}}
+
+
+def surprises(experiment: Experiment) -> list[dict[str, Any]]:
+    """Models on samples unlike most of those that they were trained on."""
+
+    def measured(group: str, network: str, tested: str) -> dict[str, Any]:
+        estimator, chance = trained(experiment, group, network), float(tested != "no_faults")
+        layout, variation = estimator.layout, Variation(leak_chance=chance, closure_chance=chance)
+        samples = draw(layout, variation, _SAMPLES, np.random.default_rng(2), epanet=True)
+        given = torch.full(samples.seen.states.shape, tested != "no_states")
+        seen = layout.observe(samples.seen.readings, samples.seen.known, given)
+        belief = estimator.answer(seen)
+        covered = (belief.heads - samples.junction_heads).abs() <= INTERVAL * belief.spreads
+        assert isinstance(estimator.model, Corrected)
+        errors = {"model": error(belief.heads, samples), "untrained": error(estimator.model.regression(seen), samples)}
+        about = {"group": group, "network": network, "tested": tested}
+        return about | {"mae_m": errors, "coverage": float(covered.float().mean())}
+
+    pairs = [(group, tested) for tested in ("faults", "no_faults") for group in ("main", "no_faults")]
+    found = [measured(group, network, tested) for network in ("modena", "net3") for group, tested in pairs]
+    return [*found, measured("main", "net3", "no_states")]
+
+
+def speeds(experiment: Experiment, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """CPU time in µs for each sample. It does not depend on the weights, so the model is left untrained."""
+
+    def measured(name: str) -> dict[str, Any]:
+        layout, variation, rng = layout_of(name, experiment.runs), Variation(), np.random.default_rng(3)
+        estimator = Estimator(Corrected(layout), {})
+        estimator.model.fit(fitting_samples(layout, variation, rng, 512))
+        seen = draw(layout, variation, 16 if experiment.quick else _SAMPLES, rng).seen
+        methods: dict[str, Callable[[Observations], Any]] = {
+            "model": lambda part: estimator.answer(layout.observe(part.readings, part.known)),
+            "gaussian": partial(tuned(rows, name).heads, layout, variation),
+        }
+        batches = {"batch": [seen], "single": [seen.take(slice(row, row + 1)) for row in range(16)]}
+        costs = {
+            size: {key: _cost(method, parts, 5 if key == "model" else 1) for key, method in methods.items()}
+            for size, parts in batches.items()
+        }
+        return {"network": name, "samples": len(seen), **costs}
+
+    return [measured(name) for name in dict.fromkeys(row["network"] for row in rows)]
+
+
+def _cost(method: Callable[[Observations], Any], parts: list[Observations], repeats: int) -> float:
+    """After a first call, which builds what a network needs once."""
+    method(parts[0].take(slice(1)))
+    began = time.process_time()
+    for part in parts * repeats:
+        method(part)
+    return 1e6 * (time.process_time() - began) / (repeats * sum(map(len, parts)))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(add_help=False)
+    parser.add_argument("--only", choices=["timing"])
+    options, rest = parser.parse_known_args()
+    start("sensors", timing if options.only else sensors, rest)
