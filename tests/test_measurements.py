@@ -249,6 +249,12 @@ def test_a_data_frame_with_no_index_has_samples(tmp_path):
         record_of(network, measured_head={"A": 178})
 
 
+def test_rows_with_no_reading_may_be_kept(tmp_path):
+    network, heads = read(tmp_path, PLANT), pd.DataFrame({"A": [NAN, 178, 9e3, 177]})
+    np.testing.assert_array_equal(record_of(network, True, measured_heads=heads).readings[:, 0], [NAN, 178, NAN, 177])
+    assert row_labels(record_of(network, measured_heads=heads)) == ("sample", ["2", "4"])
+
+
 ONE_TAG = "tag,element,quantity,unit\nPT-1,A,pressure,m\n"
 
 

@@ -22,7 +22,7 @@ from pignn_lightning.wording import counted, joined, moment, span
 _SENSORS = {"pressure": "pressure logger", "head": "head logger", "flow": "flow meter", "level": "level gauge"}
 
 
-def read_record(job: Job, reader: TableReader) -> Record:
+def read_record(job: Job, reader: TableReader, keep_empty_rows: bool = False) -> Record:
     """From the options of `add_measurements`."""
     paths = {name: path for name in TABLES if (path := getattr(job.options, name))}
     measured = [kind.table for kind in READINGS.values()]
@@ -40,7 +40,13 @@ def read_record(job: Job, reader: TableReader) -> Record:
             tags = read_tags(path, grid, job.network, job.units, reader.decimal)
     calendar = job.calendar(job.network.times.duration)
     return assemble(
-        job.network, job.units, paths, lambda name, subject: read_log(reader, paths[name], subject), tags, calendar
+        job.network,
+        job.units,
+        paths,
+        lambda name, subject: read_log(reader, paths[name], subject),
+        tags,
+        calendar,
+        keep_empty_rows,
     )
 
 

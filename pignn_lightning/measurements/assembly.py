@@ -37,7 +37,13 @@ Read = Callable[[str, Subject], Log]
 
 
 def assemble(
-    network: Network, units: Units, given: Collection[str], read: Read, tags: list[Tag], calendar: Calendar
+    network: Network,
+    units: Units,
+    given: Collection[str],
+    read: Read,
+    tags: list[Tag],
+    calendar: Calendar,
+    keep_empty_rows: bool = False,
 ) -> Record:
     """`given` has the names of the job's tables, as in `quantities.TABLES`."""
     notes: list[str] = []
@@ -49,7 +55,8 @@ def assemble(
     placing = place([log for log, _ in sources], measured, calendar)
     placed = [(c, places) for (_, channels), places in zip(sources, placing.logs, strict=True) for c in channels]
     del sources  # the labels of a long export are large
-    return _Assembly(network, placing, notes + placing.notes).record(placed)
+    every = [places.at for places in placing.logs[:measured] if places.at is not None and keep_empty_rows]
+    return _Assembly(network, placing, notes + placing.notes, every).record(placed)
 
 
 def _has_readings(channels: list[Channel]) -> bool:
@@ -91,8 +98,9 @@ def _sources(
 
 
 class _Assembly:
-    def __init__(self, network: Network, placing: Placing, notes: list[str]) -> None:
-        self.network, self.placing, self.notes = network, placing, notes
+    def __init__(self, network: Network, placing: Placing, notes: list[str], wanted: list[Indices]) -> None:
+        """`wanted` has the times or samples that need a row even if it has no reading."""
+        self.network, self.placing, self.notes, self.wanted = network, placing, notes, wanted
         self.left_out = Counter[tuple[str, str]]()
         self.conflicts: list[Indices] = []
 
@@ -122,7 +130,7 @@ class _Assembly:
             known={name: each for name, each in known.items() if each is not None},
             extra_demands=extra,
         )
-        record = self._cleaned(record)
+        record = self._cleaned(record, rows)
         left_out = tuple(LeftOut(*key, int(count)) for key, count in self.left_out.items() if count)
         return replace(record, left_out=left_out, notes=tuple(dict.fromkeys(self.notes)))
 
@@ -167,6 +175,8 @@ class _Assembly:
         else:
             places = [channel.at for channel in channels]
             rows = np.unique(np.concatenate(places))
+        if self.wanted and all(np.array_equal(at, channel.at) for at, channel in zip(places, channels, strict=True)):
+            rows = np.unique(np.concatenate([rows, *self.wanted]))
         readings, moves = np.full((len(rows), len(channels)), np.nan), list[int]()
         for column, (channel, at) in enumerate(zip(channels, places, strict=True)):
             readings[np.searchsorted(rows, at), column] = channel.values
@@ -229,7 +239,7 @@ class _Assembly:
                 f"{counted(later, 'later row')} of readings. Add a row with 0 at the end of the test."
             )
 
-    def _cleaned(self, record: Record) -> Record:
+    def _cleaned(self, record: Record, rows: Indices) -> Record:
         for reason, faulty in faults_in(self.network, record):
             record.readings[faulty] = np.nan
             for sensor, count in zip(record.sensors, faulty.sum(axis=0).tolist(), strict=True):
@@ -245,7 +255,10 @@ class _Assembly:
             were = agreeing(len(dead), "it was", "they were")
             self.notes.append(f"No reading of {named('sensor', dead)} is usable, so {were} left out.")
             record = record.with_sensors(np.flatnonzero(present.any(axis=0)).tolist())
-        return record if present.any(axis=1).all() else record.take(present.any(axis=1))
+        kept = present.any(axis=1) | bool(self.wanted)
+        if not self.placing.timed and record.samples is None and rows[kept][-1] >= kept.sum():
+            record = replace(record, samples=(rows + 1).astype(str).astype(object))  # so that they keep their numbers
+        return record if kept.all() else record.take(kept)
 
 
 def _on_rows(channel: Channel, places: Places, rows: Indices) -> Floats:

@@ -34,7 +34,7 @@ class Tables(TypedDict, total=False):
     start: Any
 
 
-def record_of(network: Network, **tables: Unpack[Tables]) -> Record:
+def record_of(network: Network, keep_empty_rows: bool = False, /, **tables: Unpack[Tables]) -> Record:
     """Read, align and clean the tables as the commands do."""
     if not isinstance(network, Network):
         raise InputError(f"Expected a Network, as from Network.from_inp; got {type(network).__name__}.")
@@ -53,5 +53,11 @@ def record_of(network: Network, **tables: Unpack[Tables]) -> Record:
     written = None if start is None else start.isoformat() if isinstance(start, date) else str(start)
     calendar = Calendar(network.times, written)
     return assemble(
-        network, Units.si(), given, lambda name, subject: log_of_frame(name, given[name], subject), tags, calendar
+        network,
+        Units.si(),
+        given,
+        lambda name, subject: log_of_frame(name, given[name], subject),
+        tags,
+        calendar,
+        keep_empty_rows,
     )

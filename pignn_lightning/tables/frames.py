@@ -29,7 +29,8 @@ class FrameGrid(Grid):
         self.durations = any(column.dtype.kind == "m" for column in self.columns)
         header = [*map(_index_header, levels), *map(text_of, frame.columns)]
         self.length = len(frame)
-        self.head = [(1, header), *(row for block in islice(self.blocks(1, HEAD_ROWS), 1) for row in block.rows())]
+        first = (row for block in islice(self.blocks(1, HEAD_ROWS), 1) for row in block.rows())
+        self.head = [(1, header), *(row for row in first if any(row[1]))]
 
     def rows(self, after: int = 0) -> list[Row]:
         return super().rows(after) if after else [self.head[0], *super().rows(1)]
