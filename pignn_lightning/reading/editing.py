@@ -1,7 +1,7 @@
 """Changing a few values in a user's file, and no other byte."""
 
 import codecs
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,9 @@ from pignn_lightning.reading.reader import read_inp
 from pignn_lightning.text import detect_encoding, open_limited
 
 _END_MARKS = b"\x1a\0"  # which old editors leave after the last line
+
+#: Changes a file's lines in place. They have their line ends, and are in the encoding that is given.
+Edit = Callable[[list[bytes], str], None]
 
 
 def write_diameters(
@@ -44,22 +47,31 @@ def write_diameters(
 
 def with_diameters(path: Path, requested: str | None, sizes: dict[str, tuple[float, float]]) -> bytes:
     """The file's content with new diameters. `sizes` has each pipe's length and diameter, in the file's units."""
+
+    def resize(texts: list[bytes], encoding: str) -> None:
+        for line in list(worded(texts)):
+            is_pipe = line.section.startswith(b"[PIPES") and len(line.words) > 2
+            if is_pipe and (size := sizes.get(decoded(line.words[0], encoding))):
+                texts[line.number - 1] = _resized(texts[line.number - 1], *size)
+
+    return edited(path, requested, resize)
+
+
+def edited(path: Path, requested: str | None, edit: Edit) -> bytes:
+    """The file's content after the edit, in the file's own encoding."""
     with open_limited(path, MAX_BYTES) as file:
         encoding, content = detect_encoding(file, requested), file.read()
     if not encoding.startswith(("utf-16", "utf-32")):
-        return _edited(content, encoding.removesuffix("-sig"), sizes)
+        return _edited(content, encoding.removesuffix("-sig"), edit)
     if not encoding.endswith(("le", "be")):  # with the order named, the mark stays a character
         encoding += "-le" if content.startswith(codecs.BOM_UTF16_LE) else "-be"
-    return _edited(content.decode(encoding).encode(), "utf-8", sizes).decode().encode(encoding)
+    return _edited(content.decode(encoding).encode(), "utf-8", edit).decode().encode(encoding)
 
 
-def _edited(content: bytes, encoding: str, sizes: dict[str, tuple[float, float]]) -> bytes:
+def _edited(content: bytes, encoding: str, edit: Edit) -> bytes:
     first, end = len(content) - len(content.removeprefix(codecs.BOM_UTF8)), len(content.rstrip(_END_MARKS))
     texts = content[first:end].splitlines(keepends=True)
-    for line in list(worded(texts)):
-        is_pipe = line.section.startswith(b"[PIPES") and len(line.words) > 2
-        if is_pipe and (size := sizes.get(decoded(line.words[0], encoding))):
-            texts[line.number - 1] = _resized(texts[line.number - 1], *size)
+    edit(texts, encoding)
     return content[:first] + b"".join(texts) + content[end:]
 
 
