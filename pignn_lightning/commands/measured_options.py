@@ -1,7 +1,7 @@
 """The options of the commands that read measurements. Like `parsers`, this imports nothing slow."""
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, _ArgumentGroup
 from pathlib import Path
 
 from pignn_lightning.commands.arguments import PRESSURE_UNIT, add_date_options, positive
@@ -55,7 +55,9 @@ def add_measurements(parser: ArgumentParser, noise: str = "0.3 m") -> None:
     add_date_options(parser)
 
 
-def add_spreads(parser: ArgumentParser, total: float | None, demand: float | None, roughness: float | None) -> None:
+def add_spreads(
+    parser: ArgumentParser, total: float | None, demand: float | None, roughness: float | None
+) -> _ArgumentGroup:
     """With these defaults. An option whose default is None is left out."""
     group = parser.add_argument_group(
         "how far the file may be from the truth",
@@ -66,6 +68,7 @@ def add_spreads(parser: ArgumentParser, total: float | None, demand: float | Non
         if default is not None:
             meaning = f"This is the spread of {what} (default: {default:g})."
             group.add_argument(f"--{name}-spread", type=_spread, default=default, metavar="X", help=meaning)
+    return group
 
 
 def _spread(text: str) -> float:

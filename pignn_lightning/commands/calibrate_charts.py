@@ -1,0 +1,86 @@
+"""Measured against modelled for each sensor of a calibration: as charts through time, or as a table of samples."""
+
+import numpy as np
+
+from pignn_lightning.commands.calibrate_tables import Results, reading_unit
+from pignn_lightning.commands.measured import element_of, row_labels
+from pignn_lightning.measurements.quantities import READINGS
+from pignn_lightning.measurements.record import Floats, Indices
+from pignn_lightning.reports.content import Chart, Elements, Table, View
+from pignn_lightning.reports.traces import Traces
+
+_LEGEND = ("measured", "before calibration", "after calibration")
+_FEWEST_TIMES = 6  # for a chart
+_MOST_ROWS = 5000  # in the table
+
+
+def _compared(results: Results) -> Floats:
+    """[lines of the legend, rows, sensors]. The calibrated values have their offsets."""
+    details = results.found._details
+    after = details.after + results.found.sensors.offset.to_numpy()
+    return np.stack([results.record.readings, details.before, after]) / results.sizes
+
+
+def _shown(results: Results) -> Indices:
+    """A tank's measured level is an input, so the model cannot differ from it."""
+    return results.record.positions("pressure", "head", "flow")
+
+
+def charts_of(results: Results, elements: Elements) -> list[Chart]:
+    record, charts = results.record, []
+    if record.times is None or len(record) < _FEWEST_TIMES:
+        return []
+    times, values = _with_breaks(record.times, _compared(results))
+    for column in range(len(record.sensors)):
+        _join_readings(times, values[0, :, column])
+    traces = Traces(times, len(_LEGEND), len(record.sensors))
+    traces.add(slice(None), times, values)
+    for quantity, kind in READINGS.items():
+        columns = [column for column in _shown(results) if record.sensors[column].quantity == quantity]
+        views = [
+            View(
+                record.sensors[column].name,
+                [traces.line(line, column) for line in range(len(_LEGEND))],
+                element_of(elements, record.sensors[column]),
+            )
+            for column in columns
+        ]
+        if views:
+            title = f"Measured and modelled {kind.plural} ({reading_unit(results.job, quantity)[1]})"
+            charts.append(Chart(title, traces.seconds, _LEGEND, views))
+    return charts
+
+
+def _with_breaks(times: Indices, values: Floats) -> tuple[Indices, Floats]:
+    """An empty row in each long gap keeps a line from being drawn across it."""
+    steps = np.diff(times)
+    after = np.flatnonzero(steps > max(6 * np.median(steps), 6 * 3600)) + 1
+    return np.insert(times, after, times[after - 1] + 1), np.insert(values, after, np.nan, axis=1)
+
+
+def _join_readings(times: Indices, readings: Floats) -> None:
+    """A logger that reads less often than the others would have no line at all, so draw one between its readings."""
+    read = np.flatnonzero(~np.isnan(readings))
+    if len(read) > 1:
+        steps, between = np.diff(times[read]), np.arange(read[0], read[-1])
+        near = between[np.repeat(steps <= 2.5 * np.median(steps), np.diff(read))]
+        readings[near] = np.interp(times[near], times[read], readings[read])
+
+
+def reading_tables(results: Results, elements: Elements) -> list[Table]:
+    """Where there is no chart: a row for each reading, from the largest error."""
+    record, values = results.record, _compared(results)
+    if record.times is not None and len(record) >= _FEWEST_TIMES:
+        return []
+    rows, columns = np.nonzero(~np.isnan(values[0]) & np.isin(np.arange(len(record.sensors)), _shown(results)))
+    measured, before, after = values[:, rows, columns]
+    order = np.argsort(-np.abs(after - measured), kind="stable")[:_MOST_ROWS]
+    (header, labels), sensors = row_labels(record), [record.sensors[column] for column in columns[order]]
+    table = {
+        header.replace("_s", " (s)"): [labels[row] for row in rows[order]],
+        "sensor": [sensor.name for sensor in sensors],
+        "unit": results.sensors.unit.to_numpy()[columns[order]].tolist(),
+        **dict(zip(_LEGEND, (measured[order], before[order], after[order]), strict=True)),
+    }
+    title = "Measured and modelled, from the largest error"
+    return [Table(title, table, [[element_of(elements, sensor)] for sensor in sensors])]
