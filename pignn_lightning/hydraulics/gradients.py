@@ -39,18 +39,23 @@ def _columns(network: Network, name: str) -> Any:
     return {"pump_speeds": slice(pumps), "valve_settings": slice(pumps, None)}.get(name, slice(None))
 
 
-def _input_gradients(
-    network: Network, inputs: Samples, solution: Unknowns, seeds: Seeds, count: int, rows: dict[str, int]
-) -> dict[str, Array]:
-    """For each input in `rows`, its gradient in each of `count` samples or, if it is given one row, their sum."""
+def _widths(network: Network) -> dict[str, int]:
+    """The number of columns of each field of `Gradients`."""
     links, junctions = len(network.link_names), network.junction_count
-    widths = {
+    return {
         "demands": junctions,
         "diameters": links,
         "roughness": links,
         "sources": len(network.node_names) - junctions,
         "settings": len(network.pumps) + len(network.valves),
     }
+
+
+def _input_gradients(
+    network: Network, inputs: Samples, solution: Unknowns, seeds: Seeds, count: int, rows: dict[str, int]
+) -> dict[str, Array]:
+    """For each input in `rows`, its gradient in each of `count` samples or, if it is given one row, their sum."""
+    widths = _widths(network)
     heights = dict.fromkeys(widths, 0)
     for name, height in rows.items():
         heights[_FIELDS[name]] = max(height, heights[_FIELDS[name]])
@@ -133,12 +138,29 @@ def solve_with_jacobians(
     by_heads, by_flows = (np.zeros((readings, len(names))) for names in (network.node_names, network.link_names))
     by_heads[range(len(nodes)), list(nodes)] = by_flows[range(len(nodes), readings), list(links)] = 1
     seeds, given = Seeds(by_heads, by_flows, _seed(None)), samples_of(conditions)
-    jacobians = {name: np.empty((len(conditions), readings, getattr(given, name).shape[1])) for name in inputs}
-    for sample in range(len(conditions) if readings else 0):
-        own = Samples._make([part if len(part) == 1 else part[sample : sample + 1] for part in given])
-        solution = Unknowns._make([part[sample : sample + 1] for part in answers.unknowns])
-        found = _input_gradients(network, own, solution, seeds, readings, dict.fromkeys(inputs, readings))
-        for name, values in found.items():
-            jacobians[name][sample] = values
+    wanted = {_FIELDS[name] for name in inputs}
+    new = np.empty if readings > 1 else np.zeros  # the kernel adds to an array of one row
+    found = {
+        field: new((len(conditions), readings if field in wanted else 0, width))
+        for field, width in _widths(network).items()
+    }
+
+    def run(samples: Array) -> None:
+        adjoint, chosen = new_adjoint(network), np.arange(readings)
+        with borrowed_work(network) as work:
+            for sample in samples:
+                own, solution = one_sample(given, answers.unknowns, sample)
+                gradients = Gradients(**{field: values[sample] for field, values in found.items()})
+                differentiate_samples(layout_of(network), work, adjoint, own, solution, seeds, chosen, gradients)
+
+    if readings:
+        on_threads(run, network, np.arange(len(conditions)))
+    jacobians = {name: np.ascontiguousarray(found[_FIELDS[name]][:, :, _columns(network, name)]) for name in inputs}
     state = state_from(answers, network, conditions, by_solver=True)
     return state, {name: torch.from_numpy(values) for name, values in jacobians.items()}
+
+
+def one_sample(inputs: Samples, solution: Unknowns, sample: int) -> tuple[Samples, Unknowns]:
+    """Each part with one row."""
+    own = Samples._make([part if len(part) == 1 else part[sample : sample + 1] for part in inputs])
+    return own, Unknowns._make([part[sample : sample + 1] for part in solution])

@@ -5,11 +5,10 @@ import numpy as np
 from pignn_lightning.hydraulics.batch import samples_of
 from pignn_lightning.hydraulics.compiled import borrowed_work, layout_of
 from pignn_lightning.hydraulics.conditions import Conditions
-from pignn_lightning.hydraulics.gradients import answers_for_gradients
+from pignn_lightning.hydraulics.gradients import answers_for_gradients, one_sample
 from pignn_lightning.hydraulics.graph import graph_of
 from pignn_lightning.hydraulics.kernels.buffers import scratch
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
-from pignn_lightning.hydraulics.kernels.steady import Samples, Unknowns
 from pignn_lightning.hydraulics.kernels.tangent import Tangent, follow_changes
 from pignn_lightning.hydraulics.solver import TOLERANCE
 from pignn_lightning.network.network import Network
@@ -36,9 +35,9 @@ class Tangents:
         That takes a substitution for every 16 inputs that vary, and no more memory than a solve.
         """
         network, space = self._network, self._space
-        inputs = Samples._make([part if len(part) == 1 else part[sample : sample + 1] for part in self._inputs])
-        row = sample if len(self._solution.flows) > 1 else 0
-        solution = Unknowns._make([part[row : row + 1] for part in self._solution])
+        if not 0 <= sample < len(self._solution.flows):
+            raise IndexError(f"There is no sample {sample}.")
+        inputs, solution = one_sample(self._inputs, self._solution, sample)
         if changes.shape[1] != len(space.changes) or (deviations is not None and len(deviations) != len(space.changes)):
             raise ValueError(f"There are {len(space.changes)} inputs to change.")
         for array in space:
