@@ -99,6 +99,7 @@ class Report:
     good: bool | None  # None if there is no requirement to meet
     facts: Sequence[str]
     colouring: Colouring
+    other_colourings: Sequence[Colouring] = ()  # each on a map of its own, which moves with the first
     marks: Sequence[Mark] = ()
     tables: Sequence[Table] = ()  # the first stands under the map, and the others after the charts
     charts: Sequence[Chart] = ()

@@ -29,7 +29,10 @@ class Map(NamedTuple):
     legend: dict[str, list[tuple[Any, ...]]]
 
 
-def draw_map(network: Network, elements: Elements, colouring: Colouring, marks: list[Mark]) -> Map:
+def draw_map(
+    network: Network, elements: Elements, colouring: Colouring, marks: list[Mark], beside: Map | None = None
+) -> Map:
+    """A map that is drawn `beside` another shares its view and its selection."""
     places, lines = _geometry(network)
     nodes, kinds = len(network.node_names), np.array(elements.kinds)
     looks, classes = _looks(elements, colouring)
@@ -60,7 +63,11 @@ def draw_map(network: Network, elements: Elements, colouring: Colouring, marks: 
     sources = {"links": link_source, "points": point_source}
     sources["lit_links"] = models.ColumnDataSource({"xs": [], "ys": []})
     sources["lit_points"] = models.ColumnDataSource({"x": [], "y": []})
+    if beside is not None:
+        sources |= {name: beside.sources[name] for name in ("lit_links", "lit_points")}
     plot = _plot(sources, bold)
+    if beside is not None:
+        plot.update(x_range=beside.plot.x_range, y_range=beside.plot.y_range)
     rings = [_ring(plot, mark, style, places, elements) for mark, style in zip(marks, _RINGS, strict=False)]
     symbols = [(character, kind) for kind, (_, _, character) in _SYMBOLS.items() if kind in kinds]
     return Map(plot, sources, {"classes": classes, "rings": rings, "symbols": symbols})

@@ -22,6 +22,7 @@ def write(report: Report, network: Network, path: Path) -> None:
         models.DataRange1d(range_padding=0),
     )
     drawn = draw_map(network, elements, report.colouring, [mark for mark in report.marks if len(mark.elements)])
+    others = [(each, draw_map(network, elements, each, [], beside=drawn)) for each in report.other_colourings]
     tables = [(table, draw_table(table, clock_start)) for table in report.tables if len(table.elements)]
     charts = [(chart, draw_chart(chart, clock_start, time_range)) for chart in report.charts]
 
@@ -32,6 +33,7 @@ def write(report: Report, network: Network, path: Path) -> None:
         "charts": [[each.shown, each.views] for _, each in charts],
     }
     document, roots = Document(), [drawn.plot, *(widget for _, widget in tables), *(each.plot for _, each in charts)]
+    roots += [each.plot for _, each in others]
     document.js_on_event(events.DocumentReady, models.CustomJS(args={"parts": parts}, code="connect(parts)"))
     with document.models.freeze():
         for root in roots:
@@ -47,6 +49,7 @@ def write(report: Report, network: Network, path: Path) -> None:
         report=report,
         network=network.name,
         legend=drawn.legend,
+        others=others,
         tables=tables,
         charts=charts,
         places={root.id: place for root, place in zip(roots, places, strict=True)},
