@@ -8,9 +8,8 @@ import pytest
 from support import CLEAN, LOOP, epyt, write
 
 from experiments.truth import true_run
-from pignn_lightning import Network
+from pignn_lightning import Network, estimate
 from pignn_lightning.commands.command_line import parser_of
-from pignn_lightning.estimation.estimate import estimate
 from pignn_lightning.estimation.prior import Spreads
 from pignn_lightning.measurements.sensing import PRESSURE_NOISE
 
@@ -47,13 +46,14 @@ def test_a_day_in_us_units_with_one_wrong_reading(pignn, tmp_path, reports):
     assert f"most at junction {frame(tmp_path, 'loggers').index[0]}," in said
     assert json.loads((tmp_path / "out" / "run.json").read_text())["flagged"] == 1
     np.testing.assert_allclose(reports[0].colouring.values, np.sqrt((deviations**2).mean())[:9], rtol=1e-6)
-    assert "Where to add loggers" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    np.testing.assert_allclose(reports[0].other_colourings[0].values, frame(tmp_path, "pressures").mean()[:9])
+    assert "coloured by mean estimated pressure (psi)" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("text", [LOOP, LOOP.replace("H-W", "D-W").replace("LPS", "GPM").replace(" 80", " 180")])
 def test_predict_gives_the_same_state_from_the_estimated_inputs(pignn, tmp_path, text):
     path = write(tmp_path, text)
-    pignn(path, command="estimate", measured_flows="sample,P1,P3\nnight,20,\nnone,44,\npeak,70,-5\n")
+    pignn(path, command="estimate", measured_flows="sample,P1,P3\nnight,20,\nnone,,\npeak,70,-5\n")
     heads, flows = frame(tmp_path, "heads"), frame(tmp_path, "flows")
     assert flows.P1.to_dict() == pytest.approx({"night": 20, "none": 44, "peak": 70}, rel=0.02)
     inputs = {name: (tmp_path / "out" / f"{name}.csv").read_text() for name in ("demands", "roughness")}

@@ -8,13 +8,13 @@ import pytest
 from scipy.optimize import least_squares, minimize_scalar
 from support import CLEAN, LOOP, epyt, overstrained, read
 from test_adjoint import EVERY_DEVICE
+from test_properties import drawn
 
 from experiments import common, estimation
 from experiments.truth import true_run
-from pignn_lightning import ConvergenceWarning, HydraulicWarning, InputError, Network, solve
+from pignn_lightning import ConvergenceWarning, HydraulicWarning, InputError, Network, estimate, solve
 from pignn_lightning.estimation import gauss_newton, placement
 from pignn_lightning.estimation.baselines import Regression, interpolated
-from pignn_lightning.estimation.estimate import estimate
 from pignn_lightning.estimation.placement import best_loggers
 from pignn_lightning.estimation.posterior import most_likely
 from pignn_lightning.estimation.prior import Spreads
@@ -103,6 +103,37 @@ def test_the_quick_experiment_beats_the_simpler_estimates_and_its_intervals_hold
     assert 0.9 < row["heads_held"] < 0.98 and 0.9 < row["flows_held"] < 0.98
     assert row["with_fault"]["estimate"] < row["with_fault"]["regression"]
     assert all(run["estimate"] < run["file"] and not run["unconverged"] for run in found["runs"])
+
+
+@overstrained
+def test_on_random_networks_the_errors_are_as_large_as_the_deviations_say():
+    """A Monte Carlo test, with pumps, valves, tanks, leaks and pressure-dependent demand."""
+    errors, flags, rows = {"heads": [], "flows": [], "demands": []}, 0, 16
+    for seed in range(100, 112):
+        network, rng = drawn(seed)[0], np.random.default_rng(seed)
+        sensors = loggers(network, *rng.choice(network.junction_names, 3, replace=False))
+        sensors += [Sensor.at(network, "flow", name) for name in rng.choice(network.link_names, 2, replace=False)]
+        noise = np.repeat([0.05, 0.02 * np.abs(network.demands).mean()], [3, 2])
+        totals = np.where(network.demands > 0, rng.lognormal(0, 0.3, (rows, 1)), 1)
+        demands = network.demands * totals * rng.lognormal(0, 0.3, totals.shape)
+        roughness = network.roughness * rng.lognormal(0, 0.1, (rows, len(network.link_names)))
+        truth = solve(network, demands=demands, roughness=roughness)
+        readings = rng.normal(modelled(sensors, truth), noise)
+        found = most_likely(
+            network, Conditions.of(network), sensors, readings, noise, Spreads(level=0), deviations=True
+        )
+        assert found.converged.all()
+        flags += found.flagged.sum()
+        misses = (
+            found.state.heads - truth.heads,
+            found.state.flows - truth.flows,
+            found.conditions.demands.numpy() - demands,
+        )
+        for name, miss, deviations in zip(errors, misses, found.deviations, strict=False):
+            errors[name] += (np.asarray(miss)[deviations > 1e-7] / deviations[deviations > 1e-7]).tolist()
+    assert flags <= 2
+    for name, each in errors.items():
+        assert np.quantile(np.abs(each), [0.683, 0.95]) == pytest.approx([1, 1.96], rel=0.12), name
 
 
 @pytest.fixture(scope="module")
@@ -216,9 +247,8 @@ def test_a_level_stays_within_its_tank(tmp_path):
 
 def test_a_search_that_is_cut_short_is_not_converged(monkeypatch):
     monkeypatch.setattr(gauss_newton, "MOST_STEPS", 1)
-    own = solve(Network.from_inp(CLEAN)).frame("pressures").B[0]
     with pytest.warns(ConvergenceWarning, match="did not converge in 1 of 2 rows"):
-        found = estimate(Network.from_inp(CLEAN), measured_pressures=pd.DataFrame({"B": [60.0, own], "C": [55, None]}))
+        found = estimate(Network.from_inp(CLEAN), measured_pressures=pd.DataFrame({"B": [60.0, None], "C": [55, None]}))
     assert found.converged.tolist() == [False, True]
 
 

@@ -19,20 +19,25 @@ from pignn_lightning.estimation.prior import Spreads
 
 
 def run(options: Namespace) -> int:
+    if options.weights:
+        from pignn_lightning.commands import learned  # which imports the training framework
+
+        return learned.run(options)
     if options.model_class:
         raise InputError("--model-class belongs to --weights.")
     job = Job.of(options)
     spreads = _spreads(job)
     with job.drafting([*chosen_tables(job), *OWN_TABLES], [REPORT]) as (draft, reader):
-        estimator = Estimator(job.network, read_record(job, reader), spreads, pressure_noise(job))
+        record = read_record(job, reader, keep_empty_rows=True)
+        estimator = Estimator(job.network, record, spreads, pressure_noise(job))
         _estimate_all(job, estimator, draft)
         tally, loggers = estimator.tally, estimator.loggers()
         write_findings(job, draft, tally, loggers)
         report = report_of(job, estimator, loggers)
         counts = {"unconverged": ~tally.converged, "flagged": tally.flagged, "uninformed": tally.uninformed}
         facts = {name: int(np.count_nonzero(marks)) for name, marks in counts.items()}
-        facts |= read_facts(estimator.record)
-        publish(job, draft, report, method="exact", samples=len(estimator.record), **facts)
+        facts |= read_facts(record)
+        publish(job, draft, report, method="exact", samples=len(record), **facts)
     finish(job, report)
     if failure := tally.failure():
         print(f"error: {printable(failure, 400)} See {job.table_name('status')}.", file=sys.stderr)

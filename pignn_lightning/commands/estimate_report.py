@@ -19,6 +19,7 @@ from pignn_lightning.wording import agreeing, counted, figure, joined, named
 
 _INTERVAL = 1.96  # standard deviations on each side of a 95 % interval
 _MOST_VIEWS = 60
+_GAP = 10  # usual steps between rows
 
 _HEADINGS = {
     "head_sd": "is the standard deviation of the head, as a root mean square over the rows",
@@ -33,17 +34,22 @@ def report_of(job: Job, estimator: Estimator, loggers: Sequence[Choice]) -> Repo
     junctions, titles = in_units(junction_frame(tally), column_units(units))
     places, place_titles = in_units(logger_frame(network, loggers), column_units(units))
     every, ranked = range(network.junction_count), junctions.sort_values("head_sd", ascending=False, kind="stable")
-    deviations = junctions.head_sd.to_numpy()
+    mean = "mean " if len(tally.record) > 1 else ""
+    pressures, deviations = junctions.mean_pressure.to_numpy(), junctions.head_sd.to_numpy()
     sensors = np.array([element_of(elements, sensor) for sensor in tally.record.sensors], dtype=np.int64)
-    warnings = tally.cautions()
     return Report(
         title="Estimated state",
         verdict=tally.failure() or _verdict(job, tally),
-        good=False if tally.failure() else None,
+        good=False if tally.failure() or tally.misfit() else None,
         facts=[*what_was_read(tally.record), *_facts(job, tally, loggers)],
         colouring=Colouring(
             f"standard deviation of the head ({units.length_name})", every, deviations, _doubts(deviations)
         ),
+        other_colourings=[
+            Colouring(
+                f"{mean}estimated pressure ({units.pressure_name})", every, pressures, colours.more_is_better(pressures)
+            )
+        ],
         marks=[
             Mark("where more loggers would help most", [each.junction for each in loggers]),
             Mark("a sensor", sensors[tally.flags == 0].tolist()),
@@ -56,7 +62,7 @@ def report_of(job: Job, estimator: Estimator, loggers: Sequence[Choice]) -> Repo
             *left_out_tables(job, tally.record),
         ],
         charts=_charts(job, tally, sensors),
-        warnings=warnings,
+        warnings=tally.cautions(),
         notes=[*network.notes, *estimator.notes],
     )
 
@@ -72,6 +78,8 @@ def _length(job: Job, metres: float) -> str:
 
 
 def _verdict(job: Job, tally: Tally) -> str:
+    if tally.misfit():
+        return "The readings disagree with the file, so the estimate is less certain than its standard deviations say."
     typical, unaided = (float(np.median(each)) * _INTERVAL for each in (tally.deviations, tally.unaided_deviations))
     worst = int(tally.deviations.argmax())
     return (
@@ -87,7 +95,8 @@ def _facts(job: Job, tally: Tally, loggers: Sequence[Choice]) -> list[str]:
         names = [tally.record.sensors[each].name for each in np.argsort(-tally.flags) if tally.flags[each]]
         facts.append(
             f"The file and the other readings contradict {counted(count, 'reading')} of {named('sensor', names)}, "
-            f"which {agreeing(count, 'was', 'were')} set aside; see {job.table_name('flagged')}."
+            f"which {agreeing(count, 'was', 'were')} set aside; see {job.table_name('flagged')}. Besides a faulty "
+            "sensor, a leak or a closed valve can cause that."
         )
     if empty := int((~np.isfinite(tally.record.readings) | tally.flagged).all(axis=1).sum()):
         facts.append(f"With no reading to use, the estimate of {counted(empty, 'row')} is the file's own state.")
@@ -129,10 +138,11 @@ def _charts(job: Job, tally: Tally, elements: np.ndarray) -> list[Chart]:
     record, units = tally.record, job.units
     if record.times is None or len(record) < 2:
         return []
-    times = record.times
+    times, steps = record.times, np.diff(record.times)
+    breaks = (times[:-1] + steps // 2)[steps > _GAP * np.median(steps)]  # these get no value, which breaks the lines
 
     def lines(*series: np.ndarray) -> tuple[np.ndarray, list[Line]]:
-        traces = Traces(times, 1, len(series))
+        traces = Traces(np.union1d(times, breaks), 1, len(series))
         traces.add(slice(0, 1), times, np.where(tally.converged[:, None], np.stack(series, axis=1), np.nan)[None])
         return traces.seconds, [traces.line(0, column) for column in range(len(series))]
 

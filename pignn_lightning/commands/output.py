@@ -15,7 +15,7 @@ FORMAT_VERSION = 1
 MANIFEST = "run.json"
 UNCONVERGED = 3  # the exit status when the results are written but some are not answers
 
-_TABLE_COMMANDS = ("predict", "simulate")  # whose tables have the same names
+_TABLE_COMMANDS = ("predict", "simulate", "estimate")  # whose tables have the same names
 
 
 @contextmanager

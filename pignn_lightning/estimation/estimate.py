@@ -85,7 +85,7 @@ def estimate(
         readings that the file cannot explain, of negative pressures, and of pumps past the end of their curve.
     """
     spreads = Spreads(total_spread, demand_spread, roughness_spread, level_spread)
-    estimator = Estimator(network, record_of(network, **tables), spreads, pressure_noise)
+    estimator = Estimator(network, record_of(network, True, **tables), spreads, pressure_noise)
     index, tally = index_of(estimator.record), estimator.tally
     blocks = [values_of(network, found) for _, found in estimator.blocks()]
     frames = {

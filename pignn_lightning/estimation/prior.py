@@ -169,5 +169,5 @@ class Prior:
         for name, part in zip(VARIED, (self.demands, self.roughness, self.levels), strict=True):
             np.multiply(by_input[name], own[:, None, part.start - 1 : part.stop - 1], out=jacobian[:, :, part])
         jacobian *= 1 / noise[:, None]
-        jacobian[~np.isfinite(jacobian.sum(axis=2))] = 0.0  # of a state that the solver could not find
+        jacobian[~np.isfinite(jacobian[:, :, 0])] = 0.0  # of a state that the solver could not find
         return readings / noise, jacobian

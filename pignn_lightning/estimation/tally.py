@@ -92,24 +92,26 @@ class Tally:
             return f"The estimate did not converge in {rows}. No water can reach {named('junction', cut)}."
         return f"The estimate did not converge in {rows}."
 
-    def cautions(self) -> list[str]:
-        """Reasons not to trust the estimates that did converge."""
-        cautions, advice = (
-            [],
-            "Calibrate the file, look for a leak or a closed valve, or raise the spreads or the noise.",
-        )
+    def misfit(self) -> str | None:
+        """Sentences that say so, if the file cannot explain the readings."""
         used = int((np.isfinite(self.record.readings) & ~self.flagged)[self.converged].sum())
         cost, doubted = float(self.costs[self.converged].sum()), int((self.flags > _OFTEN * self.readings).sum())
         if doubted > max(1, _MANY * len(self.flags)):
-            cautions.append(
-                f"{doubted:,} of {len(self.flags):,} sensors are often contradicted, so the fault is more likely the "
-                f"file's than theirs, and the standard deviations are too small. {advice}"
+            sign = (
+                f"{doubted:,} of the {len(self.flags):,} sensors are contradicted too often for the fault to be theirs"
             )
         elif used and cost > max(_POOR_FIT * used, chdtri(used, 1e-4)):
-            cautions.append(
-                f"The readings are {figure((cost / used) ** 0.5, 2)} times as far from the file as the spreads and the "
-                f"noise allow, so the standard deviations are too small. {advice}"
-            )
+            sign = f"they are {figure((cost / used) ** 0.5, 2)} times as far from it as the spreads and the noise allow"
+        else:
+            return None
+        return (
+            f"The file cannot explain the readings: {sign}. So the standard deviations are too small. Calibrate the "
+            "file, look for a leak or a closed valve, or raise the spreads or the noise."
+        )
+
+    def cautions(self) -> list[str]:
+        """Reasons not to trust the estimates that did converge."""
+        cautions = [misfit] if (misfit := self.misfit()) else []
         if low := self._junctions(self.negative):
             pressures = agreeing(len(low), "pressure is", "pressures are")
             cautions.append(f"The estimated {pressures} negative in some rows at {named('junction', low)}.")
