@@ -51,7 +51,7 @@ def _spreads(job: Job) -> Spreads:
         if not 0 <= level < np.inf:
             raise InputError(f"--level-spread must be zero or a positive length; got {level:g}.")
         given["level"] = level * job.units.length
-    return Spreads(**{name: value for name, value in given.items() if value is not None})
+    return Spreads.given(job.network, **given)
 
 
 def _estimate_all(job: Job, estimator: Estimator, folder: Path) -> None:

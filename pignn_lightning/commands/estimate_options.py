@@ -9,9 +9,10 @@ from pignn_lightning.commands.measured_options import add_measurements, add_spre
 
 def add_options(parser: ArgumentParser) -> None:
     add_measurements(parser, noise="0.1 m")
-    add_spreads(parser, 0.3, 0.3, 0.1)
+    spreads = add_spreads(parser, 0.3, 0.3, 0.1)
+    spreads.description = f"{spreads.description} Under Darcy-Weisbach, the default for roughness is 0.8."
     parser.set_defaults(total_spread=None, demand_spread=None, roughness_spread=None)  # so as to know if one is given
-    parser.add_argument(
+    spreads.add_argument(
         "--level-spread",
         type=float,
         metavar="L",

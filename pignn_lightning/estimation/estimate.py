@@ -59,9 +59,9 @@ class Estimate:
 def estimate(
     network: Network,
     *,
-    total_spread: float = Spreads.total,
-    demand_spread: float = Spreads.demand,
-    roughness_spread: float = Spreads.roughness,
+    total_spread: float | None = None,
+    demand_spread: float | None = None,
+    roughness_spread: float | None = None,
     level_spread: float | None = None,
     pressure_noise: float | None = None,
     **tables: Unpack[Tables],
@@ -71,7 +71,8 @@ def estimate(
     Args:
         network: the `Network`.
         total_spread, demand_spread, roughness_spread: how far the file may be from the truth, as standard deviations
-            of the logarithms of the total demand, of each junction's demand and of each pipe's roughness.
+            of the logarithms of the total demand, of each junction's demand and of each pipe's roughness. By default
+            they are 0.3, 0.3 and 0.1, but 0.8 for the roughness under Darcy-Weisbach.
         level_spread: the same for the level of a tank, in m. By default it is a quarter of the tank's range.
         pressure_noise: the standard deviation of a logger's reading, in m, unless `sensors` gives its accuracy. By
             default it is 0.1 m.
@@ -84,9 +85,12 @@ def estimate(
         An `Estimate`. If any row does not converge, a `ConvergenceWarning` says so. A `HydraulicWarning` tells of
         readings that the file cannot explain, of negative pressures, and of pumps past the end of their curve.
     """
-    spreads = Spreads(total_spread, demand_spread, roughness_spread, level_spread)
-    estimator = Estimator(network, record_of(network, True, **tables), spreads, pressure_noise)
-    index, tally = index_of(estimator.record), estimator.tally
+    record = record_of(network, True, **tables)
+    spreads = Spreads.given(
+        network, total=total_spread, demand=demand_spread, roughness=roughness_spread, level=level_spread
+    )
+    estimator = Estimator(network, record, spreads, pressure_noise)
+    index, tally = index_of(record), estimator.tally
     blocks = [values_of(network, found) for _, found in estimator.blocks()]
     frames = {
         name: pd.DataFrame(np.concatenate([block[name][1] for block in blocks]), index, columns)

@@ -23,6 +23,8 @@ from pignn_lightning.measurements.sensing import linearised
 from pignn_lightning.network.network import Network
 
 INSET = 1e-3  # m; a level stays this far within its limits, since at a limit the tank's links close
+#: Head loss rises only with about the fourth root of a roughness height, so the same doubt needs a wider spread.
+DARCY_ROUGHNESS = 0.8
 _LEVEL_SHARE = 0.25  # of a tank's range: the default standard deviation of its level
 _WIDEST_SPREAD = 3.0  # of a logarithm
 _LARGEST_LOG = 10.0  # of any one factor
@@ -50,6 +52,12 @@ class Spreads:
                 )
         if self.level is not None and not (isinstance(self.level, Real) and 0 <= float(self.level) < math.inf):
             raise InputError(f"The level spread must be zero or a positive length; got {self.level!r}.")
+
+    @classmethod
+    def given(cls, network: Network, **spreads: float | None) -> Spreads:
+        """What is None takes its default for this network."""
+        defaults = {"roughness": DARCY_ROUGHNESS} if network.headloss == "D-W" else {}
+        return cls(**defaults | {name: value for name, value in spreads.items() if value is not None})
 
     def of_levels(self, network: Network) -> Floats:
         """[tanks], in m."""
