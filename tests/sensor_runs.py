@@ -5,12 +5,13 @@ from functools import partial
 
 import pytest
 from hydra import compose, initialize_config_dir
+from matplotlib.figure import Figure
 from support import ROOT, metrics_in
 
 from pignn_lightning.evaluation import page
 from pignn_lightning.files import CONFIG_FOLDER
 from pignn_lightning.hydra_app import run_task
-from pignn_lightning.sensors import baselines, parts, scenarios
+from pignn_lightning.sensors import baselines, parts, report, scenarios
 from pignn_lightning.training.tracking import Job
 
 #: Five junctions, two pumps, a tank and a valve
@@ -22,11 +23,14 @@ SHORT = ("sensors.share=0.4", "model.steps=4", "model.batch_size=16", "trainer.m
 
 @contextmanager
 def quick_runs(drawn=False):
-    """Fit to fewer samples and, unless the report's figures are to be `drawn`, leave them blank."""
+    """Fit to fewer samples, spare the Gaussian baseline its search, and leave figures blank unless they are `drawn`."""
     with pytest.MonkeyPatch.context() as patch:
         for module in (parts, baselines):
-            patch.setattr(module, "fitting_samples", partial(scenarios.fitting_samples, count=1024))
+            patch.setattr(module, "fitting_samples", partial(scenarios.fitting_samples, count=1280))
+        patch.setattr(baselines, "best_settings", lambda start, error: start)
         if not drawn:
+            for name in ("loss_curves", "_error_curves", "_error_map"):
+                patch.setattr(report, name, lambda *_: Figure(figsize=(1, 1)))
             patch.setattr(page, "_data_address", lambda figure: "")
         yield
 

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import wntr
 from sensor_runs import TOWN
 from support import CLEAN, ROOT, column, table, write
 
 from pignn_lightning import HydraulicWarning, InputError, Network
 from pignn_lightning.research import learned_estimate
+from pignn_lightning.sensors.layout import Layout
 from pignn_lightning.sensors.scenarios import Variation, draw
 from pignn_lightning.sensors.weights import read_stored
 
@@ -20,9 +22,9 @@ WEIGHTS = ROOT / "tests/stored/sensors-1.safetensors"
 PRESSURES = "sample,B,D\nfirst,41.6,42.4\nsecond,41.0,41.5\n"
 STATES = {"measured_levels": "sample,T\nfirst,3\nsecond,3\n", "statuses": "sample,PU,PU2\nfirst,1,0\nsecond,1,0\n"}
 #: What the model gave for the second sample when it was stored
-HEADS = []
-SPREADS = []
-LEAKS = []
+HEADS = [73.2442, 52.9971, 52.6066, 52.5017, 29.9932, 20.0, 53.0]
+SPREADS = [1.24817, 0.0893438, 0.274283, 0.116486, 0.0047837, 0.0, 0.0]
+LEAKS = [0.185791, 0.191827, 0.212971, 0.216242, 0.192464]
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +63,7 @@ def test_it_is_near_epanets_truth_and_answers_as_in_training(town):
     assert found.heads["T"].to_numpy() == pytest.approx(50 + seen.known.tank_levels[:, 0].numpy())
     assert list(found.leak_probabilities) == ["p1", "p2", "p3", "p4", "p5"]
     assert found.leak_probabilities.sum(axis=1).to_numpy() == pytest.approx(1, abs=0.05)
-    assert found.status.all(axis=None) and "simulated states" in found.notes[0]
+    assert found.status.converged.all() and found.status.familiar.mean() > 0.95 and "simulated states" in found.notes[0]
 
 
 def test_weights_stored_in_format_1_keep_their_meaning(estimate, tmp_path):
@@ -90,18 +92,43 @@ def test_an_absent_sensor_has_dropped_out(estimate, tmp_path):
     assert column(tmp_path / "out/status.csv", "readings") == [1, 1]
 
 
+def test_a_row_without_readings_keeps_its_place_and_gets_a_warning(estimate, tmp_path):
+    printed = estimate(measured_pressures=PRESSURES.replace("41.6,42.4", ","), **STATES)
+    assert "In 1 of 2 rows, more readings are missing than the model was trained on" in printed
+    assert column(tmp_path / "out/status.csv", "readings") == [0, 2]
+
+
+def test_a_row_whose_file_state_does_not_converge_has_no_answer(estimate, tmp_path, monkeypatch):
+    observe = Layout.observe
+    monkeypatch.setattr(Layout, "observe", lambda *given: replace(observe(*given), solved=torch.tensor([False, True])))
+    assert "error: The model has no answer for 1 of 2 rows" in estimate(
+        measured_pressures=PRESSURES, status=3, **STATES
+    )
+    assert values(tmp_path / "out/heads.csv").isna().all(axis=1).tolist() == [True, False]
+
+
+def test_results_are_in_the_files_units(estimate, tmp_path):
+    wntr.network.write_inpfile(wntr.network.WaterNetworkModel(str(TOWN)), str(tmp_path / "us.inp"), units="GPM")
+    tables = {"measured_pressures": PRESSURES.replace("B,D", "B (m),D (m)"), **STATES}
+    tables["measured_levels"] = tables["measured_levels"].replace(",T", ",T (m)")
+    estimate(network=tmp_path / "us.inp", **tables)
+    for name, metres in (("heads", HEADS), ("heads_sd", SPREADS)):
+        feet = values(tmp_path / f"out/{name}.csv").loc["second"]
+        assert (0.3048 * feet).tolist() == pytest.approx(metres, abs=5e-3)
+
+
 def test_states_that_are_not_measured_are_unknown(estimate, tmp_path):
     printed = estimate(measured_pressures="time,B,D\n0:00,41.6,42.4\n1:00,41.7,42.5\n")
-    assert "The level or state of T, PU and PU2 is not measured" in printed
+    assert "Some rows lack the level of tank T and the state of links PU and PU2." in printed
     assert (values(tmp_path / "out/heads_sd.csv")["T"] > 1).all()
 
 
 @pytest.mark.parametrize(
     ("tables", "said"),
     [
-        ({"measured_pressures": PRESSURES.replace("41.0", "61.0")}, "the readings of sensor B lie outside"),
+        ({"measured_pressures": PRESSURES.replace("41.0", "91.0")}, "the readings of sensor B lie outside"),
         ({"reservoir_heads": "sample,R\nfirst,20\nsecond,21\n"}, "the reservoir heads lie outside .* at reservoir R"),
-        ({"extra_demands": "sample,E\nfirst,0\nsecond,3\n"}, "the demands lie outside .* at junction E"),
+        ({"extra_demands": "sample,E\nfirst,0\nsecond,6\n"}, "the demands lie outside .* at junction E"),
         ({"valve_settings": "sample,V\nfirst,25\nsecond,30\n"}, "the valve settings lie outside .* at valve V"),
     ],
 )
@@ -111,18 +138,17 @@ def test_it_warns_outside_its_training(estimate, tmp_path, tables, said):
     assert [row["familiar"] for row in table(tmp_path / "out/status.csv").values()] == ["true", "false"]
 
 
-def test_readings_may_be_unfamiliar_only_together(town):
+def test_pressures_in_bar_are_unfamiliar_and_true_ones_seldom_are(town):
     estimator = read_stored(WEIGHTS).estimator(town)
-    seen, span = draw(estimator.layout, Variation(), 500, np.random.default_rng(1)).seen, estimator.envelope.residuals
-    assert estimator.envelope(seen).anything.double().mean() < 0.02
-    opposed = seen.file_readings + 0.9 * torch.stack([span.high[0], span.low[1]])
-    outside = estimator.envelope(replace(seen, readings=opposed))
-    assert outside.combination.all() and not outside.readings.any()
+    seen = draw(estimator.layout, Variation(dropout=0.0), 1000, np.random.default_rng(1)).seen
+    assert 0.002 < estimator.envelope(seen).anything.double().mean() < 0.025
+    outside = estimator.envelope(replace(seen, readings=seen.readings / 10.2))
+    assert outside.anything.double().mean() > 0.8 and outside.combination.any()
 
 
 def test_python_warns_too(town):
     with pytest.warns(HydraulicWarning, match="sensor B lie outside"):
-        learned_estimate(town, weights=WEIGHTS, measured_pressures=pd.DataFrame({"B": [61.0], "D": [42.0]}))
+        learned_estimate(town, weights=WEIGHTS, measured_pressures=pd.DataFrame({"B": [91.0], "D": [42.0]}))
     with pytest.raises(InputError, match="not trained with the pressure at C"):
         learned_estimate(town, weights=WEIGHTS, measured_pressures=pd.DataFrame({"C": [38.0]}))
 
@@ -154,7 +180,7 @@ def test_what_it_cannot_use_gets_one_message(estimate, pignn, tmp_path):
     message = estimate(measured_flows="sample,p2\nfirst,10\nsecond,11\n", **refused)
     assert "not trained with the flow in p2. It reads the pressure at B and the pressure at D" in message
     assert "None of the model's sensors has a reading" in estimate(status=2, **STATES)
-    assert "was trained on town, and clean is another network" in estimate(network=CLEAN, **refused)
+    assert "was trained on town.inp, and clean.inp is another network" in estimate(network=CLEAN, **refused)
     assert "--pressure-noise cannot be given with --weights" in estimate("--pressure-noise", 1, **refused)
     assert "heads and pressures only" in estimate("--quantities", "flows", **refused)
     assert "model of task=forward" in estimate("--weights", ROOT / "tests/stored/model-2.safetensors", **refused)

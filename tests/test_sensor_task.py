@@ -1,10 +1,12 @@
 """`train` and `evaluate` with task=sensors, on the real configs."""
 
 import csv
+import functools
 import json
 import re
 import shutil
 import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -14,6 +16,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from sensor_runs import ON_TOWN, SHORT, SMALL, TOWN, evaluate, quick_runs, run_app, train
 from support import ROOT, TINY, metrics_in, settings_for, table, write
+from test_sweeps import logged_keys, wandb_records
 
 from pignn_lightning import InputError, Network, gather
 from pignn_lightning.files import CONFIG_FOLDER
@@ -42,6 +45,7 @@ def _quick():
         yield
 
 
+@functools.cache
 def composed(app, *overrides):
     with initialize_config_dir(CONFIG_FOLDER, version_base="1.3"):
         return compose(app, list(overrides))
@@ -95,6 +99,37 @@ def test_no_two_splits_or_batches_share_a_sample(finished):
     assert len(flows.unique(dim=0)) == len(flows) == 3 * 24 + 3 * 16
     repeated = FreshBatches(data.layout, data_of(finished, "test", "data.fresh=false")[1].settings)
     assert torch.equal(repeated[1, 3].flows, batches[0, 3].flows)
+
+
+def test_several_processes_measure_each_sample_once(finished):
+    data, shares = data_of(finished, "test", "data.samples=7")[1], []
+    for rank in range(3):
+        data.trainer = SimpleNamespace(global_rank=rank, world_size=3)
+        shares.append([batch.heads for batch in data.test_dataloader()])
+    assert [len(share) for share in shares] == [1, 1, 1]
+    assert torch.equal(torch.cat([share[0] for share in shares]), data.test_set.heads)
+
+
+def test_a_batch_moves_to_another_device_whole(finished):
+    data = data_of(finished, "test")[1]
+    moved = data.transfer_batch_to_device(data.test_set, torch.device("meta"), 0)
+    assert moved.heads.is_meta and moved.seen.readings.is_meta and moved.seen.known.statuses.is_meta
+
+
+def test_a_wandb_run_has_the_logs_the_figures_and_the_weights(tmp_path):
+    train(tmp_path, "logger=wandb", "logger.offline=true", "trainer.max_epochs=1", "trainer.log_every_n_steps=1")
+    records = wandb_records(tmp_path)
+    assert {"train/heads_step", "val/score", "test/mae_m", "report/errors", "report/network"} <= logged_keys(records)
+    assert [record.artifact.type for record in records["artifact"]].count("model") == 1
+    assert records["exit"][-1].exit.exit_code == 0
+
+
+def test_sensors_come_from_the_users_table(tmp_path):
+    path = write(tmp_path, "tag,element,quantity\n<b>PT,C,pressure\nFT,p2,flow\nLT,T,level\n", "sensors.csv")
+    options = "sensors=table", f"sensors.path='{path}'", "weights=untrained"
+    metrics = run_app("evaluate", tmp_path, *ON_TOWN, *SMALL, *options)
+    assert metrics["sensors"] == [{"element": "C", "quantity": "pressure"}, {"element": "p2", "quantity": "flow"}]
+    assert metrics["verdict"].startswith("These weights are untrained")
 
 
 def test_every_result_says_that_it_learned_from_simulated_states(finished, tmp_path, capsys):

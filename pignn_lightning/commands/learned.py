@@ -30,7 +30,7 @@ def run(options: Namespace) -> int:
     tables = [name for name in _QUANTITIES if name in (options.quantities or _QUANTITIES)]
     tables += ["heads_sd", "leak_probabilities"] if stored.leak_chance else ["heads_sd"]
     with job.drafting([*tables, "status"], [REPORT]) as (draft, reader):
-        answers = Answers(estimator, read_record(job, reader), stored.leak_chance)
+        answers = Answers(estimator, read_record(job, reader, keep_empty_rows=True), stored.leak_chance)
         totals = _answer_all(job, answers, tables, draft)
         report = report_of(job, answers, totals)
         about = {"method": "model", "model": estimator.title, "supervised": True, "trained_on": TRAINED_ON}

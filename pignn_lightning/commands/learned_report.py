@@ -46,12 +46,16 @@ def report_of(job: Job, answers: Answers, totals: Totals) -> Report:
     key = "“Head sd” is the model's standard deviation of the head, as a root mean square over the rows."
     tables = [Table("Junctions, from the least certain", columns, [[junction] for junction in order], key)]
     marks = [Mark("a sensor", [element_of(elements, sensor) for sensor in answers.record.sensors])]
+    maps = [
+        Colouring(f"standard deviation of the head ({units.length_name})", every, deviations, colours.harm(deviations))
+    ]
     facts = [METHOD, *what_was_read(answers.record)]
     if answers.leak_chance and totals.rows and answers.pipe_names:
         order = np.argsort(-totals.mean("leaks"), kind="stable")
         names, shares = [answers.pipe_names[pipe] for pipe in order], 100 * totals.mean("leaks")[order]
         pipes, columns = elements.links(names), {"pipe": names, "mean probability of a leak (%)": shares}
         tables.append(Table("Pipes, from the most likely to leak", columns, [[pipe] for pipe in pipes]))
+        maps.append(Colouring("mean probability of a leak (%)", pipes, shares, colours.harm(shares)))
         marks.append(Mark("the pipes most likely to leak", pipes[:_MARKED_PIPES]))
         facts.append(
             f"The pipe most likely to leak is {names[0]}, with a mean probability of {figure(shares[0], 2)} %. "
@@ -60,11 +64,12 @@ def report_of(job: Job, answers: Answers, totals: Totals) -> Report:
     return Report(
         title="Heads estimated by a trained model",
         verdict=answers.failure or _verdict(job, answers, totals, deviations),
-        good=False if answers.failure or totals.unfamiliar else None,
+        good=False if answers.failure or answers.warnings else None,
         facts=facts,
         colouring=Colouring(
             f"mean pressure ({units.pressure_name})", every, pressures, colours.more_is_better(pressures)
         ),
+        other_colourings=maps,
         marks=marks,
         tables=[*tables, *left_out_tables(job, answers.record)],
         warnings=answers.warnings,
@@ -79,7 +84,7 @@ def _verdict(job: Job, answers: Answers, totals: Totals, deviations: np.ndarray)
         f"with 95 % probability. The least certain is junction {job.network.node_names[worst]}, within "
         f"{figure(INTERVAL * deviations[worst], 2)} {unit}."
     )
-    if not totals.unfamiliar:
+    if not answers.warnings:
         return verdict
     rows = f"{totals.unfamiliar:,} of {counted(len(answers.record), 'row')}"
     return f"{verdict} That does not hold in {rows}, where the model is outside what it was trained on."

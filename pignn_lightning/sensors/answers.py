@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.stats import binom
 from torch import Tensor
 
 from pignn_lightning.errors import InputError, printable
@@ -13,12 +14,13 @@ from pignn_lightning.hydraulics.conditions import COLUMNS, column_names
 from pignn_lightning.measurements.inputs import RowInputs
 from pignn_lightning.measurements.operation import observed_course
 from pignn_lightning.measurements.record import Floats, Record, Sensor
-from pignn_lightning.sensors.envelope import INPUTS, Outside
+from pignn_lightning.sensors.envelope import INPUTS, UNUSUAL, Outside
 from pignn_lightning.sensors.estimator import TRAINED_ON, Estimator, samples_at_once
 from pignn_lightning.sensors.layout import Layout
 from pignn_lightning.wording import agreeing, counted, joined, named
 
 _MOST_ROWS = 1024  # in a block
+_CHANCE = 0.05  # a number of unusual rows that is at least this likely by chance gets a note in place of a warning
 
 METHOD = (
     f"The model learned from {TRAINED_ON}, so its answers hold only as far as the file and its training scenarios are "
@@ -55,7 +57,7 @@ class Answers:
         self._outside: dict[str, Tensor] = {}  # how many rows are marked, in all or for each column
 
     def blocks(self) -> Iterator[Block]:
-        """Go through them once, before reading `warnings` and `failure`."""
+        """Go through them once, before reading `notes`, `warnings` and `failure`."""
         size = min(samples_at_once(self.layout), _MOST_ROWS)
         for first in range(0, len(self.record), size):
             yield self._block(slice(first, first + size))
@@ -89,15 +91,24 @@ class Answers:
     @property
     def notes(self) -> list[str]:
         notes, network = [*self.record.notes, *self.inputs.notes], self.layout.network
-        silent = np.isnan(self.readings).all(axis=0)
-        if absent := [printable(sensor.name) for sensor, gone in zip(self.layout.sensors, silent, strict=True) if gone]:
+        silent = np.flatnonzero(np.isnan(self.readings).all(axis=0))
+        if absent := [printable(self.layout.sensors[column].name) for column in silent]:
             verb = agreeing(len(absent), "has no readings, so it counts", "have no readings, so they count")
             notes.append(f"The model's {named('sensor', absent)} {verb} as dropped out.")
-        states = [*network.tank_names, *(network.link_names[link] for link in self.layout.switches)]
-        if unknown := [name for name, given in zip(states, self.given.all(axis=0), strict=True) if not given]:
+        tanks, switches = np.split(~self.given.all(axis=0), [len(network.tanks)])
+        unknown = {
+            "level of": ("tank", [network.tank_names[tank] for tank in np.flatnonzero(tanks)]),
+            "state of": ("link", [network.link_names[link] for link in self.layout.switches[switches]]),
+        }
+        if parts := [f"the {what} {named(*elements)}" for what, elements in unknown.items() if elements[1]]:
             notes.append(
-                f"The level or state of {joined(unknown)} is not measured in every row. Where it is not, the model "
-                "treats it as unknown, and takes no guess at it from the file's controls."
+                f"Some rows lack {' and '.join(parts)}. The model treats what is not measured as unknown, and takes no "
+                "guess at it from the file's controls."
+            )
+        if count := self._unusual_by_chance:
+            notes.append(
+                f"The readings of {counted(count, 'row')} are an unusual combination, and are marked as not familiar. "
+                f"So were {100 * UNUSUAL:g} % of the training samples, so this may be chance."
             )
         if not self.leak_chance:
             notes.append("The model was trained without leaks, so it gives no probabilities for them.")
@@ -125,11 +136,17 @@ class Answers:
         """What lay outside the model's training, in the blocks that have been answered."""
         found = []
         for name, counts in self._outside.items():
-            if counts[0]:
+            if counts[0] and not (name == "combination" and self._unusual_by_chance):
                 columns = counts[1:].argsort(descending=True, stable=True)[: int(counts[1:].count_nonzero())].tolist()
                 rows = f"{int(counts[0]):,} of {counted(len(self.record), 'row')}"
                 found.append(f"In {rows}, {self._unfamiliar(name, columns)}. Do not trust the answers there.")
         return found
+
+    @property
+    def _unusual_by_chance(self) -> int:
+        """The number of rows with an unfamiliar combination of readings, or 0 if they are too many for chance."""
+        count = int(self._outside["combination"][0])
+        return count if binom.sf(count - 1, len(self.record), UNUSUAL) >= _CHANCE else 0
 
     def _unfamiliar(self, name: str, columns: list[int]) -> str:
         if name in INPUTS:
@@ -140,7 +157,7 @@ class Answers:
             where = named("sensor", [printable(self.layout.sensors[column].name) for column in columns])
             return f"the readings of {where} lie outside what the model was trained on"
         return {
-            "combination": "the readings together lie outside what the model was trained on, though none does alone",
+            "combination": "the readings together lie outside what the model was trained on, as when a unit is wrong",
             "gaps": "more readings are missing than the model was trained on",
             "states": "a tank's level or a pump's state is unknown, which the model was not trained on",
         }[name]

@@ -1,7 +1,7 @@
 """The LightningDataModule of the sensors task."""
 
 import math
-from dataclasses import is_dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -87,7 +87,7 @@ class SensorData(LightningDataModule):
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         """Lightning does not move frozen dataclasses."""
-        if not is_dataclass(batch) or isinstance(batch, type):
+        if isinstance(batch, torch.Tensor):
             return batch.to(device)
         moved = {name: self.transfer_batch_to_device(part, device, 0) for name, part in vars(batch).items()}
         return replace(batch, **moved)

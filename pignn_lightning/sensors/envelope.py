@@ -15,9 +15,12 @@ from pignn_lightning.sensors.scenarios import Samples
 #: The inputs that a user may give. Tank levels are missing, since training covers each tank's whole range.
 INPUTS = ("demands", "reservoir_heads", "statuses", "pump_speeds", "valve_settings")
 
-_MARGIN = 0.05  # of a range, on either side of it
+UNUSUAL = 0.01  # the share of the training samples themselves whose readings count as an unfamiliar combination
+
+_MARGIN = 0.05  # by which a range reaches further from its median
 _ROUNDING = 1e-3  # of a value, so that a table typed with few digits still passes
-_USUAL = 0.999  # the share of training samples whose readings count as agreeing with each other
+_EXAMPLES = 1024  # training samples that are kept, to compare readings with
+_REWEIGHTINGS = 20
 _RARE = 1e-4  # a number of gaps that fewer training samples than this share have is unfamiliar
 
 
@@ -47,35 +50,68 @@ class Range(nn.Module):
         self.register_buffer("high", torch.zeros(columns))
 
     def fit(self, values: Tensor) -> None:
-        low, high = values.amin(dim=0), values.amax(dim=0)
-        margin = _MARGIN * (high - low) + _ROUNDING * torch.maximum(low.abs(), high.abs())
-        self.low.copy_(low - margin)
-        self.high.copy_(high + margin)
+        low, high, middle = values.amin(dim=0), values.amax(dim=0), values.median(dim=0).values
+        self.low.copy_(low - _MARGIN * (middle - low) - _ROUNDING * low.abs())
+        self.high.copy_(high + _MARGIN * (high - middle) + _ROUNDING * high.abs())
 
     def forward(self, values: Tensor) -> Tensor:
         """Marks the values outside it. NaN is not."""
         return (values < self.low) | (values > self.high)
 
 
-class Envelope(nn.Module):
-    """Readings are judged by their residuals, alone and by the Mahalanobis distance of all together."""
+class Neighbourhood(nn.Module):
+    """Tells the residuals that are far from every one of some training samples.
+
+    Closed pipes give residuals such heavy tails that no distance from their centre tells a fault from pressures that
+    were typed in bar. So they are whitened as a Cauchy distribution, compressed by asinh, and compared with examples.
+    """
 
     centre: Tensor
-    deviations: Tensor
-    precision: Tensor
+    whitening: Tensor
+    examples: Tensor
     furthest: Tensor
+
+    def __init__(self, sensors: int) -> None:
+        super().__init__()
+        self.register_buffer("centre", torch.zeros(sensors))
+        self.register_buffer("whitening", torch.eye(sensors, dtype=torch.float64))
+        self.register_buffer("examples", torch.zeros(_EXAMPLES, sensors))
+        self.register_buffer("furthest", torch.zeros(()))
+
+    def fit(self, residuals: Tensor) -> None:
+        """The samples that are not kept as examples set the distance that counts as far."""
+        self.centre.copy_(residuals.median(dim=0).values)
+        centred = (residuals - self.centre).double()
+        weights, ridge = torch.ones_like(centred[:, :1]), torch.diag(1e-9 * centred.abs().mean(dim=0) ** 2 + 1e-20)
+        for _ in range(_REWEIGHTINGS):
+            factor = torch.linalg.cholesky((weights * centred).T @ centred / len(centred) + ridge)
+            self.whitening.copy_(torch.linalg.inv(factor).T)
+            weights = (1 + len(self.centre)) / (1 + (centred @ self.whitening).square().sum(dim=1, keepdim=True))
+        self.examples.copy_(self._places(residuals[:_EXAMPLES]))
+        self.furthest.copy_(self._distances(residuals[_EXAMPLES:]).quantile(1 - UNUSUAL))
+
+    def _places(self, residuals: Tensor) -> Tensor:
+        whole = filled((residuals - self.centre).double(), self.whitening @ self.whitening.T)
+        return (whole @ self.whitening).asinh().float()
+
+    def _distances(self, residuals: Tensor) -> Tensor:
+        return torch.cdist(self._places(residuals), self.examples).amin(dim=1)
+
+    def forward(self, residuals: Tensor) -> Tensor:
+        return self._distances(residuals) > self.furthest
+
+
+class Envelope(nn.Module):
+    """Readings are judged by their residuals, which are what they differ by from the file's state."""
+
     most_gaps: Tensor
     lacked_states: Tensor
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
         sensors, self.pump_links = len(layout.sensors), [pump.link for pump in layout.network.pumps]
-        self.residuals = Range(sensors)
+        self.residuals, self.neighbourhood = Range(sensors), Neighbourhood(sensors)
         self.inputs = nn.ModuleDict({name: Range(len(column_names(layout.network, name))) for name in INPUTS})
-        self.register_buffer("centre", torch.zeros(sensors))
-        self.register_buffer("deviations", torch.ones(sensors))
-        self.register_buffer("precision", torch.eye(sensors, dtype=torch.float64))
-        self.register_buffer("furthest", torch.zeros(()))
         self.register_buffer("most_gaps", torch.tensor(0))
         self.register_buffer("lacked_states", torch.tensor(False))
 
@@ -84,18 +120,12 @@ class Envelope(nn.Module):
         seen, residuals = samples.seen, samples.seen.residuals
         self.residuals.fit(residuals)
         for name, span in self.inputs.items():
+            assert isinstance(span, Range)
             span.fit(getattr(seen.known, name))
-        self.centre.copy_(residuals.mean(dim=0))
-        self.deviations.copy_(residuals.std(dim=0).clamp(min=1e-9))
-        scaled = ((residuals - self.centre) / self.deviations).double()
-        self.precision.copy_(torch.linalg.inv(scaled.T @ scaled / len(scaled) + 1e-9 * torch.eye(len(self.centre))))
-        self.furthest.copy_(self._distances(residuals).quantile(_USUAL))
-        self.most_gaps.fill_(min(int(binom.isf(_RARE, len(self.centre), dropout)), len(self.centre) - 1))
+        self.neighbourhood.fit(residuals)
+        sensors = residuals.shape[1]
+        self.most_gaps.fill_(min(max(int(binom.isf(_RARE, sensors, dropout)), 0), sensors - 1))
         self.lacked_states.copy_(seen.states.isnan().any())
-
-    def _distances(self, residuals: Tensor) -> Tensor:
-        scaled = filled((residuals - self.centre) / self.deviations, self.precision).double()
-        return (scaled @ self.precision * scaled).sum(dim=1).sqrt()
 
     def forward(self, seen: Observations) -> Outside:
         readings, known = self.residuals(seen.residuals), seen.known
@@ -104,7 +134,7 @@ class Envelope(nn.Module):
         inputs["pump_speeds"] = inputs["pump_speeds"] & running  # training stops each pump too
         return Outside(
             readings=readings,
-            combination=(self._distances(seen.residuals) > self.furthest) & ~readings.any(dim=1),
+            combination=self.neighbourhood(seen.residuals) & ~readings.any(dim=1),
             inputs=inputs,
             gaps=seen.readings.isnan().sum(dim=1) > self.most_gaps,
             states=seen.states.isnan().any(dim=1) & ~self.lacked_states,

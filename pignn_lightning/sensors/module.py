@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -25,29 +26,29 @@ class FromSensors(TaskModule):
     def __init__(self, estimator: Estimator, settings: SensorSettings) -> None:
         super().__init__()
         self.estimator, self.settings = estimator, settings
-        self.loss = _loss(settings) if isinstance(settings, SensorTraining) else None
+        self.loss: Any = _loss(settings) if isinstance(settings, SensorTraining) else None
         junctions = estimator.layout.network.junction_count
         self.validation_errors, self.test_errors = HeadErrors(junctions), HeadErrors(junctions)
 
     def training_step(self, batch: Samples, _: int) -> Tensor:
         belief = self.estimator(batch.seen)
         terms = self.loss(belief, batch, self.estimator.layout)
-        self._check(terms)
-        loss = sum(terms.values())
+        loss = self._total(terms)
         options: dict[str, Any] = {"batch_size": len(batch), "on_step": True, "on_epoch": True, "sync_dist": True}
         self.log("train/loss", loss, prog_bar=True, **options)
         self.log_dict({f"train/{name}": term for name, term in terms.items()}, **options)
         return loss
 
-    def _check(self, terms: Any) -> None:
-        """Stop a run whose loss is of the wrong form, or has diverged."""
+    def _total(self, terms: Any) -> Tensor:
+        """Their sum. It stops a run whose loss is of the wrong form, or has diverged."""
         named = terms if isinstance(terms, dict) else {}
         if not named or "loss" in named or not all(isinstance(t, Tensor) and not t.ndim for t in named.values()):
             raise InputError("Setting loss: it must return a dict of scalar tensors, with none of them named 'loss'.")
-        if not (loss := sum(terms.values())).isfinite():
+        if not (loss := torch.stack(list(terms.values())).sum()).isfinite():
             raise InputError(
                 f"The loss is {loss.item()} at step {self.global_step}. Lower model.learning_rate or model.clip."
             )
+        return loss
 
     def configure_optimizers(self) -> Any:
         assert isinstance(self.settings, SensorTraining)

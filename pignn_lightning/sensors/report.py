@@ -58,9 +58,11 @@ def verdict(metrics: dict[str, Any]) -> Verdict:
     fault = "" if honest else f", so they are too {'wide' if coverage > _HONEST[1] else 'narrow'}"
     sentences.append(f"The 95 % intervals hold {100 * coverage:.1f} % of the true heads{fault}.")
     if leaks := metrics["leaks"]:
+        few = leaks["shortlist_by_chance"] > 0.5  # the network has so few pipes that a shortlist says little
+        key, rank = ("first", "the") if few else ("shortlist", f"among the {SHORTLIST}")
         sentences.append(
-            f"The leaking pipe is among the {SHORTLIST} most probable in {100 * leaks['shortlist']:.0f} % of the "
-            f"samples that have one, against {100 * leaks['shortlist_by_chance']:.0f} % by chance."
+            f"The leaking pipe is {rank} most probable in {100 * leaks[key]:.0f} % of the samples that have one, "
+            f"against {100 * leaks[f'{key}_by_chance']:.0f} % by chance."
         )
     return Verdict(sentences, wins and honest)
 
@@ -118,5 +120,5 @@ def _error_map(layout: Layout, errors: Tensor) -> Figure:
     draw_network(axes, network, Shading(errors.numpy(), "mean head error at junctions (m)", logarithmic=True))
     middles = (places[network.starts] + places[network.ends]) / 2
     marked = np.array([(middles if each.quantity == "flow" else places)[each.index] for each in layout.sensors])
-    axes.scatter(*marked.T, s=140, facecolors="none", edgecolors="crimson", linewidths=1.5, zorder=4)
+    axes.scatter(marked[:, 0], marked[:, 1], s=140, facecolors="none", edgecolors="crimson", linewidths=1.5, zorder=4)
     return figure
