@@ -135,6 +135,13 @@ def test_sections_are_added_and_values_are_in_the_files_units(tmp_path):
     )
 
 
+def test_a_new_level_may_set_off_a_control(tmp_path):
+    before = BEFORE.replace("[END]", "[CONTROLS]\nLINK P5 CLOSED IF NODE T ABOVE 5")
+    assert (
+        written(tmp_path, before.encode(), Changes(tank_levels={"T": 5.5})) == before.replace("60 4", "60 5.5").encode()
+    )
+
+
 def test_a_copy_that_reads_back_differently_is_refused(tmp_path):
     with pytest.raises(InputError, match="roughness read back differently"):
         written(tmp_path, BEFORE.encode(), replace(CHANGES, roughness={"V1": math.pi}))

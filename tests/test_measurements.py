@@ -79,6 +79,8 @@ def left_out(found):
         "2024-05-01 02:00,6.3713,\n",
         "time,A,B\nh,ft,m\n0,218.1759,68\n1,,67.25\n2,213.2546,\n",
         "hour,A,B\n2,65,\n1,,67.25\nhour,A,B\n\n0,66.5,68\n",
+        "hour,A,B\n,High Street,Low Road\n0,66.5,68\n1,,67.25\n2,65,\n",
+        "node,0h,1h,2h\nA,66.5,,65\nB,68,67.25,\n",
         "node,0:00,1:00,2:00\nA,66.5,,65\nB,68,67.25,\n",
         "hour,node,pressure\n0,A,66.5\n0,B,68\n1,B,67.25\n2,A,65\n",
         "id,date,time,min,mean,max\nA,2024-05-01,00:00,1,66.5,99\nA,2024-05-01,02:00,1,65,99\n"
@@ -173,6 +175,15 @@ def test_a_hydrant_test_keeps_its_time_of_day(record):
     np.testing.assert_allclose(found.extra_demands.values[:, 0], [0, 0.025, 0])
 
 
+def test_a_hydrant_that_is_never_shut_stops_at_the_next_test(record):
+    found = record(
+        measured_pressures="time,A\n10:00,66\n10:05,60\n10:10,61\n10:15,66\n",
+        extra_demands="time,hydrant,flow\n10:05,B,20\n10:10,C,30\n",
+    )
+    np.testing.assert_allclose(found.extra_demands.values, [[0, 0], [0.02, 0], [0, 0.03], [0, 0.03]])
+    assert "at C never returns to 0" in found.notes[0]
+
+
 def test_known_inputs_hold_or_are_interpolated(record):
     found = record(
         measured_pressures="hour,A\n0,66\n1,66.1\n2,66.2\n3,66.3\n",
@@ -194,6 +205,14 @@ def test_an_input_by_time_of_day_repeats_and_does_not_move_time_zero(record):
     )
     assert (found.start, found.times[0]) == (datetime(2024, 5, 2), 5 * 3600)
     assert found.known["pump_speeds"].values[:, 0].tolist() == [0, 1, 0]
+
+
+@pytest.mark.parametrize(("night", "start"), [("06/01 07/01", (2024, 1, 6)), ("06/01 06/02", (2024, 6, 1))])
+def test_a_log_through_midnight_shows_the_order_of_its_dates(record, night, start):
+    table = "time,A\n{}/2024 23:00,66\n{}/2024 00:00,65\n".format(*night.split())
+    assert record(measured_pressures=table).start == datetime(*start)
+    with pytest.raises(InputError, match="--date-order"):
+        record(measured_pressures=table.replace("23:00", "09:00"))
 
 
 def test_repeated_rows(record):
@@ -270,6 +289,8 @@ ONE_TAG = "tag,element,quantity,unit\nPT-1,A,pressure,m\n"
         ({"measurements": "hour,PT-1\n0,66\n", "sensors": ONE_TAG.replace("pressure", "pH")}, "is not a quantity"),
         ({"measured_pressures": "test,node,value\none,A,66\nOne,B,67\n"}, "look like one sample's"),
         ({"measured_pressures": "sample,A\nx,66\ny,65\nTotal,131\n"}, "row 4: 'Total' looks like a sum"),
+        ({"measured_pressures": "time,A,time,B\n0:00,66,0:05,67\n"}, "column 3: this is a second column of times"),
+        ({"measured_pressures": "time,Logger A,Logger B\n0:00,66.5,67.5\n"}, "there is no node 'Logger A'"),
         ({"measured_pressures": "hour,A,Z\n0,66,60\n"}, "there is no node 'Z'"),
         ({"measured_pressures": "Z 0 66\n1 65\n"}, "row 1: there is no node 'Z'"),
         ({"measured_pressures": "hour,A\n0,66\n1,6o5\n"}, "row 3, column 2 .*'6o5' is not a number"),
@@ -299,6 +320,12 @@ def test_a_poor_file_is_not_a_wrong_unit(record):
     assert found.notes == ()
 
 
+def test_a_throttled_main_is_not_a_wrong_unit(record):
+    """It takes 25 m off every head, so that psi look much like metres."""
+    found = record(network="Net1", measured_pressures="11,12,13,21,22\n83.7,81.5,83.1,82.1,83.2\n")
+    assert "Check the unit" in found.notes[0]
+
+
 def export(name):
     paths = [Path(folder, name) for folder in os.environ.get("PIGNN_NETWORK_PATH", "").split(os.pathsep)]
     return next(filter(Path.is_file, paths), None) or pytest.skip(f"{name} is not in PIGNN_NETWORK_PATH")
@@ -308,9 +335,10 @@ def test_batadal(record):
     theirs = pd.read_csv(export("batadal.csv")).filter(regex="^[LFSP]_")
     quantities = {"L": "level", "F": "flow", "S": "status", "P": "pressure"}
     tags = "tag,element,quantity\n" + "".join(f"{tag},{tag[2:]},{quantities[tag[0]]}\n" for tag in theirs)
-    found = record("--date-order", "dmy", network=export("ctown.inp"), measurements=export("batadal.csv"), sensors=tags)
+    found = record(network=export("ctown.inp"), measurements=export("batadal.csv"), sensors=tags)
     sizes = [1e-3 if sensor.quantity == "flow" else 1 for sensor in found.sensors]
     np.testing.assert_allclose(found.readings, theirs.filter(regex="^[LFP]_") * sizes)
+    assert found.start == datetime(2014, 1, 6)
     np.testing.assert_array_equal(found.known["statuses"].values > 0, theirs.filter(regex="^S_") > 0)
 
 

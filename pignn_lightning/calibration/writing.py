@@ -9,10 +9,9 @@ import numpy as np
 from pignn_lightning.calibration.changes import Changes
 from pignn_lightning.errors import InputError, listing
 from pignn_lightning.network.network import Network
-from pignn_lightning.reading.editing import edited
+from pignn_lightning.reading.editing import edited, read_copy
 from pignn_lightning.reading.lines import Line, word_spans, worded
 from pignn_lightning.reading.project import decoded
-from pignn_lightning.reading.reader import read_inp
 
 _DIGITS, _ROUNDING = 7, 2e-6  # significant digits of a fitted value, and the share by which they may change it
 _FACTORS_PER_LINE = 6
@@ -25,14 +24,14 @@ def write_calibrated(network: Network, source: Path, encoding: str | None, chang
     """Copy `source`, the file of `network`. The copy must read back as that network with the changes."""
     target.write_bytes(edited(source, encoding, lambda texts, found: _Editor(network, changes, texts, found).edit()))
     failure = f"The fitted values could not be written into a copy of {source.name}"
-    try:
-        written = read_inp(target, encoding)
-    except InputError as error:
-        raise InputError(f"{failure}: the copy cannot be read. {error}") from None
-    if (written.node_names, written.link_names) != (network.node_names, network.link_names):
-        raise InputError(f"{failure}: the copy has other nodes or links.")
-    if differing := _differences(written, changes.applied_to(network)):
+    written = read_copy(network, target, encoding, failure)
+    if differing := _differences(_before_controls(written), changes.applied_to(_before_controls(network))):
         raise InputError(f"{failure}: its {listing(differing)} read back differently.")
+
+
+def _before_controls(network: Network) -> Network:
+    """A new level or roughness may set off other controls at time zero."""
+    return network.after(network.operation.undo)
 
 
 def _differences(written: Network, wanted: Network) -> list[str]:

@@ -10,8 +10,8 @@ from tqdm import tqdm
 from pignn_lightning.calibration.method import calibrate_record
 from pignn_lightning.calibration.settings import EVERY, Limit, Settings
 from pignn_lightning.calibration.writing import write_calibrated
-from pignn_lightning.commands.calibrate_report import FILE, report_of
-from pignn_lightning.commands.calibrate_tables import TABLES, Results, unit_of
+from pignn_lightning.commands.calibrate_report import report_of
+from pignn_lightning.commands.calibrate_results import FILE, TABLES, Results, unit_of
 from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record, seconds_of
 from pignn_lightning.commands.options import Job
 from pignn_lightning.commands.output import UNCONVERGED

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pignn_lightning.commands.calibrate_tables import Results, reading_unit
+from pignn_lightning.commands.calibrate_results import Results, reading_unit
 from pignn_lightning.commands.measured import element_of, row_labels
 from pignn_lightning.measurements.quantities import READINGS
 from pignn_lightning.measurements.record import Floats, Indices

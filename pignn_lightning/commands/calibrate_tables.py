@@ -1,94 +1,165 @@
-"""The tables of `pignn calibrate`, in the units in force."""
+"""The tables on the page of `pignn calibrate`."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pignn_lightning.calibration.result import Calibration
-from pignn_lightning.commands.measured import row_labels
-from pignn_lightning.commands.options import Job
-from pignn_lightning.measurements.quantities import KINDS, unit_in_force
-from pignn_lightning.measurements.record import Floats, Record
-from pignn_lightning.tables.subjects import Subject
-from pignn_lightning.tables.writer import open_table, write_table
+from pignn_lightning.calibration.tables import TOLERANCES
+from pignn_lightning.commands.calibrate_charts import reading_tables
+from pignn_lightning.commands.calibrate_results import FILE, Results, error_unit, roughness_unit
+from pignn_lightning.commands.measured import element_of, left_out_tables
+from pignn_lightning.reports.content import Elements, Table
+from pignn_lightning.wording import figure
 
-TABLES = ("parameters", "sensors", "suspects", "modelled")
-
-Unit = tuple[float, str]  # its size in SI, and its name
-
-
-def reading_unit(job: Job, quantity: str) -> Unit:
-    name, size = unit_in_force(job.units, KINDS[quantity].dimension)
-    return size, name
-
-
-def error_unit(job: Job, record: Record) -> Unit:
-    """That of pressure, unless every logger reads heads."""
-    return reading_unit(job, "pressure" if len(record.positions("pressure")) else "head")
+_TESTS = {
+    "before": "the file as it was",
+    "after": "calibrated",
+    "after, without offsets": "calibrated, without offsets",
+    "unseen days, before": "unseen {rows}: the file as it was",
+    "unseen days": "unseen {rows}: calibrated",
+    "unseen days, without offsets": "unseen {rows}: calibrated, without offsets",
+    "left-out loggers, before": "left-out loggers: the file as it was",
+    "left-out loggers": "left-out loggers: calibrated",
+}
 
 
-def roughness_unit(job: Job) -> Unit:
-    if job.network.headloss != "D-W":
-        return 1.0, ""
-    size = float(Subject.of(job.network, "roughness", job.units).factors[0])
-    return size, "0.001 ft" if job.units.customary else job.units.names()["diameter"]
+def tables_of(results: Results, elements: Elements) -> list[Table]:
+    """The first stands under the map."""
+    suspects = results.found.suspects
+    return [
+        *([_suspect_table(suspects, elements)] if len(suspects) else []),
+        _error_table(results),
+        _sensor_table(results, [element_of(elements, sensor) for sensor in results.record.sensors]),
+        *reading_tables(results, elements),
+        *_parameter_tables(results, elements),
+        *left_out_tables(results.job, results.record),
+    ]
 
 
-def unit_of(job: Job, record: Record, parameter: str, element: str) -> Unit:
-    """That of a fitted value, or of a limit on it."""
-    if parameter in ("roughness", "group roughness"):
-        return roughness_unit(job)
-    if parameter == "offset":
-        loggers = [sensor for sensor in record.sensors if sensor.quantity in ("pressure", "head")]
-        named = [each for each in loggers if each.name == element] or [s for s in loggers if s.element == element]
-        return reading_unit(job, named[0].quantity) if named else error_unit(job, record)
-    return reading_unit(job, "level") if parameter == "level" else (1.0, "")
+def rows_called(results: Results) -> str:
+    return "samples" if results.record.times is None else "days"
 
 
-@dataclass(frozen=True)
-class Results:
-    """`found` is in SI units, and the tables beside it are not."""
-
-    job: Job
-    record: Record
-    found: Calibration
-    parameters: pd.DataFrame
-    sensors: pd.DataFrame
-    errors: pd.DataFrame
-    sizes: Floats  # of each sensor's unit
-
-    @classmethod
-    def of(cls, job: Job, record: Record, found: Calibration) -> Results:
-        parameters, sensors = found.parameters, found.sensors
-        kinds = parameters.parameter.tolist()
-        keys = [
-            (kind, element if kind == "offset" else "") for kind, element in zip(kinds, parameters.element, strict=True)
-        ]
-        units = {key: unit_of(job, record, *key) for key in set(keys)}
-        parameters = _converted(parameters, ["file", "value", "low", "high"], [units[key] for key in keys])
-        of_sensors = [reading_unit(job, sensor.quantity) for sensor in record.sensors]
-        sensors = _converted(sensors, [name for name in sensors if name.startswith(("offset", "rmse"))], of_sensors)
-        size, _ = error_unit(job, record)
-        lengths = {name: found.errors[name] / size for name in ("rmse", "mae", "largest")}
-        errors = found.errors.assign(mse=found.errors.mse / size**2, unit=error_unit(job, record)[1], **lengths)
-        return cls(job, record, found, parameters, sensors, errors, np.array([size for size, _ in of_sensors]))
-
-    def write(self, folder: Path) -> None:
-        suspects = self.found.suspects.assign(in_series=[" ".join(links) for links in self.found.suspects.in_series])
-        for stem, frame in (("parameters", self.parameters), ("sensors", self.sensors), ("suspects", suspects)):
-            write_table(folder / self.job.table_name(stem), frame)
-        header, labels = row_labels(self.record)
-        names = [sensor.name for sensor in self.record.sensors]
-        with open_table(folder / self.job.table_name("modelled"), [header, *names]) as table:
-            table.add(labels, self.found._details.after / self.sizes)
+def tolerances_of(results: Results) -> list[str]:
+    size, name = error_unit(results.job, results.record)
+    return [f"{figure(tolerance / size, 2)} {name}" for tolerance in TOLERANCES]
 
 
-def _converted(frame: pd.DataFrame, columns: list[str], units: list[Unit]) -> pd.DataFrame:
-    """Each row has a unit of its own, which a last column names."""
-    sizes = np.array([size for size, _ in units])
-    values = {name: frame[name].to_numpy(dtype=float) / sizes for name in columns}
-    return frame.assign(**values, unit=[name for _, name in units])
+def shares_in(errors: Any) -> list[Any]:
+    return [errors[f"within_{tolerance:g}_m"] for tolerance in TOLERANCES]
+
+
+def percent_of(share: float) -> float:
+    """Rounded down, so that 100 means all."""
+    return float(np.floor(1000 * share + 1e-9) / 10)
+
+
+def _numbers(values: Iterable[float], digits: int = 3) -> list[Any]:
+    """Rounded, and as text if any is missing or infinite."""
+    numbers = [float(f"{value:.{digits}g}") for value in values]
+    if np.isfinite(numbers).all():
+        return numbers
+    return ["" if np.isnan(value) else "closed" if np.isinf(value) else figure(value) for value in numbers]
+
+
+def _suspect_table(suspects: pd.DataFrame, elements: Elements) -> Table:
+    columns = {
+        "link": suspects.link.tolist(),
+        "kind": suspects.kind.tolist(),
+        "seems to be": suspects.state.tolist(),
+        "loss coefficient": _numbers(suspects.loss),
+        "probability (%)": np.round(100 * suspects.probability.to_numpy()),
+        f"in {FILE}": suspects.applied.tolist(),
+        "instead of": suspects.instead_of.tolist(),
+        "in series with": [list(links) for links in suspects.in_series],
+    }
+    key = (
+        "“Instead of” names the link whose effect on the readings this one could explain as well. No reading can tell "
+        "apart links that are in series, so check those too."
+    )
+    places = [elements.links([row.link, *row.in_series]) for row in suspects.itertuples()]
+    return Table("Valves and pipes to go and check", columns, places, key)
+
+
+def _error_table(results: Results) -> Table:
+    errors, unit = results.errors, error_unit(results.job, results.record)[1]
+    within = zip(tolerances_of(results), shares_in(errors), strict=True)
+    columns = {
+        "model": [_TESTS.get(test, test).format(rows=rows_called(results)) for test in errors.index],
+        "readings": errors.readings.tolist(),
+        f"RMS error ({unit})": _numbers(errors.rmse),
+        f"largest ({unit})": _numbers(errors.largest),
+        **{f"within {limit} (%)": list(map(percent_of, shares)) for limit, shares in within},
+    }
+    key = (
+        "RMS is the root mean square. An offset is a logger's constant error, which is added to the model's value. "
+        f"Unseen {rows_called(results)} and left-out loggers test a fit that did not use their readings, and a "
+        "left-out logger has no offset."
+    )
+    return Table("Errors at the loggers", columns, [[] for _ in errors.index], key)
+
+
+def _sensor_table(results: Results, places: list[int]) -> Table:
+    sensors = results.sensors
+    errors = {"before": "rmse_before", "after": "rmse_after", "unseen": "rmse_unseen", "left out": "rmse_left_out"}
+    columns = {
+        "sensor": sensors["name"].tolist(),
+        "at": sensors.sensor.tolist(),
+        "reads": [f"{row.quantity} ({row.unit})" for row in sensors.itertuples()],
+        **{title: _numbers(sensors[name]) for title, name in errors.items() if sensors[name].notna().any()},
+        "offset": _numbers(sensors.offset, 2),
+        "from": _numbers(sensors.offset_low, 2),
+        "to": _numbers(sensors.offset_high, 2),
+        "disagrees": sensors.disagrees.tolist(),
+    }
+    key = (
+        "The errors before and after calibration are root mean squares. “From” and “to” bound the offset with 90 % "
+        "probability. A tank's measured level is an input of the model, so it has no error."
+    )
+    return Table("Sensors", columns, [[place] for place in places], key)
+
+
+def _parameter_tables(results: Results, elements: Elements) -> Iterator[Table]:
+    parameters, details, unit = results.parameters, results.found._details, roughness_unit(results.job)[1]
+    pipes, junctions = _members(details.groups, elements.links), _members(details.zones, elements.nodes)
+    in_unit = f" ({unit})" if unit else ""
+    kinds = {
+        "group roughness": (f"Roughness by group{in_unit}", "group", "", pipes.__getitem__),
+        "roughness": (f"Roughness by pipe{in_unit}", "pipe", "group", lambda name: elements.links([name])),
+        "zone demand": ("Demand by zone, as a factor on the file's", "zone", "", junctions.__getitem__),
+        "pattern": ("Demand by time of day, as a further factor", "zone", "from the time", lambda _: []),
+        "loss": ("Loss coefficients", "link", "", lambda name: elements.links([name])),
+        "level": (
+            f"Tank levels at time zero ({results.job.units.length_name})",
+            "tank",
+            "",
+            lambda n: elements.nodes([n]),
+        ),
+    }
+    key = (
+        "The true value lies between “low” and “high” with 90 % probability. A value is “determined” if the readings "
+        "narrow that interval much; if not, it is mostly the file's guess."
+    )
+    for kind, (title, noun, group, places) in kinds.items():
+        rows = parameters[parameters.parameter == kind]
+        if kind == "roughness":
+            rows = rows.iloc[np.argsort(-np.abs(np.log(rows.value / rows.file)).to_numpy(), kind="stable")]
+        columns = {noun: rows.element.tolist(), **({group: rows.group.tolist()} if group else {})}
+        columns |= {
+            name: _numbers(rows[name], 4 if name in ("file", "value") else 3)
+            for name in ("file", "value", "low", "high")
+        }
+        columns |= {"determined": rows.determined.tolist(), "at a limit": rows.at_limit.tolist()}
+        if len(rows):
+            yield Table(title, columns, [places(name) for name in rows.element], key)
+            key = ""
+
+
+def _members(names: dict[str, str], numbers: Any) -> dict[str, list[int]]:
+    """By each group or zone, the numbers of its elements in the report."""
+    members: dict[str, list[int]] = {}
+    for number, name in zip(numbers(names), names.values(), strict=True):
+        members.setdefault(name, []).append(number)
+    return members

@@ -88,7 +88,7 @@ def element_of(elements: Elements, sensor: Sensor) -> int:
 
 def what_was_read(record: Record) -> list[str]:
     """Sentences for a report."""
-    kinds = Counter(sensor.quantity for sensor in record.sensors)
+    kinds = Counter[str](sensor.quantity for sensor in record.sensors)
     sensors = joined(counted(kinds[quantity], noun) for quantity, noun in _SENSORS.items() if kinds[quantity])
     rows = f"in {counted(len(record), 'sample')}"
     if record.times is not None:
@@ -110,7 +110,7 @@ def left_out_tables(job: Job, record: Record) -> list[Table]:
         return []
     elements, rows = Elements(job.network), sorted(record.left_out, key=lambda each: -each.count)
     places = {sensor.name: [element_of(elements, sensor)] for sensor in record.sensors}
-    columns = {
+    columns: dict[str, list[Any]] = {
         "sensor": [each.sensor for each in rows],
         "left out as": [each.reason for each in rows],
         "readings": [each.count for each in rows],

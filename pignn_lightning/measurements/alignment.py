@@ -9,7 +9,7 @@ from pignn_lightning.measurements.channels import Channel
 from pignn_lightning.measurements.record import Floats, Indices
 
 LONGEST_MOVE = 1800  # s, by which a reading may be moved to share a row
-_SPOT_MOVE = 120  # s, if the sensor has too few readings to show its interval
+_SPOT_MOVE = 120.0  # s, if the sensor has too few readings to show its interval
 _FEWEST_REGULAR = 10  # readings, to call a channel regular
 _BRIDGED = 3  # intervals; a regular input is not known in a longer gap
 

@@ -141,6 +141,8 @@ class _Assembly:
         blanks = int(np.isnan(channel.values).sum())
         if places.at is not None:
             channel = replace(channel, at=places.at[channel.at])
+            if channel.quantity == "extra demand" and not places.exact:
+                channel = _ended_by_next_test(channel, places)
         if not self.placing.timed:
             channel = channel.keep(channel.at >= 0)
         channel, repeats, conflicts = alignment.without_repeats(channel)
@@ -231,7 +233,7 @@ class _Assembly:
         return known
 
     def _note_open_hydrant(self, channel: Channel, places: Places, rows: Indices) -> None:
-        if places.at is None or places.exact or places.cycle or not channel.values[-1]:
+        if places.at is None or places.exact or not channel.values[-1]:
             return
         if (later := int((rows > channel.at[-1]).sum())) and alignment.interval_of(channel.at) is None:
             self.notes.append(
@@ -245,20 +247,26 @@ class _Assembly:
             for sensor, count in zip(record.sensors, faulty.sum(axis=0).tolist(), strict=True):
                 self.left_out[sensor.name, reason] += count
         present = ~np.isnan(record.readings)
-        if dead := [
-            sensor.name for sensor, alive in zip(record.sensors, present.any(axis=0), strict=True) if not alive
-        ]:
-            if not present.any():
-                raise InputError(
-                    f"No usable reading is left: those of {printable(listing(dead))} are stuck or impossible."
-                )
+        alive, kept = np.asarray(present.any(axis=0)), np.asarray(present.any(axis=1)) | bool(self.wanted)
+        if dead := [record.sensors[column].name for column in np.flatnonzero(~alive)]:
+            if not alive.any():
+                names = printable(listing(dead))
+                raise InputError(f"No usable reading is left: those of {names} are stuck on one value, or impossible.")
             were = agreeing(len(dead), "it was", "they were")
             self.notes.append(f"No reading of {named('sensor', dead)} is usable, so {were} left out.")
-            record = record.with_sensors(np.flatnonzero(present.any(axis=0)).tolist())
-        kept = present.any(axis=1) | bool(self.wanted)
+            record = record.with_sensors(np.flatnonzero(alive).tolist())
         if not self.placing.timed and record.samples is None and rows[kept][-1] >= kept.sum():
             record = replace(record, samples=(rows + 1).astype(str).astype(object))  # so that they keep their numbers
         return record if kept.all() else record.take(kept)
+
+
+def _ended_by_next_test(channel: Channel, places: Places) -> Channel:
+    """A list of tests may name each hydrant only while it flows. Its times of day are those of the first day."""
+    at, values = channel.at, channel.values
+    if places.at is not None and values.all() and not alignment.interval_of(np.unique(at)):
+        others = np.setdiff1d(places.at, at)
+        at, values = np.append(at, others), np.append(values, np.zeros(len(others)))
+    return replace(channel, at=at % places.cycle if places.cycle else at, values=values)
 
 
 def _on_rows(channel: Channel, places: Places, rows: Indices) -> Floats:

@@ -34,7 +34,7 @@ def seconds_at(network: Network, record: Record, when: Any, name: str, calendar:
     text, start = when.isoformat() if isinstance(when, date) else str(when).strip(), record.start
     if start is None and (stamp := stamp_of(text)) and stamp.date:
         raise InputError(f"{name} is a date, but that of time zero is not known. Give --start, or a time such as 36h.")
-    calendar = replace(calendar or Calendar(network.times), start=start and start.isoformat())
+    calendar = replace(calendar or Calendar(network.times), start=start.isoformat() if start else None)
     calendar = replace(calendar, zone=calendar.zone or (start.tzinfo if start else None))
     columns = TimeColumns(name, [""], [[text]], durations=True, unit=3600.0)
     return int(read_times([columns], calendar).tables[0].seconds[0])

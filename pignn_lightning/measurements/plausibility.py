@@ -117,7 +117,10 @@ def _check_heads(expected: _Expected, group: list[Channel], notes: list[str]) ->
         advice = _advice(chosen, unit) if unit else f"Give them as {meaning}."
         if ratio > 2:
             raise InputError(f"{problem} {advice}")
-        if not (first.stated or gross):
+        # A throttled main, or an open hydrant, lowers every head by about the same.
+        drops = modelled[0, some] - read[some]
+        throttled = drops.min() > 0 and np.std(drops) < 0.5 * (1 - 1 / ratio) * np.std(modelled[0, some]) + 0.5
+        if not (first.stated or gross or throttled):
             header = f"{printable(first.name, 31)} ({first.unit})"
             raise InputError(f"{problem} {advice} If they are right as they are, say so, as in '{header}'.")
         notes.append(f"{problem} Check the unit.")

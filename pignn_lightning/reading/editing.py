@@ -30,18 +30,24 @@ def write_diameters(
     sizes = {pipe: (lengths[pipe] / units.length, diameter / units.diameter) for pipe, diameter in diameters.items()}
     target.write_bytes(with_diameters(source, encoding, sizes))
     failure = f"The new diameters could not be written into a copy of {source.name}"
-    try:
-        written = read_inp(target, encoding)
-    except InputError as error:
-        raise InputError(f"{failure}: the copy cannot be read. {error}") from None
-    if (written.node_names, written.link_names) != (network.node_names, network.link_names):
-        raise InputError(f"{failure}: the copy has other nodes or links.")
+    written = read_copy(network, target, encoding, failure)
     wanted = [diameters.get(link, former) for link, former in zip(network.link_names, network.diameters, strict=True)]
     same = np.isclose(written.diameters, wanted, rtol=1e-9, atol=0)
     for name in ("starts", "ends", "lengths", "roughness", "minor_losses"):
         same &= np.isclose(getattr(written, name), getattr(network, name), rtol=1e-9, atol=1e-12)
     if not same.all():
         raise InputError(f"{failure}: pipe {listing(np.array(network.link_names)[~same])} reads back differently.")
+    return written
+
+
+def read_copy(network: Network, target: Path, encoding: str | None, failure: str) -> Network:
+    """An edited copy of the file of `network`, which must have its elements. `failure` begins any message."""
+    try:
+        written = read_inp(target, encoding)
+    except InputError as error:
+        raise InputError(f"{failure}: the copy cannot be read. {error}") from None
+    if (written.node_names, written.link_names) != (network.node_names, network.link_names):
+        raise InputError(f"{failure}: the copy has other nodes or links.")
     return written
 
 

@@ -35,8 +35,9 @@ class Cells:
 class Gaps:
     """Reads whole columns at once. It leaves to `Numbers` the rows that show the decimal mark, and those at fault."""
 
-    def __init__(self, numbers: Numbers) -> None:
-        self.numbers = numbers
+    def __init__(self, numbers: Numbers, labelled: bool) -> None:
+        """If the rows are `labelled`, the first of `numbers.texts` is a label."""
+        self.numbers, self.labelled = numbers, labelled
         self.marks = Counter[str]()  # the texts that stood for no reading
 
     def read(self, block: Block) -> Cells:
@@ -50,7 +51,13 @@ class Gaps:
             else:
                 values[:, column] = cells.cast(pl.Float64).to_numpy()
         values[np.isinf(values)] = np.nan
-        return Cells(row_numbers, [_as_text(frame.to_series(p)) for p in self.numbers.texts], values, forms)
+        texts = [_as_text(frame.to_series(position)) for position in self.numbers.texts]
+        kept = np.ones(len(frame), dtype=bool)
+        if self.labelled:  # a row under the header that describes the sensors has neither a label nor a reading
+            kept = (texts[0] != "").to_numpy() | ~np.isnan(values).all(axis=1)
+        if kept.all():
+            return Cells(row_numbers, texts, values, forms)
+        return Cells(row_numbers[kept], [column.filter(kept) for column in texts], values[kept], forms[kept])
 
     def _frame(self, block: Block) -> tuple[NDArray[np.int64], pl.DataFrame]:
         numbers, width = self.numbers, len(self.numbers.headers)

@@ -95,6 +95,7 @@ def layout_of(path: Path, grid: Grid, subject: Subject, forced: str | None, wide
     if found.ids is None:
         wide = _WideLog(path, grid, found, subject, None)
         chosen, labels, ignored = wide.columns()
+        _check_one_clock(wide, list(chosen.values()))
         return LogLayout(wide, list(chosen.values()), labels, ignored, list(chosen))
     rows = ByRows(path, grid, found, subject, None, forced)
     positions = rows.positions
@@ -137,7 +138,8 @@ def _long_header(head: list[Row], subject: Subject) -> Found | None:
             hits = sum(element_of(cell, subject)[0] is not None for cell in columns[position])
             titled = names_ids(headers[position]) or not _NAME_WORDS.isdisjoint(header_words(headers[position]))
             worded = any(re.search(r"[^\W\d_]", cell) for cell in columns[position])
-            if titled or (hits and worded):
+            decimals = any(is_number(cell) and not cell.isdecimal() for cell in columns[position])
+            if (titled and (hits or not decimals)) or (hits and worded):
                 candidates.append((bool(hits), worded, titled, -position))
         if candidates:
             return Found(row, -max(candidates)[-1])
@@ -175,6 +177,19 @@ def _long(table: Arrangement) -> LogLayout:
     return LogLayout(table, values, labels, ignored, ids=table.found.ids, unit=unit, quality=quality)
 
 
+def _check_one_clock(table: Arrangement, values: list[int]) -> None:
+    """Where loggers' files were pasted side by side, each column of values has its own times."""
+    columns = ([cell_at(row, position) for row in table.body] for position in range(len(table.headers)))
+    clocks = {position: cells for position, cells in enumerate(columns) if re.search(r"\d:\d\d", cells[0])}
+    for position, cells in clocks.items():
+        first = min(clocks)
+        if any(first < p < position for p in values) and position < max(values, default=0) and cells != clocks[first]:
+            raise InputError(
+                f"{table.place(position)}: this is a second column of times. Put the loggers one below another, with "
+                "the columns 'time', 'sensor' and 'value'."
+            )
+
+
 def _header_of_tags(head: list[Row], subject: Subject) -> Found | None:
     """The row with the most tags, unless they run down a column."""
     counts = [sum(identify(clean(cell), subject)[0] is not None for cell in cells) for _, cells in head]
@@ -196,6 +211,7 @@ def _wide_export(table: Arrangement) -> LogLayout:
             )
         if element is not None:
             chosen[element] = position
+    _check_one_clock(table, list(chosen.values()))
     others = [p for p, header in enumerate(table.headers) if p not in chosen.values()]
     labels, rest = _with_labels(table, others)
     if not labels and others[:1] == [0] and not table.headers[0]:

@@ -5,6 +5,7 @@ beside it by their minutes and seconds.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
@@ -19,13 +20,14 @@ from pignn_lightning.tables.layout import END_WORDS, clean, first_word, is_numbe
 from pignn_lightning.tables.log_layouts import names_samples
 from pignn_lightning.tables.logs import Log
 from pignn_lightning.tables.series import states_times
-from pignn_lightning.tables.stamps import qualifier_of, stamp_of
+from pignn_lightning.tables.stamps import DATE_ORDERS, qualifier_of, stamp_of
 from pignn_lightning.tables.time_columns import TimeColumns
 from pignn_lightning.tables.times import Calendar, RowTimes, Timeline, read_times
 
 Indices = NDArray[np.int64]
 
 _HOUR = 3600
+_LONGEST_PAUSE = 6 * _HOUR
 _SLICE = 250_000  # rows that are worked on at once
 _FIRST = 200  # rows that show what a column is
 _MINUTES = r"((?:^|[ Tt_])\d\d?):([0-5]\d)(?::([0-5]\d)(?:[.,]\d+)?)?"
@@ -43,7 +45,9 @@ def time_positions(log: Log) -> list[int]:
             )
         if qualifier_of(header, cells):
             qualifying.append(position)
-        elif not names_samples(header) and states_times(header, cells) and not _counts_rows(header, cells):
+        elif names_samples(header) or _counts_rows(header, cells):
+            continue
+        elif states_times(header, cells) or all(map(stamp_of, cells)):
             timed.append(position)
     return timed + qualifying if timed else []
 
@@ -78,7 +82,7 @@ class _Shortened:
 def read_log_times(logs: Sequence[Log], calendar: Calendar, leading: int) -> Timeline:
     """With a time for each row of each log. Only the first `leading` logs decide the day of time zero."""
     shortened = [_shortened(log) for log in logs]
-    timeline = read_times([each.columns for each in shortened], calendar)
+    timeline, calendar, notes = _in_likely_order([each.columns for each in shortened], calendar)
     if calendar.start is None and timeline.start is not None and leading:
         earliest = min(table.seconds.min() for table in timeline.tables[:leading])
         if (days := (earliest + calendar.times.clock_start % DAY) // DAY) > 0:
@@ -91,7 +95,28 @@ def read_log_times(logs: Sequence[Log], calendar: Calendar, leading: int) -> Tim
         if not short.whole and timeline.start is not None and timeline.start.tzinfo is not None:
             _unfold(seconds, _repeated_hours(timeline.start, found.seconds)[short.standing], log)
         tables.append(RowTimes(seconds, found.cycle))
-    return replace(timeline, tables=tables)
+    return replace(timeline, tables=tables, notes=notes + timeline.notes)
+
+
+def _in_likely_order(tables: list[TimeColumns], calendar: Calendar) -> tuple[Timeline, Calendar, list[str]]:
+    """If day and month could be either way round, the right order is the only one in which the first log runs on
+    through each midnight. Also gives the calendar that was used, and notes.
+    """
+    try:
+        return read_times(tables, calendar), calendar, []
+    except InputError:
+        unbroken = {}
+        for order in DATE_ORDERS if calendar.order is None else ():
+            with suppress(InputError):
+                timeline = read_times(tables, replace(calendar, order=order))
+                if np.diff(np.unique(timeline.tables[0].seconds)).max(initial=0) <= _LONGEST_PAUSE:
+                    unbroken[order] = timeline
+        if len(unbroken) != 1:
+            raise
+    ((order, timeline),) = unbroken.items()
+    first = {"d": "day", "m": "month", "y": "year"}[order[0]]
+    note = f"Dates were read with the {first} first, which leaves no break. Give --date-order if that is wrong."
+    return timeline, replace(calendar, order=order), [note]
 
 
 def _shortened(log: Log) -> _Shortened:

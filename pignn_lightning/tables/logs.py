@@ -83,7 +83,8 @@ class _Gathering:
 
     def log(self, time_unit: float | None = None) -> Log:
         layout, table = self.layout, self.table
-        gaps = Gaps(Numbers(self.path, self.grid, table.headers, layout.values, self.texts, self.decimal, {}))
+        numbers = Numbers(self.path, self.grid, table.headers, layout.values, self.texts, self.decimal, {})
+        gaps = Gaps(numbers, labelled=len(layout.labels) == 1)
         labels, numbered, count = [list[pl.Series]() for _ in layout.labels], list[NDArray](), 0
         for block in self.grid.blocks(table.after, max(1, _BLOCK_CELLS // len(table.headers))):
             cells = gaps.read(block)
@@ -95,7 +96,9 @@ class _Gathering:
                 parts.append(column)
             numbered.append(cells.row_numbers)
             count += len(cells.row_numbers)
-        gaps.numbers.check_unambiguous()
+        numbers.check_unambiguous()
+        if not count:
+            raise InputError(f"{self.path} has no row of values. {self.subject.example()}")
         headers, columns = list(map(table.label_header, layout.labels)), [pl.concat(parts) for parts in labels]
         row_numbers = np.concatenate(numbered)
         if layout.transposed:
