@@ -100,6 +100,7 @@ def sensors(experiment: Experiment) -> None:
     parts = {"limit": experiment.part("limit", partial(limit, experiment, rows))}
     if not experiment.quick:
         parts["surprises"] = experiment.part("surprises", partial(surprises, experiment))
+        parts["pressurised"] = experiment.part("pressurised", partial(pressurised, experiment, rows))
     experiment.save(rows=rows, **parts, timing=speeds(experiment, rows))
 
 
@@ -180,6 +181,28 @@ def surprises(experiment: Experiment) -> list[dict[str, Any]]:
     pairs = [(group, tested) for tested in ("faults", "no_faults") for group in ("main", "no_faults")]
     found = [measured(group, network, tested) for network in ("modena", "net3") for group, tested in pairs]
     return [*found, measured("main", "net3", "no_states")]
+
+
+def pressurised(experiment: Experiment, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The errors on those samples alone in which no customer's pressure is negative."""
+
+    def measured(name: str) -> dict[str, Any]:
+        estimator, variation = trained(experiment, "main", name), Variation()
+        layout, network = estimator.layout, estimator.layout.network
+        drawn = draw(layout, variation, 2 * _SAMPLES, np.random.default_rng(4), epanet=True)
+        negative = drawn.junction_heads.numpy() < network.elevations[: network.junction_count]
+        kept = ~(negative & (drawn.seen.known.demands.numpy() > 0)).any(axis=1)
+        samples = drawn.take(torch.from_numpy(np.flatnonzero(kept)))
+        assert isinstance(estimator.model, Corrected)
+        heads = {
+            "model": estimator.answer(samples.seen).heads,
+            "untrained": estimator.model.regression(samples.seen),
+            "gaussian": tuned(rows, name).heads(layout, variation, samples.seen),
+        }
+        errors = {key: error(each, samples) for key, each in heads.items()}
+        return {"network": name, "share": float(kept.mean()), "mae_m": errors}
+
+    return [measured(name) for name in THREE]
 
 
 def speeds(experiment: Experiment, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
