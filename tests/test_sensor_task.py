@@ -8,6 +8,7 @@ import shutil
 import sys
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 import torch
 from hydra import compose, initialize_config_dir
@@ -20,12 +21,17 @@ from test_sweeps import logged_keys, wandb_records
 
 from pignn_lightning import InputError, Network, gather
 from pignn_lightning.files import CONFIG_FOLDER
-from pignn_lightning.hydra_app import settings_of
+from pignn_lightning.hydra_app import run_task, settings_of
+from pignn_lightning.measurements.frames import record_of
+from pignn_lightning.model.containers import read_checkpoint
+from pignn_lightning.research import SensorModel, learned_estimate
+from pignn_lightning.sensors.answers import Answers
 from pignn_lightning.sensors.belief import Belief
 from pignn_lightning.sensors.datamodule import FreshBatches, SensorData
 from pignn_lightning.sensors.metrics import HeadErrors
 from pignn_lightning.sensors.report import verdict
 from pignn_lightning.sensors.weights import read_stored
+from pignn_lightning.training.tracking import Job
 
 FORWARD = ROOT / "tests/stored/model-2.safetensors"
 LEARNING = ("model.steps=40", "model.batch_size=128", "model.estimator.width=16", "model.estimator.depth=2")
@@ -124,12 +130,49 @@ def test_a_wandb_run_has_the_logs_the_figures_and_the_weights(tmp_path):
     assert records["exit"][-1].exit.exit_code == 0
 
 
-def test_sensors_come_from_the_users_table(tmp_path):
-    path = write(tmp_path, "tag,element,quantity\n<b>PT,C,pressure\nFT,p2,flow\nLT,T,level\n", "sensors.csv")
-    options = "sensors=table", f"sensors.path='{path}'", "weights=untrained"
-    metrics = run_app("evaluate", tmp_path, *ON_TOWN, *SMALL, *options)
+class Shifted(SensorModel):
+    """The file's heads, moved by a share of the mean residual."""
+
+    def __init__(self, layout, start):
+        super().__init__(layout)
+        self.share = torch.nn.Parameter(torch.tensor(start))
+
+    def forward(self, seen):
+        heads = seen.file_heads + self.share * seen.residuals[:, :1].nan_to_num()
+        return self.belief(heads, torch.zeros_like(heads), heads.new_zeros(len(seen), len(self.leak_mask)))
+
+
+class Squared:
+    def __call__(self, belief, samples, layout):
+        return {"squared": (belief.heads - samples.junction_heads).square().mean()}
+
+
+def test_a_model_a_loss_and_sensors_of_ones_own(tmp_path):
+    rows = "tag,element,quantity,elevation,accuracy\nPT,C,pressure,16,0.2\nFT,p2,flow,,\nLT,T,level,,\n"
+    own = ["sensors=table", f"sensors.path='{write(tmp_path, rows, 'sensors.csv')}'", "model.learning_rate=0.1"]
+    own += ["~model.estimator", f"+model.estimator={{_target_:{__name__}.Shifted,start:0.0}}"]
+    own += ["~loss", f"+loss={{_target_:{__name__}.Squared}}"]
+    metrics = run_app("train", tmp_path, *ON_TOWN, *SMALL, *SHORT[1:], *own)
     assert metrics["sensors"] == [{"element": "C", "quantity": "pressure"}, {"element": "p2", "quantity": "flow"}]
-    assert metrics["verdict"].startswith("These weights are untrained")
+    assert metrics["mae_m"]["model"] < metrics["mae_m"]["untrained"]
+    town, readings = Network.from_inp(TOWN), pd.DataFrame({"C": [37.0, 38.0]})
+    with pytest.raises(InputError, match=r"needs the class .*Shifted"):
+        learned_estimate(town, weights=tmp_path / "model.safetensors", measured_pressures=readings)
+    stored = read_stored(tmp_path / "checkpoints/best.ckpt").estimator(town, [Shifted])
+    assert (stored.layout.sensors[0].datum, stored.layout.sensors[0].noise) == (16, 0.2)
+    # The readings are above the junction, at 15 m, and the model's logger was a metre higher.
+    answers = Answers(stored, record_of(town, measured_pressures=readings), 1.0)
+    assert answers.readings[:, 0].tolist() == [36, 37]
+
+
+def test_a_stored_checkpoint_still_resumes(tmp_path):
+    path = ROOT / "tests/stored/sensors-2.ckpt"
+    config = read_checkpoint(path, "sensors")["pignn_lightning"]["settings"]
+    config["network"]["path"], config["sensors"]["path"] = str(TOWN), str(write(tmp_path, "junction\nB\nD\n", "s.csv"))
+    config["trainer"] |= {"max_epochs": 4, "limit_train_batches": 2}
+    run_task("train", OmegaConf.create(config | {"ckpt_path": str(path)}), Job(tmp_path))
+    assert len(read_checkpoint(tmp_path / "checkpoints/last.ckpt", "sensors")["pignn_lightning"]["history"]) == 4
+    assert metrics_in(tmp_path)["mae_m"]["model"] < metrics_in(tmp_path)["mae_m"]["untrained"] / 2
 
 
 def test_every_result_says_that_it_learned_from_simulated_states(finished, tmp_path, capsys):

@@ -28,7 +28,6 @@ FORMAT_VERSION = 1
 Classes = Iterable[Callable[..., Any]]
 
 _PARTS = ("model", "network", "sensors", "training")  # of a description; the header has each as JSON
-_SENSOR_FIELDS = ("name", "element", "quantity", "datum", "noise")
 _SOURCE_KEYS = {"name", "path", "encoding", "epyt", "url", "sha256"}  # any other key of a network's config changes it
 
 
@@ -41,9 +40,15 @@ def describe(estimator: Estimator, settings: SensorSettings) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "model": estimator.config,
         "network": identity_of(layout.network) | {"changed_by_config": changes},
-        "sensors": [{key: getattr(sensor, key) for key in _SENSOR_FIELDS} for sensor in layout.sensors],
+        "sensors": [_entry(sensor) for sensor in layout.sensors],
         "training": {"epochs": settings.trainer.max_epochs, **recipe},
     }
+
+
+def _entry(sensor: Sensor) -> dict[str, Any]:
+    """With Python's own numbers, since a checkpoint that holds NumPy's cannot be loaded safely."""
+    sizes = {"datum": float(sensor.datum), "noise": None if sensor.noise is None else float(sensor.noise)}
+    return {"name": sensor.name, "element": sensor.element, "quantity": sensor.quantity, **sizes}
 
 
 def save_weights(path: Path, estimator: Estimator, description: dict[str, Any]) -> None:
