@@ -113,6 +113,16 @@ def test_groups_and_limits_are_in_the_files_units(pignn, tmp_path):
     assert not results(tmp_path, "sensors").offset.any()
 
 
+def test_a_fit_that_does_worse_on_unseen_days_is_not_called_good(pignn, reports):
+    """The pressures are 1.5 m lower on the first day than the file's, which are right on the second."""
+    right = run_of(CLEAN, 0)[0].iloc[0, :3]
+    measured = pd.DataFrame([right - 1.5, right], pd.Index([0, 24], name="hour"))
+    options = "--folds", 0, "--fit-until", "24h"
+    printed = pignn(CLEAN, *options, command="calibrate", measured_pressures=measured.to_csv())
+    assert "worse than the file on days that the fit did not see" in printed
+    assert reports[0].good is False
+
+
 @pytest.mark.parametrize(
     ("options", "tables", "message"),
     [

@@ -15,6 +15,7 @@ from pignn_lightning.reports.content import Colouring, Elements, Mark, Report
 from pignn_lightning.wording import agreeing, counted, figure, joined, named, sentence, span
 
 _USUAL_SHARES = (0.85, 0.95, 1.0)  # of the readings, within each of the tolerances
+_SLIGHT = 0.02  # m; an error that grows by less is no worse
 _WORTH_A_VISIT = 0.05  # the probability from which a suspect is ringed on the map
 _CHANGE_COLOURS = ["#a50f3c", "#e8601c", "#fdb345", "#c3c8cf", "#8fd0f2", "#3d91de", "#172c94"]
 _CHANGE_WEIGHTS = [1.0, 0.7, 0.4, 0.0, 0.4, 0.7, 1.0]
@@ -25,11 +26,11 @@ def report_of(results: Results) -> Report:
     places = [element_of(elements, sensor) for sensor in record.sensors]
     odd = [place for place, disagrees in zip(places, found.sensors.disagrees, strict=True) if disagrees]
     facts = [*_tests(results), *_suspects(found.suspects), *_disagreements(results), *_determined(results)]
-    unsettled = "The fit did not settle, or some rows have no solution, so do not rely on it. The notes say which."
+    warnings = list(_warnings(results))
     return Report(
         title="Calibration",
         verdict=_verdict(results),
-        good=_meets_tolerances(results.errors.loc["after"]) and found.converged if len(results.errors) else None,
+        good=_meets_tolerances(results.errors.loc["after"]) and not warnings if len(results.errors) else None,
         facts=[*facts, *what_was_read(record), *_fitted_period(results)],
         colouring=_colouring(results, elements),
         marks=[
@@ -39,13 +40,26 @@ def report_of(results: Results) -> Report:
         ],
         tables=tables_of(results, elements),
         charts=charts_of(results, elements),
-        warnings=[] if found.converged else [unsettled],
+        warnings=warnings,
         notes=[*job.network.notes, *record.notes, *found.notes, *_reproducing(results)],
     )
 
 
 def _error(results: Results, test: str) -> str:
     return f"{figure(results.errors.rmse[test], 3)} {results.errors.unit[test]}"
+
+
+def _warnings(results: Results) -> Iterator[str]:
+    if not results.found.converged:
+        yield "The fit did not settle, or some rows have no solution, so do not rely on it. The notes say which."
+    errors = results.found.errors.rmse
+    tests = (
+        ("after", "before", "on the fitted readings"),
+        ("unseen days", "unseen days, before", f"on {rows_called(results)} that the fit did not see"),
+        ("left-out loggers", "left-out loggers, before", "at loggers that the fit did not see"),
+    )
+    if worse := [where for test, before, where in tests if errors.get(test, 0) > errors.get(before, np.inf) + _SLIGHT]:
+        yield f"The calibrated model does worse than the file {joined(worse)}, so it may not be the better one."
 
 
 def _verdict(results: Results) -> str:
