@@ -13,7 +13,7 @@ import numpy as np
 
 from pignn_lightning.calibration.groups import HOUR
 from pignn_lightning.calibration.rows import Rows
-from pignn_lightning.calibration.switches import Marks
+from pignn_lightning.calibration.switches import Marks, triggered_links
 from pignn_lightning.measurements.record import Floats, Indices
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.operation import DAY
@@ -33,11 +33,14 @@ class Blocks:
     moments: Floats  # [blocks + 1]: the seconds at which they start, and then the end
     steps: Floats  # [rows]: the seconds until the next row
     switched: Marks  # whether something switches between its last row and the next
+    triggered: Marks  # the same for a link that levels or pressures switch, whose moment is therefore not known
 
     @classmethod
     def of(cls, rows: Rows, flipped: Marks) -> Blocks:
         record, count, modes = rows.record, len(rows.record), _modes(rows, flipped)
         switched = np.append(modes[1:] != modes[:-1], False)
+        links = np.isin(rows.inputs.course.links, list(triggered_links(rows.network)))
+        triggered = np.append(np.diff(closed_links(rows, flipped)[:, links], axis=0).any(axis=1), False)
         if record.times is None:
             times, steps, firsts = np.arange(count), np.ones(count), np.arange(count)
             totals = np.concatenate([rows.inputs.conditions(part).demands.sum(dim=1) for part in _slices(count)])
@@ -59,6 +62,7 @@ class Blocks:
             moments=np.append(times[firsts], times[-1] + steps[-1]),
             steps=steps,
             switched=switched[firsts + sizes - 1],
+            triggered=triggered[firsts + sizes - 1],
         )
 
     def __len__(self) -> int:

@@ -38,8 +38,12 @@ class Balance:
     def at(cls, problem: Problem, fit: Fit) -> Balance:
         rows, trial, blocks = problem.rows, problem.trial(fit), Blocks.of(problem.rows, fit.flipped)
         outputs, sensors = rows.outputs(trial, np.arange(len(rows.record))), len(rows.record.sensors)
-        misfits, counts = blocks.means(rows.record.readings - outputs[:, :sensors] - trial.values["offset"])
         storage = Storage.of(rows, blocks, fit.levels, outputs[:, sensors:])
+        errors = rows.record.readings - outputs[:, :sensors] - trial.values["offset"]
+        misfits, counts = blocks.means(errors)
+        if storage.arriving.any():  # a few minutes decide whether the tank is still open in such a row
+            others, _ = blocks.means(np.where(storage.arriving[:, None], np.nan, errors))
+            misfits = np.where(np.isnan(others), misfits, others)
         residuals = np.hstack([misfits, storage.gaps])
         present = np.isfinite(residuals) & np.isfinite(outputs[blocks.middles])
         hours = np.broadcast_to(np.diff(blocks.moments)[:, None] / HOUR, storage.gaps.shape)

@@ -6,23 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pignn_lightning.calibration.blocks import closed_links
 from pignn_lightning.calibration.descent import Step, step_from
 from pignn_lightning.calibration.equations import Balance, Equations
 from pignn_lightning.calibration.filtering import smoothed, weighed_variances
-from pignn_lightning.calibration.groups import HOUR
 from pignn_lightning.calibration.noise import Noise
 from pignn_lightning.calibration.problem import Fit, Problem
-from pignn_lightning.calibration.switches import best_flips
-from pignn_lightning.calibration.tanks import areas
-from pignn_lightning.measurements.record import Floats
+from pignn_lightning.calibration.switching import with_switches
 
 _FIRST_STEPS, _STEPS, _LAST_STEPS, _NOISE_TURNS = 10, 8, 8, 3
 _SETTLED = 1.0  # a gain in χ² that moves no value by more than its standard deviation
 _TRUST = 2.0  # as many terms: the weight of a usual spread
-_DEMAND_DOUBT = 0.15  # how wrong the logarithm of a zone's demand may be in rows whose switches are wrong
-_LEVEL_DOUBT = 0.5  # m; and how wrong the levels
-_FLIP_COST = 1.0  # in χ² an hour, so that a switch that the readings do not show stays as it is
 
 
 @dataclass(frozen=True)
@@ -36,16 +29,17 @@ class Settled:
         return self.step.fit
 
 
-def first_approach(problem: Problem) -> Settled:
-    """From the file. The loggers are taken to be as noisy as their present residuals, so that the first steps are
+def first_approach(problem: Problem, fit: Fit) -> Settled:
+    """The loggers are taken to be as noisy as their present residuals, so that the first steps are
     cautious, and to be alike, so that the file's worst errors are not put down to those that show them.
     """
-    fit, former = problem.first_fit(), np.inf
+    former = np.inf
     for iteration in range(1, _FIRST_STEPS + 1):
         noise = _present_noise(problem, fit)
         step = step_from(problem, _with_tails(problem, replace(fit, noise=noise)))
-        fit, size = _with_switches(problem, step), float(np.log(noise.own).mean())
-        if former - size < 0.3 and (fit.flipped == step.fit.flipped).all() or iteration == _FIRST_STEPS:
+        fit, size = with_switches(problem, step), float(np.log(noise.own).mean())
+        is_slowing = former - size < 0.3 and step.gain < 0.3 * step.misfit
+        if iteration == _FIRST_STEPS or (is_slowing and (fit.flipped == step.fit.flipped).all()):
             break
         former = size
     return Settled(step, False, iteration)
@@ -60,8 +54,7 @@ def _present_noise(problem: Problem, fit: Fit) -> Noise:
         counts[expected.loggers].sum(),
     )
     factors = (squares / counts.clip(min=1)).clip(min=1)
-    factors[len(problem.reading_noise) :] = 1.0
-    return replace(fit.noise, own=expected.usual * factors)
+    return replace(fit.noise, own=np.minimum(expected.usual * factors, expected.most))
 
 
 def settle(problem: Problem, start: Settled) -> Settled:
@@ -110,7 +103,7 @@ def _change(old: Fit, new: Fit) -> float:
 def _adjusted(problem: Problem, step: Step) -> Fit:
     resolution = np.zeros(len(step.fit.terms))
     resolution[step.fitted] = step.gaussian.resolution()
-    fit = replace(_with_switches(problem, step), noise=_noise(problem, step, resolution.sum()))
+    fit = replace(with_switches(problem, step), noise=_noise(problem, step, resolution.sum()))
     spreads = fit.spreads.copy()
     for family in problem.unknowns.families.values():
         if family.usual and not family.tails:
@@ -141,51 +134,3 @@ def _noise(problem: Problem, step: Step, freedom: float) -> Noise:
         weighed, variances = smoothed(stages, step.residuals)[1], left * weighed_variances(stages)
         noise = problem.expected.revised(noise, equations.sources, weighed, variances, equations.inflation)
     return noise
-
-
-def _with_switches(problem: Problem, step: Step) -> Fit:
-    """Reverse each switch in the rows whose readings fit better so."""
-    rows, fit, blocks = problem.rows, step.fit, step.equations.balance.blocks
-    if not rows.switches:
-        return fit
-    misfits = _row_misfits(problem, fit)
-    sensors, hours = len(problem.reading_noise), blocks.flowing_times() / HOUR
-    middles = np.ma.median(np.ma.masked_invalid(misfits), axis=0).filled(0.0)  # a lasting error is no switch's doing
-    sizes = np.ma.median(np.ma.masked_invalid(np.abs(misfits)), axis=0).filled(0.0)
-    usual = np.append(problem.reading_noise, np.full(len(rows.tanks), 0.01))
-    sources, noise = step.equations.sources, fit.noise
-    by_levels = np.array([stage.at_start for stage in step.equations.stages]) + step.equations.at_ends
-    covariances = _DEMAND_DOUBT**2 * sources.zones + noise.junctions * sources.junctions
-    covariances += _LEVEL_DOUBT**2 * by_levels @ by_levels.transpose(0, 2, 1)
-    covariances[:, sensors:] = covariances[:, :, sensors:] = 0.0
-    precisions = np.linalg.inv(covariances + np.diag(np.maximum(usual, 1.5 * sizes) ** 2))
-
-    def costs(values: Floats) -> Floats:
-        parts = np.split(np.nan_to_num(values - middles), blocks.firsts[1:])
-        found = np.concatenate(
-            [((part @ each) * part).sum(axis=1) for part, each in zip(parts, precisions, strict=True)]
-        )
-        return np.where(np.isnan(values).all(axis=1), 1e6, found)
-
-    for number, switch in enumerate(rows.switches):
-        flipped = fit.flipped.copy()
-        flipped[:, number] ^= switch.unknown
-        others = _row_misfits(problem, replace(fit, flipped=flipped))
-        extra = np.where(switch.unknown, costs(others) - costs(misfits) + _FLIP_COST * hours, 1e9)
-        column = np.searchsorted(rows.inputs.course.links, switch.openings[0].link)
-        flips = best_flips(extra, closed_links(rows, fit.flipped)[:, column])
-        fit = replace(fit, flipped=np.where(flips[:, None], flipped, fit.flipped))
-        misfits = np.where(flips[:, None], others, misfits)
-    return fit
-
-
-def _row_misfits(problem: Problem, fit: Fit) -> Floats:
-    """[rows, equations]. A tank has one where its level was measured in this row and the next."""
-    rows, trial = problem.rows, problem.trial(fit)
-    record, inputs = rows.record, rows.inputs
-    assert record.times is not None
-    readings, inflows = np.hsplit(rows.outputs(trial, np.arange(len(record))), [len(record.sensors)])
-    rises = np.diff(np.where(inputs.measured_levels, inputs.course.levels, np.nan), axis=0, append=np.nan)
-    seconds = np.diff(record.times, append=record.times[-1])[:, None]
-    unexplained = np.where(seconds > HOUR, np.nan, rises - seconds * inflows / areas(rows.tanks, trial.levels))
-    return np.hstack([record.readings - readings - trial.values["offset"], unexplained])

@@ -49,7 +49,7 @@ def pipe_groups(network: Network, given: Mapping[str, str]) -> Partition:
     """A pipe's group is the user's, or else its tag, or else that of the pipes of like roughness and diameter."""
     pipes = np.flatnonzero(network.is_pipe)
     chosen = _by_number(given, {network.link_names[pipe]: pipe for pipe in pipes.tolist()}, "groups", "pipe", network)
-    tags = {link: tag for link, tag in getattr(network, "link_tags", {}).items() if link in pipes}
+    tags = {link: tag for link, tag in network.link_tags.items() if link in pipes}
     labels, units = tags | chosen, network.units
     rest = np.setdiff1d(pipes, list(labels))
     roughness, diameters = network.roughness[rest], network.diameters[rest]

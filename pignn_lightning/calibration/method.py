@@ -15,6 +15,7 @@ from pignn_lightning.calibration.parameters import changes_of, parameter_table
 from pignn_lightning.calibration.problem import Problem
 from pignn_lightning.calibration.result import Calibration, Details
 from pignn_lightning.calibration.settings import Settings
+from pignn_lightning.calibration.starting import best_start
 from pignn_lightning.calibration.suspects import Suspect, with_throttles
 from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.conditions import array_of
@@ -44,7 +45,7 @@ class Fitted:
 
 def fitted_to(inputs: RowInputs, groups: Partition, zones: Partition, settings: Settings) -> Fitted:
     problem = Problem.of(inputs, groups, zones, settings)
-    settled, suspects = with_throttles(problem, settle(problem, first_approach(problem)))
+    settled, suspects = with_throttles(problem, settle(problem, first_approach(problem, best_start(problem))))
     return Fitted(problem, settled, suspects, changes_of(problem, settled.fit))
 
 

@@ -1,6 +1,6 @@
 """How far the blocks' equations may be wrong, as estimated from their residuals.
 
-There are three sources: each equation's own noise, the chance variation of a zone's demand, and that of each junction's.
+There are three sources: each equation's own noise, the chance variation of a zone's demand, and that of a junction's.
 The last two move many sensors at once. Noise that lasts from block to block averages out more slowly, so each variance
 is multiplied by its correlation time, in blocks.
 """
@@ -16,7 +16,8 @@ from pignn_lightning.measurements.record import Floats
 
 ZONE_VARIATION, JUNCTION_VARIATION = 0.02, 0.05  # of the logarithm of an hour's demand, until the readings say more
 TANK_DRIFT = 0.005  # m in an hour, likewise
-_TRUST, _TRUST_IN_PEERS = 2.0, 6.0  # as many residuals: the weight of those guesses, and of the other loggers' noise
+_TRUST = 2.0  # as many residuals: the weight of those guesses
+UNLIKE = 2.0  # loggers count alike, but for those whose noise is more than this many times the median
 _MOST_VARIATION = 5.0  # times those
 _LONGEST_LAG = 48  # blocks
 _OUTLIER = 4.0  # times the usual χ² of a block
@@ -87,7 +88,7 @@ class Expected:
             squares[alike] = np.maximum(squares[alike], noise.own[alike] ** 2 * least)
             plain = np.median((squares[alike] / counts[alike]) / self.usual[alike])
             peers = (counts[alike].sum() * plain + _TRUST) / (counts[alike].sum() + _TRUST) * self.usual[alike]
-            own[alike] = (squares[alike] + _TRUST_IN_PEERS * peers) / (counts[alike] + _TRUST_IN_PEERS)
+            own[alike] = np.maximum(peers, own[alike] / UNLIKE**2)
         return replace(
             noise,
             own=own.clip(self.least, self.most),

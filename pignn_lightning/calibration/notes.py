@@ -25,8 +25,8 @@ def notes_on(problem: Problem, settled: Settled, details: Details, unsettled_tes
         switches = [switch for switch, each in zip(rows.switches, fit.flipped.T, strict=True) if each.any()]
         links = listing(network.link_names[action.link] for switch in switches for action in switch.openings)
         yield (
-            f"In {int(fit.flipped.any(axis=1).sum()):,} rows, the readings show link {links} switched otherwise than in "
-            "a run of the file. The fit followed the readings."
+            f"In {int(fit.flipped.any(axis=1).sum()):,} rows, the readings show link {links} switched otherwise than "
+            "in a run of the file. The fit followed the readings."
         )
     loggers = problem.expected.loggers[: details.after.shape[1]]
     offsets = problem.unknowns.values(fit.terms)["offset"]
@@ -40,6 +40,5 @@ def notes_on(problem: Problem, settled: Settled, details: Details, unsettled_tes
             f"makes its error {ratio:.1f} times that of the fit, which followed the readings. Check the controls, or "
             "give the measured levels and pump states."
         )
-    if extra := rows.record.extra_demands:
-        if np.nan_to_num(extra.values).any():
-            yield "The extra demands were used in the fit, and are not part of the calibrated network."
+    if (extra := rows.record.extra_demands) and np.nan_to_num(extra.values).any():
+        yield "The extra demands were used in the fit, and are not part of the calibrated network."

@@ -18,7 +18,7 @@ from pignn_lightning.measurements.record import Floats
 from pignn_lightning.measurements.sensing import noise_of
 
 _LEAST_NOISE = 0.05  # of the usual, for a sensor whose accuracy is not given
-_MOST_DRIFT = 4.0  # times the usual
+_MOST_DRIFT, _MOST_UNSEEN_DRIFT = 0.2, 0.02  # m in an hour, of a tank with a gauge and of one without
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Problem:
         usual = deviations**2 / whole
         least = np.append(np.where(stated, usual, usual * _LEAST_NOISE**2), drifts * _LEAST_NOISE**2)
         # Nothing would stop the levels of a tank that is not measured from following every misfit.
-        loosest = np.where(inputs.unmeasured_tanks[: len(drifts)], drifts * _MOST_DRIFT**2, np.inf)
+        loosest = np.where(inputs.unmeasured_tanks[: len(drifts)], _MOST_UNSEEN_DRIFT, _MOST_DRIFT) ** 2
         most = np.append(np.full(len(usual), np.inf), loosest)
         alike = np.append(loggers, np.zeros(len(drifts), dtype=bool))
         expected = Expected(np.append(usual, drifts), least, most, alike, record.times is not None)
@@ -92,7 +92,7 @@ class Problem:
         return fit
 
     def with_loss(self, fit: Fit, link: int, loss: float | None) -> Fit:
-        """A fit in which the link is throttled, starting from that coefficient. Infinity closes it, and None frees it."""
+        """With the link throttled, starting from that coefficient. Infinity closes it, and None frees it."""
         unknowns, terms, spreads = self.unknowns, fit.terms.copy(), fit.spreads.copy()
         term, throttled, closed = unknowns.term_of("loss", link), fit.throttled - {link}, fit.closed - {link}
         terms[term] = spreads[term] = 0.0

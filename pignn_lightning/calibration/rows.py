@@ -162,14 +162,14 @@ class Rows:
         return self._with_losses(tuple(minor.items())), inputs, free
 
     def _refill(self, state: State, inputs: dict[str, Floats]) -> bool:
-        """Put a little water into the empty tanks of rows that failed, since those may be the customers' only source."""
+        """Put a little water into the empty tanks of rows that failed, which may be the customers' only source."""
         levels = inputs["tank_levels"][:, : len(self.tanks)]
         empty = (levels == self.level_limits[0]) & ~array_of(state.converged)[:, None]
         levels[empty] += NEAR_LIMIT / 10
         return bool(empty.any())
 
     def _loss_per_diameter(self, trial: Trial, state: State) -> Floats:
-        """[rows, links]: the change of diameter that does to a link's head loss what a unit of loss coefficient does."""
+        """[rows, links]: the change of diameter that adds as much head loss as a unit of loss coefficient."""
         network, losses = self.network, self._file_losses.clip(min=_LEAST_LOSS)
         for link, loss in trial.losses.items():
             losses[link] = max(loss, _LEAST_LOSS)

@@ -92,6 +92,17 @@ def _ranked(problem: Problem, step: Step, refit: bool) -> list[Suspect]:
     return [replace(each, probability=float(chance)) for each, chance in zip(leaders, chances, strict=True)]
 
 
+def _with_less_noise(problem: Problem, step: Step, gain: float) -> float:
+    """What a gain in χ² is worth if the noise is estimated again, since a large fault passes for noise until found."""
+    loggers, expected = problem.expected.loggers, problem.expected
+    if gain <= 0 or not loggers.any():
+        return gain
+    least = min(float(np.median(expected.usual[loggers] / step.fit.noise.own[loggers])), 1.0)
+    left = max(step.misfit - gain, 0.0)
+    scale = max(left / step.misfit, least)
+    return max(gain, float(step.misfit - left / scale - step.misfit * np.log(scale)))
+
+
 def _may_close(problem: Problem, link: int) -> bool:
     """EPANET cannot fix a pipe closed that has a check valve."""
     return problem.unknowns.ranges["loss"].high[link] == np.inf and link not in problem.rows.network.check_valves
@@ -114,7 +125,7 @@ def _screened(problem: Problem, step: Step) -> list[Suspect]:
     gains = losses**2 * sizes
     oddness = (np.log(losses.clip(min=1e-9) / USUAL_LOSS) / LOSS_SPREAD) ** 2
     chosen = np.argsort(oddness - gains - priors[links])[:_CLOSURES]
-    if not len(chosen := chosen[gains[chosen] > 1]):
+    if not len(chosen := chosen[gains[chosen] > 0.1]):
         return []
     closures = equations.binned(equations.closing(problem, links[chosen]))
     possible, closures = np.isfinite(closures).all(axis=0), np.nan_to_num(closures)
@@ -137,13 +148,15 @@ def _screened(problem: Problem, step: Step) -> list[Suspect]:
             terms = np.zeros(len(fit.terms))
             terms[step.fitted] = gaussian.mean(data - effect) * fit.spreads[step.fitted]
             start = problem.with_loss(replace(fit, terms=terms), link, loss)
-            suspects.append(Suspect(link, float(loss), float(gain + priors[link]), start))
+            suspects.append(Suspect(link, float(loss), float(_with_less_noise(problem, step, gain) + priors[link]), start))
     return sorted(suspects, key=lambda each: -each.score)
 
 
 def _exactly(problem: Problem, base: Step, suspect: Suspect, to_beat: float) -> Suspect:
-    even = base.cost + _log_priors(problem)[suspect.link]
-    step, _ = refitted(problem, suspect.fit, base.equations, _REFIT_STEPS, even - to_beat)
+    prior = _log_priors(problem)[suspect.link]
+    step, _ = refitted(problem, suspect.fit, base.equations, _REFIT_STEPS, base.cost + min(prior - to_beat, 0.0) / 2)
     lost = (step.equations.balance.present < base.equations.balance.present).any()
     loss = problem.trial(step.fit).losses[suspect.link]
-    return Suspect(suspect.link, loss, -1e9 if lost else even - step.cost, step.fit)
+    gain = base.misfit - step.misfit
+    score = base.cost - step.cost + _with_less_noise(problem, base, gain) - gain + prior
+    return Suspect(suspect.link, loss, -1e9 if lost else float(score), step.fit)

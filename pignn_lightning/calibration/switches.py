@@ -28,9 +28,8 @@ class Switch:
     unknown: Marks  # [rows]
 
 
-def switches_of(network: Network, record: Record) -> list[Switch]:
-    if record.times is None:
-        return []
+def triggered_links(network: Network) -> dict[int, tuple[frozenset[object], Action]]:
+    """For each link that is opened and closed, and not by time alone: what triggers it, and what opens it."""
     actions, triggers = dict[int, list[Action]](), dict[int, set[object]]()
 
     def add(action: Action, trigger: object) -> None:
@@ -43,11 +42,20 @@ def switches_of(network: Network, record: Record) -> list[Switch]:
         timed = all(clause.quantity in ("time", "clock") for clause in rule.clauses)
         for action in (*rule.then, *rule.otherwise):
             add(action, None if timed else rule.name)
-    together = dict[frozenset[object], list[Action]]()
+    found = {}
     for link, own in actions.items():
         openings = [action for action in own if action.status != CLOSED]
         if triggers[link] - {None} and 0 < len(openings) < len(own):
-            together.setdefault(frozenset(triggers[link]), []).append(openings[0])
+            found[link] = frozenset(triggers[link]), openings[0]
+    return found
+
+
+def switches_of(network: Network, record: Record) -> list[Switch]:
+    if record.times is None:
+        return []
+    together = dict[frozenset[object], list[Action]]()
+    for triggers, opening in triggered_links(network).values():
+        together.setdefault(triggers, []).append(opening)
     observed, switches = observed_course(network, record), []
     for openings in together.values():
         columns = np.searchsorted(observed.links, [action.link for action in openings])

@@ -6,6 +6,7 @@ import pandas as pd
 from pignn_lightning.calibration.bounds import is_logger
 from pignn_lightning.calibration.descent import Step
 from pignn_lightning.calibration.groups import series_of
+from pignn_lightning.calibration.noise import UNLIKE
 from pignn_lightning.calibration.problem import Fit, Problem
 from pignn_lightning.calibration.result import Details
 from pignn_lightning.calibration.suspects import Suspect
@@ -13,7 +14,7 @@ from pignn_lightning.measurements.record import Floats, Record
 from pignn_lightning.network.network import Network
 
 TOLERANCES = (0.5, 0.75, 2.0)  # m
-_ODD_OFFSET, _ODD_SCATTER = 3.0, 3.0  # times the spread of offsets; times the scatter of the usual logger
+_ODD_OFFSET, _ODD_SCATTER = 3.0, 4.0  # times the spread of offsets; times the scatter of the usual logger
 _FEW, _MOST_SUSPECTS, _LEAST_CHANCE = 4, 10, 0.01
 _SUSPECT_COLUMNS = ["link", "kind", "state", "loss", "probability", "applied", "instead_of", "in_series"]
 
@@ -87,7 +88,9 @@ def _disagreements(problem: Problem, step: Step, lows: Floats, highs: Floats) ->
     scatter = np.sqrt(step.fit.noise.own / problem.expected.usual)[: len(lows)]
     read = np.isfinite(errors).any(axis=0)
     usual = max(float(np.median(scatter[loggers & read])), 1.0) if (loggers & read).sum() > 2 else 1.0
-    noisy = (scatter > _ODD_SCATTER * usual) & (root_mean_squares(errors) > _ODD_SCATTER * problem.reading_noise)
+    noisy = (np.where(loggers, UNLIKE, 1.0) * scatter > _ODD_SCATTER * usual) & (
+        root_mean_squares(errors) > _ODD_SCATTER * problem.reading_noise
+    )
     family, free = problem.unknowns.families["offset"], problem.unknowns.ranges["offset"].free
     shifted = free & (np.abs(lows + highs) / 2 > _ODD_OFFSET * family.usual) & (lows * highs > 0)
     return np.where(noisy, "scatter", np.where(shifted, "offset", ""))
@@ -101,9 +104,8 @@ def suspect_table(problem: Problem, fit: Fit, suspects: list[Suspect]) -> pd.Dat
     others.sort(key=lambda each: (-round(each.probability, 3), each.instead_of is None, -each.score))
     chosen, listed = list(applied), {series[each.link] for each in applied}
     for each in others:
-        if series[each.link] not in listed and (
-            each.probability >= _LEAST_CHANCE or 0 < len(applied) and len(chosen) < _FEW
-        ):
+        is_wanted = each.probability >= _LEAST_CHANCE or (bool(applied) and len(chosen) < _FEW)
+        if is_wanted and series[each.link] not in listed:
             chosen.append(each)
             listed.add(series[each.link])
     rows, names, is_pipe = [], network.link_names, network.is_pipe

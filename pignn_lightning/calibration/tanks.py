@@ -13,8 +13,8 @@ from pignn_lightning.calibration.switches import Marks
 from pignn_lightning.measurements.record import Floats
 from pignn_lightning.network.elements import Tank
 
-_PASSES, _SAME_LEVEL = 4, 0.02  # m
-_PULL = 0.2  # the share of the way to the linear solution that a level is moved in each block
+_PASSES, _SAME_LEVEL = 4, 0.05  # m
+_PULL = 0.2  # the share of the way to the linear solution that a level with no gauge is moved in each block
 
 
 class Storage(NamedTuple):
@@ -23,8 +23,9 @@ class Storage(NamedTuple):
     gaps: Floats  # the rise that the inflow does not explain
     per_inflow: Floats  # the rise for a unit of inflow
     at_limit: Marks  # whether the tank ends full or empty, whatever flows in
-    between_rows: Floats  # the part of the rise that comes of changes between two rows
+    between_rows: Floats  # the part of the rise that comes of changes between two rows, but not of limits
     doubts: Floats  # the variance of that part
+    arriving: Marks  # [rows]: those just before and after a tank comes to a limit
 
     @classmethod
     def of(cls, rows: Rows, blocks: Blocks, levels: Floats, inflows: Floats) -> Storage:
@@ -32,20 +33,23 @@ class Storage(NamedTuple):
         (least, most), seconds = rows.level_limits, blocks.flowing_times()
         per_inflow = seconds[:, None] / areas(rows.tanks, levels[:-1])
         changes = np.nan_to_num(np.diff(inflows, axis=0, append=inflows[-1:])) * per_inflow
+        changes[_at_limit(rows, levels[1:])] = 0.0
         # EPANET holds a flow for one step, so rows that are many steps apart follow the trapezium rule.
         late = (1 - rows.network.times.step / blocks.steps).clip(min=0) / 2
-        late[blocks.lasts[blocks.switched]] = 0.5
-        late[np.diff(_at_limit(rows, levels), axis=0).any(axis=1)] = 0.5
-        extras = np.where(_at_limit(rows, levels[1:]), 0.0, late[:, None] * changes)
-        ends = levels[blocks.firsts] + np.add.reduceat(inflows * per_inflow + extras, blocks.firsts)
+        doubts, after_limit = late.copy(), _after_limit(rows, levels[:-1], inflows * per_inflow)
+        late[blocks.lasts[blocks.triggered]], doubts[blocks.lasts[blocks.switched]] = 0.5, 0.5
+        late[after_limit > 0], doubts[after_limit > 0] = 0.0, 0.5
+        rises = inflows * per_inflow + (late + after_limit)[:, None] * changes
+        ends = levels[blocks.firsts] + np.add.reduceat(rises, blocks.firsts)
         at_limit = (ends > most) | (ends < least)
         unseen = ((blocks.steps - seconds)[blocks.lasts, None] / (12 * HOUR)).clip(max=0.5) * (most - least)
         return cls(
             gaps=levels[blocks.lasts + 1] - ends.clip(least, most),
             per_inflow=np.where(at_limit, 0.0, blocks.sums(per_inflow)),
             at_limit=at_limit,
-            between_rows=blocks.sums(extras),
-            doubts=blocks.sums(extras**2) / 2 + unseen**2,
+            between_rows=blocks.sums(late[:, None] * changes),
+            doubts=blocks.sums((doubts[:, None] * changes) ** 2) / 2 + unseen**2,
+            arriving=(after_limit > 0) | np.append(False, after_limit[:-1] > 0),
         )
 
 
@@ -67,6 +71,13 @@ def _at_limit(rows: Rows, levels: Floats) -> Marks:
     return (levels < least + NEAR_LIMIT) | (levels > most - NEAR_LIMIT)
 
 
+def _after_limit(rows: Rows, levels: Floats, rises: Floats) -> Floats:
+    """[rows]: the share of each row's step that is left when the first tank comes to a limit."""
+    least, most = rows.level_limits
+    beyond = np.where(rises > 0, levels + rises - most, least - levels - rises)
+    return np.nan_to_num(beyond / np.abs(rises).clip(min=1e-9)).max(axis=1, initial=0.0).clip(max=1)
+
+
 def moved_levels(rows: Rows, blocks: Blocks, trial: Trial, targets: Floats, pushes: Floats) -> Floats:
     """[rows + 1, tanks], from the levels that the linear equations want at the blocks' moments.
 
@@ -79,17 +90,21 @@ def moved_levels(rows: Rows, blocks: Blocks, trial: Trial, targets: Floats, push
     levels = np.vstack([trial.levels, trial.levels[-1:]])
     rises, levels[0] = np.diff(levels, axis=0), targets[0]
     for block, (first, last) in enumerate(zip(blocks.firsts, blocks.lasts, strict=True)):
-        own, inflows_at = np.arange(first, last + 1), rows.inflows_in(trial, np.arange(first, last + 1))
+        own = np.arange(first, last + 1)
+        inflows_at = rows.inflows_in(trial, np.append(own, min(last + 1, len(seconds) - 1)))
         found = _summed(levels[first], rises[own], limits)
         for _ in range(_PASSES):
-            steps = np.nan_to_num(inflows_at(found[:-1])) * seconds[own, None] / areas(rows.tanks, found[:-1])
-            found, former = _summed(levels[first], steps, limits), found[:-1]
-            same_limits = (_at_limit(rows, found[:-1]) == _at_limit(rows, former)).all()
-            if same_limits and np.abs(found[:-1] - former).max() < _SAME_LEVEL:
+            inflows, per_inflow = np.nan_to_num(inflows_at(found)), seconds[own, None] / areas(rows.tanks, found[:-1])
+            steps, changes = inflows[:-1] * per_inflow, np.diff(inflows, axis=0) * per_inflow
+            steps += _after_limit(rows, found[:-1], steps)[:, None] * changes * ~_at_limit(rows, found[1:])
+            found, former = _summed(levels[first], steps, limits), found
+            if (_at_limit(rows, found) == _at_limit(rows, former)).all() and np.abs(found - former).max() < _SAME_LEVEL:
                 break
-        pushed = found[-1] + pushes[block]
-        pull = np.where(_at_limit(rows, targets[block + 1]), 0.0, _PULL * (targets[block + 1] - pushed))
-        shift = np.where(_at_limit(rows, found[-1]), 0.0, pushes[block] + pull)
+        wanted = targets[block + 1].clip(*limits) - found[-1]
+        shift = pushes[block] + np.where(_at_limit(rows, targets[block + 1]), 0.0, _PULL * (wanted - pushes[block]))
+        is_gauged = rows.inputs.measured_levels[first : last + 2].any(axis=0)
+        stays = _at_limit(rows, found[-1]) & ~(is_gauged & (np.abs(wanted) > _SAME_LEVEL))
+        shift = np.where(stays, 0.0, np.where(is_gauged, wanted, shift))
         levels[own + 1] = (found[1:] + np.linspace(0, shift, len(found))[1:]).clip(*limits)
     return levels
 
