@@ -21,6 +21,7 @@ __all__ = [
     "Network",
     "Run",
     "State",
+    "calibrate",
     "criticality",
     "design",
     "estimate",
@@ -36,6 +37,7 @@ _MODULES = {
     "Network": "reading.interface",
     "Run": "simulation.run",
     "State": "hydraulics.state",
+    "calibrate": "calibration.interface",
     "criticality": "planning.closures",
     "design": "planning.least_cost",
     "estimate": "estimation.estimate",
@@ -46,6 +48,7 @@ _MODULES = {
 }
 
 if TYPE_CHECKING:
+    from pignn_lightning.calibration.interface import calibrate
     from pignn_lightning.emulator import Emulator
     from pignn_lightning.estimation.estimate import estimate
     from pignn_lightning.hydraulics.solver import solve

@@ -55,6 +55,7 @@ def test_it_trains_and_predicts_once_installed(tmp_path, source):
 def test_the_public_surface():
     released = {"ConvergenceWarning", "Emulator", "InputError", "Network", "State", "solve"}
     added = {"HydraulicWarning", "Run", "simulate", "fireflow", "criticality", "design", "estimate", "leaks"}
+    added.add("calibrate")
     assert set(pignn_lightning.__all__) == released | added
 
 

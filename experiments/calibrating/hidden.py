@@ -38,7 +38,15 @@ class Case:
     record: Record
 
 
-def draw(name: str, seed: int, telemetry: bool, closure: bool = False, days: int = 1, step: int = STEP) -> Case:
+def draw(
+    name: str,
+    seed: int,
+    telemetry: bool,
+    closure: bool = False,
+    days: int = 1,
+    step: int = STEP,
+    true_demands: bool = False,
+) -> Case:
     """The pipes age as a whole, by diameter and one by one, and the demands are wrong in total and at each junction.
 
     With `telemetry`, the tanks' levels and the flows of the pumps and from the reservoirs are read too.
@@ -51,6 +59,7 @@ def draw(name: str, seed: int, telemetry: bool, closure: bool = False, days: int
     )
     roughness = (network.roughness * ageing).clip(45, network.roughness.clip(min=155))
     factors = np.exp(rng.normal(0, 0.1) + rng.normal(0, 0.15, network.junction_count))
+    factors = np.ones_like(factors) if true_demands else factors
     customers = np.unique([each.junction for each in network.categories if each.base > 0])
     loggers = np.sort(rng.choice(customers, LOGGERS[name], replace=False))
     sensors = [Sensor.at(network, "pressure", network.node_names[node]) for node in loggers]

@@ -109,8 +109,9 @@ def closed_links(rows: Rows, flipped: Marks) -> Marks:
 
 
 def _modes(rows: Rows, flipped: Marks) -> Indices:
-    """[rows]: a label for which links are closed and which hydrants are open."""
-    marks, extra = closed_links(rows, flipped), rows.record.extra_demands
+    """[rows]: a label for which links are closed, which tanks are taken to be full, and which hydrants are open."""
+    filled = flipped[:, [switch.tank is not None for switch in rows.switches]]
+    marks, extra = np.hstack([closed_links(rows, flipped), filled]), rows.record.extra_demands
     if extra is not None:
         marks = np.hstack([marks, np.nan_to_num(extra.values) != 0])
     labels = dict[bytes, int]()

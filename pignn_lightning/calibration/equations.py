@@ -18,6 +18,10 @@ from pignn_lightning.calibration.rows import Trial
 from pignn_lightning.calibration.switches import Marks
 from pignn_lightning.calibration.tanks import Storage
 from pignn_lightning.measurements.record import Floats, Indices
+from pignn_lightning.measurements.sensing import PRESSURE_NOISE
+
+_WRONG_STATE = 3.0  # times the usual error of a row
+_MOST_TANK_INFLATION = 4.0
 
 
 @dataclass(frozen=True)
@@ -41,8 +45,8 @@ class Balance:
         storage = Storage.of(rows, blocks, fit.levels, outputs[:, sensors:])
         errors = rows.record.readings - outputs[:, :sensors] - trial.values["offset"]
         misfits, counts = blocks.means(errors)
-        if storage.arriving.any():  # a few minutes decide whether the tank is still open in such a row
-            others, _ = blocks.means(np.where(storage.arriving[:, None], np.nan, errors))
+        if (wrong := _in_wrong_state(problem, errors)).any():
+            others, _ = blocks.means(np.where(wrong[:, None], np.nan, errors))
             misfits = np.where(np.isnan(others), misfits, others)
         residuals = np.hstack([misfits, storage.gaps])
         present = np.isfinite(residuals) & np.isfinite(outputs[blocks.middles])
@@ -75,12 +79,22 @@ class Balance:
         return found if rows.tanks or rows.switches else np.zeros_like(found)
 
 
+def _in_wrong_state(problem: Problem, errors: Floats) -> Marks:
+    """[rows]: those whose loggers are far further out than usual, as when a tank has filled a minute too soon."""
+    loggers = errors[:, problem.expected.loggers[: errors.shape[1]]]
+    counts = np.isfinite(loggers).sum(axis=1)
+    if not ((problem.rows.tanks or problem.rows.switches) and counts.any()):
+        return np.zeros(len(errors), dtype=bool)
+    sizes = np.sqrt(np.nansum(loggers**2, axis=1) / counts.clip(min=1))
+    return sizes > _WRONG_STATE * max(np.median(sizes[counts > 0]), PRESSURE_NOISE)
+
+
 @dataclass(frozen=True)
 class Equations:
     balance: Balance
     sources: Sources
     covariances: Floats  # [blocks, equations, equations]
-    inflation: Floats  # [blocks]: a factor on the covariance of an outlier
+    inflation: Floats  # [blocks, equations]: a factor on the variance in a block that is an outlier
     usual: float  # the mean χ² of a block that is none
     penalty: float  # in χ², for the outliers
     at_ends: Floats  # [blocks, equations, tanks]: the filter's H₁
@@ -104,6 +118,7 @@ class Equations:
         usual = max(float(np.median(misfits[misfits > 0])), 1.0) if misfits.any() else 1.0
         usual = usual if like is None else like.usual
         inflation, penalties = outliers(misfits, usual)
+        inflation = np.minimum(inflation[:, None], _most_inflation(problem))
         penalty = float(penalties @ present[:, :sensors].sum(axis=1))
         stages, shifts = list[Stage](), None
         for block, found in enumerate(problem.rows.derivatives(balance.trial, blocks.middles)):
@@ -120,7 +135,7 @@ class Equations:
                 covariance[block] = (factors @ factors.T) * (scales * scales.T)
             if like is None:
                 used[block] = fit.noise.covariances(sources.part(block))[0]
-            noise = _inflated(used[block], inflation[block], sensors)
+            noise = used[block] * np.sqrt(np.outer(inflation[block], inflation[block]))
             stages.append(Stage.after(stages[-1] if stages else None, at_start, at_ends[block], noise))
             columns, shifts = stages[-1].whiten(jacobian, shifts)
             sums[blocks.bins[block]] += columns
@@ -154,8 +169,7 @@ class Equations:
         return np.moveaxis(np.where(balance.present, changes * balance.scales, 0), 0, -1)
 
     def inflated(self, covariances: Floats) -> Floats:
-        sensors = self.at_ends.shape[1] - self.at_ends.shape[2]
-        return np.array([_inflated(*each, sensors) for each in zip(covariances, self.inflation, strict=True)])
+        return covariances * np.sqrt(self.inflation[:, :, None] * self.inflation[:, None, :])
 
     def refiltered(self, covariances: Floats) -> list[Stage]:
         stages = list[Stage]()
@@ -169,7 +183,10 @@ class Equations:
         return residuals
 
 
-def _inflated(covariance: Floats, inflation: float, sensors: int) -> Floats:
-    """A wrong state spoils the inflows too, but to doubt those as much would set the levels free."""
-    scales = np.sqrt(np.where(np.arange(len(covariance)) < sensors, inflation, min(inflation, 4.0)))
-    return covariance if inflation == 1 else covariance * np.outer(scales, scales)
+def _most_inflation(problem: Problem) -> Floats:
+    """[equations]. A wrong state spoils the inflows too, but to doubt those as much would set the levels free. It does
+    not spoil the reading of a level.
+    """
+    sensors, loggers = problem.rows.record.sensors, problem.expected.loggers
+    most = [np.inf if loggers[number] or each.quantity == "flow" else 1.0 for number, each in enumerate(sensors)]
+    return np.append(most, np.full(len(problem.rows.tanks), _MOST_TANK_INFLATION))

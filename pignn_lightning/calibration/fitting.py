@@ -15,6 +15,7 @@ from pignn_lightning.calibration.switching import with_switches
 
 _FIRST_STEPS, _STEPS, _LAST_STEPS, _NOISE_TURNS = 10, 8, 8, 3
 _SETTLED = 1.0  # a gain in χ² that moves no value by more than its standard deviation
+_REFUTED = 4.0  # standard deviations
 _TRUST = 2.0  # as many terms: the weight of a usual spread
 
 
@@ -110,7 +111,13 @@ def _adjusted(problem: Problem, step: Step) -> Fit:
             terms, own = fit.terms[family.terms], family.terms
             revised = np.sqrt((terms @ terms + _TRUST * family.usual**2) / (resolution[own].sum() + _TRUST))
             spreads[own] = np.where(spreads[own] > 0, min(revised, family.most), 0.0)
-    return _with_tails(problem, replace(fit, spreads=spreads))
+    fit = _with_tails(problem, replace(fit, spreads=spreads))
+    # A first level that the readings plainly refute is set free at once, before the offsets take its place.
+    own = problem.unknowns.families["level"].terms
+    shares = resolution[own].clip(min=1e-12)
+    refuted = fit.terms[own] ** 2 > _REFUTED**2 * shares * step.fit.spreads[own] ** 2
+    fit.spreads[own] = np.maximum(fit.spreads[own], np.where(refuted, np.abs(fit.terms[own]) / shares, 0.0))
+    return fit
 
 
 def _with_tails(problem: Problem, fit: Fit) -> Fit:

@@ -129,10 +129,15 @@ class Periods:
         return [f"{start // HOUR:02d}:{start % HOUR // 60:02d}" for start in starts]
 
 
-def series_of(network: Network) -> Indices:
-    """[links]: a label that links share if they are joined through junctions at which nothing else meets."""
+def series_of(network: Network, record: Record | None = None) -> Indices:
+    """[links]: a label that links share if they are joined through junctions at which nothing else meets.
+
+    A logger of the `record` ends a series too, since it tells the links on its two sides apart.
+    """
     links, nodes = np.tile(np.arange(len(network.link_names)), 2), np.concatenate([network.starts, network.ends])
     passed = (np.bincount(nodes)[nodes] == 2) & (nodes < network.junction_count)
+    if record is not None:
+        passed &= ~np.isin(nodes, [sensor.index for sensor in record.sensors if sensor.quantity != "flow"])
     shape = len(network.link_names), len(network.node_names)
     touches = coo_array((np.ones(passed.sum()), (links[passed], nodes[passed])), shape).tocsr()
     return connected_components(touches @ touches.T, directed=False)[1].astype(np.int64)

@@ -8,14 +8,14 @@ import numpy as np
 from pignn_lightning.calibration import tables
 from pignn_lightning.calibration.bounds import is_logger
 from pignn_lightning.calibration.changes import Changes
-from pignn_lightning.calibration.fitting import Settled, first_approach, settle
+from pignn_lightning.calibration.fitting import Settled, settle
 from pignn_lightning.calibration.groups import Partition, demand_zones, pipe_groups
 from pignn_lightning.calibration.notes import notes_on
 from pignn_lightning.calibration.parameters import changes_of, parameter_table
 from pignn_lightning.calibration.problem import Problem
 from pignn_lightning.calibration.result import Calibration, Details
 from pignn_lightning.calibration.settings import Settings
-from pignn_lightning.calibration.starting import best_start
+from pignn_lightning.calibration.starting import started
 from pignn_lightning.calibration.suspects import Suspect, with_throttles
 from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.conditions import array_of
@@ -45,7 +45,7 @@ class Fitted:
 
 def fitted_to(inputs: RowInputs, groups: Partition, zones: Partition, settings: Settings) -> Fitted:
     problem = Problem.of(inputs, groups, zones, settings)
-    settled, suspects = with_throttles(problem, settle(problem, first_approach(problem, best_start(problem))))
+    settled, suspects = with_throttles(problem, settle(problem, started(problem)))
     return Fitted(problem, settled, suspects, changes_of(problem, settled.fit))
 
 

@@ -68,20 +68,21 @@ class Expected:
         """One step of MacKay's fixed-point iteration for the variances.
 
         `weighed` are the residuals times their inverse covariance, and `variances` is the covariance that those would
-        have if `noise` were right. `inflation` is that of each block.
+        have if `noise` were right. `inflation` is the factor by which each variance was raised for an outlier.
         """
         lags = min(len(weighed) // 6, _LONGEST_LAG) if self.in_time else 0
-        scaled = weighed * np.sqrt(inflation)[:, None]
+        roots = np.sqrt(inflation)
+        scaled, variances = weighed * roots, variances * roots[:, :, None] * roots[:, None, :]
 
         def shared(variance: float, shape: Floats, usual: float) -> float:
             pulled = np.einsum("bij,bj->bi", shape, scaled)
-            count = variance * np.einsum("bij,bij,b", shape, variances, inflation)
+            count = variance * np.einsum("bij,bij", shape, variances)
             square = variance**2 * _long_run(pulled, scaled, lags, axis=None)
             return min(float((square + _TRUST * usual**2) / (count + _TRUST)), (_MOST_VARIATION * usual) ** 2)
 
         series = scaled * np.sqrt(sources.own)
         squares = noise.own**2 * _long_run(series, series, lags, axis=0)
-        counts = noise.own * np.einsum("bi,bii,b->i", sources.own, variances, inflation)
+        counts = noise.own * np.einsum("bi,bii->i", sources.own, variances)
         own = (squares + _TRUST * self.usual) / (counts + _TRUST)
         if (alike := self.loggers & (counts > 0)).any():
             least = _correlation_time(series[:, alike], lags) * np.square(series[:, alike]).sum(axis=0)

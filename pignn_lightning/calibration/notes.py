@@ -21,11 +21,12 @@ def notes_on(problem: Problem, settled: Settled, details: Details, unsettled_tes
     for name, values in (("file", details.before), ("calibrated network", details.after)):
         if failed := int(np.isnan(values).any(axis=1).sum()):
             yield f"The {name} could not be solved in {failed:,} of {count:,} rows, which its errors leave out."
-    if fit.flipped.any():
-        switches = [switch for switch, each in zip(rows.switches, fit.flipped.T, strict=True) if each.any()]
+    flipped = fit.flipped & np.array([switch.tank is None for switch in rows.switches], dtype=bool)
+    if flipped.any():
+        switches = [switch for switch, each in zip(rows.switches, flipped.T, strict=True) if each.any()]
         links = listing(network.link_names[action.link] for switch in switches for action in switch.openings)
         yield (
-            f"In {int(fit.flipped.any(axis=1).sum()):,} rows, the readings show link {links} switched otherwise than "
+            f"In {int(flipped.any(axis=1).sum()):,} rows, the readings show link {links} switched otherwise than "
             "in a run of the file. The fit followed the readings."
         )
     loggers = problem.expected.loggers[: details.after.shape[1]]

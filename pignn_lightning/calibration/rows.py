@@ -89,6 +89,9 @@ class Rows:
 
         def inflows(levels: Floats) -> Floats:
             inputs["tank_levels"] = self._snapped(levels)
+            for switch, flipped in zip(self.switches, trial.flipped[rows].T, strict=True):
+                if switch.tank is not None:
+                    flip(self.network, switch, flipped, inputs)
             return self._solved(network, inputs)[:, len(self.record.sensors) :]
 
         return inflows

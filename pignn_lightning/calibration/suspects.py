@@ -70,7 +70,7 @@ def _without(problem: Problem, step: Step, link: int) -> Step | None:
 
 def _ranked(problem: Problem, step: Step, refit: bool) -> list[Suspect]:
     """The likeliest link of each series, the likeliest first."""
-    series, screened = series_of(problem.rows.network), _screened(problem, step)
+    series, screened = series_of(problem.rows.network, problem.rows.record), _screened(problem, step)
     leaders = list({series[each.link]: each for each in reversed(screened)}.values())
     leaders.sort(key=lambda each: -each.score)
     scores = {each.link: each.score for each in leaders}
@@ -148,7 +148,9 @@ def _screened(problem: Problem, step: Step) -> list[Suspect]:
             terms = np.zeros(len(fit.terms))
             terms[step.fitted] = gaussian.mean(data - effect) * fit.spreads[step.fitted]
             start = problem.with_loss(replace(fit, terms=terms), link, loss)
-            suspects.append(Suspect(link, float(loss), float(_with_less_noise(problem, step, gain) + priors[link]), start))
+            suspects.append(
+                Suspect(link, float(loss), float(_with_less_noise(problem, step, gain) + priors[link]), start)
+            )
     return sorted(suspects, key=lambda each: -each.score)
 
 

@@ -1,4 +1,4 @@
-"""Links that tank levels or pressures switch on and off, where the record does not tell their state.
+"""What tank levels or pressures switch on and off, where the record does not tell its state.
 
 A run of the file seldom switches them when the real network did, so the readings decide, row by row.
 """
@@ -22,10 +22,11 @@ _CHANGE_COST = 10.0  # in χ², of adding a moment at which a switch acts
 
 @dataclass(frozen=True)
 class Switch:
-    """Links that act on the same triggers, such as a pump and its bypass."""
+    """Links that act on the same triggers, such as a pump and its bypass; or a tank, which shuts when it is full."""
 
     openings: tuple[Action, ...]  # what puts each into service
     unknown: Marks  # [rows]
+    tank: int | None = None
 
 
 def triggered_links(network: Network) -> dict[int, tuple[frozenset[object], Action]]:
@@ -53,19 +54,26 @@ def triggered_links(network: Network) -> dict[int, tuple[frozenset[object], Acti
 def switches_of(network: Network, record: Record) -> list[Switch]:
     if record.times is None:
         return []
-    together = dict[frozenset[object], list[Action]]()
-    for triggers, opening in triggered_links(network).values():
-        together.setdefault(triggers, []).append(opening)
-    observed, switches = observed_course(network, record), []
-    for openings in together.values():
-        columns = np.searchsorted(observed.links, [action.link for action in openings])
-        if (unknown := np.isnan(observed.statuses[:, columns]).all(axis=1)).any():
-            switches.append(Switch(tuple(openings), unknown))
-    return switches
+    observed = observed_course(network, record)
+    together = dict[object, Switch]()
+    for number, tank in enumerate(network.tanks):
+        limits = [
+            each.value for each in network.operation.controls if (each.node, each.trigger) == (tank.node, "above")
+        ]
+        is_kept_from_filling = tank.overflows or min(limits, default=np.inf) < tank.maximum
+        if np.isnan(observed.levels[:, number]).all() and not is_kept_from_filling:
+            together[number] = Switch((), np.ones(len(record), dtype=bool), number)
+    for link, (triggers, opening) in triggered_links(network).items():
+        if (unknown := np.isnan(observed.statuses[:, np.searchsorted(observed.links, link)])).any():
+            key = triggers, unknown.tobytes()
+            together[key] = Switch((*together[key].openings, opening) if key in together else (opening,), unknown)
+    return list(together.values())
 
 
 def flip(network: Network, switch: Switch, rows: Marks, inputs: dict[str, Floats]) -> None:
-    """In these rows of `inputs`, close the switch's open links and open its closed ones."""
+    """In these rows of `inputs`, close the switch's open links and open its closed ones, or fill its tank."""
+    if switch.tank is not None:
+        inputs["tank_levels"][rows, switch.tank] = network.tanks[switch.tank].maximum
     statuses = inputs["statuses"]
     for action in switch.openings:
         opened = rows & (statuses[:, action.link] == CLOSED)

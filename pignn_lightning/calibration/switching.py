@@ -8,6 +8,7 @@ from pignn_lightning.calibration.blocks import closed_links
 from pignn_lightning.calibration.descent import Step
 from pignn_lightning.calibration.groups import HOUR
 from pignn_lightning.calibration.problem import Fit, Problem
+from pignn_lightning.calibration.rows import NEAR_LIMIT
 from pignn_lightning.calibration.switches import Marks, best_flips
 from pignn_lightning.calibration.tanks import areas
 from pignn_lightning.measurements.record import Floats
@@ -17,6 +18,7 @@ from pignn_lightning.network.elements import CLOSED
 _DEMAND_DOUBT, _LEVEL_DOUBT = 0.15, 0.5
 #: In χ² an hour: of reversing a switch, so that one that the readings do not show stays; and of defying a control.
 _FLIP_COST, _DEFIANCE_COST = 1.0, 30.0
+_NEARLY_FULL = 0.25  # of a tank's range; with less room than this, the readings may show it to be full
 
 
 def with_switches(problem: Problem, step: Step) -> Fit:
@@ -43,15 +45,14 @@ def with_switches(problem: Problem, step: Step) -> Fit:
         )
         return np.where(np.isnan(values).all(axis=1), 1e6, found)
 
-    for number, switch in enumerate(rows.switches):
+    for number in range(len(rows.switches)):
+        states, open_to_change, price = _outlook(problem, fit, number)
+        if not open_to_change.any():
+            continue
         flipped = fit.flipped.copy()
-        flipped[:, number] ^= switch.unknown
+        flipped[:, number] ^= open_to_change
         others = _row_misfits(problem, replace(fit, flipped=flipped))
-        link = switch.openings[0].link
-        closed = closed_links(rows, fit.flipped)[:, np.searchsorted(rows.inputs.course.links, link)]
-        defiance = _defiance(problem, fit, link, ~closed) - _defiance(problem, fit, link, closed)
-        extra = costs(others) - costs(misfits) + (_FLIP_COST + _DEFIANCE_COST * defiance) * hours
-        flips = best_flips(np.where(switch.unknown, extra, 1e9), closed)
+        flips = best_flips(np.where(open_to_change, costs(others) - costs(misfits) + price * hours, 1e9), states)
         fit = replace(fit, flipped=np.where(flips[:, None], flipped, fit.flipped))
         misfits = np.where(flips[:, None], others, misfits)
     return fit
@@ -67,6 +68,20 @@ def _row_misfits(problem: Problem, fit: Fit) -> Floats:
     seconds = np.diff(record.times, append=record.times[-1])[:, None]
     unexplained = np.where(seconds > HOUR, np.nan, rises - seconds * inflows / areas(rows.tanks, trial.levels))
     return np.hstack([record.readings - readings - trial.values["offset"], unexplained])
+
+
+def _outlook(problem: Problem, fit: Fit, number: int) -> tuple[Marks, Marks, Floats]:
+    """For a switch in each row: its state, whether that may be reversed, and the χ² an hour that it takes."""
+    rows, switch = problem.rows, problem.rows.switches[number]
+    if switch.tank is not None:
+        (least, most), filled = rows.level_limits[:, switch.tank], fit.flipped[:, number]
+        room = most - fit.levels[:-1, switch.tank]
+        may_fill = (room > NEAR_LIMIT) & (room < _NEARLY_FULL * (most - least))
+        return filled | (room <= NEAR_LIMIT), filled | may_fill, np.where(filled, -_FLIP_COST, _FLIP_COST)
+    link = switch.openings[0].link
+    closed = closed_links(rows, fit.flipped)[:, np.searchsorted(rows.inputs.course.links, link)]
+    defiance = _defiance(problem, fit, link, ~closed) - _defiance(problem, fit, link, closed)
+    return closed, switch.unknown, _FLIP_COST + _DEFIANCE_COST * defiance
 
 
 def _defiance(problem: Problem, fit: Fit, link: int, closed: Marks) -> Floats:

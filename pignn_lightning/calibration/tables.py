@@ -98,7 +98,8 @@ def _disagreements(problem: Problem, step: Step, lows: Floats, highs: Floats) ->
 
 def suspect_table(problem: Problem, fit: Fit, suspects: list[Suspect]) -> pd.DataFrame:
     """Those that were applied, then the likeliest of the rest. An applied one is followed by a few in any case."""
-    network, losses, series = problem.rows.network, problem.trial(fit).losses, series_of(problem.rows.network)
+    network, losses = problem.rows.network, problem.trial(fit).losses
+    series = series_of(network, problem.rows.record)
     applied = [each for each in suspects if each.link in losses and each.instead_of is None and each.score > 0]
     others = [each for each in suspects if each.link not in losses]
     others.sort(key=lambda each: (-round(each.probability, 3), each.instead_of is None, -each.score))

@@ -25,7 +25,6 @@ class Storage(NamedTuple):
     at_limit: Marks  # whether the tank ends full or empty, whatever flows in
     between_rows: Floats  # the part of the rise that comes of changes between two rows, but not of limits
     doubts: Floats  # the variance of that part
-    arriving: Marks  # [rows]: those just before and after a tank comes to a limit
 
     @classmethod
     def of(cls, rows: Rows, blocks: Blocks, levels: Floats, inflows: Floats) -> Storage:
@@ -49,7 +48,6 @@ class Storage(NamedTuple):
             at_limit=at_limit,
             between_rows=blocks.sums(late[:, None] * changes),
             doubts=blocks.sums((doubts[:, None] * changes) ** 2) / 2 + unseen**2,
-            arriving=(after_limit > 0) | np.append(False, after_limit[:-1] > 0),
         )
 
 
@@ -91,6 +89,11 @@ def moved_levels(rows: Rows, blocks: Blocks, trial: Trial, targets: Floats, push
     rises, levels[0] = np.diff(levels, axis=0), targets[0]
     for block, (first, last) in enumerate(zip(blocks.firsts, blocks.lasts, strict=True)):
         own = np.arange(first, last + 1)
+        nearby = [levels[first : last + 2], targets[block : block + 2], trial.levels[first : last + 1]]
+        flags, end = _at_limit(rows, np.vstack(nearby)), targets[block + 1].clip(*limits)
+        if (flags == flags[0]).all() and np.abs(levels[first] - targets[block].clip(*limits)).max() < _SAME_LEVEL:
+            levels[own + 1] = np.linspace(levels[first], end, len(own) + 1)[1:]  # nothing fills or empties here
+            continue
         inflows_at = rows.inflows_in(trial, np.append(own, min(last + 1, len(seconds) - 1)))
         found = _summed(levels[first], rises[own], limits)
         for _ in range(_PASSES):
@@ -100,10 +103,11 @@ def moved_levels(rows: Rows, blocks: Blocks, trial: Trial, targets: Floats, push
             found, former = _summed(levels[first], steps, limits), found
             if (_at_limit(rows, found) == _at_limit(rows, former)).all() and np.abs(found - former).max() < _SAME_LEVEL:
                 break
-        wanted = targets[block + 1].clip(*limits) - found[-1]
+        wanted = end - found[-1]
         shift = pushes[block] + np.where(_at_limit(rows, targets[block + 1]), 0.0, _PULL * (wanted - pushes[block]))
-        is_gauged = rows.inputs.measured_levels[first : last + 2].any(axis=0)
-        stays = _at_limit(rows, found[-1]) & ~(is_gauged & (np.abs(wanted) > _SAME_LEVEL))
+        gauged, latest = rows.inputs.measured_levels[last : last + 2], rows.inputs.course.levels[last : last + 2]
+        is_gauged, is_refuted = gauged.any(axis=0), (gauged & (np.abs(latest - found[-1]) > _SAME_LEVEL)).all(axis=0)
+        stays = _at_limit(rows, found[-1]) & ~is_refuted
         shift = np.where(stays, 0.0, np.where(is_gauged, wanted, shift))
         levels[own + 1] = (found[1:] + np.linspace(0, shift, len(found))[1:]).clip(*limits)
     return levels
