@@ -1,13 +1,17 @@
 """Which alarms found which leaks."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from experiments.leaking.town import Hole
+from experiments.leaking.years import Imitation
 from pignn_lightning.network.network import Network
+from pignn_lightning.network.operation import DAY
 
 REACH = 300.0  # m
 
@@ -39,3 +43,32 @@ def matches(network: Network, holes: Sequence[Hole], alarms: Sequence[tuple[floa
         if gaps and min(gaps.values()) <= REACH:
             found[min(gaps, key=gaps.__getitem__)] = number
     return found
+
+
+def scored(network: Network, truth: Imitation, leaks: pd.DataFrame, candidates: pd.DataFrame) -> dict[str, Any]:
+    """A row for each hole, and the false alarms. Times in `leaks` are in seconds.
+
+    What is named "at_alarm" is scored by the pipes that were named then, without the later readings.
+    """
+    holes, times = truth.holes, np.asarray(truth.record.times)
+    found, at_alarm = (
+        matches(network, holes, list(zip(leaks["alarm"], leaks[column], strict=True)))
+        for column in ("pipe", "pipe_at_alarm")
+    )
+    rows = []
+    for number, (hole, flows) in enumerate(zip(holes, truth.flows.T, strict=True)):
+        row = {"sudden": hole.full == hole.start, "largest": float(flows.max()), "at_alarm": number in at_alarm}
+        if number in found:
+            leak, last = leaks.iloc[found[number]], min(hole.end, times[-1])
+            row |= {
+                "distance": distance(network, hole.pipe, leak["pipe"]),
+                "delay": float(leak["alarm"] - hole.start),
+                "start_error": float(leak["start"] - hole.start),
+                "flow_ratio": float(leak["flow"] / flows[(times > last - DAY) & (times < last)].mean()),
+                "held": hole.pipe in set(candidates["pipe"][candidates["leak"] == leak["leak"]]),
+                "search_length": float(leak["search_length"]),
+                "repaired": bool(hole.end < times[-1]),
+                "repair_error": None if np.isnan(leak["end"]) else float(leak["end"] - last),
+            }
+        rows.append(row)
+    return {"holes": rows, "false": len(leaks) - len(found), "false_at_alarm": len(leaks) - len(at_alarm)}

@@ -143,6 +143,8 @@ def _run(
             row[np.flatnonzero(is_flow)] = engine.link_values(en.FLOW)[meters] * units.flow
             row[np.flatnonzero(~is_flow)] = engine.node_values(en.HEAD)[loggers] * units.length - datums
             row[len(sensors) :] = engine.node_values(en.DEMAND)[outlets] * units.flow
+            # EPANET may report a flow for an emitter that was just set to zero.
+            row[len(sensors) :] *= [hole.coefficient(time) > 0 for hole in holes]
         if not (advance := en.nextH(handle)):
             return values
         time += advance

@@ -11,9 +11,11 @@ from pignn_lightning.leakage.history import History
 from pignn_lightning.leakage.locating import Place
 from pignn_lightning.leakage.placing import place_new
 from pignn_lightning.measurements.record import Indices
+from pignn_lightning.network.operation import DAY
 
-#: Added to the evidence for a known leak that grows less or more, for a shift of an unknown, and for a blip.
-_FOR_SLOWING, _FOR_WIDENING, _FOR_SHIFT, _FOR_BLIP = 5.0, 1.0, 4.0, 5.0
+#: Added to the evidence for a known leak that grows less or more, and for a shift of an unknown.
+_FOR_SLOWING, _FOR_WIDENING, _FOR_SHIFT = 5.0, 1.0, 4.0
+_FOR_BLIP = 0.8  # multiplies its evidence: to pass over a leak's first hours is to lose the best of them
 _FOR_REPAIR = 2.0  # multiplies the evidence that a known leak has fallen, since its place may be a little wrong
 _SITES, _SHIFTS = 3, 2  # how many of the screen's likeliest are tried
 _EARLIER = 8  # periods
@@ -49,7 +51,7 @@ def explain(history: History, known: Sequence[Alarm], hint: int, columns: Indice
     for trial in found:
         onset = numbers[trial.onset]
         if trial.shape == "blip":
-            choices.append(Explanation("blip", onset, 0.0, 0, trial.evidence.max() + _FOR_BLIP))
+            choices.append(Explanation("blip", onset, 0.0, 0, trial.evidence.max() * _FOR_BLIP))
             continue
         for column, index in enumerate(screen.shifting[shifts - len(screen.sites)].tolist(), start=len(sites)):
             merit = trial.evidence[column] + _FOR_SHIFT
@@ -77,4 +79,6 @@ def _merit_of_known(history: History, alarm: Alarm, trial: Trial, column: int) -
         return evidence + _FOR_WIDENING
     if trial.shape == "ramp":
         return evidence + _FOR_SLOWING
-    return evidence * _FOR_REPAIR if -growth < 1.5 * abs(history.flow(alarm.outflow)) else -np.inf
+    numbers, flows = alarm.course()  # the filter may have followed a part of the fall already
+    lately = flows[history.times[numbers] >= history.times[history.now] - 2 * DAY].max(initial=0.0)
+    return evidence * _FOR_REPAIR if -growth < 2.5 * lately else -np.inf

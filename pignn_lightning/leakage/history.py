@@ -8,8 +8,8 @@ from pignn_lightning.leakage.screening import Screen
 from pignn_lightning.leakage.tracking import Belief, Outflow, Tracker, Update
 from pignn_lightning.network.operation import DAY
 
-_MEMORY, _MOST_DAYS = 7e8, 128  # the bytes and the days of the past that are kept
-_SAVE_EVERY = 16  # periods
+_MEMORY, _MOST_DAYS = 9e8, 128  # the bytes and the days of the past that are kept
+_SAVE_EVERY = 24  # periods
 
 
 class History:

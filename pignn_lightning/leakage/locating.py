@@ -12,7 +12,7 @@ from pignn_lightning.leakage.unknowns import Unknowns, leading
 from pignn_lightning.measurements.record import Floats, Indices
 
 _ALONG = np.array([[0.1], [0.3], [0.5], [0.7], [0.9]])  # the places on a pipe that are tried
-_CAUTION = 2.0  # divides the logarithm of every likelihood, for the errors that the filter does not know of
+_CAUTION = 2.5  # divides the logarithm of every likelihood, for the errors that the filter does not know of
 _SLACK = 3.0  # divides it again for the places to which the filter may shift a leak
 _LARGEST = 0.5  # of the usual demand: a place is less likely if a leak there would have to be larger than this
 _MOST_JUNCTIONS, _SUSPECTS = 400, 63

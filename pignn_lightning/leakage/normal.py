@@ -5,11 +5,12 @@ from pignn_lightning.leakage.tracking import Tracker
 from pignn_lightning.leakage.unknowns import NO_SOLUTION
 
 _PASSES = 6
+_LINEARISED_AFTER = 1, 2, 4  # passes
 _HABITS_AFTER = 2  # passes, by when the model fits well enough to see what it leaves
 
 
 def learn_normal(tracker: Tracker, numbers: range) -> None:
-    """Each pass is a step of Gauss-Newton: it linearises these periods where the one before ended."""
+    """Each pass revises the scatter, and some are steps of Gauss-Newton, which linearise the periods afresh."""
     unknowns, scatter, lasting = tracker.unknowns, tracker.scatter, tracker.unknowns.at["demands"].start
     for done in range(1, _PASSES + 1):
         belief, means = tracker.start(), {}
@@ -23,7 +24,7 @@ def learn_normal(tracker: Tracker, numbers: range) -> None:
         if done == _HABITS_AFTER:
             scatter.find_habits()
         scatter.learn()
-        for number, mean in means.items():
+        for number, mean in means.items() if done in _LINEARISED_AFTER else ():
             state, mean[lasting:] = tracker.states[number], belief.mean[lasting:]
             tracker.states[number] = (
                 unknowns.linearise(tracker.periods[number], mean, state.outflows, state.statuses) or state

@@ -55,7 +55,7 @@ class Condenser:
         assert record.times is not None
         self.network, self.record, self.gauges, self.length = network, record, gauges, length
         self.times, self.normal, self.noise = record.times, record.times <= normal_until, noise[gauges.positions]
-        self.inputs = _inputs(network, record)
+        self.inputs = _inputs(network, record, self.normal)
         self.lowest, self.highest = level_limits(network)
         levels, measured = self.inputs.course.levels, self.inputs.measured_levels
         empty = measured & (levels < self.lowest)
@@ -164,11 +164,12 @@ def level_limits(network: Network) -> tuple[Floats, Floats]:
     return lowest + margin, highest - margin
 
 
-def _inputs(network: Network, record: Record) -> RowInputs:
+def _inputs(network: Network, record: Record, normal: np.ndarray) -> RowInputs:
     """If every switch was measured, a tank that was not is taken to be half full, which saves a run through time."""
     observed = observed_course(network, record)
     unread = np.isnan(observed.levels).all(axis=0)
-    if not unread.any() or np.isnan(observed.statuses[:, np.isin(observed.links, network.operation.links)]).any():
+    switches = observed.statuses[normal][:, np.isin(observed.links, network.operation.links)]
+    if not unread.any() or np.isnan(switches).all(axis=0).any():
         return RowInputs.of(network, record)
     gauges = [Sensor.at(network, "level", network.tank_names[number]) for number in np.flatnonzero(unread)]
     halves = np.tile(np.mean(level_limits(network), axis=0)[unread], (len(record), 1))

@@ -9,25 +9,25 @@ import numpy as np
 from pignn_lightning.leakage.tracking import Update
 from pignn_lightning.leakage.unknowns import Unknowns
 from pignn_lightning.measurements.record import Floats, Indices
-from pignn_lightning.network.operation import DAY
 
+_HASTE, _HASTE_DAYS = 1.5, 0.5  # customers do odd things for a few hours, so a young change needs more evidence
 _MOST_SITES, _ALIKE = 150, 0.98
-_SUDDEN_DAYS, _GROWING_DAYS = 4, (3, 64)  # the ages up to which a step is sought, and between which a ramp is
+#: In intervals: the age up to which a step is sought from every onset, and how long the other tests run.
+_EVERY_ONSET, _STEP_LIVES, _RAMP_LIVES = 8, (16, 32), (32, 64, 128, 256, 512)
 
 
 class Screen:
     """Likelihood ratios of a step and of a ramp, at each site and in each unknown that may shift.
 
-    Each of its tests starts afresh twice as seldom as the one before, so that whatever the age of a change, one
-    of them is of about that age.
+    Each of its tests starts afresh at regular times, the longer ones half as often as the last, so that whatever
+    the age of a change, one of them is of about that age.
     """
 
     def __init__(self, unknowns: Unknowns) -> None:
         self.sites, self.shifting = _sites(unknowns.signatures), unknowns.shifting
-        lives = 2 ** np.arange(1, 20)  # in intervals
-        days = lives * unknowns.length / DAY
-        steps, ramps = lives[(days <= _SUDDEN_DAYS) | (lives <= 4)], lives[(days >= 3) & (days <= _GROWING_DAYS[1])]
-        self.lives, self.is_ramp = np.concatenate([steps, ramps]), np.arange(len(steps) + len(ramps)) >= len(steps)
+        tests = [(_EVERY_ONSET, phase, False) for phase in range(_EVERY_ONSET)]
+        tests += [(life, life // 2, False) for life in _STEP_LIVES] + [(life, life // 2, True) for life in _RAMP_LIVES]
+        self.lives, self.phases, self.is_ramp = map(np.array, zip(*tests, strict=True))
         shape = len(self.lives), len(self.sites) + len(self.shifting)
         self.absorbed = np.zeros((len(unknowns), shape[0] * shape[1]), np.float32)
         self.matches, self.weights = np.zeros(shape), np.zeros(shape)
@@ -45,7 +45,7 @@ class Screen:
 
     def restart(self, number: int, tick: int) -> None:
         """Called at the first period of each interval. `tick` counts the intervals that are watched, from 0."""
-        for test in np.flatnonzero((tick % self.lives == self.lives // 2) | (tick == 0)):
+        for test in np.flatnonzero((tick % self.lives == self.phases) | (tick == 0)):
             self.absorbed.reshape(len(self.absorbed), len(self.lives), -1)[:, test] = 0
             self.matches[test] = self.weights[test] = self.ages[test] = self.squares[test] = self.counts[test] = 0
             self.onsets[test] = number
@@ -64,7 +64,7 @@ class Screen:
         """The best evidence, the period at which its test began, and that test's columns from the likeliest on."""
         gains = self.matches**2 / self.weights.clip(min=1e-12)
         best = gains.max(axis=1)
-        found = evidence(best, self.squares, self.counts)
+        found = evidence(best, self.squares, self.counts) / (1 + _HASTE * np.exp(-self.ages / _HASTE_DAYS))
         test = int(found.argmax())
         return float(found[test]), int(self.onsets[test]), np.argsort(-gains[test])
 

@@ -28,7 +28,7 @@ from pignn_lightning.wording import agreeing, counted, named, sentence, span, st
 
 INTERVAL = 3 * 3600  # s, over which readings are averaged
 _LEAST_NORMAL, _LEAST_WATCHED = 4, 2  # intervals with readings
-_MOST_LEARNED = 250  # periods
+_MOST_LEARNED = 170  # periods
 UNSOLVED = "has no steady state"
 
 
@@ -91,6 +91,8 @@ def find_leaks(
         part = "normal part of the record" if not first else "part of the record that follows the normal one"
         raise InputError(NO_SOLUTION if condenser.unsolved and not first else f"The {part} has no usable readings.")
     unknowns = Unknowns(network, gauges, periods[:first], zones_of(network, record).of_junction, INTERVAL)
+    if not unknowns.signatures.any():
+        raise InputError("None of these sensors would feel a leak. Give readings of pressure at junctions, or of flow.")
     stated = [
         sensor.noise is not None or (pressure_noise is not None and sensor.quantity != "flow")
         for sensor in gauges.probes[: len(gauges.positions)]

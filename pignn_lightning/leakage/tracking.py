@@ -20,7 +20,7 @@ _MOST_STEPS = 8  # of Gauss-Newton, in one period
 _LONGEST_GAP = 14  # days; demands wander no further in a longer one
 _LINEAR_HEAD = 0.1  # m; a correction that changes a head by more calls for a new linearisation
 _LINEAR_SHARE = 0.15  # of the usual demand; so does one that changes a flow by more
-_FLOW_WANDER, _GROWTH_WANDER = 0.005, 0.25  # in a day, as shares of a leak's flow and of its growth
+_FLOW_WANDER, _GROWTH_WANDER = 0.005, 0.2  # in a day, as shares of a leak's flow and of its growth
 _MISFIT = 0.005  # of the leaks' effect on a reading, which the model is not trusted to get right
 _SWITCH_PRICE = 6.0  # by which switching a doubtful link must lower the sum of squared surprises
 
@@ -232,7 +232,7 @@ class Tracker:
     def _best_statuses(
         self, period: Period, state: Linearisation, read: np.ndarray, spread: Floats, misses: Floats
     ) -> Floats:
-        """Those of `state`, or those with the one doubtful link switched that fits the readings best."""
+        """Those of `state`, or those with the one switch of doubtful links that fits the readings best."""
         if not len(period.doubtful):
             return state.statuses
         whitener = _whitener(spread)
@@ -240,7 +240,7 @@ class Tracker:
         gains = 2 * surprises @ switches - (switches**2).sum(axis=0)
         if gains.max() < _SWITCH_PRICE:
             return state.statuses
-        return self.unknowns.switched(state.statuses, period.doubtful[gains.argmax()])
+        return self.unknowns.switched(period, state.statuses)[None, gains.argmax()]
 
 
 def _whitener(covariance: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -44,7 +45,7 @@ class Linearisation:
     by_values: Floats  # [gauges, unknowns]
     by_outflows: Floats  # [gauges, junctions]
     scatter: Floats  # [junctions]: from a change of an outflow to one of the logarithm of that demand
-    switches: Floats  # [gauges, doubtful links]: what it would change to switch each
+    switches: Floats  # [gauges, choices]: what each choice of `Unknowns.switched` would change
 
 
 class Unknowns:
@@ -56,6 +57,8 @@ class Unknowns:
         self.usual_demand = max(float(np.mean([abs(period.inputs["demands"]).sum() for period in normal])), 1e-3)
         self.limits, self.groups = level_limits(network), _groups(network, zones)
         self.valves = [i for i, valve in enumerate(network.valves) if valve.kind in ("PRV", "PSV", "PBV")]
+        usual = np.where(network.is_pipe | network.is_pump, OPEN, ACTIVE)
+        self.running, self.together = np.where(network.statuses == CLOSED, usual, network.statuses), _together(network)
         self.pipe_terms, self.demand_terms, self.signatures = self._survey(normal)
         offsets = np.where(gauges.is_flow[:, None], _GAIN, _OFFSET)
         parts = {
@@ -161,17 +164,19 @@ class Unknowns:
         state = solve_conditions(self.network, conditions_of(inputs), TOLERANCE)
         return modelled(self.gauges.probes, state) @ self.gauges.sums.T, array_of(state.converged)
 
-    def switched(self, statuses: Floats, link: int) -> Floats:
-        statuses, is_valve = statuses.copy(), not (self.network.is_pipe | self.network.is_pump)[link]
-        running = self.network.statuses[link] or (ACTIVE if is_valve else OPEN)
-        statuses[0, link] = running if statuses[0, link] == CLOSED else CLOSED
-        return statuses
+    def switched(self, period: Period, statuses: Floats) -> Floats:
+        """[choices, links]: with each doubtful link switched, and with each set that the controls switch together."""
+        doubtful = set(period.doubtful.tolist())
+        sets = [[link] for link in sorted(doubtful)] + [sorted(each) for each in self.together if each <= doubtful]
+        choices = np.tile(statuses, (len(sets), 1))
+        for choice, links in zip(choices, sets, strict=True):
+            choice[links] = np.where(choice[links] == CLOSED, self.running[links], CLOSED)
+        return choices
 
     def _switches(self, period: Period, inputs: dict[str, Floats], readings: Floats) -> Floats:
         if not len(period.doubtful):
             return np.zeros((len(readings), 0))
-        statuses = np.concatenate([self.switched(inputs["statuses"], link) for link in period.doubtful])
-        switched, converged = self._readings(inputs | {"statuses": statuses})
+        switched, converged = self._readings(inputs | {"statuses": self.switched(period, inputs["statuses"])})
         return np.where(converged[:, None], switched - readings, 0.0).T
 
     def _lift(self, period: Period) -> Floats:
@@ -219,6 +224,15 @@ def leading(matrix: Floats, count: int) -> Floats:
     strengths, axes = np.linalg.eigh(matrix @ matrix.T)
     kept = np.flatnonzero(strengths > 1e-12 * strengths[-1])[::-1][:count]
     return matrix.T @ axes[:, kept] / np.sqrt(strengths[kept])
+
+
+def _together(network: Network) -> set[frozenset[int]]:
+    """The sets of several links that one condition switches."""
+    by_condition = defaultdict(set)
+    for control in network.operation.controls:
+        by_condition[control.trigger, control.node, control.value].add(control.action.link)
+    ruled = [{action.link for action in rule.then} for rule in network.operation.rules]
+    return {frozenset(links) for links in (*by_condition.values(), *ruled) if len(links) > 1}
 
 
 def _groups(network: Network, zones: Indices) -> Floats:

@@ -22,6 +22,7 @@ from pignn_lightning.network.operation import DAY
 THRESHOLD = 18.0  # the evidence that an alarm needs, which is that of six standard deviations
 _PERSISTENCE = 0.12  # of the evidence, which must have been there an interval earlier
 _UNREST, _UNREST_DAYS = 0.5, 2.0  # each finding raises the threshold by this share, for about so long
+_CALM = 4.0  # the evidence has risen by less than this in a day if nothing new is arriving
 _MOST_AT_ONCE = 3  # findings in one period
 _REVIEW_GROWTH, _REVIEW_DAYS = 4.0, 4.0  # a place is judged again when the last days tell so many times as much
 _FEW, _WORTH_PASSING = 48, 12.0  # more periods than these are passed again only for a gain of this size
@@ -64,11 +65,14 @@ class Watch:
             if (explanation := explain(history, self._open(), hint, columns)) is None:
                 break
             self._accept(explanation)
+        # While something new may be arriving, a review would put it down to a known leak.
+        lately = self.evidence[np.searchsorted(history.times, history.times[now] - DAY) : now + 1]
+        calm = history.screen.strongest()[0] < min(lately.min() + _CALM, THRESHOLD)
         for alarm in self._open():
             if (low := alarm.low_since()) is not None and history.times[now] - history.times[low] >= DAY:
                 self._review(alarm, last=True)
                 alarm.repaired, alarm.outflow.closed = low, now + 1
-            elif self._strength(alarm) > _REVIEW_GROWTH * alarm.reviewed:
+            elif calm and self._strength(alarm) > _REVIEW_GROWTH * alarm.reviewed:
                 self._review(alarm)
 
     def _accept(self, found: Explanation) -> None:
@@ -138,8 +142,8 @@ class Watch:
     def _split(self, alarm: Alarm, pair: Pair) -> None:
         """The part that is more like the leak as it was first placed keeps its alarm."""
         history, outflow = self.history, alarm.outflow
-        moves = np.array([place.weights - alarm.first_place.weights for place in pair.places])
-        old, new = np.argsort(np.linalg.norm(history.unknowns.signatures @ moves.T, axis=0))
+        first, *parts = (history.unknowns.signatures @ each.weights for each in (alarm.first_place, *pair.places))
+        new, old = np.argsort([first @ part / np.linalg.norm(part) for part in parts])
         place, changes, whole = pair.places[new], outflow.changes, max(outflow.flows.values(), key=abs)
 
         def scaled(flow: float) -> dict[int, Floats]:
