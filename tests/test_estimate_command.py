@@ -1,11 +1,12 @@
 """`pignn estimate`"""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import CLEAN, LOOP, epyt, write
+from support import CLEAN, LOOP, ROOT, epyt, write
 
 from experiments.truth import true_run
 from pignn_lightning import Network, estimate
@@ -85,6 +86,14 @@ def test_a_row_with_no_hydraulic_state_exits_with_3(pignn, tmp_path):
 def test_bad_options_write_nothing(pignn, tmp_path, options, message):
     assert message in pignn(CLEAN, *options, command="estimate", status=2, measured_heads="B\n77\n")
     assert not (tmp_path / "out").exists()
+
+
+def test_the_example_in_the_docs_runs():
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "estimate.md").read_text(encoding="utf-8"), re.DOTALL)
+    names = {}
+    exec(code, names)
+    found = names["found"]
+    assert found.flagged.empty and found.pressures["32"].iloc[0] == pytest.approx(76.1, abs=0.2)
 
 
 def test_the_help_has_the_defaults_that_are_used():

@@ -192,6 +192,15 @@ def test_known_demands_are_kept_and_the_rest_make_up_the_inflow():
     assert (found.demands.A + found.demands.C).tolist() == pytest.approx([0.03, 0.04], rel=0.02)
 
 
+def test_the_default_doubt_about_head_loss_is_alike_under_each_formula(tmp_path):
+    shares = []
+    for formula, roughness in (("H-W", 100), ("D-W", 1), ("C-M", 0.013)):
+        network = read(tmp_path, PIPE.replace("150 100", f"150 {roughness}") + f"Headloss {formula}\n")
+        found = estimate(network, measured_flows=pd.DataFrame({"P": [0.02]}), total_spread=0, demand_spread=0)
+        shares.append(found.heads_sd.J[0] / (100 - found.heads.J[0]))
+    assert shares == pytest.approx([0.1852, 0.23, 0.2], rel=0.05)
+
+
 def test_a_zone_that_no_sensor_sees_is_named_and_gets_the_next_logger(tmp_path):
     apart = "[JUNCTIONS]\nFar 0 20\n[RESERVOIRS]\nR2 100\n[PIPES]\nP9 R2 Far 1000 150 100\n"
     readings = pd.DataFrame({"B": [67.0], "C": [61.5]})
@@ -263,7 +272,7 @@ def test_a_file_that_cannot_explain_the_readings_is_warned_of():
     ("options", "message"),
     [
         ({"total_spread": 30}, "total spread .* from 0 to 3"),
-        ({"demand_spread": None}, "demand spread"),
+        ({"demand_spread": "0.2"}, "demand spread"),
         ({"roughness_spread": np.nan}, "roughness spread"),
         ({"level_spread": -1}, "level spread"),
         ({"pressure_noise": 0}, "pressure noise must be a positive"),
