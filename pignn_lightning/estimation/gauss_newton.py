@@ -78,7 +78,7 @@ class Fit:
     @property
     def lenient_costs(self) -> Floats:
         """Those by which readings are judged, with the wider spread of the total."""
-        return self.costs - (1 - TOTAL_LENIENCE**-2) * self.z[:, 0] ** 2
+        return _lenient(self.costs, self.z)
 
     def scores(self, present: Marks) -> Floats:
         """The costs, with a price for each reading that was set aside, so that fits with different readings compare."""
@@ -100,8 +100,12 @@ def foreseen_scores(evidence: Evidence, z: Floats, reject: bool) -> Floats:
     """What `Fit.scores` would be, by the model linearised at `z`."""
     z = evidence.prior.bounded(z)
     step = _Step.of(evidence, z, evidence.present, LIMIT if reject else np.inf)
-    costs = _squared(z + step.change) + _squared(step.misfits - step.effects) + evidence.misfits(z)[1]
+    costs = step.promised_costs(z) + evidence.misfits(z)[1]
     return costs + LIMIT**2 * (evidence.present & ~step.used).sum(axis=1)
+
+
+def _lenient(costs: Floats, z: Floats) -> Floats:
+    return costs - (1 - TOTAL_LENIENCE**-2) * z[:, 0] ** 2
 
 
 def _squared(values: Floats) -> Floats:
@@ -122,8 +126,13 @@ def _with_best_total(evidence: Evidence) -> Floats:
     return prior.bounded(z)
 
 
-def _descended(evidence: Evidence, start: Floats, candidates: Marks, limit: float, steps: int) -> Fit:
-    """Readings are screened anew at each step, so that a wild one never drags the state after it."""
+def _descended(
+    evidence: Evidence, start: Floats, candidates: Marks, limit: float, steps: int, bars: Floats | None = None
+) -> Fit:
+    """Readings are screened anew at each step, so that a wild one never drags the state after it.
+
+    A row is given up if, after its first step, it promises no lenient cost under its entry in `bars`.
+    """
     count = len(start)
     fit = Fit(start.copy(), candidates.copy(), np.zeros(candidates.shape), np.zeros(count), np.zeros(count, dtype=bool))
     rows = np.arange(count)
@@ -132,13 +141,16 @@ def _descended(evidence: Evidence, start: Floats, candidates: Marks, limit: floa
         step = _Step.of(part, z, (candidates if number < _OPEN_MINDED else fit.used)[rows], limit)
         before, _ = part.costs(z, step.used)
         moving = step.length > _SETTLED
-        z, costs = _searched(part, z, before, step, np.flatnonzero(moving))
+        going = moving
+        if bars is not None and number:
+            going = moving & (_lenient(step.promised_costs(z), z + step.change) < bars[rows])
+        z, costs = _searched(part, z, before, step, np.flatnonzero(going))
         latest = Fit(z, step.used, step.residuals, costs, ~moving)
         # Where a valve or a demand changes its law, the cost has a crease, and no step from either side lowers it.
-        stalled = moving & (before - costs < _SETTLED / 10)
+        stalled = going & (before - costs < _SETTLED / 10)
         latest.converged[stalled] = ((step.length < 1) | latest.is_plausible(1e-6))[stalled]
         fit.put(rows, latest)
-        rows = rows[moving & ~stalled]
+        rows = rows[going & ~stalled]
         if not len(rows):
             break
     return fit
@@ -167,6 +179,10 @@ class _Step:
         jacobian[~used] = 0.0
         target, precision = _target(prior, jacobian, covariance, surprises * used, used)
         return cls(target - z, misfits * used, times(jacobian, target - z), used, residuals, jacobian, precision)
+
+    def promised_costs(self, z: Floats) -> Floats:
+        """At the end of the step from `z`."""
+        return _squared(z + self.change) + _squared(self.misfits - self.effects)
 
     @property
     def length(self) -> Floats:
@@ -238,7 +254,8 @@ def _readmit(evidence: Evidence, fit: Fit) -> None:
         rows, before = rows[hopeful], fit.take(rows[hopeful])
         candidates = before.used.copy()
         candidates[np.arange(len(rows)), doubts[hopeful].argmin(axis=1)] = True
-        after = _descended(evidence.take(rows), before.z, candidates, np.inf, _TRIAL_STEPS)
+        bars = before.lenient_costs + (2 * LIMIT) ** 2
+        after = _descended(evidence.take(rows), before.z, candidates, np.inf, _TRIAL_STEPS, bars)
         sound = after.converged & (after.lenient_costs - before.lenient_costs < LIMIT**2)
         rows = rows[sound]
         fit.put(rows, after.take(sound))
