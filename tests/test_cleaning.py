@@ -35,6 +35,11 @@ def test_loggers_with_their_own_clocks_share_rows(network, pressures):
     np.testing.assert_array_equal(found.readings, pressures)
 
 
+def test_loggers_that_are_hours_apart_keep_their_times(network, pressures):
+    sparse = pd.concat([pressures.A[::16], pressures.B[6::16]], axis=1).sort_index()
+    np.testing.assert_array_equal(record_of(network, measured_pressures=sparse).times, sparse.index)
+
+
 def test_readings_that_drop_out_stay_in_their_rows(network, pressures):
     pressures = pressures.mask(np.random.default_rng(2).random(pressures.shape) < 0.6).dropna(how="all")
     found = record_of(network, measured_pressures=pressures)

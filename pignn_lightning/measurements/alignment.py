@@ -72,8 +72,8 @@ def _joined(rows: Indices, times: Indices) -> Indices:
         # A logger that is half a step out must not fall now on one side and now on the other.
         phase = np.exp(2j * np.pi * lags[np.abs(lags) <= step] / step).sum() / len(lags)
         reach = min(interval / 2, LONGEST_MOVE)
-        if abs(phase) > 0.7:
-            expected -= np.clip(np.angle(phase) * step / (2 * np.pi), -reach, reach)
+        if abs(phase) > 0.7 and abs(lag := np.angle(phase) * step / (2 * np.pi)) <= reach + 1:
+            expected -= lag
     joined = rows[nearest(rows, expected)]
     distances = np.abs(joined - expected)
     by_row = np.lexsort((distances, joined))
