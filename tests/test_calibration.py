@@ -142,10 +142,10 @@ def test_three_hydrant_tests_show_a_closed_pipe(tmp_path):
 def test_a_throttled_valve_gets_its_loss(tmp_path):
     text = LOOP.replace("P2 A B", "P2 D B").replace("[RESERVOIRS]", "D 12 0\n[RESERVOIRS]")
     text += "[VALVES]\nV A D 200 TCV 0 0\n"
-    tables = hydrant_tests(tmp_path, text.replace("TCV 0", "TCV 900"))
+    tables = hydrant_tests(tmp_path, text.replace("TCV 0", "TCV 4000"))
     result = calibrate(read(tmp_path, text), **tables, pressure_noise=0.02, limits=[("demand", "*")], **ONCE)
     loss = rows_of(result, "loss").loc["V"]
-    assert loss.low < 900 < loss.high and result.network.valve_settings == pytest.approx([loss.value])
+    assert loss.low < 4000 < loss.high and result.network.valve_settings == pytest.approx([loss.value])
 
 
 def test_limits_fix_and_bound_values(tmp_path):
