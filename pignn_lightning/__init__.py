@@ -1,8 +1,8 @@
 """Physics-informed graph networks that emulate EPANET, beside an exact, batched and differentiable solver.
 
-Read a `Network`, and then ask for its steady states (`solve`, `Emulator`), run it through time (`simulate`), or study
-it (`fireflow`, `criticality`, `design`). Every value is in SI units: metres, seconds, m³/s, and pressures in metres of
-head.
+Read a `Network`, and then ask for its steady states (`solve`, `Emulator`), run it through time (`simulate`), study it
+(`fireflow`, `criticality`, `design`), or hold it against measurements (`calibrate`, `estimate`, `leaks`). Every value
+is in SI units: metres, seconds, m³/s, and pressures in metres of head.
 
 These names are the public Python interface, with those of `pignn_lightning.research`. Every other submodule is
 internal.

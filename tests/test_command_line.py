@@ -49,7 +49,7 @@ def test_help_imports_nothing_slow():
     lines = ["--help", "--version", "simulat Net3", *(f"{name} --help" for name in COMMANDS)]
     done = subprocess.run([sys.executable, "-c", _LIGHT, *lines], cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("usage: pignn") == 6
+    assert done.stdout.count("usage: pignn") == 1 + len(COMMANDS)
 
 
 def test_help_lists_the_commands_first_with_examples_that_parse(exits):

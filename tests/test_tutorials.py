@@ -1,5 +1,6 @@
 """The tutorials run as they are written, and what they say of the results is so."""
 
+import io
 import os
 import re
 import shutil
@@ -13,6 +14,7 @@ import tutorial
 import yaml
 from support import ROOT, distance_to_epanet, metrics_in
 
+from experiments import town_log
 from pignn_lightning import Network, solve
 
 DOCS = ROOT / "docs"
@@ -51,6 +53,32 @@ def test_the_engineers_tutorial(tmp_path, monkeypatch):
 
     network = Network.from_inp("sized/design.inp")
     assert distance_to_epanet(network, solve(network), tmp_path / "town-study/sized/design.inp") < 1e-5
+
+
+def test_the_tutorial_on_measurements(tmp_path, monkeypatch):
+    page = DOCS / "tutorial-measurements.md"
+    shutil.copytree(DOCS / "samples", tmp_path / "docs/samples")
+    monkeypatch.chdir(tmp_path)
+    found = tutorial.follow(page)["found"]
+
+    log, again = pd.read_csv("log.csv"), pd.read_csv(io.StringIO(town_log.log()))
+    pd.testing.assert_frame_equal(log, again, atol=0.01)
+    loggers = pd.read_csv("fitted/sensors.csv", index_col="sensor").query("quantity == 'pressure'")
+    demand = pd.read_csv("fitted/parameters.csv").query("parameter == 'zone demand'").value.item()
+    (leak,) = pd.read_csv("found/leaks.csv", parse_dates=["start"]).itertuples()
+    *pipes, last = sorted(pd.read_csv("found/candidates.csv")["pipe"])
+    assert re.findall(r"\*\*(.+?)\*\*", page.read_text(encoding="utf-8")) == [
+        f"{(loggers.rmse_before**2).mean() ** 0.5:.1f} m",
+        f"{100 * (demand - 1):.0f} %",
+        pd.read_csv("state/loggers.csv").junction[0],
+        f"{leak.flow:.1f} L/s",
+        f"{leak.start.day} {leak.start:%B}",
+        f"{', '.join(pipes)} and {last}",
+    ]
+    assert loggers.rmse_after.max() < 0.03 and loggers.rmse_left_out["Hill2"] > 1
+    assert found.leaks.flow.item() == pytest.approx(leak.flow / 1000, rel=1e-6)
+    errors = pd.read_csv("state/heads.csv", index_col=0).to_numpy() - town_log.truth().heads
+    assert abs(errors).mean() < 0.1
 
 
 def test_the_researchers_tutorial(tmp_path):
