@@ -3,10 +3,11 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
+from pignn_lightning.hydraulics.time_zero import at_time_zero
 from pignn_lightning.network.elements import ACTIVE, CLOSED, Demand
 from pignn_lightning.network.network import Network
 
@@ -38,7 +39,7 @@ class Changes:
             pattern = self.demand_patterns.get(junction, {}).get(old.pattern, old.pattern)
             return Demand(old.junction, old.base * self.demand_factors.get(junction, 1.0), pattern)
 
-        return replace(
+        found = replace(
             network,
             roughness=changed(network.roughness, self.roughness),
             minor_losses=changed(network.minor_losses, self.minor_losses),
@@ -48,6 +49,9 @@ class Changes:
             categories=tuple(map(category, network.categories)),
             patterns={**network.patterns, **self.patterns},
         )
+        if self.tank_levels:  # other controls may now act at time zero
+            found = cast(AnyNetwork, replace(at_time_zero(found.after(found.operation.undo)), notes=network.notes))
+        return found
 
 
 def throttling(network: Network, losses: Mapping[int, float]) -> Changes:

@@ -93,7 +93,8 @@ def _disagreements(problem: Problem, step: Step, lows: Floats, highs: Floats) ->
     )
     family, free = problem.unknowns.families["offset"], problem.unknowns.ranges["offset"].free
     shifted = free & (np.abs(lows + highs) / 2 > _ODD_OFFSET * family.usual) & (lows * highs > 0)
-    return np.where(noisy, "scatter", np.where(shifted, "offset", ""))
+    has_fellows = read & (read.sum() > 1)
+    return np.where(has_fellows & noisy, "scatter", np.where(has_fellows & shifted, "offset", ""))
 
 
 def suspect_table(problem: Problem, fit: Fit, suspects: list[Suspect]) -> pd.DataFrame:
