@@ -22,7 +22,7 @@ from pignn_lightning import Network
 from pignn_lightning.leakage.search import find_leaks
 from pignn_lightning.network.operation import DAY
 
-SEEDS = 101, 102, 103  # the defaults were chosen on seeds 1 and 2
+SEEDS = 102, 103, 104  # the defaults were chosen on seeds 1, 2 and 101
 FIELD = "p158", "p232", "p461", "p866"
 OTHERS = "Net3", "modena", "ctown", "ky4"
 

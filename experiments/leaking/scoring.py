@@ -57,7 +57,11 @@ def scored(network: Network, truth: Imitation, leaks: pd.DataFrame, candidates: 
     )
     rows = []
     for number, (hole, flows) in enumerate(zip(holes, truth.flows.T, strict=True)):
-        row = {"sudden": hole.full == hole.start, "largest": float(flows.max()), "at_alarm": number in at_alarm}
+        row: dict[str, Any] = {
+            "sudden": hole.full == hole.start,
+            "largest": float(flows.max()),
+            "at_alarm": number in at_alarm,
+        }
         if number in found:
             leak, last = leaks.iloc[found[number]], min(hole.end, times[-1])
             row |= {

@@ -14,7 +14,7 @@ from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Chart, Colouring, Elements, Line, Mark, Report, Table, View
 from pignn_lightning.wording import agreeing, counted, figure, stamp
 
-_MOST_TOLD = 5  # leaks that get a sentence
+_MOST_TOLD = 2  # leaks that get a sentence
 _HIGHEST_EVIDENCE = 3.0
 _HEADINGS = {
     "pipe": "is the likeliest one, from the whole record",

@@ -18,6 +18,7 @@ _FOR_SLOWING, _FOR_WIDENING, _FOR_SHIFT = 5.0, 1.0, 4.0
 _FOR_BLIP = 0.8  # multiplies its evidence: to pass over a leak's first hours is to lose the best of them
 _FOR_REPAIR = 2.0  # multiplies the evidence that a known leak has fallen, since its place may be a little wrong
 _SITES, _SHIFTS = 3, 2  # how many of the screen's likeliest are tried
+_SURGE_DAYS = 2
 _EARLIER = 8  # periods
 
 
@@ -33,7 +34,8 @@ class Explanation:
 def explain(history: History, known: Sequence[Alarm], hint: int, columns: Indices) -> Explanation | None:
     """`hint` is where the screen's test began, and `columns` are its own, from the likeliest on.
 
-    There is no answer yet if the change began in the last interval, since it may be a blip.
+    There is no answer yet if the change began in the last interval, since it may be a blip, or if it may be a
+    customer's surge.
     """
     screen, numbers = history.screen, history.since(2 * hint - history.now - _EARLIER)
     if len(numbers) < 2:
@@ -61,7 +63,16 @@ def explain(history: History, known: Sequence[Alarm], hint: int, columns: Indice
                 merit = _merit_of_known(history, alarm, trial, column)
                 choices.append(Explanation(trial.shape, onset, float(trial.sizes[column]), alarm, merit))
     best = max(choices, key=lambda choice: choice.merit)
-    return best if history.ticks[best.onset] < history.ticks[history.now] else None
+    return None if history.ticks[best.onset] == history.ticks[history.now] or _may_be_a_surge(history, best) else best
+
+
+def _may_be_a_surge(history: History, found: Explanation) -> bool:
+    """Whether it is a young leak that an erratic customer nearby could be drawing."""
+    age = history.times[history.now] - history.times[found.onset]
+    if not isinstance(found.cause, Place) or found.shape != "step" or age >= _SURGE_DAYS * DAY:
+        return False
+    surges = history.tracker.scatter.surges(history.periods[found.onset])
+    return bool((surges[found.cause.plausible] > abs(found.size)).any())
 
 
 def _new_leak(history: History, numbers: Sequence[int], trial: Trial, column: int) -> Explanation:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pignn_lightning.leakage.screening import evidence
 from pignn_lightning.leakage.tracking import Update
+from pignn_lightning.leakage.unknowns import Singles
 from pignn_lightning.measurements.record import Floats, Indices
 
 Shape = Literal["step", "ramp", "blip"]
@@ -30,16 +31,16 @@ class Trial:
 
 
 class Followed(NamedTuple):
-    columns: Floats  # [surprises, causes]: those that each cause would have given
+    columns: Singles  # [surprises, causes]: those that each cause would have given
     seen: Floats  # [surprises]
-    absorbed: Floats  # [vector, causes]: what the filter would have made of each by the end
+    absorbed: Singles  # [vector, causes]: what the filter would have made of each by the end
 
 
 def followed(updates: Sequence[Update], effects: Callable[[int], Floats]) -> Followed:
     """Pass causes through the filter. `effects` gives theirs [gauges, causes] in each of the updates."""
     seen = np.concatenate([update.surprises for update in updates])
     first = effects(0)
-    absorbed = np.zeros((len(updates[0].gain), first.shape[1]), np.float32)
+    absorbed: Singles = np.zeros((len(updates[0].gain), first.shape[1]), np.float32)
     columns, done = np.empty((len(seen), absorbed.shape[1]), np.float32), 0
     for number, update in enumerate(updates):
         own = effects(number) if number else first

@@ -143,9 +143,9 @@ class _Course:
 
     def last_flow(self) -> float:
         """The median of its last day, which leaves out the periods in which it ran for only a part."""
-        times = self.history.times
-        first = int(np.searchsorted(times, times[self.stop - 1] - DAY, "right"))
-        return float(np.median(self.flows[max(first, self.alarm.onset) : self.stop]))
+        times, numbers = self.history.times, np.arange(self.alarm.onset, self.stop)
+        numbers = numbers[self.flows[numbers] >= 0.1 * self.flows[numbers].max()]  # a repair may be dated late
+        return float(np.median(self.flows[numbers[times[numbers] > times[numbers[-1]] - DAY]]))
 
     def is_sudden(self) -> bool:
         """Whether it had over half of its last flow in its first day. Of a young leak, the alarm is the judge."""
@@ -173,7 +173,7 @@ class _Course:
 
 def _changes(watch: Watch, leaks: list[Alarm]) -> list[tuple[int, str, str, str]]:
     """Of the jumps and drifts of one thing, only the first of each kind is listed."""
-    periods, unknowns, rows = watch.history.periods, watch.tracker.unknowns, []
+    periods, unknowns, rows = watch.history.periods, watch.tracker.unknowns, list[tuple[int, str, str, str]]()
     numbers = {id(alarm): str(number) for number, alarm in enumerate(leaks, start=1)}
     seen = set[tuple[str, int]]()
     for change in watch.changes:

@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import softmax
 
 from pignn_lightning.leakage.tracking import SHIFTS
-from pignn_lightning.leakage.unknowns import Unknowns, leading
+from pignn_lightning.leakage.unknowns import Singles, Unknowns, leading
 from pignn_lightning.measurements.record import Floats, Indices
 
 _ALONG = np.array([[0.1], [0.3], [0.5], [0.7], [0.9]])  # the places on a pipe that are tried
@@ -16,6 +17,8 @@ _CAUTION = 2.5  # divides the logarithm of every likelihood, for the errors that
 _SLACK = 3.0  # divides it again for the places to which the filter may shift a leak
 _LARGEST = 0.5  # of the usual demand: a place is less likely if a leak there would have to be larger than this
 _MOST_JUNCTIONS, _SUSPECTS = 400, 63
+_BLUR = 40.0  # m; a pipe passes probability to one whose middle is d from its own in proportion to exp(−d / this)
+_NEARLY = 0.6  # of the best gain
 _LEAST_SHARE = 0.2  # of the smaller of a pair
 
 
@@ -25,6 +28,7 @@ class Place:
     weights: Floats  # as in `Outflow`
     shifts: Floats
     suspects: Indices  # the junctions nearest to it, from the likeliest on
+    plausible: Indices  # those of them that fit nearly as well as the best
     gain: float  # by which the best place lowers the sum of squared surprises
 
 
@@ -49,7 +53,7 @@ class Pair:
 class Fit:
     """How well a leak at each place fits. One inside a pipe acts as two at its ends."""
 
-    def __init__(self, unknowns: Unknowns, columns: Floats, surprises: Floats) -> None:
+    def __init__(self, unknowns: Unknowns, columns: Singles, surprises: Floats) -> None:
         """`columns` [surprises, junctions] has the surprises that a leak at each junction would have given."""
         self.network = network = unknowns.network
         self.signatures, self.largest = unknowns.signatures, _LARGEST * unknowns.usual_demand
@@ -58,11 +62,11 @@ class Fit:
         self.pipes = np.flatnonzero(network.is_pipe & (lower < network.junction_count))
         self.ends = lower[self.pipes], np.where(upper < network.junction_count, upper, lower)[self.pipes]
 
-    def _along(self, values: Floats) -> Floats:
+    def _along(self, values: Singles) -> Floats:
         """[places, pipes], from [junctions]."""
         return (1 - _ALONG) * values[self.ends[0]] + _ALONG * values[self.ends[1]]
 
-    def _squares(self, rows: Floats) -> Floats:
+    def _squares(self, rows: Singles) -> Floats:
         """[places, pipes]: the sum of the squares of a leak's surprises."""
         squares = np.einsum("ij,ij->i", rows, rows, dtype=float)
         apart = np.array([np.square(rows[i] - rows[j]).sum() for i, j in zip(*self.ends, strict=True)])
@@ -119,9 +123,22 @@ class Fit:
         moves[near, np.arange(len(near))] += np.sqrt(wider[near])
         shifts = moves @ leading(self.signatures @ moves, SHIFTS)
         shifts = np.pad(shifts, ((0, 0), (0, SHIFTS - shifts.shape[1])))
-        return Place(
-            probabilities, weights, shifts, np.argsort(-self._best_at_junctions(gains))[:_SUSPECTS], float(gains.max())
-        )
+        best = self._best_at_junctions(gains)
+        suspects = np.argsort(-best)[:_SUSPECTS]
+        plausible = suspects[best[suspects] >= _NEARLY * gains.max()]
+        return Place(self._blurred(probabilities), weights, shifts, suspects, plausible, float(gains.max()))
+
+    def _blurred(self, probabilities: Floats) -> Floats:
+        """However clear the readings, the file's errors may move a leak to an adjoining pipe, if both are short."""
+        network, pipes = self.network, self.pipes
+        reach = np.exp(-network.lengths[pipes] / (2 * _BLUR))
+        ends = np.concatenate([network.starts[pipes], network.ends[pipes]]), np.tile(np.arange(len(pipes)), 2)
+        touching = csr_array((np.tile(reach, 2), ends))
+        shares = (touching.T @ touching).tolil()
+        shares.setdiag(1.0)
+        blurred = np.zeros(len(probabilities))
+        blurred[pipes] = shares @ (probabilities[pipes] / shares.sum(axis=0))
+        return blurred
 
     def _best_at_junctions(self, gains: Floats) -> Floats:
         best = np.full(self.network.junction_count, -np.inf)
@@ -132,4 +149,4 @@ class Fit:
     def _at_junctions(self, chances: Floats) -> Floats:
         count, shares = self.network.junction_count, ((1 - _ALONG) * chances, _ALONG * chances)
         ends = [np.bincount(end, share.sum(axis=0), count) for end, share in zip(self.ends, shares, strict=True)]
-        return ends[0] + ends[1]
+        return np.add(ends[0], ends[1], dtype=float)

@@ -3,11 +3,13 @@
 import numpy as np
 
 from pignn_lightning.leakage.periods import Period
-from pignn_lightning.leakage.unknowns import Linearisation, Unknowns
+from pignn_lightning.leakage.unknowns import Linearisation, Singles, Unknowns
 from pignn_lightning.measurements.record import Floats
 
 _DOUBT = 8  # periods that a cause needs before its own readings count as much as those of its kind
 _HABITS = 2
+_JUNCTION_KIND, _HABIT_KIND = 2, 4  # their places among the kinds of cause
+_SURGE = 5  # standard deviations of the logarithm of a demand
 _LASTING = 0.05  # of the variance of a junction's demand in a period, what lasts and adds up each day
 _LEAST_HEAD, _LEAST_SHARE = 1e-3, 1e-3  # m, and of a flow: no mean reading is taken to be more exact than this
 
@@ -36,7 +38,7 @@ class Scatter:
         self.least = np.concatenate([np.broadcast_to(least, len(guess)) for guess, least in kinds]) ** 2
         self.variances = np.maximum(np.concatenate([guess for guess, _ in kinds]) ** 2, self.least)
         self.kinds = np.repeat(np.arange(len(kinds)), [len(guess) for guess, _ in kinds])
-        self.kinds[-len(flows) :] += flows
+        self.kinds[-len(flows) :] += flows  # meters are a kind apart from loggers
         self.seen, self.expected, self.counts = np.zeros((3, len(self.kinds)))
         self.daily = self._daily()
 
@@ -54,7 +56,8 @@ class Scatter:
         least = np.where(unknowns.gauges.is_flow, flows, _LEAST_HEAD)
         return (effects * self.variances[1:]) @ effects.T + np.diag(least**2)
 
-    def observe(self, period: Period, state: Linearisation, whitener: Floats, surprises: Floats) -> None:
+    def observe(self, period: Period, state: Linearisation, whitener: Singles, surprises: Floats) -> None:
+        """Gather what `learn` and `find_habits` need from one period."""
         effects = whitener @ self.effects(period, state)
         expected = (effects**2).sum(axis=0)
         self.seen += (surprises @ effects) ** 2
@@ -68,7 +71,7 @@ class Scatter:
         left, root = np.array([each[0] for each in self.left]), np.linalg.cholesky(np.mean(self.left, axis=0)[1:])
         axes, sizes, _ = np.linalg.svd(np.linalg.solve(root, left.T) / np.sqrt(len(left)), full_matrices=False)
         self.habits[:, : len(sizes)] = (root @ axes * sizes)[:, :_HABITS]
-        self.variances[self.kinds == 4] = 1.0
+        self.variances[self.kinds == _HABIT_KIND] = 1.0
 
     def learn(self) -> None:
         """One step towards the likeliest variances: each grows by the ratio of what was seen to what was expected."""
@@ -81,6 +84,10 @@ class Scatter:
         self.seen, self.expected, self.counts = np.zeros((3, len(self.kinds)))
         self.daily = self._daily()
 
+    def surges(self, period: Period) -> Floats:
+        """[junctions]: about the most by which each demand may exceed its usual for some hours."""
+        return abs(period.free) * np.expm1(_SURGE * np.sqrt(self.variances[self.kinds == _JUNCTION_KIND]).clip(max=0.5))
+
     def widen(self, periods: int) -> None:
         """Allow for having learned from only so many periods."""
         self.variances *= 1 + _DOUBT / periods
@@ -89,5 +96,5 @@ class Scatter:
         """The covariance of the unknowns' change in a day. A junction whose demand scatters also wanders more."""
         unknowns = self.unknowns
         daily, terms, at = np.diag(unknowns.wander**2), unknowns.demand_terms, unknowns.at["demands"]
-        daily[at, at] += _LASTING * (terms.T * self.variances[self.kinds == 2]) @ terms
+        daily[at, at] += _LASTING * (terms.T * self.variances[self.kinds == _JUNCTION_KIND]) @ terms
         return daily

@@ -7,7 +7,7 @@ from copy import copy
 import numpy as np
 
 from pignn_lightning.leakage.tracking import Update
-from pignn_lightning.leakage.unknowns import Unknowns
+from pignn_lightning.leakage.unknowns import Singles, Unknowns
 from pignn_lightning.measurements.record import Floats, Indices
 
 _HASTE, _HASTE_DAYS = 1.5, 0.5  # customers do odd things for a few hours, so a young change needs more evidence
@@ -29,7 +29,7 @@ class Screen:
         tests += [(life, life // 2, False) for life in _STEP_LIVES] + [(life, life // 2, True) for life in _RAMP_LIVES]
         self.lives, self.phases, self.is_ramp = map(np.array, zip(*tests, strict=True))
         shape = len(self.lives), len(self.sites) + len(self.shifting)
-        self.absorbed = np.zeros((len(unknowns), shape[0] * shape[1]), np.float32)
+        self.absorbed: Singles = np.zeros((len(unknowns), shape[0] * shape[1]), np.float32)
         self.matches, self.weights = np.zeros(shape), np.zeros(shape)
         self.onsets, self.ages, self.squares, self.counts = np.zeros((4, len(self.lives)))
 

@@ -16,7 +16,7 @@ from pignn_lightning.leakage.periods import Condenser, Period
 from pignn_lightning.leakage.scatter import Scatter
 from pignn_lightning.leakage.tracking import Tracker
 from pignn_lightning.leakage.unknowns import NO_SOLUTION, Unknowns
-from pignn_lightning.leakage.watch import Watch
+from pignn_lightning.leakage.watch import THRESHOLD, Watch
 from pignn_lightning.measurements.frames import Tables, record_of
 from pignn_lightning.measurements.moments import date_at, seconds_at
 from pignn_lightning.measurements.record import Record
@@ -74,7 +74,7 @@ def find_leaks(
     assert record.times is not None
     _check_parts(network, record, normal_until)
     normal, notes = record.take(record.times <= normal_until), [*network.notes, *record.notes]
-    known = np.isfinite(normal.readings).any(axis=0)
+    known = np.isfinite(normal.readings).sum(axis=0) > 0
     if late := [sensor.name for sensor, is_known in zip(record.sensors, known, strict=True) if not is_known]:
         was = agreeing(len(late), "was", "were")
         notes.append(sentence(f"{named('sensor', late)} {was} not used, for lack of readings in the normal part"))
@@ -138,6 +138,8 @@ def _warnings(record: Record, periods: list[Period], condenser: Condenser, watch
         found.append(f"The model {UNSOLVED} at {unsolved:,} of the {len(record):,} times, which were passed over.")
     if dry := int(condenser.dry.sum()):
         found.append(f"The readings of {counted(dry, 'time')} at which a tank was empty were passed over.")
+    if watch.history.screen.strongest()[0] >= THRESHOLD:
+        found.append("Something unusual shows at the end of the record, but it is too soon to tell if it is a leak.")
     if not len(record.positions("flow")):
         found.append("With no flow meter, a rise in demand is harder to tell from a leak, and sizes are rough.")
     return found

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from pignn_lightning.leakage.periods import Period
 from pignn_lightning.leakage.scatter import Scatter
-from pignn_lightning.leakage.unknowns import Linearisation, Unknowns
+from pignn_lightning.leakage.unknowns import Linearisation, Singles, Unknowns
 from pignn_lightning.measurements.record import Floats
 from pignn_lightning.network.operation import DAY
 
@@ -53,11 +54,11 @@ class Belief:
 class Passage:
     """How the vector passes from one period to the next."""
 
-    kept: Floats  # [vector]: the share of each value that is kept
+    kept: Floats  # [vector]: 1 for a value that is kept, and 0 for one that starts afresh
     days: float  # of growth
     fixed: int  # the number of unknowns, which the leaks' slots follow
 
-    def carry(self, values: Floats) -> Floats:
+    def carry(self, values: Any) -> Any:
         """`values` is [vector, columns], and may be changed. It is lengthened if there are new slots."""
         if missing := len(self.kept) - len(values):
             values = np.pad(values, ((0, missing), (0, 0)))
@@ -72,12 +73,12 @@ class Update:
 
     passage: Passage
     state: Linearisation
-    whitener: Floats  # [surprises, gauges]
+    whitener: Singles  # [surprises, gauges]
     surprises: Floats
-    slopes: Floats  # [surprises, vector]
-    gain: Floats  # [vector, surprises]
+    slopes: Singles  # [surprises, vector]
+    gain: Singles  # [vector, surprises]
 
-    def follow(self, effects: Floats, absorbed: Floats) -> tuple[Floats, Floats]:
+    def follow(self, effects: Singles, absorbed: Singles) -> tuple[Singles, Singles]:
         """The surprises that further causes would have given, and what the filter would have absorbed of them.
 
         `effects` [gauges, causes] are those on this period's readings. `absorbed` [vector, causes] is used up.

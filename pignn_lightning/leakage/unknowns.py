@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.conditions import array_of
@@ -18,6 +20,8 @@ from pignn_lightning.measurements.sensing import linearised, modelled
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
+
+Singles = NDArray[np.floating[Any]]  # mostly in single precision, which halves the memory of the past
 
 # Standard deviations: at first, and of the change in a day. All but those in m are of logarithms.
 _TOTAL = 0.3, 0.1
@@ -196,7 +200,7 @@ class Unknowns:
         """
         rng, pipes, demands, signatures = np.random.default_rng(0), [], [], []
         for number in range(_SAMPLES):
-            period = normal[rng.integers(len(normal))]
+            period = normal[int(rng.integers(len(normal)))]
             inputs = period.inputs | {"demands": period.inputs["demands"].copy()}
             if number % 2:
                 inputs["demands"][0, rng.integers(len(period.free), size=3)] += 0.07 * self.usual_demand

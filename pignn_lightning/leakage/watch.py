@@ -39,8 +39,10 @@ class Watch:
         history = self.history
         for period in history.periods:
             history.advance()
-            if not period.normal and period.known_at is not None:
-                self._judge()
+            if not period.normal:
+                self.evidence[history.now] = history.screen.strongest()[0]
+                if period.known_at is not None:
+                    self._judge()
             progress()
         for alarm in self._open():
             self._review(alarm, last=True)
@@ -56,7 +58,6 @@ class Watch:
 
     def _judge(self) -> None:
         history, now = self.history, self.history.now
-        self.evidence[now] = history.screen.strongest()[0]
         earlier = self.evidence[np.searchsorted(history.ticks, history.ticks[now]) - 1]
         for _ in range(_MOST_AT_ONCE):
             strength, hint, columns = history.screen.strongest()
