@@ -326,6 +326,42 @@ def test_a_throttled_main_is_not_a_wrong_unit(record):
     assert "Check the unit" in found.notes[0]
 
 
+@pytest.mark.parametrize("option", ["--measured-pressures", "--demands"])
+def test_a_second_table_for_one_option_is_refused(option, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        parse(["estimate", "Net1", "--output", "out", option, "north.csv", option, "south.csv"])
+    assert "takes one table, but was given north.csv and south.csv" in capsys.readouterr().err
+
+
+def test_a_misspelt_column_of_the_tags_is_named(record):
+    found = record(measurements="hour,PT-1\n0,66\n", sensors="tag,element,quantity,elevaton\nPT-1,A,pressure,113\n")
+    assert any("column 'elevaton' was not used" in note for note in found.notes)
+
+
+@pytest.mark.parametrize(("day", "noted"), [("2023-05-01", True), ("2024-05-01", False)])
+def test_an_input_that_ended_long_ago_is_noted(record, day, noted):
+    found = record(
+        measured_pressures="time,A\n2024-05-01 06:00,66\n2024-05-01 07:00,65\n",
+        demands=f"time,A\n{day} 04:00,14\n{day} 05:00,15\n",
+        statuses="time,P4\n2023-01-01 04:00,closed\n2023-01-01 05:00,open\n",
+    )
+    held = [note for note in found.notes if "was held" in note]
+    assert len(held) == noted and all("the demands of junction A end up to 366 days and 2 hours" in n for n in held)
+
+
+def test_one_wild_flow_is_not_a_wrong_unit(record):
+    found = record(network=CLEAN, measured_flows="P1\n44\n43\n9999\n45\n")
+    assert found.notes == () and found.readings[2, 0] == pytest.approx(9.999)
+    with pytest.raises(InputError, match="may be in m3/d"):
+        record(network=CLEAN, measured_flows="P1\n3800\n3700\n0\n3900\n")
+
+
+def test_the_unit_in_use_is_not_offered_as_another(tmp_path):
+    network = read(tmp_path, PLANT)
+    (note,) = record_of(network, measured_pressures={"A": 66}, demands={"B": 0.002}).notes
+    assert note.endswith("about 11 times as small as the model's. Check the values.")
+
+
 def export(name):
     paths = [Path(folder, name) for folder in os.environ.get("PIGNN_NETWORK_PATH", "").split(os.pathsep)]
     return next(filter(Path.is_file, paths), None) or pytest.skip(f"{name} is not in PIGNN_NETWORK_PATH")

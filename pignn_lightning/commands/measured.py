@@ -12,7 +12,7 @@ from pignn_lightning.measurements.assembly import assemble
 from pignn_lightning.measurements.moments import date_at, seconds_at
 from pignn_lightning.measurements.quantities import READINGS, TABLES
 from pignn_lightning.measurements.record import Record, Sensor
-from pignn_lightning.measurements.tags import read_tags, tags_fit
+from pignn_lightning.measurements.tags import TagTable, read_tags, tags_fit
 from pignn_lightning.reports.content import Elements, Table
 from pignn_lightning.tables.grids import open_grid
 from pignn_lightning.tables.logs import read_log
@@ -34,7 +34,7 @@ def read_record(job: Job, reader: TableReader, keep_empty_rows: bool = False) ->
             "--measurements needs --sensors, a table that says what each tag means, as in 'tag,element,quantity,unit' "
             "above 'PT-101,J1,pressure,bar'. For a table by ID, use --measured-pressures or the like."
         )
-    tags = []
+    tags = TagTable([], [])
     if path := paths.get("sensors"):
         with open_grid(path, tags_fit, reader.encoding, reader.sheet, "sensors") as grid:
             tags = read_tags(path, grid, job.network, job.units, reader.decimal)

@@ -1,8 +1,9 @@
 """The options of the commands that read measurements. Like `parsers`, this imports nothing slow."""
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError, _ArgumentGroup
+from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace, _ArgumentGroup
 from pathlib import Path
+from typing import Any
 
 from pignn_lightning.commands.arguments import PRESSURE_UNIT, add_date_options, positive
 
@@ -29,6 +30,15 @@ _INPUTS = {
 _SPREADS = {"total": "the total demand", "demand": "each junction's demand", "roughness": "each pipe's roughness"}
 
 
+class _OneTable(Action):
+    """By itself, argparse would drop the first of two tables without a word."""
+
+    def __call__(self, parser: ArgumentParser, options: Namespace, path: Any, option: str | None = None) -> None:
+        if (earlier := getattr(options, self.dest)) not in (None, path):
+            raise ArgumentError(self, f"it takes one table, but was given {earlier} and {path}. Join them into one.")
+        setattr(options, self.dest, path)
+
+
 def add_measurements(parser: ArgumentParser, noise: str = "0.3 m") -> None:
     """The tables of readings and of known inputs, their dates, and --pressure-noise, whose default `noise` words."""
     readings = parser.add_argument_group(
@@ -37,7 +47,7 @@ def add_measurements(parser: ArgumentParser, noise: str = "0.3 m") -> None:
         "have gaps. A header such as 'J1 (bar)' names another unit. EPANET's calibration files work too.",
     )
     for option, meaning in _READINGS.items():
-        readings.add_argument(option, type=Path, metavar="TABLE", help=meaning)
+        readings.add_argument(option, action=_OneTable, type=Path, metavar="TABLE", help=meaning)
     readings.add_argument(
         "--pressure-noise",
         type=positive,
@@ -51,7 +61,7 @@ def add_measurements(parser: ArgumentParser, noise: str = "0.3 m") -> None:
         "Whatever is left out follows the file.",
     )
     for option, meaning in _INPUTS.items():
-        inputs.add_argument(option, type=Path, metavar="TABLE", help=meaning)
+        inputs.add_argument(option, action=_OneTable, type=Path, metavar="TABLE", help=meaning)
     add_date_options(parser)
 
 

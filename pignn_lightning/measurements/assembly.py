@@ -22,8 +22,9 @@ from pignn_lightning.measurements.placing import Places, Placing, place
 from pignn_lightning.measurements.plausibility import check_units
 from pignn_lightning.measurements.quantities import INPUTS, KINDS, READINGS, names_for, subject_of
 from pignn_lightning.measurements.record import Floats, Indices, Known, LeftOut, Record
-from pignn_lightning.measurements.tags import Tag
+from pignn_lightning.measurements.tags import Tag, TagTable
 from pignn_lightning.network.network import Network
+from pignn_lightning.network.operation import DAY
 from pignn_lightning.network.units import Units
 from pignn_lightning.tables.logs import Log
 from pignn_lightning.tables.subjects import Subject
@@ -41,13 +42,13 @@ def assemble(
     units: Units,
     given: Collection[str],
     read: Read,
-    tags: list[Tag],
+    tag_table: TagTable,
     calendar: Calendar,
     keep_empty_rows: bool = False,
 ) -> Record:
     """`given` has the names of the job's tables, as in `quantities.TABLES`."""
-    notes: list[str] = []
-    sources = _sources(network, units, given, read, tags, notes)
+    notes = list(tag_table.notes)
+    sources = _sources(network, units, given, read, tag_table.tags, notes)
     sources.sort(key=lambda source: not _has_readings(source[1]))
     measured = sum(_has_readings(channels) for _, channels in sources)
     if not measured:
@@ -206,11 +207,13 @@ class _Assembly:
             )
 
     def _known(self, quantity: str, inputs: list[tuple[Channel, Places]], rows: Indices) -> Known | None:
-        columns = dict[int, Floats]()
+        columns, outdated = dict[int, Floats](), list[Channel]()
         for channel, places in inputs:
             if channel.quantity != quantity:
                 continue
             values = _on_rows(channel, places, rows)
+            if _is_outdated(channel, places, rows) and np.isfinite(values[-1]):
+                outdated.append(channel)
             if quantity == "extra demand":
                 self._note_open_hydrant(channel, places, rows)
                 values = np.nan_to_num(values)
@@ -220,6 +223,8 @@ class _Assembly:
         if not columns:
             return None
         order, kind = sorted(columns), KINDS[quantity]
+        if outdated:
+            self._note_outdated(outdated, rows)
         known = Known(np.array(order, dtype=np.int64), np.stack([columns[index] for index in order], axis=1))
         unknown, source = np.isnan(known.values), next(c.source for c, _ in inputs if c.quantity == quantity)
         if unknown.all() or (quantity == "extra demand" and not known.values.any()):
@@ -231,6 +236,15 @@ class _Assembly:
                 f"{quantity} of {named(kind.element, names)} is not known, so the model's own was used."
             )
         return known
+
+    def _note_outdated(self, channels: list[Channel], rows: Indices) -> None:
+        kind, ids = KINDS[channels[0].quantity], names_for(self.network, channels[0].quantity)
+        whose = named(kind.element, (ids[channel.index] for channel in channels))
+        age = span(int(rows[-1] - min(channel.at[-1] for channel in channels)))
+        self.notes.append(
+            f"{channels[0].source}: the {kind.plural} of {whose} end up to {age} before the readings do, and the last "
+            "value was held until then. Check the times."
+        )
 
     def _note_open_hydrant(self, channel: Channel, places: Places, rows: Indices) -> None:
         if places.at is None or places.exact or not channel.values[-1]:
@@ -267,6 +281,12 @@ def _ended_by_next_test(channel: Channel, places: Places) -> Channel:
         others = np.setdiff1d(places.at, at)
         at, values = np.append(at, others), np.append(values, np.zeros(len(others)))
     return replace(channel, at=at % places.cycle if places.cycle else at, values=values)
+
+
+def _is_outdated(channel: Channel, places: Places, rows: Indices) -> bool:
+    """Whether a series of demands or heads stops over a day early. A status or a setting may well stand for so long."""
+    is_series = places.at is not None and not places.exact and not places.cycle and len(channel.at) > 1
+    return is_series and channel.quantity in ("demand", "reservoir head") and rows[-1] - channel.at[-1] > DAY
 
 
 def _on_rows(channel: Channel, places: Places, rows: Indices) -> Floats:

@@ -8,7 +8,7 @@ from pignn_lightning.errors import InputError, printable
 from pignn_lightning.measurements.assembly import assemble
 from pignn_lightning.measurements.quantities import READINGS, TABLES
 from pignn_lightning.measurements.record import Record
-from pignn_lightning.measurements.tags import read_tags
+from pignn_lightning.measurements.tags import TagTable, read_tags
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import Units
 from pignn_lightning.tables.frames import FrameGrid
@@ -47,7 +47,7 @@ def record_of(network: Network, keep_empty_rows: bool = False, /, **tables: Unpa
         raise InputError(f"Give some readings: any of {', '.join(measured)}, or measurements with sensors.")
     if "measurements" in given and "sensors" not in given:
         raise InputError("measurements needs sensors, the table that says what its tags mean.")
-    tags = []
+    tags = TagTable([], [])
     if "sensors" in given:
         tags = read_tags(Path("sensors"), FrameGrid("sensors", given["sensors"]), network, Units.si(), None)
     written = None if start is None else start.isoformat() if isinstance(start, date) else str(start)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pignn_lightning.errors import listing
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.measurements.operation import keep_supplied, observed_course, with_file_state
 from pignn_lightning.measurements.record import Floats, Known, Record, Rows
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.guided import Course, guided_course
+from pignn_lightning.wording import agreeing, named
 
 _ALL = slice(None)
 _BLOCK = 1024  # rows
@@ -39,7 +39,9 @@ class RowInputs:
         course, measured, notes = with_file_state(network, course), np.isfinite(observed.levels), []
         if unmeasured := [name for name, rows in zip(network.tank_names, measured.T, strict=True) if not rows.any()]:
             source = "the file's at time zero" if record.times is None else "taken from a run of the file through time"
-            notes.append(f"The level of tank {listing(unmeasured)} was not measured, so it is {source}.")
+            levels, are = agreeing(len(unmeasured), "level", "levels"), agreeing(len(unmeasured), "it is", "they are")
+            were = agreeing(len(unmeasured), "was", "were")
+            notes.append(f"The {levels} of {named('tank', unmeasured)} {were} not measured, so {are} {source}.")
         if refilled := keep_supplied(network, record, course):
             notes.append(
                 f"In {refilled:,} of the rows, the only tank of some customers was empty. It was taken to go on "

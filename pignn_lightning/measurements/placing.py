@@ -15,6 +15,7 @@ from pignn_lightning.tables.log_times import read_log_times, sample_labels, time
 from pignn_lightning.tables.logs import Log
 from pignn_lightning.tables.numbers import TOTALS
 from pignn_lightning.tables.times import Calendar, read_times
+from pignn_lightning.wording import named
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,8 @@ def _as_samples(logs: Sequence[Log], measured: int, calendar: Calendar, notes: l
                     f"{log.path} has the sample '{printable(strangers[0])}', but the readings have none of that name. "
                     f"Theirs are {printable(listing(numbers), 200) or 'not named'}."
                 )
-            notes.append(f"{log.path}: sample {listing(dict.fromkeys(strangers))} has no readings, and was not used.")
+            unread = named("sample", dict.fromkeys(strangers))
+            notes.append(f"{log.path}: the rows of {unread} were not used, since no reading belongs to them.")
         if labels:
             places.append(Places(np.array([numbers.get(label, -1) for label in labels]), exact=True))
         elif len(log) == count:

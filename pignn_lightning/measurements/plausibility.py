@@ -44,6 +44,8 @@ def check_units(network: Network, channels: Sequence[Channel]) -> list[str]:
             _check_heads(expected, group, notes)
         elif quantity == "level":
             _check_levels(network, group)
+        elif quantity == "extra demand":
+            _check_hydrants(expected, group)
         elif KINDS[quantity].dimension == "flow":
             _check_flows(expected, group, notes)
     return notes
@@ -56,6 +58,7 @@ class _Expected:
         self.network = network
         self.heads = [heads.get(reservoir, own) for reservoir, own in enumerate(network.reservoir_heads)]
         self.demands = network.demands_at(np.arange(0, DAY, 3600)).mean(axis=0)
+        self.total = float(np.abs(self.demands).sum())
 
     @cached_property
     def states(self) -> tuple[Floats, Floats]:
@@ -173,33 +176,53 @@ def _check_levels(network: Network, group: list[Channel]) -> None:
         )
 
 
+def _check_hydrants(expected: _Expected, group: list[Channel]) -> None:
+    first, total, most = group[0], expected.total, max(np.abs(channel.values).max() for channel in group)
+    if most and total and (most < min(1e-4, 1e-3 * total) or most > max(2.0, _FLOW_RATIO * total)):
+        shown = f"{figure(most / first.size, 3)} {first.unit}"
+        advice = _advice(group, "m3/s" if most < 1 else "L/s")
+        raise InputError(f"{_about(group)} reach {shown}, which is not what a hydrant gives. {advice}")
+
+
+def _high_flow(values: Floats, absurd: float) -> float:
+    """The size that a tenth of the values pass. A few `absurd` ones are a fault of the meter, and not of the unit."""
+    wild = np.abs(values) > absurd
+    if len(values) > 2 and wild.sum() <= max(1, len(values) // 5):
+        values = values[~wild]
+    return float(np.abs(np.quantile(values, [0.1, 0.9])).max())
+
+
 def _check_flows(expected: _Expected, group: list[Channel], notes: list[str]) -> None:
-    first, places = group[0], [channel.index for channel in group]
-    read = np.array([np.abs(np.quantile(channel.values, [0.1, 0.9])).max() for channel in group])
-    total = np.abs(expected.demands).sum()
-    if not read.any() or not total:
-        return
-    if first.quantity == "extra demand":
-        most = max(np.abs(channel.values).max() for channel in group)
-        if most < min(1e-4, 1e-3 * total) or most > max(2.0, _FLOW_RATIO * total):
-            shown = f"{figure(most / first.size, 3)} {first.unit}"
-            advice = _advice(group, "m3/s" if most < 1 else "L/s")
-            raise InputError(f"{_about(group)} reach {shown}, which is not what a hydrant gives. {advice}")
+    """Of meters, or of known demands."""
+    first, places, total = group[0], [channel.index for channel in group], expected.total
+    if not total:
         return
     flows = np.abs(expected.states[1][0]) if first.quantity == "flow" else np.abs(expected.demands)
+    absurd = _FLOW_RATIO * max(total, np.nan_to_num(flows).max())
+    read = np.array([_high_flow(channel.values, absurd) for channel in group])
     # Only where the model has a fair share of the water does it say what to expect.
     telling = (flows[places] > (0.02 * total if first.quantity == "flow" else 0)) & (read > 0)
-    if read.max() > _FLOW_RATIO * max(total, np.nan_to_num(flows).max()):
+    if read.max() > absurd:
         telling = read == read.max()
     elif flows[places][telling].sum() < 0.1 * total:
         return
     ratio = read[telling].sum() / max(flows[places][telling].sum(), 0.1 * total)
     if 1 / _DOUBTFUL_RATIO <= ratio / 1.5 <= _DOUBTFUL_RATIO:
         return
-    unit = min(USUAL_UNITS["flow"], key=lambda each: abs(np.log(ratio * (size_of(each, "flow") or 0) / first.size)))
-    unit = "m3/s" if ratio < 1 and 0.2 < ratio / first.size < 5 else unit
     times = f"{figure(ratio, 2)} times as large" if ratio > 1 else f"{figure(1 / ratio, 2)} times as small"
-    problem = f"{_about(group)} were read in {first.unit}, but are about {times} as the model's. They may be in {unit}."
+    problem = f"{_about(group)} were read in {first.unit}, but are about {times} as the model's."
+    advice = "Check the values."
+    if unit := _likelier_flow_unit(first.size, ratio):
+        problem, advice = f"{problem} They may be in {unit}.", _advice(group, unit)
     if ratio > _FLOW_RATIO or ratio < 1 / (_FLOW_RATIO if telling.sum() > 1 else 10 * _FLOW_RATIO):
-        raise InputError(f"{problem} {_advice(group, unit)}")
-    notes.append(f"{problem} Check the unit.")
+        raise InputError(f"{problem} {advice}")
+    notes.append(f"{problem} {'Check the unit.' if unit else advice}")
+
+
+def _likelier_flow_unit(size: float, ratio: float) -> str | None:
+    """For flows that are `ratio` times the model's in a unit of this `size`. None if no other unit fits better."""
+    sizes = {unit: size_of(unit, "flow") or 0 for unit in USUAL_UNITS["flow"]}
+    unit = min(sizes, key=lambda each: abs(np.log(ratio * sizes[each] / size)))
+    if ratio < 1 and 0.2 < ratio / size < 5:  # the most common mistake is a table in SI units
+        unit = "m3/s"
+    return None if np.isclose(sizes[unit], size) else unit

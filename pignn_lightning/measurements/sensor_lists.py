@@ -19,7 +19,7 @@ def read_sensors(network: Network, path: Path) -> tuple[Sensor, ...]:
     """In the units of the network's file. Tags of known inputs are passed over."""
     with open_grid(path, tags_fit, None, None, "sensors") as grid:
         (is_list,) = tags_fit(grid.head)
-        tags = [] if is_list else read_tags(path, grid, network, network.units, None)
+        tags = [] if is_list else read_tags(path, grid, network, network.units, None).tags
     if is_list:
         names = dict.fromkeys(read_ids(path, "node", network.junction_names, None, None))
         sensors = [Sensor.at(network, "pressure", name) for name in names]

@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.measurements.quantities import KINDS, dimension_of, size_in, subject_of, unit_in_force
@@ -14,6 +15,7 @@ from pignn_lightning.tables.layout import cell_at, clean, header_words, units_in
 from pignn_lightning.tables.log_layouts import element_of
 from pignn_lightning.tables.numbers import Numbers
 from pignn_lightning.tables.units import size_of, split_unit
+from pignn_lightning.wording import agreeing, named
 
 #: The words that may head each column, the surest first.
 _HEADERS = {
@@ -53,6 +55,11 @@ class Tag:
     factor: float = 1.0
 
 
+class TagTable(NamedTuple):
+    tags: list[Tag]
+    notes: list[str]
+
+
 def _columns(cells: list[str]) -> dict[str, int]:
     words, found = [header_words(clean(cell)) for cell in cells], dict[str, int]()
     for column, headers in _HEADERS.items():
@@ -75,7 +82,7 @@ def tags_fit(head: list[Row]) -> tuple[bool]:
     return (_header(head) is None,)
 
 
-def read_tags(path: Path, grid: Grid, network: Network, units: Units, decimal: str | None) -> list[Tag]:
+def read_tags(path: Path, grid: Grid, network: Network, units: Units, decimal: str | None) -> TagTable:
     if (header := _header(grid.head)) is None:
         raise InputError(f"{path} needs the columns 'tag', 'element' and 'quantity'. {_EXPECTED}")
     reader, tags = _TagRows(path, grid, header, network, units, decimal), dict[tuple[str, str], Tag]()
@@ -87,7 +94,7 @@ def read_tags(path: Path, grid: Grid, network: Network, units: Units, decimal: s
     reader.numbers.check_unambiguous()
     if not tags:
         raise InputError(f"{path} lists no tag. {_EXPECTED}")
-    return list(tags.values())
+    return TagTable(list(tags.values()), [*grid.notes, *reader.unused_columns()])
 
 
 class _TagRows:
@@ -103,6 +110,17 @@ class _TagRows:
         self.rows = [row for row in grid.rows(header[0]) if list(map(clean, row[1])) != self.headers]
         if self.rows and not self._cell(self.rows[0], "quantity") and (below := units_in(self.rows[0])) is not None:
             self.header_units, self.rows = self.header_units | below, self.rows[1:]
+
+    def unused_columns(self) -> list[str]:
+        """A note, since a misspelt header would otherwise lose every elevation or unit unnoticed."""
+        used = self.columns.values()
+        names = [f"'{printable(name, 31)}'" for place, name in enumerate(self.headers) if name and place not in used]
+        if not names:
+            return []
+        return [
+            f"{self.path}: {named('column', names)} {agreeing(len(names), 'was', 'were')} not used. The columns that "
+            "are read are tag, element, quantity, unit, elevation, accuracy and factor."
+        ]
 
     def _cell(self, row: Row, column: str) -> str:
         cell = cell_at(row, self.columns[column]) if column in self.columns else ""

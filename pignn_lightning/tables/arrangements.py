@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pignn_lightning.errors import InputError, listing, printable
+from pignn_lightning.errors import InputError, printable
 from pignn_lightning.tables.grids import Block, Grid
 from pignn_lightning.tables.labels import Spellings, check_spelling
 from pignn_lightning.tables.layout import (
@@ -28,6 +28,7 @@ from pignn_lightning.tables.stamps import qualifier_of
 from pignn_lightning.tables.subjects import Floats, Subject
 from pignn_lightning.tables.time_columns import names_days
 from pignn_lightning.tables.units import is_unit, split_unit
+from pignn_lightning.wording import agreeing, named
 
 #: Values [samples, elements] in SI units, and the columns of their labels.
 Samples = tuple[Floats, list[list[str]]]
@@ -98,7 +99,7 @@ class Arrangement:
 
     def pass_over(self, positions: list[int]) -> None:
         if names := [f"'{printable(self.headers[p], 31)}'" if self.headers[p] else str(p + 1) for p in positions]:
-            self.notes.append(f"{self.path}: column {listing(names)} was not used.")
+            self.notes.append(f"{self.path}: {named('column', names)} {agreeing(len(names), 'was', 'were')} not used.")
 
     def _blocks(self, numbers: Numbers) -> Iterator[tuple[Block, Floats, list[list[str]]]]:
         for block in self.grid.blocks(self.after, max(1, _BLOCK_VALUES // max(len(self.headers), len(self.given)))):
