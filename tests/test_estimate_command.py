@@ -63,6 +63,16 @@ def test_predict_gives_the_same_state_from_the_estimated_inputs(pignn, tmp_path,
     np.testing.assert_allclose(frame(tmp_path, "flows"), flows, rtol=1e-5)
 
 
+def test_predict_gives_the_same_state_from_the_estimated_levels_and_statuses(pignn, tmp_path):
+    pignn("Net1", command="estimate", measured_pressures="sample,10,12,32\non,130,120,113\noff,113,113,105\n")
+    heads, levels = frame(tmp_path, "heads"), frame(tmp_path, "tank_levels")
+    np.testing.assert_allclose(levels["2"], heads["2"] - 850)
+    files = {"demands": "demands", "roughness": "roughness", "tank_levels": "tank_levels", "statuses": "link_status"}
+    inputs = {option: (tmp_path / "out" / f"{name}.csv").read_text() for option, name in files.items()}
+    pignn("Net1", "--method", "exact", **inputs)
+    np.testing.assert_allclose(frame(tmp_path, "heads"), heads, rtol=1e-7)
+
+
 def test_parquet_with_nothing_flagged(pignn, tmp_path):
     pignn(CLEAN, "--format", "parquet", "--quantities", "heads", command="estimate", measured_heads="B\n77\n")
     assert pd.read_parquet(tmp_path / "out" / "heads.parquet").B[0] == pytest.approx(77, abs=0.05)
@@ -76,7 +86,7 @@ def test_a_row_with_no_hydraulic_state_exits_with_3(pignn, tmp_path):
     assert "did not converge in 1 of 2 rows. No water can reach junction C." in said
     assert frame(tmp_path, "status").converged.tolist() == [True, False]
     said = pignn(CLEAN, command="estimate", status=3, measured_heads="B\n77\n", statuses="P3,P4\n0,0\n", drawn=True)
-    assert "did not converge in 1 of 1 row." in said
+    assert "did not converge in 1 of 1 row." in said and frame(tmp_path, "status").cost.max() < 10
 
 
 @pytest.mark.parametrize(

@@ -237,6 +237,61 @@ def test_pumps_and_levels_that_no_sensor_shows_are_found():
     assert np.abs(found.heads["2"] - heads["2"]).max() < 0.3
 
 
+@pytest.mark.parametrize("running", [True, False])
+def test_a_wrong_meter_at_a_pump_is_flagged_and_the_loggers_are_not(running):
+    network = Network.from_inp("Net1")
+    truth = solve(network, pump_speeds=[float(running)])
+    pressures = truth.frame("pressures")[["10", "11", "13", "21", "32"]]
+    found = estimate(network, measured_pressures=pressures, measured_flows={"9": 0.0 if running else 0.118})
+    assert found.flagged.sensor.tolist() == ["9"] and found.statuses["9"][0] == running
+    np.testing.assert_allclose(found.heads, truth.heads, atol=0.01)
+
+
+def test_a_pump_follows_its_meter_against_the_files_controls():
+    """The file stops the pump above 140 ft. The meter is 3.5 standard deviations off, which is not yet a fault."""
+    network, level = Network.from_inp("Net1"), 145 * 0.3048
+    flow = solve(network, tank_levels=[level]).frame("flows")["9"][0] * 1.075
+    certain = dict.fromkeys(["total_spread", "demand_spread", "roughness_spread"], 0)
+    found = estimate(network, measured_flows={"9": flow}, measured_levels={"2": level}, **certain)
+    assert found.flagged.empty and found.statuses["9"][0] == 1
+
+
+def test_a_lone_meter_that_faces_backwards_is_warned_of():
+    with pytest.warns(HydraulicWarning) as caught:
+        estimate(Network.from_inp(CLEAN), measured_flows=pd.DataFrame({"P1": [-0.044, -0.05]}))
+    first, second = (str(each.message) for each in caught)
+    assert "contradicts the only sensor, P1" in first and "meter P1 faces against its link" in second
+
+
+def test_a_gauge_outside_its_tank_is_noted():
+    """The tank of Net1 works between 30.5 and 45.7 m."""
+    network = Network.from_inp("Net1")
+    with pytest.warns(HydraulicWarning, match="only sensor"):
+        assert "gauge 2 lie outside the limits" in estimate(network, measured_levels={"2": 11.0}).notes[0]
+    assert estimate(network, measured_levels={"2": 36.0}).notes == ()
+
+
+def test_a_junction_that_is_cut_off_leaves_the_others_their_findings(tmp_path):
+    island = read(tmp_path, PIPE + "[JUNCTIONS]\nK 0 5\n[PIPES]\nQ J K 100 100 100\n")
+    with pytest.warns(ConvergenceWarning, match="junction K. The rest of the network has its estimate"):
+        found = estimate(island, measured_pressures={"J": 83.0}, statuses={"Q": 0})
+    expected = estimate(read(tmp_path, PIPE), measured_pressures={"J": 83.0})
+    pd.testing.assert_series_equal(found.junctions.loc["J"], expected.junctions.loc["J"], rtol=1e-4)
+    assert np.isnan(found.junctions.head_sd["K"]) and not found.converged.any()
+
+
+def test_results_align_with_a_frame_whose_samples_are_numbered():
+    readings = pd.DataFrame({"B": [77.0, 76.0, 75.0]}).drop(index=1)
+    found = estimate(Network.from_inp(CLEAN), measured_heads=readings)
+    np.testing.assert_allclose(found.heads.B - readings.B, [0, 0], atol=0.05)
+
+
+def test_no_logger_is_proposed_for_heads_that_are_certain():
+    certain = dict.fromkeys(["total_spread", "demand_spread", "roughness_spread"], 0)
+    network = Network.from_inp(CLEAN)
+    assert estimate(network, measured_heads=solve(network).frame("heads")[["A"]], **certain).loggers.empty
+
+
 def test_two_full_tanks_whose_gauges_read_a_little_low(tmp_path):
     tanks = "[TANKS]\nT1 50 2 0 5 10 0\nT2 52 2 0 5 10 0\n[PIPES]\nBT B T1 100 200 110\nCT C T2 100 200 110\n"
     network = read(tmp_path, LOOP + tanks)

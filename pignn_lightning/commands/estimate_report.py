@@ -93,20 +93,25 @@ def _facts(job: Job, tally: Tally, loggers: Sequence[Choice]) -> list[str]:
     network, facts = job.network, []
     if count := int(tally.flags.sum()):
         names = [tally.record.sensors[each].name for each in np.argsort(-tally.flags) if tally.flags[each]]
+        contradict = "and the other readings contradict" if len(tally.flags) > 1 else "contradicts"
         facts.append(
-            f"The file and the other readings contradict {counted(count, 'reading')} of {named('sensor', names)}, "
+            f"The file {contradict} {counted(count, 'reading')} of {named('sensor', names)}, "
             f"which {agreeing(count, 'was', 'were')} set aside; see {job.table_name('flagged')}. Besides a faulty "
             "sensor, a leak or a closed valve can cause that."
         )
     if empty := int((~np.isfinite(tally.record.readings) | tally.flagged).all(axis=1).sum()):
-        facts.append(f"With no reading to use, the estimate of {counted(empty, 'row')} is the file's own state.")
+        facts.append(f"With no reading to use, the estimate of {counted(empty, 'row')} rests on the file.")
     if switched := np.flatnonzero(tally.switched).tolist():
         links = joined(
             f"{network.link_names[link]} in {counted(int(tally.switched[link]), 'row')}" for link in switched
         )
-        facts.append(f"The readings fit better with these links in the other state than the file's: {links}.")
+        facts.append(f"The readings fit better with these links switched from their expected state: {links}.")
     if unseen := [network.node_names[each] for each in np.flatnonzero(tally.uninformed)]:
-        facts.append(f"The readings tell next to nothing about the head at {named('junction', unseen)}.")
+        within = _length(job, _INTERVAL * tally.unaided_deviations[tally.uninformed].max())
+        facts.append(
+            f"The readings tell next to nothing about the head at {named('junction', unseen)}, which the file alone "
+            f"gives to within {within}."
+        )
     if loggers and loggers[0].deviation < 0.995 * loggers[0].before:
         name, gain = network.node_names[loggers[0].junction], 1 - loggers[0].deviation / loggers[0].before
         facts.append(
@@ -143,7 +148,7 @@ def _charts(job: Job, tally: Tally, elements: np.ndarray) -> list[Chart]:
 
     def lines(*series: np.ndarray) -> tuple[np.ndarray, list[Line]]:
         traces = Traces(np.union1d(times, breaks), 1, len(series))
-        traces.add(slice(0, 1), times, np.where(tally.converged[:, None], np.stack(series, axis=1), np.nan)[None])
+        traces.add(slice(0, 1), times, np.where(tally.usable[:, None], np.stack(series, axis=1), np.nan)[None])
         return traces.seconds, [traces.line(0, column) for column in range(len(series))]
 
     views = []

@@ -20,7 +20,7 @@ from pignn_lightning.tables.subjects import Subject
 from pignn_lightning.tables.writer import Texts, write_table
 
 OWN_TABLES = (
-    *("demands", "roughness", "heads_sd", "flows_sd", "demands_sd"),
+    *("demands", "roughness", "tank_levels", "heads_sd", "flows_sd", "demands_sd"),
     *("status", "unsupplied", "flagged", "junctions", "loggers"),
 )
 
@@ -45,6 +45,8 @@ def add_block(results: Results, labels: list[str], found: Posterior) -> None:
     results.add_values(chosen_tables(job), [texts], state)
     factors = dict.fromkeys(("demands", "flows_sd", "demands_sd"), units.flow)
     factors |= {"heads_sd": units.length, "roughness": Subject.of(network, "roughness", units).factors[0]}
+    if network.tanks:
+        factors["tank_levels"] = units.length
     for name, (columns, values) in values_of(network, found).items():
         if name in factors:
             results.add(name, [*headers, *columns], texts, values / factors[name])

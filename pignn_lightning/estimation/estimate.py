@@ -1,6 +1,7 @@
 """`estimate`, the public function."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Unpack
 
@@ -21,13 +22,14 @@ from pignn_lightning.network.network import Network
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Data frames in SI units. The first nine have a row for each time or sample, and a column for each ID.
+    """Data frames in SI units. The first ten have a row for each time or sample, and a column for each ID.
 
     Attributes:
         heads, pressures: of each node, in m.
         flows: of each link, in m³/s.
         demands: of each junction, in m³/s, as requested and without the flow of any emitter.
         roughness: of each link, with which the demands give these heads and flows.
+        tank_levels: of each tank, in m above its bottom.
         statuses: of each link: 0 closed, 1 open or 2 active.
         heads_sd, flows_sd, demands_sd: standard deviations. That of a head is also that of its pressure.
         converged: a series that says for each row whether it is an answer.
@@ -45,6 +47,7 @@ class Estimate:
     flows: pd.DataFrame
     demands: pd.DataFrame
     roughness: pd.DataFrame
+    tank_levels: pd.DataFrame
     statuses: pd.DataFrame
     heads_sd: pd.DataFrame
     flows_sd: pd.DataFrame
@@ -90,7 +93,7 @@ def estimate(
         network, total=total_spread, demand=demand_spread, roughness=roughness_spread, level=level_spread
     )
     estimator = Estimator(network, record, spreads, pressure_noise)
-    index, tally = index_of(record), estimator.tally
+    index, tally = _as_given(index_of(record), tables.values()), estimator.tally
     blocks = [values_of(network, found) for _, found in estimator.blocks()]
     frames = {
         name: pd.DataFrame(np.concatenate([block[name][1] for block in blocks]), index, columns)
@@ -121,11 +124,20 @@ def values_of(network: Network, found: Posterior) -> dict[str, tuple[list[str], 
         "flows": (links, array_of(state.flows)),
         "demands": (junctions, array_of(found.conditions.demands)),
         "roughness": (links, array_of(found.conditions.roughness)),
+        "tank_levels": (network.tank_names, array_of(found.conditions.tank_levels)),
         "statuses": (links, array_of(state.statuses)),
         "heads_sd": (nodes, deviations.heads),
         "flows_sd": (links, deviations.flows),
         "demands_sd": (junctions, deviations.demands),
     }
+
+
+def _as_given(index: pd.Index, tables: Iterable[object]) -> pd.Index:
+    """Labels are read as text. Those of a frame that has the same samples keep their type, so that the two align."""
+    for table in tables:
+        if isinstance(table, pd.DataFrame | pd.Series) and list(map(str, table.index)) == list(index):
+            return pd.Index(table.index.tolist(), name=index.name, tupleize_cols=False)
+    return index
 
 
 def index_of(record: Record) -> pd.Index:

@@ -10,8 +10,8 @@ from pignn_lightning.errors import InputError
 from pignn_lightning.estimation.placement import Choice, best_loggers
 from pignn_lightning.estimation.posterior import Posterior, most_likely
 from pignn_lightning.estimation.prior import Spreads
-from pignn_lightning.estimation.screening import Marks
-from pignn_lightning.estimation.tally import Tally
+from pignn_lightning.estimation.screening import LIMIT, Marks
+from pignn_lightning.estimation.tally import CERTAIN, Tally
 from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.measurements.inputs import RowInputs
 from pignn_lightning.measurements.operation import observed_course
@@ -48,7 +48,22 @@ class Estimator:
                 f"For {named('tank', tanks)} the file's level is only a first guess, which the readings correct. If it "
                 "is known to be right, a level spread of 0 gives a closer estimate."
             )
+        if gauges := self._gauges_out_of_range():
+            notes.append(
+                f"Some readings of {named('gauge', gauges)} lie outside the limits that the file gives the tank. In "
+                "those rows the nearer limit is the first guess of its level. Check the gauge's unit and elevation."
+            )
         return notes
+
+    def _gauges_out_of_range(self) -> list[str]:
+        tanks, names = {tank.node: tank for tank in self.network.tanks}, []
+        for column in self.record.positions("level"):
+            sensor = self.record.sensors[column]
+            tank, margin = tanks[sensor.index], LIMIT * self.noise[column]
+            levels = self.record.readings[:, column] + sensor.datum - self.network.elevations[sensor.index]
+            if ((levels < tank.minimum - margin) | (levels > tank.maximum + margin)).any():
+                names.append(sensor.name)
+        return names
 
     def blocks(self) -> Iterator[tuple[slice, Posterior]]:
         network, record = self.network, self.record
@@ -65,8 +80,11 @@ class Estimator:
             yield rows, found
 
     def _unknown_links(self, rows: slice) -> Marks:
-        """[rows, links]: the pumps and the controlled links whose state the record does not show."""
-        network, shown = self.network, observed_course(self.network, self.record.take(rows))
+        """[rows, links]: the pumps and the controlled links whose state is not given.
+
+        What a pump's meter shows is only the first guess, since it may be that meter which the others contradict.
+        """
+        network, shown = self.network, observed_course(self.network, self.record.take(rows).with_sensors([]))
         unknown = np.zeros((len(shown.statuses), len(network.link_names)), dtype=bool)
         switched = network.is_pump[shown.links] | np.isin(shown.links, network.operation.links)
         unknown[:, shown.links] = np.isnan(shown.statuses) & switched
@@ -74,12 +92,12 @@ class Estimator:
 
     def loggers(self) -> list[Choice]:
         """The best places for more loggers, beside the sensors that gave at least half as many sound readings as the
-        best one did.
+        best one did. None is proposed once the heads are certain.
         """
         sound = self.tally.readings - self.tally.flags
         working = np.flatnonzero((sound > 0) & (2 * sound >= sound.max(initial=0)))
         conditions, free = zip(*self._examples, strict=True)
-        return best_loggers(
+        choices = best_loggers(
             self.network,
             Conditions.joined(list(conditions)),
             self.spreads,
@@ -89,3 +107,4 @@ class Estimator:
             self.noise[working],
             free=np.vstack(free),
         )
+        return [choice for choice in choices if choice.before > CERTAIN]

@@ -20,12 +20,12 @@ from pignn_lightning.measurements.record import Floats, Indices, Sensor
 from pignn_lightning.measurements.sensing import modelled
 
 MOST_STEPS = 60
+UNSOLVED = 1e6  # the cost of a state that the solver cannot find, or that leaves a customer with no water
 _SETTLED = 1e-3  # the squared length of a step, in standard deviations of the answer, that is not worth taking
 _OPEN_MINDED = 8  # steps during which a reading that was set aside may come back
 _LONGEST = 1.5  # the most that a step may add to the logarithm of a factor
 _HALVINGS, _CORRECTIONS = 10, 2
 _TOTALS = np.linspace(-6, 6, 9)  # the values of the total's unknown that are tried first
-_UNSOLVED = 1e6  # the cost of a state that the solver cannot find
 _DOUBTFUL = 30.0  # a normalised residual under this may be due to the linearisation
 _TRIAL_STEPS = 15
 
@@ -52,7 +52,7 @@ class Evidence:
         """The readings less the model's values, and the cost [rows] of any failure to solve for those."""
         state = solve_conditions(self.prior.network, self.prior.at(z))
         misfits = np.nan_to_num(self.readings - modelled(self.sensors, state) / self.noise, nan=1e30)
-        return misfits.clip(-1e60, 1e60), np.where(array_of(state.converged), 0.0, _UNSOLVED)
+        return misfits.clip(-1e60, 1e60), np.where(array_of(state.converged), 0.0, UNSOLVED)
 
     def costs(self, z: Floats, used: Marks) -> tuple[Floats, Floats]:
         """The cost [rows], and the misfits of the readings that are used."""
@@ -82,7 +82,7 @@ class Fit:
 
     def scores(self, present: Marks) -> Floats:
         """The costs, with a price for each reading that was set aside, so that fits with different readings compare."""
-        return self.costs + LIMIT**2 * (present & ~self.used).sum(axis=1) + np.where(self.converged, 0.0, _UNSOLVED)
+        return self.costs + LIMIT**2 * (present & ~self.used).sum(axis=1) + np.where(self.converged, 0.0, UNSOLVED)
 
     def is_plausible(self, chance: float) -> Marks:
         """Whether sound readings would cost as much with more than this probability. The cost is about χ²."""

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pignn_lightning.estimation.deviations import Deviations, deviations_of
-from pignn_lightning.estimation.gauss_newton import Evidence, fitted
+from pignn_lightning.estimation.gauss_newton import UNSOLVED, Evidence, fitted
 from pignn_lightning.estimation.prior import Prior, Spreads
 from pignn_lightning.estimation.screening import Marks
 from pignn_lightning.estimation.switches import with_switches
 from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH
-from pignn_lightning.hydraulics.solver import solve_conditions
+from pignn_lightning.hydraulics.solver import TOLERANCE, solve_conditions
 from pignn_lightning.hydraulics.state import State
 from pignn_lightning.measurements.record import Floats, Sensor
 from pignn_lightning.network.network import Network
@@ -25,6 +25,7 @@ class Posterior:
     state: State  # the exact solver's answer for `conditions`
     conditions: Conditions  # with the most likely demands, roughness, levels and states of links
     converged: Marks  # [rows]: both the search and the solver
+    usable: Marks  # [rows]: those that converged, or that fail only at junctions that are cut off from every source
     flagged: Marks  # [rows, sensors]: the readings that were set aside
     residuals: Floats  # [rows, sensors]: normalised, and NaN where there is no reading
     costs: Floats  # [rows]: for sound readings, about χ² with a degree of freedom for each one that was used
@@ -76,12 +77,15 @@ def most_likely(
     used, residuals, costs, converged = map(np.concatenate, zip(*fits, strict=True))
     conditions = Conditions.joined(inputs)
     state = solve_conditions(network, conditions)
+    solved = array_of(state.converged)
+    only_cut_off = ~solved & array_of(state.unsupplied).any(axis=1) & (array_of(state.residual) <= TOLERANCE)
     return Posterior(
         state=state,
         conditions=conditions,
-        converged=converged & array_of(state.converged),
+        converged=converged & solved,
+        usable=converged & (solved | only_cut_off),
         flagged=whole.present & ~used,
         residuals=np.where(whole.present, residuals, np.nan),
-        costs=costs,
+        costs=costs - np.where(only_cut_off, UNSOLVED, 0.0),
         deviations=Deviations(*map(np.concatenate, zip(*spreads_found, strict=True))) if deviations else None,
     )

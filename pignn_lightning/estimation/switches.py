@@ -116,30 +116,43 @@ def _moves(network: Network, levels: Floats) -> dict[tuple[Action, ...], Marks]:
 
 
 def _link_options(evidence: Evidence, fit: Fit, unknown: Marks, poor: Marks) -> Iterator[_Option]:
-    """In a poor fit any link may switch. A move that the estimated levels call for is always tried, and is favoured."""
+    """In a poor fit any link may switch. A move that the estimated levels call for is always tried, and is favoured,
+    unless it goes against a pump's own meter.
+    """
     if not unknown.any():
         return
     network, own = evidence.prior.network, evidence.prior.conditions
-    pumps, devices = (
-        len(network.pumps),
-        [pump.link for pump in network.pumps] + [valve.link for valve in network.valves],
-    )
-    own_statuses, own_settings = array_of(own.statuses), np.hstack([own.pump_speeds, own.valve_settings])
+    metered = np.zeros(unknown.shape, dtype=bool)
+    for sensor, present in zip(evidence.sensors, evidence.present.T, strict=True):
+        if sensor.quantity == "flow" and network.is_pump[sensor.index]:
+            metered[:, sensor.index] |= present
     for move, due in _moves(network, evidence.prior.levels_at(fit.z)).items():
-        statuses, settings = own_statuses.copy(), own_settings.copy()
-        for action in move:
-            rows = unknown[:, action.link]
-            statuses[rows, action.link] = action.status
-            if action.link in devices and action.status != CLOSED:
-                column = devices.index(action.link)
-                if action.setting is not None:
-                    settings[rows, column] = action.setting
-                elif column < pumps:  # as in EPANET, opening a stopped pump runs it at full speed
-                    settings[rows & (settings[:, column] == 0), column] = 1.0
-        changed = (statuses != own_statuses).any(axis=1) | (settings != own_settings).any(axis=1)
-        speeds, valves = map(torch.from_numpy, np.split(settings, [pumps], axis=1))
-        conditions = replace(own, statuses=torch.from_numpy(statuses), pump_speeds=speeds, valve_settings=valves)
-        yield _Option(conditions, np.where(changed & (poor | due), np.where(due, -_SWITCH, _SWITCH), np.inf))
+        conditions, changed = _after_move(network, own, move, unknown & ~metered)
+        tried = changed.any(axis=1) & (poor | due)
+        yield _Option(conditions, np.where(tried, np.where(due, -_SWITCH, _SWITCH), np.inf))
+        if poor.any() and metered[:, [action.link for action in move]].any():
+            conditions, changed = _after_move(network, own, move, unknown)
+            yield _Option(conditions, np.where((changed & metered).any(axis=1) & poor, _SWITCH, np.inf))
+
+
+def _after_move(network: Network, own: Conditions, move: Iterable[Action], free: Marks) -> tuple[Conditions, Marks]:
+    """Take each action in the rows in which its link is `free`. Also marks [rows, links] the links that changed."""
+    pumps, devices = len(network.pumps), network.adjustable_links
+    own_statuses, own_settings = array_of(own.statuses), np.hstack([own.pump_speeds, own.valve_settings])
+    statuses, settings = own_statuses.copy(), own_settings.copy()
+    for action in move:
+        rows = free[:, action.link]
+        statuses[rows, action.link] = action.status
+        if action.link in devices and action.status != CLOSED:
+            column = devices.index(action.link)
+            if action.setting is not None:
+                settings[rows, column] = action.setting
+            elif column < pumps:  # as in EPANET, opening a stopped pump runs it at full speed
+                settings[rows & (settings[:, column] == 0), column] = 1.0
+    changed = statuses != own_statuses
+    changed[:, devices] |= settings != own_settings
+    speeds, valves = map(torch.from_numpy, np.split(settings, [pumps], axis=1))
+    return replace(own, statuses=torch.from_numpy(statuses), pump_speeds=speeds, valve_settings=valves), changed
 
 
 def _tank_options(evidence: Evidence, fit: Fit, poor: Marks) -> Iterator[_Option]:
