@@ -9,20 +9,21 @@ import numpy as np
 
 from experiments.common import named_file
 from experiments.truth import Truth, true_run
-from pignn_lightning import Network, simulate
+from pignn_lightning import InputError, Network, simulate
 from pignn_lightning.calibration.groups import series_of
 from pignn_lightning.calibration.method import calibrate_record
 from pignn_lightning.calibration.result import Calibration
 from pignn_lightning.calibration.settings import Settings
-from pignn_lightning.measurements.record import Floats, Record, Sensor
-from pignn_lightning.network.checks import cut_off
+from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.hydraulics.solver import solve_conditions
+from pignn_lightning.measurements.record import Floats, Indices, Record, Sensor
 from pignn_lightning.network.elements import CLOSED
 
 DAY, STEP = 86400, 900
 LOGGERS = {"Net3": 15, "L-TOWN": 33, "ky4": 30}
 WHITE, LASTING, LASTING_TIME, OFFSET = 0.1, 0.05, 7200, 0.2  # m, m, s, m
 LEVEL_NOISE, FLOW_NOISE = 0.02, 0.02  # m, and a share
-CLEAR_MOVE = 1.0  # m; a closure must move some logger by this much, which is nine times its noise
+CLEAR_MOVE = 0.5  # m RMS; a closure must move some logger by this much, which is over four times its noise
 ONE_FIT = Settings(folds=0, test_days=False)
 
 
@@ -73,13 +74,7 @@ def draw(
         return true_run(path, days * DAY - step, step, roughness=roughness, demand_factors=factors, closed=closed)
 
     truth, closed = run(), None
-    candidates = network.is_pipe & (network.statuses != CLOSED)
-    candidates[[*network.operation.links, *network.check_valves]] = False
-    for link in rng.permutation(np.flatnonzero(candidates)).tolist() if closure else ():
-        passable = network.statuses != CLOSED
-        passable[list(network.operation.links)], passable[link] = True, False
-        if cut_off(network, passable).any():
-            continue
+    for link in rng.permutation(_worth_closing(network, roughness, factors, loggers)).tolist() if closure else ():
         try:
             other = run(link)
         except ArithmeticError:
@@ -89,8 +84,23 @@ def draw(
         if moves.max() > CLEAR_MOVE and pressures.min() > -20:
             truth, closed = other, link
             break
+    if closure and closed is None:
+        raise InputError(f"No closure in {name} moves a logger of seed {seed} clearly.")
     record, offsets = _noisy(truth.record(sensors), step, rng)
     return Case(path, network, roughness, factors, offsets, closed, truth, record)
+
+
+def _worth_closing(network: Network, roughness: Floats, factors: Floats, loggers: Indices) -> Indices:
+    """To spare EPANET most runs: the pipes whose closure cuts nobody off, and moves a logger a little at noon."""
+    candidates = network.is_pipe & (network.statuses != CLOSED)
+    candidates[[*network.operation.links, *network.check_valves]] = False
+    links = np.flatnonzero(candidates)
+    statuses = np.tile(network.statuses, (len(links) + 1, 1))
+    statuses[np.arange(len(links)), links] = CLOSED
+    demands = network.demands_at([DAY // 2]) * factors
+    state = solve_conditions(network, Conditions.of(network, roughness=roughness, demands=demands, statuses=statuses))
+    heads = state.heads.numpy()[:, loggers]
+    return links[state.converged.numpy()[:-1] & (np.abs(heads[:-1] - heads[-1]).max(axis=1) > CLEAR_MOVE / 4)]
 
 
 def _noisy(record: Record, step: int, rng: np.random.Generator) -> tuple[Record, Floats]:
