@@ -1,15 +1,18 @@
 """`calibrate`, against truths that EPANET simulates."""
 
+import json
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from experiments import calibration, common
 from experiments.truth import true_run
 from pignn_lightning import InputError, Network, calibrate, simulate
 from pignn_lightning.reading.engine import converged_answer
-from tests.support import CLEAN, LOOP, epyt, read, write
+from tests.support import CLEAN, LOOP, epyt, overstrained, read, write
 
 ONCE = {"folds": 0, "test_days": False}
 NET1, LOGGERS = epyt("Net1"), ["11", "13", "21", "23", "31", "32"]
@@ -195,3 +198,13 @@ def test_a_row_that_cannot_be_solved_is_told(tmp_path):
 def test_bad_choices_are_refused(choices, message):
     with pytest.raises(InputError, match=message):
         calibrate(Network.from_inp(CLEAN), measured_pressures=pd.DataFrame({"B": [60.0]}), **choices)
+
+
+@overstrained
+def test_the_quick_experiment_finds_its_hidden_truth(tmp_path):
+    common.start(
+        "calibration", partial(calibration.calibration, parts=("truths",)), ["--quick", "--output", str(tmp_path)]
+    )
+    (case,) = json.loads((tmp_path / "calibration.json").read_text())["truths"]
+    inside, count = case["held"]["roughness"]
+    assert case["after"] < case["before"] / 3 and inside > 0.8 * count

@@ -9,7 +9,7 @@ import numpy as np
 
 from experiments.common import named_file
 from experiments.truth import Truth, true_run
-from pignn_lightning import InputError, Network, simulate
+from pignn_lightning import InputError, simulate
 from pignn_lightning.calibration.groups import series_of
 from pignn_lightning.calibration.method import calibrate_record
 from pignn_lightning.calibration.result import Calibration
@@ -18,6 +18,8 @@ from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.measurements.record import Floats, Indices, Record, Sensor
 from pignn_lightning.network.elements import CLOSED
+from pignn_lightning.network.network import Network
+from pignn_lightning.reading.reader import read_inp
 
 DAY, STEP = 86400, 900
 LOGGERS = {"Net3": 15, "L-TOWN": 33, "ky4": 30}
@@ -53,7 +55,7 @@ def draw(
     With `telemetry`, the tanks' levels and the flows of the pumps and from the reservoirs are read too.
     """
     path, rng = named_file(name), np.random.default_rng([seed, len(name)])
-    network = Network.from_inp(path)
+    network = read_inp(path)
     sizes = np.unique(network.diameters, return_inverse=True)[1]
     ageing = rng.uniform(0.7, 0.9) * np.exp(
         rng.normal(0, 0.12, sizes.max() + 1)[sizes] + rng.normal(0, 0.1, len(sizes))
@@ -106,7 +108,7 @@ def _worth_closing(network: Network, roughness: Floats, factors: Floats, loggers
 def _noisy(record: Record, step: int, rng: np.random.Generator) -> tuple[Record, Floats]:
     """A logger has an offset, white noise, and noise that lasts for hours."""
     readings, kept = record.readings.copy(), np.exp(-step / LASTING_TIME)
-    loggers, levels, flows = map(record.positions, ("pressure", "level", "flow"))
+    loggers, levels, flows = record.positions("pressure"), record.positions("level"), record.positions("flow")
     lasting = rng.normal(0, LASTING, (len(record), len(loggers)))
     for row in range(1, len(record)):
         lasting[row] = kept * lasting[row - 1] + np.sqrt(1 - kept**2) * lasting[row]

@@ -47,9 +47,10 @@ class Partition:
 
 def pipe_groups(network: Network, given: Mapping[str, str]) -> Partition:
     """A pipe's group is the user's, or else its tag, or else that of the pipes of like roughness and diameter."""
-    pipes = np.flatnonzero(network.is_pipe)
+    is_pipe = network.is_pipe
+    pipes = np.flatnonzero(is_pipe)
     chosen = _by_number(given, {network.link_names[pipe]: pipe for pipe in pipes.tolist()}, "groups", "pipe", network)
-    tags = {link: tag for link, tag in network.link_tags.items() if link in pipes}
+    tags = {link: tag for link, tag in network.link_tags.items() if is_pipe[link]}
     labels, units = tags | chosen, network.units
     rest = np.setdiff1d(pipes, list(labels))
     roughness, diameters = network.roughness[rest], network.diameters[rest]
@@ -82,8 +83,8 @@ def demand_zones(network: Network, record: Record, given: Mapping[str, str]) -> 
     """
     numbers = {name: number for number, name in enumerate(network.junction_names)}
     labels = _by_number(given, numbers, "zones", "junction", network)
-    bases = network.base_demands[1].toarray()
-    sizes = np.where((bases >= 0).all(axis=1), bases.sum(axis=1), 0.0)
+    bases = network.base_demands[1]
+    sizes = np.where((bases < 0).sum(axis=1) == 0, bases.sum(axis=1), 0.0)
     rest = np.setdiff1d(np.flatnonzero(sizes), list(labels))
     passable = ~network.is_pump
     passable[[valve.link for valve in network.valves if valve.kind in ("PRV", "PSV", "FCV")]] = False

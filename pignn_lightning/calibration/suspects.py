@@ -128,7 +128,7 @@ def _screened(problem: Problem, step: Step) -> list[Suspect]:
     if not len(chosen := chosen[gains[chosen] > 0.1]):
         return []
     closures = equations.binned(equations.closing(problem, links[chosen]))
-    possible, closures = np.isfinite(closures).all(axis=0), np.nan_to_num(closures)
+    possible, closures = np.isfinite(closures.sum(axis=0)), np.nan_to_num(closures)
     shares, closure_sizes = along(closures)
 
     suspects = []

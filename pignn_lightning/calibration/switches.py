@@ -78,10 +78,9 @@ def flip(network: Network, switch: Switch, rows: Marks, inputs: dict[str, Floats
     for action in switch.openings:
         opened = rows & (statuses[:, action.link] == CLOSED)
         statuses[rows, action.link], statuses[opened, action.link] = CLOSED, action.status
-        for name, devices in (("pump_speeds", network.pumps), ("valve_settings", network.valves)):
-            for column, device in enumerate(devices):
-                if device.link == action.link and action.setting is not None:
-                    inputs[name][opened, column] = action.setting
+        for name, devices in (("pump_speeds", network.pump_names), ("valve_settings", network.valve_names)):
+            if action.setting is not None and (link := network.link_names[action.link]) in devices:
+                inputs[name][opened, devices.index(link)] = action.setting
 
 
 def best_flips(costs: Floats, states: Marks) -> Marks:
