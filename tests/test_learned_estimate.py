@@ -13,7 +13,10 @@ from sensor_runs import TOWN
 from support import CLEAN, ROOT, column, table, write
 
 from pignn_lightning import HydraulicWarning, InputError, Network
+from pignn_lightning.network.elements import Leak, PressureDemand
 from pignn_lightning.research import learned_estimate
+from pignn_lightning.sensors.estimator import Estimator
+from pignn_lightning.sensors.identity import check_network, identity_of
 from pignn_lightning.sensors.layout import Layout
 from pignn_lightning.sensors.scenarios import Variation, draw
 from pignn_lightning.sensors.weights import read_stored
@@ -120,6 +123,7 @@ def test_results_are_in_the_files_units(estimate, tmp_path):
 def test_states_that_are_not_measured_are_unknown(estimate, tmp_path):
     printed = estimate(measured_pressures="time,B,D\n0:00,41.6,42.4\n1:00,41.7,42.5\n")
     assert "Some rows lack the level of tank T and the state of links PU and PU2." in printed
+    assert "The file's level serves only as the tank's own head" in printed
     assert (values(tmp_path / "out/heads_sd.csv")["T"] > 1).all()
 
 
@@ -127,6 +131,7 @@ def test_states_that_are_not_measured_are_unknown(estimate, tmp_path):
     ("tables", "said"),
     [
         ({"measured_pressures": PRESSURES.replace("41.0", "91.0")}, "the readings of sensor B lie outside"),
+        ({"measured_pressures": PRESSURES.replace("41.0", "0")}, "the readings of sensor B are exactly 0"),
         ({"reservoir_heads": "sample,R\nfirst,20\nsecond,21\n"}, "the reservoir heads lie outside .* at reservoir R"),
         ({"extra_demands": "sample,E\nfirst,0\nsecond,6\n"}, "the demands lie outside .* at junction E"),
         ({"valve_settings": "sample,V\nfirst,25\nsecond,30\n"}, "the valve settings lie outside .* at valve V"),
@@ -167,6 +172,33 @@ def test_a_changed_network_is_refused_by_name(estimate, tmp_path, old, new, caus
     changed = write(tmp_path, TOWN.read_text().replace(old, new))
     assert cause in estimate(network=changed, measured_pressures=PRESSURES, status=2)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("common", "change", "cause"),
+    [
+        ({"pressure_driven": True}, {"pressure_demand": PressureDemand(0, 30, 0.5)}, "required pressure .* is 30"),
+        ({"pressure_driven": True}, {"own_pressure_demand": {2: PressureDemand(0, 0.1, 1)}}, "exponent of node C"),
+        ({"headloss": "D-W"}, {"viscosity": 2e-6}, "relative viscosity"),
+        ({"emitters": {1: 1e-3}}, {"emitter_exponent": 1.0}, "emitter exponent"),
+        ({"emitters": {1: 1e-3}}, {"emitter_backflow": False}, "backflow at emitters"),
+        ({}, {"leaks": (Leak(1, 1e-3),)}, "leakage of node B"),
+    ],
+)
+def test_every_option_that_changes_heads_makes_another_network(town, common, change, cause):
+    network = replace(town, **common)
+    trained = json.loads(json.dumps(identity_of(network)))
+    check_network(WEIGHTS, trained, network)
+    with pytest.raises(InputError, match=cause):
+        check_network(WEIGHTS, trained, replace(network, **change))
+
+
+def test_one_wild_spread_does_not_decide_the_verdict(estimate, monkeypatch):
+    answer, spreads = Estimator.answer, torch.tensor([1.0] * 99 + [1e4])[:, None].expand(-1, 5)
+    monkeypatch.setattr(Estimator, "answer", lambda *given: replace(answer(*given), spreads=spreads))
+    printed = estimate(measured_pressures="B,D\n" + "41.0,41.5\n" * 100)
+    assert "In a typical row, the model puts the head of a typical junction within 2.1 m" in printed
+    assert "against 20 % by chance" in printed
 
 
 def test_a_file_saved_again_is_the_same_network(estimate, tmp_path):

@@ -8,6 +8,7 @@ import shutil
 import sys
 from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -25,11 +26,13 @@ from pignn_lightning.hydra_app import run_task, settings_of
 from pignn_lightning.measurements.frames import record_of
 from pignn_lightning.model.containers import read_checkpoint
 from pignn_lightning.research import SensorModel, learned_estimate
+from pignn_lightning.sensors import parts
 from pignn_lightning.sensors.answers import Answers
 from pignn_lightning.sensors.belief import Belief
 from pignn_lightning.sensors.datamodule import FreshBatches, SensorData
 from pignn_lightning.sensors.metrics import HeadErrors
 from pignn_lightning.sensors.report import verdict
+from pignn_lightning.sensors.scenarios import operating_points
 from pignn_lightning.sensors.weights import read_stored
 from pignn_lightning.training.tracking import Job
 
@@ -194,13 +197,76 @@ def test_every_result_says_that_it_learned_from_simulated_states(finished, tmp_p
         (0.7, 0.95, "30 % under that of the best estimate without learning (1 m, by linear regression)", True),
         (0.98, 0.95, "about the same as", False),
         (1.5, 0.95, "50 % over", False),
+        (2.5, 0.95, "more than twice that of", False),
         (0.7, 0.6, "too narrow", False),
     ],
 )
 def test_only_a_clear_win_with_honest_intervals_is_praised(error, coverage, said, good):
     errors = {"model": error, "untrained": 0.1, "gaussian": 2.0, "regression": 1.0, "file": 9.0}
-    judged = verdict({"mae_m": errors, "coverage": coverage, "weights": "mine", "leaks": {}})
+    judged = verdict_on(errors, coverage)
     assert said in " ".join(judged.sentences) and judged.good == good
+
+
+def verdict_on(errors, coverage=0.95, realistic=100, their_errors=None):
+    rest = {"samples": realistic, "mae_m": errors if their_errors is None else their_errors}
+    metrics = {"samples": 100, "mae_m": errors, "without_negative_pressures": rest, "coverage": coverage}
+    return verdict(metrics | {"weights": "mine", "leaks": {}})
+
+
+def test_the_verdict_says_what_the_mean_hides():
+    errors = {"model": 1.0, "untrained": 2.0, "gaussian": 2.0}
+    assert "negative" not in " ".join(verdict_on(errors).sentences)
+    said = " ".join(verdict_on(errors, realistic=60, their_errors={"model": 0.45, "gaussian": 0.5}).sentences)
+    assert re.search(r"In 40 % of the samples .* negative.* In the others, the error is 0.45 m, 10 % under", said)
+    assert "In the others" not in " ".join(verdict_on(errors, realistic=0, their_errors={}).sentences)
+    assert "untrained does better, with 0.2 m" in " ".join(verdict_on({"model": 1.0, "untrained": 0.2}).sentences)
+    assert "about the same as" in verdict_on({"model": 1e-6, "untrained": 0.0, "file": 0.0}).sentences[0]
+
+
+def test_samples_without_negative_pressures_are_measured_apart(finished, tmp_path):
+    found = evaluate(tmp_path, finished / "model.safetensors", "scenarios.total_spread=2")["without_negative_pressures"]
+    estimator, data = data_of(finished, "evaluation", "scenarios.total_spread=2")
+    heads = data.test_set.junction_heads
+    kept = (heads[:, 1:] >= torch.tensor([12, 15, 11, 5])).all(dim=1)  # A has no demand
+    error = (estimator.answer(data.test_set.seen).heads - heads)[kept].abs().mean()
+    assert 0 < found["samples"] == kept.sum() < 24 and found["mae_m"]["model"] == pytest.approx(error.item(), rel=1e-4)
+    assert "Without negative pressures" in (tmp_path / "report.html").read_text()
+
+
+def test_an_accuracy_in_percent_refers_to_the_mean_reading(tmp_path):
+    path = write(tmp_path, "element,quantity,accuracy\nE,pressure,2%\nV,flow,10%\nT,level,1%\n", "sensors.csv")
+    settings = settings_of("train", composed("train", *ON_TOWN, "sensors=table", f"sensors.path='{path}'"))
+    logger, meter, _ = parts.sensors_of(settings, Network.from_inp(TOWN))
+    # The valve holds E at 25 m, and passes its demand of 3 L/s, whose pattern has a mean of 1.
+    assert (logger.noise, meter.noise) == pytest.approx((0.02 * 25, 0.1 * 0.003), rel=0.05)
+
+
+def test_training_follows_a_pumps_speed_pattern(tmp_path):
+    text = TOWN.read_text().replace("PU2 R A HEAD hc", "PU2 R A HEAD hc PATTERN speed")
+    network = Network.from_inp(write(tmp_path, text.replace("tariff 1 2", "tariff 1 2\nspeed 0.9 0 1.2")))
+    points = operating_points(network, 200, np.random.default_rng(0))
+    running = points.statuses[:, network.link_names.index("PU2")] != 0
+    assert set(points.pump_speeds[running, 1].tolist()) == {0.9, 1.0, 1.2} and 0.35 < running.double().mean() < 0.65
+
+
+class Careless(SensorModel):
+    def __init__(self, layout, leaks):
+        super().__init__(layout)
+        self.linear, self.leaks = torch.nn.Linear(len(layout.sensors), 5), leaks
+
+    def forward(self, seen):
+        change = self.linear(seen.residuals)
+        return self.belief(seen.file_heads + change, change, torch.zeros(len(seen), self.leaks))
+
+
+@pytest.mark.parametrize(
+    ("leaks", "cause"),
+    [(9, "step 0. No weight has changed yet.* NaN where"), (8, r"leak_logits of the shape \[16, 8\].* \[16, 9\]")],
+)
+def test_slips_in_a_model_of_ones_own_are_named(tmp_path, leaks, cause):
+    own = "model=own_estimator", f"model.estimator._target_={__name__}.Careless", f"+model.estimator.leaks={leaks}"
+    with pytest.raises(InputError, match=cause):
+        train(tmp_path, *own, "scenarios.dropout=0.5")
 
 
 def test_a_resumed_run_ends_as_an_unbroken_one(tmp_path):

@@ -1,4 +1,4 @@
-"""A researcher's own f1, rule, loss and network for task=sensors, from public names only. docs/own-model.md walks through them."""
+"""A researcher's own f1, rule, loss and sensor model, from public names only. docs/own-model.md explains them."""
 
 from collections.abc import Iterator
 

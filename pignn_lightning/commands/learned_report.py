@@ -8,6 +8,7 @@ from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Colouring, Elements, Mark, Report, Table
 from pignn_lightning.sensors.answers import METHOD, Answers, Block
 from pignn_lightning.sensors.belief import INTERVAL
+from pignn_lightning.sensors.scenarios import leaky_pipes
 from pignn_lightning.wording import counted, figure
 
 _MARKED_PIPES = 3
@@ -18,32 +19,33 @@ class Totals:
 
     def __init__(self, answers: Answers) -> None:
         self.junctions, self.rows, self.unfamiliar = answers.layout.network.junction_count, 0, 0
-        self._sums = {name: np.zeros(self.junctions) for name in ("heads", "variances")}
+        self._sums = {name: np.zeros(self.junctions) for name in ("heads", "log spreads")}
         self._sums["leaks"] = np.zeros(len(answers.pipe_names))
 
     def add(self, block: Block) -> None:
         kept = block.answered
         self.rows, self.unfamiliar = self.rows + int(kept.sum()), self.unfamiliar + int((~block.familiar).sum())
         self._sums["heads"] += block.heads[kept, : self.junctions].sum(axis=0)
-        self._sums["variances"] += np.square(block.spreads[kept, : self.junctions]).sum(axis=0)
+        self._sums["log spreads"] += np.log(block.spreads[kept, : self.junctions]).sum(axis=0)
         self._sums["leaks"] += block.leak_probabilities[kept].sum(axis=0)
 
     def mean(self, name: str) -> np.ndarray:
-        """Of the heads, their variances or the leaks' probabilities. NaN if no row was answered."""
+        """Of the heads, the logarithms of their spreads, or the leaks' probabilities. NaN if no row was answered."""
         return self._sums[name] / (self.rows or np.nan)
 
 
 def report_of(job: Job, answers: Answers, totals: Totals) -> Report:
     network, units, elements = job.network, job.units, Elements(job.network)
     pressures = (totals.mean("heads") - network.elevations[: totals.junctions]) / units.pressure
-    deviations, every = np.sqrt(totals.mean("variances")) / units.length, range(totals.junctions)
+    # Spreads have heavy tails, so any other mean would show the one row that the model is least sure of.
+    deviations, every = np.exp(totals.mean("log spreads")) / units.length, range(totals.junctions)
     order = np.argsort(-deviations, kind="stable")
     columns = {
         "junction": [network.node_names[junction] for junction in order],
         f"mean pressure ({units.pressure_name})": pressures[order],
         f"head sd ({units.length_name})": deviations[order],
     }
-    key = "“Head sd” is the model's standard deviation of the head, as a root mean square over the rows."
+    key = "“Head sd” is the model's standard deviation of the head, as a geometric mean over the rows."
     tables = [Table("Junctions, from the least certain", columns, [[junction] for junction in order], key)]
     marks = [Mark("a sensor", [element_of(elements, sensor) for sensor in answers.record.sensors])]
     maps = [
@@ -57,9 +59,10 @@ def report_of(job: Job, answers: Answers, totals: Totals) -> Report:
         tables.append(Table("Pipes, from the most likely to leak", columns, [[pipe] for pipe in pipes]))
         maps.append(Colouring("mean probability of a leak (%)", pipes, shares, colours.harm(shares)))
         marks.append(Mark("the pipes most likely to leak", pipes[:_MARKED_PIPES]))
+        chance = 100 * answers.leak_chance / max(len(leaky_pipes(network)), 1)
         facts.append(
-            f"The pipe most likely to leak is {names[0]}, with a mean probability of {figure(shares[0], 2)} %. "
-            f"{answers.leak_assumption}"
+            f"The pipe most likely to leak is {names[0]}, with a mean probability of {figure(shares[0], 2)} %, against "
+            f"{figure(chance, 2)} % by chance. {answers.leak_assumption}"
         )
     return Report(
         title="Heads estimated by a trained model",
@@ -80,9 +83,9 @@ def report_of(job: Job, answers: Answers, totals: Totals) -> Report:
 def _verdict(job: Job, answers: Answers, totals: Totals, deviations: np.ndarray) -> str:
     worst, unit = int(deviations.argmax()), job.units.length_name
     verdict = (
-        f"The model puts the head of a typical junction within {figure(INTERVAL * np.median(deviations), 2)} {unit} "
-        f"with 95 % probability. The least certain is junction {job.network.node_names[worst]}, within "
-        f"{figure(INTERVAL * deviations[worst], 2)} {unit}."
+        f"{'In a typical row, the' if totals.rows > 1 else 'The'} model puts the head of a typical junction within "
+        f"{figure(INTERVAL * np.median(deviations), 2)} {unit} with 95 % probability. The least certain is junction "
+        f"{job.network.node_names[worst]}, within {figure(INTERVAL * deviations[worst], 2)} {unit}."
     )
     if not answers.warnings:
         return verdict

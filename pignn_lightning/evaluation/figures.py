@@ -37,7 +37,7 @@ def loss_curves(curves: Curves) -> Figure:
         axes.plot(epochs, values, ".-", label=list(lines.values()))
         axes.set(xlabel="epoch", yscale="linear" if "log10" in curves.captions[name] or (values < 0).any() else "log")
         axes.set_title(curves.captions[name], fontsize="medium")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     figure.axes[-1].legend()
     return figure
 

@@ -1,5 +1,6 @@
 """A trained estimator's answers for a record of measurements."""
 
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -7,7 +8,6 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.stats import binom
-from torch import Tensor
 
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.hydraulics.conditions import COLUMNS, column_names
@@ -54,7 +54,9 @@ class Answers:
         self.pipes = np.flatnonzero(network.is_pipe)
         self.pipe_names = [network.link_names[pipe] for pipe in self.pipes]
         self.unanswered = 0
-        self._outside: dict[str, Tensor] = {}  # how many rows are marked, in all or for each column
+        # For each cause of `Outside`, how many rows it has marked, in all and in each of its columns
+        self._marked_rows: Counter[str] = Counter()
+        self._marked_columns: defaultdict[str, Counter[int]] = defaultdict(Counter)
 
     def blocks(self) -> Iterator[Block]:
         """Go through them once, before reading `notes`, `warnings` and `failure`."""
@@ -82,29 +84,19 @@ class Answers:
         return Block(rows, heads, spreads, leaks, answered, ~outside.anything.numpy())
 
     def _count(self, outside: Outside) -> None:
-        marks = {name: value for name, value in outside._asdict().items() if name != "inputs"} | outside.inputs
-        for name, marked in marks.items():
-            marked = marked[:, None] if marked.ndim == 1 else marked
-            counts = torch.cat([marked.any(dim=1, keepdim=True), marked], dim=1).sum(dim=0)
-            self._outside[name] = self._outside.get(name, 0) + counts
+        for cause, marks in outside.by_cause.items():
+            self._marked_rows[cause] += int(marks.any(dim=1).sum())
+            self._marked_columns[cause].update(marks.nonzero()[:, 1].tolist())
 
     @property
     def notes(self) -> list[str]:
-        notes, network = [*self.record.notes, *self.inputs.notes], self.layout.network
+        notes = [*self.record.notes, *self.inputs.notes]
         silent = np.flatnonzero(np.isnan(self.readings).all(axis=0))
         if absent := [printable(self.layout.sensors[column].name) for column in silent]:
             verb = agreeing(len(absent), "has no readings, so it counts", "have no readings, so they count")
             notes.append(f"The model's {named('sensor', absent)} {verb} as dropped out.")
-        tanks, switches = np.split(~self.given.all(axis=0), [len(network.tanks)])
-        unknown = {
-            "level of": ("tank", [network.tank_names[tank] for tank in np.flatnonzero(tanks)]),
-            "state of": ("link", [network.link_names[link] for link in self.layout.switches[switches]]),
-        }
-        if parts := [f"the {what} {named(*elements)}" for what, elements in unknown.items() if elements[1]]:
-            notes.append(
-                f"Some rows lack {' and '.join(parts)}. The model treats what is not measured as unknown, and takes no "
-                "guess at it from the file's controls."
-            )
+        if not self.given.all():
+            notes.append(self._on_unknown_states())
         if count := self._unusual_by_chance:
             notes.append(
                 f"The readings of {counted(count, 'row')} are an unusual combination, and are marked as not familiar. "
@@ -113,6 +105,20 @@ class Answers:
         if not self.leak_chance:
             notes.append("The model was trained without leaks, so it gives no probabilities for them.")
         return notes
+
+    def _on_unknown_states(self) -> str:
+        network, lacking, use_of_file = self.layout.network, [], ""
+        tanks, switches = np.split(~self.given.all(axis=0), [len(network.tanks)])
+        if tanks.any():
+            lacking.append(f"the level of {named('tank', [network.tank_names[i] for i in np.flatnonzero(tanks)])}")
+            use_of_file = " The file's level serves only as the tank's own head in the results."
+        if switches.any():
+            links = [network.link_names[link] for link in self.layout.switches[switches]]
+            lacking.append(f"the state of {named('link', links)}")
+        return (
+            f"Some rows lack {' and '.join(lacking)}. The model treats what is not measured as unknown, and takes no "
+            f"guess at it from the file's controls.{use_of_file}"
+        )
 
     @property
     def leak_assumption(self) -> str:
@@ -135,32 +141,32 @@ class Answers:
     def warnings(self) -> list[str]:
         """What lay outside the model's training, in the blocks that have been answered."""
         found = []
-        for name, counts in self._outside.items():
-            if counts[0] and not (name == "combination" and self._unusual_by_chance):
-                columns = counts[1:].argsort(descending=True, stable=True)[: int(counts[1:].count_nonzero())].tolist()
-                rows = f"{int(counts[0]):,} of {counted(len(self.record), 'row')}"
-                found.append(f"In {rows}, {self._unfamiliar(name, columns)}. Do not trust the answers there.")
+        for cause, count in self._marked_rows.items():
+            if count and not (cause == "combination" and self._unusual_by_chance):
+                columns = [column for column, _ in self._marked_columns[cause].most_common()]
+                rows = f"{count:,} of {counted(len(self.record), 'row')}"
+                found.append(f"In {rows}, {self._unfamiliar(cause, columns)}. Do not trust the answers there.")
         return found
 
     @property
     def _unusual_by_chance(self) -> int:
         """The number of rows with an unfamiliar combination of readings, or 0 if they are too many for chance."""
-        count = int(self._outside["combination"][0])
+        count = self._marked_rows["combination"]
         return count if binom.sf(count - 1, len(self.record), UNUSUAL) >= _CHANCE else 0
 
-    def _unfamiliar(self, name: str, columns: list[int]) -> str:
-        if name in INPUTS:
-            names = column_names(self.layout.network, name)
-            where = named(COLUMNS[name], [names[column] for column in columns])
-            return f"the {name.replace('_', ' ')} lie outside what the model was trained on, at {where}"
-        if name == "readings":
-            where = named("sensor", [printable(self.layout.sensors[column].name) for column in columns])
-            return f"the readings of {where} lie outside what the model was trained on"
+    def _unfamiliar(self, cause: str, columns: list[int]) -> str:
+        if cause in INPUTS:
+            names = column_names(self.layout.network, cause)
+            where = named(COLUMNS[cause], [names[column] for column in columns])
+            return f"the {cause.replace('_', ' ')} lie outside what the model was trained on, at {where}"
+        sensors = named("sensor", [printable(self.layout.sensors[column].name) for column in columns])
         return {
+            "readings": f"the readings of {sensors} lie outside what the model was trained on",
+            "zeros": f"the readings of {sensors} are exactly 0, as from a dead logger, whose cells should be blank",
             "combination": "the readings together lie outside what the model was trained on, as when a unit is wrong",
             "gaps": "more readings are missing than the model was trained on",
             "states": "a tank's level or a pump's state is unknown, which the model was not trained on",
-        }[name]
+        }[cause]
 
 
 def _place(sensor: Sensor) -> tuple[bool, int]:

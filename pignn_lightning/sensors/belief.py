@@ -66,6 +66,18 @@ class SensorModel(nn.Module):
             log_spreads: [samples, junctions]: the logarithms of the spreads in m.
             leak_logits: [samples, links + 1]: a score for a leak in each link, and last for none.
         """
+        per_junction = len(heads), self.layout.network.junction_count
+        for name, given, shape in (
+            ("heads", heads, per_junction),
+            ("log_spreads", log_spreads, per_junction),
+            ("leak_logits", leak_logits, (len(heads), len(self.leak_mask))),
+        ):
+            if given.shape != shape:
+                columns = "links + 1" if name == "leak_logits" else "junctions"
+                raise InputError(
+                    f"{type(self).__name__} gives self.belief {name} of the shape {list(given.shape)}, which must be "
+                    f"[samples, {columns}], here {list(shape)}."
+                )
         return Belief(heads, log_spreads.clamp(-_WIDEST, _WIDEST).exp(), leak_logits + self.leak_mask)
 
 

@@ -6,14 +6,18 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from pignn_lightning.network.network import Network
 from pignn_lightning.sensors import baselines
 from pignn_lightning.sensors.belief import Belief
 from pignn_lightning.sensors.datamodule import SensorData, stream
 from pignn_lightning.sensors.estimator import Estimator
 from pignn_lightning.sensors.layout import Observations
 from pignn_lightning.sensors.leak_scores import leak_scores
+from pignn_lightning.sensors.scenarios import Samples
 
 Result = TypeVar("Result")
 
@@ -45,6 +49,7 @@ def compare(estimator: Estimator, control: Estimator, data: SensorData, tested: 
         "samples": len(samples),
         "mae_m": {name: float(each.mean()) for name, each in errors.items()},
         "rmse_m": {name: float(each.square().mean().sqrt()) for name, each in errors.items()},
+        "without_negative_pressures": _without_negative_pressures(layout.network, samples, errors),
         "coverage": float(tested["coverage"]),
         "margin_m": float(tested["margin_m"]),
         "leaks": leak_scores(layout, belief, samples),
@@ -52,6 +57,17 @@ def compare(estimator: Estimator, control: Estimator, data: SensorData, tested: 
         "baseline_settings": tuning,
     }
     return Comparison(summary, {name: each.mean(dim=1) for name, each in errors.items()}, tested["junction_errors_m"])
+
+
+def _without_negative_pressures(network: Network, samples: Samples, errors: dict[str, Tensor]) -> dict[str, Any]:
+    """The errors in the samples where no customer's pressure is negative.
+
+    With fixed demands, a closed main can give heads that no real network has, and their errors dominate a mean.
+    """
+    customers = np.flatnonzero(network.base_demands[1].sum(axis=1) > 0)
+    kept = (samples.heads[:, customers] >= torch.from_numpy(network.elevations[customers])).all(dim=1)
+    means = {name: float(each[kept].mean()) for name, each in errors.items()} if kept.any() else {}
+    return {"samples": int(kept.sum()), "mae_m": means}
 
 
 def _from_readings(estimator: Estimator, seen: Observations) -> Belief:

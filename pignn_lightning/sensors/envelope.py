@@ -21,6 +21,7 @@ _MARGIN = 0.05  # by which a range reaches further from its median
 _ROUNDING = 1e-3  # of a value, so that a table typed with few digits still passes
 _EXAMPLES = 1024  # training samples that are kept, to compare readings with
 _REWEIGHTINGS = 20
+_LEAST_PRESSURE = 1.0  # m; where the file has less, a logger may well read 0
 _RARE = 1e-4  # a number of gaps that fewer training samples than this share have is unfamiliar
 
 
@@ -28,16 +29,23 @@ class Outside(NamedTuple):
     """Marks, with samples on the first axis."""
 
     readings: Tensor  # [samples, sensors]: further from the file's value than any in training
+    zeros: Tensor  # [samples, sensors]: a logger reads exactly 0, as a dead one does, where the file has pressure
     combination: Tensor  # [samples]: each reading is within its range, but together they are unlike those in training
     inputs: dict[str, Tensor]  # [samples, columns] for each of `INPUTS`
     gaps: Tensor  # [samples]: more readings are missing than training would have dropped
     states: Tensor  # [samples]: a tank's level or a pump's state is missing, and none ever was in training
 
     @property
+    def by_cause(self) -> dict[str, Tensor]:
+        """Each is [samples, columns], with one column if it marks a sample as a whole."""
+        whole = {"combination": self.combination, "gaps": self.gaps, "states": self.states}
+        columns = {"readings": self.readings, "zeros": self.zeros, **self.inputs}
+        return columns | {cause: marks[:, None] for cause, marks in whole.items()}
+
+    @property
     def anything(self) -> Tensor:
         """[samples]"""
-        marks = [self.readings, *self.inputs.values(), torch.stack([self.combination, self.gaps, self.states], dim=1)]
-        return torch.cat(marks, dim=1).any(dim=1)
+        return torch.cat(list(self.by_cause.values()), dim=1).any(dim=1)
 
 
 class Range(nn.Module):
@@ -104,6 +112,7 @@ class Neighbourhood(nn.Module):
 class Envelope(nn.Module):
     """Readings are judged by their residuals, which are what they differ by from the file's state."""
 
+    is_logger: Tensor
     most_gaps: Tensor
     lacked_states: Tensor
 
@@ -112,6 +121,8 @@ class Envelope(nn.Module):
         sensors, self.pump_links = len(layout.sensors), [pump.link for pump in layout.network.pumps]
         self.residuals, self.neighbourhood = Range(sensors), Neighbourhood(sensors)
         self.inputs = nn.ModuleDict({name: Range(len(column_names(layout.network, name))) for name in INPUTS})
+        loggers = torch.tensor([sensor.quantity != "flow" for sensor in layout.sensors], device="cpu")
+        self.register_buffer("is_logger", loggers, persistent=False)
         self.register_buffer("most_gaps", torch.tensor(0))
         self.register_buffer("lacked_states", torch.tensor(False))
 
@@ -128,13 +139,15 @@ class Envelope(nn.Module):
         self.lacked_states.copy_(seen.states.isnan().any())
 
     def forward(self, seen: Observations) -> Outside:
-        readings, known = self.residuals(seen.residuals), seen.known
+        zeros = self.is_logger & (seen.readings == 0) & (seen.file_readings > _LEAST_PRESSURE)
+        readings, known = self.residuals(seen.residuals) & ~zeros, seen.known
         inputs = {name: span(getattr(known, name)).expand(len(seen), -1) for name, span in self.inputs.items()}
         running = (known.statuses[:, self.pump_links] != CLOSED) & (known.pump_speeds > 0)
         inputs["pump_speeds"] = inputs["pump_speeds"] & running  # training stops each pump too
         return Outside(
             readings=readings,
-            combination=self.neighbourhood(seen.residuals) & ~readings.any(dim=1),
+            zeros=zeros,
+            combination=self.neighbourhood(seen.residuals) & ~(readings | zeros).any(dim=1),
             inputs=inputs,
             gaps=seen.readings.isnan().sum(dim=1) > self.most_gaps,
             states=seen.states.isnan().any(dim=1) & ~self.lacked_states,

@@ -7,6 +7,7 @@ from typing import Any
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.network.elements import STATUS_NAMES
 from pignn_lightning.network.network import Network
+from pignn_lightning.network.units import WATER_VISCOSITY
 from pignn_lightning.wording import named
 
 _ROUNDING = 1e-3  # a file that another program has saved again has fewer digits
@@ -17,21 +18,38 @@ Elements = dict[str, dict[str, Any]]
 
 def identity_of(network: Network) -> dict[str, Any]:
     """Plain data. Patterns are left out: they change the inputs of a steady state, which `Envelope` watches."""
+    return {"name": network.name, "node": _nodes(network), "link": _links(network), "options": _options(network)}
+
+
+def _options(network: Network) -> dict[str, Any]:
+    """Only those that bear on this network's heads."""
     demand_model = "pressure-dependent" if network.pressure_driven else "fixed"
-    options = {"head loss formula": network.headloss, "demand model": demand_model}
-    return {"name": network.name, "node": _nodes(network), "link": _links(network), "options": options}
+    options: dict[str, Any] = {"head loss formula": network.headloss, "demand model": demand_model}
+    if network.headloss == "D-W":
+        options["relative viscosity"] = float(network.viscosity / WATER_VISCOSITY)
+    if network.emitters:
+        options["emitter exponent"] = float(network.emitter_exponent)
+        options["backflow at emitters"] = "allowed" if network.emitter_backflow else "not allowed"
+    return options
 
 
 def _nodes(network: Network) -> Elements:
     nodes: list[dict[str, Any]] = [{"elevation (m)": elevation} for elevation in network.elevations.tolist()]
     for junction, demand in enumerate(network.base_demands[1].sum(axis=1).tolist()):
         nodes[junction] |= {"kind": "junction", "base demand (m³/s)": demand}
+        if network.pressure_driven:
+            law = network.demand_law(junction)
+            nodes[junction]["minimum pressure (m)"] = float(law.minimum)
+            nodes[junction]["required pressure (m)"] = float(law.required)
+            nodes[junction]["pressure exponent"] = float(law.exponent)
     for junction, coefficient in network.emitters.items():
         nodes[junction]["emitter coefficient"] = float(coefficient)
     for reservoir in network.reservoirs:
         nodes[reservoir.node] = {"kind": "reservoir", "head (m)": float(reservoir.head)}
     for tank in network.tanks:
         nodes[tank.node] |= {"kind": "tank", "range of levels (m)": [float(tank.minimum), float(tank.maximum)]}
+    for leak in network.leaks:
+        nodes[leak.node].setdefault("leakage", []).append([float(leak.coefficient), float(leak.exponent)])
     return dict(zip(network.node_names, nodes, strict=True))
 
 

@@ -16,6 +16,11 @@ from pignn_lightning.training.captions import Caption
 from pignn_lightning.training.parts import SCORE
 from pignn_lightning.training.stages import TaskModule
 
+_BEFORE_LEARNING = (
+    "No weight has changed yet, so the cause is in the model or the loss. Readings, residuals and states are NaN where "
+    "they are missing, and a model must replace those."
+)
+
 
 class FromSensors(TaskModule):
     """It learns from simulated states: the loss compares the model's belief with each sample's hidden truth.
@@ -45,9 +50,8 @@ class FromSensors(TaskModule):
         if not named or "loss" in named or not all(isinstance(t, Tensor) and not t.ndim for t in named.values()):
             raise InputError("Setting loss: it must return a dict of scalar tensors, with none of them named 'loss'.")
         if not (loss := torch.stack(list(terms.values())).sum()).isfinite():
-            raise InputError(
-                f"The loss is {loss.item()} at step {self.global_step}. Lower model.learning_rate or model.clip."
-            )
+            advice = "Lower model.learning_rate or model.clip." if self.global_step else _BEFORE_LEARNING
+            raise InputError(f"The loss is {loss.item()} at step {self.global_step}. {advice}")
         return loss
 
     def configure_optimizers(self) -> Any:

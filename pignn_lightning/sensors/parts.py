@@ -1,5 +1,6 @@
 """Building what a config of the sensors task names: the network, its sensors and the estimator."""
 
+from functools import partial
 from pathlib import Path
 
 import hydra
@@ -7,7 +8,9 @@ import numpy as np
 import torch
 
 from pignn_lightning.errors import InputError
+from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.measurements.record import Sensor
+from pignn_lightning.measurements.sensing import modelled
 from pignn_lightning.measurements.sensor_lists import read_sensors
 from pignn_lightning.model.descriptions import targets_in
 from pignn_lightning.network.network import Network
@@ -17,11 +20,13 @@ from pignn_lightning.sensors.belief import SensorModel
 from pignn_lightning.sensors.datamodule import stream
 from pignn_lightning.sensors.estimator import Estimator
 from pignn_lightning.sensors.layout import Layout
-from pignn_lightning.sensors.scenarios import fitting_samples
+from pignn_lightning.sensors.scenarios import fitting_samples, operating_points
 from pignn_lightning.sensors.settings import SensorSettings
 from pignn_lightning.sensors.stock import STOCK
 from pignn_lightning.sensors.weights import Classes, read_stored, rebuilt
 from pignn_lightning.training.parts import build
+
+_POINTS = 256  # states of the file, over which a sensor's mean reading is taken
 
 
 def network_of(settings: SensorSettings) -> Network:
@@ -36,10 +41,18 @@ def network_of(settings: SensorSettings) -> Network:
 def sensors_of(settings: SensorSettings, network: Network) -> tuple[Sensor, ...]:
     options = settings.sensors
     if options.path is not None:
-        return read_sensors(network, Path(options.path).expanduser())
+        return read_sensors(network, Path(options.path).expanduser(), partial(_mean_size, network))
     if options.placement == "informative":
         return placement.informative_sensors(network, options.share, settings.variation)
     return placement.random_sensors(network, options.share, np.random.default_rng(options.seed))
+
+
+def _mean_size(network: Network, sensor: Sensor) -> float:
+    """Of its readings in the file's states. It is rounded, so that a run resumed elsewhere has the same sensors."""
+    state = solve_conditions(network, operating_points(network, _POINTS, np.random.default_rng(0)))
+    usable = (state.converged & ~state.unsupplied.any(dim=1)).numpy()
+    sizes = np.abs(modelled([sensor], state)[usable])
+    return float(f"{sizes.mean():.3g}") if usable.any() else 0.0
 
 
 def own_classes(settings: SensorSettings) -> Classes:

@@ -35,6 +35,8 @@ SIMULATED = (
 )
 
 _CLEAR = 0.05  # a share of the error; a smaller difference is within the spread of seeds
+_EXACT = 1e-4  # m; smaller errors count as equal
+_FEW = 0.01  # a share of the samples that is not worth a sentence
 _HONEST = (0.90, 0.98)  # the coverage that a 95 % interval should have
 
 
@@ -42,18 +44,15 @@ def verdict(metrics: dict[str, Any]) -> Verdict:
     """It is good if the model clearly beats every baseline, and its intervals are honest."""
     errors, coverage = metrics["mae_m"], metrics["coverage"]
     sentences = ["These weights are untrained."] if metrics["weights"] == "untrained" else []
-    error, wins = f"The mean head error is {errors['model']:.3g} m", False
-    if measured := [name for name in BASELINES if name in errors]:
-        best = min(measured, key=errors.get)
-        gain = 1 - errors["model"] / max(errors[best], 1e-12)
-        relation = f"{100 * abs(gain):.0f} % {'under' if gain > 0 else 'over'}"
-        relation, wins = "about the same as" if abs(gain) < _CLEAR else relation, gain >= _CLEAR
-        sentences.append(
-            f"{error}, {relation} that of the best estimate without learning ({errors[best]:.3g} m, by "
-            f"{BASELINES[best]})."
-        )
-    else:
+    error, best = f"The mean head error is {errors['model']:.3g} m", _best_baseline(errors)
+    if best is None:
         sentences.append(f"{error}. With baselines=false, nothing shows whether learning was needed for that.")
+    else:
+        sentences.append(f"{error}, {_beside(errors, best)}.")
+    wins = best is not None and _gain(errors, best) >= _CLEAR
+    if best is None and _gain(errors, "untrained") <= -_CLEAR:
+        sentences.append(f"The same model untrained does better, with {errors['untrained']:.3g} m.")
+    sentences += _on_negative_pressures(metrics)
     honest = _HONEST[0] <= coverage <= _HONEST[1]
     fault = "" if honest else f", so they are too {'wide' if coverage > _HONEST[1] else 'narrow'}"
     sentences.append(f"The 95 % intervals hold {100 * coverage:.1f} % of the true heads{fault}.")
@@ -65,6 +64,39 @@ def verdict(metrics: dict[str, Any]) -> Verdict:
             f"against {100 * leaks[f'{key}_by_chance']:.0f} % by chance."
         )
     return Verdict(sentences, wins and honest)
+
+
+def _best_baseline(errors: dict[str, float]) -> str | None:
+    return min((name for name in BASELINES if name in errors), key=errors.__getitem__, default=None)
+
+
+def _gain(errors: dict[str, float], other: str) -> float:
+    """The share by which the model's error is under the other's."""
+    return 1 - max(errors["model"], _EXACT) / max(errors[other], _EXACT)
+
+
+def _beside(errors: dict[str, float], best: str) -> str:
+    gain = _gain(errors, best)
+    if abs(gain) < _CLEAR:
+        relation = "about the same as"
+    elif gain < -1:
+        relation = "more than twice"
+    else:
+        relation = f"{100 * abs(gain):.0f} % {'under' if gain > 0 else 'over'}"
+    return f"{relation} that of the best estimate without learning ({errors[best]:.3g} m, by {BASELINES[best]})"
+
+
+def _on_negative_pressures(metrics: dict[str, Any]) -> list[str]:
+    rest = metrics["without_negative_pressures"]
+    share, errors = 1 - rest["samples"] / metrics["samples"], rest["mae_m"]
+    if share < _FEW:
+        return []
+    sentences = [f"In {100 * share:.0f} % of the samples a customer's pressure is negative, which is not realistic."]
+    if errors:
+        best = _best_baseline(errors)
+        beside = "" if best is None else f", {_beside(errors, best)}"
+        sentences.append(f"In the others, the error is {errors['model']:.3g} m{beside}.")
+    return sentences
 
 
 def terminal_table(metrics: dict[str, Any]) -> str:
