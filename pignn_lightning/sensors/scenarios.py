@@ -109,7 +109,7 @@ def _attempt(
 
 def operating_points(network: Network, count: int, rng: Generator) -> Conditions:
     """The file at any time of its patterns, with each tank at any level and each switch on or off."""
-    given = {}
+    given: dict[str, Floats] = {}
     periods = max((len(factors) for factors in network.patterns.values() if len(set(factors)) > 1), default=1)
     if periods > 1:
         times = rng.integers(periods, size=count) * network.times.pattern_step
