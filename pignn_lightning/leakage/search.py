@@ -140,6 +140,9 @@ def _warnings(record: Record, periods: list[Period], condenser: Condenser, watch
         found.append(f"The readings of {counted(dry, 'time')} at which a tank was empty were passed over.")
     if watch.history.screen.strongest()[0] >= THRESHOLD:
         found.append("Something unusual shows at the end of the record, but it is too soon to tell if it is a leak.")
+    network, unseen = condenser.network, condenser.links[condenser.doubts.all(axis=0)]
+    if condenser.inputs.unmeasured_tanks.any() and network.is_pump[unseen].any():
+        found.append("Some pumps and tanks were not measured, so their work may pass for leaks. Give their readings.")
     if not len(record.positions("flow")):
         found.append("With no flow meter, a rise in demand is harder to tell from a leak, and sizes are rough.")
     return found
