@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -76,9 +77,9 @@ def pinned_node(network: Network, valve: Valve) -> int:
 def graph_of(network: Network) -> Graph:
     outlets = Outlets.of(network)
     junctions, real = network.junction_count, len(network.node_names)
-    starts = np.concatenate([network.starts, outlets.nodes])
-    ends = np.concatenate([network.ends, real + np.arange(len(outlets))])
-    regulating = [valve for valve in network.valves if valve.kind in ("PRV", "PSV")]
+    starts = np.concatenate([network.starts, outlets.nodes], dtype=np.int64)
+    ends = np.concatenate([network.ends, real + np.arange(len(outlets))], dtype=np.int64)
+    pinnable = tuple(pinned_node(network, valve) for valve in network.valves if valve.kind in ("PRV", "PSV"))
     with torch.inference_mode(False):  # the graph outlives any such block
         first, second = torch.from_numpy(starts), torch.from_numpy(ends)
         return Graph(
@@ -86,11 +87,17 @@ def graph_of(network: Network) -> Graph:
             nodes=real + len(outlets),
             starts=first,
             ends=second,
-            plan=make_plan(starts, ends, junctions, [pinned_node(network, valve) for valve in regulating]),
+            plan=_shared_plan(starts.tobytes(), ends.tobytes(), junctions, pinnable),
             sweep=_outward_order(network, starts, ends),
             edge_index=edges(first, second),
             outlets=outlets,
         )
+
+
+@lru_cache(maxsize=2)
+def _shared_plan(starts: bytes, ends: bytes, junctions: int, pinnable: tuple[int, ...]) -> Plan:
+    """A calibration makes many copies of a network that differ only in their values, and these share one plan."""
+    return make_plan(np.frombuffer(starts, np.int64), np.frombuffer(ends, np.int64), junctions, pinnable)
 
 
 def _outward_order(network: Network, starts: Array, ends: Array) -> Array:
