@@ -7,10 +7,21 @@ import re
 from pathlib import Path
 
 from experiments.common import ROOT
-from experiments.markdown import accuracy, calibration, estimation, leaks, networks, planning, sensors, solver, speed
+from experiments.markdown import (
+    accuracy,
+    calibration,
+    estimation,
+    leaks,
+    measurements,
+    networks,
+    planning,
+    sensors,
+    solver,
+    speed,
+)
 from pignn_lightning.files import write_text
 
-_MAKERS = accuracy, calibration, estimation, leaks, networks, planning, sensors, solver, speed
+_MAKERS = accuracy, calibration, estimation, leaks, measurements, networks, planning, sensors, solver, speed
 _PLACE = re.compile(r"<!-- table: (\w+) -->.*?<!-- end -->", re.DOTALL)
 
 

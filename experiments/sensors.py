@@ -39,16 +39,17 @@ NETWORKS: dict[str, tuple[str, dict[str, Any]]] = {
     "l_town": ("l_town", {}),
 }
 MAIN = "modena", "zhijiang_published", "zhijiang", "net3"
-THREE = "modena", "zhijiang", "net3"
+SEEDED = "modena", "zhijiang_published", "net3"
 
-#: Each variant's overrides, and the steps in an epoch that take at least the default model's CPU time.
+#: On Modena, with the steps in an epoch that take about the default model's CPU time.
 ABLATION = {
-    "physics": ("loss=sensors_physics", {"modena": 170, "net3": 185}),
-    "plain": ("model=plain", {"modena": 220, "net3": 220}),
-    "graph": ("model=graph", {"modena": 200, "net3": 370}),
-    "gatres": ("model=gatres", {"modena": 36, "net3": 75}),
+    "physics": ("loss=sensors_physics", "model.steps=160"),
+    "plain": ("model=plain", "model.steps=220"),
+    "graph": ("model=graph", "model.steps=200"),
+    "gatres": ("model=gatres", "model.steps=36"),
 }
 
+_SHORTER = "model.steps=70", "data.samples=2048"
 _QUICK = "trainer.max_epochs=1", "model.steps=10", "data.samples=32", "data.validation=8"
 _KEPT = "mae_m", "coverage", "margin_m", "leaks", "training_cpu_seconds", "parameters", "samples", "baseline_settings"
 _SAMPLES = 1024  # of the measurements that are made here, and not by a run
@@ -68,16 +69,10 @@ class Case(NamedTuple):
 def cases(loggers: Path) -> list[Case]:
     """Runs that share their test samples with the first seed's leave the baselines out."""
     found = [Case("main", name, "0", ()) for name in MAIN]
-    found += [Case("main", name, str(seed), (f"seed={seed}", "baselines=false")) for seed in (1, 2) for name in MAIN]
-    found += [Case("l_town", "l_town", "0", ("sensors=table", f"sensors.path='{loggers}'", "model.steps=120"))]
-    found += [Case("no_faults", name, "0", ("scenarios=no_faults", "model.steps=100")) for name in THREE]
-    for variant, (override, steps) in ABLATION.items():
-        found += [
-            Case("ablation", name, variant, (override, f"model.steps={count}", "baselines=false"))
-            for name, count in steps.items()
-        ]
-    for variant, override in (("informative", "sensors=informative"), ("another", "sensors.seed=1")):
-        found += [Case("placement", name, variant, (override, "model.steps=100")) for name in THREE]
+    found += [Case("main", name, str(seed), (f"seed={seed}", "baselines=false")) for seed in (1, 2) for name in SEEDED]
+    found += [Case("ablation", "modena", name, (*each, "baselines=false")) for name, each in ABLATION.items()]
+    found += [Case("l_town", "l_town", "0", ("sensors=table", f"sensors.path='{loggers}'", *_SHORTER))]
+    found += [Case("no_faults", name, "0", ("scenarios=no_faults", *_SHORTER)) for name in SEEDED]
     return found
 
 
@@ -202,7 +197,7 @@ def pressurised(experiment: Experiment, rows: list[dict[str, Any]]) -> list[dict
         errors = {key: error(each, samples) for key, each in heads.items()}
         return {"network": name, "share": float(kept.mean()), "mae_m": errors}
 
-    return [measured(name) for name in THREE]
+    return [measured(name) for name in SEEDED]
 
 
 def speeds(experiment: Experiment, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:

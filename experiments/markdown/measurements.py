@@ -1,0 +1,50 @@
+"""The README's table of the work with measurements."""
+
+from statistics import fmean
+
+from experiments.markdown.common import number, results, table
+
+_LEAST_LEAK = 5 / 3600  # m³/s
+
+
+def headline_measurements() -> str:
+    rows = [_calibration(), _estimation(), _leaks(), *_sensors()]
+    commands = "`make calibration estimation leaks sensors`"
+    source = f"From {commands}, on {results('sensors')['hardware']}."
+    return f"{table(['tool', 'measure', 'ours', 'beside'], rows)}\n\n{source}"
+
+
+def _calibration() -> list[str]:
+    errors = results("calibration")["exning"]["errors"]
+    ours, file = (number(errors[test]["mse"], 3) for test in ("unseen days", "unseen days, before"))
+    measure = "mean squared head error in a real district, on unseen days"
+    return ["`calibrate`", measure, f"{ours} m²", f"the file, {file}; **a course's solution without bounds, 0.130**"]
+
+
+def _estimation() -> list[str]:
+    seeds = [row for row in results("estimation")["samples"] if row["network"].lower() == "modena"]
+    ours, file, regression = (number(fmean(row[key] for row in seeds), 3) for key in ("estimate", "file", "regression"))
+    measure = "head error on Modena, with 5 % of pressures read"
+    return ["`estimate`", measure, f"{ours} m", f"the file, {file}; linear regression, {regression}"]
+
+
+def _leaks() -> list[str]:
+    years = results("leaks")["years"]
+    found = ["distance" in hole for year in years for hole in year["holes"] if hole["largest"] > _LEAST_LEAK]
+    ours = f"{sum(found)} of {len(found)}, with {fmean(year['false'] for year in years):.1f} false alarms a year"
+    return ["`leaks`", "leaks over 5 m³/h found within 300 m, in our own imitation of BattLeDIM", ours, ""]
+
+
+def _sensors() -> list[list[str]]:
+    runs = [row for row in results("sensors")["rows"] if row["variant"] == "0" and row["network"] == "modena"]
+    errors = {row["group"]: row["mae_m"] for row in runs}
+    rows = []
+    for tool, measure, group in (
+        ("`task=sensors`", "head error on Modena, with a hidden leak and a closed pipe", "main"),
+        ("", "the same without faults", "no_faults"),
+    ):
+        ours, untrained, gaussian = (number(errors[group][key], 3) for key in ("model", "untrained", "gaussian"))
+        if errors[group]["gaussian"] < errors[group]["model"]:
+            gaussian = f"**{gaussian}**"
+        rows.append([tool, measure, f"{ours} m", f"untrained, {untrained}; `estimate`, {gaussian}"])
+    return rows
