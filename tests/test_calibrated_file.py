@@ -142,6 +142,11 @@ def test_a_new_level_may_set_off_a_control(tmp_path):
     )
 
 
+def test_a_control_may_still_undo_a_status_at_a_new_level(tmp_path):
+    before = BEFORE.replace("[END]", "[STATUS]\nP5 Closed\n[CONTROLS]\nLINK P5 OPEN IF NODE T BELOW 5")
+    assert written(tmp_path, before.encode(), Changes(tank_levels={"T": 3})) == before.replace("60 4", "60 3").encode()
+
+
 def test_a_copy_that_reads_back_differently_is_refused(tmp_path):
     with pytest.raises(InputError, match="roughness read back differently"):
         written(tmp_path, BEFORE.encode(), replace(CHANGES, roughness={"V1": math.pi}))

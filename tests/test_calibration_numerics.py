@@ -38,6 +38,13 @@ def test_the_posterior_is_that_of_the_normal_equations(shape):
     assert found.log_determinant() == pytest.approx(-np.linalg.slogdet(covariance)[1])
 
 
+def test_derivatives_that_rounding_swamps_still_give_an_answer():
+    rng = np.random.default_rng(0)
+    matrix = 1e12 * np.outer(rng.normal(size=900), rng.normal(size=1200)) + rng.normal(size=(900, 1200))
+    data = matrix @ rng.normal(size=1200)
+    assert matrix @ Gaussian(matrix).mean(data) == pytest.approx(data, rel=1e-4)
+
+
 def test_the_filter_takes_the_levels_out_as_a_dense_solution_does():
     rng, (blocks, size, tanks) = np.random.default_rng(1), (5, 4, 2)
     starts, ends, roots = (rng.normal(size=(blocks, size, width)) for width in (tanks, tanks, size))

@@ -320,6 +320,12 @@ def test_a_poor_file_is_not_a_wrong_unit(record):
     assert found.notes == ()
 
 
+@pytest.mark.parametrize(("flow", "advice"), [(3.6 * 44, "may be in m3/h"), (-44, "change their sign")])
+def test_a_doubtful_meter_gets_a_note(record, flow, advice):
+    (note,) = record(network=CLEAN, measured_flows=f"P1\n{flow}\n").notes
+    assert advice in note
+
+
 def test_a_throttled_main_is_not_a_wrong_unit(record):
     """It takes 25 m off every head, so that psi look much like metres."""
     found = record(network="Net1", measured_pressures="11,12,13,21,22\n83.7,81.5,83.1,82.1,83.2\n")

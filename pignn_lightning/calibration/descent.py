@@ -45,12 +45,17 @@ class Step:
         return self.equations.binned(self.residuals) + self.gaussian.matrix @ scaled
 
 
+def values_by_terms(problem: Problem, fit: Fit) -> sparse.csr_array:
+    """[values, fitted terms]: the derivatives by each term over its spread."""
+    fitted, slopes = np.flatnonzero(fit.spreads), sparse.diags_array(problem.unknowns.slopes(fit.terms))
+    return slopes @ problem.unknowns.sums[:, fitted] @ sparse.diags_array(fit.spreads[fitted])
+
+
 def step_from(problem: Problem, fit: Fit, like: Equations | None = None) -> Step:
     equations, fitted = Equations.at(problem, fit, like), np.flatnonzero(fit.spreads)
     spreads, residuals = fit.spreads[fitted], equations.own_residuals()
     data, scaled = equations.binned(residuals), fit.terms[fitted] / spreads
-    slopes = sparse.diags_array(problem.unknowns.slopes(fit.terms))
-    matrix = equations.matrix @ (slopes @ problem.unknowns.sums[:, fitted] @ sparse.diags_array(spreads))
+    matrix = equations.matrix @ values_by_terms(problem, fit)
     gaussian = Gaussian(matrix)
 
     def moved(point: Floats) -> Fit:

@@ -22,6 +22,7 @@ from pignn_lightning.measurements.sensing import PRESSURE_NOISE
 
 _WRONG_STATE = 3.0  # times the usual error of a row
 _MOST_TANK_INFLATION = 4.0
+_KEPT_LEVELS = 24
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,7 @@ class Equations:
     at_ends: Floats  # [blocks, equations, tanks]: the filter's H₁
     stages: list[Stage]
     matrix: Floats  # [the bins' equations, values]
+    level_slopes: list[Floats]  # [tanks, values]: of the levels after every other one of the first blocks
     _weights: Floats  # [bins, equations]
 
     @classmethod
@@ -120,7 +122,7 @@ class Equations:
         inflation, penalties = outliers(misfits, usual)
         inflation = np.minimum(inflation[:, None], _most_inflation(problem))
         penalty = float(penalties @ present[:, :sensors].sum(axis=1))
-        stages, shifts = list[Stage](), None
+        stages, shifts, kept = list[Stage](), None, list[Floats]()
         for block, found in enumerate(problem.rows.derivatives(balance.trial, blocks.middles)):
             scales, there = balance.scales[block, :, None], present[block, :, None]
             for kind, values in found.by_values.items():
@@ -139,11 +141,14 @@ class Equations:
             stages.append(Stage.after(stages[-1] if stages else None, at_start, at_ends[block], noise))
             columns, shifts = stages[-1].whiten(jacobian, shifts)
             sums[blocks.bins[block]] += columns
+            if shifts is not None and block % 2 and len(kept) < _KEPT_LEVELS:
+                kept.append(shifts)
         weights = np.zeros(sums.shape[:2])
         np.add.at(weights, blocks.bins, present)
         np.power(weights, -0.5, out=weights, where=weights > 0)
         sums *= weights[:, :, None]
-        return cls(balance, sources, used, inflation, usual, penalty, at_ends, stages, sums[weights > 0], weights)
+        matrix = sums[weights > 0]
+        return cls(balance, sources, used, inflation, usual, penalty, at_ends, stages, matrix, kept, weights)
 
     def binned(self, residuals: Floats) -> Floats:
         """Whiten [blocks, equations] or [blocks, equations, columns], and sum them as `matrix` is summed."""

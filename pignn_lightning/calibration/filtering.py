@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from pignn_lightning.calibration.gaussian import factor_of
 from pignn_lightning.measurements.record import Floats
 
 _LOOSE = 100.0  # m²; the variance of a correction to a level, before its block is seen
@@ -31,7 +32,7 @@ class Stage(NamedTuple):
         variance = np.zeros((tanks, tanks))
         if previous is not None:
             variance = _LOOSE * (1 + 1e-12) * np.eye(tanks) - previous.gain @ previous.gain.T
-        factor = np.linalg.cholesky(noise + at_start @ variance @ at_start.T + _LOOSE * at_end @ at_end.T)
+        factor = factor_of(noise + at_start @ variance @ at_start.T + _LOOSE * at_end @ at_end.T)
         whitener = lapack.dtrtri(factor, lower=True)[0]
         return cls(at_start, variance, whitener, _LOOSE * (whitener @ at_end).T)
 

@@ -1,9 +1,23 @@
 """The linear problem y = A θ + noise, in which θ and the noise are standard normal."""
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.linalg import cho_solve, lapack, solve_triangular
 
+from pignn_lightning.errors import InputError
 from pignn_lightning.measurements.record import Floats
+
+
+def factor_of(covariance: Floats) -> Floats:
+    """Cholesky's lower factor. A trial that all but cuts customers off has derivatives so large that rounding spoils
+    the matrix, whose diagonal is then raised until it outweighs that.
+    """
+    factor, failed = lapack.dpotrf(covariance.T, lower=True)
+    for share in (1e-12, 1e-9, 1e-6, 1e-3):
+        if failed:
+            factor, failed = lapack.dpotrf(covariance + np.diag(share * np.diagonal(covariance)), lower=True)
+    if failed:
+        raise InputError("The fit has diverged. Check that the readings and the known inputs belong to this network.")
+    return factor
 
 
 class Gaussian:
@@ -12,9 +26,8 @@ class Gaussian:
     def __init__(self, matrix: Floats) -> None:
         self.matrix, self._wide = matrix, matrix.shape[0] <= matrix.shape[1]
         gram = matrix @ matrix.T if self._wide else matrix.T @ matrix
-        diagonal = np.diag_indices_from(gram)
-        gram[diagonal] += 1 + 1e-14 * gram[diagonal]  # the last part outweighs rounding
-        self._factor = cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
+        gram[np.diag_indices_from(gram)] += 1
+        self._factor = factor_of(gram)
 
     def mean(self, data: Floats) -> Floats:
         """The likeliest θ."""

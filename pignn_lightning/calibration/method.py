@@ -17,6 +17,7 @@ from pignn_lightning.calibration.result import Calibration, Details
 from pignn_lightning.calibration.settings import Settings
 from pignn_lightning.calibration.starting import started
 from pignn_lightning.calibration.suspects import Suspect, with_throttles
+from pignn_lightning.calibration.timing import kept_in_step
 from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.conditions import array_of
 from pignn_lightning.hydraulics.solver import solve_conditions
@@ -45,7 +46,9 @@ class Fitted:
 
 def fitted_to(inputs: RowInputs, groups: Partition, zones: Partition, settings: Settings) -> Fitted:
     problem = Problem.of(inputs, groups, zones, settings)
-    settled, suspects = with_throttles(problem, settle(problem, started(problem)))
+    settled, in_step = kept_in_step(problem, settle(problem, started(problem)))
+    faulty, suspects = with_throttles(problem, settled)
+    settled = in_step if faulty is settled else kept_in_step(problem, faulty)[1]
     return Fitted(problem, settled, suspects, changes_of(problem, settled.fit))
 
 

@@ -15,10 +15,11 @@ from pignn_lightning.calibration.switches import Marks
 from pignn_lightning.measurements.record import Floats
 
 ZONE_VARIATION, JUNCTION_VARIATION = 0.02, 0.05  # of the logarithm of an hour's demand, until the readings say more
+#: The most that they may come to. A zone's demand may stray far from the file's pattern, but not from a known value.
+_MOST_ZONE_VARIATION, _MOST_KNOWN_VARIATION, _MOST_JUNCTION_VARIATION = 0.5, 0.1, 0.25
 TANK_DRIFT = 0.005  # m in an hour, likewise
 _TRUST = 2.0  # as many residuals: the weight of those guesses
 UNLIKE = 2.0  # loggers count alike, but for those whose noise is more than this many times the median
-_MOST_VARIATION = 5.0  # times those
 _LONGEST_LAG = 48  # blocks
 _OUTLIER = 4.0  # times the usual χ² of a block
 
@@ -60,6 +61,7 @@ class Expected:
     most: Floats
     loggers: Marks  # which are taken to be alike
     in_time: bool  # whether the blocks follow each other
+    demands_known: bool
 
     def first(self) -> Noise:
         return Noise(self.usual, ZONE_VARIATION**2, JUNCTION_VARIATION**2)
@@ -74,11 +76,11 @@ class Expected:
         roots = np.sqrt(inflation)
         scaled, variances = weighed * roots, variances * roots[:, :, None] * roots[:, None, :]
 
-        def shared(variance: float, shape: Floats, usual: float) -> float:
+        def shared(variance: float, shape: Floats, usual: float, most: float) -> float:
             pulled = np.einsum("bij,bj->bi", shape, scaled)
             count = variance * np.einsum("bij,bij", shape, variances)
             square = variance**2 * _long_run(pulled, scaled, lags, axis=None)
-            return min(float((square + _TRUST * usual**2) / (count + _TRUST)), (_MOST_VARIATION * usual) ** 2)
+            return min(float((square + _TRUST * usual**2) / (count + _TRUST)), most**2)
 
         series = scaled * np.sqrt(sources.own)
         squares = noise.own**2 * _long_run(series, series, lags, axis=0)
@@ -90,11 +92,12 @@ class Expected:
             plain = np.median((squares[alike] / counts[alike]) / self.usual[alike])
             peers = (counts[alike].sum() * plain + _TRUST) / (counts[alike].sum() + _TRUST) * self.usual[alike]
             own[alike] = np.maximum(peers, own[alike] / UNLIKE**2)
+        most = _MOST_KNOWN_VARIATION if self.demands_known else _MOST_ZONE_VARIATION
         return replace(
             noise,
             own=own.clip(self.least, self.most),
-            zones=shared(noise.zones, sources.zones, ZONE_VARIATION),
-            junctions=shared(noise.junctions, sources.junctions, JUNCTION_VARIATION),
+            zones=shared(noise.zones, sources.zones, ZONE_VARIATION, most),
+            junctions=shared(noise.junctions, sources.junctions, JUNCTION_VARIATION, _MOST_JUNCTION_VARIATION),
         )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from pignn_lightning.calibration.fitting import Settled
 from pignn_lightning.calibration.problem import Problem
 from pignn_lightning.calibration.result import Details
-from pignn_lightning.calibration.tables import own_errors
+from pignn_lightning.calibration.tables import own_errors, shared_offset
 from pignn_lightning.errors import listing
 
 
@@ -21,6 +21,14 @@ def notes_on(problem: Problem, settled: Settled, details: Details, unsettled_tes
     for name, values in (("file", details.before), ("calibrated network", details.after)):
         if failed := int(np.isnan(values).any(axis=1).sum()):
             yield f"The {name} could not be solved in {failed:,} of {count:,} rows, which its errors leave out."
+    if rows.record.times is not None and problem.settings.fit_until is not None and len(rows.record) == count:
+        yield "No reading comes after the time at which the fit was to end, so no unseen days test it."
+    if shared := shared_offset(problem, fit):
+        yield (
+            f"Most loggers read about {abs(shared):.2g} m {'higher' if shared > 0 else 'lower'} than the model, which "
+            "was put down to their offsets. Check the datum of the tanks' gauges and of the sources' heads, since an "
+            "error there can also show as a false throttle."
+        )
     flipped = fit.flipped & np.array([switch.tank is None for switch in rows.switches], dtype=bool)
     if flipped.any():
         switches = [switch for switch, each in zip(rows.switches, flipped.T, strict=True) if each.any()]

@@ -12,6 +12,7 @@ from scipy import sparse
 from pignn_lightning.calibration.changes import Changes, throttling
 from pignn_lightning.calibration.descent import Step
 from pignn_lightning.calibration.groups import HOUR, Partition
+from pignn_lightning.calibration.means import SETS, Means
 from pignn_lightning.calibration.problem import Fit, Problem
 from pignn_lightning.calibration.unknowns import LEVEL_SPREAD
 from pignn_lightning.measurements.record import Floats
@@ -100,10 +101,7 @@ def parameter_table(problem: Problem, step: Step, changes: Changes) -> pd.DataFr
     }
     deviations = np.sqrt(_variances(step, unknowns.sums))
     lows, highs = (unknowns.values_at(coordinates + side * NINETY * deviations) for side in (-1, 1))
-    parts = [
-        _set_table(problem, step, "group roughness", "roughness", problem.groups, values["roughness"]),
-        _set_table(problem, step, "zone demand", "demand", zones, values["demand"]),
-    ]
+    parts = [_set_table(problem, step, name, each(problem, values)) for name, each in SETS.items()]
     for kind, (elements, sets) in labels.items():
         place, bounds, value = unknowns.places[kind], unknowns.ranges[kind], values[kind]
         fitted, file, shift = deviations[place] > 0, bounds.file, np.zeros(len(value))
@@ -138,35 +136,21 @@ def _set_names(sets: Partition) -> list[str]:
     return [sets.names[number] if number >= 0 else "" for number in sets.of]
 
 
-def _set_table(problem: Problem, step: Step, name: str, kind: str, sets: Partition, values: Floats) -> pd.DataFrame:
-    """A group has the geometric mean of its pipes' roughness, and a zone the factor on its whole demand."""
-    unknowns, network, place = problem.unknowns, problem.rows.network, problem.unknowns.places[kind]
-    members, bounds = np.flatnonzero(sets.of >= 0), unknowns.ranges[kind]
-    sizes = np.ones(len(values))
-    if kind == "demand":
-        patterns, bases = network.base_demands
-        sizes = (bases @ [np.mean(network.patterns[each]) if each else 1.0 for each in patterns]).clip(min=1e-30)
-    shares = sizes[members] / np.bincount(sets.of[members], sizes[members])[sets.of[members]]
-    means = sparse.csr_array((shares, (sets.of[members], members)), (len(sets.names), len(values)))
-
-    def mean(each: Floats) -> Floats:
-        return means @ each if kind == "demand" else np.exp(means @ np.log(each.clip(min=1e-30)))
-
-    value, slopes = mean(values), unknowns.slopes(step.fit.terms)[place]
-    weights = means @ sparse.diags_array(slopes / (1.0 if kind == "demand" else values.clip(min=1e-30)))
-    sums = sparse.diags_array(1 / value if kind == "demand" else np.ones(len(value))) @ weights @ unknowns.sums[place]
-    variances = _variances(step, sums.tocsr())
-    widths, least, most = np.exp(NINETY * np.sqrt(variances)), mean(bounds.low), mean(bounds.high)
+def _set_table(problem: Problem, step: Step, name: str, means: Means) -> pd.DataFrame:
+    unknowns = problem.unknowns
+    sums = (means.slopes @ sparse.diags_array(unknowns.slopes(step.fit.terms)) @ unknowns.sums).tocsr()
+    variances = _variances(step, sums)
+    widths = np.exp(NINETY * np.sqrt(variances))
     table = {
         "parameter": name,
-        "element": sets.names,
+        "element": means.names,
         "group": "",
-        "file": mean(bounds.file),
-        "value": value,
-        "low": np.maximum(value / widths, least),
-        "high": np.minimum(value * widths, most),
-        "determined": variances < _own_variances(problem, step.fit, name, sums.tocsr()) / 2,
-        "at_limit": _near(value, least) | _near(value, most),
+        "file": means.file,
+        "value": means.value,
+        "low": np.maximum(means.value / widths, means.least),
+        "high": np.minimum(means.value * widths, means.most),
+        "determined": variances < _own_variances(problem, step.fit, name, sums) / 2,
+        "at_limit": _near(means.value, means.least) | _near(means.value, means.most),
     }
     return pd.DataFrame(table)[variances > 0]
 

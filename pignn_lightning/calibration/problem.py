@@ -71,7 +71,8 @@ class Problem:
         loosest = np.where(inputs.unmeasured_tanks[: len(drifts)], _MOST_UNSEEN_DRIFT, _MOST_DRIFT) ** 2
         most = np.append(np.full(len(usual), np.inf), loosest)
         alike = np.append(loggers, np.zeros(len(drifts), dtype=bool))
-        expected = Expected(np.append(usual, drifts), least, most, alike, record.times is not None)
+        known = "demands" in record.known and not ranges["demand"].free.any()
+        expected = Expected(np.append(usual, drifts), least, most, alike, record.times is not None, known)
         return cls(rows, groups, unknowns, settings, level_range, deviations, whole, expected)
 
     def first_fit(self) -> Fit:

@@ -73,6 +73,11 @@ class Rows:
         """Leave these junctions out of their zones' hourly factors."""
         self._fitted_in_zone[junctions] = 0.0
 
+    def hourly(self, values: Mapping[str, Floats], periods: Indices) -> Floats:
+        """[periods, junctions]: the factors on demand that the fitted patterns give."""
+        factors = values["pattern"].reshape(-1, self.periods.count)[:, periods]
+        return 1 + (factors.T - 1) @ self._fitted_in_zone.T
+
     def outputs(self, trial: Trial, rows: Indices, closing: Indices | None = None) -> Floats:
         """[rows, outputs], with NaN where a row is not solved. `closing` has one more link to close in each row."""
         found = np.empty((len(rows), len(self.record.sensors) + len(self.tanks)))
@@ -103,7 +108,10 @@ class Rows:
             state, _, found = linearised(network, _conditions(inputs), self._sensors, _INPUTS, _TOLERANCE)
             if self._refill(state, inputs):
                 state, _, found = linearised(network, _conditions(inputs), self._sensors, _INPUTS, _TOLERANCE)
-            per_diameter, hourly = self._loss_per_diameter(trial, state), self._hourly(trial, rows[part])
+            per_diameter, hourly = (
+                self._loss_per_diameter(trial, state),
+                self.hourly(trial.values, self.periods.of_row[rows[part]]),
+            )
             for number, solved in enumerate(array_of(state.converged)):
                 own = {name: self._as_outputs(values[number]) for name, values in found.items()}
                 own = own if solved else {name: np.zeros_like(values) for name, values in own.items()}
@@ -141,16 +149,11 @@ class Rows:
         count = len(self.record.sensors)
         return np.concatenate([values[:count], self._signs @ values[count:]]) if self.tanks else values
 
-    def _hourly(self, trial: Trial, rows: Indices) -> Floats:
-        """[rows, junctions]"""
-        factors = trial.values["pattern"].reshape(-1, self.periods.count)[:, self.periods.of_row[rows]]
-        return 1 + (factors.T - 1) @ self._fitted_in_zone.T
-
     def _inputs(self, trial: Trial, rows: Indices) -> tuple[Network, dict[str, Floats], Floats]:
         """The network to solve, its inputs, and the file's guess at the demands that are not known."""
         inputs = {name: array_of(values) for name, values in self.inputs.conditions(rows).items()}
         free = self.inputs.free_demands(rows)
-        inputs["demands"] += free * (self._hourly(trial, rows) * trial.values["demand"] - 1)
+        inputs["demands"] += free * (self.hourly(trial.values, self.periods.of_row[rows]) * trial.values["demand"] - 1)
         inputs["roughness"] = trial.values["roughness"][None].copy()
         if self.tanks:
             inputs["tank_levels"] = self._snapped(trial.levels[rows])

@@ -21,7 +21,8 @@ from pignn_lightning.network.operation import DAY
 #: In spreads: how much more resistance all pipes have, and how much more all customers draw.
 _STARTS = ((1.0, 0.0), (2.0, 0.0), (3.0, 0.0), (-1.0, 0.0), (1.0, 1.0), (1.0, -1.0))
 _ROWS = 48  # of the first day, by which the runs are judged
-_ATTEMPTS, _SHORT = 3, 3 * DAY
+_ATTEMPTS = 3
+SHORT = 3 * DAY  # a longer record is too costly to fit from several starts
 _LARGE = 5.0  # times the usual noise
 _NO_PATTERN = 0.4  # the spread of the hourly factors of a file whose pattern is quite wrong
 
@@ -76,12 +77,12 @@ def _starts(problem: Problem) -> Iterator[Fit]:
         moved = first.terms.copy()
         for family, size in zip(terms, (sign * resistance, demand), strict=True):
             moved[family] = size * first.spreads[family]
-        starts.append(_as_run(problem, replace(first, terms=moved), day))
-    for start in sorted(starts, key=misfit)[: _ATTEMPTS if record.times[-1] - record.times[0] <= _SHORT else 1]:
-        yield start if start is first or count == len(record) else _as_run(problem, start, record)
+        starts.append(as_run(problem, replace(first, terms=moved), day))
+    for start in sorted(starts, key=misfit)[: _ATTEMPTS if record.times[-1] - record.times[0] <= SHORT else 1]:
+        yield start if start is first or count == len(record) else as_run(problem, start, record)
 
 
-def _as_run(problem: Problem, fit: Fit, record: Record) -> Fit:
+def as_run(problem: Problem, fit: Fit, record: Record) -> Fit:
     """With the levels and the switching of its own run through the first rows, which are `record`."""
     rows, count = problem.rows, len(record)
     course = RowInputs.of(changes_of(problem, fit).applied_to(rows.network), record).course

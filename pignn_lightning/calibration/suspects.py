@@ -20,7 +20,7 @@ from pignn_lightning.measurements.record import Floats
 
 _CLOSURES, _REFITS, _REFIT_STEPS = 60, 5, 4
 _PIPE_FAULTS, _VALVE_FAULTS = 0.1, 0.3  # how many of each a network is expected to have, before any reading
-_HOPELESS = -6.0  # a score that no fit of its own would turn positive
+_HOPELESS = -14.0  # a score that no fit of its own would make worth listing
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from pignn_lightning.measurements.operation import observed_course
 from pignn_lightning.measurements.record import Floats, Record
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.operation import Action
+from pignn_lightning.network.operation import Action, Control
 
 Marks = NDArray[np.bool_]
 _CHANGE_COST = 10.0  # in χ², of adding a moment at which a switch acts
@@ -42,7 +42,7 @@ def triggered_links(network: Network) -> dict[int, tuple[frozenset[object], Acti
     for rule in network.operation.rules:
         timed = all(clause.quantity in ("time", "clock") for clause in rule.clauses)
         for action in (*rule.then, *rule.otherwise):
-            add(action, None if timed else rule.name)
+            add(action, None if timed else rule.clauses)
     found = {}
     for link, own in actions.items():
         openings = [action for action in own if action.status != CLOSED]
@@ -51,15 +51,31 @@ def triggered_links(network: Network) -> dict[int, tuple[frozenset[object], Acti
     return found
 
 
+def level_controls(network: Network) -> list[Control]:
+    """The controls on tanks' levels, and the same for rules that say no more than such controls would."""
+    tanks, found = [tank.node for tank in network.tanks], list[Control]()
+    for rule in network.operation.rules:
+        own = {action.link for action in (*rule.then, *rule.otherwise)}
+        clauses = [each for each in rule.clauses if not (each.quantity == "status" and each.index in own)]
+        if not all(each.after_or for each in clauses[1:]):
+            continue
+        for clause in clauses:
+            if clause.quantity in ("head", "pressure") and clause.relation not in ("=", "<>"):
+                level = clause.value - network.elevations[clause.index] * (clause.quantity == "head")
+                met, unmet = ("above", "below") if ">" in clause.relation else ("below", "above")
+                found += [Control(rule.name, met, level, action, clause.index) for action in rule.then]
+                if len(rule.clauses) == 1:
+                    found += [Control(rule.name, unmet, level, action, clause.index) for action in rule.otherwise]
+    return [each for each in (*network.operation.controls, *found) if each.node in tanks]
+
+
 def switches_of(network: Network, record: Record) -> list[Switch]:
     if record.times is None:
         return []
-    observed = observed_course(network, record)
+    observed, controls = observed_course(network, record), level_controls(network)
     together = dict[object, Switch]()
     for number, tank in enumerate(network.tanks):
-        limits = [
-            each.value for each in network.operation.controls if (each.node, each.trigger) == (tank.node, "above")
-        ]
+        limits = [each.value for each in controls if (each.node, each.trigger) == (tank.node, "above")]
         is_kept_from_filling = tank.overflows or min(limits, default=np.inf) < tank.maximum
         if np.isnan(observed.levels[:, number]).all() and not is_kept_from_filling:
             together[number] = Switch((), np.ones(len(record), dtype=bool), number)
@@ -81,6 +97,9 @@ def flip(network: Network, switch: Switch, rows: Marks, inputs: dict[str, Floats
         for name, devices in (("pump_speeds", network.pump_names), ("valve_settings", network.valve_names)):
             if action.setting is not None and (link := network.link_names[action.link]) in devices:
                 inputs[name][opened, devices.index(link)] = action.setting
+        if network.is_pump[action.link]:  # as in EPANET, opening a stopped pump runs it at full speed
+            speeds = inputs["pump_speeds"][:, network.pump_names.index(network.link_names[action.link])]
+            speeds[opened & (speeds == 0)] = 1.0
 
 
 def best_flips(costs: Floats, states: Marks) -> Marks:

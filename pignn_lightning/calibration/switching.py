@@ -9,7 +9,7 @@ from pignn_lightning.calibration.descent import Step
 from pignn_lightning.calibration.groups import HOUR
 from pignn_lightning.calibration.problem import Fit, Problem
 from pignn_lightning.calibration.rows import NEAR_LIMIT
-from pignn_lightning.calibration.switches import Marks, best_flips
+from pignn_lightning.calibration.switches import Marks, best_flips, level_controls
 from pignn_lightning.calibration.tanks import areas
 from pignn_lightning.measurements.record import Floats
 from pignn_lightning.network.elements import CLOSED
@@ -87,8 +87,8 @@ def _outlook(problem: Problem, fit: Fit, number: int) -> tuple[Marks, Marks, Flo
 def _defiance(problem: Problem, fit: Fit, link: int, closed: Marks) -> Floats:
     """[rows], from 0 to 1: how plainly the levels call for a control that would give the link the other state."""
     found, tanks = np.zeros(len(closed)), [tank.node for tank in problem.rows.tanks]
-    for control in problem.rows.network.operation.controls:
-        if control.action.link == link and control.node in tanks:
+    for control in level_controls(problem.rows.network):
+        if control.action.link == link:
             above = fit.levels[:-1, tanks.index(control.node)] - control.value
             beyond = ((above if control.trigger == "above" else -above) / _LEVEL_DOUBT).clip(0, 1)
             found = np.maximum(found, np.where(closed == (control.action.status == CLOSED), 0.0, beyond))

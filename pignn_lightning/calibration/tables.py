@@ -15,6 +15,7 @@ from pignn_lightning.network.network import Network
 
 TOLERANCES = (0.5, 0.75, 2.0)  # m
 _ODD_OFFSET, _ODD_SCATTER = 3.0, 4.0  # times the spread of offsets; times the scatter of the usual logger
+_SHARED_OFFSET = 1.5  # times the spread of offsets
 _FEW, _MOST_SUSPECTS, _LEAST_CHANCE = 4, 10, 0.01
 _SUSPECT_COLUMNS = ["link", "kind", "state", "loss", "probability", "applied", "instead_of", "in_series"]
 
@@ -92,9 +93,20 @@ def _disagreements(problem: Problem, step: Step, lows: Floats, highs: Floats) ->
         root_mean_squares(errors) > _ODD_SCATTER * problem.reading_noise
     )
     family, free = problem.unknowns.families["offset"], problem.unknowns.ranges["offset"].free
-    shifted = free & (np.abs(lows + highs) / 2 > _ODD_OFFSET * family.usual) & (lows * highs > 0)
+    shared = shared_offset(problem, step.fit)
+    apart = np.minimum(np.abs((lows + highs) / 2), np.abs((lows + highs) / 2 - shared))
+    shifted = free & (apart > _ODD_OFFSET * family.usual) & (lows * highs > 0)
     has_fellows = read & (read.sum() > 1)
     return np.where(has_fellows & noisy, "scatter", np.where(has_fellows & shifted, "offset", ""))
+
+
+def shared_offset(problem: Problem, fit: Fit) -> float:
+    """The median offset, if more than half of the loggers are so far out on one side that it is no chance; else 0."""
+    unknowns = problem.unknowns
+    offsets = unknowns.values(fit.terms)["offset"][unknowns.ranges["offset"].free]
+    median, spread = float(np.median(offsets)) if len(offsets) >= _FEW else 0.0, unknowns.families["offset"].usual
+    fellows = (offsets * np.sign(median) > _SHARED_OFFSET * spread).sum()
+    return median if fellows > len(offsets) / 2 else 0.0
 
 
 def suspect_table(problem: Problem, fit: Fit, suspects: list[Suspect]) -> pd.DataFrame:

@@ -25,7 +25,7 @@ def write_calibrated(network: Network, source: Path, encoding: str | None, chang
     target.write_bytes(edited(source, encoding, lambda texts, found: _Editor(network, changes, texts, found).edit()))
     failure = f"The fitted values could not be written into a copy of {source.name}"
     written = read_copy(network, target, encoding, failure)
-    if differing := _differences(_before_controls(written), changes.applied_to(_before_controls(network))):
+    if differing := _differences(_before_controls(written), _before_controls(changes.applied_to(network))):
         raise InputError(f"{failure}: its {listing(differing)} read back differently.")
 
 

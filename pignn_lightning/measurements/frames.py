@@ -41,7 +41,8 @@ def record_of(network: Network, keep_empty_rows: bool = False, /, **tables: Unpa
     given: dict[str, Any] = {name: value for name, value in tables.items() if value is not None}
     start = given.pop("start", None)
     if unknown := [name for name in given if name not in TABLES]:
-        raise InputError(f"There is no argument '{printable(unknown[0])}'. The tables are {', '.join(TABLES)}.")
+        tables_are = f"The tables are {', '.join(TABLES)}, and help() on the function lists its other arguments."
+        raise InputError(f"There is no argument '{printable(unknown[0])}'. {tables_are}")
     measured = [kind.table for kind in READINGS.values()]
     if given.keys().isdisjoint([*measured, "measurements"]):
         raise InputError(f"Give some readings: any of {', '.join(measured)}, or measurements with sensors.")

@@ -35,7 +35,7 @@ class RowInputs:
     def of(cls, network: Network, record: Record) -> RowInputs:
         course = observed = observed_course(network, record)
         if record.times is not None:
-            course = guided_course(network, record.times, observed, *_series(network, record))
+            course = guided_course(network, record.times, observed, *given_series(network, record))
         course, measured, notes = with_file_state(network, course), np.isfinite(observed.levels), []
         if unmeasured := [name for name, rows in zip(network.tank_names, measured.T, strict=True) if not rows.any()]:
             source = "the file's at time zero" if record.times is None else "taken from a run of the file through time"
@@ -102,7 +102,7 @@ def _reservoir_heads(network: Network, record: Record) -> Floats:
     return _overlaid(network.reservoir_heads_at(_times(record)), record.known.get("reservoir_heads"))
 
 
-def _series(network: Network, record: Record) -> tuple[dict[int, Floats], dict[int, Floats]]:
+def given_series(network: Network, record: Record) -> tuple[dict[int, Floats], dict[int, Floats]]:
     """The demands by junction, and the heads by reservoir, that are not the file's own. Each is [rows]."""
     given = [each.columns for each in (record.known.get("demands"), record.extra_demands) if each is not None]
     demands, heads = dict[int, Floats](), dict[int, Floats]()

@@ -26,7 +26,7 @@ from pignn_lightning.wording import figure
 _LOADS = np.array([1.0, 0.5, 1.5, 0.1, 0.75, 1.25, 1.75, 2.0, 2.5, 3.0])  # times the file's mean demand
 _LIKELY_LOADS = 3  # the first so many
 _FLOW_RATIO = 25.0  # beyond which flows are in another unit
-_DOUBTFUL_RATIO = 3.0
+_USUAL_RATIOS = 0.5, 3.0  # of a high flow to the model's mean; m³/h that are read as L/s have 3.6 or more
 
 
 def check_units(network: Network, channels: Sequence[Channel]) -> list[str]:
@@ -48,6 +48,8 @@ def check_units(network: Network, channels: Sequence[Channel]) -> list[str]:
             _check_hydrants(expected, group)
         elif KINDS[quantity].dimension == "flow":
             _check_flows(expected, group, notes)
+        if quantity == "flow":
+            notes += [note for channel in group if (note := _reversal(expected, channel))]
     return notes
 
 
@@ -207,7 +209,7 @@ def _check_flows(expected: _Expected, group: list[Channel], notes: list[str]) ->
     elif flows[places][telling].sum() < 0.1 * total:
         return
     ratio = read[telling].sum() / max(flows[places][telling].sum(), 0.1 * total)
-    if 1 / _DOUBTFUL_RATIO <= ratio / 1.5 <= _DOUBTFUL_RATIO:
+    if _USUAL_RATIOS[0] <= ratio <= _USUAL_RATIOS[1]:
         return
     times = f"{figure(ratio, 2)} times as large" if ratio > 1 else f"{figure(1 / ratio, 2)} times as small"
     problem = f"{_about(group)} were read in {first.unit}, but are about {times} as the model's."
@@ -217,6 +219,21 @@ def _check_flows(expected: _Expected, group: list[Channel], notes: list[str]) ->
     if ratio > _FLOW_RATIO or ratio < 1 / (_FLOW_RATIO if telling.sum() > 1 else 10 * _FLOW_RATIO):
         raise InputError(f"{problem} {advice}")
     notes.append(f"{problem} {'Check the unit.' if unit else advice}")
+
+
+def _reversal(expected: _Expected, meter: Channel) -> str | None:
+    """Where the model's flow has one direction in every state, and the meter shows only the other."""
+    flows = np.nan_to_num(expected.states[1][:, meter.index])
+    peak = flows[np.abs(flows).argmax()]
+    against = -np.sign(peak) * np.quantile(meter.values, [0.1, 0.9])
+    if abs(peak) < 0.02 * expected.total or (flows * np.sign(peak)).min() < -1e-3 * abs(peak):
+        return None
+    if against.max() < 0.1 * abs(peak) or against.min() < -0.1 * against.max():
+        return None
+    return (
+        f"{_about([meter])} run against the model's. A flow is positive from a link's first node to its second, so "
+        "change their sign, or give a factor of -1 in the table of tags."
+    )
 
 
 def _likelier_flow_unit(size: float, ratio: float) -> str | None:

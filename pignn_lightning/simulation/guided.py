@@ -62,6 +62,20 @@ def guided_course(
     return course
 
 
+def stepping_at(
+    network: Network, times: Array, demands: Mapping[int, Array], heads: Mapping[int, Array]
+) -> tuple[Network, Scenarios]:
+    """A network and its scenario, whose run has a step at each of the times, with these demands and heads."""
+    network, series = _patterned(network, demands, heads)
+    series["times"] = np.ones(len(times))  # the time loop takes a step wherever a pattern has a row
+    network = replace(network, patterns={**network.patterns, **{_own(name): (1.0,) for name in series}})
+    moments = torch.tensor(times[None], dtype=torch.float64)
+    patterns: dict[str, Series] = {
+        _own(name): Timeline(moments, torch.tensor(each)[None, :, None]) for name, each in series.items()
+    }
+    return network, replace(Scenarios.of(network), patterns=patterns)
+
+
 def _incomplete(network: Network, observed: Course) -> Array:
     """[times]: where a level is missing, or a status or setting that the file changes through time."""
     operation = network.operation
@@ -88,15 +102,10 @@ class _Run:
     ) -> None:
         end = int(times[-1])
         network = with_reports(_unswitched(network, observed), end, network.times.report_step)
-        network, series = _patterned(network, demands, heads)
-        series["times"] = np.ones(len(times))  # the time loop takes a step wherever a pattern has a row
-        network = replace(network, patterns={**network.patterns, **{_own(name): (1.0,) for name in series}})
-        moments, never = torch.tensor(times[None], dtype=torch.float64), torch.full((1, 1), math.inf).double()
+        network, scenario = stepping_at(network, times, demands, heads)
+        never = torch.full((1, 1), math.inf).double()
         outages = dict.fromkeys(observed.links.tolist(), never)  # which makes the loop watch these links' statuses
-        patterns: dict[str, Series] = {
-            _own(name): Timeline(moments, torch.tensor(each)[None, :, None]) for name, each in series.items()
-        }
-        scenario = replace(Scenarios.of(network), patterns=patterns, closures=outages, reopenings=outages)
+        scenario = replace(scenario, closures=outages, reopenings=outages)
         selection = Selection.of(network, (), (), ())
         self.network, self.times, self.observed = network, times, observed
         self.stepper = Stepper(network, scenario, Stepping.of(network, end, _TOLERANCE), selection, taping=True)
@@ -151,8 +160,11 @@ def _patterned(
 ) -> tuple[Network, dict[str, Array]]:
     """A network in which each given demand and head follows a pattern of its own, and those patterns' values."""
     multiplier = network.demand_multiplier
-    categories = [replace(each, base=each.base * multiplier) for each in network.categories]
-    categories = [each for each in categories if each.junction not in demands]
+    categories = [
+        Demand(each.junction, each.base * multiplier, each.pattern)
+        for each in network.categories
+        if each.junction not in demands
+    ]
     categories += [Demand(junction, 1.0, _own(f"demand {junction}")) for junction in demands]
     reservoirs = tuple(
         replace(each, head=1.0, pattern=_own(f"head {number}")) if number in heads else each

@@ -1,0 +1,95 @@
+"""`calibrate` where pumps switch unseen, and where demand strays from the file's patterns. EPANET gives the truths."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from experiments.calibrating.hidden import ONE_FIT, draw, head_error
+from experiments.truth import true_run
+from pignn_lightning import Network, calibrate
+from pignn_lightning.calibration.method import calibrate_record
+from pignn_lightning.calibration.plain_runs import PlainRuns
+from pignn_lightning.measurements.record import Sensor
+from tests.support import LOOP, overstrained, read, write
+from tests.test_calibration import DAY, NET1, ONCE, pressures, rows_of
+from tests.test_calibration_numerics import problem_of
+
+RULES = """[RULES]
+RULE low
+IF TANK 2 LEVEL BELOW 110
+THEN PUMP 9 STATUS IS OPEN
+RULE high
+IF TANK 2 HEAD ABOVE 990
+AND PUMP 9 STATUS IS OPEN
+THEN PUMP 9 STATUS IS CLOSED
+"""
+
+
+def patterned(factors):
+    return f"{LOOP}[PATTERNS]\n" + "".join(f"1 {each}\n" for each in factors)
+
+
+def timed(truth, **columns):
+    return pd.DataFrame(columns, pd.to_timedelta(truth.times, unit="s"))
+
+
+def test_plain_runs_of_many_fits_are_epanets():
+    network = Network.from_inp(NET1)
+    sensors = [Sensor.at(network, *each) for each in (("pressure", "32"), ("flow", "110"), ("pressure", "11"))]
+    rng = np.random.default_rng(0)
+    roughness, factors = network.roughness * rng.uniform(0.7, 1, 13), rng.uniform(0.8, 1.3, 9)
+    record = true_run(NET1, DAY, 1800, roughness=roughness, demand_factors=factors).record(sensors)
+    problem = problem_of(network, record)
+    fit = problem.first_fit()
+    file = problem.unknowns.values(fit.terms)
+    wrong, right = PlainRuns(problem, fit, record).errors([file, file | {"roughness": roughness, "demand": factors}])
+    assert np.abs(right).max() < 1e-3 and np.abs(wrong).max() > 1
+
+
+@overstrained
+def test_the_calibrated_network_switches_when_the_real_one_did():
+    """In this case, the values that fit the rows best stop the pump an hour and a half early in a plain run."""
+    case = draw("Net3", 12, telemetry=False)
+    result = calibrate_record(case.network, case.record, ONE_FIT)
+    assert head_error(case, result.network) < head_error(case, case.network) / 8
+
+
+def test_a_pump_under_rules_is_followed_from_pressures_alone(tmp_path):
+    path = write(tmp_path, re.sub(r" LINK 9 .*", "", NET1.read_text()).replace("[RULES]", RULES))
+    network = Network.from_inp(path)
+    truth = true_run(path, 2 * DAY, 1800, roughness=0.8 * network.roughness, demand_factors=np.full(9, 1.15))
+    result = calibrate(network, measured_pressures=pressures(network, truth), **ONCE)
+    assert not network.operation.controls and result.errors.rmse["before"] > 2
+    assert result.errors.rmse["after"] < 0.1
+
+
+def test_a_zones_factor_is_that_of_its_volume(tmp_path):
+    file, real = np.repeat([0.4, 1.6], 12), np.repeat([0.9, 1.5], 12)
+    network, truth = read(tmp_path, patterned(file)), true_run(write(tmp_path, patterned(real)), DAY - 3600, 3600)
+    result = calibrate(network, measured_flows=timed(truth, P1=truth.flows[:, 0]), **ONCE)
+    zone = rows_of(result, "zone demand").loc["all"]
+    volumes = [each.demands_at(truth.times).sum() for each in (result.network, network)]
+    assert zone.value == pytest.approx(volumes[0] / volumes[1], rel=1e-4)
+    assert zone.low < real.sum() / file.sum() < zone.high < zone.low + 0.1
+
+
+def test_demand_that_strays_by_chance_makes_no_pattern(tmp_path):
+    """The file's hours and the real ones scatter by 25 % about the same level, each in its own way."""
+    file, real = map(patterned, np.exp(np.random.default_rng(0).normal(0, 0.25, (2, 96))))
+    network, truth = read(tmp_path, file), true_run(write(tmp_path, real), 4 * DAY - 3600, 3600)
+    heads = timed(truth, **dict(zip("ABC", truth.heads.T, strict=False)))
+    result = calibrate(network, measured_heads=heads, measured_flows=timed(truth, P1=truth.flows[:, 0]), **ONCE)
+    assert np.log(rows_of(result, "pattern").value).std() < 0.08
+
+
+def test_an_offset_that_most_loggers_share_points_to_a_datum():
+    network, truth = Network.from_inp(NET1), true_run(NET1, DAY, 3600)
+    levels = timed(truth, **{"2": truth.heads[:, -1] - network.elevations[-1] + 1.5})
+    statuses = timed(truth, **{"9": (truth.flows[:, -1] > 0).astype(int)})
+    tables = {"measured_pressures": pressures(network, truth), "measured_levels": levels, "statuses": statuses}
+    result = calibrate(network, **tables, fit_until=2 * DAY, folds=0)
+    assert not result.sensors.disagrees.any()
+    assert any(re.match(r"Most loggers read about 1\.\d m lower", note) for note in result.notes)
+    assert any("no unseen days test it" in note for note in result.notes)
