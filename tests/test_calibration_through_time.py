@@ -93,3 +93,17 @@ def test_an_offset_that_most_loggers_share_points_to_a_datum():
     assert not result.sensors.disagrees.any()
     assert any(re.match(r"Most loggers read about 1\.\d m lower", note) for note in result.notes)
     assert any("no unseen days test it" in note for note in result.notes)
+
+
+def test_an_error_that_comes_back_every_day_is_not_averaged_away(tmp_path):
+    """Sixteen days with independent errors would make the interval a quarter as wide as one day does."""
+    path = write(tmp_path, patterned(1 + 0.5 * np.sin(np.arange(24) * np.pi / 12)))
+    truth, rng = true_run(path, 16 * DAY - 3600, 3600), np.random.default_rng(0)
+    heads = timed(truth, **dict(zip("ABC", truth.heads.T, strict=False)))
+
+    def width(errors):
+        result = calibrate(Network.from_inp(path), measured_heads=heads + errors, total_spread=0, throttles=0, **ONCE)
+        offsets = rows_of(result, "offset")
+        return (offsets.high - offsets.low).mean()
+
+    assert width(np.tile(rng.normal(0, 0.3, (24, 3)), (16, 1))) > 2 * width(rng.normal(0, 0.3, heads.shape))

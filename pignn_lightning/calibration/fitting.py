@@ -9,9 +9,11 @@ import numpy as np
 from pignn_lightning.calibration.descent import Step, step_from
 from pignn_lightning.calibration.equations import Balance, Equations
 from pignn_lightning.calibration.filtering import smoothed, weighed_variances
+from pignn_lightning.calibration.groups import HOUR
 from pignn_lightning.calibration.noise import Noise
 from pignn_lightning.calibration.problem import Fit, Problem
 from pignn_lightning.calibration.switching import with_switches
+from pignn_lightning.network.operation import DAY
 
 _FIRST_STEPS, _STEPS, _LAST_STEPS, _NOISE_TURNS = 10, 8, 8, 3
 _SETTLED = 1.0  # a gain in χ² that moves no value by more than its standard deviation
@@ -136,8 +138,9 @@ def _noise(problem: Problem, step: Step, freedom: float) -> Noise:
     equations, noise = step.equations, step.fit.noise
     present, stages = equations.sources.present, equations.stages
     left = max(1 - freedom / present[:, : len(problem.reading_noise)].sum(), 0.02)
+    hours = equations.balance.blocks.moments[:-1].astype(np.int64) % DAY // HOUR
     for turn in range(_NOISE_TURNS):
         stages = equations.refiltered(noise.covariances(equations.sources)) if turn else stages
         weighed, variances = smoothed(stages, step.residuals)[1], left * weighed_variances(stages)
-        noise = problem.expected.revised(noise, equations.sources, weighed, variances, equations.inflation)
+        noise = problem.expected.revised(noise, equations.sources, weighed, variances, equations.inflation, hours)
     return noise

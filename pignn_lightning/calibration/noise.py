@@ -2,7 +2,8 @@
 
 There are three sources: each equation's own noise, the chance variation of a zone's demand, and that of a junction's.
 The last two move many sensors at once. Noise that lasts from block to block averages out more slowly, so each variance
-is multiplied by its correlation time, in blocks.
+is multiplied by its correlation time, in blocks. An error of the model that comes back at the same hour of each day
+does not average out at all, so further days do not count against it.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pignn_lightning.calibration.switches import Marks
-from pignn_lightning.measurements.record import Floats
+from pignn_lightning.measurements.record import Floats, Indices
 
 ZONE_VARIATION, JUNCTION_VARIATION = 0.02, 0.05  # of the logarithm of an hour's demand, until the readings say more
 #: The most that they may come to. A zone's demand may stray far from the file's pattern, but not from a known value.
@@ -20,6 +21,7 @@ _MOST_ZONE_VARIATION, _MOST_KNOWN_VARIATION, _MOST_JUNCTION_VARIATION = 0.5, 0.1
 TANK_DRIFT = 0.005  # m in an hour, likewise
 _TRUST = 2.0  # as many residuals: the weight of those guesses
 UNLIKE = 2.0  # loggers count alike, but for those whose noise is more than this many times the median
+_HOURS = 24
 _LONGEST_LAG = 48  # blocks
 _OUTLIER = 4.0  # times the usual χ² of a block
 
@@ -66,24 +68,34 @@ class Expected:
     def first(self) -> Noise:
         return Noise(self.usual, ZONE_VARIATION**2, JUNCTION_VARIATION**2)
 
-    def revised(self, noise: Noise, sources: Sources, weighed: Floats, variances: Floats, inflation: Floats) -> Noise:
+    def revised(
+        self, noise: Noise, sources: Sources, weighed: Floats, variances: Floats, inflation: Floats, hours: Indices
+    ) -> Noise:
         """One step of MacKay's fixed-point iteration for the variances.
 
         `weighed` are the residuals times their inverse covariance, and `variances` is the covariance that those would
         have if `noise` were right. `inflation` is the factor by which each variance was raised for an outlier.
+        `hours` has the hour of the day of each block.
         """
         lags = min(len(weighed) // 6, _LONGEST_LAG) if self.in_time else 0
         roots = np.sqrt(inflation)
         scaled, variances = weighed * roots, variances * roots[:, :, None] * roots[:, None, :]
 
+        def lasting(first: Floats, second: Floats, axis: int | None) -> Floats:
+            found = _long_run(first, second, lags, axis)
+            if not self.in_time or (np.diff(hours) != 0).sum() < _HOURS:
+                return found
+            by_hour = (hours == np.arange(_HOURS)[:, None]).astype(float)
+            return np.maximum(found, _long_run(by_hour @ first, by_hour @ second, _HOURS // 6, axis))
+
         def shared(variance: float, shape: Floats, usual: float, most: float) -> float:
             pulled = np.einsum("bij,bj->bi", shape, scaled)
             count = variance * np.einsum("bij,bij", shape, variances)
-            square = variance**2 * _long_run(pulled, scaled, lags, axis=None)
+            square = variance**2 * lasting(pulled, scaled, axis=None)
             return min(float((square + _TRUST * usual**2) / (count + _TRUST)), most**2)
 
         series = scaled * np.sqrt(sources.own)
-        squares = noise.own**2 * _long_run(series, series, lags, axis=0)
+        squares = noise.own**2 * lasting(series, series, axis=0)
         counts = noise.own * np.einsum("bi,bii->i", sources.own, variances)
         own = (squares + _TRUST * self.usual) / (counts + _TRUST)
         if (alike := self.loggers & (counts > 0)).any():

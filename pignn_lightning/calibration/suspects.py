@@ -20,6 +20,8 @@ from pignn_lightning.measurements.record import Floats
 
 _CLOSURES, _REFITS, _REFIT_STEPS = 60, 5, 4
 _PIPE_FAULTS, _VALVE_FAULTS = 0.1, 0.3  # how many of each a network is expected to have, before any reading
+#: Below this score, fits of their own only put the suspects in order. Any greater gain comes of their extra steps.
+_FAINT = -6.0
 _HOPELESS = -14.0  # a score that no fit of its own would make worth listing
 
 
@@ -82,6 +84,8 @@ def _ranked(problem: Problem, step: Step, refit: bool) -> list[Suspect]:
         if np.isfinite(tried[0].loss) and _may_close(problem, tried[0].link):
             closed = replace(tried[0], loss=np.inf, fit=problem.with_loss(tried[0].fit, tried[0].link, np.inf))
             tried[0] = max(tried[0], _exactly(problem, step, closed, tried[0].score), key=lambda each: each.score)
+        if leaders[0].score < _FAINT:
+            tried = [replace(each, score=each.score - max(tried[0].score - _FAINT, 0.0)) for each in tried]
         worst = min(each.score for each in tried)
         leaders = tried + [replace(each, score=min(each.score, worst)) for each in leaders[_REFITS:]]
     totals = []
