@@ -41,15 +41,14 @@ NETWORKS: dict[str, tuple[str, dict[str, Any]]] = {
 MAIN = "modena", "zhijiang_published", "zhijiang", "net3"
 SEEDED = "modena", "zhijiang_published", "net3"
 
-#: On Modena, with the steps in an epoch that take about the default model's CPU time.
+#: On Modena, with the steps in an epoch that take at least the default model's CPU time.
 ABLATION = {
     "physics": ("loss=sensors_physics", "model.steps=160"),
     "plain": ("model=plain", "model.steps=220"),
-    "graph": ("model=graph", "model.steps=200"),
-    "gatres": ("model=gatres", "model.steps=36"),
+    "graph": ("model=graph",),
+    "gatres": ("model=gatres",),
 }
 
-_SHORTER = "model.steps=70", "data.samples=2048"
 _QUICK = "trainer.max_epochs=1", "model.steps=10", "data.samples=32", "data.validation=8"
 _KEPT = "mae_m", "coverage", "margin_m", "leaks", "training_cpu_seconds", "parameters", "samples", "baseline_settings"
 _SAMPLES = 1024  # of the measurements that are made here, and not by a run
@@ -71,8 +70,8 @@ def cases(loggers: Path) -> list[Case]:
     found = [Case("main", name, "0", ()) for name in MAIN]
     found += [Case("main", name, str(seed), (f"seed={seed}", "baselines=false")) for seed in (1, 2) for name in SEEDED]
     found += [Case("ablation", "modena", name, (*each, "baselines=false")) for name, each in ABLATION.items()]
-    found += [Case("l_town", "l_town", "0", ("sensors=table", f"sensors.path='{loggers}'", *_SHORTER))]
-    found += [Case("no_faults", name, "0", ("scenarios=no_faults", *_SHORTER)) for name in SEEDED]
+    found += [Case("l_town", "l_town", "0", ("sensors=table", f"sensors.path='{loggers}'"))]
+    found += [Case("no_faults", name, "0", ("scenarios=no_faults",)) for name in SEEDED]
     return found
 
 

@@ -8,7 +8,7 @@ estimator:
     width: 32
     depth: 15
 batch_size: 8
-steps: 50 # in each epoch
+steps: 36 # in each epoch
 learning_rate: 4.0e-3
 decay: 0.6 # this and the next serve scheduler=step
 decay_every: null

@@ -32,19 +32,18 @@ def _leaks() -> list[str]:
     years = results("leaks")["years"]
     found = ["distance" in hole for year in years for hole in year["holes"] if hole["largest"] > _LEAST_LEAK]
     ours = f"{sum(found)} of {len(found)}, with {fmean(year['false'] for year in years):.1f} false alarms a year"
-    return ["`leaks`", "leaks over 5 m³/h found within 300 m, in our own imitation of BattLeDIM", ours, ""]
+    return ["`leaks`", "leaks over 5 m³/h found within 300 m, in our own imitation of BattLeDIM", ours, "no control"]
 
 
 def _sensors() -> list[list[str]]:
-    runs = [row for row in results("sensors")["rows"] if row["variant"] == "0" and row["network"] == "modena"]
-    errors = {row["group"]: row["mae_m"] for row in runs}
+    runs = {(row["group"], row["network"]): row for row in results("sensors")["rows"] if row["variant"] == "0"}
     rows = []
-    for tool, measure, group in (
-        ("`task=sensors`", "head error on Modena, with a hidden leak and a closed pipe", "main"),
-        ("", "the same without faults", "no_faults"),
+    for tool, measure, run in (
+        ("`task=sensors`", "head error on Modena, with a hidden leak and a closed pipe", runs["main", "modena"]),
+        ("", "on Net3, without faults", runs["no_faults", "net3"]),
     ):
-        ours, untrained, gaussian = (number(errors[group][key], 3) for key in ("model", "untrained", "gaussian"))
-        if errors[group]["gaussian"] < errors[group]["model"]:
-            gaussian = f"**{gaussian}**"
-        rows.append([tool, measure, f"{ours} m", f"untrained, {untrained}; `estimate`, {gaussian}"])
+        errors = run["mae_m"]
+        ours, untrained, gaussian = (number(errors[key], 3) for key in ("model", "untrained", "gaussian"))
+        beside = f"**`estimate`, {gaussian}**" if errors["gaussian"] < errors["model"] else f"`estimate`, {gaussian}"
+        rows.append([tool, measure, f"{ours} m", f"untrained, {untrained}; {beside}"])
     return rows

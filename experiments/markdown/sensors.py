@@ -106,14 +106,12 @@ def sensor_speeds() -> str:
 
 
 def sensor_ablation() -> str:
-    networks, rows = dict.fromkeys(row["network"] for row in _rows("ablation")), []
-    for network in networks:
-        runs = {row["variant"]: row for row in _rows("main", "ablation", network=network)}
-        for variant, label in _VARIANTS.items():
-            run = runs[variant]
-            figures = *_metres(run, "untrained", "model"), _percent(run["coverage"]), f"{run['leaks']['bits']:.2f}"
-            rows.append([_name(run), label, f"{run['parameters']:,}", f"{run['training_cpu_seconds']:.0f}", *figures])
-    header = ["network", "variant", "parameters", "training, CPU s", "untrained, m", "trained, m", "% in intervals"]
+    runs, rows = {row["variant"]: row for row in _rows("main", "ablation", network="modena")}, []
+    for variant, label in _VARIANTS.items():
+        run = runs[variant]
+        figures = *_metres(run, "untrained", "model"), _percent(run["coverage"]), f"{run['leaks']['bits']:.2f}"
+        rows.append([label, f"{run['parameters']:,}", f"{run['training_cpu_seconds']:.0f}", *figures])
+    header = ["on Modena", "parameters", "training, CPU s", "untrained, m", "trained, m", "% in intervals"]
     return table([*header, "bits on leaks"], rows)
 
 
