@@ -1,6 +1,7 @@
 """`calibrate` where pumps switch unseen, and where demand strays from the file's patterns. EPANET gives the truths."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from experiments.truth import true_run
 from pignn_lightning import Network, calibrate
 from pignn_lightning.calibration.method import calibrate_record
 from pignn_lightning.calibration.plain_runs import PlainRuns
+from pignn_lightning.calibration.scoring import scored_readings
 from pignn_lightning.measurements.record import Sensor
 from tests.support import LOOP, overstrained, read, write
 from tests.test_calibration import DAY, NET1, ONCE, pressures, rows_of
@@ -107,3 +109,14 @@ def test_an_error_that_comes_back_every_day_is_not_averaged_away(tmp_path):
         return (offsets.high - offsets.low).mean()
 
     assert width(np.tile(rng.normal(0, 0.3, (24, 3)), (16, 1))) > 2 * width(rng.normal(0, 0.3, heads.shape))
+
+
+@overstrained
+@pytest.mark.parametrize("seed", [7, 25])
+def test_a_noisy_gauge_does_not_spoil_the_scores(seed):
+    """In one case a tank stands empty. In the other one stands full, and a level hovers where it switches a pump."""
+    case = draw("Net3", seed, telemetry=True)
+    categories = tuple(replace(each, base=each.base * case.factors[each.junction]) for each in case.network.categories)
+    real = replace(case.network, roughness=case.roughness, categories=categories)
+    errors = scored_readings(real, case.record) - case.truth.record(case.record.sensors).readings
+    assert (np.abs(errors[:, case.record.positions("pressure")]).max(axis=1) > 0.2).sum() <= 3

@@ -14,20 +14,17 @@ from pignn_lightning.calibration.notes import notes_on
 from pignn_lightning.calibration.parameters import changes_of, parameter_table
 from pignn_lightning.calibration.problem import Problem
 from pignn_lightning.calibration.result import Calibration, Details
+from pignn_lightning.calibration.scoring import scored_readings
 from pignn_lightning.calibration.settings import Settings
 from pignn_lightning.calibration.starting import started
 from pignn_lightning.calibration.suspects import Suspect, with_throttles
 from pignn_lightning.calibration.timing import kept_in_step
 from pignn_lightning.errors import InputError
-from pignn_lightning.hydraulics.conditions import array_of
-from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.measurements.inputs import RowInputs
 from pignn_lightning.measurements.record import Floats, Record
-from pignn_lightning.measurements.sensing import modelled
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
 
-_AT_ONCE = 500_000  # rows times links
 _FOLD_DAYS = 2  # the fits that leave loggers out use no more of the record
 _LEAST_SAMPLES = 8  # for some to be kept unseen
 
@@ -59,17 +56,17 @@ def calibrate_record(
     tell = progress or (lambda _: None)
     groups, zones = pipe_groups(network, settings.groups), demand_zones(network, record, settings.zones)
     count, inputs = _fitted_rows(record, settings), RowInputs.of(network, record)
-    before = _readings(inputs)
+    before = scored_readings(network, record)
     if not np.isfinite(before - record.readings)[:count].any():
         raise InputError(f"{network.name} cannot be solved in any row that has a reading, so there is nothing to fit.")
 
     tell("fitting")
     main = fitted_to(_first_rows(inputs, count), groups, zones, settings)
     calibrated = main.changes.applied_to(network)
-    after = _readings(RowInputs.of(calibrated, record))
+    after = scored_readings(calibrated, record)
 
     def predicted(other: Fitted, rows: int) -> Floats:
-        return _readings(RowInputs.of(other.changes.applied_to(network), record.take(slice(rows))))
+        return scored_readings(other.changes.applied_to(network), record.take(slice(rows)))
 
     unseen, unseen_offsets, tests = np.full_like(after, np.nan), main.offsets, []
     unseen[count:] = after[count:]
@@ -109,16 +106,6 @@ def calibrate_record(
         notes=(*inputs.notes, *notes_on(main.problem, main.settled, details, unsettled)),
         _details=details,
     )
-
-
-def _readings(inputs: RowInputs) -> Floats:
-    """[rows, sensors], with NaN in a row that is not solved."""
-    network, record, parts = inputs.network, inputs.record, []
-    size = max(_AT_ONCE // len(network.link_names), 1)
-    for first in range(0, len(record), size):
-        state = solve_conditions(network, inputs.conditions(slice(first, first + size)))
-        parts.append(np.where(array_of(state.converged)[:, None], modelled(record.sensors, state), np.nan))
-    return np.concatenate(parts)
 
 
 def _fitted_rows(record: Record, settings: Settings) -> int:

@@ -138,7 +138,7 @@ def _reproducing(results: Results) -> Iterator[str]:
     if record.extra_demands is not None:
         needs.append("the extra demands")
     if len(record.positions("level")):
-        needs.append("the measured level of each tank at each reading")
+        needs.append("the modelled level of each gauged tank at each reading")
     if any(sensor.quantity == "flow" and network.is_pump[sensor.index] for sensor in record.sensors):
         needs.append("each metered pump on or off as its flow shows")
     if (network.pressure_driven, network.pressure_demand) != (job.as_read.pressure_driven, job.as_read.pressure_demand):

@@ -86,6 +86,8 @@ def size_in(network: Network, unit: str, quantity: str, dimension: str, place: s
         return size
     if dimension == "number":
         known = "Speeds are relative to the rated one, or in %; the column 'factor' of a table of tags converts others"
+    elif quantity == "level" and unit == "%":
+        known = "In a table of tags, give a unit of length, and the length of one percent as the 'factor'"
     else:
         known = f"Use one such as {listing(USUAL_UNITS[dimension], 9)}"
     raise InputError(f"{place}: '{printable(unit, 20)}' is not a unit of {KINDS[quantity].plural}. {known}.")
