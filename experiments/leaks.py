@@ -22,7 +22,7 @@ from pignn_lightning import Network
 from pignn_lightning.leakage.search import find_leaks
 from pignn_lightning.network.operation import DAY
 
-SEEDS = 102, 103, 104  # the defaults were chosen on seeds 1, 2 and 101
+SEEDS = 104, 105, 106  # the defaults were chosen on seeds 1, 2, 101, 102 and 103
 FIELD = "p158", "p232", "p461", "p866"
 OTHERS = "Net3", "modena", "ctown", "ky4"
 
@@ -71,7 +71,7 @@ def other_network(name: str) -> dict[str, Any] | None:
     path = shared_file("ctown.inp") if name == "ctown" else named_file(name)
     if path is None:
         return None
-    network, truth = Network.from_inp(path), stored(f"month-{name}", partial(month, path, SEEDS[0]))
+    network, truth = Network.from_inp(path), stored(f"month-{name}-{SEEDS[0]}", partial(month, path, SEEDS[0]))
     row: dict[str, Any] = {"network": name, "loggers": len(truth.record.positions("pressure"))}
     for label, record in (("all", truth.record), ("loggers_alone", loggers_alone(truth.record))):
         found = find_leaks(network, record, NORMAL_DAYS * DAY)

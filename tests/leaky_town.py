@@ -28,11 +28,16 @@ LINK Pump CLOSED IF NODE Tower ABOVE {high}
 """
 
 
-def town_file(path, tower=False, customary=False, pump_between=(2, 4), options=""):
-    """Pipe A23 runs along from J23 to J24, and D23 down to J33. A main feeds J00, or a pump does, beside a tower."""
+def town_file(path, tower=False, customary=False, pump_between=(2, 4), options="", works=False):
+    """Pipe A23 runs along from J23 to J24, and D23 down to J33. A main feeds J00, or a pump does, beside a tower.
+
+    The works at J33 is a large and erratic customer.
+    """
     metre, millimetre, litre = (1 / 0.3048, 1 / 25.4, 15.85) if customary else (1, 1, 1)
     places, lines = list(product(range(SIDE), repeat=2)), ["[JUNCTIONS]"]
     lines += [f"J{i}{j} {(10 + (i * j) % 5) * metre} {0.5 * litre} day" for i, j in places]
+    if works:
+        lines += ["[DEMANDS]", f"J33 {2.5 * litre} P-Industrial", "[PATTERNS]", "P-Industrial 1"]
     lines += ["[RESERVOIRS]", f"Source {10 if tower else 55 * metre}", "[PIPES]"]
     for i, j in places:
         size = f"{200 * metre} {(150 if 0 in (i, j) else 100) * millimetre} 120"

@@ -79,6 +79,7 @@ def test_gaps_and_a_logger_that_dies_hide_no_leak(town, burst):
     tables = {name: each[(each.index < 4 * DAY) | (each.index >= 5 * DAY)] for name, each in tables.items()}
     (leak,) = assert_found(network, leaks(network, normal_until=NORMAL, **tables), [BURST])
     assert 5 * DAY <= leak["start"] <= 5 * DAY + 2 * HOUR  # the first readings that show it
+    assert leak["kind"] == "sudden"
 
 
 def test_a_growing_leak_and_a_burst_that_is_repaired_meanwhile(town):
@@ -120,6 +121,35 @@ def test_a_pump_that_switches_otherwise_than_in_the_file_is_no_leak(tmp_path, me
     assert np.count_nonzero(np.diff(tables["measured_flows"]["Pump"].loc[NORMAL : hole.start] > 0)) >= 4
     found = leaks(network, normal_until=NORMAL, **{f"measured_{name}": tables[f"measured_{name}"] for name in measured})
     assert_found(network, found, [hole])
+    assert any("pumps and tanks were not measured" in each for each in found.warnings) == (len(measured) == 1)
+
+
+def test_a_draw_that_was_over_before_it_showed_is_no_running_leak(town):
+    path, network = town
+    flushing = Hole("A22", 0.016, 4 * DAY + 6 * HOUR, 4 * DAY + 6 * HOUR, 4 * DAY + 15 * HOUR)
+    found = leaks(network, normal_until=NORMAL, **readings(path, [flushing], 7)[0])
+    assert found.leaks["end"].notna().all()
+    assert "fall" not in set(found.changes["change"])
+
+
+@pytest.mark.parametrize("days", [0.5, np.inf])
+def test_what_an_erratic_customer_might_draw_must_last_two_days(tmp_path, days):
+    path = town_file(tmp_path / "town.inp", works=True)
+    network, hole = Network.from_inp(path), Hole("A33", 0.024, 14 * DAY, 14 * DAY, (14 + days) * DAY)
+    found = leaks(network, normal_until=13 * DAY, **readings(path, [hole], 18, step=HOUR)[0])
+    assert found.evidence.loc[hole.start : hole.start + DAY].max() > 1
+    for leak in assert_found(network, found, [hole] if days > 2 else []):
+        assert leak["alarm"] - leak["start"] >= 2 * DAY - INTERVAL
+
+
+def test_a_gauges_noise_does_not_refill_an_empty_tank(tmp_path):
+    network = Network.from_inp(town_file(tmp_path / "town.inp", tower=True))
+    levels = [2.5, 2.0, 1.5, 1.0, 0.3, 0.21, 0.25, 0.2, 0.26, 0.3, 0.5, 0.3]  # it is empty at 0.2 m
+    index = pd.Index(HOUR * np.arange(len(levels)), name="time_s")
+    tables = {"measured_levels": {"Tower": levels}, "measured_flows": {"Pump": 0.03 + 1e-4 * np.arange(len(levels))}}
+    record = record_of(network, **{name: pd.DataFrame(each, index) for name, each in tables.items()})
+    condenser = Condenser(network, record, Gauges.of(network, record), noise_of(record), 3 * HOUR, INTERVAL)
+    assert np.flatnonzero(condenser.dry).tolist() == [5, 6, 7, 8, 9]
 
 
 def test_dates_come_back_as_dates(town, burst):
@@ -136,6 +166,7 @@ def test_dates_come_back_as_dates(town, burst):
     ("arguments", "message"),
     [
         ({"normal_until": 2 * HOUR}, "normal part is too short"),
+        ({"normal_until": 10 * HOUR}, "needs 12 hours"),
         ({"normal_until": "9d"}, "No readings follow the normal part"),
         ({"normal_until": NORMAL, "pressure_noise": -1}, "pressure_noise must be a positive number"),
     ],

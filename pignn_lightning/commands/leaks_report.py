@@ -89,14 +89,15 @@ def _verdict(job: Job, leaks: Any, running: Any) -> str:
 
 
 def _told(job: Job, record: Record, leak: Any) -> str:
-    began = "began" if leak.kind == "sudden" else "has grown since it first showed"
+    began = "began" if leak.kind == "sudden" else "grew slowly and first showed"
     size = f"{figure(leak.flow, 2)} {job.units.names()['flow']}"
     where = f"It is most likely in pipe {leak.pipe}"
     if leak.search_pipes > 1:
         length = f"{figure(leak.search_length, 3)} {job.units.length_name}"
         where += f", and with 90 % probability in one of {leak.search_pipes:,} pipes, {length} in all"
     times = f"{when(job, record, leak.start)}, and the alarm came {when(job, record, leak.alarm)}"
-    return f"Leak {leak.leak}, of about {size}, {began} {times}. {where}."
+    stopped = "" if np.isnan(leak.end) else f" It stopped {when(job, record, leak.end)}."
+    return f"Leak {leak.leak}, of about {size}, {began} {times}.{stopped} {where}."
 
 
 def _reach(job: Job, found: Leaks) -> str:

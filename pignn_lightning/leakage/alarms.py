@@ -26,8 +26,8 @@ class Alarm:
     def course(self) -> tuple[Indices, Floats]:
         """The periods in which the filter had it, and its flows, which are positive whatever its sign."""
         flows = self.outflow.flows
-        numbers = np.array(sorted(flows), dtype=np.int64)
-        return numbers, self.outflow.sign * np.array([flows[number] for number in numbers.tolist()])
+        numbers = np.fromiter(flows, np.int64, len(flows))
+        return numbers, self.outflow.sign * np.fromiter(flows.values(), float, len(flows))
 
     def low_since(self) -> int | None:
         """The period since which its flow has been a small part of what it once was, if it has."""

@@ -15,6 +15,7 @@ from pignn_lightning.measurements.record import Floats, Indices
 
 Shape = Literal["step", "ramp", "blip"]
 _ONSETS, _NEAR = 16, 3
+_LONGEST_BLIP, _BLIP_AGE = 6, 12  # intervals
 _LEAST_RAMP = 2.0  # days
 
 
@@ -62,8 +63,9 @@ def trials(updates: Sequence[Update], ticks: Indices, effects: Sequence[Floats],
         courses.append(("step", onset, (ticks >= ticks[onset]).astype(float)))
         if days[-1] - days[onset] >= _LEAST_RAMP:
             courses.append(("ramp", onset, (days - days[onset]).clip(min=0)))
-        if 0 < ticks[-1] - ticks[onset] <= _NEAR:
-            courses.append(("blip", onset, (ticks == ticks[onset]).astype(float)))
+    for onset in firsts[-_BLIP_AGE:].tolist():
+        for last in range(ticks[onset], min(ticks[onset] + _LONGEST_BLIP, ticks[-1])):
+            courses.append(("blip", onset, ((ticks >= ticks[onset]) & (ticks <= last)).astype(float)))
     shapes = np.array([course for _, _, course in courses], dtype=np.float32).T
     columns, seen, _ = followed(
         updates, lambda i: (effects[i][:, None] * shapes[i][:, None]).reshape(len(effects[i]), -1)

@@ -136,6 +136,15 @@ class _Course:
         self.flows[numbers] = flows.clip(min=0)
         self.stop = len(self.flows) if alarm.repaired is None else max(alarm.repaired, alarm.onset + 1)
         self.flows[self.stop :] = 0
+        self.onset = self._onset()
+
+    def _onset(self) -> int:
+        """A leak that had hardly shown before a gap in the record is taken to have begun in the gap."""
+        onset = self.alarm.onset
+        for after in onset + 1 + np.flatnonzero(np.diff(self.history.times[onset : self.stop]) >= DAY):
+            if self.flows[:after].max() < 0.1 * np.median(self._day_from(after)):
+                onset = int(after)
+        return onset
 
     def _day_from(self, first: int) -> Floats:
         times = self.history.times
@@ -143,20 +152,20 @@ class _Course:
 
     def last_flow(self) -> float:
         """The median of its last day, which leaves out the periods in which it ran for only a part."""
-        times, numbers = self.history.times, np.arange(self.alarm.onset, self.stop)
+        times, numbers = self.history.times, np.arange(self.onset, self.stop)
         numbers = numbers[self.flows[numbers] >= 0.1 * self.flows[numbers].max()]  # a repair may be dated late
         return float(np.median(self.flows[numbers[times[numbers] > times[numbers[-1]] - DAY]]))
 
     def is_sudden(self) -> bool:
         """Whether it had over half of its last flow in its first day. Of a young leak, the alarm is the judge."""
-        times, onset = self.history.times, self.alarm.onset
+        times, onset = self.history.times, self.onset
         if times[self.stop - 1] - times[onset] < 2 * DAY:
             return self.alarm.sudden
         return float(np.median(self._day_from(onset))) > 0.6 * self.last_flow()
 
     def start(self) -> int:
         """A sudden leak's first period has the share of its flow for which it ran."""
-        history, onset = self.history, self.alarm.onset
+        history, onset = self.history, self.onset
         if not self.alarm.sudden or (full := np.median(self._day_from(onset))) <= 0:
             return history.periods[onset].first
         numbers: Indices = np.arange(self.alarm.outflow.born, min(onset + 2, self.stop))

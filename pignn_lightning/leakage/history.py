@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pignn_lightning.leakage.screening import Screen
-from pignn_lightning.leakage.tracking import Belief, Outflow, Tracker, Update
+from pignn_lightning.leakage.tracking import WIDTH, Belief, Outflow, Tracker, Update
 from pignn_lightning.network.operation import DAY
 
 _MEMORY, _MOST_DAYS = 9e8, 128  # the bytes and the days of the past that are kept
@@ -61,6 +61,11 @@ class History:
     def flow(self, outflow: Outflow) -> float:
         return float(self.belief.mean[self.tracker.place(outflow)])
 
+    def doubt(self, outflow: Outflow) -> float:
+        """The standard deviation of its flow."""
+        at = self.tracker.place(outflow)
+        return float(np.sqrt(self.belief.covariance[at, at]))
+
     def _take(self, number: int) -> None:
         watched = number >= self.first
         if watched and (number - self.first) % _SAVE_EVERY == 0:
@@ -77,4 +82,6 @@ class History:
             self.screen.add(update)
         for outflow in self.tracker.outflows:
             if outflow.runs(number):
+                at = self.tracker.place(outflow)
                 outflow.flows[number] = self.flow(outflow)
+                outflow.moves[number] = self.belief.mean[at + 2 : at + WIDTH].copy()

@@ -19,6 +19,7 @@ _LARGEST = 0.5  # of the usual demand: a place is less likely if a leak there wo
 _MOST_JUNCTIONS, _SUSPECTS = 400, 63
 _BLUR = 40.0  # m; a pipe passes probability to one whose middle is d from its own in proportion to exp(−d / this)
 _NEARLY = 0.6  # of the best gain
+_RULED_OUT = 0.005  # of the best odds
 _LEAST_SHARE = 0.2  # of the smaller of a pair
 
 
@@ -26,10 +27,20 @@ _LEAST_SHARE = 0.2  # of the smaller of a pair
 class Place:
     probabilities: Floats  # [links]
     weights: Floats  # as in `Outflow`
+    wider: Floats  # [junctions]: the same with more doubt
+    odds: Floats  # [junctions]: by how much the readings multiplied each probability
     shifts: Floats
     suspects: Indices  # the junctions nearest to it, from the likeliest on
     plausible: Indices  # those of them that fit nearly as well as the best
     gain: float  # by which the best place lowers the sum of squared surprises
+
+    def credible(self) -> np.ndarray:
+        """[junctions]: those that the readings did not rule out."""
+        return self.odds > _RULED_OUT * self.odds.max()
+
+    def odds_on(self, known: Place) -> float:
+        """How much likelier the readings are if their cause is at a known place than if it may be anywhere."""
+        return float(self.odds @ known.wider)
 
 
 @dataclass(frozen=True)
@@ -79,10 +90,16 @@ class Fit:
         gains = (sign * matches).clip(min=0) ** 2 / weights
         return self._place(gains), float((matches / weights).flat[gains.argmax()])
 
-    def instead(self, flows: Floats) -> Place:
-        """The place of a known leak. The columns must be those of moving it, which would give it these flows."""
+    def instead(self, flows: Floats, allowed: np.ndarray | None = None) -> Place:
+        """The place of a known leak, at any junction or at those `allowed`.
+
+        The columns must be those of moving it, which would give it these flows.
+        """
         matches = self._along(self.rows @ self.surprises.astype(np.float32))
-        return self._place(2 * matches - self._squares(self.rows) - self._along((flows / self.largest) ** 2))
+        gains = 2 * matches - self._squares(self.rows) - self._along((flows / self.largest) ** 2)
+        if allowed is not None:
+            gains[:, ~(allowed[self.ends[0]] | allowed[self.ends[1]])] = gains.min()
+        return self._place(gains)
 
     def pair(self, flows: Floats, sites: Indices, single: Place) -> Pair:
         """The two leaks, among `sites`, that fit best in place of a known one. The columns are as for `instead`."""
@@ -118,7 +135,7 @@ class Fit:
         chances, probabilities = softmax(logs + prior), np.zeros(len(self.network.link_names))
         probabilities[self.pipes] = chances.sum(axis=0)
         weights, wider = self._at_junctions(chances), self._at_junctions(softmax(logs / _SLACK + prior))
-        near = np.argsort(-wider)[:_MOST_JUNCTIONS]
+        near = np.argsort(-wider)[: min(np.count_nonzero(wider > 1e-5 * wider.max()), _MOST_JUNCTIONS)]
         moves = -np.outer(weights, np.sqrt(wider[near]))
         moves[near, np.arange(len(near))] += np.sqrt(wider[near])
         shifts = moves @ leading(self.signatures @ moves, SHIFTS)
@@ -126,7 +143,10 @@ class Fit:
         best = self._best_at_junctions(gains)
         suspects = np.argsort(-best)[:_SUSPECTS]
         plausible = suspects[best[suspects] >= _NEARLY * gains.max()]
-        return Place(self._blurred(probabilities), weights, shifts, suspects, plausible, float(gains.max()))
+        before = self._at_junctions(np.tile(softmax(prior) / len(_ALONG), (len(_ALONG), 1)))
+        odds = weights / before.clip(min=1e-12)
+        blurred = self._blurred(probabilities)
+        return Place(blurred, weights, wider, odds, shifts, suspects, plausible, float(gains.max()))
 
     def _blurred(self, probabilities: Floats) -> Floats:
         """However clear the readings, the file's errors may move a leak to an adjoining pipe, if both are short."""
@@ -134,7 +154,7 @@ class Fit:
         reach = np.exp(-network.lengths[pipes] / (2 * _BLUR))
         ends = np.concatenate([network.starts[pipes], network.ends[pipes]]), np.tile(np.arange(len(pipes)), 2)
         touching = csr_array((np.tile(reach, 2), ends))
-        shares = (touching.T @ touching).tolil()
+        shares = (touching.T @ touching).tocsr()
         shares.setdiag(1.0)
         blurred = np.zeros(len(probabilities))
         blurred[pipes] = shares @ (probabilities[pipes] / shares.sum(axis=0))

@@ -21,6 +21,7 @@ from pignn_lightning.simulation.compiled import volume_at
 
 TOLERANCE = 1e-7  # of the solver
 LEVEL_MARGIN = 0.03  # m; within this of a limit, a gauge cannot tell whether the tank has shut
+_REFILLED = 0.1  # m more; a gauge's noise alone does not lift an empty tank so far
 _BLOCK_VALUES = 1_000_000  # rows times links, solved at once
 _HOUR = 3600
 
@@ -60,7 +61,8 @@ class Condenser:
         levels, measured = self.inputs.course.levels, self.inputs.measured_levels
         empty = measured & (levels < self.lowest)
         # What an empty tank's customers get is beyond the model, unless the tank is usually empty.
-        self.dry = (empty & (empty[self.normal].mean(axis=0) < 0.5)).any(axis=1)
+        refilled = levels > self.lowest + np.minimum(_REFILLED, (self.highest - self.lowest) / 4)
+        self.dry = (_until(empty, refilled) & (empty[self.normal].mean(axis=0) < 0.5)).any(axis=1)
         self.links, self.doubts = _doubts(network, record, empty | (measured & (levels > self.highest)))
         self.unsolved = 0
 
@@ -162,6 +164,12 @@ def level_limits(network: Network) -> tuple[Floats, Floats]:
     lowest, highest = np.array([(tank.minimum, tank.maximum) for tank in network.tanks]).reshape(-1, 2).T
     margin = np.minimum(LEVEL_MARGIN, (highest - lowest) / 4)
     return lowest + margin, highest - margin
+
+
+def _until(begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """[rows, columns]: true from each row that `begins` marks until the next one that `ends` does."""
+    rows = 1 + np.arange(len(begins))[:, None]
+    return np.maximum.accumulate(rows * begins) > np.maximum.accumulate(rows * ends)
 
 
 def _inputs(network: Network, record: Record, normal: np.ndarray) -> RowInputs:

@@ -12,6 +12,7 @@ from pignn_lightning.leakage.tracking import SHIFTS, WIDTH
 from pignn_lightning.measurements.record import Floats, Indices
 from pignn_lightning.network.operation import DAY
 
+_NO_FIT = 30.0  # by which the best single place fits worse than the filter's blend of places
 _MOST_EXACT = 100  # periods, up to which the likeliest places are tried in the solver and not by derivatives alone
 
 
@@ -49,7 +50,7 @@ def least_found(history: History, threshold: float) -> Floats:
 def place_again(history: History, alarm: Alarm) -> tuple[Place, Pair]:
     """A known leak's place from all periods since it began, and the two leaks that would fit best instead."""
     unknowns, tracker, outflow = history.unknowns, history.tracker, alarm.outflow
-    numbers, weights = history.since(outflow.born), tracker.weights(outflow, history.belief)
+    numbers, weights = history.since(outflow.born), outflow.weights_at(history.now)
     updates, flows = [history.updates[number] for number in numbers], [outflow.flows[number] for number in numbers]
     own = unknowns.signatures @ weights
     scales = 1 / (own @ unknowns.signatures / (own @ own)).clip(min=1e-3)  # a leak elsewhere would have another size
@@ -73,7 +74,11 @@ def place_again(history: History, alarm: Alarm) -> tuple[Place, Pair]:
     linear = fit()
     place = linear.instead(largest * scales)
     pair = linear.pair(largest * scales, history.screen.sites, place)
+    last = linear
     if len(numbers) <= _MOST_EXACT:
-        exact = fit(place.suspects).instead(largest * scales)
+        last = fit(place.suspects)
+        exact = last.instead(largest * scales)
         pair, place = pair.against(exact.gain - place.gain), exact
+    if place.gain < -_NO_FIT:  # it has taken in another leak, which must not draw it away from its own
+        place = last.instead(largest * scales, alarm.first_place.credible() | alarm.place.credible())
     return place, pair

@@ -7,9 +7,11 @@ from pignn_lightning.leakage.unknowns import Linearisation, Singles, Unknowns
 from pignn_lightning.measurements.record import Floats
 
 _DOUBT = 8  # periods that a cause needs before its own readings count as much as those of its kind
+_ENOUGH = 100  # periods, to tell an erratic customer from one who only seemed so
 _HABITS = 2
 _JUNCTION_KIND, _HABIT_KIND = 2, 4  # their places among the kinds of cause
 _SURGE = 5  # standard deviations of the logarithm of a demand
+_UNSEEN, _SMALL = 5, 0.02  # any demand may surge by so many times itself, up to this share of the total
 _LASTING = 0.05  # of the variance of a junction's demand in a period, what lasts and adds up each day
 _LEAST_HEAD, _LEAST_SHARE = 1e-3, 1e-3  # m, and of a flow: no mean reading is taken to be more exact than this
 
@@ -40,7 +42,7 @@ class Scatter:
         self.kinds = np.repeat(np.arange(len(kinds)), [len(guess) for guess, _ in kinds])
         self.kinds[-len(flows) :] += flows  # meters are a kind apart from loggers
         self.seen, self.expected, self.counts = np.zeros((3, len(self.kinds)))
-        self.daily = self._daily()
+        self.daily, self.experience = self._daily(), 0.0
 
     def effects(self, period: Period, state: Linearisation) -> Floats:
         """[gauges, causes]"""
@@ -85,12 +87,20 @@ class Scatter:
         self.daily = self._daily()
 
     def surges(self, period: Period) -> Floats:
-        """[junctions]: about the most by which each demand may exceed its usual for some hours."""
-        return abs(period.free) * np.expm1(_SURGE * np.sqrt(self.variances[self.kinds == _JUNCTION_KIND]).clip(max=0.5))
+        """[junctions]: about the most by which each demand may exceed its usual for some hours.
+
+        Learning gives a part of an erratic customer's scatter to the others, so one that stands out has more. A small
+        customer's may not have shown at all.
+        """
+        spreads = np.sqrt(self.variances[self.kinds == _JUNCTION_KIND])
+        spreads *= (spreads / np.median(spreads)).clip(min=1) ** self.experience
+        unseen = np.minimum(_UNSEEN * abs(period.free), _SMALL * self.unknowns.usual_demand)
+        return np.maximum(abs(period.free) * np.expm1(_SURGE * spreads.clip(max=0.5)), unseen)
 
     def widen(self, periods: int) -> None:
         """Allow for having learned from only so many periods."""
         self.variances *= 1 + _DOUBT / periods
+        self.experience = min(periods / _ENOUGH, 1.0)
 
     def _daily(self) -> Floats:
         """The covariance of the unknowns' change in a day. A junction whose demand scatters also wanders more."""

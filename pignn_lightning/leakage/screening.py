@@ -11,9 +11,11 @@ from pignn_lightning.leakage.unknowns import Singles, Unknowns
 from pignn_lightning.measurements.record import Floats, Indices
 
 _HASTE, _HASTE_DAYS = 1.5, 0.5  # customers do odd things for a few hours, so a young change needs more evidence
+#: So does a slow ramp. Its evidence grows as the cube of its age, so a little delay buys a better place.
+_PATIENCE, _SLOW_DAYS = 1.4, 3.0
 _MOST_SITES, _ALIKE = 150, 0.98
 #: In intervals: the age up to which a step is sought from every onset, and how long the other tests run.
-_EVERY_ONSET, _STEP_LIVES, _RAMP_LIVES = 8, (16, 32), (32, 64, 128, 256, 512)
+_EVERY_ONSET, _STEP_LIVES, _RAMP_LIVES = 8, (16, 32), (32, 64, 128, 256)
 
 
 class Screen:
@@ -65,6 +67,7 @@ class Screen:
         gains = self.matches**2 / self.weights.clip(min=1e-12)
         best = gains.max(axis=1)
         found = evidence(best, self.squares, self.counts) / (1 + _HASTE * np.exp(-self.ages / _HASTE_DAYS))
+        found[self.is_ramp & (self.ages > _SLOW_DAYS)] /= _PATIENCE
         test = int(found.argmax())
         return float(found[test]), int(self.onsets[test]), np.argsort(-gains[test])
 

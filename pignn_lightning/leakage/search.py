@@ -122,7 +122,9 @@ def _check_parts(network: Network, record: Record, normal_until: int) -> None:
     if not len(times):
         raise InputError("The record has no usable readings.")
     given = f"It ends at {shown(normal_until)}, and the readings run from {shown(times[0])} to {shown(times[-1])}."
-    if len(np.unique(-(-times[times <= normal_until] // INTERVAL))) < _LEAST_NORMAL:
+    normal = times[times <= normal_until]
+    few = len(np.unique(-(-normal // INTERVAL))) < _LEAST_NORMAL
+    if few or np.ptp(normal) + np.median(np.diff(normal)) < _LEAST_NORMAL * INTERVAL:
         raise InputError(f"The normal part is too short: it needs 12 hours of readings, and a day is better. {given}")
     if times[-1] <= normal_until:
         raise InputError(f"No readings follow the normal part, so there is nothing to search. {given}")

@@ -38,7 +38,12 @@ class Outflow:
     #: By period: what is added to the flow and to its growth, and then to their standard deviations.
     changes: dict[int, Floats] = field(default_factory=dict)
     closed: int | None = None
-    flows: dict[int, float] = field(default_factory=dict)  # by period, as the filter found them
+    flows: dict[int, float] = field(default_factory=dict)  # by period, in order, as the filter found them
+    moves: dict[int, Floats] = field(default_factory=dict)  # and how far it had shifted the leak
+
+    def weights_at(self, number: int) -> Floats:
+        """[junctions]: where the filter had it in that period."""
+        return self.weights + self.shifts @ self.moves.get(number, np.zeros(SHIFTS))
 
     def runs(self, number: int) -> bool:
         return self.born <= number and (self.closed is None or number < self.closed)
@@ -149,11 +154,6 @@ class Tracker:
         parts = (whitener @ slopes[read]).astype(np.float32), gain.astype(np.float32)
         update = Update(passage, state, of_all, surprises, *parts)
         return Belief(best, belief.covariance - gain @ gain.T), update
-
-    def weights(self, outflow: Outflow, belief: Belief) -> Floats:
-        """[junctions]: where the filter has moved a leak to."""
-        at = self.place(outflow)
-        return outflow.weights + outflow.shifts @ belief.mean[at + 2 : at + WIDTH]
 
     def _predict(self, belief: Belief, number: int, running: list[Outflow]) -> tuple[Belief, Passage]:
         unknowns, period, fixed = self.unknowns, self.periods[number], len(self.unknowns)

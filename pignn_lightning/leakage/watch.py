@@ -23,6 +23,8 @@ THRESHOLD = 18.0  # the evidence that an alarm needs, which is that of six stand
 _PERSISTENCE = 0.12  # of the evidence, which must have been there an interval earlier
 _UNREST, _UNREST_DAYS = 0.5, 2.0  # each finding raises the threshold by this share, for about so long
 _CALM = 4.0  # the evidence has risen by less than this in a day if nothing new is arriving
+_SURE, _TRACE = 2.0, 0.08  # a repair may seem to leave so many standard deviations, and this share of the flow
+_EXPLAINED = 0.9  # of that evidence, which the best explanation must have too
 _MOST_AT_ONCE = 3  # findings in one period
 _REVIEW_GROWTH, _REVIEW_DAYS = 4.0, 4.0  # a place is judged again when the last days tell so many times as much
 _FEW, _WORTH_PASSING = 48, 12.0  # more periods than these are passed again only for a gain of this size
@@ -46,11 +48,19 @@ class Watch:
             progress()
         for alarm in self._open():
             self._review(alarm, last=True)
-            if (low := alarm.low_since()) is not None and history.ticks[low] < history.ticks[-1]:
+            if (low := self._stopped(alarm)) is not None and history.ticks[low] < history.ticks[-1]:
                 alarm.repaired = low
 
     def _open(self) -> list[Alarm]:
         return [alarm for alarm in self.alarms if alarm.outflow.closed is None]
+
+    def _stopped(self, alarm: Alarm) -> int | None:
+        """The period since which a leak has not run. If it stood for two leaks, the smaller may be left."""
+        if (low := alarm.low_since()) is None:
+            return None
+        left = alarm.outflow.sign * self.history.flow(alarm.outflow)
+        doubt = _SURE * self.history.doubt(alarm.outflow) + _TRACE * alarm.course()[1].max()
+        return low if left < doubt else None
 
     def _threshold(self) -> float:
         ages = (self.history.times[self.history.now] - np.array(self.findings)) / DAY
@@ -63,14 +73,15 @@ class Watch:
             strength, hint, columns = history.screen.strongest()
             if strength < self._threshold() or earlier < min(_PERSISTENCE * strength, THRESHOLD):
                 break
-            if (explanation := explain(history, self._open(), hint, columns)) is None:
+            explanation = explain(history, self._open(), hint, columns)
+            if explanation is None or explanation.merit < _EXPLAINED * THRESHOLD:
                 break
             self._accept(explanation)
         # While something new may be arriving, a review would put it down to a known leak.
         lately = self.evidence[np.searchsorted(history.times, history.times[now] - DAY) : now + 1]
         calm = history.screen.strongest()[0] < min(lately.min() + _CALM, THRESHOLD)
         for alarm in self._open():
-            if (low := alarm.low_since()) is not None and history.times[now] - history.times[low] >= DAY:
+            if (low := self._stopped(alarm)) is not None and history.times[now] - history.times[low] >= DAY:
                 self._review(alarm, last=True)
                 alarm.repaired, alarm.outflow.closed = low, now + 1
             elif calm and self._strength(alarm) > _REVIEW_GROWTH * alarm.reviewed:
@@ -81,7 +92,7 @@ class Watch:
         around, sudden = history.around(found.onset), found.shape == "step"
         self.findings.append(history.times[history.now])
         if found.shape == "blip":
-            tracker.ignored.update(number for number in around if history.ticks[number] == history.ticks[found.onset])
+            tracker.ignored.update(found.periods)
             self.changes.append(Change("blip", found.onset))
         elif isinstance(cause, Place):
             sign = 1 if found.size > 0 else -1
@@ -133,7 +144,7 @@ class Watch:
         alarm.place, pair = place_again(history, alarm)
         if last:
             return
-        if outflow.sign > 0 and pair.evidence > self._threshold():
+        if outflow.sign > 0 and pair.evidence > 2 * self._threshold():  # two places were sought
             self._split(alarm, pair)
         elif history.now - outflow.born > _FEW and abs(alarm.place.gain) < _WORTH_PASSING:
             return
