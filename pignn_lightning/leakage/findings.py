@@ -142,7 +142,7 @@ class _Course:
         """A leak that had hardly shown before a gap in the record is taken to have begun in the gap."""
         onset = self.alarm.onset
         for after in onset + 1 + np.flatnonzero(np.diff(self.history.times[onset : self.stop]) >= DAY):
-            if self.flows[:after].max() < 0.1 * np.median(self._day_from(after)):
+            if self.flows[:after].max() < 0.1 * np.median(self._day_from(int(after))):
                 onset = int(after)
         return onset
 
