@@ -182,6 +182,16 @@ def test_each_model_learns_and_keeps_samples_apart(town, fitting, make):
     assert not whole.leak_probabilities[:, ~town.network.is_pipe].any()
 
 
+def test_outputs_that_run_away_are_bounded(town, fitting):
+    model = Plain(town).eval()
+    model.fit(fitting)
+    for output in (model.perceptron.gain, model.perceptron.heads, model.perceptron.spreads):
+        torch.nn.init.constant_(output.bias, 10.0)
+    with torch.no_grad():
+        belief, usual = model(fitting.seen), (fitting.junction_heads - fitting.junction_heads.mean(dim=0)).abs().mean()
+    assert (belief.heads - fitting.junction_heads).abs().mean() < 60 * usual > belief.spreads.mean()
+
+
 def test_the_spreads_loss_is_least_where_the_interval_holds_95_percent():
     errors, spreads = torch.from_numpy(np.abs(rng().laplace(size=20000))), torch.linspace(1.0, 2.0, 101)
     best = min(spreads, key=lambda spread: interval_loss(errors, spread))

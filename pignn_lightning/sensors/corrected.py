@@ -1,5 +1,7 @@
 """The default model: the file's state, a linear regression, and a learned correction. Also its twin without physics."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
@@ -10,6 +12,7 @@ from pignn_lightning.sensors.linear import Regression
 from pignn_lightning.sensors.scenarios import Samples
 
 _LARGEST_GAIN = 8.0
+_MOST = 50.0  # times the usual error; the exponentials would make kilometres of a sample unlike any in training
 _LEAST_SIZE = 0.5  # of a sample's surprises, which scales its correction
 
 
@@ -43,7 +46,10 @@ class Perceptron(nn.Module):
     def forward(self, *inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         hidden = self.layers(torch.cat(inputs, dim=1))
         gain = self.gain(hidden).clamp(max=_LARGEST_GAIN).exp()
-        return self.heads(hidden) * gain, self.spreads(hidden), self.leaks(hidden)
+        heads, spreads = self.heads(hidden) * gain, self.spreads(hidden)
+        if not self.training:  # in training, a bound would hide the errors that pull such outputs back
+            heads, spreads = heads.clamp(-_MOST, _MOST), spreads.clamp(max=math.log(_MOST))
+        return heads, spreads, self.leaks(hidden)
 
 
 class Corrected(SensorModel):
