@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from leaky_town import DAY, HOUR, readings, town_file
 
+from experiments.common import named_file
+from experiments.leaking.others import loggers_alone, month
 from experiments.leaking.scoring import distance, matches
 from experiments.leaking.town import Hole
 from experiments.leaks import FIELD, field_case
@@ -15,7 +17,7 @@ from pignn_lightning.leakage.explaining import followed
 from pignn_lightning.leakage.gauges import Gauges
 from pignn_lightning.leakage.periods import Condenser
 from pignn_lightning.leakage.scatter import Scatter
-from pignn_lightning.leakage.search import INTERVAL
+from pignn_lightning.leakage.search import INTERVAL, find_leaks
 from pignn_lightning.leakage.tracking import Tracker
 from pignn_lightning.leakage.unknowns import Unknowns
 from pignn_lightning.measurements.frames import record_of
@@ -140,6 +142,14 @@ def test_what_an_erratic_customer_might_draw_must_last_two_days(tmp_path, days):
     assert found.evidence.loc[hole.start : hole.start + DAY].max() > 1
     for leak in assert_found(network, found, [hole] if days > 2 else []):
         assert leak["alarm"] - leak["start"] >= 2 * DAY - INTERVAL
+
+
+def test_readings_that_no_leaks_explain_get_a_warning_and_no_flood_of_alarms():
+    """Nothing measures Net3's pumps and tanks here, and the filter loses them."""
+    record = loggers_alone(month(named_file("Net3"), 104).record).take(slice(22 * 24))
+    found = find_leaks(Network.from_inp("Net3"), record, 14 * DAY)
+    assert any("no leaks could explain the readings" in each for each in found.warnings)
+    assert len(found.leaks) <= 4
 
 
 def test_a_gauges_noise_does_not_refill_an_empty_tank(tmp_path):

@@ -140,7 +140,13 @@ def _warnings(record: Record, periods: list[Period], condenser: Condenser, watch
         found.append(f"The model {UNSOLVED} at {unsolved:,} of the {len(record):,} times, which were passed over.")
     if dry := int(condenser.dry.sum()):
         found.append(f"The readings of {counted(dry, 'time')} at which a tank was empty were passed over.")
-    if watch.history.screen.strongest()[0] >= THRESHOLD:
+    if watch.lost:
+        lost = span(INTERVAL * len({periods[number].interval for number in watch.lost}))
+        found.append(
+            f"For {lost}, no leaks could explain the readings, so no more were sought, and the alarms just before are"
+            " doubtful. Look for a valve, a pump or a tank that does not work as in the file."
+        )
+    elif watch.history.screen.strongest()[0] >= THRESHOLD:
         found.append("Something unusual shows at the end of the record, but it is too soon to tell if it is a leak.")
     network, unseen = condenser.network, condenser.links[condenser.doubts.all(axis=0)]
     if condenser.inputs.unmeasured_tanks.any() and network.is_pump[unseen].any():

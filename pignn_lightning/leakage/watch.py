@@ -25,6 +25,7 @@ _UNREST, _UNREST_DAYS = 0.5, 2.0  # each finding raises the threshold by this sh
 _CALM = 4.0  # the evidence has risen by less than this in a day if nothing new is arriving
 _SURE, _TRACE = 2.0, 0.08  # a repair may seem to leave so many standard deviations, and this share of the flow
 _EXPLAINED = 0.9  # of that evidence, which the best explanation must have too
+_MOST_IN_VAIN = 3  # after so many, it is the model that is wrong
 _MOST_AT_ONCE = 3  # findings in one period
 _REVIEW_GROWTH, _REVIEW_DAYS = 4.0, 4.0  # a place is judged again when the last days tell so many times as much
 _FEW, _WORTH_PASSING = 48, 12.0  # more periods than these are passed again only for a gain of this size
@@ -36,6 +37,8 @@ class Watch:
         self.alarms, self.changes = list[Alarm](), list[Change]()
         self.evidence = np.zeros(len(tracker.periods))  # as it stood when each period arrived
         self.findings = list[int]()  # their times
+        self.in_vain = 0  # new leaks that left most of their evidence standing, since there was last too little
+        self.lost = list[int]()  # the periods in which no more were tried
 
     def run(self, progress: Callable[[], object]) -> None:
         history = self.history
@@ -71,12 +74,19 @@ class Watch:
         earlier = self.evidence[np.searchsorted(history.ticks, history.ticks[now]) - 1]
         for _ in range(_MOST_AT_ONCE):
             strength, hint, columns = history.screen.strongest()
+            if strength < THRESHOLD:
+                self.in_vain = 0
             if strength < self._threshold() or earlier < min(_PERSISTENCE * strength, THRESHOLD):
+                break
+            if self.in_vain >= _MOST_IN_VAIN:
+                self.lost.append(now)
                 break
             explanation = explain(history, self._open(), hint, columns)
             if explanation is None or explanation.merit < _EXPLAINED * THRESHOLD:
                 break
             self._accept(explanation)
+            if isinstance(explanation.cause, Place) and history.screen.strongest()[0] > strength / 2:
+                self.in_vain += 1
         # While something new may be arriving, a review would put it down to a known leak.
         lately = self.evidence[np.searchsorted(history.times, history.times[now] - DAY) : now + 1]
         calm = history.screen.strongest()[0] < min(lately.min() + _CALM, THRESHOLD)
