@@ -120,3 +120,49 @@ def test_a_noisy_gauge_does_not_spoil_the_scores(seed):
     real = replace(case.network, roughness=case.roughness, categories=categories)
     errors = scored_readings(real, case.record) - case.truth.record(case.record.sensors).readings
     assert (np.abs(errors[:, case.record.positions("pressure")]).max(axis=1) > 0.2).sum() <= 3
+
+
+def twins(folder, controls="", pattern=(0.5, 1.5)):
+    """Two pumps lift water into a loop, and on to a tank that is full at 5 m."""
+    text = f"""[JUNCTIONS]\nA 10 0\nB 12 12\nC 15 14\n[RESERVOIRS]\nR 20\n[TANKS]\nT 55 3 0.5 5 12
+[PIPES]\nP1 A B 900 250 120\nP2 B C 700 200 120\nP3 A C 1500 150 120\nP4 C T 600 200 120
+[PUMPS]\nU1 R A HEAD c\nU2 R A HEAD c\n[CURVES]\nc 25 48\n[PATTERNS]\n1 {" ".join(map(str, np.repeat(pattern, 12)))}
+[CONTROLS]\n{controls}\n[OPTIONS]\nUnits LPS\n"""
+    network = Network.from_inp(path := write(folder, text))
+    return network, true_run(path, 2 * DAY, 900, roughness=0.8 * network.roughness, demand_factors=np.full(3, 1.1))
+
+
+def test_a_pump_follows_its_metered_twin(tmp_path):
+    actions = "OPEN IF NODE T BELOW 2", "CLOSED IF NODE T ABOVE 4"
+    network, truth = twins(tmp_path, "\n".join(f"LINK {pump} {each}" for pump in ("U1", "U2") for each in actions))
+    result = calibrate(network, measured_flows=timed(truth, U1=truth.flows[:, 4]), **ONCE)
+    assert not result.suspects.applied.any()
+    assert rows_of(result, "zone demand").value["all"] == pytest.approx(1.1, abs=0.04)
+
+
+@overstrained
+def test_the_loggers_tell_that_a_tank_is_full_though_its_gauge_reads_short(tmp_path):
+    network, truth = twins(tmp_path)
+    noise = np.random.default_rng(0).normal(0, 0.02, (len(truth.times), 4))
+    readings = timed(
+        truth, **dict(zip("ABCT", (truth.heads - network.elevations)[:, [0, 1, 2, 4]].T + noise.T, strict=True))
+    )
+    result = calibrate(network, measured_pressures=readings[[*"ABC"]], measured_levels=readings[["T"]] - 0.06, **ONCE)
+    assert (readings["T"] > 4.95).mean() > 0.5
+    assert not result.suspects.applied.any() and result.errors.rmse["after"] < 0.15
+
+
+def test_rows_before_time_zero_are_not_scored():
+    network = Network.from_inp(NET1)
+    readings = pressures(network, true_run(NET1, DAY, 3600))
+    readings = pd.concat([readings[12:24].shift(-1, "D"), readings])
+    readings.index += pd.Timestamp("2024-03-14")
+    result = calibrate(network, measured_pressures=readings, start="2024-03-14 00:00", **ONCE)
+    assert result.errors.readings["after"] == 25 * 6 and any("leave out 12 rows" in note for note in result.notes)
+
+
+def test_readings_that_start_days_late_are_followed():
+    network = Network.from_inp(NET1)
+    truth = true_run(NET1, 5 * DAY, 1800, roughness=0.8 * network.roughness, demand_factors=np.full(9, 1.1))
+    result = calibrate(network, measured_pressures=pressures(network, truth)[4 * 48 :], **ONCE)
+    assert result.errors.rmse["after"] < result.errors.rmse["before"] / 5

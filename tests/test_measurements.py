@@ -17,6 +17,7 @@ from pignn_lightning.errors import InputError
 from pignn_lightning.measurements.frames import record_of
 from pignn_lightning.measurements.moments import seconds_at
 from pignn_lightning.measurements.sensor_lists import read_sensors
+from pignn_lightning.reading.engine import converged_answer
 from pignn_lightning.tables.reader import TableReader
 from tests.support import CLEAN, read, write
 
@@ -324,6 +325,15 @@ def test_a_poor_file_is_not_a_wrong_unit(record):
 def test_a_doubtful_meter_gets_a_note(record, flow, advice):
     (note,) = record(network=CLEAN, measured_flows=f"P1\n{flow}\n").notes
     assert advice in note
+
+
+def test_pressures_beside_a_full_tank_are_not_heads(tmp_path):
+    """Once the tank has shut its inlet, the pump holds the town some 25 m higher."""
+    text = """[JUNCTIONS]\nA 24 0\nB 22 8\nC 26 8\n[RESERVOIRS]\nR 30\n[TANKS]\nT 60 {} 0 5 12\n[PIPES]
+P1 A B 300 250 120\nP2 B C 300 250 120\nP3 C T 300 250 120\n[PUMPS]\nU R A HEAD c
+[CURVES]\nc 40 45\n[OPTIONS]\nUnits LPS"""
+    pressures = dict(zip("ABC", converged_answer(write(tmp_path, text.format(5))).pressures, strict=False))
+    assert record_of(read(tmp_path, text.format(2)), measured_pressures=pressures).notes == ()
 
 
 def test_a_throttled_main_is_not_a_wrong_unit(record):

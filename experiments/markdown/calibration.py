@@ -73,9 +73,11 @@ def calibration_closures() -> str:
     rows = []
     for name, cases in _by_network(results("calibration")["closures"]).items():
         ranks = [case["rank"] or 99 for case in cases]
-        marks = [rank == 1 for rank in ranks], [rank <= 3 for rank in ranks], [not c["converged"] for c in cases]
+        marks = [[rank == 1 for rank in ranks], [rank <= 3 for rank in ranks]]
+        marks += [[not case["applied"] for case in cases], [not case["converged"] for case in cases]]
         rows.append([name, *(_count(cases, each) for each in marks)])
-    return table(["the closed pipe, or one in series", "is first", "is among the first three", "did not settle"], rows)
+    header = ["the closed pipe, or one in series", "is first", "is among the first three", "no fault was applied"]
+    return table([*header, "did not settle"], rows)
 
 
 def calibration_race() -> str:

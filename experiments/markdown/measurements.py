@@ -16,15 +16,17 @@ def headline_measurements() -> str:
 
 def _calibration() -> list[str]:
     errors = results("calibration")["exning"]["errors"]
-    ours, file = (number(errors[test]["mse"], 3) for test in ("unseen days", "unseen days, before"))
+    tests = "unseen days", "unseen days, without offsets", "unseen days, before"
+    ours, plain, file = (number(errors[test]["mse"], 3) for test in tests)
     measure = "mean squared head error in a real district, on unseen days"
-    return ["`calibrate`", measure, f"{ours} m²", f"the file, {file}; **a course's solution without bounds, 0.130**"]
+    beside = f"the file, {file}; **a course's published fit without offsets, 0.130**"
+    return ["`calibrate`", measure, f"{ours} m², or {plain} without loggers' offsets", beside]
 
 
 def _estimation() -> list[str]:
     seeds = [row for row in results("estimation")["samples"] if row["network"].lower() == "modena"]
     ours, file, regression = (number(fmean(row[key] for row in seeds), 3) for key in ("estimate", "file", "regression"))
-    measure = "head error on Modena, with 5 % of pressures read"
+    measure = "head error on Modena, with 5 % of pressures read, and demands that vary as it assumes"
     return ["`estimate`", measure, f"{ours} m", f"the file, {file}; linear regression, {regression}"]
 
 
@@ -37,9 +39,10 @@ def _leaks() -> list[str]:
 
 def _sensors() -> list[list[str]]:
     runs = {(row["group"], row["network"]): row for row in results("sensors")["rows"] if row["variant"] == "0"}
-    rows = []
+    realistic, rows = next(row for row in results("sensors")["pressurised"] if row["network"] == "modena"), []
     for tool, measure, run in (
         ("`task=sensors`", "head error on Modena, with a hidden leak and a closed pipe", runs["main", "modena"]),
+        ("", f"in the {100 * realistic['share']:.0f} % of those with no negative pressure", realistic),
         ("", "on Net3, without faults", runs["no_faults", "net3"]),
     ):
         errors = run["mae_m"]

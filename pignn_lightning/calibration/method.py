@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from pignn_lightning.calibration.notes import notes_on
 from pignn_lightning.calibration.parameters import changes_of, parameter_table
 from pignn_lightning.calibration.problem import Problem
 from pignn_lightning.calibration.result import Calibration, Details
-from pignn_lightning.calibration.scoring import scored_readings
+from pignn_lightning.calibration.scoring import at_limits, scored_readings, with_companions
 from pignn_lightning.calibration.settings import Settings
 from pignn_lightning.calibration.starting import started
 from pignn_lightning.calibration.suspects import Suspect, with_throttles
@@ -24,8 +25,10 @@ from pignn_lightning.measurements.inputs import RowInputs
 from pignn_lightning.measurements.record import Floats, Record
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
+from pignn_lightning.wording import counted
 
 _FOLD_DAYS = 2  # the fits that leave loggers out use no more of the record
+_POOR = 1.0  # a mean of log(1 + error / noise), which is about 0.55 for noise alone
 _LEAST_SAMPLES = 8  # for some to be kept unseen
 
 
@@ -55,32 +58,33 @@ def calibrate_record(
     """`progress` is told of each stage. Nothing warns: see `Calibration.converged`."""
     tell = progress or (lambda _: None)
     groups, zones = pipe_groups(network, settings.groups), demand_zones(network, record, settings.zones)
-    count, inputs = _fitted_rows(record, settings), RowInputs.of(network, record)
-    before = scored_readings(network, record)
+    count, inputs = _fitted_rows(record, settings), RowInputs.of(network, with_companions(network, record))
+    (scored, early), before = _scored(record, inputs), scored_readings(network, record)
     if not np.isfinite(before - record.readings)[:count].any():
         raise InputError(f"{network.name} cannot be solved in any row that has a reading, so there is nothing to fit.")
 
     tell("fitting")
-    main = fitted_to(_first_rows(inputs, count), groups, zones, settings)
+    main, inputs = _main_fit(inputs, count, partial(fitted_to, groups=groups, zones=zones, settings=settings))
     calibrated = main.changes.applied_to(network)
     after = scored_readings(calibrated, record)
 
-    def predicted(other: Fitted, rows: int) -> Floats:
-        return scored_readings(other.changes.applied_to(network), record.take(slice(rows)))
+    def predicted(other: Fitted, given: Record) -> Floats:
+        return scored_readings(other.changes.applied_to(network), given)
 
     unseen, unseen_offsets, tests = np.full_like(after, np.nan), main.offsets, []
     unseen[count:] = after[count:]
     if settings.fit_until is None and settings.test_days and (seen := _rows_before_test(record, before)):
         tell("fitting again without the last days")
         tests.append(fitted_to(_first_rows(inputs, seen), groups, zones, settings))
-        unseen[seen:], unseen_offsets = predicted(tests[-1], len(record))[seen:], tests[-1].offsets
+        unseen[seen:], unseen_offsets = predicted(tests[-1], record)[seen:], tests[-1].offsets
 
     left_out, rows = np.full_like(after, np.nan), _fold_rows(record, count)
     folds = _folds(network, record.take(slice(rows)), before[:rows], settings.folds)
     for number, fold in enumerate(folds, start=1):
         tell(f"fitting again without some loggers, {number} of {len(folds)}")
-        tests.append(fitted_to(_without(_first_rows(inputs, rows), fold), groups, zones, settings))
-        left_out[:rows, fold] = predicted(tests[-1], rows)[:, fold]
+        first = _first_rows(inputs, rows)
+        tests.append(fitted_to(replace(first, record=_without(first.record, fold)), groups, zones, settings))
+        left_out[:rows, fold] = predicted(tests[-1], _without(record.take(slice(rows)), fold))[:, fold]
 
     details = Details(
         changes=main.changes,
@@ -98,14 +102,33 @@ def calibrate_record(
     return Calibration(
         network=calibrated,
         parameters=parameters,
-        sensors=tables.sensor_table(main.problem, main.settled.step, record, details, parameters),
-        errors=tables.error_table(network, record, details, main.offsets, unseen),
+        sensors=tables.sensor_table(main.problem, main.settled.step, scored, details, parameters),
+        errors=tables.error_table(network, scored, details, main.offsets, unseen),
         suspects=tables.suspect_table(main.problem, main.settled.fit, main.suspects),
         modelled=tables.reading_table(record, after),
         converged=main.settled.converged and bool(np.isfinite(after).all()),
-        notes=(*inputs.notes, *notes_on(main.problem, main.settled, details, unsettled)),
+        notes=(*inputs.notes, *early, *notes_on(main.problem, main.settled, details, unsettled)),
         _details=details,
     )
+
+
+def _main_fit(inputs: RowInputs, count: int, fit: Callable[[RowInputs], Fitted]) -> tuple[Fitted, RowInputs]:
+    """If it is poor, a gauge may read short of full or empty, so a second fit has such tanks at their limits."""
+    network, first = inputs.network, _first_rows(inputs, count)
+    main, record = fit(first), first.record
+
+    def misfit(each: Fitted) -> float:
+        errors = record.readings - scored_readings(each.changes.applied_to(network), record) - each.offsets
+        return float(np.nanmean(np.log1p(np.abs(errors) / each.problem.reading_noise)))
+
+    moved = at_limits(network, inputs.record)
+    if np.array_equal(moved.readings[:count], record.readings, equal_nan=True):
+        return main, inputs
+    if (found := misfit(main)) < _POOR and not any(each.score > 0 for each in main.suspects):
+        return main, inputs
+    others = RowInputs.of(network, moved)
+    other = fit(_first_rows(others, count))
+    return (other, others) if misfit(other) < found else (main, inputs)
 
 
 def _fitted_rows(record: Record, settings: Settings) -> int:
@@ -154,7 +177,18 @@ def _first_rows(inputs: RowInputs, count: int) -> RowInputs:
     return replace(inputs, record=inputs.record.take(rows), course=course, measured_levels=inputs.measured_levels[rows])
 
 
-def _without(inputs: RowInputs, loggers: list[int]) -> RowInputs:
-    readings = inputs.record.readings.copy()
+def _without(record: Record, loggers: list[int]) -> Record:
+    readings = record.readings.copy()
     readings[:, loggers] = np.nan
-    return replace(inputs, record=replace(inputs.record, readings=readings))
+    return replace(record, readings=readings)
+
+
+def _scored(record: Record, inputs: RowInputs) -> tuple[Record, tuple[str, ...]]:
+    """Without the readings that no run reaches, and a note on those."""
+    if record.times is None or not (early := (record.times < 0) & ~inputs.measured_levels.all(axis=1)).any():
+        return record, ()
+    if early.all():
+        raise InputError("Every reading comes before time zero, when the tanks' levels are not known. Start earlier.")
+    rows = counted(int(early.sum()), "row")
+    note = f"The errors leave out {rows} before time zero, since no run gives the tanks' levels then."
+    return replace(record, readings=np.where(early[:, None], np.nan, record.readings)), (note,)

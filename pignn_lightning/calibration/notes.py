@@ -42,12 +42,14 @@ def notes_on(problem: Problem, settled: Settled, details: Details, unsettled_tes
     followed = own_errors(problem, settled.step)[:, loggers]
     run = (rows.record.readings - details.after[details.fitted_rows] - offsets)[:, loggers]
     both = np.isfinite(followed + run)
+    if rows.record.times is not None:
+        both[rows.record.times < 0] = False
     if rows.tanks and np.square(run[both]).sum() > 2 * np.square(followed[both]).sum():
         ratio = np.sqrt(np.square(run[both]).sum() / max(np.square(followed[both]).sum(), 1e-30))
         yield (
             "In a run of the calibrated network, the tanks do not fill and empty quite when the readings suggest. That "
-            f"makes its error {ratio:.1f} times that of the fit, which followed the readings. Check the controls, or "
-            "give the measured levels and pump states."
+            f"makes its error {ratio:.1f} times that of the fit, which followed the readings. Check the controls and "
+            "the tanks' sizes, and give any measured levels and pump states that you have left out."
         )
     if (extra := rows.record.extra_demands) and np.nan_to_num(extra.values).any():
         yield "The extra demands were used in the fit, and are not part of the calibrated network."

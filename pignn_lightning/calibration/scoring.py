@@ -1,53 +1,89 @@
-"""What a network gives at the sensors, by which a calibration is judged. No logger's reading helps it."""
+"""What a network gives at the sensors, after the states that a record only implies have been filled in."""
 
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
+from pignn_lightning.calibration.groups import HOUR
+from pignn_lightning.calibration.rows import NEAR_LIMIT
 from pignn_lightning.calibration.switches import level_controls, triggered_links
 from pignn_lightning.hydraulics.conditions import array_of
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.measurements.inputs import RowInputs
 from pignn_lightning.measurements.operation import observed_course
-from pignn_lightning.measurements.record import Floats, Known, Record
+from pignn_lightning.measurements.record import Floats, Indices, Known, Record
 from pignn_lightning.measurements.sensing import modelled, noise_of
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
 
 _AT_ONCE = 500_000  # rows times links
-_NEAR = 3.0  # times a gauge's noise
+_NEAR = 0.25  # m; a gauge that reads this near a limit does not tell whether the tank is at it
+_FELT = 5.0  # times a sensor's noise: the least that shutting a tank must change, to matter
+_PLAIN = 1.0  # the logarithm of how many times better the other sensors must fit, to overrule a gauge
 
 
 def scored_readings(network: Network, record: Record) -> Floats:
     """[rows, sensors], with NaN in a row that is not solved."""
-    inputs, parts = RowInputs.of(network, _with_companions(network, _at_limits(network, record))), []
+    completed = at_limits(network, with_companions(network, record))
+    return _readings(RowInputs.of(network, completed), np.arange(len(record)))
+
+
+def _readings(inputs: RowInputs, rows: Indices) -> Floats:
+    network, parts = inputs.network, []
     size = max(_AT_ONCE // len(network.link_names), 1)
-    for first in range(0, len(record), size):
-        state = solve_conditions(network, inputs.conditions(slice(first, first + size)))
-        parts.append(np.where(array_of(state.converged)[:, None], modelled(record.sensors, state), np.nan))
+    for first in range(0, len(rows), size):
+        state = solve_conditions(network, inputs.conditions(rows[first : first + size]))
+        parts.append(np.where(array_of(state.converged)[:, None], modelled(inputs.record.sensors, state), np.nan))
     return np.concatenate(parts)
 
 
-def _at_limits(network: Network, record: Record) -> Record:
-    """A tank that is full or empty shuts its links, but half of its gauge's readings fall a little short of that.
-
-    So it is taken to be at a limit if it reads within the noise of it, and either did in the row before or has moved
-    fast enough to be there.
+def at_limits(network: Network, record: Record) -> Record:
+    """A tank that is full or empty shuts its links, which moves pressures by metres, but its gauge may read a little
+    short of that. Where it matters, a level that stands still near a limit is taken to be at it, unless the other
+    sensors plainly say otherwise. The gauge's reading is then moved to the limit, or just off it.
     """
-    if record.times is None:
+    tanks, doubts = {tank.node: number for number, tank in enumerate(network.tanks)}, []
+    is_gauge = np.array([each.quantity != "flow" and each.index in tanks for each in record.sensors])
+    for column in np.flatnonzero(is_gauge).tolist():
+        sensor = record.sensors[column]
+        tank, bottom = network.tanks[tanks[sensor.index]], network.elevations[sensor.index] - sensor.datum
+        for side, limit in ((1, tank.maximum), (-1, tank.minimum)):
+            if len(rows := np.flatnonzero(side * (limit + bottom - record.readings[:, column]) < _NEAR)):
+                doubts.append((column, tanks[sensor.index], rows, side, limit, bottom))
+    if not doubts:
         return record
-    tanks, readings = {tank.node: tank for tank in network.tanks}, record.readings.copy()
-    for sensor, values, noise in zip(record.sensors, readings.T, noise_of(record), strict=True):
-        if sensor.quantity != "flow" and sensor.index in tanks:
-            tank, bottom = tanks[sensor.index], network.elevations[sensor.index] - sensor.datum
-            for side, limit in ((1, bottom + tank.maximum), (-1, bottom + tank.minimum)):
-                room = np.append([np.nan, np.nan], side * (limit - values))
-                is_near = room < _NEAR * noise
-                values[is_near[2:] & (is_near[1:-1] | (2 * room[1:-1] < room[:-2]))] = limit
+    inputs, readings, noise = RowInputs.of(network, record), record.readings.copy(), noise_of(record)
+    for column, number, rows, side, limit, bottom in doubts:
+        room = side * (limit + bottom - readings[rows, column])
+        off, states = limit - side * room.clip(min=2 * NEAR_LIMIT), []
+        for levels in (limit, off):
+            inputs.course.levels[rows, number] = levels
+            states.append(_readings(inputs, rows)[:, ~is_gauge] / noise[~is_gauge])
+        felt = np.abs(states[0] - states[1]) > _FELT
+        others = np.where(felt, record.readings[rows][:, ~is_gauge] / noise[~is_gauge], np.nan)
+        at, apart = (np.nansum(np.log1p(np.abs(others - each)), axis=1) for each in states)
+        favour = (apart - at) / np.isfinite(others).sum(axis=1).clip(min=1)
+        favour += _PLAIN * np.where((room <= 0) | _is_still(record, column, noise[column])[rows], 1, -1)
+        matters = felt.any(axis=1) | ((favour > 0) & (room < 2 * noise[column]))  # so small a move does no harm
+        levels = np.where(matters, np.where(favour > 0, limit, off), limit - side * room.clip(min=0))
+        inputs.course.levels[rows, number] = levels
+        readings[rows[matters], column] = bottom + levels[matters]
     return replace(record, readings=readings)
 
 
-def _with_companions(network: Network, record: Record) -> Record:
+def _is_still(record: Record, column: int, noise: float) -> NDArray[np.bool_]:
+    """[rows]: whether a gauge reads the same, within its noise, through the hour before or the hour after."""
+    values = record.readings[:, column]
+    if record.times is None:
+        return np.zeros(len(values), dtype=bool)
+    read = record.times[np.isfinite(values)], values[np.isfinite(values)]
+    shifts = HOUR * np.array([[-1, -0.5], [0.5, 1]])
+    nearby = np.interp(record.times + shifts[..., None], *read, left=np.inf, right=np.inf)
+    return np.abs(nearby - values).max(axis=1).min(axis=0) < 4 * noise
+
+
+def with_companions(network: Network, record: Record) -> Record:
     """A link that the same levels switch as one whose state is measured, such as a pump's bypass, follows that one."""
     observed, triggered = observed_course(network, record), triggered_links(network)
     states = dict(zip(observed.links.tolist(), observed.statuses.T, strict=True))

@@ -19,10 +19,12 @@ from pignn_lightning.calibration.starting import SHORT, as_run
 from pignn_lightning.calibration.tables import own_errors
 from pignn_lightning.measurements.operation import observed_course
 from pignn_lightning.measurements.record import Floats, Record
+from pignn_lightning.network.operation import DAY
 
 _DIRECTIONS, _DRAWS, _ROUNDS, _ELITE = 6, 32, 4, 5
 _FIRST_WIDTH = 2.5  # standard deviations
 _RESTARTS = 2
+_LATEST = 30 * DAY  # of the first reading, since every run starts at time zero
 _CLOSE = 1.1  # a run follows the readings if its cost is within this factor of that of the fit's usual row
 
 
@@ -51,12 +53,12 @@ def kept_in_step(problem: Problem, settled: Settled) -> tuple[Settled, Settled]:
 def _judged(problem: Problem) -> Record | None:
     """The first rows. None if nothing switches unseen, or if measured levels or states keep a run in step anyway."""
     rows, record = problem.rows, problem.rows.record
-    if record.times is None or not (rows.switches and rows.tanks):
+    if record.times is None or record.times[0] > _LATEST or not (rows.switches and rows.tanks):
         return None
     observed = observed_course(rows.network, record)
     if any(np.isfinite(each).any() for each in (observed.levels, observed.statuses, observed.settings)):
         return None
-    first = record.take(slice(int(np.searchsorted(record.times, SHORT))))
+    first = record.take(slice(int(np.searchsorted(record.times, max(record.times[0], 0) + SHORT))))
     return first if np.isfinite(first.readings).any() else None
 
 

@@ -25,6 +25,8 @@ from pignn_lightning.wording import figure
 
 _LOADS = np.array([1.0, 0.5, 1.5, 0.1, 0.75, 1.25, 1.75, 2.0, 2.5, 3.0])  # times the file's mean demand
 _LIKELY_LOADS = 3  # the first so many
+#: A load, and how full the tanks are. Every pump runs beside high tanks, and a full one shuts its inlet.
+_EXTREMES = (0.5, 0.95), (1.5, 0.05), (0.5, 1.0), (0.75, 1.0), (1.0, 1.0), (1.25, 1.0), (1.5, 1.0)
 _FLOW_RATIO = 25.0  # beyond which flows are in another unit
 _USUAL_RATIOS = 0.5, 3.0  # of a high flow to the model's mean; m³/h that are read as L/s have 3.6 or more
 
@@ -64,12 +66,12 @@ class _Expected:
 
     @cached_property
     def states(self) -> tuple[Floats, Floats]:
-        """Heads and flows [states, elements]. The last two have full tanks and every pump on, and low tanks."""
-        network, loads = self.network, np.append(_LOADS, [0.5, 1.5])
+        """Heads and flows [states, elements], under `_LOADS` and then `_EXTREMES`."""
+        network, loads = self.network, np.append(_LOADS, [load for load, _ in _EXTREMES])
         levels, statuses = (np.tile(own, (len(loads), 1)) for own in (network.tank_levels, network.statuses))
-        for row, share in ((-2, 0.95), (-1, 0.05)):
-            levels[row] = [tank.minimum + share * (tank.maximum - tank.minimum) for tank in network.tanks]
-        statuses[-2, network.is_pump] = OPEN
+        for row, (_, share) in enumerate(_EXTREMES, start=len(_LOADS)):
+            levels[row] = [tank.maximum - (1 - share) * (tank.maximum - tank.minimum) for tank in network.tanks]
+            statuses[row, network.is_pump & (share > 0.5)] = OPEN
         given = {"reservoir_heads": self.heads, "tank_levels": levels, "statuses": statuses}
         conditions = Conditions.of(network, demands=loads[:, None] * self.demands, **given)
         state = solve_conditions(self.network, conditions, 1e-6)
@@ -113,7 +115,8 @@ def _check_heads(expected: _Expected, group: list[Channel], notes: list[str]) ->
         if (found := _other_reading(chosen[0], read[some], modelled[:, some], ground[some], gross)) is None:
             continue
         meaning, unit, ratio = found
-        if len(some) < len(group) and (unit is None or ratio < 5):
+        is_possible = np.nanmin(modelled[:, some]) <= read[some[0]] <= np.nanmax(modelled[:, some])
+        if len(some) < len(group) and (unit is None or ratio < 5 or (is_possible and chosen[0].stated)):
             continue  # one sensor among several may be so far out by a fault of its own, or of the file
         first = chosen[0]
         shown = f"{printable(first.name)} reads about {figure(read[some[0]] / first.size, 3)}"
