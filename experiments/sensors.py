@@ -41,7 +41,7 @@ NETWORKS: dict[str, tuple[str, dict[str, Any]]] = {
 MAIN = "modena", "zhijiang_published", "zhijiang", "net3"
 SEEDED = "modena", "zhijiang_published", "net3"
 
-#: On Modena, with the steps in an epoch that take at least the default model's CPU time.
+#: On Modena, with the steps in an epoch that take about the default model's CPU time. GATRes has longer.
 ABLATION = {
     "physics": ("loss=sensors_physics", "model.steps=160"),
     "plain": ("model=plain", "model.steps=220"),

@@ -42,7 +42,7 @@ def _sensors() -> list[list[str]]:
     realistic, rows = next(row for row in results("sensors")["pressurised"] if row["network"] == "modena"), []
     for tool, measure, run in (
         ("`task=sensors`", "head error on Modena, with a hidden leak and a closed pipe", runs["main", "modena"]),
-        ("", f"in the {100 * realistic['share']:.0f} % of those with no negative pressure", realistic),
+        ("", f"in the {100 * realistic['share']:.0f} % of such samples with no negative pressure", realistic),
         ("", "on Net3, without faults", runs["no_faults", "net3"]),
     ):
         errors = run["mae_m"]
