@@ -20,7 +20,7 @@ from pignn_lightning.reading.reader import read_inp
 FOLDER = ROOT / "docs/samples/town"
 START, DAYS, HOUR = pd.Timestamp("2024-05-01"), 7, 3600
 OLD_PIPES, OLD_ROUGHNESS = ("P10", "P11", "P12", "P13"), 70.0
-LEAK_AT, LEAK_START, LEAK_COEFFICIENT = "Park", 5 * DAY + 3 * HOUR, 0.3  # in L/s at 1 m of pressure
+LEAK_AT, LEAK_START, LEAK_COEFFICIENT = "Park", 4 * DAY + 3 * HOUR, 0.3  # in L/s at 1 m of pressure
 
 _BAR = 10.202  # m of water, as EPANET counts it
 #: For each tag: what it reads, where, its unit in SI units, and its noise in its unit.

@@ -287,8 +287,9 @@ def test_every_config_composes(group):
     found = set()
     for name in names:
         task = "sensors" if "task=sensors" in Path(CONFIG_FOLDER, group, f"{name}.yaml").read_text() else "forward"
+        own = ["model.estimator._target_=my.Model"] if name == "own_estimator" else []
         with initialize_config_dir(CONFIG_FOLDER, version_base="1.3"):
-            found.add(repr(settings_of("train", compose("train", [f"task={task}", f"{group}={name}"]))))
+            found.add(repr(settings_of("train", compose("train", [f"task={task}", f"{group}={name}", *own]))))
     assert len(found) == len(names) > 1
 
 

@@ -35,11 +35,13 @@ class Explanation:
     periods: Sequence[int] = ()  # of a blip
 
 
-def explain(history: History, known: Sequence[Alarm], hint: int, columns: Indices) -> Explanation | None:
+def explain(
+    history: History, known: Sequence[Alarm], hint: int, columns: Indices, waiting: bool = True
+) -> Explanation | None:
     """`hint` is where the screen's test began, and `columns` are its own, from the likeliest on.
 
-    There is no answer yet if the change began in the last interval, since it may be a blip; if it may be a
-    customer's surge; or if it is not yet clear which leak was repaired.
+    With `waiting`, there is no answer yet if the change began in the last interval, since it may be a blip; if it may
+    be a customer's surge; or if it is not yet clear which leak was repaired.
     """
     screen, numbers = history.screen, history.since(2 * hint - history.now - _EARLIER)
     if len(numbers) < 2:
@@ -75,7 +77,7 @@ def explain(history: History, known: Sequence[Alarm], hint: int, columns: Indice
     best = max(choices, key=lambda choice: choice.merit)
     fresh = history.ticks[best.onset] == history.ticks[history.now]
     surge = best.shape != "blip" and new.merit > _CLOSE * best.merit and _may_be_a_surge(history, new)
-    return None if fresh or surge or _may_be_another(history, best, choices) else best
+    return None if waiting and (fresh or surge or _may_be_another(history, best, choices)) else best
 
 
 def _may_be_another(history: History, found: Explanation, choices: Sequence[Explanation]) -> bool:

@@ -11,6 +11,7 @@ from tqdm import tqdm
 from pignn_lightning.errors import ConvergenceWarning, InputError
 from pignn_lightning.leakage.findings import Leaks, dated, findings_of
 from pignn_lightning.leakage.gauges import Gauges
+from pignn_lightning.leakage.locating import Place
 from pignn_lightning.leakage.normal import learn_normal
 from pignn_lightning.leakage.periods import Condenser, Period
 from pignn_lightning.leakage.scatter import Scatter
@@ -147,10 +148,19 @@ def _warnings(record: Record, periods: list[Period], condenser: Condenser, watch
             " doubtful. Look for a valve, a pump or a tank that does not work as in the file."
         )
     elif watch.history.screen.strongest()[0] >= THRESHOLD:
-        found.append("Something unusual shows at the end of the record, but it is too soon to tell if it is a leak.")
+        found.append(f"{_undecided(watch)} at the end of the record, but it is too soon to tell if it is a leak.")
     network, unseen = condenser.network, condenser.links[condenser.doubts.all(axis=0)]
     if condenser.inputs.unmeasured_tanks.any() and network.is_pump[unseen].any():
         found.append("Some pumps and tanks were not measured, so their work may pass for leaks. Give their readings.")
     if not len(record.positions("flow")):
         found.append("With no flow meter, a rise in demand is harder to tell from a leak, and sizes are rough.")
     return found
+
+
+def _undecided(watch: Watch) -> str:
+    found, history = watch.undecided(), watch.history
+    if found is None or not isinstance(found.cause, Place) or found.size <= 0:
+        return "Something unusual shows"
+    pipe = history.unknowns.network.link_names[int(found.cause.probabilities.argmax())]
+    hours = max(round((history.times[history.now] - history.times[found.onset]) / 3600), 1)
+    return f"More water is drawn near pipe {pipe} for about {counted(hours, 'hour')}"

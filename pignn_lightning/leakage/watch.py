@@ -54,6 +54,11 @@ class Watch:
             if (low := self._stopped(alarm)) is not None and history.ticks[low] < history.ticks[-1]:
                 alarm.repaired = low
 
+    def undecided(self) -> Explanation | None:
+        """What would best explain the evidence that is left, if there were no waiting for more."""
+        _, hint, columns = self.history.screen.strongest()
+        return explain(self.history, self._open(), hint, columns, waiting=False)
+
     def _open(self) -> list[Alarm]:
         return [alarm for alarm in self.alarms if alarm.outflow.closed is None]
 
