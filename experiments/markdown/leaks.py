@@ -8,7 +8,7 @@ from experiments.markdown.common import number, results, source, table, title
 _LEAST = 5 / 3600  # m³/s; smaller leaks need not be found
 
 
-def _counted(year: dict[str, Any]) -> list[dict[str, Any]]:
+def counted_holes(year: dict[str, Any]) -> list[dict[str, Any]]:
     return [hole for hole in year["holes"] if hole["largest"] > _LEAST]
 
 
@@ -35,13 +35,13 @@ def leaks_years() -> str:
     header = ["seed", "leaks over 5 m³/h found", "false alarms", "found by `pipe_at_alarm`", "false by it"]
     rows = [
         [
-            *(year["seed"], _share(["distance" in hole for hole in _counted(year)]), year["false"]),
-            *(_share([hole["at_alarm"] for hole in _counted(year)]), year["false_at_alarm"]),
+            *(year["seed"], _share(["distance" in hole for hole in counted_holes(year)]), year["false"]),
+            *(_share([hole["at_alarm"] for hole in counted_holes(year)]), year["false_at_alarm"]),
             *(round(year["cpu_seconds"]), number(year["peak_gb"])),
         ]
         for year in years
     ]
-    holes = [hole for year in years for hole in _counted(year)]
+    holes = [hole for year in years for hole in counted_holes(year)]
     found, early = ["distance" in hole for hole in holes], [hole["at_alarm"] for hole in holes]
     false, false_early = (f"{mean(year[name] for year in years):.1f} a year" for name in ("false", "false_at_alarm"))
     shares = [f"{_share(each)} ({100 * mean(each):.0f} %)" for each in (found, early)]
@@ -50,7 +50,7 @@ def leaks_years() -> str:
 
 
 def leaks_found() -> str:
-    holes = [hole for year in results("leaks")["years"] for hole in _counted(year)]
+    holes = [hole for year in results("leaks")["years"] for hole in counted_holes(year)]
     columns = []
     for sudden, (unit, seconds) in ((True, ("h", 3600)), (False, ("days", 86400))):
         kind = [hole for hole in holes if hole["sudden"] == sudden]

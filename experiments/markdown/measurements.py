@@ -3,8 +3,7 @@
 from statistics import fmean
 
 from experiments.markdown.common import number, results, table
-
-_LEAST_LEAK = 5 / 3600  # m³/s
+from experiments.markdown.leaks import counted_holes
 
 
 def headline_measurements() -> str:
@@ -32,7 +31,7 @@ def _estimation() -> list[str]:
 
 def _leaks() -> list[str]:
     years = results("leaks")["years"]
-    found = ["distance" in hole for year in years for hole in year["holes"] if hole["largest"] > _LEAST_LEAK]
+    found = ["distance" in hole for year in years for hole in counted_holes(year)]
     ours = f"{sum(found)} of {len(found)}, with {fmean(year['false'] for year in years):.1f} false alarms a year"
     return ["`leaks`", "leaks over 5 m³/h found within 300 m, in our own imitation of BattLeDIM", ours, "no control"]
 

@@ -15,7 +15,7 @@ from pignn_lightning.calibration.notes import notes_on
 from pignn_lightning.calibration.parameters import changes_of, parameter_table
 from pignn_lightning.calibration.problem import Problem
 from pignn_lightning.calibration.result import Calibration, Details
-from pignn_lightning.calibration.scoring import at_limits, scored_readings, with_companions
+from pignn_lightning.calibration.scoring import at_limits, readings_under, scored_readings, with_companions
 from pignn_lightning.calibration.settings import Settings
 from pignn_lightning.calibration.starting import started
 from pignn_lightning.calibration.suspects import Suspect, with_throttles
@@ -59,12 +59,15 @@ def calibrate_record(
     tell = progress or (lambda _: None)
     groups, zones = pipe_groups(network, settings.groups), demand_zones(network, record, settings.zones)
     count, inputs = _fitted_rows(record, settings), RowInputs.of(network, with_companions(network, record))
-    (scored, early), before = _scored(record, inputs), scored_readings(network, record)
+    scored, early = _scored(record, inputs)
+    moved = at_limits(inputs)
+    before = readings_under(moved)
     if not np.isfinite(before - record.readings)[:count].any():
         raise InputError(f"{network.name} cannot be solved in any row that has a reading, so there is nothing to fit.")
 
     tell("fitting")
-    main, inputs = _main_fit(inputs, count, partial(fitted_to, groups=groups, zones=zones, settings=settings))
+    fit = partial(fitted_to, groups=groups, zones=zones, settings=settings)
+    main, inputs = _main_fit(inputs, moved, count, fit)
     calibrated = main.changes.applied_to(network)
     after = scored_readings(calibrated, record)
 
@@ -75,7 +78,7 @@ def calibrate_record(
     unseen[count:] = after[count:]
     if settings.fit_until is None and settings.test_days and (seen := _rows_before_test(record, before)):
         tell("fitting again without the last days")
-        tests.append(fitted_to(_first_rows(inputs, seen), groups, zones, settings))
+        tests.append(fit(_first_rows(inputs, seen)))
         unseen[seen:], unseen_offsets = predicted(tests[-1], record)[seen:], tests[-1].offsets
 
     left_out, rows = np.full_like(after, np.nan), _fold_rows(record, count)
@@ -83,7 +86,7 @@ def calibrate_record(
     for number, fold in enumerate(folds, start=1):
         tell(f"fitting again without some loggers, {number} of {len(folds)}")
         first = _first_rows(inputs, rows)
-        tests.append(fitted_to(replace(first, record=_without(first.record, fold)), groups, zones, settings))
+        tests.append(fit(replace(first, record=_without(first.record, fold))))
         left_out[:rows, fold] = predicted(tests[-1], _without(record.take(slice(rows)), fold))[:, fold]
 
     details = Details(
@@ -112,8 +115,10 @@ def calibrate_record(
     )
 
 
-def _main_fit(inputs: RowInputs, count: int, fit: Callable[[RowInputs], Fitted]) -> tuple[Fitted, RowInputs]:
-    """If it is poor, a gauge may read short of full or empty, so a second fit has such tanks at their limits."""
+def _main_fit(
+    inputs: RowInputs, moved: RowInputs, count: int, fit: Callable[[RowInputs], Fitted]
+) -> tuple[Fitted, RowInputs]:
+    """If it is poor, a gauge may read short of full or empty, so a second fit takes the `moved` inputs."""
     network, first = inputs.network, _first_rows(inputs, count)
     main, record = fit(first), first.record
 
@@ -121,14 +126,12 @@ def _main_fit(inputs: RowInputs, count: int, fit: Callable[[RowInputs], Fitted])
         errors = record.readings - scored_readings(each.changes.applied_to(network), record) - each.offsets
         return float(np.nanmean(np.log1p(np.abs(errors) / each.problem.reading_noise)))
 
-    moved = at_limits(network, inputs.record)
-    if np.array_equal(moved.readings[:count], record.readings, equal_nan=True):
+    if np.array_equal(moved.record.readings[:count], record.readings, equal_nan=True):
         return main, inputs
     if (found := misfit(main)) < _POOR and not any(each.score > 0 for each in main.suspects):
         return main, inputs
-    others = RowInputs.of(network, moved)
-    other = fit(_first_rows(others, count))
-    return (other, others) if misfit(other) < found else (main, inputs)
+    other = fit(_first_rows(moved, count))
+    return (other, moved) if misfit(other) < found else (main, inputs)
 
 
 def _fitted_rows(record: Record, settings: Settings) -> int:

@@ -108,10 +108,8 @@ class Rows:
             state, _, found = linearised(network, _conditions(inputs), self._sensors, _INPUTS, _TOLERANCE)
             if self._refill(state, inputs):
                 state, _, found = linearised(network, _conditions(inputs), self._sensors, _INPUTS, _TOLERANCE)
-            per_diameter, hourly = (
-                self._loss_per_diameter(trial, state),
-                self.hourly(trial.values, self.periods.of_row[rows[part]]),
-            )
+            per_diameter = self._loss_per_diameter(trial, state)
+            hourly = self.hourly(trial.values, self.periods.of_row[rows[part]])
             for number, solved in enumerate(array_of(state.converged)):
                 own = {name: self._as_outputs(values[number]) for name, values in found.items()}
                 own = own if solved else {name: np.zeros_like(values) for name, values in own.items()}

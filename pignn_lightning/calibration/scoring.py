@@ -25,12 +25,12 @@ _PLAIN = 1.0  # the logarithm of how many times better the other sensors must fi
 
 def scored_readings(network: Network, record: Record) -> Floats:
     """[rows, sensors], with NaN in a row that is not solved."""
-    completed = at_limits(network, with_companions(network, record))
-    return _readings(RowInputs.of(network, completed), np.arange(len(record)))
+    return readings_under(at_limits(RowInputs.of(network, with_companions(network, record))))
 
 
-def _readings(inputs: RowInputs, rows: Indices) -> Floats:
+def readings_under(inputs: RowInputs, rows: Indices | None = None) -> Floats:
     network, parts = inputs.network, []
+    rows = np.arange(len(inputs.record)) if rows is None else rows
     size = max(_AT_ONCE // len(network.link_names), 1)
     for first in range(0, len(rows), size):
         state = solve_conditions(network, inputs.conditions(rows[first : first + size]))
@@ -38,11 +38,12 @@ def _readings(inputs: RowInputs, rows: Indices) -> Floats:
     return np.concatenate(parts)
 
 
-def at_limits(network: Network, record: Record) -> Record:
+def at_limits(given: RowInputs) -> RowInputs:
     """A tank that is full or empty shuts its links, which moves pressures by metres, but its gauge may read a little
     short of that. Where it matters, a level that stands still near a limit is taken to be at it, unless the other
     sensors plainly say otherwise. The gauge's reading is then moved to the limit, or just off it.
     """
+    network, record = given.network, given.record
     tanks, doubts = {tank.node: number for number, tank in enumerate(network.tanks)}, []
     is_gauge = np.array([each.quantity != "flow" and each.index in tanks for each in record.sensors])
     for column in np.flatnonzero(is_gauge).tolist():
@@ -52,14 +53,15 @@ def at_limits(network: Network, record: Record) -> Record:
             if len(rows := np.flatnonzero(side * (limit + bottom - record.readings[:, column]) < _NEAR)):
                 doubts.append((column, tanks[sensor.index], rows, side, limit, bottom))
     if not doubts:
-        return record
-    inputs, readings, noise = RowInputs.of(network, record), record.readings.copy(), noise_of(record)
+        return given
+    inputs = replace(given, course=given.course._replace(levels=given.course.levels.copy()))
+    readings, noise = record.readings.copy(), noise_of(record)
     for column, number, rows, side, limit, bottom in doubts:
         room = side * (limit + bottom - readings[rows, column])
         off, states = limit - side * room.clip(min=2 * NEAR_LIMIT), []
         for levels in (limit, off):
             inputs.course.levels[rows, number] = levels
-            states.append(_readings(inputs, rows)[:, ~is_gauge] / noise[~is_gauge])
+            states.append(readings_under(inputs, rows)[:, ~is_gauge] / noise[~is_gauge])
         felt = np.abs(states[0] - states[1]) > _FELT
         others = np.where(felt, record.readings[rows][:, ~is_gauge] / noise[~is_gauge], np.nan)
         at, apart = (np.nansum(np.log1p(np.abs(others - each)), axis=1) for each in states)
@@ -69,7 +71,7 @@ def at_limits(network: Network, record: Record) -> Record:
         levels = np.where(matters, np.where(favour > 0, limit, off), limit - side * room.clip(min=0))
         inputs.course.levels[rows, number] = levels
         readings[rows[matters], column] = bottom + levels[matters]
-    return replace(record, readings=readings)
+    return RowInputs.of(network, replace(record, readings=readings))
 
 
 def _is_still(record: Record, column: int, noise: float) -> NDArray[np.bool_]:
