@@ -11,7 +11,7 @@ from experiments.benchmark import compiling, pipes, processes, real, runs, solve
 from experiments.benchmark.matching import BATCH
 from experiments.common import PAPER_NETWORKS, Experiment, named_file, named_network, start
 from pignn_lightning.evaluation.published import TITLES
-from pignn_lightning.reading.to_wntr import write_model
+from pignn_lightning.formats.inp.to_wntr import write_model
 
 PROTOCOL = 20_160  # samples
 _CURVES = {

@@ -25,8 +25,8 @@ from pignn_lightning.data.scenarios import Noise
 from pignn_lightning.data.sources import Source
 from pignn_lightning.evaluation.published import TITLES
 from pignn_lightning.files import CONFIG_FOLDER, replacing, write_text
-from pignn_lightning.reading.catalog import fetch
-from pignn_lightning.reading.shipped import file_or_named
+from pignn_lightning.formats.inp.catalog import fetch
+from pignn_lightning.formats.inp.shipped import file_or_named
 
 ROOT = Path(__file__).resolve().parent.parent
 RESULTS = ROOT / "docs" / "results"

@@ -10,11 +10,11 @@ import numpy as np
 import pignn_lightning
 from experiments.common import Experiment, named_file, start
 from pignn_lightning import InputError, Network
-from pignn_lightning.reading import toolkit as en
-from pignn_lightning.reading.engine import open_engine
-from pignn_lightning.tables.catalogue import read_catalogue
-from pignn_lightning.tables.maxima import read_maximum_pressures
-from pignn_lightning.tables.reader import TableReader
+from pignn_lightning.formats.inp import toolkit as en
+from pignn_lightning.formats.inp.engine import open_engine
+from pignn_lightning.formats.tables.catalogue import read_catalogue
+from pignn_lightning.formats.tables.maxima import read_maximum_pressures
+from pignn_lightning.formats.tables.reader import TableReader
 
 SECONDS = 30
 

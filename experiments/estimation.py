@@ -14,19 +14,19 @@ import pandas as pd
 from experiments import common
 from experiments.common import Experiment, named_file, start
 from experiments.truth import true_run
-from pignn_lightning.estimation.baselines import Regression, interpolated
-from pignn_lightning.estimation.estimator import Estimator
-from pignn_lightning.estimation.posterior import Posterior, most_likely
-from pignn_lightning.estimation.prior import Spreads
+from pignn_lightning.formats.inp import toolkit as en
+from pignn_lightning.formats.inp.engine import open_engine
+from pignn_lightning.formats.inp.reader import read_inp
 from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.solver import solve_conditions
-from pignn_lightning.measurements.inputs import RowInputs
-from pignn_lightning.measurements.record import Floats, Record, Sensor
-from pignn_lightning.measurements.sensing import LEVEL_NOISE, modelled, readings_of
 from pignn_lightning.network.network import Network
-from pignn_lightning.reading import toolkit as en
-from pignn_lightning.reading.engine import open_engine
-from pignn_lightning.reading.reader import read_inp
+from pignn_lightning.studies.estimation.baselines import Regression, interpolated
+from pignn_lightning.studies.estimation.estimator import Estimator
+from pignn_lightning.studies.estimation.posterior import Posterior, most_likely
+from pignn_lightning.studies.estimation.prior import Spreads
+from pignn_lightning.studies.measurements.inputs import RowInputs
+from pignn_lightning.studies.measurements.record import Floats, Record, Sensor
+from pignn_lightning.studies.measurements.sensing import LEVEL_NOISE, modelled, readings_of
 
 NETWORKS = ("modena", "Net3", "L-TOWN")
 SEEDS = (101, 102, 103)  # none was used while the method was worked out

@@ -14,20 +14,20 @@ import torch
 from experiments.common import Experiment, named_file, start
 from pignn_lightning import ConvergenceWarning, HydraulicWarning, estimate
 from pignn_lightning.data.reference import run_epanet
-from pignn_lightning.estimation.estimate import Estimate
-from pignn_lightning.estimation.faults import FaultSettings
-from pignn_lightning.estimation.prior import Spreads
-from pignn_lightning.estimation.suspects import CLOSURE, LEAK
+from pignn_lightning.formats.inp.reader import read_inp
 from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.hydraulics.state import below_zero
-from pignn_lightning.measurements.record import Floats, Indices
-from pignn_lightning.measurements.sensing import readings_of
 from pignn_lightning.network.network import Network
-from pignn_lightning.reading.reader import read_inp
 from pignn_lightning.sensors.layout import Layout
 from pignn_lightning.sensors.placement import random_sensors
 from pignn_lightning.sensors.scenarios import Variation, hidden_conditions
+from pignn_lightning.studies.estimation.estimate import Estimate
+from pignn_lightning.studies.estimation.faults import FaultSettings
+from pignn_lightning.studies.estimation.prior import Spreads
+from pignn_lightning.studies.estimation.suspects import CLOSURE, LEAK
+from pignn_lightning.studies.measurements.record import Floats, Indices
+from pignn_lightning.studies.measurements.sensing import readings_of
 
 #: With the samples for each seed. Half as many further ones have no fault.
 NETWORKS = {

@@ -19,8 +19,8 @@ from experiments.leaking.scoring import distance, scored
 from experiments.leaking.stored import stored, write_tables
 from experiments.leaking.years import NORMAL_DAYS, year
 from pignn_lightning import Network
-from pignn_lightning.leakage.search import find_leaks
 from pignn_lightning.network.operation import DAY
+from pignn_lightning.studies.leakage.search import find_leaks
 
 SEEDS = 104, 105, 106  # the defaults were chosen on seeds 1, 2, 101, 102 and 103
 FIELD = "p158", "p232", "p461", "p866"

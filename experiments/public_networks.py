@@ -15,17 +15,17 @@ from experiments.generalisation import TELLING
 from experiments.measure import shipped_and_untrained
 from experiments.through_time import epanet_run
 from pignn_lightning import Emulator, InputError, Network, State, simulate, solve
-from pignn_lightning.commands.summary import AGREEMENT, disagreement
+from pignn_lightning.commands.predict.summary import AGREEMENT, disagreement
 from pignn_lightning.emulator import ITERATIONS
+from pignn_lightning.formats.inp import toolkit as en
+from pignn_lightning.formats.inp.engine import Answer, converged_answer, open_engine, relative_error
+from pignn_lightning.formats.inp.shipped import epyt_folder
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.model.conjugate import ConjugateRule
 from pignn_lightning.model.kernels.runner import Effort
 from pignn_lightning.model.projected import kernel_for
 from pignn_lightning.model.rule import UpdateRule
-from pignn_lightning.reading import toolkit as en
-from pignn_lightning.reading.engine import Answer, converged_answer, open_engine, relative_error
-from pignn_lightning.reading.shipped import epyt_folder
 
 SAMPLES = 32  # with noise of 0.1 on each demand
 

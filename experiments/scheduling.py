@@ -9,7 +9,7 @@ import torch
 from experiments.common import Experiment, start
 from experiments.through_time import epanet_run
 from pignn_lightning import Network, simulate
-from pignn_lightning.reading.shipped import file_or_named
+from pignn_lightning.formats.inp.shipped import file_or_named
 
 #: Net1 has twelve periods of two hours. Power costs three times as much from 8:00 to 20:00.
 TARIFF = "[PATTERNS]\ntariff 1 1 1 1 3 3 3 3 3 3 1 1\n[ENERGY]\nGlobal Price 0.1\nGlobal Pattern tariff\n"

@@ -18,9 +18,8 @@ from torch import Tensor
 from experiments.common import Experiment, hardware, named_file, start
 from experiments.sensors_limit import posterior_medians
 from pignn_lightning.files import CONFIG_FOLDER, write_text
-from pignn_lightning.measurements.sensor_lists import read_sensors
+from pignn_lightning.formats.inp import catalog
 from pignn_lightning.network.network import Network
-from pignn_lightning.reading import catalog
 from pignn_lightning.sensors.baselines import NAMES, Baselines, Gaussian, bayes, fitted_regression, heads_in
 from pignn_lightning.sensors.belief import INTERVAL
 from pignn_lightning.sensors.corrected import Corrected
@@ -31,6 +30,7 @@ from pignn_lightning.sensors.placement import random_sensors
 from pignn_lightning.sensors.scenarios import Samples, Variation, draw, fitting_samples
 from pignn_lightning.sensors.subsets import on_shared_samples
 from pignn_lightning.sensors.weights import read_stored
+from pignn_lightning.studies.measurements.sensor_lists import read_sensors
 
 #: A config of `conf/network/`, and changes to it. That of Zhi Jiang has the paper's demands and reservoir.
 NETWORKS: dict[str, tuple[str, dict[str, Any]]] = {

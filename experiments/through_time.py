@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pignn_lightning.formats.inp import toolkit as en
+from pignn_lightning.formats.inp.engine import Engine, open_engine
+from pignn_lightning.formats.inp.reader import read_inp
 from pignn_lightning.network.network import Network
-from pignn_lightning.reading import toolkit as en
-from pignn_lightning.reading.engine import Engine, open_engine
-from pignn_lightning.reading.reader import read_inp
 from pignn_lightning.simulation.compiled import volume_at
 from pignn_lightning.simulation.settings import Stepping
 

@@ -11,11 +11,11 @@ import pandas as pd
 from experiments.common import ROOT
 from experiments.truth import Truth, true_run
 from pignn_lightning.files import write_text
-from pignn_lightning.measurements.record import Sensor
+from pignn_lightning.formats.inp import toolkit as en
+from pignn_lightning.formats.inp.engine import Engine
+from pignn_lightning.formats.inp.reader import read_inp
 from pignn_lightning.network.operation import DAY
-from pignn_lightning.reading import toolkit as en
-from pignn_lightning.reading.engine import Engine
-from pignn_lightning.reading.reader import read_inp
+from pignn_lightning.studies.measurements.record import Sensor
 
 FOLDER = ROOT / "docs/samples/town"
 START, DAYS, HOUR = pd.Timestamp("2024-05-01"), 7, 3600

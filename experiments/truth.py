@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments.through_time import solve_mended
-from pignn_lightning.measurements.record import Floats, Indices, Record, Sensor
-from pignn_lightning.measurements.sensing import readings_of
+from pignn_lightning.formats.inp import toolkit as en
+from pignn_lightning.formats.inp.engine import Engine, open_engine
+from pignn_lightning.formats.inp.reader import read_inp
 from pignn_lightning.network.network import Network
-from pignn_lightning.reading import toolkit as en
-from pignn_lightning.reading.engine import Engine, open_engine
-from pignn_lightning.reading.reader import read_inp
+from pignn_lightning.studies.measurements.record import Floats, Indices, Record, Sensor
+from pignn_lightning.studies.measurements.sensing import readings_of
 
 _PRESENT_TIME = 11  # the toolkit's EN_HTIME
 

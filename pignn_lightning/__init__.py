@@ -40,39 +40,39 @@ __all__ = [
 #: These import PyTorch, which takes seconds, so each is loaded when it is first used. `pignn --help` uses none.
 _MODULES = {
     "Emulator": "emulator",
-    "Network": "reading.interface",
+    "Network": "formats.inp.interface",
     "PhysicsInformedModule": "training.module",
     "ReadingsDataModule": "sensors.datamodule",
     "Run": "simulation.run",
     "ScenarioDataModule": "data.datamodule",
     "State": "hydraulics.state",
     "StateEstimationModule": "sensors.module",
-    "calibrate": "calibration.interface",
-    "criticality": "planning.closures",
-    "design": "planning.least_cost",
-    "estimate": "estimation.estimate",
-    "fireflow": "planning.fire",
-    "leaks": "leakage.search",
+    "calibrate": "studies.calibration.interface",
+    "criticality": "studies.planning.closures",
+    "design": "studies.planning.least_cost",
+    "estimate": "studies.estimation.estimate",
+    "fireflow": "studies.planning.fire",
+    "leaks": "studies.leakage.search",
     "simulate": "simulation.simulator",
     "solve": "hydraulics.solver",
 }
 
 if TYPE_CHECKING:
-    from pignn_lightning.calibration.interface import calibrate
     from pignn_lightning.data.datamodule import ScenarioDataModule
     from pignn_lightning.emulator import Emulator
-    from pignn_lightning.estimation.estimate import estimate
+    from pignn_lightning.formats.inp.interface import Network
     from pignn_lightning.hydraulics.solver import solve
     from pignn_lightning.hydraulics.state import State
-    from pignn_lightning.leakage.search import leaks
-    from pignn_lightning.planning.closures import criticality
-    from pignn_lightning.planning.fire import fireflow
-    from pignn_lightning.planning.least_cost import design
-    from pignn_lightning.reading.interface import Network
     from pignn_lightning.sensors.datamodule import ReadingsDataModule
     from pignn_lightning.sensors.module import StateEstimationModule
     from pignn_lightning.simulation.run import Run
     from pignn_lightning.simulation.simulator import simulate
+    from pignn_lightning.studies.calibration.interface import calibrate
+    from pignn_lightning.studies.estimation.estimate import estimate
+    from pignn_lightning.studies.leakage.search import leaks
+    from pignn_lightning.studies.planning.closures import criticality
+    from pignn_lightning.studies.planning.fire import fireflow
+    from pignn_lightning.studies.planning.least_cost import design
     from pignn_lightning.training.module import PhysicsInformedModule
 else:  # hidden from type checkers, which would otherwise accept any misspelt name
 

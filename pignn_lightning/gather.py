@@ -5,10 +5,10 @@ import sys
 from pathlib import Path
 
 from pignn_lightning.errors import InputError
+from pignn_lightning.evaluation.sweeps.runs import runs_in
+from pignn_lightning.evaluation.sweeps.tables import by_group, by_run
+from pignn_lightning.evaluation.sweeps.writing import for_terminal, writer_for
 from pignn_lightning.files import write_text
-from pignn_lightning.sweeps.runs import runs_in
-from pignn_lightning.sweeps.tables import by_group, by_run
-from pignn_lightning.sweeps.writing import for_terminal, writer_for
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -15,8 +15,6 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from pignn_lightning.cluster import ranks, resolvers, signals
-from pignn_lightning.cluster.job import Job
 from pignn_lightning.configs import checked
 from pignn_lightning.errors import InputError
 from pignn_lightning.files import CONFIG_FOLDER
@@ -25,6 +23,8 @@ from pignn_lightning.sensors.settings import SensorEvaluation, SensorTraining
 from pignn_lightning.sensors.task import SensorTask
 from pignn_lightning.training import runs
 from pignn_lightning.training.base import Diverged
+from pignn_lightning.training.cluster import ranks, resolvers, signals
+from pignn_lightning.training.cluster.job import Job
 from pignn_lightning.training.forward import ForwardTask
 from pignn_lightning.training.overrides import check_overrides, task_of
 from pignn_lightning.training.settings import RunSettings, Settings, TrainingSettings

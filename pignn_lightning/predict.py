@@ -6,6 +6,7 @@ import signal
 import sys
 
 from pignn_lightning.commands.command_line import BAD_INPUT, parse
+from pignn_lightning.commands.parsers import COMMANDS
 from pignn_lightning.errors import InputError
 
 
@@ -17,7 +18,8 @@ def main(arguments: list[str] | None = None) -> int:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return importlib.import_module(f"pignn_lightning.commands.{options.command}").run(options)
+        command = importlib.import_module(f"pignn_lightning.commands.{COMMANDS[options.command].module}")
+        return command.run(options)
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return BAD_INPUT

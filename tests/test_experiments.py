@@ -6,7 +6,7 @@ import re
 
 import pytest
 from helpers.quick import undrawn
-from support import CLEAN, ROOT, run
+from helpers.support import CLEAN, ROOT, run
 
 from experiments import common, docs
 from experiments.benchmark.matching import ACCURACIES, ITERATIONS

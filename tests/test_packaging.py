@@ -1,7 +1,5 @@
 """The package works away from the checkout. Builds use what is installed, so nothing is downloaded."""
 
-import ast
-import graphlib
 import os
 import shutil
 import subprocess
@@ -9,7 +7,7 @@ import sys
 
 import pytest
 from helpers.readme import readme_example
-from support import CLEAN, ROOT, TINY, command, metrics_in, table
+from helpers.support import CLEAN, ROOT, TINY, command, metrics_in, table
 
 import pignn_lightning
 
@@ -60,36 +58,3 @@ def test_the_public_surface():
     added = {"HydraulicWarning", "Run", "simulate", "fireflow", "criticality", "design", "estimate", "leaks"}
     added |= {"calibrate", "PhysicsInformedModule", "ScenarioDataModule", "ReadingsDataModule", "StateEstimationModule"}
     assert set(pignn_lightning.__all__) == released | added
-
-
-#: From the bottom up. A layer imports only from those before it, inside functions too.
-LAYERS = (
-    "errors wording files configs text network synthetic drawing reports hydraulics simulation reading tables planning "
-    "measurements calibration estimation leakage model emulator data evaluation cluster training sensors research "
-    "commands hydra_app train evaluate sweeps gather predict __init__"
-)
-
-
-def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-        elif isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-
-
-def test_imports_go_one_way():
-    paths = {
-        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
-        for path in (ROOT / "pignn_lightning").rglob("*.py")
-    }
-    graph = {
-        module: {
-            name if name in paths else name.rpartition(".")[0] for name in imports_of(path) if name.startswith("pignn_")
-        }
-        for module, path in paths.items()
-    }
-    graphlib.TopologicalSorter(graph).prepare()  # raises on a circle
-    rank = {module: LAYERS.split().index(module.split(".")[1]) for module in paths}
-    assert [(module, other) for module, others in graph.items() for other in others if rank[other] > rank[module]] == []

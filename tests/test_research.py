@@ -9,12 +9,11 @@ from itertools import islice
 import numpy as np
 import pytest
 import torch
-from support import CLEAN, ROOT, TINY, command, named, problem_on, read_record, run, table
+from helpers.support import CLEAN, ROOT, TINY, command, named, problem_on, read_record, run, table
 from torch_geometric.loader import DataLoader
 from torch_geometric.nn.aggr import MeanAggregation
 
 from pignn_lightning import Emulator, InputError, Network, ScenarioDataModule, solve
-from pignn_lightning.cluster.job import Job
 from pignn_lightning.research import (
     PaperRule,
     ProjectedRule,
@@ -25,6 +24,7 @@ from pignn_lightning.research import (
     mass_balance,
     project,
 )
+from pignn_lightning.training.cluster.job import Job
 
 SMALL = ("data.scenarios=2", "data.samples=4", "iterations=4")
 

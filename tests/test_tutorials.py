@@ -10,9 +10,9 @@ import tomllib
 
 import pandas as pd
 import pytest
-import tutorial
 import yaml
-from support import ROOT, distance_to_epanet, metrics_in
+from helpers import tutorial
+from helpers.support import ROOT, distance_to_epanet, metrics_in
 
 from experiments import town_log
 from pignn_lightning import Network, leaks, solve

@@ -12,10 +12,10 @@ import wntr
 from numpy.typing import NDArray
 
 from pignn_lightning import Network
+from pignn_lightning.formats.inp import toolkit as en
+from pignn_lightning.formats.inp.engine import Engine, open_engine
+from pignn_lightning.formats.inp.to_wntr import write_model
 from pignn_lightning.network.elements import Demand, Times
-from pignn_lightning.reading import toolkit as en
-from pignn_lightning.reading.engine import Engine, open_engine
-from pignn_lightning.reading.to_wntr import write_model
 
 ACCURACY = 1e-5  # the lowest that a file may set; rounding keeps the engine from 1e-6 on many networks
 ONE_STEP = 1.0  # in place of an accuracy: the engine's cheapest setting, a single Newton step (TRIALS 1)

@@ -19,9 +19,9 @@ from pignn_lightning.data.reference import run_epanet
 from pignn_lightning.data.scenarios import Noise, draw_scenario
 from pignn_lightning.evaluation.metrics import mrae
 from pignn_lightning.evaluation.published import table_3
+from pignn_lightning.formats.inp.engine import relative_error
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.model.weights import paper_weights
-from pignn_lightning.reading.engine import relative_error
 
 THREADS = os.cpu_count() or 1
 

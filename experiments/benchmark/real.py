@@ -11,9 +11,9 @@ from experiments.benchmark.clock import on_threads
 from experiments.benchmark.matching import ACCURACIES, BATCH, CONVERGED, Errors, Method, matched, ours
 from experiments.common import named_file
 from pignn_lightning import Emulator, Network, solve
+from pignn_lightning.formats.inp import toolkit as en
+from pignn_lightning.formats.inp.engine import open_engine, relative_error
 from pignn_lightning.network.elements import CLOSED
-from pignn_lightning.reading import toolkit as en
-from pignn_lightning.reading.engine import open_engine, relative_error
 
 NETWORKS = {
     "Net3": "Net3",

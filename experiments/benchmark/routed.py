@@ -14,13 +14,13 @@ from experiments.benchmark.clock import in_turns, on_threads, seconds
 from experiments.benchmark.matching import matched, ours
 from experiments.common import PAPER_NETWORKS, measured, named_network
 from pignn_lightning import Emulator
+from pignn_lightning.data.synthetic.networks import synthetic_network
 from pignn_lightning.emulator import load_rule
 from pignn_lightning.evaluation.metrics import mrae
 from pignn_lightning.evaluation.published import table_3
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.model.routed import RoutedRule
-from pignn_lightning.synthetic.networks import synthetic_network
 
 SIZES = (1000, 3000, 6000, 12_000)  # pipes, roughly
 SCALING_SAMPLES = 16

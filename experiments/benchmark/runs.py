@@ -14,8 +14,8 @@ from experiments.benchmark.baselines import Floats
 from experiments.benchmark.clock import in_turns, on_threads, seconds
 from experiments.common import named_file
 from pignn_lightning import Network, simulate
-from pignn_lightning.reading import toolkit as en
-from pignn_lightning.reading.engine import open_engine
+from pignn_lightning.formats.inp import toolkit as en
+from pignn_lightning.formats.inp.engine import open_engine
 
 _ENGINE_SECONDS = 0.3  # of scenarios in a round
 _DAY = 86400  # s

@@ -13,9 +13,9 @@ from experiments.benchmark.clock import in_turns, on_threads, seconds
 from experiments.benchmark.real import NETWORKS, Case, engine
 from experiments.common import named_file
 from pignn_lightning import InputError, Network, solve
+from pignn_lightning.formats.inp.engine import relative_error
+from pignn_lightning.formats.inp.shipped import epyt_folder
 from pignn_lightning.hydraulics.conditions import COLUMNS
-from pignn_lightning.reading.engine import relative_error
-from pignn_lightning.reading.shipped import epyt_folder
 
 SAMPLES = 1024
 _COMPARED = 16  # samples whose flows are compared with a solution converged to 1e-12

@@ -12,10 +12,10 @@ from experiments.benchmark.baselines import ACCURACY, Floats, set_demands, solve
 from experiments.benchmark.clock import in_turns, on_threads, seconds
 from experiments.common import named_file
 from pignn_lightning import Network, criticality, fireflow
-from pignn_lightning.planning.common import SERVICE_PRESSURE
-from pignn_lightning.planning.fire_search import first_flows, largest_flows
-from pignn_lightning.reading import toolkit as en
-from pignn_lightning.reading.engine import Engine, open_engine
+from pignn_lightning.formats.inp import toolkit as en
+from pignn_lightning.formats.inp.engine import Engine, open_engine
+from pignn_lightning.studies.planning.common import SERVICE_PRESSURE
+from pignn_lightning.studies.planning.fire_search import first_flows, largest_flows
 
 _WNTR_RUNS = 4
 _ACCURACIES = (1e-1, 1e-2, 1e-3, 1e-4, ACCURACY, 3e-6, 1e-6, 3e-7, 1e-7)

@@ -10,16 +10,16 @@ import numpy as np
 from experiments.common import named_file
 from experiments.truth import Truth, true_run
 from pignn_lightning import InputError, simulate
-from pignn_lightning.calibration.groups import series_of
-from pignn_lightning.calibration.method import calibrate_record
-from pignn_lightning.calibration.result import Calibration
-from pignn_lightning.calibration.settings import Settings
+from pignn_lightning.formats.inp.reader import read_inp
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.solver import solve_conditions
-from pignn_lightning.measurements.record import Floats, Indices, Record, Sensor
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
-from pignn_lightning.reading.reader import read_inp
+from pignn_lightning.studies.calibration.groups import series_of
+from pignn_lightning.studies.calibration.method import calibrate_record
+from pignn_lightning.studies.calibration.result import Calibration
+from pignn_lightning.studies.calibration.settings import Settings
+from pignn_lightning.studies.measurements.record import Floats, Indices, Record, Sensor
 
 DAY, STEP = 86400, 900
 LOGGERS = {"Net3": 15, "L-TOWN": 33, "ky4": 30}

@@ -13,13 +13,13 @@ import numpy as np
 from scipy.optimize import approx_fprime, least_squares
 
 from experiments.calibrating.hidden import DAY, ONE_FIT, WHITE, Case, draw, head_error
-from pignn_lightning.calibration.bounds import PHYSICAL_ROUGHNESS
-from pignn_lightning.calibration.groups import HOUR, pipe_groups
-from pignn_lightning.calibration.method import calibrate_record
-from pignn_lightning.calibration.unknowns import OFFSET_SPREAD, ROUGHNESS_SPREADS
-from pignn_lightning.measurements.record import Floats
-from pignn_lightning.reading import toolkit as en
-from pignn_lightning.reading.engine import Engine, open_engine
+from pignn_lightning.formats.inp import toolkit as en
+from pignn_lightning.formats.inp.engine import Engine, open_engine
+from pignn_lightning.studies.calibration.bounds import PHYSICAL_ROUGHNESS
+from pignn_lightning.studies.calibration.groups import HOUR, pipe_groups
+from pignn_lightning.studies.calibration.method import calibrate_record
+from pignn_lightning.studies.calibration.unknowns import OFFSET_SPREAD, ROUGHNESS_SPREADS
+from pignn_lightning.studies.measurements.record import Floats
 
 SPREAD = ROUGHNESS_SPREADS["H-W"]
 SAME_PARAMETERS = replace(ONE_FIT, total_spread=0, demand_spread=0, roughness_spread=SPREAD, throttles=0)

@@ -7,8 +7,8 @@ import numpy as np
 from experiments.leaking.town import Hole
 from experiments.leaking.years import NORMAL_DAYS, Imitation, imitate
 from pignn_lightning import Network, solve
-from pignn_lightning.measurements.record import Record, Sensor
 from pignn_lightning.network.operation import DAY
+from pignn_lightning.studies.measurements.record import Record, Sensor
 
 DAYS, SHARE = 28, 0.04  # the leak is this share of the mean demand
 

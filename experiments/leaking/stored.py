@@ -11,7 +11,7 @@ import pandas as pd
 from experiments.leaking.town import Hole
 from experiments.leaking.years import Imitation
 from pignn_lightning.files import cache_folder, replacing
-from pignn_lightning.measurements.record import Record, Sensor
+from pignn_lightning.studies.measurements.record import Record, Sensor
 
 VERSION = 1  # of the imitation: raise it with any change to what it generates
 

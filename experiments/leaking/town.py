@@ -12,10 +12,10 @@ import numpy as np
 import wntr
 
 from pignn_lightning import Network
-from pignn_lightning.measurements.record import Floats, Indices, Record, Sensor
+from pignn_lightning.formats.inp import toolkit as en
+from pignn_lightning.formats.inp.engine import Engine, open_engine
 from pignn_lightning.network.operation import DAY
-from pignn_lightning.reading import toolkit as en
-from pignn_lightning.reading.engine import Engine, open_engine
+from pignn_lightning.studies.measurements.record import Floats, Indices, Record, Sensor
 
 _ORIFICE = 0.75 * math.pi / 4 * math.sqrt(2 * 9.81)  # m³/s through a hole 1 m wide, at 1 m of pressure
 _LEAST_PRESSURE = 1.0  # m, at which customers get all that they want

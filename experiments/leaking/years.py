@@ -10,8 +10,8 @@ from scipy.signal import lfilter
 
 from experiments.leaking.town import Hole, run_town
 from pignn_lightning import Network
-from pignn_lightning.measurements.record import Floats, Indices, Record, Sensor
 from pignn_lightning.network.operation import DAY
+from pignn_lightning.studies.measurements.record import Floats, Indices, Record, Sensor
 
 NORMAL_DAYS = 14
 ERROR = 0.1  # the most by which a pipe's length, diameter and roughness, and a base demand, differ from the file's

@@ -4,7 +4,7 @@ from typing import Any
 
 from experiments.generalisation import TELLING
 from experiments.markdown.common import number, results, source, table
-from pignn_lightning.commands.summary import AGREEMENT
+from pignn_lightning.commands.predict.summary import AGREEMENT
 
 _STEPS = str(TELLING), "20"
 _RULES = "shipped", "untrained", "conjugate"

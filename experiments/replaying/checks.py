@@ -12,8 +12,8 @@ import numpy as np
 from experiments.replaying.epanet import Replay, Step, replaying
 from experiments.replaying.towns import Town, random_town
 from pignn_lightning import InputError, Network, criticality, design, fireflow, simulate
-from pignn_lightning.reading import toolkit as en
-from pignn_lightning.reading.editing import write_diameters
+from pignn_lightning.formats.inp import toolkit as en
+from pignn_lightning.formats.inp.editing import write_diameters
 
 AGREES, FLAGGED, NO_REFERENCE, EARLY_SWITCH, BLIND_CONTROL, UNEXPLAINED = VERDICTS = (
     "agrees",

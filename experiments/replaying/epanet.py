@@ -10,9 +10,9 @@ import numpy as np
 
 from experiments.replaying.towns import PressureControl
 from experiments.through_time import mend_empty_tanks
+from pignn_lightning.formats.inp import toolkit as en
+from pignn_lightning.formats.inp.engine import Engine, open_engine
 from pignn_lightning.network.network import Network
-from pignn_lightning.reading import toolkit as en
-from pignn_lightning.reading.engine import Engine, open_engine
 
 _ACCURACIES, _TRIALS, _ROUNDS = (1e-6, 1e-5), 300, 11
 

@@ -6,8 +6,8 @@ from datetime import time, tzinfo
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from pignn_lightning.reading.shipped import file_or_named
-from pignn_lightning.tables.stamps import DATE_ORDERS, Stamp, stamp_of
+from pignn_lightning.formats.inp.shipped import file_or_named
+from pignn_lightning.formats.tables.stamps import DATE_ORDERS, Stamp, stamp_of
 
 QUANTITIES = ("heads", "pressures", "flows", "velocities", "head_losses", "link_status", "delivered")
 
@@ -162,7 +162,7 @@ def _time_zone(name: str) -> tzinfo:
 
 def seconds(text: str) -> int:
     """Hours as in EPANET, such as 6.5 or 6:30; or a number with s, min, h or d."""
-    from pignn_lightning.tables.layout import is_number  # the table readers are slow to import
+    from pignn_lightning.formats.tables.layout import is_number  # the table readers are slow to import
 
     stamp = stamp_of(f"{text}h" if is_number(text) else text)
     if stamp is None:

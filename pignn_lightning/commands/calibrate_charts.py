@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pignn_lightning.commands.calibrate_results import Results, reading_unit
+from pignn_lightning.commands.calibrate.results import Results, reading_unit
 from pignn_lightning.commands.measured import element_of, row_labels
-from pignn_lightning.measurements.quantities import READINGS
-from pignn_lightning.measurements.record import Floats, Indices
 from pignn_lightning.reports.content import Chart, Elements, Table, View
 from pignn_lightning.reports.traces import Traces
+from pignn_lightning.studies.measurements.quantities import READINGS
+from pignn_lightning.studies.measurements.record import Floats, Indices
 
 _LEGEND = ("measured", "before calibration", "after calibration")
 _FEWEST_TIMES = 6  # for a chart

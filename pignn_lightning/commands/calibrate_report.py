@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from pignn_lightning.commands.calibrate.results import FILE, Results
 from pignn_lightning.commands.calibrate_charts import charts_of
-from pignn_lightning.commands.calibrate_results import FILE, Results
 from pignn_lightning.commands.calibrate_tables import percent_of, rows_called, shares_in, tables_of, tolerances_of
 from pignn_lightning.commands.measured import element_of, what_was_read, when
-from pignn_lightning.measurements.quantities import INPUTS
 from pignn_lightning.reports.colours import Classes
 from pignn_lightning.reports.content import Colouring, Elements, Mark, Report
+from pignn_lightning.studies.measurements.quantities import INPUTS
 from pignn_lightning.wording import agreeing, counted, figure, joined, named, sentence, span
 
 _USUAL_SHARES = (0.85, 0.95, 1.0)  # of the readings, within each of the tolerances

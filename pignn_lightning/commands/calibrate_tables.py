@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pignn_lightning.calibration.tables import TOLERANCES
+from pignn_lightning.commands.calibrate.results import FILE, Results, error_unit, roughness_unit
 from pignn_lightning.commands.calibrate_charts import reading_tables
-from pignn_lightning.commands.calibrate_results import FILE, Results, error_unit, roughness_unit
 from pignn_lightning.commands.measured import element_of, left_out_tables
 from pignn_lightning.reports.content import Elements, Table
+from pignn_lightning.studies.calibration.tables import TOLERANCES
 from pignn_lightning.wording import figure
 
 _TESTS = {

@@ -10,11 +10,11 @@ import numpy as np
 
 from pignn_lightning.commands.options import Job
 from pignn_lightning.errors import InputError, listing, printable
+from pignn_lightning.formats.tables.reader import Table, TableReader
+from pignn_lightning.formats.tables.subjects import Subject
 from pignn_lightning.hydraulics.conditions import Conditions, statuses_when_set
 from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.settings import MOST_TIMES, Stepping
-from pignn_lightning.tables.reader import Table, TableReader
-from pignn_lightning.tables.subjects import Subject
 
 Block = tuple[list[str], Conditions]  # labels, and their samples
 

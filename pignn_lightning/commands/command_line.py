@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from pignn_lightning.commands.arguments import add_network_and_output, add_shared_options
 from pignn_lightning.commands.parsers import COMMANDS
 from pignn_lightning.errors import printable
-from pignn_lightning.reading.shipped import file_or_named
+from pignn_lightning.formats.inp.shipped import file_or_named
 
 BAD_INPUT = 2
 

@@ -11,10 +11,10 @@ from pignn_lightning.commands.options import Job
 from pignn_lightning.commands.output import UNCONVERGED
 from pignn_lightning.commands.page import REPORT, finish, in_units, publish, table_of, write_study
 from pignn_lightning.errors import ConvergenceWarning, InputError, printable
-from pignn_lightning.planning.closures import criticality, failure_message
+from pignn_lightning.formats.tables.lists import read_valves
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Colouring, Elements, Mark, Report
-from pignn_lightning.tables.lists import read_valves
+from pignn_lightning.studies.planning.closures import criticality, failure_message
 from pignn_lightning.wording import agreeing, counted, figure, moment, named, sentence
 
 

@@ -18,13 +18,13 @@ from pignn_lightning.commands.options import Job, progress_bar
 from pignn_lightning.commands.output import UNCONVERGED
 from pignn_lightning.commands.page import REPORT, finish, in_units, publish, table_of, write_study
 from pignn_lightning.errors import HydraulicWarning
-from pignn_lightning.planning.least_cost import design, failure_of_run, limits_of
-from pignn_lightning.reading.editing import write_diameters
+from pignn_lightning.formats.inp.editing import write_diameters
+from pignn_lightning.formats.tables.catalogue import read_catalogue
+from pignn_lightning.formats.tables.maxima import read_maximum_pressures
+from pignn_lightning.formats.tables.reader import TableReader
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Colouring, Elements, Mark, Report
-from pignn_lightning.tables.catalogue import read_catalogue
-from pignn_lightning.tables.maxima import read_maximum_pressures
-from pignn_lightning.tables.reader import TableReader
+from pignn_lightning.studies.planning.least_cost import design, failure_of_run, limits_of
 from pignn_lightning.wording import agreeing, counted, figure, moment, named, sentence, span
 
 FILE = "design.inp"

@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pignn_lightning.commands.estimate_tables import column_units
+from pignn_lightning.commands.estimate.tables import column_units
 from pignn_lightning.commands.options import Job
 from pignn_lightning.commands.page import in_units, table_of
-from pignn_lightning.estimation.faults import FaultSettings, closable_pipes, leaky_pipes
-from pignn_lightning.estimation.screening import Marks
-from pignn_lightning.estimation.suspects import CLOSURE, LEAK, Suspects
-from pignn_lightning.measurements.record import Floats
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Colouring, Elements, Table
+from pignn_lightning.studies.estimation.faults import FaultSettings, closable_pipes, leaky_pipes
+from pignn_lightning.studies.estimation.screening import Marks
+from pignn_lightning.studies.estimation.suspects import CLOSURE, LEAK, Suspects
+from pignn_lightning.studies.measurements.record import Floats
 from pignn_lightning.wording import figure
 
 _LISTED = 10  # pipes for each kind of fault

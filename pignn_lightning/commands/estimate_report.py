@@ -4,18 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pignn_lightning.commands.estimate.tables import column_units, unit_of
 from pignn_lightning.commands.estimate_faults import doubts, fault_content
-from pignn_lightning.commands.estimate_tables import column_units, unit_of
 from pignn_lightning.commands.measured import element_of, left_out_tables, what_was_read
 from pignn_lightning.commands.options import Job
 from pignn_lightning.commands.page import in_units, table_of
-from pignn_lightning.estimation.estimator import Estimator
-from pignn_lightning.estimation.findings import junction_frame, logger_frame
-from pignn_lightning.estimation.placement import Choice
-from pignn_lightning.estimation.tally import UNINFORMED, Tally
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Chart, Colouring, Elements, Line, Mark, Report, Table, View
 from pignn_lightning.reports.traces import Traces
+from pignn_lightning.studies.estimation.estimator import Estimator
+from pignn_lightning.studies.estimation.findings import junction_frame, logger_frame
+from pignn_lightning.studies.estimation.placement import Choice
+from pignn_lightning.studies.estimation.tally import UNINFORMED, Tally
 from pignn_lightning.wording import agreeing, counted, figure, joined, named
 
 _INTERVAL = 1.96  # standard deviations on each side of a 95 % interval

@@ -9,9 +9,9 @@ import numpy as np
 from pignn_lightning.commands.options import Job
 from pignn_lightning.commands.page import REPORT, finish, in_units, publish, table_of, write_study
 from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning
-from pignn_lightning.planning.fire import cautions, fireflow
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Colouring, Elements, Mark, Report
+from pignn_lightning.studies.planning.fire import cautions, fireflow
 from pignn_lightning.wording import agreeing, figure, moment, named, sentence
 
 _HEADINGS = {

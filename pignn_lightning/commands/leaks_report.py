@@ -7,11 +7,11 @@ import numpy as np
 from pignn_lightning.commands.measured import element_of, left_out_tables, time_labels, what_was_read, when
 from pignn_lightning.commands.options import Job
 from pignn_lightning.commands.page import in_units, table_of
-from pignn_lightning.leakage.findings import TIMES, Leaks
-from pignn_lightning.measurements.record import Record
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Chart, Colouring, Elements, Line, Mark, Report, Table, View
+from pignn_lightning.studies.leakage.findings import TIMES, Leaks
+from pignn_lightning.studies.measurements.record import Record
 from pignn_lightning.wording import agreeing, counted, figure, stamp
 
 _MOST_TOLD = 2  # leaks that get a sentence

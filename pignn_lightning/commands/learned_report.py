@@ -4,11 +4,11 @@ import numpy as np
 
 from pignn_lightning.commands.measured import element_of, left_out_tables, what_was_read
 from pignn_lightning.commands.options import Job
-from pignn_lightning.estimation.faults import leaky_pipes
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Colouring, Elements, Mark, Report, Table
 from pignn_lightning.sensors.answers import METHOD, Answers, Block
 from pignn_lightning.sensors.belief import INTERVAL
+from pignn_lightning.studies.estimation.faults import leaky_pipes
 from pignn_lightning.wording import counted, figure
 
 _MARKED_PIPES = 3

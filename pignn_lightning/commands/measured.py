@@ -8,15 +8,15 @@ import numpy as np
 
 from pignn_lightning.commands.options import Job
 from pignn_lightning.errors import InputError
-from pignn_lightning.measurements.assembly import assemble
-from pignn_lightning.measurements.moments import date_at, seconds_at
-from pignn_lightning.measurements.quantities import READINGS, TABLES
-from pignn_lightning.measurements.record import Record, Sensor
-from pignn_lightning.measurements.tags import TagTable, read_tags, tags_fit
+from pignn_lightning.formats.tables.grids import open_grid
+from pignn_lightning.formats.tables.logs import read_log
+from pignn_lightning.formats.tables.reader import TableReader
 from pignn_lightning.reports.content import Elements, Table
-from pignn_lightning.tables.grids import open_grid
-from pignn_lightning.tables.logs import read_log
-from pignn_lightning.tables.reader import TableReader
+from pignn_lightning.studies.measurements.assembly import assemble
+from pignn_lightning.studies.measurements.moments import date_at, seconds_at
+from pignn_lightning.studies.measurements.quantities import READINGS, TABLES
+from pignn_lightning.studies.measurements.record import Record, Sensor
+from pignn_lightning.studies.measurements.tags import TagTable, read_tags, tags_fit
 from pignn_lightning.wording import counted, joined, moment, span
 
 _SENSORS = {"pressure": "pressure logger", "head": "head logger", "flow": "flow meter", "level": "level gauge"}

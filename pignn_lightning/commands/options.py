@@ -14,14 +14,14 @@ from tqdm import tqdm
 
 from pignn_lightning.commands import output
 from pignn_lightning.errors import InputError
+from pignn_lightning.formats.inp.reader import read_inp
+from pignn_lightning.formats.tables.lists import read_ids, split_ids
+from pignn_lightning.formats.tables.reader import TableReader
+from pignn_lightning.formats.tables.times import Calendar
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.network.units import Units
-from pignn_lightning.planning.common import SERVICE_PRESSURE
-from pignn_lightning.reading.reader import read_inp
-from pignn_lightning.tables.lists import read_ids, split_ids
-from pignn_lightning.tables.reader import TableReader
-from pignn_lightning.tables.times import Calendar
+from pignn_lightning.studies.planning.common import SERVICE_PRESSURE
 
 
 @dataclass(frozen=True)

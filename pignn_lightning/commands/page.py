@@ -6,8 +6,8 @@ from typing import Any
 
 from pignn_lightning.commands import output
 from pignn_lightning.commands.options import Job
+from pignn_lightning.formats.tables.writer import write_table
 from pignn_lightning.reports.content import Report, Table
-from pignn_lightning.tables.writer import write_table
 
 REPORT = "report.html"
 

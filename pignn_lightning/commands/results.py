@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from pignn_lightning.commands.options import Job
+from pignn_lightning.formats.tables.writer import TableFile, open_table
 from pignn_lightning.network.elements import STATUS_NAMES
-from pignn_lightning.tables.writer import TableFile, open_table
 
 #: Each table's name, the member of `State` or `Run` that it holds, and the attribute of `Units` that measures it.
 TABLES = {

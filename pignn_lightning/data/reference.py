@@ -18,12 +18,12 @@ from wntr.epanet.util import EN
 
 from pignn_lightning.errors import InputError
 from pignn_lightning.files import cache_folder, replacing
+from pignn_lightning.formats.inp.to_wntr import file_units, to_wntr, write_model
+from pignn_lightning.formats.inp.toolkit import decimal_points
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.network.elements import ACTIVE
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import Operation
-from pignn_lightning.reading.to_wntr import file_units, to_wntr, write_model
-from pignn_lightning.reading.toolkit import decimal_points
 
 FORMAT_VERSION = 1
 

@@ -11,12 +11,12 @@ import numpy as np
 from pignn_lightning.configs import checked, stock_config, stock_names
 from pignn_lightning.data.scenarios import Noise, draw_scenario
 from pignn_lightning.data.settings import NetworkSettings
+from pignn_lightning.data.synthetic.networks import synthetic_network
 from pignn_lightning.errors import InputError, printable
+from pignn_lightning.formats.inp import catalog
+from pignn_lightning.formats.inp.shipped import file_or_named
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.network.network import Network
-from pignn_lightning.reading import catalog
-from pignn_lightning.reading.shipped import file_or_named
-from pignn_lightning.synthetic.networks import synthetic_network
 
 #: Identifies a scenario, and seeds it. Different keys give independent scenarios.
 Key = tuple[int, ...]

@@ -10,11 +10,11 @@ from matplotlib.ticker import MaxNLocator
 from torch_geometric.data import Data
 
 from pignn_lightning.data.batches import ReferenceBatches, problem_of
-from pignn_lightning.drawing import Shading, draw_network
 from pignn_lightning.evaluation.controls import LABELS, STYLES
 from pignn_lightning.evaluation.metrics import Errors, compared, mrae, relative_errors
 from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.network.network import Network
+from pignn_lightning.reports.drawing import Shading, draw_network
 
 _LABELS = {"flows": "flows q̂", "heads": "heads h̃", "demands_f2": "demands d̃"}
 _TERMS = {"train/demands": "L(d*, d̂)", "train/demands_f2": "L(d*, d̃)", "train/flows": "L(q̂, q̃)"}

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.files import replacing
-from pignn_lightning.text import open_limited
+from pignn_lightning.formats.text import open_limited
 
 FORWARD, SENSORS = "forward", "sensors"  # the tasks
 CHECKPOINT_VERSION = 3

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from pignn_lightning.drawing import save
 from pignn_lightning.errors import printable
 from pignn_lightning.reports.colours import BAND, DASHES, LINES
 from pignn_lightning.reports.content import Chart
+from pignn_lightning.reports.drawing import save
 
 _MOST_VIEWS = 4  # of each chart
 

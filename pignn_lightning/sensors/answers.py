@@ -11,12 +11,12 @@ from scipy.stats import binom
 
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.hydraulics.conditions import COLUMNS, column_names
-from pignn_lightning.measurements.inputs import RowInputs
-from pignn_lightning.measurements.operation import observed_course
-from pignn_lightning.measurements.record import Floats, Record, Sensor
 from pignn_lightning.sensors.envelope import INPUTS, UNUSUAL, Outside
 from pignn_lightning.sensors.estimator import TRAINED_ON, Estimator, samples_at_once
 from pignn_lightning.sensors.layout import Layout
+from pignn_lightning.studies.measurements.inputs import RowInputs
+from pignn_lightning.studies.measurements.operation import observed_course
+from pignn_lightning.studies.measurements.record import Floats, Record, Sensor
 from pignn_lightning.wording import agreeing, counted, joined, named
 
 _MOST_ROWS = 1024  # in a block

@@ -15,14 +15,14 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from pignn_lightning.estimation.baselines import interpolated
-from pignn_lightning.estimation.faults import FaultSettings
-from pignn_lightning.estimation.posterior import Posterior, most_likely
-from pignn_lightning.estimation.prior import Spreads
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.sensors.layout import TOLERANCE, Layout, Observations
 from pignn_lightning.sensors.linear import Regression
 from pignn_lightning.sensors.scenarios import Samples, Variation, fitting_samples, noise_levels
+from pignn_lightning.studies.estimation.baselines import interpolated
+from pignn_lightning.studies.estimation.faults import FaultSettings
+from pignn_lightning.studies.estimation.posterior import Posterior, most_likely
+from pignn_lightning.studies.estimation.prior import Spreads
 
 NAMES = ("file", "interpolation", "regression", "gaussian")
 

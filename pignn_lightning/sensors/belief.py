@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from pignn_lightning.errors import InputError
-from pignn_lightning.estimation.faults import leaky_pipes
 from pignn_lightning.model.arguments import Described
 from pignn_lightning.sensors.layout import Layout, Observations
 from pignn_lightning.sensors.scenarios import Samples
+from pignn_lightning.studies.estimation.faults import leaky_pipes
 
 INTERVAL = 1.96  # spreads either side of a head, which should hold the truth in 95 % of cases
 _WIDEST = 12.0  # of a logarithm, so that its exponential stays finite

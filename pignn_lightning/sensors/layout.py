@@ -13,9 +13,9 @@ from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.hydraulics.state import State
-from pignn_lightning.measurements.record import Indices, Sensor
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
+from pignn_lightning.studies.measurements.record import Indices, Sensor
 
 TOLERANCE = 1e-6  # of the solver; models compute in single precision
 

@@ -2,10 +2,10 @@
 
 import torch
 
-from pignn_lightning.estimation.faults import leaky_pipes
 from pignn_lightning.sensors.belief import Belief
 from pignn_lightning.sensors.layout import Layout
 from pignn_lightning.sensors.scenarios import Samples
+from pignn_lightning.studies.estimation.faults import leaky_pipes
 
 SHORTLIST = 10
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning
-from pignn_lightning.estimation.estimate import index_of
-from pignn_lightning.measurements.frames import Tables, record_of
 from pignn_lightning.network.network import Network
 from pignn_lightning.sensors.answers import METHOD, Answers
 from pignn_lightning.sensors.weights import Classes, read_stored
+from pignn_lightning.studies.estimation.estimate import index_of
+from pignn_lightning.studies.measurements.frames import Tables, record_of
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,15 @@ import numpy as np
 from numpy.random import Generator
 
 from pignn_lightning.errors import InputError, printable
-from pignn_lightning.estimation.placement import best_loggers
-from pignn_lightning.estimation.prior import Spreads
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.solver import solve_conditions
-from pignn_lightning.measurements.record import Sensor
-from pignn_lightning.measurements.sensing import modelled
-from pignn_lightning.measurements.sensor_lists import read_sensors
 from pignn_lightning.network.network import Network
 from pignn_lightning.sensors.scenarios import Variation, operating_points
+from pignn_lightning.studies.estimation.placement import best_loggers
+from pignn_lightning.studies.estimation.prior import Spreads
+from pignn_lightning.studies.measurements.record import Sensor
+from pignn_lightning.studies.measurements.sensing import modelled
+from pignn_lightning.studies.measurements.sensor_lists import read_sensors
 
 _POINTS = 6  # at which the network is linearised
 _LEAST_NOISE = 1e-3  # m

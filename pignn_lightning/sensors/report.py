@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from pignn_lightning.drawing import Shading, draw_network
 from pignn_lightning.evaluation.figures import Curves, loss_curves
 from pignn_lightning.evaluation.page import write_page
 from pignn_lightning.evaluation.verdict import Verdict
 from pignn_lightning.model.containers import SENSORS
 from pignn_lightning.network.geometry import positions
+from pignn_lightning.reports.drawing import Shading, draw_network
 from pignn_lightning.sensors.comparison import Comparison
 from pignn_lightning.sensors.estimator import TRAINED_ON, Estimator
 from pignn_lightning.sensors.layout import Layout

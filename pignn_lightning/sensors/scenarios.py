@@ -12,13 +12,13 @@ from torch import Tensor
 from pignn_lightning.data.reference import run_epanet
 from pignn_lightning.data.scenarios import running_speeds
 from pignn_lightning.errors import InputError
-from pignn_lightning.estimation.faults import closable_pipes, leaky_pipes
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.solver import solve_conditions
-from pignn_lightning.measurements.record import Floats, Indices
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
 from pignn_lightning.sensors.layout import TOLERANCE, Layout, Observations, switches_of
+from pignn_lightning.studies.estimation.faults import closable_pipes, leaky_pipes
+from pignn_lightning.studies.measurements.record import Floats, Indices
 
 FITTING_SAMPLES = 8192
 _ATTEMPTS = 6

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from pignn_lightning.errors import InputError
-from pignn_lightning.measurements.record import Sensor
 from pignn_lightning.model import containers
 from pignn_lightning.model.arguments import Classes, built, targets_in
 from pignn_lightning.model.containers import CHECKPOINT_KEY, SENSORS
@@ -22,6 +21,7 @@ from pignn_lightning.sensors.identity import check_network, identity_of
 from pignn_lightning.sensors.layout import Layout
 from pignn_lightning.sensors.scenarios import Variation
 from pignn_lightning.sensors.stock import STOCK
+from pignn_lightning.studies.measurements.record import Sensor
 
 FORMAT_VERSION = 1
 

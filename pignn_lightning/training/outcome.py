@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pignn_lightning.cluster.position import epochs_done
 from pignn_lightning.files import replacing
 from pignn_lightning.model.containers import CHECKPOINT_KEY, SCORE
 from pignn_lightning.training.base import TRAINING_STATE, TaskModule
+from pignn_lightning.training.cluster.position import epochs_done
 from pignn_lightning.training.task import Task
 from pignn_lightning.training.trainers import lightning, new_trainer
 

@@ -3,12 +3,12 @@
 import json
 from typing import Any
 
-from pignn_lightning.cluster.job import Job
 from pignn_lightning.configs import stock_names
 from pignn_lightning.errors import InputError
 from pignn_lightning.model.containers import FORWARD, SENSORS
 from pignn_lightning.model.descriptions import unused_settings
 from pignn_lightning.model.rule import unused_with_own_f1
+from pignn_lightning.training.cluster.job import Job
 
 #: For each task, a key that only its own configs of a group have
 _MARKS = {

@@ -7,14 +7,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from pignn_lightning.cluster.identity import difference, identity
-from pignn_lightning.cluster.job import Job
-from pignn_lightning.cluster.position import epochs_done
-from pignn_lightning.cluster.ranks import Launch
 from pignn_lightning.configs import checked
 from pignn_lightning.errors import InputError
 from pignn_lightning.model.containers import CHECKPOINT_KEY, read_checkpoint
 from pignn_lightning.model.descriptions import unused_settings
+from pignn_lightning.training.cluster.identity import difference, identity
+from pignn_lightning.training.cluster.job import Job
+from pignn_lightning.training.cluster.position import epochs_done
+from pignn_lightning.training.cluster.ranks import Launch
 from pignn_lightning.training.settings import Recipe, usual_parts
 from pignn_lightning.training.task import Task
 from pignn_lightning.training.trainers import steering_callbacks

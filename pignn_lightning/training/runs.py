@@ -10,13 +10,13 @@ import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import LearningRateMonitor
 
-from pignn_lightning.cluster.checkpoints import Checkpoints
-from pignn_lightning.cluster.ranks import Launch
-from pignn_lightning.cluster.signals import Inbox
 from pignn_lightning.errors import InputError
 from pignn_lightning.files import replacing
 from pignn_lightning.model.containers import CHECKPOINT_KEY, read_checkpoint
 from pignn_lightning.training.base import TaskModule
+from pignn_lightning.training.cluster.checkpoints import Checkpoints
+from pignn_lightning.training.cluster.ranks import Launch
+from pignn_lightning.training.cluster.signals import Inbox
 from pignn_lightning.training.outcome import measure, progress_of, take_best_weights
 from pignn_lightning.training.resuming import fingerprint, finished_before, starting_point
 from pignn_lightning.training.settings import LoggerSettings

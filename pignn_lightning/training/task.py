@@ -6,12 +6,12 @@ from typing import Any, Generic, TypeVar
 
 from torch import nn
 
-from pignn_lightning.cluster.job import Job
 from pignn_lightning.data.loaders import BatchDataModule
 from pignn_lightning.errors import InputError
 from pignn_lightning.evaluation.page import Results
 from pignn_lightning.training import parts
 from pignn_lightning.training.base import TaskModule
+from pignn_lightning.training.cluster.job import Job
 from pignn_lightning.training.settings import RunSettings
 
 TaskSettings = TypeVar("TaskSettings", bound=RunSettings)

@@ -11,10 +11,10 @@ from typing import Any
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
 from lightning.pytorch.utilities import rank_zero_only
 
-from pignn_lightning.cluster.job import Job
-from pignn_lightning.cluster.signals import Interrupted
 from pignn_lightning.errors import InputError
 from pignn_lightning.evaluation.page import Results, png
+from pignn_lightning.training.cluster.job import Job
+from pignn_lightning.training.cluster.signals import Interrupted
 from pignn_lightning.training.settings import LoggerSettings
 
 

@@ -14,11 +14,11 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing import ProcessRaisedException
 
-from pignn_lightning.cluster.checkpoints import Limits
 from pignn_lightning.errors import InputError
 from pignn_lightning.model.containers import SCORE
 from pignn_lightning.training import parts
 from pignn_lightning.training.base import Diverged
+from pignn_lightning.training.cluster.checkpoints import Limits
 from pignn_lightning.training.optimisation import made
 from pignn_lightning.training.settings import Recipe, RunSettings
 

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 import pytest
 import torch
+from helpers.sensor_runs import quick_runs
 from matplotlib.figure import Figure
 from safetensors.torch import load_file
-from sensor_runs import quick_runs
 
 from pignn_lightning.evaluation import figures
 

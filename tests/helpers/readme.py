@@ -2,7 +2,7 @@
 
 import re
 
-from support import ROOT
+from helpers.support import ROOT
 
 _PREAMBLE = """
 import lightning

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 import torch
 from helpers.quick import FORWARD, logged, own_f1, undrawn
+from helpers.sensor_runs import ON_TOWN
+from helpers.support import CLEAN, FAULTS, ROOT, command, run, write
 from helpers.wandb_logs import logged_keys, wandb_records
 from safetensors import safe_open
-from sensor_runs import ON_TOWN
-from support import CLEAN, FAULTS, ROOT, command, run, write
 from torch_geometric.loader import DataLoader
 
 from experiments.through_time import epanet_run

@@ -10,9 +10,9 @@ import pytest
 import torch
 from helpers.own_models import Dropping, Lazy, Pooling, PoolingF1, TwoTerms, UntoldPooling, UntoldPoolingF1
 from helpers.readme import readme_example
+from helpers.sensor_runs import TOWN, quick_runs
+from helpers.support import CLEAN, ROOT, named, problem_on
 from lightning.pytorch.callbacks import LambdaCallback
-from sensor_runs import TOWN, quick_runs
-from support import CLEAN, ROOT, named, problem_on
 
 from pignn_lightning import (
     Emulator,

@@ -17,13 +17,13 @@ from pignn_lightning.data.scenarios import Noise, draw_scenario
 from pignn_lightning.errors import InputError
 from pignn_lightning.evaluation.benchmark.exact import ExactSolver
 from pignn_lightning.evaluation.metrics import compared, mrae
+from pignn_lightning.formats.inp.reader import read_inp
+from pignn_lightning.formats.inp.shipped import epyt_folder
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.model.estimate import Estimate
 from pignn_lightning.network.checks import cut_off
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
-from pignn_lightning.reading.reader import read_inp
-from pignn_lightning.reading.shipped import epyt_folder
 
 _FILES = {"Jilin": "Jilin including water quality"}  # where a file is not named after its network
 

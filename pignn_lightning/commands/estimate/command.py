@@ -1,0 +1,79 @@
+"""`pignn estimate`: the most likely states, streamed a block of rows at a time."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from pignn_lightning.commands import output
+from pignn_lightning.commands.estimate.tables import OWN_TABLES, add_block, write_findings
+from pignn_lightning.commands.estimate_report import report_of
+from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record, row_labels
+from pignn_lightning.commands.options import Job, progress_bar
+from pignn_lightning.commands.page import REPORT, finish, publish
+from pignn_lightning.commands.results import Results, chosen_tables
+from pignn_lightning.errors import InputError, printable
+from pignn_lightning.studies.estimation.estimator import Estimator
+from pignn_lightning.studies.estimation.faults import FaultSettings
+from pignn_lightning.studies.estimation.prior import Spreads
+
+
+def run(options: Namespace) -> int:
+    faults = _faults(options)
+    if options.weights:
+        from pignn_lightning.commands.estimate import learned  # which imports the training framework
+
+        return learned.run(options)
+    if options.model_class:
+        raise InputError("--model-class belongs to --weights.")
+    job = Job.of(options)
+    spreads = _spreads(job)
+    tables = [*chosen_tables(job), *OWN_TABLES, *(["faults"] if faults else [])]
+    with job.drafting(tables, [REPORT]) as (draft, reader):
+        record = read_record(job, reader, keep_empty_rows=True)
+        estimator = Estimator(job.network, record, spreads, pressure_noise(job), faults)
+        _estimate_all(job, estimator, draft)
+        tally, loggers = estimator.tally, estimator.loggers()
+        write_findings(job, draft, tally, loggers)
+        report = report_of(job, estimator, loggers)
+        counts = {"unconverged": ~tally.converged, "flagged": tally.flagged, "uninformed": tally.uninformed}
+        facts = {name: int(np.count_nonzero(marks)) for name, marks in counts.items()}
+        facts |= read_facts(record)
+        publish(job, draft, report, method="exact", faults=options.faults, samples=len(record), **facts)
+    finish(job, report)
+    if failure := tally.failure():
+        print(f"error: {printable(failure, 400)} See {job.table_name('status')}.", file=sys.stderr)
+        return output.UNCONVERGED
+    return 0
+
+
+def _faults(options: Namespace) -> FaultSettings | None:
+    if options.faults and options.weights:
+        raise InputError(
+            "--faults cannot be given with --weights, since a model allows for the faults that it was trained on. "
+            "Leave out --weights for Bayes' rule, or --faults for the model."
+        )
+    if options.faults:
+        return FaultSettings.given(options.fault_chance, options.leak_share)
+    for name in ("fault_chance", "leak_share"):
+        if getattr(options, name) is not None:
+            raise InputError(f"--{name.replace('_', '-')} belongs to --faults.")
+    return None
+
+
+def _spreads(job: Job) -> Spreads:
+    given = {name: getattr(job.options, f"{name}_spread") for name in ("total", "demand", "roughness", "level")}
+    if (level := given["level"]) is not None:
+        if not 0 <= level < np.inf:
+            raise InputError(f"--level-spread must be zero or a positive length; got {level:g}.")
+        given["level"] = level * job.units.length
+    return Spreads.given(job.network, **given)
+
+
+def _estimate_all(job: Job, estimator: Estimator, folder: Path) -> None:
+    header, labels = row_labels(estimator.record)
+    with Results(job, folder, [header]) as results, progress_bar(len(labels), "row") as progress:
+        for rows, found in estimator.blocks():
+            add_block(results, labels[rows], found)
+            progress.update(len(found.converged))

@@ -1,0 +1,80 @@
+"""The tables that `pignn estimate` writes, in the user's units."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from pignn_lightning.commands.measured import row_labels
+from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.page import in_units
+from pignn_lightning.commands.results import Results, chosen_tables
+from pignn_lightning.formats.tables.subjects import Subject
+from pignn_lightning.formats.tables.writer import Texts, write_table
+from pignn_lightning.hydraulics.conditions import array_of
+from pignn_lightning.network.units import Units
+from pignn_lightning.studies.estimation.estimate import values_of
+from pignn_lightning.studies.estimation.findings import flagged_frame, junction_frame, logger_frame
+from pignn_lightning.studies.estimation.placement import Choice
+from pignn_lightning.studies.estimation.posterior import Posterior
+from pignn_lightning.studies.estimation.tally import Tally
+
+OWN_TABLES = (
+    *("demands", "roughness", "tank_levels", "heads_sd", "flows_sd", "demands_sd"),
+    *("status", "unsupplied", "flagged", "junctions", "loggers"),
+)
+
+
+def unit_of(units: Units, quantity: str) -> tuple[float, str]:
+    """The size and the name of the unit of a sensor's readings."""
+    if quantity in ("pressure", "flow"):
+        return getattr(units, quantity), units.names()[quantity]
+    return units.length, units.length_name
+
+
+def column_units(units: Units) -> dict[str, tuple[float, str]]:
+    """For the tables of junctions, of loggers and of faults."""
+    deviations = "head_sd", "head_sd_without_readings", "head_sd_before", "head_sd_after"
+    others = {"mean_pressure": unit_of(units, "pressure"), "leak_flow": unit_of(units, "flow")}
+    return {**others, **dict.fromkeys(deviations, unit_of(units, "head"))}
+
+
+def add_block(results: Results, labels: list[str], found: Posterior) -> None:
+    """To each table that has a row for each of the record's."""
+    job, headers, texts, state = results.job, results.label_headers, Texts(labels), found.state
+    network, units = job.network, job.units
+    results.add_values(chosen_tables(job), [texts], state)
+    factors = dict.fromkeys(("demands", "flows_sd", "demands_sd"), units.flow)
+    factors |= {"heads_sd": units.length, "roughness": Subject.of(network, "roughness", units).factors[0]}
+    if network.tanks:
+        factors["tank_levels"] = units.length
+    for name, (columns, values) in values_of(network, found).items():
+        if name in factors:
+            results.add(name, [*headers, *columns], texts, values / factors[name])
+    status = {
+        "converged": found.converged,
+        "residual": array_of(state.residual),
+        "method": state.method.tolist(),
+        "readings": np.isfinite(found.residuals).sum(axis=1),
+        "flagged": found.flagged.sum(axis=1),
+        "cost": found.costs,
+    }
+    results.add("status", [*headers, *status], texts, *status.values())
+    if state.unsupplied.any():
+        rows, junctions = state.unsupplied.nonzero().T.tolist()
+        names = [labels[row] for row in rows], [network.node_names[junction] for junction in junctions]
+        results.add("unsupplied", [*headers, "junction"], *names)
+
+
+def write_findings(job: Job, folder: Path, tally: Tally, loggers: Sequence[Choice]) -> None:
+    flagged = flagged_frame(tally, *row_labels(tally.record))
+    factors = np.array([unit_of(job.units, quantity)[0] for quantity in flagged.quantity])
+    frames = {
+        "flagged": flagged.assign(reading=flagged.reading / factors, estimate=flagged.estimate / factors),
+        "junctions": in_units(junction_frame(tally), column_units(job.units))[0],
+        "loggers": in_units(logger_frame(job.network, loggers), column_units(job.units))[0],
+    }
+    if tally.with_faults:
+        frames["faults"] = in_units(tally.suspects.by_row(*row_labels(tally.record)), column_units(job.units))[0]
+    for name, frame in frames.items():
+        write_table(folder / job.table_name(name), frame)

@@ -1,0 +1,50 @@
+"""`pignn leaks`"""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pignn_lightning.commands.leaks_report import in_job_units, report_of
+from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record, seconds_of, time_labels
+from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.page import REPORT, finish, publish
+from pignn_lightning.formats.tables.writer import write_table
+from pignn_lightning.studies.leakage.findings import TIMES
+from pignn_lightning.studies.leakage.search import find_leaks
+from pignn_lightning.studies.measurements.record import Record
+
+
+def run(options: Namespace) -> int:
+    job = Job.of(options)
+    with job.drafting(["leaks", "candidates", "leak_flows"], [REPORT]) as (draft, reader):
+        record = read_record(job, reader)
+        until = seconds_of(job, record, options.normal_until, "--normal-until")
+        found = find_leaks(job.network, record, until, pressure_noise(job), progress=True)
+        flows = found.flows.rename(columns=str) / job.units.flow
+        _write(record, draft / job.table_name("leaks"), in_job_units(job, found.leaks)[0])
+        _write(record, draft / job.table_name("candidates"), in_job_units(job, found.candidates)[0])
+        _write(record, draft / job.table_name("leak_flows"), flows.reset_index())
+        report = report_of(job, record, found, until)
+        changes = found.changes.assign(start=_labels(record, found.changes["start"])).to_dict("records")
+        facts = {"leaks": len(found.leaks), "normal_until_s": until, "changes": changes}
+        publish(job, draft, report, **facts, **read_facts(record))
+    finish(job, report)
+    return 0
+
+
+def _labels(record: Record, seconds: Any) -> list[str]:
+    """A time that is missing is left blank."""
+    return ["" if np.isnan(each) else time_labels(record, np.array([each]))[0] for each in seconds]
+
+
+def _write(record: Record, path: Path, frame: Any) -> None:
+    """Times are dates if the record has them, and otherwise seconds from the start."""
+    times = [name for name in (*TIMES, "time") if name in frame]
+    columns = {name: frame[name].to_numpy() for name in frame}
+    for name in times:
+        columns[name] = np.array(_labels(record, frame[name]), dtype=object)
+    if record.start is None and "time" in columns:
+        columns = {"time_s": columns.pop("time"), **columns}
+    write_table(path, columns)

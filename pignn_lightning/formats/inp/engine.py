@@ -1,0 +1,120 @@
+"""EPANET 2.3's engine, in process, on a file as it stands: for comparisons, never for answers."""
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pignn_lightning.formats.inp import toolkit as en
+from pignn_lightning.formats.inp.project import open_project
+from pignn_lightning.network.units import Units
+
+
+@dataclass(frozen=True)
+class Answer:
+    """In the file's own units."""
+
+    heads: NDArray[np.float64]
+    pressures: NDArray[np.float64]
+    flows: NDArray[np.float64]
+    demands: NDArray[np.float64]  # [nodes]
+
+    def distance(self, heads: Any, flows: Any, units: Units) -> float:
+        """From one sample's heads and flows in SI units: the larger of their two `relative_error`s."""
+        return max(relative_error(heads / units.length, self.heads), relative_error(flows / units.flow, self.flows))
+
+
+class Engine:
+    """An open project, with bulk access to its results."""
+
+    def __init__(self, handle: en.Handle) -> None:
+        self.handle = handle
+        self.nodes, self.links = (en.getcount(handle, kind) for kind in (en.NODECOUNT, en.LINKCOUNT))
+        self._values = np.empty(max(self.nodes, self.links))
+        self._buffer = ctypes.c_void_p(self._values.ctypes.data)
+        self.seconds = ctypes.c_long()  # the time after `run`, and the step after `advance`
+        #: `runH` and `nextH` with as little Python as can be, for timing. They return EPANET's code.
+        self.run, self.advance = (
+            partial(function, handle.address, ctypes.byref(self.seconds))
+            for function in (handle.library.EN_runH, handle.library.EN_nextH)
+        )
+
+    def node_values(self, quantity: int) -> NDArray[np.float64]:
+        en.getnodevalues(self.handle, quantity, self._buffer)
+        return self._values[: self.nodes].copy()
+
+    def link_values(self, quantity: int) -> NDArray[np.float64]:
+        en.getlinkvalues(self.handle, quantity, self._buffer)
+        return self._values[: self.links].copy()
+
+    def hold_demands(self) -> None:
+        """Make each junction's first base demand its whole demand, at every time."""
+        handle = self.handle
+        en.setoption(handle, en.DEMANDMULT, 1)
+        en.setoption(handle, en.DEMANDPATTERN, 0)
+        for node in range(1, self.nodes - en.getcount(handle, en.TANKCOUNT) + 1):
+            for category in range(1, en.getnumdemands(handle, node) + 1):
+                en.setbasedemand(handle, node, category, 0)
+                en.setdemandpattern(handle, node, category, 0)
+
+    def answer(self) -> Answer:
+        heads, pressures, demands = map(self.node_values, (en.HEAD, en.PRESSURE, en.DEMAND))
+        return Answer(heads, pressures, self.link_values(en.FLOW), demands)
+
+    def converge(self, damped: bool = False) -> Answer:
+        """Solve time zero at the tightest accuracy that EPANET reaches on this file.
+
+        Rounding keeps it from 1e-8 on many networks, and it revises statuses only when it converges.
+        `damped` sets its DAMPLIMIT option, which leaves valves alone until the flows have nearly settled.
+        """
+        if damped:
+            en.setoption(self.handle, en.DAMPLIMIT, 0.01)
+        en.setoption(self.handle, en.TRIALS, 200)
+        for accuracy in (1e-8, 1e-7, 1e-6, 1e-5, 1e-4):
+            en.setoption(self.handle, en.ACCURACY, accuracy)
+            en.initH(self.handle, en.INITFLOW)
+            try:
+                en.runH(self.handle)
+            except en.ToolkitError:  # an ill-conditioned matrix
+                continue
+            if en.getstatistic(self.handle, en.ITERATIONS) <= 200:
+                return self.answer()
+        raise ArithmeticError("EPANET does not converge")
+
+    def steps(self, accuracy: float = 1e-5, damped: bool = False) -> Iterator[tuple[int, bool]]:
+        """Run the file through time. Yields each step's time and whether it converged, with its results at hand."""
+        handle, trials = self.handle, 500
+        for option, value in ((en.ACCURACY, accuracy), (en.TRIALS, trials), (en.UNBALANCED, 0)):
+            en.setoption(handle, option, value)
+        if damped:
+            en.setoption(handle, en.DAMPLIMIT, 0.01)
+        en.initH(handle, en.INITFLOW)
+        while True:
+            failed = self.run() > 100
+            yield self.seconds.value, not failed and en.getstatistic(handle, en.ITERATIONS) <= trials
+            if failed or not en.nextH(handle):
+                return
+
+
+@contextmanager
+def open_engine(path: Path, encoding: str | None = None) -> Iterator[Engine]:
+    with open_project(path, encoding, fastest=True) as project:
+        en.setstatusreport(project.handle, en.NO_REPORT)
+        en.setreport(project.handle, b"MESSAGES NO")
+        yield Engine(project.handle)
+
+
+def converged_answer(path: Path, damped: bool = False, encoding: str | None = None) -> Answer:
+    with open_engine(path, encoding) as engine:
+        return engine.converge(damped)
+
+
+def relative_error(ours: Any, theirs: Any) -> float:
+    """Σ|error| / Σ|value|"""
+    return float(np.abs(np.asarray(ours) - theirs).sum() / max(np.abs(theirs).sum(), 1e-30))

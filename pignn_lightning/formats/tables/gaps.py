@@ -1,0 +1,114 @@
+"""Turning the cells of a log into numbers, where a cell may be blank or say in words that there is no reading."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from pignn_lightning.formats.tables.grids import Block, text_of
+from pignn_lightning.formats.tables.numbers import Numbers
+from pignn_lightning.formats.tables.subjects import Floats
+
+#: Words for the state of a pump or a valve.
+STATES = {"closed": 0.0, "open": 1.0, "active": 2.0}
+STATES |= dict.fromkeys(("off", "false", "no", "stop", "stopped", "shut", "close"), 0.0)
+STATES |= dict.fromkeys(("on", "true", "yes", "run", "running", "opened"), 1.0)
+
+#: How a cell was written.
+NUMBER, WORD, PERCENT = 0, 1, 2
+
+_NO_READING = r"^[^0-9０-９]*$|^#DIV/0!$|^-?1\.#"  # the last is how old Windows programs print NaN
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Of a block of rows."""
+
+    row_numbers: NDArray[np.int64]
+    texts: list[pl.Series]  # a column for each of `Numbers.texts`
+    values: Floats  # [rows, positions], NaN where there is no reading
+    forms: NDArray[np.int8]  # NUMBER, WORD or PERCENT, for each value
+
+
+class Gaps:
+    """Reads whole columns at once. It leaves to `Numbers` the rows that show the decimal mark, and those at fault."""
+
+    def __init__(self, numbers: Numbers, labelled: bool) -> None:
+        """If the rows are `labelled`, the first of `numbers.texts` is a label."""
+        self.numbers, self.labelled = numbers, labelled
+        self.marks = Counter[str]()  # the texts that stood for no reading
+
+    def read(self, block: Block) -> Cells:
+        row_numbers, frame = self._filled(*self._frame(block))
+        values = np.empty((len(frame), len(self.numbers.positions)))
+        forms = np.zeros(values.shape, np.int8)
+        for column, position in enumerate(self.numbers.positions):
+            cells = frame.to_series(position)
+            if cells.dtype == pl.String:
+                values[:, column], forms[:, column] = self._parsed(cells, position, row_numbers)
+            else:
+                values[:, column] = cells.cast(pl.Float64).to_numpy()
+        values[np.isinf(values)] = np.nan
+        texts = [_as_text(frame.to_series(position)) for position in self.numbers.texts]
+        kept = np.ones(len(frame), dtype=bool)
+        if self.labelled:  # a row under the header that describes the sensors has neither a label nor a reading
+            kept = (texts[0] != "").to_numpy() | ~np.isnan(values).all(axis=1)
+        if kept.all():
+            return Cells(row_numbers, texts, values, forms)
+        return Cells(row_numbers[kept], [column.filter(kept) for column in texts], values[kept], forms[kept])
+
+    def _frame(self, block: Block) -> tuple[NDArray[np.int64], pl.DataFrame]:
+        numbers, width = self.numbers, len(self.numbers.headers)
+        if found := block.frame(width):
+            first, frame = found
+            if not any(_as_text(frame.to_series(position)).ne("").any() for position in numbers.unused):
+                return first + np.arange(len(frame)), frame
+        rows = block.rows()
+        for row in rows:
+            numbers.check_width(row)
+        columns = {str(p): [cells[p] if p < len(cells) else "" for _, cells in rows] for p in range(width)}
+        row_numbers = np.array([number for number, _ in rows], dtype=np.int64)
+        return row_numbers, pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
+
+    def _filled(self, row_numbers: NDArray[np.int64], frame: pl.DataFrame) -> tuple[NDArray[np.int64], pl.DataFrame]:
+        """Without blank rows, and without the header where exports that were joined together repeat it."""
+        frame = frame.with_columns(pl.col(pl.String).str.strip_chars().fill_null(""))
+        if any(kind != pl.String for kind in frame.dtypes):
+            return row_numbers, frame
+        blank = pl.all_horizontal(pl.all() == "")
+        again = pl.all_horizontal(pl.nth(p) == header for p, header in enumerate(self.numbers.headers))
+        kept = frame.select(~blank & ~(again & bool(self.numbers.texts))).to_series()
+        return row_numbers[kept.to_numpy()], frame.filter(kept)
+
+    def _parsed(self, cells: pl.Series, position: int, row_numbers: NDArray[np.int64]) -> tuple[Floats, NDArray]:
+        forms = np.zeros(len(cells), np.int8)
+        values = _floats(cells)
+        if (odd := np.flatnonzero(~np.isfinite(values))).size:
+            texts = cells.gather(odd)
+            wordy, percent = texts.str.contains(_NO_READING).to_numpy(), texts.str.ends_with("%").to_numpy()
+            states = texts.str.to_lowercase().replace_strict(STATES, default=np.nan, return_dtype=pl.Float64).to_numpy()
+            values[odd], forms[odd] = states, np.select([wordy, percent], [WORD, PERCENT], NUMBER)
+            self.marks.update(
+                dict(texts.filter(wordy & np.isnan(states) & (texts != "").to_numpy()).value_counts().rows())
+            )
+            for row in odd[~wordy].tolist():
+                values[row] = self.numbers.parse_cell(int(row_numbers[row]), position, cells[row].removesuffix("%"))
+        for mark in ".,":
+            marked = cells.str.contains(mark, literal=True).to_numpy() & (forms == NUMBER)
+            for row in np.flatnonzero(marked).tolist():
+                if self.numbers.proven and self.numbers.mark == mark:
+                    break
+                self.numbers.parse_cell(int(row_numbers[row]), position, cells[row])
+        return values, forms
+
+
+def _floats(cells: pl.Series) -> Floats:
+    return cells.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).to_numpy(writable=True)
+
+
+def _as_text(cells: pl.Series) -> pl.Series:
+    if cells.dtype == pl.String:
+        return cells.fill_null("")
+    return pl.Series(map(text_of, cells.fill_nan(None) if cells.dtype.is_float() else cells), dtype=pl.String)

@@ -1,0 +1,222 @@
+"""Finding the times, the sensors and the values in a log: a table of readings by ID, or a telemetry export by tag."""
+
+import re
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from pignn_lightning.errors import InputError, listing, printable
+from pignn_lightning.formats.tables.arrangements import Arrangement, ByRows, Wide
+from pignn_lightning.formats.tables.grids import Grid, Row
+from pignn_lightning.formats.tables.layout import (
+    END_WORDS,
+    SAMPLE_WORDS,
+    Found,
+    cell_at,
+    clean,
+    find_layout,
+    first_word,
+    header_words,
+    identify,
+    is_label,
+    is_number,
+    is_time,
+    names_ids,
+    respelled,
+)
+from pignn_lightning.formats.tables.series import looks_like_a_time
+from pignn_lightning.formats.tables.subjects import Subject
+from pignn_lightning.formats.tables.units import is_unit, split_unit
+
+_NAME_WORDS = {"tag", "tagname", "sensor", "logger", "meter", "channel", "id", "name", "element", "location", "point"}
+_NAME_WORDS |= {"site", "signal", "variable", "hydrant"}
+_VALUE_WORDS = ({"value", "values", "reading", "readings", "val"}, {"mean", "average", "avg"})
+_TEST_WORDS = {"test", "trial"}
+
+
+@dataclass(frozen=True)
+class LogLayout:
+    """By position. A wide table has `elements`. The others have `ids`, and a long one has labels too."""
+
+    arrangement: Arrangement
+    values: list[int]
+    labels: list[int]
+    ignored: list[int]
+    elements: list[int] = field(default_factory=list)  # of each column of values
+    ids: int | None = None
+    unit: int | None = None  # of a column of units
+    quality: int | None = None  # of a column that says whether a reading is good
+    unlisted: list[str] = field(default_factory=list)  # headers of values that are no tag
+
+    @property
+    def transposed(self) -> bool:
+        return self.ids is not None and not self.labels
+
+
+def names_samples(header: str) -> bool:
+    words = header_words(header)
+    named = first_word(header) in SAMPLE_WORDS or not _TEST_WORDS.isdisjoint(words)
+    return named and not is_time(header) and not re.search(r"\d", header)
+
+
+def element_of(cell: str, subject: Subject) -> tuple[int | None, str | None]:
+    """The element or tag that a cell names, and any unit after it."""
+    element, unit = identify(cell, subject)
+    if element is None:  # as with a no-break space, or two spaces for one
+        element, unit = identify(" ".join(cell.split()), subject)
+    if element is None:
+        return respelled(cell, subject), None
+    return element, unit
+
+
+class _WideLog(Wide):
+    def _is_timing(self, header: str) -> bool:
+        return super()._is_timing(header) or names_samples(header)
+
+    def _check_unit(self, position: int, element: int) -> None:
+        """A log's units are converted."""
+
+
+def log_fit(head: list[Row], subject: Subject) -> tuple[bool, int, int]:
+    """For choosing among delimiters and sheets, as `layout.fit` is."""
+    cells = [clean(cell) for _, row in head for cell in row]
+    known = sum(identify(cell, subject)[0] is not None for cell in cells)
+    return not known, -sum(map(bool, map(is_number, cells))) - known, -max((len(row) for _, row in head), default=0)
+
+
+def layout_of(path: Path, grid: Grid, subject: Subject, forced: str | None, wide_first: bool = False) -> LogLayout:
+    """With `wide_first`, a first row that names any element is the header of a wide table."""
+    if wide_first and any(element_of(clean(cell), subject)[0] is not None for cell in grid.head[0][1]):
+        forced = "wide"
+    if forced in (None, "long") and (found := _long_header(grid.head, subject)):
+        return _long(Arrangement(path, grid, found, subject, None))
+    if subject.kind == "tag" and forced != "transposed" and (found := _header_of_tags(grid.head, subject)):
+        return _wide_export(Arrangement(path, grid, found, subject, None))
+    found = Found(grid.head[0]) if wide_first and forced else find_layout(grid.head, subject, forced, str(path))
+    if found.ids is None:
+        wide = _WideLog(path, grid, found, subject, None)
+        chosen, labels, ignored = wide.columns()
+        _check_one_clock(wide, list(chosen.values()))
+        return LogLayout(wide, list(chosen.values()), labels, ignored, list(chosen))
+    rows = ByRows(path, grid, found, subject, None, forced)
+    positions = rows.positions
+    if not rows.labels:  # a sample whose first cells are all gaps is one still
+        positions = sorted(positions + [p for p in rows.ignored if _is_moment(rows.headers[p])])
+    ignored = [position for position in rows.ignored if position not in positions]
+    return LogLayout(rows, positions, rows.labels, ignored, ids=rows.ids, unit=_named(rows, ignored, "unit", "units"))
+
+
+def _is_moment(cell: str) -> bool:
+    return is_number(cell) or looks_like_a_time(cell)
+
+
+def _named(table: Arrangement, positions: list[int], *words: str) -> int | None:
+    return next((p for p in positions if first_word(table.headers[p]) in words), None)
+
+
+def _labels_rows(header: str, cells: list[str]) -> bool:
+    """'min' is a time only where it counts, and not where it is the least reading of a period."""
+    if header.lower() == "min" and not all(cell.isdecimal() for cell in cells):
+        return False
+    by_name = is_label(header, or_open=False) or is_time(header) or names_samples(header)
+    return by_name or (any(cells) and all(looks_like_a_time(cell) for cell in cells if cell))
+
+
+def _long_header(head: list[Row], subject: Subject) -> Found | None:
+    """A header that names no element, above a column of labels and one of IDs."""
+    for place, row in enumerate(head[:-1]):
+        headers, body = [clean(cell) for cell in row[1]], head[place + 1 :]
+        if any(identify(header, subject)[0] is not None for header in headers):
+            return None
+        if sum(map(bool, headers)) < 3 or any(map(_is_moment, headers)):
+            continue
+        columns = [[cell_at(below, position) for below in body] for position in range(len(headers))]
+        others = [p for p, header in enumerate(headers) if not _labels_rows(header, columns[p])]
+        if not 2 <= len(others) < len(headers):
+            continue
+        candidates = []
+        for position in others:
+            hits = sum(element_of(cell, subject)[0] is not None for cell in columns[position])
+            titled = names_ids(headers[position]) or not _NAME_WORDS.isdisjoint(header_words(headers[position]))
+            worded = any(re.search(r"[^\W\d_]", cell) for cell in columns[position])
+            decimals = any(is_number(cell) and not cell.isdecimal() for cell in columns[position])
+            if (titled and (hits or not decimals)) or (hits and worded):
+                candidates.append((bool(hits), worded, titled, -position))
+        if candidates:
+            return Found(row, -max(candidates)[-1])
+    return None
+
+
+def _with_labels(table: Arrangement, positions: list[int]) -> tuple[list[int], list[int]]:
+    """Those of the positions that label the rows, and the rest."""
+    headers = table.headers
+    labels = [p for p in positions if _labels_rows(headers[p], [cell_at(row, p) for row in table.body])]
+    if any(header.lower() in ("max", "maximum") for header in headers):
+        labels = [p for p in labels if headers[p].lower() != "min"]
+    labels += [p for p in positions if p not in labels and labels and first_word(headers[p]) in END_WORDS]
+    return table.with_qualifiers(labels, [p for p in positions if p not in labels])
+
+
+def _long(table: Arrangement) -> LogLayout:
+    subject, headers = table.subject, table.headers
+    labels, rest = _with_labels(table, [p for p in range(len(headers)) if p != table.found.ids])
+    words = {p: set(header_words(headers[p])) for p in rest}
+    quality, unit = _named(table, rest, "quality"), _named(table, rest, "unit", "units")
+    usable = [p for p in rest if p not in (quality, unit) and _NAME_WORDS.isdisjoint(words[p])]
+    choices = (
+        [p for p in usable if subject.kind != "tag" and subject.is_about(headers[p])],
+        *([p for p in usable if wanted & words[p]] for wanted in _VALUE_WORDS),
+        [p for p in usable if table.content(p) == "values"],
+        usable,
+    )
+    values = next((choice for choice in choices if len(choice) == 1), None)
+    if values is None:
+        found = listing(f"'{printable(headers[p], 31)}'" for p in next(filter(None, choices), []))
+        problem = f"several columns that could hold its values: {found}" if found else "no column of values"
+        raise InputError(f"{table.path} has {problem}. Give the one to read the header 'value'.")
+    ignored = [p for p in rest if p not in values]
+    return LogLayout(table, values, labels, ignored, ids=table.found.ids, unit=unit, quality=quality)
+
+
+def _check_one_clock(table: Arrangement, values: list[int]) -> None:
+    """Where loggers' files were pasted side by side, each column of values has its own times."""
+    columns = ([cell_at(row, position) for row in table.body] for position in range(len(table.headers)))
+    clocks = {position: cells for position, cells in enumerate(columns) if re.search(r"\d:\d\d", cells[0])}
+    for position, cells in clocks.items():
+        first = min(clocks)
+        if any(first < p < position for p in values) and position < max(values, default=0) and cells != clocks[first]:
+            raise InputError(
+                f"{table.place(position)}: this is a second column of times. Put the loggers one below another, with "
+                "the columns 'time', 'sensor' and 'value'."
+            )
+
+
+def _header_of_tags(head: list[Row], subject: Subject) -> Found | None:
+    """The row with the most tags, unless they run down a column."""
+    counts = [sum(identify(clean(cell), subject)[0] is not None for cell in cells) for _, cells in head]
+    most = max(counts)
+    if not most:
+        return Found(max(head, key=lambda row: sum(bool(cell.strip()) for cell in row[1])))
+    row = head[counts.index(most)]
+    down = most == 1 and any(map(_is_moment, map(clean, row[1][1:]))) and counts.index(most) > 0
+    return None if down else Found(row)
+
+
+def _wide_export(table: Arrangement) -> LogLayout:
+    chosen: dict[int, int] = {}
+    for position, header in enumerate(table.headers):
+        element, _ = element_of(header, table.subject)
+        if element in chosen:
+            raise InputError(
+                f"{table.place(position)}: tag {printable(header)} is already in column {chosen[element] + 1}."
+            )
+        if element is not None:
+            chosen[element] = position
+    _check_one_clock(table, list(chosen.values()))
+    others = [p for p, header in enumerate(table.headers) if p not in chosen.values()]
+    labels, rest = _with_labels(table, others)
+    if not labels and others[:1] == [0] and not table.headers[0]:
+        labels, rest = [0], rest[1:]
+    rest = [p for p in rest if table.headers[p] or table.content(p) != "empty"]
+    unlisted = [header for p in rest if (header := table.headers[p])]
+    layout = LogLayout(table, list(chosen.values()), labels, rest, list(chosen))
+    return replace(layout, unlisted=[split_unit(h)[0] if is_unit(split_unit(h)[1] or "") else h for h in unlisted])

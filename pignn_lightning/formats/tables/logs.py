@@ -1,0 +1,180 @@
+"""Reading a log: a table of readings that may have gaps and repeated rows, and units of its own."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from pignn_lightning.errors import InputError, listing, printable
+from pignn_lightning.formats.tables.calibration_files import as_long_table, is_calibration_file
+from pignn_lightning.formats.tables.gaps import Cells, Gaps
+from pignn_lightning.formats.tables.grids import Grid, open_grid
+from pignn_lightning.formats.tables.layout import clean, unknown_id
+from pignn_lightning.formats.tables.log_layouts import LogLayout, element_of, layout_of, log_fit
+from pignn_lightning.formats.tables.numbers import Numbers
+from pignn_lightning.formats.tables.reader import TableReader, notes_on
+from pignn_lightning.formats.tables.subjects import Floats, Subject
+from pignn_lightning.formats.tables.units import is_unit, split_unit
+
+_BLOCK_CELLS = 400_000
+_BAD_QUALITY = r"(?i)^(bad|invalid|fault|fail|error|missing)"
+
+
+@dataclass(frozen=True)
+class Column:
+    """What a log has for one element or tag, in the order of the file."""
+
+    rows: NDArray[np.int64]  # of the log
+    values: Floats  # as they are written, and NaN for a gap
+    forms: NDArray[np.int8]  # as in `gaps.Cells`
+    unit: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    path: Path
+    columns: dict[int, Column]  # by the position among the subject's names
+    label_headers: list[str]
+    labels: list[pl.Series]  # for each of those headers, a cell for each row
+    row_numbers: NDArray[np.int64]  # in the file
+    mark: str  # the decimal mark that labels are likely to have
+    durations: bool  # as `Grid.durations`
+    long: bool = False  # whether each row belongs to one column
+    time_unit: float | None = None  # in seconds, of times whose header names none
+    unlisted: list[str] = field(default_factory=list)  # the tags of an export that the subject lacks
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
+
+
+def read_log(reader: TableReader, path: Path, subject: Subject) -> Log:
+    """A subject of the kind "tag" passes over the tags that it lacks. Any other refuses an unknown ID."""
+    with open_grid(path, lambda head: log_fit(head, subject), reader.encoding, reader.sheet, subject.what) as grid:
+        if not grid.head:
+            raise InputError(f"{path} is empty.")
+        if reader.layout is not None or not is_calibration_file(grid, subject):
+            return _Gathering(path, grid, layout_of(path, grid, subject, reader.layout), reader.decimal).log()
+    grid = as_long_table(path, reader.encoding)
+    return _Gathering(path, grid, layout_of(path, grid, subject, "long"), reader.decimal).log()
+
+
+def log_of_frame(name: str, frame: Any, subject: Subject) -> Log:
+    """Times that are plain numbers count seconds."""
+    from pignn_lightning.formats.tables.frames import FrameGrid  # commands need not wait for pandas
+
+    path, grid = Path(name), FrameGrid(name, frame)
+    if len(grid.head) < 2 or not grid.head[0][1]:
+        raise InputError(f"{name} is empty.")
+    return _Gathering(path, grid, layout_of(path, grid, subject, None, wide_first=True), None).log(time_unit=1.0)
+
+
+class _Gathering:
+    def __init__(self, path: Path, grid: Grid, layout: LogLayout, decimal: str | None) -> None:
+        self.path, self.grid, self.layout, self.decimal = path, grid, layout, decimal
+        self.table, self.subject = layout.arrangement, layout.arrangement.subject
+        self.texts = [*layout.labels, *layout.ignored, *([] if layout.ids is None else [layout.ids])]
+        self.parts = defaultdict[int, list[tuple[NDArray, Floats, NDArray]]](list)
+        self.units, self.unlisted = dict[int, str](), dict.fromkeys(layout.unlisted)
+
+    def log(self, time_unit: float | None = None) -> Log:
+        layout, table = self.layout, self.table
+        numbers = Numbers(self.path, self.grid, table.headers, layout.values, self.texts, self.decimal, {})
+        gaps = Gaps(numbers, labelled=len(layout.labels) == 1)
+        labels, numbered, count = [list[pl.Series]() for _ in layout.labels], list[NDArray](), 0
+        for block in self.grid.blocks(table.after, max(1, _BLOCK_CELLS // len(table.headers))):
+            cells = gaps.read(block)
+            if layout.ids is None:
+                self._add_columns(cells, count)
+            else:
+                self._add_rows(cells, count)
+            for parts, column in zip(labels, cells.texts, strict=False):
+                parts.append(column)
+            numbered.append(cells.row_numbers)
+            count += len(cells.row_numbers)
+        numbers.check_unambiguous()
+        if not count:
+            raise InputError(f"{self.path} has no row of values. {self.subject.example()}")
+        headers, columns = list(map(table.label_header, layout.labels)), [pl.concat(parts) for parts in labels]
+        row_numbers = np.concatenate(numbered)
+        if layout.transposed:
+            headers, columns = self._labels_in_header()
+            row_numbers = np.full(len(layout.values), table.header[0])
+        return Log(
+            path=self.path,
+            columns={element: self._column(element) for element in list(self.parts)},
+            label_headers=headers,
+            labels=columns,
+            row_numbers=row_numbers,
+            mark=self.decimal or self.grid.likely_mark,
+            durations=self.grid.durations,
+            long=layout.ids is not None and not layout.transposed,
+            time_unit=time_unit,
+            unlisted=list(self.unlisted),
+            notes=self._notes(gaps),
+        )
+
+    def _column(self, element: int) -> Column:
+        rows, values, forms = (np.concatenate(parts) for parts in zip(*self.parts.pop(element), strict=True))
+        return Column(rows, values, forms, self.units.get(element))
+
+    def _notes(self, gaps: Gaps) -> list[str]:
+        layout = self.layout
+        if not layout.unlisted:
+            self.table.pass_over([p for p in layout.ignored if p not in (layout.unit, layout.quality)])
+        notes = notes_on(self.path, self.grid, self.table.found, self.table)
+        if gaps.marks:
+            marks = listing(f"'{printable(mark, 20)}'" for mark, _ in gaps.marks.most_common())
+            notes.append(f"{self.path}: cells that say {marks} were read as gaps.")
+        return notes
+
+    def _labels_in_header(self) -> tuple[list[str], list[pl.Series]]:
+        names = [self.table.headers[position] for position in self.layout.values]
+        if not all(names) or (len(names) == 1 and self.subject.is_about(names[0])):
+            return [], []
+        return [""], [pl.Series([split_unit(n)[0] if is_unit(split_unit(n)[1] or "") else n for n in names])]
+
+    def _add_columns(self, cells: Cells, first: int) -> None:
+        rows = first + np.arange(len(cells.values))
+        for column, (element, position) in enumerate(zip(self.layout.elements, self.layout.values, strict=True)):
+            self.parts[element].append((rows, cells.values[:, column], cells.forms[:, column]))
+            unit, header = self.table.units.get(position), self.table.headers[position]
+            if unit and not (self.subject.find(header) is not None and unit == split_unit(header)[1]):
+                self.units[element] = unit
+
+    def _add_rows(self, cells: Cells, first: int) -> None:
+        layout, values = self.layout, cells.values
+        if layout.quality is not None:
+            values[cells.texts[self.texts.index(layout.quality)].str.contains(_BAD_QUALITY).to_numpy()] = np.nan
+        frame = pl.DataFrame({"id": cells.texts[-1]}).with_columns(
+            unit=pl.lit("") if layout.unit is None else cells.texts[self.texts.index(layout.unit)]
+        )
+        groups = frame.with_row_index().group_by("id", maintain_order=True).agg("index", pl.col("unit").unique())
+        for name, found, units in zip(groups["id"], groups["index"], groups["unit"], strict=True):
+            rows = found.to_numpy().astype(np.int64)
+            place = f"{self.path}, row {cells.row_numbers[rows[0]]}"
+            element, unit = element_of(clean(name), self.subject)
+            if element is None:
+                if self.subject.kind != "tag":
+                    raise unknown_id(clean(name), self.subject, place)
+                self.unlisted[clean(name)] = None
+                continue
+            in_headers = filter(is_unit, (self.table.units.get(position, "") for position in layout.values))
+            self._note_units(element, [unit, *units, *in_headers], place)
+            if layout.transposed:
+                samples = np.tile(np.arange(values.shape[1]), len(rows))
+                self.parts[element].append((samples, values[rows].ravel(), cells.forms[rows].ravel()))
+            else:
+                self.parts[element].append((first + rows, values[rows, 0], cells.forms[rows, 0]))
+
+    def _note_units(self, element: int, units: list[str | None], place: str) -> None:
+        for unit in units:
+            if unit and unit != "-" and self.units.setdefault(element, unit).lower() != unit.lower():
+                raise InputError(
+                    f"{place}: {self.subject.kind} {printable(self.subject.names[element])} has values in both "
+                    f"'{printable(self.units[element], 20)}' and '{printable(unit, 20)}'. Convert them to one unit."
+                )

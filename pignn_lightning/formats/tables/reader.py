@@ -1,0 +1,124 @@
+"""Reading a table of samples: checked whole before any work starts."""
+
+import json
+import re
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pignn_lightning.errors import InputError
+from pignn_lightning.formats.tables.arrangements import Arrangement, ByRows, Wide
+from pignn_lightning.formats.tables.grids import Grid, Row, open_grid
+from pignn_lightning.formats.tables.layout import (
+    Found,
+    cell_at,
+    clean,
+    find_layout,
+    fit,
+    is_label,
+    is_time,
+    names_ids,
+)
+from pignn_lightning.formats.tables.subjects import Floats, Subject
+from pignn_lightning.formats.tables.units import split_unit
+
+_FACTOR = re.compile(r"[a-z _-]{0,20}(factor|multiplier|scale)s?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Table:
+    """A checked table. Its values wait on disk in SI units, with a column for every element."""
+
+    path: Path
+    rows: int
+    given: NDArray[np.bool_]  # [elements]: those that the table has values for
+    label_headers: list[str]
+    notes: list[str]
+    spool: Path
+    row_numbers: list[int]  # in the file, if the labels may be times
+    durations: bool  # as `Grid.durations`
+    mark: str  # the decimal mark that labels are likely to have
+
+    def mapped(self) -> Floats:
+        """All the rows, which are read only as they are used."""
+        return np.asarray(np.memmap(self.spool / "values", float, "r", shape=(self.rows, len(self.given))))
+
+    def values(self, first: int, count: int) -> Floats:
+        """Rows from `first`. A table of one row stands for every sample."""
+        first, count, width = (0, 1, len(self.given)) if self.rows == 1 else (first, count, len(self.given))
+        return np.fromfile(self.spool / "values", count=count * width, offset=8 * first * width).reshape(-1, width)
+
+    def label_parts(self) -> Iterator[tuple[str, ...]]:
+        """For each row, a cell for each of `label_headers`."""
+        with (self.spool / "labels").open(encoding="ascii") as file:
+            for line in file:
+                yield from zip(*json.loads(line), strict=True)
+
+    def labels(self) -> Iterator[str]:
+        return map(" ".join, self.label_parts())
+
+
+@dataclass(frozen=True)
+class TableReader:
+    scratch: Path
+    encoding: str | None = None
+    decimal: str | None = None  # "." or ","; by default the table must show which
+    layout: str | None = None
+    sheet: str | None = None
+
+    def read(self, path: Path, subject: Subject) -> Table:
+        if not subject.names:
+            raise InputError(f"{path} gives {subject.what}, but the network has no {subject.kind}.")
+        spool, count = Path(tempfile.mkdtemp(dir=self.scratch)), 0
+
+        def in_table(head: list[Row]) -> Subject:
+            header = _header_for_all(head, subject) if subject.what == "demand factors" else None
+            return subject if header is None else subject.for_all(header)
+
+        with open_grid(path, lambda head: fit(head, in_table(head)), self.encoding, self.sheet, subject.what) as grid:
+            if not grid.head:
+                raise InputError(f"{path} is empty.")
+            subject = in_table(grid.head)
+            found = find_layout(grid.head, subject, self.layout, str(path))
+            common = path, grid, found, subject, self.decimal
+            arrangement = Wide(*common) if found.ids is None else ByRows(*common, self.layout)
+            with (spool / "values").open("wb") as values_file, (spool / "labels").open("w", encoding="ascii") as labels:
+                for values, columns in arrangement.samples():
+                    np.ascontiguousarray(values).tofile(values_file)
+                    labels.write(json.dumps(columns) + "\n")
+                    count += len(values)
+        notes, mark = notes_on(path, grid, found, arrangement), self.decimal or grid.likely_mark
+        labelling = arrangement.label_headers, notes, spool, arrangement.row_numbers, grid.durations, mark
+        return Table(path, count, arrangement.given, *labelling)
+
+
+def notes_on(path: Path, grid: Grid, found: Found, arrangement: Arrangement) -> list[str]:
+    notes = [*grid.notes, *arrangement.notes]
+    if grid.head[0][0] < found.header[0]:
+        notes.append(f"{path}: the table begins at row {found.header[0]}; the text above it was not used.")
+    return notes
+
+
+def _header_for_all(head: list[Row], subject: Subject) -> str | None:
+    """The header of a single column of factors, in a table that names no junction."""
+    for place, (_, row) in enumerate(head):
+        cells = [clean(cell) for cell in row]
+        named = [cell for cell in cells if _FACTOR.fullmatch(split_unit(cell)[0])]
+        if len(named) != 1 or (
+            sum(map(bool, cells)) == 1 and any(sum(map(bool, later)) > 1 for _, later in head[place + 1 :]) and cells[0]
+        ):
+            continue
+        if any(names_ids(cell) or subject.find(split_unit(cell)[0]) is not None for cell in cells):
+            return None
+        unnamed = [
+            p
+            for p, cell in enumerate(cells)
+            if cell not in named and not is_label(cell, or_open=False) and not is_time(cell)
+        ]
+        below = (cell_at(later, position) for later in head[place + 1 :] for position in unnamed)
+        return None if any(subject.find(cell) is not None for cell in below) else split_unit(named[0])[0]
+    return None

@@ -1,0 +1,159 @@
+"""What a table is about: its IDs, their units, and the values that it may hold."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pignn_lightning.errors import InputError, printable
+from pignn_lightning.formats.tables.units import SIZES, size_of
+from pignn_lightning.hydraulics.conditions import KINDS, column_names, first_fault
+from pignn_lightning.network.elements import STATUS_NAMES
+from pignn_lightning.network.network import Network
+from pignn_lightning.network.units import FOOT, Units
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Subject:
+    what: str  # such as "tank levels"
+    kind: str  # such as "tank"
+    names: list[str]
+    defaults: Floats  # in SI units, for what a table leaves out
+    factors: Floats  # from the units in force to SI
+    dimensions: Sequence[str]  # keys of `units.SIZES`
+    fault: Callable[[Floats], tuple[int, int, str] | None]  # as `conditions.first_fault`
+    words: Mapping[str, str] = field(default_factory=dict)  # that stand for numbers
+    others: frozenset[str] = frozenset()  # IDs that a table of all nodes or links has besides
+    shares: bool = False  # whether values may be given in percent
+    expected: str = ""  # a sentence that describes the table, in place of the usual `example`
+    timed: bool = False  # whether rows may be times of a run; a value that a row leaves out is then NaN
+
+    @classmethod
+    def of(cls, network: Network, quantity: str, units: Units) -> Subject:
+        """An input of `solve`, or the demand factors."""
+        names, kind = column_names(network, quantity), KINDS[quantity]
+        lengths = "length", units.length
+        measures = {
+            "demands": ("flow", units.flow),
+            "diameters": ("length", units.diameter),
+            "roughness": ("length", FOOT / 1e3 if units.customary else units.diameter)
+            if network.headloss == "D-W"
+            else _NUMBER,
+            "reservoir_heads": lengths,
+            "tank_levels": lengths,
+        }
+        columns = [measures.get(quantity, _NUMBER)] * len(names)
+        if quantity == "valve_settings":
+            columns = [(_SETTINGS.get(valve.kind, "number"), units.setting(valve.kind)) for valve in network.valves]
+        return cls(
+            what=quantity.replace("_", " "),
+            kind=kind,
+            names=names,
+            defaults=np.ones(len(names)) if quantity == "demand_factors" else getattr(network, quantity).astype(float),
+            factors=np.array([factor for _, factor in columns], dtype=float),
+            dimensions=[dimension for dimension, _ in columns],
+            fault=_first_wrong_speed if quantity == "pump_speeds" else partial(first_fault, network, quantity),
+            words=_WORDS.get(quantity, {}),
+            shares=quantity in ("pump_speeds", "demand_factors"),
+            timed=quantity == "demand_factors",
+            others=frozenset(network.node_names if kind in ("junction", "reservoir", "tank") else network.link_names),
+        )
+
+    @classmethod
+    def plain(cls, what: str, kind: str, names: list[str], dimension: str = "number") -> Subject:
+        """Any finite numbers, which need no conversion and are 1 by default."""
+        ones = np.ones(len(names))
+        return cls(what, kind, names, ones, ones, [dimension] * len(names), _first_not_finite)
+
+    @classmethod
+    def ids(cls, kind: str, names: list[str]) -> Subject:
+        """For a table that lists IDs, and has no numbers."""
+        return cls.plain(f"{kind}s", kind, names)
+
+    @classmethod
+    def patterns(cls, network: Network) -> Subject:
+        subject = cls.plain("factors", "pattern", list(network.patterns))
+        return subject._by_time()
+
+    @classmethod
+    def schedules(cls, network: Network) -> Subject:
+        subject = cls.plain("speeds", "pump", network.pump_names)
+        return replace(subject, fault=_first_wrong_speed)._by_time()
+
+    def _by_time(self) -> Subject:
+        example = f"as in 'hour,{printable(''.join(self.names[:1]), 31)}' above '0,1'"
+        expected = f"Expected a column for each {self.kind} and a row for each time, {example}."
+        return replace(self, words=_SWITCHES, shares=True, timed=True, expected=expected)
+
+    def for_all(self, header: str) -> Subject:
+        """One value for every element, in the column with this header."""
+        return replace(self, names=[header], defaults=self.defaults[:1], factors=self.factors[:1], others=frozenset())
+
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        folded = Counter(name.casefold() for name in {*self.names, *self.others})
+        unique = {name.casefold(): i for i, name in enumerate(self.names) if folded[name.casefold()] == 1}
+        return unique | {name: i for i, name in enumerate(self.names)}
+
+    def find(self, name: str) -> int | None:
+        """The letter case may differ, where that leaves no doubt."""
+        found = self._index.get(name)
+        return found if found is not None or name in self.others else self._index.get(name.casefold())
+
+    def is_about(self, header: str) -> bool:
+        """Whether a header names this quantity."""
+        stem = self.what.split()[-1].removesuffix("es" if self.what == "statuses" else "s")
+        return any(word.startswith((stem, "value")) for word in re.findall(r"[a-z]+", header.lower()))
+
+    def check_unit(self, unit: str, element: int, place: str) -> None:
+        dimension, factor = self.dimensions[element], self.factors[element]
+        if (self.shares and unit == "%") or (dimension == "time" and size_of(unit, dimension)):
+            return  # these are converted as they are read
+        if dimension == "time":
+            raise InputError(f"{place}: '{printable(unit, 20)}' is not a unit of time, such as s, min, h or d.")
+        if not math.isclose(size_of(unit, dimension) or 0, factor, rel_tol=0.02):
+            known = next(
+                (name for name, size in SIZES[dimension].items() if math.isclose(size, factor, rel_tol=0.02)), ""
+            )
+            wanted = "have no unit" if dimension == "number" else f"are read in {known or 'the units of the file'}"
+            raise InputError(
+                f"{place}: the unit is '{printable(unit, 20)}', but {self.what} {wanted} here. "
+                "Convert them, or choose between the file's units and SI with --units."
+            )
+
+    def example(self) -> str:
+        names = [printable(name, 31) for name in self.names[:3]]
+        values = [f"{value:.4g}" if np.isfinite(value) else "1" for value in (self.defaults / self.factors)[:3]]
+        return self.expected or (
+            f"Expected a column for each {self.kind} and a row for each sample, as in "
+            f"'sample,{','.join(names)}' above 'first,{','.join(values)}'; "
+            f"or a row for each {self.kind}, as in '{self.kind},first' above '{names[0]},{values[0]}'."
+        )
+
+
+_NUMBER = "number", 1.0
+_SETTINGS = {"PRV": "pressure", "PSV": "pressure", "PBV": "pressure", "FCV": "flow"}
+_SWITCHES = {"on": "1", "off": "0", "true": "1", "false": "0", "open": "1", "closed": "0", "yes": "1", "no": "0"}
+_WORDS = {"statuses": {word: str(code) for code, word in enumerate(STATUS_NAMES)} | _SWITCHES, "pump_speeds": _SWITCHES}
+_FASTEST = 5  # times a pump's rated speed; more is taken for percent, hertz or revolutions a minute
+
+
+def _first_not_finite(values: Floats) -> tuple[int, int, str] | None:
+    wrong = np.argwhere(~np.isfinite(values))
+    return (wrong[0, 0], wrong[0, 1], "a finite number") if len(wrong) else None
+
+
+def _first_wrong_speed(values: Floats) -> tuple[int, int, str] | None:
+    for row, column in np.argwhere(~((values >= 0) & (values <= _FASTEST)))[:1]:
+        relative = "a relative speed, with 1 for the rated one. For percent, write 90%, or add (%) to the header"
+        return row, column, relative if values[row, column] > _FASTEST else "zero or positive"
+    return None

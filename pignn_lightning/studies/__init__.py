@@ -1,0 +1,1 @@
+"""The tools that are built on the exact solver: planning, calibration, state estimation and the search for leaks."""

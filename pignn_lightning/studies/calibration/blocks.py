@@ -1,0 +1,129 @@
+"""Rows taken together, so that the cost of a fit hardly depends on how often the sensors were read.
+
+A *block* is a run of rows within one hour, in which nothing switches. Its equations say that each sensor's mean
+residual is zero, and that each tank rises by what flows into it. Every row is solved, but only the middle one of a
+block is differentiated. A *bin* holds the blocks of one hour of the day, whose derivatives are much the same.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pignn_lightning.network.elements import CLOSED
+from pignn_lightning.network.operation import DAY
+from pignn_lightning.studies.calibration.groups import HOUR
+from pignn_lightning.studies.calibration.rows import Rows
+from pignn_lightning.studies.calibration.switches import Marks, triggered_links
+from pignn_lightning.studies.measurements.record import Floats, Indices
+
+_MOST_EQUATIONS, _LEAST_BINS = 1700, 24  # in all bins; and the bins that are kept however many sensors there are
+_LONGEST_STEP = 3 * HOUR  # over which a tank's inflow is taken to hold
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Arrays have an entry for each block, unless they say otherwise."""
+
+    firsts: Indices  # rows
+    middles: Indices
+    of_row: Indices  # [rows]
+    bins: Indices
+    moments: Floats  # [blocks + 1]: the seconds at which they start, and then the end
+    steps: Floats  # [rows]: the seconds until the next row
+    switched: Marks  # whether something switches between its last row and the next
+    triggered: Marks  # the same for a link that levels or pressures switch, whose moment is therefore not known
+
+    @classmethod
+    def of(cls, rows: Rows, flipped: Marks) -> Blocks:
+        record, count, modes = rows.record, len(rows.record), _modes(rows, flipped)
+        switched = np.append(modes[1:] != modes[:-1], False)
+        links = np.isin(rows.inputs.course.links, list(triggered_links(rows.network)))
+        triggered = np.append(np.diff(closed_links(rows, flipped)[:, links], axis=0).any(axis=1), False)
+        if record.times is None:
+            times, steps, firsts = np.arange(count), np.ones(count), np.arange(count)
+            totals = np.concatenate([rows.inputs.conditions(part).demands.sum(dim=1) for part in _slices(count)])
+            keys = np.argsort(np.argsort(totals)) / count
+        else:
+            times, steps = record.times, np.diff(record.times).astype(float)
+            steps = np.append(steps, steps[-1] if len(steps) else HOUR)
+            shifted = times + rows.network.times.pattern_start
+            ends = switched[:-1] | (np.diff(shifted // HOUR) != 0) | (np.diff(rows.periods.of_row) != 0)
+            firsts = np.flatnonzero(np.append(True, ends))
+            keys = shifted[firsts] % DAY // HOUR / (DAY // HOUR)
+        sizes = np.diff(firsts, append=count)
+        most = max(_MOST_EQUATIONS // (len(record.sensors) + len(rows.tanks)), _LEAST_BINS)
+        return cls(
+            firsts=firsts,
+            middles=firsts + (sizes - 1) // 2,
+            of_row=np.repeat(np.arange(len(firsts)), sizes),
+            bins=_bins(modes[firsts], keys, most),
+            moments=np.append(times[firsts], times[-1] + steps[-1]),
+            steps=steps,
+            switched=switched[firsts + sizes - 1],
+            triggered=triggered[firsts + sizes - 1],
+        )
+
+    def __len__(self) -> int:
+        return len(self.firsts)
+
+    @property
+    def lasts(self) -> Indices:
+        return np.append(self.firsts[1:], len(self.of_row)) - 1
+
+    def sums(self, values: Floats) -> Floats:
+        """[blocks, columns], from [rows, columns] with NaN for nothing."""
+        return np.add.reduceat(np.nan_to_num(values), self.firsts)
+
+    def means(self, values: Floats) -> tuple[Floats, Floats]:
+        """And how many values each has. A mean of none is NaN."""
+        counts = self.sums(np.isfinite(values).astype(float))
+        return self.sums(values) / np.where(counts > 0, counts, np.nan), counts
+
+    def flowing_times(self) -> Floats:
+        """[rows]: the seconds for which each row's inflows count."""
+        return self.steps.clip(max=_LONGEST_STEP)
+
+    def progress(self) -> Floats:
+        """[rows]: the share of its block's time that has passed."""
+        passed = np.cumsum(self.steps) - self.steps
+        return (passed - passed[self.firsts][self.of_row]) / np.diff(self.moments)[self.of_row]
+
+    def between(self, levels: Floats) -> Floats:
+        """[rows, tanks], from the levels at `moments`."""
+        return levels[self.of_row] + self.progress()[:, None] * np.diff(levels, axis=0)[self.of_row]
+
+
+def _slices(count: int) -> list[slice]:
+    return [slice(first, first + 256) for first in range(0, count, 256)]
+
+
+def closed_links(rows: Rows, flipped: Marks) -> Marks:
+    """[rows, the links of `RowInputs.course`]"""
+    course = rows.inputs.course
+    closed = course.statuses == CLOSED
+    for switch, where in zip(rows.switches, flipped.T, strict=True):
+        closed[:, np.searchsorted(course.links, [action.link for action in switch.openings])] ^= where[:, None]
+    return closed
+
+
+def _modes(rows: Rows, flipped: Marks) -> Indices:
+    """[rows]: a label for which links are closed, which tanks are taken to be full, and which hydrants are open."""
+    filled = flipped[:, [switch.tank is not None for switch in rows.switches]]
+    marks, extra = np.hstack([closed_links(rows, flipped), filled]), rows.record.extra_demands
+    if extra is not None:
+        marks = np.hstack([marks, np.nan_to_num(extra.values) != 0])
+    labels = dict[bytes, int]()
+    return np.array([labels.setdefault(row.tobytes(), len(labels)) for row in marks])
+
+
+def _bins(modes: Indices, keys: Floats, most: int) -> Indices:
+    """Blocks share a bin only if there are too many, and then by mode and by `keys`, which are from 0 to 1."""
+    if len(modes) <= most:
+        return np.arange(len(modes))
+    for parts in (24, 12, 8, 4, 2, 1):
+        bins = np.unique(modes * parts + (keys * parts + 1e-9).astype(np.int64), return_inverse=True)[1]
+        if bins.max() < 2 * most if parts == 24 else bins.max() < most:
+            return bins
+    return (keys * _LEAST_BINS + 1e-9).astype(np.int64)

@@ -1,0 +1,140 @@
+"""The range of each value: what real networks have, unless the user's limits say otherwise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pignn_lightning.errors import InputError, printable
+from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
+from pignn_lightning.network.network import Network
+from pignn_lightning.studies.calibration.groups import Partition
+from pignn_lightning.studies.calibration.settings import EVERY, LIMITED, Limit
+from pignn_lightning.studies.measurements.record import Floats, Indices, Record
+
+#: From a badly tuberculated main to new plastic. Darcy-Weisbach is in m.
+PHYSICAL_ROUGHNESS = {"H-W": (40.0, 160.0), "C-M": (0.008, 0.035), "D-W": (1e-6, 0.03)}
+_ROOM = 1.05  # a file's value that is near a bound, or beyond it, can still move this far outwards
+_DEMAND, _PATTERN = (0.1, 10.0), (0.02, 10.0)
+
+
+@dataclass(frozen=True)
+class Range:
+    """For each element of one kind. Where `low` equals `high`, nothing is fitted."""
+
+    file: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, file: Floats, free: NDArray[np.bool_], low: Floats | float, high: Floats | float) -> Range:
+        return cls(file, np.where(free, low, file), np.where(free, high, file))
+
+    @property
+    def free(self) -> NDArray[np.bool_]:
+        return self.low < self.high
+
+    def limit(self, places: Indices, limit: Limit) -> None:
+        """Where the limit gives only one bound, the other gives way to it."""
+        if limit.keeps_file:
+            self.low[places] = self.high[places] = self.file[places]
+        if limit.low is not None:
+            self.low[places], self.high[places] = limit.low, self.high[places].clip(min=limit.low)
+        if limit.high is not None:
+            self.low[places], self.high[places] = self.low[places].clip(max=limit.high), limit.high
+
+
+def is_logger(network: Network, record: Record) -> NDArray[np.bool_]:
+    """[sensors]: those that read a pressure or head anywhere but in a tank."""
+    tanks = {tank.node for tank in network.tanks}
+    return np.array([each.quantity != "flow" and each.index not in tanks for each in record.sensors], dtype=bool)
+
+
+def file_losses(network: Network) -> Floats:
+    """[links]: the loss coefficient in force, which for an active TCV is its setting."""
+    losses = network.minor_losses.copy()
+    for valve in network.valves:
+        if valve.kind == "TCV" and network.statuses[valve.link] == ACTIVE:
+            losses[valve.link] = valve.setting
+    return losses
+
+
+def _may_be_throttled(network: Network, record: Record) -> NDArray[np.bool_]:
+    """Open pipes, TCVs, and other valves that are fixed open, unless a control or the record sets them."""
+    chosen = network.is_pipe
+    for valve in network.valves:
+        chosen[valve.link] = valve.kind == "TCV" or (valve.kind != "GPV" and network.statuses[valve.link] == OPEN)
+    chosen[list(network.operation.links)] = False
+    if known := record.known.get("statuses"):
+        chosen[known.columns] = False
+    if known := record.known.get("valve_settings"):
+        chosen[[network.valves[column].link for column in known.columns]] = False
+    return chosen & (network.statuses != CLOSED)
+
+
+def ranges_of(
+    network: Network, record: Record, groups: Partition, zones: Partition, periods: int, limits: tuple[Limit, ...]
+) -> dict[str, Range]:
+    """By the kinds of `LIMITED`. The values of "pattern" go zone by zone."""
+    low, high = PHYSICAL_ROUGHNESS[network.headloss]
+    highs = np.minimum(high, network.diameters / 4) if network.headloss == "D-W" else high
+    roughness, patterns = network.roughness, np.ones(len(zones.names) * periods)
+    lows, highs = np.minimum(low, roughness / _ROOM), np.maximum(highs, roughness * _ROOM)
+    loggers, losses = is_logger(network, record), file_losses(network)
+    least, most = np.array([(tank.minimum, tank.maximum) for tank in network.tanks]).reshape(-1, 2).T
+    ranges = {
+        "roughness": Range.of(roughness, network.is_pipe, lows, highs),
+        "demand": Range.of(np.ones(network.junction_count), zones.of >= 0, *_DEMAND),
+        "pattern": Range.of(patterns, np.full(len(patterns), periods > 1), *_PATTERN),
+        "offset": Range.of(np.zeros(len(loggers)), loggers, -np.inf, np.inf),
+        "loss": Range.of(losses, _may_be_throttled(network, record), losses, np.inf),
+        "level": Range.of(network.tank_levels, np.full(len(least), record.times is not None), least, most),
+    }
+    usable = {kind: each.free for kind, each in ranges.items()}
+    hours = Partition(zones.names, np.repeat(np.arange(len(zones.names)), periods))
+    names = {
+        "roughness": (network.link_names, groups),
+        "demand": (network.junction_names, zones),
+        "pattern": ([], hours),
+        "offset": ([sensor.name for sensor in record.sensors], _loggers_by_node(record, loggers)),
+        "loss": (network.link_names, None),
+        "level": (network.tank_names, None),
+    }
+    for limit in limits:
+        places = _places(limit, *names[limit.parameter], usable[limit.parameter])
+        ranges[limit.parameter].limit(places, limit)
+    _check(network, ranges, least, most)
+    return ranges
+
+
+def _loggers_by_node(record: Record, loggers: NDArray[np.bool_]) -> Partition:
+    labels = {number: record.sensors[number].element for number in np.flatnonzero(loggers).tolist()}
+    return Partition.labelled(labels, len(loggers))
+
+
+def _places(limit: Limit, ids: list[str], sets: Partition | None, usable: NDArray[np.bool_]) -> Indices:
+    """An ID comes before a set of the same name."""
+    element, what = limit.element, f"A limit on the {limit.parameter} names '{printable(limit.element)}'"
+    if element == EVERY:
+        return np.flatnonzero(usable)
+    if element in ids:
+        places = np.array([ids.index(element)])
+    elif sets is not None and element in sets.names:
+        places = sets.members(element)
+    else:
+        raise InputError(f"{what}, which is not {LIMITED[limit.parameter]} here.")
+    if not (usable[places].any() or limit.keeps_file):
+        raise InputError(f"{what}, which has no {limit.parameter} that can be fitted.")
+    return places[usable[places]]
+
+
+def _check(network: Network, ranges: dict[str, Range], least: Floats, most: Floats) -> None:
+    level = ranges["level"]
+    for tank in np.flatnonzero((level.high < least) | (level.low > most)):
+        raise InputError(f"The limit on the level of tank {network.tank_names[tank]} is outside that tank's range.")
+    level.low[:], level.high[:] = level.low.clip(least, most), level.high.clip(least, most)
+    for link in network.check_valves:
+        if ranges["loss"].low[link] == np.inf:
+            raise InputError(f"Pipe {network.link_names[link]} has a check valve, so EPANET cannot fix it closed.")

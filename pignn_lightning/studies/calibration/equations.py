@@ -1,0 +1,197 @@
+"""The equations of a record's blocks, made linear at one fit, whitened and summed in bins.
+
+Derivatives are folded into the bins as they are made, so memory does not grow with them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pignn_lightning.studies.calibration.blocks import Blocks
+from pignn_lightning.studies.calibration.filtering import Stage, whitened
+from pignn_lightning.studies.calibration.groups import HOUR
+from pignn_lightning.studies.calibration.noise import Sources, outliers
+from pignn_lightning.studies.calibration.problem import Fit, Problem
+from pignn_lightning.studies.calibration.rows import Trial
+from pignn_lightning.studies.calibration.switches import Marks
+from pignn_lightning.studies.calibration.tanks import Storage
+from pignn_lightning.studies.measurements.record import Floats, Indices
+from pignn_lightning.studies.measurements.sensing import PRESSURE_NOISE
+
+_WRONG_STATE = 3.0  # times the usual error of a row
+_MOST_TANK_INFLATION = 4.0
+_KEPT_LEVELS = 24
+
+
+@dataclass(frozen=True)
+class Balance:
+    """The blocks' residuals at one fit. A block has an equation for each sensor, and then one for each tank."""
+
+    blocks: Blocks
+    trial: Trial
+    outputs: Floats  # [rows, equations]
+    residuals: Floats  # [blocks, equations], and zero where there is none
+    present: Marks
+    scales: Floats  # [blocks, equations]: how much a unit of the middle row's output lowers the residual
+    storage: Storage
+    own: Floats  # as in `Sources`
+    fixed: Floats
+
+    @classmethod
+    def at(cls, problem: Problem, fit: Fit) -> Balance:
+        rows, trial, blocks = problem.rows, problem.trial(fit), Blocks.of(problem.rows, fit.flipped)
+        outputs, sensors = rows.outputs(trial, np.arange(len(rows.record))), len(rows.record.sensors)
+        storage = Storage.of(rows, blocks, fit.levels, outputs[:, sensors:])
+        errors = rows.record.readings - outputs[:, :sensors] - trial.values["offset"]
+        misfits, counts = blocks.means(errors)
+        if (wrong := _in_wrong_state(problem, errors)).any():
+            others, _ = blocks.means(np.where(wrong[:, None], np.nan, errors))
+            misfits = np.where(np.isnan(others), misfits, others)
+        residuals = np.hstack([misfits, storage.gaps])
+        present = np.isfinite(residuals) & np.isfinite(outputs[blocks.middles])
+        hours = np.broadcast_to(np.diff(blocks.moments)[:, None] / HOUR, storage.gaps.shape)
+        return cls(
+            blocks=blocks,
+            trial=trial,
+            outputs=outputs,
+            residuals=np.where(present, residuals, 0.0),
+            present=present,
+            scales=np.where(present, np.hstack([np.ones_like(misfits), storage.per_inflow]), 0.0),
+            storage=storage,
+            own=np.where(present, np.hstack([(problem.whole_block / counts.clip(min=1)).clip(min=1), hours]), 0.0),
+            fixed=np.where(present, np.hstack([np.zeros_like(misfits), storage.doubts]), 1.0),
+        )
+
+    @property
+    def unsolved(self) -> int:
+        return int(np.isnan(self.outputs[:, 0]).sum())
+
+    def misfits(self, problem: Problem, fit: Fit) -> Floats:
+        """[blocks]: the mean χ² of the sensors, by their own noise. It is zero where no misfit can be put down to a
+        tank or a switch in the wrong state: if there are none, or during a hydrant test.
+        """
+        rows, sensors = problem.rows, len(problem.rows.record.sensors)
+        squares = self.residuals**2 / (fit.noise.own * self.own + self.fixed)
+        found = squares[:, :sensors].sum(axis=1) / self.present[:, :sensors].sum(axis=1).clip(min=1)
+        if extra := rows.record.extra_demands:
+            found[np.nan_to_num(extra.values[self.blocks.middles]).any(axis=1)] = 0.0
+        return found if rows.tanks or rows.switches else np.zeros_like(found)
+
+
+def _in_wrong_state(problem: Problem, errors: Floats) -> Marks:
+    """[rows]: those whose loggers are far further out than usual, as when a tank has filled a minute too soon."""
+    loggers = errors[:, problem.expected.loggers[: errors.shape[1]]]
+    counts = np.isfinite(loggers).sum(axis=1)
+    if not ((problem.rows.tanks or problem.rows.switches) and counts.any()):
+        return np.zeros(len(errors), dtype=bool)
+    sizes = np.sqrt(np.nansum(loggers**2, axis=1) / counts.clip(min=1))
+    return sizes > _WRONG_STATE * max(np.median(sizes[counts > 0]), PRESSURE_NOISE)
+
+
+@dataclass(frozen=True)
+class Equations:
+    balance: Balance
+    sources: Sources
+    covariances: Floats  # [blocks, equations, equations]
+    inflation: Floats  # [blocks, equations]: a factor on the variance in a block that is an outlier
+    usual: float  # the mean χ² of a block that is none
+    penalty: float  # in χ², for the outliers
+    at_ends: Floats  # [blocks, equations, tanks]: the filter's H₁
+    stages: list[Stage]
+    matrix: Floats  # [the bins' equations, values]
+    level_slopes: list[Floats]  # [tanks, values]: of the levels after every other one of the first blocks
+    _weights: Floats  # [bins, equations]
+
+    @classmethod
+    def at(cls, problem: Problem, fit: Fit, like: Equations | None = None) -> Equations:
+        """To compare two fits, make the equations of one `like` those of the other, whose noise they keep."""
+        balance, places = Balance.at(problem, fit), problem.unknowns.places
+        blocks, present = balance.blocks, balance.present
+        (count, size), sensors, tanks = present.shape, len(problem.rows.record.sensors), len(problem.rows.tanks)
+        shared = np.zeros((2, count, size, size))
+        sources = Sources(balance.own, shared[0], shared[1], balance.fixed, present)
+        used = np.empty((count, size, size)) if like is None else like.covariances
+        jacobian = np.zeros((size, len(problem.unknowns.centres)))
+        sums, at_ends = np.zeros((blocks.bins.max() + 1, *jacobian.shape)), np.empty((count, size, tanks))
+        passed, own_level = blocks.means(blocks.progress()[:, None])[0][:, 0], np.eye(size, tanks, -sensors)
+        misfits = balance.misfits(problem, fit)
+        usual = max(float(np.median(misfits[misfits > 0])), 1.0) if misfits.any() else 1.0
+        usual = usual if like is None else like.usual
+        inflation, penalties = outliers(misfits, usual)
+        inflation = np.minimum(inflation[:, None], _most_inflation(problem))
+        penalty = float(penalties @ present[:, :sensors].sum(axis=1))
+        stages, shifts, kept = list[Stage](), None, list[Floats]()
+        for block, found in enumerate(problem.rows.derivatives(balance.trial, blocks.middles)):
+            scales, there = balance.scales[block, :, None], present[block, :, None]
+            for kind, values in found.by_values.items():
+                np.multiply(values, scales, out=jacobian[:, places[kind]])
+            jacobian[:sensors, places["offset"]] = np.diag(scales[:sensors, 0])
+            by_levels = found.by_levels * scales
+            at_start = (1 - passed[block]) * by_levels + there * own_level * ~balance.storage.at_limit[block]
+            at_ends[block] = passed[block] * by_levels - there * own_level
+            if tanks:
+                jacobian[:, places["level"]] = at_start if block == 0 else 0.0
+            for covariance, factors in zip(shared, (found.by_zones, found.by_junctions), strict=True):
+                covariance[block] = (factors @ factors.T) * (scales * scales.T)
+            if like is None:
+                used[block] = fit.noise.covariances(sources.part(block))[0]
+            noise = used[block] * np.sqrt(np.outer(inflation[block], inflation[block]))
+            stages.append(Stage.after(stages[-1] if stages else None, at_start, at_ends[block], noise))
+            columns, shifts = stages[-1].whiten(jacobian, shifts)
+            sums[blocks.bins[block]] += columns
+            if shifts is not None and block % 2 and len(kept) < _KEPT_LEVELS:
+                kept.append(shifts)
+        weights = np.zeros(sums.shape[:2])
+        np.add.at(weights, blocks.bins, present)
+        np.power(weights, -0.5, out=weights, where=weights > 0)
+        sums *= weights[:, :, None]
+        matrix = sums[weights > 0]
+        return cls(balance, sources, used, inflation, usual, penalty, at_ends, stages, matrix, kept, weights)
+
+    def binned(self, residuals: Floats) -> Floats:
+        """Whiten [blocks, equations] or [blocks, equations, columns], and sum them as `matrix` is summed."""
+        sums = np.zeros((len(self._weights), *residuals.shape[1:]))
+        np.add.at(sums, self.balance.blocks.bins, whitened(self.stages, residuals))
+        return (sums[self._weights > 0].T * self._weights[self._weights > 0]).T
+
+    def residuals(self, problem: Problem, fit: Fit) -> Floats:
+        """Those of a fit with other terms, judged by how its middle rows change. NaN if it leaves one unsolved."""
+        balance, trial = self.balance, problem.trial(fit)
+        changes = problem.rows.outputs(trial, balance.blocks.middles) - balance.outputs[balance.blocks.middles]
+        changes[:, : len(trial.values["offset"])] += trial.values["offset"] - balance.trial.values["offset"]
+        return self._from_first_level(balance.residuals - np.where(balance.present, changes * balance.scales, 0), trial)
+
+    def own_residuals(self) -> Floats:
+        return self._from_first_level(self.balance.residuals.copy(), self.balance.trial)
+
+    def closing(self, problem: Problem, links: Indices) -> Floats:
+        """[blocks, equations, links]: how closing each link would lower the residuals. NaN if it cuts customers off."""
+        balance, middles = self.balance, self.balance.blocks.middles
+        outputs = problem.rows.outputs(balance.trial, np.tile(middles, len(links)), np.repeat(links, len(middles)))
+        changes = outputs.reshape(len(links), len(middles), -1) - balance.outputs[middles]
+        return np.moveaxis(np.where(balance.present, changes * balance.scales, 0), 0, -1)
+
+    def inflated(self, covariances: Floats) -> Floats:
+        return covariances * np.sqrt(self.inflation[:, :, None] * self.inflation[:, None, :])
+
+    def refiltered(self, covariances: Floats) -> list[Stage]:
+        stages = list[Stage]()
+        for old, at_end, covariance in zip(self.stages, self.at_ends, self.inflated(covariances), strict=True):
+            stages.append(Stage.after(stages[-1] if stages else None, old.at_start, at_end, covariance))
+        return stages
+
+    def _from_first_level(self, residuals: Floats, trial: Trial) -> Floats:
+        first = trial.levels[0]
+        residuals[0] -= self.stages[0].at_start @ (trial.values["level"][: len(first)] - first)
+        return residuals
+
+
+def _most_inflation(problem: Problem) -> Floats:
+    """[equations]. A wrong state spoils the inflows too, but to doubt those as much would set the levels free. It does
+    not spoil the reading of a level.
+    """
+    sensors, loggers = problem.rows.record.sensors, problem.expected.loggers
+    most = [np.inf if loggers[number] or each.quantity == "flow" else 1.0 for number, each in enumerate(sensors)]
+    return np.append(most, np.full(len(problem.rows.tanks), _MOST_TANK_INFLATION))

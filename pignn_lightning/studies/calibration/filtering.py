@@ -1,0 +1,73 @@
+"""Whitening the blocks' equations, and taking the tanks' levels out of them, with a Kalman filter.
+
+A block's residuals are ρ = J δvalues + H₀ δL + H₁ δL′ + noise, where L and L′ are the levels at its start and end.
+Filtering ρ and the columns of J alike leaves equations in the values alone, with independent noise of variance 1.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pignn_lightning.studies.calibration.gaussian import factor_of
+from pignn_lightning.studies.measurements.record import Floats
+
+_LOOSE = 100.0  # m²; the variance of a correction to a level, before its block is seen
+
+
+class Stage(NamedTuple):
+    """The filter in one block."""
+
+    at_start: Floats  # H₀, [equations, tanks]
+    variance: Floats  # of δL, given the blocks before
+    whitener: Floats  # [equations, equations]
+    gain: Floats  # [tanks, equations]: from whitened residuals to δL′
+
+    @classmethod
+    def after(cls, previous: Stage | None, at_start: Floats, at_end: Floats, noise: Floats) -> Stage:
+        """The first block's δL is among the values, so the filter takes it as known."""
+        tanks = at_start.shape[1]
+        variance = np.zeros((tanks, tanks))
+        if previous is not None:
+            variance = _LOOSE * (1 + 1e-12) * np.eye(tanks) - previous.gain @ previous.gain.T
+        factor = factor_of(noise + at_start @ variance @ at_start.T + _LOOSE * at_end @ at_end.T)
+        whitener = lapack.dtrtri(factor, lower=True)[0]
+        return cls(at_start, variance, whitener, _LOOSE * (whitener @ at_end).T)
+
+    def whiten(self, columns: Floats, shifts: Floats | None) -> tuple[Floats, Floats | None]:
+        """Also returns δL′, which is `shifts` to the next block. Without tanks, that is None."""
+        whitened = self.whitener @ (columns if shifts is None else columns - self.at_start @ shifts)
+        return whitened, self.gain @ whitened if len(self.gain) else None
+
+
+def whitened(stages: list[Stage], residuals: Floats) -> Floats:
+    """`residuals` is [blocks, equations] or [blocks, equations, columns]."""
+    found, shifts = np.empty_like(residuals), None
+    for block, stage in enumerate(stages):
+        found[block], shifts = stage.whiten(residuals[block], shifts)
+    return found
+
+
+def smoothed(stages: list[Stage], residuals: Floats) -> tuple[Floats, Floats]:
+    """The likeliest δL [blocks + 1, tanks], and the residuals that it leaves, weighed by their inverse covariance."""
+    innovations, tanks = whitened(stages, residuals), len(stages[0].gain)
+    shifts, weighed, pull = np.zeros((len(stages) + 1, tanks)), np.empty_like(residuals), np.zeros(tanks)
+    for block, stage in reversed(list(enumerate(stages))):
+        weighed[block] = stage.whitener.T @ (innovations[block] - stage.gain.T @ pull)
+        pull = stage.at_start.T @ weighed[block]
+        shifts[block + 1] += stage.gain @ innovations[block]
+        shifts[block] += stage.variance @ pull
+    return shifts, weighed
+
+
+def weighed_variances(stages: list[Stage]) -> Floats:
+    """[blocks, equations, equations]: the covariance of the weighed residuals of `smoothed`."""
+    found = np.empty((len(stages), *stages[0].whitener.shape))
+    later = np.zeros_like(stages[0].variance)
+    for block, stage in reversed(list(enumerate(stages))):
+        carried = stage.gain @ stage.whitener
+        found[block] = stage.whitener.T @ stage.whitener + carried.T @ later @ carried
+        later = stage.at_start.T @ found[block] @ stage.at_start
+    return found

@@ -1,0 +1,144 @@
+"""What shares a parameter: groups of pipes, zones of junctions, periods of the day, and links in series."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from pignn_lightning.errors import InputError, listing, printable
+from pignn_lightning.network.checks import components
+from pignn_lightning.network.network import Network
+from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import FOOT
+from pignn_lightning.studies.measurements.record import Floats, Indices, Record
+from pignn_lightning.studies.measurements.zones import zones_of
+
+HOUR = 3600  # s
+_DIAMETER_BANDS = (0.09, 0.125, 0.175, 0.225, 0.275, 0.35, 0.475, 0.675, 0.95)  # m, between the usual sizes
+_MOST_ROUGHNESSES, _MOST_ZONES = 10, 12
+_SYMBOLS = {"H-W": "C", "C-M": "n", "D-W": "roughness"}
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Named sets of links or of junctions."""
+
+    names: list[str]
+    of: Indices  # for each element, the number of its set, or −1 if it is in none
+
+    @classmethod
+    def labelled(cls, labels: Mapping[int, str], size: int) -> Partition:
+        numbers = {name: number for number, name in enumerate(dict.fromkeys(labels.values()))}
+        of = np.full(size, -1)
+        of[list(labels)] = [numbers[name] for name in labels.values()]
+        return cls(list(numbers), of)
+
+    def members(self, name: str) -> Indices:
+        return np.flatnonzero(self.of == self.names.index(name))
+
+    def by_id(self, ids: list[str]) -> dict[str, str]:
+        return {name: self.names[number] for name, number in zip(ids, self.of, strict=True) if number >= 0}
+
+
+def pipe_groups(network: Network, given: Mapping[str, str]) -> Partition:
+    """A pipe's group is the user's, or else its tag, or else that of the pipes of like roughness and diameter."""
+    is_pipe = network.is_pipe
+    pipes = np.flatnonzero(is_pipe)
+    chosen = _by_number(given, {network.link_names[pipe]: pipe for pipe in pipes.tolist()}, "groups", "pipe", network)
+    tags = {link: tag for link, tag in network.link_tags.items() if is_pipe[link]}
+    labels, units = tags | chosen, network.units
+    rest = np.setdiff1d(pipes, list(labels))
+    roughness, diameters = network.roughness[rest], network.diameters[rest]
+    kinds = np.stack([_roughness_classes(roughness), np.searchsorted(_DIAMETER_BANDS, diameters)], axis=1)
+    scale = 1.0 if network.headloss != "D-W" else 1000 / FOOT if units.customary else 1000.0
+    for kind in np.unique(kinds, axis=0):
+        alike = (kinds == kind).all(axis=1)
+        size = f"{_span(diameters[alike] / units.diameter)} {units.names()['diameter']}"
+        name = f"{_SYMBOLS[network.headloss]} {_span(roughness[alike] * scale)}, {size}"
+        labels |= dict.fromkeys(rest[alike].tolist(), name)
+    return Partition.labelled(labels, len(network.link_names))
+
+
+def _roughness_classes(roughness: Floats) -> Indices:
+    """Each value is a class, unless there are many, as in a file that was calibrated before."""
+    values = np.unique(roughness)
+    if len(values) > _MOST_ROUGHNESSES:
+        values = np.quantile(roughness, [0.2, 0.4, 0.6, 0.8])
+    return np.searchsorted(values, roughness)
+
+
+def _span(values: Floats) -> str:
+    return " to ".join(dict.fromkeys(f"{value:.4g}" for value in (values.min(), values.max())))
+
+
+def demand_zones(network: Network, record: Record, given: Mapping[str, str]) -> Partition:
+    """A junction's zone is the user's, or else ends at meters, tanks, pumps and regulating valves.
+
+    Only customers are in a zone: a junction with no demand is not, and nor is one that supplies water.
+    """
+    numbers = {name: number for number, name in enumerate(network.junction_names)}
+    labels = _by_number(given, numbers, "zones", "junction", network)
+    bases = network.base_demands[1]
+    sizes = np.where((bases < 0).sum(axis=1) == 0, bases.sum(axis=1), 0.0)
+    rest = np.setdiff1d(np.flatnonzero(sizes), list(labels))
+    passable = ~network.is_pump
+    passable[[valve.link for valve in network.valves if valve.kind in ("PRV", "PSV", "FCV")]] = False
+    keys = np.stack([zones_of(network, record).of_junction[rest], components(network, passable)[rest]], axis=1)
+    parts = [rest[(keys == key).all(axis=1)] for key in np.unique(keys, axis=0)]
+    parts.sort(key=lambda part: -sizes[part].sum())
+    for rank, part in enumerate(parts):
+        name = f"around {network.node_names[part[sizes[part].argmax()]]}"
+        if rank >= _MOST_ZONES or len(parts) == 1:
+            name = "the rest" if labels else "all"
+        labels |= dict.fromkeys(part.tolist(), name)
+    return Partition.labelled({key: name for key, name in labels.items() if sizes[key]}, network.junction_count)
+
+
+def _by_number(
+    given: Mapping[str, str], numbers: dict[str, int], table: str, kind: str, network: Network
+) -> dict[int, str]:
+    if unknown := [printable(name) for name in given if name not in numbers]:
+        raise InputError(f"The {table} name {listing(unknown)}, but {network.name} has no such {kind}.")
+    return {numbers[name]: label for name, label in given.items()}
+
+
+@dataclass(frozen=True)
+class Periods:
+    """The parts of a day that each have a demand factor: whole pattern steps, which last an hour or little more."""
+
+    count: int  # 1 if no pattern of the file can repeat daily, or if the rows have no times
+    steps: int  # pattern steps in each
+    of_row: Indices
+
+    @classmethod
+    def of(cls, network: Network, record: Record) -> Periods:
+        step = network.times.pattern_step
+        if record.times is None or DAY % step or step == DAY:
+            return cls(1, 1, np.zeros(len(record), dtype=np.int64))
+        steps = next(count for count in range(math.ceil(HOUR / step), DAY + 1) if DAY % (count * step) == 0)
+        return cls(DAY // (steps * step), steps, (record.times + network.times.pattern_start) % DAY // (steps * step))
+
+    def clock_times(self, network: Network) -> list[str]:
+        """When each period starts."""
+        times = network.times
+        starts = (np.arange(self.count) * (DAY // self.count) - times.pattern_start + times.clock_start) % DAY
+        return [f"{start // HOUR:02d}:{start % HOUR // 60:02d}" for start in starts]
+
+
+def series_of(network: Network, record: Record | None = None) -> Indices:
+    """[links]: a label that links share if they are joined through junctions at which nothing else meets.
+
+    A logger of the `record` ends a series too, since it tells the links on its two sides apart.
+    """
+    links, nodes = np.tile(np.arange(len(network.link_names)), 2), np.concatenate([network.starts, network.ends])
+    passed = (np.bincount(nodes)[nodes] == 2) & (nodes < network.junction_count)
+    if record is not None:
+        passed &= ~np.isin(nodes, [sensor.index for sensor in record.sensors if sensor.quantity != "flow"])
+    shape = len(network.link_names), len(network.node_names)
+    touches = coo_array((np.ones(passed.sum()), (links[passed], nodes[passed])), shape).tocsr()
+    return connected_components(touches @ touches.T, directed=False)[1].astype(np.int64)

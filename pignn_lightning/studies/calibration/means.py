@@ -1,0 +1,90 @@
+"""One figure for each set of values: a group's mean roughness, and the factor on a zone's whole demand."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pignn_lightning.studies.calibration.groups import Partition
+from pignn_lightning.studies.calibration.problem import Problem
+from pignn_lightning.studies.calibration.rows import Rows
+from pignn_lightning.studies.measurements.record import Floats
+
+Values = Mapping[str, Floats]  # by kind
+
+
+class Means(NamedTuple):
+    """With an entry for each set."""
+
+    names: list[str]
+    file: Floats
+    value: Floats
+    least: Floats  # that the limits allow
+    most: Floats
+    slopes: sparse.csr_array  # [sets, values]: of the logarithm of `value`
+
+
+def _of_groups(problem: Problem, values: Values) -> Means:
+    """The geometric mean."""
+    shares = _shares(problem.groups, np.ones(len(values["roughness"])))
+    slopes = {"roughness": shares @ sparse.diags_array(1 / values["roughness"].clip(min=1e-30))}
+
+    def mean(each: Values) -> Floats:
+        return np.exp(shares @ np.log(each["roughness"].clip(min=1e-30)))
+
+    return _means(problem, problem.groups, mean, values, slopes)
+
+
+def _of_zones(problem: Problem, values: Values) -> Means:
+    """The ratio of the volumes that are drawn, with the fitted patterns too."""
+    rows, drawn = problem.rows, _demands_by_period(problem.rows)
+    totals, periods = drawn.sum(axis=0).clip(min=1e-30), np.arange(len(drawn))
+    shares, drawn = _shares(rows.zones, totals), drawn / totals
+
+    def by_junctions(each: Values) -> sparse.csr_array:
+        return shares @ sparse.diags_array((drawn * rows.hourly(each, periods)).sum(axis=0))
+
+    def mean(each: Values) -> Floats:
+        return by_junctions(each) @ each["demand"]
+
+    by_hours = shares @ (drawn * values["demand"] * problem.unknowns.ranges["demand"].free).T
+    relative = sparse.diags_array(1 / mean(values).clip(min=1e-30))
+    slopes = {"demand": relative @ by_junctions(values)}
+    if len(by_hours):
+        slopes["pattern"] = relative @ sparse.block_diag([sparse.csr_array(each[None]) for each in by_hours])
+    return _means(problem, rows.zones, mean, values, slopes)
+
+
+SETS = {"group roughness": _of_groups, "zone demand": _of_zones}
+
+
+def _demands_by_period(rows: Rows) -> Floats:
+    """[periods, junctions]: the file's mean demand in each period of the day."""
+    (names, bases), count, steps = rows.network.base_demands, rows.periods.count, rows.periods.steps
+    patterns = [rows.network.patterns[name] if name else (1.0,) for name in names]
+    days = [np.resize(each, math.lcm(len(each), count * steps)).reshape(-1, count, steps) for each in patterns]
+    return (bases @ np.array([each.mean(axis=(0, 2)) for each in days]).reshape(-1, count)).T
+
+
+def _shares(sets: Partition, sizes: Floats) -> sparse.csr_array:
+    """[sets, elements]"""
+    members = np.flatnonzero(sets.of >= 0)
+    shares = sizes[members] / np.bincount(sets.of[members], sizes[members])[sets.of[members]]
+    return sparse.csr_array((shares, (sets.of[members], members)), (len(sets.names), len(sizes)))
+
+
+def _means(
+    problem: Problem,
+    sets: Partition,
+    mean: Callable[[Values], Floats],
+    values: Values,
+    slopes: Mapping[str, sparse.csr_array],
+) -> Means:
+    ranges = problem.unknowns.ranges
+    file, least, most = (
+        mean({kind: getattr(each, part) for kind, each in ranges.items()}) for part in ("file", "low", "high")
+    )
+    columns = [slopes.get(kind, sparse.csr_array((len(sets.names), len(each.file)))) for kind, each in ranges.items()]
+    return Means(sets.names, file, mean(values), least, most, sparse.hstack(columns, format="csr"))

@@ -1,0 +1,55 @@
+"""What a user should know about how a fit went."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pignn_lightning.errors import listing
+from pignn_lightning.studies.calibration.fitting import Settled
+from pignn_lightning.studies.calibration.problem import Problem
+from pignn_lightning.studies.calibration.result import Details
+from pignn_lightning.studies.calibration.tables import own_errors, shared_offset
+
+
+def notes_on(problem: Problem, settled: Settled, details: Details, unsettled_tests: int) -> Iterator[str]:
+    rows, fit = problem.rows, settled.fit
+    network, count = rows.network, len(details.after)
+    if not settled.converged:
+        yield f"The fit had not settled after {settled.iterations} steps. Its values are the best that it reached."
+    if unsettled_tests:
+        yield f"Of the further fits that test this one, {unsettled_tests} did not settle."
+    for name, values in (("file", details.before), ("calibrated network", details.after)):
+        if failed := int(np.isnan(values).any(axis=1).sum()):
+            yield f"The {name} could not be solved in {failed:,} of {count:,} rows, which its errors leave out."
+    if rows.record.times is not None and problem.settings.fit_until is not None and len(rows.record) == count:
+        yield "No reading comes after the time at which the fit was to end, so no unseen days test it."
+    if shared := shared_offset(problem, fit):
+        yield (
+            f"Most loggers read about {abs(shared):.2g} m {'higher' if shared > 0 else 'lower'} than the model, which "
+            "was put down to their offsets. Check the datum of the tanks' gauges and of the sources' heads, since an "
+            "error there can also show as a false throttle."
+        )
+    flipped = fit.flipped & np.array([switch.tank is None for switch in rows.switches], dtype=bool)
+    if flipped.any():
+        switches = [switch for switch, each in zip(rows.switches, flipped.T, strict=True) if each.any()]
+        links = listing(network.link_names[action.link] for switch in switches for action in switch.openings)
+        yield (
+            f"In {int(flipped.any(axis=1).sum()):,} rows, the readings show link {links} switched otherwise than "
+            "in a run of the file. The fit followed the readings."
+        )
+    loggers = problem.expected.loggers[: details.after.shape[1]]
+    offsets = problem.unknowns.values(fit.terms)["offset"]
+    followed = own_errors(problem, settled.step)[:, loggers]
+    run = (rows.record.readings - details.after[details.fitted_rows] - offsets)[:, loggers]
+    both = np.isfinite(followed + run)
+    if rows.record.times is not None:
+        both[rows.record.times < 0] = False
+    if rows.tanks and np.square(run[both]).sum() > 2 * np.square(followed[both]).sum():
+        ratio = np.sqrt(np.square(run[both]).sum() / max(np.square(followed[both]).sum(), 1e-30))
+        yield (
+            "In a run of the calibrated network, the tanks do not fill and empty quite when the readings suggest. That "
+            f"makes its error {ratio:.1f} times that of the fit, which followed the readings. Check the controls and "
+            "the tanks' sizes, and give any measured levels and pump states that you have left out."
+        )
+    if (extra := rows.record.extra_demands) and np.nan_to_num(extra.values).any():
+        yield "The extra demands were used in the fit, and are not part of the calibrated network."

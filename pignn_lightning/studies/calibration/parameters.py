@@ -1,0 +1,174 @@
+"""The fitted values: as changes to the file, and as a table with their intervals."""
+
+import itertools
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pignn_lightning.formats.inp.changes import Changes, throttling
+from pignn_lightning.studies.calibration.descent import Step
+from pignn_lightning.studies.calibration.groups import HOUR, Partition
+from pignn_lightning.studies.calibration.means import SETS, Means
+from pignn_lightning.studies.calibration.problem import Fit, Problem
+from pignn_lightning.studies.calibration.unknowns import LEVEL_SPREAD
+from pignn_lightning.studies.measurements.record import Floats
+
+COLUMNS = ["parameter", "element", "group", "file", "value", "low", "high", "determined", "at_limit"]
+NINETY = 1.645  # standard deviations on each side
+_DIGITS, _NEAR_LIMIT, _AT_ONCE = 6, 0.01, 1000
+#: For each kind, the families whose terms tell a value from its fellows; and the same for the mean of a set.
+_OWN = {"pattern": ("hour", "pattern"), "group roughness": ("group", "roughness"), "zone demand": ("zone", "demand")}
+
+
+def _values(problem: Problem, fit: Fit) -> dict[str, Floats]:
+    """Rounded as for a file. One that no fitted term moves is exactly the file's, if the limits allow that."""
+    unknowns, values = problem.unknowns, {}
+    moved = abs(unknowns.sums) @ fit.spreads > 0
+    for kind, found in unknowns.values(fit.terms).items():
+        bounds = unknowns.ranges[kind]
+        rounded = np.array([float(f"{value:.{_DIGITS}g}") for value in found])
+        values[kind] = np.where(moved[unknowns.places[kind]], rounded, bounds.file).clip(bounds.low, bounds.high)
+    return values
+
+
+def changes_of(problem: Problem, fit: Fit) -> Changes:
+    network, values = problem.rows.network, _values(problem, fit)
+
+    def changed(names: list[str], new: Floats, old: Floats | float) -> dict[str, float]:
+        return {names[each]: float(new[each]) for each in np.flatnonzero(new != old)}
+
+    losses = {link: float(values["loss"][link]) for link in sorted(fit.throttled)}
+    patterns, demand_patterns = _patterns(problem, values["pattern"])
+    return replace(
+        throttling(network, losses | dict.fromkeys(sorted(fit.closed), math.inf)),
+        roughness=changed(network.link_names, values["roughness"], network.roughness),
+        tank_levels=changed(network.tank_names, _first_levels(problem, values["level"]), network.tank_levels),
+        demand_factors=changed(network.junction_names, values["demand"], 1.0),
+        patterns=patterns,
+        demand_patterns=demand_patterns,
+    )
+
+
+def _first_levels(problem: Problem, fitted: Floats) -> Floats:
+    """At time zero, from those of the first row. Readings that start later than an hour after it change none."""
+    inputs, bounds = problem.rows.inputs, problem.level_range
+    times, levels = inputs.record.times, bounds.file
+    if times is not None and abs(times[0]) <= HOUR:
+        shifted = bounds.file + (fitted - problem.unknowns.ranges["level"].file)
+        found = np.where(inputs.measured_levels[0], fitted, shifted)
+        levels = np.where(np.abs(found - levels) > 3 * LEVEL_SPREAD, found, levels)
+    return levels.clip(bounds.low, bounds.high)
+
+
+def _patterns(
+    problem: Problem, factors: Floats
+) -> tuple[dict[str, tuple[float, ...]], dict[str, dict[str | None, str]]]:
+    """For each zone and each pattern of its customers, that pattern times the zone's hourly factors."""
+    rows, patterns, users = problem.rows, dict[str, tuple[float, ...]](), dict[str, dict[str | None, str]]()
+    network, free = rows.network, problem.unknowns.ranges["demand"].free
+    daily = np.repeat(factors.reshape(-1, rows.periods.count), rows.periods.steps, axis=1)
+    taken, names = {name.upper() for name in network.patterns}, dict[tuple[int, str | None], str]()
+    unused = (name for number in itertools.count(1) if (name := f"fitted{number}").upper() not in taken)
+    for demand in network.categories:
+        zone = rows.zones.of[demand.junction]
+        if not (demand.base and free[demand.junction]) or (daily[zone] == 1).all():
+            continue
+        if (zone, demand.pattern) not in names:
+            own = np.array((1.0,) if demand.pattern is None else network.patterns[demand.pattern])
+            length, name = math.lcm(len(own), daily.shape[1]), next(unused)
+            product = np.resize(own, length) * np.resize(daily[zone], length)
+            names[zone, demand.pattern], patterns[name] = name, tuple(float(f"{each:.{_DIGITS}g}") for each in product)
+        users.setdefault(network.node_names[demand.junction], {})[demand.pattern] = names[zone, demand.pattern]
+    return patterns, users
+
+
+def parameter_table(problem: Problem, step: Step, changes: Changes) -> pd.DataFrame:
+    """A row for each value that was fitted or that a limit changed, and for the mean of each group and zone."""
+    rows, unknowns, fit = problem.rows, problem.unknowns, step.fit
+    network, zones, values = rows.network, rows.zones, _values(problem, fit)
+    coordinates, clock = unknowns.coordinates(fit.terms), rows.periods.clock_times(network)
+    labels = {
+        "roughness": (network.link_names, _set_names(problem.groups)),
+        "demand": (network.junction_names, _set_names(zones)),
+        "pattern": ([zone for zone in zones.names for _ in clock], clock * len(zones.names)),
+        "offset": ([sensor.name for sensor in rows.record.sensors], None),
+        "loss": (network.link_names, None),
+        "level": (network.tank_names, None),
+    }
+    deviations = np.sqrt(_variances(step, unknowns.sums))
+    lows, highs = (unknowns.values_at(coordinates + side * NINETY * deviations) for side in (-1, 1))
+    parts = [_set_table(problem, step, name, each(problem, values)) for name, each in SETS.items()]
+    for kind, (elements, sets) in labels.items():
+        place, bounds, value = unknowns.places[kind], unknowns.ranges[kind], values[kind]
+        fitted, file, shift = deviations[place] > 0, bounds.file, np.zeros(len(value))
+        if kind == "loss":
+            value[list(fit.closed)] = np.inf
+        elif kind == "level":
+            file = problem.level_range.file
+            shift = np.array([changes.tank_levels.get(*each) for each in zip(elements, file, strict=True)]) - value
+            fitted, value = fitted & (value + shift != file), np.where(shift == 0, value, (value + shift).round(12))
+        own = _own_variances(problem, fit, kind, unknowns.sums[place])
+        table = {
+            "parameter": kind,
+            "element": elements,
+            "group": sets or "",
+            "file": file,
+            "value": value,
+            "low": np.where(fitted, np.minimum(lows[place] + shift, value), np.nan),
+            "high": np.where(fitted, np.maximum(highs[place] + shift, value), np.nan),
+            "determined": np.where(fitted, deviations[place] ** 2 < own / 2, bounds.free),
+            "at_limit": fitted & (_near(value, bounds.low) | _near(value, bounds.high)),
+        }
+        parts.append(pd.DataFrame(table)[fitted | ~np.isclose(value, file, rtol=1e-9, atol=0)])
+    found = [part for part in parts if len(part)]
+    return pd.concat(found, ignore_index=True) if found else pd.DataFrame(columns=COLUMNS)
+
+
+def _near(values: Floats, bounds: Floats) -> Any:
+    return np.isclose(values, bounds, rtol=_NEAR_LIMIT, atol=0)
+
+
+def _set_names(sets: Partition) -> list[str]:
+    return [sets.names[number] if number >= 0 else "" for number in sets.of]
+
+
+def _set_table(problem: Problem, step: Step, name: str, means: Means) -> pd.DataFrame:
+    unknowns = problem.unknowns
+    sums = (means.slopes @ sparse.diags_array(unknowns.slopes(step.fit.terms)) @ unknowns.sums).tocsr()
+    variances = _variances(step, sums)
+    widths = np.exp(NINETY * np.sqrt(variances))
+    table = {
+        "parameter": name,
+        "element": means.names,
+        "group": "",
+        "file": means.file,
+        "value": means.value,
+        "low": np.maximum(means.value / widths, means.least),
+        "high": np.minimum(means.value * widths, means.most),
+        "determined": variances < _own_variances(problem, step.fit, name, sums) / 2,
+        "at_limit": _near(means.value, means.least) | _near(means.value, means.most),
+    }
+    return pd.DataFrame(table)[variances > 0]
+
+
+def _variances(step: Step, sums: sparse.csr_array) -> Floats:
+    """Given the readings, of each sum of terms."""
+    weights = (sums[:, step.fitted] @ sparse.diags_array(step.fit.spreads[step.fitted])).tocsr()
+    variances, used = np.zeros(sums.shape[0]), np.flatnonzero(np.diff(weights.indptr))
+    for first in range(0, len(used), _AT_ONCE):
+        chosen = used[first : first + _AT_ONCE]
+        variances[chosen] = step.gaussian.variances(weights[chosen].toarray().T)
+    return variances
+
+
+def _own_variances(problem: Problem, fit: Fit, kind: str, sums: sparse.csr_array) -> Floats:
+    """Before the readings, of the part of each sum that it does not share with others of its kind."""
+    variances = np.zeros(len(fit.spreads))
+    for name in _OWN.get(kind, (kind,)):
+        if family := problem.unknowns.families.get(name):
+            variances[family.terms] = fit.spreads[family.terms] ** 2
+    return sums.power(2) @ variances

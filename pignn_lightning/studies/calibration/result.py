@@ -1,0 +1,50 @@
+"""What a calibration returns."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from pignn_lightning.formats.inp.changes import Changes
+from pignn_lightning.network.network import Network
+from pignn_lightning.studies.measurements.record import Floats, Indices
+
+
+@dataclass(frozen=True)
+class Details:
+    """What the command needs beside the tables. Arrays are [rows, sensors], in the order of the record."""
+
+    changes: Changes  # which turn the user's network into the calibrated one
+    before: Floats  # what the file says that the sensors read; NaN in a row that did not converge
+    after: Floats  # the same for the calibrated network, without the offsets
+    left_out: Floats  # the same, from a fit that did not see that logger; NaN where there was none
+    unseen: Floats  # the same, from a fit that did not see that row, with that fit's offsets; NaN where there was none
+    fitted_rows: Indices
+    groups: dict[str, str]  # by pipe
+    zones: dict[str, str]  # by junction
+    iterations: int
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """A calibrated network, and how far to trust it. Values are in SI units; docs/calibrate.md defines each column.
+
+    Attributes:
+        network: the calibrated `Network`.
+        parameters: a row for each fitted value, with its 90 % interval and whether the readings determine it.
+        sensors: a row for each sensor, with its offset, its errors, and whether it disagrees with the rest.
+        errors: the error of the loggers' heads in each test, and the shares within the usual tolerances.
+        suspects: the valves and pipes that may be throttled or closed, the likeliest first.
+        modelled: what the calibrated network says that each sensor reads, without its offset, in each row.
+        converged: whether the fit settled, and every row of the calibrated network was solved.
+        notes: sentences that say what was assumed or left out.
+    """
+
+    network: Network
+    parameters: pd.DataFrame
+    sensors: pd.DataFrame
+    errors: pd.DataFrame
+    suspects: pd.DataFrame
+    modelled: pd.DataFrame
+    converged: bool
+    notes: tuple[str, ...]
+    _details: Details = field(repr=False)

@@ -1,0 +1,198 @@
+"""The steady state of each row under trial values, and its derivatives. Rows are solved a few at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from pignn_lightning.hydraulics.conditions import Conditions, array_of
+from pignn_lightning.hydraulics.constants import FORMULAS
+from pignn_lightning.hydraulics.links import minor_coefficient
+from pignn_lightning.hydraulics.solver import solve_conditions
+from pignn_lightning.hydraulics.state import State
+from pignn_lightning.network.elements import ACTIVE, CLOSED
+from pignn_lightning.network.network import Network
+from pignn_lightning.studies.calibration.bounds import file_losses
+from pignn_lightning.studies.calibration.groups import Partition, Periods
+from pignn_lightning.studies.calibration.switches import Marks, flip, switches_of
+from pignn_lightning.studies.measurements.inputs import RowInputs
+from pignn_lightning.studies.measurements.record import Floats, Indices, Sensor
+from pignn_lightning.studies.measurements.sensing import linearised, modelled
+
+_TOLERANCE = 1e-8
+_AT_ONCE = 500_000  # numbers in the largest array of one solve
+_LEAST_LOSS = 1e-3  # the loss coefficient of a valve that has none, which would leave it without a derivative
+NEAR_LIMIT = 0.01  # m; a tank this near to full or empty is taken to be so
+_INPUTS = ("roughness", "diameters", "demands", "tank_levels")
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The network as a fit has it for the moment."""
+
+    values: Mapping[str, Floats]  # by kind; "loss" is not used
+    losses: Mapping[int, float]  # of the throttled links, and infinite for the closed ones
+    levels: Floats  # [rows, tanks]
+    flipped: Marks  # [rows, switches]: where they are not as in the file's run
+
+
+class Derivatives(NamedTuple):
+    """Of one row's outputs, which are on the first axis."""
+
+    by_values: dict[str, Floats]  # by kind, without offsets and levels
+    by_levels: Floats
+    by_zones: Floats  # by the logarithm of each zone's whole demand, known or not
+    by_junctions: Floats  # the same for each junction
+
+
+class Rows:
+    """A row's *outputs* are what the sensors read without their offsets, and then each tank's inflow."""
+
+    def __init__(self, inputs: RowInputs, zones: Partition, periods: Periods) -> None:
+        network, record = inputs.network, inputs.record
+        self.inputs, self.network, self.record, self.zones, self.periods = inputs, network, record, zones, periods
+        self.tanks = network.tanks if record.times is not None else ()  # those whose levels are unknowns
+        self.level_limits = np.array([(tank.minimum, tank.maximum) for tank in self.tanks]).reshape(-1, 2).T
+        self.switches = switches_of(network, record)
+        nodes = np.array([tank.node for tank in self.tanks], dtype=np.int64)[:, None]
+        signs = (network.ends == nodes).astype(float) - (network.starts == nodes)
+        feeds = np.flatnonzero(signs.any(axis=0))
+        self._signs = signs[:, feeds]
+        self._sensors = (*record.sensors, *(Sensor("", "", "flow", link) for link in feeds.tolist()))
+        self._file_losses = file_losses(network)
+        self._in_zone = (zones.of[:, None] == np.arange(len(zones.names))).astype(float)
+        self._fitted_in_zone = self._in_zone.copy()
+        self._with_losses = lru_cache(maxsize=2)(partial(_with_minor_losses, network))
+
+    def hold_demands(self, junctions: Marks) -> None:
+        """Leave these junctions out of their zones' hourly factors."""
+        self._fitted_in_zone[junctions] = 0.0
+
+    def hourly(self, values: Mapping[str, Floats], periods: Indices) -> Floats:
+        """[periods, junctions]: the factors on demand that the fitted patterns give."""
+        factors = values["pattern"].reshape(-1, self.periods.count)[:, periods]
+        return 1 + (factors.T - 1) @ self._fitted_in_zone.T
+
+    def outputs(self, trial: Trial, rows: Indices, closing: Indices | None = None) -> Floats:
+        """[rows, outputs], with NaN where a row is not solved. `closing` has one more link to close in each row."""
+        found = np.empty((len(rows), len(self.record.sensors) + len(self.tanks)))
+        for part in self._parts(len(rows), 1):
+            network, inputs, _ = self._inputs(trial, rows[part])
+            if closing is not None:
+                inputs["statuses"][np.arange(len(rows[part])), closing[part]] = CLOSED
+            found[part] = self._solved(network, inputs)
+        return found
+
+    def inflows_in(self, trial: Trial, rows: Indices) -> Callable[[Floats], Floats]:
+        """The tanks' inflows in a few rows, as a function of their levels."""
+        network, inputs, _ = self._inputs(trial, rows)
+
+        def inflows(levels: Floats) -> Floats:
+            inputs["tank_levels"] = self._snapped(levels)
+            for switch, flipped in zip(self.switches, trial.flipped[rows].T, strict=True):
+                if switch.tank is not None:
+                    flip(self.network, switch, flipped, inputs)
+            return self._solved(network, inputs)[:, len(self.record.sensors) :]
+
+        return inflows
+
+    def derivatives(self, trial: Trial, rows: Indices) -> Iterator[Derivatives]:
+        """For each row in turn. They are zero if it is not solved."""
+        for part in self._parts(len(rows), len(self._sensors)):
+            network, inputs, free = self._inputs(trial, rows[part])
+            state, _, found = linearised(network, _conditions(inputs), self._sensors, _INPUTS, _TOLERANCE)
+            if self._refill(state, inputs):
+                state, _, found = linearised(network, _conditions(inputs), self._sensors, _INPUTS, _TOLERANCE)
+            per_diameter = self._loss_per_diameter(trial, state)
+            hourly = self.hourly(trial.values, self.periods.of_row[rows[part]])
+            for number, solved in enumerate(array_of(state.converged)):
+                own = {name: self._as_outputs(values[number]) for name, values in found.items()}
+                own = own if solved else {name: np.zeros_like(values) for name, values in own.items()}
+                by_factors = own["demands"] * (free[number] * hourly[number])
+                by_patterns = np.zeros((len(by_factors), len(self.zones.names), self.periods.count))
+                by_period = (own["demands"] * (free[number] * trial.values["demand"])) @ self._fitted_in_zone
+                by_patterns[:, :, self.periods.of_row[rows[part][number]]] = by_period
+                by_values = {
+                    "roughness": own["roughness"],
+                    "demand": by_factors,
+                    "pattern": by_patterns.reshape(len(by_factors), -1),
+                    "loss": own["diameters"] * per_diameter[number],
+                }
+                by_junctions = own["demands"] * inputs["demands"][number]
+                by_levels = own["tank_levels"][:, : len(self.tanks)]
+                yield Derivatives(by_values, by_levels, by_junctions @ self._in_zone, by_junctions)
+
+    def _solved(self, network: Network, inputs: dict[str, Floats]) -> Floats:
+        state = solve_conditions(network, _conditions(inputs), _TOLERANCE)
+        if self._refill(state, inputs):
+            state = solve_conditions(network, _conditions(inputs), _TOLERANCE)
+        readings = np.where(array_of(state.converged)[:, None], modelled(self._sensors, state), np.nan)
+        return self._as_outputs(readings.T).T
+
+    def _snapped(self, levels: Floats) -> Floats:
+        least, most = self.level_limits
+        return np.where(levels > most - NEAR_LIMIT, most, np.where(levels < least + NEAR_LIMIT, least, levels))
+
+    def _parts(self, count: int, depth: int) -> Iterator[slice]:
+        size = max(_AT_ONCE // (len(self.network.link_names) * depth), 1)
+        return (slice(first, first + size) for first in range(0, count, size))
+
+    def _as_outputs(self, values: Floats) -> Floats:
+        """The sensors and the tanks' links are on the first axis."""
+        count = len(self.record.sensors)
+        return np.concatenate([values[:count], self._signs @ values[count:]]) if self.tanks else values
+
+    def _inputs(self, trial: Trial, rows: Indices) -> tuple[Network, dict[str, Floats], Floats]:
+        """The network to solve, its inputs, and the file's guess at the demands that are not known."""
+        inputs = {name: array_of(values) for name, values in self.inputs.conditions(rows).items()}
+        free = self.inputs.free_demands(rows)
+        inputs["demands"] += free * (self.hourly(trial.values, self.periods.of_row[rows]) * trial.values["demand"] - 1)
+        inputs["roughness"] = trial.values["roughness"][None].copy()
+        if self.tanks:
+            inputs["tank_levels"] = self._snapped(trial.levels[rows])
+        for switch, flipped in zip(self.switches, trial.flipped[rows].T, strict=True):
+            flip(self.network, switch, flipped, inputs)
+        minor = {link: loss for link, loss in trial.losses.items() if np.isfinite(loss)}
+        inputs["statuses"][:, [link for link in trial.losses if link not in minor]] = CLOSED
+        for column, valve in enumerate(self.network.valves):
+            if valve.kind == "TCV" and self.network.statuses[valve.link] == ACTIVE:
+                settings = inputs["valve_settings"][:, column]
+                settings[:] = np.maximum(minor.pop(valve.link, settings), _LEAST_LOSS)
+        return self._with_losses(tuple(minor.items())), inputs, free
+
+    def _refill(self, state: State, inputs: dict[str, Floats]) -> bool:
+        """Put a little water into the empty tanks of rows that failed, which may be the customers' only source."""
+        levels = inputs["tank_levels"][:, : len(self.tanks)]
+        empty = (levels == self.level_limits[0]) & ~array_of(state.converged)[:, None]
+        levels[empty] += NEAR_LIMIT / 10
+        return bool(empty.any())
+
+    def _loss_per_diameter(self, trial: Trial, state: State) -> Floats:
+        """[rows, links]: the change of diameter that adds as much head loss as a unit of loss coefficient."""
+        network, losses = self.network, self._file_losses.clip(min=_LEAST_LOSS)
+        for link, loss in trial.losses.items():
+            losses[link] = max(loss, _LEAST_LOSS)
+        heads, diameters = array_of(state.heads), np.where(network.is_pump, 1.0, network.diameters)
+        per_unit = minor_coefficient(network) * array_of(state.flows) ** 2 / diameters**4
+        whole = np.abs(heads[:, network.starts] - heads[:, network.ends]) / per_unit.clip(min=1e-30)
+        slenderness = np.where(network.is_pipe, network.lengths / diameters, 0.0)
+        friction = (whole - losses).clip(0.005 * slenderness, slenderness)  # in still water, `whole` is rounding
+        return -diameters / (4 * losses - FORMULAS[network.headloss].diameter_power * friction)
+
+
+def _conditions(inputs: dict[str, Floats]) -> Conditions:
+    return Conditions(**{name: torch.from_numpy(values) for name, values in inputs.items()})
+
+
+def _with_minor_losses(network: Network, losses: tuple[tuple[int, float], ...]) -> Network:
+    minor = network.minor_losses.copy()
+    for link, loss in losses:
+        minor[link] = loss
+    valves = [valve.link for valve in network.valves if valve.kind != "PCV"]
+    minor[valves] = minor[valves].clip(min=_LEAST_LOSS)
+    return network if (minor == network.minor_losses).all() else replace(network, minor_losses=minor)

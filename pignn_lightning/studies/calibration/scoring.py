@@ -1,0 +1,104 @@
+"""What a network gives at the sensors, after the states that a record only implies have been filled in."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pignn_lightning.hydraulics.conditions import array_of
+from pignn_lightning.hydraulics.solver import solve_conditions
+from pignn_lightning.network.elements import CLOSED
+from pignn_lightning.network.network import Network
+from pignn_lightning.studies.calibration.groups import HOUR
+from pignn_lightning.studies.calibration.rows import NEAR_LIMIT
+from pignn_lightning.studies.calibration.switches import level_controls, triggered_links
+from pignn_lightning.studies.measurements.inputs import RowInputs
+from pignn_lightning.studies.measurements.operation import observed_course
+from pignn_lightning.studies.measurements.record import Floats, Indices, Known, Record
+from pignn_lightning.studies.measurements.sensing import modelled, noise_of
+
+_AT_ONCE = 500_000  # rows times links
+_NEAR = 0.25  # m; a gauge that reads this near a limit does not tell whether the tank is at it
+_FELT = 5.0  # times a sensor's noise: the least that shutting a tank must change, to matter
+_PLAIN = 1.0  # the logarithm of how many times better the other sensors must fit, to overrule a gauge
+
+
+def scored_readings(network: Network, record: Record) -> Floats:
+    """[rows, sensors], with NaN in a row that is not solved."""
+    return readings_under(at_limits(RowInputs.of(network, with_companions(network, record))))
+
+
+def readings_under(inputs: RowInputs, rows: Indices | None = None) -> Floats:
+    network, parts = inputs.network, []
+    rows = np.arange(len(inputs.record)) if rows is None else rows
+    size = max(_AT_ONCE // len(network.link_names), 1)
+    for first in range(0, len(rows), size):
+        state = solve_conditions(network, inputs.conditions(rows[first : first + size]))
+        parts.append(np.where(array_of(state.converged)[:, None], modelled(inputs.record.sensors, state), np.nan))
+    return np.concatenate(parts)
+
+
+def at_limits(given: RowInputs) -> RowInputs:
+    """A tank that is full or empty shuts its links, which moves pressures by metres, but its gauge may read a little
+    short of that. Where it matters, a level that stands still near a limit is taken to be at it, unless the other
+    sensors plainly say otherwise. The gauge's reading is then moved to the limit, or just off it.
+    """
+    network, record = given.network, given.record
+    tanks, doubts = {tank.node: number for number, tank in enumerate(network.tanks)}, []
+    is_gauge = np.array([each.quantity != "flow" and each.index in tanks for each in record.sensors])
+    for column in np.flatnonzero(is_gauge).tolist():
+        sensor = record.sensors[column]
+        tank, bottom = network.tanks[tanks[sensor.index]], network.elevations[sensor.index] - sensor.datum
+        for side, limit in ((1, tank.maximum), (-1, tank.minimum)):
+            if len(rows := np.flatnonzero(side * (limit + bottom - record.readings[:, column]) < _NEAR)):
+                doubts.append((column, tanks[sensor.index], rows, side, limit, bottom))
+    if not doubts:
+        return given
+    inputs = replace(given, course=given.course._replace(levels=given.course.levels.copy()))
+    readings, noise = record.readings.copy(), noise_of(record)
+    for column, number, rows, side, limit, bottom in doubts:
+        room = side * (limit + bottom - readings[rows, column])
+        off, states = limit - side * room.clip(min=2 * NEAR_LIMIT), []
+        for levels in (limit, off):
+            inputs.course.levels[rows, number] = levels
+            states.append(readings_under(inputs, rows)[:, ~is_gauge] / noise[~is_gauge])
+        felt = np.abs(states[0] - states[1]) > _FELT
+        others = np.where(felt, record.readings[rows][:, ~is_gauge] / noise[~is_gauge], np.nan)
+        at, apart = (np.nansum(np.log1p(np.abs(others - each)), axis=1) for each in states)
+        favour = (apart - at) / np.isfinite(others).sum(axis=1).clip(min=1)
+        favour += _PLAIN * np.where((room <= 0) | _is_still(record, column, noise[column])[rows], 1, -1)
+        matters = felt.any(axis=1) | ((favour > 0) & (room < 2 * noise[column]))  # so small a move does no harm
+        levels = np.where(matters, np.where(favour > 0, limit, off), limit - side * room.clip(min=0))
+        inputs.course.levels[rows, number] = levels
+        readings[rows[matters], column] = bottom + levels[matters]
+    return RowInputs.of(network, replace(record, readings=readings))
+
+
+def _is_still(record: Record, column: int, noise: float) -> NDArray[np.bool_]:
+    """[rows]: whether a gauge reads the same, within its noise, through the hour before or the hour after."""
+    values = record.readings[:, column]
+    if record.times is None:
+        return np.zeros(len(values), dtype=bool)
+    read = record.times[np.isfinite(values)], values[np.isfinite(values)]
+    shifts = HOUR * np.array([[-1, -0.5], [0.5, 1]])
+    nearby = np.interp(record.times + shifts[..., None], *read, left=np.inf, right=np.inf)
+    return np.abs(nearby - values).max(axis=1).min(axis=0) < 4 * noise
+
+
+def with_companions(network: Network, record: Record) -> Record:
+    """A link that the same levels switch as one whose state is measured, such as a pump's bypass, follows that one."""
+    observed, triggered = observed_course(network, record), triggered_links(network)
+    states = dict(zip(observed.links.tolist(), observed.statuses.T, strict=True))
+    closes = {each.action.link: each.trigger for each in level_controls(network) if each.action.status == CLOSED}
+    measured = {triggered[link][0]: link for link in triggered if link in closes and np.isfinite(states[link]).any()}
+    given = record.known.get("statuses", Known(np.zeros(0, np.int64), np.zeros((len(record), 0))))
+    columns = dict(zip(given.columns.tolist(), given.values.T, strict=True))
+    for link, (triggers, opening) in triggered.items():
+        if link in closes and triggers in measured and np.isnan(states[link]).all():
+            leader = measured[triggers]
+            is_closed = (states[leader] == CLOSED) == (closes[leader] == closes[link])
+            columns[link] = np.where(np.isnan(states[leader]), np.nan, np.where(is_closed, CLOSED, opening.status))
+    if not columns:
+        return record
+    statuses = Known(np.array(list(columns)), np.column_stack(list(columns.values())))
+    return replace(record, known={**record.known, "statuses": statuses})

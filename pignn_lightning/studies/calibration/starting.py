@@ -1,0 +1,96 @@
+"""Where a fit starts.
+
+Rough pipes with a pump that runs can look much like smooth pipes with one that does not, and no small step leads from
+the one to the other. So if the record leaves switches unknown, a few runs through time choose the start.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pignn_lightning.network.elements import CLOSED
+from pignn_lightning.network.operation import DAY
+from pignn_lightning.studies.calibration.blocks import closed_links
+from pignn_lightning.studies.calibration.fitting import Settled, first_approach
+from pignn_lightning.studies.calibration.parameters import changes_of
+from pignn_lightning.studies.calibration.problem import Fit, Problem
+from pignn_lightning.studies.measurements.inputs import RowInputs
+from pignn_lightning.studies.measurements.record import Record
+
+#: In spreads: how much more resistance all pipes have, and how much more all customers draw.
+_STARTS = ((1.0, 0.0), (2.0, 0.0), (3.0, 0.0), (-1.0, 0.0), (1.0, 1.0), (1.0, -1.0))
+_ROWS = 48  # of the first day, by which the runs are judged
+_ATTEMPTS = 3
+SHORT = 3 * DAY  # a longer record is too costly to fit from several starts
+_LARGE = 5.0  # times the usual noise
+_NO_PATTERN = 0.4  # the spread of the hourly factors of a file whose pattern is quite wrong
+
+
+def started(problem: Problem) -> Settled:
+    """The first approach. While that leaves large residuals, try other starts, and then let the daily pattern go."""
+    tried = list[Settled]()
+    for start in _starts(problem):
+        tried.append(first_approach(problem, start))
+        if _roughly_fits(problem, tried[-1]):
+            return tried[-1]
+    best = min(tried, key=lambda each: _unrest(problem, each))
+    spreads, hourly = best.fit.spreads.copy(), [problem.unknowns.families.get(name) for name in ("hour", "pattern")]
+    for family in hourly:
+        if family is not None and family.usual:
+            spreads[family.terms] = np.where(spreads[family.terms] > 0, _NO_PATTERN, 0.0)
+    if (spreads == best.fit.spreads).all():
+        return best
+    looser = first_approach(problem, replace(best.fit, spreads=spreads))
+    return replace(looser, iterations=best.iterations + looser.iterations)
+
+
+def _unrest(problem: Problem, settled: Settled) -> float:
+    """How many times the usual noise the sensors' residuals are."""
+    ratios = (settled.fit.noise.own / problem.expected.usual)[: len(problem.reading_noise)]
+    return float(np.sqrt(ratios.mean()))
+
+
+def _roughly_fits(problem: Problem, settled: Settled) -> bool:
+    return _unrest(problem, settled) < _LARGE
+
+
+def _starts(problem: Problem) -> Iterator[Fit]:
+    """The best first. A long record gets only one."""
+    first, rows = problem.first_fit(), problem.rows
+    record = rows.record
+    if not rows.switches or record.times is None:
+        yield first
+        return
+    count = int(np.searchsorted(record.times, record.times[0] + DAY))
+    day, judged = record.take(slice(count)), np.arange(0, count, max(count // _ROWS, 1))
+    terms = [problem.unknowns.families[name].terms for name in ("all pipes", "all demands")]
+    sign = -1.0 if rows.network.headloss == "H-W" else 1.0
+
+    def misfit(fit: Fit) -> float:
+        modelled = rows.outputs(problem.trial(fit), judged)[:, : len(record.sensors)]
+        errors = np.nan_to_num(np.abs(record.readings[judged] - modelled) / problem.reading_noise, nan=1e3)
+        return float(np.log1p(errors).sum())
+
+    starts = [first]
+    for resistance, demand in _STARTS:
+        moved = first.terms.copy()
+        for family, size in zip(terms, (sign * resistance, demand), strict=True):
+            moved[family] = size * first.spreads[family]
+        starts.append(as_run(problem, replace(first, terms=moved), day))
+    for start in sorted(starts, key=misfit)[: _ATTEMPTS if record.times[-1] - record.times[0] <= SHORT else 1]:
+        yield start if start is first or count == len(record) else as_run(problem, start, record)
+
+
+def as_run(problem: Problem, fit: Fit, record: Record) -> Fit:
+    """With the levels and the switching of its own run through the first rows, which are `record`."""
+    rows, count = problem.rows, len(record)
+    course = RowInputs.of(changes_of(problem, fit).applied_to(rows.network), record).course
+    levels, flipped = fit.levels.copy(), np.zeros_like(fit.flipped)
+    levels[:count], levels[count:] = course.levels, course.levels[-1]
+    differs = closed_links(rows, flipped)[:count] != (course.statuses == CLOSED)
+    for number, switch in enumerate(rows.switches):
+        if switch.openings:
+            column = np.searchsorted(course.links, switch.openings[0].link)
+            flipped[:count, number] = differs[:, column] & switch.unknown[:count]
+    return replace(fit, levels=levels, flipped=flipped)

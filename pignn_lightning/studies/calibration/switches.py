@@ -1,0 +1,116 @@
+"""What tank levels or pressures switch on and off, where the record does not tell its state.
+
+A run of the file seldom switches them when the real network did, so the readings decide, row by row.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pignn_lightning.network.elements import CLOSED
+from pignn_lightning.network.network import Network
+from pignn_lightning.network.operation import Action, Control
+from pignn_lightning.studies.measurements.operation import observed_course
+from pignn_lightning.studies.measurements.record import Floats, Record
+
+Marks = NDArray[np.bool_]
+_CHANGE_COST = 10.0  # in χ², of adding a moment at which a switch acts
+
+
+@dataclass(frozen=True)
+class Switch:
+    """Links that act on the same triggers, such as a pump and its bypass; or a tank, which shuts when it is full."""
+
+    openings: tuple[Action, ...]  # what puts each into service
+    unknown: Marks  # [rows]
+    tank: int | None = None
+
+
+def triggered_links(network: Network) -> dict[int, tuple[frozenset[object], Action]]:
+    """For each link that is opened and closed, and not by time alone: what triggers it, and what opens it."""
+    actions, triggers = dict[int, list[Action]](), dict[int, set[object]]()
+
+    def add(action: Action, trigger: object) -> None:
+        actions.setdefault(action.link, []).append(action)
+        triggers.setdefault(action.link, set()).add(trigger)
+
+    for control in network.operation.controls:
+        add(control.action, (control.node, control.value) if control.node >= 0 else None)
+    for rule in network.operation.rules:
+        timed = all(clause.quantity in ("time", "clock") for clause in rule.clauses)
+        for action in (*rule.then, *rule.otherwise):
+            add(action, None if timed else rule.clauses)
+    found = {}
+    for link, own in actions.items():
+        openings = [action for action in own if action.status != CLOSED]
+        if triggers[link] - {None} and 0 < len(openings) < len(own):
+            found[link] = frozenset(triggers[link]), openings[0]
+    return found
+
+
+def level_controls(network: Network) -> list[Control]:
+    """The controls on tanks' levels, and the same for rules that say no more than such controls would."""
+    tanks, found = [tank.node for tank in network.tanks], list[Control]()
+    for rule in network.operation.rules:
+        own = {action.link for action in (*rule.then, *rule.otherwise)}
+        clauses = [each for each in rule.clauses if not (each.quantity == "status" and each.index in own)]
+        if not all(each.after_or for each in clauses[1:]):
+            continue
+        for clause in clauses:
+            if clause.quantity in ("head", "pressure") and clause.relation not in ("=", "<>"):
+                level = clause.value - network.elevations[clause.index] * (clause.quantity == "head")
+                met, unmet = ("above", "below") if ">" in clause.relation else ("below", "above")
+                found += [Control(rule.name, met, level, action, clause.index) for action in rule.then]
+                if len(rule.clauses) == 1:
+                    found += [Control(rule.name, unmet, level, action, clause.index) for action in rule.otherwise]
+    return [each for each in (*network.operation.controls, *found) if each.node in tanks]
+
+
+def switches_of(network: Network, record: Record) -> list[Switch]:
+    if record.times is None:
+        return []
+    observed, controls = observed_course(network, record), level_controls(network)
+    together = dict[object, Switch]()
+    for number, tank in enumerate(network.tanks):
+        limits = [each.value for each in controls if (each.node, each.trigger) == (tank.node, "above")]
+        is_kept_from_filling = tank.overflows or min(limits, default=np.inf) < tank.maximum
+        if np.isnan(observed.levels[:, number]).all() and not is_kept_from_filling:
+            together[number] = Switch((), np.ones(len(record), dtype=bool), number)
+    for link, (triggers, opening) in triggered_links(network).items():
+        if (unknown := np.isnan(observed.statuses[:, np.searchsorted(observed.links, link)])).any():
+            key = triggers, unknown.tobytes()
+            together[key] = Switch((*together[key].openings, opening) if key in together else (opening,), unknown)
+    return list(together.values())
+
+
+def flip(network: Network, switch: Switch, rows: Marks, inputs: dict[str, Floats]) -> None:
+    """In these rows of `inputs`, close the switch's open links and open its closed ones, or fill its tank."""
+    if switch.tank is not None:
+        inputs["tank_levels"][rows, switch.tank] = network.tanks[switch.tank].maximum
+    statuses = inputs["statuses"]
+    for action in switch.openings:
+        opened = rows & (statuses[:, action.link] == CLOSED)
+        statuses[rows, action.link], statuses[opened, action.link] = CLOSED, action.status
+        for name, devices in (("pump_speeds", network.pump_names), ("valve_settings", network.valve_names)):
+            if action.setting is not None and (link := network.link_names[action.link]) in devices:
+                inputs[name][opened, devices.index(link)] = action.setting
+        if network.is_pump[action.link]:  # as in EPANET, opening a stopped pump runs it at full speed
+            speeds = inputs["pump_speeds"][:, network.pump_names.index(network.link_names[action.link])]
+            speeds[opened & (speeds == 0)] = 1.0
+
+
+def best_flips(costs: Floats, states: Marks) -> Marks:
+    """[rows]: where to reverse `states`, by Viterbi's algorithm. `costs` is the χ² that each row would gain by it."""
+    kept, flipped, choices = 0.0, 0.0, []
+    for cost, acts in zip(costs.tolist(), np.diff(states, prepend=states[0]).tolist(), strict=True):
+        change = 0.0 if acts else _CHANGE_COST
+        choices.append((flipped + change < kept, flipped < kept + change))
+        kept, flipped = min(kept, flipped + change), min(flipped, kept + change) + cost
+    flips, flipping = np.zeros(len(costs), dtype=bool), flipped < kept
+    for row in reversed(range(len(costs))):
+        flips[row] = flipping
+        flipping = choices[row][flipping]
+    return flips

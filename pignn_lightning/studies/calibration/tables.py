@@ -1,0 +1,143 @@
+"""The tables of a calibration's errors, sensors and suspects."""
+
+import numpy as np
+import pandas as pd
+
+from pignn_lightning.network.network import Network
+from pignn_lightning.studies.calibration.bounds import is_logger
+from pignn_lightning.studies.calibration.descent import Step
+from pignn_lightning.studies.calibration.groups import series_of
+from pignn_lightning.studies.calibration.noise import UNLIKE
+from pignn_lightning.studies.calibration.problem import Fit, Problem
+from pignn_lightning.studies.calibration.result import Details
+from pignn_lightning.studies.calibration.suspects import Suspect
+from pignn_lightning.studies.measurements.record import Floats, Record
+
+TOLERANCES = (0.5, 0.75, 2.0)  # m
+_ODD_OFFSET, _ODD_SCATTER = 3.0, 4.0  # times the spread of offsets; times the scatter of the usual logger
+_SHARED_OFFSET = 1.5  # times the spread of offsets
+_FEW, _MOST_SUSPECTS, _LEAST_CHANCE = 4, 10, 0.01
+_SUSPECT_COLUMNS = ["link", "kind", "state", "loss", "probability", "applied", "instead_of", "in_series"]
+
+
+def root_mean_squares(errors: Floats) -> Floats:
+    """Of each column, and NaN if it has no number."""
+    counts = np.isfinite(errors).sum(axis=0)
+    return np.sqrt(np.nansum(errors**2, axis=0) / np.where(counts > 0, counts, np.nan))
+
+
+def own_errors(problem: Problem, step: Step) -> Floats:
+    """[fitted rows, sensors]: with the tank levels and the switching that the readings suggest."""
+    balance, record = step.equations.balance, problem.rows.record
+    return record.readings - balance.outputs[:, : len(record.sensors)] - balance.trial.values["offset"]
+
+
+def error_table(network: Network, record: Record, details: Details, offsets: Floats, unseen: Floats) -> pd.DataFrame:
+    """`unseen` is that of `details`, without offsets."""
+    fitted = (np.arange(len(record)) < len(details.fitted_rows))[:, None]
+    tests = {
+        "before": np.where(fitted, details.before, np.nan),
+        "after": np.where(fitted, details.after + offsets, np.nan),
+        "after, without offsets": np.where(fitted, details.after, np.nan),
+        "unseen days, before": np.where(np.isfinite(unseen), details.before, np.nan),
+        "unseen days": details.unseen,
+        "unseen days, without offsets": unseen,
+        "left-out loggers, before": np.where(np.isfinite(details.left_out), details.before, np.nan),
+        "left-out loggers": details.left_out,
+    }
+    found = {}
+    for test, values in tests.items():
+        errors = np.abs(record.readings - values)[:, is_logger(network, record)]
+        if len(errors := errors[np.isfinite(errors)]):
+            square, shares = np.square(errors).mean(), [(errors <= each).mean() for each in TOLERANCES]
+            found[test] = [len(errors), square, np.sqrt(square), errors.mean(), errors.max(), *shares]
+    columns = ["readings", "mse", "rmse", "mae", "largest", *(f"within_{each:g}_m" for each in TOLERANCES)]
+    return pd.DataFrame(list(found.values()), index=pd.Index(list(found), name="test"), columns=columns)
+
+
+def sensor_table(
+    problem: Problem, step: Step, record: Record, details: Details, parameters: pd.DataFrame
+) -> pd.DataFrame:
+    names, offsets = [sensor.name for sensor in record.sensors], problem.unknowns.values(step.fit.terms)["offset"]
+    intervals = parameters[parameters.parameter == "offset"].set_index("element").reindex(names)
+    lows, highs = (np.where(intervals[side].isna(), offsets, intervals[side]).astype(float) for side in ("low", "high"))
+    reasons, rows = _disagreements(problem, step, lows, highs), details.fitted_rows
+    table = {
+        "sensor": [sensor.element for sensor in record.sensors],
+        "name": names,
+        "quantity": [sensor.quantity for sensor in record.sensors],
+        "readings": np.isfinite(record.readings).sum(axis=0),
+        "offset": offsets,
+        "offset_low": lows,
+        "offset_high": highs,
+        "rmse_before": root_mean_squares((record.readings - details.before)[rows]),
+        "rmse_after": root_mean_squares((record.readings - details.after - offsets)[rows]),
+        "rmse_left_out": root_mean_squares(record.readings - details.left_out),
+        "rmse_unseen": root_mean_squares(record.readings - details.unseen),
+        "disagrees": reasons != "",
+        "reason": reasons,
+    }
+    return pd.DataFrame(table)
+
+
+def _disagreements(problem: Problem, step: Step, lows: Floats, highs: Floats) -> np.ndarray:
+    """For each sensor, why it disagrees with the rest, if it does.
+
+    Its scatter is its own noise, apart from what chance changes of demand explain, over the noise that it should have.
+    """
+    loggers, errors = problem.expected.loggers[: len(lows)], own_errors(problem, step)
+    scatter = np.sqrt(step.fit.noise.own / problem.expected.usual)[: len(lows)]
+    read = np.isfinite(errors).any(axis=0)
+    usual = max(float(np.median(scatter[loggers & read])), 1.0) if (loggers & read).sum() > 2 else 1.0
+    noisy = (np.where(loggers, UNLIKE, 1.0) * scatter > _ODD_SCATTER * usual) & (
+        root_mean_squares(errors) > _ODD_SCATTER * problem.reading_noise
+    )
+    family, free = problem.unknowns.families["offset"], problem.unknowns.ranges["offset"].free
+    shared = shared_offset(problem, step.fit)
+    apart = np.minimum(np.abs((lows + highs) / 2), np.abs((lows + highs) / 2 - shared))
+    shifted = free & (apart > _ODD_OFFSET * family.usual) & (lows * highs > 0)
+    has_fellows = read & (read.sum() > 1)
+    return np.where(has_fellows & noisy, "scatter", np.where(has_fellows & shifted, "offset", ""))
+
+
+def shared_offset(problem: Problem, fit: Fit) -> float:
+    """The median offset, if more than half of the loggers are so far out on one side that it is no chance; else 0."""
+    unknowns = problem.unknowns
+    offsets = unknowns.values(fit.terms)["offset"][unknowns.ranges["offset"].free]
+    median, spread = float(np.median(offsets)) if len(offsets) >= _FEW else 0.0, unknowns.families["offset"].usual
+    fellows = (offsets * np.sign(median) > _SHARED_OFFSET * spread).sum()
+    return median if fellows > len(offsets) / 2 else 0.0
+
+
+def suspect_table(problem: Problem, fit: Fit, suspects: list[Suspect]) -> pd.DataFrame:
+    """Those that were applied, then the likeliest of the rest. An applied one is followed by a few in any case."""
+    network, losses = problem.rows.network, problem.trial(fit).losses
+    series = series_of(network, problem.rows.record)
+    applied = [each for each in suspects if each.link in losses and each.instead_of is None and each.score > 0]
+    others = [each for each in suspects if each.link not in losses]
+    others.sort(key=lambda each: (-round(each.probability, 3), each.instead_of is None, -each.score))
+    chosen, listed = list(applied), {series[each.link] for each in applied}
+    for each in others:
+        is_wanted = each.probability >= _LEAST_CHANCE or (bool(applied) and len(chosen) < _FEW)
+        if is_wanted and series[each.link] not in listed:
+            chosen.append(each)
+            listed.add(series[each.link])
+    rows, names, is_pipe = [], network.link_names, network.is_pipe
+    for each in chosen[: max(_MOST_SUSPECTS, len(applied))]:
+        loss = losses.get(each.link, each.loss)
+        kind, state = "pipe" if is_pipe[each.link] else "valve", "closed" if loss == np.inf else "throttled"
+        rival = "" if each.instead_of is None else names[each.instead_of]
+        fellows = tuple(names[link] for link in np.flatnonzero(series == series[each.link]) if link != each.link)
+        rows.append([names[each.link], kind, state, loss, each.probability, each.link in losses, rival, fellows])
+    return pd.DataFrame(rows, columns=_SUSPECT_COLUMNS).astype({"loss": float, "probability": float, "applied": bool})
+
+
+def reading_table(record: Record, values: Floats) -> pd.DataFrame:
+    """With the record's dates, or else its seconds from time zero, or else its samples."""
+    if record.times is None:
+        index = pd.Index(range(len(record)) if record.samples is None else record.samples, name="sample")
+    elif record.start is None:
+        index = pd.Index(record.times, name="time_s")
+    else:
+        index = (pd.Timestamp(record.start) + pd.to_timedelta(record.times, unit="s")).rename("time")
+    return pd.DataFrame(values, index=index, columns=[sensor.name for sensor in record.sensors])

@@ -1,0 +1,120 @@
+"""The tanks' part of the equations, and moving their levels after a step."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pignn_lightning.network.elements import Tank
+from pignn_lightning.studies.calibration.blocks import Blocks
+from pignn_lightning.studies.calibration.groups import HOUR
+from pignn_lightning.studies.calibration.rows import NEAR_LIMIT, Rows, Trial
+from pignn_lightning.studies.calibration.switches import Marks
+from pignn_lightning.studies.measurements.record import Floats
+
+_PASSES, _SAME_LEVEL = 4, 0.05  # m
+_PULL = 0.2  # the share of the way to the linear solution that a level with no gauge is moved in each block
+
+
+class Storage(NamedTuple):
+    """Each is [blocks, tanks]."""
+
+    gaps: Floats  # the rise that the inflow does not explain
+    per_inflow: Floats  # the rise for a unit of inflow
+    at_limit: Marks  # whether the tank ends full or empty, whatever flows in
+    between_rows: Floats  # the part of the rise that comes of changes between two rows, but not of limits
+    doubts: Floats  # the variance of that part
+
+    @classmethod
+    def of(cls, rows: Rows, blocks: Blocks, levels: Floats, inflows: Floats) -> Storage:
+        """`levels` are those of `Fit`, and `inflows` is [rows, tanks]."""
+        (least, most), seconds = rows.level_limits, blocks.flowing_times()
+        per_inflow = seconds[:, None] / areas(rows.tanks, levels[:-1])
+        changes = np.nan_to_num(np.diff(inflows, axis=0, append=inflows[-1:])) * per_inflow
+        changes[_at_limit(rows, levels[1:])] = 0.0
+        # EPANET holds a flow for one step, so rows that are many steps apart follow the trapezium rule.
+        late = (1 - rows.network.times.step / blocks.steps).clip(min=0) / 2
+        doubts, after_limit = late.copy(), _after_limit(rows, levels[:-1], inflows * per_inflow)
+        late[blocks.lasts[blocks.triggered]], doubts[blocks.lasts[blocks.switched]] = 0.5, 0.5
+        late[after_limit > 0], doubts[after_limit > 0] = 0.0, 0.5
+        rises = inflows * per_inflow + (late + after_limit)[:, None] * changes
+        ends = levels[blocks.firsts] + np.add.reduceat(rises, blocks.firsts)
+        at_limit = (ends > most) | (ends < least)
+        unseen = ((blocks.steps - seconds)[blocks.lasts, None] / (12 * HOUR)).clip(max=0.5) * (most - least)
+        return cls(
+            gaps=levels[blocks.lasts + 1] - ends.clip(least, most),
+            per_inflow=np.where(at_limit, 0.0, blocks.sums(per_inflow)),
+            at_limit=at_limit,
+            between_rows=blocks.sums(late[:, None] * changes),
+            doubts=blocks.sums((doubts[:, None] * changes) ** 2) / 2 + unseen**2,
+        )
+
+
+def areas(tanks: tuple[Tank, ...], levels: Floats) -> Floats:
+    """[rows, tanks]: of the water's surface."""
+    found = np.empty_like(levels)
+    for number, tank in enumerate(tanks):
+        if tank.volumes:
+            heights, volumes = np.array(tank.volumes).T
+            pieces = np.searchsorted(heights[1:-1], levels[:, number])
+            found[:, number] = (np.diff(volumes) / np.diff(heights))[pieces]
+        else:
+            found[:, number] = np.pi / 4 * tank.diameter**2
+    return found.clip(min=1e-6)
+
+
+def _at_limit(rows: Rows, levels: Floats) -> Marks:
+    least, most = rows.level_limits
+    return (levels < least + NEAR_LIMIT) | (levels > most - NEAR_LIMIT)
+
+
+def _after_limit(rows: Rows, levels: Floats, rises: Floats) -> Floats:
+    """[rows]: the share of each row's step that is left when the first tank comes to a limit."""
+    least, most = rows.level_limits
+    beyond = np.where(rises > 0, levels + rises - most, least - levels - rises)
+    return np.nan_to_num(beyond / np.abs(rises).clip(min=1e-9)).max(axis=1, initial=0.0).clip(max=1)
+
+
+def moved_levels(rows: Rows, blocks: Blocks, trial: Trial, targets: Floats, pushes: Floats) -> Floats:
+    """[rows + 1, tanks], from the levels that the linear equations want at the blocks' moments.
+
+    A tank that fills or empties shuts its links, which those equations cannot foresee. If any does, the levels are run
+    through time instead, with `pushes`, the rises [blocks, tanks] that the equations put down to noise.
+    """
+    if not (_at_limit(rows, targets[1:]).any() or _at_limit(rows, trial.levels[1:]).any()):
+        return np.vstack([blocks.between(targets), targets[-1:]])
+    limits, seconds = rows.level_limits, blocks.flowing_times()
+    levels = np.vstack([trial.levels, trial.levels[-1:]])
+    rises, levels[0] = np.diff(levels, axis=0), targets[0]
+    for block, (first, last) in enumerate(zip(blocks.firsts, blocks.lasts, strict=True)):
+        own = np.arange(first, last + 1)
+        nearby = [levels[first : last + 2], targets[block : block + 2], trial.levels[first : last + 1]]
+        flags, end = _at_limit(rows, np.vstack(nearby)), targets[block + 1].clip(*limits)
+        if (flags == flags[0]).all() and np.abs(levels[first] - targets[block].clip(*limits)).max() < _SAME_LEVEL:
+            levels[own + 1] = np.linspace(levels[first], end, len(own) + 1)[1:]  # nothing fills or empties here
+            continue
+        inflows_at = rows.inflows_in(trial, np.append(own, min(last + 1, len(seconds) - 1)))
+        found = _summed(levels[first], rises[own], limits)
+        for _ in range(_PASSES):
+            inflows, per_inflow = np.nan_to_num(inflows_at(found)), seconds[own, None] / areas(rows.tanks, found[:-1])
+            steps, changes = inflows[:-1] * per_inflow, np.diff(inflows, axis=0) * per_inflow
+            steps += _after_limit(rows, found[:-1], steps)[:, None] * changes * ~_at_limit(rows, found[1:])
+            found, former = _summed(levels[first], steps, limits), found
+            if (_at_limit(rows, found) == _at_limit(rows, former)).all() and np.abs(found - former).max() < _SAME_LEVEL:
+                break
+        wanted = end - found[-1]
+        shift = pushes[block] + np.where(_at_limit(rows, targets[block + 1]), 0.0, _PULL * (wanted - pushes[block]))
+        gauged, latest = rows.inputs.measured_levels[last : last + 2], rows.inputs.course.levels[last : last + 2]
+        is_gauged, is_refuted = gauged.any(axis=0), (gauged & (np.abs(latest - found[-1]) > _SAME_LEVEL)).all(axis=0)
+        stays = _at_limit(rows, found[-1]) & ~is_refuted
+        shift = np.where(stays, 0.0, np.where(is_gauged, wanted, shift))
+        levels[own + 1] = (found[1:] + np.linspace(0, shift, len(found))[1:]).clip(*limits)
+    return levels
+
+
+def _summed(start: Floats, rises: Floats, limits: Floats) -> Floats:
+    levels = [start]
+    for rise in rises:
+        levels.append(np.minimum(np.maximum(levels[-1] + rise, limits[0]), limits[1]))
+    return np.array(levels)

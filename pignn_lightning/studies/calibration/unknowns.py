@@ -1,0 +1,181 @@
+"""The unknowns of a fit, and what is believed of them before any reading is seen.
+
+A *value* is a number of the network, such as a pipe's roughness. Its *coordinate* is a sum of independent Gaussian
+*terms*: for roughness, one common to all pipes, one for the group and one for the pipe. The coordinate is bent smoothly
+into the value's range, and is a logarithm for all but offsets and levels.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.special import expit
+
+from pignn_lightning.studies.calibration.bounds import Range
+from pignn_lightning.studies.calibration.groups import Partition
+from pignn_lightning.studies.calibration.settings import Settings
+from pignn_lightning.studies.measurements.record import Floats, Indices
+
+TOTAL_SPREAD, DEMAND_SPREAD, OFFSET_SPREAD, LEVEL_SPREAD = 0.2, 0.2, 0.3, 0.02
+#: Each changes a head loss by about 30 %.
+ROUGHNESS_SPREADS = {"H-W": 0.15, "C-M": 0.15, "D-W": 1.0}
+USUAL_LOSS, LOSS_SPREAD = 1000.0, 3.0  # of a throttle, whose loss coefficient may be anything from 10 to 100,000
+
+_HOURLY_SPREAD = 0.05
+_BENDS = {"offset": 0.01, "level": 0.01}  # in m; how near a bound the bending starts
+_BEND = 0.04  # the same for logarithms
+_LINEAR, _FAR = ("offset", "level"), 1e4
+
+
+class Family(NamedTuple):
+    """Terms that share a spread. It starts at `first`, and the readings adjust it about `usual`, up to `most`."""
+
+    terms: slice
+    first: Floats | float
+    usual: float = 0.0  # 0 if it is not adjusted
+    most: float = np.inf
+    tails: float = 0.0  # if not 0, each term has a spread of its own, as in Student's t with these degrees of freedom
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """Arrays without a comment have an entry for each value, kind after kind."""
+
+    ranges: dict[str, Range]
+    places: dict[str, slice]  # of each kind among the values
+    families: dict[str, Family]
+    sums: sparse.csr_array  # [values, terms]
+    centres: Floats  # the coordinates when every term is zero
+    lows: Floats
+    highs: Floats
+    bends: Floats
+    is_logarithm: NDArray[np.bool_]
+
+    @classmethod
+    def of(
+        cls,
+        ranges: dict[str, Range],
+        groups: Partition,
+        zones: Partition,
+        first_levels: Floats,
+        level_spreads: Floats,
+        headloss: str,
+        settings: Settings,
+    ) -> Unknowns:
+        """`first_levels` are those that the file gives the tanks in the first row."""
+        ends = np.cumsum([len(each.file) for each in ranges.values()]).tolist()
+        places = {kind: slice(end - len(ranges[kind].file), end) for kind, end in zip(ranges, ends, strict=True)}
+        usual = {kind: each.file for kind, each in ranges.items()}
+        usual |= {"level": first_levels, "loss": np.full(len(usual["loss"]), USUAL_LOSS)}
+        lows, highs, middles = (
+            np.concatenate([_coordinates(kind, values) for kind, values in zip(ranges, each, strict=True)])
+            for each in ([r.low for r in ranges.values()], [r.high for r in ranges.values()], usual.values())
+        )
+        bends = np.concatenate([np.full(len(each.file), _BENDS.get(kind, _BEND)) for kind, each in ranges.items()])
+        bends = np.minimum(bends, (highs - lows) / 8).clip(min=1e-9)
+        is_logarithm = np.concatenate([np.full(len(each.file), kind not in _LINEAR) for kind, each in ranges.items()])
+        families, sums = _terms(ranges, places, groups, zones, level_spreads, headloss, settings)
+        centres = _unbent(middles, lows, highs, bends)
+        return cls(ranges, places, families, sums, centres, lows, highs, bends, is_logarithm)
+
+    def first_spreads(self) -> Floats:
+        spreads = np.zeros(self.sums.shape[1])
+        for family in self.families.values():
+            spreads[family.terms] = family.first
+        return np.where(abs(self.sums).sum(axis=0) > 0, spreads, 0.0)
+
+    def coordinates(self, terms: Floats) -> Floats:
+        return self.centres + self.sums @ terms
+
+    def values_at(self, coordinates: Floats) -> Floats:
+        above, beyond = ((coordinates - bound) / self.bends for bound in (self.lows, self.highs))
+        soft = np.log1p(np.exp(-np.abs(above))) - np.log1p(np.exp(-np.abs(beyond)))
+        values = (coordinates.clip(self.lows, self.highs) + self.bends * soft).clip(self.lows, self.highs)
+        return np.exp(values, out=values, where=self.is_logarithm)
+
+    def slopes(self, terms: Floats) -> Floats:
+        """The derivative of each value by its coordinate."""
+        coordinates = self.coordinates(terms)
+        slopes = expit((coordinates - self.lows) / self.bends) - expit((coordinates - self.highs) / self.bends)
+        return np.where(self.is_logarithm, slopes * self.values_at(coordinates), slopes)
+
+    def values(self, terms: Floats) -> dict[str, Floats]:
+        values = self.values_at(self.coordinates(terms))
+        return {kind: values[place] for kind, place in self.places.items()}
+
+    def term_of(self, family: str, element: int) -> int:
+        return self.families[family].terms.start + element
+
+
+def _coordinates(kind: str, values: Floats) -> Floats:
+    return values.clip(-_FAR, _FAR) if kind in _LINEAR else np.log(values.clip(1e-12, 1e12))
+
+
+def _unbent(targets: Floats, lows: Floats, highs: Floats, bends: Floats) -> Floats:
+    """The coordinates that are bent to the targets or, if those are at a bound, to just inside it."""
+    targets = targets.clip(lows + bends / 4, highs - bends / 4)
+    above, below = ((np.abs(targets - bound) / bends).clip(min=0.25) for bound in (lows, highs))
+    return targets + bends * (np.log(-np.expm1(-above)) - np.log(-np.expm1(-below)))
+
+
+def _membership(labels: Indices) -> sparse.csr_array:
+    """[elements, sets]"""
+    members = np.flatnonzero(labels >= 0)
+    shape = len(labels), labels.max(initial=-1) + 1
+    return sparse.csr_array((np.ones(len(members)), (members, labels[members])), shape)
+
+
+def _terms(
+    ranges: dict[str, Range],
+    places: dict[str, slice],
+    groups: Partition,
+    zones: Partition,
+    level_spreads: Floats,
+    headloss: str,
+    settings: Settings,
+) -> tuple[dict[str, Family], sparse.csr_array]:
+    families, columns = dict[str, Family](), list[sparse.coo_array]()
+    size = max(place.stop for place in places.values())
+
+    def add(name: str, kind: str, shares: sparse.csr_array, first: Floats | float, **adjusting: float) -> None:
+        part = (sparse.diags_array(ranges[kind].free.astype(float)) @ shares).tocoo()
+        start = sum(each.shape[1] for each in columns)
+        columns.append(sparse.coo_array((part.data, (part.row + places[kind].start, part.col)), (size, part.shape[1])))
+        families[name] = Family(slice(start, start + part.shape[1]), first, **adjusting)  # type: ignore[arg-type]
+
+    def own(kind: str) -> sparse.csr_array:
+        return _membership(np.arange(len(ranges[kind].file)))
+
+    def spread(given: float | None, usual: float) -> dict[str, float]:
+        return {"first": usual, "usual": usual, "most": 2 * usual} if given is None else {"first": given}
+
+    roughness, total = spread(settings.roughness_spread, ROUGHNESS_SPREADS[headloss]), settings.total_spread
+    add("all pipes", "roughness", _membership(groups.of.clip(max=0)), roughness["first"])
+    add("group", "roughness", _membership(groups.of), **roughness)
+    add("roughness", "roughness", own("roughness"), **roughness)
+
+    add("all demands", "demand", _membership(zones.of.clip(max=0)), TOTAL_SPREAD if total is None else total)
+    add("zone", "demand", _membership(zones.of), **spread(total, TOTAL_SPREAD / 2))
+    add("demand", "demand", own("demand"), **spread(settings.demand_spread, DEMAND_SPREAD))
+
+    # The hours' terms have no mean, which is the business of "zone". A file may have no daily pattern at all.
+    count = max(len(zones.names), 1)
+    periods = len(ranges["pattern"].file) // count
+    centred = np.eye(periods) - 1 / max(periods, 1)
+    hourly = {"first": _HOURLY_SPREAD, "usual": _HOURLY_SPREAD, "most": 1.0} if total is None else {"first": total}
+    add("hour", "pattern", sparse.csr_array(np.tile(centred, (count, 1))), **hourly)
+    if count > 1:
+        add("pattern", "pattern", sparse.csr_array(np.kron(np.eye(count), centred)), **hourly)
+
+    # Heavy tails let a logger's elevation or a tank's first level be far out, without bending the pipes around it.
+    offset = OFFSET_SPREAD if settings.offset_spread is None else settings.offset_spread
+    add("offset", "offset", own("offset"), offset, usual=offset, tails=4)
+    add("loss", "loss", own("loss"), 0.0)
+    add("level", "level", own("level"), level_spreads, usual=LEVEL_SPREAD, tails=1)
+    sums = sparse.hstack(columns, format="csr")
+    sums.eliminate_zeros()
+    return families, sums

@@ -1,0 +1,166 @@
+"""One answer for a row from its mixture of hypotheses: Bayesian model averaging.
+
+A head is the weighted median of the hypotheses' heads, which a far-fetched one cannot drag away. Flows and demands are
+weighted means, and so still balance. The mixture has heavy tails, so a spread is not its standard deviation, but that
+of the normal distribution with the same 95 % interval.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import ndtr, ndtri
+
+from pignn_lightning.hydraulics.conditions import Conditions, array_of
+from pignn_lightning.hydraulics.solver import solve_conditions
+from pignn_lightning.hydraulics.state import State
+from pignn_lightning.network.network import Network
+from pignn_lightning.studies.estimation.bayes import Mixture
+from pignn_lightning.studies.estimation.deviations import Deviations, Linearised, linearised_rows, variances_of
+from pignn_lightning.studies.estimation.faults import FaultSettings, leak_shares, leaky_pipes
+from pignn_lightning.studies.estimation.gauss_newton import Evidence, Fit, normalised_residuals
+from pignn_lightning.studies.estimation.hypotheses import FaultFit
+from pignn_lightning.studies.estimation.resampling import resampled
+from pignn_lightning.studies.measurements.record import Floats
+from pignn_lightning.studies.measurements.sensing import readings_of
+
+_COVERAGE = 0.95
+_BISECTIONS, _BRACKET = 14, 1e-6  # of the logarithm of an interval's width, from that share of its upper bound
+
+
+class FaultChances(NamedTuple):
+    """Each is [rows, links], and NaN in a row where no hypothesis has a hydraulic state."""
+
+    leaks: Floats  # the chance that the link leaks
+    leak_flows: Floats  # in m³/s: the mean flow of the leak, if it is there
+    closures: Floats  # the chance that it is closed
+
+    @classmethod
+    def unknown(cls, network: Network) -> FaultChances:
+        """For one row."""
+        return cls(*np.full((3, 1, len(network.link_names)), np.nan))
+
+
+class Average(NamedTuple):
+    """Every part has one row."""
+
+    state: State
+    conditions: Conditions  # with the mean demands, which include the leak, and the mean roughness and levels
+    fit: Fit  # of the likeliest hypothesis
+    chances: FaultChances
+    deviations: Deviations | None
+
+
+def average_of(mixture: Mixture, settings: FaultSettings, deviations: bool) -> Average:
+    fit, weights = mixture.fit, mixture.weights
+    evidence = mixture.hypotheses.leaking(fit.leaks)
+    network, each = evidence.prior.network, evidence.prior.at(fit.z)
+    states = solve_conditions(network, each)
+    likeliest = np.array([0])
+
+    def mean(values: torch.Tensor) -> torch.Tensor:
+        return torch.from_numpy(weights @ array_of(values))[None]
+
+    def median(values: torch.Tensor) -> torch.Tensor:
+        return torch.from_numpy(weighted_median(array_of(values), weights))[None]
+
+    own = each.take(torch.from_numpy(likeliest))
+    state = replace(
+        solve_conditions(network, own),
+        heads=median(states.heads),
+        flows=mean(states.flows),
+        demands=mean(states.demands),
+        statuses=median(states.statuses),
+    )
+    means = {name: mean(getattr(each, name)) for name in ("demands", "roughness", "tank_levels")}
+    conditions = replace(own, statuses=median(each.statuses), **means)
+    spreads = None
+    if deviations:
+        offsets = np.hstack([states.heads - state.heads, states.flows - state.flows, each.demands - conditions.demands])
+        spreads = _deviations(mixture, evidence, offsets, settings)
+    summary = _summary(evidence.take(likeliest), fit.take(likeliest), mixture.hypotheses.used[likeliest])
+    return Average(state, conditions, summary, _chances(network, mixture), spreads)
+
+
+def weighted_median(values: np.ndarray, weights: Floats) -> np.ndarray:
+    """[columns], of values [hypotheses, columns] whose weights add up to 1."""
+    order = np.argsort(values, axis=0)
+    middle = (np.cumsum(weights[order], axis=0) >= 0.5).argmax(axis=0)
+    columns = np.arange(values.shape[1])
+    return values[order[middle, columns], columns]
+
+
+def equivalent_deviations(offsets: Floats, variances: Floats, weights: Floats) -> Floats:
+    """[columns]: the standard deviation of the normal distribution about 0 that has the same 95 % interval as a
+    mixture of normal distributions, whose means and variances are [hypotheses, columns].
+    """
+    quantile, deviations = ndtri((1 + _COVERAGE) / 2), np.sqrt(variances)
+    bound = (np.abs(offsets) + quantile * deviations).max(axis=0)
+    scale = np.where(bound > 0, bound, 1.0)
+    means = offsets / scale
+    widths = np.maximum(deviations / scale, _BRACKET**2)
+    low, high = np.full(len(bound), _BRACKET), np.ones(len(bound))
+    for _ in range(_BISECTIONS):
+        middle = np.sqrt(low * high)
+        enough = weights @ (ndtr((middle - means) / widths) - ndtr((-middle - means) / widths)) >= _COVERAGE
+        high = np.where(enough, middle, high)
+        low = np.where(enough, low, middle)
+    return high * bound / quantile
+
+
+def _summary(evidence: Evidence, fit: FaultFit, used: np.ndarray) -> Fit:
+    return Fit(fit.z, used, normalised_residuals(evidence, fit.z, used), fit.chi_squares, fit.converged(used))
+
+
+def _chances(network: Network, mixture: Mixture) -> FaultChances:
+    fit, pipes = mixture.fit, leaky_pipes(network)
+    chances, flows = np.zeros((2, len(network.link_names)))
+    chances[pipes] = mixture.weights @ fit.leak_chances
+    flows[pipes] = mixture.weights @ (fit.leak_chances * fit.leak_flows)
+    np.divide(flows, chances, out=flows, where=chances > 0)
+    return FaultChances(chances[None], flows[None], mixture.closure_chances[None])
+
+
+def _deviations(mixture: Mixture, evidence: Evidence, offsets: Floats, settings: FaultSettings) -> Deviations:
+    """`offsets` [hypotheses, results] are from the answer, in the heads, the flows and the demands.
+
+    The heads without readings are as uncertain as the file leaves them, with the faults as likely as they were found.
+    """
+    network, fit = evidence.prior.network, mixture.fit
+    nodes = len(network.node_names)
+    before, after = np.empty((2, *offsets.shape))
+    rows = np.arange(min(len(offsets), settings.linearised_hypotheses))
+    for model in linearised_rows(evidence.take(rows), fit.z[rows], mixture.hypotheses.used[rows]):
+        by_leak = _leak_variances(evidence, model, fit, settings)
+        before[model.row], after[model.row] = np.array(variances_of(model, network.junction_count)) + by_leak
+    before[len(rows) :] = before[0]
+    after[len(rows) :] = after[0]
+    aided = equivalent_deviations(offsets, after, mixture.weights)
+    unaided = equivalent_deviations(offsets[:, :nodes], before[:, :nodes], mixture.weights)
+    return Deviations.of(network, np.concatenate([aided, unaided])[None])
+
+
+def _leak_variances(evidence: Evidence, model: Linearised, fit: FaultFit, settings: FaultSettings) -> Floats:
+    """[results]: what the doubt about the leak adds under one hypothesis, once the unknowns have made up for it.
+
+    A few pipes stand for all.
+    """
+    network, row = evidence.prior.network, model.row
+    nodes, junctions = len(network.node_names), network.junction_count
+    pipes, probabilities = resampled(fit.leak_chances[row], settings.leak_places)
+    if not len(pipes):
+        return np.zeros(1)
+    leaks = np.zeros((len(pipes), len(model.own)))
+    leaks[:, :junctions] = leak_shares(network)[pipes].toarray()
+    direct = model.tangents.follow(row, leaks)[0]
+    sensors = [replace(sensor, datum=0.0) for sensor in evidence.sensors]
+    seen = readings_of(sensors, direct[:, :nodes], direct[:, nodes:]) / evidence.noise
+    changes = leaks - model.input_changes(seen @ model.whitening.T @ model.whitening @ model.jacobian)
+    responses = np.hstack([model.tangents.follow(row, changes)[0], changes[:, :junctions]])
+    weights = fit.leak_chances[row, pipes] / probabilities
+    flows, deviations = fit.leak_flows[row, pipes], fit.leak_deviations[row, pipes]
+    squares = (weights * (flows**2 + deviations**2)) @ responses**2
+    return (squares - ((weights * flows) @ responses) ** 2).clip(min=0.0)

@@ -1,0 +1,88 @@
+"""Simpler estimates of the heads, to measure others against."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import laplacian
+from scipy.sparse.linalg import splu
+
+from pignn_lightning.network.elements import CLOSED
+from pignn_lightning.network.network import Network
+from pignn_lightning.studies.estimation.screening import Marks
+from pignn_lightning.studies.measurements.record import Floats, Indices, Sensor
+
+_SHORTEST = 1.0  # m
+_ACROSS_DEVICES = (
+    1e-9  # 1/m; the heads on the two sides of a pump or a pressure valve have little to do with each other
+)
+_RIDGE = 1e-10  # of a reading's variance
+
+
+def interpolated(
+    network: Network, sensors: Sequence[Sensor], readings: Floats, heads: Floats, of_differences: bool = False
+) -> Floats:
+    """Heads [rows, nodes], each the mean of its neighbours' weighted by the inverse length of the pipe between.
+
+    They are fixed at the loggers, and at reservoirs and tanks by the file's `heads` [rows or 1, nodes]. With
+    `of_differences`, what is interpolated is each reading's difference from those heads. Flows are ignored.
+    """
+    nodes, junctions = len(network.node_names), network.junction_count
+    heads = np.broadcast_to(heads, (len(readings), nodes))
+    base = heads if of_differences else np.zeros_like(heads)
+    values = np.where(np.arange(nodes) >= junctions, heads, np.nan)
+    for sensor, read in zip(sensors, readings.T, strict=True):
+        if sensor.quantity != "flow":
+            np.copyto(values[:, sensor.index], read + sensor.datum, where=np.isfinite(read))
+    values, matrix = values - base, _laplacian(network)
+    for fixed, rows in _patterns(np.isfinite(values)):
+        if not fixed.all():
+            pulls = matrix[~fixed][:, fixed] @ values[np.ix_(rows, fixed)].T
+            values[np.ix_(rows, ~fixed)] = -splu(matrix[~fixed][:, ~fixed].tocsc()).solve(pulls).T
+    return values + base
+
+
+def _laplacian(network: Network) -> csr_array:
+    weights = 1 / np.maximum(network.lengths, _SHORTEST)
+    weights[network.is_pump | (network.statuses == CLOSED)] = _ACROSS_DEVICES
+    weights[[valve.link for valve in network.valves if valve.kind in ("PRV", "PSV", "FCV")]] = _ACROSS_DEVICES
+    ties = coo_array((weights, (network.starts, network.ends)), shape=(len(network.node_names),) * 2)
+    return csr_array(laplacian(ties + ties.T))
+
+
+def _patterns(present: Marks) -> Iterator[tuple[Marks, Indices]]:
+    """Each distinct row, and the rows that are like it."""
+    patterns, numbers = np.unique(present, axis=0, return_inverse=True)
+    for number, pattern in enumerate(patterns):
+        yield pattern, np.flatnonzero(numbers.ravel() == number)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Least squares with an intercept. It keeps the covariances, and so serves any subset of the sensors."""
+
+    mean_readings: Floats  # [sensors]
+    scales: Floats  # [sensors]: the standard deviations of the readings
+    correlations: Floats  # [sensors, sensors]
+    covariances: Floats  # [sensors, targets], of the scaled readings
+    mean_targets: Floats  # [targets]
+
+    @classmethod
+    def fitted(cls, readings: Floats, targets: Floats) -> Regression:
+        """To cases [cases, sensors] and [cases, targets] that have no gaps."""
+        means, spread = readings.mean(axis=0), readings.std(axis=0)
+        scales, centre = np.where(spread > 0, spread, 1.0), targets.mean(axis=0)
+        scaled = (readings - means) / scales
+        return cls(means, scales, scaled.T @ scaled / len(scaled), scaled.T @ (targets - centre) / len(scaled), centre)
+
+    def predict(self, readings: Floats) -> Floats:
+        """[rows, targets], from readings with NaN where there is none."""
+        scaled = (readings - self.mean_readings) / self.scales
+        targets = np.tile(self.mean_targets, (len(readings), 1))
+        for present, rows in _patterns(np.isfinite(readings)):
+            matrix = self.correlations[np.ix_(present, present)] + _RIDGE * np.eye(present.sum())
+            targets[rows] += np.linalg.solve(matrix, scaled[np.ix_(rows, present)].T).T @ self.covariances[present]
+        return targets

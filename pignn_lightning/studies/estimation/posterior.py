@@ -1,0 +1,152 @@
+"""The most likely states of a batch of rows, from arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pignn_lightning.hydraulics.conditions import Conditions, array_of
+from pignn_lightning.hydraulics.kernels.lanes import WIDTH
+from pignn_lightning.hydraulics.solver import solve_conditions
+from pignn_lightning.hydraulics.state import State, joined
+from pignn_lightning.network.network import Network
+from pignn_lightning.studies.estimation.averaging import FaultChances, average_of
+from pignn_lightning.studies.estimation.bayes import Faultless, mixture_of
+from pignn_lightning.studies.estimation.deviations import Deviations, deviations_of
+from pignn_lightning.studies.estimation.faults import FaultSettings, closable_pipes
+from pignn_lightning.studies.estimation.gauss_newton import UNSOLVED, Evidence, Fit, fitted, only_cut_off
+from pignn_lightning.studies.estimation.prior import Prior, Spreads
+from pignn_lightning.studies.estimation.screening import Marks
+from pignn_lightning.studies.estimation.switches import with_switches
+from pignn_lightning.studies.measurements.record import Floats, Sensor
+
+_JACOBIAN_VALUES = 3_000_000  # rows times sensors times unknowns, in one block
+
+
+@dataclass(frozen=True)
+class Posterior:
+    state: State  # the exact solver's answer for `conditions` or, with faults, the average over the hypotheses
+    conditions: Conditions  # with the most likely demands, roughness, levels and states of links
+    converged: Marks  # [rows]: both the search and the solver
+    usable: Marks  # [rows]: those that converged, or that fail only at junctions that are cut off from every source
+    flagged: Marks  # [rows, sensors]: the readings that were set aside
+    residuals: Floats  # [rows, sensors]: normalised, and NaN where there is no reading
+    costs: Floats  # [rows]: for sound readings, about χ² with a degree of freedom for each one that was used
+    deviations: Deviations | None
+    faults: FaultChances | None = None
+
+
+def most_likely(
+    network: Network,
+    prior: Conditions,
+    sensors: Sequence[Sensor],
+    readings: Floats,
+    noise: Floats,
+    spreads: Spreads,
+    *,
+    free: Floats | None = None,
+    deviations: bool = False,
+    reject: bool = True,
+    unknown_links: Marks | None = None,
+    faults: FaultSettings | None = None,
+    known_links: Marks | None = None,
+) -> Posterior:
+    """Each row is estimated by itself.
+
+    Args:
+        network: the `Network`.
+        prior: the inputs that are expected before any reading, for each row or for all.
+        sensors: what the columns of `readings` measure.
+        readings: [rows, sensors] in SI units, with NaN where there is none.
+        noise: [sensors]: the standard deviation of a reading.
+        spreads: how uncertain the inputs are.
+        free: [rows, junctions]: the part of each demand that is uncertain; by default all of it.
+        deviations: whether to find the standard deviations too.
+        reject: whether to solve without the readings that the others contradict.
+        unknown_links: [rows, links]: the pumps and controlled links that may be in another state than the prior's.
+        faults: what is believed of a hidden leak and a closed pipe, if they are allowed for.
+        known_links: [rows, links]: those whose status is given, and which therefore are not closed by a fault.
+    """
+    shape = len(readings), len(network.link_names)
+    unknown_links = np.zeros(shape, dtype=bool) if unknown_links is None else unknown_links
+    known_links = np.zeros(shape, dtype=bool) if known_links is None else known_links
+    whole = Evidence.of(Prior.of(network, prior, spreads, len(readings), free), sensors, readings, noise)
+    size = max(1, _JACOBIAN_VALUES // (whole.prior.size * max(len(sensors), 8)))
+    size -= size % WIDTH if size > WIDTH else 0
+    parts = []
+    for first in range(0, len(readings), size):
+        rows = np.arange(first, min(first + size, len(readings)))
+        faultless = _faultless(whole.take(rows), unknown_links[rows], reject)
+        if faults is None:
+            parts.append(_without_faults(faultless, deviations))
+        else:
+            parts += [
+                _with_faults(faultless.row(row), known, faults, deviations)
+                for row, known in enumerate(known_links[rows])
+            ]
+    return _joined(parts)
+
+
+def _faultless(expected: Evidence, unknown_links: Marks, reject: bool) -> Faultless:
+    fit = fitted(expected, reject)
+    if not (expected.prior.network.tanks or unknown_links.any()):
+        return Faultless(expected, expected, fit, np.zeros(len(unknown_links)))
+    switched, prices = with_switches(expected, fit, unknown_links, reject)
+    return Faultless(expected, switched, fit, prices)
+
+
+def _without_faults(faultless: Faultless, deviations: bool) -> Posterior:
+    evidence, fit = faultless.switched, faultless.fit
+    conditions = evidence.prior.at(fit.z)
+    state = solve_conditions(evidence.prior.network, conditions)
+    spreads = deviations_of(evidence, fit.z, fit.used) if deviations else None
+    found = _posterior(evidence, state, conditions, fit, spreads)
+    return replace(found, costs=fit.costs - np.where(only_cut_off(state), UNSOLVED, 0.0))
+
+
+def _with_faults(faultless: Faultless, known_links: Marks, settings: FaultSettings, deviations: bool) -> Posterior:
+    """For one row. If no hypothesis has a hydraulic state, it keeps the answer without faults and has not converged."""
+    network = faultless.expected.prior.network
+    pipes = closable_pipes(network)
+    mixture = mixture_of(faultless, pipes[~known_links[pipes]], settings)
+    if mixture is None:
+        failed = np.zeros(1, dtype=bool)
+        found = _without_faults(faultless, deviations)
+        return replace(found, converged=failed, usable=failed, faults=FaultChances.unknown(network))
+    average = average_of(mixture, settings, deviations)
+    found = _posterior(faultless.expected, average.state, average.conditions, average.fit, average.deviations)
+    return replace(found, faults=average.chances)
+
+
+def _posterior(
+    evidence: Evidence, state: State, conditions: Conditions, fit: Fit, deviations: Deviations | None
+) -> Posterior:
+    solved = array_of(state.converged)
+    return Posterior(
+        state=state,
+        conditions=conditions,
+        converged=fit.converged & solved,
+        usable=fit.converged & (solved | only_cut_off(state)),
+        flagged=evidence.present & ~fit.used,
+        residuals=np.where(evidence.present, fit.residuals, np.nan),
+        costs=fit.costs,
+        deviations=deviations,
+    )
+
+
+def _joined(parts: list[Posterior]) -> Posterior:
+    def arrays(name: str) -> Any:
+        return np.concatenate([getattr(part, name) for part in parts])
+
+    def tuples(name: str) -> Any:
+        values = [getattr(part, name) for part in parts]
+        return None if values[0] is None else values[0]._make(map(np.concatenate, zip(*values, strict=True)))
+
+    return Posterior(
+        state=joined([part.state for part in parts]),
+        conditions=Conditions.joined([part.conditions for part in parts]),
+        **{name: arrays(name) for name in ("converged", "usable", "flagged", "residuals", "costs")},
+        deviations=tuples("deviations"),
+        faults=tuples("faults"),
+    )

@@ -1,0 +1,84 @@
+"""Placing a leak when it is new, and again as the readings tell more."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pignn_lightning.network.operation import DAY
+from pignn_lightning.studies.leakage.alarms import Alarm
+from pignn_lightning.studies.leakage.explaining import followed
+from pignn_lightning.studies.leakage.history import History
+from pignn_lightning.studies.leakage.locating import Fit, Pair, Place
+from pignn_lightning.studies.leakage.tracking import SHIFTS, WIDTH
+from pignn_lightning.studies.measurements.record import Floats, Indices
+
+_NO_FIT = 30.0  # by which the best single place fits worse than the filter's blend of places
+_MOST_EXACT = 100  # periods, up to which the likeliest places are tried in the solver and not by derivatives alone
+
+
+def place_new(history: History, numbers: Sequence[int], course: Floats, sign: int) -> tuple[Place, float]:
+    """Where a leak that runs this course in these periods would be, and the size that multiplies the course."""
+    unknowns, updates = history.unknowns, [history.updates[number] for number in numbers]
+    nothing = np.zeros(unknowns.network.junction_count)
+
+    def fit(suspects: Indices | None = None, size: float = 0.0) -> tuple[Place, float]:
+        def effects(i: int) -> Floats:
+            if suspects is None:
+                return float(course[i]) * updates[i].state.by_outflows
+            period, flows = history.periods[numbers[i]], np.full(len(suspects), size * course[i])
+            return float(course[i]) * unknowns.secants(period, updates[i].state, nothing, suspects, flows)
+
+        columns, seen, _ = followed(updates, effects)
+        return Fit(unknowns, columns, seen).of_any_size(sign, float(course[-1]))
+
+    place, size = fit()
+    for _ in range(2 if len(numbers) <= _MOST_EXACT // 4 else 0):
+        place, size = fit(place.suspects, size)
+    return place, size
+
+
+def least_found(history: History, threshold: float) -> Floats:
+    """[junctions]: the sudden leak that would have given this evidence in the record's last day."""
+    numbers = history.since(int(np.searchsorted(history.times, history.times[-1] - DAY, "right")))
+    if not numbers:
+        return np.full(history.unknowns.network.junction_count, np.inf)
+    updates = [history.updates[number] for number in numbers]
+    squares = np.square(followed(updates, lambda i: updates[i].state.by_outflows).columns).sum(axis=0, dtype=float)
+    return np.sqrt(2 * threshold / squares.clip(min=1e-30))
+
+
+def place_again(history: History, alarm: Alarm) -> tuple[Place, Pair]:
+    """A known leak's place from all periods since it began, and the two leaks that would fit best instead."""
+    unknowns, tracker, outflow = history.unknowns, history.tracker, alarm.outflow
+    numbers, weights = history.since(outflow.born), outflow.weights_at(history.now)
+    updates, flows = [history.updates[number] for number in numbers], [outflow.flows[number] for number in numbers]
+    own = unknowns.signatures @ weights
+    scales = 1 / (own @ unknowns.signatures / (own @ own)).clip(min=1e-3)  # a leak elsewhere would have another size
+    at, largest = slice(tracker.place(outflow) + 2, tracker.place(outflow) + WIDTH), max(flows, key=abs)
+    root = np.linalg.cholesky(history.belief.covariance[at, at] + 1e-9 * np.eye(SHIFTS))
+
+    def fit(suspects: Indices | None = None) -> Fit:
+        def effects(i: int) -> Floats:
+            state, period = updates[i].state, history.periods[numbers[i]]
+            slopes = state.by_outflows
+            if suspects is not None:
+                slopes = unknowns.secants(period, state, flows[i] * weights, suspects, flows[i] * scales[suspects])
+            return flows[i] * (slopes * scales - (state.by_outflows @ weights)[:, None])
+
+        columns, seen, absorbed = followed(updates, effects)
+        # The filter would have followed a leak that lies elsewhere by shifting this one. A reading that it has not
+        # shifted takes that freedom away.
+        held = np.linalg.solve(root, absorbed[at])
+        return Fit(unknowns, np.vstack([columns, held], dtype=np.float32), np.pad(seen, (0, SHIFTS)))
+
+    linear = fit()
+    place = linear.instead(largest * scales)
+    pair = linear.pair(largest * scales, history.screen.sites, place)
+    last = linear
+    if len(numbers) <= _MOST_EXACT:
+        last = fit(place.suspects)
+        exact = last.instead(largest * scales)
+        pair, place = pair.against(exact.gain - place.gain), exact
+    if place.gain < -_NO_FIT:  # it has taken in another leak, which must not draw it away from its own
+        place = last.instead(largest * scales, alarm.first_place.credible() | alarm.place.credible())
+    return place, pair

@@ -1,0 +1,64 @@
+"""Measurements that are given in Python, as data frames in SI units."""
+
+from datetime import date
+from pathlib import Path
+from typing import Any, TypedDict, Unpack
+
+from pignn_lightning.errors import InputError, printable
+from pignn_lightning.formats.tables.frames import FrameGrid
+from pignn_lightning.formats.tables.logs import log_of_frame
+from pignn_lightning.formats.tables.times import Calendar
+from pignn_lightning.network.network import Network
+from pignn_lightning.network.units import Units
+from pignn_lightning.studies.measurements.assembly import assemble
+from pignn_lightning.studies.measurements.quantities import READINGS, TABLES
+from pignn_lightning.studies.measurements.record import Record
+from pignn_lightning.studies.measurements.tags import TagTable, read_tags
+
+
+class Tables(TypedDict, total=False):
+    """The tables that `calibrate`, `estimate` and `leaks` take. docs/measurements.md describes them."""
+
+    measured_pressures: Any
+    measured_heads: Any
+    measured_flows: Any
+    measured_levels: Any
+    measurements: Any
+    sensors: Any
+    demands: Any
+    extra_demands: Any
+    reservoir_heads: Any
+    statuses: Any
+    pump_speeds: Any
+    valve_settings: Any
+    start: Any
+
+
+def record_of(network: Network, keep_empty_rows: bool = False, /, **tables: Unpack[Tables]) -> Record:
+    """Read, align and clean the tables as the commands do."""
+    if not isinstance(network, Network):
+        raise InputError(f"Expected a Network, as from Network.from_inp; got {type(network).__name__}.")
+    given: dict[str, Any] = {name: value for name, value in tables.items() if value is not None}
+    start = given.pop("start", None)
+    if unknown := [name for name in given if name not in TABLES]:
+        tables_are = f"The tables are {', '.join(TABLES)}, and help() on the function lists its other arguments."
+        raise InputError(f"There is no argument '{printable(unknown[0])}'. {tables_are}")
+    measured = [kind.table for kind in READINGS.values()]
+    if given.keys().isdisjoint([*measured, "measurements"]):
+        raise InputError(f"Give some readings: any of {', '.join(measured)}, or measurements with sensors.")
+    if "measurements" in given and "sensors" not in given:
+        raise InputError("measurements needs sensors, the table that says what its tags mean.")
+    tags = TagTable([], [])
+    if "sensors" in given:
+        tags = read_tags(Path("sensors"), FrameGrid("sensors", given["sensors"]), network, Units.si(), None)
+    written = None if start is None else start.isoformat() if isinstance(start, date) else str(start)
+    calendar = Calendar(network.times, written)
+    return assemble(
+        network,
+        Units.si(),
+        given,
+        lambda name, subject: log_of_frame(name, given[name], subject),
+        tags,
+        calendar,
+        keep_empty_rows,
+    )

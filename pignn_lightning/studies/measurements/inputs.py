@@ -1,0 +1,115 @@
+"""The inputs of each row's steady state: what the record knows, and for the rest what the file says."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.network.elements import CLOSED
+from pignn_lightning.network.network import Network
+from pignn_lightning.simulation.guided import Course, guided_course
+from pignn_lightning.studies.measurements.operation import keep_supplied, observed_course, with_file_state
+from pignn_lightning.studies.measurements.record import Floats, Known, Record, Rows
+from pignn_lightning.wording import agreeing, named
+
+_ALL = slice(None)
+_BLOCK = 1024  # rows
+
+
+@dataclass(frozen=True)
+class RowInputs:
+    """Measured tank levels and pump states are inputs. Where the rows are times, those that were not measured come
+    from a run through time that takes on the measured ones as it goes. Samples have the file's state at time zero.
+    """
+
+    network: Network
+    record: Record
+    course: Course  # with no gaps
+    measured_levels: NDArray[np.bool_]  # [rows, tanks]
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, network: Network, record: Record) -> RowInputs:
+        course = observed = observed_course(network, record)
+        if record.times is not None:
+            course = guided_course(network, record.times, observed, *given_series(network, record))
+        course, measured, notes = with_file_state(network, course), np.isfinite(observed.levels), []
+        if unmeasured := [name for name, rows in zip(network.tank_names, measured.T, strict=True) if not rows.any()]:
+            source = "the file's at time zero" if record.times is None else "taken from a run of the file through time"
+            levels, are = agreeing(len(unmeasured), "level", "levels"), agreeing(len(unmeasured), "it is", "they are")
+            were = agreeing(len(unmeasured), "was", "were")
+            notes.append(f"The {levels} of {named('tank', unmeasured)} {were} not measured, so {are} {source}.")
+        if refilled := keep_supplied(network, record, course):
+            notes.append(
+                f"In {refilled:,} of the rows, the only tank of some customers was empty. It was taken to go on "
+                "supplying them from its lowest level."
+            )
+        speeds = course.settings[:, : len(network.pumps)]
+        running = course.statuses[:, np.searchsorted(course.links, [pump.link for pump in network.pumps])] != CLOSED
+        speeds[running & (speeds == 0)] = 1.0  # as in EPANET, opening a stopped pump runs it at full speed
+        return cls(network, record, course, measured, tuple(notes))
+
+    @property
+    def unmeasured_tanks(self) -> NDArray[np.bool_]:
+        """[tanks]: those whose level no row has."""
+        return self.measured_levels.sum(axis=0) == 0
+
+    def conditions(self, rows: Rows = _ALL) -> Conditions:
+        network, course, record = self.network, self.course, self.record.take(rows)
+        statuses = np.tile(network.statuses.astype(float), (len(record), 1))
+        statuses[:, course.links] = course.statuses[rows]
+        speeds, settings = np.split(course.settings[rows].copy(), [len(network.pumps)], axis=1)
+        return Conditions.of(
+            network,
+            demands=_demands(network, record),
+            reservoir_heads=_reservoir_heads(network, record),
+            tank_levels=course.levels[rows].copy(),
+            statuses=statuses,
+            pump_speeds=speeds,
+            valve_settings=settings,
+        )
+
+    def free_demands(self, rows: Rows = _ALL) -> Floats:
+        """[rows, junctions]: the part of each demand that is only the file's guess."""
+        record = self.record.take(rows)
+        demands = self.network.demands_at(_times(record))
+        if known := record.known.get("demands"):
+            demands[:, known.columns] *= np.isnan(known.values)
+        return demands
+
+
+def _times(record: Record) -> NDArray[np.int64]:
+    return np.zeros(len(record), dtype=np.int64) if record.times is None else record.times
+
+
+def _overlaid(values: Floats, known: Known | None) -> Floats:
+    if known is not None:
+        values[:, known.columns] = np.where(np.isnan(known.values), values[:, known.columns], known.values)
+    return values
+
+
+def _demands(network: Network, record: Record) -> Floats:
+    demands = _overlaid(network.demands_at(_times(record)), record.known.get("demands"))
+    if record.extra_demands is not None:
+        demands[:, record.extra_demands.columns] += np.nan_to_num(record.extra_demands.values)
+    return demands
+
+
+def _reservoir_heads(network: Network, record: Record) -> Floats:
+    return _overlaid(network.reservoir_heads_at(_times(record)), record.known.get("reservoir_heads"))
+
+
+def given_series(network: Network, record: Record) -> tuple[dict[int, Floats], dict[int, Floats]]:
+    """The demands by junction, and the heads by reservoir, that are not the file's own. Each is [rows]."""
+    given = [each.columns for each in (record.known.get("demands"), record.extra_demands) if each is not None]
+    demands, heads = dict[int, Floats](), dict[int, Floats]()
+    if given:
+        junctions, firsts = np.unique(np.concatenate(given)), range(0, len(record), _BLOCK)
+        blocks = [_demands(network, record.take(slice(first, first + _BLOCK)))[:, junctions] for first in firsts]
+        demands = dict(zip(junctions.tolist(), np.concatenate(blocks).T, strict=True))
+    if known := record.known.get("reservoir_heads"):
+        heads = dict(zip(known.columns.tolist(), _reservoir_heads(network, record)[:, known.columns].T, strict=True))
+    return demands, heads

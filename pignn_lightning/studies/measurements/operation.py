@@ -1,0 +1,106 @@
+"""What a record shows of the tanks' levels and of the links' states."""
+
+import numpy as np
+
+from pignn_lightning.hydraulics.conditions import tank_limits
+from pignn_lightning.hydraulics.curves import last_flow
+from pignn_lightning.network.checks import components
+from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN, Pump
+from pignn_lightning.network.network import Network
+from pignn_lightning.simulation.guided import Course
+from pignn_lightning.studies.measurements.record import Floats, Record
+
+_IDLE = 0.05  # of a pump's usual flow; a meter that reads less shows that the pump is off
+_ABOVE_EMPTY = 1e-3  # m
+
+
+def observed_course(network: Network, record: Record) -> Course:
+    """With NaN for what the record does not show. A given status wins over what a setting or a flow implies."""
+    rows, pumps, devices = len(record), len(network.pumps), network.adjustable_links
+    given = record.known.get("statuses")
+    links = np.unique([*devices, *network.operation.links, *(() if given is None else given.columns)]).astype(np.int64)
+    statuses, settings = np.full((rows, len(links)), np.nan), np.full((rows, len(devices)), np.nan)
+
+    def show(link: int, values: Floats) -> None:
+        column = statuses[:, np.searchsorted(links, link)]
+        np.copyto(column, values, where=np.isfinite(values))
+
+    pump_at = {pump.link: pump for pump in network.pumps}
+    for sensor, flows in zip(record.sensors, record.readings.T, strict=True):
+        if sensor.quantity == "flow" and sensor.index in pump_at:
+            show(sensor.index, _running(pump_at[sensor.index], flows))
+    for name, first in (("pump_speeds", 0), ("valve_settings", pumps)):
+        if known := record.known.get(name):
+            settings[:, first + known.columns] = known.values
+            for column, values in zip(known.columns, known.values.T, strict=True):
+                implied = np.where(values > 0, OPEN, CLOSED) if name == "pump_speeds" else ACTIVE
+                show(devices[first + column], np.where(np.isnan(values), np.nan, implied))
+    if given is not None:
+        for link, values in zip(given.columns, given.values.T, strict=True):
+            show(link, values)
+    return Course(_levels(network, record), links, statuses, settings)
+
+
+def _running(pump: Pump, flows: Floats) -> Floats:
+    """Its usual flow is half of that at the end of its curve or, if it has none, the largest that was read."""
+    usual = last_flow(pump) / 2 if pump.curve else np.nanmax(flows, initial=0.0)
+    return np.where(np.isnan(flows), np.nan, np.where(flows > _IDLE * usual, OPEN, CLOSED))
+
+
+def _levels(network: Network, record: Record) -> Floats:
+    """A gauge of a tank's head or pressure tells its level too."""
+    levels = np.full((len(record), len(network.tanks)), np.nan)
+    numbers = {tank.node: number for number, tank in enumerate(network.tanks)}
+    for sensor, readings in zip(record.sensors, record.readings.T, strict=True):
+        if sensor.quantity != "flow" and sensor.index in numbers:
+            tank = network.tanks[numbers[sensor.index]]
+            read = (readings + (sensor.datum - network.elevations[tank.node])).clip(tank.minimum, tank.maximum)
+            np.copyto(levels[:, numbers[tank.node]], read, where=np.isfinite(read))
+    return levels
+
+
+def with_file_state(network: Network, course: Course) -> Course:
+    """Fill the gaps with the file's state at time zero, after the controls that the levels of each row set off."""
+    rows, devices = len(course.levels), network.adjustable_links
+    levels = np.where(np.isnan(course.levels), network.tank_levels, course.levels)
+    statuses = np.tile(network.statuses[course.links].astype(float), (rows, 1))
+    settings = np.tile(np.concatenate([network.pump_speeds, network.valve_settings]), (rows, 1))
+    numbers = {tank.node: number for number, tank in enumerate(network.tanks)}
+    for control in network.operation.controls:
+        if control.node in numbers:
+            action, level = control.action, levels[:, numbers[control.node]]
+            due = level <= control.value if control.trigger == "below" else level >= control.value
+            statuses[due, np.searchsorted(course.links, action.link)] = action.status
+            if action.setting is not None:
+                settings[due, devices.index(action.link)] = action.setting
+    np.copyto(statuses, course.statuses, where=np.isfinite(course.statuses))
+    np.copyto(settings, course.settings, where=np.isfinite(course.settings))
+    return Course(levels, course.links, statuses, settings)
+
+
+def keep_supplied(network: Network, record: Record, course: Course) -> int:
+    """Where customers would be cut off, keep a little water in their empty tanks, and run their pumps that were taken
+    to be off for their small flow. This changes `course`, and returns the number of rows in which a tank got water.
+    """
+    empty = course.levels <= tank_limits(network)[:, 0]
+    metered = [sensor.index for sensor in record.sensors if sensor.quantity == "flow"]
+    stated = record.known["statuses"].columns.tolist() if "statuses" in record.known else []
+    if "pump_speeds" in record.known:
+        stated += [network.pumps[column].link for column in record.known["pump_speeds"].columns]
+    guessed = network.is_pump[course.links] & np.isin(course.links, metered) & ~np.isin(course.links, stated)
+    customers = np.unique([each.junction for each in network.categories if each.base > 0]).astype(np.int64)
+    tanks, refilled = np.array([tank.node for tank in network.tanks], dtype=np.int64), 0
+    cases, case_of = np.unique(np.hstack([empty, course.statuses == CLOSED]), axis=0, return_inverse=True)
+    for number, (dry, closed) in enumerate(np.split(case, [len(tanks)]) for case in cases):
+        passable = network.statuses != CLOSED
+        passable[course.links] = ~closed
+        parts = components(network, passable)
+        supplied = parts[[*(reservoir.node for reservoir in network.reservoirs), *tanks[~dry]]]
+        starved, rows = np.setdiff1d(parts[customers], supplied), np.flatnonzero(case_of == number)
+        if (needed := dry & np.isin(parts[tanks], starved)).any():
+            course.levels[np.ix_(rows, needed)] += _ABOVE_EMPTY
+            starved, refilled = np.setdiff1d(starved, parts[tanks[needed]]), refilled + len(rows)
+        for column in np.flatnonzero(guessed & closed):
+            if (part := parts[network.ends[course.links[column]]]) in starved:
+                course.statuses[rows, column], starved = OPEN, starved[starved != part]
+    return refilled

@@ -1,0 +1,107 @@
+"""Solving the network with a fire at each of a block of hydrants."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pignn_lightning.hydraulics.conditions import Conditions
+from pignn_lightning.hydraulics.constants import FLOW_MARGIN
+from pignn_lightning.hydraulics.curves import last_flow
+from pignn_lightning.hydraulics.kernel_solver import solve_blocks, solve_unknowns
+from pignn_lightning.hydraulics.kernels.block import Start
+from pignn_lightning.hydraulics.kernels.steady import SOLVED, UNFINISHED, Answers
+from pignn_lightning.hydraulics.pressure_controls import solve_controlled
+from pignn_lightning.hydraulics.problem import source_heads
+from pignn_lightning.hydraulics.state import State
+from pignn_lightning.studies.planning.common import TOLERANCE, Case
+from pignn_lightning.studies.planning.fire_search import MOST_FLOW, just_above
+
+_ROUGH_TOLERANCE = 1e-4  # of the solver, which at that residual has heads to well under a millimetre
+
+
+class Tried(NamedTuple):
+    """What is remembered of one batch of fires."""
+
+    rows: np.ndarray
+    flows: np.ndarray
+    past_curve: np.ndarray  # [rows, pumps]
+    unsettled: np.ndarray  # the solver did not converge, or the controls kept switching
+
+
+class Fires:
+    """A `Trial` for a network with no controls on pressure. Each fire starts from its own last answer."""
+
+    def __init__(self, case: Case, start: Start, hydrants: np.ndarray) -> None:
+        self.network, self.conditions, self.start, self.hydrants = case.network, case.conditions, start, hydrants
+        self.demands = self.conditions.demands.numpy().repeat(len(hydrants), axis=0)  # kept, as fresh memory is slow
+        self.last: tuple[np.ndarray, Answers] | None = None
+        self.history: list[Tried] = []
+        network, datum = self.network, float(source_heads(self.network, self.conditions).max())
+        self.to_pressures = datum - network.elevations[: network.junction_count]  # from the solver's own heads
+        speeds = self.conditions.pump_speeds.numpy().clip(min=1e-9)
+        self.curve_ends = np.array([last_flow(pump) for pump in network.pumps]) * speeds + FLOW_MARGIN
+
+    def __call__(self, rows: np.ndarray, flows: np.ndarray) -> np.ndarray:
+        network, start, junctions = self.network, self.start, self.network.junction_count
+        demands, fires = self.demands[: len(rows)], (np.arange(len(rows)), self.hydrants[rows])
+        usual = demands[fires]
+        demands[fires] = usual + flows
+        if self.last is not None and np.isin(rows, self.last[0]).all():
+            kept, answers = np.searchsorted(self.last[0], rows), self.last[1]
+            parts = answers.flows, answers.modes, answers.heads
+            moving, modes, heads = parts if len(rows) == len(self.last[0]) else (part[kept] for part in parts)
+            start = Start(moving, modes, heads, 0.0)
+        conditions = replace(self.conditions, demands=torch.from_numpy(demands))
+        answers = solve_unknowns(network, conditions, _ROUGH_TOLERANCE, start)
+        demands[fires] = usual
+        past_curve = answers.flows[:, [pump.link for pump in network.pumps]] > self.curve_ends
+        self.history.append(Tried(rows, flows, past_curve, answers.outcome == UNFINISHED))
+        self.last, pressures = (rows, answers), answers.heads[:, :junctions] + self.to_pressures
+        pressures[answers.outcome != SOLVED] = np.nan
+        return pressures
+
+    def flags(self, found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which pumps are past their curves at the flows found, and where the next larger flow has no answer."""
+        past_curve = np.zeros((len(found), len(self.network.pumps)), dtype=bool)
+        unsettled = np.zeros(len(found), dtype=bool)
+        for tried in self.history:
+            flows = np.minimum(found[tried.rows], MOST_FLOW)
+            same = (tried.flows == flows) & (flows > 0)
+            past_curve[tried.rows[same]] = tried.past_curve[same]
+            unsettled[tried.rows] |= tried.unsettled & (tried.flows > flows) & (tried.flows <= just_above(flows))
+        return past_curve, unsettled
+
+
+class ControlledFires(Fires):
+    """Fires in which the controls on pressure act. `switching` is a `SwitchingTrial`."""
+
+    def __init__(self, case: Case, start: Start, hydrants: np.ndarray) -> None:
+        super().__init__(case, start, hydrants)
+        self.numbers: dict[bytes, int] = {}  # of each sequence of commands that has been seen
+
+    def __call__(self, rows: np.ndarray, flows: np.ndarray) -> np.ndarray:
+        return self.switching(rows, flows)[0]
+
+    def switching(self, rows: np.ndarray, flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        network, demands, links = self.network, self.demands[: len(rows)].copy(), list(self.network.operation.links)
+        demands[np.arange(len(rows)), self.hydrants[rows]] += flows
+        sequences, solved = [b""] * len(rows), np.zeros(len(rows), dtype=bool)
+
+        def solver(conditions: Conditions, samples: Tensor) -> State:
+            parts = conditions.statuses[:, links], conditions.pump_speeds, conditions.valve_settings
+            commands = torch.cat([part.expand(len(samples), -1) for part in parts], dim=1).numpy()
+            for sample, command in zip(samples.tolist(), commands, strict=True):
+                sequences[sample] += command.tobytes()
+            state = solve_blocks(network, conditions, TOLERANCE, self.start)
+            solved[samples.numpy()] = state.converged.numpy()
+            return state
+
+        state, _ = solve_controlled(network, replace(self.conditions, demands=torch.from_numpy(demands)), solver)
+        converged = state.converged.numpy()
+        unsettled = ~converged & (solved | ~(state.residual.numpy() <= TOLERANCE))
+        self.history.append(Tried(rows, flows, state.past_curve.numpy(), unsettled))
+        pressures = np.where(converged[:, None], state.pressures[:, : network.junction_count].numpy(), np.nan)
+        return pressures, np.array([self.numbers.setdefault(each, len(self.numbers)) for each in sequences])

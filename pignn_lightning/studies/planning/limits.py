@@ -1,0 +1,87 @@
+"""The limits that a design must keep, and how well states keep them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pignn_lightning.errors import InputError
+from pignn_lightning.hydraulics.state import State
+from pignn_lightning.network.network import Network
+from pignn_lightning.simulation.run import Run
+from pignn_lightning.simulation.scenarios import numbers_of
+from pignn_lightning.studies.planning.common import checked_number, chosen
+from pignn_lightning.wording import named
+
+_SPEED_WEIGHT = 20.0  # m; what a speed of twice the limit counts as
+
+
+@dataclass(frozen=True)
+class Limits:
+    network: Network
+    pipes: np.ndarray  # that are sized
+    minima: np.ndarray  # [junctions], of pressure
+    maxima: np.ndarray
+    speed: float  # the highest allowed in those pipes
+
+    @classmethod
+    def of(
+        cls,
+        network: Network,
+        pipes: Iterable[str] | None,
+        service_pressure: float,
+        maximum_pressures: Any,
+        maximum_velocity: float | None,
+        served: np.ndarray,
+    ) -> Self:
+        """Where demand depends on pressure, the junctions `served` also need the pressure that delivers all of it."""
+        sized = chosen(network, pipes, "pipe")
+        minima = np.full(network.junction_count, checked_number("service pressure", service_pressure))
+        for junction in np.flatnonzero(served).tolist() if network.pressure_driven else ():
+            minima[junction] = max(minima[junction], network.demand_law(junction).required)
+        speed = np.inf if maximum_velocity is None else checked_number("maximum velocity", maximum_velocity, 1e-6)
+        return cls(network, sized, minima, _maxima(network, maximum_pressures), speed)
+
+    def exempting(self, junctions: np.ndarray) -> Self:
+        """These marked junctions need keep no least pressure."""
+        return replace(self, minima=np.where(junctions, -np.inf, self.minima))
+
+    def margins(self, result: State | Run, safety: float) -> Tensor:
+        """Limits are on the last axis, in metres or their like. A limit holds where its margin is not negative."""
+        parts = []
+        for sign, limits in ((1, self.minima), (-1, self.maxima)):
+            if len(at := np.flatnonzero(np.isfinite(limits))):
+                heads = result.heads[..., : len(at)] if at[-1] < len(at) else result.heads[..., torch.from_numpy(at)]
+                bounds = torch.from_numpy(limits[at] + self.network.elevations[at] + sign * safety)
+                parts.append(heads - bounds if sign > 0 else bounds - heads)
+        if self.speed < np.inf:
+            speeds = result.velocities[..., torch.from_numpy(self.pipes)]
+            parts.append(_SPEED_WEIGHT - safety - speeds * (_SPEED_WEIGHT / self.speed))
+        return torch.cat(parts, dim=-1) if parts else result.heads[..., :1] * 0 + 1
+
+    def broken(self, pressures: np.ndarray, speeds: np.ndarray) -> str:
+        """In words, the limits that one state misses, from its junctions' pressures and the sized pipes' speeds."""
+        junctions = np.array(self.network.junction_names, dtype=object)
+        pipes = np.array(self.network.link_names, dtype=object)[self.pipes]
+        faults = {
+            ("the pressure is too low at", "junction"): junctions[pressures < self.minima],
+            ("the pressure is too high at", "junction"): junctions[pressures > self.maxima],
+            ("the velocity is too high in", "pipe"): pipes[speeds > self.speed],
+        }
+        return ", and ".join(f"{fault} {named(kind, names)}" for (fault, kind), names in faults.items() if len(names))
+
+
+def _maxima(network: Network, given: Any) -> np.ndarray:
+    maxima = np.full(network.junction_count, np.inf)
+    labelled = dict(given.items()) if hasattr(given, "items") else None
+    at = slice(None) if labelled is None else numbers_of(network, labelled, "junction", "maximum_pressures")
+    try:
+        maxima[at] = np.inf if given is None else given if labelled is None else list(labelled.values())
+    except (TypeError, ValueError):
+        maxima[:] = np.nan
+    if not (maxima > -np.inf).all():
+        raise InputError("The maximum pressures must be a number, one for each junction, or a mapping from their IDs.")
+    return maxima

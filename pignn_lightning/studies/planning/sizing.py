@@ -1,0 +1,234 @@
+"""The problem of least-cost design: what a choice of sizes costs, and how well it keeps the limits."""
+
+import time
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pignn_lightning.hydraulics.kernel_solver import start_at
+from pignn_lightning.hydraulics.kernels.block import Start
+from pignn_lightning.hydraulics.solver import TOLERANCE, solve_conditions
+from pignn_lightning.hydraulics.state import State, joined
+from pignn_lightning.network.network import Network
+from pignn_lightning.simulation.run import Run
+from pignn_lightning.simulation.scenarios import Scenarios
+from pignn_lightning.simulation.settings import Selection, Stepping
+from pignn_lightning.simulation.simulator import run_scenarios
+from pignn_lightning.studies.planning.common import Case, blocks, with_fixed_demands
+from pignn_lightning.studies.planning.limits import Limits
+from pignn_lightning.wording import moment
+
+_TOLERANCE = 1e-7
+#: In m. A limit must hold by this much, so that another solver finds it held too. Tank levels add to the doubt.
+_SAFETY, _SAFETY_THROUGH_TIME = 1e-4, 2e-3
+_LARGE_GAIN = 0.01  # of the cost or the shortfall
+_VOID = 1e3  # m; what a case without a solution counts as
+_RUN_VALUES = 10_000_000  # designs times steps times links, in one batch through time
+
+
+class OutOfTimeError(Exception):
+    """Ends the search, wherever it is."""
+
+
+def as_designed(network: Network) -> Network:
+    """With fixed demands, which show best how far a design falls short.
+
+    A design that keeps the limits delivers every demand, so the demand model changes nothing in it, unless a control
+    on pressure acts on a state along the way in which some demand is not met. Such a network keeps its model.
+    """
+    return network if network.pressure_controls else with_fixed_demands(network)
+
+
+class Best(NamedTuple):
+    shortfall: float
+    cost: float
+    design: np.ndarray
+
+
+class States(NamedTuple):
+    """Every state in which one design is held to the limits."""
+
+    times: np.ndarray
+    pressures: np.ndarray  # [states, junctions]
+    speeds: np.ndarray  # [states, sized pipes]
+    converged: np.ndarray
+
+
+class Sizing(ABC):
+    """A design is a row of positions in the catalogue. Every design that is judged competes to be `best`."""
+
+    def __init__(self, limits: Limits, catalogue: np.ndarray) -> None:
+        self.limits, self.network, self.pipes = limits, limits.network, limits.pipes
+        self.sizes, self.prices = catalogue[:, 0].copy(), catalogue[:, 1].copy()
+        self.lengths, self.own_diameters = self.network.lengths[self.pipes], torch.tensor(self.network.diameters)[None]
+        self.best, self.tried, self.deadline = Best(np.inf, np.inf, self.largest), 0, np.inf
+        self.last_large_gain = -np.inf  # when `best` last made one, on the clock of `deadline`
+        self.descended = False  # whether the search has got as far as improving its first rounded design
+
+    @property
+    @abstractmethod
+    def state_count(self) -> int:
+        """About how many states one design is solved in."""
+
+    @abstractmethod
+    def margins(self, designs: np.ndarray) -> np.ndarray:
+        """[designs, limits]. A limit holds where its margin is not negative."""
+
+    @abstractmethod
+    def states(self, sizes: np.ndarray) -> States:
+        """With these diameters in the sized pipes."""
+
+    @property
+    def largest(self) -> np.ndarray:
+        return np.full(len(self.pipes), len(self.sizes) - 1)
+
+    @property
+    def design_count(self) -> int:
+        return int(len(self.sizes) ** len(self.pipes))
+
+    @property
+    def feasible(self) -> bool:
+        return self.best.shortfall == 0
+
+    def costs(self, designs: np.ndarray) -> np.ndarray:
+        return self.prices[designs] @ self.lengths
+
+    def diameters(self, sizes: Tensor) -> Tensor:
+        """Of every link, from those of the sized pipes."""
+        if len(self.pipes) < self.own_diameters.shape[1] or (np.diff(self.pipes) < 0).any():
+            return self.own_diameters.repeat(len(sizes), 1).index_copy(1, torch.from_numpy(self.pipes), sizes)
+        return sizes
+
+    def seconds_left(self) -> float:
+        if (left := self.deadline - time.monotonic()) <= 0:
+            raise OutOfTimeError
+        return left
+
+    def judge(self, designs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The margins, the shortfalls and the costs."""
+        margins, costs = self.margins(designs), self.costs(designs)
+        shortfalls = 0.0 - np.minimum(margins, 0).sum(axis=1)
+        first, self.tried = np.lexsort((costs, shortfalls))[0], self.tried + len(designs)
+        if (shortfalls[first], costs[first]) < self.best[:2]:
+            share = 1 - _LARGE_GAIN
+            if shortfalls[first] < share * self.best.shortfall or costs[first] < share * self.best.cost:
+                self.last_large_gain = time.monotonic()
+            self.best = Best(float(shortfalls[first]), float(costs[first]), designs[first].copy())
+        return margins, shortfalls, costs
+
+    def first_failure(self, sizes: np.ndarray) -> str:
+        """In words, when and how these diameters first miss a limit. It is empty if they never do."""
+        for seconds, pressures, speeds, converged in zip(*self.states(sizes), strict=True):
+            if fault := self.limits.broken(pressures, speeds) if converged else "the network has no steady state":
+                return f"{moment(seconds, self.network.times.clock_start)} {fault}"
+        return ""
+
+
+class SizingForCases(Sizing):
+    """Holds a design to the limits in some steady states."""
+
+    def __init__(self, limits: Limits, catalogue: np.ndarray, cases: list[Case]) -> None:
+        super().__init__(limits, catalogue)
+        self.cases = [replace(case, network=as_designed(case.network)) for case in cases]
+        self.start_near(self.largest)
+
+    @property
+    def state_count(self) -> int:
+        return len(self.cases)
+
+    def start_near(self, design: np.ndarray) -> None:
+        diameters = self.diameters(torch.from_numpy(self.sizes[design][None]))
+        self.starts: list[Start] = [
+            start_at(case.network, replace(case.conditions, diameters=diameters)) for case in self.cases
+        ]
+
+    def add_cases(self, cases: list[Case]) -> None:
+        """The best so far is forgotten, since it has not been held to these."""
+        self.cases = [*self.cases, *cases]
+        self.best = Best(np.inf, np.inf, self.largest)
+        self.start_near(self.largest)
+
+    def margins_of(self, state: State) -> Tensor:
+        margins = self.limits.margins(state, _SAFETY)
+        return margins if state.converged.all() else margins.masked_fill(~state.converged[:, None], -_VOID)
+
+    def margins(self, designs: np.ndarray) -> np.ndarray:
+        found = []
+        for block in blocks(self.network, len(designs)):
+            self.seconds_left()
+            diameters = self.diameters(torch.from_numpy(self.sizes[designs[block]]))
+            pairs = zip(self.cases, self.starts, strict=True)
+            states = (case.changed(diameters=diameters).solve(start, _TOLERANCE) for case, start in pairs)
+            found.append(np.concatenate([self.margins_of(state).numpy() for state in states], axis=1))
+        return found[0] if len(found) == 1 else np.concatenate(found)
+
+    def smooth_margins(self, sizes: Tensor) -> Tensor:
+        """Of any real diameters, with their gradient. It does not see where a control on pressure switches."""
+        found, diameters = [], self.diameters(sizes)
+        for case in self.cases:
+            conditions = case.conditions
+            if case.network.pressure_controls:
+                _, conditions = case.changed(diameters=diameters.detach()).settled()
+            state = solve_conditions(case.network, replace(conditions, diameters=diameters), 1e-5)
+            found.append(self.margins_of(state))
+        return torch.cat(found, dim=1)
+
+    def states(self, sizes: np.ndarray) -> States:
+        diameters = self.diameters(torch.from_numpy(sizes[None]))
+        state = joined([case.changed(diameters=diameters).solve(tolerance=TOLERANCE) for case in self.cases])
+        pressures, speeds = state.pressures[:, : self.network.junction_count], state.velocities[:, self.pipes]
+        times = np.array([case.time for case in self.cases])
+        return States(times, pressures.numpy(), speeds.numpy(), state.converged.numpy())
+
+
+class SizingThroughTime(Sizing):
+    """Holds a design to the limits at every step of the file's own run, with every demand met in full."""
+
+    def __init__(self, limits: Limits, catalogue: np.ndarray) -> None:
+        super().__init__(limits, catalogue)
+        self.network = as_designed(self.network)
+        self.stepping = Stepping.of(self.network, every_step=True)
+        self.needed = Selection.of(
+            self.network, quantities=["heads", "velocities"] if limits.speed < np.inf else "heads"
+        )
+
+    @property
+    def state_count(self) -> int:
+        return 1 + self.stepping.duration // self.network.times.step
+
+    def _run(self, sizes: np.ndarray, selection: Selection) -> Run:
+        scenarios = Scenarios.of(self.network, diameters=self.diameters(torch.from_numpy(sizes)))
+        return run_scenarios(self.network, scenarios, self.stepping, selection, lambda _: self.seconds_left())
+
+    def margins(self, designs: np.ndarray) -> np.ndarray:
+        """The least of each limit's margins. The longer a design has no solution, the more is taken off all of them."""
+        found, size = [], 1 + _RUN_VALUES // (self.state_count * len(self.network.link_names))
+        for first in range(0, len(designs), size):
+            run = self._run(self.sizes[designs[first : first + size]], self.needed)
+            margins = self.limits.margins(run, _SAFETY_THROUGH_TIME).masked_fill_(~run.converged[..., None], 0.0)
+            void = ~run.converged & (torch.arange(run.converged.shape[1]) < run.row_counts[:, None])
+            found.append((margins.amin(dim=1) - _VOID * void.sum(dim=1, keepdim=True) / self.state_count).numpy())
+        return np.concatenate(found)
+
+    def states(self, sizes: np.ndarray) -> States:
+        run = self._run(sizes[None], Selection.of(self.network, quantities=("pressures", "velocities")))
+        pressures, speeds = run.pressures[0, :, : self.network.junction_count], run.velocities[0][:, self.pipes]
+        return States(run.times[0].numpy(), pressures.numpy(), speeds.numpy(), run.converged[0].numpy())
+
+    def case_at(self, design: np.ndarray, moment: int) -> Case:
+        """The network at that time, as this design's run leaves it."""
+        diameters = self.diameters(torch.from_numpy(self.sizes[design][None]))[0].numpy()
+        return Case.at(replace(self.network, diameters=diameters), moment)
+
+    def failing_cases(self, design: np.ndarray) -> list[Case]:
+        """The first moment at which this design misses a limit, and that at which it misses the limits by most."""
+        run = self._run(self.sizes[design][None], self.needed)
+        shortfalls = (-self.limits.margins(run, _SAFETY)[0]).relu().sum(dim=1).numpy()
+        converged = run.converged[0].numpy()
+        failing = np.flatnonzero((shortfalls > 0) & converged)
+        rows = {failing[0], failing[shortfalls[failing].argmax()]} if len(failing) else set()
+        return [self.case_at(design, round(float(run.times[0, row]))) for row in sorted(rows)]
