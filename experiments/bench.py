@@ -29,7 +29,8 @@ _DRAWN = ("pescara", "zhijiang")
 
 
 def _figure(rows: list[dict[str, Any]]) -> Figure:
-    figure, rows = Figure(figsize=(10, 4.6), layout="constrained"), [row for row in rows if "curves" in row]
+    figure = Figure(figsize=(10, 4.6), layout="constrained")
+    rows = [row for row in rows if "curves" in row]
     for axes, row in zip(figure.subplots(1, len(rows), sharey=True, squeeze=False)[0], rows, strict=True):
         for method, label in _CURVES.items():
             axes.plot(*zip(*row["curves"][method], strict=True), "o-", markersize=4, label=label)
@@ -71,7 +72,8 @@ def _start_up() -> dict[str, float]:
 
 def bench(experiment: Experiment) -> None:
     """Time our methods, EPANET's engine and WNTR's simulators on the same samples."""
-    quick, part = experiment.quick, experiment.part
+    quick = experiment.quick
+    part = experiment.part
     names = PAPER_NETWORKS[:1] if quick else (*PAPER_NETWORKS, "modena", "kl")
     rows = [row for name in names for row in part(name, partial(_pipes, name, quick))]
 

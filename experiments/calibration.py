@@ -57,7 +57,9 @@ def hidden(experiment: Experiment, closure: bool) -> list[dict[str, Any]]:
 def calibration(experiment: Experiment, parts: tuple[str, ...] = PARTS) -> None:
     """Measure calibration on one thread. `--only` repeats some parts, and keeps the other results."""
     torch.set_num_threads(1)
-    quick, part, saved = experiment.quick, experiment.part, experiment.results / f"{experiment.name}.json"
+    quick = experiment.quick
+    part = experiment.part
+    saved = experiment.results / f"{experiment.name}.json"
     races = [("Net3", 1)] if quick else [(name, RACE_STEPS) for name in LOGGERS]
     records = [("Net3", 1)] if quick else [("L-TOWN", 7), ("L-TOWN", 70)]
     makers: dict[str, Callable[[], Any]] = {

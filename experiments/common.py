@@ -104,11 +104,14 @@ def start(name: str, body: Callable[[Experiment], None], arguments: Sequence[str
 
 def measured(command: list[str], log: Path) -> dict[str, float]:
     """Run a command to its end. Returns its wall time, its CPU time and its peak resident memory."""
-    began, peak, cpu = time.perf_counter(), 0, 0.0
+    began = time.perf_counter()
+    peak = 0
+    cpu = 0.0
     with log.open("w") as file, psutil.Popen(command, stdout=file, stderr=subprocess.STDOUT) as process:
         while process.poll() is None:
             with suppress(psutil.Error):
-                peak, cpu = max(peak, process.memory_info().rss), sum(process.cpu_times()[:2])
+                peak = max(peak, process.memory_info().rss)
+                cpu = sum(process.cpu_times()[:2])
             time.sleep(0.02)
     if process.returncode:
         raise InputError(f"{' '.join(command[1:])} failed:\n{log.read_text()[-2000:]}")
@@ -138,7 +141,8 @@ def means(metrics: dict[str, Any]) -> dict[str, float]:
 
 
 def hardware() -> str:
-    name, info = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
+    name = platform.processor() or platform.machine()
+    info = Path("/proc/cpuinfo")
     if info.exists():
         name = next(
             (line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line),

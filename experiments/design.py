@@ -48,8 +48,10 @@ def _found(name: str) -> Path:
 
 
 def solved(name: str, seed: int, seconds: float, scratch: Path, catalogue: Any = None) -> dict[str, Any]:
-    benchmark, reader = BENCHMARKS[name], TableReader(scratch)
-    network, maxima = Network.from_inp(path := named_file(benchmark.network)), None
+    benchmark = BENCHMARKS[name]
+    reader = TableReader(scratch)
+    network = Network.from_inp(path := named_file(benchmark.network))
+    maxima = None
     catalogue = read_catalogue(reader, _found(benchmark.catalogue), 1e-3, 1.0) if catalogue is None else catalogue
     if benchmark.maxima:
         maxima, _ = read_maximum_pressures(reader, _found(benchmark.maxima), network, 1.0)
@@ -58,7 +60,8 @@ def solved(name: str, seed: int, seconds: float, scratch: Path, catalogue: Any =
     with open_engine(path) as engine:
         for link, diameter in enumerate(frame.diameter, start=1):
             en.setlinkvalue(engine.handle, link, en.DIAMETER, diameter / network.units.diameter)
-        pressures, speeds = engine.converge().pressures[: network.junction_count], engine.link_values(en.VELOCITY)
+        pressures = engine.converge().pressures[: network.junction_count]
+        speeds = engine.link_values(en.VELOCITY)
     kept = (pressures >= benchmark.pressure) & (pressures <= (np.inf if maxima is None else maxima))
     confirmed = bool(kept.all() and speeds.max() <= (benchmark.velocity or np.inf))
     return {"network": name, "seed": seed, "cost": round(frame.attrs["cost"]), "confirmed": confirmed}

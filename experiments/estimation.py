@@ -30,7 +30,9 @@ from pignn_lightning.studies.measurements.sensing import LEVEL_NOISE, modelled, 
 
 NETWORKS = ("modena", "Net3", "L-TOWN")
 SEEDS = (101, 102, 103)  # none was used while the method was worked out
-SHARE, NOISE, SPREADS = 0.05, 0.05, Spreads(level=0.0)
+SHARE = 0.05
+NOISE = 0.05
+SPREADS = Spreads(level=0.0)
 SAMPLES, REGRESSION_CASES = 200, 10_000
 FAULT = 5.0  # m
 RUNS = {"Net3": 168, "L-TOWN": 48}  # hours
@@ -53,7 +55,9 @@ def _drawn(network: Network, rng: np.random.Generator, count: int) -> tuple[Floa
 
 def _by_epanet(path: Path, network: Network, demands: Floats, roughness: Floats) -> tuple[Floats, Floats]:
     """Heads and flows, for a network with the Hazen-Williams formula."""
-    units, pipes, answers = network.units, np.flatnonzero(network.is_pipe).tolist(), []
+    units = network.units
+    pipes = np.flatnonzero(network.is_pipe).tolist()
+    answers = []
     with open_engine(path) as engine:
         engine.hold_demands()
         for drawn, rough in zip((demands / units.flow).tolist(), roughness.tolist(), strict=True):
@@ -66,7 +70,8 @@ def _by_epanet(path: Path, network: Network, demands: Floats, roughness: Floats)
 
 
 def _regression(network: Network, sensors: Sequence[Sensor], rng: np.random.Generator, cases: int) -> Regression:
-    readings, heads = [], []
+    readings = []
+    heads = []
     for _ in range(0, cases, _CHUNK):
         demands, roughness = _drawn(network, rng, _CHUNK)
         state = solve_conditions(network, Conditions.of(network, demands=demands, roughness=roughness))
@@ -94,11 +99,15 @@ def _scores(network: Network, found: Sequence[Posterior], heads: Floats, flows: 
 
 def on_samples(name: str, seed: int, samples: int, cases: int) -> dict[str, Any]:
     """Each sample has demands and roughness of its own. Then one logger in each is made wrong by `FAULT`."""
-    network, rng = read_inp(path := named_file(name)), np.random.default_rng(seed)
-    sensors, prior = _loggers(network, rng), Conditions.of(network)
+    network = read_inp(path := named_file(name))
+    rng = np.random.default_rng(seed)
+    sensors = _loggers(network, rng)
+    prior = Conditions.of(network)
     heads, flows = _by_epanet(path, network, *_drawn(network, rng, samples))
-    readings, noise = rng.normal(readings_of(sensors, heads, flows), NOISE), np.full(len(sensors), NOISE)
-    own, regression = array_of(solve_conditions(network, prior).heads), _regression(network, sensors, rng, cases)
+    readings = rng.normal(readings_of(sensors, heads, flows), NOISE)
+    noise = np.full(len(sensors), NOISE)
+    own = array_of(solve_conditions(network, prior).heads)
+    regression = _regression(network, sensors, rng, cases)
     found = most_likely(network, prior, sensors, readings, noise, SPREADS, deviations=True)
     wrong = np.arange(len(sensors)) == rng.integers(len(sensors), size=(samples, 1))
     faulty = readings + wrong * rng.choice([-FAULT, FAULT], (samples, 1))
@@ -124,11 +133,13 @@ def on_samples(name: str, seed: int, samples: int, cases: int) -> dict[str, Any]
 
 def _run_record(name: str, seed: int, hours: int, step: int) -> tuple[Network, Record, Floats, Floats]:
     """A run with one draw of demands and roughness: the readings of loggers and then of every tank, heads and flows."""
-    network, rng = read_inp(path := named_file(name)), np.random.default_rng(seed)
+    network = read_inp(path := named_file(name))
+    rng = np.random.default_rng(seed)
     sensors = [*_loggers(network, rng), *(Sensor.at(network, "level", tank) for tank in network.tank_names)]
     factors = rng.lognormal(0, SPREADS.demand, network.junction_count)
     truth = true_run(path, 3600 * hours - step, step, roughness=_drawn(network, rng, 1)[1][0], demand_factors=factors)
-    record, noise = truth.record(sensors), [LEVEL_NOISE if each.quantity == "level" else NOISE for each in sensors]
+    record = truth.record(sensors)
+    noise = [LEVEL_NOISE if each.quantity == "level" else NOISE for each in sensors]
     return network, replace(record, readings=rng.normal(record.readings, noise)), truth.heads, truth.flows
 
 
@@ -146,7 +157,8 @@ def timed(experiment: Experiment) -> dict[str, Any]:
     """The whole command, from reading its table to writing its report, in a process of its own."""
     name, hours = ("Net1", 1) if experiment.quick else ("L-TOWN", 168)
     network, record, _, _ = _run_record(name, SEEDS[0], hours, 300)
-    record, table = record.with_sensors(record.positions("pressure")), experiment.runs / "pressures.csv"
+    record = record.with_sensors(record.positions("pressure"))
+    table = experiment.runs / "pressures.csv"
     experiment.runs.mkdir(parents=True, exist_ok=True)
     names = [each.element for each in record.sensors]
     pd.DataFrame(record.readings / network.units.pressure, record.times, names).to_csv(table, index_label="time_s")

@@ -41,7 +41,8 @@ NETWORKS = {
     "L-TOWN": 24,
 }
 SEEDS = (201, 202, 203)  # none was used while the method was worked out
-SHARE, NOISE = 1 / 12, 0.05
+SHARE = 1 / 12
+NOISE = 0.05
 TIMED_SAMPLES = 16
 
 _INTERVAL, _ROUNDING = 1.96, 1e-4  # standard deviations; and m by which EPANET may differ from an exact answer
@@ -95,7 +96,8 @@ def _estimated(network: Network, readings: pd.DataFrame, faults: bool) -> Estima
 
 def _scores(network: Network, cases: Cases, faults: bool) -> dict[str, Any]:
     """Rows that did not converge count like any other."""
-    found, junctions = _estimated(network, cases.readings, faults), slice(network.junction_count)
+    found = _estimated(network, cases.readings, faults)
+    junctions = slice(network.junction_count)
     errors = np.abs(found.heads.to_numpy() - cases.heads)[:, junctions]
     flow_errors = np.abs(found.flows.to_numpy() - cases.flows)
     scores: dict[str, Any] = {
@@ -107,7 +109,8 @@ def _scores(network: Network, cases: Cases, faults: bool) -> dict[str, Any]:
     for kind, links in cases.faults.items() if faults else ():
         listed = found.faults[found.faults.fault == kind]
         true = np.array([*network.link_names, ""])[links][found.heads.index.get_indexer(listed["sample"])]
-        right, confident = listed["pipe"].to_numpy() == true, listed.chance.to_numpy() > _CONFIDENT
+        right = listed["pipe"].to_numpy() == true
+        confident = listed.chance.to_numpy() > _CONFIDENT
         scores[kind] = {
             "listed": float(right.sum() / len(links)),
             "expected": float(listed.chance.sum() / len(links)),
@@ -130,7 +133,8 @@ def on_network(name: str, seed: int, samples: int) -> dict[str, Any]:
 def seconds_for_a_sample(name: str, samples: int) -> dict[str, Any]:
     """The wall time of a whole call on one thread, after a first call that builds what a network needs once."""
     network = read_inp(named_file(name))
-    readings, row = cases_of(network, SEEDS[0], samples, 1.0).readings, dict[str, Any](network=name)
+    readings = cases_of(network, SEEDS[0], samples, 1.0).readings
+    row = dict[str, Any](network=name)
     _estimated(network, readings[:1], True)
     for label, faults in (("plain", False), ("bayes", True)):
         began = time.perf_counter()

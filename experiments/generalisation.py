@@ -37,10 +37,8 @@ def with_a_pipe_closed(network: Network, rng: np.random.Generator, count: int) -
 def with_a_pipe_added(network: Network, rng: np.random.Generator, count: int) -> Iterator[Network]:
     """A copy of a random pipe, between two random junctions."""
     for _ in range(count):
-        model, (first, second) = (
-            rng.integers(len(network.link_names)),
-            rng.choice(network.junction_count, 2, False),
-        )
+        model = rng.integers(len(network.link_names))
+        (first, second) = rng.choice(network.junction_count, 2, False)
         copied = ("lengths", "diameters", "roughness", "minor_losses", "statuses")
         longer: Any = {name: np.append(getattr(network, name), getattr(network, name)[model]) for name in copied}
         yield replace(

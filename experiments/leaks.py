@@ -57,7 +57,8 @@ def field_case(pipe: str) -> dict[str, Any] | None:
 
 def one_year(experiment: Experiment, seed: int) -> dict[str, Any]:
     """Through the command, from CSV files to the report."""
-    path, folder = named_file("L-TOWN"), experiment.runs / f"year{seed}"
+    path = named_file("L-TOWN")
+    folder = experiment.runs / f"year{seed}"
     step, days = (3600, NORMAL_DAYS + 9) if experiment.quick else (300, 365)
     truth = stored(f"year-{seed}-{step}-{days}", partial(year, path, seed, step, days))
     command = [sys.executable, "-m", "pignn_lightning.predict", "leaks", str(path), "--units", "si"]
@@ -71,11 +72,13 @@ def other_network(name: str) -> dict[str, Any] | None:
     path = shared_file("ctown.inp") if name == "ctown" else named_file(name)
     if path is None:
         return None
-    network, truth = Network.from_inp(path), stored(f"month-{name}-{SEEDS[0]}", partial(month, path, SEEDS[0]))
+    network = Network.from_inp(path)
+    truth = stored(f"month-{name}-{SEEDS[0]}", partial(month, path, SEEDS[0]))
     row: dict[str, Any] = {"network": name, "loggers": len(truth.record.positions("pressure"))}
     for label, record in (("all", truth.record), ("loggers_alone", loggers_alone(truth.record))):
         found = find_leaks(network, record, NORMAL_DAYS * DAY)
-        hole, early = truth.holes[0], found.leaks["alarm"] < truth.holes[0].start
+        hole = truth.holes[0]
+        early = found.leaks["alarm"] < truth.holes[0].start
         alarms = found.leaks[~early]
         row[label] = {"alarms_before": int(early.sum()), "alarms_after": len(alarms)}
         row[label]["detectable"] = float(np.minimum(found.detectable.quantile(0.5, "lower"), 1e9))

@@ -36,7 +36,8 @@ def errors_of(
     No model has any help. `total` is Σ|error| / Σ|flow|, also in percent, which nearly stagnant pipes do not sway.
     """
     batches = ReferenceBatches(source, evaluation_scenarios(scenarios, 0))
-    metrics, totals = {key: MRAE() for key in models}, {key: list[torch.Tensor]() for key in models}
+    metrics = {key: MRAE() for key in models}
+    totals = {key: list[torch.Tensor]() for key in models}
     for batch in map(batches.__getitem__, range(len(batches))):
         problem = problem_of(batch)
         for key, (rule, iterations) in models.items():

@@ -34,7 +34,8 @@ VARIANT_NETWORK, VARIANT_EPOCHS = "fossolo", 6
 
 
 def full_run(experiment: Experiment, network: str, seed: int, epochs: int) -> dict[str, Any]:
-    label, chosen = f"{network}/{seed}", f"network={network}"
+    label = f"{network}/{seed}"
+    chosen = f"network={network}"
     options = "experiment=paper_cpu", chosen, f"seed={seed}", f"trainer.max_epochs={epochs}", *CHANGES.get(network, ())
     trained = experiment.run("train", f"{label}/train", *options)
     seconds = trained["cpu_seconds"]
@@ -42,7 +43,8 @@ def full_run(experiment: Experiment, network: str, seed: int, epochs: int) -> di
         tuning = f"trainer.max_epochs={more}", f"model.loss.delta={delta}", f"model.learning_rate={rate}"
         former = f"weights='{trained['model_file']}'"
         trained = experiment.run("train", f"{label}/tune-{stage}", *options[:3], *tuning, "model.loss.ramp=0", former)
-        epochs, seconds = epochs + more, seconds + trained["cpu_seconds"]
+        epochs = epochs + more
+        seconds = seconds + trained["cpu_seconds"]
     found = experiment.run("evaluate", f"{label}/evaluate", chosen, f"weights='{trained['model_file']}'")
     if experiment.results == RESULTS and seed == 0:
         PAPER_WEIGHTS.mkdir(exist_ok=True)

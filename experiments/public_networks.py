@@ -83,7 +83,8 @@ def model_alone(network: Network, rules: dict[str, UpdateRule]) -> dict[str, Any
 
 
 def through_time(network: Network, path: Path) -> dict[str, Any]:
-    ours, theirs = simulate(network, quantities=["pressures"]), epanet_run(path)
+    ours = simulate(network, quantities=["pressures"])
+    theirs = epanet_run(path)
     count = len(theirs.times)
     return {
         "hours": network.times.duration / 3600,

@@ -21,7 +21,8 @@ def _replayed(seeds: range) -> list[list[Any]]:
 
 def replay(experiment: Experiment) -> None:
     """Count how the answers on each town compare with EPANET's, and list every disagreement that has no known cause."""
-    towns, rows = 2 if experiment.quick else TOWNS, []
+    towns = 2 if experiment.quick else TOWNS
+    rows = []
     for first in range(0, towns, _PART):
         rows += experiment.part(f"from_{first}", partial(_replayed, range(first, min(first + _PART, towns))))
     counts = Counter((study, verdict) for _, study, verdict, _ in rows)

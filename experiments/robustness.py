@@ -29,7 +29,8 @@ def robustness(experiment: Experiment) -> None:
         "default rule, K = 20": (trained, ProjectedRule(), 20),
         f"shipped model, K = {TELLING}": (shipped, warm, TELLING),
     }
-    (scenarios, samples), rows = (2, 4) if experiment.quick else (30, 96), list[Any]()
+    (scenarios, samples) = (2, 4) if experiment.quick else (30, 96)
+    rows = list[Any]()
     for kind, (_, sigmas) in _SWEEPS.items():
         for sigma in sigmas[::4] if experiment.quick else sigmas:
             source = Source(network, Noise(diameter=sigma) if kind == "diameter" else Noise(junction=sigma), samples)

@@ -18,8 +18,10 @@ LEAST_PRESSURE = 70.0  # m
 
 def cheapest_speeds(network: Network, steps: int) -> torch.Tensor:
     """The cheapest schedule met on the way that keeps the pressure, and ends no lower than the file's controls do."""
-    usual, speeds = simulate(network), torch.full((12,), 0.95, dtype=torch.float64, requires_grad=True)
-    optimiser, best = torch.optim.Adam([speeds], lr=0.01, betas=(0.7, 0.99)), (torch.inf, speeds.detach().clone())
+    usual = simulate(network)
+    speeds = torch.full((12,), 0.95, dtype=torch.float64, requires_grad=True)
+    optimiser = torch.optim.Adam([speeds], lr=0.01, betas=(0.7, 0.99))
+    best = (torch.inf, speeds.detach().clone())
     for _ in range(steps):
         run = simulate(network, pump_schedules={"9": speeds})
         margins = torch.cat(
@@ -41,11 +43,13 @@ def in_epanet(path: Path) -> dict[str, float]:
 
 def scheduling(experiment: Experiment) -> None:
     """Choose the pump's speed in each period, and run the file's own controls and the new schedule in EPANET."""
-    text, steps = file_or_named(Path("Net1")).read_text().replace("[END]", TARIFF), 25 if experiment.quick else 150
+    text = file_or_named(Path("Net1")).read_text().replace("[END]", TARIFF)
+    steps = 25 if experiment.quick else 150
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "Net1.inp")
         path.write_text(text)
-        before, speeds = in_epanet(path), cheapest_speeds(Network.from_inp(path), steps).tolist()
+        before = in_epanet(path)
+        speeds = cheapest_speeds(Network.from_inp(path), steps).tolist()
         lines = (line.replace("HEAD 1", "HEAD 1 PATTERN speeds") for line in text.splitlines() if "IF NODE" not in line)
         path.write_text("\n".join([*lines, "[PATTERNS]", f"speeds {' '.join(map(str, speeds))}"]))
         experiment.save(steps=steps, speeds=speeds, before=before, after=in_epanet(path))

@@ -152,7 +152,9 @@ def error(heads: Tensor, samples: Samples) -> float:
 
 def limit(experiment: Experiment, rows: list[dict[str, Any]]) -> dict[str, Any]:
     """The model, `estimate` and Bayes' rule beside the best possible estimator, on the paper's Zhi Jiang."""
-    estimator, variation, rng = trained(experiment, "main", "zhijiang"), Variation(), np.random.default_rng(1)
+    estimator = trained(experiment, "main", "zhijiang")
+    variation = Variation()
+    rng = np.random.default_rng(1)
     count, simulated = (16, 4096) if experiment.quick else (2 * _SAMPLES, 2**18)
     layout = estimator.layout
     samples = draw(layout, variation, count, rng, epanet=True)
@@ -169,8 +171,10 @@ def surprises(experiment: Experiment) -> list[dict[str, Any]]:
     """Models on samples unlike most of those that they were trained on."""
 
     def measured(group: str, network: str, tested: str) -> dict[str, Any]:
-        estimator, chance = trained(experiment, group, network), float(tested != "no_faults")
-        layout, variation = estimator.layout, Variation(leak_chance=chance, closure_chance=chance)
+        estimator = trained(experiment, group, network)
+        chance = float(tested != "no_faults")
+        layout = estimator.layout
+        variation = Variation(leak_chance=chance, closure_chance=chance)
         samples = draw(layout, variation, _SAMPLES, np.random.default_rng(2), epanet=True)
         given = torch.full(samples.seen.states.shape, tested != "no_states")
         seen = layout.observe(samples.seen.readings, samples.seen.known, given)
@@ -188,16 +192,21 @@ def surprises(experiment: Experiment) -> list[dict[str, Any]]:
 
 def beside_bayes(experiment: Experiment, row: dict[str, Any]) -> dict[str, Any]:
     """The model of a run and all its baselines on further samples, of which Bayes' rule takes more than in the run."""
-    name, variation, rng = row["network"], Variation(), np.random.default_rng(4)
+    name = row["network"]
+    variation = Variation()
+    rng = np.random.default_rng(4)
     estimator = trained(experiment, row["group"], name)
-    layout, model = estimator.layout, estimator.model
+    layout = estimator.layout
+    model = estimator.model
     assert isinstance(model, Corrected)
     count = 16 if experiment.quick else _BAYES_SAMPLES.get(name, _SAMPLES)
     samples = draw(layout, variation, count, rng, epanet=True)
-    seen, settings = samples.seen, row["baseline_settings"]
+    seen = samples.seen
+    settings = row["baseline_settings"]
     regression = fitted_regression(layout, variation, rng)
     others = Baselines(layout, variation, settings["interpolation"]["of_differences"], regression, tuned([row], name))
-    belief, posterior = estimator.answer(seen), bayes(layout, variation, seen)
+    belief = estimator.answer(seen)
+    posterior = bayes(layout, variation, seen)
     heads = {"model": belief.heads, "untrained": model.regression(seen), "bayes": heads_in(posterior, seen)}
     heads |= {each: others.heads(each, seen) for each in NAMES}
     errors = {key: (each - samples.junction_heads).abs().double().mean(dim=1) for key, each in heads.items()}
@@ -212,7 +221,9 @@ def speeds(experiment: Experiment, rows: list[dict[str, Any]]) -> list[dict[str,
     """CPU time in µs for each sample. It does not depend on the weights, so the model is left untrained."""
 
     def measured(name: str) -> dict[str, Any]:
-        layout, variation, rng = layout_of(name, experiment.runs), Variation(), np.random.default_rng(3)
+        layout = layout_of(name, experiment.runs)
+        variation = Variation()
+        rng = np.random.default_rng(3)
         estimator = Estimator(Corrected(layout), {})
         estimator.model.fit(fitting_samples(layout, variation, rng, 512))
         seen = draw(layout, variation, 16 if experiment.quick else _SAMPLES, rng).seen

@@ -20,15 +20,18 @@ def posterior_medians(layout: Layout, variation: Variation, readings: Tensor, ca
     total demand. So `cases` are simulated at one total, and each is scaled to fit a sample's readings, and weighted by
     how well it then does and by how likely that scale is.
     """
-    network, noise = layout.network, variation.pressure_noise
+    network = layout.network
+    noise = variation.pressure_noise
     (source,) = network.reservoir_heads.tolist()
     assert network.headloss == "H-W" and not network.elements_beyond_pipes() and not network.minor_losses.any()
-    fixed, generator = replace(variation, total_spread=0.0), torch.Generator().manual_seed(int(rng.integers(2**63)))
+    fixed = replace(variation, total_spread=0.0)
+    generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
     losses = source - torch.cat([draw(layout, fixed, _BLOCK, rng).junction_heads for _ in range(0, cases, _BLOCK)])
     at_loggers = losses[:, [sensor.index for sensor in layout.sensors]]
     medians = []
     for read in source - readings - torch.tensor([sensor.datum for sensor in layout.sensors]):
-        own, read = at_loggers[:, read.isfinite()], read[read.isfinite()]
+        own = at_loggers[:, read.isfinite()]
+        read = read[read.isfinite()]
         sizes = own.norm(dim=1)
         scales = (own @ read / sizes**2).clamp(min=1e-3)
         misfits = (own * scales[:, None] - read).square().sum(dim=1) / noise**2

@@ -33,7 +33,8 @@ def mend_empty_tanks(engine: Engine, network: Network) -> None:
     EPANET leaves that much when it rounds the time down, and then draws on the tank for the whole of the next step.
     The toolkit sets the tank's initial level along with its present one, so the engine cannot start again afterwards.
     """
-    handle, units = engine.handle, network.units
+    handle = engine.handle
+    units = network.units
     for tank in network.tanks:
         node = tank.node + 1
         outflow = -en.getnodevalue(handle, node, en.DEMAND) * units.flow
@@ -54,8 +55,14 @@ def epanet_run(path: Path) -> EpanetRun:
     Tanks that run empty are mended, as `mend_empty_tanks` describes.
     """
     network = read_inp(path)
-    reports, units = set(Stepping.of(network).times.tolist()), network.units
-    converged, times, heads, flows, moments, powers = True, [], [], [], [], []
+    reports = set(Stepping.of(network).times.tolist())
+    units = network.units
+    converged = True
+    times = []
+    heads = []
+    flows = []
+    moments = []
+    powers = []
     with open_engine(path) as engine:
         engine.run = partial(solve_mended, engine, network, engine.run)
         for time, sound in engine.steps():
@@ -66,7 +73,8 @@ def epanet_run(path: Path) -> EpanetRun:
                 times.append(time)
                 heads.append(engine.node_values(en.HEAD) * units.length)
                 flows.append(engine.link_values(en.FLOW) * units.flow)
-    pressures, energy = np.array(heads) - network.elevations, np.diff(moments)[:, None] * np.array(powers)[:-1] / 3600
+    pressures = np.array(heads) - network.elevations
+    energy = np.diff(moments)[:, None] * np.array(powers)[:-1] / 3600
     prices = network.operation.tariff.price * network.pattern_at(network.operation.tariff.pattern, moments[:-1])
     levels = pressures[:, [tank.node for tank in network.tanks]]
     return EpanetRun(

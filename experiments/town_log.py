@@ -18,8 +18,11 @@ from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.measurements.record import Sensor
 
 FOLDER = ROOT / "docs/samples/town"
-START, DAYS, HOUR = pd.Timestamp("2024-05-01"), 7, 3600
-OLD_PIPES, OLD_ROUGHNESS = ("P10", "P11", "P12", "P13"), 70.0
+START = pd.Timestamp("2024-05-01")
+DAYS = 7
+HOUR = 3600
+OLD_PIPES = ("P10", "P11", "P12", "P13")
+OLD_ROUGHNESS = 70.0
 LEAK_AT, LEAK_START, LEAK_COEFFICIENT = "Park", 4 * DAY + 3 * HOUR, 0.3  # in L/s at 1 m of pressure
 
 _BAR = 10.202  # m of water, as EPANET counts it
@@ -48,7 +51,8 @@ def truth(path: Path = FOLDER / "town.inp") -> Truth:
 
 def log() -> str:
     """With a gap and a spike, as a real export has."""
-    network, rng = read_inp(FOLDER / "town.inp"), np.random.default_rng(0)
+    network = read_inp(FOLDER / "town.inp")
+    rng = np.random.default_rng(0)
     quantities, elements, units, noise = zip(*_TAGS.values(), strict=True)
     record = truth().record(Sensor.at(network, *place) for place in zip(quantities, elements, strict=True))
     values = (record.readings / units + rng.normal(0, noise, record.readings.shape)) * (np.abs(record.readings) > 1e-6)

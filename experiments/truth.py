@@ -46,7 +46,8 @@ def true_run(
     numbers of pipes. `before_step` gets the engine and the time, and may change anything.
     """
     network = read_inp(path)
-    units, rows = network.units, []
+    units = network.units
+    rows = []
     with open_engine(path) as engine:
         for parameter, value in ((en.DURATION, duration), (en.REPORTSTART, 0), (en.REPORTSTEP, step)):
             en.settimeparam(engine.handle, parameter, value)

@@ -148,7 +148,8 @@ def emulate(
     if isinstance(iterations, bool) or not hasattr(iterations, "__index__") or iterations < 1:
         raise InputError(f"iterations must be a whole number of at least 1; got {iterations!r}.")
 
-    effort, kernel = Effort(iterations, tolerance, stop_early=bool(refine)), model._kernel(network, conditions)
+    effort = Effort(iterations, tolerance, stop_early=bool(refine))
+    kernel = model._kernel(network, conditions)
     if refine and kernel is not None and not is_own_state(network, kernel.start):
         return solver.solve_conditions(network, conditions, min(tolerance, solver.TOLERANCE))
 
@@ -185,13 +186,12 @@ def _iterate(rule: UpdateRule, problem: Problem, effort: Effort) -> tuple[Point,
             effort.stop_early and number >= _FIRST_CHECK and number % _CHECK_EVERY == 0
         ):
             continue
-        point, (residual, converged) = step.point, problem.assess(step.point, effort.tolerance)
+        point = step.point
+        (residual, converged) = problem.assess(step.point, effort.tolerance)
         if kept is not None and (done := kept[2]).any():
-            point, residual, converged = (
-                kept[0].where(done, point),
-                torch.where(done, kept[1], residual),
-                done | converged,
-            )
+            point = kept[0].where(done, point)
+            residual = torch.where(done, kept[1], residual)
+            converged = done | converged
         kept = point, residual, converged
         if converged.all():
             break

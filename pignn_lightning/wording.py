@@ -43,7 +43,8 @@ def sentence(clause: str) -> str:
 
 def span(seconds: int) -> str:
     """Such as "2 days and 6 hours"."""
-    parts, left = [], int(seconds)
+    parts = []
+    left = int(seconds)
     for unit, size in _UNITS_OF_TIME:
         count, left = divmod(left, size)
         if count:

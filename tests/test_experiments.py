@@ -103,7 +103,8 @@ def test_public_networks(tmp_path):
 
 def test_a_schedule_found_by_gradient_saves_in_epanet(tmp_path):
     found = quick("scheduling", tmp_path)
-    before, after = found["before"], found["after"]
+    before = found["before"]
+    after = found["after"]
     assert after["cost"] < 0.95 * before["cost"]
     assert after["final_level"] >= before["final_level"] - 0.01 and after["lowest_pressure"] >= 70
 
@@ -120,7 +121,8 @@ def test_baselines(tmp_path):
 
 def test_bench_runs_every_method_on_the_same_samples(tmp_path):
     found = quick("bench", tmp_path)
-    (hanoi,), (net3,) = found["pipes"], found["real"]
+    (hanoi,) = found["pipes"]
+    (net3,) = found["real"]
     assert hanoi["paper"].keys() == {"engine", "exact", "exact_single", "model", "model_single", "untrained"}
     assert all(row["flows"] <= 0.295 and row["heads"] <= 0.003 for row in hanoi["paper"].values())
     assert all(row["total"] <= 1e-5 for each in (hanoi, net3) for row in each["converged"].values())

@@ -17,7 +17,9 @@ _OFFLINE = ["--no-index", "--no-deps", "--no-build-isolation", "--no-cache-dir",
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_it_trains_and_predicts_once_installed(tmp_path, source):
-    project, site, work = tmp_path / "project", tmp_path / "site", tmp_path / "work"
+    project = tmp_path / "project"
+    site = tmp_path / "site"
+    work = tmp_path / "work"
     for folder in ("pignn_lightning", "conf"):
         shutil.copytree(ROOT / folder, project / folder, ignore=shutil.ignore_patterns("__pycache__"))
     for file in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):

@@ -41,7 +41,8 @@ def test_the_example_trains_resumes_evaluates_and_predicts_elsewhere(tmp_path, m
         "train", "--config-dir", "conf", "model=gat", "model.rule.f1.heads=2", *TINY, "hydra.run.dir=first", cwd=folder
     )
     assert done.returncode == 0, done.stderr
-    weights, checkpoint = folder / "first/model.safetensors", folder / "first/checkpoints/best.ckpt"
+    weights = folder / "first/model.safetensors"
+    checkpoint = folder / "first/checkpoints/best.ckpt"
     monkeypatch.chdir(folder)
     monkeypatch.setattr(sys, "path", sys.path.copy())
     monkeypatch.delitem(sys.modules, "my_models", raising=False)
@@ -100,7 +101,9 @@ class HalfRule(PaperRule):
 
 def test_a_changed_f1_never_takes_the_fast_path():
     torch.manual_seed(0)
-    rule, stock, problem = MeanRule(), ProjectedRule(), problem_on(named("fossolo"))
+    rule = MeanRule()
+    stock = ProjectedRule()
+    problem = problem_on(named("fossolo"))
     stock.load_state_dict(rule.state_dict())
     trained = rule(problem, 3).point.flows.detach()
     with torch.no_grad():
@@ -119,7 +122,8 @@ def test_a_subclass_is_not_reloaded_as_its_parent(tmp_path):
 def test_the_physics_functions_at_the_true_flows():
     network = named("fossolo")
     demands = network.demands * [[1], [0.6]]
-    samples, state = Samples.of(network, demands=demands), solve(network, demands=demands)
+    samples = Samples.of(network, demands=demands)
+    state = solve(network, demands=demands)
     heads, flows = f2(samples, state.flows)
     torch.testing.assert_close(
         [heads, flows, head_loss(samples, state.flows)],

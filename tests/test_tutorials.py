@@ -29,9 +29,11 @@ def test_the_engineers_tutorial(tmp_path, monkeypatch):
     today = pd.read_csv("today/status.csv").sort_values("lowest_pressure").iloc[0]
     growth = pd.read_csv("growth/status.csv").groupby("sample").lowest_pressure.min()
     (emptied,) = pd.read_csv("cuts/events.csv").query("cause == 'tank empty'").itertuples()
-    fire, worst = pd.read_csv("fire/fireflow.csv", index_col=0), pd.read_csv("critical/criticality.csv").iloc[0]
+    fire = pd.read_csv("fire/fireflow.csv", index_col=0)
+    worst = pd.read_csv("critical/criticality.csv").iloc[0]
     *failing, last = fire.index[~fire.passes]
-    sized, text = pd.read_csv("sized/design.csv"), page.read_text(encoding="utf-8")
+    sized = pd.read_csv("sized/design.csv")
+    text = page.read_text(encoding="utf-8")
     assert re.findall(r"\*\*(.+?)\*\*", text) == [
         f"{today.lowest_pressure:.1f} m, at {today.lowest_at}",
         f"{growth['in 10 years']:.1f} m",
@@ -61,7 +63,8 @@ def test_the_tutorial_on_measurements(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = tutorial.follow(page)["found"]
 
-    log, again = pd.read_csv("log.csv"), pd.read_csv(io.StringIO(town_log.log()))
+    log = pd.read_csv("log.csv")
+    again = pd.read_csv(io.StringIO(town_log.log()))
     pd.testing.assert_frame_equal(log, again, atol=0.01)
     loggers = pd.read_csv("fitted/sensors.csv", index_col="sensor").query("quantity == 'pressure'")
     demand = pd.read_csv("fitted/parameters.csv").query("parameter == 'zone demand'").value.item()

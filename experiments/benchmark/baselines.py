@@ -37,7 +37,10 @@ def _steady(network: Network) -> Network:
 
 def engine(network: Network, demands: Floats, diameters: Floats | None, accuracy: float = ACCURACY) -> Timing:
     """EPANET 2.3 in process, each sample starting from the last one's flows. Only `runH` is on the clock."""
-    units, solving, heads, flows = network.units, 0.0, [], []
+    units = network.units
+    solving = 0.0
+    heads = []
+    flows = []
     with tempfile.TemporaryDirectory() as folder:
         write_model(_steady(network).to_wntr(), path := Path(folder, "network.inp"))
         with open_engine(path) as opened:
@@ -71,7 +74,8 @@ def set_demands(opened: Engine, demands: Floats) -> None:
 
 def solve_warm(opened: Engine) -> float:
     """Seconds in `runH`. Where EPANET cannot go on from its last state, only its fresh start is counted."""
-    clock, run = time.perf_counter, opened.run
+    clock = time.perf_counter
+    run = opened.run
     for _ in range(2):
         began = clock()
         code = run()

@@ -65,14 +65,16 @@ def ours(
     rows = [{name: value[i] for name, value in inputs.items()} for i in range(min(count, _SINGLE_CALLS))]
 
     def run(setting: float) -> Timing:
-        found, call = list[State](), partial(function, network, **{option: setting})
+        found = list[State]()
+        call = partial(function, network, **{option: setting})
         with on_threads(threads):
             call(**rows[0])  # what is done once for a network is not on the clock
             spent = seconds(lambda: found.append(call(**inputs)))
         return Timing(spent, count, np.asarray(found[0].heads), np.asarray(found[0].flows))
 
     def one_by_one(setting: float) -> Timing:
-        found, call = list[State](), partial(function, network, **{option: setting})
+        found = list[State]()
+        call = partial(function, network, **{option: setting})
         with on_threads(1):
             spent = seconds(lambda: found.extend(call(**row) for row in rows))
         heads, flows = (np.concatenate([getattr(state, name) for state in found]) for name in ("heads", "flows"))

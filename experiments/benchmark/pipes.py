@@ -54,10 +54,12 @@ class Samples:
 
 def against_epanet(samples: Samples) -> Callable[[Timing], Errors]:
     """MRAE in percent, and Σ|error| / Σ|flow|. Every method but the paper's rule balances mass to rounding error."""
-    reference, junctions = run_epanet(samples.network, samples.conditions()), samples.network.junction_count
+    reference = run_epanet(samples.network, samples.conditions())
+    junctions = samples.network.junction_count
 
     def measure(timing: Timing) -> Errors:
-        flows, heads = reference.flows[: timing.samples], reference.heads[: timing.samples]
+        flows = reference.flows[: timing.samples]
+        heads = reference.heads[: timing.samples]
         pairs = {"flows": (timing.flows, flows), "heads": (timing.heads[:, :junctions], heads[:, :junctions])}
         errors = {name: float(mrae(*map(torch.tensor, pair)).mean()) for name, pair in pairs.items()}
         return errors | {"total": relative_error(timing.flows, flows)}
@@ -70,7 +72,9 @@ def engine(samples: Samples, measure: Callable[[Timing], Errors]) -> Method:
 
 
 def _methods(samples: Samples, measure: Callable[[Timing], Errors]) -> dict[str, Method]:
-    network, inputs, untrained = samples.network, samples.inputs(), Emulator(shipped_and_untrained()["untrained"])
+    network = samples.network
+    inputs = samples.inputs()
+    untrained = Emulator(shipped_and_untrained()["untrained"])
     return {
         "engine": engine(samples, measure),
         "exact": ours(solve, network, inputs, measure, "tolerance"),
@@ -116,8 +120,10 @@ def _curves(methods: dict[str, Method], rounds: int) -> dict[str, list[tuple[flo
 
 def compare(samples: Samples, curves: bool, rounds: int) -> dict[str, Any]:
     """At the error of a converged answer, and for a network of the paper at the errors of its Table 3."""
-    network, measure = samples.network, against_epanet(samples)
-    methods, paper = _methods(samples, measure), table_3(network.name)
+    network = samples.network
+    measure = against_epanet(samples)
+    methods = _methods(samples, measure)
+    paper = table_3(network.name)
 
     def chosen(*names: str) -> dict[str, Method]:
         return {name: methods[name] for name in names}

@@ -45,7 +45,8 @@ def _seconds(timer: Callable[[], dict[str, float]]) -> float:
 
 def many_rows(folder: Path, path: Path, rows: int, form: str) -> dict[str, Any]:
     """`pignn` on a table of demands. Tables in and out have the same format."""
-    network, table = Network.from_inp(path), folder / f"demands.{form}"
+    network = Network.from_inp(path)
+    table = folder / f"demands.{form}"
     demands = network.demands * np.random.default_rng(0).normal(1, 0.1, (rows, network.junction_count))
     frame = pl.DataFrame(demands, schema=network.junction_names, orient="row")
     if form == "parquet":
@@ -63,8 +64,10 @@ def long_run(folder: Path, name: str, days: int) -> dict[str, Any]:
 
 def paper_step(network: Network, quick: bool) -> float:
     """Seconds for a step of `experiment=paper` on all threads, averaged over K from 10 to 15."""
-    rule, threads = PaperRule(), torch.get_num_threads()
-    optimiser, times = torch.optim.Adam(rule.parameters(), 1e-4), []
+    rule = PaperRule()
+    threads = torch.get_num_threads()
+    optimiser = torch.optim.Adam(rule.parameters(), 1e-4)
+    times = []
     conditions = Samples.draw(network, 2 if quick else 48, vary_diameters=True).conditions()
     torch.set_num_threads(THREADS)
     for iterations in (1, 2) if quick else (10, *range(10, 16)):  # the first step warms up

@@ -35,7 +35,8 @@ class Case:
 
     @classmethod
     def draw(cls, name: str, size: int = BATCH) -> "Case":
-        path, rng = named_file(name), np.random.default_rng(0)
+        path = named_file(name)
+        rng = np.random.default_rng(0)
         network = Network.from_inp(path)
         demands = network.demands * rng.normal(1, 0.1, (size, network.junction_count))
         if network.elements_beyond_pipes():
@@ -53,7 +54,9 @@ class Case:
 
 def engine(case: Case, samples: int, accuracy: float = ACCURACY) -> tuple[float, Floats]:
     """Seconds per sample in `runH` on the file itself, each from the last one's state; and the flows."""
-    network, solving, flows = case.network, 0.0, []
+    network = case.network
+    solving = 0.0
+    flows = []
     with open_engine(case.path) as opened:
         handle = opened.handle
         opened.hold_demands()
@@ -73,7 +76,9 @@ def engine(case: Case, samples: int, accuracy: float = ACCURACY) -> tuple[float,
 
 def compare(title: str, case: Case, rounds: int) -> dict[str, Any]:
     """At the error of a converged answer, which is measured against `solve` at a tolerance of 1e-12."""
-    network, inputs, count = case.network, case.inputs(), len(case.demands)
+    network = case.network
+    inputs = case.inputs()
+    count = len(case.demands)
     with on_threads(1):
         truth = solve(network, **inputs, tolerance=1e-12).flows.numpy()
 

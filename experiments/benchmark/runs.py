@@ -30,9 +30,14 @@ GRADIENT_NETWORKS = {"Net3": "Net3", "C-Town": "Battle of the Calibration Networ
 
 def engine(path: Path, network: Network, factors: Floats, accuracy: float) -> tuple[float, Floats]:
     """Seconds per scenario in `runH` and `nextH`, which keep no results; and the last tank levels of those run."""
-    spent, levels, tanks = 0.0, [], [tank.node for tank in network.tanks]
+    spent = 0.0
+    levels = []
+    tanks = [tank.node for tank in network.tanks]
     with open_engine(path) as opened:
-        handle, run, advance, step = opened.handle, opened.run, opened.advance, opened.seconds
+        handle = opened.handle
+        run = opened.run
+        advance = opened.advance
+        step = opened.seconds
         en.setoption(handle, en.ACCURACY, accuracy)
         places = [
             (n, k) for n in range(1, network.junction_count + 1) for k in range(1, en.getnumdemands(handle, n) + 1)
@@ -75,10 +80,8 @@ def compare(name: str, scenarios: int, rounds: int) -> dict[str, Any]:
         truth = last_levels(1e-10)
         accuracy = next(each for each in _SETTINGS if error(engine(path, network, factors[:16], each)[1]) < _AGREEMENT)
         tolerance = next(each for each in _SETTINGS if error(last_levels(each)) < _AGREEMENT)
-        run, reports = (
-            partial(simulate, network, tolerance=tolerance),
-            1 + network.times.duration // network.times.report_step,
-        )
+        run = partial(simulate, network, tolerance=tolerance)
+        reports = 1 + network.times.duration // network.times.report_step
         whole = factors[: max(32, 2**24 // (len(network.link_names) * reports))]
         timers = {
             "engine": lambda: engine(path, network, factors, accuracy)[0],
@@ -87,7 +90,8 @@ def compare(name: str, scenarios: int, rounds: int) -> dict[str, Any]:
             "one": lambda: seconds(lambda: run(demand_factors=factors[0])),
         }
         times = in_turns(timers, rounds)
-        ours, theirs = last_levels(tolerance), engine(path, network, factors[:1], accuracy)[1]
+        ours = last_levels(tolerance)
+        theirs = engine(path, network, factors[:1], accuracy)[1]
     return {
         "network": name,
         "hours": network.times.duration // 3600,
@@ -131,7 +135,8 @@ def _peak_megabytes(function: Callable[[], Any]) -> float:
 
 def _gradient_error(network: Network, factors: torch.Tensor, roughness: torch.Tensor) -> float:
     """Relative to a central difference, when the demands and the roughness all grow in proportion."""
-    step, options = 1e-6, {"whole_seconds": False, "tolerance": 1e-10}
+    step = 1e-6
+    options = {"whole_seconds": False, "tolerance": 1e-10}
     by_factors, by_roughness = _gradient(network, factors, roughness, True, **options)
     above, below = (_loss(network, factors * f, roughness * f, True, **options) for f in (1 + step, 1 - step))
     slope = (by_factors * factors).sum() + (by_roughness * roughness).sum()
@@ -142,7 +147,8 @@ def gradient_cost(title: str, rounds: int) -> dict[str, Any]:
     """A day with and without the gradient by every demand factor and roughness. Times are for the whole batch."""
     network = Network.from_inp(named_file(GRADIENT_NETWORKS[title]))
     factors = torch.tensor(np.random.default_rng(0).normal(1, 0.1, (16, network.junction_count)))
-    roughness, cases = torch.tensor(network.roughness), []
+    roughness = torch.tensor(network.roughness)
+    cases = []
     with on_threads(1):
         error = _gradient_error(network, factors[:1], roughness)
         for scenarios, keep_all in ((16, True), (16, False), (1, True)):

@@ -32,9 +32,12 @@ def _case(path: Path, samples: int) -> Case:
 
 def _against_engine(case: Case, run: Callable[[], Any], rounds: int) -> dict[str, Any]:
     """`run` solves all of the case's samples."""
-    network, count, first = case.network, len(case.demands), case.demands[:_COMPARED]
+    network = case.network
+    count = len(case.demands)
+    first = case.demands[:_COMPARED]
     some = min(count, max(_COMPARED, _TURN // len(network.link_names)))
-    truth, state = solve(network, demands=first, tolerance=1e-12).flows.numpy(), solve(network, demands=first)
+    truth = solve(network, demands=first, tolerance=1e-12).flows.numpy()
+    state = solve(network, demands=first)
     repeats = math.ceil(_TURN / (count * len(network.link_names)))
     timers = {
         "engine": lambda: engine(case, some)[0],
@@ -105,7 +108,8 @@ def _difference_error(network: Network, inputs: dict[str, torch.Tensor]) -> floa
 
 
 def _gradient_cost(title: str, case: Case, rounds: int) -> dict[str, Any]:
-    network, weights = case.network, torch.rand(len(case.demands), len(case.network.node_names), dtype=torch.float64)
+    network = case.network
+    weights = torch.rand(len(case.demands), len(case.network.node_names), dtype=torch.float64)
     inputs = {name: torch.tensor(getattr(network, name)) for name in COLUMNS if name != "statuses"}
     inputs = {name: value for name, value in inputs.items() if len(value)} | {"demands": torch.tensor(case.demands)}
 

@@ -26,7 +26,10 @@ class _Loop:
     """The engine at time zero, each solve starting from the last. Only `runH` is on the clock."""
 
     def __init__(self, opened: Engine, network: Network, accuracy: float) -> None:
-        self.opened, self.network, self.seconds, self.solves = opened, network, 0.0, 0
+        self.opened = opened
+        self.network = network
+        self.seconds = 0.0
+        self.solves = 0
         opened.hold_demands()
         set_demands(opened, network.demands / network.units.flow)
         en.setoption(opened.handle, en.ACCURACY, accuracy)
@@ -41,9 +44,13 @@ class _Loop:
 
 def _fire(loop: _Loop) -> Floats:
     """With our own search, a hydrant at a time."""
-    network, handle, static = loop.network, loop.opened.handle, loop.pressures()
-    demands, found = network.demands / network.units.flow, []
-    guarded, firsts = (demands > 0) & (static >= SERVICE_PRESSURE), first_flows(network, np.arange(len(demands)))
+    network = loop.network
+    handle = loop.opened.handle
+    static = loop.pressures()
+    demands = network.demands / network.units.flow
+    found = []
+    guarded = (demands > 0) & (static >= SERVICE_PRESSURE)
+    firsts = first_flows(network, np.arange(len(demands)))
     for node, usual in enumerate(demands.tolist()):
 
         def trial(_: np.ndarray, flows: np.ndarray, node: int = node, usual: float = usual) -> np.ndarray:
@@ -60,7 +67,9 @@ def _closures(loop: _Loop) -> Floats:
 
     So after such a closure it solves the usual state afresh, off the clock.
     """
-    network, handle, units = loop.network, loop.opened.handle, loop.network.units
+    network = loop.network
+    handle = loop.opened.handle
+    units = loop.network.units
     en.setdemandmodel(handle, en.PDA, 0.0, SERVICE_PRESSURE / units.pressure, 0.5)
     wanted = network.demands.clip(min=0)
 
@@ -69,7 +78,8 @@ def _closures(loop: _Loop) -> Floats:
         loop.pressures()
         return float((loop.opened.node_values(en.DEMAND)[: len(wanted)] * units.flow).clip(0, wanted).sum())
 
-    usual, lost = delivered(), []
+    usual = delivered()
+    lost = []
     for link in np.flatnonzero(network.is_pipe).tolist():
         en.setlinkvalue(handle, link + 1, en.STATUS, en.CLOSED)
         lost.append(usual - delivered())
@@ -105,10 +115,13 @@ def compare(name: str, rounds: int) -> list[dict[str, Any]]:
                 loop = _Loop(opened, network, accuracy)
                 return loop, looped(loop)
 
-        answers, differences, solves = ours().to_numpy(), {}, {}
+        answers = ours().to_numpy()
+        differences = {}
+        solves = {}
         for accuracy in _ACCURACIES:
             loop, theirs = engine(accuracy)
-            finite, solves[accuracy] = np.isfinite(theirs), loop.solves
+            finite = np.isfinite(theirs)
+            solves[accuracy] = loop.solves
             differences[accuracy] = float(np.abs(answers - theirs)[finite].sum() / theirs[finite].sum())
             if differences[accuracy] < _AGREEMENT:
                 break

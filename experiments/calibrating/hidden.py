@@ -54,7 +54,8 @@ def draw(
 
     With `telemetry`, the tanks' levels and the flows of the pumps and from the reservoirs are read too.
     """
-    path, rng = named_file(name), np.random.default_rng([seed, len(name)])
+    path = named_file(name)
+    rng = np.random.default_rng([seed, len(name)])
     network = read_inp(path)
     sizes = np.unique(network.diameters, return_inverse=True)[1]
     ageing = rng.uniform(0.7, 0.9) * np.exp(
@@ -75,7 +76,8 @@ def draw(
     def run(*closed: int) -> Truth:
         return true_run(path, days * DAY - step, step, roughness=roughness, demand_factors=factors, closed=closed)
 
-    truth, closed = run(), None
+    truth = run()
+    closed = None
     for link in rng.permutation(_worth_closing(network, roughness, factors, loggers)).tolist() if closure else ():
         try:
             other = run(link)
@@ -84,7 +86,8 @@ def draw(
         pressures = other.heads[:, customers] - network.elevations[customers]
         moves = np.sqrt(np.square(other.heads - truth.heads)[:, loggers].mean(axis=0))
         if moves.max() > CLEAR_MOVE and pressures.min() > -20:
-            truth, closed = other, link
+            truth = other
+            closed = link
             break
     if closure and closed is None:
         raise InputError(f"No closure in {name} moves a logger of seed {seed} clearly.")
@@ -107,8 +110,11 @@ def _worth_closing(network: Network, roughness: Floats, factors: Floats, loggers
 
 def _noisy(record: Record, step: int, rng: np.random.Generator) -> tuple[Record, Floats]:
     """A logger has an offset, white noise, and noise that lasts for hours."""
-    readings, kept = record.readings.copy(), np.exp(-step / LASTING_TIME)
-    loggers, levels, flows = record.positions("pressure"), record.positions("level"), record.positions("flow")
+    readings = record.readings.copy()
+    kept = np.exp(-step / LASTING_TIME)
+    loggers = record.positions("pressure")
+    levels = record.positions("level")
+    flows = record.positions("flow")
     lasting = rng.normal(0, LASTING, (len(record), len(loggers)))
     for row in range(1, len(record)):
         lasting[row] = kept * lasting[row - 1] + np.sqrt(1 - kept**2) * lasting[row]
@@ -132,7 +138,8 @@ def head_error(case: Case, network: Network) -> float:
 
 def held(case: Case, result: Calibration) -> dict[str, list[int]]:
     """For each kind of parameter, how many intervals hold the truth, and how many there are."""
-    network, table = case.network, result.parameters
+    network = case.network
+    table = result.parameters
     pipes = dict(zip(network.link_names, case.roughness, strict=True))
     groups = table[table.parameter == "roughness"].groupby("group").element
     truths = {
@@ -141,7 +148,8 @@ def held(case: Case, result: Calibration) -> dict[str, list[int]]:
         "demand": dict(zip(network.junction_names, case.factors, strict=True)),
         "offset": dict(zip([sensor.name for sensor in case.record.sensors], case.offsets, strict=False)),
     }
-    found, determined = {}, []
+    found = {}
+    determined = []
     for kind, truth in truths.items():
         rows = table[table.parameter == kind]
         inside = rows.element.map(truth).between(rows.low, rows.high)
@@ -152,7 +160,8 @@ def held(case: Case, result: Calibration) -> dict[str, list[int]]:
 
 def rank_of(case: Case, result: Calibration) -> int | None:
     """Among the suspects, that of the closed pipe or of one in series with it."""
-    series, names = series_of(case.network), case.network.link_names
+    series = series_of(case.network)
+    names = case.network.link_names
     ranks = [
         rank for rank, link in enumerate(result.suspects.link, 1) if series[names.index(link)] == series[case.closed]
     ]

@@ -15,9 +15,11 @@ STEP = 300
 
 def long_record(name: str, days: int, folder: Path) -> dict[str, Any]:
     case = draw(name, 0, telemetry=False, days=days, step=STEP)
-    record, table = case.record, folder / f"pressures-{days}.csv"
+    record = case.record
+    table = folder / f"pressures-{days}.csv"
     folder.mkdir(parents=True, exist_ok=True)
-    index, names = pd.Index(record.times, name="time_s"), [sensor.name for sensor in record.sensors]
+    index = pd.Index(record.times, name="time_s")
+    names = [sensor.name for sensor in record.sensors]
     pd.DataFrame(record.readings, index=index, columns=names).round(3).to_csv(table)
     output = folder / f"calibrated-{days}"
     shutil.rmtree(output, ignore_errors=True)

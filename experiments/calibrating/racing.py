@@ -31,7 +31,9 @@ class _Objective:
     """The residuals of the readings and of the prior. Parameters are in spreads."""
 
     def __init__(self, case: Case, engine: Engine) -> None:
-        self.case, self.engine, self.runs = case, engine, 0
+        self.case = case
+        self.engine = engine
+        self.runs = 0
         self.pipes = np.flatnonzero(case.network.is_pipe)
         self.groups = pipe_groups(case.network, {}).of[self.pipes]
         self.ends = np.cumsum([1, self.groups.max() + 1, len(self.pipes), len(case.record.sensors)])
@@ -44,7 +46,8 @@ class _Objective:
 
     def roughness(self, point: Floats) -> Floats:
         common, groups, own, _ = np.split(point, self.ends[:-1])
-        values, (low, high) = self.case.network.roughness.copy(), PHYSICAL_ROUGHNESS["H-W"]
+        values = self.case.network.roughness.copy()
+        (low, high) = PHYSICAL_ROUGHNESS["H-W"]
         file = values[self.pipes]
         values[self.pipes] = (file * np.exp(SPREAD * (common + groups[self.groups] + own))).clip(low, file.clip(high))
         return values
@@ -58,7 +61,8 @@ class _Objective:
 
     def _run(self, roughness: Floats) -> Floats:
         """The project stays open, each run starts from the last one's flows, and only changed pipes are set."""
-        engine, heads = self.engine, []
+        engine = self.engine
+        heads = []
         for link in np.flatnonzero(roughness != self.given).tolist():
             en.setlinkvalue(engine.handle, link + 1, en.ROUGHNESS, roughness[link])
         self.given, self.runs = roughness, self.runs + 1
@@ -83,9 +87,11 @@ def race(name: str, seed: int, most_steps: int) -> dict[str, Any]:
     began = time.process_time()
     result = calibrate_record(case.network, case.record, SAME_PARAMETERS)
     seconds = time.process_time() - began
-    error, steps = head_error(case, result.network), list[dict[str, float]]()
+    error = head_error(case, result.network)
+    steps = list[dict[str, float]]()
     with open_engine(case.path) as engine:
-        objective, began = _Objective(case, engine), time.process_time()
+        objective = _Objective(case, engine)
+        began = time.process_time()
 
         def differences(point: Floats) -> Floats:
             """SciPy asks for them at each point that it accepts, which is when we judge that point, off the clock."""

@@ -18,8 +18,10 @@ def month(path: Path, seed: int, leaking: bool = True) -> Imitation:
 
     Each tank's level is read, and so is the flow of each pump and of each link at a reservoir.
     """
-    network, rng = Network.from_inp(path), np.random.default_rng(seed)
-    count, pressures = network.junction_count, solve(network).pressures[0].numpy()
+    network = Network.from_inp(path)
+    rng = np.random.default_rng(seed)
+    count = network.junction_count
+    pressures = solve(network).pressures[0].numpy()
     sensors = [
         Sensor.at(network, "pressure", network.node_names[i]) for i in rng.permutation(count)[: max(count // 20, 10)]
     ]

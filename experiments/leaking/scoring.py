@@ -50,7 +50,8 @@ def scored(network: Network, truth: Imitation, leaks: pd.DataFrame, candidates: 
 
     What is named "at_alarm" is scored by the pipes that were named then, without the later readings.
     """
-    holes, times = truth.holes, np.asarray(truth.record.times)
+    holes = truth.holes
+    times = np.asarray(truth.record.times)
     found, at_alarm = (
         matches(network, holes, list(zip(leaks["alarm"], leaks[column], strict=True)))
         for column in ("pipe", "pipe_at_alarm")
@@ -63,7 +64,8 @@ def scored(network: Network, truth: Imitation, leaks: pd.DataFrame, candidates: 
             "at_alarm": number in at_alarm,
         }
         if number in found:
-            leak, last = leaks.iloc[found[number]], min(hole.end, times[-1])
+            leak = leaks.iloc[found[number]]
+            last = min(hole.end, times[-1])
             row |= {
                 "distance": distance(network, hole.pipe, leak["pipe"]),
                 "delay": float(leak["alarm"] - hole.start),

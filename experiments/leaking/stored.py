@@ -20,7 +20,8 @@ def stored(name: str, make: Callable[[], Imitation]) -> Imitation:
     path = cache_folder() / "leaks" / f"{name}-v{VERSION}.npz"
     if not path.exists():
         made = make()
-        record, text = made.record, json.dumps([list(map(asdict, each)) for each in (made.record.sensors, made.holes)])
+        record = made.record
+        text = json.dumps([list(map(asdict, each)) for each in (made.record.sensors, made.holes)])
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as draft, draft.open("wb") as file:
             np.savez(file, text=text, readings=record.readings, times=np.asarray(record.times), flows=made.flows)
@@ -32,7 +33,8 @@ def stored(name: str, make: Callable[[], Imitation]) -> Imitation:
 
 def tables_of(record: Record) -> dict[str, pd.DataFrame]:
     """As the arguments of `leaks`."""
-    index, tables = pd.Index(np.asarray(record.times), name="time_s"), {}
+    index = pd.Index(np.asarray(record.times), name="time_s")
+    tables = {}
     for quantity in ("pressure", "flow", "level"):
         if len(positions := record.positions(quantity)):
             names = [record.sensors[position].element for position in positions]

@@ -52,7 +52,8 @@ def run_town(
     Each pipe's length, diameter and roughness is off by up to `pipe_error` of the file's. `demands` gives those of
     the junctions at some times, and is asked for a day at a time.
     """
-    network, step = Network.from_inp(path), int(times[1])
+    network = Network.from_inp(path)
+    step = int(times[1])
     with tempfile.TemporaryDirectory() as folder:
         _write(path, Path(folder, "town.inp"), network, holes, step, int(times[-1]), pipe_error, rng)
         with open_engine(Path(folder, "town.inp")) as engine:
@@ -85,7 +86,9 @@ def _write(
     for number, hole in enumerate(holes):
         wntr.morph.split_pipe(model, hole.pipe, f"rest{number}", f"hole{number}", return_copy=False)
     clock = model.options.time
-    clock.duration, clock.pattern_start, clock.report_start = duration, 0, 0
+    clock.duration = duration
+    clock.pattern_start = 0
+    clock.report_start = 0
     clock.hydraulic_timestep = clock.pattern_timestep = clock.report_timestep = step
     model.options.hydraulic.demand_multiplier = 1.0
     wntr.network.write_inpfile(model, str(target), units=network.units.flow_name)
@@ -99,7 +102,9 @@ def _run(
     demands: Callable[[Indices], Floats],
     times: Indices,
 ) -> Floats:
-    handle, units, step = engine.handle, network.units, int(times[1])
+    handle = engine.handle
+    units = network.units
+    step = int(times[1])
     nodes = {en.getnodeid(handle, i + 1).decode(): i for i in range(engine.nodes)}
     links = {en.getlinkid(handle, i + 1).decode(): i for i in range(engine.links)}
     patterns = {en.getpatternid(handle, i + 1).decode(): i + 1 for i in range(en.getcount(handle, en.PATCOUNT))}

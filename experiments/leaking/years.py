@@ -28,7 +28,9 @@ class Wander:
     """Standard normal series that forget their past in `memory` seconds, drawn a piece at a time."""
 
     def __init__(self, rng: np.random.Generator, columns: int, memory: float, step: int) -> None:
-        self.rng, self.kept, self.last = rng, math.exp(-step / memory), rng.standard_normal((1, columns))
+        self.rng = rng
+        self.kept = math.exp(-step / memory)
+        self.last = rng.standard_normal((1, columns))
 
     def draw(self, rows: int) -> Floats:
         shocks = self.rng.standard_normal((rows, self.last.size)) * math.sqrt(1 - self.kept**2)
@@ -43,16 +45,20 @@ class Customers:
     def __init__(self, network: Network, step: int, hot_week: float, rng: np.random.Generator) -> None:
         count = network.junction_count
         wrong = tuple(replace(each, base=each.base * rng.uniform(1 - ERROR, 1 + ERROR)) for each in network.categories)
-        self.network, self.hot_week = replace(network, categories=wrong), hot_week
+        self.network = replace(network, categories=wrong)
+        self.hot_week = hot_week
         self.habits = rng.normal(0, 0.05, (4, count))  # each junction's own daily shape
         self.seasons = rng.uniform(0.05, 0.15, count)
-        self.weather, self.erratic = Wander(rng, 1, 3 * DAY, step), Wander(rng, count, 2 * 3600, step)
-        self.quick, self.slow = Wander(rng, count, 900, step), Wander(rng, count, 7 * DAY, step)
+        self.weather = Wander(rng, 1, 3 * DAY, step)
+        self.erratic = Wander(rng, count, 2 * 3600, step)
+        self.quick = Wander(rng, count, 900, step)
+        self.slow = Wander(rng, count, 7 * DAY, step)
         industrial = {each.junction for each in network.categories if each.base and each.pattern == "P-Industrial"}
         self.industry = np.isin(np.arange(count), list(industrial))
 
     def __call__(self, times: Indices) -> Floats:
-        rows, angle = len(times), 2 * np.pi * times / DAY
+        rows = len(times)
+        angle = 2 * np.pi * times / DAY
         logs = np.stack([np.cos(angle), np.sin(angle), np.cos(2 * angle), np.sin(2 * angle)], axis=1) @ self.habits
         logs -= np.outer(np.cos(angle / 365), self.seasons)
         logs += 0.03 * self.weather.draw(rows) + 0.05 * self.slow.draw(rows) + 0.2 * self.quick.draw(rows) - 0.02
@@ -65,8 +71,10 @@ class Customers:
 def with_instruments(record: Record, drift_from: float, rng: np.random.Generator) -> Record:
     """Noise of 1 cm and of 0.5 % of a flow. One logger drifts by 5 mm a day."""
     assert record.times is not None
-    readings, noise = record.readings.copy(), rng.standard_normal(record.readings.shape)
-    heads, flows = record.positions("pressure", "head", "level"), record.positions("flow")
+    readings = record.readings.copy()
+    noise = rng.standard_normal(record.readings.shape)
+    heads = record.positions("pressure", "head", "level")
+    flows = record.positions("flow")
     drift = rng.choice([-0.005, 0.005]) * (record.times - drift_from).clip(min=0) / DAY
     readings[:, rng.choice(record.positions("pressure", "head"))] += drift
     readings[:, heads] = (readings[:, heads] + 0.01 * noise[:, heads]).round(2)
@@ -96,7 +104,8 @@ def random_holes(network: Network, count: int, days: int, rng: np.random.Generat
     """Half are sudden. Those of 16 mm or more are repaired, and the others run to the end."""
     holes = []
     for number, link in enumerate(rng.choice(np.flatnonzero(network.is_pipe), count, replace=False)):
-        diameter, start = rng.uniform(0.008, 0.023), rng.uniform(NORMAL_DAYS, days - 7) * DAY
+        diameter = rng.uniform(0.008, 0.023)
+        start = rng.uniform(NORMAL_DAYS, days - 7) * DAY
         full = start + (rng.uniform(3, 110) * DAY if number % 2 else 0)
         end = full + rng.uniform(7, 40) * DAY if diameter >= 0.016 else math.inf
         holes.append(Hole(network.link_names[link], diameter, start, full, end))
@@ -105,6 +114,7 @@ def random_holes(network: Network, count: int, days: int, rng: np.random.Generat
 
 def year(path: Path, seed: int, step: int = 300, days: int = 365) -> Imitation:
     """A year of L-TOWN, with 20 leaks."""
-    network, rng = Network.from_inp(path), np.random.default_rng(seed)
+    network = Network.from_inp(path)
+    rng = np.random.default_rng(seed)
     holes = random_holes(network, max(round(20 * days / 365), 2), days, rng)
     return imitate(path, l_town_sensors(path, network), holes, days, step, rng)

@@ -43,7 +43,8 @@ def table_2() -> str:
 
 
 def _table_3(scenarios: str, part: str, with_paper: bool) -> str:
-    runs, rows = _runs(scenarios), []
+    runs = _runs(scenarios)
+    rows = []
     for quantity, label in _QUANTITIES.items():
         rows.append([label, *(spread(run[part][quantity]) for run in runs)])
         if quantity in ("flows", "heads", "demands_f2") and part == "mrae_percent":
@@ -120,10 +121,12 @@ def headline_accuracy() -> str:
 
 def paper_cpu() -> str:
     def cell(run: Any, quantity: str) -> str:
-        ours, theirs = run["mrae_percent"][quantity]["mean"], published.table_3(run["network"])[quantity]["mean"]
+        ours = run["mrae_percent"][quantity]["mean"]
+        theirs = published.table_3(run["network"])[quantity]["mean"]
         return f"{number(ours)} *({theirs:g})*" if ours < theirs else f"**{number(ours)}** *({theirs:g})*"
 
-    runs, quantities = results("paper_cpu")["runs"], ("flows", "heads", "demands")
+    runs = results("paper_cpu")["runs"]
+    quantities = ("flows", "heads", "demands")
     rows = [
         [
             title(run["network"]),
@@ -150,7 +153,8 @@ def paper_recipe() -> str:
 
 
 def baselines() -> str:
-    found, groups = results("baselines"), dict[tuple[str, bool], list[Any]]()
+    found = results("baselines")
+    groups = dict[tuple[str, bool], list[Any]]()
     for row in found["rows"]:
         groups.setdefault((row["model"], row["supervised"]), []).append(row)
     rows = [
@@ -175,7 +179,8 @@ def _seeds(errors: list[float]) -> str:
 
 
 def robustness() -> str:
-    found, tables = results("robustness"), []
+    found = results("robustness")
+    tables = []
     for noise, label in (("diameter", "σ of diameters"), ("junction", "σ of each demand")):
         rows = dict[str, list[Any]]()
         for row in (row for row in found["rows"] if row["noise"] == noise):
@@ -213,7 +218,8 @@ def universal() -> str:
 
 
 def generalisation() -> str:
-    found, steps = results("generalisation"), (TELLING, 20)
+    found = results("generalisation")
+    steps = (TELLING, 20)
     columns = [(quantity, k) for quantity in ("flows", "heads") for k in steps]
     networks = table(
         ["network", "samples", *(f"{quantity}, K = {k}" for quantity, k in columns)],

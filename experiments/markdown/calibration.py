@@ -83,7 +83,8 @@ def calibration_closures() -> str:
 def calibration_race() -> str:
     rows = []
     for race in results("calibration")["races"]:
-        ours, scipy = race["ours"], race["scipy"]
+        ours = race["ours"]
+        scipy = race["scipy"]
         ratio = number(scipy["seconds"] / ours["seconds"])
         rows.append(
             [

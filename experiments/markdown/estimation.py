@@ -29,7 +29,8 @@ def _failures(rows: list[dict[str, Any]]) -> str:
 
 
 def estimation_accuracy() -> str:
-    found, methods = results("estimation")["samples"], ("file", "interpolation", "regression", "estimate")
+    found = results("estimation")["samples"]
+    methods = ("file", "interpolation", "regression", "estimate")
     rows = [
         [
             title(seeds[0]["network"]),
@@ -48,7 +49,8 @@ def estimation_accuracy() -> str:
 
 
 def estimation_faults() -> str:
-    found, rows = results("estimation"), []
+    found = results("estimation")
+    rows = []
     for seeds in _grouped(found["samples"], "network"):
         faulty = [row["with_fault"] for row in seeds]
         errors = _mean(faulty, "regression"), _mean(faulty, "estimate")

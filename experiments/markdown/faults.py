@@ -62,7 +62,8 @@ def faults_without_any() -> str:
 
 
 def faults_found() -> str:
-    found, rows = results("faults"), []
+    found = results("faults")
+    rows = []
     times = {row["network"]: row for row in found["timing"]}
     for name, seeds in _by_network().items():
         listed = [f"{100 * _mean(seeds, 'faulty', 'bayes', kind, 'listed'):.0f}" for kind in ("leak", "closure")]

@@ -42,7 +42,8 @@ def leaks_years() -> str:
         for year in years
     ]
     holes = [hole for year in years for hole in counted_holes(year)]
-    found, early = ["distance" in hole for hole in holes], [hole["at_alarm"] for hole in holes]
+    found = ["distance" in hole for hole in holes]
+    early = [hole["at_alarm"] for hole in holes]
     false, false_early = (f"{mean(year[name] for year in years):.1f} a year" for name in ("false", "false_at_alarm"))
     shares = [f"{_share(each)} ({100 * mean(each):.0f} %)" for each in (found, early)]
     rows.append(["all", shares[0], false, shares[1], false_early, "", ""])
@@ -81,7 +82,8 @@ def leaks_others() -> str:
             ("all", f"{row['loggers']} loggers, meters, levels"),
             ("loggers_alone", "loggers alone"),
         ):
-            case, outcome = row[label], ["none", "", ""]
+            case = row[label]
+            outcome = ["none", "", ""]
             if case["alarms_after"]:
                 outcome = [number(case["hours"]), f"{case['distance']:,.0f}", "yes" if case["held"] else "no"]
             detectable = number(3600 * case["detectable"]) if case["detectable"] < 1e9 else "none"

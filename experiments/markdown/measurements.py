@@ -50,7 +50,8 @@ def _faults() -> list[str]:
 
 
 def _sensors() -> list[list[str]]:
-    found, rows = results("sensors"), []
+    found = results("sensors")
+    rows = []
     further = {row["network"]: row for row in found["bayes"]}
     sound = next(row for row in found["rows"] if (row["group"], row["network"]) == ("no_faults", "net3"))
     for tool, measure, run in (

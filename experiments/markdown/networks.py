@@ -58,7 +58,8 @@ def _within(rows: list[Any], iterations: str, limit: float) -> list[str]:
 
 
 def public_summary() -> str:
-    pipes, others = _public(False), _public(True)
+    pipes = _public(False)
+    others = _public(True)
     clean = [row for row in others if row["flag"] is None and row["exact"] <= AGREEMENT]
     damped = [row for row in others if (row.get("damped") or 1) <= AGREEMENT]
     void = [row for row in others if row["flag"] == "not converged"]

@@ -4,7 +4,8 @@ from experiments.markdown.common import results, source, table, title
 
 
 def design() -> str:
-    found, costs = results("design"), dict[str, list[str]]()
+    found = results("design")
+    costs = dict[str, list[str]]()
     for row in found["rows"]:
         costs.setdefault(row["network"], []).append(f"{row['cost']:,}" + " (not confirmed)" * (not row["confirmed"]))
     rows = [[title(name), *each] for name, each in costs.items()]

@@ -97,7 +97,8 @@ def sensor_limit() -> str:
 
 
 def sensor_errors_under_pressure() -> str:
-    keys, rows = ("gaussian", "bayes", "untrained", "model"), []
+    keys = ("gaussian", "bayes", "untrained", "model")
+    rows = []
     for _, row in _beside_bayes():
         rest = row["without_negative_pressures"]
         if rest["samples"] < row["samples"]:
@@ -132,7 +133,8 @@ def sensor_speeds() -> str:
     trainings = {row["network"]: row["training_cpu_seconds"] for row in _firsts("main", "l_town")}
     rows = []
     for row in results("sensors")["timing"]:
-        batch, single = row["batch"], row["single"]
+        batch = row["batch"]
+        single = row["single"]
         times = trainings[row["network"]], batch["model"], batch["gaussian"], batch["bayes"]
         ratios = [f"{number(batch[key] / batch['model'])} ({number(single[key] / single['model'])})" for key in _TIMED]
         rows.append([_name(row), *map(number, times), *ratios])
@@ -141,7 +143,8 @@ def sensor_speeds() -> str:
 
 
 def sensor_ablation() -> str:
-    runs, rows = {row["variant"]: row for row in _rows("main", "ablation", network="modena")}, []
+    runs = {row["variant"]: row for row in _rows("main", "ablation", network="modena")}
+    rows = []
     for variant, label in _VARIANTS.items():
         run = runs[variant]
         figures = *_metres(run, "untrained", "model"), _percent(run["coverage"]), f"{run['leaks']['bits']:.2f}"

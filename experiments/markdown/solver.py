@@ -62,7 +62,8 @@ def gradient_speed() -> str:
 
 def compile_times() -> str:
     def line(row: dict[str, Any]) -> list[str]:
-        now, then = row["now"]["compiling"], row["then"] and row["then"]["compiling"]
+        now = row["now"]["compiling"]
+        then = row["then"] and row["then"]["compiling"]
         return [f"`pignn {row['command']}`", number(now), number(then), number(now / then if then else None)]
 
     rows = results("bench")["first_uses"]

@@ -24,7 +24,8 @@ def _span(values: list[float]) -> str:
 
 
 def headline_speed() -> str:
-    found, papers = results("bench"), _paper_networks()
+    found = results("bench")
+    papers = _paper_networks()
     routed = results("routed")["speed"]
     studies = [row["seconds"]["engine"] / row["seconds"]["ours"] for row in found["studies"]]
 
@@ -37,7 +38,8 @@ def headline_speed() -> str:
     sizes = " or ".join(
         str(size) for size in sorted({row["cases"]["all"]["scenarios"] for row in found["through_time"]})
     )
-    timed, all_kept = "Net3, L-TOWN", [_span(_through_time(key)) for key in ("all", "one")]
+    timed = "Net3, L-TOWN"
+    all_kept = [_span(_through_time(key)) for key in ("all", "one")]
     rows = [
         ["`solve`", "the paper's", "converged", *steady(papers, "converged", "exact")],
         ["", "real", "converged", *steady(found["real"], "converged", "exact")],
@@ -82,7 +84,8 @@ def speed_ratios() -> str:
 
 
 def paper_accuracy() -> str:
-    networks, rows = _by_network(_paper_networks()), list[Any]()
+    networks = _by_network(_paper_networks())
+    rows = list[Any]()
 
     def add(label: str, cell: Any) -> None:
         rows.append([label, *(" / ".join(map(cell, runs)) for runs in networks.values())])

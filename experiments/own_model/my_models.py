@@ -14,14 +14,16 @@ class GAT(nn.Module):
 
     def __init__(self, node_features: int, edge_features: int, outputs: int, width: int = 16, heads: int = 4) -> None:
         super().__init__()
-        self.nodes, self.edges = nn.Linear(node_features, width), nn.Linear(edge_features, width)
+        self.nodes = nn.Linear(node_features, width)
+        self.edges = nn.Linear(edge_features, width)
         self.attention = GATv2Conv(width, width // heads, heads, edge_dim=width, add_self_loops=False)
         last = nn.Linear(width, outputs, bias=False)
         nn.init.zeros_(last.weight)  # so that training starts from the rule's plain step
         self.read_out = nn.Sequential(nn.Linear(3 * width, width), nn.SELU(), last)
 
     def forward(self, x: Tensor, edge_index: Tensor, edge_attr: Tensor) -> Tensor:
-        nodes, edges = torch.selu(self.nodes(x)), torch.selu(self.edges(edge_attr))
+        nodes = torch.selu(self.nodes(x))
+        edges = torch.selu(self.edges(edge_attr))
         nodes = nodes + self.attention(nodes, edge_index, edges)
         return self.read_out(torch.cat([nodes[edge_index[0]], nodes[edge_index[1]], edges], dim=1))
 
@@ -31,7 +33,8 @@ class NodeGAT(nn.Module):
 
     def __init__(self, in_channels: int, out_channels: int, hidden_channels: int = 32, num_layers: int = 4) -> None:
         super().__init__()
-        self.first, self.last = nn.Linear(in_channels, hidden_channels), nn.Linear(hidden_channels, out_channels)
+        self.first = nn.Linear(in_channels, hidden_channels)
+        self.last = nn.Linear(hidden_channels, out_channels)
         self.layers = nn.ModuleList(GATv2Conv(hidden_channels, hidden_channels) for _ in range(num_layers))
         nn.init.zeros_(self.last.weight)  # so that training starts from the regression
         nn.init.zeros_(self.last.bias)
@@ -51,7 +54,8 @@ class Relaxation(UpdateRule):
         self.f1 = GAT(node_features=1, edge_features=2, outputs=1, width=8, heads=heads)
 
     def iterate(self, samples: Samples) -> Iterator[Tensor]:
-        flows, scale = project(samples, samples.no_flows), samples.demands.abs().mean(dim=1, keepdim=True)
+        flows = project(samples, samples.no_flows)
+        scale = samples.demands.abs().mean(dim=1, keepdim=True)
         sources = len(samples.network.node_names) - samples.demands.shape[1]
         x = nn.functional.pad(samples.demands / scale, (0, sources))[..., None]
         while True:

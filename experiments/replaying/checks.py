@@ -44,7 +44,8 @@ def verdicts(seed: int, folder: Path) -> list[Verdict]:
     """One for each answer that is replayed. A study that refuses the town, naming a cause, counts as one flagged."""
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        trial, found = _Trial(random_town(seed), np.random.default_rng([seed, 1]), folder, stack), []
+        trial = _Trial(random_town(seed), np.random.default_rng([seed, 1]), folder, stack)
+        found = []
         parts = trial.fires, trial.closures, trial.outages, trial.designs, trial.tanks
         for study, answers in zip(STUDIES, parts, strict=True):
             try:
@@ -58,7 +59,10 @@ def verdicts(seed: int, folder: Path) -> list[Verdict]:
 
 class _Trial:
     def __init__(self, town: Town, rng: np.random.Generator, folder: Path, stack: ExitStack) -> None:
-        self.town, self.rng, self.folder, self.stack = town, rng, folder, stack
+        self.town = town
+        self.rng = rng
+        self.folder = folder
+        self.stack = stack
         self.paths = folder / "town.inp", folder / "uncontrolled.inp"
         self.paths[0].write_text(town.text())
         self.paths[1].write_text(town.text(pressure_controls=False))
@@ -140,7 +144,8 @@ class _Trial:
 
     def judged_loss(self, row: Any, total: float, start: int, end: int | None, until: int) -> tuple[str, str]:
         verdict, detail = self.judged(partial(self.loss, row, total, start, end, until), not row.converged)
-        network, clauses = self.network, [clause for rule in self.network.operation.rules for clause in rule.clauses]
+        network = self.network
+        clauses = [clause for rule in self.network.operation.rules for clause in rule.clauses]
         watched = {control.node for control in network.pressure_controls}
         watched |= {clause.index for clause in clauses if clause.quantity == "pressure"}
         names = {network.node_names[node] for node in watched if node < network.junction_count}
@@ -150,7 +155,8 @@ class _Trial:
     def loss(self, row: Any, total: float, start: int, end: int | None, until: int, replay: Replay) -> str:
         """The loss must be EPANET's, and so must the customers who fall below the service pressure."""
         links = [row.link] if hasattr(row, "link") else [*row.links, *(valve.split("@")[0] for valve in row.valves)]
-        handle, model = replay.engine.handle, en.getdemandmodel(replay.engine.handle)
+        handle = replay.engine.handle
+        model = en.getdemandmodel(replay.engine.handle)
         if not self.network.pressure_driven:
             en.setdemandmodel(handle, en.PDA, 0, self.limit / self.network.units.pressure, 0.5)
         try:
@@ -158,18 +164,21 @@ class _Trial:
             closed = replay.with_outage([self.town.stand_ins.get(link, link) for link in links], start, end, until)
         finally:
             en.setdemandmodel(handle, *model)
-        lost, ours = _delivered(usual) - _delivered(closed), row.demand_lost if start == until else row.volume_lost
+        lost = _delivered(usual) - _delivered(closed)
+        ours = row.demand_lost if start == until else row.volume_lost
         if abs(lost - ours) > LOSS_ERROR * total:
             return f"closing {links} loses {lost:.5g}, not {ours:.5g}, of {total:.5g}"
         times = [step.time for step in closed]
         before = np.array([usual[i - 1].pressures for i in np.searchsorted([s.time for s in usual], times, "right")])
-        after, served = np.array([step.pressures for step in closed]), self.network.demands_at(times) > 0
+        after = np.array([step.pressures for step in closed])
+        served = self.network.demands_at(times) > 0
         surely, maybe = (
             (served & (before >= self.limit + error) & (after < self.limit - error)).any(axis=0)
             for error in (HEAD_ERROR, -HEAD_ERROR)
         )
         names = self.network.junction_names
-        low, cut_off = np.isin(names, row.low_pressure_junctions), np.isin(names, row.cut_off_junctions)
+        low = np.isin(names, row.low_pressure_junctions)
+        cut_off = np.isin(names, row.cut_off_junctions)
         wrong = (surely & ~low & ~cut_off) | (low & ~maybe)
         return f"closing {links} harms others: {np.array(names)[wrong]}" if wrong.any() else ""
 
@@ -177,7 +186,8 @@ class _Trial:
         """The design's file must hold. With one pipe a size smaller it must not; nor must any, if none is found."""
         pipes = self.rng.permutation(self.town.mains)[:3].tolist()
         frame = design(self.network, _CATALOGUE, pipes=pipes, service_pressure=self.limit)
-        sizes, feasible = [size for size, _ in _CATALOGUE], frame.attrs["feasible"]
+        sizes = [size for size, _ in _CATALOGUE]
+        feasible = frame.attrs["feasible"]
         diameters = dict(zip(pipes, frame.diameter, strict=True))
         others = [(diameters, True)] if feasible else [(dict.fromkeys(pipes, sizes[-1]), False)]
         if feasible and (smaller := [pipe for pipe in pipes if diameters[pipe] > sizes[0]]):
@@ -202,12 +212,14 @@ class _Trial:
 
     def tanks(self) -> Iterator[tuple[str, str]]:
         """With one link out of service, each tank's volume must follow its flows to within a second's worth a step."""
-        network, link = self.network, str(self.rng.choice(self.network.link_names))
+        network = self.network
+        link = str(self.rng.choice(self.network.link_names))
         if not (self.hours and network.tanks):
             return
         reopenings = None if self.end is None else {link: self.end}
         run = simulate(network, closures={link: self.start}, reopenings=reopenings, every_step=True)
-        seconds, flows = np.diff(run.times[0].numpy()), run.flows[0].numpy()[:-1]
+        seconds = np.diff(run.times[0].numpy())
+        flows = run.flows[0].numpy()[:-1]
         for levels, tank in zip(run.tank_levels[0].numpy().T, network.tanks, strict=True):
             inflows = flows @ ((network.ends == tank.node).astype(float) - (network.starts == tank.node))
             errors = np.diff(levels) * np.pi / 4 * tank.diameter**2 - inflows * seconds

@@ -14,7 +14,9 @@ from pignn_lightning.formats.inp import toolkit as en
 from pignn_lightning.formats.inp.engine import Engine, open_engine
 from pignn_lightning.network.network import Network
 
-_ACCURACIES, _TRIALS, _ROUNDS = (1e-6, 1e-5), 300, 11
+_ACCURACIES = (1e-6, 1e-5)
+_TRIALS = 300
+_ROUNDS = 11
 
 
 class UnconvergedError(Exception):
@@ -50,7 +52,9 @@ class Replay:
 
         A file with no duration has one step, with its patterns moved on to that time.
         """
-        handle, network, found = self.engine.handle, self.network, []
+        handle = self.engine.handle
+        network = self.network
+        found = []
         time = 0 if network.times.duration else until
         en.settimeparam(handle, en.PATTERNSTART, network.times.pattern_start + time)
         for tank in network.tanks:  # to mend an empty tank is also to set its initial level
@@ -109,7 +113,8 @@ class Replay:
 
     def _switch(self, control: PressureControl, pressures: np.ndarray | None) -> bool:
         assert pressures is not None
-        handle, link = self.engine.handle, self.network.link_names.index(control.link) + 1
+        handle = self.engine.handle
+        link = self.network.link_names.index(control.link) + 1
         if (pressures[self.network.node_names.index(control.node)] < control.value) != (control.relation == "BELOW"):
             return False
         word = {"OPEN": 1.0, "CLOSED": 0.0}.get(control.action)

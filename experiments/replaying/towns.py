@@ -64,7 +64,8 @@ class _Builder:
     """Draws values in SI units, and writes them in the file's."""
 
     def __init__(self, seed: int) -> None:
-        self.rng, self.town = np.random.default_rng(seed), Town()
+        self.rng = np.random.default_rng(seed)
+        self.town = Town()
         self.add, name = self.town.add, str(self.rng.choice(list(_UNITS)))
         self.flow, self.length, self.diameter, self.pressure = _UNITS[name]
         self.add("OPTIONS", "Units", name)
@@ -90,7 +91,8 @@ class _Builder:
         return name
 
     def pipe(self, name: str, start: str, end: str, diameter: float, longest: float = 700, status: str = "") -> None:
-        length, roughness = self.rng.uniform(0.2, 1) * longest / self.length, self.rng.uniform(90, 140)
+        length = self.rng.uniform(0.2, 1) * longest / self.length
+        roughness = self.rng.uniform(90, 140)
         self.add("PIPES", name, start, end, length, diameter / self.diameter, roughness, 0, status)
 
     def outlet(self, link: str, junction: str, diameter: float = 0.2) -> str:
@@ -117,7 +119,8 @@ class _Builder:
 
     def _streets(self) -> float:
         """Returns the total base demand."""
-        count, patterns = int(self.rng.integers(3, 8)), [self.pattern("day", 0.4, 1.6), self.pattern("shop", 0, 2)]
+        count = int(self.rng.integers(3, 8))
+        patterns = [self.pattern("day", 0.4, 1.6), self.pattern("shop", 0, 2)]
         demands = self.rng.uniform(1e-3, 6e-3, count) * (self.rng.random(count) < 0.85)
         demands[-1] = 3e-3
         for number, demand in enumerate(demands):
@@ -155,12 +158,15 @@ class _Builder:
             self.switchable = True
 
     def _tank(self, name: str, switches_pump: bool) -> None:
-        bottom, level, width = _HEAD - self.rng.uniform(3, 9), self.rng.uniform(1, 4.5), self.rng.uniform(4, 12)
+        bottom = _HEAD - self.rng.uniform(3, 9)
+        level = self.rng.uniform(1, 4.5)
+        width = self.rng.uniform(4, 12)
         self.add("TANKS", name, *(value / self.length for value in (bottom, level, 0.5, 5.0, width)), 0)
         self.pipe(f"{name}p", name, self.some_junction(), self.rng.choice([0.1, 0.15, 0.2]))
         if not (switches_pump and self.switchable):
             return
-        low, high = self.rng.uniform(0.8, 2.2) / self.length, self.rng.uniform(3, 4.8) / self.length
+        low = self.rng.uniform(0.8, 2.2) / self.length
+        high = self.rng.uniform(3, 4.8) / self.length
         if self.chance(0.55):
             self.add("CONTROLS", "LINK U OPEN IF NODE", name, "BELOW", low)
             self.add("CONTROLS", "LINK U CLOSED IF NODE", name, "ABOVE", high)
@@ -180,7 +186,8 @@ class _Builder:
             self.on_pressure("F", "CLOSED", junction, "ABOVE", self.rng.uniform(64, 85))
 
     def _second_feed(self) -> None:
-        junction, kind = self.some_junction(), self.rng.choice(["closes", "opens", "check", "timed", "ruled"])
+        junction = self.some_junction()
+        kind = self.rng.choice(["closes", "opens", "check", "timed", "ruled"])
         self.add("RESERVOIRS", "W", (_HEAD - self.rng.uniform(0, 10)) / self.length)
         status = {"check": "CV", "opens": "CLOSED"}.get(kind, "")
         self.pipe("feed", "W", self.outlet("feed", junction, 0.15), 0.1, status=status)
@@ -197,7 +204,8 @@ class _Builder:
             self.add("RULES", "OR SYSTEM TIME >= 5\nTHEN PIPE feed STATUS IS OPEN\nELSE PIPE feed STATUS IS CLOSED")
 
     def _valve_zone(self) -> None:
-        junction, kind = self.some_junction(), self.rng.choice(["PRV", "PRV", "TCV"])
+        junction = self.some_junction()
+        kind = self.rng.choice(["PRV", "PRV", "TCV"])
         self.elevations["Z"] = 0.0
         self.add("JUNCTIONS", "Z", 0, 2e-3 / self.flow, "day")
         setting = self.rng.uniform(28, 40) / self.pressure if kind == "PRV" else self.rng.uniform(5, 80)

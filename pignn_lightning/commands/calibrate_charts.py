@@ -27,7 +27,8 @@ def _shown(results: Results) -> Indices:
 
 
 def charts_of(results: Results, elements: Elements) -> list[Chart]:
-    record, charts = results.record, []
+    record = results.record
+    charts = []
     if record.times is None or len(record) < _FEWEST_TIMES:
         return []
     times, values = _with_breaks(record.times, _compared(results))
@@ -62,20 +63,23 @@ def _join_readings(times: Indices, readings: Floats) -> None:
     """A logger that reads less often than the others would have no line at all, so draw one between its readings."""
     read = np.flatnonzero(~np.isnan(readings))
     if len(read) > 1:
-        steps, between = np.diff(times[read]), np.arange(read[0], read[-1])
+        steps = np.diff(times[read])
+        between = np.arange(read[0], read[-1])
         near = between[np.repeat(steps <= 2.5 * np.median(steps), np.diff(read))]
         readings[near] = np.interp(times[near], times[read], readings[read])
 
 
 def reading_tables(results: Results, elements: Elements) -> list[Table]:
     """Where there is no chart: a row for each reading, from the largest error."""
-    record, values = results.record, _compared(results)
+    record = results.record
+    values = _compared(results)
     if record.times is not None and len(record) >= _FEWEST_TIMES:
         return []
     rows, columns = np.nonzero(~np.isnan(values[0]) & np.isin(np.arange(len(record.sensors)), _shown(results)))
     measured, before, after = values[:, rows, columns]
     order = np.argsort(-np.abs(after - measured), kind="stable")[:_MOST_ROWS]
-    (header, labels), sensors = row_labels(record), [record.sensors[column] for column in columns[order]]
+    (header, labels) = row_labels(record)
+    sensors = [record.sensors[column] for column in columns[order]]
     table = {
         header.replace("_s", " (s)"): [labels[row] for row in rows[order]],
         "sensor": [sensor.name for sensor in sensors],

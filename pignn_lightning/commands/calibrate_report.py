@@ -22,7 +22,10 @@ _CHANGE_WEIGHTS = [1.0, 0.7, 0.4, 0.0, 0.4, 0.7, 1.0]
 
 
 def report_of(results: Results) -> Report:
-    job, record, found, elements = results.job, results.record, results.found, Elements(results.job.network)
+    job = results.job
+    record = results.record
+    found = results.found
+    elements = Elements(results.job.network)
     places = [element_of(elements, sensor) for sensor in record.sensors]
     odd = [place for place, disagrees in zip(places, found.sensors.disagrees, strict=True) if disagrees]
     facts = [*_tests(results), *_suspects(found.suspects), *_disagreements(results), *_determined(results)]
@@ -124,7 +127,8 @@ def _determined(results: Results) -> Iterator[str]:
 
 
 def _fitted_period(results: Results) -> Iterator[str]:
-    record, count = results.record, len(results.found._details.fitted_rows)
+    record = results.record
+    count = len(results.found._details.fitted_rows)
     if record.times is not None and count < len(record):
         yield f"The last reading that was fitted is {when(results.job, record, record.times[count - 1])}."
     if record.times is not None and record.start is not None:
@@ -133,7 +137,9 @@ def _fitted_period(results: Results) -> Iterator[str]:
 
 def _reproducing(results: Results) -> Iterator[str]:
     """What EPANET needs beside the calibrated file, to give the modelled values."""
-    job, record, network = results.job, results.record, results.job.network
+    job = results.job
+    record = results.record
+    network = results.job.network
     needs = [f"the known {kind.plural}" for kind in INPUTS.values() if kind.table in record.known]
     if record.extra_demands is not None:
         needs.append("the extra demands")
@@ -145,7 +151,8 @@ def _reproducing(results: Results) -> Iterator[str]:
         needs.append("the demand model that the options chose")
     run = "at time zero"
     if record.times is not None:
-        run, end = "with the file's own times", int(record.times[-1])
+        run = "with the file's own times"
+        end = int(record.times[-1])
         step = int(np.gcd.reduce(record.times))
         settings = [f"a duration of {span(end)}"] if end > network.times.duration else []
         if step % network.times.report_step or network.times.report_start > record.times[0]:

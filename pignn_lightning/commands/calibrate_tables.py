@@ -84,7 +84,8 @@ def _suspect_table(suspects: pd.DataFrame, elements: Elements) -> Table:
 
 
 def _error_table(results: Results) -> Table:
-    errors, unit = results.errors, error_unit(results.job, results.record)[1]
+    errors = results.errors
+    unit = error_unit(results.job, results.record)[1]
     within = zip(tolerances_of(results), shares_in(errors), strict=True)
     columns = {
         "model": [_TESTS.get(test, test).format(rows=rows_called(results)) for test in errors.index],
@@ -122,8 +123,11 @@ def _sensor_table(results: Results, places: list[int]) -> Table:
 
 
 def _parameter_tables(results: Results, elements: Elements) -> Iterator[Table]:
-    parameters, details, unit = results.parameters, results.found._details, roughness_unit(results.job)[1]
-    pipes, junctions = _members(details.groups, elements.links), _members(details.zones, elements.nodes)
+    parameters = results.parameters
+    details = results.found._details
+    unit = roughness_unit(results.job)[1]
+    pipes = _members(details.groups, elements.links)
+    junctions = _members(details.zones, elements.nodes)
     in_unit = f" ({unit})" if unit else ""
     kinds = {
         "group roughness": (f"Roughness by group{in_unit}", "group", "", pipes.__getitem__),

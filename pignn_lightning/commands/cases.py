@@ -28,7 +28,8 @@ class FileTimes:
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        network, times = self.network, self.network.times
+        network = self.network
+        times = self.network.times
         duration = times.duration
         if duration and (network.tanks or network.controlled_links):
             duration = 0
@@ -101,7 +102,8 @@ class TableRows:
     label_header = "sample"
 
     def __init__(self, job: Job, reader: TableReader, paths: dict[str, Path]) -> None:
-        self.network, self.notes = job.network, list[str]()
+        self.network = job.network
+        self.notes = list[str]()
         self.tables = read_tables(job, reader, paths, self.notes)
         self.rows, self.labels = aligned([labelled(table) for table in self.tables.values()])
 
@@ -118,7 +120,8 @@ class TableRows:
 
     def _reconcile(self, given: dict[str, Any]) -> None:
         """A table names its links, so each speed or setting in it counts as set. A status that is given wins."""
-        network, named = self.network, {quantity: table.given for quantity, table in self.tables.items()}
+        network = self.network
+        named = {quantity: table.given for quantity, table in self.tables.items()}
         statuses = statuses_when_set(network, named)
         given["statuses"] = (
             np.where(named["statuses"], given["statuses"], statuses) if "statuses" in given else statuses

@@ -99,7 +99,8 @@ def _options_of(command: str) -> list[str]:
 
 def _nearest(word: str, known: Iterable[str]) -> str | None:
     """What `word` is the beginning of, or else a misspelling of."""
-    word, known = word.lower(), list(known)
+    word = word.lower()
+    known = list(known)
     begun = [each for each in known if len(word.lstrip("-")) >= 3 and each.startswith(word)]
     return next(iter(begun or difflib.get_close_matches(word, known, cutoff=0.7)), None)
 

@@ -22,7 +22,10 @@ def run(options: Namespace) -> int:
     if options.demand_model == "dda":
         raise InputError("Criticality needs pressure-dependent demand; leave out --demand-model dda.")
     job = Job.of(options)
-    network, units, names, notes = job.network, job.units, job.units.names(), list(job.network.notes)
+    network = job.network
+    units = job.units
+    names = job.units.names()
+    notes = list(job.network.notes)
     with job.drafting(["criticality"], [REPORT]) as (draft, reader), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # said below
         valves = None
@@ -45,7 +48,8 @@ def run(options: Namespace) -> int:
         measures = {"demand_lost": (units.flow, names["flow"]), "volume_lost": (units.length**3, f"{names['head']}³")}
         frame, titles = in_units(found, measures)
         write_study(job, draft, frame)
-        report, failures = _report(job, frame, titles, measures[frame.columns[2]], notes), found.attrs["failures"]
+        report = _report(job, frame, titles, measures[frame.columns[2]], notes)
+        failures = found.attrs["failures"]
         publish(job, draft, report, time_s=found.attrs["time_s"], unconverged=len(failures))
     finish(job, report)
     if failures:
@@ -54,14 +58,18 @@ def run(options: Namespace) -> int:
 
 
 def _report(job: Job, frame: Any, titles: dict[str, str], measure: tuple[float, str], notes: list[str]) -> Report:
-    subject, lost, elements = frame.columns[0], frame.columns[2], Elements(job.network)
+    subject = frame.columns[0]
+    lost = frame.columns[2]
+    elements = Elements(job.network)
     if subject == "segment":
         rows = [elements.links(row.links) or elements.nodes(row.nodes) for row in frame.itertuples()]
     else:
         rows = [[link] for link in elements.links(frame[subject])]
     losses = frame[lost].where(frame.converged).to_numpy()
-    first, marks = int((losses > 0).argmax()), []
-    worst, name = frame.iloc[first], _name(frame.iloc[first], subject)
+    first = int((losses > 0).argmax())
+    marks = []
+    worst = frame.iloc[first]
+    name = _name(frame.iloc[first], subject)
     if not frame.converged.any():
         verdict = "No closure has a converged answer."
     elif losses[first] > 0:
@@ -103,7 +111,9 @@ def _limit(job: Job) -> str:
 
 def _with_nothing_closed(job: Job, about: dict[str, Any], measure: tuple[float, str]) -> list[str]:
     """What is amiss before any closure, if anything is."""
-    clauses, lost, low = [], about["already_lost"], about["already_low"]
+    clauses = []
+    lost = about["already_lost"]
+    low = about["already_low"]
     if lost:
         share = figure(100 * lost / about["total_demand"], 3)
         clauses.append(f"{figure(lost / measure[0])} {measure[1]} ({share} % of the demand) is not delivered")
@@ -116,7 +126,9 @@ def _with_nothing_closed(job: Job, about: dict[str, Any], measure: tuple[float, 
 
 
 def _facts(job: Job, frame: Any) -> list[str]:
-    subject, options, clock_start = frame.columns[0], job.options, job.network.times.clock_start
+    subject = frame.columns[0]
+    options = job.options
+    clock_start = job.network.times.clock_start
     when = moment(frame.attrs["time_s"], clock_start)
     if options.from_time is not None and options.to_time is None:
         when += ", for the rest of the run"

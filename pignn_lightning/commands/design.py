@@ -32,7 +32,10 @@ FILE = "design.inp"
 
 def run(options: Namespace) -> int:
     job = Job.of(options)
-    network, units, names, notes = job.network, job.units, job.units.names(), list(job.network.notes)
+    network = job.network
+    units = job.units
+    names = job.units.names()
+    notes = list(job.network.notes)
     with job.drafting(["design"], [REPORT, FILE]) as (draft, reader), warnings.catch_warnings():
         warnings.simplefilter("ignore", HydraulicWarning)  # the verdict says it
         inputs = _inputs(job, reader, notes)
@@ -45,7 +48,8 @@ def run(options: Namespace) -> int:
         notes += found.attrs.get("notes", [])
         if found.attrs["feasible"]:
             found.attrs |= _written(job, inputs, found, draft / FILE)
-        sizes, about = (units.diameter, names["diameter"]), found.attrs
+        sizes = (units.diameter, names["diameter"])
+        about = found.attrs
         measures = {"diameter": sizes, "former_diameter": sizes, "length": (units.length, names["head"])}
         frame, titles = in_units(found, measures | {"velocity": (units.length, f"{names['head']}/s")})
         if about["exempt"]:
@@ -89,7 +93,8 @@ def _showing_time(seconds: float) -> Iterator[None]:
 
 def _written(job: Job, inputs: dict[str, Any], found: Any, path: Path) -> dict[str, Any]:
     """Write the file, read it back and run it. Returns what that shows, and removes a file that is not feasible."""
-    options, diameters = job.options, dict(zip(found["pipe"], found.diameter, strict=True))
+    options = job.options
+    diameters = dict(zip(found["pipe"], found.diameter, strict=True))
     written = write_diameters(job.as_read, options.file, options.encoding, diameters, path)
     demand_model = ("pressure_driven", "pressure_demand", "own_pressure_demand")  # which the options may have changed
     written = replace(written, **{name: getattr(job.network, name) for name in demand_model})
@@ -103,7 +108,9 @@ def _written(job: Job, inputs: dict[str, Any], found: Any, path: Path) -> dict[s
 
 
 def _inputs(job: Job, reader: TableReader, notes: list[str]) -> dict[str, Any]:
-    network, units, options = job.network, job.units, job.options
+    network = job.network
+    units = job.units
+    options = job.options
     maxima: Any = math.inf if options.maximum_pressure is None else options.maximum_pressure * units.pressure
     if options.maximum_pressures:
         by_junction, read_notes = read_maximum_pressures(reader, options.maximum_pressures, network, units.pressure)
@@ -121,8 +128,11 @@ def _inputs(job: Job, reader: TableReader, notes: list[str]) -> dict[str, Any]:
 
 
 def _report(job: Job, frame: Any, titles: dict[str, str], notes: list[str]) -> Report:
-    about, elements, cost = frame.attrs, Elements(job.network), figure(frame.attrs["cost"])
-    verdict, warned = f"The cheapest design found costs {cost}, and keeps every limit.", []
+    about = frame.attrs
+    elements = Elements(job.network)
+    cost = figure(frame.attrs["cost"])
+    verdict = f"The cheapest design found costs {cost}, and keeps every limit."
+    warned = []
     if not about["feasible"]:
         cause = " Even the largest pipes miss a limit." if about["beyond_catalogue"] else ""
         nearest = f"In the design that comes nearest, shown here, {about['failure']}."
@@ -141,7 +151,8 @@ def _report(job: Job, frame: Any, titles: dict[str, str], notes: list[str]) -> R
         marks.append(
             Mark("too high a velocity", elements.links(frame["pipe"][frame.velocity > job.options.maximum_velocity]))
         )
-    pipes, sizes = elements.links(frame["pipe"]), frame.diameter.to_numpy()
+    pipes = elements.links(frame["pipe"])
+    sizes = frame.diameter.to_numpy()
     return Report(
         title="Least-cost design",
         verdict=verdict,
@@ -156,13 +167,16 @@ def _report(job: Job, frame: Any, titles: dict[str, str], notes: list[str]) -> R
 
 
 def _facts(job: Job, frame: Any) -> list[str]:
-    about, units, options = frame.attrs, job.units, job.options
+    about = frame.attrs
+    units = job.units
+    options = job.options
     when = moment(about["time_s"], job.network.times.clock_start)
     if about["through_time"]:
         when = f"at every step of {span(job.network.times.duration)}"
     elif options.demands:
         when = f"in each case of {options.demands.name}"
-    sized, tried = counted(len(frame), "pipe"), counted(about["designs_tried"], "design")
+    sized = counted(len(frame), "pipe")
+    tried = counted(about["designs_tried"], "design")
     facts = [f"The search sized {sized} to keep the limits {when}, and tried {tried}."]
     if about["all_tried"]:
         every = "The only possible design was" if about["designs_tried"] == 1 else f"All {tried} were"

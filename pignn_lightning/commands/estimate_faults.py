@@ -49,7 +49,8 @@ def fault_content(job: Job, suspects: Suspects, settings: FaultSettings | None) 
     }
     mean = "mean " if suspects.count > 1 else ""
     links = elements.links(job.network.link_names)
-    facts, colourings = [], []
+    facts = []
+    colourings = []
     for kind, (chances, prior, pipes) in kinds.items():
         if not len(pipes):
             facts.append(_IMPOSSIBLE[kind])
@@ -67,7 +68,8 @@ def fault_content(job: Job, suspects: Suspects, settings: FaultSettings | None) 
         elif not suspect.any():
             facts.append("The readings single out no pipe.")
         if (shown := np.flatnonzero(suspect & (chances >= _LEAST_SHOWN))).size:
-            title, values = f"{mean}chance of a {kind} (%)", 100 * chances[shown]
+            title = f"{mean}chance of a {kind} (%)"
+            values = 100 * chances[shown]
             colourings.append(Colouring(title, [links[link] for link in shown], values, doubts(values)))
     table = table_of(
         "The likeliest faults", frame, titles, [elements.links([pipe]) for pipe in frame["pipe"]], _HEADINGS

@@ -31,12 +31,17 @@ _HEADINGS = {
 
 
 def report_of(job: Job, estimator: Estimator, loggers: Sequence[Choice]) -> Report:
-    network, tally, elements, units = job.network, estimator.tally, Elements(job.network), job.units
+    network = job.network
+    tally = estimator.tally
+    elements = Elements(job.network)
+    units = job.units
     junctions, titles = in_units(junction_frame(tally), column_units(units))
     places, place_titles = in_units(logger_frame(network, loggers), column_units(units))
-    every, ranked = range(network.junction_count), junctions.sort_values("head_sd", ascending=False, kind="stable")
+    every = range(network.junction_count)
+    ranked = junctions.sort_values("head_sd", ascending=False, kind="stable")
     mean = "mean " if len(tally.record) > 1 else ""
-    pressures, deviations = junctions.mean_pressure.to_numpy(), junctions.head_sd.to_numpy()
+    pressures = junctions.mean_pressure.to_numpy()
+    deviations = junctions.head_sd.to_numpy()
     sensors = np.array([element_of(elements, sensor) for sensor in tally.record.sensors], dtype=np.int64)
     faults = fault_content(job, tally.suspects, estimator.faults)
     return Report(
@@ -88,7 +93,8 @@ def _verdict(job: Job, tally: Tally) -> str:
 
 
 def _facts(job: Job, tally: Tally, loggers: Sequence[Choice]) -> list[str]:
-    network, facts = job.network, []
+    network = job.network
+    facts = []
     if count := int(tally.flags.sum()):
         names = [tally.record.sensors[each].name for each in np.argsort(-tally.flags) if tally.flags[each]]
         contradict = "and the other readings contradict" if len(tally.flags) > 1 else "contradicts"
@@ -113,7 +119,8 @@ def _facts(job: Job, tally: Tally, loggers: Sequence[Choice]) -> list[str]:
             f"gives to within {within}."
         )
     if loggers and loggers[0].deviation < 0.995 * loggers[0].before:
-        name, gain = network.node_names[loggers[0].junction], 1 - loggers[0].deviation / loggers[0].before
+        name = network.node_names[loggers[0].junction]
+        gain = 1 - loggers[0].deviation / loggers[0].before
         facts.append(
             f"One more logger would help most at junction {name}, and would lower the heads' standard deviation by "
             f"{100 * gain:.0f} %."
@@ -122,7 +129,8 @@ def _facts(job: Job, tally: Tally, loggers: Sequence[Choice]) -> list[str]:
 
 
 def _sensor_table(job: Job, estimator: Estimator, elements: np.ndarray) -> Table:
-    tally, sensors = estimator.tally, estimator.record.sensors
+    tally = estimator.tally
+    sensors = estimator.record.sensors
     factors, names = zip(*(unit_of(job.units, sensor.quantity) for sensor in sensors), strict=True)
     differences = np.nansum(tally.record.readings - tally.estimates, axis=0) / tally.readings.clip(min=1)
     columns = {
@@ -140,10 +148,12 @@ def _sensor_table(job: Job, estimator: Estimator, elements: np.ndarray) -> Table
 
 
 def _charts(job: Job, tally: Tally, elements: np.ndarray) -> list[Chart]:
-    record, units = tally.record, job.units
+    record = tally.record
+    units = job.units
     if record.times is None or len(record) < 2:
         return []
-    times, steps = record.times, np.diff(record.times)
+    times = record.times
+    steps = np.diff(record.times)
     breaks = (times[:-1] + steps // 2)[steps > _GAP * np.median(steps)]  # these get no value, which breaks the lines
 
     def lines(*series: np.ndarray) -> tuple[np.ndarray, list[Line]]:

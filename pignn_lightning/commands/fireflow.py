@@ -26,7 +26,10 @@ _HEADINGS = {
 
 def run(options: Namespace) -> int:
     job = Job.of(options)
-    network, units, required, names = job.network, job.units, options.required_flow, job.units.names()
+    network = job.network
+    units = job.units
+    required = options.required_flow
+    names = job.units.names()
     with job.drafting(["fireflow"], [REPORT]) as (draft, _), warnings.catch_warnings():
         for category in (ConvergenceWarning, HydraulicWarning):
             warnings.simplefilter("ignore", category)  # the page has them
@@ -54,20 +57,27 @@ def run(options: Namespace) -> int:
 
 
 def _report(job: Job, frame: Any, titles: dict[str, str], already_low: list[str], notes: list[str]) -> Report:
-    units, required, elements = job.units, job.options.required_flow, Elements(job.network)
-    limit, unit = f"{figure(job.service_pressure / units.pressure)} {units.pressure_name}", units.names()["flow"]
+    units = job.units
+    required = job.options.required_flow
+    elements = Elements(job.network)
+    limit = f"{figure(job.service_pressure / units.pressure)} {units.pressure_name}"
+    unit = units.names()["flow"]
     frame = frame.sort_values("available_flow", kind="stable")
-    verdict, marks = f"Every junction studied is below {limit} even without a fire.", []
+    verdict = f"Every junction studied is below {limit} even without a fire."
+    marks = []
     if len(usable := frame[~frame.already_low]):
-        weakest, median = usable.iloc[0], usable.available_flow.quantile(0.5, "lower")
+        weakest = usable.iloc[0]
+        median = usable.available_flow.quantile(0.5, "lower")
         least = f"the least fire flow is {_flow(weakest.available_flow, unit)}, at junction {weakest.junction}"
         if len(usable) > 1:
             least += f", and {'their' if frame.already_low.any() else 'the'} median is {_flow(median, unit)}"
-        verdict, meaning = sentence(least), "the least fire flow"
+        verdict = sentence(least)
+        meaning = "the least fire flow"
         if low := frame.junction[frame.already_low].tolist():
             give = agreeing(len(low), "is already low, and gives", "are already low, and give")
             none = sentence(f"{named('junction', low)} {give} no fire flow")
-            verdict, meaning = f"{none} Of the others, {least}.", "the least fire flow of those not already low"
+            verdict = f"{none} Of the others, {least}."
+            meaning = "the least fire flow of those not already low"
         marks.append(Mark(meaning, elements.nodes([weakest.junction])))
     marks.append(Mark(f"already low: below {limit} without a fire", elements.nodes(already_low)))
     studied = "one junction" if len(frame) == 1 else f"each of {len(frame):,} junctions in turn"
@@ -75,11 +85,14 @@ def _report(job: Job, frame: Any, titles: dict[str, str], already_low: list[str]
         f"A fire was tried at {studied}, {moment(frame.attrs['time_s'], job.network.times.clock_start)}.",
         f"The fire flow is the most that can be drawn while the hydrant and all customers keep {limit}.",
     ]
-    flows, good = frame.available_flow.to_numpy(), None
+    flows = frame.available_flow.to_numpy()
+    good = None
     if required:
-        failing, wanted = int((~frame.passes).sum()), _flow(required, unit)
+        failing = int((~frame.passes).sum())
+        wanted = _flow(required, unit)
         facts.insert(0, verdict)
-        verdict, good = f"Every junction studied can give {wanted}.", not failing
+        verdict = f"Every junction studied can give {wanted}."
+        good = not failing
         if failing:
             verdict = f"{failing:,} of {len(frame):,} junctions cannot give {wanted}."
         # A junction may pass with a flow that the search found to be a hair under the requirement.

@@ -42,13 +42,15 @@ _SUBJECTS = {
 
 def in_job_units(job: Job, frame: Any) -> tuple[Any, dict[str, str]]:
     units = job.units
-    length, flow = (units.length, units.length_name), (units.flow, units.names()["flow"])
+    length = (units.length, units.length_name)
+    flow = (units.flow, units.names()["flow"])
     volume = units.length**3, f"{units.length_name}3"
     return in_units(frame, {"flow": flow, "volume": volume, "length": length, "search_length": length})
 
 
 def report_of(job: Job, record: Record, found: Leaks, normal_until: int) -> Report:
-    elements, leaks = Elements(job.network), in_job_units(job, found.leaks)[0]
+    elements = Elements(job.network)
+    leaks = in_job_units(job, found.leaks)[0]
     running = leaks[leaks["end"].isna()].sort_values("flow", ascending=False)
     facts = [_told(job, record, leak) for leak in (running if len(running) else leaks).head(_MOST_TOLD).itertuples()]
     facts += [_reach(job, found), *what_was_read(record)]
@@ -113,8 +115,10 @@ def _colouring(job: Job, elements: Elements, found: Leaks) -> Colouring:
         chances = 100 * found.candidates.groupby("pipe")["probability"].max()
         values = chances.to_numpy()
         return Colouring("probability of a leak (%)", elements.links(chances.index), values, colours.harm(values))
-    flows, title = found.detectable.to_numpy() / job.units.flow, "least leak that would show in a day"
-    pipes, classes = elements.links(found.detectable.index), colours.more_is_better(flows, skewed=True)
+    flows = found.detectable.to_numpy() / job.units.flow
+    title = "least leak that would show in a day"
+    pipes = elements.links(found.detectable.index)
+    classes = colours.more_is_better(flows, skewed=True)
     return Colouring(f"{title} ({job.units.names()['flow']})", pipes, flows, classes)
 
 
@@ -141,7 +145,8 @@ def _tables(job: Job, record: Record, elements: Elements, found: Leaks) -> list[
 
 def _other_changes(job: Job, record: Record, elements: Elements, found: Leaks) -> Table:
     sensors = {sensor.name: [element_of(elements, sensor)] for sensor in record.sensors}
-    sentences, places = [], []
+    sentences = []
+    places = []
     for change, kind, name in found.changes[["change", "kind", "name"]].itertuples(index=False):
         sentences.append(_CHANGES[change].format(_SUBJECTS.get(kind, "").format(name)))
         if kind in ("pipe", "pump", "valve"):
@@ -165,7 +170,8 @@ def _charts(job: Job, record: Record, elements: Elements, found: Leaks) -> list[
         """Broken at each gap of the record."""
         return [Line(np.insert(np.asarray(values, dtype=float), gaps, np.nan))]
 
-    seconds, flows = np.insert(seconds, gaps, seconds[gaps] - 1), found.flows / job.units.flow
+    seconds = np.insert(seconds, gaps, seconds[gaps] - 1)
+    flows = found.flows / job.units.flow
     evidence = View("anything new", line(found.evidence.clip(upper=_HIGHEST_EVIDENCE)))
     title = f"Evidence of something new, where an alarm needs 1 or more{day_one}"
     charts = [Chart(title, seconds, ["evidence"], [evidence], limit=1.0)]

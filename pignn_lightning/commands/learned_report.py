@@ -18,7 +18,9 @@ class Totals:
     """Means over the rows that were answered, in SI units."""
 
     def __init__(self, answers: Answers) -> None:
-        self.junctions, self.rows, self.unfamiliar = answers.layout.network.junction_count, 0, 0
+        self.junctions = answers.layout.network.junction_count
+        self.rows = 0
+        self.unfamiliar = 0
         self._sums = {name: np.zeros(self.junctions) for name in ("heads", "log spreads")}
         self._sums["leaks"] = np.zeros(len(answers.pipe_names))
 
@@ -35,10 +37,13 @@ class Totals:
 
 
 def report_of(job: Job, answers: Answers, totals: Totals) -> Report:
-    network, units, elements = job.network, job.units, Elements(job.network)
+    network = job.network
+    units = job.units
+    elements = Elements(job.network)
     pressures = (totals.mean("heads") - network.elevations[: totals.junctions]) / units.pressure
     # Spreads have heavy tails, so any other mean would show the one row that the model is least sure of.
-    deviations, every = np.exp(totals.mean("log spreads")) / units.length, range(totals.junctions)
+    deviations = np.exp(totals.mean("log spreads")) / units.length
+    every = range(totals.junctions)
     order = np.argsort(-deviations, kind="stable")
     columns = {
         "junction": [network.node_names[junction] for junction in order],
@@ -54,8 +59,10 @@ def report_of(job: Job, answers: Answers, totals: Totals) -> Report:
     facts = [METHOD, *what_was_read(answers.record)]
     if answers.leak_chance and totals.rows and answers.pipe_names:
         order = np.argsort(-totals.mean("leaks"), kind="stable")
-        names, shares = [answers.pipe_names[pipe] for pipe in order], 100 * totals.mean("leaks")[order]
-        pipes, columns = elements.links(names), {"pipe": names, "mean probability of a leak (%)": shares}
+        names = [answers.pipe_names[pipe] for pipe in order]
+        shares = 100 * totals.mean("leaks")[order]
+        pipes = elements.links(names)
+        columns = {"pipe": names, "mean probability of a leak (%)": shares}
         tables.append(Table("Pipes, from the most likely to leak", columns, [[pipe] for pipe in pipes]))
         maps.append(Colouring("mean probability of a leak (%)", pipes, shares, colours.harm(shares)))
         marks.append(Mark("the pipes most likely to leak", pipes[:_MARKED_PIPES]))
@@ -81,7 +88,8 @@ def report_of(job: Job, answers: Answers, totals: Totals) -> Report:
 
 
 def _verdict(job: Job, answers: Answers, totals: Totals, deviations: np.ndarray) -> str:
-    worst, unit = int(deviations.argmax()), job.units.length_name
+    worst = int(deviations.argmax())
+    unit = job.units.length_name
     verdict = (
         f"{'In a typical row, the' if totals.rows > 1 else 'The'} model puts the head of a typical junction within "
         f"{figure(INTERVAL * np.median(deviations), 2)} {unit} with 95 % probability. The least certain is junction "

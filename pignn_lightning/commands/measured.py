@@ -108,7 +108,8 @@ def left_out_tables(job: Job, record: Record) -> list[Table]:
     """One table for a report, or none if every reading was used."""
     if not record.left_out:
         return []
-    elements, rows = Elements(job.network), sorted(record.left_out, key=lambda each: -each.count)
+    elements = Elements(job.network)
+    rows = sorted(record.left_out, key=lambda each: -each.count)
     places = {sensor.name: [element_of(elements, sensor)] for sensor in record.sensors}
     columns: dict[str, list[Any]] = {
         "sensor": [each.sensor for each in rows],

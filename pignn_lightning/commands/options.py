@@ -58,7 +58,8 @@ class Job:
         """IDs may be separated by commas, and @FILE stands for those in a file."""
         if given is None:
             return None
-        names, whole = list[str](), set(known)
+        names = list[str]()
+        whole = set(known)
         kind = "link" if whole <= set(self.network.link_names) and known != self.network.node_names else "node"
         for each in given:
             if each in whole:
@@ -74,7 +75,8 @@ class Job:
         """The folder to write in, and a reader whose tables wait in the system's temporary folder."""
         options = self.options
         inputs = [value for name, value in vars(options).items() if isinstance(value, Path) and name != "output"]
-        names, decimal = [*map(self.table_name, tables), *others], {"point": ".", "comma": ","}.get(options.decimal)
+        names = [*map(self.table_name, tables), *others]
+        decimal = {"point": ".", "comma": ","}.get(options.decimal)
         with tempfile.TemporaryDirectory() as scratch, output.drafting(options.output, names, inputs) as draft:
             yield draft, TableReader(Path(scratch), options.encoding, decimal, options.layout, options.sheet)
 

@@ -67,8 +67,13 @@ class Outcomes:
 
     def __init__(self, job: Job, noun: str, labelled: bool) -> None:
         """Unless they are `labelled`, outcomes are known by their times alone."""
-        self.network, self.units, self.noun, self.labelled = job.network, job.units, noun, labelled
-        self.count, self.failing, self.worst = 0, 0, list[Outcome]()
+        self.network = job.network
+        self.units = job.units
+        self.noun = noun
+        self.labelled = labelled
+        self.count = 0
+        self.failing = 0
+        self.worst = list[Outcome]()
         self.lowest: Outcome | None = None
         #: A customer fails under this pressure, in m.
         self.limit = job.network.pressure_demand.required if job.network.pressure_driven else 0.0
@@ -76,8 +81,10 @@ class Outcomes:
         self.customers = customers_of(job.network)
         #: Marks those that lose every source at a step that is not converged, so that their pressure has no solution.
         self.cut_off = np.zeros(junctions, dtype=bool)
-        self.least, self.most = np.full(junctions, np.inf), np.full(junctions, -np.inf)
-        self.least_in, self.least_at = np.full(junctions, "", dtype=object), np.full(junctions, np.nan)
+        self.least = np.full(junctions, np.inf)
+        self.most = np.full(junctions, -np.inf)
+        self.least_in = np.full(junctions, "", dtype=object)
+        self.least_at = np.full(junctions, np.nan)
 
     def add(self, outcomes: Iterable[Outcome], count: int, failing: int) -> None:
         """Of `count` more, `outcomes` must include the worst `MOST_ROWS`, and the one with the lowest pressure."""
@@ -95,12 +102,11 @@ class Outcomes:
             return
         self.most[junctions] = np.fmax(self.most[junctions], pressures.max(axis=0))
         columns = np.flatnonzero(pressures.min(axis=0) < self.least[junctions])
-        rows, lower = pressures[:, columns].argmin(axis=0), junctions[columns]
-        self.least[lower], self.least_in[lower], self.least_at[lower] = (
-            pressures[rows, columns],
-            labels[rows],
-            times[rows],
-        )
+        rows = pressures[:, columns].argmin(axis=0)
+        lower = junctions[columns]
+        self.least[lower] = pressures[rows, columns]
+        self.least_in[lower] = labels[rows]
+        self.least_at[lower] = times[rows]
 
     def is_short(self, pressures: np.ndarray) -> np.ndarray:
         return pressures < self.limit + NEGATIVE
@@ -149,7 +155,8 @@ class Outcomes:
 
         The pressures are `partial` if there is reason to think that they were lower between the report times.
         """
-        worst, customers = self.worst[0], self.customers if self.customers.any() else ~self.customers
+        worst = self.worst[0]
+        customers = self.customers if self.customers.any() else ~self.customers
         incidents = by_time([*worst.empty_tanks[:1], *worst.failures])
         told = [node for each in incidents for node in (each.node, *each.others) if node is not None]
         last_time = incidents[-1].time if incidents and self.lowest is worst else math.nan
@@ -176,7 +183,8 @@ class Outcomes:
     def _story(self, worst: Outcome, incidents: list[Incident]) -> list[str]:
         if not incidents:
             return []
-        clauses, earlier = [], math.nan
+        clauses = []
+        earlier = math.nan
         for each in incidents:
             clauses.append(
                 f"{each.what}{', beginning' if each.staggered else ''}{self._when_after(each.time, earlier)}"
@@ -209,7 +217,8 @@ class Outcomes:
         cut_off = np.flatnonzero(self.cut_off).tolist()
         if set(cut_off) <= set(told):
             return []
-        count, names = len(cut_off), joined(self.network.node_names[junction] for junction in cut_off)
+        count = len(cut_off)
+        names = joined(self.network.node_names[junction] for junction in cut_off)
         return [f"{counted(count, 'junction')} {agreeing(count, 'is', 'are')} cut off at some point: {names}."]
 
     def _short_customers(self, customers: np.ndarray) -> list[str]:
@@ -224,13 +233,15 @@ class Outcomes:
         at = np.flatnonzero((customers & np.isfinite(self.least)) | self.cut_off)
         pressures = np.where(self.is_short(self.least[at]), self.least[at], self.least[at].clip(min=self.limit))
         pressures[self.cut_off[at]] = np.nan
-        values, limit = pressures / self.units.pressure, self.limit / self.units.pressure
+        values = pressures / self.units.pressure
+        limit = self.limit / self.units.pressure
         classes = colours.more_is_better(values, limit if (values < limit).any() else None)
         title = f"lowest pressure at each customer{', at the report times' if partial else ''}"
         return Colouring(f"{title} ({self.units.pressure_name})", at.tolist(), values, classes)
 
     def _by_junction(self, customers: np.ndarray) -> Table:
-        order, unit = np.lexsort((self.least, ~customers)), self.units.pressure_name
+        order = np.lexsort((self.least, ~customers))
+        unit = self.units.pressure_name
         order = order[np.isfinite(self.least[order])]
         columns: dict[str, Any] = {
             "junction": [self.network.node_names[junction] for junction in order],
@@ -246,14 +257,17 @@ class Outcomes:
         return Table("Junctions, from the customer with the lowest pressure", columns, order[:, None].tolist())
 
     def _by_outcome(self, figures: Sequence[str]) -> Table:
-        rows, names = self.worst, self.network.node_names
-        answered, times = [each.lowest < math.inf for each in rows], Times([each.time for each in rows])
+        rows = self.worst
+        names = self.network.node_names
+        answered = [each.lowest < math.inf for each in rows]
+        times = Times([each.time for each in rows])
         lowest = np.where(answered, [each.lowest for each in rows], np.nan) / self.units.pressure
         columns: dict[str, Any] = {self.noun: [each.label for each in rows]} if self.labelled else {"time": times}
         if self.failing:
             failures = [each.failures or [Incident("", None)] for each in rows]
             columns["failure"] = [each[-1].what for each in failures]
-            since, first = [each[-1].time for each in failures], [by_time(each)[0].time for each in failures]
+            since = [each[-1].time for each in failures]
+            first = [by_time(each)[0].time for each in failures]
             if self.labelled and not np.isnan(since).all():
                 columns["fails from"] = Times(since)
             if not np.array_equal(first, since, equal_nan=True):

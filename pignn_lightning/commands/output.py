@@ -25,7 +25,8 @@ def drafting(folder: Path, names: Iterable[str], inputs: list[Path]) -> Iterator
     def is_input(path: Path) -> bool:
         return path.exists() and any(each.exists() and path.samefile(each) for each in inputs)
 
-    existing, names = next(path for path in (folder, *folder.absolute().parents) if path.exists()), [*names, MANIFEST]
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    names = [*names, MANIFEST]
     if not existing.is_dir():
         raise InputError(f"Cannot write to {folder}: {existing} is a file.")
     for target in (folder / name for name in names):
@@ -37,7 +38,8 @@ def drafting(folder: Path, names: Iterable[str], inputs: list[Path]) -> Iterator
         raise InputError(f"Cannot write to {existing}: permission denied.")
     with tempfile.TemporaryDirectory(prefix=".pignn-", dir=existing) as name:
         yield Path(name)
-        (command, _), (former, files) = _manifest(Path(name)), _manifest(folder)
+        (command, _) = _manifest(Path(name))
+        (former, files) = _manifest(folder)
         written = [file for file in names if Path(name, file).exists()]
         folder.mkdir(parents=True, exist_ok=True)
         related = command == former or {command, former} <= set(_TABLE_COMMANDS)

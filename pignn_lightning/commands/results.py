@@ -39,8 +39,11 @@ class Results(ExitStack):
 
     def __init__(self, job: Job, folder: Path, label_headers: list[str]) -> None:
         super().__init__()
-        self.job, self.folder, self.label_headers = job, folder, label_headers
-        self.files, self.pending = dict[str, TableFile](), dict[str, Future[None]]()
+        self.job = job
+        self.folder = folder
+        self.label_headers = label_headers
+        self.files = dict[str, TableFile]()
+        self.pending = dict[str, Future[None]]()
         self.closing = self.enter_context(ExitStack())
         self.threads = self.enter_context(ThreadPoolExecutor(torch.get_num_threads()))
         self.callback(self.wait)
@@ -61,7 +64,8 @@ class Results(ExitStack):
         blocks = []
         for name in names:
             member, unit = TABLES.get(name, (name, "length"))
-            columns, values = result.columns(member), getattr(result, member).flatten(0, -2).numpy()
+            columns = result.columns(member)
+            values = getattr(result, member).flatten(0, -2).numpy()
             if only is not None and member in ("flows", "velocities", "head_losses", "statuses"):
                 columns, values = [c for c in columns if c in only], values[:, np.isin(columns, list(only))]
             factor = getattr(self.job.units, unit or "", 1.0)

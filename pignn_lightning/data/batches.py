@@ -39,7 +39,8 @@ class SharedGraph(Data):
 
 
 def make_batch(network: Network, conditions: Conditions, reference: Reference | None = None) -> Data:
-    inputs, pairs = dict(conditions.items()), edges(torch.tensor(network.starts), torch.tensor(network.ends))
+    inputs = dict(conditions.items())
+    pairs = edges(torch.tensor(network.starts), torch.tensor(network.ends))
     if reference is not None:
         inputs |= {f"reference_{name}": torch.from_numpy(values) for name, values in reference._asdict().items()}
     nodes = len(network.node_names)
@@ -64,7 +65,11 @@ class TrainingBatches(Dataset[Data]):
     def __init__(
         self, source: Source, keys: list[Key], batch_size: int, seed: int, fresh: bool, labelled: bool
     ) -> None:
-        self.source, self.keys, self.batch_size, self.seed, self.fresh = source, keys, batch_size, seed, fresh
+        self.source = source
+        self.keys = keys
+        self.batch_size = batch_size
+        self.seed = seed
+        self.fresh = fresh
         self.labelled = labelled
         self._pool: tuple[int, Conditions, Reference | None] | None = None
 
@@ -75,7 +80,8 @@ class TrainingBatches(Dataset[Data]):
 
     def __getitem__(self, index: tuple[int, int] | int) -> Data:
         epoch, number = index if isinstance(index, tuple) else (0, range(len(self))[index])
-        rng, size = np.random.default_rng([self.seed, epoch]), self.batch_size
+        rng = np.random.default_rng([self.seed, epoch])
+        size = self.batch_size
         keys = [(*key, epoch) for key in self.keys] if self.fresh else self.keys
         if self.source.network is None:
             part, scenario = divmod(int(rng.permutation(len(self))[number]), len(keys))
@@ -100,7 +106,9 @@ class ReferenceBatches(Dataset[Data]):
     """
 
     def __init__(self, source: Source, keys: list[Key]) -> None:
-        self.source, self.keys, self.total = source, keys, len(keys) * source.samples
+        self.source = source
+        self.keys = keys
+        self.total = len(keys) * source.samples
         self.size = source.samples
         if source.network is not None:
             self.size = 16 * max(1, _EVALUATION_VALUES // (16 * len(source.network.link_names)))
@@ -125,7 +133,9 @@ class ReferenceBatches(Dataset[Data]):
 
     def between(self, first: int, end: int) -> Data:
         """The samples from `first` up to `end`, which must share a network."""
-        per, inputs, answers = self.source.samples, [], []
+        per = self.source.samples
+        inputs = []
+        answers = []
         for number in range(first // per, math.ceil(end / per)):
             network, conditions, reference = self.scenario(number)
             part = slice(max(first - number * per, 0), end - number * per)

@@ -95,7 +95,9 @@ class ScenarioDataModule(BatchDataModule):
         if split == "test":
             self._training_keys, validation, test = split_scenarios(sizes.scenarios, seed)
         else:
-            self._training_keys, validation, test = [], [], evaluation_scenarios(sizes.scenarios, seed)
+            self._training_keys = []
+            validation = []
+            test = evaluation_scenarios(sizes.scenarios, seed)
         self._validation = {name: ReferenceBatches(source, validation) for name, source in trained}
         self._test = {name: ReferenceBatches(source, test) for name, source in self._sources.items()}
         self._prepared = False

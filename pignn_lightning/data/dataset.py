@@ -83,7 +83,8 @@ class ScenarioDataset(Dataset):
     def get(self, idx: int) -> Data:
         number, sample = divmod(idx, self._source.samples)
         network, conditions, reference = _scenario(self._source, self._keys[number])
-        one, flows = conditions.take(slice(sample, sample + 1)), torch.tensor(reference.flows[sample])
+        one = conditions.take(slice(sample, sample + 1))
+        flows = torch.tensor(reference.flows[sample])
         return Data(
             x=features.node_features(network, one)[0].float(),
             edge_index=edges(torch.tensor(network.starts), torch.tensor(network.ends)),

@@ -16,7 +16,8 @@ _LEVEL_ROUNDING = 1e-3  # m; a head of some thousand metres in single precision 
 
 def node_features(network: Network, conditions: Conditions) -> Tensor:
     """[samples, nodes, 4]: demand, elevation, fixed head or 0, and whether the head is fixed."""
-    junctions, heads = network.junction_count, source_heads(network, conditions)
+    junctions = network.junction_count
+    heads = source_heads(network, conditions)
     columns = (
         pad(conditions.demands, (0, heads.shape[1])),
         heads.new_tensor(network.elevations),
@@ -31,7 +32,8 @@ def edge_features(network: Network, conditions: Conditions) -> Tensor:
 
     The sign is 1 on the edge that runs as its link does, which is the second half, and −1 on the other.
     """
-    like, count = conditions.diameters, len(conditions)
+    like = conditions.diameters
+    count = len(conditions)
     settings = like.new_zeros(count, len(network.link_names))
     settings[:, [pump.link for pump in network.pumps]] = conditions.pump_speeds
     settings[:, [valve.link for valve in network.valves]] = conditions.valve_settings

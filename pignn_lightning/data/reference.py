@@ -82,15 +82,15 @@ def run_epanet(network: Network, conditions: Conditions) -> Reference:
     sizes = len(network.node_names), len(network.link_names), network.junction_count
     reference = Reference(*(np.full((len(conditions), size), np.nan) for size in sizes))
     options = model.options.hydraulic
-    options.accuracy, options.trials, options.unbalanced = 1e-5, 100, "STOP"
+    options.accuracy = 1e-5
+    options.trials = 100
+    options.unbalanced = "STOP"
     for flow_change, head_error in _CRITERIA:
         unsolved = np.flatnonzero(np.isnan(reference.heads[:, 0]))
         if not len(unsolved):
             break
-        options.flowchange, options.headerror = (
-            flow_change / plain.units.flow,
-            head_error / plain.units.length,
-        )
+        options.flowchange = flow_change / plain.units.flow
+        options.headerror = head_error / plain.units.length
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "network.inp")
             write_model(model, path)
@@ -129,12 +129,15 @@ def _without_time(network: Network) -> Network:
 def _solve_samples(
     engine: Any, network: Network, conditions: Conditions, samples: NDArray[np.int64], reference: Reference
 ) -> None:
-    units, junctions = network.units, network.junction_count
+    units = network.units
+    junctions = network.junction_count
     nodes = np.array([engine.ENgetnodeindex(name) for name in network.node_names])
     links = np.array([engine.ENgetlinkindex(name) for name in network.link_names])
-    pumps, sized = [pump.link for pump in network.pumps], ~network.is_pump
+    pumps = [pump.link for pump in network.pumps]
+    sized = ~network.is_pump
     given = {name: np.broadcast_to(v.numpy(), (len(conditions), v.shape[1])) for name, v in conditions.items()}
-    set_node, set_link = engine.ENsetnodevalue, engine.ENsetlinkvalue
+    set_node = engine.ENsetnodevalue
+    set_link = engine.ENsetlinkvalue
     inputs: list[tuple[Callable[..., None], int, NDArray[Any], NDArray[Any]]] = [
         (set_node, EN.BASEDEMAND, nodes[:junctions], given["demands"] / units.flow),
         (
@@ -151,7 +154,8 @@ def _solve_samples(
         levels = given["tank_levels"].clip(low, high) / units.length
         inputs.append((set_node, EN.TANKLEVEL, nodes[[t.node for t in network.tanks]], levels))
     if (given["roughness"] != network.roughness).any():
-        unit, pipes = 1e-3 * units.length if network.headloss == "D-W" else 1.0, network.is_pipe
+        unit = 1e-3 * units.length if network.headloss == "D-W" else 1.0
+        pipes = network.is_pipe
         inputs.append((set_link, EN.ROUGHNESS, links[pipes], given["roughness"][:, pipes] / unit))
     settings = np.zeros(given["statuses"].shape)
     for valve, values in zip(network.valves, given["valve_settings"].T, strict=True):
@@ -190,5 +194,6 @@ def _solve_samples(
         inflows = np.bincount(network.ends, flows, len(nodes)) - np.bincount(network.starts, flows, len(nodes))
         if np.abs(inflows[:junctions] - demands).sum() <= _LOST_WATER * np.abs(flows).sum():
             reference.heads[sample] = read(engine.ENgetnodevalue, nodes, EN.HEAD) * units.length
-            reference.flows[sample], reference.demands[sample] = flows, demands
+            reference.flows[sample] = flows
+            reference.demands[sample] = demands
     engine.ENcloseH()

@@ -26,7 +26,8 @@ class NetworkSettings(Strict):
 
     @model_validator(mode="after")
     def _one_kind(self) -> "NetworkSettings":
-        given, generated = set(self.model_dump(exclude_none=True)) - {"name"}, {"junctions", "elements"}
+        given = set(self.model_dump(exclude_none=True)) - {"name"}
+        generated = {"junctions", "elements"}
         if self.name == "synthetic" and given != generated:
             raise ValueError("network=synthetic takes junctions and elements, and nothing else")
         if self.name != "synthetic" and given & generated:

@@ -46,7 +46,8 @@ def loss_curves(curves: Curves) -> Figure:
 @torch.no_grad()
 def errors_by_iteration(rule: UpdateRule, batches: ReferenceBatches, used: int) -> dict[str, torch.Tensor]:
     """MRAE [iterations, samples] on a few batches from across the split, up to half as many iterations again."""
-    last, found = used + max(used // 2, 2), []
+    last = used + max(used // 2, 2)
+    found = []
     for number in np.unique(np.linspace(0, len(batches) - 1, _CURVE_BATCHES).astype(int)).tolist():
         batch = batches[number]
         steps = (compared(batch, estimate) for estimate in islice(rule.steps(problem_of(batch)), last))

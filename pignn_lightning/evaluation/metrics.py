@@ -45,8 +45,10 @@ def conformity(drops: Tensor, flows: Tensor) -> Tensor:
 
 def compared(batch: Data, estimate: Estimate) -> dict[str, tuple[Tensor, Tensor]]:
     """For each of `QUANTITIES`, our values and the reference, samples first. Heads are the junctions'."""
-    problem, point = estimate.problem, estimate.point
-    graph, links = problem.graph, len(problem.network.link_names)
+    problem = estimate.problem
+    point = estimate.point
+    graph = problem.graph
+    links = len(problem.network.link_names)
 
     return {
         "flows": (reported_flows(problem, point.flows, point.modes)[:links].T, batch.reference_flows),
@@ -148,16 +150,16 @@ class MRAE(Metric):
         return cls() if network is None else cls(network.junction_count, len(network.link_names))
 
     def update(self, batch: Data, estimate: Estimate) -> None:
-        pairs, problem, point = compared(batch, estimate), estimate.problem, estimate.point
+        pairs = compared(batch, estimate)
+        problem = estimate.problem
+        point = estimate.point
         head_errors, flow_errors = ((pairs[name][0] - pairs[name][1]).abs() for name in ("heads", "flows"))
         # Water runs uphill in a pump, so conformity is about open pipes.
         links = len(problem.network.link_names)
         pipes = torch.tensor(problem.network.is_pipe, device=point.flows.device)[:, None]
         pipes = pipes if point.modes is None else pipes & (point.modes[:links] == FREE)
-        drops, flowing = (
-            problem.graph.drops(point.heads)[:links] * pipes,
-            point.flows[:links].abs() >= NEGLIGIBLE,
-        )
+        drops = problem.graph.drops(point.heads)[:links] * pipes
+        flowing = point.flows[:links].abs() >= NEGLIGIBLE
         columns = {
             **{name: mrae(*pair) for name, pair in pairs.items()},
             **{f"{name}_left_out": (pair[1].abs() < NEGLIGIBLE).sum(dim=1) for name, pair in pairs.items()},

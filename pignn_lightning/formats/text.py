@@ -51,7 +51,8 @@ def detect_encoding(file: BinaryIO, requested: str | None = None) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[0::2].count(0), head[1::2].count(0)
+    even = head[0::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) <= len(head) / 16:
         return "utf-16-le" if odd > even else "utf-16-be"
     if requested is not None:

@@ -29,7 +29,9 @@ def samples_of(inputs: Conditions | Inputs) -> Samples:
 
 def new_answers(network: Network, count: int, raw: bool, for_gradients: bool = False) -> Answers:
     """`raw` asks for the unknowns in place of what users see. Gradients need their flows and modes beside that."""
-    graph, links, rows = graph_of(network), len(network.link_names), 0 if raw else count
+    graph = graph_of(network)
+    links = len(network.link_names)
+    rows = 0 if raw else count
     kept = graph.links if raw or for_gradients else 0
     unknowns = Unknowns(
         heads=np.empty((count, graph.nodes if raw else 0)),

@@ -29,8 +29,10 @@ def indices(values: Any) -> Array:
 
 @per_network
 def layout_of(network: Network) -> Layout:
-    graph, formula = graph_of(network), c.FORMULAS[network.headloss]
-    outlets, is_pipe = graph.outlets, network.is_pipe
+    graph = graph_of(network)
+    formula = c.FORMULAS[network.headloss]
+    outlets = graph.outlets
+    is_pipe = network.is_pipe
     pipes = Pipes(
         links=indices(np.flatnonzero(is_pipe)),
         friction=network.lengths * formula.si_coefficient(network.units.cfs),
@@ -109,11 +111,13 @@ def _devices(network: Network, graph: Graph) -> Devices:
     devices = [_pump(network, pump) for pump in network.pumps] + [_valve(network, valve) for valve in network.valves]
     tank_at = np.full(len(network.node_names), -1)
     tank_at[[tank.node for tank in network.tanks]] = np.arange(len(network.tanks))
-    tanks, checked = tank_at[np.stack([network.starts, network.ends], axis=1)], set(network.check_valves)
+    tanks = tank_at[np.stack([network.starts, network.ends], axis=1)]
+    checked = set(network.check_valves)
     for link in sorted(checked.union(np.flatnonzero(network.is_pipe & (tanks.max(axis=1) >= 0)).tolist())):
         devices.append(_Device(link, at.CHECK_VALVE if link in checked else at.TANK_PIPE, {}, []))
 
-    chosen, of_link = indices([device.link for device in devices]), np.full(len(network.link_names), -1)
+    chosen = indices([device.link for device in devices])
+    of_link = np.full(len(network.link_names), -1)
     of_link[chosen] = np.arange(len(devices))
     constants = np.zeros(len(devices), dtype=at.CONSTANTS)
     for number, device in enumerate(devices):
@@ -135,16 +139,20 @@ def _devices(network: Network, graph: Graph) -> Devices:
 
 def _buffers(rows: dict[str, int]) -> dict[str, Array]:
     """[rows, WIDTH] for each name, all in one piece of memory."""
-    space, arrays = buffers.scratch(sum(rows.values()), WIDTH), {}
+    space = buffers.scratch(sum(rows.values()), WIDTH)
+    arrays = {}
     for name, size in rows.items():
-        arrays[name], space = space[:size], space[size:]
+        arrays[name] = space[:size]
+        space = space[size:]
     return arrays
 
 
 def new_work(network: Network) -> Work:
     """Space for one block. Orifices are as at time zero."""
-    graph, layout = graph_of(network), layout_of(network)
-    devices, upper = len(layout.devices.links), len(graph.plan.neighbours) * bool(len(layout.devices.regulators))
+    graph = graph_of(network)
+    layout = layout_of(network)
+    devices = len(layout.devices.links)
+    upper = len(graph.plan.neighbours) * bool(len(layout.devices.regulators))
     of_links = "diameters", "roughness", "resistance", "minor", "flows", "conductance", "flow_changes"
     arrays = _buffers(
         {
@@ -207,8 +215,10 @@ def new_adjoint(network: Network) -> Adjoint:
 @per_network
 def cold_start(network: Network) -> Start:
     """Pipes at an ordinary speed. Everything else starts shut, so that the kernel starts it in its usual way."""
-    graph, real = graph_of(network), len(network.link_names)
-    flows, modes = np.zeros(graph.links), np.full(graph.links, at.SHUT, dtype=np.int8)
+    graph = graph_of(network)
+    real = len(network.link_names)
+    flows = np.zeros(graph.links)
+    modes = np.full(graph.links, at.SHUT, dtype=np.int8)
     flows[:real] = c.START_FLOW * network.diameters**2
     modes[:real][network.is_pipe] = c.FREE
     return Start(flows[None], modes[None], np.zeros((1, graph.nodes)), 0.0)

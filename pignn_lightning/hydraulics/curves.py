@@ -41,7 +41,8 @@ def opening_curve(points: Curve) -> Curve:
         return (0.0, 0.0), (100.0, 1.0)
     opening, share = points[-1]
     slope = (share - 0.01) / (opening - 1) if opening != 1 else 0.01
-    first, last = ((0.0, 0.0),) * (points[0][0] > 0), ((100.0, share + slope * (100 - opening)),) * (opening < 100)
+    first = ((0.0, 0.0),) * (points[0][0] > 0)
+    last = ((100.0, share + slope * (100 - opening)),) * (opening < 100)
     return *first, *points, *last
 
 

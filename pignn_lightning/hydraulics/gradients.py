@@ -41,7 +41,8 @@ def _columns(network: Network, name: str) -> Any:
 
 def _widths(network: Network) -> dict[str, int]:
     """The number of columns of each field of `Gradients`."""
-    links, junctions = len(network.link_names), network.junction_count
+    links = len(network.link_names)
+    junctions = network.junction_count
     return {
         "demands": junctions,
         "diameters": links,
@@ -91,7 +92,8 @@ class _Solution(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, network: Network, answers: Answers, *inputs: Tensor) -> tuple[Tensor, ...]:
-        ctx.network, ctx.solution = network, answers.unknowns
+        ctx.network = network
+        ctx.solution = answers.unknowns
         ctx.set_materialize_grads(False)
         # An input that needs no gradient may be a NumPy array, whose changes autograd would not notice.
         ctx.save_for_backward(*(value if value.requires_grad else value.clone() for value in inputs))
@@ -134,10 +136,12 @@ def solve_with_jacobians(
     The readings are the heads of `nodes`, then the flows of `links`. Each sample is factored once, and its readings
     share the lanes.
     """
-    answers, readings = answers_for_gradients(network, conditions, tolerance), len(nodes) + len(links)
+    answers = answers_for_gradients(network, conditions, tolerance)
+    readings = len(nodes) + len(links)
     by_heads, by_flows = (np.zeros((readings, len(names))) for names in (network.node_names, network.link_names))
     by_heads[range(len(nodes)), list(nodes)] = by_flows[range(len(nodes), readings), list(links)] = 1
-    seeds, given = Seeds(by_heads, by_flows, _seed(None)), samples_of(conditions)
+    seeds = Seeds(by_heads, by_flows, _seed(None))
+    given = samples_of(conditions)
     wanted = {_FIELDS[name] for name in inputs}
     new = np.empty if readings > 1 else np.zeros  # the kernel adds to an array of one row
     found = {
@@ -146,7 +150,8 @@ def solve_with_jacobians(
     }
 
     def run(samples: Array) -> None:
-        adjoint, chosen = new_adjoint(network), np.arange(readings)
+        adjoint = new_adjoint(network)
+        chosen = np.arange(readings)
         with borrowed_work(network) as work:
             for sample in samples:
                 own, solution = one_sample(given, answers.unknowns, sample)

@@ -76,12 +76,14 @@ def pinned_node(network: Network, valve: Valve) -> int:
 @per_network
 def graph_of(network: Network) -> Graph:
     outlets = Outlets.of(network)
-    junctions, real = network.junction_count, len(network.node_names)
+    junctions = network.junction_count
+    real = len(network.node_names)
     starts = np.concatenate([network.starts, outlets.nodes], dtype=np.int64)
     ends = np.concatenate([network.ends, real + np.arange(len(outlets))], dtype=np.int64)
     pinnable = tuple(pinned_node(network, valve) for valve in network.valves if valve.kind in ("PRV", "PSV"))
     with torch.inference_mode(False):  # the graph outlives any such block
-        first, second = torch.from_numpy(starts), torch.from_numpy(ends)
+        first = torch.from_numpy(starts)
+        second = torch.from_numpy(ends)
         return Graph(
             junctions=junctions,
             nodes=real + len(outlets),

@@ -77,7 +77,8 @@ def start_at(network: Network, sample: Conditions) -> Start:
 
 def fill_answers(network: Network, inputs: Samples, tolerance: float, start: Start, answers: Answers) -> None:
     """Slow samples are set aside and solved together. Those that fail even then get a cold start."""
-    layout, closable = layout_of(network), closable_pipes(network, inputs, start)
+    layout = layout_of(network)
+    closable = closable_pipes(network, inputs, start)
 
     def unfinished_of(chosen: Array, begin: Start, may_leave: bool) -> Array:
         def run(some: Array) -> None:

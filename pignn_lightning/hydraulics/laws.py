@@ -65,7 +65,8 @@ class PowerLaw(Law):
         ratio = ratio.clamp(min=self.floor)  # type: ignore[arg-type]
         if self.minor is not None:
             minor = self.minor * size
-            ratio, slopes = ratio + minor, slopes + 2 * minor
+            ratio = ratio + minor
+            slopes = slopes + 2 * minor
         return ratio * flows if self.gain is None else ratio * flows - self.gain, slopes
 
 
@@ -84,7 +85,8 @@ class Conduit(PowerLaw):
 
     def invert(self, drops: Tensor, flows: Tensor) -> Tensor:
         # The floor does the work of the paper's ζ: it keeps the derivative finite at zero.
-        resistance, size = self._total_resistance(flows), drops.abs().clamp(min=c.TINY_FLOW)
+        resistance = self._total_resistance(flows)
+        size = drops.abs().clamp(min=c.TINY_FLOW)
         ratio = size * power(resistance / size, 1 / self.exponent)
         return drops / ratio.clamp(min=self.floor)  # type: ignore[arg-type]
 
@@ -107,8 +109,10 @@ class DarcyPipe(Conduit):
         rough = c.LN10_SQUARED_QUARTER / logarithm**2
         rough_trend = 1.8 * rough * viscous / (inner * logarithm)  # Re · df/dRe
         t = (reynolds / c.LAMINAR - 1).clamp(0, 1)
-        rise, end = rough - c.LAMINAR_LIMIT, rough_trend / 2
-        square, cube = 3 * rise + 2 * c.LAMINAR_LIMIT - end, end - 2 * rise - c.LAMINAR_LIMIT
+        rise = rough - c.LAMINAR_LIMIT
+        end = rough_trend / 2
+        square = 3 * rise + 2 * c.LAMINAR_LIMIT - end
+        cube = end - 2 * rise - c.LAMINAR_LIMIT
         joined = c.LAMINAR_LIMIT + t * (t * (square + t * cube) - c.LAMINAR_LIMIT)  # `rough` from t = 1 on
         joined_trend = (1 + t) * (t * (2 * square + 3 * t * cube) - c.LAMINAR_LIMIT)
         slow = reynolds < c.LAMINAR

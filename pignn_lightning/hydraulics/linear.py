@@ -27,8 +27,11 @@ class DenseFactor:
     """The plain twin of `SparseFactor`, for other devices. It holds junctions² numbers per sample."""
 
     def __init__(self, graph: Graph, weights: Tensor) -> None:
-        self.graph, self.weights = graph, weights
-        size, starts, ends = graph.nodes, graph.starts, graph.ends
+        self.graph = graph
+        self.weights = weights
+        size = graph.nodes
+        starts = graph.starts
+        ends = graph.ends
         entries = torch.cat([starts * size + starts, ends * size + ends, starts * size + ends, ends * size + starts])
         matrix = weights.new_zeros(size * size, weights.shape[1])
         matrix.index_add_(0, entries, torch.cat([weights, weights, -weights, -weights]))
@@ -48,7 +51,8 @@ class SparseFactor:
     """The compiled factorisation."""
 
     def __init__(self, graph: Graph, weights: Tensor) -> None:
-        self.graph, self.weights = graph, weights
+        self.graph = graph
+        self.weights = weights
         self._weights = buffers.padded(weights)
         blocks = self._weights.shape[1] // WIDTH
         self._factor = buffers.scratch(blocks, elimination.factor_rows(graph.plan), WIDTH)
@@ -63,8 +67,10 @@ class SparseFactor:
     def run(self, flows: Tensor, demands: Tensor | None) -> tuple[Tensor, Tensor]:
         if flows.shape != self.weights.shape:
             raise ValueError(f"flows are {tuple(flows.shape)} but weights are {tuple(self.weights.shape)}")
-        lanes, samples = self._weights.shape[1], flows.shape[1]
-        routed, heads = np.empty_like(self._weights), np.empty((self.graph.nodes, lanes))
+        lanes = self._weights.shape[1]
+        samples = flows.shape[1]
+        routed = np.empty_like(self._weights)
+        heads = np.empty((self.graph.nodes, lanes))
         wanted = heads[:0] if demands is None else buffers.padded(demands.expand(-1, samples))
         elimination.route(
             self.graph.plan,

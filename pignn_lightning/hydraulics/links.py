@@ -79,7 +79,8 @@ def _pipes(network: Network, conditions: Conditions) -> Iterator[Group]:
     if not links:
         return
     formula = c.FORMULAS[network.headloss]
-    diameters, roughness = _columns(conditions.diameters, links), _columns(conditions.roughness, links)
+    diameters = _columns(conditions.diameters, links)
+    roughness = _columns(conditions.roughness, links)
     resistance = (  # eq. 5
         _constant(diameters, network.lengths[links] * formula.si_coefficient(network.units.cfs))
         * power(roughness, formula.roughness_power)
@@ -104,7 +105,8 @@ def _polyline(like: Tensor, points: list[Curve], least: float, speed: Tensor | N
 
 
 def _pumps(network: Network, conditions: Conditions) -> Iterator[Group]:
-    pumps, unit = network.pumps, slope_unit(network)
+    pumps = network.pumps
+    unit = slope_unit(network)
     fits = {i: fit for i, pump in enumerate(pumps) if (fit := curves.fitted(pump.curve))}
     tabled = [i for i, pump in enumerate(pumps) if pump.curve and i not in fits]
     powered = [i for i, pump in enumerate(pumps) if not pump.curve]
@@ -119,7 +121,8 @@ def _pumps(network: Network, conditions: Conditions) -> Iterator[Group]:
         law = PowerLaw(resistance * speed ** (2 - exponent), exponent, c.LEAST_SLOPE * unit, gain=shutoff * speed**2)
         yield Group([pumps[i].link for i in fits], law, design * speed.detach(), 0.0)
     if tabled:
-        speed, points = speeds(tabled), [pumps[i].curve for i in tabled]
+        speed = speeds(tabled)
+        points = [pumps[i].curve for i in tabled]
         start = _constant(speed, [curves.middle_flow(curve) for curve in points]) * speed.detach()
         shutoff = -_constant(speed, [curve[0][1] for curve in points]) * speed.detach() ** 2
         polyline = _polyline(speed, points, c.LEAST_SLOPE * unit, speed)
@@ -133,7 +136,8 @@ def _pumps(network: Network, conditions: Conditions) -> Iterator[Group]:
 
 
 def _valves(network: Network, conditions: Conditions) -> Iterator[Group]:
-    valves, floor = network.valves, c.OPEN_VALVE_SLOPE * slope_unit(network)
+    valves = network.valves
+    floor = c.OPEN_VALVE_SLOPE * slope_unit(network)
     if general := [valve for valve in valves if valve.kind == "GPV"]:
         links = [valve.link for valve in general]
         diameters = _columns(conditions.diameters, links)
@@ -142,7 +146,8 @@ def _valves(network: Network, conditions: Conditions) -> Iterator[Group]:
     if not chosen:
         return
     links = [valves[i].link for i in chosen]
-    diameters, settings = _columns(conditions.diameters, links), _columns(conditions.valve_settings, chosen)
+    diameters = _columns(conditions.diameters, links)
+    settings = _columns(conditions.valve_settings, chosen)
     active = _columns(conditions.statuses, links) == ACTIVE
 
     def setting_of(kind: str, otherwise: Tensor | float) -> Tensor:
@@ -152,13 +157,12 @@ def _valves(network: Network, conditions: Conditions) -> Iterator[Group]:
     coefficients = setting_of("TCV", _constant(settings, network.minor_losses[links]))
     resistance = coefficients * minor_coefficient(network) / diameters**4
     if any(valves[i].kind == "PCV" for i in chosen):
-        opening, whole = setting_of("PCV", 100.0), ((0.0, 1.0), (100.0, 1.0))
+        opening = setting_of("PCV", 100.0)
+        whole = ((0.0, 1.0), (100.0, 1.0))
         shares = _polyline(settings, [valves[i].curve or whole for i in chosen], -math.inf)
         intercepts, slopes = shares.pieces(opening)
-        share, most = (
-            (intercepts + slopes * opening).clamp(c.LEAST_OPENING, 1),
-            c.CLOSED_SLOPE * slope_unit(network) ** 2 / FOOT,
-        )
+        share = (intercepts + slopes * opening).clamp(c.LEAST_OPENING, 1)
+        most = c.CLOSED_SLOPE * slope_unit(network) ** 2 / FOOT
         throttled = torch.where(opening > 0, (resistance / share**2).clamp(max=most), most)
         resistance = torch.where(opening < 100, throttled, resistance)
     law = Breaker(resistance, 2.0, floor, setting=setting_of("PBV", 0.0))
@@ -166,8 +170,10 @@ def _valves(network: Network, conditions: Conditions) -> Iterator[Group]:
 
 
 def _outlets(network: Network, conditions: Conditions) -> Iterator[Group]:
-    outlets, like = graph_of(network).outlets, conditions.demands
-    first, floor = len(network.link_names), c.LEAST_SLOPE * slope_unit(network)
+    outlets = graph_of(network).outlets
+    like = conditions.demands
+    first = len(network.link_names)
+    floor = c.LEAST_SLOPE * slope_unit(network)
 
     def exponents(part: slice) -> Tensor | float:
         values = outlets.exponents[part]
@@ -175,7 +181,8 @@ def _outlets(network: Network, conditions: Conditions) -> Iterator[Group]:
 
     if outlets.orifices:
         part = slice(outlets.orifices)
-        coefficients, exponent = _constant(like, outlets.sizes[part]), exponents(part)
+        coefficients = _constant(like, outlets.sizes[part])
+        exponent = exponents(part)
         yield Group(
             range(first, first + outlets.orifices),
             Conduit(coefficients ** (-1 / exponent), 1 / exponent, floor),
@@ -184,7 +191,8 @@ def _outlets(network: Network, conditions: Conditions) -> Iterator[Group]:
             _constant(like, np.where(outlets.open_at(0)[part], np.inf, 0.0)),
         )
     if network.pressure_driven:
-        part, wanted = slice(outlets.orifices, None), conditions.demands.T.clamp(min=0)
+        part = slice(outlets.orifices, None)
+        wanted = conditions.demands.T.clamp(min=0)
         full, exponent = torch.where(wanted > 0, wanted, c.FLOW_FLOOR), exponents(part)  # with no demand, it is shut
         conduit = Conduit(_constant(like, outlets.sizes[part]) * full ** (-1 / exponent), 1 / exponent, floor)
         yield Group(range(first + outlets.orifices, first + len(outlets)), conduit, 0.75 * full.detach(), 0.0, wanted)

@@ -26,19 +26,22 @@ def newton_step(problem: Problem, point: Point, losses: Tensor, slopes: Tensor) 
 @torch.no_grad()
 def newton(problem: Problem, tolerance: float) -> tuple[Point, Tensor, Tensor]:
     """The answer, its residual and whether it converged. A starved zone draws nothing from the rest."""
-    point, solved = _iterate(problem, problem.initial(), tolerance), problem
+    point = _iterate(problem, problem.initial(), tolerance)
+    solved = problem
     for _ in range(c.RELIEF_ROUNDS if point.modes is not None else 0):
         assert point.modes is not None
         rest = relieved(problem, point, problem.starved(point.modes))
         if not ((rest.demands - solved.demands).abs() > c.FLOW_FLOOR).any():
             break
-        point, solved = _iterate(rest, point, tolerance), rest
+        point = _iterate(rest, point, tolerance)
+        solved = rest
     return point, *solved.assess(point, tolerance)
 
 
 def _iterate(problem: Problem, point: Point, tolerance: float) -> Point:
     """Until every sample is within `tolerance` with no link left to switch, or the steps run out."""
-    switches, general = problem.switches, [valve.link for valve in problem.network.valves if valve.kind == "GPV"]
+    switches = problem.switches
+    general = [valve.link for valve in problem.network.valves if valve.kind == "GPV"]
     for step in range(NEWTON_STEPS):
         losses, slopes = problem.linearise(point.flows, point.modes)
         residual = problem.residual(point, losses, slopes)
@@ -77,10 +80,8 @@ def entered(problem: Problem, point: Point, modes: Tensor) -> Point:
     """An outlet that comes free begins with the flow that its pressure drives."""
     switches = problem.switches
     assert switches is not None and point.modes is not None
-    flows, freed = (
-        switches.enter(point.modes, modes, point.flows),
-        ~switches.is_real & (modes == FREE) & (point.modes != FREE),
-    )
+    flows = switches.enter(point.modes, modes, point.flows)
+    freed = ~switches.is_real & (modes == FREE) & (point.modes != FREE)
     if freed.any():
         least = torch.where(point.modes == AT_UPPER, c.LEAST_SHARE * switches.upper, 0.0)
         flows = torch.where(

@@ -66,7 +66,9 @@ def _switch(
     settings |= {valve.link: conditions.valve_settings[:, i] for i, valve in enumerate(network.valves)}
     changed = torch.zeros_like(samples, dtype=torch.bool)
     for control in network.pressure_controls:
-        link, status, setting = control.action.link, control.action.status, control.action.setting
+        link = control.action.link
+        status = control.action.status
+        setting = control.action.setting
         if setting is None and link in pumps:  # opening a pump runs it at full speed, and closing it stops it
             setting = float(status)
         excess = heads[:, control.node] - (network.elevations[control.node] + control.value)

@@ -54,9 +54,11 @@ class Problem:
 
     @classmethod
     def of(cls, network: Network, conditions: Conditions) -> Problem:
-        samples, graph = len(conditions), graph_of(network).to(conditions.device)
+        samples = len(conditions)
+        graph = graph_of(network).to(conditions.device)
         groups = link_groups(network, conditions)
-        law, start = groups[0].law, groups[0].start
+        law = groups[0].law
+        start = groups[0].start
         if len(groups) > 1:
             law = Combined([(torch.tensor(group.links, device=start.device), group.law) for group in groups])
             start = torch.cat([group.start.expand(-1, samples) for group in groups])[law.order]
@@ -90,7 +92,8 @@ class Problem:
         return Point(point.flows, point.heads, None) if self.switches is None else point
 
     def initial(self) -> Point:
-        flows, modes = self.start, None
+        flows = self.start
+        modes = None
         if self.switches is not None:
             modes = self.switches.initial()
             held, at = self.switches.held(modes)
@@ -145,12 +148,15 @@ class Problem:
         The first sums the mass imbalances and the flows that the head errors stand for, over the total flow.
         The second is the worst head error, over the range of heads plus 1 m.
         """
-        graph, size, height = self.graph, point.flows.abs(), point.heads.abs()
+        graph = self.graph
+        size = point.flows.abs()
+        height = point.heads.abs()
         noise = c.ROUNDING * (height.index_select(0, graph.starts) + height.index_select(0, graph.ends) + slopes * size)
         excess = (self.errors(point, losses).abs() - noise).clamp(min=0)
         imbalance = graph.inflows(point.flows)[: graph.junctions] - self.demands
         misfit = (excess / slopes).sum(dim=0) + imbalance.abs().sum(dim=0)
-        worst, pin_errors = excess.amax(dim=0), self.pin_errors(point)
+        worst = excess.amax(dim=0)
+        pin_errors = self.pin_errors(point)
         if pin_errors is not None:
             worst = torch.maximum(worst, pin_errors.abs().amax(dim=0))
         residual = torch.maximum(misfit / (size.sum(dim=0) + c.FLOW_FLOOR), worst / (height.amax(dim=0) + 1))

@@ -70,7 +70,8 @@ def solve(
         "pump_speeds": pump_speeds,
         "valve_settings": valve_settings,
     }
-    inputs, tolerance = checked_inputs(network, given), checked_tolerance(tolerance)
+    inputs = checked_inputs(network, given)
+    tolerance = checked_tolerance(tolerance)
     if "cpu" in buffers.KERNEL_DEVICES and all(type(value) is np.ndarray for value in inputs.values()):
         # To make tensors of them would take as long as solving one sample of a small network.
         return with_warnings(kernel_solver.solve_arrays(network, Samples(**inputs), tolerance))

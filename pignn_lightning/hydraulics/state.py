@@ -131,7 +131,8 @@ def _curve_ends(network: Network) -> tuple[NDArray[np.int64], NDArray[np.float64
 
 def _past_curve(state: State) -> NDArray[np.bool_]:
     links, ends = _curve_ends(state._network)
-    flows, speeds = array_of(state.flows), array_of(state._sizes.pump_speeds)
+    flows = array_of(state.flows)
+    speeds = array_of(state._sizes.pump_speeds)
     return (flows.take(links, axis=1) - c.FLOW_MARGIN) / ends > speeds
 
 
@@ -151,7 +152,8 @@ def reported_flows(problem: Problem, flows: Tensor, modes: Tensor | None) -> Ten
 
 def _statuses(problem: Problem, modes: Tensor | None) -> Tensor:
     """[samples, links]"""
-    network, given = problem.network, problem.conditions.statuses.expand(len(problem.conditions), -1)
+    network = problem.network
+    given = problem.conditions.statuses.expand(len(problem.conditions), -1)
     if modes is None:
         return given.to(torch.int8)
     modes = modes[: len(network.link_names)].T
@@ -167,20 +169,27 @@ def _statuses(problem: Problem, modes: Tensor | None) -> Tensor:
 
 def reported(problem: Problem, point: Point, supply: Supply) -> tuple[Tensor, Tensor, Tensor]:
     """Heads, the flows of the whole graph, and what each node delivers. Starved junctions get no water or pressure."""
-    network, graph, links = problem.network, problem.graph, len(problem.network.link_names)
-    nodes, flows = len(network.node_names), point.flows
-    heads, delivered = point.heads[:nodes] + problem.datum, pad(problem.demands, (0, 0, 0, nodes - graph.junctions))
+    network = problem.network
+    graph = problem.graph
+    links = len(problem.network.link_names)
+    nodes = len(network.node_names)
+    flows = point.flows
+    heads = point.heads[:nodes] + problem.datum
+    delivered = pad(problem.demands, (0, 0, 0, nodes - graph.junctions))
     if problem.switches is None:
         return heads, flows, delivered
     trickles = supply.dry[graph.starts] & (flows.abs() < c.FLOW_MARGIN)
     flows = reported_flows(problem, flows.masked_fill(trickles | supply.starved[graph.starts], 0.0), point.modes)
-    starved, elevations = supply.starved[:nodes], heads.new_tensor(network.elevations)[:, None]
+    starved = supply.starved[:nodes]
+    elevations = heads.new_tensor(network.elevations)[:, None]
     delivered = delivered.index_add(0, graph.starts[links:], flows[links:]).masked_fill(starved, 0.0)
     return torch.where(starved, elevations, heads), flows, delivered
 
 
 def state_of(problem: Problem, point: Point, residual: Tensor, converged: Tensor, by_solver: Tensor) -> State:
-    network, junctions, supply = problem.network, problem.graph.junctions, Supply.of(problem, point.modes)
+    network = problem.network
+    junctions = problem.graph.junctions
+    supply = Supply.of(problem, point.modes)
     heads, flows, delivered = reported(problem, point, supply)
     return State(
         heads=heads.T,
@@ -215,7 +224,8 @@ def _least_heads(network: Network) -> NDArray[np.float64]:
 
 def _negative_pressures(state: State) -> NDArray[np.bool_]:
     """[samples, junctions]: where water is delivered at a negative pressure."""
-    heads, demands = array_of(state.heads), array_of(state.demands)
+    heads = array_of(state.heads)
+    demands = array_of(state.demands)
     found = heads[:, : demands.shape[1]] < _least_heads(state._network)
     return found & (demands > 0) if np.count_nonzero(found) else found
 
@@ -232,7 +242,8 @@ def _names(all_names: list[str], marks: NDArray[np.bool_]) -> str:
 
 def with_warnings(state: State) -> State:
     """Issue the warnings that a result calls for, in the name of the caller's caller."""
-    network, converged = state._network, array_of(state.converged)
+    network = state._network
+    converged = array_of(state.converged)
     count = len(converged)
     if np.count_nonzero(converged) < count:
         failed = ~converged

@@ -77,7 +77,8 @@ class Switches:
     def revise(self, modes: Tensor, flows: Tensor, heads: Tensor, losses: Tensor) -> Tensor:
         """The modes that these flows and heads call for, by EPANET's rules and margins."""
         drops = self.graph.drops(heads)
-        flow_margin, head_margin = c.FLOW_MARGIN * self.is_real, c.HEAD_MARGIN * self.is_real
+        flow_margin = c.FLOW_MARGIN * self.is_real
+        head_margin = c.HEAD_MARGIN * self.is_real
         too_low = (flows < self.lower - flow_margin) | (self.is_real & (drops < self.lower_drop - head_margin))
         opens = (modes == AT_LOWER) & (drops > self.lower_drop + head_margin) & self.stall.isinf()
         eases = (modes == AT_UPPER) & (drops < self.upper_drop - head_margin)
@@ -115,17 +116,20 @@ class Switches:
         pins = self.regulators.pins
         ends = torch.full_like(modes[pins.links], AT_LOWER)
         if before is not None:
-            pinned, released = before[0][pins.links] == PINNING, torch.where(self.held(modes)[1] > 0, FREE, modes)
+            pinned = before[0][pins.links] == PINNING
+            released = torch.where(self.held(modes)[1] > 0, FREE, modes)
             still = self._futile(released)
             assert still is not None
             helps = (futile & ~pinned & ~still).any(dim=0)
-            modes, futile = torch.where(helps, released, modes), torch.where(helps, still, futile)
+            modes = torch.where(helps, released, modes)
+            futile = torch.where(helps, still, futile)
             ends[pinned | (pins.signs * (before[1][pins.nodes] - self.regulators.targets) < 0)] = FREE
         return modes.index_copy(0, pins.links, torch.where(futile, ends, modes[pins.links]))
 
     def _regulate(self, valves: Regulators, modes: Tensor, flows: Tensor, heads: Tensor, losses: Tensor) -> Tensor:
         """A PSV is a PRV seen from its other end with heads negated, so one set of rules serves both."""
-        pins, margin = valves.pins, c.HEAD_MARGIN
+        pins = valves.pins
+        margin = c.HEAD_MARGIN
         drops = heads[self.graph.starts[pins.links]] - heads[self.graph.ends[pins.links]]
         excess = pins.signs * (heads[pins.nodes] - valves.targets)  # at the controlled node
         available = excess + drops  # the same at the other node
@@ -147,14 +151,16 @@ def make_switches(
     network: Network, graph: Graph, conditions: Conditions, groups: list[Group], law: Law, datum: Tensor
 ) -> Switches:
     """Collect the bounds that elements, statuses and full or empty tanks put on each link."""
-    real, shape = len(network.link_names), (graph.links, len(conditions))
+    real = len(network.link_names)
+    shape = (graph.links, len(conditions))
     lower, upper, shutoff, restart, stall = (
         datum.new_full(shape, value) for value in (-math.inf, math.inf, math.nan, math.nan, -math.inf)
     )
     is_pump = network.is_pump
     for group in groups:
         links = list(group.links)
-        lower[links], upper[links] = group.lower, group.upper
+        lower[links] = group.lower
+        upper[links] = group.upper
         if group.shutoff is not None:
             shutoff[links] = group.shutoff
         if isinstance(group.law, ConstantPower):
@@ -192,11 +198,14 @@ def make_switches(
 
 def _tank_limits(network: Network, graph: Graph, conditions: Conditions) -> tuple[Tensor, Tensor]:
     """Links that must not flow forwards, and backwards: a full tank takes no water, an empty one gives none."""
-    levels, tanks = conditions.tank_levels, network.tanks
+    levels = conditions.tank_levels
+    tanks = network.tanks
     full = torch.zeros(graph.nodes, len(levels), dtype=torch.bool, device=levels.device)
-    empty, nodes = full.clone(), [tank.node for tank in tanks]
+    empty = full.clone()
+    nodes = [tank.node for tank in tanks]
     bottoms, tops = levels.new_tensor(tank_limits(network)).T
-    full[nodes], empty[nodes] = (levels >= tops).T, (levels <= bottoms).T
+    full[nodes] = (levels >= tops).T
+    empty[nodes] = (levels <= bottoms).T
     return full[graph.ends] | empty[graph.starts], full[graph.starts] | empty[graph.ends]
 
 

@@ -26,7 +26,8 @@ class Supply:
     @classmethod
     @torch.no_grad()
     def of(cls, problem: Problem, modes: Tensor | None) -> Supply:
-        graph, switches = problem.graph, problem.switches
+        graph = problem.graph
+        switches = problem.switches
         nowhere = torch.zeros_like(problem.with_fixed_heads(0.0), dtype=torch.bool)
         if switches is None or modes is None:
             return cls(nowhere, nowhere)
@@ -47,7 +48,8 @@ class Supply:
 def relieved(problem: Problem, point: Point, starved: Tensor) -> Problem:
     """The problem in which the other junctions get back what seeps from them into starved zones."""
     assert problem.switches is not None and point.modes is not None
-    graph, seepage = problem.graph, point.flows - problem.switches.held(point.modes)[1]
+    graph = problem.graph
+    seepage = point.flows - problem.switches.held(point.modes)[1]
     crossing = (starved[graph.starts] != starved[graph.ends]) & problem.switches.is_real
     relief = (graph.inflows(seepage * crossing) * ~starved)[: graph.junctions]
     return replace(problem, demands=problem.demands + relief)

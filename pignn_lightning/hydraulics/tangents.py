@@ -21,10 +21,13 @@ class Tangents:
     """The steady states of a batch, to first order. The results are the heads of the nodes, then the flows."""
 
     def __init__(self, network: Network, conditions: Conditions) -> None:
-        graph, links = graph_of(network), len(network.link_names)
-        self._network, self._inputs = network, samples_of(conditions)
+        graph = graph_of(network)
+        links = len(network.link_names)
+        self._network = network
+        self._inputs = samples_of(conditions)
         self._solution = answers_for_gradients(network, conditions, TOLERANCE).unknowns
-        inputs, results = graph.junctions + links + len(network.tanks), len(network.node_names) + links
+        inputs = graph.junctions + links + len(network.tanks)
+        results = len(network.node_names) + links
         lanes = (scratch(rows, WIDTH) for rows in (inputs, results, results, graph.nodes))
         self._space = Tangent._make([*lanes, *map(np.empty, (graph.junctions, graph.links, results))])
 
@@ -34,7 +37,8 @@ class Tangents:
         Also returns the variance of each result, if the inputs vary independently with these standard `deviations`.
         That takes a substitution for every 16 inputs that vary, and no more memory than a solve.
         """
-        network, space = self._network, self._space
+        network = self._network
+        space = self._space
         if not 0 <= sample < len(self._solution.flows):
             raise IndexError(f"There is no sample {sample}.")
         inputs, solution = one_sample(self._inputs, self._solution, sample)
@@ -42,9 +46,11 @@ class Tangents:
             raise ValueError(f"There are {len(space.changes)} inputs to change.")
         for array in space:
             array.fill(0.0)
-        responses, numbers = np.empty((len(changes), len(space.results))), np.arange(max(len(changes), 1))
+        responses = np.empty((len(changes), len(space.results)))
+        numbers = np.arange(max(len(changes), 1))
         deviations = np.zeros(0) if deviations is None else np.ascontiguousarray(deviations)
-        dense, alone = (numbers, np.ascontiguousarray(changes), responses), (np.flatnonzero(deviations), deviations)
+        dense = (numbers, np.ascontiguousarray(changes), responses)
+        alone = (np.flatnonzero(deviations), deviations)
         with borrowed_work(network) as work:
             follow_changes(layout_of(network), work, space, inputs, solution, *dense, *alone)
         return responses, space.squares.sum(axis=1)

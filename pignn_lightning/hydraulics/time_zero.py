@@ -11,7 +11,8 @@ from pignn_lightning.network.operation import DAY, Action, Control
 
 def at_time_zero(network: Network) -> Network:
     """From the network as its file or model gives it. Our own solution decides the controls on pressure."""
-    current, notes = before_solving(network), network.notes
+    current = before_solving(network)
+    notes = network.notes
     if network.pressure_controls:
         _, settled, cycling = switched_by_pressure(
             current, Conditions.of(current), lambda conditions, _: solve_conditions(current, conditions)

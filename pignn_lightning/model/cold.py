@@ -28,18 +28,22 @@ class ColdStart:
     def iterates(self, mover: Mover, problem: Problem) -> Iterator[Callable[[], Estimate]]:
         """After each iteration, a function that gives its estimate, so that f2 runs only where it is needed."""
         projection, point = _begin(problem)
-        flows, potentials, modes = point.flows, point.heads, point.modes
+        flows = point.flows
+        potentials = point.heads
+        modes = point.modes
         scale = flow_scale(problem, flows)
         least_slopes = _least_slopes(problem, SOFTENING * scale)
         next_move = mover(problem, scale)
-        previous, age = torch.zeros_like(flows), torch.ones_like(scale[0])
+        previous = torch.zeros_like(flows)
+        age = torch.ones_like(scale[0])
         losses, slopes = problem.losses(flows, modes)
         estimate: Callable[[], Estimate] = partial(_estimate, problem, flows, modes, losses, scale)
 
         while True:
             # The potentials are Π's own least-squares heads. They only keep the numbers small, and set modes.
             residual, change = projection.fit(problem, Point(flows, potentials, modes), losses)
-            potentials, slopes = potentials + change.detach(), torch.maximum(slopes, least_slopes)
+            potentials = potentials + change.detach()
+            slopes = torch.maximum(slopes, least_slopes)
             seen = estimate().flows_f2 if self.use_f2 else flows
             move = next_move(projection, flows, seen, residual, previous, slopes)
             previous = projection.only_free(move)
@@ -51,7 +55,8 @@ class ColdStart:
                 switched = (point.modes != modes).any(dim=0)
                 age = torch.where(switched, 1, age + 1)
                 if switched.any():
-                    projection, modes = Projection.of(problem, problem.weights(point.modes), point.modes), point.modes
+                    projection = Projection.of(problem, problem.weights(point.modes), point.modes)
+                    modes = point.modes
                     previous = projection.only_free(previous) * ~switched
                 flows, _ = projection.linear.route(point.flows, problem.demands)
             losses, slopes = problem.losses(flows, modes)
@@ -68,7 +73,8 @@ def _estimate(problem: Problem, flows: Tensor, modes: Tensor | None, losses: Ten
 def _begin(problem: Problem) -> tuple[Projection, Point]:
     """Solve the network as if each link were linear with conductance w. Pumps and outlets start running."""
     point = problem.initial()
-    projection, flows = Projection.of(problem, problem.weights(point.modes), point.modes), torch.zeros_like(point.flows)
+    projection = Projection.of(problem, problem.weights(point.modes), point.modes)
+    flows = torch.zeros_like(point.flows)
     if problem.switches is not None:
         flows = torch.where(problem.switches.restart.isfinite() | (point.modes != FREE), point.flows, 0.0)
     losses = problem.linearise(flows, point.modes)[0] if problem.switches is not None else flows
@@ -89,9 +95,11 @@ def _least_slopes(problem: Problem, trickle: Tensor) -> Tensor:
 
 def _advance(problem: Problem, point: Point, move: Tensor, residual: Tensor, losses: Tensor, overdue: Tensor) -> Point:
     """Move a network whose links can switch. The flows returned are not yet balanced."""
-    switches, modes = problem.switches, point.modes
+    switches = problem.switches
+    modes = point.modes
     assert switches is not None and modes is not None
-    powered, held = switches.stall.isfinite() & (modes == FREE), (modes != FREE) & (modes != PINNING)
+    powered = switches.stall.isfinite() & (modes == FREE)
+    held = (modes != FREE) & (modes != PINNING)
     seepage = residual.clamp(-FLOW_MARGIN, FLOW_MARGIN)  # a held link is linear, so its residual is its whole step
     flows = point.flows + torch.where(held, seepage, restrained(problem, point, move))
     with torch.no_grad():

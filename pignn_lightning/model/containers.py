@@ -84,7 +84,8 @@ def read_checkpoint(path: Path, task: str = FORWARD) -> dict[str, Any]:
             file.seek(0)
             checkpoint = torch.load(file, map_location="cpu", weights_only=True)
             record = checkpoint[CHECKPOINT_KEY]
-            version, found = record["format_version"], str(record.get("task", FORWARD))
+            version = record["format_version"]
+            found = str(record.get("task", FORWARD))
         except pickle.UnpicklingError:
             raise InputError(
                 f"{path} is not a pignn-lightning checkpoint of plain values, and loading its Python objects could run "
@@ -99,7 +100,8 @@ def read_checkpoint(path: Path, task: str = FORWARD) -> dict[str, Any]:
 
 def weights_under(prefix: str, checkpoint: dict[str, Any]) -> dict[str, Tensor]:
     """Those of one attribute of the LightningModule, as they were when the checkpoint was written."""
-    state, prefix = checkpoint["state_dict"], f"{prefix}."
+    state = checkpoint["state_dict"]
+    prefix = f"{prefix}."
     return {name.removeprefix(prefix): value for name, value in state.items() if name.startswith(prefix)}
 
 

@@ -49,12 +49,15 @@ def recursion(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls
     `known` is −∞ where a head is unknown. Offers are compared by their `ranks`, which are the paper's heads less any
     `tolls` on the way. The gradient follows the winning edges alone.
     """
-    sources, targets = torch.cat([graph.starts, graph.ends]), torch.cat([graph.ends, graph.starts])
+    sources = torch.cat([graph.starts, graph.ends])
+    targets = torch.cat([graph.ends, graph.starts])
     drops = torch.cat([losses, -losses])
     costs = drops.detach().relu() + (0 if tolls is None else tolls.repeat(2, 1))
     drops = torch.where(signed, drops, drops.relu())
-    receivers, edges = targets[:, None].expand_as(costs), torch.arange(len(costs), device=costs.device)[:, None]
-    heads, ranks = known, known.detach()
+    receivers = targets[:, None].expand_as(costs)
+    edges = torch.arange(len(costs), device=costs.device)[:, None]
+    heads = known
+    ranks = known.detach()
     for _ in range(graph.nodes):
         yield heads
         messages = ranks[sources] - costs  # eq. 6
@@ -70,7 +73,8 @@ def recursion(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls
 
 def _known_heads(problem: Problem, modes: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """The heads of reservoirs, tanks and the nodes that valves regulate; and each link's toll, if any has one."""
-    known, switches = problem.with_fixed_heads(-math.inf), problem.switches
+    known = problem.with_fixed_heads(-math.inf)
+    switches = problem.switches
     if switches is None or modes is None:
         return known, None
     if (valves := switches.regulators) is not None:

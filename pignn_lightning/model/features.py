@@ -34,7 +34,9 @@ def edge_features(
 
     gain = -torch.log(stiffness)
     centre = gain.mean(dim=0, keepdim=True)
-    size, error, direction = flows.abs() + SOFTENING * scale, residual.abs(), unit(residual)
+    size = flows.abs() + SOFTENING * scale
+    error = residual.abs()
+    direction = unit(residual)
     gap = (flows_f2 - flows).abs() / (error + SOFTENING * error.mean(dim=0) + TINY)
     features = [
         gain - centre,

@@ -71,8 +71,11 @@ class PaperRule(UpdateRule):
     def steps(self, problem: Problem) -> Iterator[Estimate]:
         """Algorithm 1 for k = 1, 2, and so on. Flows and demands are in m³/s, [links or nodes, samples]."""
         self.check(problem.network)
-        graph, modes, scale = problem.graph, problem.initial().modes, self._scale(problem)
-        f1, physics = self._f1_on(problem), self.recipe.for_f2(problem)
+        graph = problem.graph
+        modes = problem.initial().modes
+        scale = self._scale(problem)
+        f1 = self._f1_on(problem)
+        physics = self.recipe.for_f2(problem)
         is_open = 1 if modes is None else modes == FREE
         signed = (problem.demands < 0).any(dim=0, keepdim=True)  # such a junction may have no inflow
 

@@ -26,7 +26,8 @@ class Samples:
     """
 
     def __init__(self, problem: Problem, modes: Tensor | None = None) -> None:
-        self._problem, self._modes = problem, problem.initial().modes if modes is None else modes
+        self._problem = problem
+        self._modes = problem.initial().modes if modes is None else modes
 
     @classmethod
     def of(cls, network: Network, **inputs: Any) -> Samples:
@@ -68,7 +69,8 @@ class Samples:
         return flows.T.double().contiguous()
 
     def _estimate(self, flows: Tensor) -> Estimate:
-        problem, flows = self._problem, self._inner(flows)
+        problem = self._problem
+        flows = self._inner(flows)
         heads, flows_f2 = paper.f2(problem, flows, self._modes, losses=problem.linearise(flows, self._modes)[0])
         scale = problem.requested.abs().mean(dim=0, keepdim=True).clamp(min=1e-12)
         return Estimate(problem, flows, heads, flows_f2, self._modes, scale)

@@ -85,7 +85,8 @@ def learned_move(
     slopes: Tensor,
 ) -> Tensor:
     """t · s. The slopes carry no gradient."""
-    unheld, slopes = projection.only_free(residual), projection.only_free(slopes)
+    unheld = projection.only_free(residual)
+    slopes = projection.only_free(slopes)
     with torch.no_grad():
         stiffness = projection.only_free(projection.weights * slopes, 1.0)
         edges, centre = features.edge_features(

@@ -21,6 +21,7 @@ class SupervisedLoss:
     def of(self, estimate: Estimate, progress: float, labels: Tensor | None) -> Tensor:
         """`labels` are EPANET's flows, [samples, links]. A sample that it could not solve adds nothing."""
         assert labels is not None
-        flows, solved = estimate.flows[: labels.shape[1]], labels[:, 0].isfinite()
+        flows = estimate.flows[: labels.shape[1]]
+        solved = labels[:, 0].isfinite()
         errors = (flows - labels.T.nan_to_num()).abs().mean(dim=0) / estimate.scale[0]
         return (logarithm(errors) if self.logarithmic else errors) * solved

@@ -62,12 +62,16 @@ def steps_from(mover: Mover, problem: Problem, start: Start) -> Iterator[Estimat
 
 def _from(mover: Mover, problem: Problem, point: Point) -> Iterator[Estimate]:
     """The start once it meets the demands, and then the state after each iteration."""
-    flows, heads, modes = point.flows, point.heads, point.modes
+    flows = point.flows
+    heads = point.heads
+    modes = point.modes
     scale = flow_scale(problem, flows)
     next_move = mover(problem, scale)
     firm = _firm_slopes(problem, scale)
-    previous, projection = torch.zeros_like(flows), Projection.of(problem, 1 / firm(flows, modes), modes)
-    starved, switched = None if modes is None else problem.starved(modes), torch.zeros_like(scale[0], dtype=torch.bool)
+    previous = torch.zeros_like(flows)
+    projection = Projection.of(problem, 1 / firm(flows, modes), modes)
+    starved = None if modes is None else problem.starved(modes)
+    switched = torch.zeros_like(scale[0], dtype=torch.bool)
     flows = _balanced(problem, projection, Point(flows, heads, modes), starved)
 
     for step in count():
@@ -81,7 +85,8 @@ def _from(mover: Mover, problem: Problem, point: Point) -> Iterator[Estimate]:
         heads = heads + change.detach()
         move = next_move(projection, flows, flows, residual, previous, slopes)
         if problem.switches is None or modes is None:
-            flows, previous = flows + move, move
+            flows = flows + move
+            previous = move
             continue
         move = restrained(problem, Point(flows, heads, modes), move)
         flows = flows + torch.where((modes == FREE) | (modes == PINNING), move, residual)  # a held link is linear
@@ -92,7 +97,8 @@ def _from(mover: Mover, problem: Problem, point: Point) -> Iterator[Estimate]:
         switched = (revised != modes).any(dim=0)
         previous = projection.only_free(move) * ~switched
         if switched.any():
-            flows, modes = entered(problem, Point(flows, heads, modes), revised).flows, revised
+            flows = entered(problem, Point(flows, heads, modes), revised).flows
+            modes = revised
             starved = problem.starved(modes)
             projection = Projection.of(
                 problem, torch.where(switched, 1 / firm(flows, modes), projection.weights), modes
@@ -107,7 +113,8 @@ def _firm_slopes(problem: Problem, scale: Tensor) -> Callable[..., Tensor]:
 
     @torch.no_grad()
     def firm(flows: Tensor, modes: Tensor | None, slopes: Tensor | None = None) -> Tensor:
-        slopes, slow = problem.linearise(flows, modes)[1] if slopes is None else slopes, flows.abs() < trickle
+        slopes = problem.linearise(flows, modes)[1] if slopes is None else slopes
+        slow = flows.abs() < trickle
         return torch.where(slow if modes is None else slow & (modes == FREE), torch.maximum(slopes, least), slopes)
 
     return firm
@@ -115,7 +122,8 @@ def _firm_slopes(problem: Problem, scale: Tensor) -> Callable[..., Tensor]:
 
 def _balanced(problem: Problem, projection: Projection, point: Point, starved: Tensor | None) -> Tensor:
     """Flows that meet the demands, as far as constant-power pumps can follow. A starved zone draws on no other."""
-    flows, rest = point.flows, relieved(problem, point, starved) if starved is not None and starved.any() else problem
+    flows = point.flows
+    rest = relieved(problem, point, starved) if starved is not None and starved.any() else problem
     routed, _ = projection.linear.route(flows, rest.demands)
     if problem.switches is None or projection.free is None:
         return routed
@@ -126,8 +134,11 @@ def _balanced(problem: Problem, projection: Projection, point: Point, starved: T
 @torch.no_grad()
 def resumed(problem: Problem, start: Start) -> Point:
     """The start in every sample, as far as that sample's inputs allow. The twin is `steady.load_block`."""
-    cold, switches, like = problem.initial(), problem.switches, problem.start
-    flows, former = like.new_tensor(start.flows.T), torch.tensor(start.modes.T, device=like.device).long()
+    cold = problem.initial()
+    switches = problem.switches
+    like = problem.start
+    flows = like.new_tensor(start.flows.T)
+    former = torch.tensor(start.modes.T, device=like.device).long()
     if start.demand > 0:
         flows = flows * (problem.requested.sum(dim=0) / start.demand).clamp(0.1, 10)
     flows = torch.where(former == SHUT, cold.flows, flows)

@@ -37,7 +37,8 @@ def checked(network: Network) -> Network:
         if wrong:
             raise InputError(f"{network.name}: the {what} {listing(wrong)} must be {rule}.")
 
-    links, pipes = network.link_names, network.is_pipe
+    links = network.link_names
+    pipes = network.is_pipe
     for values, applies, what in (
         (network.lengths, pipes, "length of pipe"),
         (network.roughness, pipes, "roughness of pipe"),

@@ -136,7 +136,8 @@ class Network:
 
     def after(self, actions: Iterable[Action]) -> Network:
         """A copy in which the actions have been taken, in order."""
-        statuses, settings = self.statuses.copy(), {}
+        statuses = self.statuses.copy()
+        settings = {}
         for action in actions:
             statuses[action.link] = action.status
             if action.setting is not None:

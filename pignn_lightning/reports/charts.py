@@ -29,7 +29,9 @@ def draw_chart(chart: Chart, clock_start: int, time_range: models.Range) -> Draw
     plot = models.Plot(x_range=time_range, height=230, sizing_mode="stretch_width", min_border_left=64)
     plot.min_border_right = 36
     legend: list[tuple[str, str, tuple[int, ...] | None]] = []
-    styles, tips, renderer = zip(LINES, DASHES, strict=True), [("time", "@hours{custom}")], None
+    styles = zip(LINES, DASHES, strict=True)
+    tips = [("time", "@hours{custom}")]
+    renderer = None
     for number, (name, line) in enumerate(zip(chart.legend, chart.views[0].lines, strict=True)):
         shown_as = f"@values{number}{{0,0.[000]}}"
         if line.upper is None:

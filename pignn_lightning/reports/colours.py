@@ -45,7 +45,9 @@ def more_is_better(values: np.ndarray, requirement: float | None = None, skewed:
         return Classes(breaks, _ranges(breaks), _ramp(_BLUES, len(breaks) + 1), _falling(len(breaks) + 1))
     below = round_breaks(values[values < requirement], len(_REDS), finer_at_top=True)
     above = round_breaks(values[values >= requirement], len(_BLUES), skewed)
-    breaks, failing, passing = [*below, requirement, *above], len(below) + 1, len(above) + 1
+    breaks = [*below, requirement, *above]
+    failing = len(below) + 1
+    passing = len(above) + 1
     colours = (_ramp(_REDS, failing) if below else [_REDS[1]]) + _ramp(_BLUES, passing)
     return Classes(breaks, _ranges(breaks), colours, [1.0] * failing + _falling(passing))
 

@@ -34,7 +34,8 @@ class Shading:
 
 def draw_network(axes: Axes, network: Network, junctions: Shading, links: Shading | None = None) -> None:
     """Junctions are dots, and reservoirs and tanks black squares. Links without values are grey."""
-    places, count = positions(network), network.junction_count
+    places = positions(network)
+    count = network.junction_count
     size = float(np.clip(5000 / max(count, 1), 2, 60))
     values, norm = (links or Shading(np.full(len(network.link_names), np.nan), "")).scaled()
     lines = LineCollection(paths(network, places), array=values, norm=norm, linewidths=0.6 + size / 30)

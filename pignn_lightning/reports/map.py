@@ -34,7 +34,8 @@ def draw_map(
 ) -> Map:
     """A map that is drawn `beside` another shares its view and its selection."""
     places, lines = _geometry(network)
-    nodes, kinds = len(network.node_names), np.array(elements.kinds)
+    nodes = len(network.node_names)
+    kinds = np.array(elements.kinds)
     looks, classes = _looks(elements, colouring)
     weights = looks.pop("weight")
     coloured = weights >= 0
@@ -48,10 +49,14 @@ def draw_map(
 
     plain = scale * (0.1 if coloured[nodes:].any() else 0.3)  # so as not to hide a short pipe's colour
     sizes = np.where(coloured, bold * (0.75 + 0.5 * weights), plain)
-    markers, fills, heights = np.full(len(kinds), "circle", dtype=object), looks["colour"].copy(), weights.copy()
+    markers = np.full(len(kinds), "circle", dtype=object)
+    fills = looks["colour"].copy()
+    heights = weights.copy()
     for kind, (marker, fill, _) in _SYMBOLS.items():
         of_kind = kinds == kind
-        markers[of_kind], sizes[of_kind], heights[of_kind] = marker, 9 + scale / 2, 2
+        markers[of_kind] = marker
+        sizes[of_kind] = 9 + scale / 2
+        heights[of_kind] = 2
         fills[of_kind & ~coloured] = fill
     outlines = np.where(heights == 2, 1.2, np.where(coloured & (bold > 4), 0.4, 0.0))
     shown = np.flatnonzero(kinds != "pipe")
@@ -77,25 +82,32 @@ def _geometry(network: Network) -> tuple[np.ndarray, list[list[list[int]]]]:
     """Where each element is, which for a link is its middle; and each link's lists of x and of y."""
     places = positions(network)
     lines = paths(network, places)
-    origin, factor = places.min(axis=0), _EXTENT / (np.ptp(places, axis=0).max() or 1)
+    origin = places.min(axis=0)
+    factor = _EXTENT / (np.ptp(places, axis=0).max() or 1)
     middles = np.array([(line[(len(line) - 1) // 2] + line[len(line) // 2]) / 2 for line in lines])
     points = ((np.concatenate(lines) - origin) * factor).round().astype(np.int64)
-    xs, ys, ends = points[:, 0].tolist(), points[:, 1].tolist(), np.cumsum([len(line) for line in lines]).tolist()
+    xs = points[:, 0].tolist()
+    ys = points[:, 1].tolist()
+    ends = np.cumsum([len(line) for line in lines]).tolist()
     shapes = [[xs[first:end], ys[first:end]] for first, end in zip([0, *ends], ends, strict=False)]
     return ((np.concatenate([places, middles]) - origin) * factor).round(), shapes
 
 
 def _looks(elements: Elements, colouring: Colouring) -> tuple[dict[str, np.ndarray], list[tuple[str, str, int]]]:
     """Each element's colour, weight (-1 if it has no value) and tooltip; and each class that is in use."""
-    count, classes, at = len(elements.names), colouring.classes, list(colouring.elements)
-    colours, labels = [*classes.colours, NO_ANSWER], [*classes.labels, "no solution"]
+    count = len(elements.names)
+    classes = colouring.classes
+    at = list(colouring.elements)
+    colours = [*classes.colours, NO_ANSWER]
+    labels = [*classes.labels, "no solution"]
     numbers = classes.of(colouring.values) % len(colours)
     looks = {
         "colour": np.full(count, _GREY, dtype=object),
         "weight": np.full(count, -1.0),
         "tip": np.array([f"{kind} {name}" for kind, name in zip(elements.kinds, elements.names, strict=True)], object),
     }
-    looks["colour"][at], looks["weight"][at] = np.array(colours)[numbers], np.array([*classes.weights, 1.0])[numbers]
+    looks["colour"][at] = np.array(colours)[numbers]
+    looks["weight"][at] = np.array([*classes.weights, 1.0])[numbers]
     looks["tip"][at] += np.array([f": {figure(value)}" for value in colouring.values.tolist()], dtype=object)
     counts = np.bincount(numbers, minlength=len(colours)).tolist()
     return looks, [entry for entry in zip(colours, labels, counts, strict=True) if entry[2]]
@@ -138,7 +150,9 @@ def _ring(
     plot: models.Plot, mark: Mark, style: tuple[str, str], places: np.ndarray, elements: Elements
 ) -> tuple[str, str, str]:
     """Draw a mark. Returns its entry in the legend."""
-    (colour, dashes), at, few = style, list(mark.elements), len(mark.elements) <= _MOST_LABELS
+    (colour, dashes) = style
+    at = list(mark.elements)
+    few = len(mark.elements) <= _MOST_LABELS
     source = models.ColumnDataSource({"x": places[at, 0], "y": places[at, 1], "id": [elements.names[i] for i in at]})
     pen = {"line_color": colour, "line_dash": dashes, "line_width": 2.5 if few else 1.2}
     plot.add_glyph(source, models.Scatter(x="x", y="y", size=28 if few else 13, fill_color=None, **pen))

@@ -16,11 +16,9 @@ from pignn_lightning.reports.tables import draw_table
 
 
 def write(report: Report, network: Network, path: Path) -> None:
-    elements, clock_start, time_range = (
-        Elements(network),
-        network.times.clock_start,
-        models.DataRange1d(range_padding=0),
-    )
+    elements = Elements(network)
+    clock_start = network.times.clock_start
+    time_range = models.DataRange1d(range_padding=0)
     drawn = draw_map(network, elements, report.colouring, [mark for mark in report.marks if len(mark.elements)])
     others = [(each, draw_map(network, elements, each, [], beside=drawn)) for each in report.other_colourings]
     tables = [(table, draw_table(table, clock_start)) for table in report.tables if len(table.elements)]
@@ -32,7 +30,8 @@ def write(report: Report, network: Network, path: Path) -> None:
         "tables": [widget.source for _, widget in tables],
         "charts": [[each.shown, each.views] for _, each in charts],
     }
-    document, roots = Document(), [drawn.plot, *(widget for _, widget in tables), *(each.plot for _, each in charts)]
+    document = Document()
+    roots = [drawn.plot, *(widget for _, widget in tables), *(each.plot for _, each in charts)]
     roots += [each.plot for _, each in others]
     document.js_on_event(events.DocumentReady, models.CustomJS(args={"parts": parts}, code="connect(parts)"))
     with document.models.freeze():

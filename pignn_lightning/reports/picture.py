@@ -18,7 +18,9 @@ def draw_charts(title: str, charts: Sequence[Chart], path: Path) -> None:
     figure = Figure(figsize=(10, 1 + 2 * len(panels)), layout="constrained")
     column = figure.subplots(max(len(panels), 1), sharex=True, squeeze=False)[:, 0]
     for axes, (chart, view) in zip(column, panels, strict=False):
-        hours, styles, drawn = chart.seconds / 3600, zip(LINES, DASHES, strict=True), list[object]()
+        hours = chart.seconds / 3600
+        styles = zip(LINES, DASHES, strict=True)
+        drawn = list[object]()
         for line in view.lines:
             if line.upper is None:
                 colour, dashes = next(styles)

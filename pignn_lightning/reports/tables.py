@@ -23,11 +23,13 @@ _STYLE = """
 
 def draw_table(table: Table, clock_start: int) -> models.DataTable:
     """Each column shows its text, and is sorted by the rank of its value."""
-    data, columns = dict[str, Any](), []
+    data = dict[str, Any]()
+    columns = []
     for number, (title, column) in enumerate(table.columns.items()):
         texts, keys = _cells(column, clock_start)
         ranks = {key: rank for rank, key in enumerate(sorted(set(keys)))}
-        data[f"text{number}"], data[f"rank{number}"] = texts, np.array([ranks[key] for key in keys], dtype=np.int32)
+        data[f"text{number}"] = texts
+        data[f"rank{number}"] = np.array([ranks[key] for key in keys], dtype=np.int32)
         # In this template, <%- escapes the text.
         formatter = models.HTMLTemplateFormatter(
             template=f'<span title="<%- text{number} %>"><%- text{number} %></span>'

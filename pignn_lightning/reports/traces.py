@@ -16,7 +16,8 @@ class Traces:
     def __init__(self, times: np.ndarray, scenarios: int, columns: int) -> None:
         self.times, self.size = times, -(-len(times) // _MOST_SPANS)  # a span has so many times
         shape = scenarios, -(-len(times) // self.size), columns
-        self.least, self.most = np.full(shape, np.nan, np.float32), np.full(shape, np.nan, np.float32)
+        self.least = np.full(shape, np.nan, np.float32)
+        self.most = np.full(shape, np.nan, np.float32)
 
     def add(self, scenarios: slice, seconds: np.ndarray, values: np.ndarray) -> None:
         """`values` is [scenarios, seconds, columns]. Seconds that are not among the times are passed over."""
@@ -32,7 +33,8 @@ class Traces:
         self.most[scenario] = np.fmax(self.most[scenario], np.fmax.reduce(other.most[scenarios]))
 
     def copy(self, scenario: int, other: "Traces", source: int) -> None:
-        self.least[scenario], self.most[scenario] = other.least[source], other.most[source]
+        self.least[scenario] = other.least[source]
+        self.most[scenario] = other.most[source]
 
     @property
     def seconds(self) -> np.ndarray:
@@ -44,7 +46,8 @@ class Traces:
 
     def line(self, scenario: int, column: int) -> Line:
         """It goes through both extremes of each span, in the order of its trend, so that no peak is lost."""
-        least, most = self.least[scenario, :, column], self.most[scenario, :, column]
+        least = self.least[scenario, :, column]
+        most = self.most[scenario, :, column]
         if self.size == 1:
             return Line(least)
         rising = np.gradient(least + most) > 0

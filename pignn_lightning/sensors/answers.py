@@ -47,7 +47,9 @@ class Answers:
     """
 
     def __init__(self, estimator: Estimator, record: Record, leak_chance: float) -> None:
-        self.estimator, self.layout, self.record = estimator, estimator.layout, record
+        self.estimator = estimator
+        self.layout = estimator.layout
+        self.record = record
         self.leak_chance, network = leak_chance, self.layout.network
         self.readings = _matched(self.layout, record)
         self.inputs, self.given = RowInputs.of(network, record), _given_states(self.layout, record)
@@ -65,13 +67,17 @@ class Answers:
             yield self._block(slice(first, first + size))
 
     def _block(self, rows: slice) -> Block:
-        network, known = self.layout.network, self.inputs.conditions(rows)
+        network = self.layout.network
+        known = self.inputs.conditions(rows)
         seen = self.layout.observe(torch.from_numpy(self.readings[rows]), known, torch.from_numpy(self.given[rows]))
-        belief, outside = self.estimator.answer(seen), self.estimator.envelope(seen)
+        belief = self.estimator.answer(seen)
+        outside = self.estimator.envelope(seen)
         self._count(outside)
         heads = np.tile(network.elevations, (len(seen), 1))
-        spreads, tanks = np.zeros_like(heads), [tank.node for tank in network.tanks]
-        heads[:, : network.junction_count], spreads[:, : network.junction_count] = belief.heads, belief.spreads
+        spreads = np.zeros_like(heads)
+        tanks = [tank.node for tank in network.tanks]
+        heads[:, : network.junction_count] = belief.heads
+        spreads[:, : network.junction_count] = belief.spreads
         heads[:, [reservoir.node for reservoir in network.reservoirs]] = known.reservoir_heads.numpy()
         heads[:, tanks] += known.tank_levels.numpy()
         unmeasured = [(tank.maximum - tank.minimum) / 4 for tank in network.tanks]
@@ -107,7 +113,9 @@ class Answers:
         return notes
 
     def _on_unknown_states(self) -> str:
-        network, lacking, use_of_file = self.layout.network, [], ""
+        network = self.layout.network
+        lacking = []
+        use_of_file = ""
         tanks, switches = np.split(~self.given.all(axis=0), [len(network.tanks)])
         if tanks.any():
             lacking.append(f"the level of {named('tank', [network.tank_names[i] for i in np.flatnonzero(tanks)])}")
@@ -181,7 +189,8 @@ def _label(sensor: Sensor) -> str:
 
 def _matched(layout: Layout, record: Record) -> Floats:
     """[rows, the model's sensors], with NaN where the record has no reading. Two at one place are averaged."""
-    network, trained = layout.network, {_place(sensor) for sensor in layout.sensors}
+    network = layout.network
+    trained = {_place(sensor) for sensor in layout.sensors}
     tanks = {(False, tank.node) for tank in network.tanks}  # a tank's gauge gives a state, which every model takes
     if unknown := [sensor for sensor in record.sensors if _place(sensor) not in trained | tanks]:
         raise InputError(

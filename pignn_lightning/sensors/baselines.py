@@ -63,7 +63,8 @@ class Gaussian:
         self, layout: Layout, variation: Variation, seen: Observations, faults: FaultSettings | None = None
     ) -> Posterior:
         """Tank levels count as exact if all are given."""
-        network, readings = layout.network, seen.readings.double().numpy()
+        network = layout.network
+        readings = seen.readings.double().numpy()
         exact = not seen.states[:, : len(network.tanks)].isnan().any()
         spreads = Spreads(self.total_spread, self.demand_spread, self.roughness_spread, 0.0 if exact else None)
         logger = max(variation.pressure_noise, _LEAST)
@@ -150,7 +151,8 @@ def fitted_regression(layout: Layout, variation: Variation, rng: Generator) -> R
 
 def best_settings(start: Gaussian, error: Callable[[Gaussian], float]) -> Gaussian:
     """Scale one setting after another for as long as the error falls, and last try setting readings aside."""
-    best, error = start, cache(error)
+    best = start
+    error = cache(error)
     for factor in _FACTORS:
         before = None
         while best != before:

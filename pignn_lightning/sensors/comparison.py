@@ -36,7 +36,9 @@ def compare(
     layout = data.layout
     samples = data._test
     belief, cost = _timed(partial(_from_readings, estimator), samples.seen)
-    heads, costs, tuning = {"model": belief.heads, "untrained": control.answer(samples.seen).heads}, {"model": cost}, {}
+    heads = {"model": belief.heads, "untrained": control.answer(samples.seen).heads}
+    costs = {"model": cost}
+    tuning = {}
     if with_baselines:
         print("Tuning the estimates that need no learning. baselines=false leaves them out.", flush=True)
         tuned = baselines.Baselines.tuned(layout, data._variation, data._stream("baselines"), data._validation)

@@ -21,7 +21,9 @@ class Gated(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.norm, self.inner, self.outer = nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.Linear(width, width)
+        self.norm = nn.LayerNorm(width)
+        self.inner = nn.Linear(width, 2 * width)
+        self.outer = nn.Linear(width, width)
 
     def forward(self, hidden: Tensor) -> Tensor:
         gate, value = self.inner(self.norm(hidden)).chunk(2, dim=1)
@@ -34,10 +36,12 @@ class Perceptron(nn.Module):
     def __init__(self, inputs: int, layout: Layout, width: int, depth: int) -> None:
         super().__init__()
         check_sizes(width, depth)
-        junctions, links = layout.network.junction_count, len(layout.network.link_names)
+        junctions = layout.network.junction_count
+        links = len(layout.network.link_names)
         self.layers = nn.Sequential(nn.Linear(inputs, width), *(Gated(width) for _ in range(depth)))
         self.gain = nn.Linear(width, 1)  # the logarithm of a factor on all heads of a sample
-        self.heads, self.spreads = nn.Linear(width, junctions), nn.Linear(width, junctions)
+        self.heads = nn.Linear(width, junctions)
+        self.spreads = nn.Linear(width, junctions)
         self.leaks = nn.Linear(width, links + 1)
         for output in (self.gain, self.heads, self.spreads, self.leaks):
             nn.init.zeros_(output.weight)
@@ -46,9 +50,11 @@ class Perceptron(nn.Module):
     def forward(self, *inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         hidden = self.layers(torch.cat(inputs, dim=1))
         gain = self.gain(hidden).clamp(max=_LARGEST_GAIN).exp()
-        heads, spreads = self.heads(hidden) * gain, self.spreads(hidden)
+        heads = self.heads(hidden) * gain
+        spreads = self.spreads(hidden)
         if not self.training:  # in training, a bound would hide the errors that pull such outputs back
-            heads, spreads = heads.clamp(-_MOST, _MOST), spreads.clamp(max=math.log(_MOST))
+            heads = heads.clamp(-_MOST, _MOST)
+            spreads = spreads.clamp(max=math.log(_MOST))
         return heads, spreads, self.leaks(hidden)
 
 

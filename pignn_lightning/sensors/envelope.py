@@ -58,7 +58,9 @@ class Range(nn.Module):
         self.register_buffer("high", torch.zeros(columns))
 
     def fit(self, values: Tensor) -> None:
-        low, high, middle = values.amin(dim=0), values.amax(dim=0), values.median(dim=0).values
+        low = values.amin(dim=0)
+        high = values.amax(dim=0)
+        middle = values.median(dim=0).values
         self.low.copy_(low - _MARGIN * (middle - low) - _ROUNDING * low.abs())
         self.high.copy_(high + _MARGIN * (high - middle) + _ROUNDING * high.abs())
 
@@ -90,7 +92,8 @@ class Neighbourhood(nn.Module):
         """The samples that are not kept as examples set the distance that counts as far."""
         self.centre.copy_(residuals.median(dim=0).values)
         centred = (residuals - self.centre).double()
-        weights, ridge = torch.ones_like(centred[:, :1]), torch.diag(1e-9 * centred.abs().mean(dim=0) ** 2 + 1e-20)
+        weights = torch.ones_like(centred[:, :1])
+        ridge = torch.diag(1e-9 * centred.abs().mean(dim=0) ** 2 + 1e-20)
         for _ in range(_REWEIGHTINGS):
             factor = torch.linalg.cholesky((weights * centred).T @ centred / len(centred) + ridge)
             self.whitening.copy_(torch.linalg.inv(factor).T)
@@ -118,8 +121,10 @@ class Envelope(nn.Module):
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
-        sensors, self.pump_links = len(layout.sensors), [pump.link for pump in layout.network.pumps]
-        self.residuals, self.neighbourhood = Range(sensors), Neighbourhood(sensors)
+        sensors = len(layout.sensors)
+        self.pump_links = [pump.link for pump in layout.network.pumps]
+        self.residuals = Range(sensors)
+        self.neighbourhood = Neighbourhood(sensors)
         self.inputs = nn.ModuleDict({name: Range(len(column_names(layout.network, name))) for name in INPUTS})
         loggers = torch.tensor([sensor.quantity != "flow" for sensor in layout.sensors], device="cpu")
         self.register_buffer("is_logger", loggers, persistent=False)
@@ -128,7 +133,8 @@ class Envelope(nn.Module):
 
     def fit(self, samples: Samples, dropout: float) -> None:
         """The samples must have every reading. In training, each is missing with the chance `dropout`."""
-        seen, residuals = samples.seen, samples.seen.residuals
+        seen = samples.seen
+        residuals = samples.seen.residuals
         self.residuals.fit(residuals)
         for name, span in self.inputs.items():
             assert isinstance(span, Range)
@@ -140,7 +146,8 @@ class Envelope(nn.Module):
 
     def forward(self, seen: Observations) -> Outside:
         zeros = self.is_logger & (seen.readings == 0) & (seen.file_readings > _LEAST_PRESSURE)
-        readings, known = self.residuals(seen.residuals) & ~zeros, seen.known
+        readings = self.residuals(seen.residuals) & ~zeros
+        known = seen.known
         inputs = {name: span(getattr(known, name)).expand(len(seen), -1) for name, span in self.inputs.items()}
         running = (known.statuses[:, self.pump_links] != CLOSED) & (known.pump_speeds > 0)
         inputs["pump_speeds"] = inputs["pump_speeds"] & running  # training stops each pump too

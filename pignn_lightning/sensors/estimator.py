@@ -32,7 +32,8 @@ class Estimator(nn.Module):
 
     def __init__(self, model: SensorModel, config: dict[str, Any]) -> None:
         super().__init__()
-        self.model, self.config = model, config
+        self.model = model
+        self.config = config
         self.envelope = Envelope(model.layout)
         self.fitted = False  # whether the model has taken from data what it needs before its first step
 
@@ -58,7 +59,8 @@ class Estimator(nn.Module):
         return sum(weight.numel() for weight in self.parameters())
 
     def forward(self, seen: Observations) -> Belief:
-        belief, shape = self.model(seen), seen.file_heads.shape
+        belief = self.model(seen)
+        shape = seen.file_heads.shape
         if not isinstance(belief, Belief) or not belief.heads.shape == belief.spreads.shape == shape:
             raise InputError(
                 f"{self.title}.forward must return self.belief(heads, log_spreads, leak_logits), with heads and "

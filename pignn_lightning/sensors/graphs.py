@@ -52,9 +52,11 @@ class OnGraph(SensorModel):
             raise InputError("The model's physics must be true or false.")
         if not callable(network) or isinstance(network, nn.Module):
             raise InputError("The model's network must be a class whose config has `_partial_: true`.")
-        water, sensors = layout.network, layout.sensors
+        water = layout.network
+        sensors = layout.sensors
         links = torch.tensor(np.stack([water.starts, water.ends]))
-        self.nodes, self.junctions = len(water.node_names), water.junction_count
+        self.nodes = len(water.node_names)
+        self.junctions = water.junction_count
         self.register_buffer("links", links, persistent=False)
         self.register_buffer("edge_index", edges(*links), persistent=False)
         self.register_buffer("places", _places(layout), persistent=False)
@@ -69,7 +71,8 @@ class OnGraph(SensorModel):
         self.no_leak = nn.Parameter(torch.zeros(1, 1))
 
     def fit(self, samples: Samples) -> None:
-        heads, readings = samples.junction_heads, samples.seen.readings
+        heads = samples.junction_heads
+        readings = samples.seen.readings
         is_meter = readings.new_tensor([sensor.quantity == "flow" for sensor in self.layout.sensors]).bool()
         self.head_centre.copy_(heads.mean())
         self.head_scales.fill_(heads.std() + 1e-4)
@@ -98,9 +101,11 @@ class OnGraph(SensorModel):
         return start, torch.cat([heads / 4, bends[..., None], surprises[..., None]], dim=2).asinh()
 
     def forward(self, seen: Observations) -> Belief:
-        count, readings = len(seen), (seen.readings - self.centres) / self.deviations
+        count = len(seen)
+        readings = (seen.readings - self.centres) / self.deviations
         marks = self._at_nodes(readings.isfinite().float(), seen.states.isfinite().float())
-        start, parts = self.head_centre, [self._at_nodes(readings.nan_to_num(), seen.states.nan_to_num()), marks]
+        start = self.head_centre
+        parts = [self._at_nodes(readings.nan_to_num(), seen.states.nan_to_num()), marks]
         if self.regression is not None and self.embedding is not None:
             start, physical = self._physical(seen, self.regression)
             parts += [physical, self.embedding.expand(count, -1, -1)]
@@ -131,7 +136,8 @@ class GATRes(nn.Module):
     def __init__(self, in_channels: int, out_channels: int, width: int = 32, depth: int = 15) -> None:
         super().__init__()
         check_sizes(width, depth)
-        self.first, self.last = nn.Linear(in_channels, width), nn.Linear(width, out_channels)
+        self.first = nn.Linear(in_channels, width)
+        self.last = nn.Linear(width, out_channels)
         self.wide = nn.ModuleList(GATConv(width, width, heads=2) for _ in range(depth))
         self.narrow = nn.ModuleList(GATConv(2 * width, width) for _ in range(depth))
         self.mean = SimpleConv("mean", combine_root="self_loop")

@@ -96,7 +96,8 @@ class Layout:
         )
 
     def _states(self, known: Conditions) -> Tensor:
-        tanks, count = self.network.tanks, len(known)
+        tanks = self.network.tanks
+        count = len(known)
         low = known.tank_levels.new_tensor([tank.minimum for tank in tanks])
         span = known.tank_levels.new_tensor([tank.maximum - tank.minimum for tank in tanks]).clamp(min=1e-9)
         running = known.statuses[:, self.switches].expand(count, -1) != CLOSED

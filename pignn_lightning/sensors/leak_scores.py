@@ -22,8 +22,10 @@ def leak_scores(layout: Layout, belief: Belief, samples: Samples) -> dict[str, f
     if not leaking.any():
         return {}
     logits = belief.leak_logits[leaking].double()
-    own, candidates = logits.gather(1, samples.leak[leaking, None]), logits[:, pipes]
-    ahead, tied = (candidates > own).sum(dim=1), (candidates == own).sum(dim=1)
+    own = logits.gather(1, samples.leak[leaking, None])
+    candidates = logits[:, pipes]
+    ahead = (candidates > own).sum(dim=1)
+    tied = (candidates == own).sum(dim=1)
     nats = (own[:, 0] - candidates.logsumexp(dim=1)).mean() + torch.tensor(len(pipes)).double().log()
     scores = {"bits": float(nats / torch.tensor(2.0).log())}
     for name, places in (("first", 1), ("shortlist", SHORTLIST)):

@@ -49,9 +49,11 @@ def learned_estimate(
         classes: those of your own that the model was built from, since a file never imports code.
         tables: the readings and the known inputs, as `estimate` takes them.
     """
-    record, stored = record_of(network, True, **tables), read_stored(Path(weights).expanduser())
+    record = record_of(network, True, **tables)
+    stored = read_stored(Path(weights).expanduser())
     answers = Answers(stored.estimator(network, classes), record, stored.leak_chance)
-    blocks, index = list(answers.blocks()), index_of(record)
+    blocks = list(answers.blocks())
+    index = index_of(record)
 
     def joined(name: str) -> Any:
         return np.concatenate([getattr(block, name) for block in blocks])

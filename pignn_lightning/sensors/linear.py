@@ -37,7 +37,8 @@ class Regression(nn.Module):
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
-        sensors, junctions = len(layout.sensors), layout.network.junction_count
+        sensors = len(layout.sensors)
+        junctions = layout.network.junction_count
         self.context_width = 1 + 2 * layout.state_count + min(MODES, junctions)
         self.register_buffer("centre", torch.zeros(junctions))
         self.register_buffer("modes", torch.zeros(junctions, min(MODES, junctions)))
@@ -52,11 +53,14 @@ class Regression(nn.Module):
         The errors have heavy tails and are judged by their mean size. So least squares is repeated, with each sample
         weighted by the inverse of its last error.
         """
-        seen, heads = samples.seen, samples.seen.file_heads.double()
+        seen = samples.seen
+        heads = samples.seen.file_heads.double()
         self.centre.copy_(heads.mean(dim=0))
         self.modes.copy_(_modes(heads - heads.mean(dim=0), self.modes.shape[1]))
-        context, residuals = self._context(seen).double(), seen.residuals.double()
-        targets, weights = samples.junction_heads - heads, heads.new_ones(len(heads), 1)
+        context = self._context(seen).double()
+        residuals = seen.residuals.double()
+        targets = samples.junction_heads - heads
+        weights = heads.new_ones(len(heads), 1)
         inputs = torch.cat([context, residuals / residuals.abs().mean(dim=0).clamp(min=1e-9)], dim=1)
         for _ in range(_REWEIGHTINGS):
             errors = (inputs @ _least_squares(inputs, targets, weights) - targets).abs().mean(dim=1, keepdim=True)
@@ -75,7 +79,8 @@ class Regression(nn.Module):
         return torch.cat([modes.new_ones(len(seen), 1), seen.states.nan_to_num(), seen.states.isnan(), modes], dim=1)
 
     def features(self, seen: Observations) -> Features:
-        context, missing = self._context(seen), seen.readings.isnan()
+        context = self._context(seen)
+        missing = seen.readings.isnan()
         surprises = (seen.residuals - context @ self.expected) / self.deviations
         return Features(context, filled(surprises, self.precision), missing)
 
@@ -88,7 +93,8 @@ class Regression(nn.Module):
 
 def filled(values: Tensor, precision: Tensor) -> Tensor:
     """Replace each NaN by its mean given the rest of its row, for a normal vector with a mean of zero."""
-    missing, result = values.isnan(), values.nan_to_num()
+    missing = values.isnan()
+    result = values.nan_to_num()
     counts = missing.sum(dim=1)
     for count in counts[counts > 0].unique().tolist():
         rows = (counts == count).nonzero()

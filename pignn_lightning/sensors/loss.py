@@ -65,7 +65,8 @@ def imbalance(network: Network, heads: Tensor, samples: Samples) -> Tensor:
         losses = at_nodes[:, starts] - at_nodes[:, ends]
         return losses * (losses.square() + _SMALL_HEAD**2) ** ((exponent - 1) / 2)
 
-    true, estimated = law(samples.heads), law(torch.cat([heads, samples.heads[:, heads.shape[1] :]], dim=1))
+    true = law(samples.heads)
+    estimated = law(torch.cat([heads, samples.heads[:, heads.shape[1] :]], dim=1))
     is_pipe = torch.tensor(network.is_pipe, device=heads.device)
     conductances = torch.where(is_pipe, samples.flows.abs() / true.abs().clamp(min=_SMALL_HEAD**exponent), 0.0)
     excess = conductances * (estimated - true)

@@ -21,7 +21,8 @@ class HeadErrors(Metric):
         self.add_state("samples", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
 
     def update(self, belief: Belief, samples: Samples) -> None:
-        errors, margins = (belief.heads - samples.junction_heads).abs(), INTERVAL * belief.spreads
+        errors = (belief.heads - samples.junction_heads).abs()
+        margins = INTERVAL * belief.spreads
         self.sums += torch.stack([errors, errors <= margins, margins]).double().sum(dim=1)
         self.samples += len(samples)
 

@@ -44,10 +44,13 @@ _HONEST = (0.90, 0.98)  # the coverage that a 95 % interval should have
 
 def verdict(metrics: dict[str, Any]) -> Verdict:
     """It is good if the model clearly beats every baseline, and its intervals are honest."""
-    shared, coverage = _shared(metrics), metrics["coverage"]
-    errors, subset = shared["mae_m"], shared["samples"] < metrics["samples"]
+    shared = _shared(metrics)
+    coverage = metrics["coverage"]
+    errors = shared["mae_m"]
+    subset = shared["samples"] < metrics["samples"]
     sentences = ["These weights are untrained."] if metrics["weights"] == "untrained" else []
-    error, best = f"The mean head error is {metrics['mae_m']['model']:.3g} m", _best_baseline(errors)
+    error = f"The mean head error is {metrics['mae_m']['model']:.3g} m"
+    best = _best_baseline(errors)
     if subset:
         sentences.append(f"{error}.")
         error = f"On the first {shared['samples']:,} samples, which Bayes' rule took too, it is {errors['model']:.3g} m"
@@ -115,7 +118,8 @@ def _beside(errors: dict[str, float], best: str) -> str:
 
 def _on_negative_pressures(metrics: dict[str, Any], which: str) -> list[str]:
     rest = metrics["without_negative_pressures"]
-    share, errors = 1 - rest["samples"] / metrics["samples"], rest["mae_m"]
+    share = 1 - rest["samples"] / metrics["samples"]
+    errors = rest["mae_m"]
     if share < _FEW:
         return []
     sentences = [
@@ -193,9 +197,11 @@ def write_results(
 def _error_curves(errors: dict[str, Tensor]) -> Figure:
     """Of the samples that every method took."""
     figure = Figure(figsize=(9, 3.6), layout="constrained")
-    axes, count = figure.subplots(), min(map(len, errors.values()))
+    axes = figure.subplots()
+    count = min(map(len, errors.values()))
     for name, values in errors.items():
-        shares, style = np.linspace(0, 100, count + 1)[1:], ":" if name == "untrained" else "-"
+        shares = np.linspace(0, 100, count + 1)[1:]
+        style = ":" if name == "untrained" else "-"
         axes.plot(values[:count].sort().values.clamp(min=1e-6), shares, style, label=LABELS[name])
     axes.set(
         xlabel=f"a sample's mean head error (m), in {counted(count, 'sample')}",
@@ -207,8 +213,10 @@ def _error_curves(errors: dict[str, Tensor]) -> Figure:
 
 
 def _error_map(layout: Layout, errors: Tensor) -> Figure:
-    network, figure = layout.network, Figure(figsize=(9, 5.5), layout="constrained")
-    axes, places = figure.subplots(), positions(network)
+    network = layout.network
+    figure = Figure(figsize=(9, 5.5), layout="constrained")
+    axes = figure.subplots()
+    places = positions(network)
     draw_network(axes, network, Shading(errors.numpy(), "mean head error at junctions (m)", logarithmic=True))
     middles = (places[network.starts] + places[network.ends]) / 2
     marked = np.array([(middles if each.quantity == "flow" else places)[each.index] for each in layout.sensors])

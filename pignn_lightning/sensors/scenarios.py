@@ -131,7 +131,8 @@ def hidden_conditions(
     layout: Layout, variation: Variation, known: Conditions, count: int, rng: Generator
 ) -> tuple[Conditions, Indices, Indices]:
     """The true conditions, and each sample's leaking link and closed link."""
-    network, links = layout.network, len(layout.network.link_names)
+    network = layout.network
+    links = len(layout.network.link_names)
     demands = known.demands.numpy() * _factors(rng, variation.demand_spread, count, network.junction_count)
     demands *= _factors(rng, variation.total_spread, count, 1)
     roughness = known.roughness.numpy() * _factors(rng, variation.roughness_spread, count, links)

@@ -82,7 +82,8 @@ class Stored:
     def estimator(self, network: Network, classes: Classes = ()) -> Estimator:
         """The file only chooses among the stock classes and `classes`, so nothing that it names is imported."""
         with _unless_damaged(self.path):
-            layout, config = self._layout(network), self.description["model"]
+            layout = self._layout(network)
+            config = self.description["model"]
             own = bool(set(targets_in(config)) - STOCK.keys())
         misfit = f"{self.path} is damaged: its weights do not fit the model that it describes."
         misfit = f"The weights and settings in {self.path} do not fit the given classes." if own else misfit
@@ -107,7 +108,8 @@ class Stored:
             rebuilt(self.description["model"], layout, (), "").load_state_dict(self.tensors, assign=True)
 
     def _layout(self, network: Network) -> Layout:
-        trained, hint = self.description["network"], ""
+        trained = self.description["network"]
+        hint = ""
         if trained["changed_by_config"]:
             hint = (
                 f"Training used a config that changes the published file ({', '.join(trained['changed_by_config'])}). "

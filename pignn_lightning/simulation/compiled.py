@@ -54,18 +54,26 @@ def timetable_of(network: Network, scenarios: Scenarios, timing: Timing) -> Time
 def _with_series(own: Timetable, network: Network, scenarios: Scenarios) -> Timetable:
     """The scenarios' patterns, and then their schedules, follow the file's patterns in `factors`."""
     numbers = _pattern_numbers(network)
-    patterns, pumps = np.append(own.patterns, np.zeros(len(scenarios.pump_schedules), rows.PATTERN)), own.pumps.copy()
+    patterns = np.append(own.patterns, np.zeros(len(scenarios.pump_schedules), rows.PATTERN))
+    pumps = own.pumps.copy()
     pumps["schedule"][list(scenarios.pump_schedules)] = np.arange(len(own.patterns), len(patterns))
     given = {numbers[name]: series for name, series in scenarios.patterns.items()}
     given |= {pumps["schedule"][pump]: series for pump, series in scenarios.pump_schedules.items()}
-    factors, times, first = [own.factors], [own.factor_times], len(own.factors)
+    factors = [own.factors]
+    times = [own.factor_times]
+    first = len(own.factors)
     for number, series in given.items():
-        values, pattern = values_of(series).numpy(), patterns[number]
+        values = values_of(series).numpy()
+        pattern = patterns[number]
         stride = values.shape[1] if len(values) > 1 else 0
         if isinstance(series, Timeline):
-            pattern["first_row"], pattern["rows"], pattern["row_stride"] = first, values.shape[1], stride
+            pattern["first_row"] = first
+            pattern["rows"] = values.shape[1]
+            pattern["row_stride"] = stride
         else:
-            pattern["first_period"], pattern["periods"], pattern["period_stride"] = first, values.shape[1], stride
+            pattern["first_period"] = first
+            pattern["periods"] = values.shape[1]
+            pattern["period_stride"] = stride
         factors.append(values.ravel())
         times.append(series.times.numpy().ravel() if isinstance(series, Timeline) else np.zeros(values.size))
         first += values.size
@@ -98,8 +106,10 @@ def _pattern_numbers(network: Network) -> dict[str | None, int]:
 
 
 def _own_timetable(network: Network, timing: Timing) -> Timetable:
-    given, devices = network.after(network.operation.undo), layout_of(network).devices
-    numbers, factors = _pattern_numbers(network), [(1.0,), *network.patterns.values()]
+    given = network.after(network.operation.undo)
+    devices = layout_of(network).devices
+    numbers = _pattern_numbers(network)
+    factors = [(1.0,), *network.patterns.values()]
     patterns = np.zeros(len(factors), rows.PATTERN)
     patterns["periods"] = [len(each) for each in factors]
     patterns["first_period"] = np.cumsum(patterns["periods"]) - patterns["periods"]
@@ -136,17 +146,20 @@ def _own_timetable(network: Network, timing: Timing) -> Timetable:
 
 
 def _storage(network: Network) -> dict[str, Any]:
-    curves, tanks = [volume_curve(network, tank) for tank in network.tanks], []
+    curves = [volume_curve(network, tank) for tank in network.tanks]
+    tanks = []
     levels, volumes = np.zeros((2, len(curves), max([2, *(curve.shape[1] for curve in curves)])))
     for number, (tank, curve) in enumerate(zip(network.tanks, curves, strict=True)):
-        points, limits = curve.shape[1], (tank.minimum, tank.maximum)
+        points = curve.shape[1]
+        limits = (tank.minimum, tank.maximum)
         levels[number, :points], volumes[number, :points] = curve
         tanks.append((tank.node, points, *limits, *(volume_at(network, tank, level) for level in limits)))
     return {"tanks": np.array(tanks, rows.TANK), "curve_levels": levels, "curve_volumes": volumes}
 
 
 def _operation(network: Network) -> dict[str, Any]:
-    tank_at, pumps = {tank.node: i for i, tank in enumerate(network.tanks)}, {pump.link for pump in network.pumps}
+    tank_at = {tank.node: i for i, tank in enumerate(network.tanks)}
+    pumps = {pump.link for pump in network.pumps}
     units = dict.fromkeys(("PRV", "PSV", "PBV"), FOOT) | {"FCV": FOOT**3}
     margins = {valve.link: _MARGIN * units.get(valve.kind, 1.0) for valve in network.valves}
     actions, controls, clauses, rules = [], [], [], []  # type: ignore[var-annotated]
@@ -196,7 +209,9 @@ def loaded_work(network: Network, scenarios: Scenarios) -> Work:
 
 def new_progress(network: Network, timetable: Timetable, count: int) -> Progress:
     """For so many scenarios, at time zero."""
-    links, tanks, switched = len(network.link_names), len(network.tanks), timetable.switched_links
+    links = len(network.link_names)
+    tanks = len(network.tanks)
+    switched = timetable.switched_links
     summed = network.junction_count if timetable.timing.volumes_from < math.inf else 0
     settings = np.full(links, np.nan)
     settings[layout_of(network).devices.links[: len(timetable.first_settings)]] = timetable.first_settings
@@ -241,7 +256,8 @@ def new_progress(network: Network, timetable: Timetable, count: int) -> Progress
 
 
 def new_tape(network: Network, timetable: Timetable, turns: int) -> Tape:
-    links, tanks = graph_of(network).links, len(network.tanks)
+    links = graph_of(network).links
+    tanks = len(network.tanks)
     return Tape(
         steps=np.empty((turns, WIDTH), dtype=np.int64),
         flows=buffers.scratch(turns, links, WIDTH),

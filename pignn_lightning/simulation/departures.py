@@ -17,7 +17,8 @@ def departures(network: Network, duration: int, emptied: bool) -> list[str]:
 
 
 def _of_controls(network: Network) -> list[str]:
-    notes, general = [], {valve.link for valve in network.valves if valve.kind == "GPV"}
+    notes = []
+    general = {valve.link for valve in network.valves if valve.kind == "GPV"}
     disabled = [each.name for each in network.operation.disabled_controls if 0 <= each.node < network.junction_count]
     if disabled:
         notes.append(
@@ -47,7 +48,8 @@ def _of_rules(network: Network) -> list[str]:
 
 
 def _of_times(network: Network, duration: int) -> list[str]:
-    notes, times = [], network.times
+    notes = []
+    times = network.times
     if network.pumps and not duration:
         notes.append("The duration is zero, so energy and cost are those of a day spent in the state of time zero.")
     if network.pumps and duration % times.report_step and duration % times.pattern_step:

@@ -25,7 +25,8 @@ class Meter:
     """Totals for each scenario and pump, on the CPU. A run with no duration counts as a day in its one state."""
 
     def __init__(self, network: Network, scenarios: int, duration: int) -> None:
-        self.network, self.duration = network, duration
+        self.network = network
+        self.duration = duration
         self.energy = self.costs = self.past_curve = torch.zeros(scenarios, len(network.pumps), dtype=torch.float64)
         self.peak = self.energy.new_zeros(scenarios)  # kW, of all pumps together
 
@@ -33,7 +34,9 @@ class Meter:
         self, scenarios: Array, seconds: Tensor, flows: Tensor, gains: Tensor, speeds: Tensor, price_factors: Tensor
     ) -> None:
         """Each step's scenario and length, and the fields of `Pumping`."""
-        network, pumps, tariff = self.network, self.network.pumps, self.network.operation.tariff
+        network = self.network
+        pumps = self.network.pumps
+        tariff = self.network.operation.tariff
         if not pumps:
             return
         if not self.duration:

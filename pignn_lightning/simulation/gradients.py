@@ -67,14 +67,17 @@ class _Simulation(torch.autograd.Function):
         outputs.append(np.concatenate([leg.steps["end"] - leg.steps["time"] for leg in legs]))
         outputs += map(np.concatenate, zip(*(leg.pumping for leg in legs), strict=True))
         ctx.set_materialize_grads(False)
-        ctx.steppers, ctx.lowest_at = steppers, reports.lowest_at
-        ctx.output_shapes, ctx.input_rows = [each.shape for each in outputs], [len(each) for each in inputs]
+        ctx.steppers = steppers
+        ctx.lowest_at = reports.lowest_at
+        ctx.output_shapes = [each.shape for each in outputs]
+        ctx.input_rows = [len(each) for each in inputs]
         return tuple(map(torch.from_numpy, outputs))
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *by_outputs: Tensor | None) -> tuple[Tensor | None, ...]:
-        steppers, wanted = ctx.steppers, ctx.needs_input_grad[2:]
+        steppers = ctx.steppers
+        wanted = ctx.needs_input_grad[2:]
         seeds = [_seed(number, *pair) for number, pair in enumerate(zip(by_outputs, ctx.output_shapes, strict=True))]
         row_counts = np.concatenate([stepper.row_counts for stepper in steppers])
         by_results = [_without_repeats(seed, row_counts) for seed in seeds[: len(_RESULTS)]]
@@ -113,7 +116,9 @@ def _block_gradients(
     stepper: Stepper, by_results: list[Array], by_steps: list[Array], lowest_at: Array, wanted: _Inputs
 ) -> _Inputs:
     """Each has a row for each of the block's scenarios, except that a series which they share has one."""
-    network, timetable, count = stepper.network, stepper.timetable, stepper.count
+    network = stepper.network
+    timetable = stepper.timetable
+    count = stepper.count
     totals = Totals(
         by_volumes=np.zeros((len(network.tanks), WIDTH)),
         by_delay=np.zeros(WIDTH),
@@ -123,16 +128,19 @@ def _block_gradients(
         by_factors=np.zeros(len(timetable.factors) if any(wanted.series) else 0),
         by_demand_factors=np.zeros((count if wanted.demand_factors else 0, *timetable.demand_factors.shape[1:])),
     )
-    adjoint, end = new_adjoint(network), len(by_steps[0])
+    adjoint = new_adjoint(network)
+    end = len(by_steps[0])
     space = layout_of(network), loaded_work(network, stepper.scenarios), adjoint
-    progress, places = new_progress(network, timetable, count), (stepper.selection.heads, stepper.selection.links)
+    progress = new_progress(network, timetable, count)
+    places = (stepper.selection.heads, stepper.selection.links)
     for leg in reversed(stepper.legs):
         by_seconds, *by_pumping = (seed[end - len(leg.steps) : end] for seed in by_steps)
         seeds = Seeds._make([*by_results, by_seconds, Pumping._make(by_pumping), *places, lowest_at])
         go_back(*space, timetable, progress, leg.tape, leg.steps, seeds, totals, wanted.diameters or wanted.roughness)
         end -= len(leg.steps)
 
-    by_series, end = [], len(timetable.factors)
+    by_series = []
+    end = len(timetable.factors)
     for values in reversed(_Inputs.of(stepper.scenarios).series):
         by_series.append(totals.by_factors[end - values.numel() : end].reshape(-1, values.shape[1]))
         end -= values.numel()

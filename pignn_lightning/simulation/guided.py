@@ -47,12 +47,14 @@ def guided_course(
     reservoir, replace the file's: each value holds until the next time.
     """
     course = Course(observed.levels.copy(), observed.links, observed.statuses.copy(), observed.settings.copy())
-    times, wanted = times.clip(min=0), _incomplete(network, observed)
+    times = times.clip(min=0)
+    wanted = _incomplete(network, observed)
     if not wanted.any():
         return course
     run = _Run(network, times, observed, demands, heads)
     guided = np.isfinite(np.hstack([observed.levels, observed.statuses, observed.settings])).any(axis=1)
-    stops, ends = [*np.flatnonzero(guided), len(times)], np.append(times, times[-1] + 1)
+    stops = [*np.flatnonzero(guided), len(times)]
+    ends = np.append(times, times[-1] + 1)
     if wanted[: stops[0] + 1].any():
         run.go_until(ends[stops[0]], course)
     for row, following in pairwise(stops):
@@ -107,26 +109,35 @@ class _Run:
         outages = dict.fromkeys(observed.links.tolist(), never)  # which makes the loop watch these links' statuses
         scenario = replace(scenario, closures=outages, reopenings=outages)
         selection = Selection.of(network, (), (), ())
-        self.network, self.times, self.observed = network, times, observed
+        self.network = network
+        self.times = times
+        self.observed = observed
         self.stepper = Stepper(network, scenario, Stepping.of(network, end, _TOLERANCE), selection, taping=True)
         self.reports = selection.new_reports(network, 1, 1)
         self.columns = np.searchsorted(self.stepper.timetable.switched_links, observed.links)
 
     def take_on(self, row: int) -> None:
         """Move the clock to that row's time, and set what was observed then."""
-        network, observed, stepper = self.network, self.observed, self.stepper
-        work, progress, devices = stepper.work, stepper.progress, layout_of(network).devices.of_link
+        network = self.network
+        observed = self.observed
+        stepper = self.stepper
+        work = stepper.work
+        progress = stepper.progress
+        devices = layout_of(network).devices.of_link
         if progress.times[0] == 0 < self.times[row]:  # the first step sets the loop up
             stepper.run(self.reports, 0, 0.0)
         progress.times[0] = self.times[row]
         for number in np.flatnonzero(np.isfinite(observed.levels[row])):
-            tank, level = network.tanks[number], observed.levels[row, number]
-            work.levels[number, 0], progress.tank_volumes[number, 0] = level, volume_at(network, tank, level)
+            tank = network.tanks[number]
+            level = observed.levels[row, number]
+            work.levels[number, 0] = level
+            progress.tank_volumes[number, 0] = volume_at(network, tank, level)
             work.heads[tank.node, 0] = level + network.elevations[tank.node] - work.summary[at.DATUM, 0]
         for link, status in zip(observed.links, observed.statuses[row], strict=True):
             if math.isfinite(status):
                 progress.commands[link, 0] = progress.statuses[link, 0] = status
-        links, timetable = network.adjustable_links, stepper.timetable
+        links = network.adjustable_links
+        timetable = stepper.timetable
         settings = timetable.first_settings if self.times[row] == 0 else work.devices[devices[links], at.SETTING, 0]
         settings = np.where(np.isnan(observed.settings[row]), settings, observed.settings[row])
         settings[network.is_pump[links] & (settings == 0) & (progress.statuses[links, 0] != CLOSED)] = 1.0

@@ -80,10 +80,13 @@ def _run_up_to(network: Network, scenario: Scenarios, start: int, count: int, st
 
 def _reported_conditions(stepper: Stepper, reports: Reports) -> Conditions:
     """Finish the run, and read the state at each report time from its tape."""
-    network, scenario, times = stepper.network, stepper.scenarios, stepper.stepping.times
+    network = stepper.network
+    scenario = stepper.scenarios
+    times = stepper.stepping.times
     stepper.taping = True
     stepper.run(reports, 0, float(stepper.stepping.duration))
-    statuses, settings = np.tile(stepper.timetable.first_statuses, (len(times), 1)), []
+    statuses = np.tile(stepper.timetable.first_statuses, (len(times), 1))
+    settings = []
     for leg in stepper.legs:  # with one scenario, a turn is a step
         reported = leg.steps["row"] >= 0
         rows = leg.steps["row"][reported, None]
@@ -104,7 +107,8 @@ def _reported_conditions(stepper: Stepper, reports: Reports) -> Conditions:
 
 def peak_time(network: Network) -> int:
     """When the total demand is first at its highest: within the duration or, with none, within the longest pattern."""
-    times, (names, bases) = network.times, network.base_demands
+    times = network.times
+    (names, bases) = network.base_demands
     cycle = max(len(network.patterns[name]) if name else 1 for name in names) * times.pattern_step - 1
     moments = np.array(
         [0, *range(-times.pattern_start % times.pattern_step, (times.duration or cycle) + 1, times.pattern_step)]

@@ -34,9 +34,11 @@ _CAUSES = {
 
 def event_columns(network: Network, events: Array) -> tuple[dict[str, Any], dict[str, Any]]:
     """The switches and the failures among the kernel's events, each in order of scenario and time."""
-    events, operation = events[np.argsort(events["lane"], kind="stable")], network.operation
+    events = events[np.argsort(events["lane"], kind="stable")]
+    operation = network.operation
     causes = [f"control {control.name}" for control in operation.controls] + [f"rule {r.name}" for r in operation.rules]
-    switches, failures = events[events["status"] != FAILURE], events[events["status"] == FAILURE]
+    switches = events[events["status"] != FAILURE]
+    failures = events[events["status"] == FAILURE]
     return (
         {
             "sample": switches["lane"],
@@ -146,7 +148,9 @@ class Run:
     @cached_property
     def head_losses(self) -> Tensor:
         """[scenarios, times, links]: the head at a link's start less that at its end, in m."""
-        heads, network, links = self._of("head_losses", "heads"), self._network, self._selection.links
+        heads = self._of("head_losses", "heads")
+        network = self._network
+        links = self._selection.links
         column = np.zeros(len(network.node_names), dtype=np.int64)
         column[self._selection.heads] = np.arange(len(self._selection.heads))
         return heads[..., column[network.starts[links]].tolist()] - heads[..., column[network.ends[links]].tolist()]
@@ -194,7 +198,8 @@ class Run:
         """
         import pandas as pd
 
-        columns, values = self.columns(quantity), getattr(self, quantity).detach().cpu().numpy()
+        columns = self.columns(quantity)
+        values = getattr(self, quantity).detach().cpu().numpy()
         samples, rows = np.nonzero(np.arange(values.shape[1]) < self.row_counts.cpu().numpy()[:, None])
         times = np.broadcast_to(self.times.detach().cpu().numpy(), values.shape[:2])[samples, rows]
         index = pd.MultiIndex.from_arrays([samples, times], names=["sample", "time_s"])
@@ -210,7 +215,8 @@ class Run:
 
         if not 0 <= sample < len(self.converged):
             raise InputError(f"There is no sample {sample}; this run has {len(self.converged)}.")
-        rows, names = int(self.row_counts[sample]), self._selection.quantities
+        rows = int(self.row_counts[sample])
+        names = self._selection.quantities
         kept = {name: getattr(self, name)[sample, :rows].detach().cpu().numpy() for name in names}
         times = self.times if self.times.ndim == 1 else self.times[sample, :rows]
         return results_of(self._network, self._selection, times.tolist(), kept)

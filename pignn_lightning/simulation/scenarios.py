@@ -181,7 +181,8 @@ def _seconds(place: str, value: Any) -> Tensor:
 
 def _outages(given_closures: Any, given_reopenings: Any) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
     """When each outage begins and ends, in tensors of one shape for each link."""
-    closures, ends = _by_id("closures", given_closures, _seconds), _by_id("reopenings", given_reopenings, _seconds)
+    closures = _by_id("closures", given_closures, _seconds)
+    ends = _by_id("reopenings", given_reopenings, _seconds)
     if alone := [name for name in ends if name not in closures]:
         raise InputError(f"reopenings names '{printable(alone[0])}', but closures does not close that link.")
     reopenings = {}

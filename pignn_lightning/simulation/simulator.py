@@ -103,7 +103,8 @@ def run_scenarios(
     advanced: Callable[[int], Any] = lambda _: None,
 ) -> Run:
     """`simulate` on checked inputs. The steps run on the CPU; gradients and results are on the inputs' device."""
-    device, taping = scenarios.device, scenarios.requires_grad
+    device = scenarios.device
+    taping = scenarios.requires_grad
     take_steps = _every_step if stepping.every_step else _report_times
     on_cpu = scenarios.map(Tensor.cpu)
     plain = on_cpu.map(lambda each: each.detach().clone() if taping else each.detach())  # the way back reads them again
@@ -115,11 +116,13 @@ def run_scenarios(
         reports, outcomes = take_steps(network, len(scenarios), stepping, selection, new_stepper, advanced)
     except MemoryError:
         raise InputError("The results would not fit in memory. Keep fewer nodes, links or quantities.") from None
-    kept, meters = tensors_of(reports), [each.meter for each in outcomes]
+    kept = tensors_of(reports)
+    meters = [each.meter for each in outcomes]
     kept["row_counts"] = torch.from_numpy(np.concatenate([each.row_counts for each in outcomes]))
     if taping:
         tied, meter = with_gradients(on_cpu, [each.taped for each in outcomes if each.taped], reports)
-        kept, meters = kept | tied, [meter]
+        kept = kept | tied
+        meters = [meter]
     kept = {name: value.to(device) for name, value in kept.items()}
     kept["diameters"] = scenarios.diameters.to(device).clone()
     return new_run(network, selection, stepping, kept, np.concatenate([each.events for each in outcomes]), meters)
@@ -176,7 +179,8 @@ def _every_step(
     size = min(_stretch_rows(network), 2 + 2 * stepping.duration // network.times.step)
 
     def run(chunk: slice) -> Any:
-        stepper, stretches = new_stepper(chunk), list[Reports]()
+        stepper = new_stepper(chunk)
+        stretches = list[Reports]()
         while not stepper.has_ended:
             passed = stepper.progress.reports_passed.sum()
             stretches.append(selection.new_reports(network, stepper.count, size))
@@ -206,7 +210,8 @@ def new_run(
     meters: Iterable[Meter],
 ) -> Run:
     """`kept` has the fields of `Reports`, the scenarios' `diameters` and their `row_counts`."""
-    device, parts = kept["levels"].device, [(m.energy, m.costs, m.peak, m.past_curve) for m in meters]
+    device = kept["levels"].device
+    parts = [(m.energy, m.costs, m.peak, m.past_curve) for m in meters]
     energy, costs, peak, past_curve = (torch.cat(each).to(device) for each in zip(*parts, strict=True))
     times = kept["times"] if stepping.every_step else kept["times"][0]
     return Run(
@@ -228,7 +233,9 @@ def new_run(
 
 
 def _with_warnings(run: Run) -> Run:
-    network, count, failed = run._network, len(run.converged), run._events[run._events["status"] == FAILURE]
+    network = run._network
+    count = len(run.converged)
+    failed = run._events[run._events["status"] == FAILURE]
     if len(failed):
         first = {name: values[0] for name, values in event_columns(network, failed[:1])[1].items()}
         message = (

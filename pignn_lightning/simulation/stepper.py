@@ -41,8 +41,12 @@ class Stepper:
     def __init__(
         self, network: Network, scenarios: Scenarios, stepping: Stepping, selection: Selection, taping: bool = False
     ) -> None:
-        self.network, self.scenarios, self.selection, self.stepping = network, scenarios, selection, stepping
-        self.count, self.taping = len(scenarios), taping
+        self.network = network
+        self.scenarios = scenarios
+        self.selection = selection
+        self.stepping = stepping
+        self.count = len(scenarios)
+        self.taping = taping
         self.timetable = timetable_of(network, scenarios, stepping.timing(network))
         self.work, self.progress = loaded_work(network, scenarios), new_progress(network, self.timetable, self.count)
         self.meter = Meter(network, self.count, stepping.duration)
@@ -63,7 +67,9 @@ class Stepper:
 
         At time zero, Newton's method begins from `start`, which is by default the file's own first step.
         """
-        network, timetable, finished = self.network, self.timetable, False
+        network = self.network
+        timetable = self.timetable
+        finished = False
         state = layout_of(network), self.work, timetable, self.progress
         starts = start or _first_step(network), cold_start(network)
         while not finished:
@@ -85,7 +91,8 @@ class Stepper:
         return min(likely, _STEPS // WIDTH, 1 + _TAPE_VALUES // graph_of(self.network).links)
 
     def _new_records(self, reports: Reports, first: int, turns: int) -> Records:
-        network, links = self.network, self.selection.links
+        network = self.network
+        links = self.selection.links
         columns = np.full(len(network.link_names), -1)
         columns[links] = np.arange(len(links))
         steps = WIDTH * turns if self.taping else _STEPS
@@ -111,7 +118,8 @@ class Stepper:
 @per_network
 def _first_step(network: Network) -> Start:
     """The steady solver could find it too, but then a simulation would have to compile that as well."""
-    selection, cold = Selection.of(network, (), (), ()), cold_start(network)
+    selection = Selection.of(network, (), (), ())
+    cold = cold_start(network)
     stepper = Stepper(network, Scenarios.of(network), Stepping.of(network, 0), selection)
     stepper.run(selection.new_reports(network, 1, 1), 0, 0.0, cold)
     flows, modes, heads = (part[None, :, 0] for part in (stepper.work.flows, stepper.work.modes, stepper.work.heads))

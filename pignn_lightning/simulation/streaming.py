@@ -36,7 +36,10 @@ class Stream:
     """Scenarios that run side by side. Once `pieces` has ended, `totals` has their events and energy."""
 
     def __init__(self, network: Network, scenarios: Scenarios, stepping: Stepping, selection: Selection) -> None:
-        self.network, self.scenarios, self.stepping, self.selection = network, scenarios, stepping, selection
+        self.network = network
+        self.scenarios = scenarios
+        self.stepping = stepping
+        self.selection = selection
         self.steppers = [
             Stepper(network, scenarios.take(slice(first, first + WIDTH)), stepping, selection)
             for first in range(0, len(scenarios), WIDTH)
@@ -49,7 +52,8 @@ class Stream:
 
     def pieces(self) -> Iterator[Piece]:
         """One stretch of time after another. A piece has every scenario or, if every step is kept, one of them."""
-        count, links = len(self.scenarios), len(self.network.link_names)
+        count = len(self.scenarios)
+        links = len(self.network.link_names)
         per_row = max(sum(part.nbytes for part in self.selection.new_reports(self.network, count, 1)), 64 * links)
         size = 1 + _PIECE_BYTES // per_row
         if not self.stepping.every_step:
@@ -86,7 +90,8 @@ class Stream:
         return self._run(piece, np.concatenate(events))
 
     def _run(self, piece: Piece, events: Array) -> Run:
-        kept, (count, rows) = tensors_of(piece.reports), piece.reports.times.shape
+        kept = tensors_of(piece.reports)
+        (count, rows) = piece.reports.times.shape
         diameters = self.scenarios.diameters
         kept["diameters"] = diameters if len(diameters) == 1 else diameters[piece.scenarios]
         kept["row_counts"] = torch.full((count,), rows)

@@ -49,11 +49,13 @@ class Timeline(NamedTuple):
         if not given:
             raise InputError(f"{place} is empty; it needs a value for at least one time.")
         keys = sorted(given)
-        times, rows = [round(float(key)) for key in keys], [read(f"{place}[{key}]", given[key]) for key in keys]
+        times = [round(float(key)) for key in keys]
+        rows = [read(f"{place}[{key}]", given[key]) for key in keys]
         if len(counts := {len(row) for row in rows} - {1}) > 1:
             raise InputError(f"The values of {place} have different numbers of scenarios: {sorted(counts)}.")
         if before is not None:
-            times, rows = [min(times[0], 0), *times], [torch.full_like(rows[0], before), *rows]
+            times = [min(times[0], 0), *times]
+            rows = [torch.full_like(rows[0], before), *rows]
         device = next((row.device for row in rows if row.device.type != "cpu"), rows[0].device)
         values = torch.stack(torch.broadcast_tensors(*(row.to(device) for row in rows)), dim=1)
         plain = values.detach().cpu().numpy()

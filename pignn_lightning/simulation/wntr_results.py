@@ -16,7 +16,8 @@ _OF_LINKS = {"flows": "flowrate", "velocities": "velocity", "head_losses": "head
 
 def results_of(network: Network, selection: Selection, times: list[int], kept: dict[str, Array]) -> Any:
     """As `EpanetSimulator` has them: a source's demand is its net inflow, and a pipe's head loss is per metre."""
-    nodes, links = selection.nodes, selection.links
+    nodes = selection.nodes
+    links = selection.links
     if "demands" in kept:
         sources = nodes[selection.junctions :, None]
         signs = (network.ends == sources).astype(float) - (network.starts == sources)

@@ -34,7 +34,8 @@ class StepDecay(_Schedule):
     """
 
     def __init__(self, optimizer: Optimizer, epochs: int, factor: float, every: int | None = None) -> None:
-        self.factor, self.every = factor, every or max(1, round(epochs / 8))
+        self.factor = factor
+        self.every = every or max(1, round(epochs / 8))
         super().__init__(optimizer)
 
     def rate(self, first: float) -> float:
@@ -51,7 +52,8 @@ class CosineDecay(_Schedule):
     """
 
     def __init__(self, optimizer: Optimizer, epochs: int, final: float = 0.01) -> None:
-        self.last, self.final = max(epochs - 1, 1), final
+        self.last = max(epochs - 1, 1)
+        self.final = final
         super().__init__(optimizer)
 
     def rate(self, first: float) -> float:

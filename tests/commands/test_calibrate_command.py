@@ -16,7 +16,8 @@ LOGGERS = ["11", "13", "22", "31", "32"]
 
 def run_of(path, hours, **changes):
     """EPANET's pressures and flows at each hour, in the file's units."""
-    network, run = read_inp(path), true_run(path, hours * 3600, 3600, **changes)
+    network = read_inp(path)
+    run = true_run(path, hours * 3600, 3600, **changes)
     index = pd.Index(run.times // 3600, name="hour")
     pressures = pd.DataFrame((run.heads - network.elevations) / network.units.pressure, index, network.node_names)
     return pressures, pd.DataFrame(run.flows / network.units.flow, index, network.link_names)
@@ -28,7 +29,8 @@ def results(folder, name):
 
 def test_epanet_reproduces_the_report_from_the_calibrated_file(pignn, reports, tmp_path):
     """Net1 has US units, a tank, and a pump that its level controls. One logger reads 4 psi high."""
-    path, network = epyt("Net1"), read_inp(epyt("Net1"))
+    path = epyt("Net1")
+    network = read_inp(epyt("Net1"))
     truth = {"roughness": 0.8 * network.roughness, "demand_factors": np.full(network.junction_count, 1.15)}
     pressures, flows = run_of(path, 47, **truth)
     measured = pressures[LOGGERS] + np.random.default_rng(0).normal(0, 0.05, (48, 5)) + [0, 4, 0, 0, 0]
@@ -36,15 +38,18 @@ def test_epanet_reproduces_the_report_from_the_calibrated_file(pignn, reports, t
     printed = pignn(path, "--fit-until", "36h", "--folds", 2, command="calibrate", drawn=True, **tables)
 
     pressures, flows = run_of(tmp_path / "out" / "calibrated.inp", 47)
-    modelled, sensors = results(tmp_path, "modelled"), results(tmp_path, "sensors").set_index("sensor")
+    modelled = results(tmp_path, "modelled")
+    sensors = results(tmp_path, "sensors").set_index("sensor")
     np.testing.assert_allclose(modelled[LOGGERS], pressures[LOGGERS], atol=2e-3)
     np.testing.assert_allclose(modelled["110"], flows["110"], atol=0.1)
-    with_offsets, before = pressures[LOGGERS] + sensors.offset[LOGGERS], run_of(path, 47)[0]
+    with_offsets = pressures[LOGGERS] + sensors.offset[LOGGERS]
+    before = run_of(path, 47)[0]
     for view in reports[0].charts[0].views:
         drawn = [line.values for line in view.lines]
         np.testing.assert_allclose(drawn, [each[view.name] for each in (measured, before, with_offsets)], atol=2e-3)
 
-    errors, facts = with_offsets - measured, json.loads((tmp_path / "out" / "run.json").read_text())
+    errors = with_offsets - measured
+    facts = json.loads((tmp_path / "out" / "run.json").read_text())
     for test, rows in (("after", errors[:36]), ("unseen days", errors[36:])):
         assert facts["errors"][test]["rmse"] == pytest.approx(np.sqrt((rows**2).mean(axis=None)), abs=2e-3)
     assert facts["errors"]["after"]["rmse"] < facts["errors"]["before"]["rmse"] / 5
@@ -81,7 +86,8 @@ def test_hydrant_tests_with_a_pipe_that_is_fixed_closed(pignn, reports, tmp_path
         limits="parameter,element,value\ndemand,*,\nloss,P3,closed\n",
     )
     assert "if it is also given the extra demands" in printed
-    calibrated, modelled = (tmp_path / "out" / "calibrated.inp").read_text(), results(tmp_path, "modelled")
+    calibrated = (tmp_path / "out" / "calibrated.inp").read_text()
+    modelled = results(tmp_path, "modelled")
     np.testing.assert_allclose(
         modelled.iloc[2, 1:].astype(float), pressures(calibrated.replace("C 10 8", "C 10 23")), atol=1e-3
     )

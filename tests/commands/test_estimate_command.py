@@ -20,8 +20,10 @@ def frame(folder, name):
 
 
 def test_a_day_in_us_units_with_one_wrong_reading(pignn, tmp_path, reports):
-    network, names = Network.from_inp("Net1"), ["11", "13", "21", "22", "32"]
-    units, truth = network.units, true_run(epyt("Net1"), 9 * 3600, 3600, demand_factors=np.linspace(0.8, 1.4, 9))
+    network = Network.from_inp("Net1")
+    names = ["11", "13", "21", "22", "32"]
+    units = network.units
+    truth = true_run(epyt("Net1"), 9 * 3600, 3600, demand_factors=np.linspace(0.8, 1.4, 9))
     index = pd.date_range("2024-05-01", periods=10, freq="h", name="time")
     pressures = pd.DataFrame(truth.heads - network.elevations, index, network.node_names)[names]
     pressures.loc[index[3], "22"] -= 4
@@ -29,7 +31,8 @@ def test_a_day_in_us_units_with_one_wrong_reading(pignn, tmp_path, reports):
     table = (pressures / units.pressure).to_csv()
     said = pignn("Net1", *options, command="estimate", measured_pressures=table, drawn=True)
 
-    heads, deviations = frame(tmp_path, "heads"), frame(tmp_path, "heads_sd")
+    heads = frame(tmp_path, "heads")
+    deviations = frame(tmp_path, "heads_sd")
     assert heads.index[3] == "2024-05-01 03:00:00" and list(deviations) == list(heads) == network.node_names
     assert (np.abs(heads - truth.heads / units.length) <= 3 * deviations + 1e-3).all(axis=None)
     found = estimate(
@@ -55,7 +58,8 @@ def test_a_day_in_us_units_with_one_wrong_reading(pignn, tmp_path, reports):
 def test_predict_gives_the_same_state_from_the_estimated_inputs(pignn, tmp_path, text):
     path = write(tmp_path, text)
     pignn(path, command="estimate", measured_flows="sample,P1,P3\nnight,20,\nnone,,\npeak,70,-5\n")
-    heads, flows = frame(tmp_path, "heads"), frame(tmp_path, "flows")
+    heads = frame(tmp_path, "heads")
+    flows = frame(tmp_path, "flows")
     assert flows.P1.to_dict() == pytest.approx({"night": 20, "none": 44, "peak": 70}, rel=0.02)
     inputs = {name: (tmp_path / "out" / f"{name}.csv").read_text() for name in ("demands", "roughness")}
     pignn(path, "--method", "exact", **inputs)
@@ -65,7 +69,8 @@ def test_predict_gives_the_same_state_from_the_estimated_inputs(pignn, tmp_path,
 
 def test_predict_gives_the_same_state_from_the_estimated_levels_and_statuses(pignn, tmp_path):
     pignn("Net1", command="estimate", measured_pressures="sample,10,12,32\non,130,120,113\noff,113,113,105\n")
-    heads, levels = frame(tmp_path, "heads"), frame(tmp_path, "tank_levels")
+    heads = frame(tmp_path, "heads")
+    levels = frame(tmp_path, "tank_levels")
     np.testing.assert_allclose(levels["2"], heads["2"] - 850)
     files = {"demands": "demands", "roughness": "roughness", "tank_levels": "tank_levels", "statuses": "link_status"}
     inputs = {option: (tmp_path / "out" / f"{name}.csv").read_text() for option, name in files.items()}

@@ -10,7 +10,9 @@ from experiments.leaking.scoring import distance
 from experiments.leaking.town import Hole
 from pignn_lightning import Network
 
-GPM, PSI, FOOT = 6.30902e-5, 0.3048 / 0.4333, 0.3048
+GPM = 6.30902e-5
+PSI = 0.3048 / 0.4333
+FOOT = 0.3048
 
 
 def test_it_writes_in_the_units_of_the_file_and_with_the_dates_of_the_tables(pignn, tmp_path, reports):

@@ -49,7 +49,8 @@ def values(path):
 def test_it_is_near_epanets_truth_and_answers_as_in_training(town):
     estimator = read_stored(WEIGHTS).estimator(town)
     samples = draw(estimator.layout, Variation(dropout=0.0), 60, np.random.default_rng(5), epanet=True)
-    seen, truth = samples.seen, samples.junction_heads.numpy()
+    seen = samples.seen
+    truth = samples.junction_heads.numpy()
     pumps = [town.link_names.index(name) for name in town.pump_names]
     found = learned_estimate(
         town,
@@ -59,7 +60,8 @@ def test_it_is_near_epanets_truth_and_answers_as_in_training(town):
         statuses=pd.DataFrame(seen.known.statuses[:, pumps].numpy(), columns=town.pump_names),
         demands=pd.DataFrame(seen.known.demands.numpy(), columns=town.junction_names),
     )
-    heads, belief = found.heads[town.junction_names].to_numpy(), estimator.answer(seen)
+    heads = found.heads[town.junction_names].to_numpy()
+    belief = estimator.answer(seen)
     assert np.abs(heads - truth).mean() < np.abs(seen.file_heads.numpy() - truth).mean() / 3
     assert heads == pytest.approx(belief.heads.numpy(), abs=1e-3)
     assert found.heads_sd[town.junction_names].to_numpy() == pytest.approx(belief.spreads.numpy(), rel=1e-2)
@@ -70,7 +72,8 @@ def test_it_is_near_epanets_truth_and_answers_as_in_training(town):
 
 
 def test_weights_stored_in_format_1_keep_their_meaning(estimate, tmp_path):
-    printed, out = estimate(measured_pressures=PRESSURES, drawn=True, **STATES), tmp_path / "out"
+    printed = estimate(measured_pressures=PRESSURES, drawn=True, **STATES)
+    out = tmp_path / "out"
     assert values(out / "heads.csv").loc["second"].tolist() == pytest.approx(HEADS, abs=1e-3)
     assert values(out / "heads_sd.csv").loc["second"].tolist() == pytest.approx(SPREADS, rel=1e-3)
     assert values(out / "leak_probabilities.csv").loc["second"].tolist() == pytest.approx(LEAKS, abs=1e-4)
@@ -194,7 +197,8 @@ def test_every_option_that_changes_heads_makes_another_network(town, common, cha
 
 
 def test_one_wild_spread_does_not_decide_the_verdict(estimate, monkeypatch):
-    answer, spreads = Estimator.answer, torch.tensor([1.0] * 99 + [1e4])[:, None].expand(-1, 5)
+    answer = Estimator.answer
+    spreads = torch.tensor([1.0] * 99 + [1e4])[:, None].expand(-1, 5)
     monkeypatch.setattr(Estimator, "answer", lambda *given: replace(answer(*given), spreads=spreads))
     printed = estimate(measured_pressures="B,D\n" + "41.0,41.5\n" * 100)
     assert "In a typical row, the model puts the head of a typical junction within 2.1 m" in printed

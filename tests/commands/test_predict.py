@@ -225,7 +225,8 @@ def test_pressure_dependent_demand_by_option(pignn, tmp_path):
 def test_samples_are_streamed_in_blocks(pignn, tmp_path, monkeypatch):
     monkeypatch.setattr(job, "_BLOCK_VALUES", 128)
     monkeypatch.setattr(arrangements, "_BLOCK_VALUES", 21)
-    sizes, solve = [], job.solver.solve_conditions
+    sizes = []
+    solve = job.solver.solve_conditions
     monkeypatch.setattr(job.solver, "solve_conditions", lambda n, c, t: sizes.append(len(c)) or solve(n, c, t))
     pignn(CLEAN, "--method", "exact", demands="case,A\n" + "".join(f"c{i},{i}\n" for i in range(70)))
     assert sizes == [32, 32, 6]

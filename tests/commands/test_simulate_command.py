@@ -24,8 +24,10 @@ def result(folder, name):
 
 
 def test_a_named_network_in_its_own_units(simulated, tmp_path):
-    printed, theirs = simulated("Net1", "--plot"), epanet_run(file_or_named(type(tmp_path)("Net1")))
-    levels, flows = result(tmp_path, "tank_levels"), result(tmp_path, "flows")
+    printed = simulated("Net1", "--plot")
+    theirs = epanet_run(file_or_named(type(tmp_path)("Net1")))
+    levels = result(tmp_path, "tank_levels")
+    flows = result(tmp_path, "flows")
     assert list(levels) == ["time_s", "2"] and levels.time_s.tolist() == theirs.times
     np.testing.assert_allclose(levels["2"], theirs.levels[:, 0] / 0.3048, atol=1e-4)
     np.testing.assert_allclose(flows.iloc[:, 1:], theirs.flows / 6.30901964e-5, atol=0.05)
@@ -37,7 +39,8 @@ def test_a_named_network_in_its_own_units(simulated, tmp_path):
 
 def test_every_table_and_streaming_in_pieces(simulated, tmp_path, monkeypatch):
     monkeypatch.setattr(streaming, "_PIECE_BYTES", 20_000)
-    labels, usual = [f"s{i}" for i in range(18)], "0.5 0.6 1.4 1.7 1.1 0.9 1.5 0.7"
+    labels = [f"s{i}" for i in range(18)]
+    usual = "0.5 0.6 1.4 1.7 1.1 0.9 1.5 0.7"
 
     def rows(header, plain, last):
         return f"sample,{header}\n" + "".join(f"{label},{last if label == 's17' else plain}\n" for label in labels)

@@ -146,7 +146,8 @@ def test_synthetic_networks_are_seeded_and_varied():
 
 
 def test_mrae_by_hand():
-    values, truth = torch.tensor([[1.1, -3.0, 5.0]]), torch.tensor([[1.0, -2.0, 5e-8]])
+    values = torch.tensor([[1.1, -3.0, 5.0]])
+    truth = torch.tensor([[1.0, -2.0, 5e-8]])
     assert float(mrae(values, truth)) == pytest.approx((10 + 50) / 2)
 
 
@@ -156,7 +157,8 @@ def test_opposite_signs_do_not_cancel_in_the_conformity():
 
 def test_the_summary_of_known_errors():
     batch = ReferenceBatches(Source(Network.from_inp(CLEAN), Noise(), 20), [(0, 1, 0)])[0]
-    problem, percent = problem_of(batch), torch.tensor([1.0] * 7 + [21.0] + [1.0] * 12)
+    problem = problem_of(batch)
+    percent = torch.tensor([1.0] * 7 + [21.0] + [1.0] * 12)
     heads = batch.reference_heads.T - problem.datum
     heads[1, 3] += 0.25
     metric = MRAE(3, 4)

@@ -34,7 +34,8 @@ def town_file(path, tower=False, customary=False, pump_between=(2, 4), options="
     The works at J33 is a large and erratic customer.
     """
     metre, millimetre, litre = (1 / 0.3048, 1 / 25.4, 15.85) if customary else (1, 1, 1)
-    places, lines = list(product(range(SIDE), repeat=2)), ["[JUNCTIONS]"]
+    places = list(product(range(SIDE), repeat=2))
+    lines = ["[JUNCTIONS]"]
     lines += [f"J{i}{j} {(10 + (i * j) % 5) * metre} {0.5 * litre} day" for i, j in places]
     if works:
         lines += ["[DEMANDS]", f"J33 {2.5 * litre} P-Industrial", "[PATTERNS]", "P-Industrial 1"]
@@ -55,10 +56,12 @@ def town_file(path, tower=False, customary=False, pump_between=(2, 4), options="
 
 def readings(path, holes, days, seed=0, hot_week=np.inf, drift_from=np.inf, step=HOUR // 2):
     """The tables for `leaks` in SI units, and the holes' flows. The town's pipes and demands are not the file's."""
-    network, rng = Network.from_inp(path), np.random.default_rng(seed)
+    network = Network.from_inp(path)
+    rng = np.random.default_rng(seed)
     sensors = [Sensor.at(network, "pressure", name) for name in LOGGERS]
     sensors += [Sensor.at(network, "flow", "Pump" if network.pumps else "Main")]
     sensors += [Sensor.at(network, "level", name) for name in network.tank_names]
-    customers, times = Customers(network, step, hot_week, rng), np.arange(0, days * DAY, step)
+    customers = Customers(network, step, hot_week, rng)
+    times = np.arange(0, days * DAY, step)
     record, flows = run_town(path, sensors, holes, customers, times, ERROR, rng)
     return tables_of(with_instruments(record, drift_from, rng)), flows

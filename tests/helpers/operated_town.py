@@ -55,7 +55,8 @@ def rule(condition, then="PIPE p3 STATUS IS CLOSED", otherwise="PIPE p3 STATUS I
 
 def assert_like_epanet(folder, text, run=None, sample=0):
     path = write(folder, text, "expected.inp")
-    run, theirs = run or simulate(Network.from_inp(path)), epanet_run(path)
+    run = run or simulate(Network.from_inp(path))
+    theirs = epanet_run(path)
     assert theirs.converged and run.converged[sample].all()
     assert run.times.tolist() == theirs.times
     np.testing.assert_allclose(run.tank_levels[sample], theirs.levels, atol=1e-3)

@@ -21,7 +21,10 @@ def wandb_records(folder, part=0):
 def _records_so_far(folder, part):
     """What the offline client wrote for a job: a log of protobuf records, cut into LevelDB blocks."""
     path = sorted(folder.glob("wandb/offline-run-*/*.wandb"))[part]
-    data, position, pending, records = path.read_bytes(), _HEADER, b"", {}
+    data = path.read_bytes()
+    position = _HEADER
+    pending = b""
+    records = {}
     while position + _HEADER <= len(data):
         if _BLOCK - position % _BLOCK < _HEADER:
             position += -position % _BLOCK
@@ -32,7 +35,8 @@ def _records_so_far(folder, part):
         pending += data[position + _HEADER : position + _HEADER + size]
         position += _HEADER + size
         if kind in (1, 4):  # a whole record, or the last part of one
-            record, pending = Record.FromString(pending), b""
+            record = Record.FromString(pending)
+            pending = b""
             records.setdefault(record.WhichOneof("record_type"), []).append(record)
     return records
 

@@ -86,7 +86,8 @@ def test_random_networks_against_the_plain_twin(seed):
 
 
 def test_every_device_against_the_plain_twin(tmp_path, monkeypatch):
-    network, results = read(tmp_path, EVERY_DEVICE.format(formula="D-W", roughness=0.5, model="PDA")), []
+    network = read(tmp_path, EVERY_DEVICE.format(formula="D-W", roughness=0.5, model="PDA"))
+    results = []
     for devices in (("cpu",), ()):
         monkeypatch.setattr(buffers, "KERNEL_DEVICES", devices)
         leaves = {name: torch.tensor(getattr(network, name), requires_grad=True) for name in INPUTS}
@@ -105,7 +106,8 @@ def test_a_leak_at_a_tank_is_no_delivery(tmp_path):
 
 
 def test_shared_inputs_sum_over_blocks_and_threads():
-    network, threads = Network.from_inp(epyt("Net3")), torch.get_num_threads()
+    network = Network.from_inp(epyt("Net3"))
+    threads = torch.get_num_threads()
     demands = network.demands * np.random.default_rng(0).uniform(0.8, 1.2, (1001, network.junction_count))
     shared = {name: torch.tensor(getattr(network, name), requires_grad=True) for name in ("roughness", "tank_levels")}
     apart = {name: value.detach().repeat(len(demands), 1).requires_grad_() for name, value in shared.items()}
@@ -120,9 +122,11 @@ def test_shared_inputs_sum_over_blocks_and_threads():
 
 
 def test_a_gradient_survives_changes_to_the_results_and_to_arrays_that_were_given(tmp_path):
-    network, gradients = read(tmp_path, LOOP), []
+    network = read(tmp_path, LOOP)
+    gradients = []
     for meddle in (False, True):
-        demands, diameters = torch.tensor(network.demands, requires_grad=True), network.diameters.copy()
+        demands = torch.tensor(network.demands, requires_grad=True)
+        diameters = network.diameters.copy()
         flows = solve(network, demands=demands, diameters=diameters).flows
         if meddle:
             flows *= 1000
@@ -134,7 +138,8 @@ def test_a_gradient_survives_changes_to_the_results_and_to_arrays_that_were_give
 def test_whole_jacobians_against_central_differences(tmp_path):
     """With more readings than lanes."""
     network = read(tmp_path, EVERY_DEVICE.format(formula="H-W", roughness=110, model="PDA"))
-    nodes, links = [8, 0, 2, 4, 6, 12], list(range(len(network.link_names)))
+    nodes = [8, 0, 2, 4, 6, 12]
+    links = list(range(len(network.link_names)))
     demands = torch.tensor(network.demands * [[1.0], [1.3]])
     state, jacobians = solve_with_jacobians(
         network, Conditions.of(network, demands=demands), 1e-12, nodes, links, INPUTS

@@ -49,7 +49,8 @@ class Operations(TorchDispatchMode):
         if is_far and function is not aten.copy_.default and any(not isinstance(t, Far) and t.ndim for t in tensors):
             raise RuntimeError(f"{function} mixes two devices")
         if kwargs.get("device") is not None:
-            is_far, kwargs["device"] = kwargs["device"] == FAR, CPU
+            is_far = kwargs["device"] == FAR
+            kwargs["device"] = CPU
         result = function(*tree_map_only(Far, lambda t: t.kept, args), **tree_map_only(Far, lambda t: t.kept, kwargs))
         if function._schema.is_mutable and result is not None:
             return kwargs.get("out", args[0])

@@ -23,7 +23,8 @@ def test_links(tmp_path, case):
         engine.converge()
         assert engine.link_values(en.STATUS)[network.link_names.index("X")] == status, "not the state that is meant"
         speeds, losses = (engine.link_values(quantity) for quantity in (en.VELOCITY, en.HEADLOSS))
-    state, link = solve(network), network.link_names.index("X")
+    state = solve(network)
+    link = network.link_names.index("X")
     assert distance_to_epanet(network, state, path) < 1e-6
     assert state.statuses[0, link] == OUR_STATUS.get(case, status)
     np.testing.assert_allclose(state.velocities[0], speeds, rtol=1e-4, atol=1e-5)

@@ -27,7 +27,8 @@ def test_sparse_factor(seed, samples):
     torch.manual_seed(seed)
     graph = graph_of(synthetic_network(seed, (4, 60), 0.5))
     weights = noise(graph.links, samples).exp()
-    sparse, dense = linear.SparseFactor(graph, weights), linear.DenseFactor(graph, weights)
+    sparse = linear.SparseFactor(graph, weights)
+    dense = linear.DenseFactor(graph, weights)
     same_with_gradients(sparse.route, dense.route, noise(graph.links, samples), noise(graph.junctions, samples))
 
 
@@ -41,7 +42,8 @@ def test_whole_solve_kernel(seed):
     network = synthetic_network(seed, (4, 60), elements=0.7)
     varied = conditions_on(network, 18, seed)
     conditions = Conditions.of(network, demands=varied.demands, diameters=varied.diameters if seed % 2 else None)
-    problem, state = Problem.of(network, conditions), solve_blocks(network, conditions, 1e-11)
+    problem = Problem.of(network, conditions)
+    state = solve_blocks(network, conditions, 1e-11)
     point, residual, converged = newton(problem, 1e-11)
     twin = state_of(problem, point, residual, converged, converged)
     assert torch.equal(state.converged, converged) and torch.equal(state.unsupplied, twin.unsupplied)
@@ -54,7 +56,8 @@ def test_whole_solve_kernel(seed):
 def test_the_kernels_residual():
     network = named("fossolo")
     conditions = conditions_on(network)
-    rough, problem = solve_blocks(network, conditions, 0.05), Problem.of(network, conditions)
+    rough = solve_blocks(network, conditions, 0.05)
+    problem = Problem.of(network, conditions)
     residual, _ = problem.assess(Point(rough.flows.T, rough.heads.T - problem.datum, None), 1.0)
     assert rough.residual.max() > 1e-4
     torch.testing.assert_close(rough.residual, residual, rtol=1e-6, atol=0)

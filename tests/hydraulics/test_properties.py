@@ -34,10 +34,13 @@ def pump_gain(pump, speed, flow):
 
 
 def check_link(network, link, given, flow, status, pressures, drop):
-    start, end, diameter = network.starts[link], network.ends[link], network.diameters[link]
+    start = network.starts[link]
+    end = network.ends[link]
+    diameter = network.diameters[link]
     full = {t.node for t, level in zip(network.tanks, given["tank_levels"], strict=True) if level == t.maximum}
     empty = {t.node for t, level in zip(network.tanks, given["tank_levels"], strict=True) if level == t.minimum}
-    forward, reverse = end not in full and start not in empty, start not in full and end not in empty
+    forward = end not in full and start not in empty
+    reverse = start not in full and end not in empty
     reverse &= link not in network.check_valves
     if given["statuses"][link] == CLOSED:
         assert status == CLOSED and flow == 0
@@ -49,7 +52,8 @@ def check_link(network, link, given, flow, status, pressures, drop):
 
     if network.is_pump[link]:
         number = [pump.link for pump in network.pumps].index(link)
-        pump, speed = network.pumps[number], given["pump_speeds"][number]
+        pump = network.pumps[number]
+        speed = given["pump_speeds"][number]
         if status != CLOSED:
             assert flow > -FLOW
             loses(-pump_gain(pump, speed, flow))
@@ -67,7 +71,8 @@ def check_link(network, link, given, flow, status, pressures, drop):
                 loses(minor + resistance * flow * abs(flow) ** 0.852)
         return
     number = [valve.link for valve in network.valves].index(link)
-    valve, setting = network.valves[number], given["valve_settings"][number]
+    valve = network.valves[number]
+    setting = given["valve_settings"][number]
     if valve.kind in ("PRV", "PSV"):
         excess = pressures[end] - setting if valve.kind == "PRV" else setting - pressures[start]
         if status == CLOSED:
@@ -85,7 +90,8 @@ def check_link(network, link, given, flow, status, pressures, drop):
 
 
 def check_junctions(network, wanted, state, sample):
-    flows, pressures = state.flows[sample].numpy(), state.pressures[sample].numpy()
+    flows = state.flows[sample].numpy()
+    pressures = state.pressures[sample].numpy()
     inflows = np.bincount(network.ends, flows, len(pressures)) - np.bincount(network.starts, flows, len(pressures))
     for node in np.flatnonzero(~state.unsupplied[sample].numpy()):
 
@@ -109,7 +115,8 @@ def test_each_sample_obeys_every_law_or_is_flagged_for_a_cut_off_zone(seed):
         warnings.simplefilter("ignore")
         state = solve(network, **inputs)
     for sample in range(6):
-        given, statuses = {name: values[sample] for name, values in inputs.items()}, state.statuses[sample].numpy()
+        given = {name: values[sample] for name, values in inputs.items()}
+        statuses = state.statuses[sample].numpy()
         unsupplied = np.flatnonzero(state.unsupplied[sample])
         graph = nx.MultiGraph()
         graph.add_nodes_from(range(len(network.node_names)))

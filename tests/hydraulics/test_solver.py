@@ -53,7 +53,8 @@ def test_every_epyt_network_agrees_with_epanet_or_is_flagged(path):
             with pytest.warns(ConvergenceWarning):
                 assert not method(network).converged.any()
             continue
-        state, limit = method(network), 1e-4 if network.elements_beyond_pipes() else 1e-5
+        state = method(network)
+        limit = 1e-4 if network.elements_beyond_pipes() else 1e-5
         assert state.converged.all()
         assert distance_to_epanet(network, state, path, damped=path.stem in TWO_STATES) < limit
 
@@ -63,10 +64,13 @@ def test_every_epyt_network_agrees_with_epanet_or_is_flagged(path):
 def test_mass_and_energy_balance_on_random_pipe_networks(seed):
     network = synthetic_network(seed, (4, 80))
     conditions = conditions_on(network, 3, seed)
-    demands, diameters = conditions.demands.numpy(), conditions.diameters.numpy()
+    demands = conditions.demands.numpy()
+    diameters = conditions.diameters.numpy()
     for method in METHODS.values():
         state = method(network, demands=demands, diameters=diameters, tolerance=1e-9)
-        flows, heads, is_open = state.flows.numpy(), state.heads.numpy(), network.statuses == 1
+        flows = state.flows.numpy()
+        heads = state.heads.numpy()
+        is_open = network.statuses == 1
         inflows = np.zeros_like(heads)
         np.add.at(inflows.T, network.ends, flows.T)
         np.add.at(inflows.T, network.starts, -flows.T)
@@ -192,7 +196,8 @@ def test_gradients_with_every_other_law(tmp_path, method):
 
 
 def test_the_exact_solver_finishes_what_the_model_leaves():
-    network, emulator = named("zhijiang"), Emulator.load()
+    network = named("zhijiang")
+    emulator = Emulator.load()
     uneven = network.demands * np.random.default_rng(0).uniform(0, 2, network.junction_count)
     with pytest.warns(ConvergenceWarning, match="1 of 1"):
         alone = emulator.predict(network, demands=uneven, iterations=2, refine=False)

@@ -21,7 +21,8 @@ def test_every_result_against_central_differences(tmp_path, formula, roughness, 
     network = read(tmp_path, text.replace(f"900 100 {roughness} 0 CV", f"900 100 {roughness}"))
     statuses = np.where(np.isin(network.link_names, closed), 0, network.statuses)
     values = [getattr(network, name) for name in VARIED]
-    inputs, ends = np.concatenate(values), np.cumsum([len(each) for each in values])[:-1]
+    inputs = np.concatenate(values)
+    ends = np.cumsum([len(each) for each in values])[:-1]
 
     def results(rows):
         given = dict(zip(VARIED, np.split(rows, ends, axis=1), strict=True))

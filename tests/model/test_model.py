@@ -37,7 +37,8 @@ both_rules = pytest.mark.parametrize("kind", ["paper", "projected"])
 
 @both_rules
 def test_a_batch_equals_its_samples_alone(kind):
-    network, rule = named("fossolo"), random_rule(kind)
+    network = named("fossolo")
+    rule = random_rule(kind)
     conditions = conditions_on(network, 5)
     together = rule(Problem.of(network, conditions), 4)
     alone = rule(Problem.of(network, conditions.take(slice(3, 4))), 4)
@@ -58,7 +59,8 @@ def slope_and_difference(rule, loss):
 
 
 def test_gradient_of_the_papers_rule():
-    rule, problem = random_rule("paper"), problem_on(named("hanoi"))
+    rule = random_rule("paper")
+    problem = problem_on(named("hanoi"))
     slope, difference = slope_and_difference(rule, lambda: Loss().of(rule(problem, 3)).mean())
     assert slope == pytest.approx(difference, rel=1e-4)
 
@@ -66,7 +68,10 @@ def test_gradient_of_the_papers_rule():
 @pytest.mark.parametrize("name", ["hanoi", "l_town"])
 def test_gradient_of_the_projected_rule(monkeypatch, name):
     """f1's inputs and the conductances are detached by design, so the differences hold them still too."""
-    rule, problem, recorded, position = random_rule("projected"), problem_on(named(name), 2), [], [0]
+    rule = random_rule("projected")
+    problem = problem_on(named(name), 2)
+    recorded = []
+    position = [0]
 
     def replaying(function):
         def call(*arguments):
@@ -90,16 +95,19 @@ def test_gradient_of_the_projected_rule(monkeypatch, name):
 
 @torch.no_grad()
 def test_the_projected_rule_does_not_care_which_way_a_pipe_is_drawn():
-    network, rule = named("fossolo"), random_rule("projected")
+    network = named("fossolo")
+    rule = random_rule("projected")
     flip = np.arange(58) % 3 == 0
-    starts, ends = np.where(flip, network.ends, network.starts), np.where(flip, network.starts, network.ends)
+    starts = np.where(flip, network.ends, network.starts)
+    ends = np.where(flip, network.starts, network.ends)
     flows = [rule(problem_on(each), 4).point.flows for each in (network, replace(network, starts=starts, ends=ends))]
     torch.testing.assert_close(flows[1], flows[0] * torch.tensor(1 - 2 * flip)[:, None], rtol=1e-4, atol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_any_weights_balance_mass_and_have_finite_gradients(seed):
-    rule, problem = random_rule("projected"), problem_on(synthetic_network(seed, (10, 60), elements=0.7))
+    rule = random_rule("projected")
+    problem = problem_on(synthetic_network(seed, (10, 60), elements=0.7))
     estimate = rule(problem, 8)
     torch.testing.assert_close(estimate.demands, problem.demands, rtol=0, atol=1e-8 * float(estimate.scale.max()))
     Loss(logarithmic=True).of(estimate).mean().backward()
@@ -107,7 +115,8 @@ def test_any_weights_balance_mass_and_have_finite_gradients(seed):
 
 
 def test_a_tree_is_solved_at_once_with_finite_gradients():
-    network, rule = Network.from_inp(CLEAN), load_weights(SHIPPED)
+    network = Network.from_inp(CLEAN)
+    rule = load_weights(SHIPPED)
     links = {
         name: getattr(network, name)[:3]
         for name in ("link_names", "starts", "ends", "lengths", "diameters", "roughness", "minor_losses", "statuses")
@@ -155,7 +164,8 @@ def test_the_shipped_weights_are_small_and_saw_only_synthetic_networks():
 
 @both_rules
 def test_weights_come_back_the_same(tmp_path, kind):
-    rule, problem = random_rule(kind).float(), problem_on(named("hanoi"))
+    rule = random_rule(kind).float()
+    problem = problem_on(named("hanoi"))
     save_weights(tmp_path / "w.safetensors", rule, {})
     assert torch.equal(load_weights(tmp_path / "w.safetensors")(problem, 3).point.flows, rule(problem, 3).point.flows)
 

@@ -30,7 +30,8 @@ from pignn_lightning.model.kernels.layers import on_graph
 def test_propagation(seed, with_tolls):
     torch.manual_seed(seed)
     problem = problem_on(synthetic_network(seed, (4, 60)), 19)
-    graph, signed = problem.graph, torch.arange(19)[None] % 2 == 0
+    graph = problem.graph
+    signed = torch.arange(19)[None] % 2 == 0
     tolls = 5.0 * (noise(graph.links, 19) > 1) if with_tolls else None
     # Mostly downstream: where two messages tie, which of them a node takes is a matter of choice.
     losses = solve_losses(problem) * (1 + 0.2 * noise(graph.links, 19)) + 1e-3 * noise(graph.links, 19)
@@ -66,8 +67,10 @@ def test_features():
 @torch.no_grad()
 def test_fused_f1(width, layers):
     torch.manual_seed(0)
-    graph, f1 = graph_of(named("fossolo")), GCN(2, 8, 3, width, layers)
-    nodes, edges = torch.randn(graph.nodes, 2, 21), 3 * torch.randn(graph.links, 8, 21)
+    graph = graph_of(named("fossolo"))
+    f1 = GCN(2, 8, 3, width, layers)
+    nodes = torch.randn(graph.nodes, 2, 21)
+    edges = 3 * torch.randn(graph.links, 8, 21)
     plain = f1(nodes.transpose(1, 2), edges.transpose(1, 2), graph.edge_index)
     expected = (plain[: graph.links] + plain[graph.links :]).permute(2, 0, 1) / 2
     torch.testing.assert_close(FusedGCN(pack(f1.state_dict()), graph, nodes)(edges), expected, rtol=1e-4, atol=1e-5)
@@ -76,9 +79,11 @@ def test_fused_f1(width, layers):
 @pytest.mark.parametrize(("layers", "floored"), [(1, False), (3, True)])
 def test_fused_layers_and_their_gradient(layers, floored):
     torch.manual_seed(0)
-    graph, f1 = graph_of(named("fossolo")), GCN(2, 2, 1, 32, layers, floored)
+    graph = graph_of(named("fossolo"))
+    f1 = GCN(2, 2, 1, 32, layers, floored)
     inputs = torch.randn(graph.nodes, 3, 2, requires_grad=True), torch.randn(2 * graph.links, 3, 2, requires_grad=True)
-    fused, mix = on_graph(f1, graph.edge_index), torch.randn(2 * graph.links, 3, 1)
+    fused = on_graph(f1, graph.edge_index)
+    mix = torch.randn(2 * graph.links, 3, 1)
     results = [
         [output, *torch.autograd.grad((output * mix).sum(), [*inputs, *f1.parameters()])]
         for output in (fused(*inputs), f1(*inputs, graph.edge_index))
@@ -118,9 +123,11 @@ def test_an_edit_of_f1_or_f2_is_what_runs(tmp_path):
     """Without it, both rules would take their kernels here, and print nothing."""
     model = shutil.copytree(ROOT / "pignn_lightning", tmp_path / "pignn_lightning") / "model"
     for name, line in (("f1", "        dtype = self.alpha.weight.dtype\n"), ("f2", "    *_, heads = recursion(")):
-        text, indent = (model / f"{name}.py").read_text(encoding="utf-8"), line[: len(line) - len(line.lstrip())]
+        text = (model / f"{name}.py").read_text(encoding="utf-8")
+        indent = line[: len(line) - len(line.lstrip())]
         (model / f"{name}.py").write_text(text.replace(line, f"{indent}print('{name}', end=' ')\n{line}"), "utf-8")
-    line, environment = [sys.executable, "-c", _EDITED.format(path=str(CLEAN))], os.environ | {"PYTHONPATH": ""}
+    line = [sys.executable, "-c", _EDITED.format(path=str(CLEAN))]
+    environment = os.environ | {"PYTHONPATH": ""}
     done = subprocess.run(line, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
     assert done.stdout == "f1 f2 f1 f2 |f1 f2 " and "model/f1.py has been edited" in done.stderr
 

@@ -47,24 +47,29 @@ def literal_f1(f1, demands, flows, authors):
 
 def literal_heads(nodes, reservoirs, losses):
     """Eqs. 6 and 7, with `losses` as {(v, u): r sgn(q) |q|^x}. Returns the fixed point and the steps to it."""
-    heads, steps = {v: reservoirs.get(v, -math.inf) for v in nodes}, 0
+    heads = {v: reservoirs.get(v, -math.inf) for v in nodes}
+    steps = 0
     while True:
         messages = {(v, u): heads[u] - max(-loss, 0) for (v, u), loss in losses.items()}
         new = {v: reservoirs.get(v, max(heads[v], *(m for e, m in messages.items() if e[0] == v))) for v in nodes}
         if new == heads:
             return heads, steps
-        heads, steps = new, steps + 1
+        heads = new
+        steps = steps + 1
 
 
 @pytest.mark.parametrize("authors", [False, True])
 @torch.no_grad()
 def test_the_rule_is_algorithm_1(authors):
     torch.manual_seed(0)
-    network, rule = named("hanoi"), PaperRule(width=6, layers=2, authors=authors).double()
-    nodes, links = range(32), list(zip(network.starts.tolist(), network.ends.tolist(), strict=True))
+    network = named("hanoi")
+    rule = PaperRule(width=6, layers=2, authors=authors).double()
+    nodes = range(32)
+    links = list(zip(network.starts.tolist(), network.ends.tolist(), strict=True))
     resistances = 10.6667224662 * network.lengths * network.diameters**-4.871 * network.roughness**-X  # eq. 5
     r = {e: value for (v, u), value in zip(links, resistances, strict=True) for e in ((v, u), (u, v))}
-    true_demands, reservoirs = dict(enumerate([*network.demands, 0.0])), {31: 100.0}
+    true_demands = dict(enumerate([*network.demands, 0.0]))
+    reservoirs = {31: 100.0}
 
     def flows_of(heads):  # eq. 8
         return {(v, u): sgn(heads[v] - heads[u]) * (abs(heads[v] - heads[u]) / r[v, u]) ** (1 / X) for v, u in r}
@@ -80,7 +85,8 @@ def test_the_rule_is_algorithm_1(authors):
         )
         q_hat = {e: sign * both[v, u] for v, u in links for e, sign in (((v, u), 1), ((u, v), -1))}
         heads, _ = literal_heads(nodes, reservoirs, {e: r[e] * sgn(q) * abs(q) ** X for e, q in q_hat.items()})
-        d_hat, q_tilde = demands_of(q_hat), flows_of(heads)
+        d_hat = demands_of(q_hat)
+        q_tilde = flows_of(heads)
 
     problem = Problem.of(network, Conditions.of(network))
     estimate = rule(problem, 3)
@@ -99,10 +105,12 @@ def test_the_rule_is_algorithm_1(authors):
 @given(st.integers(0, 10**6))
 def test_theorem_3_2_any_flows_converge_within_the_longest_path(seed):
     network = synthetic_network(seed, (4, 10))
-    problem, pairs = problem_on(network, 1), list(zip(network.starts.tolist(), network.ends.tolist(), strict=True))
+    problem = problem_on(network, 1)
+    pairs = list(zip(network.starts.tolist(), network.ends.tolist(), strict=True))
     loss_of = {e: np.random.default_rng([seed, *sorted(e)]).normal() * sgn(e[0] - e[1]) for e in pairs}
     losses = torch.tensor([[loss_of[e]] for e in pairs], dtype=torch.float64)
-    known, nodes = problem.with_fixed_heads(-math.inf), range(len(network.node_names))
+    known = problem.with_fixed_heads(-math.inf)
+    nodes = range(len(network.node_names))
     reservoirs = {r.node: float(known[r.node]) for r in network.reservoirs}
     expected, steps = literal_heads(nodes, reservoirs, loss_of | {(u, v): -x for (v, u), x in loss_of.items()})
 
@@ -119,7 +127,8 @@ def test_theorem_3_2_any_flows_converge_within_the_longest_path(seed):
 def test_theorem_3_3_true_flows_come_back_unchanged(name):
     network = named(name)
     conditions = conditions_on(network)
-    problem, reference = Problem.of(network, conditions), run_epanet(network, conditions)
+    problem = Problem.of(network, conditions)
+    reference = run_epanet(network, conditions)
     flows = torch.tensor(reference.flows.T)
     heads, flows_f2 = f2(problem, flows, None, UNSIGNED)
     np.testing.assert_allclose((heads + problem.datum).T, reference.heads, atol=1e-5)
@@ -129,7 +138,8 @@ def test_theorem_3_3_true_flows_come_back_unchanged(name):
 def test_a_junction_with_no_inflow_needs_the_whole_head_loss():
     network = Network.from_inp(CLEAN)
     conditions = Conditions.of(network, demands=[0.014, 0.022, -0.05])
-    problem, reference = Problem.of(network, conditions), run_epanet(network, conditions)
+    problem = Problem.of(network, conditions)
+    reference = run_epanet(network, conditions)
     flows = torch.tensor(reference.flows.T)
     np.testing.assert_allclose(f2(problem, flows, None)[0].T + 80, reference.heads, atol=1e-7)
     assert f2(problem, flows, None, UNSIGNED)[0][2] + 80 < reference.heads[0, 2] - 1
@@ -144,7 +154,8 @@ def test_a_nan_does_not_loop():
 
 def test_table_1():
     settings = settings_for("train", "experiment=paper")
-    model, data = settings.model, settings.data
+    model = settings.model
+    data = settings.data
     assert sum(weight.numel() for weight in instantiate(model.rule).parameters()) == 393_856
     assert (model.learning_rate, model.decay_every, model.decay, model.train_iterations) == (1e-4, 300, 0.75, (10, 15))
     assert model.rule["authors"]
@@ -156,7 +167,8 @@ def test_table_1():
 
 def test_the_cpu_recipe_leaves_the_forward_pass_unchanged():
     torch.manual_seed(0)
-    recipe, plain = instantiate(settings_for("train", "experiment=paper_cpu").model.rule), PaperRule(32, 5, True, True)
+    recipe = instantiate(settings_for("train", "experiment=paper_cpu").model.rule)
+    plain = PaperRule(32, 5, True, True)
     assert recipe.settings != plain.settings
     plain.load_state_dict(recipe.state_dict())
     ours, theirs = (rule(problem_on(named("fossolo")), 8) for rule in (recipe, plain))
@@ -166,7 +178,8 @@ def test_the_cpu_recipe_leaves_the_forward_pass_unchanged():
 
 
 def test_the_authors_area_c():
-    network, ours = named("l_town_c_authors"), named("l_town_c")
+    network = named("l_town_c_authors")
+    ours = named("l_town_c")
     (feed,) = np.flatnonzero(network.diameters != ours.diameters)
     assert (network.lengths[feed], network.diameters[feed], network.roughness[feed]) == (30.48, 0.104, 100)
     np.testing.assert_allclose(network.demands_at([1800, 5400]), ours.demands_at([300, 900]))

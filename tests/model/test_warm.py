@@ -44,15 +44,16 @@ def noisy(network, samples):
 @torch.no_grad()
 def test_the_kernel_takes_the_steps_of_its_twin(seed):
     """They are far closer to each other than to the answer. A link that changes mode may enter it at another flow."""
-    rule, network = random_rule(layers=seed % 3), synthetic_network(seed, (10, 60), elements=0.7)
+    rule = random_rule(layers=seed % 3)
+    network = synthetic_network(seed, (10, 60), elements=0.7)
     problem = problem_on(network, 5, seed)
-    twin, answer = (
-        list(islice(rule.steps(problem), 30)),
-        kernel_solver.solve_points(network, problem.conditions, 1e-10)[0],
-    )
-    first, steady = warm.resumed(problem, kernel_for(rule, network).start).modes, torch.ones(5, dtype=torch.bool)
+    twin = list(islice(rule.steps(problem), 30))
+    answer = kernel_solver.solve_points(network, problem.conditions, 1e-10)[0]
+    first = warm.resumed(problem, kernel_for(rule, network).start).modes
+    steady = torch.ones(5, dtype=torch.bool)
     for k in range(1, 9):
-        ours, theirs = rule(problem, k).point, twin[k - 1].point
+        ours = rule(problem, k).point
+        theirs = twin[k - 1].point
         if first is not None:
             steady &= ((ours.modes == first) & (theirs.modes == first)).all(dim=0)
         for name, least in (("flows", 1e-7), ("heads", 1e-6)):
@@ -82,7 +83,8 @@ def test_the_warm_rule_needs_no_solver_on_hard_networks(monkeypatch, name):
 
 
 def test_the_default_method_leaves_a_network_to_the_solver_if_the_model_ends_in_another_state():
-    network, rule = Network.from_inp(epyt("Net1")), load_weights(SHIPPED)
+    network = Network.from_inp(epyt("Net1"))
+    rule = load_weights(SHIPPED)
     assert Emulator(rule).predict(network).method.tolist() == ["model"]
     kernel_for(rule, network).start.heads[0, 3] += 1
     assert Emulator(rule).predict(network).method.tolist() == ["exact"]
@@ -93,20 +95,23 @@ def test_the_default_method_leaves_a_network_to_the_solver_if_the_model_ends_in_
 def test_samples_far_from_the_networks_own_state(tmp_path, kernel):
     """Each link is closed in turn, with the tanks empty, as they are, and full."""
     network = read(tmp_path, TOWN + "[OPTIONS]\nDemand Model PDA\nRequired Pressure 36\n")
-    links, levels = len(network.link_names), [(tank.minimum, tank.level, tank.maximum) for tank in network.tanks]
+    links = len(network.link_names)
+    levels = [(tank.minimum, tank.level, tank.maximum) for tank in network.tanks]
     inputs = {
         "statuses": np.tile(network.statuses * (1 - np.eye(links)), (3, 1)),
         "tank_levels": np.repeat(np.transpose(levels), links, axis=0),
     }
     rule = load_weights(SHIPPED) if kernel else load_weights(SHIPPED).double()
     assert (kernel_for(rule, network) is not None) == kernel
-    ours, exact = Emulator(rule).predict(network, **inputs), solve(network, **inputs)
+    ours = Emulator(rule).predict(network, **inputs)
+    exact = solve(network, **inputs)
     assert (ours.method == "model").mean() > 0.8
     torch.testing.assert_close(ours.flows, exact.flows, rtol=0, atol=1e-6)
 
 
 def test_a_sample_does_not_depend_on_its_batch():
-    network, model = named("l_town"), Emulator.load()
+    network = named("l_town")
+    model = Emulator.load()
     demands = noisy(network, 20) * np.linspace(0.2, 3, 20)[:, None]
     together, alone = (model.predict(network, demands=each) for each in (demands, demands[5]))
     assert torch.equal(together.flows[5], alone.flows[0]) and set(together.method) == {"model"}
@@ -127,7 +132,8 @@ def test_it_factors_at_the_start_and_at_every_sixth_step():
 
 
 def test_the_own_state_is_found_again_only_when_the_weights_change():
-    network, rule = replace(named("fossolo")), random_rule()
+    network = replace(named("fossolo"))
+    rule = random_rule()
     first = kernel_for(rule, network).start
     assert kernel_for(rule, network).start is first
     rule.f1.lambda_out.weight.data *= 0.5
@@ -138,7 +144,8 @@ def test_a_subclass_or_a_hook_gets_no_kernel():
     class Mine(ProjectedRule):
         pass
 
-    network, hooked = Network.from_inp(epyt("Hanoi")), random_rule()
+    network = Network.from_inp(epyt("Hanoi"))
+    hooked = random_rule()
     hooked.f1.beta.register_forward_hook(lambda module, inputs, output: 2 * output)
     assert [kernel_for(rule, network) for rule in (random_rule(kind=Mine), hooked, ProjectedRule())] == [None] * 3
     state = Emulator(hooked).predict(network, refine=False)
@@ -154,13 +161,15 @@ def test_the_shipped_weights_beat_the_untrained_rule(name):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_any_weights_have_finite_gradients(seed):
-    rule, problem = random_rule(), problem_on(synthetic_network(seed, (10, 60), elements=0.7))
+    rule = random_rule()
+    problem = problem_on(synthetic_network(seed, (10, 60), elements=0.7))
     Loss(logarithmic=True).of(rule(problem, 8)).mean().backward()
     assert all(weight.grad.isfinite().all() for weight in rule.parameters())
 
 
 def test_gradients_of_its_answers_are_those_of_the_solution():
-    network, found = named("fossolo"), []
+    network = named("fossolo")
+    found = []
     for method in (Emulator.load().predict, solve):
         diameters = Conditions.of(network).diameters.requires_grad_()
         found += torch.autograd.grad(method(network, diameters=diameters, tolerance=1e-9).pressures.sum(), diameters)

@@ -144,14 +144,16 @@ def test_many_scenarios_are_a_band_and_the_worst(pignn, reports, tmp_path, monke
     pignn(write(tmp_path, TOWER), command="simulate", demand_factors=factors(*values))
     (report,) = reports
     assert report.tables[0].columns["scenario"] == ["x0.6", "x0.59", "x0.58", "x0.57", "x0.56"]
-    (band, worst), drawn = report.charts[1].views[0].lines, report.charts[1].seconds / 10000
+    (band, worst) = report.charts[1].views[0].lines
+    drawn = report.charts[1].seconds / 10000
     assert band.values == pytest.approx(1 - 0.6 * drawn, abs=1e-3) and worst.values == pytest.approx(band.values)
     assert band.upper == pytest.approx(1 - 0.01 * drawn, abs=1e-3)
 
 
 def test_the_map_has_each_customers_lowest_pressure(pignn, reports, tmp_path):
     pignn(CLEAN, "--method", "exact", demands="sample,A,B,C\nlow,1,1,1\nhigh,5,400,5\nmiddle,9,9,9\n")
-    (report,), written = reports, pd.read_csv(tmp_path / "out/pressures.csv", index_col=0)[["A", "B", "C"]]
+    (report,) = reports
+    written = pd.read_csv(tmp_path / "out/pressures.csv", index_col=0)[["A", "B", "C"]]
     assert report.colouring.values == pytest.approx(written.min().to_numpy(), abs=1e-4)
     assert report.verdict == "1 of 3 samples fails. In sample high, junction B has a negative pressure."
 
@@ -254,7 +256,8 @@ def test_design_says_when_it_has_tried_every_design(pignn, tmp_path):
 
 
 def test_design_says_before_it_searches_that_the_largest_pipes_fail(pignn, tmp_path, monkeypatch, capsys):
-    before, search = [], least_cost._search
+    before = []
+    search = least_cost._search
     monkeypatch.setattr(least_cost, "_search", lambda *given: before.append(capsys.readouterr().err) or search(*given))
     options = write(tmp_path, HILL), "--service-pressure", 20
     printed = pignn(*options, command="design", status=3, catalogue="diameter,cost\n100,1\n150,2\n")
@@ -267,8 +270,10 @@ def test_a_table_of_factors_is_sent_to_simulate(pignn):
 
 
 def test_long_traces_keep_their_peaks():
-    times, values = np.arange(5000) * 60, np.sin(np.arange(5000) / 300)
-    values[1234], values[4321] = 7, -9
+    times = np.arange(5000) * 60
+    values = np.sin(np.arange(5000) / 300)
+    values[1234] = 7
+    values[4321] = -9
     traces = Traces(times, 1, 1)
     for part in np.array_split(np.arange(5000), 7):
         traces.add(slice(0, 1), times[part], values[None, part, None])
@@ -305,7 +310,8 @@ def test_pipes_follow_their_vertices(tmp_path):
 
 @pytest.fixture
 def browser():
-    chromium, driver = shutil.which("chromium") or shutil.which("google-chrome"), shutil.which("chromedriver")
+    chromium = shutil.which("chromium") or shutil.which("google-chrome")
+    driver = shutil.which("chromedriver")
     if not (chromium and driver):
         pytest.skip("Chromium and chromedriver are not on the PATH")
     from selenium import webdriver

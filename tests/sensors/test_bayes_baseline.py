@@ -28,7 +28,8 @@ def layout():
 )
 def test_it_beats_the_estimate_that_assumes_no_fault(layout, variation):
     samples = draw(layout, variation, 20, np.random.default_rng(1))
-    seen, found = samples.seen, baselines.bayes(layout, variation, samples.seen)
+    seen = samples.seen
+    found = baselines.bayes(layout, variation, samples.seen)
     plain = baselines.Gaussian.of(variation).heads(layout, variation, seen)
     errors = [(heads - samples.junction_heads).abs().mean() for heads in (baselines.heads_in(found, seen), plain)]
     assert errors[0] < 0.95 * errors[1]

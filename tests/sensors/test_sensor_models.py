@@ -135,7 +135,9 @@ def test_a_gap_is_filled_as_a_regression_on_the_other_sensors_would():
 
 
 def test_the_regression_beats_least_squares_and_is_the_untrained_model(town, fitting):
-    model, seen, truth = Corrected(town), fitting.seen, fitting.junction_heads
+    model = Corrected(town)
+    seen = fitting.seen
+    truth = fitting.junction_heads
     model.fit(fitting)
     assert torch.equal(model(seen).heads, model.regression(seen))
     inputs = torch.cat(model.regression.features(seen)[:2], dim=1).double().numpy()
@@ -146,7 +148,8 @@ def test_the_regression_beats_least_squares_and_is_the_untrained_model(town, fit
 
 def test_a_regression_follows_a_logger_at_its_own_junction(tmp_path):
     layout = layout_on(read(tmp_path, LOOP))
-    regression, samples = Regression(layout), fitting_samples(layout, replace(FAULTS, pressure_noise=1e-3), rng(), 512)
+    regression = Regression(layout)
+    samples = fitting_samples(layout, replace(FAULTS, pressure_noise=1e-3), rng(), 512)
     regression.fit(samples)
     junction = layout.sensors[0].index
     assert (regression(samples.seen) - samples.junction_heads)[:, junction].abs().max() < 0.01
@@ -164,9 +167,11 @@ def test_a_regression_follows_a_logger_at_its_own_junction(tmp_path):
 )
 def test_each_model_learns_and_keeps_samples_apart(town, fitting, make):
     torch.manual_seed(0)
-    model, samples = make(town), draw(town, replace(FAULTS, dropout=0.3), 64, rng(1), training=True)
+    model = make(town)
+    samples = draw(town, replace(FAULTS, dropout=0.3), 64, rng(1), training=True)
     model.fit(fitting)
-    optimizer, errors = torch.optim.Adam(model.parameters(), 0.01), []
+    optimizer = torch.optim.Adam(model.parameters(), 0.01)
+    errors = []
     for _ in range(30):
         terms = SensorLoss()(model(samples.seen), samples, town)
         errors.append(math.exp(terms["heads"].item()))
@@ -176,7 +181,8 @@ def test_each_model_learns_and_keeps_samples_apart(town, fitting, make):
     assert errors[-1] < 0.9 * errors[0]
     loaded = make(town)
     loaded.load_state_dict(model.state_dict())
-    whole, one = model(samples.seen), loaded(samples.seen.take(slice(5, 6)))
+    whole = model(samples.seen)
+    one = loaded(samples.seen.take(slice(5, 6)))
     for name, value in vars(one).items():
         assert torch.allclose(value, getattr(whole, name)[5:6], rtol=1e-3, atol=1e-3), name
     assert not whole.leak_probabilities[:, ~town.network.is_pipe].any()
@@ -188,12 +194,14 @@ def test_outputs_that_run_away_are_bounded(town, fitting):
     for output in (model.perceptron.gain, model.perceptron.heads, model.perceptron.spreads):
         torch.nn.init.constant_(output.bias, 10.0)
     with torch.no_grad():
-        belief, usual = model(fitting.seen), (fitting.junction_heads - fitting.junction_heads.mean(dim=0)).abs().mean()
+        belief = model(fitting.seen)
+        usual = (fitting.junction_heads - fitting.junction_heads.mean(dim=0)).abs().mean()
     assert (belief.heads - fitting.junction_heads).abs().mean() < 60 * usual > belief.spreads.mean()
 
 
 def test_the_spreads_loss_is_least_where_the_interval_holds_95_percent():
-    errors, spreads = torch.from_numpy(np.abs(rng().laplace(size=20000))), torch.linspace(1.0, 2.0, 101)
+    errors = torch.from_numpy(np.abs(rng().laplace(size=20000)))
+    spreads = torch.linspace(1.0, 2.0, 101)
     best = min(spreads, key=lambda spread: interval_loss(errors, spread))
     assert INTERVAL * best == pytest.approx(math.log(20), rel=0.03)
 
@@ -255,7 +263,8 @@ def test_the_quick_experiment(tmp_path, monkeypatch):
     with quick_runs():
         common.start("sensors", sensors.sensors, ["--quick", "--output", str(tmp_path)])
     found = json.loads((tmp_path / "sensors.json").read_text())
-    errors, limit = found["rows"][0]["mae_m"], found["limit"]["mae_m"]
+    errors = found["rows"][0]["mae_m"]
+    limit = found["limit"]["mae_m"]
     assert errors["model"] < errors["interpolation"] < errors["file"]
     assert 0.5 * limit["gaussian"] < limit["best"] < 1.2 * limit["gaussian"]
     assert found["timing"][0]["batch"].keys() == {"model", "gaussian", "bayes"}

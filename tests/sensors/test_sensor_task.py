@@ -74,8 +74,10 @@ def test_a_short_run_learns_and_is_measured_beside_every_baseline(finished):
 
 def test_the_figures_are_those_of_the_stored_weights(finished):
     estimator, data = data_of(finished, "test", "data.samples=200")
-    samples, metrics = data._test, metrics_in(finished)
-    belief, truth = estimator.answer(samples.seen), samples.junction_heads
+    samples = data._test
+    metrics = metrics_in(finished)
+    belief = estimator.answer(samples.seen)
+    truth = samples.junction_heads
     assert metrics["mae_m"]["model"] == pytest.approx(float((belief.heads - truth).abs().mean()), rel=1e-4)
     assert metrics["mae_m"]["file"] == pytest.approx(float((samples.seen.file_heads - truth).abs().mean()), rel=1e-4)
     inside = (belief.heads - 1.96 * belief.spreads <= truth) & (truth <= belief.heads + 1.96 * belief.spreads)
@@ -85,7 +87,8 @@ def test_the_figures_are_those_of_the_stored_weights(finished):
 
 
 def test_head_errors_weigh_unequal_batches_by_their_samples(finished):
-    samples, metric = data_of(finished, "test")[1]._test, HeadErrors(5)
+    samples = data_of(finished, "test")[1]._test
+    metric = HeadErrors(5)
     for part, error in ((samples.take(slice(3)), 1.0), (samples.take(slice(3, 4)), -5.0)):
         metric.update(Belief(part.junction_heads + error, torch.ones(len(part), 5), torch.zeros(len(part), 9)), part)
     found = metric.compute()
@@ -103,7 +106,8 @@ def test_no_two_splits_or_batches_share_a_sample(finished):
 
 
 def test_several_processes_measure_each_sample_once(finished):
-    data, shares = data_of(finished, "test", "data.samples=7")[1], []
+    data = data_of(finished, "test", "data.samples=7")[1]
+    shares = []
     for rank in range(3):
         data.trainer = SimpleNamespace(global_rank=rank, world_size=3)
         shares.append([batch.heads for batch in data.test_dataloader()])
@@ -150,7 +154,8 @@ def test_a_model_a_loss_and_sensors_of_ones_own(tmp_path):
     metrics = run("train", tmp_path, *ON_TOWN, *SMALL, *SHORT[1:], *own)
     assert metrics["sensors"] == [{"element": "C", "quantity": "pressure"}, {"element": "p2", "quantity": "flow"}]
     assert metrics["mae_m"]["model"] < metrics["mae_m"]["untrained"]
-    town, readings = Network.from_inp(TOWN), pd.DataFrame({"C": [37.0, 38.0]})
+    town = Network.from_inp(TOWN)
+    readings = pd.DataFrame({"C": [37.0, 38.0]})
     with pytest.raises(InputError, match=r"needs the class .*Shifted"):
         learned_estimate(town, weights=tmp_path / "model.safetensors", measured_pressures=readings)
     stored = read_stored(tmp_path / "checkpoints/best.ckpt").estimator(town, [Shifted])
@@ -163,7 +168,8 @@ def test_a_model_a_loss_and_sensors_of_ones_own(tmp_path):
 def test_a_stored_checkpoint_still_resumes(tmp_path):
     path = ROOT / "tests/stored/sensors-2.ckpt"
     config = read_checkpoint(path, "sensors")["pignn_lightning"]["settings"]
-    config["network"]["path"], config["sensors"]["path"] = str(TOWN), str(write(tmp_path, "junction\nB\nD\n", "s.csv"))
+    config["network"]["path"] = str(TOWN)
+    config["sensors"]["path"] = str(write(tmp_path, "junction\nB\nD\n", "s.csv"))
     config["trainer"] |= {"max_epochs": 4, "limit_train_batches": 2}
     run_task("train", OmegaConf.create(config | {"ckpt_path": str(path)}), Job(tmp_path))
     assert len(read_checkpoint(tmp_path / "checkpoints/last.ckpt", "sensors")["pignn_lightning"]["history"]) == 4
@@ -243,7 +249,8 @@ def test_training_follows_a_pumps_speed_pattern(tmp_path):
 class Careless(SensorModel):
     def __init__(self, layout, leaks):
         super().__init__(layout)
-        self.linear, self.leaks = torch.nn.Linear(len(layout.sensors), 5), leaks
+        self.linear = torch.nn.Linear(len(layout.sensors), 5)
+        self.leaks = leaks
 
     def forward(self, seen):
         change = self.linear(seen.residuals)
@@ -276,7 +283,8 @@ def test_fine_tuning_keeps_the_files_model_and_sensors(finished, tmp_path):
     start = finished / "model.safetensors"
     options = *ON_TOWN, *SMALL, *SHORT[1:], f"weights='{start}'", "model.learning_rate=1e-5", "scenarios=no_faults"
     metrics = run("train", tmp_path, *options)
-    before, after = load_file(start), load_file(tmp_path / "model.safetensors")
+    before = load_file(start)
+    after = load_file(tmp_path / "model.safetensors")
     moved = [float((after[name] - before[name]).abs().max()) for name in before if name.startswith("model.")]
     assert 0 < max(moved) < 1e-3
     assert metrics["sensors"] == metrics_in(finished)["sensors"] and metrics["leaks"] == {}
@@ -341,7 +349,8 @@ def test_a_config_stored_before_there_were_tasks_is_of_the_default_task():
 
 
 def test_each_task_refuses_the_others_files(finished, tmp_path):
-    ours, checkpoint = finished / "model.safetensors", finished / "checkpoints/last.ckpt"
+    ours = finished / "model.safetensors"
+    checkpoint = finished / "checkpoints/last.ckpt"
     for option in (f"weights='{ours}'", f"weights='{checkpoint}'", f"ckpt_path='{checkpoint}'"):
         with pytest.raises(InputError, match=r"holds a model of task=sensors, which .* Give it to pignn estimate"):
             run("train", tmp_path, *TINY, option)

@@ -20,7 +20,8 @@ STANDBY = TOWN.replace("Duration 30", "Duration 0") + "[STATUS]\nU Closed\n[CONT
 
 
 def solved(moment, out_of_service=None, **changes):
-    conditions, network = replace(moment.conditions, **changes), moment.network
+    conditions = replace(moment.conditions, **changes)
+    network = moment.network
     return solve_controlled(network, conditions, lambda some, _: solve_conditions(network, some), out_of_service)[0]
 
 

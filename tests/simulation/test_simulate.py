@@ -40,7 +40,8 @@ def test_every_epyt_network_with_a_duration(path):
         with pytest.warns(ConvergenceWarning, match="junction 1 is cut off"):
             assert not simulate(network).converged.any()
         return
-    run, theirs = simulate(network, quantities=()), epanet_run(path)
+    run = simulate(network, quantities=())
+    theirs = epanet_run(path)
     assert run.converged.all() and run.times.tolist() == theirs.times
     if path.stem != "Richmond_standard":  # where EPANET does not converge
         np.testing.assert_allclose(run.tank_levels[0], theirs.levels, atol=0.01)
@@ -143,7 +144,8 @@ def test_negative_pressures_are_warned_of(tmp_path):
 
 
 def test_choosing_columns_and_pausing_change_no_value(tmp_path, monkeypatch):
-    network, factors = read(tmp_path, TOWN + LEVELS + ENERGY), np.linspace(0.6, 1.3, 5)[:, None].repeat(4, axis=1)
+    network = read(tmp_path, TOWN + LEVELS + ENERGY)
+    factors = np.linspace(0.6, 1.3, 5)[:, None].repeat(4, axis=1)
     whole = simulate(network, demand_factors=factors)
     monkeypatch.setattr(simulator, "_STRETCH_VALUES", 30)
     monkeypatch.setattr(stepper, "_STEPS", 16)

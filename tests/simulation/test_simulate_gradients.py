@@ -107,7 +107,8 @@ def test_random_operation(tmp_path, seed):
 def test_inputs_at_stated_times_outages_leaks_and_every_step(tmp_path, monkeypatch):
     """With more than a block of scenarios, several tapes for each, and only some columns kept."""
     monkeypatch.setattr(stepper, "_TAPE_VALUES", 70)
-    rng, network = np.random.default_rng(0), read(tmp_path, TOWN + LEVELS + ENERGY)
+    rng = np.random.default_rng(0)
+    network = read(tmp_path, TOWN + LEVELS + ENERGY)
     network = replace(network, leaks=(Leak(2, 3e-4, start=5000, end=30000), Leak(network.tanks[1].node, 1e-3)))
     timed = {"demand_factors": [4000, 21000], "patterns.price": [900, 15000], "pump_schedules.U": [30000, 33333]}
     inputs = {
@@ -137,9 +138,11 @@ def test_a_pattern_gets_no_gradient_while_a_control_overrides_it(tmp_path):
 
 
 def test_a_scenario_that_fails_spoils_no_others_gradient(tmp_path):
-    network, factors = read(tmp_path, TOWN + LEVELS), torch.ones(2, 4, dtype=torch.float64, requires_grad=True)
+    network = read(tmp_path, TOWN + LEVELS)
+    factors = torch.ones(2, 4, dtype=torch.float64, requires_grad=True)
     with pytest.warns(ConvergenceWarning):
         run = simulate(network, demand_factors=factors, closures={"V": [np.inf, 5400], "p6": [np.inf, 5400]})
-    (both,), alone = torch.autograd.grad(run.pressures.sum(), factors), simulate(network, demand_factors=factors[0])
+    (both,) = torch.autograd.grad(run.pressures.sum(), factors)
+    alone = simulate(network, demand_factors=factors[0])
     torch.testing.assert_close(both[0], torch.autograd.grad(alone.pressures.sum(), factors)[0][0], rtol=1e-5, atol=0)
     assert both.isfinite().all()

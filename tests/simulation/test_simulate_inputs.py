@@ -15,7 +15,8 @@ from pignn_lightning.simulation import simulator, streaming
 from pignn_lightning.simulation.scenarios import Scenarios
 from pignn_lightning.simulation.settings import Selection, Stepping
 
-HOUR, NEVER = 3600, np.inf
+HOUR = 3600
+NEVER = np.inf
 pytestmark = pytest.mark.filterwarnings("ignore::pignn_lightning.HydraulicWarning")
 
 #: A tank that holds 39.27 m³, and a long main that is the only other source
@@ -53,7 +54,8 @@ def volumes(network, start=0, **inputs):
 
 @pytest.mark.parametrize(("link", "back"), [("p3", "OPEN"), ("U", "OPEN"), ("V", "30")])
 def test_outages_end(tmp_path, link, back):
-    closures, reopenings = [[5400, 9 * HOUR], [NEVER, 2 * HOUR]], [[4 * HOUR, 36900], [NEVER, NEVER]]
+    closures = [[5400, 9 * HOUR], [NEVER, 2 * HOUR]]
+    reopenings = [[4 * HOUR, 36900], [NEVER, NEVER]]
     run = simulate(read(tmp_path, TOWN), closures={link: closures}, reopenings={link: reopenings})
     times = {"1:30": "CLOSED", "4": back, "9": "CLOSED", "10:15": back}
     assert_like_epanet(tmp_path, TOWN + controls(*(f"{link} {to} AT TIME {at}" for at, to in times.items())), run, 0)
@@ -87,14 +89,16 @@ def test_a_rule_sees_a_closed_pumps_speed_as_zero(tmp_path):
 def test_a_schedule_acts_at_its_times_and_the_file_until_then(tmp_path):
     network = read(tmp_path, TOWN + controls("U CLOSED AT TIME 1", "U OPEN AT TIME 5"))
     run = simulate(network, pump_schedules={"U": {7 * HOUR: [0, 0.9], 9000: [1.1, np.nan], 25500: 1.05}})
-    first, last = "U CLOSED AT TIME 1", "U 1.05 AT TIME 7:05"
+    first = "U CLOSED AT TIME 1"
+    last = "U 1.05 AT TIME 7:05"
     assert_like_epanet(tmp_path, TOWN + controls(first, "U 1.1 AT TIME 2:30", "U 0 AT TIME 7", last), run, 0)
     assert_like_epanet(tmp_path, TOWN + controls(first, "U OPEN AT TIME 5", "U 0.9 AT TIME 7", last), run, 1)
 
 
 def test_a_period_has_one_number_in_the_file_a_pattern_and_a_schedule(tmp_path):
     late = "[TIMES]\nPattern Start 3\n"
-    patterned, speeds = TOWN.replace("HEAD lift", "HEAD lift PATTERN speed") + late, [1, 0, 0.9, 1.1, 0]
+    patterned = TOWN.replace("HEAD lift", "HEAD lift PATTERN speed") + late
+    speeds = [1, 0, 0.9, 1.1, 0]
     run = simulate(read(tmp_path, TOWN + late), pump_schedules={"U": speeds})
     assert run.flows[0, 0, 7] == 0
     assert_like_epanet(tmp_path, patterned, run)
@@ -129,7 +133,8 @@ def test_a_price_that_changes_between_steps(tmp_path):
 
 
 def test_every_step_is_one_of_epanets(tmp_path, monkeypatch):
-    network, factors = read(tmp_path, TOWN + LEVELS + ENERGY), np.linspace(1, 0.5, 18)[:, None].repeat(4, axis=1)
+    network = read(tmp_path, TOWN + LEVELS + ENERGY)
+    factors = np.linspace(1, 0.5, 18)[:, None].repeat(4, axis=1)
     monkeypatch.setattr(simulator, "_STRETCH_VALUES", 100)
     run, reported = (simulate(network, demand_factors=factors, every_step=every) for every in (True, False))
     with open_engine(tmp_path / "network.inp") as engine:
@@ -148,7 +153,8 @@ def test_every_step_is_one_of_epanets(tmp_path, monkeypatch):
 
 
 def test_a_tank_gives_no_more_than_it_holds(tmp_path):
-    network, held = read(tmp_path, DRAINING), np.pi / 4 * 5**2 * 2
+    network = read(tmp_path, DRAINING)
+    held = np.pi / 4 * 5**2 * 2
     assert simulate(network, closures={"main": 0}).events.query("link == 'out'").time_s.tolist() == [1785]
     found = volumes(network, closures={"main": 0})
     assert (found.requested - found.delivered).sum() == pytest.approx(119.1, abs=0.05)
@@ -172,7 +178,8 @@ def test_volumes_are_summed_over_steps_and_leave_out_emitters(tmp_path):
 def test_every_tank_keeps_its_mass_balance(tmp_path, seed):
     rng = np.random.default_rng(seed)
     driven = "[OPTIONS]\nDemand Model PDA\nRequired Pressure 30\n" if seed % 2 else ""
-    network, start = read(tmp_path, TOWN + driven + random_operation(rng)), rng.uniform(0, 20 * HOUR, 16)
+    network = read(tmp_path, TOWN + driven + random_operation(rng))
+    start = rng.uniform(0, 20 * HOUR, 16)
     run = simulate(
         network,
         demand_factors=rng.uniform(0.3, 2, (16, 4)),
@@ -180,7 +187,8 @@ def test_every_tank_keeps_its_mass_balance(tmp_path, seed):
         reopenings={"U": start + 8 * HOUR},
         every_step=True,
     )
-    inflows, areas = run.flows[:, :-1, [1, 3]].numpy(), np.pi / 4 * np.array([9, 8]) ** 2
+    inflows = run.flows[:, :-1, [1, 3]].numpy()
+    areas = np.pi / 4 * np.array([9, 8]) ** 2
     stored = np.diff(run.tank_levels.numpy(), axis=1) * areas
     assert "tank empty" in set(run.events.cause)
     assert (np.abs(stored - inflows * np.diff(run.times.numpy())[..., None]) <= np.abs(inflows) * 1.2 + 1e-3).all()
@@ -216,7 +224,8 @@ def test_departures_from_epanet_have_a_note(tmp_path, case):
 
 def test_energy_ends_with_the_duration_and_reports_are_at_their_times(tmp_path):
     network = read(tmp_path, TOWN + LEVELS + "[TIMES]\nDuration 10:20\nReport Start 0:20\n")
-    run, steps = simulate(network), simulate(network, every_step=True)
+    run = simulate(network)
+    steps = simulate(network, every_step=True)
     assert run.times.tolist() == list(range(1200, 37201, HOUR))
     kilowatts = -9.8023 * steps.flows[0, :-1, 7] * steps.head_losses[0, :-1, 7] / 0.75
     assert float(run.energy) == pytest.approx(float(kilowatts @ steps.times[0].diff().double()) / HOUR, rel=1e-3)

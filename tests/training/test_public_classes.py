@@ -147,7 +147,9 @@ def test_an_f1_and_a_loss_of_ones_own_must_be_named_again(trainer, f1, classes):
 class Activated(Dropping):
     def __init__(self, node_features=2, edge_features=8, outputs=3, act=torch.tanh, layer=None, sizes=(1, 2), p=0.3):
         super().__init__(node_features, edge_features, outputs, p)
-        self.act, self.layer, self.sizes = act, layer or torch.nn.Tanh(), sizes
+        self.act = act
+        self.layer = layer or torch.nn.Tanh()
+        self.sizes = sizes
 
 
 @pytest.mark.parametrize("setting", [{"p": 0.1}, {"act": torch.relu}, {"layer": torch.nn.Sigmoid()}, {"sizes": (1, 3)}])
@@ -220,7 +222,8 @@ def test_loading_imports_and_calls_nothing_that_the_file_names(trainer, tmp_path
 @pytest.mark.parametrize("rule", [ProjectedRule, partial(PaperRule, normalise=True, zero_start=True)])
 def test_an_f1_that_pools_gives_a_sample_the_same_answer_alone_and_in_a_batch(rule, f1):
     torch.manual_seed(0)
-    model, problem = rule(f1=f1).eval(), problem_on(named("fossolo"), 3)
+    model = rule(f1=f1).eval()
+    problem = problem_on(named("fossolo"), 3)
     alone = Problem.of(problem.network, problem.conditions.take(slice(1, 2)))
     torch.testing.assert_close(model(problem, 2).flows[:, 1:2], model(alone, 2).flows, rtol=1e-4, atol=1e-8)
 
@@ -259,7 +262,8 @@ def test_the_sensors_pair(trainer, readings):
 
 def test_mixed_precision_reaches_f1_alone(trainer, monkeypatch):
     module = PhysicsInformedModule(ProjectedRule(), **QUICK)
-    types, autocast = set(), set()
+    types = set()
+    autocast = set()
     module.rule.f1.register_forward_hook(lambda *call: types.add(call[2].dtype))
     evaluate = Problem.linearise
     monkeypatch.setattr(

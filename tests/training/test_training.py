@@ -221,7 +221,8 @@ def test_stages_share_no_metric(tmp_path):
 
 
 def test_the_papers_gradient_is_clipped_at_the_mean_demand(tmp_path, monkeypatch):
-    norms, clip = [], torch.nn.utils.clip_grad_norm_
+    norms = []
+    clip = torch.nn.utils.clip_grad_norm_
     monkeypatch.setattr(
         torch.nn.utils, "clip_grad_norm_", lambda weights, norm: norms.append(norm) or clip(weights, norm)
     )
@@ -240,7 +241,8 @@ def test_the_papers_recipe_warns_of_its_cost():
 )
 def test_fine_tuning_from_the_shipped_weights(tmp_path, network):
     run("train", tmp_path, *TINY, *network, "weights=shipped", "model.learning_rate=1e-5")
-    tuned, shipped = weights_in(tmp_path), load_file(SHIPPED)
+    tuned = weights_in(tmp_path)
+    shipped = load_file(SHIPPED)
     assert 0 < max(float((tuned[name] - shipped[name]).abs().max()) for name in shipped) < 1e-3
 
 

@@ -40,7 +40,8 @@ def run(options: Namespace) -> int:
 
 
 def _settings(job: Job, reader: TableReader, record: Record) -> Settings:
-    options, network = job.options, job.network
+    options = job.options
+    network = job.network
     pipes = [name for name, is_pipe in zip(network.link_names, network.is_pipe, strict=True) if is_pipe]
     return Settings(
         groups=read_members(reader, options.groups, "pipe", pipes, "group") if options.groups else {},

@@ -64,7 +64,8 @@ class Results:
 
     @classmethod
     def of(cls, job: Job, record: Record, found: Calibration) -> Results:
-        parameters, sensors = found.parameters, found.sensors
+        parameters = found.parameters
+        sensors = found.sensors
         kinds = parameters.parameter.tolist()
         keys = [
             (kind, element if kind == "offset" else "") for kind, element in zip(kinds, parameters.element, strict=True)

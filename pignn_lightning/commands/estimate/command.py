@@ -34,7 +34,8 @@ def run(options: Namespace) -> int:
         record = read_record(job, reader, keep_empty_rows=True)
         estimator = Estimator(job.network, record, spreads, pressure_noise(job), faults)
         _estimate_all(job, estimator, draft)
-        tally, loggers = estimator.tally, estimator.loggers()
+        tally = estimator.tally
+        loggers = estimator.loggers()
         write_findings(job, draft, tally, loggers)
         report = report_of(job, estimator, loggers)
         counts = {"unconverged": ~tally.converged, "flagged": tally.flagged, "uninformed": tally.uninformed}

@@ -25,7 +25,8 @@ _FIXED_IN_TRAINING = ("total_spread", "demand_spread", "roughness_spread", "leve
 
 def run(options: Namespace) -> int:
     _check(options)
-    job, stored = Job.of(options), read_stored(options.weights)
+    job = Job.of(options)
+    stored = read_stored(options.weights)
     estimator = stored.estimator(job.network, [own_class(name) for name in options.model_class])
     tables = [name for name in _QUANTITIES if name in (options.quantities or _QUANTITIES)]
     tables += ["heads_sd", "leak_probabilities"] if stored.leak_chance else ["heads_sd"]
@@ -54,7 +55,9 @@ def _check(options: Namespace) -> None:
 
 
 def _answer_all(job: Job, answers: Answers, tables: list[str], folder: Path) -> Totals:
-    network, units, totals = job.network, job.units, Totals(answers)
+    network = job.network
+    units = job.units
+    totals = Totals(answers)
     header, labels = row_labels(answers.record)
     with Results(job, folder, [header]) as results, progress_bar(len(labels), "row") as progress:
         for block in answers.blocks():

@@ -41,8 +41,12 @@ def column_units(units: Units) -> dict[str, tuple[float, str]]:
 
 def add_block(results: Results, labels: list[str], found: Posterior) -> None:
     """To each table that has a row for each of the record's."""
-    job, headers, texts, state = results.job, results.label_headers, Texts(labels), found.state
-    network, units = job.network, job.units
+    job = results.job
+    headers = results.label_headers
+    texts = Texts(labels)
+    state = found.state
+    network = job.network
+    units = job.units
     results.add_values(chosen_tables(job), [texts], state)
     factors = dict.fromkeys(("demands", "flows_sd", "demands_sd"), units.flow)
     factors |= {"heads_sd": units.length, "roughness": Subject.of(network, "roughness", units).factors[0]}

@@ -36,7 +36,8 @@ def run(options: Namespace) -> int:
         options.weights or options.model_class or options.iterations or not options.refine
     ):
         raise InputError("--weights, --model-class, --iterations and --no-refine belong to --method model.")
-    job, paths = Job.of(options), {name: path for name in COLUMNS if (path := getattr(options, name)) is not None}
+    job = Job.of(options)
+    paths = {name: path for name in COLUMNS if (path := getattr(options, name)) is not None}
     if not paths.keys() & {"statuses", "pump_speeds", "valve_settings", "demands"}:
         check_supply(job.network)
     method, supervised = _method(job)
@@ -54,7 +55,8 @@ def run(options: Namespace) -> int:
         _solve_all(job, cases, method, summary, draft)
         if options.plot:
             summary.plot(draft / PLOT)
-        report, counts = summary.report(notes), {"samples": len(cases), "unconverged": summary.unconverged}
+        report = summary.report(notes)
+        counts = {"samples": len(cases), "unconverged": summary.unconverged}
         publish(job, draft, report, method=options.method, supervised=supervised, **counts)
     finish(job, report)
     if not summary.unconverged:
@@ -82,7 +84,8 @@ def own_class(name: str) -> Any:
 
 def _method(job: Job) -> tuple[Callable[[Conditions], State], bool]:
     """How to solve, and whether that uses supervised weights."""
-    options, network = job.options, job.network
+    options = job.options
+    network = job.network
     default = solver.TOLERANCE if options.method == "exact" else emulator.TOLERANCE
     tolerance = solver.checked_tolerance(default if options.tolerance is None else options.tolerance)
     if options.method == "exact":
@@ -99,11 +102,13 @@ def _method(job: Job) -> tuple[Callable[[Conditions], State], bool]:
 def _solve_all(
     job: Job, cases: FileTimes | TableRows, method: Callable[[Conditions], State], summary: Summary, folder: Path
 ) -> None:
-    network, header = job.network, cases.label_header
+    network = job.network
+    header = cases.label_header
     size = 32 * max(1, _BLOCK_VALUES // (32 * len(network.link_names)))
     with Results(job, folder, [header]) as results, progress_bar(len(cases), "sample") as progress:
         for labels, conditions in cases.blocks(size):
-            state, texts = method(conditions), Texts(labels)
+            state = method(conditions)
+            texts = Texts(labels)
             summary.add(labels, conditions, state)
             results.add_values(chosen_tables(job), [texts], state)
             status = state.converged.numpy(), state.residual.numpy(), state.method.tolist()

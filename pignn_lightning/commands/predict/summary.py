@@ -36,16 +36,23 @@ def _unsupplied(junctions: Sequence[str]) -> str:
 class Summary:
     def __init__(self, job: Job, count: int, times: np.ndarray | None) -> None:
         """There will be `count` samples. They have `times` if they are the file's own, and not a table's."""
-        self.job, self.network, self.times = job, job.network, times
+        self.job = job
+        self.network = job.network
+        self.times = times
         self.outcomes = Outcomes(job, "sample", labelled=times is None and count > 1)
         self.customers = customers_of(job.network)
         self.traces = None if times is None else Traces(times, 1, 1)
-        self.by_solver, self.unconverged, self.first_failure, self.largest_residual = 0, 0, "", 0.0
+        self.by_solver = 0
+        self.unconverged = 0
+        self.first_failure = ""
+        self.largest_residual = 0.0
         self.findings = dict[Finding, tuple[int, set[str]]]()  # by warning: its samples and its IDs
         self.plotted: tuple[Outcome, np.ndarray, np.ndarray] | None = None  # a sample, its pressures and its flows
 
     def add(self, labels: list[str], conditions: Conditions, state: State) -> None:
-        first, network, failed = self.outcomes.count, self.network, ~state.converged.numpy()
+        first = self.outcomes.count
+        network = self.network
+        failed = ~state.converged.numpy()
         times = np.full(len(labels), np.nan) if self.times is None else self.times[first : first + len(labels)]
         # The solver's failures are not answers. The model's own unrefined answers are, if rough ones.
         void = failed & state._by_solver.numpy()
@@ -66,7 +73,8 @@ class Summary:
                 failures = [self._cause(state, sample)._replace(time=low[2])]
             return Outcome(labels[sample], not void[sample], *low, failures)
 
-        short, least = self.outcomes.is_short(lowest), int(lowest.argmin())
+        short = self.outcomes.is_short(lowest)
+        least = int(lowest.argmin())
         candidates = np.union1d(self._among_worst(lowest, void), [least]).astype(int).tolist()
         self.outcomes.add(map(outcome, candidates), len(labels), int((short | void).sum()))
         if self.plotted is None or lowest[least] < self.plotted[0].lowest:
@@ -93,7 +101,8 @@ class Summary:
 
     def _among_worst(self, lowest: np.ndarray, void: np.ndarray) -> np.ndarray:
         """The samples that may belong in the report's table."""
-        order, kept = np.lexsort((lowest, ~void))[:MOST_ROWS], self.outcomes.worst
+        order = np.lexsort((lowest, ~void))[:MOST_ROWS]
+        kept = self.outcomes.worst
         return order if len(kept) < MOST_ROWS else order[void[order] | (lowest[order] < kept[-1].lowest)]
 
     def _cause(self, state: State, sample: int) -> Incident:
@@ -119,13 +128,16 @@ class Summary:
             self.findings[finding] = count + int(samples.sum()), known | set(names)
 
     def report(self, notes: Sequence[str]) -> Report:
-        warnings, total, units = [], self.outcomes.count, self.job.units
+        warnings = []
+        total = self.outcomes.count
+        units = self.job.units
         for finding, (count, names) in self.findings.items():
             share = f"in {count:,} of {total:,} samples, " if total > 1 else ""
             warnings.append(sentence(share + finding(sorted(names))))
         charts = []
         if self.traces and total > 1 and self.outcomes.lowest:
-            title, view = f"lowest pressure at a customer ({units.pressure_name})", View("", [self.traces.line(0, 0)])
+            title = f"lowest pressure at a customer ({units.pressure_name})"
+            view = View("", [self.traces.line(0, 0)])
             limit = self.outcomes.limit / units.pressure if self.outcomes.failing else None
             charts.append(Chart(title, self.traces.seconds, [""], [view], limit))
         return self.outcomes.report("Steady states", self._facts(), warnings, notes, charts)
@@ -161,8 +173,10 @@ class Summary:
 
         if self.plotted is None:
             return
-        (outcome, pressures, flows), units = self.plotted, self.job.units
-        figure, names = Figure(figsize=(10, 7), layout="constrained"), units.names()
+        (outcome, pressures, flows) = self.plotted
+        units = self.job.units
+        figure = Figure(figsize=(10, 7), layout="constrained")
+        names = units.names()
         junctions = Shading(
             pressures[: self.network.junction_count] / units.pressure, f"pressure ({names['pressure']})"
         )

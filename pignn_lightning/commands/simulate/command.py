@@ -32,7 +32,8 @@ def run(options: Namespace) -> int:
     network = job.network
     stepping = Stepping.of(network, options.duration, options.tolerance, every_step=options.every_step, volumes_from=0)
     links = job.ids(options.links, network.link_names)
-    selection, notes = _selection(job, links), list(network.notes)
+    selection = _selection(job, links)
+    notes = list(network.notes)
     if not stepping.duration:
         notes.append("The duration is zero. Give --duration for a longer run.")
     if selection.junctions < network.junction_count or selection.quantities.isdisjoint(("heads", "pressures")):
@@ -84,12 +85,14 @@ def run(options: Namespace) -> int:
 
 def _selection(job: Job, links: list[str] | None) -> Selection:
     """What the tables need, and for the report the pumps' flows and, with the demands, who is cut off."""
-    network, quantities = job.network, [TABLES[name][0] for name in chosen_tables(job)]
+    network = job.network
+    quantities = [TABLES[name][0] for name in chosen_tables(job)]
     nodes = job.ids(job.options.nodes, network.node_names)
     if links is None and not {"flows", "velocities", "head_losses", "statuses"}.intersection(quantities):
         links = []
     if network.pumps:
-        links, quantities = None if links is None else links + network.pump_names, [*quantities, "flows"]
+        links = None if links is None else links + network.pump_names
+        quantities = [*quantities, "flows"]
     return Selection.of(network, nodes, links, [*quantities, "demands"])
 
 
@@ -118,19 +121,23 @@ class _Writer:
         return [Texts([labels[sample] for sample in samples])] * (len(self.results.label_headers) - 1)
 
     def add_reports(self, labels: list[str], run: Run) -> None:
-        network, results = self.job.network, self.results
+        network = self.job.network
+        results = self.results
         times = np.broadcast_to(run.times.numpy(), run.converged.shape)
         samples = np.arange(len(labels)).repeat(times.shape[1])
         keys = [*self._keys(labels, samples), times.flatten()]
         results.add_values(chosen_tables(self.job) + ["tank_levels"] * bool(network.tanks), keys, run, self.links)
-        pressures, converged = run.lowest_pressure.numpy().ravel(), run.converged.numpy().ravel()
+        pressures = run.lowest_pressure.numpy().ravel()
+        converged = run.converged.numpy().ravel()
         nodes = run._kept["lowest_at"].flatten().tolist()
         places = [network.node_names[node] if network.junction_count else "" for node in nodes]
         headers = [*results.label_headers, "converged", "lowest_pressure", "lowest_at"]
         results.add("status", headers, *keys, converged, pressures / self.job.units.pressure, places)
 
     def add_totals(self, labels: list[str], run: Run) -> None:
-        network, results, keys = self.job.network, self.results, self.results.label_headers[:-1]
+        network = self.job.network
+        results = self.results
+        keys = self.results.label_headers[:-1]
         events, failures = event_columns(network, run._events)
         units = {network.link_names[valve.link]: self.job.units.setting(valve.kind) for valve in network.valves}
         events["setting"] = events["setting"] / [units.get(link, 1.0) for link in events["link"]]
@@ -143,7 +150,9 @@ class _Writer:
             samples = self._keys(labels, columns.pop("sample"))
             results.add(name, [*keys, *columns], *samples, *columns.values())
         if network.pumps:
-            each, energy, cost = np.arange(len(labels)), run.energy.numpy(), run.cost.numpy()
+            each = np.arange(len(labels))
+            energy = run.energy.numpy()
+            cost = run.cost.numpy()
             by_pump = network.pump_names * len(labels), energy.ravel(), run.pump_costs.numpy().ravel()
             results.add(
                 "energy",

@@ -26,12 +26,16 @@ class Block:
 
     def __init__(self, job: Job, outcomes: Outcomes, times: np.ndarray, labels: list[str], levels: np.ndarray) -> None:
         """`levels` are the tanks' at the start."""
-        network, count = job.network, len(labels)
-        self.job, self.outcomes, self.labels = job, outcomes, np.array(labels, dtype=object)
+        network = job.network
+        count = len(labels)
+        self.job = job
+        self.outcomes = outcomes
+        self.labels = np.array(labels, dtype=object)
         self.traces = Traces(times, count, 1 + len(network.tanks) + len(network.pumps))
         self.lowest = [(math.inf, 0, math.nan)] * count  # a pressure, its junction and its time
         # The first time in each scenario that a customer is under the limit, and that one has no water at all
-        self.shortages, self.outages = dict[int, Incident](), dict[int, Incident]()
+        self.shortages = dict[int, Incident]()
+        self.outages = dict[int, Incident]()
         self.unsupplied = np.zeros((count, network.junction_count), dtype=bool)  # at a report time
         self.bottoms = np.array([tank.minimum + _EMPTY for tank in network.tanks])
         # When each tank first holds water, and when it is first empty after that
@@ -40,19 +44,22 @@ class Block:
 
     def add(self, scenarios: slice, run: Run) -> None:
         """The next stretch of time of some scenarios."""
-        seconds, converged = np.atleast_2d(run.times.numpy())[0], run.converged.numpy()
+        seconds = np.atleast_2d(run.times.numpy())[0]
+        converged = run.converged.numpy()
         if not len(seconds):
             return
         pressures = np.where(converged, run.lowest_pressure.numpy(), np.inf)
         self._add_lowest(scenarios, seconds, pressures, run._kept["lowest_at"].numpy())
         self._add_junctions(scenarios, seconds, run)
-        levels, times = run.tank_levels.numpy(), seconds[:, None]
+        levels = run.tank_levels.numpy()
+        times = seconds[:, None]
         holding = levels > self.bottoms
         self.filled[scenarios] = np.minimum(self.filled[scenarios], np.where(holding, times, np.inf).min(axis=1))
         empty = ~holding & (times > self.filled[scenarios, None])
         self.emptied[scenarios] = np.minimum(self.emptied[scenarios], np.where(empty, times, np.inf).min(axis=1))
 
-        units, pumps = self.job.units, np.searchsorted(run._selection.links, [p.link for p in self.job.network.pumps])
+        units = self.job.units
+        pumps = np.searchsorted(run._selection.links, [p.link for p in self.job.network.pumps])
         flows = run.flows.numpy()[..., pumps] if len(pumps) else levels[..., :0]
         values = np.concatenate(
             [pressures[..., None] / units.pressure, levels / units.length, flows / units.flow], axis=2
@@ -63,7 +70,8 @@ class Block:
         def at(row: int, column: int) -> tuple[float, int, float]:
             return float(pressures[row, column]), int(places[row, column]), float(seconds[column])
 
-        short, dry = self.outcomes.is_short(pressures), self.outcomes.has_no_water(pressures)
+        short = self.outcomes.is_short(pressures)
+        dry = self.outcomes.has_no_water(pressures)
         for row, (lowest, first) in enumerate(zip(pressures.argmin(axis=1), short.argmax(axis=1), strict=True)):
             scenario = scenarios.start + row
             self.lowest[scenario] = min(self.lowest[scenario], at(row, lowest), key=lambda found: found[0])
@@ -73,7 +81,8 @@ class Block:
                 self.outages[scenario] = self.outcomes.shortage(*at(row, int(dry[row].argmax())))
 
     def _add_junctions(self, scenarios: slice, seconds: np.ndarray, run: Run) -> None:
-        selection, converged = run._selection, run.converged.numpy().ravel()
+        selection = run._selection
+        converged = run.converged.numpy().ravel()
         junctions = selection.nodes[: selection.junctions].astype(np.int64)
         if not converged.all():
             self.unsupplied[scenarios, junctions] |= run.unsupplied.numpy().any(axis=1)
@@ -84,7 +93,8 @@ class Block:
         if "pressures" not in selection.quantities:
             pressures = pressures - self.job.network.elevations[junctions]
         rows = slice(None) if converged.all() else converged
-        labels, times = self.labels[scenarios].repeat(len(seconds)), np.tile(seconds, len(run.converged))
+        labels = self.labels[scenarios].repeat(len(seconds))
+        times = np.tile(seconds, len(run.converged))
         self.outcomes.add_pressures(junctions, pressures[rows], labels[rows], times[rows])
 
     def ended(self, totals: Run, volumes: Volumes, switches: dict[str, Any], failures: dict[str, Any]) -> list[Outcome]:
@@ -99,15 +109,19 @@ class Block:
                 failed.append(unconverged[scenario])
             elif not failed and deprived[scenario].any():
                 failed.append(self._unseen_shortage(np.flatnonzero(deprived[scenario]).tolist()))
-            converged, tanks = scenario not in unconverged, self._empty_tanks(scenario)
+            converged = scenario not in unconverged
+            tanks = self._empty_tanks(scenario)
             outcomes.append(Outcome(label, converged, *self.lowest[scenario], failed, tanks, figures[scenario]))
         return outcomes
 
     def _unconverged(self, totals: Run, deprived: np.ndarray, failures: dict[str, Any]) -> dict[int, Incident]:
         """The first failed step of each scenario that has one. Its event names only one of the junctions cut off."""
-        nodes, found = totals._events["link"][_in_order(totals, failed=True)], dict[int, Incident]()
+        nodes = totals._events["link"][_in_order(totals, failed=True)]
+        found = dict[int, Incident]()
         for row in np.unique(failures["sample"], return_index=True)[1]:
-            scenario, cause, time = int(failures["sample"][row]), failures["cause"][row], float(failures["time_s"][row])
+            scenario = int(failures["sample"][row])
+            cause = failures["cause"][row]
+            time = float(failures["time_s"][row])
             # A fixed demand goes without water only while it is cut off.
             cut_off = [] if self.job.network.pressure_driven else deprived[scenario] | self.unsupplied[scenario]
             junctions = np.flatnonzero(cut_off).tolist()
@@ -130,16 +144,19 @@ class Block:
 
     def _time_empty_tanks(self, totals: Run, switches: dict[str, Any]) -> None:
         """A link that an empty tank closes gives the very second, also between two report times."""
-        network, links = self.job.network, totals._events["link"][_in_order(totals, failed=False)]
+        network = self.job.network
+        links = totals._events["link"][_in_order(totals, failed=False)]
         numbers = {tank.node: number for number, tank in enumerate(network.tanks)}
         for row in (row for row, cause in enumerate(switches["cause"]) if cause == "tank empty"):
-            scenario, time = switches["sample"][row], switches["time_s"][row]
+            scenario = switches["sample"][row]
+            time = switches["time_s"][row]
             tanks = [numbers[end] for end in (network.starts[links[row]], network.ends[links[row]]) if end in numbers]
             if len(tanks) == 1 and time > self.filled[scenario, tanks[0]]:
                 self.emptied[scenario, tanks[0]] = min(self.emptied[scenario, tanks[0]], time)
 
     def _empty_tanks(self, scenario: int) -> list[Incident]:
-        names, times = self.job.network.node_names, zip(self.job.network.tanks, self.emptied[scenario], strict=True)
+        names = self.job.network.node_names
+        times = zip(self.job.network.tanks, self.emptied[scenario], strict=True)
         return by_time(
             [Incident(f"tank {names[t.node]} runs empty", t.node, time) for t, time in times if time < np.inf]
         )
@@ -153,11 +170,15 @@ def _in_order(totals: Run, failed: bool) -> np.ndarray:
 
 class History:
     def __init__(self, job: Job, stepping: Stepping, count: int) -> None:
-        network, self.few = job.network, count <= MOST_LINES
-        self.job, self.stepping, self.outcomes = job, stepping, Outcomes(job, "scenario", labelled=count > 1)
+        network = job.network
+        self.few = count <= MOST_LINES
+        self.job = job
+        self.stepping = stepping
+        self.outcomes = Outcomes(job, "scenario", labelled=count > 1)
         self.traces = Traces(stepping.times, count if self.few else 2, 1 + len(network.tanks) + len(network.pumps))
         self.labels = list[str]()  # of the scenarios, if they are few
-        self.switches, self.worst_switches = 0, dict[str, Any]()
+        self.switches = 0
+        self.worst_switches = dict[str, Any]()
         self.least, self.most = np.full(2, np.inf), np.full(2, -np.inf)  # energy and cost
         self.emptied = np.zeros(len(network.tanks), dtype=np.int64)  # in so many scenarios
         self.past_curve = np.zeros(len(network.pumps), dtype=bool)
@@ -197,12 +218,15 @@ class History:
         facts = [*self._shortfall(), *self._tanks()]
         if partial:
             facts.append("Pressures may be lower between the report times; give --every-step to see them.")
-        facts, tables = [*facts, *self._facts()], [self._switches()]
+        facts = [*facts, *self._facts()]
+        tables = [self._switches()]
         return self.outcomes.report("Simulation", facts, self._warnings(), notes, charts, tables, figures, partial)
 
     def _shortfall(self) -> list[str]:
         """Of the worst scenario, summed over every step."""
-        (requested, delivered), worst, units = self.worst_volumes, self.outcomes.worst[0], self.job.units
+        (requested, delivered) = self.worst_volumes
+        worst = self.outcomes.worst[0]
+        units = self.job.units
         if not (worst.converged and worst.failures) or delivered >= (1 - _ROUNDING) * requested:
             return []
         volume = f"{figure((requested - delivered) / units.length**3)} {units.names()['head']}³"
@@ -216,7 +240,8 @@ class History:
 
     def _tanks(self) -> list[str]:
         """Unless the verdict has told of all that ran empty."""
-        network, count = self.job.network, self.outcomes.count
+        network = self.job.network
+        count = self.outcomes.count
         if self.emptied.sum() == len(self.outcomes.worst[0].empty_tanks[:1]):
             return []
         tanks = [network.tank_names[tank] for tank in np.flatnonzero(self.emptied)]
@@ -227,7 +252,8 @@ class History:
         return [sentence(f"{clause} {share}")]
 
     def _facts(self) -> list[str]:
-        count, times = self.outcomes.count, counted(len(self.stepping.times), "report time")
+        count = self.outcomes.count
+        times = counted(len(self.stepping.times), "report time")
         subject = "The network was" if count == 1 else f"Each of {count:,} scenarios was"
         facts = [f"{subject} run for {span(self.stepping.duration)}, with {times}."]
         if not self.stepping.duration:
@@ -242,7 +268,9 @@ class History:
         return facts
 
     def _warnings(self) -> list[str]:
-        network, lowest, found = self.job.network, self.outcomes.lowest, []
+        network = self.job.network
+        lowest = self.outcomes.lowest
+        found = []
         if lowest and not network.pressure_driven and self.outcomes.is_short(np.array(lowest.lowest)):
             found.append(
                 f"A pressure is negative, most of all at {self.outcomes.place(lowest)}, so the network cannot really "
@@ -253,7 +281,8 @@ class History:
         return found
 
     def _switches(self) -> Table:
-        switches, title = self.worst_switches, "Links that were switched"
+        switches = self.worst_switches
+        title = "Links that were switched"
         if len(switches["link"]) == MOST_ROWS:
             title = f"The first {MOST_ROWS:,} times that a link was switched"
         if self.outcomes.count > 1:
@@ -262,7 +291,9 @@ class History:
         return Table(title, columns, [[link] for link in Elements(self.job.network).links(switches["link"])])
 
     def charts(self) -> list[Chart]:
-        network, units, nodes = self.job.network, self.job.units.names(), len(self.job.network.node_names)
+        network = self.job.network
+        units = self.job.units.names()
+        nodes = len(self.job.network.node_names)
         tanks = [(f"tank {network.node_names[t.node]}", 1 + i, t.node) for i, t in enumerate(network.tanks)]
         tanks = [tanks[tank] for tank in np.argsort(-self.emptied, kind="stable")]
         first = 1 + len(tanks)
@@ -276,7 +307,8 @@ class History:
 
     def _chart(self, title: str, subjects: Sequence[tuple[str, int, int | None]]) -> Chart:
         """Each subject has a name, a column of the traces, and its element."""
-        traces, count = self.traces, self.outcomes.count
+        traces = self.traces
+        count = self.outcomes.count
         if count == 1 and len(subjects) <= MOST_LINES:
             together = View("", [traces.line(0, column) for _, column, _ in subjects])
             return Chart(title, traces.seconds, [name for name, _, _ in subjects], [together])

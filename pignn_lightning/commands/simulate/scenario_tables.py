@@ -23,15 +23,19 @@ class ScenarioTables:
     """Scenario i is the same in every table. It has one row in `tables`, and a row for each time in `series`."""
 
     def __init__(self, job: Job, reader: TableReader, duration: int) -> None:
-        network, options, calendar = job.network, job.options, job.calendar(duration)
-        self.network, self.notes = network, list[str]()
+        network = job.network
+        options = job.options
+        calendar = job.calendar(duration)
+        self.network = network
+        self.notes = list[str]()
         self.tables = read_tables(job, reader, {n: path for n in ARRAYS if (path := getattr(options, n))}, self.notes)
         self.series: dict[str, Series] = {}
         for name in [name for name, table in self.tables.items() if changes_in_time(table)]:
             if name == "demand_factors":
                 self.series[name] = Series(self.tables.pop(name), calendar.times)
             else:
-                what, path = name.replace("_", " "), self.tables[name].path
+                what = name.replace("_", " ")
+                path = self.tables[name].path
                 self.notes.append(f"{path}: each row is a scenario, since {what} cannot be set during a run.")
         for name, subject in (("patterns", Subject.patterns(network)), ("pump_schedules", Subject.schedules(network))):
             if path := getattr(options, name):
@@ -73,7 +77,8 @@ class ScenarioTables:
             given["closures"] = {link: starts for link, (starts, _) in spans.items()}
             given["reopenings"] = {link: ends for link, (_, ends) in spans.items()}
             # These have a row for every scenario of the block, even if no other input does.
-            factors, shape = given.get("demand_factors", 1.0), (rows, self.network.junction_count)
+            factors = given.get("demand_factors", 1.0)
+            shape = (rows, self.network.junction_count)
             if isinstance(factors, dict):
                 given["demand_factors"] = {time: np.broadcast_to(each, shape) for time, each in factors.items()}
             else:

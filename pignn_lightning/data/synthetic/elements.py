@@ -28,7 +28,8 @@ def add_elements(rng: Generator, network: Network, layout: Layout, loss: float) 
     """`loss` is the head lost on the worst path. About one such network in 200 cannot meet every demand."""
     network = _change_sources(rng, network, layout, loss)
     network = _add_valves(rng, network, layout, loss)
-    junctions, demand = network.junction_count, float(np.abs(network.demands).mean())
+    junctions = network.junction_count
+    demand = float(np.abs(network.demands).mean())
     if rng.random() < 0.2:
         chosen = rng.choice(junctions, 1 + junctions // 15, replace=False).tolist()
         exponent = float(rng.choice([0.5, 0.5, 1.0]))
@@ -65,10 +66,14 @@ def _without_pipes(network: Network, links: list[int]) -> Network:
 
 def _change_sources(rng: Generator, network: Network, layout: Layout, loss: float) -> Network:
     """Lower some reservoirs behind a pump, and turn others into tanks. The first always supplies."""
-    reservoirs, tanks, pumps = [], [], []
-    elevations, total = network.elevations.copy(), float(np.abs(network.demands).sum())
+    reservoirs = []
+    tanks = []
+    pumps = []
+    elevations = network.elevations.copy()
+    total = float(np.abs(network.demands).sum())
     for number, reservoir in enumerate(network.reservoirs):
-        link, choice = int(np.flatnonzero(network.starts == reservoir.node)[0]), rng.random()
+        link = int(np.flatnonzero(network.starts == reservoir.node)[0])
+        choice = rng.random()
         if choice < 0.45:
             gain = max(loss, 10) * rng.uniform(0.7, 3)
             pumps.append(_pump(rng, link, max(layout.flows[link], 0.2 * total) * rng.uniform(0.8, 1.5), gain))
@@ -89,12 +94,11 @@ def _change_sources(rng: Generator, network: Network, layout: Layout, loss: floa
 def _add_valves(rng: Generator, network: Network, layout: Layout, loss: float) -> Network:
     """Valves share no node, as EPANET demands. Those that may stop a flow go only where there is a way round."""
     inner = (network.starts < network.junction_count) & (network.statuses == OPEN)
-    valves, checks = [], []
+    valves = []
+    checks = []
     used: set[int] = set()
-    statuses, top = (
-        network.statuses.copy(),
-        float(network.elevations[: network.junction_count].max()) + 15 + loss,
-    )
+    statuses = network.statuses.copy()
+    top = float(network.elevations[: network.junction_count].max()) + 15 + loss
     for kind in rng.choice(["PRV", "PRV", "PRV", "CV", "CV", "PSV", "FCV", "TCV", "PBV", "GPV"], rng.integers(0, 5)):
         main = inner & layout.in_tree & (layout.flows > 0)
         fitting = inner & ~layout.in_tree if kind in ("CV", "PSV", "FCV") else main
@@ -105,7 +109,8 @@ def _add_valves(rng: Generator, network: Network, layout: Layout, loss: float) -
             continue
         odds = layout.flows[links] + 1e-3 * layout.flows.max()
         link = int(rng.choice(links, p=odds / odds.sum()))
-        start, end = network.starts[link], network.ends[link]
+        start = network.starts[link]
+        end = network.ends[link]
         used |= {start, end}
         if kind == "CV":
             checks.append(link)

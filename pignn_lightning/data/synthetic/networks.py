@@ -66,7 +66,8 @@ def synthetic_network(seed: int | list[int], junctions: tuple[int, int] = (15, 3
     # Users draw pipes in either direction.
     flip = network.is_pipe & (rng.random(len(pairs)) < 0.5)
     flip[list(network.check_valves)] = False
-    starts, ends = np.where(flip, network.ends, network.starts), np.where(flip, network.starts, network.ends)
+    starts = np.where(flip, network.ends, network.starts)
+    ends = np.where(flip, network.starts, network.ends)
     return replace(network, starts=starts, ends=ends)
 
 

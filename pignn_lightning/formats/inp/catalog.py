@@ -22,7 +22,8 @@ _CONNECT_SECONDS, _READ_SECONDS = 3, 30
 
 def fetch(url: str, sha256: str) -> Path:
     """Find a file in `PIGNN_NETWORK_PATH` or the cache, or else download it. The hash must match."""
-    name, cache = url.rpartition("/")[2], cache_folder() / "networks"
+    name = url.rpartition("/")[2]
+    cache = cache_folder() / "networks"
     folders = [Path(part) for part in os.environ.get("PIGNN_NETWORK_PATH", "").split(os.pathsep) if part]
     for path in (folder / name for folder in [*folders, cache]):
         if path.is_file():

@@ -29,7 +29,8 @@ class Changes:
     demand_patterns: Mapping[str, Mapping[str | None, str]] = field(default_factory=dict)
 
     def applied_to(self, network: AnyNetwork) -> AnyNetwork:
-        links, nodes = network.link_names, network.node_names
+        links = network.link_names
+        nodes = network.node_names
 
         def changed(values: np.ndarray, new: Mapping[str, float]) -> np.ndarray:
             return np.array([new.get(link, old) for link, old in zip(links, values, strict=True)], dtype=values.dtype)
@@ -57,7 +58,8 @@ class Changes:
 def throttling(network: Network, losses: Mapping[int, float]) -> Changes:
     """The changes that give these links their loss coefficients, of which infinity means closed."""
     finite = {link: loss for link, loss in losses.items() if math.isfinite(loss)}
-    names, statuses = network.link_names, network.statuses
+    names = network.link_names
+    statuses = network.statuses
     return Changes(
         minor_losses={names[link]: loss for link, loss in finite.items() if statuses[link] != ACTIVE},
         valve_settings={names[link]: loss for link, loss in finite.items() if statuses[link] == ACTIVE},

@@ -81,7 +81,8 @@ def _rule(project: Project, network: Network, number: int) -> Rule:
 def _clause(
     network: Network, logic: int, owner: int, index: int, variable: int, relation: int, status: int, value: float
 ) -> Clause:
-    units, common = network.units, (index - 1, RELATIONS[relation])
+    units = network.units
+    common = (index - 1, RELATIONS[relation])
     if status in _STATUSES or variable == en.R_STATUS:
         if status not in _STATUSES or owner != en.R_LINK:  # EPANET takes such a clause, and never finds it true
             return Clause(logic == _OR, "system demand", -1, "=", -1e30)

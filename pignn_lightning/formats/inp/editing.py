@@ -26,7 +26,8 @@ def write_diameters(
 
     It must read back as the same network in all but those diameters.
     """
-    units, lengths = network.units, dict(zip(network.link_names, network.lengths, strict=True))
+    units = network.units
+    lengths = dict(zip(network.link_names, network.lengths, strict=True))
     sizes = {pipe: (lengths[pipe] / units.length, diameter / units.diameter) for pipe, diameter in diameters.items()}
     target.write_bytes(with_diameters(source, encoding, sizes))
     failure = f"The new diameters could not be written into a copy of {source.name}"
@@ -66,7 +67,8 @@ def with_diameters(path: Path, requested: str | None, sizes: dict[str, tuple[flo
 def edited(path: Path, requested: str | None, edit: Edit) -> bytes:
     """The file's content after the edit, in the file's own encoding."""
     with open_limited(path, MAX_BYTES) as file:
-        encoding, content = detect_encoding(file, requested), file.read()
+        encoding = detect_encoding(file, requested)
+        content = file.read()
     if not encoding.startswith(("utf-16", "utf-32")):
         return _edited(content, encoding.removesuffix("-sig"), edit)
     if not encoding.endswith(("le", "be")):  # with the order named, the mark stays a character
@@ -75,7 +77,8 @@ def edited(path: Path, requested: str | None, edit: Edit) -> bytes:
 
 
 def _edited(content: bytes, encoding: str, edit: Edit) -> bytes:
-    first, end = len(content) - len(content.removeprefix(codecs.BOM_UTF8)), len(content.rstrip(_END_MARKS))
+    first = len(content) - len(content.removeprefix(codecs.BOM_UTF8))
+    end = len(content.rstrip(_END_MARKS))
     texts = content[first:end].splitlines(keepends=True)
     edit(texts, encoding)
     return content[:first] + b"".join(texts) + content[end:]
@@ -83,7 +86,8 @@ def _edited(content: bytes, encoding: str, edit: Edit) -> bytes:
 
 def _resized(text: bytes, length: float, diameter: float) -> bytes:
     """A pipe's line may leave its diameter, and its length too, to EPANET's defaults."""
-    spans, new = word_spans(text), f"{diameter:.10g}"
+    spans = word_spans(text)
+    new = f"{diameter:.10g}"
     if len(spans) > 4:
         start, end = spans[4]
     else:

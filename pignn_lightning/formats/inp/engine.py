@@ -89,7 +89,8 @@ class Engine:
 
     def steps(self, accuracy: float = 1e-5, damped: bool = False) -> Iterator[tuple[int, bool]]:
         """Run the file through time. Yields each step's time and whether it converged, with its results at hand."""
-        handle, trials = self.handle, 500
+        handle = self.handle
+        trials = 500
         for option, value in ((en.ACCURACY, accuracy), (en.TRIALS, trials), (en.UNBALANCED, 0)):
             en.setoption(handle, option, value)
         if damped:

@@ -44,19 +44,23 @@ def from_wntr(model: Any) -> Network:
 
 class _Builder:
     def __init__(self, model: Any) -> None:
-        self.model, self.options, self.name = model, model.options.hydraulic, Path(model.name or "the WNTR model").name
+        self.model = model
+        self.options = model.options.hydraulic
+        self.name = Path(model.name or "the WNTR model").name
         self.nodes = [node for kind in (model.junctions, model.reservoirs, model.tanks) for _, node in kind()]
         self.links = [link for kind in (model.pipes, model.pumps, model.valves) for _, link in kind()]
         self.times = _times(model.options.time)
         self.patterns = {name: self._factors(pattern) for name, pattern in model.patterns()}
 
     def network(self) -> Network:
-        options, index = self.options, {node.name: i for i, node in enumerate(self.nodes)}
+        options = self.options
+        index = {node.name: i for i, node in enumerate(self.nodes)}
         if self.model.options.time.pattern_interpolation:
             raise InputError(f"{self.name} has pattern_interpolation, which is not supported: patterns are steps.")
         if looped := [link.name for link in self.links if link.start_node_name == link.end_node_name]:
             raise InputError(f"{self.name}: link {listing(looped)} starts and ends at the same node.")
-        junctions, pumps = self._of(self.nodes, "Junction"), tuple(self._pump(*p) for p in self._of(self.links, "Pump"))
+        junctions = self._of(self.nodes, "Junction")
+        pumps = tuple(self._pump(*p) for p in self._of(self.links, "Pump"))
         statuses = np.array([int(link.initial_status) for link in self.links], dtype=np.int64)
         statuses[: self.model.num_pipes + len(pumps)].clip(max=OPEN, out=statuses[: self.model.num_pipes + len(pumps)])
         statuses[[pump.link for pump in pumps if pump.speed == 0]] = CLOSED
@@ -121,7 +125,8 @@ class _Builder:
 
     def _factors(self, pattern: Any) -> tuple[float, ...]:
         """One that does not wrap is zero from its end until after the duration."""
-        factors, times = tuple(map(float, pattern.multipliers)) or (1.0,), self.times
+        factors = tuple(map(float, pattern.multipliers)) or (1.0,)
+        times = self.times
         periods = (times.duration + times.pattern_start) // times.pattern_step + 1
         return factors if pattern.wrap or len(factors) == 1 else factors + (0.0,) * (periods - len(factors))
 

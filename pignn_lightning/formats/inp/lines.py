@@ -42,7 +42,8 @@ def worded(texts: list[bytes]) -> Iterator[Line]:
     for number, text in enumerate(texts, start=1):
         words = _words(text)
         if words and words[0].startswith(b"[") and not section.startswith(b"[END"):
-            section, words = words[0].upper(), words[:1]
+            section = words[0].upper()
+            words = words[:1]
         if words:
             yield Line(number, section, words)
 
@@ -57,9 +58,13 @@ def link_tags(content: bytes) -> dict[bytes, bytes]:
 
 def prepared(content: bytes, path: Path) -> tuple[list[Line], tuple[str, ...]]:
     """The lines that bear on hydraulics, without comments; and notes on what EPANET itself would read differently."""
-    texts, lines, cut = content.splitlines(), [], []
+    texts = content.splitlines()
+    lines = []
+    cut = []
     for line in worded(texts):
-        number, section, words = line.number, line.section, line.words
+        number = line.number
+        section = line.section
+        words = line.words
         if section.startswith(_UNUSED):
             continue
         if section.startswith(b"[OPTIONS") and words[0].upper().startswith(b"HYDR"):  # names a file of saved results

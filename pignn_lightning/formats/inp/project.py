@@ -52,7 +52,8 @@ def open_project(path: Path, encoding: str | None = None, fastest: bool = False)
         raise InputError(f"{path} is not an EPANET input file: it has no [JUNCTIONS] or [PIPES] section.")
     lines, notes = prepared(content, path)
     with tempfile.TemporaryDirectory() as folder:
-        copy, report = Path(folder, "network.inp"), Path(folder, "network.rpt")
+        copy = Path(folder, "network.inp")
+        report = Path(folder, "network.rpt")
         copy.write_bytes(b"".join(b" ".join(line.words) + b"\n" for line in lines))
         handle = toolkit.createproject(fastest)
         failure = None
@@ -77,7 +78,8 @@ def open_project(path: Path, encoding: str | None = None, fastest: bool = False)
 def power_error(fastest: bool = False) -> float:
     """What this EPANET makes of a constant power of 1 kW: release 2.3.5 converts it twice."""
     with tempfile.TemporaryDirectory() as folder:
-        path, handle = Path(folder, "pump.inp"), toolkit.createproject(fastest)
+        path = Path(folder, "pump.inp")
+        handle = toolkit.createproject(fastest)
         path.write_text("[JUNCTIONS]\nA 0\n[RESERVOIRS]\nR 0\n[PUMPS]\nU R A POWER 1\n[OPTIONS]\nUNITS LPS\n")
         toolkit.open_file(handle, path, path.with_suffix(".rpt"))
         power = toolkit.getlinkvalue(handle, 1, toolkit.PUMP_POWER)
@@ -102,7 +104,8 @@ def _eight_bit_content(path: Path, requested: str | None) -> tuple[bytes, str]:
         content = file.read()
     if encoding.startswith("utf"):
         try:
-            content, encoding = content.decode(encoding).lstrip("\ufeff").encode(), "utf-8"
+            content = content.decode(encoding).lstrip("\ufeff").encode()
+            encoding = "utf-8"
         except UnicodeError:
             raise InputError(f"{path} is not valid {encoding} text; it may be cut short.") from None
     return re.sub(rb"\r+\n|\r", b"\n", content).rstrip(b"\x1a\0") + b"\n", encoding
@@ -114,7 +117,9 @@ def _explain(path: Path, report: bytes, lines: list[Line], encoding: str) -> str
     errors = [(match, said[i + 1]) for i, line in enumerate(said) if (match := _ERROR.match(decoded(line, encoding)))]
     if not errors:
         return f"{path}: EPANET cannot read this file."
-    match, words, quoted = errors[0][0], errors[0][1].split(), decoded(errors[0][1], encoding)
+    match = errors[0][0]
+    words = errors[0][1].split()
+    quoted = decoded(errors[0][1], encoding)
     cause = printable(" ".join(match[2].split()).rstrip(":"), 200)
     section = re.search(r"\[\w+\]", cause)
     number = _line_number(lines, words, section[0], repeat=match[1] == "215") if section else None

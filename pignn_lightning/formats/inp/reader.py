@@ -65,7 +65,8 @@ class _Reader:
 
     def __init__(self, project: Project, name: str) -> None:
         self.handle = handle = project.handle
-        self.name, self.text = name, project.text
+        self.name = name
+        self.text = project.text
         self.tags = {project.text(link): project.text(tag) for link, tag in project.link_tags.items()}
 
         def names(kind: int, get_id: Callable[..., bytes]) -> list[str]:
@@ -79,7 +80,8 @@ class _Reader:
         self.units = self._units()
 
     def network(self) -> Network:
-        handle, units = self.handle, self.units
+        handle = self.handle
+        units = self.units
         headloss = _HEADLOSS[int(en.getoption(handle, en.HEADLOSSFORM))]
         pipes = self.link_kinds <= en.PIPE
         ends = np.array([en.getlinknodes(handle, i + 1) for i in range(len(self.links))]).reshape(-1, 2) - 1
@@ -148,7 +150,8 @@ class _Reader:
         """A pipe's [LEAKAGE], of fixed area and of area that grows with pressure, is shared by its junctions."""
         at_junction = self.node_kinds[ends] == en.JUNCTION
         shares = at_junction / np.maximum(at_junction.sum(axis=1, keepdims=True), 1)
-        lengths, leaks = self._link_values(en.LENGTH) * (self.link_kinds <= en.PIPE), []
+        lengths = self._link_values(en.LENGTH) * (self.link_kinds <= en.PIPE)
+        leaks = []
         for quantity, exponent, per in ((en.LEAK_AREA, 0.5, FOOT**2), (en.LEAK_EXPAN, 1.5, FOOT)):
             sizes = self._link_values(quantity) * lengths / 100 * (_ORIFICE / per * self.units.cfs / FOOT**exponent)
             totals = np.bincount(ends.ravel(), (shares * sizes[:, None]).ravel())

@@ -69,7 +69,8 @@ def to_wntr(network: Network) -> Any:
 
 
 def _set_options(options: Any, network: Network) -> None:
-    hydraulic, law = options.hydraulic, network.pressure_demand
+    hydraulic = options.hydraulic
+    law = network.pressure_demand
     hydraulic.inpfile_units = file_units(network).flow_name
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a reminder that roughness is not converted
@@ -79,24 +80,35 @@ def _set_options(options: Any, network: Network) -> None:
     hydraulic.emitter_exponent = network.emitter_exponent
     if network.pressure_driven:
         hydraulic.demand_model = "PDA"
-    hydraulic.minimum_pressure, hydraulic.required_pressure = law.minimum, law.required
+    hydraulic.minimum_pressure = law.minimum
+    hydraulic.required_pressure = law.required
     hydraulic.pressure_exponent = law.exponent
     # Every demand names its own pattern, so the default must be one that does not exist.
     hydraulic.pattern = "none" if "1" in network.patterns else None
-    time, times, energy, tariff = options.time, network.times, options.energy, network.operation.tariff
-    time.duration, time.hydraulic_timestep, time.rule_timestep = times.duration, times.step, times.rule_step
-    time.pattern_timestep, time.pattern_start = times.pattern_step, times.pattern_start
-    time.report_timestep, time.report_start = times.report_step, times.report_start
+    time = options.time
+    times = network.times
+    energy = options.energy
+    tariff = network.operation.tariff
+    time.duration = times.duration
+    time.hydraulic_timestep = times.step
+    time.rule_timestep = times.rule_step
+    time.pattern_timestep = times.pattern_step
+    time.pattern_start = times.pattern_start
+    time.report_timestep = times.report_step
+    time.report_start = times.report_start
     time.start_clocktime = times.clock_start
-    energy.global_efficiency, energy.global_price = 100 * tariff.efficiency, tariff.price / KILOWATT_HOUR
-    energy.global_pattern, energy.demand_charge = tariff.pattern, tariff.demand_charge
+    energy.global_efficiency = 100 * tariff.efficiency
+    energy.global_price = tariff.price / KILOWATT_HOUR
+    energy.global_pattern = tariff.pattern
+    energy.demand_charge = tariff.demand_charge
     # WNTR writes every pressure as if the gravity were 1, so EPANET would misread any that the model has.
     if not (network.valves or network.emitters or network.pressure_driven or network.operation.links):
         hydraulic.specific_gravity = tariff.specific_gravity
 
 
 def _add_nodes(model: Any, network: Network) -> None:
-    names, elevations = network.node_names, network.elevations.tolist()
+    names = network.node_names
+    elevations = network.elevations.tolist()
     places = [tuple(place) for place in np.nan_to_num(network.coordinates).tolist()]
     for node, name in enumerate(network.junction_names):
         model.add_junction(name, elevation=elevations[node], coordinates=places[node])
@@ -108,7 +120,9 @@ def _add_nodes(model: Any, network: Network) -> None:
         model.get_node(names[node]).emitter_coefficient = coefficient
     for node, law in network.own_pressure_demand.items():
         own = model.get_node(names[node])
-        own.minimum_pressure, own.required_pressure, own.pressure_exponent = law.minimum, law.required, law.exponent
+        own.minimum_pressure = law.minimum
+        own.required_pressure = law.required
+        own.pressure_exponent = law.exponent
     for source in network.reservoirs:
         model.add_reservoir(names[source.node], source.head, source.pattern, places[source.node])
     for tank in network.tanks:
@@ -126,7 +140,8 @@ def _add_nodes(model: Any, network: Network) -> None:
             model.add_curve(f"volume{tank.node}", "VOLUME", list(tank.volumes))
             model.get_node(names[tank.node]).vol_curve_name = f"volume{tank.node}"
     for leak in network.leaks:
-        area, end = leak.coefficient / (ORIFICE * _DISCHARGE), leak.end if leak.end < math.inf else None
+        area = leak.coefficient / (ORIFICE * _DISCHARGE)
+        end = leak.end if leak.end < math.inf else None
         model.get_node(names[leak.node]).add_leak(model, area, _DISCHARGE, leak.start, end)
 
 
@@ -136,8 +151,10 @@ def _add_links(model: Any, network: Network) -> None:
     check_valves = set(network.check_valves)
     for link, name in enumerate(network.link_names):
         ends = network.node_names[network.starts[link]], network.node_names[network.ends[link]]
-        status, curve = STATUS_NAMES[network.statuses[link]].title(), f"curve{link}"
-        diameter, minor_loss = float(network.diameters[link]), float(network.minor_losses[link])
+        status = STATUS_NAMES[network.statuses[link]].title()
+        curve = f"curve{link}"
+        diameter = float(network.diameters[link])
+        minor_loss = float(network.minor_losses[link])
         if pump := pumps.get(link):
             if pump.curve:
                 model.add_curve(curve, "HEAD", list(pump.curve))
@@ -150,12 +167,14 @@ def _add_links(model: Any, network: Network) -> None:
             setting = curve if valve.curve else valve.setting
             model.add_valve(name, *ends, diameter, valve.kind, minor_loss, setting, status)
         else:
-            length, roughness = float(network.lengths[link]), float(network.roughness[link])
+            length = float(network.lengths[link])
+            roughness = float(network.roughness[link])
             model.add_pipe(name, *ends, length, diameter, roughness, minor_loss, status, link in check_valves)
 
 
 def _set_costs(model: Any, element: Any, pump: Pump) -> None:
-    element.energy_price, element.energy_pattern = pump.price / KILOWATT_HOUR or None, pump.price_pattern
+    element.energy_price = pump.price / KILOWATT_HOUR or None
+    element.energy_pattern = pump.price_pattern
     if pump.efficiency:
         model.add_curve(f"efficiency{pump.link}", "EFFICIENCY", [(x, 100 * share) for x, share in pump.efficiency])
         element.efficiency_curve_name = f"efficiency{pump.link}"

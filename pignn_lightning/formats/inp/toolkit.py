@@ -35,7 +35,8 @@ DAMPLIMIT, DEMANDPATTERN, EMITBACKFLOW, PRESS_UNITS = 17, 23, 24, 25
 DURATION, HYDSTEP, PATTERNSTEP, PATTERNSTART, REPORTSTEP, REPORTSTART, RULESTEP, STARTTIME = 0, 1, 3, 4, 5, 6, 7, 10
 # Controls and rules
 LOWLEVEL, HILEVEL, TIMER, TIMEOFDAY = range(4)
-SET_CLOSED, SET_OPEN = -1e10, 1e10
+SET_CLOSED = -1e10
+SET_OPEN = 1e10
 R_DEMAND, R_HEAD, R_GRADE, R_LEVEL, R_PRESSURE, R_FLOW, R_STATUS, R_SETTING = range(8)
 R_TIME, R_CLOCKTIME, R_FILLTIME, R_DRAINTIME = range(9, 13)
 R_LINK, R_SYSTEM = 7, 8
@@ -92,7 +93,8 @@ def createproject(fastest: bool = False) -> Handle:
 
 def _function(name: str, inputs: str = "", outputs: str = "") -> Callable[..., Any]:
     """A letter of `_TYPES` for each argument and result; `p` is passed as it is."""
-    kinds, symbol = [_TYPES.get(letter, lambda value: value) for letter in inputs], f"EN_{name}"
+    kinds = [_TYPES.get(letter, lambda value: value) for letter in inputs]
+    symbol = f"EN_{name}"
 
     def call(handle: Handle, *arguments: Any) -> Any:
         results = [_TYPES[letter]() for letter in outputs]
@@ -113,35 +115,60 @@ def open_file(handle: Handle, path: Path, report: Path) -> None:
         _function("open", "ppp")(handle, *names, b"")
 
 
-close, deleteproject = _function("close"), _function("deleteproject")
-openH, initH, closeH = _function("openH"), _function("initH", "i"), _function("closeH")
-runH, nextH = _function("runH", "", "l"), _function("nextH", "", "l")
-getcount, getflowunits = _function("getcount", "i", "i"), _function("getflowunits", "", "i")
-getoption, setoption = _function("getoption", "i", "d"), _function("setoption", "id")
-gettimeparam, settimeparam = _function("gettimeparam", "i", "l"), _function("settimeparam", "il")
+close = _function("close")
+deleteproject = _function("deleteproject")
+openH = _function("openH")
+initH = _function("initH", "i")
+closeH = _function("closeH")
+runH = _function("runH", "", "l")
+nextH = _function("nextH", "", "l")
+getcount = _function("getcount", "i", "i")
+getflowunits = _function("getflowunits", "", "i")
+getoption = _function("getoption", "i", "d")
+setoption = _function("setoption", "id")
+gettimeparam = _function("gettimeparam", "i", "l")
+settimeparam = _function("settimeparam", "il")
 getstatistic = _function("getstatistic", "i", "d")
-setreport, setstatusreport = _function("setreport", "p"), _function("setstatusreport", "i")
-getdemandmodel, setdemandmodel = _function("getdemandmodel", "", "iddd"), _function("setdemandmodel", "iddd")
+setreport = _function("setreport", "p")
+setstatusreport = _function("setstatusreport", "i")
+getdemandmodel = _function("getdemandmodel", "", "iddd")
+setdemandmodel = _function("setdemandmodel", "iddd")
 
-getnodeid, getnodetype = _function("getnodeid", "i", "s"), _function("getnodetype", "i", "i")
-getnodevalue, getnodevalues = _function("getnodevalue", "ii", "d"), _function("getnodevalues", "ip")
-setnodevalue, getcoord = _function("setnodevalue", "iid"), _function("getcoord", "i", "dd")
-getnumdemands, adddemand = _function("getnumdemands", "i", "i"), _function("adddemand", "idpp")
-getbasedemand, setbasedemand = _function("getbasedemand", "ii", "d"), _function("setbasedemand", "iid")
-getdemandpattern, setdemandpattern = _function("getdemandpattern", "ii", "i"), _function("setdemandpattern", "iii")
+getnodeid = _function("getnodeid", "i", "s")
+getnodetype = _function("getnodetype", "i", "i")
+getnodevalue = _function("getnodevalue", "ii", "d")
+getnodevalues = _function("getnodevalues", "ip")
+setnodevalue = _function("setnodevalue", "iid")
+getcoord = _function("getcoord", "i", "dd")
+getnumdemands = _function("getnumdemands", "i", "i")
+adddemand = _function("adddemand", "idpp")
+getbasedemand = _function("getbasedemand", "ii", "d")
+setbasedemand = _function("setbasedemand", "iid")
+getdemandpattern = _function("getdemandpattern", "ii", "i")
+setdemandpattern = _function("setdemandpattern", "iii")
 
-getvertexcount, getvertex = _function("getvertexcount", "i", "i"), _function("getvertex", "ii", "dd")
-getlinkid, getlinktype = _function("getlinkid", "i", "s"), _function("getlinktype", "i", "i")
-getlinkvalue, getlinkvalues = _function("getlinkvalue", "ii", "d"), _function("getlinkvalues", "ip")
+getvertexcount = _function("getvertexcount", "i", "i")
+getvertex = _function("getvertex", "ii", "dd")
+getlinkid = _function("getlinkid", "i", "s")
+getlinktype = _function("getlinktype", "i", "i")
+getlinkvalue = _function("getlinkvalue", "ii", "d")
+getlinkvalues = _function("getlinkvalues", "ip")
 setlinkvalue = _function("setlinkvalue", "iid")
-getlinknodes, getpumptype = _function("getlinknodes", "i", "ii"), _function("getpumptype", "i", "i")
+getlinknodes = _function("getlinknodes", "i", "ii")
+getpumptype = _function("getpumptype", "i", "i")
 
-getpatternid, getpatternlen = _function("getpatternid", "i", "s"), _function("getpatternlen", "i", "i")
+getpatternid = _function("getpatternid", "i", "s")
+getpatternlen = _function("getpatternlen", "i", "i")
 getpatternvalue = _function("getpatternvalue", "ii", "d")
 getcurveid = _function("getcurveid", "i", "s")
-getcurvelen, getcurvevalue = _function("getcurvelen", "i", "i"), _function("getcurvevalue", "ii", "dd")
+getcurvelen = _function("getcurvelen", "i", "i")
+getcurvevalue = _function("getcurvevalue", "ii", "dd")
 
-getcontrol, getcontrolenabled = _function("getcontrol", "i", "iidid"), _function("getcontrolenabled", "i", "i")
-getrule, getruleenabled = _function("getrule", "i", "iiid"), _function("getruleenabled", "i", "i")
-getruleID, getpremise = _function("getruleID", "i", "s"), _function("getpremise", "ii", "iiiiiid")
-getthenaction, getelseaction = _function("getthenaction", "ii", "iid"), _function("getelseaction", "ii", "iid")
+getcontrol = _function("getcontrol", "i", "iidid")
+getcontrolenabled = _function("getcontrolenabled", "i", "i")
+getrule = _function("getrule", "i", "iiid")
+getruleenabled = _function("getruleenabled", "i", "i")
+getruleID = _function("getruleID", "i", "s")
+getpremise = _function("getpremise", "ii", "iiiiiid")
+getthenaction = _function("getthenaction", "ii", "iid")
+getelseaction = _function("getelseaction", "ii", "iid")

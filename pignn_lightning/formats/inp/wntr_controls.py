@@ -45,10 +45,8 @@ def with_controls(network: Network, model: Any) -> Network:
     leaks = []
     for node, element in ((i, model.get_node(name)) for i, name in enumerate(network.node_names)):
         if getattr(element, "_leak", False) and element.leak_area > 0:
-            coefficient, times = (
-                ORIFICE * element.leak_discharge_coeff * element.leak_area,
-                switches.get(element.name, []),
-            )
+            coefficient = ORIFICE * element.leak_discharge_coeff * element.leak_area
+            times = switches.get(element.name, [])
             first = [] if any(opens for _, opens in times) else [(0.0, bool(element.leak_status))]
             times = [*first, *sorted(times, key=lambda switch: switch[0]), (math.inf, False)]
             spans = ((start, end) for (start, opens), (end, _) in pairwise(times) if opens)
@@ -58,7 +56,9 @@ def with_controls(network: Network, model: Any) -> Network:
 
 class _Reader:
     def __init__(self, network: Network) -> None:
-        self.network, self.is_pipe, self.is_pump = network, network.is_pipe, network.is_pump
+        self.network = network
+        self.is_pipe = network.is_pipe
+        self.is_pump = network.is_pump
         self.nodes, self.links = (
             {n: i for i, n in enumerate(each)} for each in (network.node_names, network.link_names)
         )
@@ -67,7 +67,8 @@ class _Reader:
         target, attribute = action.target()
         if not hasattr(target, "link_type") or attribute not in ("status", "setting", "base_speed"):
             raise _UnsupportedError(f"an action on the {attribute} of {target.name}")
-        link, value = self.links[target.name], action._value
+        link = self.links[target.name]
+        value = action._value
         if attribute == "status":
             status = int(LinkStatus[value.title()] if isinstance(value, str) else value)
             return Action(link, min(status, OPEN if self.is_pipe[link] or self.is_pump[link] else ACTIVE))
@@ -81,7 +82,9 @@ class _Reader:
         """Whether a time counts from the start or is on the clock, and its seconds."""
         if not isinstance(condition, wn.SimTimeCondition | wn.TimeOfDayCondition):
             raise _UnsupportedError(f"the condition '{condition}'")
-        start, seconds, repeat = self.network.times.clock_start, float(condition._threshold), condition._repeat
+        start = self.network.times.clock_start
+        seconds = float(condition._threshold)
+        repeat = condition._repeat
         if isinstance(condition, wn.SimTimeCondition):
             if not repeat:
                 return "time", seconds
@@ -94,7 +97,8 @@ class _Reader:
         raise _UnsupportedError("a time that repeats other than daily from the first day")
 
     def control(self, name: str, condition: Any, action: Any) -> Control:
-        taken, (first, *more) = self.action(action), self.clauses(condition)
+        taken = self.action(action)
+        (first, *more) = self.clauses(condition)
         if self.is_pump[taken.link] and taken.setting is None:
             taken = self.network.setting_action(taken.link, float(taken.status))
         clause = first[0]
@@ -115,12 +119,15 @@ class _Reader:
     def clauses(self, condition: Any) -> list[list[Clause]]:
         """Groups that must all hold, each by any of its clauses."""
         if isinstance(condition, wn.AndCondition | wn.OrCondition):
-            first, second = self.clauses(condition._condition_1), self.clauses(condition._condition_2)
+            first = self.clauses(condition._condition_1)
+            second = self.clauses(condition._condition_2)
             return first + second if isinstance(condition, wn.AndCondition) else [a + b for a in first for b in second]
         if not isinstance(condition, wn.ValueCondition):
             quantity, seconds = self.moment(condition)
             return [[Clause(False, quantity, -1, _RELATIONS[condition._relation.name], seconds)]]
-        source, attribute, units = condition._source_obj, condition._source_attr.lower(), self.network.units
+        source = condition._source_obj
+        attribute = condition._source_attr.lower()
+        units = self.network.units
         common = _RELATIONS[condition._relation.name], float(condition._threshold)
         if hasattr(source, "link_type") and attribute in ("flow", "status", "setting"):
             unit = {"flow": units.flow, "setting": units.setting(getattr(source, "valve_type", ""))}.get(attribute, 1.0)
@@ -135,7 +142,8 @@ class _Reader:
 
 def add_controls(model: Any, network: Network) -> None:
     """One that WNTR cannot express is left out, with a warning."""
-    writer, taken = _Writer(model, network), set(model.control_name_list)
+    writer = _Writer(model, network)
+    taken = set(model.control_name_list)
     everything: list[Control | Rule] = [*network.operation.controls, *network.operation.rules]
     for each in everything:
         name = f"control {each.name}" if isinstance(each, Control) and each.name.isdigit() else each.name
@@ -157,7 +165,8 @@ def _within_the_day(clause: Clause) -> Clause:
 
 class _Writer:
     def __init__(self, model: Any, network: Network) -> None:
-        self.model, self.network = model, network
+        self.model = model
+        self.network = network
 
     def action(self, action: Action, speed: str = "setting") -> Any:
         link = self.model.get_link(self.network.link_names[action.link])
@@ -188,7 +197,9 @@ class _Writer:
     def condition(self, clause: Clause) -> Any:
         if clause.quantity == "clock" and clause.value >= DAY:
             clause = _within_the_day(clause)
-        network, quantity, value = self.network, clause.quantity, clause.value
+        network = self.network
+        quantity = clause.quantity
+        value = clause.value
         relation = wn.Comparison[next(name for name, symbol in _RELATIONS.items() if symbol == clause.relation)]
         if quantity in ("time", "clock"):
             return (wn.SimTimeCondition if quantity == "time" else wn.TimeOfDayCondition)(self.model, relation, value)

@@ -55,12 +55,17 @@ def _number(value: float) -> bytes:
 
 class _Editor:
     def __init__(self, network: Network, changes: Changes, texts: list[bytes], encoding: str) -> None:
-        self.network, self.changes, self.texts, self.encoding = network, changes, texts, encoding
-        self.lines, self.links = list(worded(texts)), {name: i for i, name in enumerate(network.link_names)}
+        self.network = network
+        self.changes = changes
+        self.texts = texts
+        self.encoding = encoding
+        self.lines = list(worded(texts))
+        self.links = {name: i for i, name in enumerate(network.link_names)}
         self.newline = next((match[0] for text in texts if (match := re.search(rb"\r\n|\r|\n", text))), b"\n")
 
     def edit(self) -> None:
-        changes, units = self.changes, self.network.units
+        changes = self.changes
+        units = self.network.units
         in_status = self._statuses()
         closed = set(changes.closed) - in_status
         for name, line in self._section(b"[PIPES"):
@@ -95,7 +100,9 @@ class _Editor:
 
     def _pipe(self, name: str, line: Line, closed: bool) -> None:
         """A line may leave out its last values, and may have a status with no minor loss before it."""
-        network, link, count = self.network, self.links[name], len(line.words)
+        network = self.network
+        link = self.links[name]
+        count = len(line.words)
         unit = 1e-3 * network.units.length if network.headloss == "D-W" else 1.0
         words = {}
         if (roughness := self.changes.roughness.get(name, network.roughness[link])) != network.roughness[link]:
@@ -156,10 +163,8 @@ class _Editor:
         default = decoded(options[-1][1], self.encoding) if options and len(options[-1]) > 1 else "1"
         for heading, position in ((b"[JUNCTIONS", 2), (b"[DEMANDS", 1)):
             for name, line in self._section(heading):
-                factor, patterns = (
-                    self.changes.demand_factors.get(name, 1.0),
-                    self.changes.demand_patterns.get(name, {}),
-                )
+                factor = self.changes.demand_factors.get(name, 1.0)
+                patterns = self.changes.demand_patterns.get(name, {})
                 if (factor == 1 and not patterns) or len(line.words) <= position or not float(line.words[position]):
                     continue
                 words = {} if factor == 1 else {position: _number(float(line.words[position]) * factor)}

@@ -43,8 +43,13 @@ class Arrangement:
     """`given`, `label_headers`, `row_numbers` and `notes` are whole once `samples` has been gone through."""
 
     def __init__(self, path: Path, grid: Grid, found: Found, subject: Subject, decimal: str | None) -> None:
-        self.path, self.grid, self.subject, self.decimal, self.header = path, grid, subject, decimal, found.header
-        self.found, self.body = found, [row for row in grid.head if row[0] > found.header[0]]
+        self.path = path
+        self.grid = grid
+        self.subject = subject
+        self.decimal = decimal
+        self.header = found.header
+        self.found = found
+        self.body = [row for row in grid.head if row[0] > found.header[0]]
         self.headers = [clean(cell) for cell in found.header[1]] or [""] * len(self.body[0][1])
         self.given = np.zeros(len(subject.names), dtype=bool)
         self.label_headers: list[str] = []
@@ -91,7 +96,8 @@ class Arrangement:
 
     def label_header(self, position: int) -> str:
         """With the unit from a row below it."""
-        name, unit = self.headers[position], self.units.get(position)
+        name = self.headers[position]
+        unit = self.units.get(position)
         return f"{name} ({unit})" if unit and is_unit(unit) and split_unit(name)[1] is None else name
 
     def place(self, position: int) -> str:
@@ -122,8 +128,10 @@ class Wide(Arrangement):
     """A row for each sample, streamed."""
 
     def samples(self) -> Iterator[Samples]:
-        subject, (chosen, labels, ignored) = self.subject, self.columns()
-        positions, elements = list(chosen.values()), list(chosen)
+        subject = self.subject
+        (chosen, labels, ignored) = self.columns()
+        positions = list(chosen.values())
+        elements = list(chosen)
         numbers = self._numbers(positions, labels + ignored)
         self.given[elements], self.label_headers = True, list(map(self.label_header, labels))
         self.pass_over(ignored)
@@ -230,7 +238,8 @@ class ByRows(Arrangement):
         self.labels, self.ignored = self.with_qualifiers(self.labels, ignored)
 
     def samples(self) -> Iterator[Samples]:
-        subject, texts = self.subject, [self.ids, *self.labels, *self.ignored]
+        subject = self.subject
+        texts = [self.ids, *self.labels, *self.ignored]
         numbers = self._numbers(self.positions, texts)
         self.pass_over(self.ignored)
         found: dict[tuple[str, ...], dict[int, Floats]] = {}
@@ -243,7 +252,8 @@ class ByRows(Arrangement):
         label = ("",) * len(self.labels)
         for block, values, columns in self._blocks(numbers):
             for row, given, cells in zip(block.rows(), values, zip(*columns, strict=True), strict=True):
-                (element, unit), place = identify(cells[0], subject), f"{self.path}, row {row[0]}"
+                (element, unit) = identify(cells[0], subject)
+                place = f"{self.path}, row {row[0]}"
                 if element is None and (element := respelled(cells[0], subject)) is None:
                     stranger = stranger or unknown_id(cells[0], subject, f"{place}, column {self.ids + 1}")
                     if cells[0] not in subject.others:
@@ -267,24 +277,25 @@ class ByRows(Arrangement):
                     self.row_numbers.append(row[0])
                 if element in sample:
                     raise numbers.error(row, self.ids, "has a value already" + " for this sample" * bool(self.labels))
-                sample[element], self.given[element] = given * subject.factors[element], True
+                sample[element] = given * subject.factors[element]
+                self.given[element] = True
         if stranger and not self.given.all():
             raise stranger
         check_spelling(self.path, {" ".join(label): sample for label, sample in found.items()})
         yield self._gathered(found)
 
     def _gathered(self, found: dict[tuple[str, ...], dict[int, Floats]]) -> Samples:
-        subject, values = self.subject, np.tile(self.subject.defaults, (len(found), len(self.positions), 1))
+        subject = self.subject
+        values = np.tile(self.subject.defaults, (len(found), len(self.positions), 1))
         for rows, sample in zip(values, found.values(), strict=True):
             rows[:, list(sample)] = np.array(list(sample.values())).T
-        values, labels = values.reshape(-1, len(subject.names)), [list(column) for column in zip(*found, strict=True)]
+        values = values.reshape(-1, len(subject.names))
+        labels = [list(column) for column in zip(*found, strict=True)]
         self.label_headers = list(map(self.label_header, self.labels))
         names = [self.headers[position] for position in self.positions]
         if not self.labels and all(names) and not (len(names) == 1 and subject.is_about(names[0])):
-            labels, self.label_headers = (
-                [[split_unit(n)[0] if is_unit(split_unit(n)[1] or "") else n for n in names]],
-                [""],
-            )
+            labels = [[split_unit(n)[0] if is_unit(split_unit(n)[1] or "") else n for n in names]]
+            self.label_headers = [""]
         if fault := subject.fault(values):
             label = " ".join(column[fault[0]] for column in labels) or str(fault[0] + 1)
             value = values[fault[0], fault[1]] / subject.factors[fault[1]]

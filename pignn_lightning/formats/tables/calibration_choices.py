@@ -39,7 +39,8 @@ class LimitRow(NamedTuple):
 def _header(head: list[Row], headers: Headers, needed: set[str]) -> tuple[Row, dict[str, int]] | None:
     """The first row that has the needed columns, and the position of each column that it has."""
     for row in head:
-        words, found = [[word.removesuffix("s") for word in header_words(clean(c))] for c in row[1]], dict[str, int]()
+        words = [[word.removesuffix("s") for word in header_words(clean(c))] for c in row[1]]
+        found = dict[str, int]()
         for column, names in headers.items():
             free = (p for name in names for p, each in enumerate(words) if name in each and p not in found.values())
             if (position := next(free, None)) is not None:
@@ -71,11 +72,9 @@ def read_members(reader: TableReader, path: Path, kind: str, names: list[str], w
         rows = [row for row in grid.rows(header[0]) if row[1] != header[1]]
     members: dict[str, str] = {}
     for row in rows:
-        cell, name, place = (
-            cell_at(row, positions["element"]),
-            cell_at(row, positions["whole"]),
-            f"{path}, row {row[0]}",
-        )
+        cell = cell_at(row, positions["element"])
+        name = cell_at(row, positions["whole"])
+        place = f"{path}, row {row[0]}"
         if (element := element_of(cell, subject)[0]) is None:
             raise unknown_id(cell, subject, place)
         if name and members.setdefault(names[element], name) != name:

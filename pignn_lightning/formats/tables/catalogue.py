@@ -13,10 +13,8 @@ from pignn_lightning.formats.tables.reader import TableReader
 from pignn_lightning.formats.tables.subjects import Floats
 from pignn_lightning.formats.tables.units import size_of, split_unit
 
-_DIAMETER, _COST = (
-    re.compile(r"diam|size|\bdn\b|durchm|ø", re.IGNORECASE),
-    re.compile(r"cost|price|preis|prix|[$€£]", re.IGNORECASE),
-)
+_DIAMETER = re.compile(r"diam|size|\bdn\b|durchm|ø", re.IGNORECASE)
+_COST = re.compile(r"cost|price|preis|prix|[$€£]", re.IGNORECASE)
 _EXPECTED = "Expected two columns, as in 'diameter (mm),cost per m' above '100,27.7'."
 
 

@@ -77,12 +77,14 @@ class Closures:
 
     def __init__(self, reader: TableReader, path: Path, links: list[str], times: Times) -> None:
         self.duration = times.duration
-        self.path, self.subject = path, Subject.plain("closure times", "link", links, "time")
+        self.path = path
+        self.subject = Subject.plain("closure times", "link", links, "time")
         self.subject = replace(
             self.subject, words=dict.fromkeys(_NEVER, "inf"), expected=_EXPECTED.format(printable(links[0]))
         )
         self.labels: list[str] = []  # of the scenarios, if they have any
-        self.count, self.outages = 0, list[_Outage]()
+        self.count = 0
+        self.outages = list[_Outage]()
         subject = self.subject
         with open_grid(path, lambda head: fit(head, subject), reader.encoding, reader.sheet, "closures") as grid:
             if not grid.head:
@@ -111,7 +113,8 @@ class Closures:
         return f"{name} ({table.units[position]})".strip() if position in table.units else name
 
     def _rows(self, table: Arrangement) -> list[Row]:
-        rows, width = table.grid.rows(table.after), len(table.headers)
+        rows = table.grid.rows(table.after)
+        width = len(table.headers)
         for row in rows:
             for position in range(width, len(row[1])):
                 if cell_at(row, position):
@@ -157,7 +160,8 @@ class Closures:
 
     def _read_by_rows(self, table: Arrangement, found: Found, layout: str | None) -> None:
         assert found.ids is not None
-        headers, rows = table.headers, self._rows(table)
+        headers = table.headers
+        rows = self._rows(table)
         rest = [p for p in range(len(headers)) if p != found.ids and (headers[p] or any(cell_at(r, p) for r in rows))]
         self._refuse_qualifiers(table, [p for p in rest if first_word(headers[p]) not in SAMPLE_WORDS])
         remarks = [p for p in rest if first_word(headers[p]) in REMARKS or (p < found.ids and not headers[p])]
@@ -172,7 +176,8 @@ class Closures:
         timeless = [p for p in others if not any(_may_be_time(cell_at(row, p)) for row in rows)]
         others = [p for p in others if p not in timeless]
         if labels and not roles and len(others) == 1:
-            roles, others = {others[0]: "start"}, []
+            roles = {others[0]: "start"}
+            others = []
         if roles and others:
             raise InputError(
                 f"{table.place(others[0])}: '{printable(headers[others[0]])}' is not the start, end or duration of an "
@@ -203,7 +208,8 @@ class Closures:
                 self._add_start(table, sample, link, row, position)
 
     def _link(self, row: Row, position: int) -> int:
-        cell, subject = cell_at(row, position), self.subject
+        cell = cell_at(row, position)
+        subject = self.subject
         link = subject.find(cell)
         if link is None and (link := respelled(cell, subject)) is None:
             if (link := identify(cell, subject)[0]) is not None:
@@ -215,7 +221,9 @@ class Closures:
         self, table: Arrangement, rows: list[Row], links: list[int], roles: dict[int, str], labels: list[int]
     ) -> None:
         """A date that names neither the start nor the end belongs to both. 'Hours' after a start is a duration."""
-        samples, spellings, closed = dict[str, int](), Spellings(), defaultdict[int, list[int]](list)
+        samples = dict[str, int]()
+        spellings = Spellings()
+        closed = defaultdict[int, list[int]](list)
         columns = {name: [p for p, role in roles.items() if role == name] for name in _ROLES}
         plain = [p for p, role in roles.items() if role == "both"]
         shared = [p for p in plain if names_days(table.headers[p])]
@@ -246,7 +254,8 @@ class Closures:
                     self.path, table.grid, table.headers, row, columns["start"][0], "cannot be the start of an outage"
                 )
         check_spelling(self.path, {label: closed[sample] for label, sample in samples.items()})
-        self.count, self.labels = len(samples), list(samples) if labels else []
+        self.count = len(samples)
+        self.labels = list(samples) if labels else []
 
     def _parts(self, grid: Grid, decimal: str | None) -> list[Part]:
         """The starts come first."""
@@ -305,7 +314,8 @@ class Closures:
         return {self.subject.names[link]: self._padded(by_link[link]) for link in sorted(by_link)}
 
     def _note_those_outside_the_run(self, starts: Floats, ends: Floats) -> None:
-        late, end = starts > self.duration, f"the run ends, at {self.duration / 3600:g} hours"
+        late = starts > self.duration
+        end = f"the run ends, at {self.duration / 3600:g} hours"
         units = "Its numbers are hours unless a header names another unit."
         unfinished = ~late & np.isfinite(ends) & (ends > self.duration)
         for chosen, note in (

@@ -31,7 +31,8 @@ class Dates:
     """A table's dates, with the orders of day, month and year in which all of them exist."""
 
     def __init__(self, table: TimeColumns, stated: Stated, calendar: Calendar) -> None:
-        self.table, self.stamps = table, stated.stamps
+        self.table = table
+        self.stamps = stated.stamps
         self.first_rows = {stamp.date: row for row, stamp in reversed(list(enumerate(self.stamps)))}
         self.orders = [calendar.order] if calendar.order else self._likely_orders()
         if not self.orders or self._impossible(self.orders[0]):
@@ -86,7 +87,8 @@ class Dates:
                 if second[row] > first[row]:
                     night = walls[row].toordinal()
                     turned[night] += first[row] <= latest.get(night, -np.inf)
-                    latest[night], found[row] = first[row], second[row] if turned[night] else first[row]
+                    latest[night] = first[row]
+                    found[row] = second[row] if turned[night] else first[row]
         return found
 
 
@@ -147,7 +149,8 @@ def dates_of(tables: list[tuple[TimeColumns, Stated]], start: Dates | None, cale
     yearless = set(filter(lacks_year, written))
     given = start.wall_times(start.orders[0])[0] if start else None
     year = given.year if given else _LEAP_YEAR if any(map(_LEAP_DAY.fullmatch, yearless)) else _COMMON_YEAR
-    found, months = [], {given.month} if given else set[int]()
+    found = []
+    months = {given.month} if given else set[int]()
     for table, stated in tables:
         stamps = [replace(s, date=f"{s.date} {year}") if s.date in yearless else s for s in stated.stamps]
         found.append(dates := Dates(table, replace(stated, stamps=stamps), calendar))

@@ -37,7 +37,8 @@ class Gaps:
 
     def __init__(self, numbers: Numbers, labelled: bool) -> None:
         """If the rows are `labelled`, the first of `numbers.texts` is a label."""
-        self.numbers, self.labelled = numbers, labelled
+        self.numbers = numbers
+        self.labelled = labelled
         self.marks = Counter[str]()  # the texts that stood for no reading
 
     def read(self, block: Block) -> Cells:
@@ -60,7 +61,8 @@ class Gaps:
         return Cells(row_numbers[kept], [column.filter(kept) for column in texts], values[kept], forms[kept])
 
     def _frame(self, block: Block) -> tuple[NDArray[np.int64], pl.DataFrame]:
-        numbers, width = self.numbers, len(self.numbers.headers)
+        numbers = self.numbers
+        width = len(self.numbers.headers)
         if found := block.frame(width):
             first, frame = found
             if not any(_as_text(frame.to_series(position)).ne("").any() for position in numbers.unused):
@@ -87,9 +89,11 @@ class Gaps:
         values = _floats(cells)
         if (odd := np.flatnonzero(~np.isfinite(values))).size:
             texts = cells.gather(odd)
-            wordy, percent = texts.str.contains(_NO_READING).to_numpy(), texts.str.ends_with("%").to_numpy()
+            wordy = texts.str.contains(_NO_READING).to_numpy()
+            percent = texts.str.ends_with("%").to_numpy()
             states = texts.str.to_lowercase().replace_strict(STATES, default=np.nan, return_dtype=pl.Float64).to_numpy()
-            values[odd], forms[odd] = states, np.select([wordy, percent], [WORD, PERCENT], NUMBER)
+            values[odd] = states
+            forms[odd] = np.select([wordy, percent], [WORD, PERCENT], NUMBER)
             self.marks.update(
                 dict(texts.filter(wordy & np.isnan(states) & (texts != "").to_numpy()).value_counts().rows())
             )

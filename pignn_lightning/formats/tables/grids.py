@@ -187,7 +187,8 @@ class _Text(Grid):
                 return None
 
         def frame(width: int) -> tuple[int, pl.DataFrame] | None:
-            content, schema = "".join(lines).encode(), {str(i): pl.String for i in range(width)}
+            content = "".join(lines).encode()
+            schema = {str(i): pl.String for i in range(width)}
             try:
                 cells = pl.read_csv(content, schema=schema, has_header=False, separator=self.delimiter)
             except (pl.exceptions.PolarsError, ValueError):
@@ -252,7 +253,8 @@ class _Sheet(Grid):
                 f"{path}: the sheets {printable(listing(fitting))} all fit this table. Choose one with --sheet."
             )
         name = (fitting or [name for name in names if heads[name]] or names)[0]
-        self.cells, self.head = sheets[name], heads[name]
+        self.cells = sheets[name]
+        self.head = heads[name]
         self.notes = (f"{path}: the table is the sheet '{name}'.",) * (len(book.sheet_names) > 1)
         self.durations = any(isinstance(cell, datetime.timedelta) for row in self.cells[:HEAD_ROWS] for cell in row)
 
@@ -276,7 +278,8 @@ class _Parquet(Grid):
         from pyarrow import types
         from pyarrow.parquet import ParquetFile
 
-        self.path, self.file = path, ParquetFile(file, pre_buffer=False, buffer_size=2**16)
+        self.path = path
+        self.file = ParquetFile(file, pre_buffer=False, buffer_size=2**16)
         kinds = self.file.schema_arrow.types
         plain = types.is_float64, types.is_float32, types.is_integer, types.is_string, types.is_large_string
         self.unusual = [

@@ -110,12 +110,14 @@ def fit(head: list[Row], subject: Subject) -> tuple[bool, int, int, int]:
 
 
 def find_layout(head: list[Row], subject: Subject, forced: str | None, path: str) -> Found:
-    across, down = _across(head, subject), _down(head, subject)
+    across = _across(head, subject)
+    down = _down(head, subject)
     if forced == "wide" or (down is None and forced is None):
         return across
     if down is None or down.ids is None:
         raise InputError(f"{path} has no column of {subject.kind} IDs. {subject.example()}")
-    corner, cells = cell_at(down.header, down.ids), [clean(cell) for cell in across.header[1]]
+    corner = cell_at(down.header, down.ids)
+    cells = [clean(cell) for cell in across.header[1]]
     if forced or (names_ids(corner) and subject.find(corner) is None):
         return down
     ids = [cell for row in head if row[0] > down.header[0] and (cell := cell_at(row, down.ids))]
@@ -170,7 +172,8 @@ def _down(head: list[Row], subject: Subject) -> Found | None:
         first = next((i for i, hit in enumerate(hits) if hit and wide[i]), None) if titled is None else titled + 1
         if first is None or first == len(head):
             continue
-        known, body = sum(hits[first:]), cells[first:]
+        known = sum(hits[first:])
+        body = cells[first:]
         strangers = sum(not hit and cell not in subject.others for hit, cell in zip(hits[first:], body, strict=True))
         if titled is None and strangers > (0 if is_number(body[0]) else (len(body) - 1) // 2):
             continue

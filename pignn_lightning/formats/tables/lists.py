@@ -42,12 +42,14 @@ def read_ids(path: Path, kind: str, known: list[str], encoding: str | None, shee
         rows = grid.rows()
     rows = [(n, _line_cells(cells[0], subject) if len(cells) == 1 else list(map(clean, cells))) for n, cells in rows]
     rows = [row for row in rows if any(row[1]) and (is_id(row[1][0]) or not row[1][0].startswith("# "))]
-    first, column = 0, None
+    first = 0
+    column = None
     for place, (_, cells) in enumerate(rows):
         if any(map(is_id, cells)):
             break
         if (found := _id_column(cells, kind)) is not None:
-            first, column = place + 1, found if sum(map(bool, cells)) > 1 else None
+            first = place + 1
+            column = found if sum(map(bool, cells)) > 1 else None
     if first and rows[first:] and not any(map(is_id, rows[first][1])) and units_in(rows[first]) is not None:
         first += 1
     names = []
@@ -93,7 +95,8 @@ def _line_cells(line: str, subject: Subject) -> list[str]:
 
 def read_valves(reader: TableReader, path: Path, network: Network) -> tuple[list[tuple[str, str]], list[str]]:
     """Each isolation valve's link and the node that it is next to, and notes on the reading."""
-    links, nodes = Subject.ids("link", network.link_names), Subject.ids("node", network.node_names)
+    links = Subject.ids("link", network.link_names)
+    nodes = Subject.ids("node", network.node_names)
     expected = _VALVES_EXPECTED.format(printable(links.names[0]), printable(nodes.names[network.starts[0]]))
 
     def columns(head: list[Row]) -> tuple[int, int, int] | None:
@@ -113,10 +116,12 @@ def read_valves(reader: TableReader, path: Path, network: Network) -> tuple[list
         if (found := columns(grid.head)) is None:
             raise InputError(f"{path} needs one column 'pipe' and one column 'node'. {expected}")
         above, of_link, of_node = found
-        headers, rows = [clean(cell) for cell in dict(grid.head).get(above, [])], grid.rows(above)
+        headers = [clean(cell) for cell in dict(grid.head).get(above, [])]
+        rows = grid.rows(above)
     valves = []
     for row in rows:
-        link, node = _find(cell_at(row, of_link), links), _find(cell_at(row, of_node), nodes)
+        link = _find(cell_at(row, of_link), links)
+        node = _find(cell_at(row, of_node), nodes)
         if link is None:
             raise cell_error(path, grid, headers, row, of_link, "is not a link of the network")
         ends = network.starts[link], network.ends[link]

@@ -124,7 +124,8 @@ def _labels_rows(header: str, cells: list[str]) -> bool:
 def _long_header(head: list[Row], subject: Subject) -> Found | None:
     """A header that names no element, above a column of labels and one of IDs."""
     for place, row in enumerate(head[:-1]):
-        headers, body = [clean(cell) for cell in row[1]], head[place + 1 :]
+        headers = [clean(cell) for cell in row[1]]
+        body = head[place + 1 :]
         if any(identify(header, subject)[0] is not None for header in headers):
             return None
         if sum(map(bool, headers)) < 3 or any(map(_is_moment, headers)):
@@ -157,10 +158,12 @@ def _with_labels(table: Arrangement, positions: list[int]) -> tuple[list[int], l
 
 
 def _long(table: Arrangement) -> LogLayout:
-    subject, headers = table.subject, table.headers
+    subject = table.subject
+    headers = table.headers
     labels, rest = _with_labels(table, [p for p in range(len(headers)) if p != table.found.ids])
     words = {p: set(header_words(headers[p])) for p in rest}
-    quality, unit = _named(table, rest, "quality"), _named(table, rest, "unit", "units")
+    quality = _named(table, rest, "quality")
+    unit = _named(table, rest, "unit", "units")
     usable = [p for p in rest if p not in (quality, unit) and _NAME_WORDS.isdisjoint(words[p])]
     choices = (
         [p for p in usable if subject.kind != "tag" and subject.is_about(headers[p])],
@@ -215,7 +218,8 @@ def _wide_export(table: Arrangement) -> LogLayout:
     others = [p for p, header in enumerate(table.headers) if p not in chosen.values()]
     labels, rest = _with_labels(table, others)
     if not labels and others[:1] == [0] and not table.headers[0]:
-        labels, rest = [0], rest[1:]
+        labels = [0]
+        rest = rest[1:]
     rest = [p for p in rest if table.headers[p] or table.content(p) != "empty"]
     unlisted = [header for p in rest if (header := table.headers[p])]
     layout = LogLayout(table, list(chosen.values()), labels, rest, list(chosen))

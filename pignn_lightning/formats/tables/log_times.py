@@ -35,7 +35,8 @@ _MINUTES = r"((?:^|[ Tt_])\d\d?):([0-5]\d)(?::([0-5]\d)(?:[.,]\d+)?)?"
 
 def time_positions(log: Log) -> list[int]:
     """Those of the log's labels that state times. Unnamed numbers that only count the rows do not."""
-    timed, qualifying = [], []
+    timed = []
+    qualifying = []
     for position, (header, column) in enumerate(zip(log.label_headers, log.labels, strict=True)):
         cells = list(map(clean, column.head(_FIRST)))
         if first_word(header) in END_WORDS:
@@ -148,11 +149,15 @@ def _series(log: Log) -> Indices:
 
 def _one_row_an_hour(columns: list[pl.Series]) -> tuple[Indices, Indices, Indices]:
     """The rows that are kept, and the two arrays of `_Shortened`."""
-    count, places, kept = len(columns[0]), dict[str, int](), list[int]()
-    standing, within = np.empty(count, dtype=np.int64), np.zeros(count, dtype=np.int64)
+    count = len(columns[0])
+    places = dict[str, int]()
+    kept = list[int]()
+    standing = np.empty(count, dtype=np.int64)
+    within = np.zeros(count, dtype=np.int64)
     clock = next((i for i, column in enumerate(columns) if column.head(1).str.contains(_MINUTES).item()), None)
     for first in range(0, count, _SLICE):
-        part, rows = [column.slice(first, _SLICE) for column in columns], slice(first, first + _SLICE)
+        part = [column.slice(first, _SLICE) for column in columns]
+        rows = slice(first, first + _SLICE)
         if clock is not None:
             _, minutes, seconds = part[clock].str.extract_groups(_MINUTES).struct.unnest()
             within[rows] = (60 * minutes.cast(pl.Int64).fill_null(0) + seconds.cast(pl.Int64).fill_null(0)).to_numpy()

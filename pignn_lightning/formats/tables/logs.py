@@ -67,7 +67,8 @@ def log_of_frame(name: str, frame: Any, subject: Subject) -> Log:
     """Times that are plain numbers count seconds."""
     from pignn_lightning.formats.tables.frames import FrameGrid  # commands need not wait for pandas
 
-    path, grid = Path(name), FrameGrid(name, frame)
+    path = Path(name)
+    grid = FrameGrid(name, frame)
     if len(grid.head) < 2 or not grid.head[0][1]:
         raise InputError(f"{name} is empty.")
     return _Gathering(path, grid, layout_of(path, grid, subject, None, wide_first=True), None).log(time_unit=1.0)
@@ -75,17 +76,25 @@ def log_of_frame(name: str, frame: Any, subject: Subject) -> Log:
 
 class _Gathering:
     def __init__(self, path: Path, grid: Grid, layout: LogLayout, decimal: str | None) -> None:
-        self.path, self.grid, self.layout, self.decimal = path, grid, layout, decimal
-        self.table, self.subject = layout.arrangement, layout.arrangement.subject
+        self.path = path
+        self.grid = grid
+        self.layout = layout
+        self.decimal = decimal
+        self.table = layout.arrangement
+        self.subject = layout.arrangement.subject
         self.texts = [*layout.labels, *layout.ignored, *([] if layout.ids is None else [layout.ids])]
         self.parts = defaultdict[int, list[tuple[NDArray, Floats, NDArray]]](list)
-        self.units, self.unlisted = dict[int, str](), dict.fromkeys(layout.unlisted)
+        self.units = dict[int, str]()
+        self.unlisted = dict.fromkeys(layout.unlisted)
 
     def log(self, time_unit: float | None = None) -> Log:
-        layout, table = self.layout, self.table
+        layout = self.layout
+        table = self.table
         numbers = Numbers(self.path, self.grid, table.headers, layout.values, self.texts, self.decimal, {})
         gaps = Gaps(numbers, labelled=len(layout.labels) == 1)
-        labels, numbered, count = [list[pl.Series]() for _ in layout.labels], list[NDArray](), 0
+        labels = [list[pl.Series]() for _ in layout.labels]
+        numbered = list[NDArray]()
+        count = 0
         for block in self.grid.blocks(table.after, max(1, _BLOCK_CELLS // len(table.headers))):
             cells = gaps.read(block)
             if layout.ids is None:
@@ -99,7 +108,8 @@ class _Gathering:
         numbers.check_unambiguous()
         if not count:
             raise InputError(f"{self.path} has no row of values. {self.subject.example()}")
-        headers, columns = list(map(table.label_header, layout.labels)), [pl.concat(parts) for parts in labels]
+        headers = list(map(table.label_header, layout.labels))
+        columns = [pl.concat(parts) for parts in labels]
         row_numbers = np.concatenate(numbered)
         if layout.transposed:
             headers, columns = self._labels_in_header()
@@ -142,12 +152,14 @@ class _Gathering:
         rows = first + np.arange(len(cells.values))
         for column, (element, position) in enumerate(zip(self.layout.elements, self.layout.values, strict=True)):
             self.parts[element].append((rows, cells.values[:, column], cells.forms[:, column]))
-            unit, header = self.table.units.get(position), self.table.headers[position]
+            unit = self.table.units.get(position)
+            header = self.table.headers[position]
             if unit and not (self.subject.find(header) is not None and unit == split_unit(header)[1]):
                 self.units[element] = unit
 
     def _add_rows(self, cells: Cells, first: int) -> None:
-        layout, values = self.layout, cells.values
+        layout = self.layout
+        values = cells.values
         if layout.quality is not None:
             values[cells.texts[self.texts.index(layout.quality)].str.contains(_BAD_QUALITY).to_numpy()] = np.nan
         frame = pl.DataFrame({"id": cells.texts[-1]}).with_columns(

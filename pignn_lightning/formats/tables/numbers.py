@@ -17,7 +17,8 @@ GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234: a decimal, or a th
 
 
 def cell_error(path: Path, grid: Grid, headers: list[str], row: Row, position: int, problem: str) -> InputError:
-    name, cell = headers[position] if position < len(headers) else "", cell_at(row, position)
+    name = headers[position] if position < len(headers) else ""
+    cell = cell_at(row, position)
     column = f"column {position + 1}" + (f" ({printable(name)})" if name else "")
     what = f"'{printable(cell, 40)}' {problem}" if cell else "the cell is empty"
     in_sheet = f" See cell {named}." if (named := grid.cell_name(row[0], position)) else ""
@@ -42,8 +43,13 @@ class Numbers:
         words: Mapping[str, str],
         in_percent: list[int] | None = None,
     ) -> None:
-        self.path, self.headers, self.positions, self.texts, self.words = path, headers, positions, texts, words
-        self.grid, self.decimal = grid, decimal
+        self.path = path
+        self.headers = headers
+        self.positions = positions
+        self.texts = texts
+        self.words = words
+        self.grid = grid
+        self.decimal = decimal
         self.unused = sorted(set(range(len(headers))) - {*positions, *texts})
         self.usual = grid.likely_mark if len(headers) > 1 else "."
         self.shares = in_percent is not None
@@ -61,10 +67,12 @@ class Numbers:
         if (self.proven or mark == self.usual) and (
             found := block.columns(self.positions, self.texts + self.unused, len(self.headers), mark)
         ):
-            values, texts = found[0].astype(float, copy=False), found[1][: len(self.texts)]
+            values = found[0].astype(float, copy=False)
+            texts = found[1][: len(self.texts)]
             if np.isfinite(values).all() and not any(map(any, found[1][len(texts) :])) and not self._repeats(values):
                 if not self.proven and (values != values.round()).any():
-                    self.mark, self.proven = mark, True
+                    self.mark = mark
+                    self.proven = True
                 return values / self.divisors if self.shares else values, [list(map(clean, column)) for column in texts]
         rows = block.rows()
         values = np.array([self.parse(row) for row in rows]).reshape(len(rows), len(self.positions))
@@ -82,7 +90,8 @@ class Numbers:
 
     def parse(self, row: Row) -> NDArray[np.float64]:
         self.check_width(row)
-        positions, cells = self.positions, row[1] + [""] * (len(self.headers) - len(row[1]))
+        positions = self.positions
+        cells = row[1] + [""] * (len(self.headers) - len(row[1]))
         if self.texts and all(clean(cell) == header for cell, header in zip(cells, self.headers, strict=False)):
             raise self.error(row, self.texts[0], "repeats the header")
         chosen = [cells[position] for position in positions]

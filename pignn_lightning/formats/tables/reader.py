@@ -73,7 +73,8 @@ class TableReader:
     def read(self, path: Path, subject: Subject) -> Table:
         if not subject.names:
             raise InputError(f"{path} gives {subject.what}, but the network has no {subject.kind}.")
-        spool, count = Path(tempfile.mkdtemp(dir=self.scratch)), 0
+        spool = Path(tempfile.mkdtemp(dir=self.scratch))
+        count = 0
 
         def in_table(head: list[Row]) -> Subject:
             header = _header_for_all(head, subject) if subject.what == "demand factors" else None
@@ -91,7 +92,8 @@ class TableReader:
                     np.ascontiguousarray(values).tofile(values_file)
                     labels.write(json.dumps(columns) + "\n")
                     count += len(values)
-        notes, mark = notes_on(path, grid, found, arrangement), self.decimal or grid.likely_mark
+        notes = notes_on(path, grid, found, arrangement)
+        mark = self.decimal or grid.likely_mark
         labelling = arrangement.label_headers, notes, spool, arrangement.row_numbers, grid.durations, mark
         return Table(path, count, arrangement.given, *labelling)
 

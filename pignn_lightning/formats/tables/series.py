@@ -30,8 +30,11 @@ class Series:
     """
 
     def __init__(self, table: Table, times: Times) -> None:
-        self.table, self.times, self.duration = table, times, times.duration
-        headers, parts = table.label_headers, list(table.label_parts()) or [()] * table.rows
+        self.table = table
+        self.times = times
+        self.duration = times.duration
+        headers = table.label_headers
+        parts = list(table.label_parts()) or [()] * table.rows
         columns = [[cells[i] for cells in parts] for i in range(len(headers))]
         naming = [i for i, header in enumerate(headers) if first_word(header) in SAMPLE_WORDS and not is_time(header)]
         spellings = Spellings()
@@ -39,7 +42,8 @@ class Series:
         groups: dict[str, list[int]] = {}
         for row, sample in enumerate(samples):
             groups.setdefault(sample, []).append(row)
-        self.labels, self.groups = list(groups) if naming else None, [np.array(rows) for rows in groups.values()]
+        self.labels = list(groups) if naming else None
+        self.groups = [np.array(rows) for rows in groups.values()]
         #: For each scenario: its rows, their times, and the seconds after which they repeat, or 0.
         self.cycles: list[tuple[NDArray[np.int64], NDArray, int]] = []
         self.repeats = False  # whether every scenario has a row for each pattern period from time zero
@@ -84,7 +88,9 @@ class Series:
 
     def place(self, found: RowTimes | None) -> list[str]:
         """Put each scenario's rows in order, and decide whether they repeat. Returns notes."""
-        path, step, duration = self.table.path, self.times.pattern_step, self.duration
+        path = self.table.path
+        step = self.times.pattern_step
+        duration = self.duration
         if found is None:
             self._check_counts()
             self.repeats = True
@@ -95,10 +101,12 @@ class Series:
             check_spelling(
                 path, {label: found.seconds[rows] for label, rows in zip(self.labels, self.groups, strict=True)}
             )
-        cycles, notes = self.cycles, list[str]()
+        cycles = self.cycles
+        notes = list[str]()
         for rows in self.groups:
             rows = self._in_order(rows, found.seconds)
-            seconds, periods = found.seconds[rows], step * np.arange(len(rows))
+            seconds = found.seconds[rows]
+            periods = step * np.arange(len(rows))
             if found.may_be_periods and np.allclose(seconds, periods, rtol=0, atol=_ROUNDING):
                 cycles.append((rows, periods, step * len(rows)))
                 if len(rows) > 1 and step * len(rows) < duration:
@@ -149,7 +157,9 @@ class Series:
 
     def by_time(self, scenarios: slice) -> dict[float, Floats]:
         """By the second from which they hold, values [scenarios, elements]. NaN leaves a value as it was."""
-        cycles, values, found = self.cycles[scenarios], self.table.mapped(), dict[float, Floats]()
+        cycles = self.cycles[scenarios]
+        values = self.table.mapped()
+        found = dict[float, Floats]()
         for scenario, (rows, seconds, length) in enumerate(cycles):
             shifts = range(0, self.duration - int(seconds[0]) + 1, length) if length and len(rows) > 1 else [0]
             for shift in shifts:

@@ -72,7 +72,8 @@ def stamp_of(cell: str) -> Stamp | None:
         return on_a_day
     if not text or not (match := _STAMP.fullmatch(text)):
         return None
-    written, half = match["date"] or "", match["half"]
+    written = match["date"] or ""
+    half = match["half"]
     if match["hour"] is None:
         return Stamp(0, written, form="date") if written else None
     hour = int(match["hour"])
@@ -156,7 +157,8 @@ def half_of_day(cell: str) -> int | None:
 
 def qualifier_of(header: str, cells: list[str]) -> str | None:
     """What a column adds to the time beside it, if anything: "half" for AM and PM, or "zone"."""
-    filled, name = set(filter(None, cells)), re.sub(r"[\W_]", "", header.lower())
+    filled = set(filter(None, cells))
+    name = re.sub(r"[\W_]", "", header.lower())
     if filled and all(half_of_day(cell) is not None for cell in filled):
         return "half"
     if filled and name in ("timezone", "tz"):

@@ -40,7 +40,8 @@ class Subject:
     @classmethod
     def of(cls, network: Network, quantity: str, units: Units) -> Subject:
         """An input of `solve`, or the demand factors."""
-        names, kind = column_names(network, quantity), KINDS[quantity]
+        names = column_names(network, quantity)
+        kind = KINDS[quantity]
         lengths = "length", units.length
         measures = {
             "demands": ("flow", units.flow),
@@ -115,7 +116,8 @@ class Subject:
         return any(word.startswith((stem, "value")) for word in re.findall(r"[a-z]+", header.lower()))
 
     def check_unit(self, unit: str, element: int, place: str) -> None:
-        dimension, factor = self.dimensions[element], self.factors[element]
+        dimension = self.dimensions[element]
+        factor = self.factors[element]
         if (self.shares and unit == "%") or (dimension == "time" and size_of(unit, dimension)):
             return  # these are converted as they are read
         if dimension == "time":

@@ -112,27 +112,33 @@ def _joined(table: TimeColumns, times: Times) -> Stated:
     """A date or a day joins the time beside it, and an hour its minutes."""
     filled = _with_days_carried_down(table)
     columns = [_column(filled, position, times) for position in range(len(table.columns))]
-    days, within = _first(columns, "date", "days"), _first(columns, "clock", "elapsed")
+    days = _first(columns, "date", "days")
+    within = _first(columns, "clock", "elapsed")
     if days is None:
         within = _first(columns, "elapsed", "clock")
     if whole := _first(columns, "dated", "on days"):
-        found, used = whole, [whole]
+        found = whole
+        used = [whole]
     elif within is None:
         assert days is not None
         if days.stamps[0].weekday is not None:
             raise table.error(0, "needs a time of day beside it")
-        found, used = replace(days, kind="dated" if days.kind == "date" else "elapsed"), [days]
+        found = replace(days, kind="dated" if days.kind == "date" else "elapsed")
+        used = [days]
         if days.kind == "days" and table.headers[0].lower() == "day":  # which numbers the days, where 'days' counts
             found = Stated("elapsed", [Stamp(0, day=stamp.seconds / DAY) for stamp in days.stamps])
     else:
-        found, used = within, [within]
+        found = within
+        used = [within]
         hours = [each for each in columns if each.unit == _HOUR and not (each.seconds % _HOUR).any()]
         minutes = [each for each in columns if each.unit == 60 and each.seconds.max() < _HOUR]
         if hours and minutes:
-            found, used = _later(hours[0], minutes[0].seconds), [hours[0], minutes[0]]
+            found = _later(hours[0], minutes[0].seconds)
+            used = [hours[0], minutes[0]]
         if days is not None and found.seconds.max() <= DAY:  # hours that count on past a day need no date
             position = next(position for position, each in enumerate(columns) if each is days)
-            found, used = _on_days(table, position, days, found), [*used, days]
+            found = _on_days(table, position, days, found)
+            used = [*used, days]
     spare = [f"'{h}'" for h, each in zip(table.headers, columns, strict=True) if not any(each is u for u in used)]
     return replace(
         found, notes=found.notes + ([f"{table.path}: column {listing(spare)} was passed over."] if spare else [])
@@ -199,12 +205,14 @@ def zone_in(table: TimeColumns, header: str) -> tzinfo | None:
 
 
 def _column(table: TimeColumns, position: int, times: Times) -> Stated:
-    header, cells = table.headers[position], [unicodedata.normalize("NFKC", c) for c in table.columns[position]]
+    header = table.headers[position]
+    cells = [unicodedata.normalize("NFKC", c) for c in table.columns[position]]
     if weekday_of(cells[0]) is not None:
         return _weekdays(table, position)
     if are_clock_digits(cells):
         cells = list(map(with_colon, cells))
-    unit, zone = unit_in(table, header), zone_in(table, header) or table.zone
+    unit = unit_in(table, header)
+    zone = zone_in(table, header) or table.zone
     stamps = {
         cell: stamp
         for cell in set(cells)
@@ -218,7 +226,8 @@ def _column(table: TimeColumns, position: int, times: Times) -> Stated:
     if numbers:
         as_dates = {cell: stamp for cell, number in numbers.items() if (stamp := stamp_of_number(number))}
         if len(as_dates) == len(numbers) and _counts_dates(header, unit, list(numbers.values())):
-            stamps, numbers = stamps | as_dates, {}
+            stamps = stamps | as_dates
+            numbers = {}
         else:
             unit = unit or table.unit or _likely_unit(table, position, list(numbers.values()), times, notes)
             stamps |= {
@@ -293,10 +302,12 @@ def _counts_dates(header: str, unit: float | None, numbers: list[float]) -> bool
 
 def _likely_unit(table: TimeColumns, position: int, numbers: list[float], times: Times, notes: list[str]) -> float:
     """With no unit, times are hours as in EPANET, or seconds as in WNTR if they are far too large for hours."""
-    distinct, header = np.unique([0, *numbers]), printable(table.headers[position]) or "time"
+    distinct = np.unique([0, *numbers])
+    header = printable(table.headers[position]) or "time"
     if len(distinct) == 1:
         return _HOUR
-    least_step, too_late = np.diff(distinct).min(), distinct[-1] * _HOUR > max(times.duration, DAY)
+    least_step = np.diff(distinct).min()
+    too_late = distinct[-1] * _HOUR > max(times.duration, DAY)
     steps = np.diff(np.unique(numbers))
     step = steps[0] if len(steps) and np.allclose(steps, steps[0]) else 0
     if step == times.pattern_step and step > 24:
@@ -325,7 +336,8 @@ def _without_1900(stamp: Stamp) -> Stamp:
 
 def _on_the_clock(table: TimeColumns, position: int, stamps: list[Stamp]) -> bool:
     """h:mm is a time of day, unless the header, the cells' type or a time past 24:00 says otherwise."""
-    header, forms = table.headers[position], [stamp.form for stamp in stamps]
+    header = table.headers[position]
+    forms = [stamp.form for stamp in stamps]
     if "am/pm" in forms:
         for row, (form, cell) in enumerate(zip(forms, table.columns[position], strict=True)):
             if form == "length" or may_be_either_half(cell):

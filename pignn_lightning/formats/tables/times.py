@@ -37,10 +37,12 @@ def read_times(tables: Sequence[TimeColumns], calendar: Calendar) -> Timeline:
     """The tables of one job are read together, since their dates and weekdays share one time zero."""
     stated = [stated_in(table, calendar.times) for table in tables]
     notes = [note for each in stated for note in each.notes]
-    start, clock_start = start_of(calendar), calendar.times.clock_start % DAY
+    start = start_of(calendar)
+    clock_start = calendar.times.clock_start % DAY
     if start and start.stamps[0].form != "date":
         clock_start = round(start.stamps[0].seconds)
-    zero, seconds = None, dict[int, NDArray[np.float64]]()
+    zero = None
+    seconds = dict[int, NDArray[np.float64]]()
     if dated := [i for i, each in enumerate(stated) if each.kind == "dated"]:
         dates = dates_of([(tables[i], stated[i]) for i in dated], start, calendar)
         zero, found = from_time_zero(dates, start, clock_start, calendar)
@@ -58,9 +60,11 @@ def read_times(tables: Sequence[TimeColumns], calendar: Calendar) -> Timeline:
         if each.kind == "dated":
             results.append(RowTimes(seconds[i].round()))
             continue
-        days, cycle = np.zeros(len(each.stamps)), 0
+        days = np.zeros(len(each.stamps))
+        cycle = 0
         if each.stamps[0].weekday is not None:
-            days, cycle = (np.array([stamp.weekday for stamp in each.stamps]) - first_weekday) % 7, WEEK
+            days = (np.array([stamp.weekday for stamp in each.stamps]) - first_weekday) % 7
+            cycle = WEEK
         elif each.stamps[0].day is not None:
             days = np.array([stamp.day for stamp in each.stamps]) - _first_day(table, tables, stated, notes)
         elif each.kind == "clock":
@@ -117,7 +121,8 @@ def _zone_shifts(
     table: TimeColumns, stated: Stated, own: tzinfo | None, zero: datetime | None, notes: list[str]
 ) -> NDArray[np.float64]:
     """The seconds by which the network's clocks, which keep the zone `own`, are ahead of each time of day."""
-    zones, moment = [stamp.zone for stamp in stated.stamps], zero.replace(tzinfo=None) if zero else None
+    zones = [stamp.zone for stamp in stated.stamps]
+    moment = zero.replace(tzinfo=None) if zero else None
     if own is None and any(zones):
         if len(set(zones)) > 1:
             row = next(row for row, zone in enumerate(zones) if zone != zones[0])
@@ -126,7 +131,8 @@ def _zone_shifts(
     shifts = np.zeros(len(zones))
     for row, zone in enumerate(zones):
         if own and zone and zone != own:
-            ours, theirs = own.utcoffset(moment), zone.utcoffset(moment)
+            ours = own.utcoffset(moment)
+            theirs = zone.utcoffset(moment)
             if ours is None or theirs is None:
                 raise table.error(row, "has a time zone but no date, so daylight saving is in doubt. Give --start")
             shifts[row] = (ours - theirs).total_seconds()
@@ -135,7 +141,8 @@ def _zone_shifts(
 
 def _days_passed(table: TimeColumns, seconds: NDArray[np.float64]) -> NDArray[np.float64] | None:
     """If times of day come round again, the rows are in order through several days, and each fall is a midnight."""
-    series, days = table.rows_by_series(), np.zeros(len(seconds))
+    series = table.rows_by_series()
+    days = np.zeros(len(seconds))
     for rows in series:
         days[rows[1:]] = np.cumsum(np.diff(seconds[rows]) < 0)
     again = any(len(set(zip(seconds[r], days[r], strict=True))) > len(set(seconds[r])) for r in series)

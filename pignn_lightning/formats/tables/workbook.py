@@ -13,7 +13,8 @@ _MOST_ROWS = 2**20  # in a sheet
 
 def cell_name(row: int, position: int) -> str:
     """Row 3 and position 1 give B3."""
-    letters, number = "", position + 1
+    letters = ""
+    number = position + 1
     while number:
         number, letter = divmod(number - 1, 26)
         letters = chr(ord("A") + letter) + letters
@@ -27,11 +28,13 @@ def cells_without_values(file: BinaryIO, sheet: str) -> Iterator[tuple[int, int,
         return
     number = 0
     for row in ElementTree.fromstring(content).iterfind("{*}sheetData/{*}row"):
-        stated, position = row.get("r", ""), -1
+        stated = row.get("r", "")
+        position = -1
         number = min(int(stated), _MOST_ROWS) if stated.isdecimal() else number + 1
         for cell in row:
             position = _position(cell.get("r", ""), position + 1)
-            value, formula = cell.findtext("{*}v"), cell.findtext("{*}f")
+            value = cell.findtext("{*}v")
+            formula = cell.findtext("{*}f")
             if cell.get("t") == "e":
                 yield number, position, value or "#N/A"
             elif formula is not None and not value and cell.get("t") not in ("str", "inlineStr"):

@@ -45,11 +45,13 @@ def _with_texts(parts: Sequence[Any]) -> list[Any]:
 
 def _transposed(blocks: Sequence[np.ndarray]) -> np.ndarray:
     """[columns, rows] from blocks of rows, a few at a time so that they stay in the cache."""
-    result, done = np.empty((blocks[0].shape[1], sum(map(len, blocks))), blocks[0].dtype), 0
+    result = np.empty((blocks[0].shape[1], sum(map(len, blocks))), blocks[0].dtype)
+    done = 0
     for block in blocks:
         for first in range(0, len(block), _CACHED_ROWS):
             some = block[first : first + _CACHED_ROWS]
-            result[:, done : done + len(some)], done = some.T, done + len(some)
+            result[:, done : done + len(some)] = some.T
+            done = done + len(some)
     return result
 
 
@@ -77,7 +79,8 @@ class _Csv(TableFile):
             elif part.ndim == 2 and words:
                 columns += map(pl.Series(words).gather, _transposed([part]).astype(np.uint32))
             else:
-                values, is_float = _transposed([part if part.ndim == 2 else part[:, None]]), part.dtype == float
+                values = _transposed([part if part.ndim == 2 else part[:, None]])
+                is_float = part.dtype == float
                 missing = is_float and part.ndim == 1
                 columns += (pl.Series(each, nan_to_null=missing) for each in (_rounded(values) if is_float else values))
         frame = pl.DataFrame({str(i): column for i, column in enumerate(columns)})
@@ -92,7 +95,9 @@ class _Parquet(TableFile):
         # An ID may be the same as a label's header, and Parquet needs them apart.
         last = {name: position for position, name in enumerate(headers)}
         self.names = [name + "_" * (last[name] != position) for position, name in enumerate(headers)]
-        self.path, self.waiting, self.rows = path, list[list[Any]](), 0
+        self.path = path
+        self.waiting = list[list[Any]]()
+        self.rows = 0
         self.writer: Any = None
         self.closing = self.enter_context(ExitStack())
         self.callback(self._write_group)
@@ -109,8 +114,11 @@ class _Parquet(TableFile):
         import pyarrow as pa
         from pyarrow.parquet import ParquetWriter
 
-        columns, nullable = list[Any](), list[bool]()
-        waiting, self.waiting, self.rows = self.waiting, [], 0
+        columns = list[Any]()
+        nullable = list[bool]()
+        waiting = self.waiting
+        self.waiting = []
+        self.rows = 0
         for blocks in zip(*waiting, strict=True):
             if isinstance(blocks[0], pl.Series):
                 columns.append(pl.concat(blocks).to_arrow())

@@ -120,7 +120,8 @@ def _to_demands(layout: Layout, work: Work, adjoint: Adjoint) -> None:
         store(adjoint.by_demands, node, 0, _unless_starved(work, node, by_demand))
     for node in range(len(layout.outlets) - layout.orifices):  # at a given pressure, a share of the demand is met
         outlet = layout.orifices + node
-        link, limit = real_links(layout) + outlet, load(work.outlet_limits, outlet, 0)
+        link = real_links(layout) + outlet
+        limit = load(work.outlet_limits, outlet, 0)
         by_share = load(adjoint.by_changes, link, 0) * load(work.flows, link, 0) / limit
         by_limit = where(load(work.modes, link, 0) == FREE, by_share, _by_bound(layout, work, adjoint, link))
         by_limit = _unless_starved(work, node, by_limit)
@@ -130,7 +131,8 @@ def _to_demands(layout: Layout, work: Work, adjoint: Adjoint) -> None:
 @inlined
 def _to_settings(layout: Layout, work: Work, adjoint: Adjoint) -> None:
     for number in range(pumps_and_valves(layout)):
-        link, device = layout.devices.links[number], work.devices[number]
+        link = layout.devices.links[number]
+        device = work.devices[number]
         with_setting, _ = device_trends(layout, work, number, load(work.flows, link, 0))
         by_setting = where(load(work.modes, link, 0) == FREE, load(adjoint.by_losses, link, 0) * with_setting, 0.0)
         if layout.devices.kinds[number] == at.FCV:
@@ -148,7 +150,8 @@ def pull_back(layout: Layout, work: Work, adjoint: Adjoint, pinning: int) -> Non
 
     It changes neither the seeds nor the factor, so it may be called again with other seeds.
     """
-    plan, upper = layout.plan, factor_rows_of(layout.plan) if pinning else 0
+    plan = layout.plan
+    upper = factor_rows_of(layout.plan) if pinning else 0
     _seed(layout, work, adjoint)
     substitute(plan, work.factor, adjoint.by_surplus, upper, 0)  # the transpose swaps the triangles
     for link in range(len(plan.slots)):

@@ -47,7 +47,8 @@ def lanes_of(samples: Array) -> int:
 @subroutine
 def gather(source: Array, samples: Array, target: Array) -> None:
     """Row `samples[lane]` of `source` becomes that lane of `target`. One row stands for every sample."""
-    columns, last = source.shape[1], len(samples) - 1
+    columns = source.shape[1]
+    last = len(samples) - 1
     if source.shape[0] == 1:
         for column in range(columns):
             store(target, column, 0, source[0, column])
@@ -125,24 +126,30 @@ def split_demands(layout: Layout, work: Work) -> None:
 @inlined
 def is_hidden(layout: Layout, work: Work, link: int) -> Lanes:
     """Whether a link's flow is only seepage in a zone that is cut off, and is shown as zero."""
-    starved, dry = work.marks[at.STARVED, layout.plan.starts[link]], work.marks[at.DRY, layout.plan.starts[link]]
+    starved = work.marks[at.STARVED, layout.plan.starts[link]]
+    dry = work.marks[at.DRY, layout.plan.starts[link]]
     return mask_of(starved) | (mask_of(dry) & (absolute(load(work.flows, link, 0)) < c.FLOW_MARGIN))
 
 
 @subroutine
 def report(layout: Layout, work: Work, switching: bool) -> None:
     """Fill `shown_heads`, `shown_flows` and `delivered` as users see them. The twin is `state.state_of`."""
-    plan, datum, links = layout.plan, load(work.summary, at.DATUM, 0), real_links(layout)
+    plan = layout.plan
+    datum = load(work.summary, at.DATUM, 0)
+    links = real_links(layout)
     starved = work.marks[at.STARVED]
     for node in range(len(layout.elevations)):
-        head, demand = load(work.heads, node, 0) + datum, load(work.demands, node, 0)
+        head = load(work.heads, node, 0) + datum
+        demand = load(work.demands, node, 0)
         if switching and starved[node]:
             void = mask_of(starved[node])
-            head, demand = where(void, layout.elevations[node], head), where(void, 0.0, demand)
+            head = where(void, layout.elevations[node], head)
+            demand = where(void, 0.0, demand)
         store(work.shown_heads, node, 0, head)
         store(work.delivered, node, 0, demand)
     for link in range(len(plan.slots)):
-        flow, start = load(work.flows, link, 0), plan.starts[link]
+        flow = load(work.flows, link, 0)
+        start = plan.starts[link]
         if switching:
             flow = where(is_hidden(layout, work, link), 0.0, flow)
             held = is_held(load(work.modes, link, 0))
@@ -156,7 +163,8 @@ def report(layout: Layout, work: Work, switching: bool) -> None:
 @inlined
 def statuses_of(layout: Layout, work: Work, link: int) -> Lanes:
     """Closed, open or active, as the link has ended up."""
-    mode, number = load(work.modes, link, 0), layout.devices.of_link[link]
+    mode = load(work.modes, link, 0)
+    number = layout.devices.of_link[link]
     kind = layout.devices.kinds[number] if number >= 0 else at.TANK_PIPE
     status = where(mode == FREE, OPEN, where(mode == PINNING, ACTIVE, double(CLOSED)))
     if kind == at.FCV:

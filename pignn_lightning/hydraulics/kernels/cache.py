@@ -29,7 +29,8 @@ _CHECKSUM_BYTES = 32
 @functools.cache
 def _source(path: Path) -> tuple[bytes, list[Path]]:
     """A module's checksum, and the modules of this package that it imports."""
-    text, found = path.read_bytes(), []
+    text = path.read_bytes()
+    found = []
     for module, names in _IMPORT.findall(text):
         base = _ROOT.joinpath(*module.decode().split("."))
         found += [base.with_suffix(".py"), *(base / f"{name.decode()}.py" for name in re.findall(rb"\w+", names))]
@@ -55,7 +56,9 @@ class _Files:
     """A file for each compiled signature, written whole, so that processes need no lock and no index."""
 
     def __init__(self, folder: Path, name: str, source: str) -> None:
-        self.folder, self.name, self.source = folder, name, source
+        self.folder = folder
+        self.name = name
+        self.source = source
 
     def _path(self, key: Any) -> Path:
         signature, target = key[:2]
@@ -65,7 +68,8 @@ class _Files:
     def load(self, key: Any) -> Any:
         with suppress(OSError):
             content = self._path(key).read_bytes()
-            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+            checksum = content[:_CHECKSUM_BYTES]
+            payload = content[_CHECKSUM_BYTES:]
             if hashlib.sha256(payload).digest() == checksum:
                 return pickle.loads(payload)
         _announce()

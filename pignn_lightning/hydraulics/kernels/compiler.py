@@ -54,7 +54,8 @@ class _HelperLibrary(_Library):
         for variable in self.code.global_variables:
             if "NumbaEnv" in variable.name:
                 copy = ir.GlobalVariable(variables, ir.IntType(64), variable.name)
-                copy.linkage, copy.initializer = "common", ir.IntType(64)(0)
+                copy.linkage = "common"
+                copy.initializer = ir.IntType(64)(0)
         for function in self.code.functions:
             if not function.is_declaration and not any(b"alwaysinline" in each for each in function.attributes):
                 function.add_function_attribute("noinline")
@@ -98,7 +99,8 @@ class _Lower(Lower):
 
 @register_pass(mutates_CFG=True, analysis_only=False)
 class _Lowering(typed_passes.NativeLowering):
-    _name, lowering_class = "kernel_lowering", _Lower
+    _name = "kernel_lowering"
+    lowering_class = _Lower
 
 
 class _HelperCompiler(Compiler):
@@ -143,7 +145,8 @@ def _without_collector() -> Iterator[None]:
 @contextmanager
 def _calls_typed_once() -> Iterator[None]:
     """Numba tries dozens of templates at each call or operator. No other thread compiles meanwhile."""
-    resolve, known = types.Function.get_call_type, {}
+    resolve = types.Function.get_call_type
+    known = {}
 
     def remembering(function: Any, context: Any, kinds: Any, named: Any) -> Any:
         if named:

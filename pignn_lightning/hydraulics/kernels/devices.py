@@ -32,13 +32,16 @@ from pignn_lightning.network.elements import ACTIVE, CLOSED
 @inlined
 def _piece(curves: Array, number: int, position: Lanes) -> tuple[Lanes, Lanes]:
     """The intercept and slope of a device's curve."""
-    intercept, slope = double(curves[number, 0].intercept), double(curves[number, 0].slope)
+    intercept = double(curves[number, 0].intercept)
+    slope = double(curves[number, 0].slope)
     for index in range(1, curves.shape[1]):
-        begins, piece = curves[number, index - 1].end, curves[number, index]
+        begins = curves[number, index - 1].end
+        piece = curves[number, index]
         if begins == np.inf:
             break
         beyond = position > begins
-        intercept, slope = where(beyond, piece.intercept, intercept), where(beyond, piece.slope, slope)
+        intercept = where(beyond, piece.intercept, intercept)
+        slope = where(beyond, piece.slope, slope)
     return intercept, slope
 
 
@@ -73,18 +76,26 @@ def _opening(layout: Layout, number: int, setting: Lanes) -> tuple[Lanes, Lanes]
 
 @inlined
 def _set_parameters(layout: Layout, work: Work, number: int) -> None:
-    device, kind, constants = work.devices[number], layout.devices.kinds[number], layout.devices.constants[number]
-    active, setting = load(device, at.STATUS, 0) == ACTIVE, load(device, at.SETTING, 0)
+    device = work.devices[number]
+    kind = layout.devices.kinds[number]
+    constants = layout.devices.constants[number]
+    active = load(device, at.STATUS, 0) == ACTIVE
+    setting = load(device, at.SETTING, 0)
     resistance = head = restart = regulating = double(0.0)
-    lower, upper, stall = double(-np.inf), double(np.inf), double(-np.inf)
+    lower = double(-np.inf)
+    upper = double(np.inf)
+    stall = double(-np.inf)
     if kind <= at.POWERED:
         speed = _running_speed(device)
-        head, restart = constants.head * speed * speed, constants.design_flow * speed
+        head = constants.head * speed * speed
+        restart = constants.design_flow * speed
         if kind == at.POWERED:
             head = head * speed
-            restart, stall = head * (1 / c.START_GAIN), root(head / (c.CLOSED_SLOPE * layout.slope_unit))
+            restart = head * (1 / c.START_GAIN)
+            stall = root(head / (c.CLOSED_SLOPE * layout.slope_unit))
         else:
-            resistance, lower = constants.resistance * power(speed, 2.0 - constants.exponent), double(0.0)
+            resistance = constants.resistance * power(speed, 2.0 - constants.exponent)
+            lower = double(0.0)
     elif kind == at.CHECK_VALVE:
         lower = double(0.0)
     elif kind != at.TANK_PIPE:
@@ -93,7 +104,8 @@ def _set_parameters(layout: Layout, work: Work, number: int) -> None:
         if kind == at.TCV:
             resistance = where(active, unit * setting, resistance)
         elif kind == at.PCV:
-            share, most = _opening(layout, number, setting)[0], _shut_resistance(layout)
+            share = _opening(layout, number, setting)[0]
+            most = _shut_resistance(layout)
             throttled = where(setting > 0.0, smaller(resistance / (share * share), most), most)
             resistance = where(active & (setting < 100.0), throttled, resistance)
         elif kind == at.PBV:
@@ -115,7 +127,8 @@ def _set_parameters(layout: Layout, work: Work, number: int) -> None:
 @subroutine
 def device_law(layout: Layout, number: int, device: Array, flow: Lanes) -> tuple[Lanes, Lanes]:
     """The head loss of a pump or valve, and its slope."""
-    kind, head = layout.devices.kinds[number], load(device, at.HEAD, 0)
+    kind = layout.devices.kinds[number]
+    head = load(device, at.HEAD, 0)
     if kind == at.POWERED:
         running = larger(flow, load(device, at.STALL, 0))
         slope = head / (running * running)
@@ -144,16 +157,20 @@ def device_law(layout: Layout, number: int, device: Array, flow: Lanes) -> tuple
 @inlined
 def device_trends(layout: Layout, work: Work, number: int, flow: Lanes) -> tuple[Lanes, Lanes]:
     """How the head loss of a free pump or valve rises, at this flow, with its setting and with its diameter."""
-    device, kind, nothing = work.devices[number], layout.devices.kinds[number], double(0.0)
+    device = work.devices[number]
+    kind = layout.devices.kinds[number]
+    nothing = double(0.0)
     loss, slope = device_law(layout, number, device, flow)
     if kind <= at.POWERED:  # by the affinity laws, the loss is speed² times a function of flow / speed
         return (2.0 * loss - slope * flow) / _running_speed(device), nothing
     if kind == at.GPV:
         return nothing, nothing
-    active, setting = load(device, at.STATUS, 0) == ACTIVE, load(device, at.SETTING, 0)
+    active = load(device, at.STATUS, 0) == ACTIVE
+    setting = load(device, at.SETTING, 0)
     resistance = load(device, at.RESISTANCE, 0)
     quadratic = slope > c.OPEN_VALVE_SLOPE * layout.slope_unit
-    by_resistance, by_setting = where(quadratic, flow * absolute(flow), 0.0), nothing
+    by_resistance = where(quadratic, flow * absolute(flow), 0.0)
+    by_setting = nothing
     if kind == at.TCV:
         by_setting = by_resistance * _resistance_unit(layout, work, number)
     elif kind == at.PCV:
@@ -169,9 +186,11 @@ def device_trends(layout: Layout, work: Work, number: int, flow: Lanes) -> tuple
 @inlined
 def _set_bound(layout: Layout, work: Work, number: int, row: int, drop_row: int, barred: int) -> None:
     """Put one bound at zero in the lanes `barred`, and find the head drop at which the law reaches it."""
-    device, kind = work.devices[number], layout.devices.kinds[number]
+    device = work.devices[number]
+    kind = layout.devices.kinds[number]
     bound = where(mask_of(barred), 0.0, load(device, row, 0))
-    finite, drop = absolute(bound) < np.inf, double(0.0)
+    finite = absolute(bound) < np.inf
+    drop = double(0.0)
     if kind == at.TABLED:
         drop = 0.0 - load(device, at.HEAD, 0)
     elif kind < at.CHECK_VALVE and bits(finite):
@@ -186,7 +205,8 @@ def _tank_state(layout: Layout, work: Work, number: int, side: int) -> tuple[int
     tank = layout.devices.tanks[number, side]
     if tank < 0:
         return 0, 0
-    level, limits = load(work.levels, tank, 0), layout.devices.level_limits
+    level = load(work.levels, tank, 0)
+    limits = layout.devices.level_limits
     return bits(level <= limits[tank, at.EMPTY]), bits(level >= limits[tank, at.FULL])
 
 
@@ -198,8 +218,10 @@ def derive_law(layout: Layout, work: Work, number: int) -> None:
     start_empty, start_full = _tank_state(layout, work, number, at.AT_START)
     end_empty, end_full = _tank_state(layout, work, number, at.AT_END)
     closed = bits(load(device, at.STATUS, 0) == CLOSED)
-    no_forward, no_reverse = start_empty | end_full, start_full | end_empty
+    no_forward = start_empty | end_full
+    no_reverse = start_full | end_empty
     if layout.devices.kinds[number] <= at.POWERED:
-        closed, no_reverse = closed | no_forward | bits(load(device, at.SETTING, 0) == 0.0), 0
+        closed = closed | no_forward | bits(load(device, at.SETTING, 0) == 0.0)
+        no_reverse = 0
     _set_bound(layout, work, number, at.LOWER, at.LOWER_DROP, closed | no_reverse)
     _set_bound(layout, work, number, at.UPPER, at.UPPER_DROP, closed | no_forward)

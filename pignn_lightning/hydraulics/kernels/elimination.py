@@ -42,7 +42,8 @@ factor_rows_of = inlined(factor_rows)  # the same, inside kernels
 def column_rows(plan: Plan, node: int, link: int) -> tuple[list[int], int]:
     """The rows of a directed factor that hold a junction's column, and the one that belongs to one of its links."""
     links = np.flatnonzero((plan.starts == node) | (plan.ends == node))
-    slots, step = plan.slots[links].astype(np.int64), int(np.flatnonzero(plan.order == node)[0])
+    slots = plan.slots[links].astype(np.int64)
+    step = int(np.flatnonzero(plan.order == node)[0])
     rows = np.where(slots < plan.bounds[step], slots + factor_rows(plan), slots)
     return np.unique(rows).tolist(), int(rows[links == link][0])
 
@@ -56,7 +57,8 @@ def make_plan(starts: Array, ends: Array, junctions: int, pinnable: Sequence[int
     order, columns = _minimum_degree(starts[inner].tolist(), ends[inner].tolist(), junctions)
     at_pins = np.isin(starts, pinnable) | np.isin(ends, pinnable)
     steps, symmetric_steps = _rearranged(order, columns, {*starts[at_pins].tolist(), *ends[at_pins].tolist()})
-    order, columns = [order[step] for step in steps], [columns[step] for step in steps]
+    order = [order[step] for step in steps]
+    columns = [columns[step] for step in steps]
     rank = np.empty(junctions, dtype=np.int64)
     rank[order] = np.arange(junctions)
     sizes = np.array([len(column) for column in columns], dtype=np.int64)
@@ -109,14 +111,16 @@ def _rearranged(order: list[int], columns: list[set[int]], late: set[int]) -> tu
     A step depends only on those below it in the elimination tree. Taking that tree branch by branch keeps a large
     network's rows in the cache, and within each run of steps the old order keeps them independent.
     """
-    step_of, root = {node: step for step, node in enumerate(order)}, len(order)
+    step_of = {node: step for step, node in enumerate(order)}
+    root = len(order)
     children: list[list[int]] = [[] for _ in range(root + 1)]
     waits = [node in late for node in order] + [True]
     for step, column in enumerate(columns):
         parent = min((step_of[node] for node in column), default=root)
         children[parent].append(step)
         waits[parent] |= waits[step]
-    downwards, stack = [], [root]
+    downwards = []
+    stack = [root]
     while stack:
         downwards.append(stack.pop())
         stack += children[downwards[-1]]
@@ -152,10 +156,12 @@ def eliminate(plan: Plan, factor: Array, steps: int) -> int:
     A step turns conductances into multipliers, and its junction's row into the inverse pivot.
     """
     ground = len(plan.neighbours)
-    pivots, fill = factor[ground:], 0
+    pivots = factor[ground:]
+    fill = 0
     for step in range(steps):
         _prefetch_step(plan, factor, pivots, step + AHEAD)
-        first, last = np.int64(plan.bounds[step]), np.int64(plan.bounds[step + 1])
+        first = np.int64(plan.bounds[step])
+        last = np.int64(plan.bounds[step + 1])
         own = ground + plan.order[step]
         to_ground = load(factor, own, 0)
         pivot = to_ground
@@ -181,7 +187,8 @@ def eliminate_directed(plan: Plan, factor: Array, upper: int, fill: int) -> None
     """
     ground = len(plan.neighbours)
     for step in range(plan.symmetric_steps, len(plan.order)):
-        first, last = np.int64(plan.bounds[step]), np.int64(plan.bounds[step + 1])
+        first = np.int64(plan.bounds[step])
+        last = np.int64(plan.bounds[step + 1])
         own = ground + plan.order[step]
         to_ground = load(factor, own, 0)
         pivot = to_ground
@@ -190,7 +197,8 @@ def eliminate_directed(plan: Plan, factor: Array, upper: int, fill: int) -> None
         inverse = 1.0 / pivot
         store(factor, own, 0, inverse)
         for entry in range(first, last):
-            below, above = load(factor, entry, 0) * inverse, load(factor, upper + entry, 0) * inverse
+            below = load(factor, entry, 0) * inverse
+            above = load(factor, upper + entry, 0) * inverse
             store(factor, entry, 0, below)
             store(factor, upper + entry, 0, above)
             add_to(factor, ground + plan.neighbours[entry], 0, above * to_ground)
@@ -207,17 +215,20 @@ def substitute(plan: Plan, factor: Array, values: Array, lower: int, upper: int)
 
     In the directed steps, the factor's two triangles start at the rows `lower` and `upper`. With none, both are 0.
     """
-    ground, junctions = len(plan.neighbours), len(plan.order)
+    ground = len(plan.neighbours)
+    junctions = len(plan.order)
     for step in range(junctions):
         _prefetch_step(plan, factor, values, step + AHEAD)
-        value, offset = load(values, plan.order[step], 0), 0 if step < plan.symmetric_steps else lower
+        value = load(values, plan.order[step], 0)
+        offset = 0 if step < plan.symmetric_steps else lower
         for entry in range(plan.bounds[step], plan.bounds[step + 1]):
             add_to(values, plan.neighbours[entry], 0, load(factor, offset + entry, 0) * value)
     for step in range(junctions - 1, -1, -1):
         _prefetch_step(plan, factor, values, step - AHEAD)
         if is_large(plan) and step >= AHEAD:
             prefetch(factor, ground + plan.order[step - AHEAD])
-        node, offset = plan.order[step], 0 if step < plan.symmetric_steps else upper
+        node = plan.order[step]
+        offset = 0 if step < plan.symmetric_steps else upper
         value = load(values, node, 0) * load(factor, ground + node, 0)
         for entry in range(plan.bounds[step], plan.bounds[step + 1]):
             value += load(factor, offset + entry, 0) * load(values, plan.neighbours[entry], 0)

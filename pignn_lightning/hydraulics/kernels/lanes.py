@@ -135,7 +135,8 @@ def add_to(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
     target = LanesType(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, lanes = _address(context, builder, signature, args), _spread(context, builder, args[3], value, target)
+        address = _address(context, builder, signature, args)
+        lanes = _spread(context, builder, args[3], value, target)
         total = builder.fadd(builder.load(address, align=4), lanes, flags=_FUSE)
         tagged(builder.store(total, address, align=4), builder, "lanes")
         return context.get_dummy_value()
@@ -149,7 +150,8 @@ def prefetch(_: Any, array: Any, row: Any) -> Any:
     """Ask the CPU for a row that will soon be used. The row need not exist."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        pointer = ir.IntType(8).as_pointer()
+        word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
         first = _address(context, builder, types.none(array, row, types.int64), [*args, ir.IntType(64)(0)])
@@ -196,7 +198,8 @@ def total(_: Any, value: Any) -> Any:
     """The sum of the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, name = args[0].type.element, f"llvm.vector.reduce.fadd.v{WIDTH}f{value.dtype.bitwidth}"
+        kind = args[0].type.element
+        name = f"llvm.vector.reduce.fadd.v{WIDTH}f{value.dtype.bitwidth}"
         function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind, args[0].type]), name)
         return builder.call(function, [kind(0.0), args[0]], fastmath=("reassoc",))
 
@@ -255,7 +258,8 @@ def _llvm_function(name: str) -> Any:
     @intrinsic
     def call(_: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            kind, full_name = args[0].type, f"llvm.{name}.v{WIDTH}f{value.dtype.bitwidth}"
+            kind = args[0].type
+            full_name = f"llvm.{name}.v{WIDTH}f{value.dtype.bitwidth}"
             function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), full_name)
             return builder.call(function, args)
 

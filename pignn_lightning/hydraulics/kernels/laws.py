@@ -43,7 +43,8 @@ def _friction_factor(reynolds: Lanes, relative_roughness: Lanes) -> tuple[Lanes,
     trend_growth = rough_trend * (3.0 + logarithm) * (-1 / 3.7) / (inner * logarithm)
     between_growth = t * t * ((3.0 - 2.0 * t) * rough_growth + 0.5 * (t - 1.0) * trend_growth)
     laminar = 64.0 / reynolds
-    slow, fast = reynolds < c.LAMINAR, reynolds > c.TURBULENT
+    slow = reynolds < c.LAMINAR
+    fast = reynolds > c.TURBULENT
     return (
         where(slow, laminar, where(fast, rough, between)),
         where(slow, 0.0 - laminar, where(fast, rough_trend, between_trend)),
@@ -64,11 +65,14 @@ def _friction(pipes: Pipes, work: Work, link: int, size: Lanes) -> tuple[Lanes, 
     Darcy-Weisbach needs no floor, since laminar flow is linear already.
     """
     resistance = load(work.resistance, link, 0)
-    diameter, roughness = load(work.diameters, link, 0), load(work.roughness, link, 0)
+    diameter = load(work.diameters, link, 0)
+    roughness = load(work.roughness, link, 0)
     if pipes.reynolds != 0:
         size = larger(size, c.TINY_FLOW)
         factor, trend, growth = _friction_factor(pipes.reynolds * size / diameter, roughness / diameter)
-        ratio, viscous, by_roughness = resistance * factor * size, resistance * trend * size, resistance * growth * size
+        ratio = resistance * factor * size
+        viscous = resistance * trend * size
+        by_roughness = resistance * growth * size
         by_roughness = by_roughness / diameter
         by_diameter = (pipes.diameter_power * ratio - viscous - roughness * by_roughness) / diameter
         return ratio, 2.0 * ratio + viscous, by_diameter, by_roughness

@@ -76,7 +76,9 @@ def factorise(layout: Layout, work: Work, pinning: int) -> None:
 
     That changes one column of the matrix and none of its pattern, so one factorisation serves any number of valves.
     """
-    plan, devices, upper = layout.plan, layout.devices, factor_rows_of(layout.plan)
+    plan = layout.plan
+    devices = layout.devices
+    upper = factor_rows_of(layout.plan)
     fill = eliminate(plan, work.factor, plan.symmetric_steps if pinning else len(plan.order))
     if not pinning:
         return
@@ -95,7 +97,8 @@ def find_heads(layout: Layout, work: Work, pinning: int) -> None:
     devices = layout.devices
     substitute(layout.plan, work.factor, work.surplus, 0, factor_rows_of(layout.plan) if pinning else 0)
     for valve in devices.regulators:
-        pins, found = load(work.modes, valve.link, 0) == PINNING, load(work.head_changes, valve.node, 0)
+        pins = load(work.modes, valve.link, 0) == PINNING
+        found = load(work.head_changes, valve.node, 0)
         passed = found if devices.kinds[valve.device] == at.PSV else 0.0 - found
         add_to(work.flow_changes, valve.link, 0, where(pins, passed, 0.0))
         store(work.head_changes, valve.node, 0, where(pins, 0.0, found))

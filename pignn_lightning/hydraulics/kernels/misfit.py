@@ -41,8 +41,10 @@ def no_links() -> Sums:
 @inlined
 def device_loss(layout: Layout, work: Work, number: int, flow: Lanes) -> tuple[Lanes, Lanes]:
     """And its slope, for a pump or valve. A held link is a very stiff linear one; a pinning valve may lose any head."""
-    link, stiff = layout.devices.links[number], c.CLOSED_SLOPE * layout.slope_unit
-    mode, (loss, slope) = load(work.modes, link, 0), device_law(layout, number, work.devices[number], flow)
+    link = layout.devices.links[number]
+    stiff = c.CLOSED_SLOPE * layout.slope_unit
+    mode = load(work.modes, link, 0)
+    (loss, slope) = device_law(layout, number, work.devices[number], flow)
     loss = where(is_held(mode), stiff * (flow - held_flow(layout, work, link)), loss)
     slope = where(mode == FREE, slope, where(mode == PINNING, 1e30, double(stiff)))
     return where(mode == PINNING, drop_of(layout, work, link), loss), slope
@@ -50,9 +52,11 @@ def device_loss(layout: Layout, work: Work, number: int, flow: Lanes) -> tuple[L
 
 @inlined
 def outlet_loss(layout: Layout, work: Work, outlet: int, flow: Lanes) -> tuple[Lanes, Lanes]:
-    link, stiff = real_links(layout) + outlet, c.HELD_OUTLET_SLOPE * layout.slope_unit
+    link = real_links(layout) + outlet
+    stiff = c.HELD_OUTLET_SLOPE * layout.slope_unit
     free = load(work.modes, link, 0) == FREE
-    exponent, floor = 1 / layout.outlets[outlet].exponent, c.LEAST_SLOPE * layout.slope_unit
+    exponent = 1 / layout.outlets[outlet].exponent
+    floor = c.LEAST_SLOPE * layout.slope_unit
     loss, slope = power_law(load(work.resistance, link, 0), exponent, flow, floor)
     return where(free, loss, stiff * (flow - held_flow(layout, work, link))), where(free, slope, stiff)
 
@@ -67,7 +71,9 @@ def with_error(sums: Sums, start: Lanes, end: Lanes, flow: Lanes, error: Lanes, 
 
 @inlined
 def block_residual(layout: Layout, work: Work, sums: Sums) -> Lanes:
-    plan, misfit, span = layout.plan, sums.misfit, double(0.0)
+    plan = layout.plan
+    misfit = sums.misfit
+    span = double(0.0)
     for node in range(work.heads.shape[0]):
         store(work.balance, node, 0, load(work.demands, node, 0))
         span = larger(absolute(load(work.heads, node, 0)), span)

@@ -43,7 +43,8 @@ _FUTILE_TRIES = 3  # after which a valve that can neither hold its pressure nor 
 @inlined
 def opening_flow(layout: Layout, work: Work, link: int) -> Lanes:
     """For a pipe that opens: about what its head drop would drive, up to an ordinary speed."""
-    drop, diameter = drop_of(layout, work, link), load(work.diameters, link, 0)
+    drop = drop_of(layout, work, link)
+    diameter = load(work.diameters, link, 0)
     size = smaller(root(absolute(drop) / load(work.resistance, link, 0)), c.START_FLOW * diameter * diameter)
     return where(drop < 0.0, 0.0 - size, size)
 
@@ -54,7 +55,8 @@ def set_statuses(layout: Layout, work: Work, statuses: Array, closable: Array) -
     for number, link in enumerate(layout.devices.links):
         store(work.devices[number], at.STATUS, 0, load(statuses, link, 0))
     for link in closable:
-        closed, was_closed = load(statuses, link, 0) == CLOSED, load(work.modes, link, 0) == SHUT
+        closed = load(statuses, link, 0) == CLOSED
+        was_closed = load(work.modes, link, 0) == SHUT
         if bits(closed) != bits(was_closed):
             flow = where(was_closed, opening_flow(layout, work, link), load(work.flows, link, 0))
             store(work.flows, link, 0, where(closed, 0.0, flow))
@@ -64,8 +66,12 @@ def set_statuses(layout: Layout, work: Work, statuses: Array, closable: Array) -
 @inlined
 def _enter(layout: Layout, work: Work, number: int) -> None:
     """Give a device the flow with which it begins a new mode."""
-    link, kind, device = layout.devices.links[number], layout.devices.kinds[number], work.devices[number]
-    mode, former, flow = load(work.modes, link, 0), load(device, at.FORMER_MODE, 0), load(work.flows, link, 0)
+    link = layout.devices.links[number]
+    kind = layout.devices.kinds[number]
+    device = work.devices[number]
+    mode = load(work.modes, link, 0)
+    former = load(device, at.FORMER_MODE, 0)
+    flow = load(work.flows, link, 0)
     new = double(mode) != former
     if bits(new):
         first = flow
@@ -83,7 +89,9 @@ def _settle(layout: Layout, work: Work, changed: int, solved: bool) -> None:
     A valve that has just begun to pin first releases the links held at their upper bound that make it futile, since
     it is about to throttle them. One that is futile even so goes to an end of its travel.
     """
-    plan, devices, reached = layout.plan, layout.devices, work.marks[at.REACHED]
+    plan = layout.plan
+    devices = layout.devices
+    reached = work.marks[at.REACHED]
     for last in (not solved, True):
         if not len(devices.regulators):
             break
@@ -115,7 +123,8 @@ def _excess(layout: Layout, work: Work, number: int, node: int) -> Lanes:
 
 @inlined
 def _unpin(layout: Layout, work: Work, valve: Any, lanes: int, solved: bool) -> None:
-    link, device = valve.link, work.devices[valve.device]
+    link = valve.link
+    device = work.devices[valve.device]
     mode = load(work.modes, link, 0)
     futile = mask_of(lanes) & (mode == PINNING)
     opens = (load(device, at.FORMER_MODE, 0) == PINNING) | (_excess(layout, work, valve.device, valve.node) < 0.0)
@@ -127,7 +136,8 @@ def _unpin(layout: Layout, work: Work, valve: Any, lanes: int, solved: bool) -> 
 
 @inlined
 def derive_outlet_law(layout: Layout, work: Work, outlet: int) -> None:
-    exponent, size = layout.outlets[outlet].exponent, layout.outlets[outlet].size
+    exponent = layout.outlets[outlet].exponent
+    size = layout.outlets[outlet].size
     if outlet < layout.orifices:
         resistance = double(size ** (-1 / exponent))
     else:
@@ -139,8 +149,11 @@ def derive_outlet_law(layout: Layout, work: Work, outlet: int) -> None:
 
 @inlined
 def _configure_outlet(layout: Layout, work: Work, outlet: int) -> int:
-    link, limit, law = real_links(layout) + outlet, load(work.outlet_limits, outlet, 0), layout.outlets[outlet]
-    old, flow = load(work.modes, link, 0), load(work.flows, link, 0)
+    link = real_links(layout) + outlet
+    limit = load(work.outlet_limits, outlet, 0)
+    law = layout.outlets[outlet]
+    old = load(work.modes, link, 0)
+    flow = load(work.flows, link, 0)
     derive_outlet_law(layout, work, outlet)
     if outlet < layout.orifices:
         mode = where(old == SHUT, FREE, old)
@@ -166,9 +179,13 @@ def configure(layout: Layout, work: Work, changed: int) -> None:
         changed |= _configure_outlet(layout, work, outlet)
     for number in range(len(devices.links)):
         derive_law(layout, work, number)
-        link, device, kind = devices.links[number], work.devices[number], devices.kinds[number]
-        old, regulating = load(work.modes, link, 0), load(device, at.REGULATING, 0) > 0.0
-        lower, upper = load(device, at.LOWER, 0), load(device, at.UPPER, 0)
+        link = devices.links[number]
+        device = work.devices[number]
+        kind = devices.kinds[number]
+        old = load(work.modes, link, 0)
+        regulating = load(device, at.REGULATING, 0) > 0.0
+        lower = load(device, at.LOWER, 0)
+        upper = load(device, at.UPPER, 0)
         allowed = (old == AT_LOWER) & (regulating | (lower == 0.0) | mask_of(ALL if kind == at.POWERED else 0))
         allowed |= ((old == AT_UPPER) & (upper < np.inf)) | ((old == PINNING) & regulating)
         mode = where(allowed, old, FREE)
@@ -188,7 +205,8 @@ def configure(layout: Layout, work: Work, changed: int) -> None:
 @inlined
 def _stalled(layout: Layout, work: Work, number: int) -> int:
     """The lanes in which a constant-power pump was stalled, and still is."""
-    mode, former = load(work.modes, layout.devices.links[number], 0), load(work.devices[number], at.FORMER_MODE, 0)
+    mode = load(work.modes, layout.devices.links[number], 0)
+    former = load(work.devices[number], at.FORMER_MODE, 0)
     return bits((mode == AT_LOWER) & (former == AT_LOWER)) if layout.devices.kinds[number] == at.POWERED else 0
 
 
@@ -203,7 +221,8 @@ def _retry_stalled(layout: Layout, work: Work, lanes: int) -> None:
         stalled |= lanes & _stalled(layout, work, number)
     if not stalled:
         return
-    fed, drained = work.marks[at.FED], work.marks[at.DRAINED]
+    fed = work.marks[at.FED]
+    drained = work.marks[at.DRAINED]
     mark_thoroughfares(layout, work, False, fed)
     mark_thoroughfares(layout, work, True, drained)
     for number in range(pumps_and_valves(layout)):
@@ -216,11 +235,14 @@ def _retry_stalled(layout: Layout, work: Work, lanes: int) -> None:
 @inlined
 def _regulated(layout: Layout, work: Work, number: int, mode: Lanes, flow: Lanes, drop: Lanes) -> Lanes:
     """A PSV is a PRV seen from its other end with heads negated, so one set of rules serves both."""
-    link, margin = layout.devices.links[number], c.HEAD_MARGIN
+    link = layout.devices.links[number]
+    margin = c.HEAD_MARGIN
     node = layout.plan.ends[link] if layout.devices.kinds[number] == at.PRV else layout.plan.starts[link]
     excess = _excess(layout, work, number, node)
-    available, loss = excess + drop, load(work.devices[number], at.RESISTANCE, 0) * flow * absolute(flow)
-    free, pinning = double(FREE), double(PINNING)
+    available = excess + drop
+    loss = load(work.devices[number], at.RESISTANCE, 0) * flow * absolute(flow)
+    free = double(FREE)
+    pinning = double(PINNING)
     from_closed = where((drop > margin) & (excess < -margin), where(available < -margin, free, pinning), AT_LOWER)
     running = where(
         mode == FREE, where(excess >= margin, pinning, free), where(available - loss < -margin, free, pinning)
@@ -231,9 +253,14 @@ def _regulated(layout: Layout, work: Work, number: int, mode: Lanes, flow: Lanes
 @inlined
 def _revised(layout: Layout, work: Work, number: int) -> tuple[Lanes, int]:
     """The mode that a device's flow and heads call for, and the lanes in which it is kept from that mode."""
-    link, device, kind = layout.devices.links[number], work.devices[number], layout.devices.kinds[number]
-    mode, flow, drop = double(load(work.modes, link, 0)), load(work.flows, link, 0), drop_of(layout, work, link)
-    lower_drop, free = load(device, at.LOWER_DROP, 0), mode == FREE
+    link = layout.devices.links[number]
+    device = work.devices[number]
+    kind = layout.devices.kinds[number]
+    mode = double(load(work.modes, link, 0))
+    flow = load(work.flows, link, 0)
+    drop = drop_of(layout, work, link)
+    lower_drop = load(device, at.LOWER_DROP, 0)
+    free = mode == FREE
     too_low = (flow < load(device, at.LOWER, 0) - c.FLOW_MARGIN) | (drop < lower_drop - c.HEAD_MARGIN)
     opens = (mode == AT_LOWER) & (drop > lower_drop + c.HEAD_MARGIN) & mask_of(0 if kind == at.POWERED else ALL)
     eases = (mode == AT_UPPER) & (drop < load(device, at.UPPER_DROP, 0) - c.HEAD_MARGIN)
@@ -248,11 +275,16 @@ def _revised(layout: Layout, work: Work, number: int) -> tuple[Lanes, int]:
 
 @inlined
 def _revise_outlet(layout: Layout, work: Work, outlet: int, due: int) -> int:
-    link, limit = real_links(layout) + outlet, load(work.outlet_limits, outlet, 0)
-    mode, flow, drop = load(work.modes, link, 0), load(work.flows, link, 0), drop_of(layout, work, link)
-    free, span = mode == FREE, layout.outlets[outlet].size
+    link = real_links(layout) + outlet
+    limit = load(work.outlet_limits, outlet, 0)
+    mode = load(work.modes, link, 0)
+    flow = load(work.flows, link, 0)
+    drop = drop_of(layout, work, link)
+    free = mode == FREE
+    span = layout.outlets[outlet].size
     empties = free & (flow < 0.0) & mask_of(0 if layout.outlets[outlet].backflow else ALL)
-    fills, frees = free & (flow > limit), ((mode == AT_LOWER) & (drop > 0.0)) | ((mode == AT_UPPER) & (drop < span))
+    fills = free & (flow > limit)
+    frees = ((mode == AT_LOWER) & (drop > 0.0)) | ((mode == AT_UPPER) & (drop < span))
     wanted = bits(empties | fills | frees)
     if wanted & due:
         driven = power(larger(drop, c.TINY_FLOW) / load(work.resistance, link, 0), layout.outlets[outlet].exponent)
@@ -275,16 +307,24 @@ def revise(layout: Layout, work: Work, due: int, outlets_due: int, step: int) ->
 
     Returns the lanes that called for a change, and those with a valve that was given up on.
     """
-    devices, wanted, changed, stalls, stuck = layout.devices, 0, 0, 0, 0
+    devices = layout.devices
+    wanted = 0
+    changed = 0
+    stalls = 0
+    stuck = 0
     for outlet in range(len(layout.outlets)):
         allowed = outlets_due & _chosen(real_links(layout) + outlet, step)
         lanes = _revise_outlet(layout, work, outlet, allowed)
-        wanted, changed = wanted | lanes, changed | (lanes & allowed)
+        wanted = wanted | lanes
+        changed = changed | (lanes & allowed)
     for number in range(len(devices.links)):
-        link, (new, kept) = devices.links[number], _revised(layout, work, number)
+        link = devices.links[number]
+        (new, kept) = _revised(layout, work, number)
         mode = load(work.modes, link, 0)
         lanes = bits(new != double(mode))
-        wanted, stuck, lanes = wanted | lanes, stuck | kept, lanes & due & _chosen(link, step)
+        wanted = wanted | lanes
+        stuck = stuck | kept
+        lanes = lanes & due & _chosen(link, step)
         store(work.devices[number], at.FORMER_MODE, 0, double(mode))
         store(work.modes, link, 0, where(mask_of(lanes), single(new), mode))
         if devices.kinds[number] == at.POWERED:

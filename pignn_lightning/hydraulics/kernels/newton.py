@@ -99,8 +99,10 @@ def _add(
     sums: Sums,
 ) -> Sums:
     """The step may take a secant, and the residual always takes the true slope."""
-    start, end = load(work.heads, layout.plan.starts[link], 0), load(work.heads, layout.plan.ends[link], 0)
-    error, per_slope = start - end - loss, 1.0 / slope
+    start = load(work.heads, layout.plan.starts[link], 0)
+    end = load(work.heads, layout.plan.ends[link], 0)
+    error = start - end - loss
+    per_slope = 1.0 / slope
     conductance = 1.0 / _secant(ratio, slope, loss, start - end) if secant else per_slope
     _couple(layout, work, link, flow, conductance, conductance * error)
     return with_error(sums, start, end, flow, error, slope, per_slope)
@@ -127,7 +129,8 @@ def _add_pipes(layout: Layout, work: Work, switching: bool, secants: bool) -> Su
         ratio, slope = pipe_law(layout.pipes, work, link, absolute(flow))
         if switching:
             held = load(work.modes, link, 0) != FREE
-            ratio, slope = where(held, stiff, ratio), where(held, stiff, slope)
+            ratio = where(held, stiff, ratio)
+            slope = where(held, stiff, slope)
         sums = _add(layout, work, link, flow, ratio * flow, slope, secants, ratio, sums)
     return sums
 
@@ -135,19 +138,22 @@ def _add_pipes(layout: Layout, work: Work, switching: bool, secants: bool) -> Su
 @subroutine
 def _add_pipes_roughly(layout: Layout, work: Work, switching: bool) -> Sums:
     stiff = c.CLOSED_SLOPE * layout.slope_unit
-    misfit, total = double(0.0), double(c.FLOW_FLOOR)
+    misfit = double(0.0)
+    total = double(c.FLOW_FLOOR)
     for link in layout.pipes.links:
         _prefetch_pipe(layout, work, link + AHEAD)
         flow = load(work.flows, link, 0)
         ratio, slope = rough_pipe_law(layout.pipes, work, link, absolute(flow))
         if switching:
             held = load(work.modes, link, 0) != FREE
-            ratio, slope = where(held, stiff, ratio), where(held, stiff, slope)
+            ratio = where(held, stiff, ratio)
+            slope = where(held, stiff, slope)
         conductance = double(1.0 / slope)
         drop = drop_of(layout, work, link)
         change = conductance * (drop - double(ratio) * flow)
         _couple(layout, work, link, flow, conductance, change)
-        misfit, total = misfit + absolute(change), total + absolute(flow)
+        misfit = misfit + absolute(change)
+        total = total + absolute(flow)
     return Sums(misfit, total, double(0.0))
 
 
@@ -179,13 +185,16 @@ def _restrain(layout: Layout, work: Work) -> None:
     """Keep a constant-power pump's flow positive, and a GPV from stepping over its jump at zero flow."""
     devices = layout.devices
     for number in range(pumps_and_valves(layout)):
-        kind, link = devices.kinds[number], devices.links[number]
+        kind = devices.kinds[number]
+        link = devices.links[number]
         if kind == at.POWERED or (kind == at.GPV and devices.curves[number, 0].intercept > 0):
-            flow, change = load(work.flows, link, 0), change_of(layout, work, link)
+            flow = load(work.flows, link, 0)
+            change = change_of(layout, work, link)
             if kind == at.POWERED:
                 allowed = larger(change, -c.PUMP_FALL * flow)
             else:
-                before, after = flow + 1.5 * c.JUMP_WIDTH, flow + change + 1.5 * c.JUMP_WIDTH
+                before = flow + 1.5 * c.JUMP_WIDTH
+                after = flow + change + 1.5 * c.JUMP_WIDTH
                 allowed = where((before * after < 0.0) & (absolute(before) > c.JUMP_WIDTH), 0.0 - before, change)
             store(work.flow_changes, link, 0, where(load(work.modes, link, 0) == FREE, allowed, change))
             store(work.conductance, link, 0, 0.0)
@@ -194,7 +203,9 @@ def _restrain(layout: Layout, work: Work) -> None:
 @inlined
 def _step(layout: Layout, work: Work, pinning: int, live: Lanes, length: float) -> Lanes:
     """Solve for the change in heads, so that rounding errors shrink with the step. Returns the flow moved."""
-    plan, moved, share = layout.plan, double(0.0), where(live, double(length), 0.0)
+    plan = layout.plan
+    moved = double(0.0)
+    share = where(live, double(length), 0.0)
     factorise(layout, work, pinning)
     find_heads(layout, work, pinning)
     _restrain(layout, work)
@@ -235,7 +246,9 @@ def _iterate(
     - `stuck` have a valve that is kept closed because it cannot hold its setting, and `given_up` ended so;
     - `candidates` pass the cheap part of the test of convergence, and `done` all of it.
     """
-    calm, given_up, last_step = 0, 0, c.NEWTON_STEPS
+    calm = 0
+    given_up = 0
+    last_step = c.NEWTON_STEPS
     for step in range(c.NEWTON_STEPS + 1):
         straggling = step >= _USUAL_STEPS
         unsettled, stuck = _revise_due(layout, work, step, live, calm)
@@ -246,7 +259,8 @@ def _iterate(
             residual = block_residual(layout, work, sums)
             record_residual(work, live, residual)
             done = candidates & bits(residual <= tolerance)
-            live, given_up = live & ~done, given_up | (stuck & done)
+            live = live & ~done
+            given_up = given_up | (stuck & done)
             if live & bits(residual == residual) == 0 or step == last_step:  # a NaN never recovers
                 break
             if may_leave and count(mask_of(live)) <= _FEW:
@@ -268,10 +282,13 @@ def converge(
     Returns the lanes whose iteration did not end, and those whose end is no solution: a zone is starved, or a valve
     was given up on. With `may_leave`, a few slow lanes do not keep the block iterating.
     """
-    unfinished, void, again = 0, 0, live
+    unfinished = 0
+    void = 0
+    again = live
     for turn in range(c.RELIEF_ROUNDS + 1):
         left, stuck = _iterate(layout, work, tolerance, again, switching, rough and turn == 0, may_leave)
-        unfinished, void = unfinished | left, (void & ~again) | stuck
+        unfinished = unfinished | left
+        void = (void & ~again) | stuck
         if turn > 0:
             shift_demands(layout, work, 1.0)
         starved = live & mark_supply(layout, work) if switching else 0

@@ -43,7 +43,8 @@ class _Fields(AttributeTemplate):
 
 def tagged(instruction: Any, builder: Any, name: str) -> Any:
     """Tell LLVM that loads and stores with different names never touch the same memory."""
-    add, zero = builder.module.add_metadata, ir.IntType(64)(0)
+    add = builder.module.add_metadata
+    zero = ir.IntType(64)(0)
     kind = add([ir.MetaDataString(builder.module, name), add([ir.MetaDataString(builder.module, "kernels")]), zero])
     instruction.set_metadata("tbaa", add([kind, kind, zero]))
     return instruction

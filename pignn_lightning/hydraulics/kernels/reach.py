@@ -61,10 +61,13 @@ def _spread(starts: Array, ends: Array, sweep: Array, passes: Array, marks: Arra
         news = 0
         for position in range(len(sweep)):
             link = sweep[position if turn % 2 == 0 else len(sweep) - 1 - position]
-            start, end = marks[starts[link]], marks[ends[link]]
+            start = marks[starts[link]]
+            end = marks[ends[link]]
             if start != end:
-                to_start, to_end = end & passes[at.AT_START, link] & ~start, start & passes[at.AT_END, link] & ~end
-                marks[starts[link]], marks[ends[link]] = start | to_start, end | to_end
+                to_start = end & passes[at.AT_START, link] & ~start
+                to_end = start & passes[at.AT_END, link] & ~end
+                marks[starts[link]] = start | to_start
+                marks[ends[link]] = end | to_end
                 news |= to_start | to_end
         if news == 0:
             return
@@ -76,10 +79,14 @@ def mark_grounded(layout: Layout, work: Work) -> None:
 
     A valve whose pinned node is not marked is futile: no flow through it can move that node's head.
     """
-    plan, devices, passes = layout.plan, layout.devices, work.passes
-    reached, pinned = work.marks[at.REACHED], work.marks[at.PINNED]
+    plan = layout.plan
+    devices = layout.devices
+    passes = work.passes
+    reached = work.marks[at.REACHED]
+    pinned = work.marks[at.PINNED]
     for node in range(len(reached)):
-        reached[node], pinned[node] = ALL if node >= len(plan.order) else 0, 0
+        reached[node] = ALL if node >= len(plan.order) else 0
+        pinned[node] = 0
     for valve in devices.regulators:
         pinned[valve.node] |= bits(load(work.modes, valve.link, 0) == PINNING)
     for link in range(len(plan.slots)):
@@ -100,7 +107,9 @@ def mark_thoroughfares(layout: Layout, work: Work, downstream: bool, reached: Ar
 
     It could end at a fixed head, at a demand or, since it might circulate, at the inlet of a pump that is not shut.
     """
-    plan, devices, passes = layout.plan, layout.devices, work.passes
+    plan = layout.plan
+    devices = layout.devices
+    passes = work.passes
     forwards, backwards = (at.AT_START, at.AT_END) if downstream else (at.AT_END, at.AT_START)
     for node in range(len(reached)):
         demand = load(work.demands, node, 0)
@@ -108,7 +117,8 @@ def mark_thoroughfares(layout: Layout, work: Work, downstream: bool, reached: Ar
     for link in range(len(plan.slots)):
         passes[forwards, link] = passes[backwards, link] = bits(load(work.modes, link, 0) != at.SHUT)
     for number in range(len(devices.links)):
-        link, is_pump = devices.links[number], devices.kinds[number] <= at.POWERED
+        link = devices.links[number]
+        is_pump = devices.kinds[number] <= at.POWERED
         passes[forwards, link] &= bits(load(work.devices[number], at.UPPER, 0) > 0.0)
         passes[backwards, link] &= 0 if is_pump else bits(load(work.devices[number], at.LOWER, 0) < 0.0)
         if is_pump:
@@ -119,7 +129,8 @@ def mark_thoroughfares(layout: Layout, work: Work, downstream: bool, reached: Ar
 @inlined
 def _mark_starved(layout: Layout, work: Work) -> int:
     """With unit conductances, and next to none in held links, a zone's leftover demand shows as an enormous head."""
-    plan, lanes = layout.plan, 0
+    plan = layout.plan
+    lanes = 0
     clear(work.factor, 0)
     subtract_demands(work)
     for link in range(len(plan.slots)):
@@ -137,8 +148,12 @@ def _mark_starved(layout: Layout, work: Work) -> int:
 @subroutine
 def mark_supply(layout: Layout, work: Work) -> int:
     """Mark the STARVED and the DRY junctions, and return the lanes that have starved ones."""
-    plan, passes, reached = layout.plan, work.passes, work.marks[at.REACHED]
-    junctions, links, held = len(plan.order), real_links(layout), 0
+    plan = layout.plan
+    passes = work.passes
+    reached = work.marks[at.REACHED]
+    junctions = len(plan.order)
+    links = real_links(layout)
+    held = 0
     for node in range(len(reached)):
         reached[node] = ALL if junctions <= node < len(layout.elevations) else 0
         work.marks[at.STARVED, node] = work.marks[at.DRY, node] = 0
@@ -174,10 +189,13 @@ def mark_supply(layout: Layout, work: Work) -> int:
 @inlined
 def relieve(layout: Layout, work: Work) -> int:
     """Give back to the other junctions what seeps from them into starved zones. Returns where that has changed."""
-    plan, starved, changed = layout.plan, work.marks[at.STARVED], 0
+    plan = layout.plan
+    starved = work.marks[at.STARVED]
+    changed = 0
     clear(work.seepage, 0)
     for link in range(real_links(layout)):
-        start, end = plan.starts[link], plan.ends[link]
+        start = plan.starts[link]
+        end = plan.ends[link]
         if starved[start] != starved[end]:
             seepage = load(work.flows, link, 0) - held_flow(layout, work, link)
             add_to(work.seepage, start, 0, where(mask_of(starved[end] & ~starved[start]), seepage, 0.0))

@@ -158,7 +158,8 @@ def may_switch(layout: Layout, closable: Array) -> bool:
 @inlined
 def load_pipes(layout: Layout, work: Work, inputs: Samples, samples: Array, first: bool, rough: bool) -> bool:
     """What all samples share is kept from the block before. Returns what `set_pipes` last did."""
-    new_diameters, new_roughness = first or len(inputs.diameters) > 1, first or len(inputs.roughness) > 1
+    new_diameters = first or len(inputs.diameters) > 1
+    new_roughness = first or len(inputs.roughness) > 1
     if new_diameters:
         gather(inputs.diameters, samples, work.diameters)
     if new_roughness:
@@ -189,7 +190,8 @@ def load_block(layout: Layout, work: Work, start: Start, inputs: Samples, sample
 @kernel
 def list_closable(statuses: Array, modes: Array, of_link: Array, closable: Array) -> int:
     """Put first in `closable` the plain pipes that are closed in any row of the statuses or modes, and count them."""
-    links, found = len(of_link), 0
+    links = len(of_link)
+    found = 0
     for link in range(links):
         closable[link] = 0
     for row in range(len(statuses)):
@@ -218,9 +220,13 @@ def solve_samples(
     answers: Answers,
 ) -> None:
     """Solve the samples `chosen`. `closable` lists the plain pipes that are closed in the start or in any sample."""
-    layout, work, start = reference(layout), reference(work), reference(start)
-    inputs, answers = reference(inputs), reference(answers)
-    switching, rough = may_switch(layout, closable), False
+    layout = reference(layout)
+    work = reference(work)
+    start = reference(start)
+    inputs = reference(inputs)
+    answers = reference(answers)
+    switching = may_switch(layout, closable)
+    rough = False
     for first in range(0, len(chosen), WIDTH):
         samples = chosen[first : first + WIDTH]
         rough = load_pipes(layout, work, inputs, samples, first == 0, rough)

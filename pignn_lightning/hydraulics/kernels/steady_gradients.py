@@ -72,8 +72,13 @@ def differentiate_samples(
     gradients: Gradients,
 ) -> None:
     """If the solution has one row, the samples are different seeds for that state, and it is factored once."""
-    layout, work, adjoint, inputs = reference(layout), reference(work), reference(adjoint), reference(inputs)
-    solution, seeds, gradients = reference(solution), reference(seeds), reference(gradients)
+    layout = reference(layout)
+    work = reference(work)
+    adjoint = reference(adjoint)
+    inputs = reference(inputs)
+    solution = reference(solution)
+    seeds = reference(seeds)
+    gradients = reference(gradients)
     pinning = 0
     for first in range(0, len(chosen), WIDTH):
         samples = chosen[first : first + WIDTH]

@@ -41,7 +41,9 @@ class Tangent(NamedTuple):
 @subroutine
 def _prepare(layout: Layout, work: Work, tangent: Tangent) -> None:
     """Fill `draws`, `pushes` and `shown`, after `linearise_solution`."""
-    nodes, links, starved = len(layout.elevations), real_links(layout), work.marks[at.STARVED]
+    nodes = len(layout.elevations)
+    links = real_links(layout)
+    starved = work.marks[at.STARVED]
     for node in range(nodes):
         tangent.shown[node] = 0.0 if starved[node] else 1.0
     for link in range(links):
@@ -55,7 +57,8 @@ def _prepare(layout: Layout, work: Work, tangent: Tangent) -> None:
     for node in range(len(layout.plan.order)):
         tangent.draws[node] = tangent.shown[node]
     for node in range(len(layout.outlets) - layout.orifices):  # at a given pressure, a share of the demand is met
-        link, limit = links + layout.orifices + node, work.outlet_limits[layout.orifices + node, 0]
+        link = links + layout.orifices + node
+        limit = work.outlet_limits[layout.orifices + node, 0]
         if limit > 0.0 and not starved[node]:
             tangent.draws[node] = 0.0
             if work.modes[link, 0] == FREE:
@@ -67,13 +70,16 @@ def _prepare(layout: Layout, work: Work, tangent: Tangent) -> None:
 @inlined
 def _load_surplus(layout: Layout, work: Work, tangent: Tangent) -> None:
     """The flows that the changes add while the junctions keep their heads, and the surplus that this leaves."""
-    plan, junctions, links = layout.plan, len(layout.plan.order), real_links(layout)
+    plan = layout.plan
+    junctions = len(layout.plan.order)
+    links = real_links(layout)
     for node in range(junctions):
         store(work.surplus, node, 0, load(tangent.changes, node, 0) * -tangent.draws[node])
     for tank, node in enumerate(layout.tank_nodes):
         store(tangent.lifts, node, 0, load(tangent.changes, junctions + links + tank, 0))
     for link in range(len(plan.slots)):
-        start, end = plan.starts[link], plan.ends[link]
+        start = plan.starts[link]
+        end = plan.ends[link]
         cause = junctions + link if link < links else np.int64(start)
         flow = load(tangent.changes, cause, 0) * tangent.pushes[link] if tangent.pushes[link] else double(0.0)
         if max(start, end) >= junctions:
@@ -113,8 +119,11 @@ def follow_changes(
     Then each input in `varied` is changed alone by its entry in `deviations`, and the squares of the results are added
     to `tangent.squares`. The inputs and the solution have one row.
     """
-    layout, work, tangent = reference(layout), reference(work), reference(tangent)
-    inputs, solution = reference(inputs), reference(solution)
+    layout = reference(layout)
+    work = reference(work)
+    tangent = reference(tangent)
+    inputs = reference(inputs)
+    solution = reference(solution)
     load_pipes(layout, work, inputs, numbers[:1], True, False)
     load_solution(layout, work, inputs, solution, numbers[:1])
     pinning = linearise_solution(layout, work)

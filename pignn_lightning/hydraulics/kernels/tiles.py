@@ -20,7 +20,8 @@ def _part(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: A
 
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
     """Swap the off-diagonal squares of size 1, then 2, then 4."""
-    rows, size = list(rows), 1
+    rows = list(rows)
+    size = 1
     while size < TILE:
         upper = [TILE + i - size if i & size else i for i in range(TILE)]
         masks = [ir.Constant(ir.VectorType(ir.IntType(32), TILE), [i + shift for i in upper]) for shift in (0, size)]
@@ -48,7 +49,8 @@ def _mover(into_block: bool) -> Any:
     def move(_: Any, table: Any, samples: Any, block: Any, column: Any, lane: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             numbers = context.data_model_manager[samples].get(builder, args[1], "data")
-            in_table, in_block = [], []
+            in_table = []
+            in_block = []
             for offset in map(_INDEX, range(TILE)):
                 sample = builder.load(builder.gep(numbers, [builder.add(args[4], offset)]))
                 sample = context.cast(builder, sample, samples.dtype, types.int64)

@@ -26,7 +26,9 @@ class CompiledMax(MaxAggregation):
 @kernel
 def _find_winners(messages: Array, targets: Array, best: Array, winners: Array) -> None:
     for edge in range(len(targets)):
-        message, leading, winner = messages[edge], best[targets[edge]], winners[targets[edge]]
+        message = messages[edge]
+        leading = best[targets[edge]]
+        winner = winners[targets[edge]]
         for i in range(len(message)):
             take = (message[i] > leading[i]) | (winner[i] < 0)
             leading[i] = message[i] if take else leading[i]
@@ -36,7 +38,9 @@ def _find_winners(messages: Array, targets: Array, best: Array, winners: Array) 
 @kernel
 def _pay_winners(by_best: Array, targets: Array, winners: Array, by_messages: Array) -> None:
     for edge in range(len(targets)):
-        gradient, winner, paid = by_best[targets[edge]], winners[targets[edge]], by_messages[edge]
+        gradient = by_best[targets[edge]]
+        winner = winners[targets[edge]]
+        paid = by_messages[edge]
         for i in range(len(paid)):
             paid[i] = gradient[i] * np.float32(winner[i] == np.int32(edge))
 

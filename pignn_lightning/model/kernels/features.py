@@ -28,7 +28,8 @@ def edge_features(*signals: Tensor) -> tuple[Tensor, Tensor]:
     links, samples = signals[0].shape
     arrays = tuple(map(buffers.padded, signals))
     lanes = arrays[0].shape[1]
-    features, centre = np.empty((links, EDGE_FEATURES, lanes), dtype=np.float32), np.empty((1, lanes))
+    features = np.empty((links, EDGE_FEATURES, lanes), dtype=np.float32)
+    centre = np.empty((1, lanes))
     _edge_features(arrays, features.reshape(-1, lanes), centre)
     return buffers.trimmed(features, samples), buffers.trimmed(centre, samples)
 
@@ -71,20 +72,33 @@ def block_features(
 ) -> None:
     """For one block of lanes. `flows_f2` has no rows if f1 does without it."""
     links = flows.shape[0]
-    gains, errors, squares, last_squares = double(0.0), double(0.0), double(0.0), double(0.0)
+    gains = double(0.0)
+    errors = double(0.0)
+    squares = double(0.0)
+    last_squares = double(0.0)
     for link in range(links):
-        gain, inverse = 0.0 - quick_log(single(load(stiffness, link, lane))), load(per_root_weight, link, lane)
+        gain = 0.0 - quick_log(single(load(stiffness, link, lane)))
+        inverse = load(per_root_weight, link, lane)
         store(features, EDGE_FEATURES * link, lane, gain)
-        now, last = load(residual, link, lane) * inverse, load(previous, link, lane) * inverse
-        gains, errors = gains + double(gain), errors + absolute(load(residual, link, lane))
-        squares, last_squares = squares + now * now, last_squares + last * last
+        now = load(residual, link, lane) * inverse
+        last = load(previous, link, lane) * inverse
+        gains = gains + double(gain)
+        errors = errors + absolute(load(residual, link, lane))
+        squares = squares + now * now
+        last_squares = last_squares + last * last
     store(centre, 0, lane, gains / links)
-    mean_gain, least_error = single(gains / links), errors * (SOFTENING / links) + TINY
-    per_size, per_last = 1.0 / (root(squares / links) + TINY), 1.0 / (root(last_squares / links) + TINY)
-    least_flow, per_scale = SOFTENING * load(scale, 0, lane), 1.0 / load(scale, 0, lane)
+    mean_gain = single(gains / links)
+    least_error = errors * (SOFTENING / links) + TINY
+    per_size = 1.0 / (root(squares / links) + TINY)
+    per_last = 1.0 / (root(last_squares / links) + TINY)
+    least_flow = SOFTENING * load(scale, 0, lane)
+    per_scale = 1.0 / load(scale, 0, lane)
     for link in range(links):
-        row, flow, error = EDGE_FEATURES * link, load(flows, link, lane), load(residual, link, lane)
-        inverse, size = load(per_root_weight, link, lane), absolute(flow) + least_flow
+        row = EDGE_FEATURES * link
+        flow = load(flows, link, lane)
+        error = load(residual, link, lane)
+        inverse = load(per_root_weight, link, lane)
+        size = absolute(flow) + least_flow
         direction = single(error * inverse * per_size)
         agreement = direction * single(load(previous, link, lane) * inverse * per_last)
         strength = _asinh(absolute(direction))

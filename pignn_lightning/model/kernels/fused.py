@@ -48,7 +48,8 @@ class FusedGCN:
     """Maps edge features [links, 8, samples] to outputs [3, links, samples], for fixed node features."""
 
     def __init__(self, weights: Weights, graph: Graph, nodes: Tensor) -> None:
-        self.plan, self.weights = graph.plan, weights
+        self.plan = graph.plan
+        self.weights = weights
         self.nodes = buffers.padded(nodes.flatten(0, 1))
         self.work = new_scratch(self.weights, graph)
 
@@ -76,7 +77,8 @@ def new_scratch(weights: Weights, graph: Graph) -> Scratch:
 
 def pack(weights: Mapping[str, Tensor]) -> Weights:
     """From the state dict of a stock `GCN`."""
-    width, layers = len(weights["alpha.weight"]), sum(".gamma." in name for name in weights)
+    width = len(weights["alpha.weight"])
+    layers = sum(".gamma." in name for name in weights)
     extra = -width % _ROWS
 
     def array(matrix: Tensor, inputs: int = extra, outputs: int = extra) -> Array:
@@ -112,9 +114,16 @@ def _multiply(matrix: Array, source: Array, at: int, target: Array, to: int) -> 
     for row in range(0, matrix.shape[1], _ROWS):
         a = b = c = d = e = f = g = h = single(0.0)
         for i in range(matrix.shape[0]):
-            x, w = load(source, at + i, 0), matrix[i, row:]
-            a, b, c, d = a + w[0] * x, b + w[1] * x, c + w[2] * x, d + w[3] * x
-            e, f, g, h = e + w[4] * x, f + w[5] * x, g + w[6] * x, h + w[7] * x
+            x = load(source, at + i, 0)
+            w = matrix[i, row:]
+            a = a + w[0] * x
+            b = b + w[1] * x
+            c = c + w[2] * x
+            d = d + w[3] * x
+            e = e + w[4] * x
+            f = f + w[5] * x
+            g = g + w[6] * x
+            h = h + w[7] * x
         for i, total in enumerate((a, b, c, d, e, f, g, h)):
             store(target, to + row + i, 0, total)
 
@@ -124,7 +133,9 @@ def _read(matrix: Array, source: Array, at: int) -> tuple[Lanes, Lanes, Lanes]:
     a = b = c = single(0.0)
     for i in range(matrix.shape[0]):
         x = load(source, at + i, 0)
-        a, b, c = a + matrix[i, 0] * x, b + matrix[i, 1] * x, c + matrix[i, 2] * x
+        a = a + matrix[i, 0] * x
+        b = b + matrix[i, 1] * x
+        c = c + matrix[i, 2] * x
     return a, b, c
 
 
@@ -153,7 +164,8 @@ def _send(work: Scratch, source: int, target: int, own: Array, kept: Array, to: 
 def _run(
     starts: Array, ends: Array, weights: Weights, nodes: Array, edges: Array, work: Scratch, outputs: Array
 ) -> None:
-    weights, work = reference(weights), reference(work)
+    weights = reference(weights)
+    work = reference(work)
     for lane in range(0, edges.shape[1], WIDTH):
         block_f1(starts, ends, weights, nodes, edges, work, outputs, lane, True)
 
@@ -174,8 +186,11 @@ def block_f1(
 
     Without `new_nodes`, a single layer keeps what the last call made of the node features.
     """
-    links, layers, width = len(starts), weights.eta.shape[0], weights.alpha.shape[1]
-    count, fresh = work.nodes.shape[0] // width, new_nodes or layers != 1
+    links = len(starts)
+    layers = weights.eta.shape[0]
+    width = weights.alpha.shape[1]
+    count = work.nodes.shape[0] // width
+    fresh = new_nodes or layers != 1
     for node in range(count if fresh else 0):
         _embed(weights.alpha, nodes, node, lane, work, work.nodes, node * width)
     for layer in range(max(layers, 1)):
@@ -208,7 +223,9 @@ def block_f1(
                     )
                 if last:
                     x, y, z = _read(weights.read_edges, work.first, 0)
-                    a, b, c = a + x, b + y, c + z
+                    a = a + x
+                    b = b + y
+                    c = c + z
             for i, value in enumerate((a, b, c)):
                 store(outputs, i * links + link, lane, value)
         for node in range(count if layers else 0):

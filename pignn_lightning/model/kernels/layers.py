@@ -47,32 +47,43 @@ def _product(left: Array, right: Array, result: Array, add: bool, transposed: bo
     """Four rows by two vectors at a time, summed in registers. The last row repeats to fill the last four."""
     last = result.shape[0] - 1
     for first in range(0, last + 1, 4):
-        a, b = np.uint64(first), np.uint64(min(first + 1, last))
-        c, d = np.uint64(min(first + 2, last)), np.uint64(min(first + 3, last))
+        a = np.uint64(first)
+        b = np.uint64(min(first + 1, last))
+        c = np.uint64(min(first + 2, last))
+        d = np.uint64(min(first + 3, last))
         for low in range(0, result.shape[1], BLOCK):
             high = low + WIDTH
             a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = single(0.0)
             if add:
-                a0, a1, b0, b1 = (
-                    load(result, a, low),
-                    load(result, a, high),
-                    load(result, b, low),
-                    load(result, b, high),
-                )
-                c0, c1, d0, d1 = (
-                    load(result, c, low),
-                    load(result, c, high),
-                    load(result, d, low),
-                    load(result, d, high),
-                )
+                a0 = load(result, a, low)
+                a1 = load(result, a, high)
+                b0 = load(result, b, low)
+                b1 = load(result, b, high)
+                c0 = load(result, c, low)
+                c1 = load(result, c, high)
+                d0 = load(result, d, low)
+                d1 = load(result, d, high)
             for k in range(np.uint64(right.shape[0])):
-                one, two = load(right, k, low), load(right, k, high)
+                one = load(right, k, low)
+                two = load(right, k, high)
                 if transposed:
-                    xa, xb, xc, xd = left[k, a], left[k, b], left[k, c], left[k, d]
+                    xa = left[k, a]
+                    xb = left[k, b]
+                    xc = left[k, c]
+                    xd = left[k, d]
                 else:
-                    xa, xb, xc, xd = left[a, k], left[b, k], left[c, k], left[d, k]
-                a0, a1, b0, b1 = a0 + one * xa, a1 + two * xa, b0 + one * xb, b1 + two * xb
-                c0, c1, d0, d1 = c0 + one * xc, c1 + two * xc, d0 + one * xd, d1 + two * xd
+                    xa = left[a, k]
+                    xb = left[b, k]
+                    xc = left[c, k]
+                    xd = left[d, k]
+                a0 = a0 + one * xa
+                a1 = a1 + two * xa
+                b0 = b0 + one * xb
+                b1 = b1 + two * xb
+                c0 = c0 + one * xc
+                c1 = c1 + two * xc
+                d0 = d0 + one * xd
+                d1 = d1 + two * xd
             for row, low_sum, high_sum in ((a, a0, a1), (b, b0, b1), (c, c0, c1), (d, d0, d1)):
                 store(result, row, low, low_sum)
                 store(result, row, high, high_sum)
@@ -116,13 +127,17 @@ def _forward(
     index: Array, weights: Array, floor: float, nodes: Array, edges: Array, saved: _Saved, work: Any, outputs: Any
 ) -> None:
     """`weights` are [layers, 4, inputs, outputs]. `saved` may have room for one sample only."""
-    layers, (sources, targets), (last_nodes, last_edges) = weights.shape[0], work, outputs
+    layers = weights.shape[0]
+    (sources, targets) = work
+    (last_nodes, last_edges) = outputs
     for sample in range(nodes.shape[0]):
         slot = min(sample, saved.nodes.shape[0] - 1)
         _activate(nodes[sample], saved.nodes[slot, 0])
         _activate(edges[sample], saved.edges[slot, 0])
         for layer in range(layers):
-            best, winners, last = saved.best[slot, layer], saved.winners[slot, layer], layer == layers - 1
+            best = saved.best[slot, layer]
+            winners = saved.winners[slot, layer]
+            last = layer == layers - 1
             new_nodes = last_nodes[sample] if last else saved.nodes[slot, layer + 1]
             messages = last_edges[sample] if last else saved.edges[slot, layer + 1]
             _multiply(saved.nodes[slot, layer], weights[layer, _SOURCE], sources, False)
@@ -131,7 +146,8 @@ def _forward(
             _fill(best, floor)
             _fill(winners, -1.0)
             for edge in range(index.shape[1]):
-                source, target = index[0, edge], index[1, edge]
+                source = index[0, edge]
+                target = index[1, edge]
                 for column in range(0, messages.shape[1], WIDTH):
                     message = load(messages, edge, column) + load(sources, source, column)
                     message += load(targets, target, column)
@@ -157,11 +173,15 @@ def _backward(
     by_messages: Array,
 ) -> None:
     """`weights` are transposed. `by_nodes` and `by_edges` turn from the outputs' gradients into the inputs'."""
-    layers, (by_sources, by_targets, by_best), (last_nodes, last_edges) = weights.shape[0], work, outputs
+    layers = weights.shape[0]
+    (by_sources, by_targets, by_best) = work
+    (last_nodes, last_edges) = outputs
     for sample in range(by_nodes.shape[0]):
-        nodes, edges = by_nodes[sample], by_edges[sample]
+        nodes = by_nodes[sample]
+        edges = by_edges[sample]
         for layer in range(layers - 1, -1, -1):
-            last, winners = layer == layers - 1, saved.winners[sample, layer]
+            last = layer == layers - 1
+            winners = saved.winners[sample, layer]
             messages = last_edges[sample] if last else saved.edges[sample, layer + 1]
             _through_selu(nodes, last_nodes[sample] if last else saved.nodes[sample, layer + 1], nodes)
             _add_outer(saved.best[sample, layer], nodes, by_weights[layer, _ETA])
@@ -169,7 +189,8 @@ def _backward(
             _fill(by_sources, 0.0)
             _fill(by_targets, 0.0)
             for edge in range(index.shape[1]):
-                source, target = index[0, edge], index[1, edge]
+                source = index[0, edge]
+                target = index[1, edge]
                 for column in range(0, messages.shape[1], WIDTH):
                     won = where(load(winners, target, column) == edge, load(by_best, target, column), 0.0)
                     gradient = won + load(edges, edge, column) * _selu_slope(load(messages, edge, column))
@@ -210,12 +231,15 @@ class FusedLayers(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor]:
         kept = len(nodes) if any(ctx.needs_input_grad) else 1
         saved = _Saved(*(_floats(kept, len(weights), *like.shape[1:]) for like in (nodes, edges, nodes, nodes)))
-        index, last_nodes, last_edges = edge_index.contiguous().numpy(), _floats(*nodes.shape), _floats(*edges.shape)
+        index = edge_index.contiguous().numpy()
+        last_nodes = _floats(*nodes.shape)
+        last_edges = _floats(*edges.shape)
         work = _floats(*nodes.shape[1:]), _floats(*nodes.shape[1:])
         inputs = (part.detach().contiguous().numpy() for part in (nodes, edges))
         _forward(index, _aligned(weights), floor, *inputs, saved, work, (last_nodes, last_edges))
         results = torch.from_numpy(last_nodes), torch.from_numpy(last_edges)
-        ctx.index, ctx.kept = index, saved
+        ctx.index = index
+        ctx.kept = saved
         ctx.save_for_backward(weights, *results)
         return results
 
@@ -223,7 +247,9 @@ class FusedLayers(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, by_nodes: Tensor, by_edges: Tensor) -> tuple[Tensor, Tensor, Tensor, None, None]:
         weights, *results = ctx.saved_tensors
-        nodes, edges, by_weights = _aligned(by_nodes), _aligned(by_edges), _aligned(torch.zeros_like(weights))
+        nodes = _aligned(by_nodes)
+        edges = _aligned(by_edges)
+        by_weights = _aligned(torch.zeros_like(weights))
         outputs = tuple(result.detach().numpy() for result in results)
         work = tuple(_floats(*nodes.shape[1:]) for _ in range(3)), _floats(*edges.shape[1:])
         _backward(ctx.index, _aligned(weights.mT), ctx.kept, outputs, nodes, edges, by_weights, *work)
@@ -233,7 +259,8 @@ class FusedLayers(torch.autograd.Function):
 def on_graph(f1: Any, edge_index: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
     """A stock `GCN` on one graph, with its present weights."""
     matrices = [matrix for layer in f1.layers for matrix in (*layer.gamma.weight.chunk(3, dim=1), layer.eta.weight)]
-    weights, floor = torch.stack(matrices).mT.unflatten(0, (-1, 4)), 0.0 if f1.layers[0].floored else -math.inf
+    weights = torch.stack(matrices).mT.unflatten(0, (-1, 4))
+    floor = 0.0 if f1.layers[0].floored else -math.inf
     of_source, of_target, of_edge = f1.read_out().chunk(3, dim=1)
 
     def forward(nodes: Tensor, edges: Tensor) -> Tensor:

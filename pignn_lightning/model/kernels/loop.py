@@ -71,7 +71,9 @@ def _requested(layout: Layout, work: Work, junction: int) -> Lanes:
 
 @inlined
 def _prepare(layout: Layout, work: Work, links: Links, f1: Learned) -> None:
-    junctions, demand, flow = len(layout.plan.order), double(0.0), double(0.0)
+    junctions = len(layout.plan.order)
+    demand = double(0.0)
+    flow = double(0.0)
     for junction in range(junctions):
         demand += absolute(_requested(layout, work, junction))
     for link in range(len(layout.plan.slots)):
@@ -87,7 +89,8 @@ def _prepare(layout: Layout, work: Work, links: Links, f1: Learned) -> None:
 @inlined
 def _direct(layout: Layout, work: Work, links: Links, f1: Learned, pinning: int, live: Lanes) -> Lanes:
     """Put the direction s into `work.flow_changes`, and return its best length. A held link takes its whole u."""
-    count, factor = len(layout.plan.slots), double(quick_exp(single(load(f1.centre, 0, 0))))
+    count = len(layout.plan.slots)
+    factor = double(quick_exp(single(load(f1.centre, 0, 0))))
     clear(work.surplus, 0)
     for link in range(count):
         add_to(
@@ -105,7 +108,8 @@ def _direct(layout: Layout, work: Work, links: Links, f1: Learned, pinning: int,
     find_heads(layout, work, pinning)
     descent = curvature = double(0.0)
     for link in range(count):
-        direction, inverse = change_of(layout, work, link), load(links.per_root_weight, link, 0)
+        direction = change_of(layout, work, link)
+        inverse = load(links.per_root_weight, link, 0)
         store(work.flow_changes, link, 0, direction)
         descent += load(links.residual, link, 0) * (inverse * inverse) * direction
         curvature += where(load(work.modes, link, 0) == FREE, load(links.firm, link, 0), 0.0) * direction * direction
@@ -128,7 +132,10 @@ def _restrained(layout: Layout, work: Work, length: Lanes) -> Lanes:
 @subroutine
 def _move(layout: Layout, work: Work, links: Links, f1: Learned, pinning: int, live: int, first: bool) -> int:
     """One learned step. Returns the lanes in which it was calm."""
-    plan, moving, moved, total = layout.plan, mask_of(live), double(0.0), double(FLOW_FLOOR)
+    plan = layout.plan
+    moving = mask_of(live)
+    moved = double(0.0)
+    total = double(FLOW_FLOOR)
     block_features(
         work.flows, work.flows[:0], links.residual, links.previous, links.stiffness, links.per_root_weight, links.scale,
         f1.edges, f1.centre, 0,
@@ -136,11 +143,13 @@ def _move(layout: Layout, work: Work, links: Links, f1: Learned, pinning: int, l
     block_f1(plan.starts, plan.ends, f1.weights, f1.nodes, f1.edges, f1.scratch, f1.outputs, 0, first)
     length = _restrained(layout, work, _direct(layout, work, links, f1, pinning, moving))
     for link in range(len(plan.slots)):
-        mode, move = load(work.modes, link, 0), length * load(work.flow_changes, link, 0)
+        mode = load(work.modes, link, 0)
+        move = length * load(work.flow_changes, link, 0)
         flow = load(work.flows, link, 0) + where(moving & ~is_held(mode), move, 0.0)
         store(work.flows, link, 0, flow)
         store(links.previous, link, 0, where(mode == FREE, move, 0.0))
-        moved, total = moved + absolute(move), total + absolute(flow)
+        moved = moved + absolute(move)
+        total = total + absolute(flow)
     return bits(moved < pacing.CALM * total)
 
 
@@ -161,7 +170,11 @@ def _iterate(
     The sets of lanes are those of Newton's `_iterate`, and a few more: in `switched` a link has just changed its mode,
     in `stale` the weights are due for renewal, and in `near` the residual is worth working out.
     """
-    switched, given_up, factored, pinning, starved = ALL, 0, double(0.0), 0, 0
+    switched = ALL
+    given_up = 0
+    factored = double(0.0)
+    pinning = 0
+    starved = 0
     for step in range(iterations + 1):
         if starved:
             shift_demands(layout, work, 1.0)
@@ -188,7 +201,8 @@ def _iterate(
             record_residual(work, checked, residual)
             unsettled, stuck = revise(layout, work, 0, 0, step)
             done = checked & ~unsettled & bits(residual <= tolerance)
-            live, given_up = live & ~done, given_up | (stuck & done)
+            live = live & ~done
+            given_up = given_up | (stuck & done)
         if live == 0 or step == iterations:
             break
         calm = _move(layout, work, links, f1, pinning, live, step == 0)
@@ -216,8 +230,13 @@ def emulate_samples(
     factorisations: Array,
 ) -> None:
     """As `solve_samples`. With `stop_early`, a sample keeps the first answer that is within the tolerance."""
-    layout, work, links, f1 = reference(layout), reference(work), reference(links), reference(f1)
-    start, inputs, answers = reference(start), reference(inputs), reference(answers)
+    layout = reference(layout)
+    work = reference(work)
+    links = reference(links)
+    f1 = reference(f1)
+    start = reference(start)
+    inputs = reference(inputs)
+    answers = reference(answers)
     switching = may_switch(layout, closable)
     for first in range(0, len(chosen), WIDTH):
         samples = chosen[first : first + WIDTH]

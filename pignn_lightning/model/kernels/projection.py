@@ -63,23 +63,29 @@ def _keep(layout: Layout, work: Work, links: Links, link: int, loss: Lanes, slop
 def evaluate(layout: Layout, work: Work, links: Links) -> int:
     """Every law at the present flows. Returns the lanes in which a valve pins a head."""
     stiff = c.CLOSED_SLOPE * layout.slope_unit
-    pinning, trickle, devices = pin_heads(layout, work), TRICKLE * load(links.scale, 0, 0), layout.devices
+    pinning = pin_heads(layout, work)
+    trickle = TRICKLE * load(links.scale, 0, 0)
+    devices = layout.devices
     for link in layout.pipes.links:
-        flow, free = load(work.flows, link, 0), load(work.modes, link, 0) == FREE
+        flow = load(work.flows, link, 0)
+        free = load(work.modes, link, 0) == FREE
         ratio, slope = pipe_law(layout.pipes, work, link, absolute(flow))
-        firm, slow = slope, absolute(flow) < trickle
+        firm = slope
+        slow = absolute(flow) < trickle
         if bits(slow):
             firm = where(slow, larger(slope, pipe_law(layout.pipes, work, link, trickle)[1]), slope)
         loss = where(free, ratio, stiff) * flow
         _keep(layout, work, links, link, loss, where(free, slope, stiff), where(free, firm, stiff))
     for number in range(pumps_and_valves(layout)):
         flow = load(work.flows, devices.links[number], 0)
-        (loss, slope), least = device_loss(layout, work, number, flow), device_loss(layout, work, number, trickle)[1]
+        (loss, slope) = device_loss(layout, work, number, flow)
+        least = device_loss(layout, work, number, trickle)[1]
         firm = where(absolute(flow) < trickle, larger(slope, least), slope)
         _keep(layout, work, links, devices.links[number], loss, slope, firm)
     for outlet in range(len(layout.outlets)):
         flow = load(work.flows, real_links(layout) + outlet, 0)
-        (loss, slope), least = outlet_loss(layout, work, outlet, flow), outlet_loss(layout, work, outlet, trickle)[1]
+        (loss, slope) = outlet_loss(layout, work, outlet, flow)
+        least = outlet_loss(layout, work, outlet, trickle)[1]
         firm = where(absolute(flow) < trickle, larger(slope, least), slope)
         _keep(layout, work, links, real_links(layout) + outlet, loss, slope, firm)
     return pinning
@@ -101,7 +107,8 @@ def renew(layout: Layout, work: Work, links: Links, lanes: int, pinning: int) ->
 @subroutine
 def balance(layout: Layout, work: Work, pinning: int, live: int) -> None:
     """Make the flows meet the demands, as far as constant-power pumps can follow."""
-    devices, moving = layout.devices, mask_of(live)
+    devices = layout.devices
+    moving = mask_of(live)
     subtract_demands(work)
     for link in range(len(layout.plan.slots)):
         store(work.flow_changes, link, 0, 0.0)
@@ -122,7 +129,9 @@ def fit_heads(layout: Layout, work: Work, links: Links, pinning: int, live: int)
 
     Returns Σ|u| as a share of the flow.
     """
-    plan, left, total = layout.plan, double(0.0), double(c.FLOW_FLOOR)
+    plan = layout.plan
+    left = double(0.0)
+    total = double(c.FLOW_FLOOR)
     clear(work.surplus, 0)
     for link in range(len(plan.slots)):
         drive = load(work.conductance, link, 0) * load(links.errors, link, 0)
@@ -132,21 +141,26 @@ def fit_heads(layout: Layout, work: Work, links: Links, pinning: int, live: int)
     for node in range(len(plan.order)):
         add_to(work.heads, node, 0, where(mask_of(live), load(work.head_changes, node, 0), 0.0))
     for link in range(len(plan.slots)):
-        residual, free = change_of(layout, work, link), load(work.modes, link, 0) == FREE
+        residual = change_of(layout, work, link)
+        free = load(work.modes, link, 0) == FREE
         store(work.flow_changes, link, 0, residual)
         store(links.residual, link, 0, where(free, residual, 0.0))
         store(links.stiffness, link, 0, where(free, load(work.conductance, link, 0) * load(links.firm, link, 0), 1.0))
-        left, total = left + absolute(residual), total + absolute(load(work.flows, link, 0))
+        left = left + absolute(residual)
+        total = total + absolute(load(work.flows, link, 0))
     return left / total
 
 
 @subroutine
 def residual_after_fit(layout: Layout, work: Work, links: Links) -> Lanes:
-    plan, sums = layout.plan, no_links()
+    plan = layout.plan
+    sums = no_links()
     for link in range(len(plan.slots)):
-        start, end = plan.starts[link], plan.ends[link]
+        start = plan.starts[link]
+        end = plan.ends[link]
         error = load(links.errors, link, 0) + (load(work.head_changes, start, 0) - load(work.head_changes, end, 0))
         error = where(load(work.modes, link, 0) == c.PINNING, 0.0, error)
-        flow, slope = load(work.flows, link, 0), load(links.slopes, link, 0)
+        flow = load(work.flows, link, 0)
+        slope = load(links.slopes, link, 0)
         sums = with_error(sums, load(work.heads, start, 0), load(work.heads, end, 0), flow, error, slope, 1.0 / slope)
     return block_residual(layout, work, sums)

@@ -21,8 +21,10 @@ def propagate(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls
 @inlined
 def _relax(work: Array, source: int, target: int, edge: float, cost: Lanes, drop: Lanes) -> int:
     """Offer `target` a message from `source`. Rows of `work` are label, head and edge for each node."""
-    label, head = load(work, 3 * source, 0) - cost, load(work, 3 * source + 1, 0) - drop
-    old_label, old_head = load(work, 3 * target, 0), load(work, 3 * target + 1, 0)
+    label = load(work, 3 * source, 0) - cost
+    head = load(work, 3 * source + 1, 0) - drop
+    old_label = load(work, 3 * target, 0)
+    old_head = load(work, 3 * target + 1, 0)
     old_edge = load(work, 3 * target + 2, 0)
     take = ((label > old_label) & (old_edge > -1.5)) | ((old_edge == edge) & (head != old_head))
     store(work, 3 * target, 0, where(take, label, old_label))
@@ -50,10 +52,12 @@ def _sweep(
     `known` is −∞ where a head is unknown. `edges` receives each node's best edge: link l if it is reached
     along l, links + l if against it, and a negative number if it is known or never reached.
     """
-    nodes, links = known.shape[0], len(starts)
+    nodes = known.shape[0]
+    links = len(starts)
     for lane in range(0, known.shape[1], WIDTH):
         for node in range(nodes):
-            head, changed[node] = load(known, node, lane), -1
+            head = load(known, node, lane)
+            changed[node] = -1
             store(work, 3 * node, 0, head)
             store(work, 3 * node + 1, 0, head)
             store(work, 3 * node + 2, 0, where(head > -np.inf, -2.0, double(-1.0)))
@@ -62,12 +66,14 @@ def _sweep(
             changes = 0
             for position in range(links):
                 link = sweep[position if turn % 2 == 0 else links - 1 - position]
-                start, end = np.int64(starts[link]), np.int64(ends[link])
+                start = np.int64(starts[link])
+                end = np.int64(ends[link])
                 if max(changed[start], changed[end]) < turn - 1:
                     continue  # neither end has news since the last visit
                 loss = load(losses, link, lane)
                 toll = load(tolls, link, lane) if tolls.shape[0] else double(0.0)
-                along, against = larger(loss, 0.0), larger(0.0 - loss, 0.0)
+                along = larger(loss, 0.0)
+                against = larger(0.0 - loss, 0.0)
                 forth = _relax(work, start, end, link, along + toll, where(full, loss, along))
                 back = _relax(work, end, start, links + link, against + toll, where(full, 0.0 - loss, against))
                 changed[end] = turn if forth else changed[end]
@@ -102,7 +108,8 @@ def _accumulate(parents: Array, totals: Array, waiting: Array) -> None:
 def _run(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Tensor | None) -> tuple[Tensor, Tensor]:
     samples = losses.shape[1]
     start = buffers.padded(known.expand(graph.nodes, samples))
-    heads, edges = np.empty_like(start), np.empty_like(start)
+    heads = np.empty_like(start)
+    edges = np.empty_like(start)
     _sweep(
         graph.plan.starts,
         graph.plan.ends,
@@ -130,8 +137,10 @@ class _Propagate(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, by_heads: Tensor) -> tuple[None, Tensor, Tensor, None, None]:
-        graph, (edges, losses, signed) = ctx.graph, ctx.saved_tensors
-        reached, edge = edges >= 0, edges.clamp(min=0)
+        graph = ctx.graph
+        (edges, losses, signed) = ctx.saved_tensors
+        reached = edges >= 0
+        edge = edges.clamp(min=0)
         parents = torch.where(reached, torch.cat([graph.starts, graph.ends])[edge], torch.arange(graph.nodes)[:, None])
         totals = by_heads.clone(memory_format=torch.contiguous_format)  # becomes the sum over each subtree
         _accumulate(parents.contiguous().numpy(), totals.numpy(), np.empty(graph.nodes, dtype=np.int64))

@@ -54,7 +54,8 @@ class WarmKernel:
     """The warm rule on one network, with given weights of f1."""
 
     def __init__(self, weights: Weights, network: Network) -> None:
-        self.network, self.weights = network, weights
+        self.network = network
+        self.weights = weights
         self.start = own_state(b"".join(part.tobytes() for part in weights), network, lambda: self.search()[0])
 
     def search(self) -> tuple[tuple[Array, Array, Array], int]:
@@ -75,9 +76,13 @@ class WarmKernel:
         self, conditions: Conditions, effort: Effort, raw: bool, start: Start | None = None
     ) -> tuple[Answers, Array]:
         """And how many factorisations each sample took."""
-        network, start, inputs = self.network, start or self.start, batch.samples_of(conditions)
-        answers, factorisations = batch.new_answers(network, len(conditions), raw), np.empty(len(conditions), np.int32)
-        closable, limits = batch.closable_pipes(network, inputs, start), (effort.tolerance, int(effort.iterations))
+        network = self.network
+        start = start or self.start
+        inputs = batch.samples_of(conditions)
+        answers = batch.new_answers(network, len(conditions), raw)
+        factorisations = np.empty(len(conditions), np.int32)
+        closable = batch.closable_pipes(network, inputs, start)
+        limits = (effort.tolerance, int(effort.iterations))
 
         def run(chosen: Array) -> None:
             space = layout_of(network), new_work(network), *_new_space(graph_of(network), self.weights)

@@ -16,7 +16,8 @@ def is_stock(f1: nn.Module) -> bool:
     """It must be the paper's, in float32 on the CPU, with no change to its parts or its source."""
     if type(f1) is not GCN or not unedited("f1"):
         return False
-    kinds, layers = (GCN, nn.ModuleList, GCNLayer, CompiledMax, nn.Linear), list[Any](f1.layers)
+    kinds = (GCN, nn.ModuleList, GCNLayer, CompiledMax, nn.Linear)
+    layers = list[Any](f1.layers)
     return (
         all(type(part) in kinds and unaltered(part) for part in f1.modules())
         and compiled(f1.alpha.weight)

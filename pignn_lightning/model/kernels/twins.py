@@ -17,11 +17,11 @@ from pignn_lightning.hydraulics.kernels.buffers import compiled
 #: Each file of model/ as the tests last held its kernel to it. Renew an entry only when those tests pass.
 CHECKSUMS = {
     "f1": "ef07790eed7e",
-    "f2": "542124d1cfc4",
-    "features": "260f5da04406",
-    "projection": "d6e8cd6cf0d8",
+    "f2": "f78cf7f1a0d0",
+    "features": "ccb3a964c32d",
+    "projection": "a7b3c7a42549",
     "routed_sweeps": "2e64329437be",
-    "warm": "19875b2aa46a",
+    "warm": "6db01bee1cb3",
 }
 WARM_FILES = "f1", "features", "projection", "warm"  # what the warm rule's kernel stands in for
 

@@ -113,7 +113,8 @@ def _seed_results(layout: Layout, adjoint: Adjoint, seeds: Seeds, place: int, ro
         _spread(seeds.by_flows[lane, row], seeds.links, adjoint.by_flows, lane)
         adjoint.by_heads[seeds.lowest_at[lane, row], lane] += seeds.by_lowest[lane, row]
     for pump in range(seeds.by_pumping.flows.shape[1]):
-        link, by_gain = layout.devices.links[pump], seeds.by_pumping.gains[place, pump]
+        link = layout.devices.links[pump]
+        by_gain = seeds.by_pumping.gains[place, pump]
         adjoint.by_flows[link, lane] += seeds.by_pumping.flows[place, pump]
         adjoint.by_heads[layout.plan.ends[link], lane] += by_gain
         adjoint.by_heads[layout.plan.starts[link], lane] -= by_gain
@@ -134,7 +135,8 @@ def _undo_length(totals: Totals, inflows: Array, ended_by: int, by_seconds: floa
 @inlined
 def _seed_inflows(layout: Layout, timetable: Timetable, progress: Progress, adjoint: Adjoint, totals: Totals) -> None:
     """The transpose of `tanks.find_inflows`, for steps of the lengths `step_seconds`."""
-    devices, seconds = layout.devices, load(progress.step_seconds, 0, 0)
+    devices = layout.devices
+    seconds = load(progress.step_seconds, 0, 0)
     for number in range(len(devices.links)):
         for side in (at.AT_START, at.AT_END):
             if devices.tanks[number, side] >= 0:
@@ -152,7 +154,8 @@ def _undo_levels(
 ) -> None:
     """Turn `by_volumes` from the derivative by W into that at the step's start."""
     for number in range(len(timetable.tanks)):
-        tank, level = timetable.tanks[number], work.levels[number, lane]
+        tank = timetable.tanks[number]
+        level = work.levels[number, lane]
         area = tanks.area_at(timetable, number, level)
         by_level = adjoint.by_sources[tank.node, lane] + area * totals.by_volumes[number, lane]
         if row >= 0:
@@ -172,7 +175,8 @@ def _undo_demands_and_heads(
     for number in range(len(timetable.demands)):
         category = timetable.demands[number]
         by_product = where(counts, load(adjoint.by_demands, category.node, 0) * category.base, 0.0)
-        factor, own = load(progress.factors, category.pattern, 0), load(progress.demand_factors, category.node, 0)
+        factor = load(progress.factors, category.pattern, 0)
+        own = load(progress.demand_factors, category.node, 0)
         add_to(totals.by_present_factors, category.pattern, 0, by_product * own)
         add_to(totals.by_present_demand_factors, category.node, 0, by_product * factor)
     for number in range(len(timetable.reservoirs)):
@@ -217,8 +221,14 @@ def go_back(
     with_sizes: bool,
 ) -> None:
     """Go through one tape, after those that followed it. `work` has the block's diameters and roughness."""
-    layout, work, adjoint, timetable = reference(layout), reference(work), reference(adjoint), reference(timetable)
-    progress, tape, seeds, totals = reference(progress), reference(tape), reference(seeds), reference(totals)
+    layout = reference(layout)
+    work = reference(work)
+    adjoint = reference(adjoint)
+    timetable = reference(timetable)
+    progress = reference(progress)
+    tape = reference(tape)
+    seeds = reference(seeds)
+    totals = reference(totals)
     set_pipes(layout.pipes, work)
     for turn in range(len(tape.steps) - 1, -1, -1):
         stepping = 0  # the set of lanes that took a step
@@ -229,8 +239,10 @@ def go_back(
         for lane in range(WIDTH):
             place = tape.steps[turn, lane]
             if place >= 0:
-                step, stepping = steps[place], stepping | (1 << lane)
-                progress.times[lane], progress.step_seconds[0, lane] = step.time, step.end - step.time
+                step = steps[place]
+                stepping = stepping | (1 << lane)
+                progress.times[lane] = step.time
+                progress.step_seconds[0, lane] = step.end - step.time
                 if inputs.demand_factor_row(timetable, lane, step.time)[1] != progress.demand_factor_rows[lane]:
                     _hand_over_demand_factors(progress, totals, lane)
                 inputs.read_factors(timetable, progress, lane)
@@ -249,7 +261,8 @@ def go_back(
             add_size_gradients(layout, work, adjoint)
         for lane in range(WIDTH):
             if has_lane(stepping, lane):
-                place, patterns = tape.steps[turn, lane], tape.speed_patterns[turn]
+                place = tape.steps[turn, lane]
+                patterns = tape.speed_patterns[turn]
                 step = steps[place]
                 _undo_levels(work, timetable, adjoint, seeds, totals, step.time, step.row, lane)
                 if step.row >= 0:

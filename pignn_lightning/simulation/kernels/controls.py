@@ -70,7 +70,8 @@ def command(
         work.devices[layout.devices.of_link[link], at.SETTING, lane] = setting
     if has_lane(progress.out_of_service[link], lane):
         return False
-    progress.statuses[link, lane], progress.causes[link, lane] = status, cause
+    progress.statuses[link, lane] = status
+    progress.causes[link, lane] = cause
     return True
 
 
@@ -127,7 +128,9 @@ def time_to_control(
     layout: Layout, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int
 ) -> float:
     """Not positive if the control will not act, or would change nothing."""
-    control, time, seconds = timetable.controls[number], progress.times[lane], 0.0
+    control = timetable.controls[number]
+    time = progress.times[lane]
+    seconds = 0.0
     if control.trigger == AT_TIME:
         seconds = control.value - time
     elif control.trigger == AT_CLOCK:

@@ -29,7 +29,8 @@ def _first_after(times: Array, first: int, end: int, time: float) -> int:
 @inlined
 def factor_place(timetable: Timetable, number: int, scenario: int, time: float) -> int:
     """Where in `factors` a pattern's value at this time is, or −1 for a schedule that has not begun."""
-    pattern, timing = timetable.patterns[number], timetable.timing
+    pattern = timetable.patterns[number]
+    timing = timetable.timing
     if pattern.rows:
         first = pattern.first_row + pattern.row_stride * scenario
         after = _first_after(timetable.factor_times, first, first + pattern.rows, time)
@@ -52,7 +53,8 @@ def demand_factor_row(timetable: Timetable, scenario: int, time: float) -> tuple
 @subroutine
 def read_factors(timetable: Timetable, progress: Progress, lane: int) -> None:
     """Those of the patterns and of the demands, at the lane's time."""
-    scenario, time = progress.scenarios[lane], progress.times[lane]
+    scenario = progress.scenarios[lane]
+    time = progress.times[lane]
     for number in range(len(timetable.patterns)):
         place = factor_place(timetable, number, scenario, time)
         progress.factors[number, lane] = timetable.factors[place] if place >= 0 else math.nan
@@ -66,7 +68,9 @@ def read_factors(timetable: Timetable, progress: Progress, lane: int) -> None:
 @inlined
 def follow_outages(timetable: Timetable, progress: Progress, lane: int) -> None:
     """The outages of one link stand together in the timetable, and may overlap."""
-    links, outages, time = timetable.outage_links, timetable.outage_intervals[lane], progress.times[lane]
+    links = timetable.outage_links
+    outages = timetable.outage_intervals[lane]
+    time = progress.times[lane]
     is_out = False
     for number in range(len(links)):
         link = links[number]
@@ -90,7 +94,8 @@ def speed_pattern(timetable: Timetable, progress: Progress, pump: int, lane: int
 @inlined
 def follow_speeds(layout: Layout, work: Work, timetable: Timetable, progress: Progress, lane: int) -> None:
     for pump in range(len(timetable.pumps)):
-        pattern, link = speed_pattern(timetable, progress, pump, lane), layout.devices.links[pump]
+        pattern = speed_pattern(timetable, progress, pump, lane)
+        link = layout.devices.links[pump]
         if pattern != NO_PATTERN:
             speed = progress.factors[pattern, lane]
             command(layout, work, progress, link, OPEN if speed > 0 else CLOSED, speed, BY_PATTERN, lane)
@@ -143,7 +148,8 @@ def _next_edge(intervals: Array, time: float) -> float:
 @inlined
 def next_change(timetable: Timetable, progress: Progress, lane: int) -> float:
     """The next time at which a row takes over, or an outage or a leak begins or ends."""
-    scenario, time = progress.scenarios[lane], progress.times[lane]
+    scenario = progress.scenarios[lane]
+    time = progress.times[lane]
     soonest = min(_next_edge(timetable.outage_intervals[lane], time), _next_edge(timetable.leak_intervals, time))
     for number in timetable.timed_patterns:
         pattern = timetable.patterns[number]

@@ -65,8 +65,12 @@ class Records(NamedTuple):
 @subroutine
 def log(progress: Progress, records: Records, link: int, status: int, setting: float, cause: int, lane: int) -> None:
     event = records.events[records.tally[0].events]
-    event.lane, event.link, event.status, event.cause = lane, link, status, cause
-    event.time, event.setting = progress.times[lane], setting
+    event.lane = lane
+    event.link = link
+    event.status = status
+    event.cause = cause
+    event.time = progress.times[lane]
+    event.setting = setting
     records.tally[0].events += 1
 
 
@@ -90,7 +94,8 @@ def log_switches(
 ) -> None:
     for row in range(len(timetable.switched_links)):
         link = timetable.switched_links[row]
-        outcome, status = block.status_of(layout, work, link, lane), progress.statuses[link, lane]
+        outcome = block.status_of(layout, work, link, lane)
+        status = progress.statuses[link, lane]
         setting = setting_in_force(layout, work, progress, link, lane)
         commanded = (
             status != progress.logged_statuses[row, lane] or abs(setting - progress.logged_settings[row, lane]) > 0
@@ -98,7 +103,8 @@ def log_switches(
         if commanded or outcome != progress.logged_outcomes[row, lane]:
             cause = progress.causes[link, lane] if commanded else _natural_cause(layout, work, link, lane)
             log(progress, records, link, outcome, setting, cause, lane)
-            progress.logged_outcomes[row, lane], progress.logged_statuses[row, lane] = outcome, status
+            progress.logged_outcomes[row, lane] = outcome
+            progress.logged_statuses[row, lane] = status
             progress.logged_settings[row, lane] = setting
 
 
@@ -108,7 +114,8 @@ def record_pumps(
 ) -> None:
     for pump in range(len(timetable.pumps)):
         link = layout.devices.links[pump]
-        start, end = layout.plan.starts[link], layout.plan.ends[link]
+        start = layout.plan.starts[link]
+        end = layout.plan.ends[link]
         pumping.flows[step, pump] = work.flows[link, lane] if work.modes[link, lane] == FREE else 0.0
         pumping.gains[step, pump] = work.heads[end, lane] - work.heads[start, lane]
         pumping.speeds[step, pump] = work.devices[pump, at.SETTING, lane]
@@ -118,7 +125,9 @@ def record_pumps(
 @inlined
 def prepare_rows(layout: Layout, work: Work, timetable: Timetable, progress: Progress, reports: Reports) -> None:
     """Work out, for all lanes, what `write_row` copies."""
-    lowest, place, datum = double(math.inf), double(0.0), load(work.summary, at.DATUM, 0)
+    lowest = double(math.inf)
+    place = double(0.0)
+    datum = load(work.summary, at.DATUM, 0)
     if reports.heads.shape[2] + reports.flows.shape[2] + reports.demands.shape[2]:
         block.report(layout, work, True)
     for node in timetable.customers:
@@ -140,7 +149,8 @@ def _pick(source: Array, rows: Array, target: Array, lane: int) -> None:
 def write_row(
     layout: Layout, work: Work, timetable: Timetable, progress: Progress, records: Records, lane: int
 ) -> None:
-    reports, row = records.reports, progress.rows_written[lane] - records.first_row
+    reports = records.reports
+    row = progress.rows_written[lane] - records.first_row
     _pick(work.shown_heads, records.nodes, reports.heads[lane, row], lane)
     _pick(work.delivered, records.nodes, reports.demands[lane, row], lane)
     _pick(work.shown_flows, records.links, reports.flows[lane, row], lane)
@@ -168,7 +178,8 @@ def add_volumes(layout: Layout, work: Work, progress: Progress) -> None:
         asked = got = larger(load(work.demands, junction, 0), 0.0)
         if len(layout.outlets) > layout.orifices:  # demand depends on pressure
             outlet = layout.orifices + junction
-            link, asked = real_links(layout) + outlet, load(work.outlet_limits, outlet, 0)
+            link = real_links(layout) + outlet
+            asked = load(work.outlet_limits, outlet, 0)
             got = where(load(work.modes, link, 0) == FREE, load(work.flows, link, 0), held_flow(layout, work, link))
         cut_off = mask_of(work.marks[at.STARVED, junction] | work.marks[at.DRY, junction])
         add_to(progress.requested, junction, 0, asked * seconds)

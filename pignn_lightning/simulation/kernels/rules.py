@@ -28,7 +28,8 @@ _TRICKLE = 2.8e-8  # m³/s; a tank with less neither fills nor drains
 @inlined
 def _demand(layout: Layout, work: Work, node: int, lane: int) -> float:
     """What leaves the network at a node."""
-    plan, total = layout.plan, 0.0
+    plan = layout.plan
+    total = 0.0
     if node >= len(plan.order):
         for link in range(real_links(layout)):
             total += work.flows[link, lane] * (int(plan.ends[link] == node) - int(plan.starts[link] == node))
@@ -53,7 +54,8 @@ def _setting(layout: Layout, work: Work, progress: Progress, link: int, lane: in
 def _value(layout: Layout, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int) -> float:
     """NaN, which meets no relation, if there is none."""
     clause = timetable.clauses[number]
-    quantity, index = clause.quantity, clause.index
+    quantity = clause.quantity
+    index = clause.index
     if quantity in (words.HEAD, words.PRESSURE):
         return pressure_at(layout, work, index, lane) + (layout.elevations[index] if quantity == words.HEAD else 0.0)
     if quantity == words.DEMAND:
@@ -66,7 +68,8 @@ def _value(layout: Layout, work: Work, timetable: Timetable, progress: Progress,
         return progress.system_demand[0, lane]
     if clause.tank < 0:
         return math.nan
-    tank, inflow = timetable.tanks[clause.tank], progress.tank_inflows[clause.tank, lane]
+    tank = timetable.tanks[clause.tank]
+    inflow = progress.tank_inflows[clause.tank, lane]
     if (inflow if quantity == words.FILL_TIME else -inflow) <= _TRICKLE:
         return math.nan
     return ((tank.most_volume if inflow > 0 else tank.least_volume) - progress.tank_volumes[clause.tank, lane]) / inflow
@@ -78,12 +81,14 @@ def _holds(
 ) -> bool:
     """EPANET's margin widens < and >, and narrows <= and >=. A time is equal if it fell in the last `since` seconds."""
     clause = timetable.clauses[number]
-    relation, margin = clause.relation, clause.margin
+    relation = clause.relation
+    margin = clause.margin
     if clause.quantity == words.STATUS:
         same = status_of(layout, work, clause.index, lane) == clause.value
         return relation <= words.UNEQUAL and same == (relation == words.EQUAL)
     if clause.quantity >= words.TIME:
-        daily, time = clause.quantity == words.CLOCK, progress.times[lane]
+        daily = clause.quantity == words.CLOCK
+        time = progress.times[lane]
         excess = ((time + timetable.timing.clock_start) % DAY if daily else time) - clause.value
         if relation <= words.UNEQUAL:
             return (0 <= (excess % DAY if daily else excess) < since) == (relation == words.EQUAL)
@@ -101,7 +106,8 @@ def _holds(
 def _has_effect(layout: Layout, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int) -> bool:
     """As in EPANET, OPEN acts only on a link that is closed in fact, and CLOSED only on one that is not."""
     action = timetable.actions[number]
-    link, commanded = action.link, progress.commands[action.link, lane]
+    link = action.link
+    commanded = progress.commands[action.link, lane]
     if has_lane(progress.scheduled[link], lane):
         return False
     if action.margin > 0:
@@ -115,9 +121,12 @@ def _has_effect(layout: Layout, work: Work, timetable: Timetable, progress: Prog
 @subroutine
 def apply_rules(layout: Layout, work: Work, timetable: Timetable, progress: Progress, since: float, lane: int) -> bool:
     """Returns whether any acted. A link goes to the rule of highest priority, and among equals to the first."""
-    claimed, claiming, acted = progress.claimed_actions, progress.claiming_rules, False
+    claimed = progress.claimed_actions
+    claiming = progress.claiming_rules
+    acted = False
     for number in range(len(timetable.rules)):
-        rule, holds = timetable.rules[number], True
+        rule = timetable.rules[number]
+        holds = True
         for clause in range(rule.first_clause, rule.end_clause):
             if not (holds or timetable.clauses[clause].after_or):
                 break
@@ -126,11 +135,14 @@ def apply_rules(layout: Layout, work: Work, timetable: Timetable, progress: Prog
         for action in range(rule.first_action, rule.first_else) if holds else range(rule.first_else, rule.end_action):
             link = timetable.actions[action].link
             if claimed[link] < 0 or rule.priority > timetable.rules[claiming[link]].priority:
-                claimed[link], claiming[link] = action, number
+                claimed[link] = action
+                claiming[link] = number
     for link in timetable.switched_links:
-        number, claimed[link] = claimed[link], -1
+        number = claimed[link]
+        claimed[link] = -1
         if number >= 0 and _has_effect(layout, work, timetable, progress, number, lane):
-            taken, cause = timetable.actions[number], len(timetable.controls) + claiming[link]
+            taken = timetable.actions[number]
+            cause = len(timetable.controls) + claiming[link]
             command(layout, work, progress, taken.link, taken.status, taken.setting, cause, lane)
             acted |= not has_lane(progress.out_of_service[link], lane)
     return acted

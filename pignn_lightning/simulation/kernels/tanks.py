@@ -29,7 +29,8 @@ def interpolated(xs: Array, ys: Array, points: int, x: float) -> float:
 
 @inlined
 def area_at(timetable: Timetable, tank: int, level: float) -> float:
-    levels, volumes = timetable.curve_levels[tank], timetable.curve_volumes[tank]
+    levels = timetable.curve_levels[tank]
+    volumes = timetable.curve_volumes[tank]
     last = _piece_end(levels, timetable.tanks[tank].points, level)
     return (volumes[last] - volumes[last - 1]) / (levels[last] - levels[last - 1])
 
@@ -47,12 +48,15 @@ def leaking_tank(layout: Layout, timetable: Timetable, link: int) -> int:
 @inlined
 def find_inflows(layout: Layout, work: Work, timetable: Timetable, progress: Progress, lanes: int) -> None:
     """For a set of lanes. As in EPANET, what seeps through a closed link does not count."""
-    devices, inflows, chosen = layout.devices, progress.tank_inflows, mask_of(lanes)
+    devices = layout.devices
+    inflows = progress.tank_inflows
+    chosen = mask_of(lanes)
     for tank in range(len(timetable.tanks)):
         store(inflows, tank, 0, where(chosen, 0.0, load(inflows, tank, 0)))
     for number in range(len(devices.links)):
         for side in (at.AT_START, at.AT_END):
-            link, tank = devices.links[number], devices.tanks[number, side]
+            link = devices.links[number]
+            tank = devices.tanks[number, side]
             if tank >= 0:
                 held = is_held(load(work.modes, link, 0))
                 flow = where(held, held_flow(layout, work, link), load(work.flows, link, 0))
@@ -67,7 +71,8 @@ def find_inflows(layout: Layout, work: Work, timetable: Timetable, progress: Pro
 @inlined
 def time_to(timetable: Timetable, progress: Progress, tank: int, volume: float, lane: int) -> float:
     """The seconds until a tank holds this volume, rounded to the grain of time; 0 for never."""
-    inflow, grain = progress.tank_inflows[tank, lane], timetable.timing.time_grain
+    inflow = progress.tank_inflows[tank, lane]
+    grain = timetable.timing.time_grain
     seconds = (volume - progress.tank_volumes[tank, lane]) / inflow
     if abs(inflow) <= STILL or seconds < 0.5:
         return 0.0
@@ -82,13 +87,13 @@ def time_to_limit(
 
     One that is all but there gets a step of a second. EPANET lets it run on for a whole step.
     """
-    tank, inflow, level = timetable.tanks[number], progress.tank_inflows[number, lane], work.levels[number, lane]
+    tank = timetable.tanks[number]
+    inflow = progress.tank_inflows[number, lane]
+    level = work.levels[number, lane]
     volume = tank.least_volume if inflow < 0 else tank.most_volume
     seconds = time_to(timetable, progress, number, volume, lane)
-    gives, takes = (
-        level > layout.devices.level_limits[number, at.EMPTY],
-        level < layout.devices.level_limits[number, at.FULL] < math.inf,
-    )
+    gives = level > layout.devices.level_limits[number, at.EMPTY]
+    takes = level < layout.devices.level_limits[number, at.FULL] < math.inf
     if seconds == 0 and abs(inflow) > STILL and (gives if inflow < 0 else takes):
         return 1.0
     return seconds
@@ -100,16 +105,20 @@ def store_water(
 ) -> None:
     """As in EPANET, a tank is full a second early. It is empty if it has less left than rounding the time leaves."""
     for number in range(len(timetable.tanks)):
-        tank, inflow = timetable.tanks[number], progress.tank_inflows[number, lane]
+        tank = timetable.tanks[number]
+        inflow = progress.tank_inflows[number, lane]
         if abs(inflow) > STILL:
             volume = progress.tank_volumes[number, lane] + inflow * seconds
             if inflow > 0 and volume + inflow >= tank.most_volume:
-                volume, level = tank.most_volume, tank.maximum
+                volume = tank.most_volume
+                level = tank.maximum
             elif inflow < 0 and volume + 0.5 * inflow <= tank.least_volume:
-                volume, level = tank.least_volume, tank.minimum
+                volume = tank.least_volume
+                level = tank.minimum
             else:
                 level = interpolated(
                     timetable.curve_volumes[number], timetable.curve_levels[number], tank.points, volume
                 )
-            progress.tank_volumes[number, lane], work.levels[number, lane] = volume, level
+            progress.tank_volumes[number, lane] = volume
+            work.levels[number, lane] = level
             work.heads[tank.node, lane] = level + layout.elevations[tank.node] - work.summary[at.DATUM, lane]

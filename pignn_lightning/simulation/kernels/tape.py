@@ -42,7 +42,8 @@ def write_turn(
     for lane in range(WIDTH):
         tape.steps[turn, lane] = -1
         if has_lane(stepping, lane):
-            tape.steps[turn, lane], place = place, place + 1
+            tape.steps[turn, lane] = place
+            place = place + 1
     copy_rows(work.flows, tape.flows[turn])
     copy_rows(work.modes, tape.modes[turn])
     copy_rows(work.levels, tape.levels[turn])

@@ -38,8 +38,10 @@ def _begin(layout: Layout, work: Work, timetable: Timetable, progress: Progress,
     for lane in range(WIDTH):
         inputs.read_factors(timetable, progress, lane)
         for number in range(len(timetable.tanks)):
-            levels, volumes = timetable.curve_levels[number], timetable.curve_volumes[number]
-            points, level = timetable.tanks[number].points, work.levels[number, lane]
+            levels = timetable.curve_levels[number]
+            volumes = timetable.curve_volumes[number]
+            points = timetable.tanks[number].points
+            level = work.levels[number, lane]
             progress.tank_volumes[number, lane] = tanks.interpolated(levels, volumes, points, level)
     inputs.find_reservoir_heads(work, timetable, progress)
     block.begin(layout, work, start, progress.scenarios, work.reservoir_heads)
@@ -88,8 +90,10 @@ def _solve(
         set_statuses(layout, work, progress.statuses, timetable.switched_pipes)
         configure(layout, work, unsolved)
         now_unconverged, now_void = converge(layout, work, tolerance, unsolved, True, rough, False)
-        unconverged, void = (unconverged & ~unsolved) | now_unconverged, (void & ~unsolved) | now_void
-        converged, unsolved = unsolved & ~now_unconverged, now_unconverged & ~restarted
+        unconverged = (unconverged & ~unsolved) | now_unconverged
+        void = (void & ~unsolved) | now_void
+        converged = unsolved & ~now_unconverged
+        unsolved = now_unconverged & ~restarted
         if unsolved:
             _start_afresh(layout, work, cold, unsolved)
             restarted |= unsolved
@@ -103,7 +107,8 @@ def _solve(
 
 @inlined
 def _mark_failure(layout: Layout, work: Work, progress: Progress, records: Records, cause: int, lane: int) -> None:
-    junction, progress.all_converged[lane] = -1, False
+    junction = -1
+    progress.all_converged[lane] = False
     for node in range(len(layout.plan.order)):
         starved = cause == STUCK and has_lane(work.marks[at.STARVED, node], lane)
         if starved and (junction < 0 or work.demands[junction, lane] == 0):
@@ -127,7 +132,8 @@ def _next_multiple(time: float, step: float) -> float:
 @inlined
 def _next_set_time(timetable: Timetable, progress: Progress, lane: int) -> float:
     """The next time at which something is due whatever the tanks do. EPANET leaves the pattern start off here."""
-    time, timing = progress.times[lane], timetable.timing
+    time = progress.times[lane]
+    timing = timetable.timing
     end = min(timing.duration, _next_multiple(time, timing.report_step))
     end = min(end, _next_multiple(time + timing.pattern_start, timing.pattern_step))
     return min(min(end, _next_report(timetable, progress, lane)), inputs.next_change(timetable, progress, lane))
@@ -136,14 +142,18 @@ def _next_set_time(timetable: Timetable, progress: Progress, lane: int) -> float
 @subroutine
 def _move_on(layout: Layout, work: Work, timetable: Timetable, progress: Progress, lane: int) -> int:
     """Advance the clock and the tanks to the next step. Returns what ended this one."""
-    time, timing = progress.times[lane], timetable.timing
-    end, ended_by = _next_set_time(timetable, progress, lane), BY_TIME
+    time = progress.times[lane]
+    timing = timetable.timing
+    end = _next_set_time(timetable, progress, lane)
+    ended_by = BY_TIME
     if time + timing.step < end:
-        end, ended_by = time + timing.step, BY_LENGTH
+        end = time + timing.step
+        ended_by = BY_LENGTH
     for number in range(len(timetable.tanks)):
         seconds = tanks.time_to_limit(layout, work, timetable, progress, number, lane)
         if seconds > 0 and time + seconds < end:
-            end, ended_by = time + seconds, number
+            end = time + seconds
+            ended_by = number
     for number in range(len(timetable.controls)):
         seconds = controls.time_to_control(layout, work, timetable, progress, number, lane)
         if seconds > 0 and time + seconds < end:
@@ -163,10 +173,13 @@ def _finish_step(
     layout: Layout, work: Work, timetable: Timetable, progress: Progress, records: Records, lane: int
 ) -> None:
     """Record a lane's solved step, and move it on to the next."""
-    place, timing = records.tally[0].steps, timetable.timing
+    place = records.tally[0].steps
+    timing = timetable.timing
     step = records.steps[place]
     records.tally[0].steps += 1
-    step.lane, step.time, step.row = lane, progress.times[lane], -1
+    step.lane = lane
+    step.time = progress.times[lane]
+    step.row = -1
     recording.log_switches(layout, work, timetable, progress, records, lane)
     recording.record_pumps(layout, work, timetable, progress, records.pumping, place, lane)
     is_report_time = step.time == _next_report(timetable, progress, lane)
@@ -211,9 +224,15 @@ def advance(
 
     Returns false if it stopped early because the tape or the table of steps or of events is full.
     """
-    layout, work, timetable, progress = reference(layout), reference(work), reference(timetable), reference(progress)
-    records, start, cold = reference(records), reference(start), reference(cold)
-    rough, end_row = set_pipes(layout.pipes, work), records.first_row + records.reports.times.shape[1]
+    layout = reference(layout)
+    work = reference(work)
+    timetable = reference(timetable)
+    progress = reference(progress)
+    records = reference(records)
+    start = reference(start)
+    cold = reference(cold)
+    rough = set_pipes(layout.pipes, work)
+    end_row = records.first_row + records.reports.times.shape[1]
     if progress.times[0] == 0:
         _begin(layout, work, timetable, progress, start)
     while True:
@@ -221,7 +240,8 @@ def advance(
         for lane in range(scenarios):
             writes = timetable.timing.every_step or progress.times[lane] == _next_report(timetable, progress, lane)
             if progress.times[lane] <= until and (not writes or progress.rows_written[lane] < end_row):
-                stepping, any_writes = stepping | (1 << lane), any_writes or writes
+                stepping = stepping | (1 << lane)
+                any_writes = any_writes or writes
         if not stepping:
             return True
         if _is_full(timetable, records):

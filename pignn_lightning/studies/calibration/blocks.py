@@ -37,16 +37,21 @@ class Blocks:
 
     @classmethod
     def of(cls, rows: Rows, flipped: Marks) -> Blocks:
-        record, count, modes = rows.record, len(rows.record), _modes(rows, flipped)
+        record = rows.record
+        count = len(rows.record)
+        modes = _modes(rows, flipped)
         switched = np.append(modes[1:] != modes[:-1], False)
         links = np.isin(rows.inputs.course.links, list(triggered_links(rows.network)))
         triggered = np.append(np.diff(closed_links(rows, flipped)[:, links], axis=0).any(axis=1), False)
         if record.times is None:
-            times, steps, firsts = np.arange(count), np.ones(count), np.arange(count)
+            times = np.arange(count)
+            steps = np.ones(count)
+            firsts = np.arange(count)
             totals = np.concatenate([rows.inputs.conditions(part).demands.sum(dim=1) for part in _slices(count)])
             keys = np.argsort(np.argsort(totals)) / count
         else:
-            times, steps = record.times, np.diff(record.times).astype(float)
+            times = record.times
+            steps = np.diff(record.times).astype(float)
             steps = np.append(steps, steps[-1] if len(steps) else HOUR)
             shifted = times + rows.network.times.pattern_start
             ends = switched[:-1] | (np.diff(shifted // HOUR) != 0) | (np.diff(rows.periods.of_row) != 0)
@@ -111,7 +116,8 @@ def closed_links(rows: Rows, flipped: Marks) -> Marks:
 def _modes(rows: Rows, flipped: Marks) -> Indices:
     """[rows]: a label for which links are closed, which tanks are taken to be full, and which hydrants are open."""
     filled = flipped[:, [switch.tank is not None for switch in rows.switches]]
-    marks, extra = np.hstack([closed_links(rows, flipped), filled]), rows.record.extra_demands
+    marks = np.hstack([closed_links(rows, flipped), filled])
+    extra = rows.record.extra_demands
     if extra is not None:
         marks = np.hstack([marks, np.nan_to_num(extra.values) != 0])
     labels = dict[bytes, int]()

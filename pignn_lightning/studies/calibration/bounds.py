@@ -17,7 +17,8 @@ from pignn_lightning.studies.measurements.record import Floats, Indices, Record
 #: From a badly tuberculated main to new plastic. Darcy-Weisbach is in m.
 PHYSICAL_ROUGHNESS = {"H-W": (40.0, 160.0), "C-M": (0.008, 0.035), "D-W": (1e-6, 0.03)}
 _ROOM = 1.05  # a file's value that is near a bound, or beyond it, can still move this far outwards
-_DEMAND, _PATTERN = (0.1, 10.0), (0.02, 10.0)
+_DEMAND = (0.1, 10.0)
+_PATTERN = (0.02, 10.0)
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ class Range:
         if limit.low is not None:
             self.low[places], self.high[places] = limit.low, self.high[places].clip(min=limit.low)
         if limit.high is not None:
-            self.low[places], self.high[places] = self.low[places].clip(max=limit.high), limit.high
+            self.low[places] = self.low[places].clip(max=limit.high)
+            self.high[places] = limit.high
 
 
 def is_logger(network: Network, record: Record) -> NDArray[np.bool_]:
@@ -80,9 +82,12 @@ def ranges_of(
     """By the kinds of `LIMITED`. The values of "pattern" go zone by zone."""
     low, high = PHYSICAL_ROUGHNESS[network.headloss]
     highs = np.minimum(high, network.diameters / 4) if network.headloss == "D-W" else high
-    roughness, patterns = network.roughness, np.ones(len(zones.names) * periods)
-    lows, highs = np.minimum(low, roughness / _ROOM), np.maximum(highs, roughness * _ROOM)
-    loggers, losses = is_logger(network, record), file_losses(network)
+    roughness = network.roughness
+    patterns = np.ones(len(zones.names) * periods)
+    lows = np.minimum(low, roughness / _ROOM)
+    highs = np.maximum(highs, roughness * _ROOM)
+    loggers = is_logger(network, record)
+    losses = file_losses(network)
     least, most = np.array([(tank.minimum, tank.maximum) for tank in network.tanks]).reshape(-1, 2).T
     ranges = {
         "roughness": Range.of(roughness, network.is_pipe, lows, highs),
@@ -116,7 +121,8 @@ def _loggers_by_node(record: Record, loggers: NDArray[np.bool_]) -> Partition:
 
 def _places(limit: Limit, ids: list[str], sets: Partition | None, usable: NDArray[np.bool_]) -> Indices:
     """An ID comes before a set of the same name."""
-    element, what = limit.element, f"A limit on the {limit.parameter} names '{printable(limit.element)}'"
+    element = limit.element
+    what = f"A limit on the {limit.parameter} names '{printable(limit.element)}'"
     if element == EVERY:
         return np.flatnonzero(usable)
     if element in ids:

@@ -47,14 +47,18 @@ class Step:
 
 def values_by_terms(problem: Problem, fit: Fit) -> sparse.csr_array:
     """[values, fitted terms]: the derivatives by each term over its spread."""
-    fitted, slopes = np.flatnonzero(fit.spreads), sparse.diags_array(problem.unknowns.slopes(fit.terms))
+    fitted = np.flatnonzero(fit.spreads)
+    slopes = sparse.diags_array(problem.unknowns.slopes(fit.terms))
     return slopes @ problem.unknowns.sums[:, fitted] @ sparse.diags_array(fit.spreads[fitted])
 
 
 def step_from(problem: Problem, fit: Fit, like: Equations | None = None) -> Step:
-    equations, fitted = Equations.at(problem, fit, like), np.flatnonzero(fit.spreads)
-    spreads, residuals = fit.spreads[fitted], equations.own_residuals()
-    data, scaled = equations.binned(residuals), fit.terms[fitted] / spreads
+    equations = Equations.at(problem, fit, like)
+    fitted = np.flatnonzero(fit.spreads)
+    spreads = fit.spreads[fitted]
+    residuals = equations.own_residuals()
+    data = equations.binned(residuals)
+    scaled = fit.terms[fitted] / spreads
     matrix = equations.matrix @ values_by_terms(problem, fit)
     gaussian = Gaussian(matrix)
 
@@ -73,7 +77,8 @@ def step_from(problem: Problem, fit: Fit, like: Equations | None = None) -> Step
     direction = gaussian.mean(data + matrix @ scaled) - scaled
     for halving in range(_HALVINGS):
         share = 0.5**halving
-        trial, aim = tried(scaled + share * direction), (1 - share) * first[2]
+        trial = tried(scaled + share * direction)
+        aim = (1 - share) * first[2]
         for _ in range(_CORRECTIONS if np.isfinite(trial[0]) else 0):
             pull = (1 - share) * scaled
             corrected = tried(pull + gaussian.mean(trial[2] - aim + matrix @ (trial[1] - pull)))
@@ -89,7 +94,9 @@ def step_from(problem: Problem, fit: Fit, like: Equations | None = None) -> Step
 
 
 def _with_levels(problem: Problem, fit: Fit, equations: Equations, residuals: Floats) -> tuple[Fit, float]:
-    rows, blocks, trial = problem.rows, equations.balance.blocks, problem.trial(fit)
+    rows = problem.rows
+    blocks = equations.balance.blocks
+    trial = problem.trial(fit)
     if not rows.tanks:
         return fit, 0.0
     shifts, weighed = smoothed(equations.stages, residuals)

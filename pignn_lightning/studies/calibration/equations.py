@@ -41,8 +41,11 @@ class Balance:
 
     @classmethod
     def at(cls, problem: Problem, fit: Fit) -> Balance:
-        rows, trial, blocks = problem.rows, problem.trial(fit), Blocks.of(problem.rows, fit.flipped)
-        outputs, sensors = rows.outputs(trial, np.arange(len(rows.record))), len(rows.record.sensors)
+        rows = problem.rows
+        trial = problem.trial(fit)
+        blocks = Blocks.of(problem.rows, fit.flipped)
+        outputs = rows.outputs(trial, np.arange(len(rows.record)))
+        sensors = len(rows.record.sensors)
         storage = Storage.of(rows, blocks, fit.levels, outputs[:, sensors:])
         errors = rows.record.readings - outputs[:, :sensors] - trial.values["offset"]
         misfits, counts = blocks.means(errors)
@@ -72,7 +75,8 @@ class Balance:
         """[blocks]: the mean χ² of the sensors, by their own noise. It is zero where no misfit can be put down to a
         tank or a switch in the wrong state: if there are none, or during a hydrant test.
         """
-        rows, sensors = problem.rows, len(problem.rows.record.sensors)
+        rows = problem.rows
+        sensors = len(problem.rows.record.sensors)
         squares = self.residuals**2 / (fit.noise.own * self.own + self.fixed)
         found = squares[:, :sensors].sum(axis=1) / self.present[:, :sensors].sum(axis=1).clip(min=1)
         if extra := rows.record.extra_demands:
@@ -107,24 +111,33 @@ class Equations:
     @classmethod
     def at(cls, problem: Problem, fit: Fit, like: Equations | None = None) -> Equations:
         """To compare two fits, make the equations of one `like` those of the other, whose noise they keep."""
-        balance, places = Balance.at(problem, fit), problem.unknowns.places
-        blocks, present = balance.blocks, balance.present
-        (count, size), sensors, tanks = present.shape, len(problem.rows.record.sensors), len(problem.rows.tanks)
+        balance = Balance.at(problem, fit)
+        places = problem.unknowns.places
+        blocks = balance.blocks
+        present = balance.present
+        (count, size) = present.shape
+        sensors = len(problem.rows.record.sensors)
+        tanks = len(problem.rows.tanks)
         shared = np.zeros((2, count, size, size))
         sources = Sources(balance.own, shared[0], shared[1], balance.fixed, present)
         used = np.empty((count, size, size)) if like is None else like.covariances
         jacobian = np.zeros((size, len(problem.unknowns.centres)))
-        sums, at_ends = np.zeros((blocks.bins.max() + 1, *jacobian.shape)), np.empty((count, size, tanks))
-        passed, own_level = blocks.means(blocks.progress()[:, None])[0][:, 0], np.eye(size, tanks, -sensors)
+        sums = np.zeros((blocks.bins.max() + 1, *jacobian.shape))
+        at_ends = np.empty((count, size, tanks))
+        passed = blocks.means(blocks.progress()[:, None])[0][:, 0]
+        own_level = np.eye(size, tanks, -sensors)
         misfits = balance.misfits(problem, fit)
         usual = max(float(np.median(misfits[misfits > 0])), 1.0) if misfits.any() else 1.0
         usual = usual if like is None else like.usual
         inflation, penalties = outliers(misfits, usual)
         inflation = np.minimum(inflation[:, None], _most_inflation(problem))
         penalty = float(penalties @ present[:, :sensors].sum(axis=1))
-        stages, shifts, kept = list[Stage](), None, list[Floats]()
+        stages = list[Stage]()
+        shifts = None
+        kept = list[Floats]()
         for block, found in enumerate(problem.rows.derivatives(balance.trial, blocks.middles)):
-            scales, there = balance.scales[block, :, None], present[block, :, None]
+            scales = balance.scales[block, :, None]
+            there = present[block, :, None]
             for kind, values in found.by_values.items():
                 np.multiply(values, scales, out=jacobian[:, places[kind]])
             jacobian[:sensors, places["offset"]] = np.diag(scales[:sensors, 0])
@@ -158,7 +171,8 @@ class Equations:
 
     def residuals(self, problem: Problem, fit: Fit) -> Floats:
         """Those of a fit with other terms, judged by how its middle rows change. NaN if it leaves one unsolved."""
-        balance, trial = self.balance, problem.trial(fit)
+        balance = self.balance
+        trial = problem.trial(fit)
         changes = problem.rows.outputs(trial, balance.blocks.middles) - balance.outputs[balance.blocks.middles]
         changes[:, : len(trial.values["offset"])] += trial.values["offset"] - balance.trial.values["offset"]
         return self._from_first_level(balance.residuals - np.where(balance.present, changes * balance.scales, 0), trial)
@@ -168,7 +182,8 @@ class Equations:
 
     def closing(self, problem: Problem, links: Indices) -> Floats:
         """[blocks, equations, links]: how closing each link would lower the residuals. NaN if it cuts customers off."""
-        balance, middles = self.balance, self.balance.blocks.middles
+        balance = self.balance
+        middles = self.balance.blocks.middles
         outputs = problem.rows.outputs(balance.trial, np.tile(middles, len(links)), np.repeat(links, len(middles)))
         changes = outputs.reshape(len(links), len(middles), -1) - balance.outputs[middles]
         return np.moveaxis(np.where(balance.present, changes * balance.scales, 0), 0, -1)
@@ -192,6 +207,7 @@ def _most_inflation(problem: Problem) -> Floats:
     """[equations]. A wrong state spoils the inflows too, but to doubt those as much would set the levels free. It does
     not spoil the reading of a level.
     """
-    sensors, loggers = problem.rows.record.sensors, problem.expected.loggers
+    sensors = problem.rows.record.sensors
+    loggers = problem.expected.loggers
     most = [np.inf if loggers[number] or each.quantity == "flow" else 1.0 for number, each in enumerate(sensors)]
     return np.append(most, np.full(len(problem.rows.tanks), _MOST_TANK_INFLATION))

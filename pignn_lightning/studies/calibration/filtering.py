@@ -44,7 +44,8 @@ class Stage(NamedTuple):
 
 def whitened(stages: list[Stage], residuals: Floats) -> Floats:
     """`residuals` is [blocks, equations] or [blocks, equations, columns]."""
-    found, shifts = np.empty_like(residuals), None
+    found = np.empty_like(residuals)
+    shifts = None
     for block, stage in enumerate(stages):
         found[block], shifts = stage.whiten(residuals[block], shifts)
     return found
@@ -52,8 +53,11 @@ def whitened(stages: list[Stage], residuals: Floats) -> Floats:
 
 def smoothed(stages: list[Stage], residuals: Floats) -> tuple[Floats, Floats]:
     """The likeliest δL [blocks + 1, tanks], and the residuals that it leaves, weighed by their inverse covariance."""
-    innovations, tanks = whitened(stages, residuals), len(stages[0].gain)
-    shifts, weighed, pull = np.zeros((len(stages) + 1, tanks)), np.empty_like(residuals), np.zeros(tanks)
+    innovations = whitened(stages, residuals)
+    tanks = len(stages[0].gain)
+    shifts = np.zeros((len(stages) + 1, tanks))
+    weighed = np.empty_like(residuals)
+    pull = np.zeros(tanks)
     for block, stage in reversed(list(enumerate(stages))):
         weighed[block] = stage.whitener.T @ (innovations[block] - stage.gain.T @ pull)
         pull = stage.at_start.T @ weighed[block]

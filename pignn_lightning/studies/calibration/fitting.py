@@ -40,7 +40,8 @@ def first_approach(problem: Problem, fit: Fit) -> Settled:
     for iteration in range(1, _FIRST_STEPS + 1):
         noise = _present_noise(problem, fit)
         step = step_from(problem, _with_tails(problem, replace(fit, noise=noise)))
-        fit, size = with_switches(problem, step), float(np.log(noise.own).mean())
+        fit = with_switches(problem, step)
+        size = float(np.log(noise.own).mean())
         is_slowing = former - size < 0.3 and step.gain < 0.3 * step.misfit
         if iteration == _FIRST_STEPS or (is_slowing and (fit.flipped == step.fit.flipped).all()):
             break
@@ -49,13 +50,12 @@ def first_approach(problem: Problem, fit: Fit) -> Settled:
 
 
 def _present_noise(problem: Problem, fit: Fit) -> Noise:
-    balance, expected = Balance.at(problem, fit), problem.expected
+    balance = Balance.at(problem, fit)
+    expected = problem.expected
     squares = (balance.residuals**2 / balance.own.clip(min=1)).sum(axis=0) / expected.usual
     counts = balance.present.sum(axis=0)
-    squares[expected.loggers], counts[expected.loggers] = (
-        squares[expected.loggers].sum(),
-        counts[expected.loggers].sum(),
-    )
+    squares[expected.loggers] = squares[expected.loggers].sum()
+    counts[expected.loggers] = counts[expected.loggers].sum()
     factors = (squares / counts.clip(min=1)).clip(min=1)
     return replace(fit.noise, own=np.minimum(expected.usual * factors, expected.most))
 
@@ -85,7 +85,8 @@ def refitted(problem: Problem, fit: Fit, like: Equations, steps: int, bar: float
     tried = list[Step]()
     while len(tried) < steps:
         tried.append(step := step_from(problem, fit, like))
-        fit, best = step.fit, int(np.argmin([each.cost + each.gain for each in tried]))
+        fit = step.fit
+        best = int(np.argmin([each.cost + each.gain for each in tried]))
         if best < len(tried) - 2:
             break
         if best == len(tried) - 1 and (
@@ -110,7 +111,8 @@ def _adjusted(problem: Problem, step: Step) -> Fit:
     spreads = fit.spreads.copy()
     for family in problem.unknowns.families.values():
         if family.usual and not family.tails:
-            terms, own = fit.terms[family.terms], family.terms
+            terms = fit.terms[family.terms]
+            own = family.terms
             revised = np.sqrt((terms @ terms + _TRUST * family.usual**2) / (resolution[own].sum() + _TRUST))
             spreads[own] = np.where(spreads[own] > 0, min(revised, family.most), 0.0)
     fit = _with_tails(problem, replace(fit, spreads=spreads))
@@ -135,12 +137,15 @@ def _with_tails(problem: Problem, fit: Fit) -> Fit:
 
 def _noise(problem: Problem, step: Step, freedom: float) -> Noise:
     """`freedom` is the number of equations that the fit has used up."""
-    equations, noise = step.equations, step.fit.noise
-    present, stages = equations.sources.present, equations.stages
+    equations = step.equations
+    noise = step.fit.noise
+    present = equations.sources.present
+    stages = equations.stages
     left = max(1 - freedom / present[:, : len(problem.reading_noise)].sum(), 0.02)
     hours = equations.balance.blocks.moments[:-1].astype(np.int64) % DAY // HOUR
     for turn in range(_NOISE_TURNS):
         stages = equations.refiltered(noise.covariances(equations.sources)) if turn else stages
-        weighed, variances = smoothed(stages, step.residuals)[1], left * weighed_variances(stages)
+        weighed = smoothed(stages, step.residuals)[1]
+        variances = left * weighed_variances(stages)
         noise = problem.expected.revised(noise, equations.sources, weighed, variances, equations.inflation, hours)
     return noise

@@ -24,7 +24,8 @@ class Gaussian:
     """It factors I + AAᵀ or I + AᵀA, whichever is smaller, so that a large network with few sensors stays cheap."""
 
     def __init__(self, matrix: Floats) -> None:
-        self.matrix, self._wide = matrix, matrix.shape[0] <= matrix.shape[1]
+        self.matrix = matrix
+        self._wide = matrix.shape[0] <= matrix.shape[1]
         gram = matrix @ matrix.T if self._wide else matrix.T @ matrix
         gram[np.diag_indices_from(gram)] += 1
         self._factor = factor_of(gram)

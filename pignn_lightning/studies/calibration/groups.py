@@ -51,9 +51,11 @@ def pipe_groups(network: Network, given: Mapping[str, str]) -> Partition:
     pipes = np.flatnonzero(is_pipe)
     chosen = _by_number(given, {network.link_names[pipe]: pipe for pipe in pipes.tolist()}, "groups", "pipe", network)
     tags = {link: tag for link, tag in network.link_tags.items() if is_pipe[link]}
-    labels, units = tags | chosen, network.units
+    labels = tags | chosen
+    units = network.units
     rest = np.setdiff1d(pipes, list(labels))
-    roughness, diameters = network.roughness[rest], network.diameters[rest]
+    roughness = network.roughness[rest]
+    diameters = network.diameters[rest]
     kinds = np.stack([_roughness_classes(roughness), np.searchsorted(_DIAMETER_BANDS, diameters)], axis=1)
     scale = 1.0 if network.headloss != "D-W" else 1000 / FOOT if units.customary else 1000.0
     for kind in np.unique(kinds, axis=0):
@@ -135,7 +137,8 @@ def series_of(network: Network, record: Record | None = None) -> Indices:
 
     A logger of the `record` ends a series too, since it tells the links on its two sides apart.
     """
-    links, nodes = np.tile(np.arange(len(network.link_names)), 2), np.concatenate([network.starts, network.ends])
+    links = np.tile(np.arange(len(network.link_names)), 2)
+    nodes = np.concatenate([network.starts, network.ends])
     passed = (np.bincount(nodes)[nodes] == 2) & (nodes < network.junction_count)
     if record is not None:
         passed &= ~np.isin(nodes, [sensor.index for sensor in record.sensors if sensor.quantity != "flow"])

@@ -39,9 +39,12 @@ def _of_groups(problem: Problem, values: Values) -> Means:
 
 def _of_zones(problem: Problem, values: Values) -> Means:
     """The ratio of the volumes that are drawn, with the fitted patterns too."""
-    rows, drawn = problem.rows, _demands_by_period(problem.rows)
-    totals, periods = drawn.sum(axis=0).clip(min=1e-30), np.arange(len(drawn))
-    shares, drawn = _shares(rows.zones, totals), drawn / totals
+    rows = problem.rows
+    drawn = _demands_by_period(problem.rows)
+    totals = drawn.sum(axis=0).clip(min=1e-30)
+    periods = np.arange(len(drawn))
+    shares = _shares(rows.zones, totals)
+    drawn = drawn / totals
 
     def by_junctions(each: Values) -> sparse.csr_array:
         return shares @ sparse.diags_array((drawn * rows.hourly(each, periods)).sum(axis=0))
@@ -62,7 +65,9 @@ SETS = {"group roughness": _of_groups, "zone demand": _of_zones}
 
 def _demands_by_period(rows: Rows) -> Floats:
     """[periods, junctions]: the file's mean demand in each period of the day."""
-    (names, bases), count, steps = rows.network.base_demands, rows.periods.count, rows.periods.steps
+    (names, bases) = rows.network.base_demands
+    count = rows.periods.count
+    steps = rows.periods.steps
     patterns = [rows.network.patterns[name] if name else (1.0,) for name in names]
     days = [np.resize(each, math.lcm(len(each), count * steps)).reshape(-1, count, steps) for each in patterns]
     return (bases @ np.array([each.mean(axis=(0, 2)) for each in days]).reshape(-1, count)).T

@@ -57,8 +57,10 @@ def calibrate_record(
 ) -> Calibration:
     """`progress` is told of each stage. Nothing warns: see `Calibration.converged`."""
     tell = progress or (lambda _: None)
-    groups, zones = pipe_groups(network, settings.groups), demand_zones(network, record, settings.zones)
-    count, inputs = _fitted_rows(record, settings), RowInputs.of(network, with_companions(network, record))
+    groups = pipe_groups(network, settings.groups)
+    zones = demand_zones(network, record, settings.zones)
+    count = _fitted_rows(record, settings)
+    inputs = RowInputs.of(network, with_companions(network, record))
     scored, early = _scored(record, inputs)
     moved = at_limits(inputs)
     before = readings_under(moved)
@@ -74,14 +76,18 @@ def calibrate_record(
     def predicted(other: Fitted, given: Record) -> Floats:
         return scored_readings(other.changes.applied_to(network), given)
 
-    unseen, unseen_offsets, tests = np.full_like(after, np.nan), main.offsets, []
+    unseen = np.full_like(after, np.nan)
+    unseen_offsets = main.offsets
+    tests = []
     unseen[count:] = after[count:]
     if settings.fit_until is None and settings.test_days and (seen := _rows_before_test(record, before)):
         tell("fitting again without the last days")
         tests.append(fit(_first_rows(inputs, seen)))
-        unseen[seen:], unseen_offsets = predicted(tests[-1], record)[seen:], tests[-1].offsets
+        unseen[seen:] = predicted(tests[-1], record)[seen:]
+        unseen_offsets = tests[-1].offsets
 
-    left_out, rows = np.full_like(after, np.nan), _fold_rows(record, count)
+    left_out = np.full_like(after, np.nan)
+    rows = _fold_rows(record, count)
     folds = _folds(network, record.take(slice(rows)), before[:rows], settings.folds)
     for number, fold in enumerate(folds, start=1):
         tell(f"fitting again without some loggers, {number} of {len(folds)}")
@@ -119,8 +125,10 @@ def _main_fit(
     inputs: RowInputs, moved: RowInputs, count: int, fit: Callable[[RowInputs], Fitted]
 ) -> tuple[Fitted, RowInputs]:
     """If it is poor, a gauge may read short of full or empty, so a second fit takes the `moved` inputs."""
-    network, first = inputs.network, _first_rows(inputs, count)
-    main, record = fit(first), first.record
+    network = inputs.network
+    first = _first_rows(inputs, count)
+    main = fit(first)
+    record = first.record
 
     def misfit(each: Fitted) -> float:
         errors = record.readings - scored_readings(each.changes.applied_to(network), record) - each.offsets
@@ -175,7 +183,8 @@ def _folds(network: Network, record: Record, before: Floats, count: int) -> list
 
 def _first_rows(inputs: RowInputs, count: int) -> RowInputs:
     """No row's inputs depend on a later row."""
-    rows, course = slice(count), inputs.course
+    rows = slice(count)
+    course = inputs.course
     course = course._replace(levels=course.levels[rows], statuses=course.statuses[rows], settings=course.settings[rows])
     return replace(inputs, record=inputs.record.take(rows), course=course, measured_levels=inputs.measured_levels[rows])
 

@@ -79,7 +79,8 @@ class Expected:
         """
         lags = min(len(weighed) // 6, _LONGEST_LAG) if self.in_time else 0
         roots = np.sqrt(inflation)
-        scaled, variances = weighed * roots, variances * roots[:, :, None] * roots[:, None, :]
+        scaled = weighed * roots
+        variances = variances * roots[:, :, None] * roots[:, None, :]
 
         def lasting(first: Floats, second: Floats, axis: int | None) -> Floats:
             found = _long_run(first, second, lags, axis)

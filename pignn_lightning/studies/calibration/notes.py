@@ -12,8 +12,10 @@ from pignn_lightning.studies.calibration.tables import own_errors, shared_offset
 
 
 def notes_on(problem: Problem, settled: Settled, details: Details, unsettled_tests: int) -> Iterator[str]:
-    rows, fit = problem.rows, settled.fit
-    network, count = rows.network, len(details.after)
+    rows = problem.rows
+    fit = settled.fit
+    network = rows.network
+    count = len(details.after)
     if not settled.converged:
         yield f"The fit had not settled after {settled.iterations} steps. Its values are the best that it reached."
     if unsettled_tests:

@@ -26,7 +26,8 @@ _OWN = {"pattern": ("hour", "pattern"), "group roughness": ("group", "roughness"
 
 def _values(problem: Problem, fit: Fit) -> dict[str, Floats]:
     """Rounded as for a file. One that no fitted term moves is exactly the file's, if the limits allow that."""
-    unknowns, values = problem.unknowns, {}
+    unknowns = problem.unknowns
+    values = {}
     moved = abs(unknowns.sums) @ fit.spreads > 0
     for kind, found in unknowns.values(fit.terms).items():
         bounds = unknowns.ranges[kind]
@@ -36,7 +37,8 @@ def _values(problem: Problem, fit: Fit) -> dict[str, Floats]:
 
 
 def changes_of(problem: Problem, fit: Fit) -> Changes:
-    network, values = problem.rows.network, _values(problem, fit)
+    network = problem.rows.network
+    values = _values(problem, fit)
 
     def changed(names: list[str], new: Floats, old: Floats | float) -> dict[str, float]:
         return {names[each]: float(new[each]) for each in np.flatnonzero(new != old)}
@@ -55,8 +57,10 @@ def changes_of(problem: Problem, fit: Fit) -> Changes:
 
 def _first_levels(problem: Problem, fitted: Floats) -> Floats:
     """At time zero, from those of the first row. Readings that start later than an hour after it change none."""
-    inputs, bounds = problem.rows.inputs, problem.level_range
-    times, levels = inputs.record.times, bounds.file
+    inputs = problem.rows.inputs
+    bounds = problem.level_range
+    times = inputs.record.times
+    levels = bounds.file
     if times is not None and abs(times[0]) <= HOUR:
         shifted = bounds.file + (fitted - problem.unknowns.ranges["level"].file)
         found = np.where(inputs.measured_levels[0], fitted, shifted)
@@ -68,10 +72,14 @@ def _patterns(
     problem: Problem, factors: Floats
 ) -> tuple[dict[str, tuple[float, ...]], dict[str, dict[str | None, str]]]:
     """For each zone and each pattern of its customers, that pattern times the zone's hourly factors."""
-    rows, patterns, users = problem.rows, dict[str, tuple[float, ...]](), dict[str, dict[str | None, str]]()
-    network, free = rows.network, problem.unknowns.ranges["demand"].free
+    rows = problem.rows
+    patterns = dict[str, tuple[float, ...]]()
+    users = dict[str, dict[str | None, str]]()
+    network = rows.network
+    free = problem.unknowns.ranges["demand"].free
     daily = np.repeat(factors.reshape(-1, rows.periods.count), rows.periods.steps, axis=1)
-    taken, names = {name.upper() for name in network.patterns}, dict[tuple[int, str | None], str]()
+    taken = {name.upper() for name in network.patterns}
+    names = dict[tuple[int, str | None], str]()
     unused = (name for number in itertools.count(1) if (name := f"fitted{number}").upper() not in taken)
     for demand in network.categories:
         zone = rows.zones.of[demand.junction]
@@ -79,18 +87,25 @@ def _patterns(
             continue
         if (zone, demand.pattern) not in names:
             own = np.array((1.0,) if demand.pattern is None else network.patterns[demand.pattern])
-            length, name = math.lcm(len(own), daily.shape[1]), next(unused)
+            length = math.lcm(len(own), daily.shape[1])
+            name = next(unused)
             product = np.resize(own, length) * np.resize(daily[zone], length)
-            names[zone, demand.pattern], patterns[name] = name, tuple(float(f"{each:.{_DIGITS}g}") for each in product)
+            names[zone, demand.pattern] = name
+            patterns[name] = tuple(float(f"{each:.{_DIGITS}g}") for each in product)
         users.setdefault(network.node_names[demand.junction], {})[demand.pattern] = names[zone, demand.pattern]
     return patterns, users
 
 
 def parameter_table(problem: Problem, step: Step, changes: Changes) -> pd.DataFrame:
     """A row for each value that was fitted or that a limit changed, and for the mean of each group and zone."""
-    rows, unknowns, fit = problem.rows, problem.unknowns, step.fit
-    network, zones, values = rows.network, rows.zones, _values(problem, fit)
-    coordinates, clock = unknowns.coordinates(fit.terms), rows.periods.clock_times(network)
+    rows = problem.rows
+    unknowns = problem.unknowns
+    fit = step.fit
+    network = rows.network
+    zones = rows.zones
+    values = _values(problem, fit)
+    coordinates = unknowns.coordinates(fit.terms)
+    clock = rows.periods.clock_times(network)
     labels = {
         "roughness": (network.link_names, _set_names(problem.groups)),
         "demand": (network.junction_names, _set_names(zones)),
@@ -103,14 +118,19 @@ def parameter_table(problem: Problem, step: Step, changes: Changes) -> pd.DataFr
     lows, highs = (unknowns.values_at(coordinates + side * NINETY * deviations) for side in (-1, 1))
     parts = [_set_table(problem, step, name, each(problem, values)) for name, each in SETS.items()]
     for kind, (elements, sets) in labels.items():
-        place, bounds, value = unknowns.places[kind], unknowns.ranges[kind], values[kind]
-        fitted, file, shift = deviations[place] > 0, bounds.file, np.zeros(len(value))
+        place = unknowns.places[kind]
+        bounds = unknowns.ranges[kind]
+        value = values[kind]
+        fitted = deviations[place] > 0
+        file = bounds.file
+        shift = np.zeros(len(value))
         if kind == "loss":
             value[list(fit.closed)] = np.inf
         elif kind == "level":
             file = problem.level_range.file
             shift = np.array([changes.tank_levels.get(*each) for each in zip(elements, file, strict=True)]) - value
-            fitted, value = fitted & (value + shift != file), np.where(shift == 0, value, (value + shift).round(12))
+            fitted = fitted & (value + shift != file)
+            value = np.where(shift == 0, value, (value + shift).round(12))
         own = _own_variances(problem, fit, kind, unknowns.sums[place])
         table = {
             "parameter": kind,
@@ -158,7 +178,8 @@ def _set_table(problem: Problem, step: Step, name: str, means: Means) -> pd.Data
 def _variances(step: Step, sums: sparse.csr_array) -> Floats:
     """Given the readings, of each sum of terms."""
     weights = (sums[:, step.fitted] @ sparse.diags_array(step.fit.spreads[step.fitted])).tocsr()
-    variances, used = np.zeros(sums.shape[0]), np.flatnonzero(np.diff(weights.indptr))
+    variances = np.zeros(sums.shape[0])
+    used = np.flatnonzero(np.diff(weights.indptr))
     for first in range(0, len(used), _AT_ONCE):
         chosen = used[first : first + _AT_ONCE]
         variances[chosen] = step.gaussian.variances(weights[chosen].toarray().T)

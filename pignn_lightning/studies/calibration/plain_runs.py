@@ -25,9 +25,12 @@ class PlainRuns:
 
     def __init__(self, problem: Problem, fit: Fit, record: Record) -> None:
         assert record.times is not None
-        self._rows, self._record, self._times = problem.rows, record, record.times.clip(min=0)
+        self._rows = problem.rows
+        self._record = record
+        self._times = record.times.clip(min=0)
         changes = replace(changes_of(problem, fit), demand_factors={}, patterns={}, demand_patterns={})
-        network, end = changes.applied_to(problem.rows.network), int(self._times[-1])
+        network = changes.applied_to(problem.rows.network)
+        end = int(self._times[-1])
         network = with_reports(network, 0, network.times.report_step)
         self._network, self._scenario = stepping_at(network, self._times, *given_series(network, record))
         self._stepping = Stepping.of(self._network, end, _TOLERANCE, every_step=True)
@@ -38,9 +41,11 @@ class PlainRuns:
         links = [network.link_names[link] for link in self._elements[self._is_flow]]
         self._selection = Selection.of(self._network, nodes, links, ("heads", "flows"))
 
-        length, shift = DAY // problem.rows.periods.count, network.times.pattern_start
+        length = DAY // problem.rows.periods.count
+        shift = network.times.pattern_start
         starts = np.arange(-(shift % length), end + 1, length)
-        self._starts, self._periods = torch.tensor(starts.clip(min=0)).double(), (starts + shift) % DAY // length
+        self._starts = torch.tensor(starts.clip(min=0)).double()
+        self._periods = (starts + shift) % DAY // length
 
     def errors(self, trials: Sequence[Mapping[str, Floats]]) -> Floats:
         """[trials, rows, sensors], from each one's values. They are infinite in a row that is not solved."""
@@ -50,7 +55,8 @@ class PlainRuns:
             roughness=torch.from_numpy(np.array([values["roughness"] for values in trials])),
             demand_factors=Timeline(self._starts.repeat(len(trials), 1), torch.from_numpy(factors)),
         )
-        run, selection = run_scenarios(self._network, scenarios, self._stepping, self._selection), self._selection
+        run = run_scenarios(self._network, scenarios, self._stepping, self._selection)
+        selection = self._selection
         steps = np.array([np.searchsorted(times, self._times) for times in run.times.numpy()])
         taken = np.arange(len(trials))[:, None], steps.clip(max=run.times.shape[1] - 1)
         modelled = np.empty((*steps.shape, len(self._elements)))

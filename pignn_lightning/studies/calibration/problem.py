@@ -45,11 +45,14 @@ class Problem:
 
     @classmethod
     def of(cls, inputs: RowInputs, groups: Partition, zones: Partition, settings: Settings) -> Problem:
-        network, record = inputs.network, inputs.record
+        network = inputs.network
+        record = inputs.record
         periods = Periods.of(network, record)
         ranges = ranges_of(network, record, groups, zones, periods.count, settings.limits)
         _hold_known_demands(inputs, zones, ranges)
-        rows, level_range, first_levels = Rows(inputs, zones, periods), ranges["level"], network.tank_levels
+        rows = Rows(inputs, zones, periods)
+        level_range = ranges["level"]
+        first_levels = network.tank_levels
         rows.hold_demands(~ranges["demand"].free)
         if record.times is not None and record.times[0] != 0:
             first_levels = inputs.course.levels[0]
@@ -59,8 +62,10 @@ class Problem:
         spreads = np.where(stated, LEVEL_SPREAD, (ranges["level"].high - ranges["level"].low) / 3)
         unknowns = Unknowns.of(ranges, groups, zones, first_levels, spreads, network.headloss, settings)
 
-        deviations, loggers = noise_of(record, settings.pressure_noise), is_logger(network, record)
-        whole, drifts = 1.0, np.full(len(rows.tanks), TANK_DRIFT**2)
+        deviations = noise_of(record, settings.pressure_noise)
+        loggers = is_logger(network, record)
+        whole = 1.0
+        drifts = np.full(len(rows.tanks), TANK_DRIFT**2)
         if record.times is not None and len(record) > 1:
             whole = max(HOUR / float(np.median(np.diff(record.times))), 1.0)
         stated = np.array([sensor.noise is not None for sensor in record.sensors])
@@ -77,8 +82,11 @@ class Problem:
 
     def first_fit(self) -> Fit:
         """The file, with the throttles that the limits insist on."""
-        rows, spreads, loss = self.rows, self.unknowns.first_spreads(), self.unknowns.ranges["loss"]
-        levels, count = rows.inputs.course.levels[:, : len(rows.tanks)], len(rows.record)
+        rows = self.rows
+        spreads = self.unknowns.first_spreads()
+        loss = self.unknowns.ranges["loss"]
+        levels = rows.inputs.course.levels[:, : len(rows.tanks)]
+        count = len(rows.record)
         fit = Fit(
             terms=np.zeros(len(spreads)),
             spreads=spreads,
@@ -94,8 +102,12 @@ class Problem:
 
     def with_loss(self, fit: Fit, link: int, loss: float | None) -> Fit:
         """With the link throttled, starting from that coefficient. Infinity closes it, and None frees it."""
-        unknowns, terms, spreads = self.unknowns, fit.terms.copy(), fit.spreads.copy()
-        term, throttled, closed = unknowns.term_of("loss", link), fit.throttled - {link}, fit.closed - {link}
+        unknowns = self.unknowns
+        terms = fit.terms.copy()
+        spreads = fit.spreads.copy()
+        term = unknowns.term_of("loss", link)
+        throttled = fit.throttled - {link}
+        closed = fit.closed - {link}
         terms[term] = spreads[term] = 0.0
         if loss == np.inf:
             closed |= {link}
@@ -104,7 +116,8 @@ class Problem:
             if unknowns.ranges["loss"].free[link]:
                 place = unknowns.places["loss"].start + link
                 start = np.log(max(loss, 1e-3)).clip(unknowns.lows[place], unknowns.highs[place])
-                terms[term], spreads[term] = start - unknowns.centres[place], LOSS_SPREAD
+                terms[term] = start - unknowns.centres[place]
+                spreads[term] = LOSS_SPREAD
         return replace(fit, terms=terms, spreads=spreads, throttled=throttled, closed=closed)
 
     def trial(self, fit: Fit) -> Trial:
@@ -115,7 +128,8 @@ class Problem:
 
 def _hold_known_demands(inputs: RowInputs, zones: Partition, ranges: dict[str, Range]) -> None:
     """Fit no demand that every row knows, and no pattern of a zone in which no demand is fitted."""
-    demand, pattern = ranges["demand"], ranges["pattern"]
+    demand = ranges["demand"]
+    pattern = ranges["pattern"]
     if known := inputs.record.known.get("demands"):
         always = known.columns[np.isfinite(known.values).all(axis=0)]
         demand.low[always] = demand.high[always] = 1.0

@@ -54,8 +54,13 @@ class Rows:
     """A row's *outputs* are what the sensors read without their offsets, and then each tank's inflow."""
 
     def __init__(self, inputs: RowInputs, zones: Partition, periods: Periods) -> None:
-        network, record = inputs.network, inputs.record
-        self.inputs, self.network, self.record, self.zones, self.periods = inputs, network, record, zones, periods
+        network = inputs.network
+        record = inputs.record
+        self.inputs = inputs
+        self.network = network
+        self.record = record
+        self.zones = zones
+        self.periods = periods
         self.tanks = network.tanks if record.times is not None else ()  # those whose levels are unknowns
         self.level_limits = np.array([(tank.minimum, tank.maximum) for tank in self.tanks]).reshape(-1, 2).T
         self.switches = switches_of(network, record)
@@ -174,10 +179,12 @@ class Rows:
 
     def _loss_per_diameter(self, trial: Trial, state: State) -> Floats:
         """[rows, links]: the change of diameter that adds as much head loss as a unit of loss coefficient."""
-        network, losses = self.network, self._file_losses.clip(min=_LEAST_LOSS)
+        network = self.network
+        losses = self._file_losses.clip(min=_LEAST_LOSS)
         for link, loss in trial.losses.items():
             losses[link] = max(loss, _LEAST_LOSS)
-        heads, diameters = array_of(state.heads), np.where(network.is_pump, 1.0, network.diameters)
+        heads = array_of(state.heads)
+        diameters = np.where(network.is_pump, 1.0, network.diameters)
         per_unit = minor_coefficient(network) * array_of(state.flows) ** 2 / diameters**4
         whole = np.abs(heads[:, network.starts] - heads[:, network.ends]) / per_unit.clip(min=1e-30)
         slenderness = np.where(network.is_pipe, network.lengths / diameters, 0.0)

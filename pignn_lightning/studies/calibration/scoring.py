@@ -29,7 +29,8 @@ def scored_readings(network: Network, record: Record) -> Floats:
 
 
 def readings_under(inputs: RowInputs, rows: Indices | None = None) -> Floats:
-    network, parts = inputs.network, []
+    network = inputs.network
+    parts = []
     rows = np.arange(len(inputs.record)) if rows is None else rows
     size = max(_AT_ONCE // len(network.link_names), 1)
     for first in range(0, len(rows), size):
@@ -43,22 +44,27 @@ def at_limits(given: RowInputs) -> RowInputs:
     short of that. Where it matters, a level that stands still near a limit is taken to be at it, unless the other
     sensors plainly say otherwise. The gauge's reading is then moved to the limit, or just off it.
     """
-    network, record = given.network, given.record
-    tanks, doubts = {tank.node: number for number, tank in enumerate(network.tanks)}, []
+    network = given.network
+    record = given.record
+    tanks = {tank.node: number for number, tank in enumerate(network.tanks)}
+    doubts = []
     is_gauge = np.array([each.quantity != "flow" and each.index in tanks for each in record.sensors])
     for column in np.flatnonzero(is_gauge).tolist():
         sensor = record.sensors[column]
-        tank, bottom = network.tanks[tanks[sensor.index]], network.elevations[sensor.index] - sensor.datum
+        tank = network.tanks[tanks[sensor.index]]
+        bottom = network.elevations[sensor.index] - sensor.datum
         for side, limit in ((1, tank.maximum), (-1, tank.minimum)):
             if len(rows := np.flatnonzero(side * (limit + bottom - record.readings[:, column]) < _NEAR)):
                 doubts.append((column, tanks[sensor.index], rows, side, limit, bottom))
     if not doubts:
         return given
     inputs = replace(given, course=given.course._replace(levels=given.course.levels.copy()))
-    readings, noise = record.readings.copy(), noise_of(record)
+    readings = record.readings.copy()
+    noise = noise_of(record)
     for column, number, rows, side, limit, bottom in doubts:
         room = side * (limit + bottom - readings[rows, column])
-        off, states = limit - side * room.clip(min=2 * NEAR_LIMIT), []
+        off = limit - side * room.clip(min=2 * NEAR_LIMIT)
+        states = []
         for levels in (limit, off):
             inputs.course.levels[rows, number] = levels
             states.append(readings_under(inputs, rows)[:, ~is_gauge] / noise[~is_gauge])
@@ -87,7 +93,8 @@ def _is_still(record: Record, column: int, noise: float) -> NDArray[np.bool_]:
 
 def with_companions(network: Network, record: Record) -> Record:
     """A link that the same levels switch as one whose state is measured, such as a pump's bypass, follows that one."""
-    observed, triggered = observed_course(network, record), triggered_links(network)
+    observed = observed_course(network, record)
+    triggered = triggered_links(network)
     states = dict(zip(observed.links.tolist(), observed.statuses.T, strict=True))
     closes = {each.action.link: each.trigger for each in level_controls(network) if each.action.status == CLOSED}
     measured = {triggered[link][0]: link for link in triggered if link in closes and np.isfinite(states[link]).any()}

@@ -35,7 +35,8 @@ def started(problem: Problem) -> Settled:
         if _roughly_fits(problem, tried[-1]):
             return tried[-1]
     best = min(tried, key=lambda each: _unrest(problem, each))
-    spreads, hourly = best.fit.spreads.copy(), [problem.unknowns.families.get(name) for name in ("hour", "pattern")]
+    spreads = best.fit.spreads.copy()
+    hourly = [problem.unknowns.families.get(name) for name in ("hour", "pattern")]
     for family in hourly:
         if family is not None and family.usual:
             spreads[family.terms] = np.where(spreads[family.terms] > 0, _NO_PATTERN, 0.0)
@@ -57,13 +58,15 @@ def _roughly_fits(problem: Problem, settled: Settled) -> bool:
 
 def _starts(problem: Problem) -> Iterator[Fit]:
     """The best first. A long record gets only one."""
-    first, rows = problem.first_fit(), problem.rows
+    first = problem.first_fit()
+    rows = problem.rows
     record = rows.record
     if not rows.switches or record.times is None:
         yield first
         return
     count = int(np.searchsorted(record.times, record.times[0] + DAY))
-    day, judged = record.take(slice(count)), np.arange(0, count, max(count // _ROWS, 1))
+    day = record.take(slice(count))
+    judged = np.arange(0, count, max(count // _ROWS, 1))
     terms = [problem.unknowns.families[name].terms for name in ("all pipes", "all demands")]
     sign = -1.0 if rows.network.headloss == "H-W" else 1.0
 
@@ -84,10 +87,13 @@ def _starts(problem: Problem) -> Iterator[Fit]:
 
 def as_run(problem: Problem, fit: Fit, record: Record) -> Fit:
     """With the levels and the switching of its own run through the first rows, which are `record`."""
-    rows, count = problem.rows, len(record)
+    rows = problem.rows
+    count = len(record)
     course = RowInputs.of(changes_of(problem, fit).applied_to(rows.network), record).course
-    levels, flipped = fit.levels.copy(), np.zeros_like(fit.flipped)
-    levels[:count], levels[count:] = course.levels, course.levels[-1]
+    levels = fit.levels.copy()
+    flipped = np.zeros_like(fit.flipped)
+    levels[:count] = course.levels
+    levels[count:] = course.levels[-1]
     differs = closed_links(rows, flipped)[:count] != (course.statuses == CLOSED)
     for number, switch in enumerate(rows.switches):
         if switch.openings:

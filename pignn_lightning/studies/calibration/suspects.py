@@ -37,7 +37,8 @@ class Suspect:
 
 def with_throttles(problem: Problem, settled: Settled) -> tuple[Settled, list[Suspect]]:
     """Adopt the likeliest fault for as long as it is likelier than none. Also returns each round's suspects."""
-    rounds, most = dict[int | None, list[Suspect]](), problem.settings.throttles
+    rounds = dict[int | None, list[Suspect]]()
+    most = problem.settings.throttles
     for _ in range(most + 1 if most else 0):
         full = len(rounds) >= most
         suspects = _ranked(problem, settled.step, refit=not full)
@@ -57,7 +58,8 @@ def with_throttles(problem: Problem, settled: Settled) -> tuple[Settled, list[Su
 
 def _log_priors(problem: Problem) -> Floats:
     """[links]: twice the logarithm of the chance that each is closed, which is also that of its being throttled."""
-    free, is_pipe = problem.unknowns.ranges["loss"].free, problem.rows.network.is_pipe
+    free = problem.unknowns.ranges["loss"].free
+    is_pipe = problem.rows.network.is_pipe
     pipes = _PIPE_FAULTS / max((free & is_pipe).sum(), 10)
     valves = max(_VALVE_FAULTS / max((free & ~is_pipe).sum(), 10), pipes)
     return 2 * np.log(np.where(is_pipe, pipes, valves) / 2)
@@ -72,7 +74,8 @@ def _without(problem: Problem, step: Step, link: int) -> Step | None:
 
 def _ranked(problem: Problem, step: Step, refit: bool) -> list[Suspect]:
     """The likeliest link of each series, the likeliest first."""
-    series, screened = series_of(problem.rows.network, problem.rows.record), _screened(problem, step)
+    series = series_of(problem.rows.network, problem.rows.record)
+    screened = _screened(problem, step)
     leaders = list({series[each.link]: each for each in reversed(screened)}.values())
     leaders.sort(key=lambda each: -each.score)
     scores = {each.link: each.score for each in leaders}
@@ -98,7 +101,8 @@ def _ranked(problem: Problem, step: Step, refit: bool) -> list[Suspect]:
 
 def _with_less_noise(problem: Problem, step: Step, gain: float) -> float:
     """What a gain in χ² is worth if the noise is estimated again, since a large fault passes for noise until found."""
-    loggers, expected = problem.expected.loggers, problem.expected
+    loggers = problem.expected.loggers
+    expected = problem.expected
     if gain <= 0 or not loggers.any():
         return gain
     least = min(float(np.median(expected.usual[loggers] / step.fit.noise.own[loggers])), 1.0)
@@ -114,9 +118,13 @@ def _may_close(problem: Problem, link: int) -> bool:
 
 def _screened(problem: Problem, step: Step) -> list[Suspect]:
     """Scores as if the other terms acted linearly, the best first."""
-    fit, gaussian, equations, ranges = step.fit, step.gaussian, step.equations, problem.unknowns.ranges["loss"]
+    fit = step.fit
+    gaussian = step.gaussian
+    equations = step.equations
+    ranges = problem.unknowns.ranges["loss"]
     links = np.setdiff1d(np.flatnonzero(ranges.free), [*fit.throttled, *fit.closed]).astype(np.int64)
-    data, priors = step.data(), _log_priors(problem)
+    data = step.data()
+    priors = _log_priors(problem)
     unexplained = gaussian.unexplained(data)
 
     def along(columns: Floats) -> tuple[Floats, Floats]:
@@ -132,12 +140,15 @@ def _screened(problem: Problem, step: Step) -> list[Suspect]:
     if not len(chosen := chosen[gains[chosen] > 0.1]):
         return []
     closures = equations.binned(equations.closing(problem, links[chosen]))
-    possible, closures = np.isfinite(closures.sum(axis=0)), np.nan_to_num(closures)
+    possible = np.isfinite(closures.sum(axis=0))
+    closures = np.nan_to_num(closures)
     shares, closure_sizes = along(closures)
 
     suspects = []
     for number, column in enumerate(chosen.tolist()):
-        link, share, effect = int(links[column]), shares[number], closures[:, number]
+        link = int(links[column])
+        share = shares[number]
+        effect = closures[:, number]
         options = []
         if possible[number] and _may_close(problem, link):
             options.append(((2 * share - 1) * closure_sizes[number], np.inf, effect))

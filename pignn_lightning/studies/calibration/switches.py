@@ -31,7 +31,8 @@ class Switch:
 
 def triggered_links(network: Network) -> dict[int, tuple[frozenset[object], Action]]:
     """For each link that is opened and closed, and not by time alone: what triggers it, and what opens it."""
-    actions, triggers = dict[int, list[Action]](), dict[int, set[object]]()
+    actions = dict[int, list[Action]]()
+    triggers = dict[int, set[object]]()
 
     def add(action: Action, trigger: object) -> None:
         actions.setdefault(action.link, []).append(action)
@@ -53,7 +54,8 @@ def triggered_links(network: Network) -> dict[int, tuple[frozenset[object], Acti
 
 def level_controls(network: Network) -> list[Control]:
     """The controls on tanks' levels, and the same for rules that say no more than such controls would."""
-    tanks, found = [tank.node for tank in network.tanks], list[Control]()
+    tanks = [tank.node for tank in network.tanks]
+    found = list[Control]()
     for rule in network.operation.rules:
         own = {action.link for action in (*rule.then, *rule.otherwise)}
         clauses = [each for each in rule.clauses if not (each.quantity == "status" and each.index in own)]
@@ -72,7 +74,8 @@ def level_controls(network: Network) -> list[Control]:
 def switches_of(network: Network, record: Record) -> list[Switch]:
     if record.times is None:
         return []
-    observed, controls = observed_course(network, record), level_controls(network)
+    observed = observed_course(network, record)
+    controls = level_controls(network)
     together = dict[object, Switch]()
     for number, tank in enumerate(network.tanks):
         limits = [each.value for each in controls if (each.node, each.trigger) == (tank.node, "above")]
@@ -93,7 +96,8 @@ def flip(network: Network, switch: Switch, rows: Marks, inputs: dict[str, Floats
     statuses = inputs["statuses"]
     for action in switch.openings:
         opened = rows & (statuses[:, action.link] == CLOSED)
-        statuses[rows, action.link], statuses[opened, action.link] = CLOSED, action.status
+        statuses[rows, action.link] = CLOSED
+        statuses[opened, action.link] = action.status
         for name, devices in (("pump_speeds", network.pump_names), ("valve_settings", network.valve_names)):
             if action.setting is not None and (link := network.link_names[action.link]) in devices:
                 inputs[name][opened, devices.index(link)] = action.setting
@@ -104,12 +108,15 @@ def flip(network: Network, switch: Switch, rows: Marks, inputs: dict[str, Floats
 
 def best_flips(costs: Floats, states: Marks) -> Marks:
     """[rows]: where to reverse `states`, by Viterbi's algorithm. `costs` is the χ² that each row would gain by it."""
-    kept, flipped, choices = 0.0, 0.0, []
+    kept = 0.0
+    flipped = 0.0
+    choices = []
     for cost, acts in zip(costs.tolist(), np.diff(states, prepend=states[0]).tolist(), strict=True):
         change = 0.0 if acts else _CHANGE_COST
         choices.append((flipped + change < kept, flipped < kept + change))
         kept, flipped = min(kept, flipped + change), min(flipped, kept + change) + cost
-    flips, flipping = np.zeros(len(costs), dtype=bool), flipped < kept
+    flips = np.zeros(len(costs), dtype=bool)
+    flipping = flipped < kept
     for row in reversed(range(len(costs))):
         flips[row] = flipping
         flipping = choices[row][flipping]

@@ -23,15 +23,19 @@ _NEARLY_FULL = 0.25  # of a tank's range; with less room than this, the readings
 
 def with_switches(problem: Problem, step: Step) -> Fit:
     """Reverse each switch in the rows whose readings fit better so."""
-    rows, fit, blocks = problem.rows, step.fit, step.equations.balance.blocks
+    rows = problem.rows
+    fit = step.fit
+    blocks = step.equations.balance.blocks
     if not rows.switches:
         return fit
     misfits = _row_misfits(problem, fit)
-    sensors, hours = len(problem.reading_noise), blocks.flowing_times() / HOUR
+    sensors = len(problem.reading_noise)
+    hours = blocks.flowing_times() / HOUR
     middles = np.ma.median(np.ma.masked_invalid(misfits), axis=0).filled(0.0)  # a lasting error is no switch's doing
     sizes = np.ma.median(np.ma.masked_invalid(np.abs(misfits)), axis=0).filled(0.0)
     usual = np.append(problem.reading_noise, np.full(len(rows.tanks), 0.01))
-    sources, noise = step.equations.sources, fit.noise
+    sources = step.equations.sources
+    noise = fit.noise
     by_levels = np.array([stage.at_start for stage in step.equations.stages]) + step.equations.at_ends
     covariances = _DEMAND_DOUBT**2 * sources.zones + noise.junctions * sources.junctions
     covariances += _LEVEL_DOUBT**2 * by_levels @ by_levels.transpose(0, 2, 1)
@@ -60,8 +64,10 @@ def with_switches(problem: Problem, step: Step) -> Fit:
 
 def _row_misfits(problem: Problem, fit: Fit) -> Floats:
     """[rows, equations]. A tank has one where its level was measured in this row and the next."""
-    rows, trial = problem.rows, problem.trial(fit)
-    record, inputs = rows.record, rows.inputs
+    rows = problem.rows
+    trial = problem.trial(fit)
+    record = rows.record
+    inputs = rows.inputs
     assert record.times is not None
     readings, inflows = np.hsplit(rows.outputs(trial, np.arange(len(record))), [len(record.sensors)])
     rises = np.diff(np.where(inputs.measured_levels, inputs.course.levels, np.nan), axis=0, append=np.nan)
@@ -72,9 +78,11 @@ def _row_misfits(problem: Problem, fit: Fit) -> Floats:
 
 def _outlook(problem: Problem, fit: Fit, number: int) -> tuple[Marks, Marks, Floats]:
     """For a switch in each row: its state, whether that may be reversed, and the χ² an hour that it takes."""
-    rows, switch = problem.rows, problem.rows.switches[number]
+    rows = problem.rows
+    switch = problem.rows.switches[number]
     if switch.tank is not None:
-        (least, most), filled = rows.level_limits[:, switch.tank], fit.flipped[:, number]
+        (least, most) = rows.level_limits[:, switch.tank]
+        filled = fit.flipped[:, number]
         room = most - fit.levels[:-1, switch.tank]
         may_fill = (room > NEAR_LIMIT) & (room < _NEARLY_FULL * (most - least))
         return filled | (room <= NEAR_LIMIT), filled | may_fill, np.where(filled, -_FLIP_COST, _FLIP_COST)
@@ -86,7 +94,8 @@ def _outlook(problem: Problem, fit: Fit, number: int) -> tuple[Marks, Marks, Flo
 
 def _defiance(problem: Problem, fit: Fit, link: int, closed: Marks) -> Floats:
     """[rows], from 0 to 1: how plainly the levels call for a control that would give the link the other state."""
-    found, tanks = np.zeros(len(closed)), [tank.node for tank in problem.rows.tanks]
+    found = np.zeros(len(closed))
+    tanks = [tank.node for tank in problem.rows.tanks]
     for control in level_controls(problem.rows.network):
         if control.action.link == link:
             above = fit.levels[:-1, tanks.index(control.node)] - control.value

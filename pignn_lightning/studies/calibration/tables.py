@@ -28,7 +28,8 @@ def root_mean_squares(errors: Floats) -> Floats:
 
 def own_errors(problem: Problem, step: Step) -> Floats:
     """[fitted rows, sensors]: with the tank levels and the switching that the readings suggest."""
-    balance, record = step.equations.balance, problem.rows.record
+    balance = step.equations.balance
+    record = problem.rows.record
     return record.readings - balance.outputs[:, : len(record.sensors)] - balance.trial.values["offset"]
 
 
@@ -49,7 +50,8 @@ def error_table(network: Network, record: Record, details: Details, offsets: Flo
     for test, values in tests.items():
         errors = np.abs(record.readings - values)[:, is_logger(network, record)]
         if len(errors := errors[np.isfinite(errors)]):
-            square, shares = np.square(errors).mean(), [(errors <= each).mean() for each in TOLERANCES]
+            square = np.square(errors).mean()
+            shares = [(errors <= each).mean() for each in TOLERANCES]
             found[test] = [len(errors), square, np.sqrt(square), errors.mean(), errors.max(), *shares]
     columns = ["readings", "mse", "rmse", "mae", "largest", *(f"within_{each:g}_m" for each in TOLERANCES)]
     return pd.DataFrame(list(found.values()), index=pd.Index(list(found), name="test"), columns=columns)
@@ -58,10 +60,12 @@ def error_table(network: Network, record: Record, details: Details, offsets: Flo
 def sensor_table(
     problem: Problem, step: Step, record: Record, details: Details, parameters: pd.DataFrame
 ) -> pd.DataFrame:
-    names, offsets = [sensor.name for sensor in record.sensors], problem.unknowns.values(step.fit.terms)["offset"]
+    names = [sensor.name for sensor in record.sensors]
+    offsets = problem.unknowns.values(step.fit.terms)["offset"]
     intervals = parameters[parameters.parameter == "offset"].set_index("element").reindex(names)
     lows, highs = (np.where(intervals[side].isna(), offsets, intervals[side]).astype(float) for side in ("low", "high"))
-    reasons, rows = _disagreements(problem, step, lows, highs), details.fitted_rows
+    reasons = _disagreements(problem, step, lows, highs)
+    rows = details.fitted_rows
     table = {
         "sensor": [sensor.element for sensor in record.sensors],
         "name": names,
@@ -85,14 +89,16 @@ def _disagreements(problem: Problem, step: Step, lows: Floats, highs: Floats) ->
 
     Its scatter is its own noise, apart from what chance changes of demand explain, over the noise that it should have.
     """
-    loggers, errors = problem.expected.loggers[: len(lows)], own_errors(problem, step)
+    loggers = problem.expected.loggers[: len(lows)]
+    errors = own_errors(problem, step)
     scatter = np.sqrt(step.fit.noise.own / problem.expected.usual)[: len(lows)]
     read = np.isfinite(errors).any(axis=0)
     usual = max(float(np.median(scatter[loggers & read])), 1.0) if (loggers & read).sum() > 2 else 1.0
     noisy = (np.where(loggers, UNLIKE, 1.0) * scatter > _ODD_SCATTER * usual) & (
         root_mean_squares(errors) > _ODD_SCATTER * problem.reading_noise
     )
-    family, free = problem.unknowns.families["offset"], problem.unknowns.ranges["offset"].free
+    family = problem.unknowns.families["offset"]
+    free = problem.unknowns.ranges["offset"].free
     shared = shared_offset(problem, step.fit)
     apart = np.minimum(np.abs((lows + highs) / 2), np.abs((lows + highs) / 2 - shared))
     shifted = free & (apart > _ODD_OFFSET * family.usual) & (lows * highs > 0)
@@ -104,28 +110,34 @@ def shared_offset(problem: Problem, fit: Fit) -> float:
     """The median offset, if more than half of the loggers are so far out on one side that it is no chance; else 0."""
     unknowns = problem.unknowns
     offsets = unknowns.values(fit.terms)["offset"][unknowns.ranges["offset"].free]
-    median, spread = float(np.median(offsets)) if len(offsets) >= _FEW else 0.0, unknowns.families["offset"].usual
+    median = float(np.median(offsets)) if len(offsets) >= _FEW else 0.0
+    spread = unknowns.families["offset"].usual
     fellows = (offsets * np.sign(median) > _SHARED_OFFSET * spread).sum()
     return median if fellows > len(offsets) / 2 else 0.0
 
 
 def suspect_table(problem: Problem, fit: Fit, suspects: list[Suspect]) -> pd.DataFrame:
     """Those that were applied, then the likeliest of the rest. An applied one is followed by a few in any case."""
-    network, losses = problem.rows.network, problem.trial(fit).losses
+    network = problem.rows.network
+    losses = problem.trial(fit).losses
     series = series_of(network, problem.rows.record)
     applied = [each for each in suspects if each.link in losses and each.instead_of is None and each.score > 0]
     others = [each for each in suspects if each.link not in losses]
     others.sort(key=lambda each: (-round(each.probability, 3), each.instead_of is None, -each.score))
-    chosen, listed = list(applied), {series[each.link] for each in applied}
+    chosen = list(applied)
+    listed = {series[each.link] for each in applied}
     for each in others:
         is_wanted = each.probability >= _LEAST_CHANCE or (bool(applied) and len(chosen) < _FEW)
         if is_wanted and series[each.link] not in listed:
             chosen.append(each)
             listed.add(series[each.link])
-    rows, names, is_pipe = [], network.link_names, network.is_pipe
+    rows = []
+    names = network.link_names
+    is_pipe = network.is_pipe
     for each in chosen[: max(_MOST_SUSPECTS, len(applied))]:
         loss = losses.get(each.link, each.loss)
-        kind, state = "pipe" if is_pipe[each.link] else "valve", "closed" if loss == np.inf else "throttled"
+        kind = "pipe" if is_pipe[each.link] else "valve"
+        state = "closed" if loss == np.inf else "throttled"
         rival = "" if each.instead_of is None else names[each.instead_of]
         fellows = tuple(names[link] for link in np.flatnonzero(series == series[each.link]) if link != each.link)
         rows.append([names[each.link], kind, state, loss, each.probability, each.link in losses, rival, fellows])

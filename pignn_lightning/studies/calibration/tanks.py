@@ -29,15 +29,19 @@ class Storage(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, blocks: Blocks, levels: Floats, inflows: Floats) -> Storage:
         """`levels` are those of `Fit`, and `inflows` is [rows, tanks]."""
-        (least, most), seconds = rows.level_limits, blocks.flowing_times()
+        (least, most) = rows.level_limits
+        seconds = blocks.flowing_times()
         per_inflow = seconds[:, None] / areas(rows.tanks, levels[:-1])
         changes = np.nan_to_num(np.diff(inflows, axis=0, append=inflows[-1:])) * per_inflow
         changes[_at_limit(rows, levels[1:])] = 0.0
         # EPANET holds a flow for one step, so rows that are many steps apart follow the trapezium rule.
         late = (1 - rows.network.times.step / blocks.steps).clip(min=0) / 2
-        doubts, after_limit = late.copy(), _after_limit(rows, levels[:-1], inflows * per_inflow)
-        late[blocks.lasts[blocks.triggered]], doubts[blocks.lasts[blocks.switched]] = 0.5, 0.5
-        late[after_limit > 0], doubts[after_limit > 0] = 0.0, 0.5
+        doubts = late.copy()
+        after_limit = _after_limit(rows, levels[:-1], inflows * per_inflow)
+        late[blocks.lasts[blocks.triggered]] = 0.5
+        doubts[blocks.lasts[blocks.switched]] = 0.5
+        late[after_limit > 0] = 0.0
+        doubts[after_limit > 0] = 0.5
         rises = inflows * per_inflow + (late + after_limit)[:, None] * changes
         ends = levels[blocks.firsts] + np.add.reduceat(rises, blocks.firsts)
         at_limit = (ends > most) | (ends < least)
@@ -84,29 +88,36 @@ def moved_levels(rows: Rows, blocks: Blocks, trial: Trial, targets: Floats, push
     """
     if not (_at_limit(rows, targets[1:]).any() or _at_limit(rows, trial.levels[1:]).any()):
         return np.vstack([blocks.between(targets), targets[-1:]])
-    limits, seconds = rows.level_limits, blocks.flowing_times()
+    limits = rows.level_limits
+    seconds = blocks.flowing_times()
     levels = np.vstack([trial.levels, trial.levels[-1:]])
-    rises, levels[0] = np.diff(levels, axis=0), targets[0]
+    rises = np.diff(levels, axis=0)
+    levels[0] = targets[0]
     for block, (first, last) in enumerate(zip(blocks.firsts, blocks.lasts, strict=True)):
         own = np.arange(first, last + 1)
         nearby = [levels[first : last + 2], targets[block : block + 2], trial.levels[first : last + 1]]
-        flags, end = _at_limit(rows, np.vstack(nearby)), targets[block + 1].clip(*limits)
+        flags = _at_limit(rows, np.vstack(nearby))
+        end = targets[block + 1].clip(*limits)
         if (flags == flags[0]).all() and np.abs(levels[first] - targets[block].clip(*limits)).max() < _SAME_LEVEL:
             levels[own + 1] = np.linspace(levels[first], end, len(own) + 1)[1:]  # nothing fills or empties here
             continue
         inflows_at = rows.inflows_in(trial, np.append(own, min(last + 1, len(seconds) - 1)))
         found = _summed(levels[first], rises[own], limits)
         for _ in range(_PASSES):
-            inflows, per_inflow = np.nan_to_num(inflows_at(found)), seconds[own, None] / areas(rows.tanks, found[:-1])
-            steps, changes = inflows[:-1] * per_inflow, np.diff(inflows, axis=0) * per_inflow
+            inflows = np.nan_to_num(inflows_at(found))
+            per_inflow = seconds[own, None] / areas(rows.tanks, found[:-1])
+            steps = inflows[:-1] * per_inflow
+            changes = np.diff(inflows, axis=0) * per_inflow
             steps += _after_limit(rows, found[:-1], steps)[:, None] * changes * ~_at_limit(rows, found[1:])
             found, former = _summed(levels[first], steps, limits), found
             if (_at_limit(rows, found) == _at_limit(rows, former)).all() and np.abs(found - former).max() < _SAME_LEVEL:
                 break
         wanted = end - found[-1]
         shift = pushes[block] + np.where(_at_limit(rows, targets[block + 1]), 0.0, _PULL * (wanted - pushes[block]))
-        gauged, latest = rows.inputs.measured_levels[last : last + 2], rows.inputs.course.levels[last : last + 2]
-        is_gauged, is_refuted = gauged.any(axis=0), (gauged & (np.abs(latest - found[-1]) > _SAME_LEVEL)).all(axis=0)
+        gauged = rows.inputs.measured_levels[last : last + 2]
+        latest = rows.inputs.course.levels[last : last + 2]
+        is_gauged = gauged.any(axis=0)
+        is_refuted = (gauged & (np.abs(latest - found[-1]) > _SAME_LEVEL)).all(axis=0)
         stays = _at_limit(rows, found[-1]) & ~is_refuted
         shift = np.where(stays, 0.0, np.where(is_gauged, wanted, shift))
         levels[own + 1] = (found[1:] + np.linspace(0, shift, len(found))[1:]).clip(*limits)

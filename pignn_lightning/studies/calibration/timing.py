@@ -46,13 +46,15 @@ def kept_in_step(problem: Problem, settled: Settled) -> tuple[Settled, Settled]:
         found = _searched(problem, again.step, record)
         if found.cost > best.cost or again.converged < settled.converged:
             break
-        settled, best = replace(again, iterations=settled.iterations + again.iterations), found
+        settled = replace(again, iterations=settled.iterations + again.iterations)
+        best = found
     return settled, replace(settled, step=replace(settled.step, fit=best.fit))
 
 
 def _judged(problem: Problem) -> Record | None:
     """The first rows. None if nothing switches unseen, or if measured levels or states keep a run in step anyway."""
-    rows, record = problem.rows, problem.rows.record
+    rows = problem.rows
+    record = problem.rows.record
     if record.times is None or record.times[0] > _LATEST or not (rows.switches and rows.tanks):
         return None
     observed = observed_course(rows.network, record)
@@ -70,7 +72,9 @@ def _row_costs(problem: Problem, errors: Floats) -> Floats:
 
 
 def _searched(problem: Problem, step: Step, record: Record) -> _Found:
-    fit, runs, directions = step.fit, PlainRuns(problem, step.fit, record), _directions(problem, step)
+    fit = step.fit
+    runs = PlainRuns(problem, step.fit, record)
+    directions = _directions(problem, step)
     usual = _row_costs(problem, own_errors(problem, step)[: len(record)])
     enough = _CLOSE * float(np.median(usual[usual > 0]) * (usual > 0).sum()) if usual.any() else 0.0
 
@@ -78,14 +82,17 @@ def _searched(problem: Problem, step: Step, record: Record) -> _Found:
         errors = runs.errors([problem.unknowns.values(fit.terms + directions @ point) for point in points])
         return _row_costs(problem, errors).sum(axis=1) + np.square(points).sum(axis=1)
 
-    points, widths = np.zeros((1, directions.shape[1])), np.full(directions.shape[1], _FIRST_WIDTH)
-    costs, rng = costs_at(points), np.random.default_rng(0)
+    points = np.zeros((1, directions.shape[1]))
+    widths = np.full(directions.shape[1], _FIRST_WIDTH)
+    costs = costs_at(points)
+    rng = np.random.default_rng(0)
     for _ in range(_ROUNDS if costs[0] > enough and len(widths) else 0):
         elite = points[np.argsort(costs)[:_ELITE]]
         widths = widths if len(elite) == 1 else 0.5 * widths + 0.3 * elite.std(axis=0)
         parents = elite[rng.integers(len(elite), size=_DRAWS) * (np.arange(_DRAWS) % 2)]
         drawn = parents + widths * rng.normal(size=parents.shape) * rng.choice([0.4, 1.0], size=(_DRAWS, 1))
-        points, costs = np.vstack([points, drawn]), np.append(costs, costs_at(drawn))
+        points = np.vstack([points, drawn])
+        costs = np.append(costs, costs_at(drawn))
     best = int(costs.argmin())
     return _Found(replace(fit, terms=fit.terms + directions @ points[best]), float(costs[best]), costs[best] <= enough)
 
@@ -95,7 +102,8 @@ def _directions(problem: Problem, step: Step) -> Floats:
 
     Each is one standard deviation long, given the readings, and is the likeliest way to move the levels so.
     """
-    fit, gaussian = step.fit, step.gaussian
+    fit = step.fit
+    gaussian = step.gaussian
     if not step.equations.level_slopes:
         return np.zeros((len(fit.terms), 0))
     slopes = np.vstack(step.equations.level_slopes) @ values_by_terms(problem, fit)

@@ -28,7 +28,8 @@ USUAL_LOSS, LOSS_SPREAD = 1000.0, 3.0  # of a throttle, whose loss coefficient m
 _HOURLY_SPREAD = 0.05
 _BENDS = {"offset": 0.01, "level": 0.01}  # in m; how near a bound the bending starts
 _BEND = 0.04  # the same for logarithms
-_LINEAR, _FAR = ("offset", "level"), 1e4
+_LINEAR = ("offset", "level")
+_FAR = 1e4
 
 
 class Family(NamedTuple):
@@ -138,7 +139,8 @@ def _terms(
     headloss: str,
     settings: Settings,
 ) -> tuple[dict[str, Family], sparse.csr_array]:
-    families, columns = dict[str, Family](), list[sparse.coo_array]()
+    families = dict[str, Family]()
+    columns = list[sparse.coo_array]()
     size = max(place.stop for place in places.values())
 
     def add(name: str, kind: str, shares: sparse.csr_array, first: Floats | float, **adjusting: float) -> None:
@@ -153,7 +155,8 @@ def _terms(
     def spread(given: float | None, usual: float) -> dict[str, float]:
         return {"first": usual, "usual": usual, "most": 2 * usual} if given is None else {"first": given}
 
-    roughness, total = spread(settings.roughness_spread, ROUGHNESS_SPREADS[headloss]), settings.total_spread
+    roughness = spread(settings.roughness_spread, ROUGHNESS_SPREADS[headloss])
+    total = settings.total_spread
     add("all pipes", "roughness", _membership(groups.of.clip(max=0)), roughness["first"])
     add("group", "roughness", _membership(groups.of), **roughness)
     add("roughness", "roughness", own("roughness"), **roughness)

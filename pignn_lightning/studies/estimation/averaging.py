@@ -55,9 +55,11 @@ class Average(NamedTuple):
 
 
 def average_of(mixture: Mixture, settings: FaultSettings, deviations: bool) -> Average:
-    fit, weights = mixture.fit, mixture.weights
+    fit = mixture.fit
+    weights = mixture.weights
     evidence = mixture.hypotheses.leaking(fit.leaks)
-    network, each = evidence.prior.network, evidence.prior.at(fit.z)
+    network = evidence.prior.network
+    each = evidence.prior.at(fit.z)
     states = solve_conditions(network, each)
     likeliest = np.array([0])
 
@@ -97,12 +99,14 @@ def equivalent_deviations(offsets: Floats, variances: Floats, weights: Floats) -
     """[columns]: the standard deviation of the normal distribution about 0 that has the same 95 % interval as a
     mixture of normal distributions, whose means and variances are [hypotheses, columns].
     """
-    quantile, deviations = ndtri((1 + _COVERAGE) / 2), np.sqrt(variances)
+    quantile = ndtri((1 + _COVERAGE) / 2)
+    deviations = np.sqrt(variances)
     bound = (np.abs(offsets) + quantile * deviations).max(axis=0)
     scale = np.where(bound > 0, bound, 1.0)
     means = offsets / scale
     widths = np.maximum(deviations / scale, _BRACKET**2)
-    low, high = np.full(len(bound), _BRACKET), np.ones(len(bound))
+    low = np.full(len(bound), _BRACKET)
+    high = np.ones(len(bound))
     for _ in range(_BISECTIONS):
         middle = np.sqrt(low * high)
         enough = weights @ (ndtr((middle - means) / widths) - ndtr((-middle - means) / widths)) >= _COVERAGE
@@ -116,7 +120,8 @@ def _summary(evidence: Evidence, fit: FaultFit, used: np.ndarray) -> Fit:
 
 
 def _chances(network: Network, mixture: Mixture) -> FaultChances:
-    fit, pipes = mixture.fit, leaky_pipes(network)
+    fit = mixture.fit
+    pipes = leaky_pipes(network)
     chances, flows = np.zeros((2, len(network.link_names)))
     chances[pipes] = mixture.weights @ fit.leak_chances
     flows[pipes] = mixture.weights @ (fit.leak_chances * fit.leak_flows)
@@ -129,7 +134,8 @@ def _deviations(mixture: Mixture, evidence: Evidence, offsets: Floats, settings:
 
     The heads without readings are as uncertain as the file leaves them, with the faults as likely as they were found.
     """
-    network, fit = evidence.prior.network, mixture.fit
+    network = evidence.prior.network
+    fit = mixture.fit
     nodes = len(network.node_names)
     before, after = np.empty((2, *offsets.shape))
     rows = np.arange(min(len(offsets), settings.linearised_hypotheses))
@@ -148,8 +154,10 @@ def _leak_variances(evidence: Evidence, model: Linearised, fit: FaultFit, settin
 
     A few pipes stand for all.
     """
-    network, row = evidence.prior.network, model.row
-    nodes, junctions = len(network.node_names), network.junction_count
+    network = evidence.prior.network
+    row = model.row
+    nodes = len(network.node_names)
+    junctions = network.junction_count
     pipes, probabilities = resampled(fit.leak_chances[row], settings.leak_places)
     if not len(pipes):
         return np.zeros(1)
@@ -161,6 +169,7 @@ def _leak_variances(evidence: Evidence, model: Linearised, fit: FaultFit, settin
     changes = leaks - model.input_changes(seen @ model.whitening.T @ model.whitening @ model.jacobian)
     responses = np.hstack([model.tangents.follow(row, changes)[0], changes[:, :junctions]])
     weights = fit.leak_chances[row, pipes] / probabilities
-    flows, deviations = fit.leak_flows[row, pipes], fit.leak_deviations[row, pipes]
+    flows = fit.leak_flows[row, pipes]
+    deviations = fit.leak_deviations[row, pipes]
     squares = (weights * (flows**2 + deviations**2)) @ responses**2
     return (squares - ((weights * flows) @ responses) ** 2).clip(min=0.0)

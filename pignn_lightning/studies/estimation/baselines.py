@@ -30,14 +30,16 @@ def interpolated(
     They are fixed at the loggers, and at reservoirs and tanks by the file's `heads` [rows or 1, nodes]. With
     `of_differences`, what is interpolated is each reading's difference from those heads. Flows are ignored.
     """
-    nodes, junctions = len(network.node_names), network.junction_count
+    nodes = len(network.node_names)
+    junctions = network.junction_count
     heads = np.broadcast_to(heads, (len(readings), nodes))
     base = heads if of_differences else np.zeros_like(heads)
     values = np.where(np.arange(nodes) >= junctions, heads, np.nan)
     for sensor, read in zip(sensors, readings.T, strict=True):
         if sensor.quantity != "flow":
             np.copyto(values[:, sensor.index], read + sensor.datum, where=np.isfinite(read))
-    values, matrix = values - base, _laplacian(network)
+    values = values - base
+    matrix = _laplacian(network)
     for fixed, rows in _patterns(np.isfinite(values)):
         if not fixed.all():
             pulls = matrix[~fixed][:, fixed] @ values[np.ix_(rows, fixed)].T
@@ -73,8 +75,10 @@ class Regression:
     @classmethod
     def fitted(cls, readings: Floats, targets: Floats) -> Regression:
         """To cases [cases, sensors] and [cases, targets] that have no gaps."""
-        means, spread = readings.mean(axis=0), readings.std(axis=0)
-        scales, centre = np.where(spread > 0, spread, 1.0), targets.mean(axis=0)
+        means = readings.mean(axis=0)
+        spread = readings.std(axis=0)
+        scales = np.where(spread > 0, spread, 1.0)
+        centre = targets.mean(axis=0)
         scaled = (readings - means) / scales
         return cls(means, scales, scaled.T @ scaled / len(scaled), scaled.T @ (targets - centre) / len(scaled), centre)
 

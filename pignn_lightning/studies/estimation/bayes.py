@@ -133,7 +133,8 @@ def _fitted(
         promising = fit.costs - fit.remaining + prior_costs < (fit.costs + prior_costs).min()
         if not (unfinished[(own + lent).argmax()] or (unfinished & promising).any()):
             break
-        z, leaks = fit.z, fit.leaks
+        z = fit.z
+        leaks = fit.leaks
     chances = np.bincount(closed[closed != NONE], own[closed != NONE], links).astype(float)
     chances += np.bincount(origins, lent) @ np.array([each.rest for each in chosen])
     weights = own + lent
@@ -147,7 +148,8 @@ def _intact(faultless: Faultless) -> tuple[Hypotheses, Floats, Floats]:
     The start keeps only the total demand and the levels, since the other unknowns were bent to mimic any fault.
     """
     expected, switched, fit, (switch_price,) = faultless
-    present, used = expected.present[0], fit.used[0]
+    present = expected.present[0]
+    used = fit.used[0]
     set_aside = int((present & ~used).sum())
     cases = [(switched.prior.conditions, used, switch_price + LIMIT**2 * set_aside)]
     if set_aside:
@@ -157,7 +159,8 @@ def _intact(faultless: Faultless) -> tuple[Hypotheses, Floats, Floats]:
     conditions, sound, prices = zip(*cases, strict=True)
     copies = np.zeros(len(cases), dtype=np.int64)
     evidence = expected.take(copies).under(Conditions.joined(list(conditions)))
-    prior, start = evidence.prior, fit.z[copies]
+    prior = evidence.prior
+    start = fit.z[copies]
     start[:, prior.demands] = start[:, prior.roughness] = 0.0
     start = prior.bounded(start)
     cut_off = array_of(solve_conditions(prior.network, prior.at(start)).unsupplied)

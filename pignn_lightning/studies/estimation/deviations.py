@@ -68,7 +68,8 @@ def variances_of(model: Linearised, junctions: int) -> tuple[Floats, Floats]:
 
 
 def deviations_of(evidence: Evidence, z: Floats, used: Marks) -> Deviations:
-    network, rows = evidence.prior.network, []
+    network = evidence.prior.network
+    rows = []
     for model in linearised_rows(evidence, z, used):
         before, after = variances_of(model, network.junction_count)
         rows.append(np.sqrt(np.concatenate([after, before[: len(network.node_names)]])))

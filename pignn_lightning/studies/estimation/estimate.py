@@ -110,7 +110,8 @@ def estimate(
         network, total=total_spread, demand=demand_spread, roughness=roughness_spread, level=level_spread
     )
     estimator = Estimator(network, record, spreads, pressure_noise, settings)
-    index, tally = _as_given(index_of(record), tables.values()), estimator.tally
+    index = _as_given(index_of(record), tables.values())
+    tally = estimator.tally
     blocks = [values_of(network, found) for _, found in estimator.blocks()]
     frames = {
         name: pd.DataFrame(np.concatenate([block[name][1] for block in blocks]), index, columns)
@@ -133,9 +134,12 @@ def estimate(
 
 def values_of(network: Network, found: Posterior) -> dict[str, tuple[list[str], Floats]]:
     """The IDs and the values [rows, IDs] of each table of an `Estimate`."""
-    state, deviations = found.state, found.deviations
+    state = found.state
+    deviations = found.deviations
     assert deviations is not None
-    nodes, links, junctions = network.node_names, network.link_names, network.junction_names
+    nodes = network.node_names
+    links = network.link_names
+    junctions = network.junction_names
     return {
         "heads": (nodes, array_of(state.heads)),
         "pressures": (nodes, array_of(state.pressures)),

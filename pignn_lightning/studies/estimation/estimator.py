@@ -42,9 +42,12 @@ class Estimator:
             raise InputError(f"The pressure noise must be a positive number; got {pressure_noise!r}.")
         if not network.junction_count:
             raise InputError(f"{network.name} has no junctions, so there is nothing to estimate.")
-        self.network, self.record, self.spreads = network, record, spreads
+        self.network = network
+        self.record = record
+        self.spreads = spreads
         self.pressure_noise = PRESSURE_NOISE if pressure_noise is None else pressure_noise
-        self.inputs, self.noise = RowInputs.of(network, record), noise_of(record, pressure_noise)
+        self.inputs = RowInputs.of(network, record)
+        self.noise = noise_of(record, pressure_noise)
         self.faults = faults
         self.tally = Tally(network, record, with_faults=faults is not None)
         self._chosen = np.random.default_rng(0).permutation(len(record))[:_EXAMPLES]
@@ -67,28 +70,33 @@ class Estimator:
         return notes
 
     def _gauges_out_of_range(self) -> list[str]:
-        tanks, names = {tank.node: tank for tank in self.network.tanks}, []
+        tanks = {tank.node: tank for tank in self.network.tanks}
+        names = []
         for column in self.record.positions("level"):
             sensor = self.record.sensors[column]
-            tank, margin = tanks[sensor.index], LIMIT * self.noise[column]
+            tank = tanks[sensor.index]
+            margin = LIMIT * self.noise[column]
             levels = self.record.readings[:, column] + sensor.datum - self.network.elevations[sensor.index]
             if ((levels < tank.minimum - margin) | (levels > tank.maximum + margin)).any():
                 names.append(sensor.name)
         return names
 
     def blocks(self) -> Iterator[tuple[slice, Posterior]]:
-        network, record = self.network, self.record
+        network = self.network
+        record = self.record
         size = max(1, _BLOCK_VALUES // len(network.link_names))
         size = size if self.faults is None else min(size, _FAULT_ROWS)
         for first in range(0, len(record), size):
             rows = slice(first, min(first + size, len(record)))
-            prior, free = self.inputs.conditions(rows), self.inputs.free_demands(rows)
+            prior = self.inputs.conditions(rows)
+            free = self.inputs.free_demands(rows)
             given = network, prior, record.sensors, record.readings[rows], self.noise, self.spreads
             links: dict[str, Any] = {"unknown_links": self._unknown_links(rows), "known_links": self._known_links(rows)}
             found = most_likely(*given, free=free, deviations=True, faults=self.faults, **links)
             self.tally.add(rows, prior, found)
             for row in self._chosen[(rows.start <= self._chosen) & (self._chosen < rows.stop)] - first:
-                example, known = found.conditions.take(torch.tensor([row])), array_of(prior.demands)[row] - free[row]
+                example = found.conditions.take(torch.tensor([row]))
+                known = array_of(prior.demands)[row] - free[row]
                 self._examples.append((example, (array_of(example.demands) - known) * (free[row] != 0)))
             yield rows, found
 
@@ -97,7 +105,8 @@ class Estimator:
 
         What a pump's meter shows is only the first guess, since it may be that meter which the others contradict.
         """
-        network, shown = self.network, observed_course(self.network, self.record.take(rows).with_sensors([]))
+        network = self.network
+        shown = observed_course(self.network, self.record.take(rows).with_sensors([]))
         unknown = np.zeros((len(shown.statuses), len(network.link_names)), dtype=bool)
         switched = network.is_pump[shown.links] | np.isin(shown.links, network.operation.links)
         unknown[:, shown.links] = np.isnan(shown.statuses) & switched

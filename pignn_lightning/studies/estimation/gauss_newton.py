@@ -136,7 +136,8 @@ def squared(values: Floats) -> Floats:
 
 def _with_best_total(evidence: Evidence) -> Floats:
     """A start, from a coarse search of the total demand alone. A wild reading has little say in its measure."""
-    prior, scores = evidence.prior, []
+    prior = evidence.prior
+    scores = []
     z = np.zeros((len(prior), prior.size))
     for total in _TOTALS:
         z[:, 0] = total
@@ -159,7 +160,8 @@ def _descended(
     fit = Fit(start.copy(), candidates.copy(), np.zeros(candidates.shape), np.zeros(count), np.zeros(count, dtype=bool))
     rows = np.arange(count)
     for number in range(steps):
-        part, z = evidence.take(rows), fit.z[rows]
+        part = evidence.take(rows)
+        z = fit.z[rows]
         step = _Step.of(part, z, (candidates if number < _OPEN_MINDED else fit.used)[rows], limit)
         before, _ = part.costs(z, step.used)
         moving = step.length > _SETTLED
@@ -195,7 +197,8 @@ class _Step:
         prior = evidence.prior
         _, values, jacobian, _ = prior.linearised(z, evidence.sensors, evidence.noise)
         misfits = np.nan_to_num(evidence.readings - values)
-        surprises, covariance = misfits + times(jacobian, z), jacobian @ jacobian.transpose(0, 2, 1)
+        surprises = misfits + times(jacobian, z)
+        covariance = jacobian @ jacobian.transpose(0, 2, 1)
         lenience = (TOTAL_LENIENCE**2 - 1) * jacobian[:, :, :1] * jacobian[:, None, :, 0]
         used, residuals = screened(covariance + lenience, surprises, candidates, limit)
         jacobian[~used] = 0.0
@@ -219,8 +222,10 @@ def least_cost_unknowns(
 
     While a level would leave its tank, the one that would go farthest is held at its limit, and the rest solved again.
     """
-    (low, high), by_level = prior.level_bounds(), jacobian[:, :, prior.levels]
-    held, limits = np.zeros(low.shape, dtype=bool), np.zeros(low.shape)
+    (low, high) = prior.level_bounds()
+    by_level = jacobian[:, :, prior.levels]
+    held = np.zeros(low.shape, dtype=bool)
+    limits = np.zeros(low.shape)
     while True:
         fixed = by_level * held[:, None, :]
         precision = precision_of(covariance - fixed @ fixed.transpose(0, 2, 1), used)
@@ -230,7 +235,8 @@ def least_cost_unknowns(
         if not len(rows := np.flatnonzero((excess > 0).any(axis=1))):
             break
         tanks = excess[rows].argmax(axis=1)
-        held[rows, tanks], limits[rows, tanks] = True, levels.clip(low, high)[rows, tanks]
+        held[rows, tanks] = True
+        limits[rows, tanks] = levels.clip(low, high)[rows, tanks]
     target = times(jacobian.transpose(0, 2, 1), weights)
     target[:, prior.levels] = levels
     return target, precision
@@ -247,18 +253,23 @@ def _searched(evidence: Evidence, z: Floats, costs: Floats, step: _Step, rows: I
     Precise readings make a narrow, curved valley, which a straight step soon leaves. So a point that disappoints is
     first moved back to the readings that the step promised, and only then is the step halved.
     """
-    best, least, promises = z.copy(), costs.copy(), step.length
+    best = z.copy()
+    least = costs.copy()
+    promises = step.length
     shares = step_shares(evidence.prior, step.change)
     for _ in range(_HALVINGS):
-        trying, trial = rows, z[rows] + shares[rows, None] * step.change[rows]
+        trying = rows
+        trial = z[rows] + shares[rows, None] * step.change[rows]
         for _ in range(1 + _CORRECTIONS):
             if not len(trying):
                 break
-            part, share = evidence.take(trying), shares[trying]
+            part = evidence.take(trying)
+            share = shares[trying]
             trial = part.prior.bounded(trial)
             found, misfits = part.costs(trial, step.used[trying])
             better = found < least[trying]
-            best[trying[better]], least[trying[better]] = trial[better], found[better]
+            best[trying[better]] = trial[better]
+            least[trying[better]] = found[better]
             short = costs[trying] - found < 0.99 * share * (2 - share) * promises[trying]
             errors = misfits - (step.misfits[trying] - share[:, None] * step.effects[trying])
             trying, weights = trying[short], times(step.precision[trying], errors)[short]

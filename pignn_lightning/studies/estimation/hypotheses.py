@@ -50,7 +50,8 @@ def state_costs(hypotheses: Hypotheses, state: State, settings: FaultSettings) -
     or if a fault cuts a customer off.
     """
     network = hypotheses.evidence.prior.network
-    heads, unsupplied = array_of(state.heads), array_of(state.unsupplied)
+    heads = array_of(state.heads)
+    unsupplied = array_of(state.unsupplied)
     solved = (array_of(state.converged) | only_cut_off(state)) & ~(unsupplied & ~hypotheses.cut_off).any(axis=1)
     pumps = network.is_pump
     lifts = (heads[:, network.ends[pumps]] - heads[:, network.starts[pumps]]) * (array_of(state.flows)[:, pumps] > 0)
@@ -78,7 +79,8 @@ class LinearModel:
         """The determinant counts the readings that are set aside too. So setting one aside takes the square of its
         normalised residual off the cost and no more, as it does in the search without faults.
         """
-        evidence, used = hypotheses.leaking(leaks), hypotheses.used
+        evidence = hypotheses.leaking(leaks)
+        used = hypotheses.used
         prior = evidence.prior
         state, values, jacobian, by_demand = prior.linearised(z, evidence.sensors, evidence.noise)
         covariance = jacobian @ jacobian.transpose(0, 2, 1)
@@ -129,7 +131,8 @@ def refined(hypotheses: Hypotheses, z: Floats, leaks: Floats, prices: Floats, se
     A hypothesis keeps the point of least cost. Its steps are halved whenever one is no shorter than the one before.
     `prices` are what the hypotheses' priors add to their costs, by which the hopeless ones are given up.
     """
-    z, leaks = z.copy(), leaks.copy()
+    z = z.copy()
+    leaks = leaks.copy()
     best, change, leak_change = _step(hypotheses, z, leaks, settings)
     rows = np.arange(len(z))
     damping = np.ones(len(z))

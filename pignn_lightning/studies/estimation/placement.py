@@ -48,8 +48,10 @@ def best_loggers(
     choices: list[Choice] = []
     while len(choices) < count and not taken.all():
         gains = np.sum([_gains(root, noise) for root in roots], axis=0)
-        junction, before = int(np.where(taken, -1.0, gains).argmax()), _typical(roots)
-        roots, taken[junction] = [_after_reading(root, junction, noise) for root in roots], True
+        junction = int(np.where(taken, -1.0, gains).argmax())
+        before = _typical(roots)
+        roots = [_after_reading(root, junction, noise) for root in roots]
+        taken[junction] = True
         choices.append(Choice(junction, _typical(roots), before))
     return choices
 
@@ -61,12 +63,16 @@ def _root(model: Linearised, junctions: int) -> Floats:
     network each of those changes alone, which is exact. In a large one they are drawn at random.
     """
     sensors, unknowns = model.jacobian.shape
-    size, seen = unknowns + sensors, model.whitening @ model.jacobian
-    rng, columns, count = np.random.default_rng(0), [], min(size, _DRAWS)
+    size = unknowns + sensors
+    seen = model.whitening @ model.jacobian
+    rng = np.random.default_rng(0)
+    columns = []
+    count = min(size, _DRAWS)
     for first in range(0, count, _DRAWS_AT_ONCE):
         shape = min(_DRAWS_AT_ONCE, count - first), size
         draws = np.eye(*shape, first) if size <= _DRAWS else rng.standard_normal(shape) / np.sqrt(count)
-        changes, noise = draws[:, :unknowns], draws[:, unknowns:]
+        changes = draws[:, :unknowns]
+        noise = draws[:, unknowns:]
         errors = changes - (changes @ model.jacobian.T + noise) @ model.whitening.T @ seen
         columns.append(model.tangents.follow(model.row, model.input_changes(errors))[0][:, :junctions].copy())
     return np.vstack(columns).T

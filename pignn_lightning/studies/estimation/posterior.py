@@ -97,7 +97,8 @@ def _faultless(expected: Evidence, unknown_links: Marks, reject: bool) -> Faultl
 
 
 def _without_faults(faultless: Faultless, deviations: bool) -> Posterior:
-    evidence, fit = faultless.switched, faultless.fit
+    evidence = faultless.switched
+    fit = faultless.fit
     conditions = evidence.prior.at(fit.z)
     state = solve_conditions(evidence.prior.network, conditions)
     spreads = deviations_of(evidence, fit.z, fit.used) if deviations else None

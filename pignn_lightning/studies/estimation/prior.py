@@ -118,19 +118,24 @@ class Prior:
     @property
     def log_spreads(self) -> Floats:
         """[unknowns]: how much each adds to the logarithm of its factor. Levels have no factor."""
-        values, spreads = np.zeros(self.size), self.spreads
-        values[0], values[self.demands], values[self.roughness] = spreads.total, spreads.demand, spreads.roughness
+        values = np.zeros(self.size)
+        spreads = self.spreads
+        values[0] = spreads.total
+        values[self.demands] = spreads.demand
+        values[self.roughness] = spreads.roughness
         return values
 
     @property
     def at_limit(self) -> NDArray[np.bool_]:
         """[rows or 1, tanks]: those that are empty or full, and so may have closed their links."""
-        levels, (empty, full) = array_of(self.conditions.tank_levels), tank_limits(self.network).T
+        levels = array_of(self.conditions.tank_levels)
+        (empty, full) = tank_limits(self.network).T
         return (levels <= empty) | (levels >= full)
 
     def level_bounds(self) -> tuple[Floats, Floats]:
         """The least and the greatest z [rows, tanks] of the levels. A tank that is at a limit stays there."""
-        tanks, spreads = self.network.tanks, self.spreads.of_levels(self.network)
+        tanks = self.network.tanks
+        spreads = self.spreads.of_levels(self.network)
         levels = np.broadcast_to(array_of(self.conditions.tank_levels), (len(self), len(tanks)))
         scale = np.divide(1.0, spreads, out=np.zeros_like(spreads), where=spreads > 0) * ~self.at_limit
         below = np.array([tank.minimum + INSET for tank in tanks]) - levels
@@ -172,7 +177,8 @@ class Prior:
 
         The inputs are the demands, the roughness and the levels, side by side.
         """
-        demands, spreads = self._free_demands(z), self.spreads
+        demands = self._free_demands(z)
+        spreads = self.spreads
         levels = np.tile(spreads.of_levels(self.network), (len(z), 1))
         own = np.hstack([spreads.demand * demands, spreads.roughness * self._roughness(z), levels])
         with_total = np.zeros_like(own)

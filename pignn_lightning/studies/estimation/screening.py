@@ -24,7 +24,8 @@ def with_noise(covariance: Floats, used: Marks) -> Floats:
 
     A reading that is not `used` is left with a variance of 1 and no tie to any other.
     """
-    result, each = covariance * (used[:, :, None] & used[:, None, :]), np.arange(used.shape[1])
+    result = covariance * (used[:, :, None] & used[:, None, :])
+    each = np.arange(used.shape[1])
     result[:, each, each] = result[:, each, each] * (1 + _JITTER) + 1
     return result
 
@@ -45,12 +46,14 @@ def screened(covariance: Floats, surprises: Floats, candidates: Marks, limit: fl
     `surprises` [rows, sensors] are the readings less their prior values. Returns the readings that are kept, and the
     normalised residual of every reading against those.
     """
-    kept, rows = candidates.copy(), np.arange(len(candidates))
+    kept = candidates.copy()
+    rows = np.arange(len(candidates))
     precision = precision_of(covariance, kept)
     while len(rows) and kept.shape[1]:
         sizes = np.abs(_left_out(precision[rows], surprises[rows], kept[rows]))
         failing = sizes.max(axis=1) > limit
-        rows, worst = rows[failing], sizes.argmax(axis=1)[failing]
+        rows = rows[failing]
+        worst = sizes.argmax(axis=1)[failing]
         kept[rows, worst] = False
         precision[rows] = precision_of(covariance[rows], kept[rows])
     ties = covariance * kept[:, None, :]

@@ -44,10 +44,12 @@ def with_switches(evidence: Evidence, fit: Fit, unknown: Marks, reject: bool) ->
     for _ in range(_ROUNDS):
         if not len(rows):
             break
-        part, present = evidence.take(rows), fit.take(rows)
+        part = evidence.take(rows)
+        present = fit.take(rows)
         poor = ~(present.converged & present.is_plausible(_POOR)) | (present.used != part.present).any(axis=1)
         options = chain(_link_options(part, present, unknown[rows], poor), _tank_options(part, present, poor))
-        scores, switched = present.scores(part.present), np.zeros(len(rows), dtype=bool)
+        scores = present.scores(part.present)
+        switched = np.zeros(len(rows), dtype=bool)
         paid = np.zeros(len(rows))
         for option in _most_promising(part, present, options, scores + _HOPE, reject):
             if not len(tried := np.flatnonzero(np.isfinite(option.prices))):
@@ -57,7 +59,8 @@ def with_switches(evidence: Evidence, fit: Fit, unknown: Marks, reject: bool) ->
             reached = found.scores(trial.present) + option.prices[tried]
             better = found.converged & (reached < scores[tried])
             improved = tried[better]
-            scores[improved], switched[improved] = reached[better], True
+            scores[improved] = reached[better]
+            switched[improved] = True
             paid[improved] = option.prices[improved]
             fit.put(rows[improved], found.take(better))
             _put(conditions, rows[improved], option.conditions, improved)
@@ -75,7 +78,8 @@ def _most_promising(
     evidence: Evidence, fit: Fit, options: Iterable[_Option], bars: Floats, reject: bool
 ) -> Iterator[_Option]:
     """For each row, the few options whose linearised scores are least and under its bar, from the best one down."""
-    hopeful, scores = [], []
+    hopeful = []
+    scores = []
     for option in options:
         if len(rows := np.flatnonzero(np.isfinite(option.prices))):
             foreseen = option.prices.copy()
@@ -96,7 +100,8 @@ def _moves(network: Network, levels: Floats) -> dict[tuple[Action, ...], Marks]:
     """Starting or stopping each pump, and whatever the file's controls and rules do, each with the rows in which the
     tanks' `levels` call for it. Actions with one cause stay together, as when a pump starts and its bypass closes.
     """
-    pumps, tanks = [pump.link for pump in network.pumps], [tank.node for tank in network.tanks]
+    pumps = [pump.link for pump in network.pumps]
+    tanks = [tank.node for tank in network.tanks]
 
     def plain(action: Action) -> Action:
         """A pump keeps its speed unless the action names another."""
@@ -122,7 +127,8 @@ def _link_options(evidence: Evidence, fit: Fit, unknown: Marks, poor: Marks) -> 
     """
     if not unknown.any():
         return
-    network, own = evidence.prior.network, evidence.prior.conditions
+    network = evidence.prior.network
+    own = evidence.prior.conditions
     metered = np.zeros(unknown.shape, dtype=bool)
     for sensor, present in zip(evidence.sensors, evidence.present.T, strict=True):
         if sensor.quantity == "flow" and network.is_pump[sensor.index]:
@@ -138,9 +144,12 @@ def _link_options(evidence: Evidence, fit: Fit, unknown: Marks, poor: Marks) -> 
 
 def _after_move(network: Network, own: Conditions, move: Iterable[Action], free: Marks) -> tuple[Conditions, Marks]:
     """Take each action in the rows in which its link is `free`. Also marks [rows, links] the links that changed."""
-    pumps, devices = len(network.pumps), network.adjustable_links
-    own_statuses, own_settings = array_of(own.statuses), np.hstack([own.pump_speeds, own.valve_settings])
-    statuses, settings = own_statuses.copy(), own_settings.copy()
+    pumps = len(network.pumps)
+    devices = network.adjustable_links
+    own_statuses = array_of(own.statuses)
+    own_settings = np.hstack([own.pump_speeds, own.valve_settings])
+    statuses = own_statuses.copy()
+    settings = own_settings.copy()
     for action in move:
         rows = free[:, action.link]
         statuses[rows, action.link] = action.status
@@ -162,12 +171,16 @@ def _tank_options(evidence: Evidence, fit: Fit, poor: Marks) -> Iterator[_Option
     A gauge cannot tell a full tank from one that is nearly so, and several are often full together. So one option,
     which is free too, moves all that are within a gauge's error of a limit, and another all that are near one.
     """
-    prior, tanks = evidence.prior, evidence.prior.network.tanks
-    own, spreads = array_of(prior.conditions.tank_levels), prior.spreads.of_levels(prior.network)
+    prior = evidence.prior
+    tanks = evidence.prior.network.tanks
+    own = array_of(prior.conditions.tank_levels)
+    spreads = prior.spreads.of_levels(prior.network)
     low, high = np.array([(tank.minimum, tank.maximum) for tank in tanks]).reshape(-1, 2).T
-    estimates, movable = prior.levels_at(fit.z), (spreads > 0) & (high - low > 2 * INSET)
+    estimates = prior.levels_at(fit.z)
+    movable = (spreads > 0) & (high - low > 2 * INSET)
     limits = np.where(2 * estimates > low + high, high, low)
-    leaving, may_reach = prior.at_limit & movable, ~prior.at_limit & movable & poor[:, None]
+    leaving = prior.at_limit & movable
+    may_reach = ~prior.at_limit & movable & poor[:, None]
 
     def option(moved: Marks, prices: Floats | float) -> _Option:
         levels = np.where(moved, np.where(leaving, own.clip(low + INSET, high - INSET), limits), own)

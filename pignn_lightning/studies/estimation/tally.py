@@ -25,7 +25,8 @@ class Tally:
     """Sums leave out the rows that are not usable, and a junction's leave out those in which it is cut off."""
 
     def __init__(self, network: Network, record: Record, with_faults: bool = False) -> None:
-        self.network, self.record = network, record
+        self.network = network
+        self.record = record
         self.with_faults = with_faults  # whether the estimates allow for a hidden leak and a closed pipe
         self.suspects = Suspects(network)
         self.converged = np.zeros(len(record), dtype=bool)
@@ -44,9 +45,12 @@ class Tally:
 
     def add(self, rows: slice, prior: Conditions, found: Posterior) -> None:
         assert found.deviations is not None
-        self.converged[rows], self.usable[rows] = found.converged, found.usable
-        self.costs[rows], self.flagged[rows] = found.costs, found.flagged
-        self.estimates[rows], self.residuals[rows] = modelled(self.record.sensors, found.state), found.residuals
+        self.converged[rows] = found.converged
+        self.usable[rows] = found.usable
+        self.costs[rows] = found.costs
+        self.flagged[rows] = found.flagged
+        self.estimates[rows] = modelled(self.record.sensors, found.state)
+        self.residuals[rows] = found.residuals
         for column, conditions in enumerate((prior, found.conditions)):
             self.totals[rows, column] = array_of(conditions.demands).clip(min=0.0).sum(axis=1)
         was_closed, is_closed = (array_of(each.statuses) == CLOSED for each in (prior, found.conditions))
@@ -58,7 +62,8 @@ class Tally:
         self.negative[below_zero(found.state)[1]] = True
         self.past_curve |= array_of(found.state.past_curve).any(axis=0)
         self.cut_off |= array_of(found.state.unsupplied).any(axis=0)
-        valid, junctions = found.usable[:, None] & ~array_of(found.state.unsupplied), self.network.junction_count
+        valid = found.usable[:, None] & ~array_of(found.state.unsupplied)
+        junctions = self.network.junction_count
         self._counts += valid.sum(axis=0)
         self._pressures += array_of(found.state.pressures)[:, :junctions].sum(axis=0, where=valid)
         self._variances += (found.deviations.heads[:, :junctions] ** 2).sum(axis=0, where=valid)
@@ -116,7 +121,8 @@ class Tally:
     def misfit(self) -> str | None:
         """Sentences that say so, if the file cannot explain the readings."""
         used = int((np.isfinite(self.record.readings) & ~self.flagged)[self.usable].sum())
-        cost, doubted = float(self.costs[self.usable].sum()), int((self.flags > _OFTEN * self.readings).sum())
+        cost = float(self.costs[self.usable].sum())
+        doubted = int((self.flags > _OFTEN * self.readings).sum())
         if doubted > max(1, _MANY * len(self.flags)):
             sign = (
                 f"{doubted:,} of the {len(self.flags):,} sensors are contradicted too often for the fault to be theirs"

@@ -43,15 +43,18 @@ def explain(
     With `waiting`, there is no answer yet if the change began in the last interval, since it may be a blip; if it may
     be a customer's surge; or if it is not yet clear which leak was repaired.
     """
-    screen, numbers = history.screen, history.since(2 * hint - history.now - _EARLIER)
+    screen = history.screen
+    numbers = history.since(2 * hint - history.now - _EARLIER)
     if len(numbers) < 2:
         return None
-    sites, shifts = columns[columns < len(screen.sites)][:_SITES], columns[columns >= len(screen.sites)][:_SHIFTS]
+    sites = columns[columns < len(screen.sites)][:_SITES]
+    shifts = columns[columns >= len(screen.sites)][:_SHIFTS]
     weights = np.zeros((history.unknowns.network.junction_count, len(known)), np.float32)
     day_ago = int(np.searchsorted(history.times, history.times[history.now] - DAY))
     for column, alarm in enumerate(known):
         weights[:, column] = alarm.outflow.weights_at(day_ago)  # the filter may since have moved it towards the change
-    updates, tried = [history.updates[number] for number in numbers], np.concatenate([sites, shifts])
+    updates = [history.updates[number] for number in numbers]
+    tried = np.concatenate([sites, shifts])
     effects = [np.hstack([screen.effects(each)[:, tried], each.state.by_outflows @ weights]) for each in updates]
     found = trials(updates, history.ticks[numbers], effects, int(np.searchsorted(numbers, hint)))
 
@@ -69,7 +72,8 @@ def explain(
             choices.append(Explanation(trial.shape, onset, float(trial.sizes[column]), index, merit))
         for column, alarm in enumerate(known, start=len(tried)):
             if onset > alarm.outflow.born:
-                size, evidence = float(trial.sizes[column]), trial.evidence[column]
+                size = float(trial.sizes[column])
+                evidence = trial.evidence[column]
                 if trial is lasting and size * new.size > 0 and _may_be_its_own(history, new, alarm):
                     evidence = max(evidence, new.merit)
                 merit = _merit_of_known(history, alarm, trial.shape, size, evidence)

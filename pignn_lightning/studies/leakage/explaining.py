@@ -42,11 +42,13 @@ def followed(updates: Sequence[Update], effects: Callable[[int], Floats]) -> Fol
     seen = np.concatenate([update.surprises for update in updates])
     first = effects(0)
     absorbed: Singles = np.zeros((len(updates[0].gain), first.shape[1]), np.float32)
-    columns, done = np.empty((len(seen), absorbed.shape[1]), np.float32), 0
+    columns = np.empty((len(seen), absorbed.shape[1]), np.float32)
+    done = 0
     for number, update in enumerate(updates):
         own = effects(number) if number else first
         surprises, absorbed = update.follow(own.astype(np.float32, copy=False), absorbed)
-        columns[done : done + len(surprises)], done = surprises, done + len(surprises)
+        columns[done : done + len(surprises)] = surprises
+        done = done + len(surprises)
     return Followed(columns, seen, absorbed)
 
 
@@ -58,7 +60,8 @@ def trials(updates: Sequence[Update], ticks: Indices, effects: Sequence[Floats],
     firsts = np.flatnonzero(np.diff(ticks, prepend=ticks[0] - 1))
     ages = np.unique(np.geomspace(1, len(firsts), _ONSETS).round().astype(int))
     near = (np.searchsorted(firsts, hint) + np.arange(-_NEAR, _NEAR + 1)).clip(0, len(firsts) - 1)
-    days, courses = np.cumsum([update.passage.days for update in updates]), list[tuple[Shape, int, Floats]]()
+    days = np.cumsum([update.passage.days for update in updates])
+    courses = list[tuple[Shape, int, Floats]]()
     for onset in np.union1d(firsts[-ages], firsts[near]).tolist():
         courses.append(("step", onset, (ticks >= ticks[onset]).astype(float)))
         if days[-1] - days[onset] >= _LEAST_RAMP:
@@ -75,7 +78,8 @@ def trials(updates: Sequence[Update], ticks: Indices, effects: Sequence[Floats],
     squares = np.array([update.surprises @ update.surprises for update in updates])
     counts = np.array([len(update.surprises) for update in updates])
     # All are judged on the same periods: those since the onset of the one that explains most.
-    best, gains = courses[int((sizes * matches).max(axis=1).argmax())][1], sizes * matches
+    best = courses[int((sizes * matches).max(axis=1).argmax())][1]
+    gains = sizes * matches
     scale = evidence(gains.max(), squares[best:].sum(), counts[best:].sum()) / max(gains.max(), 1e-12)
     return [
         Trial(*course, size, gain * scale, float(scale))

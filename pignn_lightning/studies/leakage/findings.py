@@ -65,10 +65,13 @@ class Leaks:
 
 def findings_of(watch: Watch, notes: list[str], warnings: list[str]) -> Leaks:
     """With times in seconds."""
-    history, network = watch.history, watch.tracker.unknowns.network
+    history = watch.history
+    network = watch.tracker.unknowns.network
     times = pd.Index(history.times[history.first :], name="time")
     alarms = [alarm for alarm in watch.alarms if alarm.outflow.sign > 0]
-    leaks, candidates, flows = [], [], {}
+    leaks = []
+    candidates = []
+    flows = {}
     for number, alarm in enumerate(alarms, start=1):
         chances = alarm.place.probabilities
         order = np.argsort(-chances, kind="stable")
@@ -130,7 +133,8 @@ class _Course:
     """A leak's flow in every period."""
 
     def __init__(self, history: History, alarm: Alarm) -> None:
-        self.history, self.alarm = history, alarm
+        self.history = history
+        self.alarm = alarm
         numbers, flows = alarm.course()
         self.flows: Floats = np.zeros(len(history.periods))
         self.flows[numbers] = flows.clip(min=0)
@@ -152,20 +156,23 @@ class _Course:
 
     def last_flow(self) -> float:
         """The median of its last day, which leaves out the periods in which it ran for only a part."""
-        times, numbers = self.history.times, np.arange(self.onset, self.stop)
+        times = self.history.times
+        numbers = np.arange(self.onset, self.stop)
         numbers = numbers[self.flows[numbers] >= 0.1 * self.flows[numbers].max()]  # a repair may be dated late
         return float(np.median(self.flows[numbers[times[numbers] > times[numbers[-1]] - DAY]]))
 
     def is_sudden(self) -> bool:
         """Whether it had over half of its last flow in its first day. Of a young leak, the alarm is the judge."""
-        times, onset = self.history.times, self.onset
+        times = self.history.times
+        onset = self.onset
         if times[self.stop - 1] - times[onset] < 2 * DAY:
             return self.alarm.sudden
         return float(np.median(self._day_from(onset))) > 0.6 * self.last_flow()
 
     def start(self) -> int:
         """A sudden leak's first period has the share of its flow for which it ran."""
-        history, onset = self.history, self.onset
+        history = self.history
+        onset = self.onset
         if not self.alarm.sudden or (full := np.median(self._day_from(onset))) <= 0:
             return history.periods[onset].first
         numbers: Indices = np.arange(self.alarm.outflow.born, min(onset + 2, self.stop))
@@ -182,7 +189,9 @@ class _Course:
 
 def _changes(watch: Watch, leaks: list[Alarm]) -> list[tuple[int, str, str, str]]:
     """Of the jumps and drifts of one thing, only the first of each kind is listed."""
-    periods, unknowns, rows = watch.history.periods, watch.tracker.unknowns, list[tuple[int, str, str, str]]()
+    periods = watch.history.periods
+    unknowns = watch.tracker.unknowns
+    rows = list[tuple[int, str, str, str]]()
     numbers = {id(alarm): str(number) for number, alarm in enumerate(leaks, start=1)}
     seen = set[tuple[str, int]]()
     for change in watch.changes:
@@ -204,7 +213,8 @@ def _changes(watch: Watch, leaks: list[Alarm]) -> list[tuple[int, str, str, str]
 
 def _detectable(history: History) -> pd.Series:
     """Where no gauge would feel even the network's whole demand, it is infinite."""
-    network, least = history.unknowns.network, least_found(history, THRESHOLD)
+    network = history.unknowns.network
+    least = least_found(history, THRESHOLD)
     least[least > max(history.unknowns.usual_demand, np.quantile(least, 0.1, method="lower"))] = np.inf
     at_nodes = np.pad(least, (0, len(network.node_names) - len(least)), constant_values=np.inf)
     pipes = np.flatnonzero(network.is_pipe)

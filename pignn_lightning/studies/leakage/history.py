@@ -16,15 +16,21 @@ class History:
     """Periods are given by their numbers. A tick counts the intervals that have readings, from the first watched."""
 
     def __init__(self, tracker: Tracker) -> None:
-        self.tracker, self.unknowns, self.periods = tracker, tracker.unknowns, tracker.periods
+        self.tracker = tracker
+        self.unknowns = tracker.unknowns
+        self.periods = tracker.periods
         self.belief, self.screen = tracker.start(), Screen(self.unknowns)
         self.first = sum(period.normal for period in self.periods)  # the first that is watched
         self.times = np.array([period.last for period in self.periods])
         _, ticks = np.unique([period.interval for period in self.periods], return_inverse=True)
         self.ticks = ticks - ticks[self.first]
-        self.updates, self.saved = dict[int, Update](), dict[int, tuple[Belief, Screen]]()
-        self.unsolved, self.now, self.forgotten = set[int](), -1, 0
-        gauges, junctions = len(self.unknowns.gauges), self.unknowns.network.junction_count
+        self.updates = dict[int, Update]()
+        self.saved = dict[int, tuple[Belief, Screen]]()
+        self.unsolved = set[int]()
+        self.now = -1
+        self.forgotten = 0
+        gauges = len(self.unknowns.gauges)
+        junctions = self.unknowns.network.junction_count
         size = 16 * gauges * (junctions + 2 * len(self.unknowns)) + 2e5  # of a period, with a review's columns
         self.reach = max(int(_MEMORY / size), 4 * _SAVE_EVERY)  # in periods
 

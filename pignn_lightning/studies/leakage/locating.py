@@ -67,9 +67,12 @@ class Fit:
     def __init__(self, unknowns: Unknowns, columns: Singles, surprises: Floats) -> None:
         """`columns` [surprises, junctions] has the surprises that a leak at each junction would have given."""
         self.network = network = unknowns.network
-        self.signatures, self.largest = unknowns.signatures, _LARGEST * unknowns.usual_demand
-        self.rows, self.surprises = np.ascontiguousarray(columns.T), surprises
-        lower, upper = np.minimum(network.starts, network.ends), np.maximum(network.starts, network.ends)
+        self.signatures = unknowns.signatures
+        self.largest = _LARGEST * unknowns.usual_demand
+        self.rows = np.ascontiguousarray(columns.T)
+        self.surprises = surprises
+        lower = np.minimum(network.starts, network.ends)
+        upper = np.maximum(network.starts, network.ends)
         self.pipes = np.flatnonzero(network.is_pipe & (lower < network.junction_count))
         self.ends = lower[self.pipes], np.where(upper < network.junction_count, upper, lower)[self.pipes]
 
@@ -111,7 +114,8 @@ class Fit:
         shares = (0.5 + (alone[:, None] - alone) / (2 * apart)).clip(_LEAST_SHARE, 1 - _LEAST_SHARE)
         gains = shares * alone[:, None] + (1 - shares) * alone + shares * (1 - shares) * apart
         first, second = np.unravel_index(gains.argmax(), gains.shape)
-        nearer, share = apart[first] <= apart[second], shares[first, second]
+        nearer = apart[first] <= apart[second]
+        share = shares[first, second]
         return Pair(
             gains.max() - single.gain,
             1 / (2 * _CAUTION * self._misfit(gains.max())),
@@ -131,10 +135,13 @@ class Fit:
     def _place(self, gains: Floats) -> Place:
         """Before the readings, every metre of pipe is as likely as any other."""
         misfit = self._misfit(gains.max())
-        logs, prior = gains / (2 * _CAUTION * misfit), np.log(self.network.lengths[self.pipes])
-        chances, probabilities = softmax(logs + prior), np.zeros(len(self.network.link_names))
+        logs = gains / (2 * _CAUTION * misfit)
+        prior = np.log(self.network.lengths[self.pipes])
+        chances = softmax(logs + prior)
+        probabilities = np.zeros(len(self.network.link_names))
         probabilities[self.pipes] = chances.sum(axis=0)
-        weights, wider = self._at_junctions(chances), self._at_junctions(softmax(logs / _SLACK + prior))
+        weights = self._at_junctions(chances)
+        wider = self._at_junctions(softmax(logs / _SLACK + prior))
         near = np.argsort(-wider)[: min(np.count_nonzero(wider > 1e-5 * wider.max()), _MOST_JUNCTIONS)]
         moves = -np.outer(weights, np.sqrt(wider[near]))
         moves[near, np.arange(len(near))] += np.sqrt(wider[near])
@@ -150,7 +157,8 @@ class Fit:
 
     def _blurred(self, probabilities: Floats) -> Floats:
         """However clear the readings, the file's errors may move a leak to an adjoining pipe, if both are short."""
-        network, pipes = self.network, self.pipes
+        network = self.network
+        pipes = self.pipes
         reach = np.exp(-network.lengths[pipes] / (2 * _BLUR))
         ends = np.concatenate([network.starts[pipes], network.ends[pipes]]), np.tile(np.arange(len(pipes)), 2)
         touching = csr_array((np.tile(reach, 2), ends))
@@ -167,6 +175,7 @@ class Fit:
         return best
 
     def _at_junctions(self, chances: Floats) -> Floats:
-        count, shares = self.network.junction_count, ((1 - _ALONG) * chances, _ALONG * chances)
+        count = self.network.junction_count
+        shares = ((1 - _ALONG) * chances, _ALONG * chances)
         ends = [np.bincount(end, share.sum(axis=0), count) for end, share in zip(self.ends, shares, strict=True)]
         return np.add(ends[0], ends[1], dtype=float)

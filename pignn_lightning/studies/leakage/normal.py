@@ -11,9 +11,12 @@ _HABITS_AFTER = 2  # passes, by when the model fits well enough to see what it l
 
 def learn_normal(tracker: Tracker, numbers: range) -> None:
     """Each pass revises the scatter, and some are steps of Gauss-Newton, which linearise the periods afresh."""
-    unknowns, scatter, lasting = tracker.unknowns, tracker.scatter, tracker.unknowns.at["demands"].start
+    unknowns = tracker.unknowns
+    scatter = tracker.scatter
+    lasting = tracker.unknowns.at["demands"].start
     for done in range(1, _PASSES + 1):
-        belief, means = tracker.start(), {}
+        belief = tracker.start()
+        means = {}
         for number in numbers:
             belief, update = tracker.step(belief, number)
             if update is not None:
@@ -25,7 +28,8 @@ def learn_normal(tracker: Tracker, numbers: range) -> None:
             scatter.find_habits()
         scatter.learn()
         for number, mean in means.items() if done in _LINEARISED_AFTER else ():
-            state, mean[lasting:] = tracker.states[number], belief.mean[lasting:]
+            state = tracker.states[number]
+            mean[lasting:] = belief.mean[lasting:]
             tracker.states[number] = (
                 unknowns.linearise(tracker.periods[number], mean, state.outflows, state.statuses) or state
             )

@@ -54,11 +54,17 @@ class Condenser:
     ) -> None:
         """`noise` is that of one reading of each of the record's sensors."""
         assert record.times is not None
-        self.network, self.record, self.gauges, self.length = network, record, gauges, length
-        self.times, self.normal, self.noise = record.times, record.times <= normal_until, noise[gauges.positions]
+        self.network = network
+        self.record = record
+        self.gauges = gauges
+        self.length = length
+        self.times = record.times
+        self.normal = record.times <= normal_until
+        self.noise = noise[gauges.positions]
         self.inputs = _inputs(network, record, self.normal)
         self.lowest, self.highest = level_limits(network)
-        levels, measured = self.inputs.course.levels, self.inputs.measured_levels
+        levels = self.inputs.course.levels
+        measured = self.inputs.measured_levels
         empty = measured & (levels < self.lowest)
         # What an empty tank's customers get is beyond the model, unless the tank is usually empty.
         refilled = levels > self.lowest + np.minimum(_REFILLED, (self.highest - self.lowest) / 4)
@@ -67,7 +73,8 @@ class Condenser:
         self.unsolved = 0
 
     def periods(self) -> Iterator[Period]:
-        course, intervals = self.inputs.course, -(-self.times // self.length)
+        course = self.inputs.course
+        intervals = -(-self.times // self.length)
         hours = np.where(self.doubts.any(axis=1), -(-self.times // _HOUR), 0)  # doubtful links are chosen hourly
         keys = np.column_stack([intervals, hours, self.normal, self.dry, course.statuses, self.doubts])
         edges = np.concatenate([[0], 1 + np.flatnonzero(np.diff(keys, axis=0).any(axis=1)), [len(keys)]])
@@ -80,7 +87,9 @@ class Condenser:
 
         So neither a gap nor the curvature of the head-loss law biases it.
         """
-        rows, firsts, counts = slice(edges[0], edges[-1]), edges[:-1] - edges[0], np.diff(edges)
+        rows = slice(edges[0], edges[-1])
+        firsts = edges[:-1] - edges[0]
+        counts = np.diff(edges)
 
         def means(values: Floats) -> Floats:
             return values if len(values) == 1 else np.add.reduceat(values, firsts) / counts[:, None]
@@ -101,7 +110,8 @@ class Condenser:
             excess, noise = self._excess(own, by_row[first - edges[0] : end - edges[0]])
             if np.isnan(excess).all():
                 continue
-            last, interval = int(self.times[end - 1]), int(intervals[first])
+            last = int(self.times[end - 1])
+            interval = int(intervals[first])
             following = int(self.times[end]) if end < len(self.times) else None
             step = (last - self.times[first]) / (end - first - 1) if end - first > 1 else self._step_before(first)
             unread = 1 - self.inputs.measured_levels[own].mean(axis=0)
@@ -135,7 +145,8 @@ class Condenser:
     def _excess(self, rows: slice, by_file: Floats) -> tuple[Floats, Floats]:
         """The mean of each gauge's readings less the file's, and its standard deviation."""
         sensors = len(self.gauges.positions)
-        excess, noise = np.full(len(self.gauges), np.nan), np.ones(len(self.gauges))
+        excess = np.full(len(self.gauges), np.nan)
+        noise = np.ones(len(self.gauges))
         differences = self.record.readings[rows, self.gauges.positions] - by_file[:, :sensors]
         counts = np.isfinite(differences).sum(axis=0)
         np.divide(np.nansum(differences, axis=0), counts, out=excess[:sensors], where=counts > 0)
@@ -143,8 +154,10 @@ class Condenser:
         for gauge, number in enumerate(self.gauges.tanks, start=sensors):
             if len(read := np.flatnonzero(self.inputs.measured_levels[rows, number])) < 2:
                 continue
-            tank, span = self.network.tanks[number], slice(read[0], read[-1] + 1)
-            times, levels = self.times[rows][span], self.inputs.course.levels[rows, number][span]
+            tank = self.network.tanks[number]
+            span = slice(read[0], read[-1] + 1)
+            times = self.times[rows][span]
+            levels = self.inputs.course.levels[rows, number][span]
             if levels.max() > self.highest[number]:  # it may overflow
                 continue
             before, after = (volume_at(self.network, tank, level) for level in levels[[0, -1]])
@@ -190,7 +203,8 @@ def _doubts(network: Network, record: Record, at_limit: np.ndarray) -> tuple[Ind
 
     It is for a pump or a controlled link that nothing measures, and for the links of a tank that is at a limit.
     """
-    observed, doubts = observed_course(network, record), dict[int, np.ndarray]()
+    observed = observed_course(network, record)
+    doubts = dict[int, np.ndarray]()
     switched = {*network.operation.links, *(pump.link for pump in network.pumps)}
     for link, statuses in zip(observed.links.tolist(), observed.statuses.T, strict=True):
         if link in switched:

@@ -18,14 +18,16 @@ _MOST_EXACT = 100  # periods, up to which the likeliest places are tried in the 
 
 def place_new(history: History, numbers: Sequence[int], course: Floats, sign: int) -> tuple[Place, float]:
     """Where a leak that runs this course in these periods would be, and the size that multiplies the course."""
-    unknowns, updates = history.unknowns, [history.updates[number] for number in numbers]
+    unknowns = history.unknowns
+    updates = [history.updates[number] for number in numbers]
     nothing = np.zeros(unknowns.network.junction_count)
 
     def fit(suspects: Indices | None = None, size: float = 0.0) -> tuple[Place, float]:
         def effects(i: int) -> Floats:
             if suspects is None:
                 return float(course[i]) * updates[i].state.by_outflows
-            period, flows = history.periods[numbers[i]], np.full(len(suspects), size * course[i])
+            period = history.periods[numbers[i]]
+            flows = np.full(len(suspects), size * course[i])
             return float(course[i]) * unknowns.secants(period, updates[i].state, nothing, suspects, flows)
 
         columns, seen, _ = followed(updates, effects)
@@ -49,17 +51,23 @@ def least_found(history: History, threshold: float) -> Floats:
 
 def place_again(history: History, alarm: Alarm) -> tuple[Place, Pair]:
     """A known leak's place from all periods since it began, and the two leaks that would fit best instead."""
-    unknowns, tracker, outflow = history.unknowns, history.tracker, alarm.outflow
-    numbers, weights = history.since(outflow.born), outflow.weights_at(history.now)
-    updates, flows = [history.updates[number] for number in numbers], [outflow.flows[number] for number in numbers]
+    unknowns = history.unknowns
+    tracker = history.tracker
+    outflow = alarm.outflow
+    numbers = history.since(outflow.born)
+    weights = outflow.weights_at(history.now)
+    updates = [history.updates[number] for number in numbers]
+    flows = [outflow.flows[number] for number in numbers]
     own = unknowns.signatures @ weights
     scales = 1 / (own @ unknowns.signatures / (own @ own)).clip(min=1e-3)  # a leak elsewhere would have another size
-    at, largest = slice(tracker.place(outflow) + 2, tracker.place(outflow) + WIDTH), max(flows, key=abs)
+    at = slice(tracker.place(outflow) + 2, tracker.place(outflow) + WIDTH)
+    largest = max(flows, key=abs)
     root = np.linalg.cholesky(history.belief.covariance[at, at] + 1e-9 * np.eye(SHIFTS))
 
     def fit(suspects: Indices | None = None) -> Fit:
         def effects(i: int) -> Floats:
-            state, period = updates[i].state, history.periods[numbers[i]]
+            state = updates[i].state
+            period = history.periods[numbers[i]]
             slopes = state.by_outflows
             if suspects is not None:
                 slopes = unknowns.secants(period, state, flows[i] * weights, suspects, flows[i] * scales[suspects])
@@ -78,7 +86,8 @@ def place_again(history: History, alarm: Alarm) -> tuple[Place, Pair]:
     if len(numbers) <= _MOST_EXACT:
         last = fit(place.suspects)
         exact = last.instead(largest * scales)
-        pair, place = pair.against(exact.gain - place.gain), exact
+        pair = pair.against(exact.gain - place.gain)
+        place = exact
     if place.gain < -_NO_FIT:  # it has taken in another leak, which must not draw it away from its own
         place = last.instead(largest * scales, alarm.first_place.credible() | alarm.place.credible())
     return place, pair

@@ -25,10 +25,13 @@ class Scatter:
 
     def __init__(self, unknowns: Unknowns, stated: np.ndarray) -> None:
         """`stated` marks the gauges whose noise the user gave, which is then the least that they are taken to have."""
-        self.unknowns, at = unknowns, unknowns.at
+        self.unknowns = unknowns
+        at = unknowns.at
         self.sources = slice(at["reservoirs"].start, len(unknowns))
-        flows, sources = unknowns.gauges.is_flow, unknowns.spreads[self.sources]
-        self.habits, self.left = np.zeros((len(flows), _HABITS)), list[Floats]()
+        flows = unknowns.gauges.is_flow
+        sources = unknowns.spreads[self.sources]
+        self.habits = np.zeros((len(flows), _HABITS))
+        self.left = list[Floats]()
         kinds = [  # standard deviations: the first guess, and the least
             ([0.1], [0.03]),
             ([0.03] * (unknowns.groups.shape[1] - 1), [0.01]),
@@ -42,7 +45,8 @@ class Scatter:
         self.kinds = np.repeat(np.arange(len(kinds)), [len(guess) for guess, _ in kinds])
         self.kinds[-len(flows) :] += flows  # meters are a kind apart from loggers
         self.seen, self.expected, self.counts = np.zeros((3, len(self.kinds)))
-        self.daily, self.experience = self._daily(), 0.0
+        self.daily = self._daily()
+        self.experience = 0.0
 
     def effects(self, period: Period, state: Linearisation) -> Floats:
         """[gauges, causes]"""
@@ -53,7 +57,8 @@ class Scatter:
 
     def covariance(self, period: Period, state: Linearisation) -> Floats:
         """[gauges, gauges], without the total demand, which is among the unknowns."""
-        effects, unknowns = self.effects(period, state)[:, 1:], self.unknowns
+        effects = self.effects(period, state)[:, 1:]
+        unknowns = self.unknowns
         flows = _LEAST_SHARE * (abs(state.readings) + 0.1 * unknowns.usual_demand)
         least = np.where(unknowns.gauges.is_flow, flows, _LEAST_HEAD)
         return (effects * self.variances[1:]) @ effects.T + np.diag(least**2)
@@ -70,7 +75,8 @@ class Scatter:
 
     def find_habits(self) -> None:
         """They are the main components of what the periods observed so far left unexplained."""
-        left, root = np.array([each[0] for each in self.left]), np.linalg.cholesky(np.mean(self.left, axis=0)[1:])
+        left = np.array([each[0] for each in self.left])
+        root = np.linalg.cholesky(np.mean(self.left, axis=0)[1:])
         axes, sizes, _ = np.linalg.svd(np.linalg.solve(root, left.T) / np.sqrt(len(left)), full_matrices=False)
         self.habits[:, : len(sizes)] = (root @ axes * sizes)[:, :_HABITS]
         self.variances[self.kinds == _HABIT_KIND] = 1.0
@@ -105,6 +111,8 @@ class Scatter:
     def _daily(self) -> Floats:
         """The covariance of the unknowns' change in a day. A junction whose demand scatters also wanders more."""
         unknowns = self.unknowns
-        daily, terms, at = np.diag(unknowns.wander**2), unknowns.demand_terms, unknowns.at["demands"]
+        daily = np.diag(unknowns.wander**2)
+        terms = unknowns.demand_terms
+        at = unknowns.at["demands"]
         daily[at, at] += _LASTING * (terms.T * self.variances[self.kinds == _JUNCTION_KIND]) @ terms
         return daily

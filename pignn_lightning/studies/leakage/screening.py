@@ -26,13 +26,15 @@ class Screen:
     """
 
     def __init__(self, unknowns: Unknowns) -> None:
-        self.sites, self.shifting = _sites(unknowns.signatures), unknowns.shifting
+        self.sites = _sites(unknowns.signatures)
+        self.shifting = unknowns.shifting
         tests = [(_EVERY_ONSET, phase, False) for phase in range(_EVERY_ONSET)]
         tests += [(life, life // 2, False) for life in _STEP_LIVES] + [(life, life // 2, True) for life in _RAMP_LIVES]
         self.lives, self.phases, self.is_ramp = map(np.array, zip(*tests, strict=True))
         shape = len(self.lives), len(self.sites) + len(self.shifting)
         self.absorbed: Singles = np.zeros((len(unknowns), shape[0] * shape[1]), np.float32)
-        self.matches, self.weights = np.zeros(shape), np.zeros(shape)
+        self.matches = np.zeros(shape)
+        self.weights = np.zeros(shape)
         self.onsets, self.ages, self.squares, self.counts = np.zeros((4, len(self.lives)))
 
     def copy(self) -> Screen:
@@ -54,7 +56,8 @@ class Screen:
 
     def add(self, update: Update) -> None:
         self.ages += update.passage.days
-        shapes, effects = np.where(self.is_ramp, self.ages, 1.0).astype(np.float32), self.effects(update)
+        shapes = np.where(self.is_ramp, self.ages, 1.0).astype(np.float32)
+        effects = self.effects(update)
         shaped = (effects[:, None] * shapes[:, None]).reshape(len(effects), -1)
         surprises, self.absorbed = update.follow(shaped, self.absorbed)
         self.matches += (update.surprises.astype(np.float32) @ surprises).reshape(self.matches.shape)
@@ -83,7 +86,8 @@ def evidence(gains: Floats, squares: Floats, counts: Floats) -> Floats:
 def _sites(signatures: Floats) -> Indices:
     """Junctions such that every other's signature is much like that of one of them."""
     sizes = np.linalg.norm(signatures, axis=0)
-    directions, likeness = signatures / sizes.clip(min=1e-30), np.where(sizes > 1e-6 * sizes.max(), -1.0, 1.0)
+    directions = signatures / sizes.clip(min=1e-30)
+    likeness = np.where(sizes > 1e-6 * sizes.max(), -1.0, 1.0)
     sites = list[int]()
     while len(sites) < _MOST_SITES and likeness.min() < _ALIKE:
         sites.append(int(likeness.argmin()))

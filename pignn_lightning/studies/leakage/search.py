@@ -74,12 +74,14 @@ def find_leaks(
     """Its times are seconds from time zero."""
     assert record.times is not None
     _check_parts(network, record, normal_until)
-    normal, notes = record.take(record.times <= normal_until), [*network.notes, *record.notes]
+    normal = record.take(record.times <= normal_until)
+    notes = [*network.notes, *record.notes]
     known = np.isfinite(normal.readings).sum(axis=0) > 0
     if late := [sensor.name for sensor, is_known in zip(record.sensors, known, strict=True) if not is_known]:
         was = agreeing(len(late), "was", "were")
         notes.append(sentence(f"{named('sensor', late)} {was} not used, for lack of readings in the normal part"))
-        record, normal = record.with_sensors(np.flatnonzero(known)), normal.with_sensors(np.flatnonzero(known))
+        record = record.with_sensors(np.flatnonzero(known))
+        normal = normal.with_sensors(np.flatnonzero(known))
     gauges = Gauges.of(network, record)
     if not len(gauges.positions):
         raise InputError("Tank levels alone cannot show where a leak is. Give readings of pressure or flow as well.")
@@ -132,7 +134,8 @@ def _check_parts(network: Network, record: Record, normal_until: int) -> None:
 
 
 def _warnings(record: Record, periods: list[Period], condenser: Condenser, watch: Watch) -> list[str]:
-    found, first = [], watch.history.first
+    found = []
+    first = watch.history.first
     if (normal := periods[first - 1].last - periods[0].first) < DAY - INTERVAL:
         found.append(f"The normal part covers only {span(normal)}, so an ordinary time of day may pass for a leak.")
     if len({period.interval for period in periods[first:] if period.known_at is not None}) < _LEAST_WATCHED:
@@ -149,7 +152,8 @@ def _warnings(record: Record, periods: list[Period], condenser: Condenser, watch
         )
     elif watch.history.screen.strongest()[0] >= THRESHOLD:
         found.append(f"{_undecided(watch)} at the end of the record, but it is too soon to tell if it is a leak.")
-    network, unseen = condenser.network, condenser.links[condenser.doubts.all(axis=0)]
+    network = condenser.network
+    unseen = condenser.links[condenser.doubts.all(axis=0)]
     if condenser.inputs.unmeasured_tanks.any() and network.is_pump[unseen].any():
         found.append("Some pumps and tanks were not measured, so their work may pass for leaks. Give their readings.")
     if not len(record.positions("flow")):
@@ -158,7 +162,8 @@ def _warnings(record: Record, periods: list[Period], condenser: Condenser, watch
 
 
 def _undecided(watch: Watch) -> str:
-    found, history = watch.undecided(), watch.history
+    found = watch.undecided()
+    history = watch.history
     if found is None or not isinstance(found.cause, Place) or found.size <= 0:
         return "Something unusual shows"
     pipe = history.unknowns.network.link_names[int(found.cause.probabilities.argmax())]

@@ -98,7 +98,9 @@ class Tracker:
     """Holds what is known to have happened. That may be revised, and the periods since then passed again."""
 
     def __init__(self, unknowns: Unknowns, scatter: Scatter, periods: Sequence[Period]) -> None:
-        self.unknowns, self.scatter, self.periods = unknowns, scatter, periods
+        self.unknowns = unknowns
+        self.scatter = scatter
+        self.periods = periods
         self.fixed = len(unknowns)
         self.linear = np.where(unknowns.gauges.is_flow, _LINEAR_SHARE * unknowns.usual_demand, _LINEAR_HEAD)
         self.outflows: list[Outflow] = []
@@ -119,7 +121,9 @@ class Tracker:
         """Take in one period. There is no update if the model has no solution."""
         running = [outflow for outflow in self.outflows if outflow.runs(number)]
         belief, passage = self._predict(belief, number, running)
-        period, mean, state = self.periods[number], belief.mean, self.states.get(number)
+        period = self.periods[number]
+        mean = belief.mean
+        state = self.states.get(number)
         read = np.flatnonzero(np.isfinite(period.readings))
         if state is None or self._has_moved(state, mean, running):
             state = self._linearise(
@@ -138,7 +142,8 @@ class Tracker:
                 # A doubtful link may have been switched for a part of the period.
                 switches = state.switches[read] * (0.5 if period.rows > 1 else 0.02)
                 whitener = _whitener(spread + switches @ switches.T)
-                gain, surprises = linked @ whitener.T, whitener @ misses
+                gain = linked @ whitener.T
+                surprises = whitener @ misses
                 best = belief.mean + gain @ surprises
                 if attempt == tries or self._is_linear(state, best, running):
                     break
@@ -148,7 +153,10 @@ class Tracker:
             state = better
         self.states[number] = state
         if number in self.ignored:
-            best, whitener, gain, surprises = belief.mean, whitener[:0], gain[:, :0], surprises[:0]
+            best = belief.mean
+            whitener = whitener[:0]
+            gain = gain[:, :0]
+            surprises = surprises[:0]
         of_all = np.zeros((len(surprises), len(period.readings)), np.float32)
         of_all[:, read] = whitener
         parts = (whitener @ slopes[read]).astype(np.float32), gain.astype(np.float32)
@@ -156,7 +164,9 @@ class Tracker:
         return Belief(best, belief.covariance - gain @ gain.T), update
 
     def _predict(self, belief: Belief, number: int, running: list[Outflow]) -> tuple[Belief, Passage]:
-        unknowns, period, fixed = self.unknowns, self.periods[number], len(self.unknowns)
+        unknowns = self.unknowns
+        period = self.periods[number]
+        fixed = len(self.unknowns)
         days = (period.last - self.periods[max(number - 1, 0)].last) / DAY
         kept = np.zeros(max([len(belief.mean), *(self.place(outflow) + WIDTH for outflow in running)]))
         kept[unknowns.at["groups"].start : fixed] = 1
@@ -167,7 +177,8 @@ class Tracker:
         covariance = passage.carry(passage.carry(belief.covariance.copy()).T).T
         covariance[:fixed, :fixed] += min(days, _LONGEST_GAP) * self.scatter.daily
         added = np.zeros(len(mean))
-        added[0], added[unknowns.at["levels"]] = self.scatter.variances[0], period.level_doubt**2
+        added[0] = self.scatter.variances[0]
+        added[unknowns.at["levels"]] = period.level_doubt**2
         for index, spread in self.jumps.get(number, {}).items():
             added[index] += spread**2
         for index, (first, daily) in self.drifts.items():
@@ -199,11 +210,14 @@ class Tracker:
         self, period: Period, state: Linearisation, mean: Floats, running: list[Outflow]
     ) -> tuple[Floats, Floats, Floats]:
         """At `mean`: the readings' derivatives by the vector, their values, and their covariance."""
-        fixed, by_outflows = len(self.unknowns), state.by_outflows.astype(float)
-        slopes, outflows = np.zeros((len(state.readings), len(mean))), self._outflows(mean, running)
+        fixed = len(self.unknowns)
+        by_outflows = state.by_outflows.astype(float)
+        slopes = np.zeros((len(state.readings), len(mean)))
+        outflows = self._outflows(mean, running)
         slopes[:, :fixed] = state.by_values
         for outflow in running:
-            at, by_shifts = self.place(outflow), by_outflows @ outflow.shifts
+            at = self.place(outflow)
+            by_shifts = by_outflows @ outflow.shifts
             slopes[:, at] = by_outflows @ outflow.weights + by_shifts @ mean[at + 2 : at + WIDTH]
             slopes[:, at + 2 : at + WIDTH] = mean[at] * by_shifts
         predicted = state.by_values @ (mean[:fixed] - state.values) + by_outflows @ (outflows - state.outflows)
@@ -217,7 +231,8 @@ class Tracker:
 
     def _is_linear(self, state: Linearisation, mean: Floats, running: list[Outflow]) -> bool:
         """Whether the linearisation holds as far as `mean`."""
-        unknowns, at = self.unknowns, self.unknowns.at
+        unknowns = self.unknowns
+        at = self.unknowns.at
         change = mean[: len(unknowns)] - state.values
         change[at["offsets"]] = change[at["levels"]] = 0
         effects = state.by_values @ change + state.by_outflows @ (self._outflows(mean, running) - state.outflows)
@@ -225,7 +240,9 @@ class Tracker:
 
     def _towards(self, mean: Floats, best: Floats) -> Floats:
         """A full step of Gauss-Newton may overshoot badly, so no demand or diameter changes by much at once."""
-        unknowns, at, change = self.unknowns, self.unknowns.at, best - mean
+        unknowns = self.unknowns
+        at = self.unknowns.at
+        change = best - mean
         total = change[0] + change[at["groups"].start] + abs(change[at["profile"]]).max() * np.array([-1, 1])
         largest = max(abs(total).max() / 0.6, abs(unknowns.pipe_terms @ change[at["pipes"]]).max() / 0.2, 1.0)
         return mean + change / largest
@@ -237,7 +254,8 @@ class Tracker:
         if not len(period.doubtful):
             return state.statuses
         whitener = _whitener(spread)
-        surprises, switches = whitener @ misses, whitener @ state.switches[read]
+        surprises = whitener @ misses
+        switches = whitener @ state.switches[read]
         gains = 2 * surprises @ switches - (switches**2).sum(axis=0)
         if gains.max() < _SWITCH_PRICE:
             return state.statuses

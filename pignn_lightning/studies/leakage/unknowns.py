@@ -56,13 +56,17 @@ class Unknowns:
     """Of the diameters and the junctions' demands, only the combinations that the gauges feel most are kept."""
 
     def __init__(self, network: Network, gauges: Gauges, normal: Sequence[Period], zones: Indices, length: int) -> None:
-        self.network, self.gauges, self.length = network, gauges, length
+        self.network = network
+        self.gauges = gauges
+        self.length = length
         self.usual_pressures = np.mean([period.pressures for period in normal], axis=0)
         self.usual_demand = max(float(np.mean([abs(period.inputs["demands"]).sum() for period in normal])), 1e-3)
-        self.limits, self.groups = level_limits(network), _groups(network, zones)
+        self.limits = level_limits(network)
+        self.groups = _groups(network, zones)
         self.valves = [i for i, valve in enumerate(network.valves) if valve.kind in ("PRV", "PSV", "PBV")]
         usual = np.where(network.is_pipe | network.is_pump, OPEN, ACTIVE)
-        self.running, self.together = np.where(network.statuses == CLOSED, usual, network.statuses), _together(network)
+        self.running = np.where(network.statuses == CLOSED, usual, network.statuses)
+        self.together = _together(network)
         self.pipe_terms, self.demand_terms, self.signatures = self._survey(normal)
         offsets = np.where(gauges.is_flow[:, None], _GAIN, _OFFSET)
         parts = {
@@ -97,13 +101,16 @@ class Unknowns:
 
     def linearise(self, period: Period, values: Floats, outflows: Floats, statuses: Floats) -> Linearisation | None:
         """None if that state has no solution."""
-        at, values, lift = self.at, values.copy(), self._lift(period)
+        at = self.at
+        values = values.copy()
+        lift = self._lift(period)
         inputs, free = self._inputs(period, values, outflows, statuses)
         values[at["levels"]] = (inputs["tank_levels"] - period.inputs["tank_levels"])[0]
         if (solved := self._solve(inputs)) is None:
             return None
         readings, by = solved
-        by_logs, by_values = by["demands"] * free, np.zeros((len(readings), len(self)))
+        by_logs = by["demands"] * free
+        by_values = np.zeros((len(readings), len(self)))
         by_values[:, 0] = by_values[:, self._hour(period)] = by_logs.sum(axis=1)
         by_values[:, at["levels"]] = by["tank_levels"]
         by_values[:, at["groups"]] = by_logs @ self.groups
@@ -132,7 +139,8 @@ class Unknowns:
         outflows = np.vstack([state.outflows, np.tile(state.outflows - gone, (len(junctions), 1))])
         outflows[1 + np.arange(len(junctions)), junctions] += flows
         readings, converged = self._readings(self._inputs(period, state.values, outflows, state.statuses)[0])
-        changes, secants = readings[1:] - readings[0] + state.by_outflows @ gone, state.by_outflows.copy()
+        changes = readings[1:] - readings[0] + state.by_outflows @ gone
+        secants = state.by_outflows.copy()
         usable = converged[1:] & converged[0] & (abs(flows) > 1e-4 * self.usual_demand)
         secants[:, junctions[usable]] = changes[usable].T / flows[usable]
         return secants
@@ -146,10 +154,12 @@ class Unknowns:
         self, period: Period, values: Floats, outflows: Floats, statuses: Floats
     ) -> tuple[dict[str, Floats], Floats]:
         """Those of the solver, and the part of each demand that is not known."""
-        at, given = self.at, period.inputs
+        at = self.at
+        given = period.inputs
         logs = self.groups @ values[at["groups"]] + self.demand_terms @ values[at["demands"]]
         free = period.free * np.exp((logs + values[0] + values[self._hour(period)]).clip(-5, 5))
-        settings, speeds = given["valve_settings"].copy(), np.where(given["pump_speeds"] > 0, given["pump_speeds"], 1)
+        settings = given["valve_settings"].copy()
+        speeds = np.where(given["pump_speeds"] > 0, given["pump_speeds"], 1)
         settings[0, self.valves] += values[at["valves"]]
         inputs = {
             "demands": given["demands"] + (free - period.free) + outflows * self._lift(period),
@@ -198,7 +208,10 @@ class Unknowns:
 
         They come from some normal periods, to which leaks are added, since those bring other pipes into play.
         """
-        rng, pipes, demands, signatures = np.random.default_rng(0), [], [], []
+        rng = np.random.default_rng(0)
+        pipes = []
+        demands = []
+        signatures = []
         for number in range(_SAMPLES):
             period = normal[int(rng.integers(len(normal)))]
             inputs = period.inputs | {"demands": period.inputs["demands"].copy()}

@@ -33,8 +33,10 @@ _FEW, _WORTH_PASSING = 48, 12.0  # more periods than these are passed again only
 
 class Watch:
     def __init__(self, tracker: Tracker) -> None:
-        self.tracker, self.history = tracker, History(tracker)
-        self.alarms, self.changes = list[Alarm](), list[Change]()
+        self.tracker = tracker
+        self.history = History(tracker)
+        self.alarms = list[Alarm]()
+        self.changes = list[Change]()
         self.evidence = np.zeros(len(tracker.periods))  # as it stood when each period arrived
         self.findings = list[int]()  # their times
         self.in_vain = 0  # new leaks that left most of their evidence standing, since there was last too little
@@ -75,7 +77,8 @@ class Watch:
         return THRESHOLD * (1 + _UNREST * float(np.exp(-ages / _UNREST_DAYS).sum()))
 
     def _judge(self) -> None:
-        history, now = self.history, self.history.now
+        history = self.history
+        now = self.history.now
         earlier = self.evidence[np.searchsorted(history.ticks, history.ticks[now]) - 1]
         for _ in range(_MOST_AT_ONCE):
             strength, hint, columns = history.screen.strongest()
@@ -98,13 +101,17 @@ class Watch:
         for alarm in self._open():
             if (low := self._stopped(alarm)) is not None and history.times[now] - history.times[low] >= DAY:
                 self._review(alarm, last=True)
-                alarm.repaired, alarm.outflow.closed = low, now + 1
+                alarm.repaired = low
+                alarm.outflow.closed = now + 1
             elif calm and self._strength(alarm) > _REVIEW_GROWTH * alarm.reviewed:
                 self._review(alarm)
 
     def _accept(self, found: Explanation) -> None:
-        history, tracker, cause = self.history, self.tracker, found.cause
-        around, sudden = history.around(found.onset), found.shape == "step"
+        history = self.history
+        tracker = self.tracker
+        cause = found.cause
+        around = history.around(found.onset)
+        sudden = found.shape == "step"
         self.findings.append(history.times[history.now])
         if found.shape == "blip":
             tracker.ignored.update(found.periods)
@@ -132,7 +139,8 @@ class Watch:
 
     def _change(self, outflow: Outflow, found: Explanation) -> None:
         """Tell the filter of a step or a bend in a leak's flow. It finds the exact size and period by itself."""
-        changes, part = outflow.changes, 0 if found.shape == "step" else 1
+        changes = outflow.changes
+        part = 0 if found.shape == "step" else 1
         for number in self.history.around(found.onset):
             changes.setdefault(number, np.zeros(4))[2 + part] += abs(found.size)
         changes[found.onset][part] += found.size
@@ -147,13 +155,16 @@ class Watch:
 
     def _strength(self, alarm: Alarm) -> float:
         """Roughly, how much the last few days tell of a leak's place."""
-        (numbers, flows), times = alarm.course(), self.history.times
+        (numbers, flows) = alarm.course()
+        times = self.history.times
         return float(flows**2 @ np.exp((times[numbers] - times[self.history.now]) / (_REVIEW_DAYS * DAY)))
 
     def _review(self, alarm: Alarm, last: bool = False) -> None:
         """Judge a leak's place afresh. It may prove to be two leaks."""
-        history, outflow = self.history, alarm.outflow
-        just_placed, alarm.reviewed = alarm.raised == history.now and not alarm.sudden, self._strength(alarm)
+        history = self.history
+        outflow = alarm.outflow
+        just_placed = alarm.raised == history.now and not alarm.sudden
+        alarm.reviewed = self._strength(alarm)
         if outflow.born < history.earliest or just_placed or not history.since(outflow.born):
             return
         alarm.place, pair = place_again(history, alarm)
@@ -163,15 +174,19 @@ class Watch:
             self._split(alarm, pair)
         elif history.now - outflow.born > _FEW and abs(alarm.place.gain) < _WORTH_PASSING:
             return
-        outflow.weights, outflow.shifts = alarm.place.weights, alarm.place.shifts
+        outflow.weights = alarm.place.weights
+        outflow.shifts = alarm.place.shifts
         history.pass_again(outflow.born)
 
     def _split(self, alarm: Alarm, pair: Pair) -> None:
         """The part that is more like the leak as it was first placed keeps its alarm."""
-        history, outflow = self.history, alarm.outflow
+        history = self.history
+        outflow = alarm.outflow
         first, *parts = (history.unknowns.signatures @ each.weights for each in (alarm.first_place, *pair.places))
         new, old = np.argsort([first @ part / np.linalg.norm(part) for part in parts])
-        place, changes, whole = pair.places[new], outflow.changes, max(outflow.flows.values(), key=abs)
+        place = pair.places[new]
+        changes = outflow.changes
+        whole = max(outflow.flows.values(), key=abs)
 
         def scaled(flow: float) -> dict[int, Floats]:
             return {number: change * (flow / whole, flow / whole, 1, 1) for number, change in changes.items()}
@@ -179,5 +194,7 @@ class Watch:
         slot = self._free_slot(outflow.born)
         other = Outflow(slot, outflow.born, 1, place.weights, place.shifts, scaled(pair.flows[new]))
         self._raise(Alarm(other, history.now, alarm.onset, alarm.sudden, place, place))
-        outflow.changes, alarm.place, alarm.reviewed = scaled(pair.flows[old]), pair.places[old], 0.0
+        outflow.changes = scaled(pair.flows[old])
+        alarm.place = pair.places[old]
+        alarm.reviewed = 0.0
         self.findings.append(history.times[history.now])

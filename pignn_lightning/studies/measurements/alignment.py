@@ -53,7 +53,8 @@ def common_rows(channels: Sequence[Channel]) -> tuple[Indices, list[Indices]]:
     order = sorted(range(len(channels)), key=lambda i: (-shared[i], -len(channels[i].at)))
     most = max(len(channel.at) for channel in channels)
     order.sort(key=lambda i: len(channels[i].at) < 0.6 * most)
-    rows, placed = channels[order[0]].at, [channel.at for channel in channels]
+    rows = channels[order[0]].at
+    placed = [channel.at for channel in channels]
     for position in order[1:]:
         placed[position] = _joined(rows, channels[position].at)
         if len(new := placed[position][rows[nearest(rows, placed[position])] != placed[position]]):
@@ -65,7 +66,8 @@ def _joined(rows: Indices, times: Indices) -> Indices:
     lags = times - rows[nearest(rows, times)]
     if not lags.any():
         return times
-    reach, expected = _SPOT_MOVE, times.astype(float)
+    reach = _SPOT_MOVE
+    expected = times.astype(float)
     if len(times) > 2:
         reach = min(np.quantile(np.diff(times), 0.1) / 2, LONGEST_MOVE if len(times) > 3 else _SPOT_MOVE)
     if (interval := interval_of(times)) and (step := interval_of(rows)):
@@ -91,7 +93,9 @@ def repeated_every(channel: Channel, cycle: int, rows: Indices) -> Channel:
 
 def known_at(channel: Channel, rows: Indices) -> Floats:
     """An input at the times of the rows, or NaN. A value holds until the next; a reservoir's head is interpolated."""
-    times, values, interval = channel.at, channel.values, interval_of(channel.at)
+    times = channel.at
+    values = channel.values
+    interval = interval_of(channel.at)
     before = np.searchsorted(times, rows, side="right") - 1
     found = np.where(before >= 0, values[before], np.nan)
     if channel.quantity == "reservoir head":

@@ -67,7 +67,8 @@ def _has_readings(channels: list[Channel]) -> bool:
 def _sources(
     network: Network, units: Units, given: Collection[str], read: Read, tags: list[Tag], notes: list[str]
 ) -> list[tuple[Log, list[Channel]]]:
-    sources, by_id = [], set[tuple[str, str]]()
+    sources = []
+    by_id = set[tuple[str, str]]()
     for quantity, kind in KINDS.items():
         if kind.table in given:
             if not names_for(network, quantity):
@@ -101,12 +102,16 @@ def _sources(
 class _Assembly:
     def __init__(self, network: Network, placing: Placing, notes: list[str], wanted: list[Indices]) -> None:
         """`wanted` has the times or samples that need a row even if it has no reading."""
-        self.network, self.placing, self.notes, self.wanted = network, placing, notes, wanted
+        self.network = network
+        self.placing = placing
+        self.notes = notes
+        self.wanted = wanted
         self.left_out = Counter[tuple[str, str]]()
         self.conflicts: list[Indices] = []
 
     def record(self, placed: list[tuple[Channel, Places]]) -> Record:
-        sensors, inputs = list[Channel](), list[tuple[Channel, Places]]()
+        sensors = list[Channel]()
+        inputs = list[tuple[Channel, Places]]()
         for channel, places in zip(named_apart([c for c, _ in placed]), [p for _, p in placed], strict=True):
             if (tidy := self._tidied(channel, places)) is None:
                 continue
@@ -121,7 +126,8 @@ class _Assembly:
         self.notes += check_units(self.network, sensors + [channel for channel, _ in inputs])
         rows, readings = self._readings(sensors)
         known = {kind.table: self._known(quantity, inputs, rows) for quantity, kind in INPUTS.items()}
-        placing, extra = self.placing, known.pop("extra_demands")
+        placing = self.placing
+        extra = known.pop("extra_demands")
         record = Record(
             sensors=tuple(sensor_of(self.network, channel) for channel in sensors),
             readings=readings,
@@ -155,7 +161,8 @@ class _Assembly:
                 "of its own."
             )
         self.conflicts.append(conflicts)
-        self.left_out[channel.name, REPEATED], self.left_out[channel.name, CONFLICTING] = repeats, len(conflicts)
+        self.left_out[channel.name, REPEATED] = repeats
+        self.left_out[channel.name, CONFLICTING] = len(conflicts)
         if channel.quantity in READINGS or not len(channel.at):
             self.left_out[channel.name, MISSING] = blanks
         if not len(channel.at):
@@ -164,7 +171,8 @@ class _Assembly:
         return channel
 
     def _note_conflicts(self) -> None:
-        times, start = np.unique(np.concatenate(self.conflicts)), self.placing.start
+        times = np.unique(np.concatenate(self.conflicts))
+        start = self.placing.start
         if len(times) and start is not None and start.tzinfo is None and times[-1] - times[0] < 3600:
             self.notes.append(
                 "Some times within one hour come twice, with different values, and the first of each was kept. If the "
@@ -180,7 +188,8 @@ class _Assembly:
             rows = np.unique(np.concatenate(places))
         if self.wanted and all(np.array_equal(at, channel.at) for at, channel in zip(places, channels, strict=True)):
             rows = np.unique(np.concatenate([rows, *self.wanted]))
-        readings, moves = np.full((len(rows), len(channels)), np.nan), list[int]()
+        readings = np.full((len(rows), len(channels)), np.nan)
+        moves = list[int]()
         for column, (channel, at) in enumerate(zip(channels, places, strict=True)):
             readings[np.searchsorted(rows, at), column] = channel.values
             moves.append(int(np.abs(at - channel.at).max()))
@@ -207,7 +216,8 @@ class _Assembly:
             )
 
     def _known(self, quantity: str, inputs: list[tuple[Channel, Places]], rows: Indices) -> Known | None:
-        columns, outdated = dict[int, Floats](), list[Channel]()
+        columns = dict[int, Floats]()
+        outdated = list[Channel]()
         for channel, places in inputs:
             if channel.quantity != quantity:
                 continue
@@ -222,11 +232,13 @@ class _Assembly:
             columns[channel.index] = values
         if not columns:
             return None
-        order, kind = sorted(columns), KINDS[quantity]
+        order = sorted(columns)
+        kind = KINDS[quantity]
         if outdated:
             self._note_outdated(outdated, rows)
         known = Known(np.array(order, dtype=np.int64), np.stack([columns[index] for index in order], axis=1))
-        unknown, source = np.isnan(known.values), next(c.source for c, _ in inputs if c.quantity == quantity)
+        unknown = np.isnan(known.values)
+        source = next(c.source for c, _ in inputs if c.quantity == quantity)
         if unknown.all() or (quantity == "extra demand" and not known.values.any()):
             self.notes.append(f"{source} has no {kind.plural} for any row of the readings. Check its times.")
         elif unknown.any():
@@ -238,7 +250,8 @@ class _Assembly:
         return known
 
     def _note_outdated(self, channels: list[Channel], rows: Indices) -> None:
-        kind, ids = KINDS[channels[0].quantity], names_for(self.network, channels[0].quantity)
+        kind = KINDS[channels[0].quantity]
+        ids = names_for(self.network, channels[0].quantity)
         whose = named(kind.element, (ids[channel.index] for channel in channels))
         age = span(int(rows[-1] - min(channel.at[-1] for channel in channels)))
         self.notes.append(
@@ -261,7 +274,8 @@ class _Assembly:
             for sensor, count in zip(record.sensors, faulty.sum(axis=0).tolist(), strict=True):
                 self.left_out[sensor.name, reason] += count
         present = ~np.isnan(record.readings)
-        alive, kept = np.asarray(present.any(axis=0)), np.asarray(present.any(axis=1)) | bool(self.wanted)
+        alive = np.asarray(present.any(axis=0))
+        kept = np.asarray(present.any(axis=1)) | bool(self.wanted)
         if dead := [record.sensors[column].name for column in np.flatnonzero(~alive)]:
             if not alive.any():
                 names = printable(listing(dead))
@@ -276,10 +290,12 @@ class _Assembly:
 
 def _ended_by_next_test(channel: Channel, places: Places) -> Channel:
     """A list of tests may name each hydrant only while it flows. Its times of day are those of the first day."""
-    at, values = channel.at, channel.values
+    at = channel.at
+    values = channel.values
     if places.at is not None and values.all() and not alignment.interval_of(np.unique(at)):
         others = np.setdiff1d(places.at, at)
-        at, values = np.append(at, others), np.append(values, np.zeros(len(others)))
+        at = np.append(at, others)
+        values = np.append(values, np.zeros(len(others)))
     return replace(channel, at=at % places.cycle if places.cycle else at, values=values)
 
 

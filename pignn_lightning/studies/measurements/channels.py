@@ -91,11 +91,13 @@ def channels_by_tag(
 
 
 def channel_of(network: Network, units: Units, path: Path, column: Column, tag: Tag) -> Channel:
-    quantity, dimension = tag.quantity, dimension_of(network, tag.quantity, tag.index)
+    quantity = tag.quantity
+    dimension = dimension_of(network, tag.quantity, tag.index)
     place = f"{path}, {printable(tag.name)}"
     unit, size = unit_in_force(units, dimension)
     if stated := tag.unit or column.unit:
-        unit, size = stated, size_in(network, stated, quantity, dimension, place)
+        unit = stated
+        size = size_in(network, stated, quantity, dimension, place)
     if (
         tag.unit
         and column.unit
@@ -104,7 +106,9 @@ def channel_of(network: Network, units: Units, path: Path, column: Column, tag: 
         raise InputError(f"{place} is in '{printable(column.unit, 20)}', but {tag.place} says '{tag.unit}'.")
     placeholders = _PLACEHOLDERS if dimension == "flow" else _PLACEHOLDERS + _PLACEHOLDERS_BUT_FOR_FLOWS
     written = np.where(np.isin(column.values, placeholders) | (np.abs(column.values) > _HUGE), np.nan, column.values)
-    values, worded, percent = written * size * tag.factor, column.forms == WORD, column.forms == PERCENT
+    values = written * size * tag.factor
+    worded = column.forms == WORD
+    percent = column.forms == PERCENT
     values[worded] = written[worded] if quantity in ("status", "speed") else np.nan
     if percent.any():
         if dimension != "number":
@@ -136,7 +140,9 @@ def at_fixed_heads(network: Network, channel: Channel) -> Channel | None:
     """
     if channel.quantity not in ("pressure", "head") or channel.index < network.junction_count:
         return channel
-    name, bottom, datum = network.node_names[channel.index], network.elevations[channel.index], 0.0
+    name = network.node_names[channel.index]
+    bottom = network.elevations[channel.index]
+    datum = 0.0
     if channel.quantity == "pressure":
         datum = bottom if channel.elevation is None else channel.elevation
     if name in network.tank_names:
@@ -150,7 +156,9 @@ def at_fixed_heads(network: Network, channel: Channel) -> Channel | None:
 
 def check_input(network: Network, channel: Channel, log: Log) -> None:
     """Refuse a status, a speed or a setting that the link cannot have. `channel.at` holds rows of the log."""
-    values, rule, wrong = channel.values, "", np.zeros(len(channel.values), dtype=bool)
+    values = channel.values
+    rule = ""
+    wrong = np.zeros(len(channel.values), dtype=bool)
     if channel.quantity == "status":
         is_valve = any(valve.link == channel.index for valve in network.valves)
         wrong = ~np.isin(values, (CLOSED, OPEN, ACTIVE) if is_valve else (CLOSED, OPEN))
@@ -159,7 +167,8 @@ def check_input(network: Network, channel: Channel, log: Log) -> None:
         wrong = (values < 0) | (values > 5)
         rule = "a relative speed, with 1 for the rated one. For percent, give the unit %"
     elif channel.quantity == "setting" and network.valves[channel.index].kind not in ("PRV", "PSV"):
-        wrong, rule = values < 0, "zero or positive"
+        wrong = values < 0
+        rule = "zero or positive"
     for position in np.flatnonzero(wrong & ~np.isnan(values))[:1]:
         raise InputError(
             f"{log.path}, row {log.row_numbers[channel.at[position]]}: the {channel.quantity} of "
@@ -171,7 +180,9 @@ def check_input(network: Network, channel: Channel, log: Log) -> None:
 def named_apart(channels: Sequence[Channel]) -> list[Channel]:
     """A node and a link may have the same ID, and a node may have both a pressure and a head."""
     readings = Counter(channel.name for channel in channels if channel.quantity in READINGS)
-    everything, seen, apart = Counter(channel.name for channel in channels), Counter[str](), []
+    everything = Counter(channel.name for channel in channels)
+    seen = Counter[str]()
+    apart = []
     for channel in channels:
         shared = (readings if channel.quantity in READINGS else everything)[channel.name] > 1
         name = f"{channel.name} ({channel.quantity})" if shared else channel.name

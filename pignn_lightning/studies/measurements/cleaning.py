@@ -42,9 +42,11 @@ def _impossible(network: Network, record: Record) -> Mask:
         if sensor.quantity == "flow":
             continue
         above = record.readings[:, column] + sensor.datum - network.elevations[sensor.index]
-        low, high = _LOWEST, _HIGHEST
+        low = _LOWEST
+        high = _HIGHEST
         if sensor.quantity == "level":
-            low, high = -1.0, 1.5 * tanks[sensor.index].maximum + 1
+            low = -1.0
+            high = 1.5 * tanks[sensor.index].maximum + 1
         wrong[:, column] = (above < low) | (above > high)
     return wrong
 
@@ -59,11 +61,13 @@ def _series(record: Record) -> Iterator[tuple[int, Sensor, Indices, Floats]]:
 
 def _stuck(network: Network, record: Record, times: Indices) -> Mask:
     """A value that stands while other sensors move, for much longer than this sensor's past makes likely."""
-    changes, readers = np.zeros(len(times), dtype=np.int64), np.zeros(len(times), dtype=np.int64)
+    changes = np.zeros(len(times), dtype=np.int64)
+    readers = np.zeros(len(times), dtype=np.int64)
     for _, _, rows, values in _series(record):
         changes[rows[1:]] += np.diff(values) != 0
         readers[rows[1:]] += 1
-    stuck, steady = np.zeros(record.readings.shape, dtype=bool), _Steady(network)
+    stuck = np.zeros(record.readings.shape, dtype=bool)
+    steady = _Steady(network)
     for column, sensor, rows, values in _series(record):
         changed = np.diff(values, prepend=values[:1]) != 0
         others = readers[rows] - 1
@@ -83,7 +87,8 @@ def _suspect_runs(times: Indices, values: Floats, moving: Mask, steady: Mask, se
     lengths[steady[firsts]] = 0
     week_before = np.searchsorted(times[firsts], times[firsts] - 7 * DAY)
     for run in np.flatnonzero(lengths >= _FEWEST_STUCK).tolist():
-        lasts, past = times[ends[run] - 1] - times[firsts[run]], lengths[week_before[run] : run]
+        lasts = times[ends[run] - 1] - times[firsts[run]]
+        past = lengths[week_before[run] : run]
         if len(past) < 3:
             # A head cannot stand for most of a day while the rest move, but a customer's flow or a tank's level can.
             stuck = sensor.quantity in ("pressure", "head") and lasts >= 0.75 * DAY
@@ -112,7 +117,8 @@ class _Steady:
                 node = (network.ends if valve.kind == "PRV" else network.starts)[valve.link]
                 held[node] = True
                 self.heads.append(network.elevations[node] + valve.setting)
-        starts, ends = network.starts[network.is_pipe], network.ends[network.is_pipe]
+        starts = network.starts[network.is_pipe]
+        ends = network.ends[network.is_pipe]
         self.held, self.beside = held, np.zeros_like(held)  # those one pipe away may never move either
         self.beside[starts[held[ends]]] = self.beside[ends[held[starts]]] = True
         regulators = [valve.link for valve in network.valves if valve.kind == "FCV"]
@@ -149,9 +155,11 @@ def _spikes(network: Network, record: Record, times: Indices) -> Mask:
     for column, sensor, rows, values in _series(record):
         if len(values) < _FEWEST_FOR_SPIKES:
             continue
-        usual, steps = median_filter(values, 5, mode="mirror"), np.diff(times[rows])
+        usual = median_filter(values, 5, mode="mirror")
+        steps = np.diff(times[rows])
         block = max(24, round(DAY / np.median(steps)))
-        away, change = np.abs(values - usual), _lately(np.abs(np.diff(values, prepend=values[1])), block, 0.8)
+        away = np.abs(values - usual)
+        change = _lately(np.abs(np.diff(values, prepend=values[1])), block, 0.8)
         floor = _SPIKE_FLOORS.get(sensor.quantity) or np.maximum(0.5 * _lately(np.abs(values), block, 0.9), 1e-3)
         odd[rows, column] = away > np.maximum(_WITNESS * change, 0.05 * floor)
         far = away > np.maximum(_SPIKE * change, floor)

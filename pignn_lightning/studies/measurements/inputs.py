@@ -36,10 +36,13 @@ class RowInputs:
         course = observed = observed_course(network, record)
         if record.times is not None:
             course = guided_course(network, record.times, observed, *given_series(network, record))
-        course, measured, notes = with_file_state(network, course), np.isfinite(observed.levels), []
+        course = with_file_state(network, course)
+        measured = np.isfinite(observed.levels)
+        notes = []
         if unmeasured := [name for name, rows in zip(network.tank_names, measured.T, strict=True) if not rows.any()]:
             source = "the file's at time zero" if record.times is None else "taken from a run of the file through time"
-            levels, are = agreeing(len(unmeasured), "level", "levels"), agreeing(len(unmeasured), "it is", "they are")
+            levels = agreeing(len(unmeasured), "level", "levels")
+            are = agreeing(len(unmeasured), "it is", "they are")
             were = agreeing(len(unmeasured), "was", "were")
             notes.append(f"The {levels} of {named('tank', unmeasured)} {were} not measured, so {are} {source}.")
         if refilled := keep_supplied(network, record, course):
@@ -58,7 +61,9 @@ class RowInputs:
         return self.measured_levels.sum(axis=0) == 0
 
     def conditions(self, rows: Rows = _ALL) -> Conditions:
-        network, course, record = self.network, self.course, self.record.take(rows)
+        network = self.network
+        course = self.course
+        record = self.record.take(rows)
         statuses = np.tile(network.statuses.astype(float), (len(record), 1))
         statuses[:, course.links] = course.statuses[rows]
         speeds, settings = np.split(course.settings[rows].copy(), [len(network.pumps)], axis=1)
@@ -105,9 +110,11 @@ def _reservoir_heads(network: Network, record: Record) -> Floats:
 def given_series(network: Network, record: Record) -> tuple[dict[int, Floats], dict[int, Floats]]:
     """The demands by junction, and the heads by reservoir, that are not the file's own. Each is [rows]."""
     given = [each.columns for each in (record.known.get("demands"), record.extra_demands) if each is not None]
-    demands, heads = dict[int, Floats](), dict[int, Floats]()
+    demands = dict[int, Floats]()
+    heads = dict[int, Floats]()
     if given:
-        junctions, firsts = np.unique(np.concatenate(given)), range(0, len(record), _BLOCK)
+        junctions = np.unique(np.concatenate(given))
+        firsts = range(0, len(record), _BLOCK)
         blocks = [_demands(network, record.take(slice(first, first + _BLOCK)))[:, junctions] for first in firsts]
         demands = dict(zip(junctions.tolist(), np.concatenate(blocks).T, strict=True))
     if known := record.known.get("reservoir_heads"):

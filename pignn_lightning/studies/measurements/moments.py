@@ -31,7 +31,8 @@ def seconds_at(network: Network, record: Record, when: Any, name: str, calendar:
         return round(when.total_seconds())
     if isinstance(when, Real):
         return round(float(when))
-    text, start = when.isoformat() if isinstance(when, date) else str(when).strip(), record.start
+    text = when.isoformat() if isinstance(when, date) else str(when).strip()
+    start = record.start
     if start is None and (stamp := stamp_of(text)) and stamp.date:
         raise InputError(f"{name} is a date, but that of time zero is not known. Give --start, or a time such as 36h.")
     calendar = replace(calendar or Calendar(network.times), start=start.isoformat() if start else None)

@@ -16,10 +16,13 @@ _ABOVE_EMPTY = 1e-3  # m
 
 def observed_course(network: Network, record: Record) -> Course:
     """With NaN for what the record does not show. A given status wins over what a setting or a flow implies."""
-    rows, pumps, devices = len(record), len(network.pumps), network.adjustable_links
+    rows = len(record)
+    pumps = len(network.pumps)
+    devices = network.adjustable_links
     given = record.known.get("statuses")
     links = np.unique([*devices, *network.operation.links, *(() if given is None else given.columns)]).astype(np.int64)
-    statuses, settings = np.full((rows, len(links)), np.nan), np.full((rows, len(devices)), np.nan)
+    statuses = np.full((rows, len(links)), np.nan)
+    settings = np.full((rows, len(devices)), np.nan)
 
     def show(link: int, values: Floats) -> None:
         column = statuses[:, np.searchsorted(links, link)]
@@ -61,14 +64,16 @@ def _levels(network: Network, record: Record) -> Floats:
 
 def with_file_state(network: Network, course: Course) -> Course:
     """Fill the gaps with the file's state at time zero, after the controls that the levels of each row set off."""
-    rows, devices = len(course.levels), network.adjustable_links
+    rows = len(course.levels)
+    devices = network.adjustable_links
     levels = np.where(np.isnan(course.levels), network.tank_levels, course.levels)
     statuses = np.tile(network.statuses[course.links].astype(float), (rows, 1))
     settings = np.tile(np.concatenate([network.pump_speeds, network.valve_settings]), (rows, 1))
     numbers = {tank.node: number for number, tank in enumerate(network.tanks)}
     for control in network.operation.controls:
         if control.node in numbers:
-            action, level = control.action, levels[:, numbers[control.node]]
+            action = control.action
+            level = levels[:, numbers[control.node]]
             due = level <= control.value if control.trigger == "below" else level >= control.value
             statuses[due, np.searchsorted(course.links, action.link)] = action.status
             if action.setting is not None:
@@ -89,18 +94,22 @@ def keep_supplied(network: Network, record: Record, course: Course) -> int:
         stated += [network.pumps[column].link for column in record.known["pump_speeds"].columns]
     guessed = network.is_pump[course.links] & np.isin(course.links, metered) & ~np.isin(course.links, stated)
     customers = np.unique([each.junction for each in network.categories if each.base > 0]).astype(np.int64)
-    tanks, refilled = np.array([tank.node for tank in network.tanks], dtype=np.int64), 0
+    tanks = np.array([tank.node for tank in network.tanks], dtype=np.int64)
+    refilled = 0
     cases, case_of = np.unique(np.hstack([empty, course.statuses == CLOSED]), axis=0, return_inverse=True)
     for number, (dry, closed) in enumerate(np.split(case, [len(tanks)]) for case in cases):
         passable = network.statuses != CLOSED
         passable[course.links] = ~closed
         parts = components(network, passable)
         supplied = parts[[*(reservoir.node for reservoir in network.reservoirs), *tanks[~dry]]]
-        starved, rows = np.setdiff1d(parts[customers], supplied), np.flatnonzero(case_of == number)
+        starved = np.setdiff1d(parts[customers], supplied)
+        rows = np.flatnonzero(case_of == number)
         if (needed := dry & np.isin(parts[tanks], starved)).any():
             course.levels[np.ix_(rows, needed)] += _ABOVE_EMPTY
-            starved, refilled = np.setdiff1d(starved, parts[tanks[needed]]), refilled + len(rows)
+            starved = np.setdiff1d(starved, parts[tanks[needed]])
+            refilled = refilled + len(rows)
         for column in np.flatnonzero(guessed & closed):
             if (part := parts[network.ends[course.links[column]]]) in starved:
-                course.statuses[rows, column], starved = OPEN, starved[starved != part]
+                course.statuses[rows, column] = OPEN
+                starved = starved[starved != part]
     return refilled

@@ -70,7 +70,8 @@ def _has_scenarios(log: Log) -> bool:
 
 def _in_time(logs: Sequence[Log], timed: list[Log], measured: int, calendar: Calendar) -> Placing:
     timeline = read_log_times(timed, calendar, measured)
-    found, places = iter(timeline.tables), list[Places | None]()
+    found = iter(timeline.tables)
+    places = list[Places | None]()
     moments: dict[str, set[int]] = {}  # of the samples that have both a name and times
     for position, log in enumerate(logs):
         if log not in timed:
@@ -106,7 +107,8 @@ def _as_samples(logs: Sequence[Log], measured: int, calendar: Calendar, notes: l
     if not any(labelled[:measured]) and leading and len(set(leading[0])) != len(logs[0]):
         leading = []
     numbers = {label: i for i, label in enumerate(dict.fromkeys(label for labels in leading for label in labels))}
-    count, places = len(numbers) or len(logs[0]), list[Places]()
+    count = len(numbers) or len(logs[0])
+    places = list[Places]()
     for position, (log, labels) in enumerate(zip(logs, labelled, strict=True)):
         if labels and (strangers := [label for label in labels if label not in numbers]):
             if len(strangers) == len(labels) or _misspelt(strangers, numbers):

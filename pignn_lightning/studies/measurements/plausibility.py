@@ -36,7 +36,8 @@ def check_units(network: Network, channels: Sequence[Channel]) -> list[str]:
     groups = defaultdict[tuple[str, str, str], list[Channel]](list)
     for channel in channels:
         groups[channel.source, channel.quantity, channel.unit].append(channel)
-    expected, notes = _Expected(network, {}), list[str]()
+    expected = _Expected(network, {})
+    notes = list[str]()
     for group in groups.values():
         if group[0].quantity == "reservoir head":
             _check_heads(expected, group, notes)
@@ -67,7 +68,8 @@ class _Expected:
     @cached_property
     def states(self) -> tuple[Floats, Floats]:
         """Heads and flows [states, elements], under `_LOADS` and then `_EXTREMES`."""
-        network, loads = self.network, np.append(_LOADS, [load for load, _ in _EXTREMES])
+        network = self.network
+        loads = np.append(_LOADS, [load for load, _ in _EXTREMES])
         levels, statuses = (np.tile(own, (len(loads), 1)) for own in (network.tank_levels, network.statuses))
         for row, (_, share) in enumerate(_EXTREMES, start=len(_LOADS)):
             levels[row] = [tank.maximum - (1 - share) * (tank.maximum - tank.minimum) for tank in network.tanks]
@@ -100,7 +102,8 @@ def _about(group: Sequence[Channel]) -> str:
 
 def _check_heads(expected: _Expected, group: list[Channel], notes: list[str]) -> None:
     """The sensors of one table together, and then each on its own, where only a gross error shows."""
-    network, quantity = expected.network, group[0].quantity
+    network = expected.network
+    quantity = group[0].quantity
     nodes = [network.reservoirs[c.index].node if quantity == "reservoir head" else c.index for c in group]
     ground = np.array(
         [network.elevations[n] if c.elevation is None else c.elevation for c, n in zip(group, nodes, strict=True)]
@@ -111,7 +114,8 @@ def _check_heads(expected: _Expected, group: list[Channel], notes: list[str]) ->
         return
     alone = [[i] for i in range(len(group))] if len(group) > 1 else []
     for some in (list(range(len(group))), *alone):
-        chosen, gross = [group[i] for i in some], len(some) < 3
+        chosen = [group[i] for i in some]
+        gross = len(some) < 3
         if (found := _other_reading(chosen[0], read[some], modelled[:, some], ground[some], gross)) is None:
             continue
         meaning, unit, ratio = found
@@ -152,7 +156,8 @@ def _other_reading(
     if np.median(as_read) < (8 if gross else 3):
         return None
     candidates: list[tuple[Floats, str, str | None, float]] = []
-    dimension, likely = KINDS[first.quantity].dimension, modelled[:_LIKELY_LOADS]
+    dimension = KINDS[first.quantity].dimension
+    likely = modelled[:_LIKELY_LOADS]
     for unit in USUAL_UNITS[dimension]:
         ratio = (size_of(unit, dimension) or 0) / first.size
         candidates.append((errors(read * ratio, likely), unit, unit, max(ratio, 1 / ratio)))
@@ -170,7 +175,8 @@ def _other_reading(
 
 def _check_levels(network: Network, group: list[Channel]) -> None:
     for channel in group:
-        tank, level = network.tanks[channel.index], _typical(channel)
+        tank = network.tanks[channel.index]
+        level = _typical(channel)
         if -1 <= level <= 1.5 * tank.maximum + 1:
             continue
         as_head = tank.minimum - 1 <= level - network.elevations[tank.node] <= tank.maximum + 1
@@ -182,7 +188,9 @@ def _check_levels(network: Network, group: list[Channel]) -> None:
 
 
 def _check_hydrants(expected: _Expected, group: list[Channel]) -> None:
-    first, total, most = group[0], expected.total, max(np.abs(channel.values).max() for channel in group)
+    first = group[0]
+    total = expected.total
+    most = max(np.abs(channel.values).max() for channel in group)
     if most and total and (most < min(1e-4, 1e-3 * total) or most > max(2.0, _FLOW_RATIO * total)):
         shown = f"{figure(most / first.size, 3)} {first.unit}"
         advice = _advice(group, "m3/s" if most < 1 else "L/s")
@@ -199,7 +207,9 @@ def _high_flow(values: Floats, absurd: float) -> float:
 
 def _check_flows(expected: _Expected, group: list[Channel], notes: list[str]) -> None:
     """Of meters, or of known demands."""
-    first, places, total = group[0], [channel.index for channel in group], expected.total
+    first = group[0]
+    places = [channel.index for channel in group]
+    total = expected.total
     if not total:
         return
     flows = np.abs(expected.states[1][0]) if first.quantity == "flow" else np.abs(expected.demands)
@@ -218,7 +228,8 @@ def _check_flows(expected: _Expected, group: list[Channel], notes: list[str]) ->
     problem = f"{_about(group)} were read in {first.unit}, but are about {times} as the model's."
     advice = "Check the values."
     if unit := _likelier_flow_unit(first.size, ratio):
-        problem, advice = f"{problem} They may be in {unit}.", _advice(group, unit)
+        problem = f"{problem} They may be in {unit}."
+        advice = _advice(group, unit)
     if ratio > _FLOW_RATIO or ratio < 1 / (_FLOW_RATIO if telling.sum() > 1 else 10 * _FLOW_RATIO):
         raise InputError(f"{problem} {advice}")
     notes.append(f"{problem} {'Check the unit.' if unit else advice}")

@@ -48,7 +48,8 @@ def names_for(network: Network, quantity: str) -> list[str]:
 
 
 def subject_of(network: Network, quantity: str) -> Subject:
-    kind, names = KINDS[quantity], names_for(network, quantity)
+    kind = KINDS[quantity]
+    names = names_for(network, quantity)
     example = f"as in 'time,{printable(''.join(names[:1]), 31)}' above '2024-05-01 06:00,1'"
     return replace(
         Subject.plain(kind.plural, kind.element, names, kind.dimension),

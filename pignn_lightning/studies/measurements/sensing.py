@@ -39,7 +39,8 @@ def linearised(
     """The states, their readings, and for each of `inputs` the readings' derivatives [samples, sensors, columns]."""
     is_flow = np.array([sensor.quantity == "flow" for sensor in sensors], dtype=bool)
     indices = np.array([sensor.index for sensor in sensors], dtype=np.int64)
-    nodes, links = indices[~is_flow].tolist(), indices[is_flow].tolist()
+    nodes = indices[~is_flow].tolist()
+    links = indices[is_flow].tolist()
     state, found = solve_with_jacobians(network, conditions, tolerance, nodes, links, inputs)
     places = np.argsort(np.argsort(is_flow, kind="stable"))  # of each sensor, among the heads and then the flows
     order = slice(None) if (np.diff(places) > 0).all() else places

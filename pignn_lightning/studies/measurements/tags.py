@@ -61,7 +61,8 @@ class TagTable(NamedTuple):
 
 
 def _columns(cells: list[str]) -> dict[str, int]:
-    words, found = [header_words(clean(cell)) for cell in cells], dict[str, int]()
+    words = [header_words(clean(cell)) for cell in cells]
+    found = dict[str, int]()
     for column, headers in _HEADERS.items():
         matches = (
             p for header in headers for p, each in enumerate(words) if header in each and p not in found.values()
@@ -85,7 +86,8 @@ def tags_fit(head: list[Row]) -> tuple[bool]:
 def read_tags(path: Path, grid: Grid, network: Network, units: Units, decimal: str | None) -> TagTable:
     if (header := _header(grid.head)) is None:
         raise InputError(f"{path} needs the columns 'tag', 'element' and 'quantity'. {_EXPECTED}")
-    reader, tags = _TagRows(path, grid, header, network, units, decimal), dict[tuple[str, str], Tag]()
+    reader = _TagRows(path, grid, header, network, units, decimal)
+    tags = dict[tuple[str, str], Tag]()
     for row in reader.rows:
         tag = reader.tag(row)
         key = tag.name, tag.quantity if reader.by_element else ""
@@ -101,8 +103,11 @@ class _TagRows:
     def __init__(
         self, path: Path, grid: Grid, header: Row, network: Network, units: Units, decimal: str | None
     ) -> None:
-        self.path, self.network, self.units = path, network, units
-        self.headers, self.columns = [clean(cell) for cell in header[1]], _columns(header[1])
+        self.path = path
+        self.network = network
+        self.units = units
+        self.headers = [clean(cell) for cell in header[1]]
+        self.columns = _columns(header[1])
         self.by_element = self.columns.setdefault("tag", self.columns["element"]) == self.columns["element"]
         self.numbers = Numbers(path, grid, self.headers, [], list(range(len(self.headers))), decimal, {})
         self.subjects = {quantity: subject_of(network, quantity) for quantity in KINDS}
@@ -141,7 +146,8 @@ class _TagRows:
 
     def tag(self, row: Row) -> Tag:
         self.numbers.check_width(row)
-        name, place = " ".join(self._cell(row, "tag").split()), f"{self.path}, row {row[0]}"
+        name = " ".join(self._cell(row, "tag").split())
+        place = f"{self.path}, row {row[0]}"
         written, unit = split_unit(self._cell(row, "quantity"))
         if not name:
             raise self._error(row, "tag", "")
@@ -149,7 +155,8 @@ class _TagRows:
             return Tag(name, "", place=place)
         if (quantity := _QUANTITIES.get(re.sub(r"[\s_-]+", " ", written.lower()))) is None:
             raise self._error(row, "quantity", f"is not a quantity. Use one of {', '.join(KINDS)} or ignore")
-        subject, element = self.subjects[quantity], self._cell(row, "element")
+        subject = self.subjects[quantity]
+        element = self._cell(row, "element")
         if (index := element_of(element, subject)[0]) is None:
             problem = str(unknown_id(element, subject, place)).removesuffix(f" {subject.example()}")
             raise InputError(problem) if element else self._error(row, "element", "")
@@ -158,7 +165,8 @@ class _TagRows:
         accuracy, accuracy_unit = self._number(row, "accuracy")
         if accuracy is not None and not accuracy > 0:
             raise self._error(row, "accuracy", "must be positive")
-        elevation, factor = self._elevation(row), self._factor(row)
+        elevation = self._elevation(row)
+        factor = self._factor(row)
         return Tag(name, quantity, index, place, unit, elevation, accuracy, accuracy_unit, factor)
 
     def _elevation(self, row: Row) -> float | None:

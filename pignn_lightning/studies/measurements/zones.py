@@ -35,7 +35,8 @@ class Zones:
 
 
 def zones_of(network: Network, record: Record) -> Zones:
-    junctions, meters = network.junction_count, record.positions("flow")
+    junctions = network.junction_count
+    meters = record.positions("flow")
     meter_of = {record.sensors[position].index: position for position in meters[::-1].tolist()}  # the first on a link
     unmetered = network.statuses != CLOSED
     unmetered[[*network.operation.links, *network.adjustable_links]] = True

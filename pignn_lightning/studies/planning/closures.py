@@ -74,7 +74,8 @@ def criticality(
         time = time_of(network, time)
         baseline, harms = harm_at_one_time(Case.at(network, time), outages, limit)
     else:
-        time, end = time_of(network, from_time), None if to_time is None else time_of(network, to_time)
+        time = time_of(network, from_time)
+        end = None if to_time is None else time_of(network, to_time)
         baseline, harms = harm_through_time(network, outages, limit, time, end, duration)
     found: list[Harm] = []
     with tqdm(total=len(outages), unit="closure", delay=2, disable=not progress) as bar:
@@ -107,7 +108,8 @@ def criticality(
 
 
 def failure_message(frame: Any) -> str:
-    subject, failures = frame.columns[0], frame.attrs["failures"]
+    subject = frame.columns[0]
+    failures = frame.attrs["failures"]
     first, cause = next(iter(failures.items()))
     message = f"With {subject} {first} closed there is no converged answer, since {cause}."
     if len(failures) > 1:
@@ -123,7 +125,8 @@ def _outages(
         raise InputError("Give either pipes or links, but not both. The links may be pipes, pumps and valves.")
     of_pipes = pipes is not None or (links is None and isolation_valves is None)
     failing = (chosen(network, pipes, "pipe") if of_pipes else chosen(network, links, "link")).tolist()
-    link_names, node_names = network.link_names, network.node_names
+    link_names = network.link_names
+    node_names = network.node_names
     if isolation_valves is None:
         names: dict[str, list[Any]] = {"pipe" if of_pipes else "link": [link_names[link] for link in failing]}
         if not of_pipes:
@@ -131,7 +134,8 @@ def _outages(
             names["kind"] = [kinds.get(link, "pipe") for link in failing]
         return names, [Outage([link], []) for link in failing]
 
-    every, wanted = pipes is None and links is None, set(failing)
+    every = pipes is None and links is None
+    wanted = set(failing)
     numbered = enumerate(segments_of(network, isolation_valves), start=1)
     segments = {number: segment for number, segment in numbered if every or not wanted.isdisjoint(segment.links)}
     names = {

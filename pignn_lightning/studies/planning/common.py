@@ -59,7 +59,8 @@ class Case:
 
     def usual(self) -> tuple[Start, State]:
         """The state with nothing amiss, which must exist, and a start for solving others like it."""
-        network, start = self.network, start_at(self.network, self.conditions)
+        network = self.network
+        start = start_at(self.network, self.conditions)
         state = self.solve(start)
         if not state.converged.all():
             raise InputError(

@@ -59,15 +59,19 @@ def fireflow(
     """
     import pandas as pd
 
-    hydrants, limit = chosen(network, junctions, "junction"), checked_number("service pressure", service_pressure)
+    hydrants = chosen(network, junctions, "junction")
+    limit = checked_number("service pressure", service_pressure)
     required = None if required_flow is None else checked_number("required flow", required_flow, 0)
     moment = Case.at(network, time_of(network, time))
     case, starved = _with_full_demands(moment)
     start, state = case.usual()
     static = np.where(starved, 0.0, state.pressures[0, : network.junction_count].numpy())
-    served, low = moment.conditions.demands[0].numpy() > 0, static < limit
-    guarded, names = served & ~low & ~starved, np.array([*network.junction_names, ""], dtype=object)
-    parts, pumps = [], np.zeros(len(network.pumps), dtype=bool)
+    served = moment.conditions.demands[0].numpy() > 0
+    low = static < limit
+    guarded = served & ~low & ~starved
+    names = np.array([*network.junction_names, ""], dtype=object)
+    parts = []
+    pumps = np.zeros(len(network.pumps), dtype=bool)
     with tqdm(total=len(hydrants), unit="junction", delay=2, disable=not progress) as bar:
         for block in blocks(network, len(hydrants)):
             at = hydrants[block]
@@ -77,7 +81,8 @@ def fireflow(
             else:
                 fires = Fires(case, start, at)
                 search = largest_flows(fires, at, static, guarded, limit, first_flows(network, at))
-            flows, limiting = np.where(low[at], 0.0, search[0]), np.where(low[at], at, search[1])
+            flows = np.where(low[at], 0.0, search[0])
+            limiting = np.where(low[at], at, search[1])
             past_curve, unsettled = fires.flags(flows)
             part = {"junction": names[at], "available_flow": flows, "limiting_junction": names[limiting]}
             part |= {"static_pressure": static[at], "already_low": low[at]}
@@ -128,7 +133,9 @@ def _with_full_demands(case: Case) -> tuple[Case, np.ndarray]:
     fixed = replace(case, network=with_fixed_demands(case.network))
     starved = np.zeros(case.network.junction_count, dtype=bool)
     if case.network.pressure_driven and not (state := fixed.solve()).converged.all():
-        starved, usual, wanted = state.unsupplied[0].numpy(), case.solve(), case.conditions.demands
+        starved = state.unsupplied[0].numpy()
+        usual = case.solve()
+        wanted = case.conditions.demands
         shares = case.network.delivered_share(usual.pressures[:, : len(starved)].numpy(), np.arange(len(starved)))
         shares = 0.999 * shares * ~usual.unsupplied.numpy()  # a little less, which leaves their heads determined
         demands = torch.where(torch.from_numpy(starved) & (wanted > 0), wanted * torch.from_numpy(shares), wanted)

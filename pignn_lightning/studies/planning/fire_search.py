@@ -48,25 +48,33 @@ def largest_flows(
     Each junction's pressure is extended along its secant, and the first to reach the limit gives the next flow. Where
     that leaves the bracket, or makes slow progress, the bracket is halved.
     """
-    count, floors = len(hydrants), np.where(guarded, limit, _NO_FLOOR)
-    low, high, limiting = np.zeros(count) if drawn is None else drawn.copy(), np.full(count, np.inf), hydrants.copy()
+    count = len(hydrants)
+    floors = np.where(guarded, limit, _NO_FLOOR)
+    low = np.zeros(count) if drawn is None else drawn.copy()
+    high = np.full(count, np.inf)
+    limiting = hydrants.copy()
     pressures = np.broadcast_to(pressures, (count, len(floors)))
     rows = np.flatnonzero(pressures[np.arange(count), hydrants] >= limit)
-    flows, before, margins = flows[rows], low[rows] ** _POWER, pressures[rows]
+    flows = flows[rows]
+    before = low[rows] ** _POWER
+    margins = pressures[rows]
     margins -= floors
     margins[np.arange(len(rows)), hydrants[rows]] = pressures[rows, hydrants[rows]] - limit
     for turn in range(_ROUNDS):
         if not len(rows):
             break
-        new, each = trial(rows, flows), np.arange(len(rows))
+        new = trial(rows, flows)
+        each = np.arange(len(rows))
         own = new[each, hydrants[rows]]
         new -= floors
         new[each, hydrants[rows]] = own - limit
         lowest = new.argmin(axis=1)
         holds = new[each, lowest] >= 0
-        low[rows[holds]], high[rows[~holds]] = flows[holds], flows[~holds]
+        low[rows[holds]] = flows[holds]
+        high[rows[~holds]] = flows[~holds]
         with np.errstate(all="ignore"):  # these arrays are large, so the work is done in place
-            now, falls = flows**_POWER, np.subtract(margins, new, out=margins)
+            now = flows**_POWER
+            falls = np.subtract(margins, new, out=margins)
             falls *= (1 / (now - before))[:, None]
             reach = np.divide(new, np.maximum(falls, 1e-100, out=falls), out=falls)
             first = reach.argmin(axis=1)
@@ -77,11 +85,15 @@ def largest_flows(
         )
         limiting[rows[np.isnan(own)]] = hydrants[rows[np.isnan(own)]]
         narrow = np.minimum(high[rows], np.where(holds, root, np.inf)) <= just_above(low[rows])
-        aim, (bottom, top) = np.minimum(root * (1 - PRECISION / 2), 8 * flows), (low[rows], high[rows])
+        aim = np.minimum(root * (1 - PRECISION / 2), 8 * flows)
+        (bottom, top) = (low[rows], high[rows])
         halved = np.where(top < np.inf, (bottom + top) / 2, 4 * flows)
         aim = np.where((aim > bottom) & (aim < top) & (turn < 8 or turn % 2 == 0), aim, halved)
-        limiting[rows[bottom >= MOST_FLOW]], go_on = -1, ~narrow & (bottom < MOST_FLOW)
-        rows, flows, before = rows[go_on], np.minimum(aim, MOST_FLOW)[go_on], now[go_on]
+        limiting[rows[bottom >= MOST_FLOW]] = -1
+        go_on = ~narrow & (bottom < MOST_FLOW)
+        rows = rows[go_on]
+        flows = np.minimum(aim, MOST_FLOW)[go_on]
+        before = now[go_on]
         margins = new if go_on.all() else new[go_on]
     return np.where(limiting < 0, np.inf, low), limiting
 
@@ -94,13 +106,16 @@ def largest_flows_with_controls(
     Pressures do fall steadily over each range of flows in which the controls switch in the same way. So the search
     finds where the lowest such range ends or fails, and goes on to the next range only if that begins by passing.
     """
-    found, limiting, rows = np.zeros(len(hydrants)), hydrants.copy(), np.arange(len(hydrants))
+    found = np.zeros(len(hydrants))
+    limiting = hydrants.copy()
+    rows = np.arange(len(hydrants))
     drawn = np.zeros(len(hydrants))
     while len(rows):
         pressures, switching = trial(rows, drawn)
         counted = guarded | (np.arange(len(guarded)) == hydrants[rows, None])
         margins = np.where(counted, pressures - limit, np.inf)
-        passes, solved = margins.min(axis=1) >= 0, ~np.isnan(pressures[:, 0])
+        passes = margins.min(axis=1) >= 0
+        solved = ~np.isnan(pressures[:, 0])
         limiting[rows] = np.where(solved & (drawn > 0), margins.argmin(axis=1), hydrants[rows])
         rows, drawn, pressures, switching = (part[passes] for part in (rows, drawn, pressures, switching))
 

@@ -35,22 +35,30 @@ class Fires:
     """A `Trial` for a network with no controls on pressure. Each fire starts from its own last answer."""
 
     def __init__(self, case: Case, start: Start, hydrants: np.ndarray) -> None:
-        self.network, self.conditions, self.start, self.hydrants = case.network, case.conditions, start, hydrants
+        self.network = case.network
+        self.conditions = case.conditions
+        self.start = start
+        self.hydrants = hydrants
         self.demands = self.conditions.demands.numpy().repeat(len(hydrants), axis=0)  # kept, as fresh memory is slow
         self.last: tuple[np.ndarray, Answers] | None = None
         self.history: list[Tried] = []
-        network, datum = self.network, float(source_heads(self.network, self.conditions).max())
+        network = self.network
+        datum = float(source_heads(self.network, self.conditions).max())
         self.to_pressures = datum - network.elevations[: network.junction_count]  # from the solver's own heads
         speeds = self.conditions.pump_speeds.numpy().clip(min=1e-9)
         self.curve_ends = np.array([last_flow(pump) for pump in network.pumps]) * speeds + FLOW_MARGIN
 
     def __call__(self, rows: np.ndarray, flows: np.ndarray) -> np.ndarray:
-        network, start, junctions = self.network, self.start, self.network.junction_count
-        demands, fires = self.demands[: len(rows)], (np.arange(len(rows)), self.hydrants[rows])
+        network = self.network
+        start = self.start
+        junctions = self.network.junction_count
+        demands = self.demands[: len(rows)]
+        fires = (np.arange(len(rows)), self.hydrants[rows])
         usual = demands[fires]
         demands[fires] = usual + flows
         if self.last is not None and np.isin(rows, self.last[0]).all():
-            kept, answers = np.searchsorted(self.last[0], rows), self.last[1]
+            kept = np.searchsorted(self.last[0], rows)
+            answers = self.last[1]
             parts = answers.flows, answers.modes, answers.heads
             moving, modes, heads = parts if len(rows) == len(self.last[0]) else (part[kept] for part in parts)
             start = Start(moving, modes, heads, 0.0)
@@ -86,9 +94,12 @@ class ControlledFires(Fires):
         return self.switching(rows, flows)[0]
 
     def switching(self, rows: np.ndarray, flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        network, demands, links = self.network, self.demands[: len(rows)].copy(), list(self.network.operation.links)
+        network = self.network
+        demands = self.demands[: len(rows)].copy()
+        links = list(self.network.operation.links)
         demands[np.arange(len(rows)), self.hydrants[rows]] += flows
-        sequences, solved = [b""] * len(rows), np.zeros(len(rows), dtype=bool)
+        sequences = [b""] * len(rows)
+        solved = np.zeros(len(rows), dtype=bool)
 
         def solver(conditions: Conditions, samples: Tensor) -> State:
             parts = conditions.statuses[:, links], conditions.pump_speeds, conditions.valve_settings

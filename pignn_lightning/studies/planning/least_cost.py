@@ -70,8 +70,10 @@ def design(
     """
     limits = limits_of(network, pipes, service_pressure, maximum_pressures, maximum_velocity, demands)
     seconds = in_seconds("The length of the search", seconds)
-    budget, seed = checked_number("number of seconds", seconds, 0), int(checked_number("seed", seed, 0))
-    own_cases, time = time is not None or demands is not None, time_of(network, time)
+    budget = checked_number("number of seconds", seconds, 0)
+    seed = int(checked_number("seed", seed, 0))
+    own_cases = time is not None or demands is not None
+    time = time_of(network, time)
     problem, whole_run = _problems(limits, _checked(catalogue), time, demands, own_cases)
     final = whole_run or problem
 
@@ -115,7 +117,8 @@ def limits_of(
 
 def failure_of_run(limits: Limits, sizes: np.ndarray) -> str:
     """In words, how the run of the limits' network first misses one with these diameters; empty if it never does."""
-    network, catalogue = limits.network, np.array([[sizes.max(), 1.0]])
+    network = limits.network
+    catalogue = np.array([[sizes.max(), 1.0]])
     if network.times.duration:
         return SizingThroughTime(limits, catalogue).first_failure(sizes)
     return SizingForCases(limits, catalogue, [Case.at(network, 0)]).first_failure(sizes)
@@ -214,7 +217,9 @@ def _checked(catalogue: Any) -> np.ndarray:
 def _frame(problem: Sizing) -> Any:
     import pandas as pd
 
-    network, limits, best = problem.network, problem.limits, problem.best.design
+    network = problem.network
+    limits = problem.limits
+    best = problem.best.design
     states = problem.states(problem.sizes[best])
     frame = pd.DataFrame(
         {

@@ -39,8 +39,11 @@ class Baseline(NamedTuple):
 
 
 def harm_at_one_time(case: Case, outages: list[Outage], limit: float) -> tuple[Baseline, Iterator[Harm]]:
-    network, wanted, (start, usual) = case.network, case.conditions.demands.numpy(), case.usual()
-    names, (static, delivered) = np.array(network.junction_names, dtype=object), _served(network, usual, wanted)
+    network = case.network
+    wanted = case.conditions.demands.numpy()
+    (start, usual) = case.usual()
+    names = np.array(network.junction_names, dtype=object)
+    (static, delivered) = _served(network, usual, wanted)
     supplied = (wanted > 0) & ~usual.unsupplied.numpy()
 
     def harms(some: list[Outage]) -> list[Harm]:
@@ -49,7 +52,8 @@ def harm_at_one_time(case: Case, outages: list[Outage], limit: float) -> tuple[B
         if (inflows := drained & (wanted < 0)).any():
             now = case.changed(demands=torch.from_numpy(np.where(inflows, 0.0, wanted)))
         state, _ = now.settled(start, out_of_service=torch.from_numpy(closed))
-        (pressures, got), unsupplied = _served(network, state, wanted), state.unsupplied.numpy()
+        (pressures, got) = _served(network, state, wanted)
+        unsupplied = state.unsupplied.numpy()
         cut_off = (unsupplied | drained) & supplied
         low = (pressures < limit) & (supplied & (static >= limit)) & ~cut_off
         return [
@@ -65,7 +69,8 @@ def harm_at_one_time(case: Case, outages: list[Outage], limit: float) -> tuple[B
         ]
 
     found = (harm for block in blocks(network, len(outages)) for harm in harms(outages[block]))
-    demand, already_low = float(wanted.clip(min=0).sum()), (wanted > 0) & (~supplied | (static < limit))
+    demand = float(wanted.clip(min=0).sum())
+    already_low = (wanted > 0) & (~supplied | (static < limit))
     return Baseline(demand, demand - delivered.item(), names[already_low[0]].tolist()), found
 
 
@@ -116,7 +121,8 @@ def harm_through_time(
 
 
 def _volume_demanded(network: Network, start: int, duration: int) -> float:
-    step, (patterns, bases) = network.times.pattern_step, network.base_demands
+    step = network.times.pattern_step
+    (patterns, bases) = network.base_demands
     changes = np.arange(start + step - (start + network.times.pattern_start) % step, duration, step)
     times = np.concatenate([[start], changes])
     factors = np.array([network.pattern_at(name, times) for name in patterns])
@@ -141,22 +147,28 @@ def _simulated(
     selection = Selection.of(network, network.junction_names, (), ("pressures", "demands"))
     stream = Stream(network, _scenarios(network, outages, start, end), stepping, selection)
     cut_off, low = np.zeros((2, len(outages), network.junction_count), dtype=bool)
-    drained, usual, already_low = _marks(network, outages)[1], None, np.zeros(network.junction_count, dtype=bool)
+    drained = _marks(network, outages)[1]
+    usual = None
+    already_low = np.zeros(network.junction_count, dtype=bool)
     for piece in stream.pieces():  # each has one scenario, and in every stretch of time the first comes first
-        steps, row = _Steps.of(stream.run_of(piece)), piece.scenarios.start - 1
+        steps = _Steps.of(stream.run_of(piece))
+        row = piece.scenarios.start - 1
         if row < 0:
-            usual, steps = steps.after(usual), steps.take(steps.times >= start)
+            usual = steps.after(usual)
+            steps = steps.take(steps.times >= start)
             short = (steps.pressures < limit) | steps.unsupplied
             already_low |= (short & (network.demands_at(steps.times) > 0)).any(axis=0)
             continue
         assert usual is not None
         steps = steps.take(steps.times >= start)
-        then, wanted = usual.at(steps.times), network.demands_at(steps.times) > 0
+        then = usual.at(steps.times)
+        wanted = network.demands_at(steps.times) > 0
         repairing = drained[row] & (steps.times < (end or np.inf))[:, None]
         cut_off[row] |= ((steps.unsupplied | repairing) & wanted & ~then.unsupplied).any(axis=0)
         low[row] |= ((steps.pressures < limit) & wanted & (then.pressures >= limit)).any(axis=0)
     requested, delivered = (volumes.sum(axis=1) for volumes in stream.volumes())
-    names, demand = np.array(network.junction_names, dtype=object), _volume_demanded(network, start, stepping.duration)
+    names = np.array(network.junction_names, dtype=object)
+    demand = _volume_demanded(network, start, stepping.duration)
     baseline = Baseline(demand, float(requested[0] - delivered[0]), names[already_low].tolist())
     failures = {
         failure.sample: f"{failure.cause} {moment(failure.time_s, network.times.clock_start)}"

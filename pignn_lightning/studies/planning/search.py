@@ -34,7 +34,9 @@ def search(problem: SizingForCases, whole_run: SizingThroughTime | None, rng: Ge
 
     With `whole_run`, the answer is that problem's best, and the cases of `problem` only guide the search.
     """
-    sizes, pipes, final = len(problem.sizes), len(problem.pipes), whole_run or problem
+    sizes = len(problem.sizes)
+    pipes = len(problem.pipes)
+    final = whole_run or problem
     if has_few_designs(problem):
         _try_all(problem, whole_run, np.arange(sizes**pipes)[:, None] // sizes ** np.arange(pipes) % sizes)
         return
@@ -69,7 +71,8 @@ def _try_all(problem: SizingForCases, whole_run: SizingThroughTime | None, every
 
 def confirm(problem: SizingForCases, whole_run: SizingThroughTime, rng: Generator) -> bool:
     """Whether the best design for the cases holds through time. Larger ones run beside it, in case it does not."""
-    design, shares = problem.best.design, np.linspace(0, 1.5, _BATCH)[:, None] ** 2
+    design = problem.best.design
+    shares = np.linspace(0, 1.5, _BATCH)[:, None] ** 2
     larger = design + np.floor(shares + rng.random((_BATCH, len(design)))).astype(int)
     return bool(whole_run.judge(larger.clip(max=len(problem.sizes) - 1))[1][0] == 0)
 
@@ -79,7 +82,8 @@ def _follow_through_time(problem: SizingForCases, whole_run: SizingThroughTime, 
 
     Tank levels and statuses depend on the design, so a moment of one design's run may ask too much of every other.
     """
-    design, added = problem.best.design, []
+    design = problem.best.design
+    added = []
     if not confirm(problem, whole_run, rng):
         known = np.stack([design, problem.largest, whole_run.best.design])
         for case in whole_run.failing_cases(design):
@@ -120,7 +124,8 @@ def is_beyond_catalogue(problem: Sizing) -> bool:
 
 def _relax(problem: SizingForCases, rng: Generator) -> np.ndarray:
     """Adam on the logarithms of the diameters, with an augmented Lagrangian. Returns designs, the best first."""
-    logs, lengths = np.log(problem.sizes), torch.from_numpy(problem.lengths)
+    logs = np.log(problem.sizes)
+    lengths = torch.from_numpy(problem.lengths)
     fit = np.polynomial.Polynomial.fit(logs, np.log(problem.prices), min(3, len(logs) - 1)).convert().coef.tolist()
     starts = max(2, min(_STARTS, _POPULATION_VALUES // (len(problem.network.link_names) * problem.state_count)))
     points = torch.tensor(rng.uniform(logs[0], logs[-1], (starts, len(problem.pipes))), requires_grad=True)
@@ -128,13 +133,15 @@ def _relax(problem: SizingForCases, rng: Generator) -> np.ndarray:
     for step in range(_DESCENT_STEPS):
         problem.seconds_left()
         share = step / _DESCENT_STEPS
-        rate, weight = 0.08 * 0.04**share, 1e-5 * 100**share
+        rate = 0.08 * 0.04**share
+        weight = 1e-5 * 100**share
         margins = problem.smooth_margins(points.exp())
         costs = (torch.stack([term * points**power for power, term in enumerate(fit)]).sum(dim=0).exp() @ lengths).log()
         pulls = (multipliers - weight * _NEAR * torch.asinh(margins / _NEAR)).relu()
         (slopes,) = torch.autograd.grad((costs + pulls.square().sum(dim=1) / (2 * weight)).sum(), points)
         slopes = slopes.nan_to_num(0, 0, 0)
-        mean, square = mean.lerp(slopes, max(0.1, 1 / (step + 1))), square.lerp(slopes**2, max(0.05, 1 / (step + 1)))
+        mean = mean.lerp(slopes, max(0.1, 1 / (step + 1)))
+        square = square.lerp(slopes**2, max(0.05, 1 / (step + 1)))
         points.data.addcdiv_(mean, square.sqrt() + 1e-12, value=-rate).clamp_(logs[0], logs[-1])
         multipliers = multipliers.lerp(pulls.detach(), 0.2)
         if step % 50 == 49:  # rounding up gives a short search something to show
@@ -150,7 +157,8 @@ def _improve(problem: Sizing, rng: Generator, design: np.ndarray) -> None:
     """
     most = len(design)
     for _ in range(_PROGRAMS):
-        pipes, targets = np.tile(np.arange(len(design)), 2), np.concatenate([design - 1, design + 1])
+        pipes = np.tile(np.arange(len(design)), 2)
+        targets = np.concatenate([design - 1, design + 1])
         steps = rng.permutation(np.flatnonzero((targets >= 0) & (targets < len(problem.sizes))))
         steps = np.sort(steps[: _MOST_EFFECTS // problem.margins(design[None]).size])
         trials = np.tile(design, (len(steps) + 1, 1))
@@ -159,7 +167,8 @@ def _improve(problem: Sizing, rng: Generator, design: np.ndarray) -> None:
         taken = _cheapest_steps(margins, costs, pipes[steps], most, min(problem.seconds_left(), _PROGRAM_SECONDS))
         if not taken.any():
             return
-        design, most = design + (trials[1:][taken] - design).sum(axis=0), max(4, int(0.6 * taken.sum()))
+        design = design + (trials[1:][taken] - design).sum(axis=0)
+        most = max(4, int(0.6 * taken.sum()))
         problem.judge(design[None])
 
 
@@ -198,16 +207,20 @@ def _cheapest_steps(margins: np.ndarray, costs: np.ndarray, pipes: np.ndarray, m
 def _anneal(problem: Sizing, rng: Generator, seeds: np.ndarray) -> np.ndarray:
     """Each member changes one or two pipes by a size at a time. Returns the best at the end."""
     count = 32 * max(1, _POPULATION_VALUES // (32 * len(problem.network.link_names) * problem.state_count))
-    designs, members = np.resize(np.vstack([problem.best.design, seeds]), (count, seeds.shape[1])), np.arange(count)
+    designs = np.resize(np.vstack([problem.best.design, seeds]), (count, seeds.shape[1]))
+    members = np.arange(count)
     _, shortfalls, costs = problem.judge(designs)
     heat = np.median(costs) / designs.shape[1] * 0.1 * 8 ** rng.random()  # a share of one pipe's cost
     penalty = 0.01 * np.median(costs)  # per metre of shortfall; it adapts to keep half the members feasible
     for step in range(_ANNEALING_STEPS):
-        trials, temperature = designs.copy(), heat * 0.03 ** (step / _ANNEALING_STEPS)
+        trials = designs.copy()
+        temperature = heat * 0.03 ** (step / _ANNEALING_STEPS)
         for changes in (rng.choice([-1, 1], count), rng.choice([-1, 0, 0, 1], count)):
             trials[members, rng.integers(designs.shape[1], size=count)] += changes
         _, new_shortfalls, new_costs = problem.judge(trials := trials.clip(0, len(problem.sizes) - 1))
         taken = new_costs - costs + penalty * (new_shortfalls - shortfalls) < temperature * rng.exponential(size=count)
-        designs[taken], shortfalls[taken], costs[taken] = trials[taken], new_shortfalls[taken], new_costs[taken]
+        designs[taken] = trials[taken]
+        shortfalls[taken] = new_shortfalls[taken]
+        costs[taken] = new_costs[taken]
         penalty *= 1.02 if (shortfalls > 0).mean() > 0.5 else 0.98
     return designs[np.lexsort((costs, shortfalls))[0]]

@@ -30,7 +30,8 @@ def segments_of(network: Network, isolation_valves: Any) -> list[Segment]:
 
     Links and nodes are the vertices of a graph here, in which a link is joined to each end where it has no valve.
     """
-    valves, links = _checked(network, isolation_valves), len(network.link_names)
+    valves = _checked(network, isolation_valves)
+    links = len(network.link_names)
     ends = [(link, int(node)) for link in range(links) for node in (network.starts[link], network.ends[link])]
     joints = np.array([(link, links + node) for link, node in ends if (link, node) not in valves], dtype=int)
     size = links + len(network.node_names)

@@ -62,10 +62,15 @@ class Sizing(ABC):
     """A design is a row of positions in the catalogue. Every design that is judged competes to be `best`."""
 
     def __init__(self, limits: Limits, catalogue: np.ndarray) -> None:
-        self.limits, self.network, self.pipes = limits, limits.network, limits.pipes
-        self.sizes, self.prices = catalogue[:, 0].copy(), catalogue[:, 1].copy()
+        self.limits = limits
+        self.network = limits.network
+        self.pipes = limits.pipes
+        self.sizes = catalogue[:, 0].copy()
+        self.prices = catalogue[:, 1].copy()
         self.lengths, self.own_diameters = self.network.lengths[self.pipes], torch.tensor(self.network.diameters)[None]
-        self.best, self.tried, self.deadline = Best(np.inf, np.inf, self.largest), 0, np.inf
+        self.best = Best(np.inf, np.inf, self.largest)
+        self.tried = 0
+        self.deadline = np.inf
         self.last_large_gain = -np.inf  # when `best` last made one, on the clock of `deadline`
         self.descended = False  # whether the search has got as far as improving its first rounded design
 
@@ -110,9 +115,11 @@ class Sizing(ABC):
 
     def judge(self, designs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The margins, the shortfalls and the costs."""
-        margins, costs = self.margins(designs), self.costs(designs)
+        margins = self.margins(designs)
+        costs = self.costs(designs)
         shortfalls = 0.0 - np.minimum(margins, 0).sum(axis=1)
-        first, self.tried = np.lexsort((costs, shortfalls))[0], self.tried + len(designs)
+        first = np.lexsort((costs, shortfalls))[0]
+        self.tried = self.tried + len(designs)
         if (shortfalls[first], costs[first]) < self.best[:2]:
             share = 1 - _LARGE_GAIN
             if shortfalls[first] < share * self.best.shortfall or costs[first] < share * self.best.cost:
@@ -168,7 +175,8 @@ class SizingForCases(Sizing):
 
     def smooth_margins(self, sizes: Tensor) -> Tensor:
         """Of any real diameters, with their gradient. It does not see where a control on pressure switches."""
-        found, diameters = [], self.diameters(sizes)
+        found = []
+        diameters = self.diameters(sizes)
         for case in self.cases:
             conditions = case.conditions
             if case.network.pressure_controls:
@@ -180,7 +188,8 @@ class SizingForCases(Sizing):
     def states(self, sizes: np.ndarray) -> States:
         diameters = self.diameters(torch.from_numpy(sizes[None]))
         state = joined([case.changed(diameters=diameters).solve(tolerance=TOLERANCE) for case in self.cases])
-        pressures, speeds = state.pressures[:, : self.network.junction_count], state.velocities[:, self.pipes]
+        pressures = state.pressures[:, : self.network.junction_count]
+        speeds = state.velocities[:, self.pipes]
         times = np.array([case.time for case in self.cases])
         return States(times, pressures.numpy(), speeds.numpy(), state.converged.numpy())
 
@@ -206,7 +215,8 @@ class SizingThroughTime(Sizing):
 
     def margins(self, designs: np.ndarray) -> np.ndarray:
         """The least of each limit's margins. The longer a design has no solution, the more is taken off all of them."""
-        found, size = [], 1 + _RUN_VALUES // (self.state_count * len(self.network.link_names))
+        found = []
+        size = 1 + _RUN_VALUES // (self.state_count * len(self.network.link_names))
         for first in range(0, len(designs), size):
             run = self._run(self.sizes[designs[first : first + size]], self.needed)
             margins = self.limits.margins(run, _SAFETY_THROUGH_TIME).masked_fill_(~run.converged[..., None], 0.0)
@@ -216,7 +226,8 @@ class SizingThroughTime(Sizing):
 
     def states(self, sizes: np.ndarray) -> States:
         run = self._run(sizes[None], Selection.of(self.network, quantities=("pressures", "velocities")))
-        pressures, speeds = run.pressures[0, :, : self.network.junction_count], run.velocities[0][:, self.pipes]
+        pressures = run.pressures[0, :, : self.network.junction_count]
+        speeds = run.velocities[0][:, self.pipes]
         return States(run.times[0].numpy(), pressures.numpy(), speeds.numpy(), run.converged[0].numpy())
 
     def case_at(self, design: np.ndarray, moment: int) -> Case:

@@ -102,7 +102,8 @@ CHANGES = Changes(
 
 
 def written(folder, content, changes):
-    source, target = folder / "before.inp", folder / "after.inp"
+    source = folder / "before.inp"
+    target = folder / "after.inp"
     source.write_bytes(content)
     write_calibrated(read_inp(source), source, None, changes, target)
     return target.read_bytes()

@@ -196,7 +196,8 @@ def test_a_row_at_every_report_time(pignn, tmp_path, start, first):
 @pytest.fixture
 def decimal_comma(tmp_path, monkeypatch):
     """A German locale, or else one made here that has only its decimal comma."""
-    former, name = locale.setlocale(locale.LC_NUMERIC), "de_DE.UTF-8"
+    former = locale.setlocale(locale.LC_NUMERIC)
+    name = "de_DE.UTF-8"
     if shutil.which("localedef"):
         characters = "".join(f"<U{code:04X}> /x{code:02x}\n" for code in range(128))
         write(tmp_path, f"<code_set_name> ASCII\n<escape_char> /\nCHARMAP\n{characters}END CHARMAP\n", "map")

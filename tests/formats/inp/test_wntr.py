@@ -19,7 +19,8 @@ EXAMPLES = sorted((Path(wntr.__file__).parent / "library" / "networks").glob("*.
 def town(units="LPS"):
     """A reservoir, a PRV, two junctions with demand and a tank, for six hours."""
     model = wntr.network.WaterNetworkModel()
-    model.options.hydraulic.inpfile_units, model.options.time.duration = units, 6 * 3600
+    model.options.hydraulic.inpfile_units = units
+    model.options.time.duration = 6 * 3600
     model.add_reservoir("R", 70)
     for name, demand, elevation in (("A", 0, 5), ("B", 0.004, 8), ("C", 0.012, 10)):
         model.add_junction(name, demand, elevation=elevation)
@@ -33,7 +34,8 @@ def town(units="LPS"):
 
 def assert_like_wntr(model, limit=0.01):
     network = Network.from_wntr(model)
-    ours, theirs = simulate(network).to_wntr(), wntr.sim.WNTRSimulator(model).run_sim()
+    ours = simulate(network).to_wntr()
+    theirs = wntr.sim.WNTRSimulator(model).run_sim()
     for part, name, atol in (("node", "head", limit), ("link", "flowrate", 2e-5)):
         found = getattr(ours, part)[name]
         np.testing.assert_allclose(found, getattr(theirs, part)[name].loc[found.index, found.columns], atol=atol)
@@ -62,7 +64,8 @@ def test_wntrs_examples_both_ways_and_through_time(path):
 def test_controls_rules_curves_and_tariffs_survive_a_trip(tmp_path, case):
     base, extra, *change = EFFECTS[case]
     network = read(tmp_path, (base.replace(*change[0]) if change else base) + extra + ENERGY)
-    run, again = simulate(network), simulate(Network.from_wntr(network.to_wntr()))
+    run = simulate(network)
+    again = simulate(Network.from_wntr(network.to_wntr()))
     np.testing.assert_allclose(again.tank_levels, run.tank_levels, atol=1e-6)
     np.testing.assert_allclose(again.cost, run.cost, rtol=1e-6)
 
@@ -79,7 +82,8 @@ def test_results_have_wntrs_layout_and_serve_its_metrics(tmp_path):
     network = read(tmp_path, TOWN + LEVELS + "[ENERGY]\nGlobal Price 0.1\n")
     model = network.to_wntr()
     model.options.hydraulic.accuracy = 1e-5
-    ours, theirs = simulate(network).to_wntr(), wntr.sim.EpanetSimulator(model).run_sim(str(tmp_path / "run"))
+    ours = simulate(network).to_wntr()
+    theirs = wntr.sim.EpanetSimulator(model).run_sim(str(tmp_path / "run"))
     for part in ("node", "link"):
         for name, found in getattr(ours, part).items():
             np.testing.assert_allclose(found, getattr(theirs, part)[name][found.columns], atol=2e-3, err_msg=name)
@@ -114,7 +118,8 @@ def test_the_units_of_its_file_change_no_value(units, pressure, gravity):
 
 def test_a_junctions_own_pressure_limits():
     model = town()
-    model.options.hydraulic.demand_model, model.options.hydraulic.required_pressure = "PDD", 20
+    model.options.hydraulic.demand_model = "PDD"
+    model.options.hydraulic.required_pressure = 20
     model.get_node("C").minimum_pressure, model.get_node("C").required_pressure = 5, 50
     model.get_node("B").required_pressure, model.get_node("B").pressure_exponent = 40, 1
     demands = assert_like_wntr(model).node["demand"]
@@ -157,8 +162,10 @@ def test_pressure_limits_are_kept_while_demand_is_fixed(name, value):
 @pytest.mark.parametrize(("units", "exponent"), [("GPM", 1.1), ("MGD", 0.3)])
 def test_an_emitter_in_us_units(tmp_path, units, exponent):
     model = town(units)
-    model.options.hydraulic.emitter_exponent, model.get_node("B").emitter_coefficient = exponent, 1e-4
-    network, expected = Network.from_wntr(model), 0.004 + 1e-4 * 25**exponent
+    model.options.hydraulic.emitter_exponent = exponent
+    model.get_node("B").emitter_coefficient = 1e-4
+    network = Network.from_wntr(model)
+    expected = 0.004 + 1e-4 * 25**exponent
     assert float(solve(network).demands[0, 1]) == pytest.approx(expected)
     results = wntr.sim.EpanetSimulator(network.to_wntr()).run_sim(str(tmp_path / "run"))
     assert results.node["demand"].B[0] == pytest.approx(expected, rel=1e-3)
@@ -166,7 +173,8 @@ def test_an_emitter_in_us_units(tmp_path, units, exponent):
 
 @pytest.mark.parametrize("node", ["C", "A"])
 def test_a_leak_that_opens_and_closes_and_one_that_is_removed(node):
-    model, sound = town(), simulate(Network.from_wntr(town())).heads
+    model = town()
+    sound = simulate(Network.from_wntr(town())).heads
     model.get_node(node).add_leak(model, 4e-4, start_time=3600, end_time=4 * 3600)
     assert np.abs(assert_like_wntr(model).node["head"].to_numpy() - sound[0].numpy()).max() > 0.5
     model.get_node(node).remove_leak(model)
@@ -218,7 +226,8 @@ def test_a_trip_through_wntr_keeps_the_meaning(stem):
 
 def test_a_wntr_model_matches_wntrs_own_run(tmp_path):
     model = wntr.network.WaterNetworkModel()
-    model.options.hydraulic.inpfile_units, model.options.hydraulic.accuracy = "LPS", 1e-5
+    model.options.hydraulic.inpfile_units = "LPS"
+    model.options.hydraulic.accuracy = 1e-5
     model.add_reservoir("R", 10)
     model.add_junction("A", 0.01)
     model.add_junction("B", 0.02)

@@ -40,7 +40,8 @@ SINGLE = ("two-col", "units", "wntr-demand", "letter case", "row of units", "att
 
 
 def workbook(**sheets):
-    book, content = openpyxl.Workbook(), io.BytesIO()
+    book = openpyxl.Workbook()
+    content = io.BytesIO()
     for name, text in sheets.items():
         sheet = book.create_sheet(name)
         for row in csv.reader(text.splitlines()):

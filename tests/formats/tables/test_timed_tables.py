@@ -21,7 +21,8 @@ def given(name):
 
 
 def workbook(*rows):
-    book, content = openpyxl.Workbook(), io.BytesIO()
+    book = openpyxl.Workbook()
+    content = io.BytesIO()
     for row in rows:
         book.active.append(row)
     book.save(content)

@@ -15,7 +15,8 @@ from pignn_lightning import InputError, Network, calibrate, simulate
 from pignn_lightning.formats.inp.engine import converged_answer
 
 ONCE = {"folds": 0, "test_days": False}
-NET1, LOGGERS = epyt("Net1"), ["11", "13", "21", "23", "31", "32"]
+NET1 = epyt("Net1")
+LOGGERS = ["11", "13", "21", "23", "31", "32"]
 DAY = 86400
 HYDRANTS = pd.DataFrame({"B": [0, 0.015, 0], "C": [0, 0, 0.015]})
 
@@ -61,7 +62,8 @@ def test_a_run_of_the_calibrated_network_follows_the_truth(aged):
 
 def test_intervals_hold_the_truth(aged):
     network, roughness, _, result = aged
-    pipes, zone = rows_of(result, "roughness"), rows_of(result, "zone demand").loc["all"]
+    pipes = rows_of(result, "roughness")
+    zone = rows_of(result, "zone demand").loc["all"]
     assert pd.Series(roughness, network.link_names)[pipes.index].between(pipes.low, pipes.high).mean() >= 0.75
     assert zone.determined and zone.value == pytest.approx(1.15, rel=0.03) and zone.high - zone.low < 0.1
 
@@ -73,7 +75,8 @@ def test_a_logger_with_a_wrong_elevation_is_named(aged):
 
 
 def test_unseen_days_and_left_out_loggers_are_not_fitted(aged):
-    errors, sensors = aged[-1].errors, aged[-1].sensors.set_index("sensor")
+    errors = aged[-1].errors
+    sensors = aged[-1].sensors.set_index("sensor")
     assert errors.readings["unseen days"] == 25 * len(LOGGERS)
     assert errors.rmse["unseen days"] < errors.rmse["unseen days, before"] / 2
     assert sensors.rmse_left_out["23"] > 3  # a fit that never saw it cannot know its offset
@@ -107,7 +110,8 @@ def test_a_tank_that_starts_elsewhere_gets_its_level(tmp_path):
 def test_a_file_without_a_pattern_gets_one_from_the_inflow(tmp_path):
     factors = 1 + 0.5 * np.sin(np.arange(24) * np.pi / 12)
     real = write(tmp_path, f"{LOOP}[PATTERNS]\n1 {' '.join(map(str, factors))}\n")
-    truth, network = true_run(real, DAY - 3600, 3600), Network.from_inp(CLEAN)
+    truth = true_run(real, DAY - 3600, 3600)
+    network = Network.from_inp(CLEAN)
     flows = pd.DataFrame({"P1": truth.flows[:, 0]}, pd.to_timedelta(truth.times, unit="s"))
     result = calibrate(network, measured_flows=flows, **ONCE)
     assert result.network.demands_at(truth.times).sum(axis=1) == pytest.approx(0.044 * factors, rel=0.03)
@@ -118,10 +122,12 @@ def test_each_formula_finds_its_roughness(tmp_path, formula, file, real):
     def loop(roughness):
         return re.sub(r"\d+ 0 Open", f"{roughness} 0 Open", LOOP).replace("H-W", formula)
 
-    network, tables = read(tmp_path, loop(file)), hydrant_tests(tmp_path, loop(real))
+    network = read(tmp_path, loop(file))
+    tables = hydrant_tests(tmp_path, loop(real))
     groups = dict.fromkeys(network.link_names, "iron")
     result = calibrate(network, **tables, groups=groups, limits=[("demand", "*")], pressure_noise=0.01, **ONCE)
-    iron, unit = rows_of(result, "group roughness").loc["iron"], 1e-3 if formula == "D-W" else 1
+    iron = rows_of(result, "group roughness").loc["iron"]
+    unit = 1e-3 if formula == "D-W" else 1
     assert iron.low < real * unit < iron.high and not iron.low < file * unit < iron.high
     assert result.errors.rmse["after"] < 0.05
 
@@ -152,7 +158,8 @@ def test_a_throttled_valve_gets_its_loss(tmp_path):
 
 
 def test_limits_fix_and_bound_values(tmp_path):
-    network, tables = Network.from_inp(CLEAN), hydrant_tests(tmp_path, re.sub(r"\d+ 0 Open", "70 0 Open", LOOP))
+    network = Network.from_inp(CLEAN)
+    tables = hydrant_tests(tmp_path, re.sub(r"\d+ 0 Open", "70 0 Open", LOOP))
     limits = [
         ("roughness", "*", 100, None),
         ("roughness", "P1", 90, 90),
@@ -169,7 +176,8 @@ def test_limits_fix_and_bound_values(tmp_path):
 
 
 def test_with_nothing_to_fit_the_network_stays(tmp_path):
-    network, spreads = Network.from_inp(CLEAN), ("total", "demand", "roughness", "offset")
+    network = Network.from_inp(CLEAN)
+    spreads = ("total", "demand", "roughness", "offset")
     result = calibrate(network, **hydrant_tests(tmp_path, LOOP), **{f"{each}_spread": 0 for each in spreads})
     assert result.parameters.empty and (result.network.roughness == network.roughness).all()
 

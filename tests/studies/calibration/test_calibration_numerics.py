@@ -22,15 +22,19 @@ from pignn_lightning.studies.measurements.record import Record, Sensor
 
 
 def problem_of(network, record, **choices):
-    groups, zones = pipe_groups(network, {}), demand_zones(network, record, {})
+    groups = pipe_groups(network, {})
+    zones = demand_zones(network, record, {})
     return Problem.of(RowInputs.of(network, record), groups, zones, Settings(**choices))
 
 
 @pytest.mark.parametrize("shape", [(4, 9), (9, 4)])
 def test_the_posterior_is_that_of_the_normal_equations(shape):
     rng = np.random.default_rng(0)
-    matrix, data, weights = rng.normal(size=shape), rng.normal(size=shape[0]), rng.normal(size=(shape[1], 3))
-    covariance, found = np.linalg.inv(np.eye(shape[1]) + matrix.T @ matrix), Gaussian(matrix)
+    matrix = rng.normal(size=shape)
+    data = rng.normal(size=shape[0])
+    weights = rng.normal(size=(shape[1], 3))
+    covariance = np.linalg.inv(np.eye(shape[1]) + matrix.T @ matrix)
+    found = Gaussian(matrix)
     assert found.mean(data) == pytest.approx(covariance @ matrix.T @ data)
     assert found.unexplained(data) == pytest.approx(np.linalg.solve(np.eye(shape[0]) + matrix @ matrix.T, data))
     assert found.variances(weights) == pytest.approx(np.diag(weights.T @ covariance @ weights))
@@ -46,13 +50,17 @@ def test_derivatives_that_rounding_swamps_still_give_an_answer():
 
 
 def test_the_filter_takes_the_levels_out_as_a_dense_solution_does():
-    rng, (blocks, size, tanks) = np.random.default_rng(1), (5, 4, 2)
+    rng = np.random.default_rng(1)
+    (blocks, size, tanks) = (5, 4, 2)
     starts, ends, roots = (rng.normal(size=(blocks, size, width)) for width in (tanks, tanks, size))
-    noises, residuals, stages = roots @ roots.transpose(0, 2, 1), rng.normal(size=(blocks, size)), []
+    noises = roots @ roots.transpose(0, 2, 1)
+    residuals = rng.normal(size=(blocks, size))
+    stages = []
     by_levels = np.zeros((blocks, size, blocks + 1, tanks))
     for block in range(blocks):
         stages.append(Stage.after(stages[-1] if stages else None, starts[block], ends[block], noises[block]))
-        by_levels[block, :, block], by_levels[block, :, block + 1] = starts[block], ends[block]
+        by_levels[block, :, block] = starts[block]
+        by_levels[block, :, block + 1] = ends[block]
     by_levels = by_levels[:, :, 1:].reshape(blocks * size, -1)
     precision = np.linalg.inv(block_diag(*noises) + 100 * by_levels @ by_levels.T)
     shifts, weighed = smoothed(stages, residuals)
@@ -67,7 +75,8 @@ def test_the_filter_takes_the_levels_out_as_a_dense_solution_does():
 @pytest.mark.parametrize("seed", range(5))
 def test_the_flips_are_the_cheapest_of_all(seed):
     rng = np.random.default_rng(seed)
-    costs, states = rng.normal(0, 12, 8), rng.random(8) < 0.3
+    costs = rng.normal(0, 12, 8)
+    states = rng.random(8) < 0.3
 
     def total(flips):
         return costs @ flips + 10 * (np.diff(flips) & ~np.diff(states)).sum()
@@ -83,8 +92,10 @@ def test_the_equations_have_the_slopes_of_finite_differences(formula, roughness)
     network = replace(network, headloss=formula, roughness=np.where(network.is_pipe, roughness, 0.0))
     sensors = [Sensor.at(network, *each) for each in (("pressure", "32"), ("flow", "111"), ("head", "23"))]
     problem = problem_of(network, true_run(epyt("Net1"), 5 * 3600, 3600).record(sensors))
-    fit, unknowns = problem.with_loss(problem.first_fit(), network.link_names.index("121"), 300.0), problem.unknowns
-    equations, rng = Equations.at(problem, fit), np.random.default_rng(0)
+    fit = problem.with_loss(problem.first_fit(), network.link_names.index("121"), 300.0)
+    unknowns = problem.unknowns
+    equations = Equations.at(problem, fit)
+    rng = np.random.default_rng(0)
     for name, family in unknowns.families.items():
         change = np.zeros(len(fit.terms))
         change[family.terms] = 1e-3 * (fit.spreads * rng.normal(size=len(change)))[family.terms]
@@ -112,7 +123,8 @@ def test_values_start_at_the_file_and_never_leave_their_bounds(tmp_path):
     network = read(tmp_path, LOOP.replace("125 0", "199 0"))
     record = Record((Sensor.at(network, "pressure", "B"),), np.zeros((1, 1)))
     unknowns = problem_of(network, record, limits=(Limit("roughness", "P3", 128, 131),)).unknowns
-    count, rng = unknowns.sums.shape[1], np.random.default_rng(0)
+    count = unknowns.sums.shape[1]
+    rng = np.random.default_rng(0)
     assert unknowns.values(np.zeros(count))["roughness"] == pytest.approx(network.roughness)
     drawn = np.array([unknowns.values(rng.normal(0, 3, count))["roughness"] for _ in range(100)])
     assert drawn.min(axis=0) == pytest.approx([40, 40, 128, 40])

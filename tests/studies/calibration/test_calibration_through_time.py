@@ -41,7 +41,8 @@ def test_plain_runs_of_many_fits_are_epanets():
     network = Network.from_inp(NET1)
     sensors = [Sensor.at(network, *each) for each in (("pressure", "32"), ("flow", "110"), ("pressure", "11"))]
     rng = np.random.default_rng(0)
-    roughness, factors = network.roughness * rng.uniform(0.7, 1, 13), rng.uniform(0.8, 1.3, 9)
+    roughness = network.roughness * rng.uniform(0.7, 1, 13)
+    factors = rng.uniform(0.8, 1.3, 9)
     record = true_run(NET1, DAY, 1800, roughness=roughness, demand_factors=factors).record(sensors)
     problem = problem_of(network, record)
     fit = problem.first_fit()
@@ -68,8 +69,10 @@ def test_a_pump_under_rules_is_followed_from_pressures_alone(tmp_path):
 
 
 def test_a_zones_factor_is_that_of_its_volume(tmp_path):
-    file, real = np.repeat([0.4, 1.6], 12), np.repeat([0.9, 1.5], 12)
-    network, truth = read(tmp_path, patterned(file)), true_run(write(tmp_path, patterned(real)), DAY - 3600, 3600)
+    file = np.repeat([0.4, 1.6], 12)
+    real = np.repeat([0.9, 1.5], 12)
+    network = read(tmp_path, patterned(file))
+    truth = true_run(write(tmp_path, patterned(real)), DAY - 3600, 3600)
     result = calibrate(network, measured_flows=timed(truth, P1=truth.flows[:, 0]), **ONCE)
     zone = rows_of(result, "zone demand").loc["all"]
     volumes = [each.demands_at(truth.times).sum() for each in (result.network, network)]
@@ -80,14 +83,16 @@ def test_a_zones_factor_is_that_of_its_volume(tmp_path):
 def test_demand_that_strays_by_chance_makes_no_pattern(tmp_path):
     """The file's hours and the real ones scatter by 25 % about the same level, each in its own way."""
     file, real = map(patterned, np.exp(np.random.default_rng(0).normal(0, 0.25, (2, 96))))
-    network, truth = read(tmp_path, file), true_run(write(tmp_path, real), 4 * DAY - 3600, 3600)
+    network = read(tmp_path, file)
+    truth = true_run(write(tmp_path, real), 4 * DAY - 3600, 3600)
     heads = timed(truth, **dict(zip("ABC", truth.heads.T, strict=False)))
     result = calibrate(network, measured_heads=heads, measured_flows=timed(truth, P1=truth.flows[:, 0]), **ONCE)
     assert np.log(rows_of(result, "pattern").value).std() < 0.08
 
 
 def test_an_offset_that_most_loggers_share_points_to_a_datum():
-    network, truth = Network.from_inp(NET1), true_run(NET1, DAY, 3600)
+    network = Network.from_inp(NET1)
+    truth = true_run(NET1, DAY, 3600)
     levels = timed(truth, **{"2": truth.heads[:, -1] - network.elevations[-1] + 1.5})
     statuses = timed(truth, **{"9": (truth.flows[:, -1] > 0).astype(int)})
     tables = {"measured_pressures": pressures(network, truth), "measured_levels": levels, "statuses": statuses}
@@ -100,7 +105,8 @@ def test_an_offset_that_most_loggers_share_points_to_a_datum():
 def test_an_error_that_comes_back_every_day_is_not_averaged_away(tmp_path):
     """Sixteen days with independent errors would make the interval a quarter as wide as one day does."""
     path = write(tmp_path, patterned(1 + 0.5 * np.sin(np.arange(24) * np.pi / 12)))
-    truth, rng = true_run(path, 16 * DAY - 3600, 3600), np.random.default_rng(0)
+    truth = true_run(path, 16 * DAY - 3600, 3600)
+    rng = np.random.default_rng(0)
     heads = timed(truth, **dict(zip("ABC", truth.heads.T, strict=False)))
 
     def width(errors):

@@ -75,7 +75,8 @@ def likeliest(found, fault):
 
 def test_the_mixture_of_leaks_against_quadrature():
     settings = FaultSettings(leak_chance=0.3)
-    effects, innovation = np.array([[40.0, -5.0, 0.0, 9.0], [10.0, -30.0, 0.0, 9.0]]), np.array([2.5, 1.0])
+    effects = np.array([[40.0, -5.0, 0.0, 9.0], [10.0, -30.0, 0.0, 9.0]])
+    innovation = np.array([2.5, 1.0])
     possible = np.array([[True, True, True, False]])
     mixture = LeakMixture.of((effects**2).sum(axis=0)[None], (innovation @ effects)[None], possible, settings)
 
@@ -101,7 +102,8 @@ def test_resampling_keeps_the_heavy_cases_and_the_whole_weight(seed):
 
 
 def test_the_median_and_the_interval_of_a_mixture_against_draws():
-    weights, means = np.array([0.6, 0.37, 0.03]), np.array([[0.0, 0, 0], [1, 0, 0], [500, 0, 0]])
+    weights = np.array([0.6, 0.37, 0.03])
+    means = np.array([[0.0, 0, 0], [1, 0, 0], [500, 0, 0]])
     deviations = np.array([[1.0, 2, 0], [0.5, 2, 0], [9, 2, 0]])
     rng = np.random.default_rng(0)
     picks = rng.choice(3, 200_000, p=weights)
@@ -114,8 +116,11 @@ def test_the_median_and_the_interval_of_a_mixture_against_draws():
 @overstrained
 def test_chances_heads_and_spreads_against_importance_sampling(tmp_path):
     """The readings leave doubt about which pipe is closed, if any, and whether one leaks."""
-    network, rng, count = read(tmp_path, PUMPED.format(model="DDA")), np.random.default_rng(0), 200_000
-    pipes, junctions = np.flatnonzero(network.is_pipe), network.junction_count
+    network = read(tmp_path, PUMPED.format(model="DDA"))
+    rng = np.random.default_rng(0)
+    count = 200_000
+    pipes = np.flatnonzero(network.is_pipe)
+    junctions = network.junction_count
     closable = [network.link_names.index(name) for name in ("AB", "BC", "AD", "DC", "CE", "DE")]
     settings = FaultSettings(leak_share=0.1, negative_pressure_odds=1.0)
     demands = network.demands * rng.lognormal(0, 0.1, (count, 1)) * rng.lognormal(0, 0.1, (count, junctions))
@@ -129,7 +134,8 @@ def test_chances_heads_and_spreads_against_importance_sampling(tmp_path):
     statuses = np.where(np.arange(len(network.link_names)) == closed[:, None], 0, network.statuses)
     heads = solve(network, demands=demands, statuses=statuses).heads.numpy()
 
-    sensors, readings = [Sensor.at(network, "head", name) for name in "BE"], np.array([44.3, 39.5])
+    sensors = [Sensor.at(network, "head", name) for name in "BE"]
+    readings = np.array([44.3, 39.5])
     weights = stats.norm.pdf(heads[:, [each.index for each in sensors]], readings, 0.2).prod(axis=1)
     weights /= weights.sum()
     assert 1 / (weights @ weights) > 900
@@ -154,7 +160,8 @@ def test_both_faults_are_found_behind_a_pump_a_tank_and_a_valve(tmp_path, model)
     readings = {"measured_heads": heads[["Top", "B", "D", "E"]], "measured_flows": flows[["V"]]}
     found = estimate(network, faults=True, leak_share=0.1, **readings, **SURE)
 
-    leak, closure = likeliest(found, "leak"), likeliest(found, "closure")
+    leak = likeliest(found, "leak")
+    closure = likeliest(found, "closure")
     assert (closure["pipe"], found.statuses.DC[0]) == ("DC", 0) and closure.chance > 0.95
     assert leak["pipe"] == "CE" and leak.leak_flow == pytest.approx(0.003, rel=0.3)
     assert found.converged.all() and found.flagged.empty
@@ -209,7 +216,8 @@ def test_a_wrong_reading_is_still_set_aside(tmp_path, wrong):
     network = read(tmp_path, PUMPED.format(model="DDA"))
     heads, _ = by_epanet(network)
     names = ["Top", "B", "C", "D", "E"]
-    sensors, readings = [Sensor.at(network, "head", name) for name in names], heads[names].assign(C=heads.C + wrong)
+    sensors = [Sensor.at(network, "head", name) for name in names]
+    readings = heads[names].assign(C=heads.C + wrong)
     given = network, Conditions.of(network), sensors, readings.to_numpy(), np.full(5, 0.02), Spreads(0.1, 0.05, 0.02, 0)
     found = most_likely(*given, deviations=True, faults=FaultSettings())
     assert found.flagged[0].tolist() == [name == "C" for name in names] and found.faults.closures.sum() < 0.2
@@ -218,7 +226,8 @@ def test_a_wrong_reading_is_still_set_aside(tmp_path, wrong):
 
 def test_with_no_reading_the_chances_are_the_priors_and_a_given_status_holds(tmp_path):
     network = read(tmp_path, LOOP.replace("[OPTIONS]", "[OPTIONS]\nDemand Multiplier 0.2"))
-    readings, statuses = pd.DataFrame({"B": [None, None, 79.9]}), pd.DataFrame({"P3": [None, 1, 1]})
+    readings = pd.DataFrame({"B": [None, None, 79.9]})
+    statuses = pd.DataFrame({"P3": [None, 1, 1]})
     found = estimate(network, faults=True, fault_chance=0.2, measured_heads=readings, statuses=statuses).faults
     np.testing.assert_allclose(found[found["sample"] != found["sample"].max()].chance_anywhere, 0.2)
     closable = found[found.fault == "closure"].groupby("sample")["pipe"].agg(set)
@@ -235,8 +244,10 @@ def test_a_branched_network_and_a_row_with_a_customer_cut_off():
 
 
 def test_the_command_names_a_closed_pipe_through_a_day_in_us_units(pignn, tmp_path, reports):
-    network, names = Network.from_inp("Net1"), ["11", "13", "21", "23", "32"]
-    units, truth = network.units, true_run(epyt("Net1"), 3 * 3600, 3600, closed=[network.link_names.index("111")])
+    network = Network.from_inp("Net1")
+    names = ["11", "13", "21", "23", "32"]
+    units = network.units
+    truth = true_run(epyt("Net1"), 3 * 3600, 3600, closed=[network.link_names.index("111")])
     index = pd.date_range("2024-05-01", periods=4, freq="h", name="time")
     pressures = pd.DataFrame(truth.heads - network.elevations, index, network.node_names)[names]
     table = (pressures / units.pressure).to_csv()
@@ -261,7 +272,8 @@ def test_the_command_names_a_closed_pipe_through_a_day_in_us_units(pignn, tmp_pa
 
 def test_the_report_points_only_where_the_readings_do_and_tells_of_a_fault_in_few_rows(pignn, tmp_path, reports):
     text = PUMPED.format(model="DDA")
-    network, path = read(tmp_path, text), tmp_path / "pumped.inp"
+    network = read(tmp_path, text)
+    path = tmp_path / "pumped.inp"
     path.write_text(text)
     heads = pd.concat([by_epanet(network, closed)[0] for closed in ((), (), ["DC"])], ignore_index=True)
     table = heads[["Top", "B", "C", "D", "E"]].to_csv(index_label="sample")
@@ -299,7 +311,8 @@ def test_bad_arguments(options):
 
 
 def test_the_help_has_the_defaults_that_are_used():
-    helps, settings = {action.dest: action.help for action in parser_of("estimate")._actions}, FaultSettings()
+    helps = {action.dest: action.help for action in parser_of("estimate")._actions}
+    settings = FaultSettings()
     assert settings == replace(settings, closure_chance=settings.leak_chance)
     assert f"default: {settings.leak_chance:g})" in helps["fault_chance"]
     assert f"default: {settings.leak_share:g})" in helps["leak_share"]

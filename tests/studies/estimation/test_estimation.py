@@ -30,7 +30,9 @@ def loggers(network, *names):
 
 
 def test_one_pipe_against_a_solution_by_hand(tmp_path):
-    loss, noise, read_loss = 10.667 * 1000 * 0.02**1.852 / (100**1.852 * 0.15**4.871), 2.0, 25.0
+    loss = 10.667 * 1000 * 0.02**1.852 / (100**1.852 * 0.15**4.871)
+    noise = 2.0
+    read_loss = 25.0
 
     def lost(z):
         return loss * np.exp(1.852 * 0.3 * z)
@@ -62,7 +64,8 @@ def test_every_device_against_a_general_optimiser_and_finite_differences(tmp_pat
     text = EVERY_DEVICE.format(formula=formula, roughness=roughness, model=model)
     network = read(tmp_path, text.replace("F 0 1", "F 0 -1").replace("H 0 0.1", "H 0 0").replace(" 0 CV", ""))
     sensors = [*loggers(network, "A", "B", "G"), Sensor.at(network, "flow", "RA"), Sensor.at(network, "flow", "BT")]
-    noise, junctions = np.array([0.05, 0.05, 0.05, 2e-4, 2e-4]), network.junction_count
+    noise = np.array([0.05, 0.05, 0.05, 2e-4, 2e-4])
+    junctions = network.junction_count
     free = network.demands * np.where(np.arange(junctions) == 0, 0.5, 1.0)
 
     def solved(z):
@@ -108,9 +111,12 @@ def test_the_quick_experiment_beats_the_simpler_estimates_and_its_intervals_hold
 @overstrained
 def test_on_random_networks_the_errors_are_as_large_as_the_deviations_say():
     """A Monte Carlo test, with pumps, valves, tanks, leaks and pressure-dependent demand."""
-    errors, flags, rows = {"heads": [], "flows": [], "demands": []}, 0, 16
+    errors = {"heads": [], "flows": [], "demands": []}
+    flags = 0
+    rows = 16
     for seed in range(100, 112):
-        network, rng = drawn(seed)[0], np.random.default_rng(seed)
+        network = drawn(seed)[0]
+        rng = np.random.default_rng(seed)
         sensors = loggers(network, *rng.choice(network.junction_names, 3, replace=False))
         sensors += [Sensor.at(network, "flow", name) for name in rng.choice(network.link_names, 2, replace=False)]
         noise = np.repeat([0.05, 0.02 * np.abs(network.demands).mean()], [3, 2])
@@ -139,7 +145,8 @@ def test_on_random_networks_the_errors_are_as_large_as_the_deviations_say():
 @pytest.fixture(scope="module")
 def net3():
     """The network, a dozen loggers, and a hidden state with their readings."""
-    network, rng = Network.from_inp("Net3"), np.random.default_rng(3)
+    network = Network.from_inp("Net3")
+    rng = np.random.default_rng(3)
     sensors = loggers(network, *network.junction_names[5::7])
     truth = solve(network, demands=network.demands * rng.lognormal(0.2, 0.3, network.junction_count))
     return network, sensors, rng.normal(modelled(sensors, truth), 0.05), truth
@@ -179,14 +186,16 @@ def test_each_row_is_estimated_by_itself_and_one_with_no_reading_is_the_files(ne
 @overstrained
 @pytest.mark.parametrize("factor", [0.1, 0.3, 4.0, 8.0])
 def test_an_unusual_day_seen_by_one_meter_is_no_fault(factor):
-    network, inflow = Network.from_inp(CLEAN), 0.044 * factor
+    network = Network.from_inp(CLEAN)
+    inflow = 0.044 * factor
     found = estimate(network, measured_flows=pd.DataFrame({"P1": [inflow]}))
     assert found.converged.all() and found.flagged.empty
     assert found.demands.sum(axis=1)[0] == pytest.approx(inflow, rel=0.01)
 
 
 def test_known_demands_are_kept_and_the_rest_make_up_the_inflow():
-    network, flows = Network.from_inp(CLEAN), pd.DataFrame({"P1": [0.06, 0.05]})
+    network = Network.from_inp(CLEAN)
+    flows = pd.DataFrame({"P1": [0.06, 0.05]})
     found = estimate(network, measured_flows=flows, demands=pd.DataFrame({"B": [0.03, 0.01]}))
     assert found.demands.B.tolist() == pytest.approx([0.03, 0.01]) and not found.demands_sd.B.any()
     assert (found.demands.A + found.demands.C).tolist() == pytest.approx([0.03, 0.04], rel=0.02)
@@ -213,8 +222,10 @@ def test_a_zone_that_no_sensor_sees_is_named_and_gets_the_next_logger(tmp_path):
 def test_the_next_logger_is_the_best_of_trying_each(net3, monkeypatch, draws, tolerance):
     """With fewer draws than unknowns, the choice is made as in a large network."""
     monkeypatch.setattr(placement, "_DRAWS", draws)
-    network, spreads = net3[0], Spreads()
-    prior, sensors = Conditions.of(network), loggers(network, *network.junction_names)
+    network = net3[0]
+    spreads = Spreads()
+    prior = Conditions.of(network)
+    sensors = loggers(network, *network.junction_names)
     first, second = best_loggers(network, prior, spreads, 0.05, 2, sensors[40:41])
     given = np.eye(len(sensors), dtype=bool) | np.isin(range(len(sensors)), [40, first.junction])
     readings = np.where(given, modelled(sensors, solve(network)), np.nan)
@@ -249,7 +260,8 @@ def test_a_wrong_meter_at_a_pump_is_flagged_and_the_loggers_are_not(running):
 
 def test_a_pump_follows_its_meter_against_the_files_controls():
     """The file stops the pump above 140 ft. The meter is 3.5 standard deviations off, which is not yet a fault."""
-    network, level = Network.from_inp("Net1"), 145 * 0.3048
+    network = Network.from_inp("Net1")
+    level = 145 * 0.3048
     flow = solve(network, tank_levels=[level]).frame("flows")["9"][0] * 1.075
     certain = dict.fromkeys(["total_spread", "demand_spread", "roughness_spread"], 0)
     found = estimate(network, measured_flows={"9": flow}, measured_levels={"2": level}, **certain)
@@ -340,7 +352,9 @@ def test_bad_settings_are_refused(options, message):
 
 def test_interpolation_along_a_line_by_hand(tmp_path):
     network = read(tmp_path, PIPE + "[JUNCTIONS]\nK 10 1\n[PIPES]\nQ J K 3000 150 100\n")
-    sensors, readings, heads = loggers(network, "K"), np.array([[50.0], [np.nan]]), np.array([[80.0, 64.0, 100.0]])
+    sensors = loggers(network, "K")
+    readings = np.array([[50.0], [np.nan]])
+    heads = np.array([[80.0, 64.0, 100.0]])
     np.testing.assert_allclose(interpolated(network, sensors, readings, heads), [[90, 60, 100], [100, 100, 100]])
     np.testing.assert_allclose(interpolated(network, sensors, readings, heads, True), [[79, 60, 100], [80, 64, 100]])
 
@@ -348,7 +362,8 @@ def test_interpolation_along_a_line_by_hand(tmp_path):
 def test_regression_with_gaps_is_least_squares_on_the_other_sensors():
     rng = np.random.default_rng(0)
     readings = rng.normal(5, 2, (200, 3)) @ rng.random((3, 3))
-    targets, gapped = readings @ rng.random((3, 2)) + rng.normal(1, 0.1, (200, 2)), readings * [1, np.nan, 1]
+    targets = readings @ rng.random((3, 2)) + rng.normal(1, 0.1, (200, 2))
+    gapped = readings * [1, np.nan, 1]
     design = np.column_stack([readings[:, [0, 2]], np.ones(200)])
     expected = design @ np.linalg.lstsq(design, targets, rcond=None)[0]
     np.testing.assert_allclose(Regression.fitted(readings, targets).predict(gapped), expected, rtol=1e-6)

@@ -48,7 +48,8 @@ def assert_found(network, found, holes):
 
 
 def test_a_burst_gets_its_start_its_size_and_its_place(town, burst):
-    (_, network), (tables, flows) = town, burst
+    (_, network) = town
+    (tables, flows) = burst
     found = leaks(network, normal_until=NORMAL, **tables)
     (leak,) = assert_found(network, found, [BURST])
     assert abs(leak["start"] - BURST.start) <= 1.5 * HOUR
@@ -63,7 +64,8 @@ def test_a_burst_gets_its_start_its_size_and_its_place(town, burst):
 
 
 def test_an_alarm_needs_no_later_reading_and_cannot_come_sooner(town, burst):
-    (_, network), (tables, _) = town, burst
+    (_, network) = town
+    (tables, _) = burst
 
     def until(time):
         return leaks(network, normal_until=NORMAL, **{name: each.loc[:time] for name, each in tables.items()}).leaks
@@ -75,7 +77,8 @@ def test_an_alarm_needs_no_later_reading_and_cannot_come_sooner(town, burst):
 
 
 def test_gaps_and_a_logger_that_dies_hide_no_leak(town, burst):
-    (_, network), rng = town, np.random.default_rng(0)
+    (_, network) = town
+    rng = np.random.default_rng(0)
     tables = {name: each.mask(rng.random(each.shape) < 0.2) for name, each in burst[0].items()}
     tables["measured_pressures"].loc[NORMAL + 6 * HOUR :, "J30"] = np.nan
     tables = {name: each[(each.index < 4 * DAY) | (each.index >= 5 * DAY)] for name, each in tables.items()}
@@ -137,7 +140,8 @@ def test_a_draw_that_was_over_before_it_showed_is_no_running_leak(town):
 @pytest.mark.parametrize("days", [0.5, np.inf])
 def test_what_an_erratic_customer_might_draw_must_last_two_days(tmp_path, days):
     path = town_file(tmp_path / "town.inp", works=True)
-    network, hole = Network.from_inp(path), Hole("A33", 0.024, 14 * DAY, 14 * DAY, (14 + days) * DAY)
+    network = Network.from_inp(path)
+    hole = Hole("A33", 0.024, 14 * DAY, 14 * DAY, (14 + days) * DAY)
     found = leaks(network, normal_until=13 * DAY, **readings(path, [hole], 18, step=HOUR)[0])
     assert found.evidence.loc[hole.start : hole.start + DAY].max() > 1
     for leak in assert_found(network, found, [hole] if days > 2 else []):
@@ -163,7 +167,8 @@ def test_a_gauges_noise_does_not_refill_an_empty_tank(tmp_path):
 
 
 def test_dates_come_back_as_dates(town, burst):
-    (_, network), zero = town, pd.Timestamp("2024-05-01")
+    (_, network) = town
+    zero = pd.Timestamp("2024-05-01")
     tables = {name: each.set_axis(zero + pd.to_timedelta(each.index, "s")) for name, each in burst[0].items()}
     found = leaks(network, normal_until="2024-05-04", **tables)
     (leak,) = found.leaks.to_dict("records")
@@ -193,7 +198,8 @@ def test_a_leak_that_others_simulated_is_found():
 
 
 def test_the_scoring_counts_one_timely_alarm_for_each_leak(town):
-    network, holes = town[1], [Hole("A22", 0.01, 100, 100, 200)]
+    network = town[1]
+    holes = [Hole("A22", 0.01, 100, 100, 200)]
     assert distance(network, "A22", "A24") == pytest.approx(400)
     assert matches(network, holes, [(160, "A22"), (150, "A23")]) == {0: 1}
     assert matches(network, holes, [(99, "A22"), (201, "A22"), (150, "A24")]) == {}
@@ -217,7 +223,8 @@ def test_the_surprises_that_a_cause_is_said_to_give_are_those_that_it_gives(town
     tracker = Tracker(unknowns, Scatter(unknowns, np.zeros(len(gauges), dtype=bool)), periods)
 
     def run():
-        belief, updates = tracker.start(), []
+        belief = tracker.start()
+        updates = []
         for number in range(len(periods)):
             belief, update = tracker.step(belief, number)
             updates.append(update)

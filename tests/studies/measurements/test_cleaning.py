@@ -26,7 +26,8 @@ def pressures():
 
 
 def test_loggers_with_their_own_clocks_share_rows(network, pressures):
-    rng, parts = np.random.default_rng(1), []
+    rng = np.random.default_rng(1)
+    parts = []
     for (node, values), lag in zip(pressures.items(), (0, 448, -200), strict=True):
         times = TIMES + 900 + lag + (rng.integers(-20, 21, len(TIMES)) if lag else 0)
         parts.append(pd.DataFrame({"seconds": times, "node": node, "pressure": values}))
@@ -107,7 +108,8 @@ def test_later_readings_change_only_the_last_two_rows(network, pressures):
 
 @pytest.mark.parametrize(("name", "step"), [("Net1", 300), ("Net1", 3600), ("Net3", 900)])
 def test_epanets_own_results_have_no_faults(name, step):
-    network, truth = read_inp(epyt(name)), true_run(epyt(name), 2 * 86400, step)
+    network = read_inp(epyt(name))
+    truth = true_run(epyt(name), 2 * 86400, step)
     heads = pd.DataFrame(truth.heads, truth.times, network.node_names)
     found = record_of(
         network, measured_heads=heads, measured_flows=pd.DataFrame(truth.flows, truth.times, network.link_names)

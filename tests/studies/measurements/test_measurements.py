@@ -229,7 +229,8 @@ def test_repeated_rows(record):
 
 @pytest.mark.parametrize("order", ["by sensor", "by time", "backwards"])
 def test_the_clocks_go_back(record, order):
-    first, london = datetime(2024, 10, 26, 23, tzinfo=UTC), ZoneInfo("Europe/London")
+    first = datetime(2024, 10, 26, 23, tzinfo=UTC)
+    london = ZoneInfo("Europe/London")
     walls = [f"{(first + timedelta(minutes=20 * i)).astimezone(london):%d/%m/%Y %H:%M}" for i in range(11)]
     rows = [f"{wall},{node},{base + i / 10}" for node, base in (("A", 65), ("B", 67)) for i, wall in enumerate(walls)]
     rows = {"by sensor": rows, "by time": sorted(rows, key=lambda row: row[:16]), "backwards": rows[::-1]}[order]
@@ -270,7 +271,8 @@ def test_a_data_frame_with_no_index_has_samples(tmp_path):
 
 
 def test_rows_with_no_reading_may_be_kept(tmp_path):
-    network, heads = read(tmp_path, PLANT), pd.DataFrame({"A": [NAN, 178, 9e3, 177]})
+    network = read(tmp_path, PLANT)
+    heads = pd.DataFrame({"A": [NAN, 178, 9e3, 177]})
     np.testing.assert_array_equal(record_of(network, True, measured_heads=heads).readings[:, 0], [NAN, 178, NAN, 177])
     assert row_labels(record_of(network, measured_heads=heads)) == ("sample", ["2", "4"])
 

@@ -42,7 +42,8 @@ def known_demands(truth):
 @pytest.mark.parametrize("name", ["Net1", "Net3", "L-TOWN"])
 @pytest.mark.parametrize("first", [0, 7])
 def test_with_nothing_measured_the_file_runs_through_time(name, first):
-    network, truth = Network.from_inp(name), true_run(epyt(name), 30 * HOUR, HOUR)
+    network = Network.from_inp(name)
+    truth = true_run(epyt(name), 30 * HOUR, HOUR)
     assert head_errors(network, truth.record([]).take(slice(first, None)), truth).max() < 0.01
 
 
@@ -62,7 +63,8 @@ def test_measured_levels_and_flows_overrule_the_file_and_the_run_bridges_their_g
         if time == 9 * HOUR:
             en.setlinkvalue(engine.handle, 14, en.STATUS, en.CLOSED)
 
-    network, truth = Network.from_inp(TOWN), true_run(TOWN, 48 * HOUR, HOUR // 2, before_step=by_hand)
+    network = Network.from_inp(TOWN)
+    truth = true_run(TOWN, 48 * HOUR, HOUR // 2, before_step=by_hand)
     assert head_errors(network, truth.record([]), truth).max() > 1
     record = truth.record(gauges(network) + meters(network)).take(slice(first, None))
     record.readings[25:50] = record.readings[60:63, 0] = record.readings[-4:, 1] = np.nan
@@ -122,11 +124,13 @@ def test_the_only_pump_of_a_zone_runs_however_little_it_delivers(tmp_path):
 
 
 def test_the_meters_of_a_zone_sum_to_its_demand():
-    network, truth = Network.from_inp("L-TOWN"), true_run(epyt("L-TOWN"), 6 * HOUR, HOUR)
+    network = Network.from_inp("L-TOWN")
+    truth = true_run(epyt("L-TOWN"), 6 * HOUR, HOUR)
     record = truth.record(Sensor.at(network, "flow", name) for name in ("p227", "p235", "PUMP_1"))
     record.readings[2, 0] = np.nan
     zones = zones_of(network, record)
-    inflows, totals = zones.inflows(record.readings), zones.totals(truth.demands)
+    inflows = zones.inflows(record.readings)
+    totals = zones.totals(truth.demands)
     largest = np.bincount(zones.of_junction).argmax()
     assert zones.metered[largest] and np.isnan(inflows[2, largest]) and not zones.metered.all()
     np.testing.assert_allclose(np.where(np.isnan(inflows), totals, inflows), totals, atol=1e-6)
@@ -135,7 +139,8 @@ def test_the_meters_of_a_zone_sum_to_its_demand():
 def test_derivatives_are_in_the_order_of_the_sensors():
     network = Network.from_inp(TOWN)
     places = ("flow", "P5"), ("pressure", "Hill2"), ("flow", "Pump"), ("head", "Mill")
-    sensors, conditions = [Sensor.at(network, *place) for place in places], Conditions.of(network)
+    sensors = [Sensor.at(network, *place) for place in places]
+    conditions = Conditions.of(network)
     _, readings, found = linearised(network, conditions, sensors, ["demands"])
     more = conditions.demands.clone()
     more[0, 6] += 1e-7

@@ -41,7 +41,8 @@ def pressures_of(engine, network):
 def test_fire_flows_just_keep_the_limit(tmp_path, name):
     path = write(tmp_path, STILL) if name == "town" else epyt(name)
     network = Network.from_inp(path)
-    frame, demands = fireflow(network, time=0, required_flow=0.04), network.demands
+    frame = fireflow(network, time=0, required_flow=0.04)
+    demands = network.demands
     frame = frame[~frame.already_low & np.isfinite(frame.available_flow)]
     with engine_at(path, network, demands) as engine:
         guarded = (demands > 0) & (pressures_of(engine, network) >= LIMIT)
@@ -83,7 +84,8 @@ def test_fire_flow_under_pressure_dependent_demand_is_what_arrives(tmp_path):
 
 
 def test_the_default_time_is_the_peak_with_the_tanks_as_they_are_then(tmp_path):
-    frame, theirs = fireflow(read(tmp_path, TOWN + LEVELS)), epanet_run(tmp_path / "network.inp")
+    frame = fireflow(read(tmp_path, TOWN + LEVELS))
+    theirs = epanet_run(tmp_path / "network.inp")
     assert frame.attrs["time_s"] == 9 * 3600
     np.testing.assert_allclose(frame.static_pressure, theirs.pressures[9, :4], atol=1e-3)
 
@@ -91,8 +93,10 @@ def test_the_default_time_is_the_peak_with_the_tanks_as_they_are_then(tmp_path):
 @pytest.mark.parametrize("name", ["town", "Net3", "Hanoi"])
 def test_criticality_at_one_time(tmp_path, name):
     path = write(tmp_path, STILL + "[EMITTERS]\nC 0.3\n") if name == "town" else epyt(name)
-    network, limit = Network.from_inp(path), {"town": 33, "Net3": 25, "Hanoi": 0.5}[name]
-    frame, wanted = criticality(network, service_pressure=limit, time=0), network.demands
+    network = Network.from_inp(path)
+    limit = {"town": 33, "Net3": 25, "Hanoi": 0.5}[name]
+    frame = criticality(network, service_pressure=limit, time=0)
+    wanted = network.demands
     assert frame.converged.all() and frame.demand_lost.round(9).is_monotonic_decreasing and frame.demand_lost[0] > 0
     with open_engine(path) as engine:
         en.setdemandmodel(engine.handle, en.PDA, 0, limit / network.units.pressure, 0.5)
@@ -136,16 +140,20 @@ def test_criticality_through_time(tmp_path):
 
 def test_design_finds_the_cheapest_of_all_that_epanet_accepts(tmp_path):
     path = write(tmp_path, STILL)
-    network, pipes, cases = Network.from_inp(path), ["p4", "p1", "p3"], np.array([[0, 12, 9, 6], [0, 6, 45, 9]]) * 1e-3
+    network = Network.from_inp(path)
+    pipes = ["p4", "p1", "p3"]
+    cases = np.array([[0, 12, 9, 6], [0, 6, 45, 9]]) * 1e-3
     limits = {"service_pressure": 27, "maximum_pressures": {"A": 48}, "maximum_velocity": 1.6}
-    frame, links = design(network, CATALOGUE, pipes=pipes, demands=cases, **limits), [3, 0, 2]
+    frame = design(network, CATALOGUE, pipes=pipes, demands=cases, **limits)
+    links = [3, 0, 2]
     feasible = dict.fromkeys(itertools.product(CATALOGUE, repeat=3), True)
     for case in cases:
         with engine_at(path, network, case) as engine:
             for choice in feasible:
                 for link, (diameter, _) in zip(links, choice, strict=True):
                     en.setlinkvalue(engine.handle, link + 1, en.DIAMETER, 1000 * diameter)
-                pressures, speeds = pressures_of(engine, network), engine.link_values(en.VELOCITY)[links]
+                pressures = pressures_of(engine, network)
+                speeds = engine.link_values(en.VELOCITY)[links]
                 feasible[choice] &= pressures.min() >= 27 and pressures[0] <= 48 and speeds.max() <= 1.6
     costs = {choice: np.array(choice)[:, 1] @ network.lengths[links] for choice in feasible if feasible[choice]}
     assert 0 < len(costs) < 100
@@ -159,7 +167,8 @@ def test_ctrl_c_keeps_the_best_so_far_and_a_seed_repeats(monkeypatch):
 
     monkeypatch.setattr(search, "_anneal", interrupt)
     sizes = np.array([12, 16, 20, 24, 30, 40])
-    catalogue, network = dict(zip(sizes * 0.0254, 1.1 * sizes**1.5, strict=True)), Network.from_inp("Hanoi")
+    catalogue = dict(zip(sizes * 0.0254, 1.1 * sizes**1.5, strict=True))
+    network = Network.from_inp("Hanoi")
     first, second = (design(network, catalogue, service_pressure=0, seconds=600, seed=3) for _ in range(2))
     assert first.equals(second) and first.attrs["interrupted"] and 6.08e6 < first.attrs["cost"] < 6.6e6
 

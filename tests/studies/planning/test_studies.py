@@ -143,7 +143,8 @@ def test_an_inflow_with_nowhere_to_go_is_named(tmp_path):
 
 @pytest.mark.parametrize(("name", "count"), [("Net1", 9), ("Net3", 40), ("Net3", 150)])
 def test_segments_are_those_of_wntr(name, count):
-    model, network = wntr.network.WaterNetworkModel(str(epyt(name))), Network.from_inp(name)
+    model = wntr.network.WaterNetworkModel(str(epyt(name)))
+    network = Network.from_inp(name)
     layer = wntr.network.generate_valve_layer(model, "random", count, seed=count)
     nodes, links, sizes = wntr.metrics.valve_segments(model.to_graph(), layer)
     theirs = {(frozenset(links.index[links == each]), frozenset(nodes.index[nodes == each])) for each in sizes.index}
@@ -153,7 +154,8 @@ def test_segments_are_those_of_wntr(name, count):
 
 
 def test_a_crew_closes_a_whole_segment(pignn, reports, tmp_path):
-    path, valves = write(tmp_path, TWO_FEEDS), "pipe,node\nab,A\nbc,C\nwc,C\n"
+    path = write(tmp_path, TWO_FEEDS)
+    valves = "pipe,node\nab,A\nbc,C\nwc,C\n"
     printed = pignn(path, command="criticality", isolation_valves=valves)
     rows = {row["nodes"]: row for row in table(tmp_path / "out/criticality.csv").values()}
     lost = {nodes: float(row["demand_lost"]) for nodes, row in rows.items()}
@@ -202,7 +204,9 @@ def test_a_design_holds_through_the_whole_duration(pignn, tmp_path):
 
 
 def test_a_design_through_time_is_the_cheapest_that_epanet_accepts(tmp_path):
-    network, pipes, costs = Network.from_inp(DRAINS), ["p1", "p2"], []
+    network = Network.from_inp(DRAINS)
+    pipes = ["p1", "p2"]
+    costs = []
     for choice in itertools.product(SIZES, repeat=2):
         diameters = {pipe: size for pipe, (size, _) in zip(pipes, choice, strict=True)}
         editing.write_diameters(network, DRAINS, None, diameters, path := tmp_path / "tried.inp")
@@ -214,7 +218,8 @@ def test_a_design_through_time_is_the_cheapest_that_epanet_accepts(tmp_path):
 
 def test_the_search_adds_the_moments_at_which_a_design_fails(pignn, tmp_path, monkeypatch):
     """Net1 has too many designs to try them all. Ctrl-C ends the search after its first round."""
-    follow, cases = search._follow_through_time, []
+    follow = search._follow_through_time
+    cases = []
 
     def once(problem, whole_run, rng):
         follow(problem, whole_run, rng)

@@ -68,7 +68,8 @@ def die_in_a_write():
     """Half of the checkpoint is on the disk by then."""
     from lightning.fabric.plugins.io import torch_io
 
-    save, calls = torch_io._atomic_save, []
+    save = torch_io._atomic_save
+    calls = []
 
     def dying(checkpoint, path):
         save(checkpoint, path)

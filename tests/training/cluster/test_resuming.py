@@ -58,7 +58,8 @@ def _quick():
 
 @pytest.mark.parametrize("name", RECIPES)
 def test_a_run_that_is_stopped_at_random_steps_ends_as_the_unbroken_one(tmp_path, name):
-    whole, parts = tmp_path / "whole", tmp_path / "parts"
+    whole = tmp_path / "whole"
+    parts = tmp_path / "parts"
     expected = run("train", whole, *RECIPES[name])
     steps = expected["training"]["steps"]
     for stop in sorted(random.Random(name).sample(range(1, steps), 3)):
@@ -232,7 +233,8 @@ def test_a_one_cycle_schedule_stretches_to_a_longer_run(tmp_path):
     for epochs in (2, 4):
         run("train", tmp_path, *FORWARD, *ONE_CYCLE, f"trainer.max_epochs={epochs}", "ckpt_path=last")
     optimizer = torch.optim.Adam([torch.zeros(1)])
-    schedule, rates = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, 24), []
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, 24)
+    rates = []
     for _ in range(24):
         rates.append(optimizer.param_groups[0]["lr"])
         optimizer.step()
