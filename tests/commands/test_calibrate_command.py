@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from tests.support import CLEAN, LOOP, epyt, write
+from helpers.support import CLEAN, LOOP, epyt, write
 
 from experiments.truth import true_run
 from pignn_lightning.formats.inp.reader import read_inp

@@ -7,25 +7,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from tests.support import CLEAN, LOOP, epyt, overstrained, read, write
+from helpers.calibration_records import DAY, LOGGERS, NET1, ONCE, pressures, rows_of
+from helpers.support import CLEAN, LOOP, overstrained, read, write
 
 from experiments import calibration, common
 from experiments.truth import true_run
 from pignn_lightning import InputError, Network, calibrate, simulate
 from pignn_lightning.formats.inp.engine import converged_answer
 
-ONCE = {"folds": 0, "test_days": False}
-NET1 = epyt("Net1")
-LOGGERS = ["11", "13", "21", "23", "31", "32"]
-DAY = 86400
 HYDRANTS = pd.DataFrame({"B": [0, 0.015, 0], "C": [0, 0, 0.015]})
-
-
-def pressures(network, truth, noise=0.05, seed=0):
-    nodes = [network.node_names.index(name) for name in LOGGERS]
-    values = (truth.heads - network.elevations)[:, nodes]
-    values += np.random.default_rng(seed).normal(0, noise, values.shape)
-    return pd.DataFrame(values, pd.to_timedelta(truth.times, unit="s"), LOGGERS)
 
 
 def hydrant_tests(folder, text):
@@ -33,10 +23,6 @@ def hydrant_tests(folder, text):
     texts = text, text.replace("B 9 22", "B 9 37"), text.replace("C 15 8", "C 15 23")
     rows = [converged_answer(write(folder, each, "truth.inp")).pressures[:3] for each in texts]
     return {"measured_pressures": pd.DataFrame(rows, columns=list("ABC")), "extra_demands": HYDRANTS}
-
-
-def rows_of(result, parameter):
-    return result.parameters[result.parameters.parameter == parameter].set_index("element")
 
 
 @pytest.fixture(scope="module")

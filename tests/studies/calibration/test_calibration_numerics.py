@@ -5,26 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from helpers.calibration_problems import problem_of
+from helpers.support import LOOP, epyt, read
 from scipy.linalg import block_diag
-from tests.support import LOOP, epyt, read
 
 from experiments.truth import true_run
 from pignn_lightning import Network
 from pignn_lightning.studies.calibration.equations import Equations
 from pignn_lightning.studies.calibration.filtering import Stage, smoothed, weighed_variances, whitened
 from pignn_lightning.studies.calibration.gaussian import Gaussian
-from pignn_lightning.studies.calibration.groups import demand_zones, pipe_groups, series_of
-from pignn_lightning.studies.calibration.problem import Problem
-from pignn_lightning.studies.calibration.settings import Limit, Settings
+from pignn_lightning.studies.calibration.groups import pipe_groups, series_of
+from pignn_lightning.studies.calibration.settings import Limit
 from pignn_lightning.studies.calibration.switches import best_flips
-from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.record import Record, Sensor
-
-
-def problem_of(network, record, **choices):
-    groups = pipe_groups(network, {})
-    zones = demand_zones(network, record, {})
-    return Problem.of(RowInputs.of(network, record), groups, zones, Settings(**choices))
 
 
 @pytest.mark.parametrize("shape", [(4, 9), (9, 4)])

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from tests.support import LOOP, overstrained, read, write
-from tests.test_calibration import DAY, NET1, ONCE, pressures, rows_of
-from tests.test_calibration_numerics import problem_of
+from helpers.calibration_problems import problem_of
+from helpers.calibration_records import DAY, NET1, ONCE, pressures, rows_of
+from helpers.support import LOOP, overstrained, read, write
 
 from experiments.calibrating.hidden import ONE_FIT, draw, head_error
 from experiments.truth import true_run

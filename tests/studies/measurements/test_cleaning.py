@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from tests.support import epyt, read
-from tests.test_measurements import PLANT, left_out
+from helpers.plant import PLANT, left_out
+from helpers.support import epyt, read
 
 from experiments.truth import true_run
 from pignn_lightning.formats.inp.reader import read_inp

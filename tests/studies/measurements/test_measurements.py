@@ -9,7 +9,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 import pytest
-from tests.support import CLEAN, read, write
+from helpers.plant import PLANT, left_out
+from helpers.support import CLEAN, read, write
 
 from pignn_lightning.commands.command_line import parse
 from pignn_lightning.commands.measured import read_record, row_labels, seconds_of, what_was_read
@@ -22,29 +23,6 @@ from pignn_lightning.studies.measurements.moments import seconds_at
 from pignn_lightning.studies.measurements.sensor_lists import read_sensors
 
 NAN = np.nan
-#: With no demand, the pressures at A, B and C would be 68, 71 and 65 m.
-PLANT = """[JUNCTIONS]
-A 112 14
-B 109 22
-C 115 8
-D 120 3
-[RESERVOIRS]
-Lake 180
-[TANKS]
-T 172 4 1 6 15
-[PIPES]
-P1 Lake A 600 300 125
-P2 A B 850 200 110
-P3 B C 400 150 130
-P4 A C 700 150 120
-P5 B T 500 150 120
-[PUMPS]
-PU A T POWER 1
-[VALVES]
-V C D 100 PRV 30
-[OPTIONS]
-Units LPS
-"""
 
 
 @pytest.fixture
@@ -64,10 +42,6 @@ def record(tmp_path, plant):
         return read_record(call.job, TableReader(tmp_path))
 
     return call
-
-
-def left_out(found):
-    return {(each.sensor, each.reason): each.count for each in found.left_out}
 
 
 @pytest.mark.parametrize(
