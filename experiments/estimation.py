@@ -20,10 +20,10 @@ from pignn_lightning.formats.inp.reader import read_inp
 from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.network.network import Network
-from pignn_lightning.studies.estimation.baselines import Regression, interpolated
-from pignn_lightning.studies.estimation.estimator import Estimator
+from pignn_lightning.studies.estimation.baselines import LeastSquares, interpolated
+from pignn_lightning.studies.estimation.estimator import RecordEstimator
 from pignn_lightning.studies.estimation.posterior import Posterior, most_likely
-from pignn_lightning.studies.estimation.prior import Spreads
+from pignn_lightning.studies.estimation.prior import PriorDeviations
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.record import Floats, Record, Sensor
 from pignn_lightning.studies.measurements.sensing import LEVEL_NOISE, modelled, readings_of
@@ -32,7 +32,7 @@ NETWORKS = ("modena", "Net3", "L-TOWN")
 SEEDS = (101, 102, 103)  # none was used while the method was worked out
 SHARE = 0.05
 NOISE = 0.05
-SPREADS = Spreads(level=0.0)
+SPREADS = PriorDeviations(level=0.0)
 SAMPLES, REGRESSION_CASES = 200, 10_000
 FAULT = 5.0  # m
 RUNS = {"Net3": 168, "L-TOWN": 48}  # hours
@@ -69,7 +69,7 @@ def _by_epanet(path: Path, network: Network, demands: Floats, roughness: Floats)
     return np.array([each.heads for each in answers]) * units.length, np.array([a.flows for a in answers]) * units.flow
 
 
-def _regression(network: Network, sensors: Sequence[Sensor], rng: np.random.Generator, cases: int) -> Regression:
+def _regression(network: Network, sensors: Sequence[Sensor], rng: np.random.Generator, cases: int) -> LeastSquares:
     readings = []
     heads = []
     for _ in range(0, cases, _CHUNK):
@@ -77,7 +77,7 @@ def _regression(network: Network, sensors: Sequence[Sensor], rng: np.random.Gene
         state = solve_conditions(network, Conditions.of(network, demands=demands, roughness=roughness))
         readings.append(rng.normal(modelled(sensors, state), NOISE))
         heads.append(array_of(state.heads))
-    return Regression.fitted(np.vstack(readings), np.vstack(heads))
+    return LeastSquares.fitted(np.vstack(readings), np.vstack(heads))
 
 
 def _error(network: Network, heads: Any, truth: Floats) -> float:
@@ -147,7 +147,7 @@ def through_time(name: str, seed: int, hours: int, levels: bool) -> dict[str, An
     """With the defaults, but for the noise. No pump's state is given."""
     network, record, heads, flows = _run_record(name, seed, hours, 3600)
     record = record if levels else record.with_sensors(record.positions("pressure"))
-    found = [each for _, each in Estimator(network, record, Spreads(), NOISE).blocks()]
+    found = [each for _, each in RecordEstimator(network, record, PriorDeviations(), NOISE).blocks()]
     own = solve_conditions(network, RowInputs.of(network, record).conditions()).heads
     facts = {"network": name, "seed": seed, "hours": hours, "levels": levels}
     return facts | {"file": _error(network, own, heads), **_scores(network, found, heads, flows)}

@@ -19,12 +19,12 @@ from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.hydraulics.state import below_zero
 from pignn_lightning.network.network import Network
-from pignn_lightning.sensors.layout import Layout
+from pignn_lightning.sensors.layout import SensorLayout
 from pignn_lightning.sensors.placement import random_sensors
 from pignn_lightning.sensors.scenarios import Variation, hidden_conditions
 from pignn_lightning.studies.estimation.estimate import Estimate
 from pignn_lightning.studies.estimation.faults import FaultSettings
-from pignn_lightning.studies.estimation.prior import Spreads
+from pignn_lightning.studies.estimation.prior import PriorDeviations
 from pignn_lightning.studies.estimation.suspects import CLOSURE, LEAK
 from pignn_lightning.studies.measurements.record import Floats, Indices
 from pignn_lightning.studies.measurements.sensing import readings_of
@@ -63,8 +63,10 @@ def cases_of(network: Network, seed: int, count: int, chance: float) -> Cases:
     A sample is drawn again if a customer is cut off or has a negative pressure, or a pump lifts by over a kilometre.
     """
     rng = np.random.default_rng(seed)
-    layout = Layout(network, random_sensors(network, SHARE, rng))
-    variation = Variation(roughness_spread=Spreads.given(network).roughness, leak_chance=chance, closure_chance=chance)
+    layout = SensorLayout(network, random_sensors(network, SHARE, rng))
+    variation = Variation(
+        roughness_spread=PriorDeviations.given(network).roughness, leak_chance=chance, closure_chance=chance
+    )
     parts: list[tuple[Any, ...]] = []
     while (missing := count - sum(len(part[0]) for part in parts)) > 0:
         hidden, leak, closed = hidden_conditions(layout, variation, Conditions.of(network), _DRAWN, rng)

@@ -17,7 +17,7 @@ from experiments.common import Experiment, start
 from pignn_lightning.emulator import load_rule
 from pignn_lightning.evaluation.benchmark.exact import ExactSolver
 from pignn_lightning.evaluation.benchmark.scoring import Result, run_suite
-from pignn_lightning.evaluation.benchmark.suite import FORWARD, Suite, Trial, trials
+from pignn_lightning.evaluation.benchmark.suite import FORWARD, ShiftedSamples, Suite, trials
 from pignn_lightning.evaluation.published import TITLES
 from pignn_lightning.model.conjugate import ConjugateRule
 from pignn_lightning.model.projected import ProjectedRule
@@ -64,7 +64,7 @@ ROWS = {
 }
 
 
-def _measured(rule: UpdateRule, suite: Suite, every: list[Trial]) -> dict[str, Any]:
+def _measured(rule: UpdateRule, suite: Suite, every: list[ShiftedSamples]) -> dict[str, Any]:
     """Times are over that of the exact solver in the same run, so that rows from different runs can be compared."""
     result = run_suite(rule.eval(), suite, every)
     scored = [trial for trial in every if trial.network in suite.scored and trial.network not in result.refused]

@@ -20,14 +20,14 @@ from experiments.sensors_limit import posterior_medians
 from pignn_lightning.files import CONFIG_FOLDER, write_text
 from pignn_lightning.formats.inp import catalog
 from pignn_lightning.network.network import Network
-from pignn_lightning.sensors.baselines import NAMES, Baselines, Gaussian, bayes, fitted_regression, heads_in
+from pignn_lightning.sensors.baselines import NAMES, Baselines, GaussianPrior, bayes, fitted_regression, heads_in
 from pignn_lightning.sensors.belief import INTERVAL
 from pignn_lightning.sensors.corrected import Corrected
-from pignn_lightning.sensors.estimator import Estimator
-from pignn_lightning.sensors.layout import Layout, Observations
+from pignn_lightning.sensors.estimator import LearnedEstimator
+from pignn_lightning.sensors.layout import Observations, SensorLayout
 from pignn_lightning.sensors.leak_scores import leak_scores
 from pignn_lightning.sensors.placement import random_sensors
-from pignn_lightning.sensors.scenarios import Samples, Variation, draw, fitting_samples
+from pignn_lightning.sensors.scenarios import SensorSamples, Variation, draw, fitting_samples
 from pignn_lightning.sensors.subsets import on_shared_samples
 from pignn_lightning.sensors.weights import read_stored
 from pignn_lightning.studies.measurements.sensor_lists import read_sensors
@@ -129,24 +129,24 @@ def network_of(name: str) -> Network:
     return catalog.load(**options | changes)
 
 
-def layout_of(name: str, folder: Path) -> Layout:
+def layout_of(name: str, folder: Path) -> SensorLayout:
     """With the sensors of the main runs."""
     network = network_of(name)
     if name == "l_town":
-        return Layout(network, read_sensors(network, write_battledim_sensors(folder)))
-    return Layout(network, random_sensors(network, 0.05, np.random.default_rng(0)))
+        return SensorLayout(network, read_sensors(network, write_battledim_sensors(folder)))
+    return SensorLayout(network, random_sensors(network, 0.05, np.random.default_rng(0)))
 
 
-def trained(experiment: Experiment, group: str, network: str) -> Estimator:
+def trained(experiment: Experiment, group: str, network: str) -> LearnedEstimator:
     path = experiment.runs / group / network / "0" / "model.safetensors"
     return read_stored(path).estimator(network_of(network), [])
 
 
-def tuned(rows: list[dict[str, Any]], network: str) -> Gaussian:
-    return Gaussian(**next(row for row in rows if row["network"] == network)["baseline_settings"]["gaussian"])
+def tuned(rows: list[dict[str, Any]], network: str) -> GaussianPrior:
+    return GaussianPrior(**next(row for row in rows if row["network"] == network)["baseline_settings"]["gaussian"])
 
 
-def error(heads: Tensor, samples: Samples) -> float:
+def error(heads: Tensor, samples: SensorSamples) -> float:
     return float((heads - samples.junction_heads).abs().mean())
 
 
@@ -224,7 +224,7 @@ def speeds(experiment: Experiment, rows: list[dict[str, Any]]) -> list[dict[str,
         layout = layout_of(name, experiment.runs)
         variation = Variation()
         rng = np.random.default_rng(3)
-        estimator = Estimator(Corrected(layout), {})
+        estimator = LearnedEstimator(Corrected(layout), {})
         estimator.model.fit(fitting_samples(layout, variation, rng, 512))
         seen = draw(layout, variation, 16 if experiment.quick else _SAMPLES, rng).seen
         methods: dict[str, Callable[[Observations], Any]] = {

@@ -6,14 +6,16 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from pignn_lightning.sensors.layout import Layout
+from pignn_lightning.sensors.layout import SensorLayout
 from pignn_lightning.sensors.scenarios import Variation, draw
 
 _EXPONENT = 1.852  # of Hazen and Williams
 _BLOCK, _PICKS = 4096, 2000
 
 
-def posterior_medians(layout: Layout, variation: Variation, readings: Tensor, cases: int, rng: Generator) -> Tensor:
+def posterior_medians(
+    layout: SensorLayout, variation: Variation, readings: Tensor, cases: int, rng: Generator
+) -> Tensor:
     """[samples, junctions]: the median of each head given the readings, which has the least mean absolute error.
 
     The network must have only pipes, one reservoir and no patterns. Every head loss then grows as the same power of the

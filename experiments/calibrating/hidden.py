@@ -18,7 +18,7 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.studies.calibration.groups import series_of
 from pignn_lightning.studies.calibration.method import calibrate_record
 from pignn_lightning.studies.calibration.result import Calibration
-from pignn_lightning.studies.calibration.settings import Settings
+from pignn_lightning.studies.calibration.settings import CalibrationSettings
 from pignn_lightning.studies.measurements.record import Floats, Indices, Record, Sensor
 
 DAY, STEP = 86400, 900
@@ -26,7 +26,7 @@ LOGGERS = {"Net3": 15, "L-TOWN": 33, "ky4": 30}
 WHITE, LASTING, LASTING_TIME, OFFSET = 0.1, 0.05, 7200, 0.2  # m, m, s, m
 LEVEL_NOISE, FLOW_NOISE = 0.02, 0.02  # m, and a share
 CLEAR_MOVE = 0.5  # m RMS; a closure must move some logger by this much, which is over four times its noise
-ONE_FIT = Settings(folds=0, test_days=False)
+ONE_FIT = CalibrationSettings(folds=0, test_days=False)
 
 
 @dataclass(frozen=True)

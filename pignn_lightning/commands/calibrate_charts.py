@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pignn_lightning.commands.calibrate.results import Results, reading_unit
+from pignn_lightning.commands.calibrate.results import CalibrationTables, reading_unit
 from pignn_lightning.commands.measured import element_of, row_labels
 from pignn_lightning.reports.content import Chart, Elements, Table, View
 from pignn_lightning.reports.traces import Traces
@@ -14,19 +14,19 @@ _FEWEST_TIMES = 6  # for a chart
 _MOST_ROWS = 5000  # in the table
 
 
-def _compared(results: Results) -> Floats:
+def _compared(results: CalibrationTables) -> Floats:
     """[lines of the legend, rows, sensors]. The calibrated values have their offsets."""
     details = results.found._details
     after = details.after + results.found.sensors.offset.to_numpy()
     return np.stack([results.record.readings, details.before, after]) / results.sizes
 
 
-def _shown(results: Results) -> Indices:
+def _shown(results: CalibrationTables) -> Indices:
     """A tank's measured level is an input, so the model cannot differ from it."""
     return results.record.positions("pressure", "head", "flow")
 
 
-def charts_of(results: Results, elements: Elements) -> list[Chart]:
+def charts_of(results: CalibrationTables, elements: Elements) -> list[Chart]:
     record = results.record
     charts = []
     if record.times is None or len(record) < _FEWEST_TIMES:
@@ -69,7 +69,7 @@ def _join_readings(times: Indices, readings: Floats) -> None:
         readings[near] = np.interp(times[near], times[read], readings[read])
 
 
-def reading_tables(results: Results, elements: Elements) -> list[Table]:
+def reading_tables(results: CalibrationTables, elements: Elements) -> list[Table]:
     """Where there is no chart: a row for each reading, from the largest error."""
     record = results.record
     values = _compared(results)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pignn_lightning.commands.calibrate.results import FILE, Results
+from pignn_lightning.commands.calibrate.results import FILE, CalibrationTables
 from pignn_lightning.commands.calibrate_charts import charts_of
 from pignn_lightning.commands.calibrate_tables import percent_of, rows_called, shares_in, tables_of, tolerances_of
 from pignn_lightning.commands.measured import element_of, what_was_read, when
@@ -21,7 +21,7 @@ _CHANGE_COLOURS = ["#a50f3c", "#e8601c", "#fdb345", "#c3c8cf", "#8fd0f2", "#3d91
 _CHANGE_WEIGHTS = [1.0, 0.7, 0.4, 0.0, 0.4, 0.7, 1.0]
 
 
-def report_of(results: Results) -> Report:
+def report_of(results: CalibrationTables) -> Report:
     job = results.job
     record = results.record
     found = results.found
@@ -48,11 +48,11 @@ def report_of(results: Results) -> Report:
     )
 
 
-def _error(results: Results, test: str) -> str:
+def _error(results: CalibrationTables, test: str) -> str:
     return f"{figure(results.errors.rmse[test], 3)} {results.errors.unit[test]}"
 
 
-def _warnings(results: Results) -> Iterator[str]:
+def _warnings(results: CalibrationTables) -> Iterator[str]:
     if not results.found.converged:
         yield "The fit did not settle, or some rows have no solution, so do not rely on it. The notes say which."
     errors = results.found.errors.rmse
@@ -65,7 +65,7 @@ def _warnings(results: Results) -> Iterator[str]:
         yield f"The calibrated model does worse than the file {joined(worse)}, so it may not be the better one."
 
 
-def _verdict(results: Results) -> str:
+def _verdict(results: CalibrationTables) -> str:
     if "after" not in results.errors.index:
         return "The file was fitted with no logger of pressure, so the readings say little about its roughness."
     went = "fell" if results.errors.rmse["after"] < results.errors.rmse["before"] else "went"
@@ -76,7 +76,7 @@ def _meets_tolerances(errors: pd.Series) -> bool:
     return all(share >= usual for share, usual in zip(shares_in(errors), _USUAL_SHARES, strict=True))
 
 
-def _tests(results: Results) -> Iterator[str]:
+def _tests(results: CalibrationTables) -> Iterator[str]:
     tests = results.errors.index
     if "after" not in tests:
         return
@@ -104,7 +104,7 @@ def _suspects(suspects: pd.DataFrame) -> Iterator[str]:
         yield f"No valve or pipe was closed or throttled in the fit, but {named('link', likely.link)} may be."
 
 
-def _disagreements(results: Results) -> Iterator[str]:
+def _disagreements(results: CalibrationTables) -> Iterator[str]:
     sensors = results.sensors
     for row in sensors[sensors.reason == "offset"].itertuples():
         side = "high" if row.offset > 0 else "low"
@@ -114,7 +114,7 @@ def _disagreements(results: Results) -> Iterator[str]:
         yield sentence(f"{named('sensor', noisy)} {disagree} readings scatter far more about the model")
 
 
-def _determined(results: Results) -> Iterator[str]:
+def _determined(results: CalibrationTables) -> Iterator[str]:
     parameters = results.parameters
     groups, pipes = (parameters[parameters.parameter == kind].determined for kind in ("group roughness", "roughness"))
     if len(groups):
@@ -126,7 +126,7 @@ def _determined(results: Results) -> Iterator[str]:
         yield sentence(f"{counted(count, 'value')} ended at a limit, which may hide a fault in the file")
 
 
-def _fitted_period(results: Results) -> Iterator[str]:
+def _fitted_period(results: CalibrationTables) -> Iterator[str]:
     record = results.record
     count = len(results.found._details.fitted_rows)
     if record.times is not None and count < len(record):
@@ -135,7 +135,7 @@ def _fitted_period(results: Results) -> Iterator[str]:
         yield f"Day 1 in the charts is {record.start:%Y-%m-%d}."
 
 
-def _reproducing(results: Results) -> Iterator[str]:
+def _reproducing(results: CalibrationTables) -> Iterator[str]:
     """What EPANET needs beside the calibrated file, to give the modelled values."""
     job = results.job
     record = results.record
@@ -165,7 +165,7 @@ def _reproducing(results: Results) -> Iterator[str]:
     )
 
 
-def _colouring(results: Results, elements: Elements) -> Colouring:
+def _colouring(results: CalibrationTables, elements: Elements) -> Colouring:
     network = results.job.network
     pipes = np.flatnonzero(network.is_pipe)
     change = 100 * (results.found.network.roughness[pipes] / network.roughness[pipes] - 1)

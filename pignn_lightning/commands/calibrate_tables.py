@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pignn_lightning.commands.calibrate.results import FILE, Results, error_unit, roughness_unit
+from pignn_lightning.commands.calibrate.results import FILE, CalibrationTables, error_unit, roughness_unit
 from pignn_lightning.commands.calibrate_charts import reading_tables
 from pignn_lightning.commands.measured import element_of, left_out_tables
 from pignn_lightning.reports.content import Elements, Table
@@ -25,7 +25,7 @@ _TESTS = {
 }
 
 
-def tables_of(results: Results, elements: Elements) -> list[Table]:
+def tables_of(results: CalibrationTables, elements: Elements) -> list[Table]:
     """The first stands under the map."""
     suspects = results.found.suspects
     return [
@@ -38,11 +38,11 @@ def tables_of(results: Results, elements: Elements) -> list[Table]:
     ]
 
 
-def rows_called(results: Results) -> str:
+def rows_called(results: CalibrationTables) -> str:
     return "samples" if results.record.times is None else "days"
 
 
-def tolerances_of(results: Results) -> list[str]:
+def tolerances_of(results: CalibrationTables) -> list[str]:
     size, name = error_unit(results.job, results.record)
     return [f"{figure(tolerance / size, 2)} {name}" for tolerance in TOLERANCES]
 
@@ -83,7 +83,7 @@ def _suspect_table(suspects: pd.DataFrame, elements: Elements) -> Table:
     return Table("Valves and pipes to go and check", columns, places, key)
 
 
-def _error_table(results: Results) -> Table:
+def _error_table(results: CalibrationTables) -> Table:
     errors = results.errors
     unit = error_unit(results.job, results.record)[1]
     within = zip(tolerances_of(results), shares_in(errors), strict=True)
@@ -102,7 +102,7 @@ def _error_table(results: Results) -> Table:
     return Table("Errors at the loggers", columns, [[] for _ in errors.index], key)
 
 
-def _sensor_table(results: Results, places: list[int]) -> Table:
+def _sensor_table(results: CalibrationTables, places: list[int]) -> Table:
     sensors = results.sensors
     errors = {"before": "rmse_before", "after": "rmse_after", "unseen": "rmse_unseen", "left out": "rmse_left_out"}
     columns = {
@@ -122,7 +122,7 @@ def _sensor_table(results: Results, places: list[int]) -> Table:
     return Table("Sensors", columns, [[place] for place in places], key)
 
 
-def _parameter_tables(results: Results, elements: Elements) -> Iterator[Table]:
+def _parameter_tables(results: CalibrationTables, elements: Elements) -> Iterator[Table]:
     parameters = results.parameters
     details = results.found._details
     unit = roughness_unit(results.job)[1]

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.errors import InputError, listing, printable
-from pignn_lightning.formats.tables.reader import Table, TableReader
+from pignn_lightning.formats.tables.reader import SampleTable, TableReader
 from pignn_lightning.formats.tables.subjects import Subject
 from pignn_lightning.hydraulics.conditions import Conditions, statuses_when_set
 from pignn_lightning.network.network import Network
@@ -57,7 +57,9 @@ class FileTimes:
             yield [str(time) for time in times], Conditions.of(network, **given)
 
 
-def read_tables(job: Job, reader: TableReader, paths: dict[str, Path], notes: list[str]) -> dict[str, Table]:
+def read_tables(
+    job: Invocation, reader: TableReader, paths: dict[str, Path], notes: list[str]
+) -> dict[str, SampleTable]:
     """Tables of inputs by the network's elements. Adds to `notes`."""
     tables = {}
     for quantity, path in paths.items():
@@ -92,7 +94,7 @@ def aligned(tables: list[Labelled]) -> tuple[int, Iterator[str]]:
     return rows, named[0][1]() if named else map(str, count(1))
 
 
-def labelled(table: Table) -> Labelled:
+def labelled(table: SampleTable) -> Labelled:
     return table.path, table.rows, table.labels if table.label_headers else None
 
 
@@ -101,7 +103,7 @@ class TableRows:
 
     label_header = "sample"
 
-    def __init__(self, job: Job, reader: TableReader, paths: dict[str, Path]) -> None:
+    def __init__(self, job: Invocation, reader: TableReader, paths: dict[str, Path]) -> None:
         self.network = job.network
         self.notes = list[str]()
         self.tables = read_tables(job, reader, paths, self.notes)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.commands.output import UNCONVERGED
 from pignn_lightning.commands.page import REPORT, finish, in_units, publish, table_of, write_study
 from pignn_lightning.errors import ConvergenceWarning, InputError, printable
@@ -21,7 +21,7 @@ from pignn_lightning.wording import agreeing, counted, figure, moment, named, se
 def run(options: Namespace) -> int:
     if options.demand_model == "dda":
         raise InputError("Criticality needs pressure-dependent demand; leave out --demand-model dda.")
-    job = Job.of(options)
+    job = Invocation.of(options)
     network = job.network
     units = job.units
     names = job.units.names()
@@ -57,7 +57,9 @@ def run(options: Namespace) -> int:
     return UNCONVERGED if failures else 0
 
 
-def _report(job: Job, frame: Any, titles: dict[str, str], measure: tuple[float, str], notes: list[str]) -> Report:
+def _report(
+    job: Invocation, frame: Any, titles: dict[str, str], measure: tuple[float, str], notes: list[str]
+) -> Report:
     subject = frame.columns[0]
     lost = frame.columns[2]
     elements = Elements(job.network)
@@ -105,11 +107,11 @@ def _name(row: Any, subject: str) -> str:
     return name
 
 
-def _limit(job: Job) -> str:
+def _limit(job: Invocation) -> str:
     return f"{figure(job.service_pressure / job.units.pressure)} {job.units.pressure_name}"
 
 
-def _with_nothing_closed(job: Job, about: dict[str, Any], measure: tuple[float, str]) -> list[str]:
+def _with_nothing_closed(job: Invocation, about: dict[str, Any], measure: tuple[float, str]) -> list[str]:
     """What is amiss before any closure, if anything is."""
     clauses = []
     lost = about["already_lost"]
@@ -125,7 +127,7 @@ def _with_nothing_closed(job: Job, about: dict[str, Any], measure: tuple[float, 
     return [f"Even with nothing closed, {', and '.join(clauses)}. What a closure does is counted on top of that."]
 
 
-def _facts(job: Job, frame: Any) -> list[str]:
+def _facts(job: Invocation, frame: Any) -> list[str]:
     subject = frame.columns[0]
     options = job.options
     clock_start = job.network.times.clock_start

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pignn_lightning.commands.cases import read_tables
-from pignn_lightning.commands.options import Job, progress_bar
+from pignn_lightning.commands.options import Invocation, progress_bar
 from pignn_lightning.commands.output import UNCONVERGED
 from pignn_lightning.commands.page import REPORT, finish, in_units, publish, table_of, write_study
 from pignn_lightning.errors import HydraulicWarning
@@ -31,7 +31,7 @@ FILE = "design.inp"
 
 
 def run(options: Namespace) -> int:
-    job = Job.of(options)
+    job = Invocation.of(options)
     network = job.network
     units = job.units
     names = job.units.names()
@@ -91,7 +91,7 @@ def _showing_time(seconds: float) -> Iterator[None]:
         thread.join()
 
 
-def _written(job: Job, inputs: dict[str, Any], found: Any, path: Path) -> dict[str, Any]:
+def _written(job: Invocation, inputs: dict[str, Any], found: Any, path: Path) -> dict[str, Any]:
     """Write the file, read it back and run it. Returns what that shows, and removes a file that is not feasible."""
     options = job.options
     diameters = dict(zip(found["pipe"], found.diameter, strict=True))
@@ -107,7 +107,7 @@ def _written(job: Job, inputs: dict[str, Any], found: Any, path: Path) -> dict[s
     return {"feasible": feasible, "failure": failure}
 
 
-def _inputs(job: Job, reader: TableReader, notes: list[str]) -> dict[str, Any]:
+def _inputs(job: Invocation, reader: TableReader, notes: list[str]) -> dict[str, Any]:
     network = job.network
     units = job.units
     options = job.options
@@ -127,7 +127,7 @@ def _inputs(job: Job, reader: TableReader, notes: list[str]) -> dict[str, Any]:
     }
 
 
-def _report(job: Job, frame: Any, titles: dict[str, str], notes: list[str]) -> Report:
+def _report(job: Invocation, frame: Any, titles: dict[str, str], notes: list[str]) -> Report:
     about = frame.attrs
     elements = Elements(job.network)
     cost = figure(frame.attrs["cost"])
@@ -166,7 +166,7 @@ def _report(job: Job, frame: Any, titles: dict[str, str], notes: list[str]) -> R
     )
 
 
-def _facts(job: Job, frame: Any) -> list[str]:
+def _facts(job: Invocation, frame: Any) -> list[str]:
     about = frame.attrs
     units = job.units
     options = job.options

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pignn_lightning.commands.estimate.tables import column_units
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.commands.page import in_units, table_of
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Colouring, Elements, Table
@@ -38,7 +38,7 @@ class FaultContent(NamedTuple):
     tables: list[Table]
 
 
-def fault_content(job: Job, suspects: Suspects, settings: FaultSettings | None) -> FaultContent:
+def fault_content(job: Invocation, suspects: Suspects, settings: FaultSettings | None) -> FaultContent:
     if settings is None or not suspects.count:
         return FaultContent([], [], [])
     elements = Elements(job.network)
@@ -82,7 +82,7 @@ def _stands_out(chances: Floats, prior: float) -> Marks:
     return chances * (1 - prior) >= _LEAST_RISE * prior * (1 - chances)
 
 
-def _on_the_likeliest(job: Job, best: Any) -> str:
+def _on_the_likeliest(job: Invocation, best: Any) -> str:
     flow = f", at about {figure(best.leak_flow, 2)} {job.units.names()['flow']}" if best.fault == LEAK else ""
     return f"The likeliest is pipe {best.pipe}, with {_percent(best.chance)}{flow}; see {job.table_name('faults')}."
 

@@ -7,12 +7,12 @@ import numpy as np
 from pignn_lightning.commands.estimate.tables import column_units, unit_of
 from pignn_lightning.commands.estimate_faults import doubts, fault_content
 from pignn_lightning.commands.measured import element_of, left_out_tables, what_was_read
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.commands.page import in_units, table_of
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Chart, Colouring, Elements, Line, Mark, Report, Table, View
 from pignn_lightning.reports.traces import Traces
-from pignn_lightning.studies.estimation.estimator import Estimator
+from pignn_lightning.studies.estimation.estimator import RecordEstimator
 from pignn_lightning.studies.estimation.findings import junction_frame, logger_frame
 from pignn_lightning.studies.estimation.placement import Choice
 from pignn_lightning.studies.estimation.tally import UNINFORMED, Tally
@@ -30,7 +30,7 @@ _HEADINGS = {
 }
 
 
-def report_of(job: Job, estimator: Estimator, loggers: Sequence[Choice]) -> Report:
+def report_of(job: Invocation, estimator: RecordEstimator, loggers: Sequence[Choice]) -> Report:
     network = job.network
     tally = estimator.tally
     elements = Elements(job.network)
@@ -76,11 +76,11 @@ def report_of(job: Job, estimator: Estimator, loggers: Sequence[Choice]) -> Repo
     )
 
 
-def _length(job: Job, metres: float) -> str:
+def _length(job: Invocation, metres: float) -> str:
     return f"{figure(metres / job.units.length, 2)} {job.units.length_name}"
 
 
-def _verdict(job: Job, tally: Tally) -> str:
+def _verdict(job: Invocation, tally: Tally) -> str:
     if tally.misfit():
         return "The readings disagree with the file, so the estimate is less certain than its standard deviations say."
     typical, unaided = (float(np.median(each)) * _INTERVAL for each in (tally.deviations, tally.unaided_deviations))
@@ -92,7 +92,7 @@ def _verdict(job: Job, tally: Tally) -> str:
     )
 
 
-def _facts(job: Job, tally: Tally, loggers: Sequence[Choice]) -> list[str]:
+def _facts(job: Invocation, tally: Tally, loggers: Sequence[Choice]) -> list[str]:
     network = job.network
     facts = []
     if count := int(tally.flags.sum()):
@@ -128,7 +128,7 @@ def _facts(job: Job, tally: Tally, loggers: Sequence[Choice]) -> list[str]:
     return facts
 
 
-def _sensor_table(job: Job, estimator: Estimator, elements: np.ndarray) -> Table:
+def _sensor_table(job: Invocation, estimator: RecordEstimator, elements: np.ndarray) -> Table:
     tally = estimator.tally
     sensors = estimator.record.sensors
     factors, names = zip(*(unit_of(job.units, sensor.quantity) for sensor in sensors), strict=True)
@@ -147,7 +147,7 @@ def _sensor_table(job: Job, estimator: Estimator, elements: np.ndarray) -> Table
     return Table("Sensors", ordered, [[each] for each in elements[order]], key)
 
 
-def _charts(job: Job, tally: Tally, elements: np.ndarray) -> list[Chart]:
+def _charts(job: Invocation, tally: Tally, elements: np.ndarray) -> list[Chart]:
     record = tally.record
     units = job.units
     if record.times is None or len(record) < 2:

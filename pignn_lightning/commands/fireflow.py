@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.commands.page import REPORT, finish, in_units, publish, table_of, write_study
 from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning
 from pignn_lightning.reports import colours
@@ -25,7 +25,7 @@ _HEADINGS = {
 
 
 def run(options: Namespace) -> int:
-    job = Job.of(options)
+    job = Invocation.of(options)
     network = job.network
     units = job.units
     required = options.required_flow
@@ -56,7 +56,7 @@ def run(options: Namespace) -> int:
     return 0
 
 
-def _report(job: Job, frame: Any, titles: dict[str, str], already_low: list[str], notes: list[str]) -> Report:
+def _report(job: Invocation, frame: Any, titles: dict[str, str], already_low: list[str], notes: list[str]) -> Report:
     units = job.units
     required = job.options.required_flow
     elements = Elements(job.network)

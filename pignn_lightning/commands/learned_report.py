@@ -3,10 +3,10 @@
 import numpy as np
 
 from pignn_lightning.commands.measured import element_of, left_out_tables, what_was_read
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Colouring, Elements, Mark, Report, Table
-from pignn_lightning.sensors.answers import METHOD, Answers, Block
+from pignn_lightning.sensors.answers import METHOD, AnsweredRows, Answers
 from pignn_lightning.sensors.belief import INTERVAL
 from pignn_lightning.studies.estimation.faults import leaky_pipes
 from pignn_lightning.wording import counted, figure
@@ -14,7 +14,7 @@ from pignn_lightning.wording import counted, figure
 _MARKED_PIPES = 3
 
 
-class Totals:
+class RowMeans:
     """Means over the rows that were answered, in SI units."""
 
     def __init__(self, answers: Answers) -> None:
@@ -24,7 +24,7 @@ class Totals:
         self._sums = {name: np.zeros(self.junctions) for name in ("heads", "log spreads")}
         self._sums["leaks"] = np.zeros(len(answers.pipe_names))
 
-    def add(self, block: Block) -> None:
+    def add(self, block: AnsweredRows) -> None:
         kept = block.answered
         self.rows, self.unfamiliar = self.rows + int(kept.sum()), self.unfamiliar + int((~block.familiar).sum())
         self._sums["heads"] += block.heads[kept, : self.junctions].sum(axis=0)
@@ -36,7 +36,7 @@ class Totals:
         return self._sums[name] / (self.rows or np.nan)
 
 
-def report_of(job: Job, answers: Answers, totals: Totals) -> Report:
+def report_of(job: Invocation, answers: Answers, totals: RowMeans) -> Report:
     network = job.network
     units = job.units
     elements = Elements(job.network)
@@ -87,7 +87,7 @@ def report_of(job: Job, answers: Answers, totals: Totals) -> Report:
     )
 
 
-def _verdict(job: Job, answers: Answers, totals: Totals, deviations: np.ndarray) -> str:
+def _verdict(job: Invocation, answers: Answers, totals: RowMeans, deviations: np.ndarray) -> str:
     worst = int(deviations.argmax())
     unit = job.units.length_name
     verdict = (

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.errors import InputError
 from pignn_lightning.formats.tables.grids import open_grid
 from pignn_lightning.formats.tables.logs import read_log
@@ -22,7 +22,7 @@ from pignn_lightning.wording import counted, joined, moment, span
 _SENSORS = {"pressure": "pressure logger", "head": "head logger", "flow": "flow meter", "level": "level gauge"}
 
 
-def read_record(job: Job, reader: TableReader, keep_empty_rows: bool = False) -> Record:
+def read_record(job: Invocation, reader: TableReader, keep_empty_rows: bool = False) -> Record:
     """From the options of `add_measurements`."""
     paths = {name: path for name in TABLES if (path := getattr(job.options, name))}
     measured = [kind.table for kind in READINGS.values()]
@@ -50,12 +50,12 @@ def read_record(job: Job, reader: TableReader, keep_empty_rows: bool = False) ->
     )
 
 
-def pressure_noise(job: Job) -> float | None:
+def pressure_noise(job: Invocation) -> float | None:
     """In m, or None for the command's default."""
     return job.options.pressure_noise and job.options.pressure_noise * job.units.pressure
 
 
-def seconds_of(job: Job, record: Record, text: str, option: str) -> int:
+def seconds_of(job: Invocation, record: Record, text: str, option: str) -> int:
     """An option that is a date, or a time from the start such as 36h."""
     return seconds_at(job.network, record, text, option, job.calendar(job.network.times.duration))
 
@@ -74,7 +74,7 @@ def row_labels(record: Record) -> tuple[str, list[str]]:
     return "sample", list(map(str, range(1, len(record) + 1) if record.samples is None else record.samples))
 
 
-def when(job: Job, record: Record, seconds: float) -> str:
+def when(job: Invocation, record: Record, seconds: float) -> str:
     """For a sentence, such as "on 2024-05-01 at 06:00" or "on day 3 at 23:00"."""
     if record.start is None:
         return moment(seconds, job.network.times.clock_start)
@@ -104,7 +104,7 @@ def what_was_read(record: Record) -> list[str]:
     return facts
 
 
-def left_out_tables(job: Job, record: Record) -> list[Table]:
+def left_out_tables(job: Invocation, record: Record) -> list[Table]:
     """One table for a report, or none if every reading was used."""
     if not record.left_out:
         return []

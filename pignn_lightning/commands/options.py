@@ -25,7 +25,7 @@ from pignn_lightning.studies.planning.common import SERVICE_PRESSURE
 
 
 @dataclass(frozen=True)
-class Job:
+class Invocation:
     """What every command starts from."""
 
     options: Namespace
@@ -34,7 +34,7 @@ class Job:
     units: Units  # in force
 
     @classmethod
-    def of(cls, options: Namespace) -> "Job":
+    def of(cls, options: Namespace) -> "Invocation":
         network = read_inp(options.file, options.encoding)
         units = network.units if options.units == "file" else Units.si()
         if isinstance(clock := getattr(options, "time", None), time):

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.hydraulics.state import NEGATIVE
 from pignn_lightning.network.network import Network
 from pignn_lightning.reports import colours
-from pignn_lightning.reports.content import Chart, Colouring, Mark, Report, Table, Times
+from pignn_lightning.reports.content import Chart, Colouring, Mark, Report, Table, TimeColumn
 from pignn_lightning.wording import agreeing, counted, figure, joined, moment, named, sentence
 
 MOST_ROWS = 1000  # of a table of samples, scenarios or switches
@@ -65,7 +65,7 @@ def past_their_curves(pumps: Sequence[str]) -> str:
 class Outcomes:
     """Keeps the worst outcomes, and each junction's extremes. `noun` is "sample" or "scenario"."""
 
-    def __init__(self, job: Job, noun: str, labelled: bool) -> None:
+    def __init__(self, job: Invocation, noun: str, labelled: bool) -> None:
         """Unless they are `labelled`, outcomes are known by their times alone."""
         self.network = job.network
         self.units = job.units
@@ -251,7 +251,7 @@ class Outcomes:
         if self.labelled:
             columns[f"in {self.noun}"] = self.least_in[order]
         if not np.isnan(self.least_at).all():
-            columns["when"] = Times(self.least_at[order])
+            columns["when"] = TimeColumn(self.least_at[order])
         if (self.most > self.least).any():
             columns[f"at its highest ({unit})"] = self.most[order] / self.units.pressure
         return Table("Junctions, from the customer with the lowest pressure", columns, order[:, None].tolist())
@@ -260,7 +260,7 @@ class Outcomes:
         rows = self.worst
         names = self.network.node_names
         answered = [each.lowest < math.inf for each in rows]
-        times = Times([each.time for each in rows])
+        times = TimeColumn([each.time for each in rows])
         lowest = np.where(answered, [each.lowest for each in rows], np.nan) / self.units.pressure
         columns: dict[str, Any] = {self.noun: [each.label for each in rows]} if self.labelled else {"time": times}
         if self.failing:
@@ -269,9 +269,9 @@ class Outcomes:
             since = [each[-1].time for each in failures]
             first = [by_time(each)[0].time for each in failures]
             if self.labelled and not np.isnan(since).all():
-                columns["fails from"] = Times(since)
+                columns["fails from"] = TimeColumn(since)
             if not np.array_equal(first, since, equal_nan=True):
-                columns["milder failure from"] = Times(np.where(np.less(first, since), first, np.nan))
+                columns["milder failure from"] = TimeColumn(np.where(np.less(first, since), first, np.nan))
         if any(each.empty_tanks for each in rows):
             columns["empty tanks"] = [[names[tank.node or 0] for tank in each.empty_tanks] for each in rows]
         columns[f"lowest pressure ({self.units.pressure_name})"] = lowest

@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from pignn_lightning.commands import output
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.formats.tables.writer import write_table
 from pignn_lightning.reports.content import Report, Table
 
 REPORT = "report.html"
 
 
-def publish(job: Job, draft: Path, report: Report, **facts: Any) -> None:
+def publish(job: Invocation, draft: Path, report: Report, **facts: Any) -> None:
     """Write the page, and then the manifest with these facts."""
     from pignn_lightning.reports.page import write  # a job that fails before this need not wait for Bokeh
 
@@ -20,7 +20,7 @@ def publish(job: Job, draft: Path, report: Report, **facts: Any) -> None:
     job.record(draft, list(report.notes), verdict=report.verdict, warnings=list(report.warnings), **facts)
 
 
-def finish(job: Job, report: Report) -> None:
+def finish(job: Invocation, report: Report) -> None:
     folder = job.options.output
     where = f"The results are in {folder}. Open {folder / REPORT} to see them on a map."
     output.tell(report.notes, [report.verdict, *report.facts, where], report.warnings)
@@ -32,7 +32,7 @@ def in_units(frame: Any, units: dict[str, tuple[float, str]]) -> tuple[Any, dict
     return frame, {name: name.replace("_", " ") + (f" ({units[name][1]})" if name in units else "") for name in frame}
 
 
-def write_study(job: Job, draft: Path, frame: Any) -> None:
+def write_study(job: Invocation, draft: Path, frame: Any) -> None:
     """The table that is named after the command."""
     lists = {name: frame[name].map(" ".join) for name in frame if isinstance(frame[name].iloc[0], list)}
     write_table(draft / job.table_name(job.options.command), frame.assign(**lists))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.formats.tables.writer import TableFile, open_table
 from pignn_lightning.network.elements import STATUS_NAMES
 
@@ -25,7 +25,7 @@ TABLES = {
 }
 
 
-def chosen_tables(job: Job) -> list[str]:
+def chosen_tables(job: Invocation) -> list[str]:
     """By default, deliveries only where they can differ from the demands."""
     network = job.network
     varies = network.pressure_driven or network.emitters or network.leaks
@@ -34,10 +34,10 @@ def chosen_tables(job: Job) -> list[str]:
     ]
 
 
-class Results(ExitStack):
+class ResultTables(ExitStack):
     """Tables that are opened when first added to. They are written on threads of their own, a block behind."""
 
-    def __init__(self, job: Job, folder: Path, label_headers: list[str]) -> None:
+    def __init__(self, job: Invocation, folder: Path, label_headers: list[str]) -> None:
         super().__init__()
         self.job = job
         self.folder = folder

@@ -18,7 +18,7 @@ Picture = Figure | bytes  # or its PNG file, which takes far less memory
 
 
 @dataclass(frozen=True)
-class Results:
+class RunResults:
     """What a run has written, for the terminal, W&B and a sweeper."""
 
     metrics: dict[str, Any]

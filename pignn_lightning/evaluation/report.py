@@ -10,7 +10,7 @@ from pignn_lightning.data.datamodule import ScenarioDataModule
 from pignn_lightning.evaluation import figures, published
 from pignn_lightning.evaluation.controls import LABELS, Controls
 from pignn_lightning.evaluation.metrics import Errors, measure
-from pignn_lightning.evaluation.page import Picture, Results, png, write_page
+from pignn_lightning.evaluation.page import Picture, RunResults, png, write_page
 from pignn_lightning.evaluation.verdict import verdict
 from pignn_lightning.model.rule import UpdateRule
 
@@ -74,7 +74,7 @@ def write_results(
     data: ScenarioDataModule,
     curves: figures.Curves,
     extra: dict[str, Any],
-) -> Results:
+) -> RunResults:
     """`about` names the weights and K, `errors` are each network's, and `extra` is added to the metrics."""
     about = about | {"model": rule.title, "supervised": rule.supervised}
     about["parameters"] = sum(weight.numel() for weight in rule.parameters())
@@ -101,7 +101,7 @@ def write_results(
     logged = {f"{key}/{prefix}mrae_flows": _flows(each[key]) for key in controls for prefix, each in parts.items()}
     rows = [{"network": name, "test only": networks[name]["test_only"], **each} for name, each in flows.items()]
     text = "\n\n".join(map(terminal_table, networks.values()))
-    return Results(metrics, drawn, text, _flows(overall), logged, rows)
+    return RunResults(metrics, drawn, text, _flows(overall), logged, rows)
 
 
 def _flows(metrics: dict[str, Any]) -> float:

@@ -15,7 +15,14 @@ from pignn_lightning.hydraulics.graph import graph_of
 from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 from pignn_lightning.hydraulics.kernels.layout import SHUT
-from pignn_lightning.hydraulics.kernels.steady import SOLVED, Answers, Samples, Shown, Unknowns, list_closable
+from pignn_lightning.hydraulics.kernels.steady import (
+    SOLVED,
+    NodalUnknowns,
+    PackedConditions,
+    PackedStates,
+    Shown,
+    list_closable,
+)
 from pignn_lightning.hydraulics.problem import Point
 from pignn_lightning.hydraulics.state import Sizes, State
 from pignn_lightning.network.network import Network
@@ -23,17 +30,17 @@ from pignn_lightning.network.network import Network
 _VALUES_PER_THREAD = 50_000  # links times samples; less work than this does not repay a thread
 
 
-def samples_of(inputs: Conditions | Inputs) -> Samples:
-    return Samples._make([np.ascontiguousarray(array_of(value)) for _, value in inputs.items()])
+def samples_of(inputs: Conditions | Inputs) -> PackedConditions:
+    return PackedConditions._make([np.ascontiguousarray(array_of(value)) for _, value in inputs.items()])
 
 
-def new_answers(network: Network, count: int, raw: bool, for_gradients: bool = False) -> Answers:
+def new_answers(network: Network, count: int, raw: bool, for_gradients: bool = False) -> PackedStates:
     """`raw` asks for the unknowns in place of what users see. Gradients need their flows and modes beside that."""
     graph = graph_of(network)
     links = len(network.link_names)
     rows = 0 if raw else count
     kept = graph.links if raw or for_gradients else 0
-    unknowns = Unknowns(
+    unknowns = NodalUnknowns(
         heads=np.empty((count, graph.nodes if raw else 0)),
         flows=np.empty((count, kept)),
         modes=np.empty((count, kept), dtype=np.int8),
@@ -45,10 +52,10 @@ def new_answers(network: Network, count: int, raw: bool, for_gradients: bool = F
         statuses=np.empty((rows, links), dtype=np.int8),
         unsupplied=np.empty((rows, graph.junctions), dtype=bool),
     )
-    return Answers(unknowns, shown, residual=np.empty(count), outcome=np.empty(count, dtype=np.int8))
+    return PackedStates(unknowns, shown, residual=np.empty(count), outcome=np.empty(count, dtype=np.int8))
 
 
-def closable_pipes(network: Network, inputs: Samples, start: Start) -> Array:
+def closable_pipes(network: Network, inputs: PackedConditions, start: Start) -> Array:
     """The plain pipes that are closed in the start or in any sample."""
     of_link = layout_of(network).devices.of_link
     closable = np.empty(len(of_link), dtype=np.uint32)
@@ -70,11 +77,11 @@ def on_threads(run: Callable[[Array], None], network: Network, chosen: Array) ->
     map_chunks(lambda chunk: run(chosen[chunk]), len(chosen), WIDTH * math.ceil(share / WIDTH))
 
 
-def state_from(answers: Answers, network: Network, conditions: Conditions, by_solver: bool) -> State:
+def state_from(answers: PackedStates, network: Network, conditions: Conditions, by_solver: bool) -> State:
     return shown_state(answers, network, Sizes.of(conditions), by_solver)
 
 
-def shown_state(answers: Answers, network: Network, sizes: Sizes, by_solver: bool) -> State:
+def shown_state(answers: PackedStates, network: Network, sizes: Sizes, by_solver: bool) -> State:
     shown = answers.shown
     return State(
         heads=torch.from_numpy(shown.heads),
@@ -90,7 +97,7 @@ def shown_state(answers: Answers, network: Network, sizes: Sizes, by_solver: boo
     )
 
 
-def points_from(answers: Answers) -> tuple[Point, Tensor, Tensor]:
+def points_from(answers: PackedStates) -> tuple[Point, Tensor, Tensor]:
     """Raw answers as `Problem` has its unknowns, their residual, and whether each sample converged."""
     point = point_of(answers.unknowns.flows, answers.unknowns.heads, answers.unknowns.modes)
     return point, torch.from_numpy(answers.residual), torch.from_numpy(answers.outcome == SOLVED)

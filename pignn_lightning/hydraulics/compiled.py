@@ -16,7 +16,7 @@ from pignn_lightning.hydraulics.kernels.adjoint import Adjoint
 from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.kernels.elimination import column_rows, factor_rows
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
-from pignn_lightning.hydraulics.kernels.layout import Devices, Layout, Pipes, Work
+from pignn_lightning.hydraulics.kernels.layout import Devices, PackedNetwork, Pipes, Work
 from pignn_lightning.hydraulics.memo import per_network
 from pignn_lightning.network.elements import Pump, Valve
 from pignn_lightning.network.network import Network
@@ -28,7 +28,7 @@ def indices(values: Any) -> Array:
 
 
 @per_network
-def layout_of(network: Network) -> Layout:
+def layout_of(network: Network) -> PackedNetwork:
     graph = graph_of(network)
     formula = c.FORMULAS[network.headloss]
     outlets = graph.outlets
@@ -44,7 +44,7 @@ def layout_of(network: Network) -> Layout:
         floor=c.LEAST_SLOPE * links.slope_unit(network),
         has_minor=bool(network.minor_losses[is_pipe].any()),
     )
-    return Layout(
+    return PackedNetwork(
         plan=graph.plan,
         sweep=graph.sweep,
         pipes=pipes,

@@ -13,7 +13,7 @@ from pignn_lightning.hydraulics.compiled import borrowed_work, layout_of, new_ad
 from pignn_lightning.hydraulics.conditions import COLUMNS, Conditions
 from pignn_lightning.hydraulics.kernel_solver import fill_answers, own_start
 from pignn_lightning.hydraulics.kernels.lanes import Array
-from pignn_lightning.hydraulics.kernels.steady import Answers, Samples, Unknowns
+from pignn_lightning.hydraulics.kernels.steady import NodalUnknowns, PackedConditions, PackedStates
 from pignn_lightning.hydraulics.kernels.steady_gradients import Gradients, Seeds, differentiate_samples
 from pignn_lightning.hydraulics.state import State
 from pignn_lightning.network.network import Network
@@ -53,7 +53,7 @@ def _widths(network: Network) -> dict[str, int]:
 
 
 def _input_gradients(
-    network: Network, inputs: Samples, solution: Unknowns, seeds: Seeds, count: int, rows: dict[str, int]
+    network: Network, inputs: PackedConditions, solution: NodalUnknowns, seeds: Seeds, count: int, rows: dict[str, int]
 ) -> dict[str, Array]:
     """For each input in `rows`, its gradient in each of `count` samples or, if it is given one row, their sum."""
     widths = _widths(network)
@@ -91,7 +91,7 @@ class _Solution(torch.autograd.Function):
     """Ties the heads, flows and demands of solved samples to their inputs."""
 
     @staticmethod
-    def forward(ctx: Any, network: Network, answers: Answers, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, network: Network, answers: PackedStates, *inputs: Tensor) -> tuple[Tensor, ...]:
         ctx.network = network
         ctx.solution = answers.unknowns
         ctx.set_materialize_grads(False)
@@ -111,7 +111,7 @@ class _Solution(torch.autograd.Function):
         return None, None, *(torch.from_numpy(found[name]) if name in found else None for name in COLUMNS)
 
 
-def answers_for_gradients(network: Network, conditions: Conditions, tolerance: float) -> Answers:
+def answers_for_gradients(network: Network, conditions: Conditions, tolerance: float) -> PackedStates:
     answers = new_answers(network, len(conditions), raw=False, for_gradients=True)
     fill_answers(network, samples_of(conditions), tolerance, own_start(network), answers)
     return answers
@@ -165,7 +165,9 @@ def solve_with_jacobians(
     return state, {name: torch.from_numpy(values) for name, values in jacobians.items()}
 
 
-def one_sample(inputs: Samples, solution: Unknowns, sample: int) -> tuple[Samples, Unknowns]:
+def one_sample(
+    inputs: PackedConditions, solution: NodalUnknowns, sample: int
+) -> tuple[PackedConditions, NodalUnknowns]:
     """Each part with one row."""
-    own = Samples._make([part if len(part) == 1 else part[sample : sample + 1] for part in inputs])
-    return own, Unknowns._make([part[sample : sample + 1] for part in solution])
+    own = PackedConditions._make([part if len(part) == 1 else part[sample : sample + 1] for part in inputs])
+    return own, NodalUnknowns._make([part[sample : sample + 1] for part in solution])

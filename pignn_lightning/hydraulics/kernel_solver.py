@@ -17,7 +17,7 @@ from pignn_lightning.hydraulics.compiled import borrowed_work, cold_start, layou
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
-from pignn_lightning.hydraulics.kernels.steady import UNFINISHED, Answers, Samples, solve_samples
+from pignn_lightning.hydraulics.kernels.steady import UNFINISHED, PackedConditions, PackedStates, solve_samples
 from pignn_lightning.hydraulics.memo import per_network
 from pignn_lightning.hydraulics.problem import Point
 from pignn_lightning.hydraulics.state import Sizes, State
@@ -30,7 +30,7 @@ def solve_blocks(network: Network, conditions: Conditions, tolerance: float, sta
     return solve_arrays(network, samples_of(conditions), tolerance, start)
 
 
-def solve_arrays(network: Network, inputs: Samples, tolerance: float, start: Start | None = None) -> State:
+def solve_arrays(network: Network, inputs: PackedConditions, tolerance: float, start: Start | None = None) -> State:
     count = max(map(len, inputs))
     answers = new_answers(network, count, raw=False)
     fill_answers(network, inputs, tolerance, start or own_start(network), answers)
@@ -41,7 +41,7 @@ def solve_points(network: Network, conditions: Conditions, tolerance: float) -> 
     return points_from(solve_unknowns(network, conditions, tolerance, own_start(network)))
 
 
-def solve_unknowns(network: Network, conditions: Conditions, tolerance: float, start: Start) -> Answers:
+def solve_unknowns(network: Network, conditions: Conditions, tolerance: float, start: Start) -> PackedStates:
     """Heads are relative to the highest source. The answers may serve as the next start."""
     answers = new_answers(network, len(conditions), raw=True)
     fill_answers(network, samples_of(conditions), tolerance, start, answers)
@@ -75,7 +75,9 @@ def start_at(network: Network, sample: Conditions) -> Start:
     return Start(flows, solved.modes, solved.heads, served_demand(network, sample))
 
 
-def fill_answers(network: Network, inputs: Samples, tolerance: float, start: Start, answers: Answers) -> None:
+def fill_answers(
+    network: Network, inputs: PackedConditions, tolerance: float, start: Start, answers: PackedStates
+) -> None:
     """Slow samples are set aside and solved together. Those that fail even then get a cold start."""
     layout = layout_of(network)
     closable = closable_pipes(network, inputs, start)

@@ -13,7 +13,7 @@ from pignn_lightning.hydraulics.conditions import Conditions, checked_inputs
 from pignn_lightning.hydraulics.gradients import solve_differentiably
 from pignn_lightning.hydraulics.graph import graph_of
 from pignn_lightning.hydraulics.kernels import buffers
-from pignn_lightning.hydraulics.kernels.steady import Samples
+from pignn_lightning.hydraulics.kernels.steady import PackedConditions
 from pignn_lightning.hydraulics.newton import newton, with_gradient
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.hydraulics.state import State, joined, state_of, with_warnings
@@ -74,7 +74,7 @@ def solve(
     tolerance = checked_tolerance(tolerance)
     if "cpu" in buffers.KERNEL_DEVICES and all(type(value) is np.ndarray for value in inputs.values()):
         # To make tensors of them would take as long as solving one sample of a small network.
-        return with_warnings(kernel_solver.solve_arrays(network, Samples(**inputs), tolerance))
+        return with_warnings(kernel_solver.solve_arrays(network, PackedConditions(**inputs), tolerance))
     return with_warnings(solve_conditions(network, Conditions.of_checked(inputs), tolerance))
 
 

@@ -20,7 +20,7 @@ PAPER_WEIGHTS = Path(__file__).with_name("paper_weights")  # the paper's rule, t
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredRule:
     """What a file says, before any rule is built."""
 
     path: Path
@@ -79,7 +79,7 @@ def load_weights(path: Path, classes: Iterable[Callable[..., Any]] = ()) -> Upda
     return read_stored(path).rule(classes)
 
 
-def read_stored(path: Path) -> Stored:
+def read_stored(path: Path) -> StoredRule:
     if containers.is_checkpoint(path):
         return stored_in(path, read_checkpoint(path))
     header, tensors = containers.read_safetensors(path, FORWARD, FORMAT_VERSION)
@@ -89,10 +89,10 @@ def read_stored(path: Path) -> Stored:
             description = _from_format_1(description, json.loads(header.get("training", "{}")))
     except (KeyError, ValueError, AttributeError):
         raise InputError(f"{path} is damaged: its header does not describe a model.") from None
-    return Stored(path, description, tensors, header.get("supervised") == "true")
+    return StoredRule(path, description, tensors, header.get("supervised") == "true")
 
 
-def stored_in(path: Path, checkpoint: dict[str, Any]) -> Stored:
+def stored_in(path: Path, checkpoint: dict[str, Any]) -> StoredRule:
     """The weights as they were when the checkpoint was written."""
     try:
         record = checkpoint[CHECKPOINT_KEY]
@@ -102,7 +102,7 @@ def stored_in(path: Path, checkpoint: dict[str, Any]) -> Stored:
         tensors = containers.weights_under("rule", checkpoint)
     except (KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged: it does not describe a model.") from None
-    return Stored(path, description, tensors, bool(record.get("supervised")))
+    return StoredRule(path, description, tensors, bool(record.get("supervised")))
 
 
 def _from_format_1(description: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:

@@ -52,17 +52,17 @@ class Mark(NamedTuple):
     elements: Sequence[int]
 
 
-class Times(NamedTuple):
+class TimeColumn(NamedTuple):
     """A column of seconds from the start, with NaN for none, which a table shows as days and hours."""
 
     seconds: Sequence[float] | np.ndarray
 
 
 class Table(NamedTuple):
-    """A column holds text, numbers, truth values, lists of IDs, or `Times`. `elements` has those of each row."""
+    """A column holds text, numbers, truth values, lists of IDs, or `TimeColumn`. `elements` has those of each row."""
 
     title: str
-    columns: Mapping[str, Sequence[object] | np.ndarray | Times]
+    columns: Mapping[str, Sequence[object] | np.ndarray | TimeColumn]
     elements: Sequence[Sequence[int]]
     key: str = ""  # sentences under the table that explain its headings
 

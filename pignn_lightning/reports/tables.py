@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from bokeh import models
 
-from pignn_lightning.reports.content import Table, Times
+from pignn_lightning.reports.content import Table, TimeColumn
 from pignn_lightning.wording import figure, joined, stamp
 
 _ROW, _MOST_ROWS = 26, 10  # a row's height in pixels, and how many are in sight
@@ -53,7 +53,7 @@ def draw_table(table: Table, clock_start: int) -> models.DataTable:
 
 def _cells(column: Any, clock_start: int) -> tuple[list[str], list[Any]]:
     """The text of each cell, and what it sorts by."""
-    if isinstance(column, Times):
+    if isinstance(column, TimeColumn):
         seconds = np.asarray(column.seconds, dtype=float)
         texts = ["" if math.isnan(time) else stamp(time, clock_start) for time in seconds.tolist()]
         return texts, np.nan_to_num(seconds, nan=math.inf).tolist()

@@ -12,8 +12,8 @@ from scipy.stats import binom
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.hydraulics.conditions import COLUMNS, column_names
 from pignn_lightning.sensors.envelope import INPUTS, UNUSUAL, Outside
-from pignn_lightning.sensors.estimator import TRAINED_ON, Estimator, samples_at_once
-from pignn_lightning.sensors.layout import Layout
+from pignn_lightning.sensors.estimator import TRAINED_ON, LearnedEstimator, samples_at_once
+from pignn_lightning.sensors.layout import SensorLayout
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.operation import observed_course
 from pignn_lightning.studies.measurements.record import Floats, Record, Sensor
@@ -29,7 +29,7 @@ METHOD = (
 )
 
 
-class Block(NamedTuple):
+class AnsweredRows(NamedTuple):
     """The answers for some rows, in SI units. A row that is not `answered` holds NaN."""
 
     rows: slice
@@ -46,7 +46,7 @@ class Answers:
     `leak_chance` is the share of the model's training samples that had a leak.
     """
 
-    def __init__(self, estimator: Estimator, record: Record, leak_chance: float) -> None:
+    def __init__(self, estimator: LearnedEstimator, record: Record, leak_chance: float) -> None:
         self.estimator = estimator
         self.layout = estimator.layout
         self.record = record
@@ -60,13 +60,13 @@ class Answers:
         self._marked_rows: Counter[str] = Counter()
         self._marked_columns: defaultdict[str, Counter[int]] = defaultdict(Counter)
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[AnsweredRows]:
         """Go through them once, before reading `notes`, `warnings` and `failure`."""
         size = min(samples_at_once(self.layout), _MOST_ROWS)
         for first in range(0, len(self.record), size):
             yield self._block(slice(first, first + size))
 
-    def _block(self, rows: slice) -> Block:
+    def _block(self, rows: slice) -> AnsweredRows:
         network = self.layout.network
         known = self.inputs.conditions(rows)
         seen = self.layout.observe(torch.from_numpy(self.readings[rows]), known, torch.from_numpy(self.given[rows]))
@@ -87,7 +87,7 @@ class Answers:
         for values in (heads, spreads, leaks):
             values[~answered] = np.nan
         self.unanswered += int((~answered).sum())
-        return Block(rows, heads, spreads, leaks, answered, ~outside.anything.numpy())
+        return AnsweredRows(rows, heads, spreads, leaks, answered, ~outside.anything.numpy())
 
     def _count(self, outside: Outside) -> None:
         for cause, marks in outside.by_cause.items():
@@ -187,7 +187,7 @@ def _label(sensor: Sensor) -> str:
     return where if sensor.name == sensor.element else f"{where} ({printable(sensor.name)})"
 
 
-def _matched(layout: Layout, record: Record) -> Floats:
+def _matched(layout: SensorLayout, record: Record) -> Floats:
     """[rows, the model's sensors], with NaN where the record has no reading. Two at one place are averaged."""
     network = layout.network
     trained = {_place(sensor) for sensor in layout.sensors}
@@ -211,7 +211,7 @@ def _matched(layout: Layout, record: Record) -> Floats:
     return readings
 
 
-def _given_states(layout: Layout, record: Record) -> NDArray[np.bool_]:
+def _given_states(layout: SensorLayout, record: Record) -> NDArray[np.bool_]:
     """[rows, states]: the tank levels and the switches that the record shows."""
     shown = observed_course(layout.network, record)
     switches = shown.statuses[:, np.searchsorted(shown.links, layout.switches)]

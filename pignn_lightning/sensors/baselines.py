@@ -16,13 +16,13 @@ from numpy.random import Generator
 from torch import Tensor
 
 from pignn_lightning.hydraulics.solver import solve_conditions
-from pignn_lightning.sensors.layout import TOLERANCE, Layout, Observations
+from pignn_lightning.sensors.layout import TOLERANCE, Observations, SensorLayout
 from pignn_lightning.sensors.linear import Regression
-from pignn_lightning.sensors.scenarios import Samples, Variation, fitting_samples, noise_levels
+from pignn_lightning.sensors.scenarios import SensorSamples, Variation, fitting_samples, noise_levels
 from pignn_lightning.studies.estimation.baselines import interpolated
 from pignn_lightning.studies.estimation.faults import FaultSettings
 from pignn_lightning.studies.estimation.posterior import Posterior, most_likely
-from pignn_lightning.studies.estimation.prior import Spreads
+from pignn_lightning.studies.estimation.prior import PriorDeviations
 
 NAMES = ("file", "interpolation", "regression", "gaussian")
 
@@ -37,7 +37,7 @@ _BAYES_SAMPLES = (32, 256)  # the fewest and the most
 
 
 @dataclass(frozen=True)
-class Gaussian:
+class GaussianPrior:
     """The settings of `estimate`: its three spreads, the noise of a logger in m, and whether it sets readings aside.
 
     Sensors with an accuracy of their own, and meters, have their noise scaled as that of a logger is.
@@ -50,23 +50,23 @@ class Gaussian:
     reject: bool = False
 
     @classmethod
-    def of(cls, variation: Variation) -> Gaussian:
+    def of(cls, variation: Variation) -> GaussianPrior:
         """With the scenarios' own spreads and noise."""
         true = variation.total_spread, variation.demand_spread, variation.roughness_spread, variation.pressure_noise
         total, demand, roughness, noise = np.clip(true, _LEAST, _MOST).tolist()
         return cls(total, demand, roughness, noise)
 
-    def heads(self, layout: Layout, variation: Variation, seen: Observations) -> Tensor:
+    def heads(self, layout: SensorLayout, variation: Variation, seen: Observations) -> Tensor:
         return heads_in(self.posterior(layout, variation, seen), seen)
 
     def posterior(
-        self, layout: Layout, variation: Variation, seen: Observations, faults: FaultSettings | None = None
+        self, layout: SensorLayout, variation: Variation, seen: Observations, faults: FaultSettings | None = None
     ) -> Posterior:
         """Tank levels count as exact if all are given."""
         network = layout.network
         readings = seen.readings.double().numpy()
         exact = not seen.states[:, : len(network.tanks)].isnan().any()
-        spreads = Spreads(self.total_spread, self.demand_spread, self.roughness_spread, 0.0 if exact else None)
+        spreads = PriorDeviations(self.total_spread, self.demand_spread, self.roughness_spread, 0.0 if exact else None)
         logger = max(variation.pressure_noise, _LEAST)
         usual = seen.file_readings.abs().mean(dim=0, keepdim=True).double().numpy()
         noise = noise_levels(layout, replace(variation, pressure_noise=logger), usual)[0] * self.pressure_noise / logger
@@ -81,12 +81,12 @@ def heads_in(found: Posterior, seen: Observations) -> Tensor:
     return torch.where(found.state.converged[:, None], heads, seen.file_heads)
 
 
-def bayes(layout: Layout, variation: Variation, seen: Observations) -> Posterior:
+def bayes(layout: SensorLayout, variation: Variation, seen: Observations) -> Posterior:
     """`estimate --faults`, with the scenarios' own spreads, noise, chances of faults and sizes of leaks."""
-    return Gaussian.of(variation).posterior(layout, variation, seen, _faults_of(variation))
+    return GaussianPrior.of(variation).posterior(layout, variation, seen, _faults_of(variation))
 
 
-def bayes_sample_count(layout: Layout, variation: Variation, available: int) -> int:
+def bayes_sample_count(layout: SensorLayout, variation: Variation, available: int) -> int:
     """On how many of the test samples Bayes' rule is measured. It is slow only if there are faults to weigh."""
     if _faults_of(variation) is None:
         return available
@@ -108,14 +108,14 @@ def _faults_of(variation: Variation) -> FaultSettings | None:
 
 @dataclass(frozen=True)
 class Baselines:
-    layout: Layout
+    layout: SensorLayout
     variation: Variation
     of_differences: bool  # whether the readings' differences from the file are interpolated, or the heads themselves
     regression: Regression
-    gaussian: Gaussian
+    gaussian: GaussianPrior
 
     @classmethod
-    def tuned(cls, layout: Layout, variation: Variation, rng: Generator, validation: Samples) -> Baselines:
+    def tuned(cls, layout: SensorLayout, variation: Variation, rng: Generator, validation: SensorSamples) -> Baselines:
         few = validation.take(slice(max(_TUNING_HEADS // layout.network.junction_count, _FEWEST_SAMPLES)))
         regression = fitted_regression(layout, variation, rng)
 
@@ -123,7 +123,7 @@ class Baselines:
             return float((heads - few.junction_heads).abs().mean())
 
         of_differences = min((False, True), key=lambda choice: error(_interpolated(layout, few.seen, choice)))
-        start = Gaussian.of(variation)
+        start = GaussianPrior.of(variation)
         gaussian = best_settings(start, lambda settings: error(settings.heads(layout, variation, few.seen)))
         return cls(layout, variation, of_differences, regression, gaussian)
 
@@ -142,14 +142,14 @@ class Baselines:
         return methods[name]()
 
 
-def fitted_regression(layout: Layout, variation: Variation, rng: Generator) -> Regression:
+def fitted_regression(layout: SensorLayout, variation: Variation, rng: Generator) -> Regression:
     """It is fitted to samples that have every state, as those of validation and test do."""
     regression = Regression(layout)
     regression.fit(fitting_samples(layout, replace(variation, unknown_states=0.0), rng))
     return regression
 
 
-def best_settings(start: Gaussian, error: Callable[[Gaussian], float]) -> Gaussian:
+def best_settings(start: GaussianPrior, error: Callable[[GaussianPrior], float]) -> GaussianPrior:
     """Scale one setting after another for as long as the error falls, and last try setting readings aside."""
     best = start
     error = cache(error)
@@ -166,7 +166,7 @@ def best_settings(start: Gaussian, error: Callable[[Gaussian], float]) -> Gaussi
     return min(best, replace(best, reject=True), key=error)
 
 
-def _interpolated(layout: Layout, seen: Observations, of_differences: bool) -> Tensor:
+def _interpolated(layout: SensorLayout, seen: Observations, of_differences: bool) -> Tensor:
     network = layout.network
     file = solve_conditions(network, seen.known, TOLERANCE).heads.numpy()
     heads = interpolated(network, layout.sensors, seen.readings.double().numpy(), file, of_differences)

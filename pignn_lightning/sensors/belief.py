@@ -9,8 +9,8 @@ from torch import Tensor
 
 from pignn_lightning.errors import InputError
 from pignn_lightning.model.arguments import Described
-from pignn_lightning.sensors.layout import Layout, Observations
-from pignn_lightning.sensors.scenarios import Samples
+from pignn_lightning.sensors.layout import Observations, SensorLayout
+from pignn_lightning.sensors.scenarios import SensorSamples
 from pignn_lightning.studies.estimation.faults import leaky_pipes
 
 INTERVAL = 1.96  # spreads either side of a head, which should hold the truth in 95 % of cases
@@ -44,14 +44,14 @@ class SensorModel(Described):
     leak_mask: Tensor
     _undescribed = ("layout",)
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: SensorLayout) -> None:
         super().__init__()
         self.layout = layout
         mask = torch.full((len(layout.network.link_names) + 1,), -1e4)
         mask[leaky_pipes(layout.network)] = mask[-1] = 0.0
         self.register_buffer("leak_mask", mask, persistent=False)
 
-    def fit(self, samples: Samples) -> None:
+    def fit(self, samples: SensorSamples) -> None:
         """Called once before training, and never after weights are loaded.
 
         Args:
@@ -84,7 +84,7 @@ class SensorModel(Described):
         return Belief(heads, log_spreads.clamp(-_WIDEST, _WIDEST).exp(), leak_logits + self.leak_mask)
 
 
-def head_scales(start: Tensor, samples: Samples) -> Tensor:
+def head_scales(start: Tensor, samples: SensorSamples) -> Tensor:
     """[junctions]: the mean error of the heads that a model starts from, which is the unit of what it learns."""
     return (start - samples.junction_heads).abs().mean(dim=0) + 1e-4
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from pignn_lightning.sensors import baselines
 from pignn_lightning.sensors.belief import Belief
 from pignn_lightning.sensors.datamodule import ReadingsDataModule
-from pignn_lightning.sensors.estimator import Estimator
+from pignn_lightning.sensors.estimator import LearnedEstimator
 from pignn_lightning.sensors.layout import Observations
 from pignn_lightning.sensors.leak_scores import leak_scores
 from pignn_lightning.sensors.subsets import on_shared_samples, without_negative_pressures
@@ -30,7 +30,11 @@ class Comparison:
 
 
 def compare(
-    estimator: Estimator, control: Estimator, data: ReadingsDataModule, tested: dict[str, Tensor], with_baselines: bool
+    estimator: LearnedEstimator,
+    control: LearnedEstimator,
+    data: ReadingsDataModule,
+    tested: dict[str, Tensor],
+    with_baselines: bool,
 ) -> Comparison:
     """`control` is the same model untrained, and `tested` is what `HeadErrors` found in the test."""
     layout = data.layout
@@ -67,7 +71,7 @@ def compare(
     return Comparison(summary, sample_errors, tested["junction_errors_m"])
 
 
-def _from_readings(estimator: Estimator, seen: Observations) -> Belief:
+def _from_readings(estimator: LearnedEstimator, seen: Observations) -> Belief:
     """The file's state is solved again, since that is part of what an answer costs."""
     return estimator.answer(estimator.layout.observe(seen.readings, seen.known))
 

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from pignn_lightning.sensors.belief import Belief, SensorModel, check_sizes, head_scales
-from pignn_lightning.sensors.layout import Layout, Observations
+from pignn_lightning.sensors.layout import Observations, SensorLayout
 from pignn_lightning.sensors.linear import Regression
-from pignn_lightning.sensors.scenarios import Samples
+from pignn_lightning.sensors.scenarios import SensorSamples
 
 _LARGEST_GAIN = 8.0
 _MOST = 50.0  # times the usual error; the exponentials would make kilometres of a sample unlike any in training
@@ -33,7 +33,7 @@ class Gated(nn.Module):
 class Perceptron(nn.Module):
     """Gated blocks, and then for each junction a head and a log spread, and a logit for each leak. All start at 0."""
 
-    def __init__(self, inputs: int, layout: Layout, width: int, depth: int) -> None:
+    def __init__(self, inputs: int, layout: SensorLayout, width: int, depth: int) -> None:
         super().__init__()
         check_sizes(width, depth)
         junctions = layout.network.junction_count
@@ -72,7 +72,7 @@ class Corrected(SensorModel):
     whitening: Tensor
     errors: Tensor
 
-    def __init__(self, layout: Layout, width: int = 96, depth: int = 4) -> None:
+    def __init__(self, layout: SensorLayout, width: int = 96, depth: int = 4) -> None:
         super().__init__(layout)
         sensors = len(layout.sensors)
         self.regression = Regression(layout)
@@ -80,7 +80,7 @@ class Corrected(SensorModel):
         self.register_buffer("errors", torch.ones(layout.network.junction_count))
         self.perceptron = Perceptron(self.regression.context_width + 4 * sensors + 1, layout, width, depth)
 
-    def fit(self, samples: Samples) -> None:
+    def fit(self, samples: SensorSamples) -> None:
         self.regression.fit(samples)
         values, vectors = torch.linalg.eigh(self.regression.precision)
         self.whitening.copy_(vectors * values.sqrt() @ vectors.T)
@@ -105,7 +105,7 @@ class Plain(SensorModel):
     means: Tensor
     errors: Tensor
 
-    def __init__(self, layout: Layout, width: int = 96, depth: int = 4) -> None:
+    def __init__(self, layout: SensorLayout, width: int = 96, depth: int = 4) -> None:
         super().__init__(layout)
         for name in ("centres", "deviations"):
             self.register_buffer(name, torch.ones(len(layout.sensors)))
@@ -113,7 +113,7 @@ class Plain(SensorModel):
             self.register_buffer(name, torch.ones(layout.network.junction_count))
         self.perceptron = Perceptron(2 * (len(layout.sensors) + layout.state_count), layout, width, depth)
 
-    def fit(self, samples: Samples) -> None:
+    def fit(self, samples: SensorSamples) -> None:
         self.centres.copy_(samples.seen.readings.mean(dim=0))
         self.deviations.copy_(samples.seen.readings.std(dim=0) + 1e-9)
         self.means.copy_(samples.junction_heads.mean(dim=0))

@@ -19,9 +19,9 @@ from pignn_lightning.data.sources import NetworkChoice, Source, recorded
 from pignn_lightning.errors import InputError
 from pignn_lightning.model.containers import SENSORS
 from pignn_lightning.sensors.estimator import samples_at_once
-from pignn_lightning.sensors.layout import Layout
+from pignn_lightning.sensors.layout import SensorLayout
 from pignn_lightning.sensors.placement import placed_sensors
-from pignn_lightning.sensors.scenarios import Samples, Variation, draw
+from pignn_lightning.sensors.scenarios import SensorSamples, Variation, draw
 from pignn_lightning.sensors.settings import ReadingsArguments, VariationSettings
 
 #: Families of samples that never meet. Each has a random stream of its own.
@@ -34,21 +34,21 @@ def stream(seed: int, family: str, *key: int) -> Generator:
     return np.random.default_rng([seed, FAMILIES.index(family), *key])
 
 
-class FreshBatches(Dataset[Samples]):
+class FreshBatches(Dataset[SensorSamples]):
     """Indexed by (epoch, number), which with the seeds decide a batch: a resumed run sees what it would have."""
 
-    def __init__(self, layout: Layout, variation: Variation, options: dict[str, Any]) -> None:
+    def __init__(self, layout: SensorLayout, variation: Variation, options: dict[str, Any]) -> None:
         self.layout = layout
         self.variation = variation
         self.options = options
         self.size = options["batch_size"]
         self.per_block = min(max(1, _BLOCK // self.size), len(self))
-        self._block: tuple[tuple[int, ...], Samples] | None = None
+        self._block: tuple[tuple[int, ...], SensorSamples] | None = None
 
     def __len__(self) -> int:
         return self.options["steps"]
 
-    def __getitem__(self, index: tuple[int, int] | int) -> Samples:
+    def __getitem__(self, index: tuple[int, int] | int) -> SensorSamples:
         epoch, number = index if isinstance(index, tuple) else (0, index)  # Lightning's overfit_batches counts plainly
         block, place = divmod(number, self.per_block)
         key = self.options["training_seed"], epoch if self.options["fresh"] else 0, block
@@ -112,10 +112,10 @@ class ReadingsDataModule(BatchDataModule):
         self.save_hyperparameters({"network": recorded(self._source), **options, **variation})
 
     @cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> SensorLayout:
         """The network with its sensors, which a `SensorModel` is built on."""
         options = (self.hparams[name] for name in ("sensors", "share", "placement_seed"))
-        return Layout(self._network, placed_sensors(self._network, self._variation, *options))
+        return SensorLayout(self._network, placed_sensors(self._network, self._variation, *options))
 
     def _checksums(self, every: bool = False) -> dict[str, str]:
         return {self._source.name: self._source.checksum}
@@ -124,11 +124,11 @@ class ReadingsDataModule(BatchDataModule):
         return stream(self.hparams["seed"], family)
 
     @cached_property
-    def _validation(self) -> Samples:
+    def _validation(self) -> SensorSamples:
         return draw(self.layout, self._variation, self.hparams["validation"], self._stream("validation"))
 
     @cached_property
-    def _test(self) -> Samples:
+    def _test(self) -> SensorSamples:
         rng = self._stream(self.hparams["split"])
         return draw(self.layout, self._variation, self.hparams["samples"], rng, epanet=True)
 
@@ -136,19 +136,19 @@ class ReadingsDataModule(BatchDataModule):
         """A network that EPANET cannot test is refused before any training."""
         _ = self._test
 
-    def train_dataloader(self) -> DataLoader[Samples]:
+    def train_dataloader(self) -> DataLoader[SensorSamples]:
         return self._training_loader(FreshBatches(self.layout, self._variation, dict(self.hparams)))
 
-    def val_dataloader(self) -> DataLoader[Samples]:
+    def val_dataloader(self) -> DataLoader[SensorSamples]:
         return self._in_order(self._validation)
 
-    def test_dataloader(self) -> DataLoader[Samples]:
+    def test_dataloader(self) -> DataLoader[SensorSamples]:
         return self._in_order(self._test)
 
-    def predict_dataloader(self) -> DataLoader[Samples]:
+    def predict_dataloader(self) -> DataLoader[SensorSamples]:
         return self._in_order(self._test)
 
-    def _in_order(self, samples: Samples) -> DataLoader[Samples]:
+    def _in_order(self, samples: SensorSamples) -> DataLoader[SensorSamples]:
         """Every process takes the same number of steps, and no sample is counted twice."""
         rank, processes = self._share()
         if len(samples) < processes:

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from pignn_lightning.hydraulics.conditions import column_names
 from pignn_lightning.network.elements import CLOSED
-from pignn_lightning.sensors.layout import Layout, Observations
+from pignn_lightning.sensors.layout import Observations, SensorLayout
 from pignn_lightning.sensors.linear import filled
-from pignn_lightning.sensors.scenarios import Samples
+from pignn_lightning.sensors.scenarios import SensorSamples
 
 #: The inputs that a user may give. Tank levels are missing, since training covers each tank's whole range.
 INPUTS = ("demands", "reservoir_heads", "statuses", "pump_speeds", "valve_settings")
@@ -48,7 +48,7 @@ class Outside(NamedTuple):
         return torch.cat(list(self.by_cause.values()), dim=1).any(dim=1)
 
 
-class Range(nn.Module):
+class TrainingRange(nn.Module):
     low: Tensor
     high: Tensor
 
@@ -119,25 +119,25 @@ class Envelope(nn.Module):
     most_gaps: Tensor
     lacked_states: Tensor
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: SensorLayout) -> None:
         super().__init__()
         sensors = len(layout.sensors)
         self.pump_links = [pump.link for pump in layout.network.pumps]
-        self.residuals = Range(sensors)
+        self.residuals = TrainingRange(sensors)
         self.neighbourhood = Neighbourhood(sensors)
-        self.inputs = nn.ModuleDict({name: Range(len(column_names(layout.network, name))) for name in INPUTS})
+        self.inputs = nn.ModuleDict({name: TrainingRange(len(column_names(layout.network, name))) for name in INPUTS})
         loggers = torch.tensor([sensor.quantity != "flow" for sensor in layout.sensors], device="cpu")
         self.register_buffer("is_logger", loggers, persistent=False)
         self.register_buffer("most_gaps", torch.tensor(0))
         self.register_buffer("lacked_states", torch.tensor(False))
 
-    def fit(self, samples: Samples, dropout: float) -> None:
+    def fit(self, samples: SensorSamples, dropout: float) -> None:
         """The samples must have every reading. In training, each is missing with the chance `dropout`."""
         seen = samples.seen
         residuals = samples.seen.residuals
         self.residuals.fit(residuals)
         for name, span in self.inputs.items():
-            assert isinstance(span, Range)
+            assert isinstance(span, TrainingRange)
             span.fit(getattr(seen.known, name))
         self.neighbourhood.fit(residuals)
         sensors = residuals.shape[1]

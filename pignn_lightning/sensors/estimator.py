@@ -10,15 +10,15 @@ from pignn_lightning.model.arguments import targets_in
 from pignn_lightning.model.copies import materialise
 from pignn_lightning.sensors.belief import Belief, SensorModel
 from pignn_lightning.sensors.envelope import Envelope
-from pignn_lightning.sensors.layout import Layout, Observations
-from pignn_lightning.sensors.scenarios import Samples
+from pignn_lightning.sensors.layout import Observations, SensorLayout
+from pignn_lightning.sensors.scenarios import SensorSamples
 
 TRAINED_ON = "simulated states"  # every result of this task says so
 
 _NODES_AT_ONCE = 100_000  # nodes times samples in a batch without gradients
 
 
-def samples_at_once(layout: Layout) -> int:
+def samples_at_once(layout: SensorLayout) -> int:
     return max(1, _NODES_AT_ONCE // len(layout.network.node_names))
 
 
@@ -27,7 +27,7 @@ def title_of(config: dict[str, Any]) -> str:
     return " with ".join(target.rpartition(".")[2] for target in targets_in(config))
 
 
-class Estimator(nn.Module):
+class LearnedEstimator(nn.Module):
     """`config` is what the model was built from. The `state_dict` holds both the model and its envelope."""
 
     def __init__(self, model: SensorModel, config: dict[str, Any]) -> None:
@@ -38,7 +38,7 @@ class Estimator(nn.Module):
         self.fitted = False  # whether the model has taken from data what it needs before its first step
 
     @torch.no_grad()
-    def fit(self, samples: Samples, dropout: float) -> None:
+    def fit(self, samples: SensorSamples, dropout: float) -> None:
         """The envelope becomes that of these samples. The model is fitted only once, and keeps what it has learned."""
         if not self.fitted:
             self.model.fit(samples)
@@ -47,7 +47,7 @@ class Estimator(nn.Module):
         self.fitted = True
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> SensorLayout:
         return self.model.layout
 
     @property

@@ -11,9 +11,9 @@ from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.graph import edges
 from pignn_lightning.model.copies import call_on_copies
 from pignn_lightning.sensors.belief import Belief, SensorModel, check_sizes, head_scales
-from pignn_lightning.sensors.layout import Layout, Observations
+from pignn_lightning.sensors.layout import Observations, SensorLayout
 from pignn_lightning.sensors.linear import Regression
-from pignn_lightning.sensors.scenarios import Samples
+from pignn_lightning.sensors.scenarios import SensorSamples
 
 _EMBEDDING = 8  # learned numbers for each node, which tell it apart from the others
 _PHYSICAL = 4  # the features that come from the file's state and the regression
@@ -46,7 +46,7 @@ class OnGraph(SensorModel):
     head_scales: Tensor
     datums: Tensor
 
-    def __init__(self, layout: Layout, network: Callable[..., nn.Module], physics: bool = True) -> None:
+    def __init__(self, layout: SensorLayout, network: Callable[..., nn.Module], physics: bool = True) -> None:
         super().__init__(layout)
         if not isinstance(physics, bool):
             raise InputError("The model's physics must be true or false.")
@@ -70,7 +70,7 @@ class OnGraph(SensorModel):
         self.network = network(in_channels=6 + (_PHYSICAL + _EMBEDDING if physics else 0), out_channels=3)
         self.no_leak = nn.Parameter(torch.zeros(1, 1))
 
-    def fit(self, samples: Samples) -> None:
+    def fit(self, samples: SensorSamples) -> None:
         heads = samples.junction_heads
         readings = samples.seen.readings
         is_meter = readings.new_tensor([sensor.quantity == "flow" for sensor in self.layout.sensors]).bool()
@@ -118,7 +118,7 @@ class OnGraph(SensorModel):
         return self.belief(start + heads * self.head_scales, spreads + self.head_scales.log(), leaks)
 
 
-def _places(layout: Layout) -> Tensor:
+def _places(layout: SensorLayout) -> Tensor:
     """For each sensor and then each state, 3 · node + channel. What belongs to a link stands at its end."""
     network = layout.network
     sensors = [3 * network.ends[s.index] + 1 if s.quantity == "flow" else 3 * s.index for s in layout.sensors]

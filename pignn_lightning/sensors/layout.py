@@ -45,7 +45,7 @@ class Observations:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class SensorLayout:
     """The sensors read pressures, heads or flows.
 
     Besides their readings, an estimator may be given the network's states: the level of each tank, and then whether

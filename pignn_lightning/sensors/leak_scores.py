@@ -3,14 +3,14 @@
 import torch
 
 from pignn_lightning.sensors.belief import Belief
-from pignn_lightning.sensors.layout import Layout
-from pignn_lightning.sensors.scenarios import Samples
+from pignn_lightning.sensors.layout import SensorLayout
+from pignn_lightning.sensors.scenarios import SensorSamples
 from pignn_lightning.studies.estimation.faults import leaky_pipes
 
 SHORTLIST = 10
 
 
-def leak_scores(layout: Layout, belief: Belief, samples: Samples) -> dict[str, float]:
+def leak_scores(layout: SensorLayout, belief: Belief, samples: SensorSamples) -> dict[str, float]:
     """Over the samples that have a leak; empty if none has.
 
     `first` and `shortlist` are the shares in which the leaking pipe is the most probable one, or among the `SHORTLIST`

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from pignn_lightning.sensors.layout import Layout, Observations
-from pignn_lightning.sensors.scenarios import Samples
+from pignn_lightning.sensors.layout import Observations, SensorLayout
+from pignn_lightning.sensors.scenarios import SensorSamples
 
 MODES = 16  # principal components of the file's heads, which stand for the time of day and the states' effects
 _MODE_SAMPLES = 1024
@@ -35,7 +35,7 @@ class Regression(nn.Module):
     precision: Tensor
     gains: Tensor
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: SensorLayout) -> None:
         super().__init__()
         sensors = len(layout.sensors)
         junctions = layout.network.junction_count
@@ -47,7 +47,7 @@ class Regression(nn.Module):
         self.register_buffer("precision", torch.eye(sensors, dtype=torch.float64))
         self.register_buffer("gains", torch.zeros(self.context_width + sensors, junctions))
 
-    def fit(self, samples: Samples) -> None:
+    def fit(self, samples: SensorSamples) -> None:
         """The samples must have every reading.
 
         The errors have heavy tails and are judged by their mean size. So least squares is repeated, with each sample

@@ -10,8 +10,8 @@ from torch.nn.functional import cross_entropy
 from pignn_lightning.errors import InputError
 from pignn_lightning.network.network import Network
 from pignn_lightning.sensors.belief import INTERVAL, Belief
-from pignn_lightning.sensors.layout import Layout
-from pignn_lightning.sensors.scenarios import Samples
+from pignn_lightning.sensors.layout import SensorLayout
+from pignn_lightning.sensors.scenarios import SensorSamples
 
 _COVERAGE = 0.95
 _SMALL_HEAD = 1e-3  # m
@@ -30,7 +30,7 @@ class SensorLoss:
             if type(weight) not in (int, float) or not 0 <= weight < math.inf:
                 raise InputError(f"loss.{name} must be a number, and not negative.")
 
-    def __call__(self, belief: Belief, samples: Samples, layout: Layout) -> dict[str, Tensor]:
+    def __call__(self, belief: Belief, samples: SensorSamples, layout: SensorLayout) -> dict[str, Tensor]:
         """The weighted terms, which are to be summed.
 
         That of the heads is the logarithm of their mean absolute error, so that the same weights suit every network.
@@ -52,7 +52,7 @@ def interval_loss(errors: Tensor, spreads: Tensor) -> Tensor:
     return excess.relu().mean() - (1 - _COVERAGE) * excess.mean()
 
 
-def imbalance(network: Network, heads: Tensor, samples: Samples) -> Tensor:
+def imbalance(network: Network, heads: Tensor, samples: SensorSamples) -> Tensor:
     """The water that the estimated heads fail to balance at the junctions, as a share of the flow in all links.
 
     A pipe's flow follows from its estimated head loss by the power law that passes through its true state. Pumps and

@@ -5,7 +5,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from pignn_lightning.sensors.belief import INTERVAL, Belief
-from pignn_lightning.sensors.scenarios import Samples
+from pignn_lightning.sensors.scenarios import SensorSamples
 
 
 class HeadErrors(Metric):
@@ -20,7 +20,7 @@ class HeadErrors(Metric):
         self.add_state("sums", torch.zeros(3, junctions, dtype=torch.float64), dist_reduce_fx="sum")
         self.add_state("samples", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
 
-    def update(self, belief: Belief, samples: Samples) -> None:
+    def update(self, belief: Belief, samples: SensorSamples) -> None:
         errors = (belief.heads - samples.junction_heads).abs()
         margins = INTERVAL * belief.spreads
         self.sums += torch.stack([errors, errors <= margins, margins]).double().sum(dim=1)

@@ -16,10 +16,10 @@ from pignn_lightning.model.loss import named_terms
 from pignn_lightning.sensors import weights
 from pignn_lightning.sensors.belief import SensorModel
 from pignn_lightning.sensors.datamodule import ReadingsDataModule
-from pignn_lightning.sensors.estimator import Estimator
+from pignn_lightning.sensors.estimator import LearnedEstimator
 from pignn_lightning.sensors.loss import SensorLoss
 from pignn_lightning.sensors.metrics import HeadErrors
-from pignn_lightning.sensors.scenarios import Samples, fitting_samples
+from pignn_lightning.sensors.scenarios import SensorSamples, fitting_samples
 from pignn_lightning.training.base import RECIPE, Arguments, Caption, TaskModule
 from pignn_lightning.training.optimisation import adam
 from pignn_lightning.training.schedules import CosineDecay, StepDecay
@@ -58,7 +58,7 @@ class StateEstimationModule(TaskModule):
 
     def __init__(
         self,
-        model: SensorModel | Estimator,
+        model: SensorModel | LearnedEstimator,
         loss: Any = RECIPE,
         *,
         optimizer: Any = RECIPE,
@@ -68,9 +68,9 @@ class StateEstimationModule(TaskModule):
         clip: float | None = RECIPE,
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name in Arguments.model_fields}
-        if not isinstance(model, SensorModel | Estimator):
+        if not isinstance(model, SensorModel | LearnedEstimator):
             raise InputError(f"The model must be a SensorModel, such as Corrected(data.layout); got {model!r}.")
-        estimator = model if isinstance(model, Estimator) else Estimator(model, model.config)
+        estimator = model if isinstance(model, LearnedEstimator) else LearnedEstimator(model, model.config)
         config = stock_config("model", _RECIPES.get(type(estimator.model).__name__, "own_estimator"))
         recipe = {"loss": SensorLoss(), "optimizer": adam(config["learning_rate"]), "scheduler": CosineDecay}
         super().__init__(Arguments, recipe | {"clip": config["clip"]}, **arguments)
@@ -78,18 +78,18 @@ class StateEstimationModule(TaskModule):
         self._metrics: dict[str, HeadErrors] = {}
         self._errors: dict[str, Tensor] = {}  # of the last test
 
-    def training_step(self, batch: Samples, batch_idx: int) -> Tensor:
+    def training_step(self, batch: SensorSamples, batch_idx: int) -> Tensor:
         belief = self.estimator(batch.seen)
         terms = named_terms(self.loss(belief, batch, self.estimator.layout))
         return self._logged(terms, len(batch))
 
-    def validation_step(self, batch: Samples, batch_idx: int) -> None:
+    def validation_step(self, batch: SensorSamples, batch_idx: int) -> None:
         self._metrics["heads"].update(self.estimator(batch.seen), batch)
 
-    def test_step(self, batch: Samples, batch_idx: int) -> None:
+    def test_step(self, batch: SensorSamples, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
 
-    def predict_step(self, batch: Samples, batch_idx: int) -> EstimatedHeads:
+    def predict_step(self, batch: SensorSamples, batch_idx: int) -> EstimatedHeads:
         belief = self.estimator(batch.seen)
         return EstimatedHeads(belief.heads, belief.spreads, belief.leak_probabilities)
 
@@ -144,7 +144,7 @@ class StateEstimationModule(TaskModule):
         }
 
 
-def fit(estimator: Estimator, data: ReadingsDataModule) -> Estimator:
+def fit(estimator: LearnedEstimator, data: ReadingsDataModule) -> LearnedEstimator:
     """Fit the envelope to these scenarios, and the model too unless it has been fitted or trained before."""
     with torch.inference_mode(False):
         samples = fitting_samples(estimator.layout, data._variation, data._stream("fitting"))

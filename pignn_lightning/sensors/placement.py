@@ -12,7 +12,7 @@ from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.network.network import Network
 from pignn_lightning.sensors.scenarios import Variation, operating_points
 from pignn_lightning.studies.estimation.placement import best_loggers
-from pignn_lightning.studies.estimation.prior import Spreads
+from pignn_lightning.studies.estimation.prior import PriorDeviations
 from pignn_lightning.studies.measurements.record import Sensor
 from pignn_lightning.studies.measurements.sensing import modelled
 from pignn_lightning.studies.measurements.sensor_lists import read_sensors
@@ -63,7 +63,7 @@ def informative_sensors(network: Network, share: float, variation: Variation) ->
     state = solve_conditions(network, points)
     usable = (state.converged & ~state.unsupplied.any(dim=1)).nonzero()[:_POINTS, 0]
     points = points.take(usable) if len(usable) else Conditions.of(network)
-    spreads = Spreads(variation.total_spread, variation.demand_spread, variation.roughness_spread, level=0.0)
+    spreads = PriorDeviations(variation.total_spread, variation.demand_spread, variation.roughness_spread, level=0.0)
     noise = max(variation.pressure_noise, _LEAST_NOISE)
     choices = best_loggers(network, points, spreads, noise, logger_count(network, share))
     return _loggers(network, [choice.junction for choice in choices])

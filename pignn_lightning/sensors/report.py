@@ -15,8 +15,8 @@ from pignn_lightning.model.containers import SENSORS
 from pignn_lightning.network.geometry import positions
 from pignn_lightning.reports.drawing import Shading, draw_network
 from pignn_lightning.sensors.comparison import Comparison
-from pignn_lightning.sensors.estimator import TRAINED_ON, Estimator
-from pignn_lightning.sensors.layout import Layout
+from pignn_lightning.sensors.estimator import TRAINED_ON, LearnedEstimator
+from pignn_lightning.sensors.layout import SensorLayout
 from pignn_lightning.sensors.leak_scores import SHORTLIST
 from pignn_lightning.wording import counted
 
@@ -164,7 +164,7 @@ def terminal_table(metrics: dict[str, Any]) -> str:
 
 
 def write_results(
-    folder: Path, about: dict[str, Any], estimator: Estimator, comparison: Comparison, curves: Curves
+    folder: Path, about: dict[str, Any], estimator: LearnedEstimator, comparison: Comparison, curves: Curves
 ) -> tuple[dict[str, Any], dict[str, Figure]]:
     """Returns the metrics and the report's figures. `about` names the network, the weights and the scenarios."""
     metrics = {
@@ -212,7 +212,7 @@ def _error_curves(errors: dict[str, Tensor]) -> Figure:
     return figure
 
 
-def _error_map(layout: Layout, errors: Tensor) -> Figure:
+def _error_map(layout: SensorLayout, errors: Tensor) -> Figure:
     network = layout.network
     figure = Figure(figsize=(9, 5.5), layout="constrained")
     axes = figure.subplots()

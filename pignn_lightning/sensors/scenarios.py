@@ -16,7 +16,7 @@ from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
-from pignn_lightning.sensors.layout import TOLERANCE, Layout, Observations, switches_of
+from pignn_lightning.sensors.layout import TOLERANCE, Observations, SensorLayout, switches_of
 from pignn_lightning.studies.estimation.faults import closable_pipes, leaky_pipes
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
@@ -42,7 +42,7 @@ class Variation:
 
 
 @dataclass(frozen=True)
-class Samples:
+class SensorSamples:
     """What is seen, and the truth behind it. Samples are on the first axis, in SI units."""
 
     seen: Observations
@@ -54,9 +54,9 @@ class Samples:
     def __len__(self) -> int:
         return len(self.heads)
 
-    def take(self, samples: slice | Tensor) -> Samples:
+    def take(self, samples: slice | Tensor) -> SensorSamples:
         tensors = {name: value[samples] for name, value in vars(self).items() if name != "seen"}
-        return Samples(seen=self.seen.take(samples), **tensors)
+        return SensorSamples(seen=self.seen.take(samples), **tensors)
 
     @property
     def junction_heads(self) -> Tensor:
@@ -64,8 +64,14 @@ class Samples:
 
 
 def draw(
-    layout: Layout, variation: Variation, count: int, rng: Generator, *, epanet: bool = False, training: bool = False
-) -> Samples:
+    layout: SensorLayout,
+    variation: Variation,
+    count: int,
+    rng: Generator,
+    *,
+    epanet: bool = False,
+    training: bool = False,
+) -> SensorSamples:
     """Draw samples that converge and leave no customer cut off.
 
     With `epanet`, the truth and the readings come from EPANET's engine. Only `training` samples lack any states.
@@ -83,14 +89,16 @@ def draw(
     )
 
 
-def fitting_samples(layout: Layout, variation: Variation, rng: Generator, count: int = FITTING_SAMPLES) -> Samples:
+def fitting_samples(
+    layout: SensorLayout, variation: Variation, rng: Generator, count: int = FITTING_SAMPLES
+) -> SensorSamples:
     """Training samples that have every reading, for a model's `fit`."""
     return draw(layout, replace(variation, dropout=0.0), count, rng, training=True)
 
 
 def _attempt(
-    layout: Layout, variation: Variation, count: int, rng: Generator, epanet: bool, training: bool
-) -> tuple[Samples, Tensor]:
+    layout: SensorLayout, variation: Variation, count: int, rng: Generator, epanet: bool, training: bool
+) -> tuple[SensorSamples, Tensor]:
     network = layout.network
     known = operating_points(network, count, rng)
     hidden, leak, closed = hidden_conditions(layout, variation, known, count, rng)
@@ -103,7 +111,9 @@ def _attempt(
     readings = _read(layout, variation, layout.readings_in(state).numpy(), rng)
     given = _given_states(layout, variation, count, rng) if training else None
     seen = layout.observe(torch.from_numpy(readings), known, given)
-    samples = Samples(seen, state.heads.float(), state.flows.float(), torch.from_numpy(leak), torch.from_numpy(closed))
+    samples = SensorSamples(
+        seen, state.heads.float(), state.flows.float(), torch.from_numpy(leak), torch.from_numpy(closed)
+    )
     return samples, usable & seen.solved
 
 
@@ -128,7 +138,7 @@ def operating_points(network: Network, count: int, rng: Generator) -> Conditions
 
 
 def hidden_conditions(
-    layout: Layout, variation: Variation, known: Conditions, count: int, rng: Generator
+    layout: SensorLayout, variation: Variation, known: Conditions, count: int, rng: Generator
 ) -> tuple[Conditions, Indices, Indices]:
     """The true conditions, and each sample's leaking link and closed link."""
     network = layout.network
@@ -164,7 +174,7 @@ def _one_of(links: Indices, chance: float, none: int, count: int, rng: Generator
     return np.where(rng.random(count) < chance, rng.choice(links, count), none)
 
 
-def noise_levels(layout: Layout, variation: Variation, readings: Floats) -> Floats:
+def noise_levels(layout: SensorLayout, variation: Variation, readings: Floats) -> Floats:
     """The standard deviation of each of the readings [samples, sensors]."""
     is_meter = np.array([sensor.quantity == "flow" for sensor in layout.sensors])
     own = np.array([sensor.noise for sensor in layout.sensors], dtype=float)
@@ -172,12 +182,12 @@ def noise_levels(layout: Layout, variation: Variation, readings: Floats) -> Floa
     return np.where(np.isnan(own), usual, own)
 
 
-def _read(layout: Layout, variation: Variation, exact: Floats, rng: Generator) -> Floats:
+def _read(layout: SensorLayout, variation: Variation, exact: Floats, rng: Generator) -> Floats:
     noisy = exact + noise_levels(layout, variation, exact) * rng.standard_normal(exact.shape)
     return np.where(rng.random(exact.shape) < variation.dropout, np.nan, noisy)
 
 
-def _given_states(layout: Layout, variation: Variation, count: int, rng: Generator) -> Tensor:
+def _given_states(layout: SensorLayout, variation: Variation, count: int, rng: Generator) -> Tensor:
     """Half of the samples that lack states lack them all."""
     lacking = np.where(rng.random(count) < variation.unknown_states, rng.choice([0.5, 1.0], count), 0.0)
     return torch.from_numpy(rng.random((count, layout.state_count)) >= lacking[:, None])

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from pignn_lightning.network.network import Network
-from pignn_lightning.sensors.scenarios import Samples
+from pignn_lightning.sensors.scenarios import SensorSamples
 
 
-def without_negative_pressures(network: Network, samples: Samples, errors: dict[str, Tensor]) -> dict[str, Any]:
+def without_negative_pressures(network: Network, samples: SensorSamples, errors: dict[str, Tensor]) -> dict[str, Any]:
     """In the samples where no customer's pressure is negative, for the methods that took every sample.
 
     With fixed demands, a closed main can give heads that no real network has, and their errors dominate a mean.
@@ -23,7 +23,7 @@ def without_negative_pressures(network: Network, samples: Samples, errors: dict[
     return _figures({name: each[kept] for name, each in errors.items() if len(each) == len(samples)})
 
 
-def on_shared_samples(network: Network, samples: Samples, errors: dict[str, Tensor]) -> dict[str, Any]:
+def on_shared_samples(network: Network, samples: SensorSamples, errors: dict[str, Tensor]) -> dict[str, Any]:
     """In the samples that every method took."""
     count = min(map(len, errors.values()))
     shared = {name: each[:count] for name, each in errors.items()}

@@ -7,12 +7,12 @@ import torch
 
 from pignn_lightning.errors import InputError
 from pignn_lightning.evaluation.figures import Curves
-from pignn_lightning.evaluation.page import Results
+from pignn_lightning.evaluation.page import RunResults
 from pignn_lightning.sensors import weights as weight_files
 from pignn_lightning.sensors.belief import SensorModel
 from pignn_lightning.sensors.comparison import compare
 from pignn_lightning.sensors.datamodule import ReadingsDataModule
-from pignn_lightning.sensors.estimator import TRAINED_ON, Estimator, title_of
+from pignn_lightning.sensors.estimator import TRAINED_ON, LearnedEstimator, title_of
 from pignn_lightning.sensors.module import StateEstimationModule, fit
 from pignn_lightning.sensors.report import terminal_table, write_results
 from pignn_lightning.sensors.settings import SensorSettings, SensorTraining
@@ -41,7 +41,7 @@ class SensorTask(Task[SensorSettings]):
     def arguments(self) -> dict[str, Any]:
         return optimisation_arguments(self.settings.plain()) if isinstance(self.settings, SensorTraining) else {}
 
-    def model(self, weights: str | None, data: ReadingsDataModule, resuming: bool) -> Estimator:
+    def model(self, weights: str | None, data: ReadingsDataModule, resuming: bool) -> LearnedEstimator:
         """A file decides its model and its sensors, so a command line that asks for others is refused."""
         if weights is None:
             raise InputError(
@@ -71,12 +71,12 @@ class SensorTask(Task[SensorSettings]):
     def _classes(self) -> Any:
         return parts.classes_in("model.estimator", self.wanted)
 
-    def _new_estimator(self, config: dict[str, Any], data: ReadingsDataModule) -> Estimator:
+    def _new_estimator(self, config: dict[str, Any], data: ReadingsDataModule) -> LearnedEstimator:
         """With the weights that a new run begins with. A file's config is built without importing what it names."""
         layout = data.layout
         torch.manual_seed(self.settings.seed)
         if config == self.wanted:
-            return fit(Estimator(parts.build("model.estimator", config, SensorModel, layout), config), data)
+            return fit(LearnedEstimator(parts.build("model.estimator", config, SensorModel, layout), config), data)
         return fit(weight_files.rebuilt(config, layout, self._classes(), "The model"), data)
 
     def stored_config(self, module: StateEstimationModule) -> dict[str, Any]:
@@ -93,7 +93,7 @@ class SensorTask(Task[SensorSettings]):
     def save(self, path: Path, module: Any, data: ReadingsDataModule, training: dict[str, Any]) -> None:
         weight_files.save_weights(path, module.estimator, module._described()["estimator"] | {"training": training})
 
-    def report(self, module: Any, data: Any, about: dict[str, Any], history: list[dict[str, float]]) -> Results:
+    def report(self, module: Any, data: Any, about: dict[str, Any], history: list[dict[str, float]]) -> RunResults:
         estimator = module.estimator.cpu().eval()
         control = estimator if about["weights"] == "untrained" else self._new_estimator(estimator.config, data).eval()
         comparison = compare(estimator, control, data, module._errors, self.settings.baselines)
@@ -103,4 +103,4 @@ class SensorTask(Task[SensorSettings]):
         curves = Curves(history, captions, {key: key.removeprefix("train/") for key in terms})
         metrics, figures = write_results(self.job.folder, about, estimator, comparison, curves)
         controls = {f"{name}/mae_m": error for name, error in metrics["mae_m"].items() if name != "model"}
-        return Results(metrics, figures, terminal_table(metrics), metrics["mae_m"]["model"], controls)
+        return RunResults(metrics, figures, terminal_table(metrics), metrics["mae_m"]["model"], controls)

@@ -16,9 +16,9 @@ from pignn_lightning.model.arguments import Classes, built, targets_in
 from pignn_lightning.model.containers import CHECKPOINT_KEY, SENSORS
 from pignn_lightning.network.network import Network
 from pignn_lightning.sensors.belief import SensorModel
-from pignn_lightning.sensors.estimator import TRAINED_ON, Estimator
+from pignn_lightning.sensors.estimator import TRAINED_ON, LearnedEstimator
 from pignn_lightning.sensors.identity import check_network, identity_of
-from pignn_lightning.sensors.layout import Layout
+from pignn_lightning.sensors.layout import SensorLayout
 from pignn_lightning.sensors.scenarios import Variation
 from pignn_lightning.sensors.stock import STOCK
 from pignn_lightning.studies.measurements.record import Sensor
@@ -34,7 +34,7 @@ def data_description(network: dict[str, Any] | None, variation: Variation) -> tu
     return sorted((network or {}).keys() - _SOURCE_KEYS), {"scenarios": asdict(variation)}
 
 
-def check_layout(model: Layout, data: Layout) -> None:
+def check_layout(model: SensorLayout, data: SensorLayout) -> None:
     """A model serves only the network and the sensors that it was built on."""
     if model is not data:
         check_network(Path("The model"), identity_of(model.network), data.network)
@@ -42,7 +42,7 @@ def check_layout(model: Layout, data: Layout) -> None:
             raise InputError("The model was built on other sensors than the data have. Build it on data.layout.")
 
 
-def describe(estimator: Estimator, changes: list[str], training: dict[str, Any]) -> dict[str, Any]:
+def describe(estimator: LearnedEstimator, changes: list[str], training: dict[str, Any]) -> dict[str, Any]:
     """Plain data, without the user's paths or accounts. With the weights, it is all that an estimator needs."""
     layout = estimator.layout
     return {
@@ -60,13 +60,13 @@ def _entry(sensor: Sensor) -> dict[str, Any]:
     return {"name": sensor.name, "element": sensor.element, "quantity": sensor.quantity, **sizes}
 
 
-def save_weights(path: Path, estimator: Estimator, description: dict[str, Any]) -> None:
+def save_weights(path: Path, estimator: LearnedEstimator, description: dict[str, Any]) -> None:
     header = {"trained_on": TRAINED_ON, **{part: json.dumps(description[part]) for part in _PARTS}}
     containers.write_safetensors(path, estimator, SENSORS, FORMAT_VERSION, header)
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredEstimator:
     """What a file says, before any model is built."""
 
     path: Path
@@ -79,7 +79,7 @@ class Stored:
         with _unless_damaged(self.path):
             return float(self.description["training"]["scenarios"]["leak_chance"])
 
-    def estimator(self, network: Network, classes: Classes = ()) -> Estimator:
+    def estimator(self, network: Network, classes: Classes = ()) -> LearnedEstimator:
         """The file only chooses among the stock classes and `classes`, so nothing that it names is imported."""
         with _unless_damaged(self.path):
             layout = self._layout(network)
@@ -102,12 +102,12 @@ class Stored:
         estimator.fitted = True
         return estimator.eval()
 
-    def _try_shapes(self, layout: Layout) -> None:
+    def _try_shapes(self, layout: SensorLayout) -> None:
         """On the meta device, a size that a damaged file names allocates nothing."""
         with torch.device("meta"):
             rebuilt(self.description["model"], layout, (), "").load_state_dict(self.tensors, assign=True)
 
-    def _layout(self, network: Network) -> Layout:
+    def _layout(self, network: Network) -> SensorLayout:
         trained = self.description["network"]
         hint = ""
         if trained["changed_by_config"]:
@@ -116,7 +116,7 @@ class Stored:
                 "To train on a file as it is, use network=file network.path=FILE.inp."
             )
         check_network(self.path, trained, network, hint)
-        return Layout(network, tuple(_sensor(network, entry) for entry in self.description["sensors"]))
+        return SensorLayout(network, tuple(_sensor(network, entry) for entry in self.description["sensors"]))
 
 
 def _sensor(network: Network, entry: dict[str, Any]) -> Sensor:
@@ -125,28 +125,28 @@ def _sensor(network: Network, entry: dict[str, Any]) -> Sensor:
     return replace(placed, name=str(entry["name"]), datum=float(entry["datum"]), noise=noise)
 
 
-def rebuilt(config: dict[str, Any], layout: Layout, classes: Classes, owner: str) -> Estimator:
+def rebuilt(config: dict[str, Any], layout: SensorLayout, classes: Classes, owner: str) -> LearnedEstimator:
     """With new weights. `owner` is the file, for messages."""
     model = built(config | {"_partial_": True}, STOCK, classes, owner, "learned_estimate")(layout)
     if not isinstance(model, SensorModel):
         raise TypeError("not a model of the sensors task")
-    return Estimator(model, config)
+    return LearnedEstimator(model, config)
 
 
-def read_stored(path: Path) -> Stored:
+def read_stored(path: Path) -> StoredEstimator:
     if containers.is_checkpoint(path):
         return stored_in(path, containers.read_checkpoint(path, SENSORS))
     header, tensors = containers.read_safetensors(path, SENSORS, FORMAT_VERSION)
     with _unless_damaged(path):
-        return Stored(path, {part: json.loads(header[part]) for part in _PARTS}, tensors)
+        return StoredEstimator(path, {part: json.loads(header[part]) for part in _PARTS}, tensors)
 
 
-def stored_in(path: Path, checkpoint: dict[str, Any]) -> Stored:
+def stored_in(path: Path, checkpoint: dict[str, Any]) -> StoredEstimator:
     """The weights as they were when the checkpoint was written."""
     with _unless_damaged(path):
         description = checkpoint[CHECKPOINT_KEY]["estimator"]
         containers.check_version(path, "weight", description["format_version"], FORMAT_VERSION)
-        return Stored(path, description, containers.weights_under("estimator", checkpoint))
+        return StoredEstimator(path, description, containers.weights_under("estimator", checkpoint))
 
 
 @contextmanager

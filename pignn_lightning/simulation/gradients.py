@@ -14,7 +14,7 @@ from pignn_lightning.hydraulics.compiled import layout_of, new_adjoint
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 from pignn_lightning.simulation.compiled import loaded_work, new_progress
 from pignn_lightning.simulation.energy import Meter
-from pignn_lightning.simulation.kernels.backwards import Seeds, Totals, go_back
+from pignn_lightning.simulation.kernels.backwards import CarriedAdjoints, RunSeeds, go_back
 from pignn_lightning.simulation.kernels.recording import Pumping, Reports
 from pignn_lightning.simulation.scenarios import Scenarios, values_of
 from pignn_lightning.simulation.stepper import Stepper
@@ -119,7 +119,7 @@ def _block_gradients(
     network = stepper.network
     timetable = stepper.timetable
     count = stepper.count
-    totals = Totals(
+    totals = CarriedAdjoints(
         by_volumes=np.zeros((len(network.tanks), WIDTH)),
         by_delay=np.zeros(WIDTH),
         by_present_factors=np.zeros((len(timetable.patterns), WIDTH)),
@@ -135,7 +135,7 @@ def _block_gradients(
     places = (stepper.selection.heads, stepper.selection.links)
     for leg in reversed(stepper.legs):
         by_seconds, *by_pumping = (seed[end - len(leg.steps) : end] for seed in by_steps)
-        seeds = Seeds._make([*by_results, by_seconds, Pumping._make(by_pumping), *places, lowest_at])
+        seeds = RunSeeds._make([*by_results, by_seconds, Pumping._make(by_pumping), *places, lowest_at])
         go_back(*space, timetable, progress, leg.tape, leg.steps, seeds, totals, wanted.diameters or wanted.roughness)
         end -= len(leg.steps)
 

@@ -51,7 +51,7 @@ def guided_course(
     wanted = _incomplete(network, observed)
     if not wanted.any():
         return course
-    run = _Run(network, times, observed, demands, heads)
+    run = _GuidedRun(network, times, observed, demands, heads)
     guided = np.isfinite(np.hstack([observed.levels, observed.statuses, observed.settings])).any(axis=1)
     stops = [*np.flatnonzero(guided), len(times)]
     ends = np.append(times, times[-1] + 1)
@@ -96,7 +96,7 @@ def _adjusts(network: Network, action: Action) -> bool:
     return action.setting is not None and not (at_full_speed and action.setting in (0, 1))
 
 
-class _Run:
+class _GuidedRun:
     """One scenario of the time loop, which has a step at each of the times."""
 
     def __init__(

@@ -16,7 +16,7 @@ from pignn_lightning.evaluation.benchmark.provenance import training_networks
 from pignn_lightning.evaluation.benchmark.suite import SUITES
 from pignn_lightning.evaluation.controls import LABELS, Controls, controls_for
 from pignn_lightning.evaluation.figures import Curves
-from pignn_lightning.evaluation.page import Results
+from pignn_lightning.evaluation.page import RunResults
 from pignn_lightning.evaluation.report import write_results
 from pignn_lightning.model import weights as weight_files
 from pignn_lightning.model.conjugate import ConjugateRule
@@ -158,7 +158,7 @@ class ForwardTask(Task[Settings]):
             path, module.rule, {"network": network, "networks": [*dict.fromkeys(names)], **training}
         )
 
-    def report(self, module: Any, data: Any, about: dict[str, Any], history: list[dict[str, float]]) -> Results:
+    def report(self, module: Any, data: Any, about: dict[str, Any], history: list[dict[str, float]]) -> RunResults:
         rule = module.rule.cpu().eval()
         about = about | {"iterations": self.settings.iterations}
         about.pop("training_cpu_seconds", None)  # so that the same seed gives the same file
@@ -179,16 +179,18 @@ class ForwardTask(Task[Settings]):
             controls=tested.controls | scored.controls,
         )
 
-    def benchmark(self, module: Any, data: Any, about: dict[str, Any]) -> Results:
+    def benchmark(self, module: Any, data: Any, about: dict[str, Any]) -> RunResults:
         path = None if about["weights"] in LABELS else self._path(about["weights"], data)
         return self._scored(module.rule.cpu().eval(), about, self.job.folder, path)
 
-    def _scored(self, rule: UpdateRule, about: dict[str, Any], folder: Path, weights: Path | None) -> Results:
+    def _scored(self, rule: UpdateRule, about: dict[str, Any], folder: Path, weights: Path | None) -> RunResults:
         """`weights` is the rule's file, if it has one."""
         assert self.settings.benchmark is not None
         suite = SUITES[self.settings.benchmark.name]
         trained_on = training_networks(weights) if weights else []
-        comparison = benchmark_report.Comparison.of(rule, self._controls(rule, about["weights"]), suite, trained_on)
+        comparison = benchmark_report.BenchmarkComparison.of(
+            rule, self._controls(rule, about["weights"]), suite, trained_on
+        )
         about = {key: value for key, value in about.items() if key not in ("split", "iterations")}
         return benchmark_report.write_results(folder, about, rule, comparison)
 

@@ -21,7 +21,7 @@ from pignn_lightning.training.outcome import measure, progress_of, take_best_wei
 from pignn_lightning.training.resuming import fingerprint, finished_before, starting_point
 from pignn_lightning.training.settings import LoggerSettings
 from pignn_lightning.training.task import Task
-from pignn_lightning.training.tracking import Tracker, tracking
+from pignn_lightning.training.tracking import RunLogger, tracking
 from pignn_lightning.training.trainers import lightning, limits_of, new_trainer
 
 _RECIPE = ("scenarios", "data", "model", "loss", "optimizer", "scheduler", "seed")  # what the weights' file records
@@ -103,7 +103,7 @@ def _fit(
     module: TaskModule,
     data: Any,
     launch: Launch,
-    tracker: Tracker,
+    tracker: RunLogger,
     run: dict[str, Any],
     resumed: Path | None,
     first_step: int,
@@ -134,7 +134,7 @@ def _test(
     task: Task[Any],
     module: TaskModule,
     data: Any,
-    tracker: Tracker,
+    tracker: RunLogger,
     about: dict[str, Any],
     history: list[dict[str, float]],
     weights: Path | None,

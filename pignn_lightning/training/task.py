@@ -8,7 +8,7 @@ from torch import nn
 
 from pignn_lightning.data.loaders import BatchDataModule
 from pignn_lightning.errors import InputError
-from pignn_lightning.evaluation.page import Results
+from pignn_lightning.evaluation.page import RunResults
 from pignn_lightning.training import parts
 from pignn_lightning.training.base import TaskModule
 from pignn_lightning.training.cluster.job import Job
@@ -66,10 +66,10 @@ class Task(ABC, Generic[TaskSettings]):
         """Write the weights. `training` says how they were made."""
 
     @abstractmethod
-    def report(self, module: Any, data: Any, about: dict[str, Any], history: list[dict[str, float]]) -> Results:
+    def report(self, module: Any, data: Any, about: dict[str, Any], history: list[dict[str, float]]) -> RunResults:
         """Measure the controls beside the tested module, and write `metrics.json` and the page."""
 
-    def benchmark(self, module: Any, data: Any, about: dict[str, Any]) -> Results:
+    def benchmark(self, module: Any, data: Any, about: dict[str, Any]) -> RunResults:
         """What takes the place of `report` if the run `is_benchmarked_alone`."""
         raise NotImplementedError
 

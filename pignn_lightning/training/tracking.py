@@ -12,7 +12,7 @@ from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger, Wand
 from lightning.pytorch.utilities import rank_zero_only
 
 from pignn_lightning.errors import InputError
-from pignn_lightning.evaluation.page import Results, png
+from pignn_lightning.evaluation.page import RunResults, png
 from pignn_lightning.training.cluster.job import Job
 from pignn_lightning.training.cluster.signals import Interrupted
 from pignn_lightning.training.settings import LoggerSettings
@@ -51,7 +51,7 @@ class _WandbLogger(WandbLogger):
 
 
 @dataclass(frozen=True)
-class Tracker:
+class RunLogger:
     folder: Path
     run: Any = None  # W&B's
     tensorboard: bool = False
@@ -66,7 +66,7 @@ class Tracker:
             loggers.append(TensorBoardLogger(self.folder, name="tensorboard", version=stage, default_hp_metric=False))
         return loggers if self.run is None else [*loggers, _WandbLogger(experiment=self.run)]
 
-    def publish(self, logged: dict[str, float], results: Results, step: int, weights: Path | None) -> None:
+    def publish(self, logged: dict[str, float], results: RunResults, step: int, weights: Path | None) -> None:
         """Log a test's figures at the training step `step`, and give W&B the report and the weights."""
         for logger in self.loggers("test"):
             logger.log_metrics(logged | results.controls, step)
@@ -97,10 +97,10 @@ def _as_key(name: str) -> str:
 
 
 @contextmanager
-def tracking(logger: LoggerSettings, config: Any, job: Job, kind: str, run_id: str | None) -> Iterator[Tracker]:
+def tracking(logger: LoggerSettings, config: Any, job: Job, kind: str, run_id: str | None) -> Iterator[RunLogger]:
     """Open the job's own W&B run, or reopen `run_id`, and close it as finished or failed."""
     if logger.name != "wandb":
-        yield Tracker(job.folder, tensorboard=logger.name == "tensorboard")
+        yield RunLogger(job.folder, tensorboard=logger.name == "tensorboard")
         return
     import wandb
 
@@ -129,7 +129,7 @@ def tracking(logger: LoggerSettings, config: Any, job: Job, kind: str, run_id: s
         raise InputError(f"W&B could not start a run: {error} To log locally, set logger.offline=true.") from None
     run.define_metric("*", step_metric="trainer/global_step", step_sync=True)
     try:
-        yield Tracker(job.folder, run)
+        yield RunLogger(job.folder, run)
     except BaseException as error:
         run.finish(exit_code=128 + error.number if isinstance(error, Interrupted) else 1)
         raise

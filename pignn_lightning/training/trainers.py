@@ -18,7 +18,7 @@ from pignn_lightning.errors import InputError
 from pignn_lightning.model.containers import SCORE
 from pignn_lightning.training import parts
 from pignn_lightning.training.base import Diverged
-from pignn_lightning.training.cluster.checkpoints import Limits
+from pignn_lightning.training.cluster.checkpoints import TrainerLimits
 from pignn_lightning.training.optimisation import made
 from pignn_lightning.training.settings import Recipe, RunSettings
 
@@ -86,13 +86,13 @@ def lightning(threads: int | None) -> Iterator[None]:
         torch.set_num_threads(former)
 
 
-def limits_of(settings: Recipe) -> Limits:
+def limits_of(settings: Recipe) -> TrainerLimits:
     given = settings.trainer.model_dump()
     steps = given.get("max_steps", -1)
     if type(steps) is not int or steps < -1:
         raise InputError(f"Setting trainer.max_steps={steps}: the value should be a whole number, or -1 for no limit.")
     timer = made("trainer.max_time", stock.Timer, stock.Timer, given.get("max_time"))
-    return Limits(None if steps == -1 else steps, timer.time_remaining())
+    return TrainerLimits(None if steps == -1 else steps, timer.time_remaining())
 
 
 def _callback_configs(settings: RunSettings, training: bool) -> dict[str, Any]:

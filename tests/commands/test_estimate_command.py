@@ -11,7 +11,6 @@ from helpers.support import CLEAN, LOOP, ROOT, epyt, write
 from experiments.truth import true_run
 from pignn_lightning import Network, estimate
 from pignn_lightning.commands.command_line import parser_of
-from pignn_lightning.studies.estimation.prior import Spreads
 from pignn_lightning.studies.measurements.sensing import PRESSURE_NOISE
 
 
@@ -114,5 +113,5 @@ def test_the_example_in_the_docs_runs():
 def test_the_help_has_the_defaults_that_are_used():
     helps = {action.dest: action.help for action in parser_of("estimate")._actions}
     for name in ("total", "demand", "roughness"):
-        assert f"default: {getattr(Spreads(), name):g})" in helps[f"{name}_spread"]
+        assert f"default: {getattr(PriorDeviations(), name):g})" in helps[f"{name}_spread"]
     assert f"default: {PRESSURE_NOISE:g} m)" in helps["pressure_noise"]

@@ -15,9 +15,9 @@ from helpers.support import CLEAN, ROOT, column, table, write
 from pignn_lightning import HydraulicWarning, InputError, Network
 from pignn_lightning.network.elements import Leak, PressureDemand
 from pignn_lightning.research import learned_estimate
-from pignn_lightning.sensors.estimator import Estimator
+from pignn_lightning.sensors.estimator import LearnedEstimator
 from pignn_lightning.sensors.identity import check_network, identity_of
-from pignn_lightning.sensors.layout import Layout
+from pignn_lightning.sensors.layout import SensorLayout
 from pignn_lightning.sensors.scenarios import Variation, draw
 from pignn_lightning.sensors.weights import read_stored
 
@@ -105,8 +105,10 @@ def test_a_row_without_readings_keeps_its_place_and_gets_a_warning(estimate, tmp
 
 
 def test_a_row_whose_file_state_does_not_converge_has_no_answer(estimate, tmp_path, monkeypatch):
-    observe = Layout.observe
-    monkeypatch.setattr(Layout, "observe", lambda *given: replace(observe(*given), solved=torch.tensor([False, True])))
+    observe = SensorLayout.observe
+    monkeypatch.setattr(
+        SensorLayout, "observe", lambda *given: replace(observe(*given), solved=torch.tensor([False, True]))
+    )
     assert "error: The model has no answer for 1 of 2 rows" in estimate(
         measured_pressures=PRESSURES, status=3, **STATES
     )
@@ -197,9 +199,9 @@ def test_every_option_that_changes_heads_makes_another_network(town, common, cha
 
 
 def test_one_wild_spread_does_not_decide_the_verdict(estimate, monkeypatch):
-    answer = Estimator.answer
+    answer = LearnedEstimator.answer
     spreads = torch.tensor([1.0] * 99 + [1e4])[:, None].expand(-1, 5)
-    monkeypatch.setattr(Estimator, "answer", lambda *given: replace(answer(*given), spreads=spreads))
+    monkeypatch.setattr(LearnedEstimator, "answer", lambda *given: replace(answer(*given), spreads=spreads))
     printed = estimate(measured_pressures="B,D\n" + "41.0,41.5\n" * 100)
     assert "In a typical row, the model puts the head of a typical junction within 2.1 m" in printed
     assert "against 20 % by chance" in printed

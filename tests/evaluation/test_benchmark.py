@@ -13,8 +13,8 @@ from experiments import forward
 from pignn_lightning import InputError, gather
 from pignn_lightning.evaluation.benchmark import suite
 from pignn_lightning.evaluation.benchmark.provenance import training_networks
-from pignn_lightning.evaluation.benchmark.report import Comparison, write_results
-from pignn_lightning.evaluation.benchmark.scoring import Case, Result, run_suite
+from pignn_lightning.evaluation.benchmark.report import BenchmarkComparison, write_results
+from pignn_lightning.evaluation.benchmark.scoring import CaseScore, Result, run_suite
 from pignn_lightning.evaluation.benchmark.suite import FORWARD, draw_samples, read_network, trials
 from pignn_lightning.evaluation.controls import controls_for
 from pignn_lightning.evaluation.verdict import verdict
@@ -70,7 +70,7 @@ def test_each_shift_is_what_it_says():
 
 def test_the_score_is_a_geometric_mean_between_floor_and_ceiling():
     errors = [(1e-9, True), (1.0, True), (math.nan, True), (1e9, True), (7.0, False)]
-    cases = [Case("n", "s", 2, scored, False, 4, error, 0.0, 1e-4, 1.0) for error, scored in errors]
+    cases = [CaseScore("n", "s", 2, scored, False, 4, error, 0.0, 1e-4, 1.0) for error, scored in errors]
     summary = Result(FORWARD, cases, {}).summary()
     assert [summary[key] for key in ("score", "score_beyond_pipes", "floor")] == pytest.approx([10, 7, 1e-4])
 
@@ -87,7 +87,7 @@ def test_evaluate_scores_the_shipped_weights_beside_their_controls(tmp_path, sma
 
 def test_a_rule_is_scored_on_the_networks_that_it_takes(tmp_path):
     rule = NoFlow()
-    comparison = Comparison.of(rule, controls_for(rule, rule), SMALL, [])
+    comparison = BenchmarkComparison.of(rule, controls_for(rule, rule), SMALL, [])
     write_results(tmp_path, {"weights": "untrained", "overrides": []}, rule, comparison)
     found = metrics_in(tmp_path)["benchmark"]
     assert found["score"] == pytest.approx(100) and found["score_beyond_pipes"] is None
@@ -104,11 +104,11 @@ def test_a_rule_is_scored_on_the_networks_that_it_takes(tmp_path):
 @pytest.mark.parametrize(("seen", "colour"), [(False, "better"), (True, "worse")])
 def test_a_lead_on_a_network_that_trained_the_weights_is_not_green(tmp_path, seen, colour):
     def result(error):
-        cases = [Case("Jilin", "closure", k, True, seen, 4, error, 0.0, 1e-6, 1.0) for k in SMALL.iterations]
+        cases = [CaseScore("Jilin", "closure", k, True, seen, 4, error, 0.0, 1e-6, 1.0) for k in SMALL.iterations]
         return Result(SMALL, cases, {})
 
     errors = {"model": 1.0, "untrained": 8.0, "conjugate": 2.0, "exact": 0.0}
-    comparison = Comparison({name: result(error) for name, error in errors.items()})
+    comparison = BenchmarkComparison({name: result(error) for name, error in errors.items()})
     write_results(tmp_path, {"weights": "mine", "overrides": []}, NoFlow(), comparison)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert f'<p class="{colour}">The score is 1 %' in page

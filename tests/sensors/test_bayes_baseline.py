@@ -9,7 +9,7 @@ from helpers.sensor_runs import evaluate, quick_runs
 
 from pignn_lightning import Network
 from pignn_lightning.sensors import baselines
-from pignn_lightning.sensors.layout import Layout
+from pignn_lightning.sensors.layout import SensorLayout
 from pignn_lightning.sensors.placement import random_sensors
 from pignn_lightning.sensors.report import verdict
 from pignn_lightning.sensors.scenarios import Variation, draw
@@ -19,7 +19,7 @@ from pignn_lightning.sensors.subsets import on_shared_samples
 @pytest.fixture(scope="module")
 def layout():
     network = Network.from_inp("Net3")
-    return Layout(network, random_sensors(network, 0.1, np.random.default_rng(0)))
+    return SensorLayout(network, random_sensors(network, 0.1, np.random.default_rng(0)))
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ def test_it_beats_the_estimate_that_assumes_no_fault(layout, variation):
     samples = draw(layout, variation, 20, np.random.default_rng(1))
     seen = samples.seen
     found = baselines.bayes(layout, variation, samples.seen)
-    plain = baselines.Gaussian.of(variation).heads(layout, variation, seen)
+    plain = baselines.GaussianPrior.of(variation).heads(layout, variation, seen)
     errors = [(heads - samples.junction_heads).abs().mean() for heads in (baselines.heads_in(found, seen), plain)]
     assert errors[0] < 0.95 * errors[1]
     np.testing.assert_allclose(found.faults.leaks.sum(axis=1), variation.leak_chance, atol=1e-9)

@@ -15,11 +15,11 @@ from torch_geometric.nn import GraphSAGE
 from experiments import common, sensors
 from pignn_lightning import InputError, Network, solve
 from pignn_lightning.sensors import baselines
-from pignn_lightning.sensors.baselines import NAMES, Baselines, Gaussian, best_settings
+from pignn_lightning.sensors.baselines import NAMES, Baselines, GaussianPrior, best_settings
 from pignn_lightning.sensors.belief import INTERVAL, Belief
 from pignn_lightning.sensors.corrected import Corrected, Plain
 from pignn_lightning.sensors.graphs import GATRes, OnGraph
-from pignn_lightning.sensors.layout import Layout
+from pignn_lightning.sensors.layout import SensorLayout
 from pignn_lightning.sensors.leak_scores import leak_scores
 from pignn_lightning.sensors.linear import Regression, filled
 from pignn_lightning.sensors.loss import SensorLoss, imbalance, interval_loss
@@ -52,7 +52,7 @@ def rng(seed=0):
 def layout_on(network):
     """Three loggers and a meter."""
     loggers = random_sensors(network, 3 / network.junction_count, rng())
-    return Layout(network, (*loggers, Sensor.at(network, "flow", network.link_names[1])))
+    return SensorLayout(network, (*loggers, Sensor.at(network, "flow", network.link_names[1])))
 
 
 @pytest.fixture(scope="module")
@@ -104,7 +104,7 @@ def test_only_pipes_in_loops_are_closed(town, tmp_path):
 
 
 def test_noise_and_gaps_are_as_asked(town):
-    own = Layout(town.network, (replace(town.sensors[0], noise=0.5), town.sensors[1]))
+    own = SensorLayout(town.network, (replace(town.sensors[0], noise=0.5), town.sensors[1]))
     residuals = draw(own, replace(STILL, pressure_noise=0.05, dropout=0.2), 2000, rng()).seen.residuals.numpy()
     assert np.nanstd(residuals, axis=0) == pytest.approx([0.5, 0.05], rel=0.06)
     assert np.isnan(residuals).mean() == pytest.approx(0.2, abs=0.02)
@@ -131,7 +131,7 @@ def test_a_gap_is_filled_as_a_regression_on_the_other_sensors_would():
     values -= values.mean(axis=0)
     gaps = np.where(rng(2).random((60, 5)) < 0.4, np.nan, values[:60])
     found = filled(torch.from_numpy(gaps), torch.from_numpy(np.linalg.inv(np.cov(values.T))))
-    assert found.numpy() == pytest.approx(independent.Regression.fitted(values, values).predict(gaps), abs=1e-5)
+    assert found.numpy() == pytest.approx(independent.LeastSquares.fitted(values, values).predict(gaps), abs=1e-5)
 
 
 def test_the_regression_beats_least_squares_and_is_the_untrained_model(town, fitting):
@@ -142,7 +142,7 @@ def test_the_regression_beats_least_squares_and_is_the_untrained_model(town, fit
     assert torch.equal(model(seen).heads, model.regression(seen))
     inputs = torch.cat(model.regression.features(seen)[:2], dim=1).double().numpy()
     targets = (truth - seen.file_heads).numpy()
-    plain = np.abs(independent.Regression.fitted(inputs, targets).predict(inputs) - targets).mean()
+    plain = np.abs(independent.LeastSquares.fitted(inputs, targets).predict(inputs) - targets).mean()
     assert (model.regression(seen) - truth).abs().mean() < plain
 
 
@@ -230,8 +230,8 @@ def test_the_search_finds_the_best_settings():
         misses = math.log(settings.demand_spread / 1.2), math.log(settings.roughness_spread / 0.1 * 2**0.5)
         return 1 + sum(miss**2 for miss in misses) + (0.0 if settings.reject else 0.1)
 
-    found = best_settings(Gaussian(0.3, 0.3, 0.1, 0.05), error)
-    assert vars(found) == pytest.approx(vars(Gaussian(0.3, 1.2, 0.1 / 2**0.5, 0.05, True)))
+    found = best_settings(GaussianPrior(0.3, 0.3, 0.1, 0.05), error)
+    assert vars(found) == pytest.approx(vars(GaussianPrior(0.3, 1.2, 0.1 / 2**0.5, 0.05, True)))
 
 
 def test_every_baseline_gains_from_the_readings(town, monkeypatch):

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from pignn_lightning.commands.calibrate.results import FILE, TABLES, Results, unit_of
+from pignn_lightning.commands.calibrate.results import FILE, TABLES, CalibrationTables, unit_of
 from pignn_lightning.commands.calibrate_report import report_of
 from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record, seconds_of
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.commands.output import UNCONVERGED
 from pignn_lightning.commands.page import REPORT, finish, publish
 from pignn_lightning.errors import InputError
@@ -18,19 +18,19 @@ from pignn_lightning.formats.inp.writing import write_calibrated
 from pignn_lightning.formats.tables.calibration_choices import read_limits, read_members
 from pignn_lightning.formats.tables.reader import TableReader
 from pignn_lightning.studies.calibration.method import calibrate_record
-from pignn_lightning.studies.calibration.settings import EVERY, Limit, Settings
+from pignn_lightning.studies.calibration.settings import EVERY, CalibrationSettings, Limit
 from pignn_lightning.studies.measurements.record import Record
 
 
 def run(options: Namespace) -> int:
-    job = Job.of(options)
+    job = Invocation.of(options)
     with job.drafting(TABLES, [REPORT, FILE]) as (draft, reader):
         record = read_record(job, reader)
         settings = _settings(job, reader, record)
         with tqdm(bar_format="Now {desc}.", desc="starting", leave=False, disable=not sys.stderr.isatty()) as stages:
             found = calibrate_record(job.network, record, settings, stages.set_description_str)
         write_calibrated(job.as_read, options.file, options.encoding, found._details.changes, draft / FILE)
-        results = Results.of(job, record, found)
+        results = CalibrationTables.of(job, record, found)
         results.write(draft)
         report = report_of(results)
         errors = results.errors.to_dict("index")
@@ -39,11 +39,11 @@ def run(options: Namespace) -> int:
     return 0 if found.converged else UNCONVERGED
 
 
-def _settings(job: Job, reader: TableReader, record: Record) -> Settings:
+def _settings(job: Invocation, reader: TableReader, record: Record) -> CalibrationSettings:
     options = job.options
     network = job.network
     pipes = [name for name, is_pipe in zip(network.link_names, network.is_pipe, strict=True) if is_pipe]
-    return Settings(
+    return CalibrationSettings(
         groups=read_members(reader, options.groups, "pipe", pipes, "group") if options.groups else {},
         zones=read_members(reader, options.zones, "junction", network.junction_names, "zone") if options.zones else {},
         limits=tuple(_limits(job, reader, record, options.limits)) if options.limits else (),
@@ -59,7 +59,7 @@ def _settings(job: Job, reader: TableReader, record: Record) -> Settings:
     )
 
 
-def _limits(job: Job, reader: TableReader, record: Record, path: Path) -> Iterator[Limit]:
+def _limits(job: Invocation, reader: TableReader, record: Record, path: Path) -> Iterator[Limit]:
     for place, parameter, element, *bounds in read_limits(reader, path):
         size, _ = unit_of(job, record, parameter, element)
         try:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pignn_lightning.commands.measured import row_labels
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.formats.tables.subjects import Subject
 from pignn_lightning.formats.tables.writer import open_table, write_table
 from pignn_lightning.studies.calibration.result import Calibration
@@ -22,24 +22,24 @@ TABLES = ("parameters", "sensors", "suspects", "modelled")
 Unit = tuple[float, str]  # its size in SI, and its name
 
 
-def reading_unit(job: Job, quantity: str) -> Unit:
+def reading_unit(job: Invocation, quantity: str) -> Unit:
     name, size = unit_in_force(job.units, KINDS[quantity].dimension)
     return size, name
 
 
-def error_unit(job: Job, record: Record) -> Unit:
+def error_unit(job: Invocation, record: Record) -> Unit:
     """That of pressure, unless every logger reads heads."""
     return reading_unit(job, "pressure" if len(record.positions("pressure")) else "head")
 
 
-def roughness_unit(job: Job) -> Unit:
+def roughness_unit(job: Invocation) -> Unit:
     if job.network.headloss != "D-W":
         return 1.0, ""
     size = float(Subject.of(job.network, "roughness", job.units).factors[0])
     return size, "0.001 ft" if job.units.customary else job.units.names()["diameter"]
 
 
-def unit_of(job: Job, record: Record, parameter: str, element: str) -> Unit:
+def unit_of(job: Invocation, record: Record, parameter: str, element: str) -> Unit:
     """That of a fitted value, or of a limit on it."""
     if parameter in ("roughness", "group roughness"):
         return roughness_unit(job)
@@ -51,10 +51,10 @@ def unit_of(job: Job, record: Record, parameter: str, element: str) -> Unit:
 
 
 @dataclass(frozen=True)
-class Results:
+class CalibrationTables:
     """`found` is in SI units, and the tables beside it are not."""
 
-    job: Job
+    job: Invocation
     record: Record
     found: Calibration
     parameters: pd.DataFrame
@@ -63,7 +63,7 @@ class Results:
     sizes: Floats  # of each sensor's unit
 
     @classmethod
-    def of(cls, job: Job, record: Record, found: Calibration) -> Results:
+    def of(cls, job: Invocation, record: Record, found: Calibration) -> CalibrationTables:
         parameters = found.parameters
         sensors = found.sensors
         kinds = parameters.parameter.tolist()

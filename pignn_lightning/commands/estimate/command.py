@@ -10,13 +10,13 @@ from pignn_lightning.commands import output
 from pignn_lightning.commands.estimate.tables import OWN_TABLES, add_block, write_findings
 from pignn_lightning.commands.estimate_report import report_of
 from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record, row_labels
-from pignn_lightning.commands.options import Job, progress_bar
+from pignn_lightning.commands.options import Invocation, progress_bar
 from pignn_lightning.commands.page import REPORT, finish, publish
-from pignn_lightning.commands.results import Results, chosen_tables
+from pignn_lightning.commands.results import ResultTables, chosen_tables
 from pignn_lightning.errors import InputError, printable
-from pignn_lightning.studies.estimation.estimator import Estimator
+from pignn_lightning.studies.estimation.estimator import RecordEstimator
 from pignn_lightning.studies.estimation.faults import FaultSettings
-from pignn_lightning.studies.estimation.prior import Spreads
+from pignn_lightning.studies.estimation.prior import PriorDeviations
 
 
 def run(options: Namespace) -> int:
@@ -27,12 +27,12 @@ def run(options: Namespace) -> int:
         return learned.run(options)
     if options.model_class:
         raise InputError("--model-class belongs to --weights.")
-    job = Job.of(options)
+    job = Invocation.of(options)
     spreads = _spreads(job)
     tables = [*chosen_tables(job), *OWN_TABLES, *(["faults"] if faults else [])]
     with job.drafting(tables, [REPORT]) as (draft, reader):
         record = read_record(job, reader, keep_empty_rows=True)
-        estimator = Estimator(job.network, record, spreads, pressure_noise(job), faults)
+        estimator = RecordEstimator(job.network, record, spreads, pressure_noise(job), faults)
         _estimate_all(job, estimator, draft)
         tally = estimator.tally
         loggers = estimator.loggers()
@@ -63,18 +63,18 @@ def _faults(options: Namespace) -> FaultSettings | None:
     return None
 
 
-def _spreads(job: Job) -> Spreads:
+def _spreads(job: Invocation) -> PriorDeviations:
     given = {name: getattr(job.options, f"{name}_spread") for name in ("total", "demand", "roughness", "level")}
     if (level := given["level"]) is not None:
         if not 0 <= level < np.inf:
             raise InputError(f"--level-spread must be zero or a positive length; got {level:g}.")
         given["level"] = level * job.units.length
-    return Spreads.given(job.network, **given)
+    return PriorDeviations.given(job.network, **given)
 
 
-def _estimate_all(job: Job, estimator: Estimator, folder: Path) -> None:
+def _estimate_all(job: Invocation, estimator: RecordEstimator, folder: Path) -> None:
     header, labels = row_labels(estimator.record)
-    with Results(job, folder, [header]) as results, progress_bar(len(labels), "row") as progress:
+    with ResultTables(job, folder, [header]) as results, progress_bar(len(labels), "row") as progress:
         for rows, found in estimator.blocks():
             add_block(results, labels[rows], found)
             progress.update(len(found.converged))

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from pignn_lightning.commands import output
-from pignn_lightning.commands.learned_report import Totals, report_of
+from pignn_lightning.commands.learned_report import RowMeans, report_of
 from pignn_lightning.commands.measured import read_facts, read_record, row_labels
-from pignn_lightning.commands.options import Job, progress_bar
+from pignn_lightning.commands.options import Invocation, progress_bar
 from pignn_lightning.commands.page import REPORT, finish, publish
 from pignn_lightning.commands.predict.command import own_class
-from pignn_lightning.commands.results import Results
+from pignn_lightning.commands.results import ResultTables
 from pignn_lightning.errors import InputError
 from pignn_lightning.formats.tables.writer import Texts
 from pignn_lightning.sensors.answers import Answers
@@ -25,7 +25,7 @@ _FIXED_IN_TRAINING = ("total_spread", "demand_spread", "roughness_spread", "leve
 
 def run(options: Namespace) -> int:
     _check(options)
-    job = Job.of(options)
+    job = Invocation.of(options)
     stored = read_stored(options.weights)
     estimator = stored.estimator(job.network, [own_class(name) for name in options.model_class])
     tables = [name for name in _QUANTITIES if name in (options.quantities or _QUANTITIES)]
@@ -54,12 +54,12 @@ def _check(options: Namespace) -> None:
         raise InputError(f"A trained model estimates heads and pressures only. For {others[0]}, leave out --weights.")
 
 
-def _answer_all(job: Job, answers: Answers, tables: list[str], folder: Path) -> Totals:
+def _answer_all(job: Invocation, answers: Answers, tables: list[str], folder: Path) -> RowMeans:
     network = job.network
     units = job.units
-    totals = Totals(answers)
+    totals = RowMeans(answers)
     header, labels = row_labels(answers.record)
-    with Results(job, folder, [header]) as results, progress_bar(len(labels), "row") as progress:
+    with ResultTables(job, folder, [header]) as results, progress_bar(len(labels), "row") as progress:
         for block in answers.blocks():
             texts = Texts(labels[block.rows])
             values = {

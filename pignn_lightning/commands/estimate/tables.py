@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from pignn_lightning.commands.measured import row_labels
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.commands.page import in_units
-from pignn_lightning.commands.results import Results, chosen_tables
+from pignn_lightning.commands.results import ResultTables, chosen_tables
 from pignn_lightning.formats.tables.subjects import Subject
 from pignn_lightning.formats.tables.writer import Texts, write_table
 from pignn_lightning.hydraulics.conditions import array_of
@@ -39,7 +39,7 @@ def column_units(units: Units) -> dict[str, tuple[float, str]]:
     return {**others, **dict.fromkeys(deviations, unit_of(units, "head"))}
 
 
-def add_block(results: Results, labels: list[str], found: Posterior) -> None:
+def add_block(results: ResultTables, labels: list[str], found: Posterior) -> None:
     """To each table that has a row for each of the record's."""
     job = results.job
     headers = results.label_headers
@@ -70,7 +70,7 @@ def add_block(results: Results, labels: list[str], found: Posterior) -> None:
         results.add("unsupplied", [*headers, "junction"], *names)
 
 
-def write_findings(job: Job, folder: Path, tally: Tally, loggers: Sequence[Choice]) -> None:
+def write_findings(job: Invocation, folder: Path, tally: Tally, loggers: Sequence[Choice]) -> None:
     flagged = flagged_frame(tally, *row_labels(tally.record))
     factors = np.array([unit_of(job.units, quantity)[0] for quantity in flagged.quantity])
     frames = {

@@ -8,7 +8,7 @@ import numpy as np
 
 from pignn_lightning.commands.leaks_report import in_job_units, report_of
 from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record, seconds_of, time_labels
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.commands.page import REPORT, finish, publish
 from pignn_lightning.formats.tables.writer import write_table
 from pignn_lightning.studies.leakage.findings import TIMES
@@ -17,7 +17,7 @@ from pignn_lightning.studies.measurements.record import Record
 
 
 def run(options: Namespace) -> int:
-    job = Job.of(options)
+    job = Invocation.of(options)
     with job.drafting(["leaks", "candidates", "leak_flows"], [REPORT]) as (draft, reader):
         record = read_record(job, reader)
         until = seconds_of(job, record, options.normal_until, "--normal-until")

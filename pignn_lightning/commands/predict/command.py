@@ -13,10 +13,10 @@ import torch
 from pignn_lightning import emulator
 from pignn_lightning.commands import output
 from pignn_lightning.commands.cases import FileTimes, TableRows
-from pignn_lightning.commands.options import Job, progress_bar
+from pignn_lightning.commands.options import Invocation, progress_bar
 from pignn_lightning.commands.page import REPORT, finish, publish
 from pignn_lightning.commands.predict.summary import Summary, disagreement
-from pignn_lightning.commands.results import Results, chosen_tables
+from pignn_lightning.commands.results import ResultTables, chosen_tables
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.formats.tables.writer import Texts
 from pignn_lightning.hydraulics import solver
@@ -36,7 +36,7 @@ def run(options: Namespace) -> int:
         options.weights or options.model_class or options.iterations or not options.refine
     ):
         raise InputError("--weights, --model-class, --iterations and --no-refine belong to --method model.")
-    job = Job.of(options)
+    job = Invocation.of(options)
     paths = {name: path for name in COLUMNS if (path := getattr(options, name)) is not None}
     if not paths.keys() & {"statuses", "pump_speeds", "valve_settings", "demands"}:
         check_supply(job.network)
@@ -82,7 +82,7 @@ def own_class(name: str) -> Any:
         ) from None
 
 
-def _method(job: Job) -> tuple[Callable[[Conditions], State], bool]:
+def _method(job: Invocation) -> tuple[Callable[[Conditions], State], bool]:
     """How to solve, and whether that uses supervised weights."""
     options = job.options
     network = job.network
@@ -100,12 +100,12 @@ def _method(job: Job) -> tuple[Callable[[Conditions], State], bool]:
 
 @torch.no_grad()
 def _solve_all(
-    job: Job, cases: FileTimes | TableRows, method: Callable[[Conditions], State], summary: Summary, folder: Path
+    job: Invocation, cases: FileTimes | TableRows, method: Callable[[Conditions], State], summary: Summary, folder: Path
 ) -> None:
     network = job.network
     header = cases.label_header
     size = 32 * max(1, _BLOCK_VALUES // (32 * len(network.link_names)))
-    with Results(job, folder, [header]) as results, progress_bar(len(cases), "sample") as progress:
+    with ResultTables(job, folder, [header]) as results, progress_bar(len(cases), "sample") as progress:
         for labels, conditions in cases.blocks(size):
             state = method(conditions)
             texts = Texts(labels)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.commands.outcomes import MOST_ROWS, Incident, Outcome, Outcomes, customers_of, past_their_curves
 from pignn_lightning.errors import printable
 from pignn_lightning.formats.inp.engine import converged_answer
@@ -34,7 +34,7 @@ def _unsupplied(junctions: Sequence[str]) -> str:
 
 
 class Summary:
-    def __init__(self, job: Job, count: int, times: np.ndarray | None) -> None:
+    def __init__(self, job: Invocation, count: int, times: np.ndarray | None) -> None:
         """There will be `count` samples. They have `times` if they are the file's own, and not a table's."""
         self.job = job
         self.network = job.network

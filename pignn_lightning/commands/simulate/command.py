@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from pignn_lightning.commands import output
-from pignn_lightning.commands.options import Job, progress_bar
+from pignn_lightning.commands.options import Invocation, progress_bar
 from pignn_lightning.commands.page import REPORT, finish, publish
-from pignn_lightning.commands.results import TABLES, Results, chosen_tables
-from pignn_lightning.commands.simulate.history import History
+from pignn_lightning.commands.results import TABLES, ResultTables, chosen_tables
+from pignn_lightning.commands.simulate.history import ScenarioHistory
 from pignn_lightning.commands.simulate.scenario_tables import ScenarioTables
 from pignn_lightning.errors import printable
 from pignn_lightning.formats.tables.writer import Texts
@@ -28,7 +28,7 @@ _OTHER_TABLES = ("tank_levels", "status", "events", "failures", "energy", "costs
 
 
 def run(options: Namespace) -> int:
-    job = Job.of(options)
+    job = Invocation.of(options)
     network = job.network
     stepping = Stepping.of(network, options.duration, options.tolerance, every_step=options.every_step, volumes_from=0)
     links = job.ids(options.links, network.link_names)
@@ -41,9 +41,9 @@ def run(options: Namespace) -> int:
     others = [REPORT, PLOT] if options.plot else [REPORT]
     with job.drafting([*chosen_tables(job), *_OTHER_TABLES], others) as (draft, reader):
         tables = ScenarioTables(job, reader, stepping.duration)
-        history = History(job, stepping, tables.count)
+        history = ScenarioHistory(job, stepping, tables.count)
         with (
-            Results(job, draft, ["sample", "time_s"] if tables.count > 1 else ["time_s"]) as results,
+            ResultTables(job, draft, ["sample", "time_s"] if tables.count > 1 else ["time_s"]) as results,
             progress_bar(tables.count * len(stepping.times), "report") as progress,
             tempfile.TemporaryFile(dir=draft) as spool,
         ):
@@ -83,7 +83,7 @@ def run(options: Namespace) -> int:
     return output.UNCONVERGED
 
 
-def _selection(job: Job, links: list[str] | None) -> Selection:
+def _selection(job: Invocation, links: list[str] | None) -> Selection:
     """What the tables need, and for the report the pumps' flows and, with the demands, who is cut off."""
     network = job.network
     quantities = [TABLES[name][0] for name in chosen_tables(job)]
@@ -111,8 +111,8 @@ def _counted(pieces: Iterator[Piece], stepping: Stepping, update: Callable[[floa
 class _Writer:
     """Writes the tables, and counts the scenarios that are not converged."""
 
-    job: Job
-    results: Results
+    job: Invocation
+    results: ResultTables
     links: set[str] | None
     failed: int = 0
     first_failure: str = ""

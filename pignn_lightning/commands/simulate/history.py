@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.commands.outcomes import MOST_ROWS, Incident, Outcome, Outcomes, by_time, past_their_curves
-from pignn_lightning.reports.content import MOST_LINES, Chart, Elements, Report, Table, Times, View
+from pignn_lightning.reports.content import MOST_LINES, Chart, Elements, Report, Table, TimeColumn, View
 from pignn_lightning.reports.traces import Traces
 from pignn_lightning.simulation.kernels.recording import FAILURE
 from pignn_lightning.simulation.run import Run, event_columns
@@ -18,13 +18,15 @@ from pignn_lightning.wording import agreeing, counted, figure, named, sentence, 
 
 _EMPTY = 1e-4  # m above a tank's minimum level
 _ROUNDING = 1e-9  # of the volume that a customer asks for
-_BAND, _WORST = 0, 1  # the scenarios of `History.traces` where there are too many for a line each
+_BAND, _WORST = 0, 1  # the scenarios of `ScenarioHistory.traces` where there are too many for a line each
 
 
-class Block:
+class ScenarioBlock:
     """Scenarios that run side by side. The columns of its traces are the lowest pressure, the tanks and the pumps."""
 
-    def __init__(self, job: Job, outcomes: Outcomes, times: np.ndarray, labels: list[str], levels: np.ndarray) -> None:
+    def __init__(
+        self, job: Invocation, outcomes: Outcomes, times: np.ndarray, labels: list[str], levels: np.ndarray
+    ) -> None:
         """`levels` are the tanks' at the start."""
         network = job.network
         count = len(labels)
@@ -168,8 +170,8 @@ def _in_order(totals: Run, failed: bool) -> np.ndarray:
     return order[(totals._events["status"][order] == FAILURE) == failed]
 
 
-class History:
-    def __init__(self, job: Job, stepping: Stepping, count: int) -> None:
+class ScenarioHistory:
+    def __init__(self, job: Invocation, stepping: Stepping, count: int) -> None:
         network = job.network
         self.few = count <= MOST_LINES
         self.job = job
@@ -185,10 +187,10 @@ class History:
         self.worst_volumes = 0.0, 0.0  # that customers ask for and get, in m³
         self.unseen = False  # whether some failure shows at no report time
 
-    def new_block(self, labels: list[str], levels: np.ndarray) -> Block:
-        return Block(self.job, self.outcomes, self.stepping.times, labels, levels)
+    def new_block(self, labels: list[str], levels: np.ndarray) -> ScenarioBlock:
+        return ScenarioBlock(self.job, self.outcomes, self.stepping.times, labels, levels)
 
-    def add(self, block: Block, totals: Run, volumes: Volumes) -> None:
+    def add(self, block: ScenarioBlock, totals: Run, volumes: Volumes) -> None:
         switches, failures = event_columns(self.job.network, totals._events)
         found = block.ended(totals, volumes, switches, failures)
         self.outcomes.add(found, len(found), sum(bool(outcome.failures) for outcome in found))
@@ -287,7 +289,9 @@ class History:
             title = f"The first {MOST_ROWS:,} times that a link was switched"
         if self.outcomes.count > 1:
             title += f" in scenario {self.outcomes.worst[0].label}, the worst"
-        columns = {"when": Times(switches["time_s"])} | {name: switches[name] for name in ("link", "status", "cause")}
+        columns = {"when": TimeColumn(switches["time_s"])} | {
+            name: switches[name] for name in ("link", "status", "cause")
+        }
         return Table(title, columns, [[link] for link in Elements(self.job.network).links(switches["link"])])
 
     def charts(self) -> list[Chart]:

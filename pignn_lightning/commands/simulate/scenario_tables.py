@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pignn_lightning.commands.cases import Labelled, aligned, labelled, read_tables
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.formats.tables.closures import Closures
 from pignn_lightning.formats.tables.reader import TableReader
 from pignn_lightning.formats.tables.series import Series, changes_in_time
@@ -22,7 +22,7 @@ ARRAYS = ("demand_factors", "diameters", "roughness", "tank_levels")
 class ScenarioTables:
     """Scenario i is the same in every table. It has one row in `tables`, and a row for each time in `series`."""
 
-    def __init__(self, job: Job, reader: TableReader, duration: int) -> None:
+    def __init__(self, job: Invocation, reader: TableReader, duration: int) -> None:
         network = job.network
         options = job.options
         calendar = job.calendar(duration)

@@ -13,7 +13,7 @@ _WATER_WEIGHT = 9802.0  # N/m³
 
 
 @dataclass(frozen=True)
-class Layout:
+class SupplyTree:
     """The tree of shortest paths from the reservoirs. Every link points away from them."""
 
     upstream: NDArray[np.int64]  # [links]
@@ -24,7 +24,7 @@ class Layout:
     parents: NDArray[np.int32]  # [nodes]
 
 
-def add_elements(rng: Generator, network: Network, layout: Layout, loss: float) -> Network:
+def add_elements(rng: Generator, network: Network, layout: SupplyTree, loss: float) -> Network:
     """`loss` is the head lost on the worst path. About one such network in 200 cannot meet every demand."""
     network = _change_sources(rng, network, layout, loss)
     network = _add_valves(rng, network, layout, loss)
@@ -64,7 +64,7 @@ def _without_pipes(network: Network, links: list[int]) -> Network:
     )
 
 
-def _change_sources(rng: Generator, network: Network, layout: Layout, loss: float) -> Network:
+def _change_sources(rng: Generator, network: Network, layout: SupplyTree, loss: float) -> Network:
     """Lower some reservoirs behind a pump, and turn others into tanks. The first always supplies."""
     reservoirs = []
     tanks = []
@@ -91,7 +91,7 @@ def _change_sources(rng: Generator, network: Network, layout: Layout, loss: floa
     return _without_pipes(network, [pump.link for pump in pumps])
 
 
-def _add_valves(rng: Generator, network: Network, layout: Layout, loss: float) -> Network:
+def _add_valves(rng: Generator, network: Network, layout: SupplyTree, loss: float) -> Network:
     """Valves share no node, as EPANET demands. Those that may stop a flow go only where there is a way round."""
     inner = (network.starts < network.junction_count) & (network.statuses == OPEN)
     valves = []

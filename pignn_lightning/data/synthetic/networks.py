@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra, minimum_spanning_tree
 from scipy.spatial import Delaunay
 
-from pignn_lightning.data.synthetic.elements import Layout, add_elements
+from pignn_lightning.data.synthetic.elements import SupplyTree, add_elements
 from pignn_lightning.network.elements import CLOSED, OPEN, Demand, Reservoir
 from pignn_lightning.network.network import Network
 
@@ -94,7 +94,7 @@ def _streets(rng: Generator, count: int) -> tuple[Floats, Integers]:
     return places, pairs[np.concatenate([np.flatnonzero(in_tree), chosen, twins])].astype(np.int64)
 
 
-def _layout(pairs: Integers, lengths: Floats, demands: Floats, sources: int) -> Layout:
+def _layout(pairs: Integers, lengths: Floats, demands: Floats, sources: int) -> SupplyTree:
     """Send each demand along its shortest path from a reservoir."""
     size = len(demands) + sources
     graph = coo_array((lengths, tuple(pairs.T)), shape=(size, size))
@@ -108,10 +108,12 @@ def _layout(pairs: Integers, lengths: Floats, demands: Floats, sources: int) -> 
     for node in order[::-1]:
         served[parents[node]] += served[node]
     in_tree = parents[downstream] == upstream
-    return Layout(upstream.copy(), downstream.copy(), in_tree, served[downstream] * in_tree, order, parents)
+    return SupplyTree(upstream.copy(), downstream.copy(), in_tree, served[downstream] * in_tree, order, parents)
 
 
-def _diameters(rng: Generator, layout: Layout, lengths: Floats, pairs: Integers, total: float) -> tuple[Floats, float]:
+def _diameters(
+    rng: Generator, layout: SupplyTree, lengths: Floats, pairs: Integers, total: float
+) -> tuple[Floats, float]:
     """Anything from sized for their flow to unrelated to it, scaled to a drawn loss along the worst path."""
     carried = np.maximum(layout.flows, total * _log_uniform(rng, 1e-3, 1e-1)) / total
     diameters = carried ** rng.uniform(0, 0.5) * rng.lognormal(0, rng.uniform(0, 0.55), len(pairs))

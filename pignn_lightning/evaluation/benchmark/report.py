@@ -13,7 +13,7 @@ from pignn_lightning.evaluation.benchmark.exact import ExactSolver
 from pignn_lightning.evaluation.benchmark.scoring import Result, run_suite
 from pignn_lightning.evaluation.benchmark.suite import Suite, trials
 from pignn_lightning.evaluation.controls import LABELS, STYLES, Controls
-from pignn_lightning.evaluation.page import Results, write_page
+from pignn_lightning.evaluation.page import RunResults, write_page
 from pignn_lightning.evaluation.report import FORMAT_VERSION
 from pignn_lightning.evaluation.verdict import Verdict
 from pignn_lightning.model.rule import UpdateRule
@@ -26,13 +26,15 @@ _GROUPS = {True: "networks of pipes, which make the score", False: "networks wit
 
 
 @dataclass(frozen=True)
-class Comparison:
+class BenchmarkComparison:
     """A rule's result as "model", and those of the controls and the exact solver on the networks that it takes."""
 
     results: dict[str, Result]
 
     @classmethod
-    def of(cls, rule: UpdateRule, controls: Controls, suite: Suite, trained_on: Collection[str]) -> "Comparison":
+    def of(
+        cls, rule: UpdateRule, controls: Controls, suite: Suite, trained_on: Collection[str]
+    ) -> "BenchmarkComparison":
         every = trials(suite)
         model = run_suite(rule, suite, every, trained_on)
         taken = [trial for trial in every if trial.network not in model.refused]
@@ -51,7 +53,7 @@ class Comparison:
         return {name: result for name, result in self.results.items() if name != "model" or not is_control}
 
 
-def write_results(folder: Path, about: dict[str, Any], rule: UpdateRule, comparison: Comparison) -> Results:
+def write_results(folder: Path, about: dict[str, Any], rule: UpdateRule, comparison: BenchmarkComparison) -> RunResults:
     """`about` names the weights, the seed and the overrides."""
     model = comparison.model
     judged = _verdict(comparison)
@@ -81,10 +83,10 @@ def write_results(folder: Path, about: dict[str, Any], rule: UpdateRule, compari
     )
     logged = {"benchmark/score": model.score} | {f"{name}/benchmark/score": each.score for name, each in others.items()}
     text = _terminal_table(metrics, comparison)
-    return Results(metrics, drawn, text, model.score, logged, metrics["benchmark"]["cases"])
+    return RunResults(metrics, drawn, text, model.score, logged, metrics["benchmark"]["cases"])
 
 
-def _terminal_table(metrics: dict[str, Any], comparison: Comparison) -> str:
+def _terminal_table(metrics: dict[str, Any], comparison: BenchmarkComparison) -> str:
     suite = comparison.model.suite
     labelled = ", SUPERVISED by EPANET's flows" if metrics["supervised"] else ""
     rows = [["", "score", *(f"K={k}" for k in suite.iterations), "beyond pipes"]]
@@ -100,7 +102,7 @@ def _text(error: float | None) -> str:
     return "-" if error is None else figure(error, 3)
 
 
-def _verdict(comparison: Comparison) -> Verdict:
+def _verdict(comparison: BenchmarkComparison) -> Verdict:
     model = comparison.model
     floor = model.summary()["floor"]
     sentences = [f"The score is {_text(model.score)} %, where the least possible is {_text(floor)} %."]
@@ -135,7 +137,7 @@ def _against_the_solver(model: Result, exact: Result) -> str:
     )
 
 
-def _drawn(comparison: Comparison, by_time: bool) -> Figure:
+def _drawn(comparison: BenchmarkComparison, by_time: bool) -> Figure:
     """The flow error against K or against time, with a panel for each group of networks that the rule takes."""
     groups = {scored: title for scored, title in _GROUPS.items() if comparison.model.where(scored=scored)}
     drawing = Figure(figsize=(5.5 * len(groups), 4), layout="constrained")
@@ -148,7 +150,7 @@ def _drawn(comparison: Comparison, by_time: bool) -> Figure:
     return drawing
 
 
-def _against_iterations(axes: Axes, comparison: Comparison, scored: bool) -> None:
+def _against_iterations(axes: Axes, comparison: BenchmarkComparison, scored: bool) -> None:
     iterations = comparison.model.suite.iterations
     for name, result in comparison.shown.items():
         errors: Any = [result.error(scored=scored, iterations=k) for k in iterations]
@@ -159,7 +161,7 @@ def _against_iterations(axes: Axes, comparison: Comparison, scored: bool) -> Non
     axes.set(xlabel="iterations K", xticks=iterations)
 
 
-def _against_time(axes: Axes, comparison: Comparison, scored: bool) -> None:
+def _against_time(axes: Axes, comparison: BenchmarkComparison, scored: bool) -> None:
     for name, result in comparison.shown.items():
         points = [{}] if name == "exact" else [{"iterations": k} for k in result.suite.iterations]
         times: Any = [result.microseconds(scored=scored, **point) for point in points]

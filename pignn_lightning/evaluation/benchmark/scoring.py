@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from pignn_lightning.data.batches import problem_of
 from pignn_lightning.errors import InputError
-from pignn_lightning.evaluation.benchmark.suite import Suite, Trial, file_name
+from pignn_lightning.evaluation.benchmark.suite import ShiftedSamples, Suite, file_name
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.model.estimate import Estimate
 from pignn_lightning.model.rule import UpdateRule
@@ -23,7 +23,7 @@ _LEAST_TIMED_SECONDS = 0.02  # a call that is quicker is repeated, so that the c
 
 
 @dataclass(frozen=True)
-class Case:
+class CaseScore:
     """A rule's result on one network, under one shift and at one K."""
 
     network: str
@@ -41,10 +41,10 @@ class Case:
 @dataclass(frozen=True)
 class Result:
     suite: Suite
-    cases: list[Case]
+    cases: list[CaseScore]
     refused: dict[str, str]  # the rule's reason, for each network that it does not take
 
-    def where(self, **values: Any) -> list[Case]:
+    def where(self, **values: Any) -> list[CaseScore]:
         return [case for case in self.cases if all(getattr(case, key) == value for key, value in values.items())]
 
     def error(self, **values: Any) -> float | None:
@@ -77,14 +77,14 @@ class Result:
 
 
 @torch.no_grad()
-def run_suite(rule: UpdateRule, suite: Suite, trials: list[Trial], trained_on: Collection[str] = ()) -> Result:
+def run_suite(rule: UpdateRule, suite: Suite, trials: list[ShiftedSamples], trained_on: Collection[str] = ()) -> Result:
     """`trained_on` has the names or the paths of the networks that trained the rule's weights."""
     refused = {trial.network: reason for trial in trials if (reason := _refusal(rule, trial.batch.network))}
     if refused.keys() >= set(suite.scored):
         raise InputError(f"This rule takes none of the networks that make the score. {refused[suite.scored[0]]}")
     seen = set(map(_plain_name, trained_on))
     taken = [trial for trial in trials if trial.network not in refused]
-    cases: list[Case] = []
+    cases: list[CaseScore] = []
     for trial in tqdm(taken, desc="Benchmark", unit="batch", delay=2, disable=None, leave=False):
         cases += _cases(rule, suite, trial, _plain_name(file_name(trial.network)) in seen)
     return Result(suite, cases, refused)
@@ -103,12 +103,12 @@ def _plain_name(network: str) -> str:
     return re.sub(r"[\W_]", "", PurePath(network).name.casefold().removesuffix(".inp"))
 
 
-def _cases(rule: UpdateRule, suite: Suite, trial: Trial, trained_on_network: bool) -> Iterable[Case]:
+def _cases(rule: UpdateRule, suite: Suite, trial: ShiftedSamples, trained_on_network: bool) -> Iterable[CaseScore]:
     problem = problem_of(trial.batch)
     rule(problem, 1)  # what is done once for a network, such as finding its own state, stays off the clock
     for iterations in suite.iterations:
         estimate, seconds = _timed(rule, problem, iterations)
-        yield Case(
+        yield CaseScore(
             network=trial.network,
             shift=trial.shift,
             iterations=iterations,

@@ -64,7 +64,7 @@ SUITES = {FORWARD.name: FORWARD}
 
 
 @dataclass(frozen=True)
-class Trial:
+class ShiftedSamples:
     """The samples of one network under one shift, with EPANET's answers. Each K makes a case of it."""
 
     network: str
@@ -82,7 +82,7 @@ class Trial:
         return float(mrae(*compared(self.batch, estimate)[quantity])[self.solved].mean())
 
 
-def trials(suite: Suite) -> list[Trial]:
+def trials(suite: Suite) -> list[ShiftedSamples]:
     """EPANET's answers are cached, so only the first call on a machine runs it."""
     count = len(suite.scored + suite.beyond_pipes) * len(suite.shifts)
     return list(tqdm(_trials(suite), desc="EPANET references", total=count, unit="batch", delay=2, disable=None))
@@ -93,13 +93,13 @@ def file_name(network: str) -> str:
     return _FILES.get(network, network)
 
 
-def _trials(suite: Suite) -> Iterator[Trial]:
+def _trials(suite: Suite) -> Iterator[ShiftedSamples]:
     for name in suite.scored + suite.beyond_pipes:
         network = read_network(name)
         for shift in suite.shifts:
             conditions = draw_samples(name, network, shift, suite)
             batch = make_batch(network, conditions, cached_reference(network, conditions))
-            trial = Trial(name, shift.name, batch)
+            trial = ShiftedSamples(name, shift.name, batch)
             gap = trial.error(ExactSolver()(problem_of(batch), 1), "flows")
             yield replace(trial, floor=max(gap, suite.least_floor))
 

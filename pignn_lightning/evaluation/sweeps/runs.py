@@ -24,7 +24,7 @@ _FIXED_BY_BENCHMARK = "network", "scenarios", "data", "iterations"  # under `eva
 
 
 @dataclass(frozen=True)
-class Run:
+class SweepRun:
     """A job of `train` or `evaluate`."""
 
     name: str  # its folder, relative to the one that was gathered; empty if the job never began
@@ -69,7 +69,7 @@ class Run:
         return {key: value for part in parts for key, value in part.items()}
 
 
-def runs_in(root: Path) -> list[Run]:
+def runs_in(root: Path) -> list[SweepRun]:
     """Those that began, in the order of their folders, and then those that a sweep planned but never began."""
     folders = [path.parent.parent for path in root.glob("**/.hydra/overrides.yaml")]
     if not folders:
@@ -78,7 +78,7 @@ def runs_in(root: Path) -> list[Run]:
     runs = [_run(root, folder) for folder in folders]
     for plan in sorted(root.glob("**/multirun.yaml")):
         begun = [run.overrides for run in runs if run.name and (root / run.name).is_relative_to(plan.parent)]
-        runs += [Run("", overrides, MISSING, (plan,)) for overrides in _planned(plan) if overrides not in begun]
+        runs += [SweepRun("", overrides, MISSING, (plan,)) for overrides in _planned(plan) if overrides not in begun]
     return runs
 
 
@@ -88,19 +88,19 @@ def is_of_a_control(figure: str) -> bool:
     return name.startswith(_CONTROLS) or (name.startswith("mae_") and not name.startswith("mae_model"))
 
 
-def _run(root: Path, folder: Path) -> Run:
+def _run(root: Path, folder: Path) -> SweepRun:
     name = folder.relative_to(root).as_posix()
     overrides = _by_key(_read_yaml(folder / ".hydra" / "overrides.yaml") or [])
     configs = folder / ".hydra" / "config.yaml", folder / ".hydra" / "hydra.yaml"
     path = folder / "metrics.json"
     if not path.is_file():
-        return Run(name, overrides, UNFINISHED, configs)
+        return SweepRun(name, overrides, UNFINISHED, configs)
     try:
         metrics = json.loads(path.read_text(encoding="utf-8"))
         figures = {key: math.nan if value is None else float(value) for key, value in _figures(metrics).items()}
         cut_short = metrics.get("training", {}).get("stopped_by") in _LIMITS
         labels = _labels(metrics) | ({"stopped_by": metrics["training"]["stopped_by"]} if cut_short else {})
-        return Run(name, overrides, DONE, configs, figures, labels, metrics.get("model"))
+        return SweepRun(name, overrides, DONE, configs, figures, labels, metrics.get("model"))
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is not a metrics file of pignn-lightning.") from None
 

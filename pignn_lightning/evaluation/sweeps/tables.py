@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from decimal import Decimal, InvalidOperation
 
 from pignn_lightning.errors import InputError, listing, printable
-from pignn_lightning.evaluation.sweeps.runs import DONE, FORWARD_ERRORS, MISSING, Run, is_of_a_control
+from pignn_lightning.evaluation.sweeps.runs import DONE, FORWARD_ERRORS, MISSING, SweepRun, is_of_a_control
 from pignn_lightning.wording import joined
 
 _NOT_FINITE = "diverged"
@@ -27,14 +27,14 @@ Cell = str | int | float | Spread | None
 
 
 @dataclass(frozen=True)
-class Table:
+class SweepTable:
     columns: list[str]
     rows: list[dict[str, Cell]]
     figures: list[str]  # the columns that hold measurements
     notes: list[str] = field(default_factory=list)
 
 
-def by_run(runs: list[Run], wanted: Sequence[str] | None) -> Table:
+def by_run(runs: list[SweepRun], wanted: Sequence[str] | None) -> SweepTable:
     """`wanted` chooses among the figures, and is None for all of them."""
     figures = _chosen(runs, wanted)
     if wanted is None:  # scripts may count on these columns, even where no run has finished
@@ -46,10 +46,10 @@ def by_run(runs: list[Run], wanted: Sequence[str] | None) -> Table:
     for run in runs:
         rows.append({"job": run.name, **run.overrides, **run.labels, "status": run.status, **run.figures})
         rows[-1] |= {key: run.setting(key) for key in hidden}
-    return Table(["job", *settings, "status", *figures], rows, figures)
+    return SweepTable(["job", *settings, "status", *figures], rows, figures)
 
 
-def by_group(runs: list[Run], keys: Sequence[str], wanted: Sequence[str] | None) -> Table:
+def by_group(runs: list[SweepRun], keys: Sequence[str], wanted: Sequence[str] | None) -> SweepTable:
     """A row for each combination of the keys' values. Its notes name every run that a row lacks."""
     keys = _union([keys, _hidden_settings(runs)])
     figures = _chosen(runs, wanted)
@@ -70,21 +70,21 @@ def by_group(runs: list[Run], keys: Sequence[str], wanted: Sequence[str] | None)
         notes += [_CUT_SHORT.format(run.name, run.labels["stopped_by"]) for run in done if "stopped_by" in run.labels]
     labels = _union(run.labels for run in runs)
     counts = ["count", "left_out"] if any(row["left_out"] for row in rows) else ["count"]
-    return Table(_union([keys, labels, counts, figures]), rows, figures, [_caption(groups.values()), *notes])
+    return SweepTable(_union([keys, labels, counts, figures]), rows, figures, [_caption(groups.values()), *notes])
 
 
 def _union(lists: Iterable[Iterable[str]]) -> list[str]:
     return list(dict.fromkeys(name for names in lists for name in names))
 
 
-def _hidden_settings(runs: list[Run]) -> list[str]:
+def _hidden_settings(runs: list[SweepRun]) -> list[str]:
     """`model`, if nobody typed it and yet the runs' weights made it differ, as weights=shipped,untrained does."""
     if any("model" in run.overrides for run in runs) or not any(run.has_stored_model for run in runs):
         return []
     return ["model"] if len({run.setting("model") for run in runs if run.status == DONE}) > 1 else []
 
 
-def _chosen(runs: list[Run], wanted: Sequence[str] | None) -> list[str]:
+def _chosen(runs: list[SweepRun], wanted: Sequence[str] | None) -> list[str]:
     present = _union(run.figures for run in runs)
     if unknown := [name for name in wanted or () if name not in present]:
         offered = f"They have {listing(map(printable, present), 30)}." if present else "None of them has finished."
@@ -92,14 +92,14 @@ def _chosen(runs: list[Run], wanted: Sequence[str] | None) -> list[str]:
     return _union([wanted or present])
 
 
-def _judged(run: Run, figures: list[str]) -> Run:
+def _judged(run: SweepRun, figures: list[str]) -> SweepRun:
     """A run whose model has a figure that is not finite counts as failed, since no mean could hold it."""
     finite = all(math.isfinite(run.figures.get(name, 0.0)) for name in figures if not is_of_a_control(name))
     return run if finite else replace(run, status=_NOT_FINITE)
 
 
-def _groups(runs: list[Run], keys: list[str]) -> dict[tuple[str | None, ...], list[Run]]:
-    groups: dict[tuple[str | None, ...], list[Run]] = {}
+def _groups(runs: list[SweepRun], keys: list[str]) -> dict[tuple[str | None, ...], list[SweepRun]]:
+    groups: dict[tuple[str | None, ...], list[SweepRun]] = {}
     spellings: dict[tuple[Decimal | str | None, ...], tuple[str | None, ...]] = {}
     for run in runs:
         values = tuple(run.setting(key) for key in keys)
@@ -127,17 +127,19 @@ def _meaning(value: str | None) -> Decimal | str | None:
     return number if number.is_finite() else value
 
 
-def _absent_seeds(members: list[Run], runs: list[Run], keys: list[str], values: tuple[str | None, ...]) -> list[Run]:
+def _absent_seeds(
+    members: list[SweepRun], runs: list[SweepRun], keys: list[str], values: tuple[str | None, ...]
+) -> list[SweepRun]:
     """The seeds that other groups have and this one lacks."""
     if "seed" in keys:
         return []
     present = {run.setting("seed") for run in members}
     seeds = _union([run.overrides["seed"]] for run in runs if "seed" in run.overrides)
     settings = {key: value for key, value in zip(keys, values, strict=True) if value is not None}
-    return [Run("", settings | {"seed": seed}, MISSING) for seed in seeds if seed not in present]
+    return [SweepRun("", settings | {"seed": seed}, MISSING) for seed in seeds if seed not in present]
 
 
-def _shared_labels(done: list[Run]) -> dict[str, Cell]:
+def _shared_labels(done: list[SweepRun]) -> dict[str, Cell]:
     for label in _UNLIKE:
         if others := [run for run in done if run.labels.get(label) != done[0].labels.get(label)]:
             raise InputError(
@@ -147,46 +149,46 @@ def _shared_labels(done: list[Run]) -> dict[str, Cell]:
     return {label: text for run in done for label, text in run.labels.items()}
 
 
-def _spread(done: list[Run], figure: str) -> Spread | None:
+def _spread(done: list[SweepRun], figure: str) -> Spread | None:
     values = [run.figures[figure] for run in done if figure in run.figures]
     if not values or not all(map(math.isfinite, values)):
         return None
     return Spread(statistics.fmean(values), statistics.stdev(values) if len(values) > 1 else None)
 
 
-def _about(run: Run) -> str:
+def _about(run: SweepRun) -> str:
     settings = " ".join(f"{key}={value}" for key, value in run.overrides.items()) or "the defaults"
     if run.status == MISSING:
         return f"Missing: the run with {settings}."
     return f"{run.status.capitalize()}: run {run.name}, with {settings}."
 
 
-def _partial_figures(done: list[Run], figures: list[str]) -> list[str]:
+def _partial_figures(done: list[SweepRun], figures: list[str]) -> list[str]:
     """A note for each run that lacks a figure which others of its group have."""
     present = [name for name in figures if any(name in run.figures for run in done)]
     lacking = {run.name: [name for name in present if name not in run.figures] for run in done}
     return [f"Run {run} has no {joined(names)}, so fewer runs count there." for run, names in lacking.items() if names]
 
 
-def _diverged_controls(done: list[Run], figures: list[str]) -> list[str]:
+def _diverged_controls(done: list[SweepRun], figures: list[str]) -> list[str]:
     broken = {run.name: [name for name in figures if not math.isfinite(run.figures.get(name, 0.0))] for run in done}
     note = "A control diverged in run {}, so its row has no mean of {}."
     return [note.format(run, joined(names)) for run, names in broken.items() if names]
 
 
-def _repeats(done: list[Run]) -> list[str]:
+def _repeats(done: list[SweepRun]) -> list[str]:
     """A note for each run that has the settings of an earlier one, since it narrows the spread."""
     firsts = [next(other for other in done if other.overrides == run.overrides) for run in done]
     pairs = [(run, first) for run, first in zip(done, firsts, strict=True) if run is not first]
     return [f"Run {run.name} repeats the settings of run {first.name}, and both count." for run, first in pairs]
 
 
-def _caption(groups: Iterable[list[Run]]) -> str:
+def _caption(groups: Iterable[list[SweepRun]]) -> str:
     varied = _union(_varied(members) for members in groups)
     over = f"runs that differ in {joined(varied, len(varied))}" if varied else "runs"
     return f"Each figure is the mean and the sample standard deviation over {over}."
 
 
-def _varied(members: list[Run]) -> list[str]:
+def _varied(members: list[SweepRun]) -> list[str]:
     keys = _union(run.overrides for run in members)
     return [key for key in keys if len({_meaning(run.setting(key)) for run in members}) > 1]

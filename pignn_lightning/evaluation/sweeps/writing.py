@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from pignn_lightning.errors import printable
-from pignn_lightning.evaluation.sweeps.tables import Cell, Spread, Table
+from pignn_lightning.evaluation.sweeps.tables import Cell, Spread, SweepTable
 from pignn_lightning.formats.text import as_cell
 
 _LATEX = str.maketrans(
@@ -27,14 +27,14 @@ _LATEX = str.maketrans(
 _MARKDOWN = re.compile(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])")
 
 
-def for_terminal(table: Table) -> str:
+def for_terminal(table: SweepTable) -> str:
     lines = _lines(table, _one_line, lambda figure: _figure(figure, "+-"))
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     rows = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
     return "\n".join([*rows, *map(_one_line, table.notes)])
 
 
-def as_csv(table: Table) -> str:
+def as_csv(table: SweepTable) -> str:
     """With every digit. A mean and its spread have a column each, and the notes are left out."""
     split = {name for name in table.figures for row in table.rows if isinstance(row.get(name), Spread)}
     lines: list[list[Cell]] = [[]]
@@ -52,14 +52,14 @@ def as_csv(table: Table) -> str:
     return text.getvalue()
 
 
-def as_markdown(table: Table) -> str:
+def as_markdown(table: SweepTable) -> str:
     lines = _lines(table, _markdown_text, lambda figure: _figure(figure, "±"))
     lines.insert(1, ["---:" if name in table.figures else "---" for name in table.columns])
     rows = "\n".join(f"| {' | '.join(line)} |" for line in lines)
     return "\n\n".join([rows, *map(_markdown_text, table.notes)]) + "\n"
 
 
-def as_latex(table: Table) -> str:
+def as_latex(table: SweepTable) -> str:
     """A `tabular` that needs no package, with the notes as comments."""
     header, *rows = (" & ".join(line) + r" \\" for line in _lines(table, _latex_text, _latex_figure))
     alignment = "".join("r" if name in table.figures else "l" for name in table.columns)
@@ -68,12 +68,12 @@ def as_latex(table: Table) -> str:
     return "\n".join([*notes, rf"\begin{{tabular}}{{{alignment}}}", *body, r"\end{tabular}", ""])
 
 
-def writer_for(path: Path) -> Callable[[Table], str]:
+def writer_for(path: Path) -> Callable[[SweepTable], str]:
     """The file's ending chooses. Any other ending than Markdown's or LaTeX's gives CSV."""
     return {".md": as_markdown, ".markdown": as_markdown, ".tex": as_latex}.get(path.suffix.lower(), as_csv)
 
 
-def _lines(table: Table, text: Callable[[str], str], figure: Callable[[Spread], str]) -> list[list[str]]:
+def _lines(table: SweepTable, text: Callable[[str], str], figure: Callable[[Spread], str]) -> list[list[str]]:
     """The header and the rows, with words written by `text` and measurements by `figure`."""
 
     def shown(cell: Cell) -> str:

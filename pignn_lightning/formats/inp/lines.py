@@ -19,7 +19,7 @@ _UNUSED = (b"[TITLE", b"[LABELS", b"[BACKDROP", b"[TAGS", b"[REPORT", b"[END")
 
 
 @dataclass(frozen=True)
-class Line:
+class InpLine:
     number: int  # in the user's file, from 1
     section: bytes  # in upper case
     words: list[bytes]
@@ -36,7 +36,7 @@ def _words(text: bytes) -> list[bytes]:
     return [re.sub(rb"\s", SPACE, text[start:end].strip(b'"')) for start, end in word_spans(text)]
 
 
-def worded(texts: list[bytes]) -> Iterator[Line]:
+def worded(texts: list[bytes]) -> Iterator[InpLine]:
     """Of a file's lines, those that have words. A section's heading belongs to that section."""
     section = b""
     for number, text in enumerate(texts, start=1):
@@ -45,7 +45,7 @@ def worded(texts: list[bytes]) -> Iterator[Line]:
             section = words[0].upper()
             words = words[:1]
         if words:
-            yield Line(number, section, words)
+            yield InpLine(number, section, words)
 
 
 def link_tags(content: bytes) -> dict[bytes, bytes]:
@@ -56,7 +56,7 @@ def link_tags(content: bytes) -> dict[bytes, bytes]:
     return {words[1]: b" ".join(words[2:]) for words in tagged if len(words) > 2 and words[0].upper() == b"LINK"}
 
 
-def prepared(content: bytes, path: Path) -> tuple[list[Line], tuple[str, ...]]:
+def prepared(content: bytes, path: Path) -> tuple[list[InpLine], tuple[str, ...]]:
     """The lines that bear on hydraulics, without comments; and notes on what EPANET itself would read differently."""
     texts = content.splitlines()
     lines = []
@@ -74,7 +74,7 @@ def prepared(content: bytes, path: Path) -> tuple[list[Line], tuple[str, ...]]:
         ):
             cut.append(str(number))
             parts = (words[first : first + _FACTORS_PER_LINE] for first in range(1, len(words), _FACTORS_PER_LINE))
-            lines += [Line(number, section, [words[0], *part]) for part in parts]
+            lines += [InpLine(number, section, [words[0], *part]) for part in parts]
         elif sum(map(len, words)) + len(words) > _MOST_BYTES:
             raise InputError(f"{path}, line {number}: the line is longer than EPANET's limit of {_MOST_BYTES:,} bytes.")
         else:

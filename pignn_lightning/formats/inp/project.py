@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.formats.inp import toolkit
-from pignn_lightning.formats.inp.lines import SPACE, Line, link_tags, prepared
+from pignn_lightning.formats.inp.lines import SPACE, InpLine, link_tags, prepared
 from pignn_lightning.formats.text import detect_encoding, open_limited
 
 MAX_BYTES = 256 * 2**20
@@ -25,7 +25,7 @@ class Project:
 
     handle: toolkit.Handle
     encoding: str
-    lines: list[Line]
+    lines: list[InpLine]
     notes: tuple[str, ...]
     link_tags: dict[bytes, bytes]
 
@@ -111,7 +111,7 @@ def _eight_bit_content(path: Path, requested: str | None) -> tuple[bytes, str]:
     return re.sub(rb"\r+\n|\r", b"\n", content).rstrip(b"\x1a\0") + b"\n", encoding
 
 
-def _explain(path: Path, report: bytes, lines: list[Line], encoding: str) -> str:
+def _explain(path: Path, report: bytes, lines: list[InpLine], encoding: str) -> str:
     """Turn the first error in EPANET's report into a message with the line's number."""
     said = [*report.splitlines(), b""]
     errors = [(match, said[i + 1]) for i, line in enumerate(said) if (match := _ERROR.match(decoded(line, encoding)))]
@@ -133,7 +133,7 @@ def _explain(path: Path, report: bytes, lines: list[Line], encoding: str) -> str
     return message
 
 
-def _line_number(lines: list[Line], words: list[bytes], section: str, repeat: bool) -> int | None:
+def _line_number(lines: list[InpLine], words: list[bytes], section: str, repeat: bool) -> int | None:
     """Find the quoted line in its section. For a duplicate, the second copy is the one at fault."""
     start = section.upper()[:-1].encode()
     found = [line.number for line in lines if line.words == words and line.section.startswith(start)]

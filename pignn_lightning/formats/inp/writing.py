@@ -9,7 +9,7 @@ import numpy as np
 from pignn_lightning.errors import InputError, listing
 from pignn_lightning.formats.inp.changes import Changes
 from pignn_lightning.formats.inp.editing import edited, read_copy
-from pignn_lightning.formats.inp.lines import Line, word_spans, worded
+from pignn_lightning.formats.inp.lines import InpLine, word_spans, worded
 from pignn_lightning.formats.inp.project import decoded
 from pignn_lightning.network.network import Network
 
@@ -81,15 +81,15 @@ class _Editor:
         for heading in sorted(added, key=lambda each: not self._lines_of(each)):  # new sections come last
             self._append(heading, added[heading])
 
-    def _lines_of(self, heading: bytes) -> list[Line]:
+    def _lines_of(self, heading: bytes) -> list[InpLine]:
         return [line for line in self.lines if line.section.startswith(heading)]
 
-    def _section(self, heading: bytes) -> list[tuple[str, Line]]:
+    def _section(self, heading: bytes) -> list[tuple[str, InpLine]]:
         """Its lines of data, each with its first word."""
         lines = (line for line in self._lines_of(heading) if line.words[0][:1] != b"[")
         return [(decoded(line.words[0], self.encoding), line) for line in lines]
 
-    def _put(self, line: Line, words: Mapping[int, bytes]) -> None:
+    def _put(self, line: InpLine, words: Mapping[int, bytes]) -> None:
         """Replace words by their positions. Those past the last are added, and must follow it without a gap."""
         text = self.texts[line.number - 1]
         spans = word_spans(text)
@@ -98,7 +98,7 @@ class _Editor:
             text = text[:start] + (b" " if start == end else b"") + words[position] + text[end:]
         self.texts[line.number - 1] = text
 
-    def _pipe(self, name: str, line: Line, closed: bool) -> None:
+    def _pipe(self, name: str, line: InpLine, closed: bool) -> None:
         """A line may leave out its last values, and may have a status with no minor loss before it."""
         network = self.network
         link = self.links[name]
@@ -122,7 +122,7 @@ class _Editor:
         }
         self._put(line, {p: _number(own[p]) for p in range(count, max(words, default=0))} | words)
 
-    def _valve(self, name: str, line: Line) -> None:
+    def _valve(self, name: str, line: InpLine) -> None:
         words = {}
         if name in self.changes.valve_settings:
             words[_SETTING] = _number(self.changes.valve_settings[name])

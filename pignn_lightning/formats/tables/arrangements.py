@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from pignn_lightning.errors import InputError, printable
-from pignn_lightning.formats.tables.grids import Block, Grid
+from pignn_lightning.formats.tables.grids import CellBlock, Grid
 from pignn_lightning.formats.tables.labels import Spellings, check_spelling
 from pignn_lightning.formats.tables.layout import (
     END_WORDS,
     SAMPLE_WORDS,
-    Found,
+    HeaderMatch,
     cell_at,
     clean,
     first_word,
@@ -42,7 +42,7 @@ ATTRIBUTES |= {"pressure", "flow", "velocity", "speed", "setting", "pattern", "n
 class Arrangement:
     """`given`, `label_headers`, `row_numbers` and `notes` are whole once `samples` has been gone through."""
 
-    def __init__(self, path: Path, grid: Grid, found: Found, subject: Subject, decimal: str | None) -> None:
+    def __init__(self, path: Path, grid: Grid, found: HeaderMatch, subject: Subject, decimal: str | None) -> None:
         self.path = path
         self.grid = grid
         self.subject = subject
@@ -107,7 +107,7 @@ class Arrangement:
         if names := [f"'{printable(self.headers[p], 31)}'" if self.headers[p] else str(p + 1) for p in positions]:
             self.notes.append(f"{self.path}: {named('column', names)} {agreeing(len(names), 'was', 'were')} not used.")
 
-    def _blocks(self, numbers: Numbers) -> Iterator[tuple[Block, Floats, list[list[str]]]]:
+    def _blocks(self, numbers: Numbers) -> Iterator[tuple[CellBlock, Floats, list[list[str]]]]:
         for block in self.grid.blocks(self.after, max(1, _BLOCK_VALUES // max(len(self.headers), len(self.given)))):
             values, texts = numbers.read(block)
             for position, column in zip(numbers.texts, texts[: max(1, len(self.label_headers))], strict=False):
@@ -208,7 +208,7 @@ class ByRows(Arrangement):
     """
 
     def __init__(
-        self, path: Path, grid: Grid, found: Found, subject: Subject, decimal: str | None, forced: str | None
+        self, path: Path, grid: Grid, found: HeaderMatch, subject: Subject, decimal: str | None, forced: str | None
     ) -> None:
         super().__init__(path, grid, found, subject, decimal)
         assert found.ids is not None

@@ -14,7 +14,7 @@ from pignn_lightning.formats.tables.grids import Grid, Row, open_grid
 from pignn_lightning.formats.tables.labels import Spellings, check_spelling
 from pignn_lightning.formats.tables.layout import (
     SAMPLE_WORDS,
-    Found,
+    HeaderMatch,
     cell_at,
     find_layout,
     first_word,
@@ -65,7 +65,7 @@ _EXPECTED = "Expected a row for each outage, as in 'link,start,end' above '{},1,
 
 
 @dataclass(frozen=True)
-class _Outage:
+class _OutageRow:
     sample: int
     link: int
     row: int  # its number in the file
@@ -84,7 +84,7 @@ class Closures:
         )
         self.labels: list[str] = []  # of the scenarios, if they have any
         self.count = 0
-        self.outages = list[_Outage]()
+        self.outages = list[_OutageRow]()
         subject = self.subject
         with open_grid(path, lambda head: fit(head, subject), reader.encoding, reader.sheet, "closures") as grid:
             if not grid.head:
@@ -133,7 +133,7 @@ class Closures:
             raise cell_error(self.path, table.grid, table.headers, row, position, problem)
         unit = table.units.get(position, "")
         header = f"time ({unit})" if size_of(unit, "time") or zone_name_in(f"({unit})") else ""
-        self.outages.append(_Outage(sample, link, row[0], {"start": {header: cell}}))
+        self.outages.append(_OutageRow(sample, link, row[0], {"start": {header: cell}}))
 
     def _refuse_qualifiers(self, table: Arrangement, positions: list[int]) -> None:
         if found := table.qualifiers(positions):
@@ -158,7 +158,7 @@ class Closures:
                 self._add_start(table, self.count, link, row, position)
             self.count += 1
 
-    def _read_by_rows(self, table: Arrangement, found: Found, layout: str | None) -> None:
+    def _read_by_rows(self, table: Arrangement, found: HeaderMatch, layout: str | None) -> None:
         assert found.ids is not None
         headers = table.headers
         rows = self._rows(table)
@@ -248,7 +248,7 @@ class Closures:
                 if any(cell_at(row, p).lower() not in _NEVER for p in own)
             }
             if "start" in cells:
-                self.outages.append(_Outage(sample, link, row[0], cells))
+                self.outages.append(_OutageRow(sample, link, row[0], cells))
             elif cells or (not labels and not any(cell_at(row, p) for p in columns["start"])):
                 raise cell_error(
                     self.path, table.grid, table.headers, row, columns["start"][0], "cannot be the start of an outage"

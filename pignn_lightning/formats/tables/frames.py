@@ -9,7 +9,7 @@ import pandas as pd
 import polars as pl
 
 from pignn_lightning.errors import InputError
-from pignn_lightning.formats.tables.grids import HEAD_ROWS, Block, Grid, Row, text_of
+from pignn_lightning.formats.tables.grids import HEAD_ROWS, CellBlock, Grid, Row, text_of
 
 
 class FrameGrid(Grid):
@@ -35,17 +35,17 @@ class FrameGrid(Grid):
     def rows(self, after: int = 0) -> list[Row]:
         return super().rows(after) if after else [self.head[0], *super().rows(1)]
 
-    def blocks(self, after: int, size: int) -> Iterator[Block]:
+    def blocks(self, after: int, size: int) -> Iterator[CellBlock]:
         for first in range(max(after - 1, 0), self.length, size):
             columns = {str(i): _plain(column.iloc[first : first + size]) for i, column in enumerate(self.columns)}
             yield _block(first + 2, pl.DataFrame(columns))
 
 
-def _block(first: int, frame: pl.DataFrame) -> Block:
+def _block(first: int, frame: pl.DataFrame) -> CellBlock:
     def rows() -> list[Row]:
         return [(number, list(map(text_of, row))) for number, row in enumerate(frame.iter_rows(), start=first)]
 
-    return Block(rows, frame=lambda _: (first, frame))
+    return CellBlock(rows, frame=lambda _: (first, frame))
 
 
 def _as_frame(name: str, given: Any) -> pd.DataFrame:

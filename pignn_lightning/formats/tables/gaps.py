@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from pignn_lightning.formats.tables.grids import Block, text_of
+from pignn_lightning.formats.tables.grids import CellBlock, text_of
 from pignn_lightning.formats.tables.numbers import Numbers
 from pignn_lightning.formats.tables.subjects import Floats
 
@@ -41,7 +41,7 @@ class Gaps:
         self.labelled = labelled
         self.marks = Counter[str]()  # the texts that stood for no reading
 
-    def read(self, block: Block) -> Cells:
+    def read(self, block: CellBlock) -> Cells:
         row_numbers, frame = self._filled(*self._frame(block))
         values = np.empty((len(frame), len(self.numbers.positions)))
         forms = np.zeros(values.shape, np.int8)
@@ -60,7 +60,7 @@ class Gaps:
             return Cells(row_numbers, texts, values, forms)
         return Cells(row_numbers[kept], [column.filter(kept) for column in texts], values[kept], forms[kept])
 
-    def _frame(self, block: Block) -> tuple[NDArray[np.int64], pl.DataFrame]:
+    def _frame(self, block: CellBlock) -> tuple[NDArray[np.int64], pl.DataFrame]:
         numbers = self.numbers
         width = len(self.numbers.headers)
         if found := block.frame(width):

@@ -40,7 +40,7 @@ _DELIMITERS = (";", ",", "\t", "|")  # a one-column table takes the first, which
 
 
 @dataclass(frozen=True)
-class Block:
+class CellBlock:
     rows: Callable[[], list[Row]]
     columns: Columnar = lambda *_: None
     #: From the width, to the number of the first row and a column of text or numbers for each position, if it can.
@@ -69,7 +69,7 @@ class Grid(ABC):
         return ""
 
     @abstractmethod
-    def blocks(self, after: int, size: int) -> Iterator[Block]:
+    def blocks(self, after: int, size: int) -> Iterator[CellBlock]:
         """The rows below the one numbered `after`. It may be called once."""
 
 
@@ -77,9 +77,9 @@ def _filled(rows: Iterable[Row]) -> Iterator[Row]:
     return (row for row in rows if "".join(row[1]).strip())
 
 
-def _in_blocks(rows: Iterator[Row], size: int) -> Iterator[Block]:
+def _in_blocks(rows: Iterator[Row], size: int) -> Iterator[CellBlock]:
     while block := list(islice(rows, size)):
-        yield Block(block.copy)
+        yield CellBlock(block.copy)
 
 
 @contextmanager
@@ -143,7 +143,7 @@ class Listed(Grid):
         self.lines = list(_filled(rows))
         self.head = self.lines[:HEAD_ROWS]
 
-    def blocks(self, after: int, size: int) -> Iterator[Block]:
+    def blocks(self, after: int, size: int) -> Iterator[CellBlock]:
         return _in_blocks((row for row in self.lines if row[0] > after), size)
 
 
@@ -164,7 +164,7 @@ class _Text(Grid):
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False)
         return _filled((above + reader.line_num, cells) for cells in reader)
 
-    def blocks(self, after: int, size: int) -> Iterator[Block]:
+    def blocks(self, after: int, size: int) -> Iterator[CellBlock]:
         lines = chain(self.first[after:], self.lines)
         while part := list(islice(lines, size)):
             if any(line.count('"') % 2 for line in part if '"' in line):  # a cell may run over several lines
@@ -173,7 +173,7 @@ class _Text(Grid):
             yield self._block(part, after)
             after += len(part)
 
-    def _block(self, lines: list[str], above: int) -> Block:
+    def _block(self, lines: list[str], above: int) -> CellBlock:
         def columns(numbers: list[int], texts: list[int], width: int, mark: str) -> Any:
             numeric = set(numbers)
             schema = {str(i): pl.Float64 if i in numeric else pl.String for i in range(width)}
@@ -195,7 +195,7 @@ class _Text(Grid):
                 return None
             return (above + 1, cells) if len(cells) == len(lines) and b' "' not in content else None
 
-        return Block(lambda: list(self._rows(lines, above, self.delimiter)), columns, frame)
+        return CellBlock(lambda: list(self._rows(lines, above, self.delimiter)), columns, frame)
 
 
 def _columns(frame: pl.DataFrame, numbers: list[int], texts: list[int]) -> tuple[np.ndarray, list[list[str]]]:
@@ -265,7 +265,7 @@ class _Sheet(Grid):
     def _rows(cells: list[list[Any]]) -> Iterator[Row]:
         return _filled((number, list(map(text_of, row))) for number, row in enumerate(cells, start=1))
 
-    def blocks(self, after: int, size: int) -> Iterator[Block]:
+    def blocks(self, after: int, size: int) -> Iterator[CellBlock]:
         return _in_blocks((row for row in self._rows(self.cells) if row[0] > after), size)
 
 
@@ -296,7 +296,7 @@ class _Parquet(Grid):
         header = ["" if names[i].startswith("__index_level_") else names[i] for i in self.order]
         self.head = [(1, header), *(row for block in islice(self.blocks(1, HEAD_ROWS), 1) for row in block.rows())]
 
-    def blocks(self, after: int, size: int) -> Iterator[Block]:
+    def blocks(self, after: int, size: int) -> Iterator[CellBlock]:
         for number, batch in enumerate(self.file.iter_batches(size, use_threads=False)):
             yield self._block(self._plain(batch).select(self.order), 2 + number * size, after)
 
@@ -322,7 +322,7 @@ class _Parquet(Grid):
         return pyarrow.RecordBatch.from_arrays(columns, batch.schema.names)
 
     @staticmethod
-    def _block(batch: Any, first: int, after: int) -> Block:
+    def _block(batch: Any, first: int, after: int) -> CellBlock:
         def rows() -> list[Row]:
             cells = zip(*(map(text_of, column.to_pylist()) for column in batch.columns), strict=True)
             return [(number, list(row)) for number, row in enumerate(cells, start=first) if number > after]
@@ -337,7 +337,7 @@ class _Parquet(Grid):
             names = [str(i) for i in range(batch.num_columns)]
             return (first, pl.DataFrame(batch.rename_columns(names))) if first > after else None
 
-        return Block(rows, columns, frame)
+        return CellBlock(rows, columns, frame)
 
 
 def _period_length(field: Any) -> str | None:

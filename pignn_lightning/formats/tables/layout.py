@@ -23,7 +23,7 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
 @dataclass(frozen=True)
-class Found:
+class HeaderMatch:
     header: Row  # numbered as the row above the values, with no cells, if there is none
     ids: int | None = None  # the position of the column of IDs; None if they are in the header
     known: int = 0  # how many were recognised
@@ -105,11 +105,11 @@ def fit(head: list[Row], subject: Subject) -> tuple[bool, int, int, int]:
     """For choosing among delimiters and sheets: the least is best, and the first entry says that no ID was found."""
     if not head:
         return True, 0, 0, 0
-    found = max(_across(head, subject), _down(head, subject) or Found(head[0]), key=lambda each: each.known)
+    found = max(_across(head, subject), _down(head, subject) or HeaderMatch(head[0]), key=lambda each: each.known)
     return not found.known, found.header[0] if found.known else 0, -found.known, -len(found.header[1])
 
 
-def find_layout(head: list[Row], subject: Subject, forced: str | None, path: str) -> Found:
+def find_layout(head: list[Row], subject: Subject, forced: str | None, path: str) -> HeaderMatch:
     across = _across(head, subject)
     down = _down(head, subject)
     if forced == "wide" or (down is None and forced is None):
@@ -142,7 +142,7 @@ def find_layout(head: list[Row], subject: Subject, forced: str | None, path: str
     )
 
 
-def _across(head: list[Row], subject: Subject) -> Found:
+def _across(head: list[Row], subject: Subject) -> HeaderMatch:
     """The first row that is at least half IDs; failing that, the first widest row."""
     rows = [[name for name in map(clean, cells) if name] for _, cells in head]
     for position, row in enumerate(rows):
@@ -156,12 +156,12 @@ def _across(head: list[Row], subject: Subject) -> Found:
             for earlier, above in enumerate(rows[:position]):
                 numbered = above and len(above) >= len(row) - 1 and is_number(above[-1])
                 if (numbered and (len(above) > 1 or len(row) == 1)) or len(above) == len(row) > 1:
-                    return Found(head[earlier])
-        return Found(head[position], known=known)
-    return Found(head[max(range(len(rows)), key=lambda position: len(rows[position]))])
+                    return HeaderMatch(head[earlier])
+        return HeaderMatch(head[position], known=known)
+    return HeaderMatch(head[max(range(len(rows)), key=lambda position: len(rows[position]))])
 
 
-def _down(head: list[Row], subject: Subject) -> Found | None:
+def _down(head: list[Row], subject: Subject) -> HeaderMatch | None:
     """A column that is headed as one of IDs, or else holds nothing but IDs, and has another beside it."""
     candidates = []
     for position in range(min(max(len(cells) for _, cells in head), 8)):
@@ -179,7 +179,7 @@ def _down(head: list[Row], subject: Subject) -> Found | None:
             continue
         above = head[first - 1] if first and (wide[first - 1] or not cells[first - 1]) else (head[first][0] - 1, [])
         if titled is not None or position == 0 or not is_number(body[0]):
-            candidates.append(((titled is None, is_number(body[0]), position), Found(above, position, known)))
+            candidates.append(((titled is None, is_number(body[0]), position), HeaderMatch(above, position, known)))
     return min(candidates, key=lambda candidate: candidate[0])[1] if candidates else None
 
 

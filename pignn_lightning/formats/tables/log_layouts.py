@@ -10,7 +10,7 @@ from pignn_lightning.formats.tables.grids import Grid, Row
 from pignn_lightning.formats.tables.layout import (
     END_WORDS,
     SAMPLE_WORDS,
-    Found,
+    HeaderMatch,
     cell_at,
     clean,
     find_layout,
@@ -91,7 +91,7 @@ def layout_of(path: Path, grid: Grid, subject: Subject, forced: str | None, wide
         return _long(Arrangement(path, grid, found, subject, None))
     if subject.kind == "tag" and forced != "transposed" and (found := _header_of_tags(grid.head, subject)):
         return _wide_export(Arrangement(path, grid, found, subject, None))
-    found = Found(grid.head[0]) if wide_first and forced else find_layout(grid.head, subject, forced, str(path))
+    found = HeaderMatch(grid.head[0]) if wide_first and forced else find_layout(grid.head, subject, forced, str(path))
     if found.ids is None:
         wide = _WideLog(path, grid, found, subject, None)
         chosen, labels, ignored = wide.columns()
@@ -121,7 +121,7 @@ def _labels_rows(header: str, cells: list[str]) -> bool:
     return by_name or (any(cells) and all(looks_like_a_time(cell) for cell in cells if cell))
 
 
-def _long_header(head: list[Row], subject: Subject) -> Found | None:
+def _long_header(head: list[Row], subject: Subject) -> HeaderMatch | None:
     """A header that names no element, above a column of labels and one of IDs."""
     for place, row in enumerate(head[:-1]):
         headers = [clean(cell) for cell in row[1]]
@@ -143,7 +143,7 @@ def _long_header(head: list[Row], subject: Subject) -> Found | None:
             if (titled and (hits or not decimals)) or (hits and worded):
                 candidates.append((bool(hits), worded, titled, -position))
         if candidates:
-            return Found(row, -max(candidates)[-1])
+            return HeaderMatch(row, -max(candidates)[-1])
     return None
 
 
@@ -193,15 +193,15 @@ def _check_one_clock(table: Arrangement, values: list[int]) -> None:
             )
 
 
-def _header_of_tags(head: list[Row], subject: Subject) -> Found | None:
+def _header_of_tags(head: list[Row], subject: Subject) -> HeaderMatch | None:
     """The row with the most tags, unless they run down a column."""
     counts = [sum(identify(clean(cell), subject)[0] is not None for cell in cells) for _, cells in head]
     most = max(counts)
     if not most:
-        return Found(max(head, key=lambda row: sum(bool(cell.strip()) for cell in row[1])))
+        return HeaderMatch(max(head, key=lambda row: sum(bool(cell.strip()) for cell in row[1])))
     row = head[counts.index(most)]
     down = most == 1 and any(map(_is_moment, map(clean, row[1][1:]))) and counts.index(most) > 0
-    return None if down else Found(row)
+    return None if down else HeaderMatch(row)
 
 
 def _wide_export(table: Arrangement) -> LogLayout:

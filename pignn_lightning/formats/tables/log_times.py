@@ -21,7 +21,7 @@ from pignn_lightning.formats.tables.logs import Log
 from pignn_lightning.formats.tables.series import states_times
 from pignn_lightning.formats.tables.stamps import DATE_ORDERS, qualifier_of, stamp_of
 from pignn_lightning.formats.tables.time_columns import TimeColumns
-from pignn_lightning.formats.tables.times import Calendar, RowTimes, Timeline, read_times
+from pignn_lightning.formats.tables.times import Calendar, RowTimes, TableTimes, read_times
 from pignn_lightning.network.operation import DAY
 
 Indices = NDArray[np.int64]
@@ -80,7 +80,7 @@ class _Shortened:
     whole: bool = False  # whether every row stands for itself
 
 
-def read_log_times(logs: Sequence[Log], calendar: Calendar, leading: int) -> Timeline:
+def read_log_times(logs: Sequence[Log], calendar: Calendar, leading: int) -> TableTimes:
     """With a time for each row of each log. Only the first `leading` logs decide the day of time zero."""
     shortened = [_shortened(log) for log in logs]
     timeline, calendar, notes = _in_likely_order([each.columns for each in shortened], calendar)
@@ -99,7 +99,7 @@ def read_log_times(logs: Sequence[Log], calendar: Calendar, leading: int) -> Tim
     return replace(timeline, tables=tables, notes=notes + timeline.notes)
 
 
-def _in_likely_order(tables: list[TimeColumns], calendar: Calendar) -> tuple[Timeline, Calendar, list[str]]:
+def _in_likely_order(tables: list[TimeColumns], calendar: Calendar) -> tuple[TableTimes, Calendar, list[str]]:
     """If day and month could be either way round, the right order is the only one in which the first log runs on
     through each midnight. Also gives the calendar that was used, and notes.
     """

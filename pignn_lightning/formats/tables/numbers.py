@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pignn_lightning.errors import InputError, printable
-from pignn_lightning.formats.tables.grids import Block, Grid, Row
+from pignn_lightning.formats.tables.grids import CellBlock, Grid, Row
 from pignn_lightning.formats.tables.layout import cell_at, clean, is_number, plain_digits
 
 TOTALS = ("total", "totals", "grand total", "sum")
@@ -61,7 +61,7 @@ class Numbers:
     def error(self, row: Row, position: int, problem: str) -> InputError:
         return cell_error(self.path, self.grid, self.headers, row, position, problem)
 
-    def read(self, block: Block) -> tuple[NDArray[np.float64], list[list[str]]]:
+    def read(self, block: CellBlock) -> tuple[NDArray[np.float64], list[list[str]]]:
         """The values [rows, positions] and the columns `texts`. Polars reads a block in which nothing is in doubt."""
         mark = self.mark or self.usual
         if (self.proven or mark == self.usual) and (

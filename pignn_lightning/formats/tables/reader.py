@@ -14,7 +14,7 @@ from pignn_lightning.errors import InputError
 from pignn_lightning.formats.tables.arrangements import Arrangement, ByRows, Wide
 from pignn_lightning.formats.tables.grids import Grid, Row, open_grid
 from pignn_lightning.formats.tables.layout import (
-    Found,
+    HeaderMatch,
     cell_at,
     clean,
     find_layout,
@@ -30,7 +30,7 @@ _FACTOR = re.compile(r"[a-z _-]{0,20}(factor|multiplier|scale)s?", re.IGNORECASE
 
 
 @dataclass(frozen=True)
-class Table:
+class SampleTable:
     """A checked table. Its values wait on disk in SI units, with a column for every element."""
 
     path: Path
@@ -70,7 +70,7 @@ class TableReader:
     layout: str | None = None
     sheet: str | None = None
 
-    def read(self, path: Path, subject: Subject) -> Table:
+    def read(self, path: Path, subject: Subject) -> SampleTable:
         if not subject.names:
             raise InputError(f"{path} gives {subject.what}, but the network has no {subject.kind}.")
         spool = Path(tempfile.mkdtemp(dir=self.scratch))
@@ -95,10 +95,10 @@ class TableReader:
         notes = notes_on(path, grid, found, arrangement)
         mark = self.decimal or grid.likely_mark
         labelling = arrangement.label_headers, notes, spool, arrangement.row_numbers, grid.durations, mark
-        return Table(path, count, arrangement.given, *labelling)
+        return SampleTable(path, count, arrangement.given, *labelling)
 
 
-def notes_on(path: Path, grid: Grid, found: Found, arrangement: Arrangement) -> list[str]:
+def notes_on(path: Path, grid: Grid, found: HeaderMatch, arrangement: Arrangement) -> list[str]:
     notes = [*grid.notes, *arrangement.notes]
     if grid.head[0][0] < found.header[0]:
         notes.append(f"{path}: the table begins at row {found.header[0]}; the text above it was not used.")

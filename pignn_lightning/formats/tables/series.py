@@ -10,7 +10,7 @@ from pignn_lightning.errors import InputError, printable
 from pignn_lightning.formats.tables.grids import HEAD_ROWS
 from pignn_lightning.formats.tables.labels import Spellings, check_spelling
 from pignn_lightning.formats.tables.layout import END_WORDS, SAMPLE_WORDS, first_word, is_number, is_time
-from pignn_lightning.formats.tables.reader import Table
+from pignn_lightning.formats.tables.reader import SampleTable
 from pignn_lightning.formats.tables.stamps import lacks_year, qualifier_of, stamp_of, weekday_of
 from pignn_lightning.formats.tables.subjects import Floats
 from pignn_lightning.formats.tables.time_columns import TimeColumns
@@ -29,7 +29,7 @@ class Series:
     `times.read_times`, and the answer to `place`.
     """
 
-    def __init__(self, table: Table, times: Times) -> None:
+    def __init__(self, table: SampleTable, times: Times) -> None:
         self.table = table
         self.times = times
         self.duration = times.duration
@@ -189,7 +189,7 @@ def looks_like_a_time(cell: str) -> bool:
     return bool(re.search(r"\d:\d\d", cell)) or (stamp is not None and stamp.form != "length")
 
 
-def changes_in_time(table: Table) -> bool:
+def changes_in_time(table: SampleTable) -> bool:
     """Whether a table that may have a row for each scenario has a column of times or of periods instead."""
     first_rows = islice(table.label_parts(), HEAD_ROWS)
     for header, cell in (pair for cells in first_rows for pair in zip(table.label_headers, cells, strict=True)):

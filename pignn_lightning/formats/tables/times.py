@@ -12,7 +12,7 @@ from pignn_lightning.formats.tables.stamps import WEEKDAYS, lacks_year
 from pignn_lightning.formats.tables.time_columns import Stated, TimeColumns, stated_in
 from pignn_lightning.network.operation import DAY
 
-__all__ = ["WEEK", "Calendar", "RowTimes", "Timeline", "read_times"]
+__all__ = ["WEEK", "Calendar", "RowTimes", "TableTimes", "read_times"]
 
 WEEK = 7 * DAY
 
@@ -27,13 +27,13 @@ class RowTimes:
 
 
 @dataclass(frozen=True)
-class Timeline:
+class TableTimes:
     tables: list[RowTimes]
     start: datetime | None  # of time zero, if dates show it
     notes: list[str]
 
 
-def read_times(tables: Sequence[TimeColumns], calendar: Calendar) -> Timeline:
+def read_times(tables: Sequence[TimeColumns], calendar: Calendar) -> TableTimes:
     """The tables of one job are read together, since their dates and weekdays share one time zero."""
     stated = [stated_in(table, calendar.times) for table in tables]
     notes = [note for each in stated for note in each.notes]
@@ -84,7 +84,7 @@ def read_times(tables: Sequence[TimeColumns], calendar: Calendar) -> Timeline:
                 f"{table.path}: its times were read as times of day, and the run starts at {_clock(clock_start)}. For "
                 "times from the start, give the column the header 'elapsed'."
             )
-    return Timeline(results, zero, list(dict.fromkeys(notes)))
+    return TableTimes(results, zero, list(dict.fromkeys(notes)))
 
 
 def _clock(seconds: int) -> str:

@@ -15,7 +15,7 @@ from pignn_lightning.hydraulics.kernels.devices import device_trends
 from pignn_lightning.hydraulics.kernels.elimination import factor_rows_of, substitute
 from pignn_lightning.hydraulics.kernels.lanes import Array, Lanes, absolute, add_to, load, mask_of, store, where
 from pignn_lightning.hydraulics.kernels.laws import pipe_law, pipe_trends
-from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 from pignn_lightning.hydraulics.kernels.linear import clear_matrix, connect, factorise, pin_heads
 from pignn_lightning.hydraulics.kernels.misfit import device_loss, outlet_loss
 from pignn_lightning.hydraulics.kernels.reach import is_held, pumps_and_valves, real_links
@@ -45,7 +45,7 @@ class Adjoint(NamedTuple):
 
 
 @subroutine
-def linearise_solution(layout: Layout, work: Work) -> int:
+def linearise_solution(layout: PackedNetwork, work: Work) -> int:
     """Factor the linear network at the block's flows and modes. Returns the lanes in which a valve pins a head."""
     stiff = c.CLOSED_SLOPE * layout.slope_unit
     clear_matrix(layout, work)
@@ -69,7 +69,7 @@ def _unless_starved(work: Work, node: int, value: Lanes) -> Lanes:
 
 
 @inlined
-def _by_shown_flow(layout: Layout, work: Work, adjoint: Adjoint, link: int) -> Lanes:
+def _by_shown_flow(layout: PackedNetwork, work: Work, adjoint: Adjoint, link: int) -> Lanes:
     """An outlet's flow also counts in what its junction delivers."""
     seed = load(adjoint.by_flows, link, 0)
     if link < real_links(layout):
@@ -79,14 +79,14 @@ def _by_shown_flow(layout: Layout, work: Work, adjoint: Adjoint, link: int) -> L
 
 
 @inlined
-def _add_across(layout: Layout, values: Array, link: int, value: Lanes) -> None:
+def _add_across(layout: PackedNetwork, values: Array, link: int, value: Lanes) -> None:
     """The transpose of taking a link's head drop."""
     add_to(values, layout.plan.starts[link], 0, value)
     add_to(values, layout.plan.ends[link], 0, 0.0 - value)
 
 
 @inlined
-def _seed(layout: Layout, work: Work, adjoint: Adjoint) -> None:
+def _seed(layout: PackedNetwork, work: Work, adjoint: Adjoint) -> None:
     """From the derivatives by what is shown to those by the unknowns of the linear solve."""
     for node in range(len(work.heads)):
         store(adjoint.by_surplus, node, 0, 0.0)
@@ -107,14 +107,14 @@ def _seed(layout: Layout, work: Work, adjoint: Adjoint) -> None:
 
 
 @inlined
-def _by_bound(layout: Layout, work: Work, adjoint: Adjoint, link: int) -> Lanes:
+def _by_bound(layout: PackedNetwork, work: Work, adjoint: Adjoint, link: int) -> Lanes:
     """By the flow at which a link is held, in the lanes where that is its upper bound."""
     by_flow = _by_shown_flow(layout, work, adjoint, link) + load(adjoint.by_changes, link, 0)
     return where(load(work.modes, link, 0) == AT_UPPER, by_flow, 0.0)
 
 
 @inlined
-def _to_demands(layout: Layout, work: Work, adjoint: Adjoint) -> None:
+def _to_demands(layout: PackedNetwork, work: Work, adjoint: Adjoint) -> None:
     for node in range(len(layout.plan.order)):
         by_demand = load(adjoint.by_delivered, node, 0) - load(adjoint.by_surplus, node, 0)
         store(adjoint.by_demands, node, 0, _unless_starved(work, node, by_demand))
@@ -129,7 +129,7 @@ def _to_demands(layout: Layout, work: Work, adjoint: Adjoint) -> None:
 
 
 @inlined
-def _to_settings(layout: Layout, work: Work, adjoint: Adjoint) -> None:
+def _to_settings(layout: PackedNetwork, work: Work, adjoint: Adjoint) -> None:
     for number in range(pumps_and_valves(layout)):
         link = layout.devices.links[number]
         device = work.devices[number]
@@ -145,7 +145,7 @@ def _to_settings(layout: Layout, work: Work, adjoint: Adjoint) -> None:
 
 
 @subroutine
-def pull_back(layout: Layout, work: Work, adjoint: Adjoint, pinning: int) -> None:
+def pull_back(layout: PackedNetwork, work: Work, adjoint: Adjoint, pinning: int) -> None:
     """From the seeds to the derivatives by every input but the sizes, after `mark_supply` and `linearise_solution`.
 
     It changes neither the seeds nor the factor, so it may be called again with other seeds.
@@ -166,7 +166,7 @@ def pull_back(layout: Layout, work: Work, adjoint: Adjoint, pinning: int) -> Non
 
 
 @subroutine
-def add_size_gradients(layout: Layout, work: Work, adjoint: Adjoint) -> None:
+def add_size_gradients(layout: PackedNetwork, work: Work, adjoint: Adjoint) -> None:
     """Add the derivatives by diameters and roughness, after `pull_back`."""
     for link in layout.pipes.links:
         flow = load(work.flows, link, 0)

@@ -23,7 +23,7 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     store,
     where,
 )
-from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 from pignn_lightning.hydraulics.kernels.reach import held_flow, is_held, real_links
 from pignn_lightning.hydraulics.kernels.tiles import TILE, gather_tile, scatter_tile
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
@@ -76,7 +76,7 @@ def scatter(source: Array, samples: Array, target: Array) -> None:
 
 
 @inlined
-def set_tank_heads(layout: Layout, work: Work) -> None:
+def set_tank_heads(layout: PackedNetwork, work: Work) -> None:
     for tank, node in enumerate(layout.tank_nodes):
         store(
             work.heads, node, 0, load(work.levels, tank, 0) + layout.elevations[node] - load(work.summary, at.DATUM, 0)
@@ -84,13 +84,13 @@ def set_tank_heads(layout: Layout, work: Work) -> None:
 
 
 @inlined
-def set_reservoir_heads(layout: Layout, work: Work, heads: Array) -> None:
+def set_reservoir_heads(layout: PackedNetwork, work: Work, heads: Array) -> None:
     for reservoir, node in enumerate(layout.reservoir_nodes):
         store(work.heads, node, 0, load(heads, reservoir, 0) - load(work.summary, at.DATUM, 0))
 
 
 @inlined
-def set_datum(layout: Layout, work: Work, reservoir_heads: Array) -> None:
+def set_datum(layout: PackedNetwork, work: Work, reservoir_heads: Array) -> None:
     """Each lane measures its heads from its highest reservoir or tank."""
     datum = double(-np.inf)
     for reservoir in range(len(layout.reservoir_nodes)):
@@ -101,7 +101,7 @@ def set_datum(layout: Layout, work: Work, reservoir_heads: Array) -> None:
 
 
 @inlined
-def begin(layout: Layout, work: Work, start: Start, samples: Array, reservoir_heads: Array) -> None:
+def begin(layout: PackedNetwork, work: Work, start: Start, samples: Array, reservoir_heads: Array) -> None:
     """Take the start's state, and set the datum and the fixed heads."""
     gather(start.heads, samples, work.heads)
     gather(start.flows, samples, work.flows)
@@ -115,7 +115,7 @@ def begin(layout: Layout, work: Work, start: Start, samples: Array, reservoir_he
 
 
 @inlined
-def split_demands(layout: Layout, work: Work) -> None:
+def split_demands(layout: PackedNetwork, work: Work) -> None:
     """Hand the positive demands to their outlets, if they depend on pressure."""
     for junction in range(len(layout.outlets) - layout.orifices):
         demand = load(work.demands, junction, 0)
@@ -124,7 +124,7 @@ def split_demands(layout: Layout, work: Work) -> None:
 
 
 @inlined
-def is_hidden(layout: Layout, work: Work, link: int) -> Lanes:
+def is_hidden(layout: PackedNetwork, work: Work, link: int) -> Lanes:
     """Whether a link's flow is only seepage in a zone that is cut off, and is shown as zero."""
     starved = work.marks[at.STARVED, layout.plan.starts[link]]
     dry = work.marks[at.DRY, layout.plan.starts[link]]
@@ -132,7 +132,7 @@ def is_hidden(layout: Layout, work: Work, link: int) -> Lanes:
 
 
 @subroutine
-def report(layout: Layout, work: Work, switching: bool) -> None:
+def report(layout: PackedNetwork, work: Work, switching: bool) -> None:
     """Fill `shown_heads`, `shown_flows` and `delivered` as users see them. The twin is `state.state_of`."""
     plan = layout.plan
     datum = load(work.summary, at.DATUM, 0)
@@ -161,7 +161,7 @@ def report(layout: Layout, work: Work, switching: bool) -> None:
 
 
 @inlined
-def statuses_of(layout: Layout, work: Work, link: int) -> Lanes:
+def statuses_of(layout: PackedNetwork, work: Work, link: int) -> Lanes:
     """Closed, open or active, as the link has ended up."""
     mode = load(work.modes, link, 0)
     number = layout.devices.of_link[link]
@@ -175,12 +175,12 @@ def statuses_of(layout: Layout, work: Work, link: int) -> Lanes:
 
 
 @inlined
-def status_of(layout: Layout, work: Work, link: int, lane: int) -> int:
+def status_of(layout: PackedNetwork, work: Work, link: int, lane: int) -> int:
     return int(element(statuses_of(layout, work, link), lane))
 
 
 @inlined
-def is_unsupplied(layout: Layout, work: Work, junction: int, lane: int) -> bool:
+def is_unsupplied(layout: PackedNetwork, work: Work, junction: int, lane: int) -> bool:
     if not ((work.marks[at.STARVED, junction] | work.marks[at.DRY, junction]) >> lane) & 1:
         return False
     driven = len(layout.outlets) > layout.orifices

@@ -25,7 +25,7 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     where,
 )
 from pignn_lightning.hydraulics.kernels.laws import power_law
-from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 from pignn_lightning.network.elements import ACTIVE, CLOSED
 
 
@@ -52,7 +52,7 @@ def _running_speed(device: Array) -> Lanes:
 
 
 @inlined
-def _resistance_unit(layout: Layout, work: Work, number: int) -> Lanes:
+def _resistance_unit(layout: PackedNetwork, work: Work, number: int) -> Lanes:
     """A valve's resistance for a loss coefficient of 1."""
     diameter = load(work.diameters, layout.devices.links[number], 0)
     square = diameter * diameter
@@ -60,13 +60,13 @@ def _resistance_unit(layout: Layout, work: Work, number: int) -> Lanes:
 
 
 @inlined
-def _shut_resistance(layout: Layout) -> float:
+def _shut_resistance(layout: PackedNetwork) -> float:
     """The most that a PCV has."""
     return c.CLOSED_SLOPE * layout.slope_unit * layout.slope_unit / c.FOOT
 
 
 @inlined
-def _opening(layout: Layout, number: int, setting: Lanes) -> tuple[Lanes, Lanes]:
+def _opening(layout: PackedNetwork, number: int, setting: Lanes) -> tuple[Lanes, Lanes]:
     """The share of its flow coefficient that a PCV has, and the slope of that against its setting."""
     intercept, slope = _piece(layout.devices.curves, number, setting)
     wanted = intercept + slope * setting
@@ -75,7 +75,7 @@ def _opening(layout: Layout, number: int, setting: Lanes) -> tuple[Lanes, Lanes]
 
 
 @inlined
-def _set_parameters(layout: Layout, work: Work, number: int) -> None:
+def _set_parameters(layout: PackedNetwork, work: Work, number: int) -> None:
     device = work.devices[number]
     kind = layout.devices.kinds[number]
     constants = layout.devices.constants[number]
@@ -125,7 +125,7 @@ def _set_parameters(layout: Layout, work: Work, number: int) -> None:
 
 
 @subroutine
-def device_law(layout: Layout, number: int, device: Array, flow: Lanes) -> tuple[Lanes, Lanes]:
+def device_law(layout: PackedNetwork, number: int, device: Array, flow: Lanes) -> tuple[Lanes, Lanes]:
     """The head loss of a pump or valve, and its slope."""
     kind = layout.devices.kinds[number]
     head = load(device, at.HEAD, 0)
@@ -155,7 +155,7 @@ def device_law(layout: Layout, number: int, device: Array, flow: Lanes) -> tuple
 
 
 @inlined
-def device_trends(layout: Layout, work: Work, number: int, flow: Lanes) -> tuple[Lanes, Lanes]:
+def device_trends(layout: PackedNetwork, work: Work, number: int, flow: Lanes) -> tuple[Lanes, Lanes]:
     """How the head loss of a free pump or valve rises, at this flow, with its setting and with its diameter."""
     device = work.devices[number]
     kind = layout.devices.kinds[number]
@@ -184,7 +184,7 @@ def device_trends(layout: Layout, work: Work, number: int, flow: Lanes) -> tuple
 
 
 @inlined
-def _set_bound(layout: Layout, work: Work, number: int, row: int, drop_row: int, barred: int) -> None:
+def _set_bound(layout: PackedNetwork, work: Work, number: int, row: int, drop_row: int, barred: int) -> None:
     """Put one bound at zero in the lanes `barred`, and find the head drop at which the law reaches it."""
     device = work.devices[number]
     kind = layout.devices.kinds[number]
@@ -200,7 +200,7 @@ def _set_bound(layout: Layout, work: Work, number: int, row: int, drop_row: int,
 
 
 @inlined
-def _tank_state(layout: Layout, work: Work, number: int, side: int) -> tuple[int, int]:
+def _tank_state(layout: PackedNetwork, work: Work, number: int, side: int) -> tuple[int, int]:
     """The lanes in which a tank at this end of a device is empty, and those in which it is full."""
     tank = layout.devices.tanks[number, side]
     if tank < 0:
@@ -211,7 +211,7 @@ def _tank_state(layout: Layout, work: Work, number: int, side: int) -> tuple[int
 
 
 @inlined
-def derive_law(layout: Layout, work: Work, number: int) -> None:
+def derive_law(layout: PackedNetwork, work: Work, number: int) -> None:
     """Set a device's parameters and bounds, with what its status and full or empty tanks forbid."""
     device = work.devices[number]
     _set_parameters(layout, work, number)

@@ -103,7 +103,7 @@ class Devices(NamedTuple):
     pinned_rows: Array  # of the factor; see REGULATOR
 
 
-class Layout(NamedTuple):
+class PackedNetwork(NamedTuple):
     plan: Plan
     sweep: Array  # the links, from those nearest to a source on
     pipes: Pipes

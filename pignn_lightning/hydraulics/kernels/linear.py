@@ -14,11 +14,11 @@ from pignn_lightning.hydraulics.kernels.elimination import (
     substitute,
 )
 from pignn_lightning.hydraulics.kernels.lanes import Array, Lanes, add_to, bits, double, load, prefetch, store, where
-from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 
 
 @inlined
-def prefetch_link(layout: Layout, work: Work, link: int, at_nodes: Array) -> None:
+def prefetch_link(layout: PackedNetwork, work: Work, link: int, at_nodes: Array) -> None:
     """In a large network: a link's flow, change and conductance, and the rows of `at_nodes` at its ends."""
     plan = layout.plan
     if is_large(plan) and link < len(plan.slots):
@@ -30,7 +30,7 @@ def prefetch_link(layout: Layout, work: Work, link: int, at_nodes: Array) -> Non
 
 
 @inlined
-def clear_matrix(layout: Layout, work: Work) -> None:
+def clear_matrix(layout: PackedNetwork, work: Work) -> None:
     for row in range(factor_rows_of(layout.plan)):
         if is_large(layout.plan):
             prefetch(work.factor, row + 2 * AHEAD)
@@ -38,7 +38,7 @@ def clear_matrix(layout: Layout, work: Work) -> None:
 
 
 @inlined
-def connect(layout: Layout, work: Work, link: int, conductance: Lanes) -> None:
+def connect(layout: PackedNetwork, work: Work, link: int, conductance: Lanes) -> None:
     """Add a link to the matrix."""
     store(work.conductance, link, 0, conductance)
     add_to(work.factor, layout.plan.slots[link], 0, conductance)
@@ -52,14 +52,14 @@ def subtract_demands(work: Work) -> None:
 
 
 @inlined
-def send(layout: Layout, work: Work, link: int, flow: Lanes) -> None:
+def send(layout: PackedNetwork, work: Work, link: int, flow: Lanes) -> None:
     """Add a link's flow to the surplus."""
     add_to(work.surplus, layout.plan.ends[link], 0, flow)
     add_to(work.surplus, layout.plan.starts[link], 0, 0.0 - flow)
 
 
 @inlined
-def pin_heads(layout: Layout, work: Work) -> int:
+def pin_heads(layout: PackedNetwork, work: Work) -> int:
     """Put the heads that valves hold at their settings. Returns the lanes that have any."""
     pinning = 0
     for valve in layout.devices.regulators:
@@ -71,7 +71,7 @@ def pin_heads(layout: Layout, work: Work) -> int:
 
 
 @subroutine
-def factorise(layout: Layout, work: Work, pinning: int) -> None:
+def factorise(layout: PackedNetwork, work: Work, pinning: int) -> None:
     """A pinned node's unknown is the extra flow that leaves it through its valve, in place of its head.
 
     That changes one column of the matrix and none of its pattern, so one factorisation serves any number of valves.
@@ -92,7 +92,7 @@ def factorise(layout: Layout, work: Work, pinning: int) -> None:
 
 
 @subroutine
-def find_heads(layout: Layout, work: Work, pinning: int) -> None:
+def find_heads(layout: PackedNetwork, work: Work, pinning: int) -> None:
     """Turn `surplus` into the `head_changes` that remove it, and add to `change` what pinning valves pass."""
     devices = layout.devices
     substitute(layout.plan, work.factor, work.surplus, 0, factor_rows_of(layout.plan) if pinning else 0)
@@ -105,7 +105,7 @@ def find_heads(layout: Layout, work: Work, pinning: int) -> None:
 
 
 @inlined
-def change_of(layout: Layout, work: Work, link: int) -> Lanes:
+def change_of(layout: PackedNetwork, work: Work, link: int) -> Lanes:
     """Of a flow, after `find_heads`."""
     drop = load(work.head_changes, layout.plan.starts[link], 0) - load(work.head_changes, layout.plan.ends[link], 0)
     return load(work.flow_changes, link, 0) + load(work.conductance, link, 0) * drop

@@ -21,7 +21,7 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     where,
 )
 from pignn_lightning.hydraulics.kernels.laws import power_law
-from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 from pignn_lightning.hydraulics.kernels.reach import drop_of, held_flow, is_held, real_links
 
 
@@ -39,7 +39,7 @@ def no_links() -> Sums:
 
 
 @inlined
-def device_loss(layout: Layout, work: Work, number: int, flow: Lanes) -> tuple[Lanes, Lanes]:
+def device_loss(layout: PackedNetwork, work: Work, number: int, flow: Lanes) -> tuple[Lanes, Lanes]:
     """And its slope, for a pump or valve. A held link is a very stiff linear one; a pinning valve may lose any head."""
     link = layout.devices.links[number]
     stiff = c.CLOSED_SLOPE * layout.slope_unit
@@ -51,7 +51,7 @@ def device_loss(layout: Layout, work: Work, number: int, flow: Lanes) -> tuple[L
 
 
 @inlined
-def outlet_loss(layout: Layout, work: Work, outlet: int, flow: Lanes) -> tuple[Lanes, Lanes]:
+def outlet_loss(layout: PackedNetwork, work: Work, outlet: int, flow: Lanes) -> tuple[Lanes, Lanes]:
     link = real_links(layout) + outlet
     stiff = c.HELD_OUTLET_SLOPE * layout.slope_unit
     free = load(work.modes, link, 0) == FREE
@@ -70,7 +70,7 @@ def with_error(sums: Sums, start: Lanes, end: Lanes, flow: Lanes, error: Lanes, 
 
 
 @inlined
-def block_residual(layout: Layout, work: Work, sums: Sums) -> Lanes:
+def block_residual(layout: PackedNetwork, work: Work, sums: Sums) -> Lanes:
     plan = layout.plan
     misfit = sums.misfit
     span = double(0.0)

@@ -25,7 +25,7 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     store,
     where,
 )
-from pignn_lightning.hydraulics.kernels.layout import ALL, SHUT, Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import ALL, SHUT, PackedNetwork, Work
 from pignn_lightning.hydraulics.kernels.reach import (
     drop_of,
     held_flow,
@@ -41,7 +41,7 @@ _FUTILE_TRIES = 3  # after which a valve that can neither hold its pressure nor 
 
 
 @inlined
-def opening_flow(layout: Layout, work: Work, link: int) -> Lanes:
+def opening_flow(layout: PackedNetwork, work: Work, link: int) -> Lanes:
     """For a pipe that opens: about what its head drop would drive, up to an ordinary speed."""
     drop = drop_of(layout, work, link)
     diameter = load(work.diameters, link, 0)
@@ -50,7 +50,7 @@ def opening_flow(layout: Layout, work: Work, link: int) -> Lanes:
 
 
 @inlined
-def set_statuses(layout: Layout, work: Work, statuses: Array, closable: Array) -> None:
+def set_statuses(layout: PackedNetwork, work: Work, statuses: Array, closable: Array) -> None:
     """From `statuses` [links, WIDTH], for the devices and the plain pipes `closable`. `configure` must follow."""
     for number, link in enumerate(layout.devices.links):
         store(work.devices[number], at.STATUS, 0, load(statuses, link, 0))
@@ -64,7 +64,7 @@ def set_statuses(layout: Layout, work: Work, statuses: Array, closable: Array) -
 
 
 @inlined
-def _enter(layout: Layout, work: Work, number: int) -> None:
+def _enter(layout: PackedNetwork, work: Work, number: int) -> None:
     """Give a device the flow with which it begins a new mode."""
     link = layout.devices.links[number]
     kind = layout.devices.kinds[number]
@@ -83,7 +83,7 @@ def _enter(layout: Layout, work: Work, number: int) -> None:
 
 
 @subroutine
-def _settle(layout: Layout, work: Work, changed: int, solved: bool) -> None:
+def _settle(layout: PackedNetwork, work: Work, changed: int, solved: bool) -> None:
     """After changes of mode: mend futile pins, and start the new modes. `solved` says whether heads mean anything.
 
     A valve that has just begun to pin first releases the links held at their upper bound that make it futile, since
@@ -115,14 +115,14 @@ def _settle(layout: Layout, work: Work, changed: int, solved: bool) -> None:
 
 
 @inlined
-def _excess(layout: Layout, work: Work, number: int, node: int) -> Lanes:
+def _excess(layout: PackedNetwork, work: Work, number: int, node: int) -> Lanes:
     """By how much a valve's controlled head is on the wrong side of its setting."""
     excess = load(work.heads, node, 0) - load(work.devices[number], at.HEAD, 0)
     return excess if layout.devices.kinds[number] == at.PRV else 0.0 - excess
 
 
 @inlined
-def _unpin(layout: Layout, work: Work, valve: Any, lanes: int, solved: bool) -> None:
+def _unpin(layout: PackedNetwork, work: Work, valve: Any, lanes: int, solved: bool) -> None:
     link = valve.link
     device = work.devices[valve.device]
     mode = load(work.modes, link, 0)
@@ -135,7 +135,7 @@ def _unpin(layout: Layout, work: Work, valve: Any, lanes: int, solved: bool) -> 
 
 
 @inlined
-def derive_outlet_law(layout: Layout, work: Work, outlet: int) -> None:
+def derive_outlet_law(layout: PackedNetwork, work: Work, outlet: int) -> None:
     exponent = layout.outlets[outlet].exponent
     size = layout.outlets[outlet].size
     if outlet < layout.orifices:
@@ -148,7 +148,7 @@ def derive_outlet_law(layout: Layout, work: Work, outlet: int) -> None:
 
 
 @inlined
-def _configure_outlet(layout: Layout, work: Work, outlet: int) -> int:
+def _configure_outlet(layout: PackedNetwork, work: Work, outlet: int) -> int:
     link = real_links(layout) + outlet
     limit = load(work.outlet_limits, outlet, 0)
     law = layout.outlets[outlet]
@@ -168,7 +168,7 @@ def _configure_outlet(layout: Layout, work: Work, outlet: int) -> int:
 
 
 @subroutine
-def configure(layout: Layout, work: Work, changed: int) -> None:
+def configure(layout: PackedNetwork, work: Work, changed: int) -> None:
     """Derive laws and bounds from the block's inputs, and leave every link in a mode that they allow.
 
     Pumps run, PRVs regulate and demands are met until the heads say otherwise. In the lanes `changed`, and those
@@ -203,7 +203,7 @@ def configure(layout: Layout, work: Work, changed: int) -> None:
 
 
 @inlined
-def _stalled(layout: Layout, work: Work, number: int) -> int:
+def _stalled(layout: PackedNetwork, work: Work, number: int) -> int:
     """The lanes in which a constant-power pump was stalled, and still is."""
     mode = load(work.modes, layout.devices.links[number], 0)
     former = load(work.devices[number], at.FORMER_MODE, 0)
@@ -211,7 +211,7 @@ def _stalled(layout: Layout, work: Work, number: int) -> int:
 
 
 @subroutine
-def _retry_stalled(layout: Layout, work: Work, lanes: int) -> None:
+def _retry_stalled(layout: PackedNetwork, work: Work, lanes: int) -> None:
     """Heads cannot tell whether a stalled pump has somewhere to pump to, so any other change retries it.
 
     That takes many steps, which are spared if there is a dead end on either side of it.
@@ -233,7 +233,7 @@ def _retry_stalled(layout: Layout, work: Work, lanes: int) -> None:
 
 
 @inlined
-def _regulated(layout: Layout, work: Work, number: int, mode: Lanes, flow: Lanes, drop: Lanes) -> Lanes:
+def _regulated(layout: PackedNetwork, work: Work, number: int, mode: Lanes, flow: Lanes, drop: Lanes) -> Lanes:
     """A PSV is a PRV seen from its other end with heads negated, so one set of rules serves both."""
     link = layout.devices.links[number]
     margin = c.HEAD_MARGIN
@@ -251,7 +251,7 @@ def _regulated(layout: Layout, work: Work, number: int, mode: Lanes, flow: Lanes
 
 
 @inlined
-def _revised(layout: Layout, work: Work, number: int) -> tuple[Lanes, int]:
+def _revised(layout: PackedNetwork, work: Work, number: int) -> tuple[Lanes, int]:
     """The mode that a device's flow and heads call for, and the lanes in which it is kept from that mode."""
     link = layout.devices.links[number]
     device = work.devices[number]
@@ -274,7 +274,7 @@ def _revised(layout: Layout, work: Work, number: int) -> tuple[Lanes, int]:
 
 
 @inlined
-def _revise_outlet(layout: Layout, work: Work, outlet: int, due: int) -> int:
+def _revise_outlet(layout: PackedNetwork, work: Work, outlet: int, due: int) -> int:
     link = real_links(layout) + outlet
     limit = load(work.outlet_limits, outlet, 0)
     mode = load(work.modes, link, 0)
@@ -302,7 +302,7 @@ def _chosen(link: int, step: int) -> int:
 
 
 @subroutine
-def revise(layout: Layout, work: Work, due: int, outlets_due: int, step: int) -> tuple[int, int]:
+def revise(layout: PackedNetwork, work: Work, due: int, outlets_due: int, step: int) -> tuple[int, int]:
     """Change modes by EPANET's rules in the lanes that are due.
 
     Returns the lanes that called for a change, and those with a valve that was given up on.

@@ -23,7 +23,7 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     where,
 )
 from pignn_lightning.hydraulics.kernels.laws import pipe_law, rough_pipe_law
-from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 from pignn_lightning.hydraulics.kernels.linear import (
     change_of,
     clear_matrix,
@@ -67,7 +67,7 @@ _FEW, _GRACE = 3, 2  # so few lanes get only so many steps to themselves, if the
 
 
 @inlined
-def _prefetch_pipe(layout: Layout, work: Work, link: int) -> None:
+def _prefetch_pipe(layout: PackedNetwork, work: Work, link: int) -> None:
     plan = layout.plan
     if is_large(plan) and link < len(plan.slots):
         prefetch_link(layout, work, link, work.surplus)
@@ -79,7 +79,7 @@ def _prefetch_pipe(layout: Layout, work: Work, link: int) -> None:
 
 
 @inlined
-def _couple(layout: Layout, work: Work, link: int, flow: Lanes, conductance: Lanes, change: Lanes) -> None:
+def _couple(layout: PackedNetwork, work: Work, link: int, flow: Lanes, conductance: Lanes, change: Lanes) -> None:
     """Add a linearised link to the matrix and to the surplus."""
     connect(layout, work, link, conductance)
     store(work.flow_changes, link, 0, change)
@@ -88,7 +88,7 @@ def _couple(layout: Layout, work: Work, link: int, flow: Lanes, conductance: Lan
 
 @inlined
 def _add(
-    layout: Layout,
+    layout: PackedNetwork,
     work: Work,
     link: int,
     flow: Lanes,
@@ -120,7 +120,7 @@ def _secant(ratio: Lanes, slope: Lanes, loss: Lanes, drop: Lanes) -> Lanes:
 
 
 @subroutine
-def _add_pipes(layout: Layout, work: Work, switching: bool, secants: bool) -> Sums:
+def _add_pipes(layout: PackedNetwork, work: Work, switching: bool, secants: bool) -> Sums:
     stiff = c.CLOSED_SLOPE * layout.slope_unit
     sums = no_links()
     for link in layout.pipes.links:
@@ -136,7 +136,7 @@ def _add_pipes(layout: Layout, work: Work, switching: bool, secants: bool) -> Su
 
 
 @subroutine
-def _add_pipes_roughly(layout: Layout, work: Work, switching: bool) -> Sums:
+def _add_pipes_roughly(layout: PackedNetwork, work: Work, switching: bool) -> Sums:
     stiff = c.CLOSED_SLOPE * layout.slope_unit
     misfit = double(0.0)
     total = double(c.FLOW_FLOOR)
@@ -158,7 +158,7 @@ def _add_pipes_roughly(layout: Layout, work: Work, switching: bool) -> Sums:
 
 
 @inlined
-def _add_others(layout: Layout, work: Work, sums: Sums) -> Sums:
+def _add_others(layout: PackedNetwork, work: Work, sums: Sums) -> Sums:
     for number in range(pumps_and_valves(layout)):
         flow = load(work.flows, layout.devices.links[number], 0)
         loss, slope = device_loss(layout, work, number, flow)
@@ -171,7 +171,7 @@ def _add_others(layout: Layout, work: Work, sums: Sums) -> Sums:
 
 
 @inlined
-def _linearise(layout: Layout, work: Work, switching: bool, rough: bool, secants: bool) -> tuple[Sums, int]:
+def _linearise(layout: PackedNetwork, work: Work, switching: bool, rough: bool, secants: bool) -> tuple[Sums, int]:
     """Assemble the step's equations. Returns the sums of the residual, and the lanes in which a valve pins."""
     clear_matrix(layout, work)
     subtract_demands(work)
@@ -181,7 +181,7 @@ def _linearise(layout: Layout, work: Work, switching: bool, rough: bool, secants
 
 
 @inlined
-def _restrain(layout: Layout, work: Work) -> None:
+def _restrain(layout: PackedNetwork, work: Work) -> None:
     """Keep a constant-power pump's flow positive, and a GPV from stepping over its jump at zero flow."""
     devices = layout.devices
     for number in range(pumps_and_valves(layout)):
@@ -201,7 +201,7 @@ def _restrain(layout: Layout, work: Work) -> None:
 
 
 @inlined
-def _step(layout: Layout, work: Work, pinning: int, live: Lanes, length: float) -> Lanes:
+def _step(layout: PackedNetwork, work: Work, pinning: int, live: Lanes, length: float) -> Lanes:
     """Solve for the change in heads, so that rounding errors shrink with the step. Returns the flow moved."""
     plan = layout.plan
     moved = double(0.0)
@@ -223,7 +223,7 @@ def _step(layout: Layout, work: Work, pinning: int, live: Lanes, length: float) 
 
 
 @inlined
-def _revise_due(layout: Layout, work: Work, step: int, live: int, calm: int) -> tuple[int, int]:
+def _revise_due(layout: PackedNetwork, work: Work, step: int, live: int, calm: int) -> tuple[int, int]:
     """`revise`, in the lanes whose turn it is."""
     if step == 0 or len(layout.devices.links) + len(layout.outlets) == 0:
         return 0, 0
@@ -233,7 +233,7 @@ def _revise_due(layout: Layout, work: Work, step: int, live: int, calm: int) -> 
 
 @subroutine
 def _iterate(
-    layout: Layout, work: Work, tolerance: float, live: int, switching: bool, rough: bool, may_leave: bool
+    layout: PackedNetwork, work: Work, tolerance: float, live: int, switching: bool, rough: bool, may_leave: bool
 ) -> tuple[int, int]:
     """Returns the lanes of `live` that did not converge, and those that did only by giving up on a valve.
 
@@ -275,7 +275,7 @@ def _iterate(
 
 @subroutine
 def converge(
-    layout: Layout, work: Work, tolerance: float, live: int, switching: bool, rough: bool, may_leave: bool
+    layout: PackedNetwork, work: Work, tolerance: float, live: int, switching: bool, rough: bool, may_leave: bool
 ) -> tuple[int, int]:
     """Solve the lanes `live` from the flows and modes that they have, and leave the others as they are.
 

@@ -17,23 +17,23 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     store,
     where,
 )
-from pignn_lightning.hydraulics.kernels.layout import ALL, Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import ALL, PackedNetwork, Work
 from pignn_lightning.hydraulics.kernels.linear import send, subtract_demands
 
 
 @inlined
-def real_links(layout: Layout) -> int:
+def real_links(layout: PackedNetwork) -> int:
     return len(layout.devices.of_link)
 
 
 @inlined
-def pumps_and_valves(layout: Layout) -> int:
+def pumps_and_valves(layout: PackedNetwork) -> int:
     """How many devices are not pipes. Those come first."""
     return real_links(layout) - len(layout.pipes.links)
 
 
 @inlined
-def drop_of(layout: Layout, work: Work, link: int) -> Lanes:
+def drop_of(layout: PackedNetwork, work: Work, link: int) -> Lanes:
     return load(work.heads, layout.plan.starts[link], 0) - load(work.heads, layout.plan.ends[link], 0)
 
 
@@ -43,7 +43,7 @@ def is_held(mode: Lanes) -> Lanes:
 
 
 @inlined
-def held_flow(layout: Layout, work: Work, link: int) -> Lanes:
+def held_flow(layout: PackedNetwork, work: Work, link: int) -> Lanes:
     """The flow of a link, in the lanes where it is held."""
     if link >= real_links(layout):
         upper = load(work.outlet_limits, link - real_links(layout), 0)
@@ -74,7 +74,7 @@ def _spread(starts: Array, ends: Array, sweep: Array, passes: Array, marks: Arra
 
 
 @subroutine
-def mark_grounded(layout: Layout, work: Work) -> None:
+def mark_grounded(layout: PackedNetwork, work: Work) -> None:
     """Mark as REACHED the nodes whose surplus can drain to a fixed head. A pinned node's drains through its valve.
 
     A valve whose pinned node is not marked is futile: no flow through it can move that node's head.
@@ -102,7 +102,7 @@ def mark_grounded(layout: Layout, work: Work) -> None:
 
 
 @subroutine
-def mark_thoroughfares(layout: Layout, work: Work, downstream: bool, reached: Array) -> None:
+def mark_thoroughfares(layout: PackedNetwork, work: Work, downstream: bool, reached: Array) -> None:
     """Mark the nodes that water could flow on from or, if not `downstream`, flow to, in any modes.
 
     It could end at a fixed head, at a demand or, since it might circulate, at the inlet of a pump that is not shut.
@@ -127,7 +127,7 @@ def mark_thoroughfares(layout: Layout, work: Work, downstream: bool, reached: Ar
 
 
 @inlined
-def _mark_starved(layout: Layout, work: Work) -> int:
+def _mark_starved(layout: PackedNetwork, work: Work) -> int:
     """With unit conductances, and next to none in held links, a zone's leftover demand shows as an enormous head."""
     plan = layout.plan
     lanes = 0
@@ -146,7 +146,7 @@ def _mark_starved(layout: Layout, work: Work) -> int:
 
 
 @subroutine
-def mark_supply(layout: Layout, work: Work) -> int:
+def mark_supply(layout: PackedNetwork, work: Work) -> int:
     """Mark the STARVED and the DRY junctions, and return the lanes that have starved ones."""
     plan = layout.plan
     passes = work.passes
@@ -187,7 +187,7 @@ def mark_supply(layout: Layout, work: Work) -> int:
 
 
 @inlined
-def relieve(layout: Layout, work: Work) -> int:
+def relieve(layout: PackedNetwork, work: Work) -> int:
     """Give back to the other junctions what seeps from them into starved zones. Returns where that has changed."""
     plan = layout.plan
     starved = work.marks[at.STARVED]
@@ -207,6 +207,6 @@ def relieve(layout: Layout, work: Work) -> int:
 
 
 @inlined
-def shift_demands(layout: Layout, work: Work, sign: float) -> None:
+def shift_demands(layout: PackedNetwork, work: Work, sign: float) -> None:
     for node in range(len(layout.plan.order)):
         add_to(work.demands, node, 0, sign * load(work.relief, node, 0))

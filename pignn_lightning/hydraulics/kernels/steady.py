@@ -18,7 +18,7 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     store,
 )
 from pignn_lightning.hydraulics.kernels.laws import set_pipes
-from pignn_lightning.hydraulics.kernels.layout import ALL, Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import ALL, PackedNetwork, Work
 from pignn_lightning.hydraulics.kernels.misfit import residual_of
 from pignn_lightning.hydraulics.kernels.modes import configure, set_statuses
 from pignn_lightning.hydraulics.kernels.newton import converge
@@ -30,7 +30,7 @@ from pignn_lightning.network.elements import CLOSED, OPEN
 SOLVED, VOID, UNFINISHED = range(3)
 
 
-class Samples(NamedTuple):
+class PackedConditions(NamedTuple):
     """The fields of `Conditions`, samples first. One row stands for every sample."""
 
     demands: Array
@@ -43,7 +43,7 @@ class Samples(NamedTuple):
     valve_settings: Array
 
 
-class Unknowns(NamedTuple):
+class NodalUnknowns(NamedTuple):
     """Of the whole graph, samples first. One that is not wanted has no columns."""
 
     heads: Array  # relative to the datum
@@ -61,8 +61,8 @@ class Shown(NamedTuple):
     unsupplied: Array
 
 
-class Answers(NamedTuple):
-    unknowns: Unknowns
+class PackedStates(NamedTuple):
+    unknowns: NodalUnknowns
     shown: Shown
     residual: Array
     outcome: Array
@@ -82,7 +82,7 @@ class Answers(NamedTuple):
 
 
 @inlined
-def load_links(layout: Layout, work: Work, inputs: Samples, samples: Array, closable: Array) -> None:
+def load_links(layout: PackedNetwork, work: Work, inputs: PackedConditions, samples: Array, closable: Array) -> None:
     pumps = inputs.pump_speeds.shape[1]
     gather(inputs.pump_speeds, samples, work.link_inputs)
     gather(inputs.valve_settings, samples, work.link_inputs[pumps:])
@@ -93,7 +93,7 @@ def load_links(layout: Layout, work: Work, inputs: Samples, samples: Array, clos
 
 
 @inlined
-def _scale_flows(layout: Layout, work: Work, served: float) -> None:
+def _scale_flows(layout: PackedNetwork, work: Work, served: float) -> None:
     demand = double(0.0)
     for node in range(len(layout.plan.order)):
         demand += load(work.demands, node, 0)
@@ -109,7 +109,7 @@ def _fill(row: Array, value: int) -> None:
 
 
 @inlined
-def _write_statuses(layout: Layout, work: Work, links: Array, samples: Array, target: Array) -> None:
+def _write_statuses(layout: PackedNetwork, work: Work, links: Array, samples: Array, target: Array) -> None:
     for link in links:
         statuses = block.statuses_of(layout, work, link)
         if bits(statuses != OPEN):
@@ -118,7 +118,7 @@ def _write_statuses(layout: Layout, work: Work, links: Array, samples: Array, ta
 
 
 @inlined
-def _show(layout: Layout, work: Work, shown: Shown, samples: Array, closable: Array) -> None:
+def _show(layout: PackedNetwork, work: Work, shown: Shown, samples: Array, closable: Array) -> None:
     switching = may_switch(layout, closable)
     block.report(layout, work, switching)
     scatter(work.shown_heads, samples, shown.heads)
@@ -137,7 +137,13 @@ def _show(layout: Layout, work: Work, shown: Shown, samples: Array, closable: Ar
 
 @inlined
 def write_block(
-    layout: Layout, work: Work, answers: Answers, samples: Array, closable: Array, unfinished: int, void: int
+    layout: PackedNetwork,
+    work: Work,
+    answers: PackedStates,
+    samples: Array,
+    closable: Array,
+    unfinished: int,
+    void: int,
 ) -> None:
     for lane, sample in enumerate(samples):
         ended = not (unfinished >> lane) & 1
@@ -151,12 +157,14 @@ def write_block(
 
 
 @inlined
-def may_switch(layout: Layout, closable: Array) -> bool:
+def may_switch(layout: PackedNetwork, closable: Array) -> bool:
     return len(closable) + len(layout.devices.links) + len(layout.outlets) > 0
 
 
 @inlined
-def load_pipes(layout: Layout, work: Work, inputs: Samples, samples: Array, first: bool, rough: bool) -> bool:
+def load_pipes(
+    layout: PackedNetwork, work: Work, inputs: PackedConditions, samples: Array, first: bool, rough: bool
+) -> bool:
     """What all samples share is kept from the block before. Returns what `set_pipes` last did."""
     new_diameters = first or len(inputs.diameters) > 1
     new_roughness = first or len(inputs.roughness) > 1
@@ -168,14 +176,16 @@ def load_pipes(layout: Layout, work: Work, inputs: Samples, samples: Array, firs
 
 
 @inlined
-def load_nodes(work: Work, inputs: Samples, samples: Array) -> None:
+def load_nodes(work: Work, inputs: PackedConditions, samples: Array) -> None:
     gather(inputs.demands, samples, work.demands)
     gather(inputs.tank_levels, samples, work.levels)
     gather(inputs.reservoir_heads, samples, work.reservoir_heads)
 
 
 @inlined
-def load_block(layout: Layout, work: Work, start: Start, inputs: Samples, samples: Array, closable: Array) -> None:
+def load_block(
+    layout: PackedNetwork, work: Work, start: Start, inputs: PackedConditions, samples: Array, closable: Array
+) -> None:
     """All inputs but the sizes, and the start's state as far as they allow it."""
     load_nodes(work, inputs, samples)
     block.begin(layout, work, start, samples, work.reservoir_heads)
@@ -209,15 +219,15 @@ def list_closable(statuses: Array, modes: Array, of_link: Array, closable: Array
 
 @kernel
 def solve_samples(
-    layout: Layout,
+    layout: PackedNetwork,
     work: Work,
     start: Start,
-    inputs: Samples,
+    inputs: PackedConditions,
     chosen: Array,
     closable: Array,
     tolerance: float,
     may_leave: bool,
-    answers: Answers,
+    answers: PackedStates,
 ) -> None:
     """Solve the samples `chosen`. `closable` lists the plain pipes that are closed in the start or in any sample."""
     layout = reference(layout)

@@ -9,11 +9,17 @@ from pignn_lightning.hydraulics.kernels.compiler import inlined, kernel, subrout
 from pignn_lightning.hydraulics.kernels.devices import derive_law
 from pignn_lightning.hydraulics.kernels.elimination import clear
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array, load, mask_of, total, where
-from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 from pignn_lightning.hydraulics.kernels.modes import derive_outlet_law
 from pignn_lightning.hydraulics.kernels.pointers import reference
 from pignn_lightning.hydraulics.kernels.reach import mark_supply
-from pignn_lightning.hydraulics.kernels.steady import Samples, Unknowns, load_links, load_nodes, load_pipes
+from pignn_lightning.hydraulics.kernels.steady import (
+    NodalUnknowns,
+    PackedConditions,
+    load_links,
+    load_nodes,
+    load_pipes,
+)
 
 
 class Seeds(NamedTuple):
@@ -45,7 +51,9 @@ def _deliver(source: Array, samples: Array, target: Array) -> None:
 
 
 @inlined
-def load_solution(layout: Layout, work: Work, inputs: Samples, solution: Unknowns, samples: Array) -> None:
+def load_solution(
+    layout: PackedNetwork, work: Work, inputs: PackedConditions, solution: NodalUnknowns, samples: Array
+) -> None:
     """The adjoint has no use for the heads."""
     load_nodes(work, inputs, samples)
     block.set_datum(layout, work, work.reservoir_heads)
@@ -62,11 +70,11 @@ def load_solution(layout: Layout, work: Work, inputs: Samples, solution: Unknown
 
 @kernel
 def differentiate_samples(
-    layout: Layout,
+    layout: PackedNetwork,
     work: Work,
     adjoint: Adjoint,
-    inputs: Samples,
-    solution: Unknowns,
+    inputs: PackedConditions,
+    solution: NodalUnknowns,
     seeds: Seeds,
     chosen: Array,
     gradients: Gradients,

@@ -16,11 +16,11 @@ from pignn_lightning.hydraulics.kernels.compiler import inlined, kernel, subrout
 from pignn_lightning.hydraulics.kernels.elimination import clear
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array, absolute, add_to, double, element, load, store, where
 from pignn_lightning.hydraulics.kernels.laws import pipe_trends
-from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 from pignn_lightning.hydraulics.kernels.linear import change_of, find_heads, send
 from pignn_lightning.hydraulics.kernels.pointers import reference
 from pignn_lightning.hydraulics.kernels.reach import is_held, real_links
-from pignn_lightning.hydraulics.kernels.steady import Samples, Unknowns, load_pipes
+from pignn_lightning.hydraulics.kernels.steady import NodalUnknowns, PackedConditions, load_pipes
 from pignn_lightning.hydraulics.kernels.steady_gradients import load_solution
 
 
@@ -39,7 +39,7 @@ class Tangent(NamedTuple):
 
 
 @subroutine
-def _prepare(layout: Layout, work: Work, tangent: Tangent) -> None:
+def _prepare(layout: PackedNetwork, work: Work, tangent: Tangent) -> None:
     """Fill `draws`, `pushes` and `shown`, after `linearise_solution`."""
     nodes = len(layout.elevations)
     links = real_links(layout)
@@ -68,7 +68,7 @@ def _prepare(layout: Layout, work: Work, tangent: Tangent) -> None:
 
 
 @inlined
-def _load_surplus(layout: Layout, work: Work, tangent: Tangent) -> None:
+def _load_surplus(layout: PackedNetwork, work: Work, tangent: Tangent) -> None:
     """The flows that the changes add while the junctions keep their heads, and the surplus that this leaves."""
     plan = layout.plan
     junctions = len(layout.plan.order)
@@ -89,7 +89,7 @@ def _load_surplus(layout: Layout, work: Work, tangent: Tangent) -> None:
 
 
 @subroutine
-def _push_forward(layout: Layout, work: Work, tangent: Tangent, pinning: int) -> None:
+def _push_forward(layout: PackedNetwork, work: Work, tangent: Tangent, pinning: int) -> None:
     """From `changes` to `results`."""
     nodes = len(layout.elevations)
     _load_surplus(layout, work, tangent)
@@ -103,11 +103,11 @@ def _push_forward(layout: Layout, work: Work, tangent: Tangent, pinning: int) ->
 
 @kernel
 def follow_changes(
-    layout: Layout,
+    layout: PackedNetwork,
     work: Work,
     tangent: Tangent,
-    inputs: Samples,
-    solution: Unknowns,
+    inputs: PackedConditions,
+    solution: NodalUnknowns,
     numbers: Array,
     changes: Array,
     responses: Array,

@@ -25,13 +25,20 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     store,
     where,
 )
-from pignn_lightning.hydraulics.kernels.layout import ALL, Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import ALL, PackedNetwork, Work
 from pignn_lightning.hydraulics.kernels.linear import change_of, find_heads, send
 from pignn_lightning.hydraulics.kernels.misfit import record_residual
 from pignn_lightning.hydraulics.kernels.modes import revise
 from pignn_lightning.hydraulics.kernels.pointers import reference
 from pignn_lightning.hydraulics.kernels.reach import is_held, mark_supply, relieve, shift_demands
-from pignn_lightning.hydraulics.kernels.steady import Answers, Samples, load_block, load_pipes, may_switch, write_block
+from pignn_lightning.hydraulics.kernels.steady import (
+    PackedConditions,
+    PackedStates,
+    load_block,
+    load_pipes,
+    may_switch,
+    write_block,
+)
 from pignn_lightning.model import pacing
 from pignn_lightning.model.kernels.features import block_features, signed_asinh
 from pignn_lightning.model.kernels.fused import Scratch, Weights, block_f1
@@ -60,7 +67,7 @@ class Learned(NamedTuple):
 
 
 @inlined
-def _requested(layout: Layout, work: Work, junction: int) -> Lanes:
+def _requested(layout: PackedNetwork, work: Work, junction: int) -> Lanes:
     demand = load(work.demands, junction, 0)
     return (
         demand + load(work.outlet_limits, layout.orifices + junction, 0)
@@ -70,7 +77,7 @@ def _requested(layout: Layout, work: Work, junction: int) -> Lanes:
 
 
 @inlined
-def _prepare(layout: Layout, work: Work, links: Links, f1: Learned) -> None:
+def _prepare(layout: PackedNetwork, work: Work, links: Links, f1: Learned) -> None:
     junctions = len(layout.plan.order)
     demand = double(0.0)
     flow = double(0.0)
@@ -87,7 +94,7 @@ def _prepare(layout: Layout, work: Work, links: Links, f1: Learned) -> None:
 
 
 @inlined
-def _direct(layout: Layout, work: Work, links: Links, f1: Learned, pinning: int, live: Lanes) -> Lanes:
+def _direct(layout: PackedNetwork, work: Work, links: Links, f1: Learned, pinning: int, live: Lanes) -> Lanes:
     """Put the direction s into `work.flow_changes`, and return its best length. A held link takes its whole u."""
     count = len(layout.plan.slots)
     factor = double(quick_exp(single(load(f1.centre, 0, 0))))
@@ -118,7 +125,7 @@ def _direct(layout: Layout, work: Work, links: Links, f1: Learned, pinning: int,
 
 
 @inlined
-def _restrained(layout: Layout, work: Work, length: Lanes) -> Lanes:
+def _restrained(layout: PackedNetwork, work: Work, length: Lanes) -> Lanes:
     most = double(PUMP_FALL)
     for number in range(len(layout.devices.links)):
         if layout.devices.kinds[number] == at.POWERED:
@@ -130,7 +137,7 @@ def _restrained(layout: Layout, work: Work, length: Lanes) -> Lanes:
 
 
 @subroutine
-def _move(layout: Layout, work: Work, links: Links, f1: Learned, pinning: int, live: int, first: bool) -> int:
+def _move(layout: PackedNetwork, work: Work, links: Links, f1: Learned, pinning: int, live: int, first: bool) -> int:
     """One learned step. Returns the lanes in which it was calm."""
     plan = layout.plan
     moving = mask_of(live)
@@ -155,7 +162,7 @@ def _move(layout: Layout, work: Work, links: Links, f1: Learned, pinning: int, l
 
 @subroutine
 def _iterate(
-    layout: Layout,
+    layout: PackedNetwork,
     work: Work,
     links: Links,
     f1: Learned,
@@ -215,18 +222,18 @@ def _iterate(
 
 @kernel
 def emulate_samples(
-    layout: Layout,
+    layout: PackedNetwork,
     work: Work,
     links: Links,
     f1: Learned,
     start: Start,
-    inputs: Samples,
+    inputs: PackedConditions,
     chosen: Array,
     closable: Array,
     tolerance: float,
     iterations: int,
     stop_early: bool,
-    answers: Answers,
+    answers: PackedStates,
     factorisations: Array,
 ) -> None:
     """As `solve_samples`. With `stop_early`, a sample keeps the first answer that is within the tolerance."""

@@ -23,7 +23,7 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     where,
 )
 from pignn_lightning.hydraulics.kernels.laws import pipe_law
-from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 from pignn_lightning.hydraulics.kernels.linear import (
     change_of,
     clear_matrix,
@@ -53,14 +53,14 @@ class Links(NamedTuple):
 
 
 @inlined
-def _keep(layout: Layout, work: Work, links: Links, link: int, loss: Lanes, slope: Lanes, firm: Lanes) -> None:
+def _keep(layout: PackedNetwork, work: Work, links: Links, link: int, loss: Lanes, slope: Lanes, firm: Lanes) -> None:
     store(links.errors, link, 0, drop_of(layout, work, link) - loss)
     store(links.slopes, link, 0, slope)
     store(links.firm, link, 0, firm)
 
 
 @subroutine
-def evaluate(layout: Layout, work: Work, links: Links) -> int:
+def evaluate(layout: PackedNetwork, work: Work, links: Links) -> int:
     """Every law at the present flows. Returns the lanes in which a valve pins a head."""
     stiff = c.CLOSED_SLOPE * layout.slope_unit
     pinning = pin_heads(layout, work)
@@ -92,7 +92,7 @@ def evaluate(layout: Layout, work: Work, links: Links) -> int:
 
 
 @subroutine
-def renew(layout: Layout, work: Work, links: Links, lanes: int, pinning: int) -> None:
+def renew(layout: PackedNetwork, work: Work, links: Links, lanes: int, pinning: int) -> None:
     """Take w from the slopes in these lanes, and factor L."""
     new = mask_of(lanes)
     clear_matrix(layout, work)
@@ -105,7 +105,7 @@ def renew(layout: Layout, work: Work, links: Links, lanes: int, pinning: int) ->
 
 
 @subroutine
-def balance(layout: Layout, work: Work, pinning: int, live: int) -> None:
+def balance(layout: PackedNetwork, work: Work, pinning: int, live: int) -> None:
     """Make the flows meet the demands, as far as constant-power pumps can follow."""
     devices = layout.devices
     moving = mask_of(live)
@@ -124,7 +124,7 @@ def balance(layout: Layout, work: Work, pinning: int, live: int) -> None:
 
 
 @subroutine
-def fit_heads(layout: Layout, work: Work, links: Links, pinning: int, live: int) -> Lanes:
+def fit_heads(layout: PackedNetwork, work: Work, links: Links, pinning: int, live: int) -> Lanes:
     """Find the heads that best fit the losses, and the rest, u = Π(w · errors), also in `work.flow_changes`.
 
     Returns Σ|u| as a share of the flow.
@@ -152,7 +152,7 @@ def fit_heads(layout: Layout, work: Work, links: Links, pinning: int, live: int)
 
 
 @subroutine
-def residual_after_fit(layout: Layout, work: Work, links: Links) -> Lanes:
+def residual_after_fit(layout: PackedNetwork, work: Work, links: Links) -> Lanes:
     plan = layout.plan
     sums = no_links()
     for link in range(len(plan.slots)):

@@ -14,7 +14,7 @@ from pignn_lightning.hydraulics.graph import Graph, graph_of
 from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.kernels.buffers import scratch
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
-from pignn_lightning.hydraulics.kernels.steady import Answers
+from pignn_lightning.hydraulics.kernels.steady import PackedStates
 from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.hydraulics.state import State
 from pignn_lightning.model import pacing
@@ -74,7 +74,7 @@ class WarmKernel:
 
     def answers(
         self, conditions: Conditions, effort: Effort, raw: bool, start: Start | None = None
-    ) -> tuple[Answers, Array]:
+    ) -> tuple[PackedStates, Array]:
         """And how many factorisations each sample took."""
         network = self.network
         start = start or self.start

@@ -23,7 +23,7 @@ from pignn_lightning.hydraulics.kernels.devices import derive_law
 from pignn_lightning.hydraulics.kernels.elimination import clear
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array, absolute, add_to, load, mask_of, store, where
 from pignn_lightning.hydraulics.kernels.laws import set_pipes
-from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 from pignn_lightning.hydraulics.kernels.modes import derive_outlet_law
 from pignn_lightning.hydraulics.kernels.pointers import reference
 from pignn_lightning.hydraulics.kernels.reach import mark_supply, real_links
@@ -35,7 +35,7 @@ from pignn_lightning.simulation.kernels.tape import Tape, copy_rows
 from pignn_lightning.simulation.kernels.timetable import NO_PATTERN, Timetable
 
 
-class Seeds(NamedTuple):
+class RunSeeds(NamedTuple):
     """The derivatives of L by the results, in their shapes. Of the first three, one that is zero has no columns."""
 
     by_heads: Array
@@ -53,7 +53,7 @@ class Seeds(NamedTuple):
     lowest_at: Array
 
 
-class Totals(NamedTuple):
+class CarriedAdjoints(NamedTuple):
     """What is carried from each step to the one before. Arrays are [rows, WIDTH] unless marked."""
 
     by_volumes: Array  # [tanks]
@@ -68,7 +68,7 @@ class Totals(NamedTuple):
 
 
 @inlined
-def _hand_over_demand_factors(progress: Progress, totals: Totals, lane: int) -> None:
+def _hand_over_demand_factors(progress: Progress, totals: CarriedAdjoints, lane: int) -> None:
     row = progress.demand_factor_rows[lane]
     if row >= 0 and len(totals.by_demand_factors):
         for junction in range(len(totals.by_present_demand_factors)):
@@ -77,7 +77,9 @@ def _hand_over_demand_factors(progress: Progress, totals: Totals, lane: int) -> 
 
 
 @inlined
-def _restore(layout: Layout, work: Work, timetable: Timetable, progress: Progress, tape: Tape, turn: int) -> None:
+def _restore(
+    layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, tape: Tape, turn: int
+) -> None:
     """Put a turn's solutions back into `work`, with their laws. Each lane has read its factors."""
     copy_rows(tape.levels[turn], work.levels)
     copy_rows(tape.modes[turn], work.modes)
@@ -105,7 +107,7 @@ def _spread(seeds: Array, places: Array, target: Array, lane: int) -> None:
 
 
 @inlined
-def _seed_results(layout: Layout, adjoint: Adjoint, seeds: Seeds, place: int, row: int, lane: int) -> None:
+def _seed_results(layout: PackedNetwork, adjoint: Adjoint, seeds: RunSeeds, place: int, row: int, lane: int) -> None:
     """For the step at `place`, whose results are in `row` or, if that is negative, were not kept."""
     if row >= 0:
         _spread(seeds.by_heads[lane, row], seeds.nodes, adjoint.by_heads, lane)
@@ -121,7 +123,7 @@ def _seed_results(layout: Layout, adjoint: Adjoint, seeds: Seeds, place: int, ro
 
 
 @inlined
-def _undo_length(totals: Totals, inflows: Array, ended_by: int, by_seconds: float, lane: int) -> None:
+def _undo_length(totals: CarriedAdjoints, inflows: Array, ended_by: int, by_seconds: float, lane: int) -> None:
     """Turn `by_volumes` from that at the step's end into the derivative by W."""
     by_length = by_seconds + totals.by_delay[lane]
     for tank in range(len(inflows)):
@@ -133,7 +135,9 @@ def _undo_length(totals: Totals, inflows: Array, ended_by: int, by_seconds: floa
 
 
 @inlined
-def _seed_inflows(layout: Layout, timetable: Timetable, progress: Progress, adjoint: Adjoint, totals: Totals) -> None:
+def _seed_inflows(
+    layout: PackedNetwork, timetable: Timetable, progress: Progress, adjoint: Adjoint, totals: CarriedAdjoints
+) -> None:
     """The transpose of `tanks.find_inflows`, for steps of the lengths `step_seconds`."""
     devices = layout.devices
     seconds = load(progress.step_seconds, 0, 0)
@@ -150,7 +154,14 @@ def _seed_inflows(layout: Layout, timetable: Timetable, progress: Progress, adjo
 
 @inlined
 def _undo_levels(
-    work: Work, timetable: Timetable, adjoint: Adjoint, seeds: Seeds, totals: Totals, time: float, row: int, lane: int
+    work: Work,
+    timetable: Timetable,
+    adjoint: Adjoint,
+    seeds: RunSeeds,
+    totals: CarriedAdjoints,
+    time: float,
+    row: int,
+    lane: int,
 ) -> None:
     """Turn `by_volumes` from the derivative by W into that at the step's start."""
     for number in range(len(timetable.tanks)):
@@ -167,7 +178,7 @@ def _undo_levels(
 
 @inlined
 def _undo_demands_and_heads(
-    timetable: Timetable, progress: Progress, adjoint: Adjoint, totals: Totals, stepping: int
+    timetable: Timetable, progress: Progress, adjoint: Adjoint, totals: CarriedAdjoints, stepping: int
 ) -> None:
     """The transpose of `inputs.load_demands_and_heads`."""
     counts = mask_of(stepping)
@@ -191,7 +202,7 @@ def _undo_factors(
     progress: Progress,
     adjoint: Adjoint,
     by_pumping: Pumping,
-    totals: Totals,
+    totals: CarriedAdjoints,
     speed_patterns: Array,
     place: int,
     lane: int,
@@ -209,15 +220,15 @@ def _undo_factors(
 
 @kernel
 def go_back(
-    layout: Layout,
+    layout: PackedNetwork,
     work: Work,
     adjoint: Adjoint,
     timetable: Timetable,
     progress: Progress,
     tape: Tape,
     steps: Array,
-    seeds: Seeds,
-    totals: Totals,
+    seeds: RunSeeds,
+    totals: CarriedAdjoints,
     with_sizes: bool,
 ) -> None:
     """Go through one tape, after those that followed it. `work` has the block's diameters and roughness."""

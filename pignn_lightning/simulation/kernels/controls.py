@@ -9,7 +9,7 @@ from pignn_lightning.hydraulics.constants import HEAD_MARGIN
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.block import status_of
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
-from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.simulation.kernels.progress import Progress
 from pignn_lightning.simulation.kernels.tanks import time_to
@@ -24,13 +24,13 @@ def has_lane(lanes: int, lane: int) -> bool:
 
 
 @inlined
-def is_pump(layout: Layout, link: int) -> bool:
+def is_pump(layout: PackedNetwork, link: int) -> bool:
     number = layout.devices.of_link[link]
     return number >= 0 and layout.devices.kinds[number] <= at.POWERED
 
 
 @inlined
-def commanded_setting(layout: Layout, work: Work, link: int, lane: int) -> float:
+def commanded_setting(layout: PackedNetwork, work: Work, link: int, lane: int) -> float:
     """NaN for a pipe."""
     number = layout.devices.of_link[link]
     if number < 0 or layout.devices.kinds[number] >= at.CHECK_VALVE:
@@ -39,7 +39,7 @@ def commanded_setting(layout: Layout, work: Work, link: int, lane: int) -> float
 
 
 @subroutine
-def setting_in_force(layout: Layout, work: Work, progress: Progress, link: int, lane: int) -> float:
+def setting_in_force(layout: PackedNetwork, work: Work, progress: Progress, link: int, lane: int) -> float:
     """During an outage a pump's speed is zero and a valve has no setting, as if a control had closed it."""
     if has_lane(progress.out_of_service[link], lane):
         return 0.0 if is_pump(layout, link) else math.nan
@@ -47,18 +47,20 @@ def setting_in_force(layout: Layout, work: Work, progress: Progress, link: int, 
 
 
 @inlined
-def pressure_at(layout: Layout, work: Work, node: int, lane: int) -> float:
+def pressure_at(layout: PackedNetwork, work: Work, node: int, lane: int) -> float:
     return work.heads[node, lane] + work.summary[at.DATUM, lane] - layout.elevations[node]
 
 
 @inlined
-def _is_news(layout: Layout, work: Work, progress: Progress, link: int, status: int, setting: float, lane: int) -> bool:
+def _is_news(
+    layout: PackedNetwork, work: Work, progress: Progress, link: int, status: int, setting: float, lane: int
+) -> bool:
     return progress.commands[link, lane] != status or abs(setting - commanded_setting(layout, work, link, lane)) > 0
 
 
 @subroutine
 def command(
-    layout: Layout, work: Work, progress: Progress, link: int, status: int, setting: float, cause: int, lane: int
+    layout: PackedNetwork, work: Work, progress: Progress, link: int, status: int, setting: float, cause: int, lane: int
 ) -> bool:
     """Returns whether that changes the network. A link that is out of service obeys once it is back."""
     if is_pump(layout, link):
@@ -76,7 +78,7 @@ def command(
 
 
 @inlined
-def _take(layout: Layout, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int) -> bool:
+def _take(layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int) -> bool:
     action = timetable.actions[timetable.controls[number].action]
     if has_lane(progress.scheduled[action.link], lane):
         return False
@@ -84,7 +86,9 @@ def _take(layout: Layout, work: Work, timetable: Timetable, progress: Progress, 
 
 
 @inlined
-def switch_before_solving(layout: Layout, work: Work, timetable: Timetable, progress: Progress, lane: int) -> None:
+def switch_before_solving(
+    layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, lane: int
+) -> None:
     """A level counts as reached within a second's flow. A reservoir's always does, since EPANET compares volumes."""
     time = progress.times[lane]
     for number in range(len(timetable.controls)):
@@ -102,7 +106,7 @@ def switch_before_solving(layout: Layout, work: Work, timetable: Timetable, prog
 
 
 @subroutine
-def switch_by_pressure(layout: Layout, work: Work, timetable: Timetable, progress: Progress, lane: int) -> bool:
+def switch_by_pressure(layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, lane: int) -> bool:
     """Returns whether the step must be solved again."""
     changed = False
     for number in range(len(timetable.controls)):
@@ -125,7 +129,7 @@ def _will_reopen(timetable: Timetable, progress: Progress, link: int, lane: int)
 
 @inlined
 def time_to_control(
-    layout: Layout, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int
+    layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int
 ) -> float:
     """Not positive if the control will not act, or would change nothing."""
     control = timetable.controls[number]

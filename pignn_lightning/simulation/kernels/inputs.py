@@ -7,7 +7,7 @@ import numpy as np
 from pignn_lightning.hydraulics.kernels import block
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
 from pignn_lightning.hydraulics.kernels.lanes import Array, add_to, double, larger, load, store
-from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 from pignn_lightning.network.elements import CLOSED, OPEN
 from pignn_lightning.simulation.kernels.controls import command, has_lane
 from pignn_lightning.simulation.kernels.progress import BY_CLOSURE, BY_PATTERN, BY_REOPENING, Progress
@@ -92,7 +92,7 @@ def speed_pattern(timetable: Timetable, progress: Progress, pump: int, lane: int
 
 
 @inlined
-def follow_speeds(layout: Layout, work: Work, timetable: Timetable, progress: Progress, lane: int) -> None:
+def follow_speeds(layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, lane: int) -> None:
     for pump in range(len(timetable.pumps)):
         pattern = speed_pattern(timetable, progress, pump, lane)
         link = layout.devices.links[pump]
@@ -119,7 +119,7 @@ def find_reservoir_heads(work: Work, timetable: Timetable, progress: Progress) -
 
 
 @inlined
-def load_demands_and_heads(layout: Layout, work: Work, timetable: Timetable, progress: Progress) -> None:
+def load_demands_and_heads(layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress) -> None:
     """For all lanes, from the factors that each last read."""
     total = double(0.0)
     for node in range(len(layout.plan.order)):

@@ -10,7 +10,7 @@ from pignn_lightning.hydraulics.kernels import block
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
 from pignn_lightning.hydraulics.kernels.lanes import Array, add_to, double, larger, load, mask_of, store, where
-from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 from pignn_lightning.hydraulics.kernels.reach import held_flow, real_links
 from pignn_lightning.simulation.kernels.controls import setting_in_force
 from pignn_lightning.simulation.kernels.progress import BY_EMPTY_TANK, BY_FULL_TANK, BY_HEADS, Progress
@@ -75,7 +75,7 @@ def log(progress: Progress, records: Records, link: int, status: int, setting: f
 
 
 @inlined
-def _natural_cause(layout: Layout, work: Work, link: int, lane: int) -> int:
+def _natural_cause(layout: PackedNetwork, work: Work, link: int, lane: int) -> int:
     number = layout.devices.of_link[link]
     if number < 0 or work.modes[link, lane] == FREE:
         return BY_HEADS
@@ -90,7 +90,7 @@ def _natural_cause(layout: Layout, work: Work, link: int, lane: int) -> int:
 
 @subroutine
 def log_switches(
-    layout: Layout, work: Work, timetable: Timetable, progress: Progress, records: Records, lane: int
+    layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, records: Records, lane: int
 ) -> None:
     for row in range(len(timetable.switched_links)):
         link = timetable.switched_links[row]
@@ -110,7 +110,7 @@ def log_switches(
 
 @inlined
 def record_pumps(
-    layout: Layout, work: Work, timetable: Timetable, progress: Progress, pumping: Pumping, step: int, lane: int
+    layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, pumping: Pumping, step: int, lane: int
 ) -> None:
     for pump in range(len(timetable.pumps)):
         link = layout.devices.links[pump]
@@ -123,7 +123,7 @@ def record_pumps(
 
 
 @inlined
-def prepare_rows(layout: Layout, work: Work, timetable: Timetable, progress: Progress, reports: Reports) -> None:
+def prepare_rows(layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, reports: Reports) -> None:
     """Work out, for all lanes, what `write_row` copies."""
     lowest = double(math.inf)
     place = double(0.0)
@@ -147,7 +147,7 @@ def _pick(source: Array, rows: Array, target: Array, lane: int) -> None:
 
 @subroutine
 def write_row(
-    layout: Layout, work: Work, timetable: Timetable, progress: Progress, records: Records, lane: int
+    layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, records: Records, lane: int
 ) -> None:
     reports = records.reports
     row = progress.rows_written[lane] - records.first_row
@@ -171,7 +171,7 @@ def write_row(
 
 
 @inlined
-def add_volumes(layout: Layout, work: Work, progress: Progress) -> None:
+def add_volumes(layout: PackedNetwork, work: Work, progress: Progress) -> None:
     """For all lanes, add what each junction's customers asked for and got in the step just taken."""
     seconds = load(progress.step_seconds, 0, 0)
     for junction in range(len(progress.requested)):

@@ -5,7 +5,7 @@ import math
 from pignn_lightning.hydraulics.constants import AT_UPPER, FREE
 from pignn_lightning.hydraulics.kernels.block import status_of
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
-from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 from pignn_lightning.hydraulics.kernels.reach import real_links
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.operation import DAY
@@ -26,7 +26,7 @@ _TRICKLE = 2.8e-8  # m³/s; a tank with less neither fills nor drains
 
 
 @inlined
-def _demand(layout: Layout, work: Work, node: int, lane: int) -> float:
+def _demand(layout: PackedNetwork, work: Work, node: int, lane: int) -> float:
     """What leaves the network at a node."""
     plan = layout.plan
     total = 0.0
@@ -41,7 +41,7 @@ def _demand(layout: Layout, work: Work, node: int, lane: int) -> float:
 
 
 @inlined
-def _setting(layout: Layout, work: Work, progress: Progress, link: int, lane: int) -> float:
+def _setting(layout: PackedNetwork, work: Work, progress: Progress, link: int, lane: int) -> float:
     """NaN for a valve that is fixed open or closed. As in EPANET, a pipe's is its roughness, in feet if a length."""
     if math.isnan(commanded_setting(layout, work, link, lane)):
         return work.roughness[link, lane] / (FOOT if layout.pipes.reynolds else 1.0)
@@ -51,7 +51,9 @@ def _setting(layout: Layout, work: Work, progress: Progress, link: int, lane: in
 
 
 @inlined
-def _value(layout: Layout, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int) -> float:
+def _value(
+    layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int
+) -> float:
     """NaN, which meets no relation, if there is none."""
     clause = timetable.clauses[number]
     quantity = clause.quantity
@@ -77,7 +79,7 @@ def _value(layout: Layout, work: Work, timetable: Timetable, progress: Progress,
 
 @inlined
 def _holds(
-    layout: Layout, work: Work, timetable: Timetable, progress: Progress, number: int, since: float, lane: int
+    layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, number: int, since: float, lane: int
 ) -> bool:
     """EPANET's margin widens < and >, and narrows <= and >=. A time is equal if it fell in the last `since` seconds."""
     clause = timetable.clauses[number]
@@ -103,7 +105,9 @@ def _holds(
 
 
 @inlined
-def _has_effect(layout: Layout, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int) -> bool:
+def _has_effect(
+    layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int
+) -> bool:
     """As in EPANET, OPEN acts only on a link that is closed in fact, and CLOSED only on one that is not."""
     action = timetable.actions[number]
     link = action.link
@@ -119,7 +123,9 @@ def _has_effect(layout: Layout, work: Work, timetable: Timetable, progress: Prog
 
 
 @subroutine
-def apply_rules(layout: Layout, work: Work, timetable: Timetable, progress: Progress, since: float, lane: int) -> bool:
+def apply_rules(
+    layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, since: float, lane: int
+) -> bool:
     """Returns whether any acted. A link goes to the rule of highest priority, and among equals to the first."""
     claimed = progress.claimed_actions
     claiming = progress.claiming_rules

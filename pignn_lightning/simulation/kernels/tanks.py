@@ -6,7 +6,7 @@ from pignn_lightning.hydraulics.constants import FREE, STILL
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
 from pignn_lightning.hydraulics.kernels.lanes import Array, add_to, load, mask_of, store, where
-from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 from pignn_lightning.hydraulics.kernels.reach import held_flow, is_held, real_links
 from pignn_lightning.simulation.kernels.progress import Progress
 from pignn_lightning.simulation.kernels.timetable import Timetable
@@ -36,7 +36,7 @@ def area_at(timetable: Timetable, tank: int, level: float) -> float:
 
 
 @inlined
-def leaking_tank(layout: Layout, timetable: Timetable, link: int) -> int:
+def leaking_tank(layout: PackedNetwork, timetable: Timetable, link: int) -> int:
     """The tank that an orifice's link drains, or −1."""
     if layout.plan.starts[link] >= len(layout.plan.order):
         for tank in range(len(timetable.tanks)):
@@ -46,7 +46,7 @@ def leaking_tank(layout: Layout, timetable: Timetable, link: int) -> int:
 
 
 @inlined
-def find_inflows(layout: Layout, work: Work, timetable: Timetable, progress: Progress, lanes: int) -> None:
+def find_inflows(layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, lanes: int) -> None:
     """For a set of lanes. As in EPANET, what seeps through a closed link does not count."""
     devices = layout.devices
     inflows = progress.tank_inflows
@@ -81,7 +81,7 @@ def time_to(timetable: Timetable, progress: Progress, tank: int, volume: float, 
 
 @inlined
 def time_to_limit(
-    layout: Layout, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int
+    layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int
 ) -> float:
     """The seconds until a tank is full or empty; 0 for never.
 
@@ -101,7 +101,7 @@ def time_to_limit(
 
 @subroutine
 def store_water(
-    layout: Layout, work: Work, timetable: Timetable, progress: Progress, seconds: float, lane: int
+    layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, seconds: float, lane: int
 ) -> None:
     """As in EPANET, a tank is full a second early. It is empty if it has less left than rounding the time leaves."""
     for number in range(len(timetable.tanks)):

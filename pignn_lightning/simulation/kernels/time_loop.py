@@ -12,7 +12,7 @@ from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.kernels.compiler import inlined, kernel, subroutine
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, store
 from pignn_lightning.hydraulics.kernels.laws import set_pipes
-from pignn_lightning.hydraulics.kernels.layout import Layout, Work
+from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 from pignn_lightning.hydraulics.kernels.modes import configure, set_statuses
 from pignn_lightning.hydraulics.kernels.newton import converge
 from pignn_lightning.hydraulics.kernels.pointers import reference
@@ -34,7 +34,7 @@ from pignn_lightning.simulation.kernels.timetable import Timetable
 
 
 @inlined
-def _begin(layout: Layout, work: Work, timetable: Timetable, progress: Progress, start: Start) -> None:
+def _begin(layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, start: Start) -> None:
     for lane in range(WIDTH):
         inputs.read_factors(timetable, progress, lane)
         for number in range(len(timetable.tanks)):
@@ -50,7 +50,7 @@ def _begin(layout: Layout, work: Work, timetable: Timetable, progress: Progress,
 
 
 @subroutine
-def _operate(layout: Layout, work: Work, timetable: Timetable, progress: Progress, lane: int) -> None:
+def _operate(layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, lane: int) -> None:
     """All that is decided before solving."""
     inputs.read_factors(timetable, progress, lane)
     inputs.follow_outages(timetable, progress, lane)
@@ -60,7 +60,7 @@ def _operate(layout: Layout, work: Work, timetable: Timetable, progress: Progres
 
 
 @subroutine
-def _start_afresh(layout: Layout, work: Work, cold: Start, lanes: int) -> None:
+def _start_afresh(layout: PackedNetwork, work: Work, cold: Start, lanes: int) -> None:
     for lane in range(WIDTH):
         if has_lane(lanes, lane):
             for node in range(len(layout.plan.order)):
@@ -71,7 +71,7 @@ def _start_afresh(layout: Layout, work: Work, cold: Start, lanes: int) -> None:
 
 @inlined
 def _solve(
-    layout: Layout,
+    layout: PackedNetwork,
     work: Work,
     timetable: Timetable,
     progress: Progress,
@@ -106,7 +106,9 @@ def _solve(
 
 
 @inlined
-def _mark_failure(layout: Layout, work: Work, progress: Progress, records: Records, cause: int, lane: int) -> None:
+def _mark_failure(
+    layout: PackedNetwork, work: Work, progress: Progress, records: Records, cause: int, lane: int
+) -> None:
     junction = -1
     progress.all_converged[lane] = False
     for node in range(len(layout.plan.order)):
@@ -140,7 +142,7 @@ def _next_set_time(timetable: Timetable, progress: Progress, lane: int) -> float
 
 
 @subroutine
-def _move_on(layout: Layout, work: Work, timetable: Timetable, progress: Progress, lane: int) -> int:
+def _move_on(layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, lane: int) -> int:
     """Advance the clock and the tanks to the next step. Returns what ended this one."""
     time = progress.times[lane]
     timing = timetable.timing
@@ -170,7 +172,7 @@ def _move_on(layout: Layout, work: Work, timetable: Timetable, progress: Progres
 
 @inlined
 def _finish_step(
-    layout: Layout, work: Work, timetable: Timetable, progress: Progress, records: Records, lane: int
+    layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, records: Records, lane: int
 ) -> None:
     """Record a lane's solved step, and move it on to the next."""
     place = records.tally[0].steps
@@ -209,7 +211,7 @@ def _is_full(timetable: Timetable, records: Records) -> bool:
 
 @kernel
 def advance(
-    layout: Layout,
+    layout: PackedNetwork,
     work: Work,
     timetable: Timetable,
     progress: Progress,

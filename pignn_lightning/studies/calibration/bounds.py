@@ -22,7 +22,7 @@ _PATTERN = (0.02, 10.0)
 
 
 @dataclass(frozen=True)
-class Range:
+class Bounds:
     """For each element of one kind. Where `low` equals `high`, nothing is fitted."""
 
     file: Floats
@@ -30,7 +30,7 @@ class Range:
     high: Floats
 
     @classmethod
-    def of(cls, file: Floats, free: NDArray[np.bool_], low: Floats | float, high: Floats | float) -> Range:
+    def of(cls, file: Floats, free: NDArray[np.bool_], low: Floats | float, high: Floats | float) -> Bounds:
         return cls(file, np.where(free, low, file), np.where(free, high, file))
 
     @property
@@ -78,7 +78,7 @@ def _may_be_throttled(network: Network, record: Record) -> NDArray[np.bool_]:
 
 def ranges_of(
     network: Network, record: Record, groups: Partition, zones: Partition, periods: int, limits: tuple[Limit, ...]
-) -> dict[str, Range]:
+) -> dict[str, Bounds]:
     """By the kinds of `LIMITED`. The values of "pattern" go zone by zone."""
     low, high = PHYSICAL_ROUGHNESS[network.headloss]
     highs = np.minimum(high, network.diameters / 4) if network.headloss == "D-W" else high
@@ -90,12 +90,12 @@ def ranges_of(
     losses = file_losses(network)
     least, most = np.array([(tank.minimum, tank.maximum) for tank in network.tanks]).reshape(-1, 2).T
     ranges = {
-        "roughness": Range.of(roughness, network.is_pipe, lows, highs),
-        "demand": Range.of(np.ones(network.junction_count), zones.of >= 0, *_DEMAND),
-        "pattern": Range.of(patterns, np.full(len(patterns), periods > 1), *_PATTERN),
-        "offset": Range.of(np.zeros(len(loggers)), loggers, -np.inf, np.inf),
-        "loss": Range.of(losses, _may_be_throttled(network, record), losses, np.inf),
-        "level": Range.of(network.tank_levels, np.full(len(least), record.times is not None), least, most),
+        "roughness": Bounds.of(roughness, network.is_pipe, lows, highs),
+        "demand": Bounds.of(np.ones(network.junction_count), zones.of >= 0, *_DEMAND),
+        "pattern": Bounds.of(patterns, np.full(len(patterns), periods > 1), *_PATTERN),
+        "offset": Bounds.of(np.zeros(len(loggers)), loggers, -np.inf, np.inf),
+        "loss": Bounds.of(losses, _may_be_throttled(network, record), losses, np.inf),
+        "level": Bounds.of(network.tank_levels, np.full(len(least), record.times is not None), least, most),
     }
     usable = {kind: each.free for kind, each in ranges.items()}
     hours = Partition(zones.names, np.repeat(np.arange(len(zones.names)), periods))
@@ -136,7 +136,7 @@ def _places(limit: Limit, ids: list[str], sets: Partition | None, usable: NDArra
     return places[usable[places]]
 
 
-def _check(network: Network, ranges: dict[str, Range], least: Floats, most: Floats) -> None:
+def _check(network: Network, ranges: dict[str, Bounds], least: Floats, most: Floats) -> None:
     level = ranges["level"]
     for tank in np.flatnonzero((level.high < least) | (level.low > most)):
         raise InputError(f"The limit on the level of tank {network.tank_names[tank]} is outside that tank's range.")

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from pignn_lightning.studies.calibration.equations import Equations
 from pignn_lightning.studies.calibration.filtering import smoothed
-from pignn_lightning.studies.calibration.gaussian import Gaussian
-from pignn_lightning.studies.calibration.problem import Fit, Problem
+from pignn_lightning.studies.calibration.gaussian import LinearGaussian
+from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
 from pignn_lightning.studies.calibration.tanks import moved_levels
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
@@ -19,15 +19,15 @@ _HALVINGS, _CORRECTIONS = 7, 3
 
 @dataclass(frozen=True)
 class Step:
-    fit: Fit  # after the step
+    fit: Iterate  # after the step
     equations: Equations  # before it, as is `gaussian`
-    gaussian: Gaussian  # in the fitted terms, each over its spread
+    gaussian: LinearGaussian  # in the fitted terms, each over its spread
     fitted: Indices  # those terms
     residuals: Floats  # [blocks, equations], after the step but at the levels before it
     misfit: float  # the χ² of the readings and of the terms
     gain: float  # by how much the step lowered it
     shift: float  # the most that a level moved, in m
-    start: Fit
+    start: Iterate
 
     @property
     def cost(self) -> float:
@@ -45,14 +45,14 @@ class Step:
         return self.equations.binned(self.residuals) + self.gaussian.matrix @ scaled
 
 
-def values_by_terms(problem: Problem, fit: Fit) -> sparse.csr_array:
+def values_by_terms(problem: CalibrationProblem, fit: Iterate) -> sparse.csr_array:
     """[values, fitted terms]: the derivatives by each term over its spread."""
     fitted = np.flatnonzero(fit.spreads)
     slopes = sparse.diags_array(problem.unknowns.slopes(fit.terms))
     return slopes @ problem.unknowns.sums[:, fitted] @ sparse.diags_array(fit.spreads[fitted])
 
 
-def step_from(problem: Problem, fit: Fit, like: Equations | None = None) -> Step:
+def step_from(problem: CalibrationProblem, fit: Iterate, like: Equations | None = None) -> Step:
     equations = Equations.at(problem, fit, like)
     fitted = np.flatnonzero(fit.spreads)
     spreads = fit.spreads[fitted]
@@ -60,9 +60,9 @@ def step_from(problem: Problem, fit: Fit, like: Equations | None = None) -> Step
     data = equations.binned(residuals)
     scaled = fit.terms[fitted] / spreads
     matrix = equations.matrix @ values_by_terms(problem, fit)
-    gaussian = Gaussian(matrix)
+    gaussian = LinearGaussian(matrix)
 
-    def moved(point: Floats) -> Fit:
+    def moved(point: Floats) -> Iterate:
         terms = np.zeros(len(fit.terms))
         terms[fitted] = point * spreads
         return replace(fit, terms=terms)
@@ -93,7 +93,9 @@ def step_from(problem: Problem, fit: Fit, like: Equations | None = None) -> Step
     return Step(after, equations, gaussian, fitted, residuals, misfit, first[0] - misfit, shift, fit)
 
 
-def _with_levels(problem: Problem, fit: Fit, equations: Equations, residuals: Floats) -> tuple[Fit, float]:
+def _with_levels(
+    problem: CalibrationProblem, fit: Iterate, equations: Equations, residuals: Floats
+) -> tuple[Iterate, float]:
     rows = problem.rows
     blocks = equations.balance.blocks
     trial = problem.trial(fit)

@@ -13,8 +13,8 @@ from pignn_lightning.studies.calibration.blocks import Blocks
 from pignn_lightning.studies.calibration.filtering import Stage, whitened
 from pignn_lightning.studies.calibration.groups import HOUR
 from pignn_lightning.studies.calibration.noise import Sources, outliers
-from pignn_lightning.studies.calibration.problem import Fit, Problem
-from pignn_lightning.studies.calibration.rows import Trial
+from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
+from pignn_lightning.studies.calibration.rows import TrialNetwork
 from pignn_lightning.studies.calibration.switches import Marks
 from pignn_lightning.studies.calibration.tanks import Storage
 from pignn_lightning.studies.measurements.record import Floats, Indices
@@ -30,7 +30,7 @@ class Balance:
     """The blocks' residuals at one fit. A block has an equation for each sensor, and then one for each tank."""
 
     blocks: Blocks
-    trial: Trial
+    trial: TrialNetwork
     outputs: Floats  # [rows, equations]
     residuals: Floats  # [blocks, equations], and zero where there is none
     present: Marks
@@ -40,7 +40,7 @@ class Balance:
     fixed: Floats
 
     @classmethod
-    def at(cls, problem: Problem, fit: Fit) -> Balance:
+    def at(cls, problem: CalibrationProblem, fit: Iterate) -> Balance:
         rows = problem.rows
         trial = problem.trial(fit)
         blocks = Blocks.of(problem.rows, fit.flipped)
@@ -71,7 +71,7 @@ class Balance:
     def unsolved(self) -> int:
         return int(np.isnan(self.outputs[:, 0]).sum())
 
-    def misfits(self, problem: Problem, fit: Fit) -> Floats:
+    def misfits(self, problem: CalibrationProblem, fit: Iterate) -> Floats:
         """[blocks]: the mean χ² of the sensors, by their own noise. It is zero where no misfit can be put down to a
         tank or a switch in the wrong state: if there are none, or during a hydrant test.
         """
@@ -84,7 +84,7 @@ class Balance:
         return found if rows.tanks or rows.switches else np.zeros_like(found)
 
 
-def _in_wrong_state(problem: Problem, errors: Floats) -> Marks:
+def _in_wrong_state(problem: CalibrationProblem, errors: Floats) -> Marks:
     """[rows]: those whose loggers are far further out than usual, as when a tank has filled a minute too soon."""
     loggers = errors[:, problem.expected.loggers[: errors.shape[1]]]
     counts = np.isfinite(loggers).sum(axis=1)
@@ -109,7 +109,7 @@ class Equations:
     _weights: Floats  # [bins, equations]
 
     @classmethod
-    def at(cls, problem: Problem, fit: Fit, like: Equations | None = None) -> Equations:
+    def at(cls, problem: CalibrationProblem, fit: Iterate, like: Equations | None = None) -> Equations:
         """To compare two fits, make the equations of one `like` those of the other, whose noise they keep."""
         balance = Balance.at(problem, fit)
         places = problem.unknowns.places
@@ -169,7 +169,7 @@ class Equations:
         np.add.at(sums, self.balance.blocks.bins, whitened(self.stages, residuals))
         return (sums[self._weights > 0].T * self._weights[self._weights > 0]).T
 
-    def residuals(self, problem: Problem, fit: Fit) -> Floats:
+    def residuals(self, problem: CalibrationProblem, fit: Iterate) -> Floats:
         """Those of a fit with other terms, judged by how its middle rows change. NaN if it leaves one unsolved."""
         balance = self.balance
         trial = problem.trial(fit)
@@ -180,7 +180,7 @@ class Equations:
     def own_residuals(self) -> Floats:
         return self._from_first_level(self.balance.residuals.copy(), self.balance.trial)
 
-    def closing(self, problem: Problem, links: Indices) -> Floats:
+    def closing(self, problem: CalibrationProblem, links: Indices) -> Floats:
         """[blocks, equations, links]: how closing each link would lower the residuals. NaN if it cuts customers off."""
         balance = self.balance
         middles = self.balance.blocks.middles
@@ -197,13 +197,13 @@ class Equations:
             stages.append(Stage.after(stages[-1] if stages else None, old.at_start, at_end, covariance))
         return stages
 
-    def _from_first_level(self, residuals: Floats, trial: Trial) -> Floats:
+    def _from_first_level(self, residuals: Floats, trial: TrialNetwork) -> Floats:
         first = trial.levels[0]
         residuals[0] -= self.stages[0].at_start @ (trial.values["level"][: len(first)] - first)
         return residuals
 
 
-def _most_inflation(problem: Problem) -> Floats:
+def _most_inflation(problem: CalibrationProblem) -> Floats:
     """[equations]. A wrong state spoils the inflows too, but to doubt those as much would set the levels free. It does
     not spoil the reading of a level.
     """

@@ -11,8 +11,8 @@ from pignn_lightning.studies.calibration.descent import Step, step_from
 from pignn_lightning.studies.calibration.equations import Balance, Equations
 from pignn_lightning.studies.calibration.filtering import smoothed, weighed_variances
 from pignn_lightning.studies.calibration.groups import HOUR
-from pignn_lightning.studies.calibration.noise import Noise
-from pignn_lightning.studies.calibration.problem import Fit, Problem
+from pignn_lightning.studies.calibration.noise import ResidualNoise
+from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
 from pignn_lightning.studies.calibration.switching import with_switches
 
 _FIRST_STEPS, _STEPS, _LAST_STEPS, _NOISE_TURNS = 10, 8, 8, 3
@@ -28,11 +28,11 @@ class Settled:
     iterations: int
 
     @property
-    def fit(self) -> Fit:
+    def fit(self) -> Iterate:
         return self.step.fit
 
 
-def first_approach(problem: Problem, fit: Fit) -> Settled:
+def first_approach(problem: CalibrationProblem, fit: Iterate) -> Settled:
     """The loggers are taken to be as noisy as their present residuals, so that the first steps are
     cautious, and to be alike, so that the file's worst errors are not put down to those that show them.
     """
@@ -49,7 +49,7 @@ def first_approach(problem: Problem, fit: Fit) -> Settled:
     return Settled(step, False, iteration)
 
 
-def _present_noise(problem: Problem, fit: Fit) -> Noise:
+def _present_noise(problem: CalibrationProblem, fit: Iterate) -> ResidualNoise:
     balance = Balance.at(problem, fit)
     expected = problem.expected
     squares = (balance.residuals**2 / balance.own.clip(min=1)).sum(axis=0) / expected.usual
@@ -60,7 +60,7 @@ def _present_noise(problem: Problem, fit: Fit) -> Noise:
     return replace(fit.noise, own=np.minimum(expected.usual * factors, expected.most))
 
 
-def settle(problem: Problem, start: Settled) -> Settled:
+def settle(problem: CalibrationProblem, start: Settled) -> Settled:
     """Step and adjust in turn, until neither changes anything that matters. If that takes long, only step."""
     step = start.step
     for iteration in range(start.iterations + 1, start.iterations + _STEPS + 1):
@@ -77,7 +77,9 @@ def _is_small(step: Step) -> bool:
     return step.gain < max(_SETTLED, 0.005 * step.misfit) and step.shift < 0.1
 
 
-def refitted(problem: Problem, fit: Fit, like: Equations, steps: int, bar: float = np.inf) -> tuple[Step, int]:
+def refitted(
+    problem: CalibrationProblem, fit: Iterate, like: Equations, steps: int, bar: float = np.inf
+) -> tuple[Step, int]:
     """With the noise, the spreads and the switches held. It stops early if its cost will not come down to `bar`.
 
     A step cannot foresee that a tank will fill a row sooner. If two in a row prove worse, the best fit so far is kept.
@@ -96,7 +98,7 @@ def refitted(problem: Problem, fit: Fit, like: Equations, steps: int, bar: float
     return tried[best].undone(), len(tried)
 
 
-def _change(old: Fit, new: Fit) -> float:
+def _change(old: Iterate, new: Iterate) -> float:
     """The largest change in the logarithm of a standard deviation, or infinity if other terms are fitted."""
     if ((old.spreads > 0) != (new.spreads > 0)).any():
         return np.inf
@@ -104,7 +106,7 @@ def _change(old: Fit, new: Fit) -> float:
     return float(np.abs(np.log(after / before)).max())
 
 
-def _adjusted(problem: Problem, step: Step) -> Fit:
+def _adjusted(problem: CalibrationProblem, step: Step) -> Iterate:
     resolution = np.zeros(len(step.fit.terms))
     resolution[step.fitted] = step.gaussian.resolution()
     fit = replace(with_switches(problem, step), noise=_noise(problem, step, resolution.sum()))
@@ -124,7 +126,7 @@ def _adjusted(problem: Problem, step: Step) -> Fit:
     return fit
 
 
-def _with_tails(problem: Problem, fit: Fit) -> Fit:
+def _with_tails(problem: CalibrationProblem, fit: Iterate) -> Iterate:
     """Widen the spread of each term that has heavy tails and has gone far."""
     spreads = fit.spreads.copy()
     for family in problem.unknowns.families.values():
@@ -135,7 +137,7 @@ def _with_tails(problem: Problem, fit: Fit) -> Fit:
     return replace(fit, spreads=spreads)
 
 
-def _noise(problem: Problem, step: Step, freedom: float) -> Noise:
+def _noise(problem: CalibrationProblem, step: Step, freedom: float) -> ResidualNoise:
     """`freedom` is the number of equations that the fit has used up."""
     equations = step.equations
     noise = step.fit.noise

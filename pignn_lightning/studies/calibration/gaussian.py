@@ -20,7 +20,7 @@ def factor_of(covariance: Floats) -> Floats:
     return factor
 
 
-class Gaussian:
+class LinearGaussian:
     """It factors I + AAᵀ or I + AᵀA, whichever is smaller, so that a large network with few sensors stays cheap."""
 
     def __init__(self, matrix: Floats) -> None:

@@ -11,7 +11,7 @@ from pignn_lightning.errors import ConvergenceWarning, InputError, printable
 from pignn_lightning.network.network import Network
 from pignn_lightning.studies.calibration.method import calibrate_record
 from pignn_lightning.studies.calibration.result import Calibration
-from pignn_lightning.studies.calibration.settings import EVERY, Limit, Settings
+from pignn_lightning.studies.calibration.settings import EVERY, CalibrationSettings, Limit
 from pignn_lightning.studies.measurements.frames import Tables, record_of
 from pignn_lightning.studies.measurements.moments import seconds_at
 
@@ -29,8 +29,8 @@ def calibrate(
     roughness_spread: float | None = None,
     offset_spread: float | None = None,
     pressure_noise: float | None = None,
-    throttles: int = Settings.throttles,
-    folds: int = Settings.folds,
+    throttles: int = CalibrationSettings.throttles,
+    folds: int = CalibrationSettings.folds,
     fit_until: Any = None,
     test_days: bool = True,
     **tables: Unpack[Tables],
@@ -63,7 +63,7 @@ def calibrate(
         A `Calibration`. If the fit does not settle or a row cannot be solved, a `ConvergenceWarning` says so.
     """
     record = record_of(network, **tables)
-    settings = Settings(
+    settings = CalibrationSettings(
         groups=_labels("groups", groups),
         zones=_labels("zones", zones),
         limits=_limits(limits),

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pignn_lightning.studies.calibration.groups import Partition
-from pignn_lightning.studies.calibration.problem import Problem
+from pignn_lightning.studies.calibration.problem import CalibrationProblem
 from pignn_lightning.studies.calibration.rows import Rows
 from pignn_lightning.studies.measurements.record import Floats
 
@@ -26,7 +26,7 @@ class Means(NamedTuple):
     slopes: sparse.csr_array  # [sets, values]: of the logarithm of `value`
 
 
-def _of_groups(problem: Problem, values: Values) -> Means:
+def _of_groups(problem: CalibrationProblem, values: Values) -> Means:
     """The geometric mean."""
     shares = _shares(problem.groups, np.ones(len(values["roughness"])))
     slopes = {"roughness": shares @ sparse.diags_array(1 / values["roughness"].clip(min=1e-30))}
@@ -37,7 +37,7 @@ def _of_groups(problem: Problem, values: Values) -> Means:
     return _means(problem, problem.groups, mean, values, slopes)
 
 
-def _of_zones(problem: Problem, values: Values) -> Means:
+def _of_zones(problem: CalibrationProblem, values: Values) -> Means:
     """The ratio of the volumes that are drawn, with the fitted patterns too."""
     rows = problem.rows
     drawn = _demands_by_period(problem.rows)
@@ -81,7 +81,7 @@ def _shares(sets: Partition, sizes: Floats) -> sparse.csr_array:
 
 
 def _means(
-    problem: Problem,
+    problem: CalibrationProblem,
     sets: Partition,
     mean: Callable[[Values], Floats],
     values: Values,

@@ -16,10 +16,10 @@ from pignn_lightning.studies.calibration.fitting import Settled, settle
 from pignn_lightning.studies.calibration.groups import Partition, demand_zones, pipe_groups
 from pignn_lightning.studies.calibration.notes import notes_on
 from pignn_lightning.studies.calibration.parameters import changes_of, parameter_table
-from pignn_lightning.studies.calibration.problem import Problem
+from pignn_lightning.studies.calibration.problem import CalibrationProblem
 from pignn_lightning.studies.calibration.result import Calibration, Details
 from pignn_lightning.studies.calibration.scoring import at_limits, readings_under, scored_readings, with_companions
-from pignn_lightning.studies.calibration.settings import Settings
+from pignn_lightning.studies.calibration.settings import CalibrationSettings
 from pignn_lightning.studies.calibration.starting import started
 from pignn_lightning.studies.calibration.suspects import Suspect, with_throttles
 from pignn_lightning.studies.calibration.timing import kept_in_step
@@ -34,7 +34,7 @@ _LEAST_SAMPLES = 8  # for some to be kept unseen
 
 @dataclass(frozen=True)
 class Fitted:
-    problem: Problem
+    problem: CalibrationProblem
     settled: Settled
     suspects: list[Suspect]
     changes: Changes
@@ -44,8 +44,8 @@ class Fitted:
         return self.problem.unknowns.values(self.settled.fit.terms)["offset"]
 
 
-def fitted_to(inputs: RowInputs, groups: Partition, zones: Partition, settings: Settings) -> Fitted:
-    problem = Problem.of(inputs, groups, zones, settings)
+def fitted_to(inputs: RowInputs, groups: Partition, zones: Partition, settings: CalibrationSettings) -> Fitted:
+    problem = CalibrationProblem.of(inputs, groups, zones, settings)
     settled, in_step = kept_in_step(problem, settle(problem, started(problem)))
     faulty, suspects = with_throttles(problem, settled)
     settled = in_step if faulty is settled else kept_in_step(problem, faulty)[1]
@@ -53,7 +53,7 @@ def fitted_to(inputs: RowInputs, groups: Partition, zones: Partition, settings: 
 
 
 def calibrate_record(
-    network: Network, record: Record, settings: Settings, progress: Callable[[str], object] | None = None
+    network: Network, record: Record, settings: CalibrationSettings, progress: Callable[[str], object] | None = None
 ) -> Calibration:
     """`progress` is told of each stage. Nothing warns: see `Calibration.converged`."""
     tell = progress or (lambda _: None)
@@ -142,7 +142,7 @@ def _main_fit(
     return (other, moved) if misfit(other) < found else (main, inputs)
 
 
-def _fitted_rows(record: Record, settings: Settings) -> int:
+def _fitted_rows(record: Record, settings: CalibrationSettings) -> int:
     if settings.fit_until is None:
         return len(record)
     if record.times is None:

@@ -41,7 +41,7 @@ class Sources:
 
 
 @dataclass(frozen=True)
-class Noise:
+class ResidualNoise:
     own: Floats  # [equations]: the variance in a whole block
     zones: float
     junctions: float
@@ -65,12 +65,18 @@ class Expected:
     in_time: bool  # whether the blocks follow each other
     demands_known: bool
 
-    def first(self) -> Noise:
-        return Noise(self.usual, ZONE_VARIATION**2, JUNCTION_VARIATION**2)
+    def first(self) -> ResidualNoise:
+        return ResidualNoise(self.usual, ZONE_VARIATION**2, JUNCTION_VARIATION**2)
 
     def revised(
-        self, noise: Noise, sources: Sources, weighed: Floats, variances: Floats, inflation: Floats, hours: Indices
-    ) -> Noise:
+        self,
+        noise: ResidualNoise,
+        sources: Sources,
+        weighed: Floats,
+        variances: Floats,
+        inflation: Floats,
+        hours: Indices,
+    ) -> ResidualNoise:
         """One step of MacKay's fixed-point iteration for the variances.
 
         `weighed` are the residuals times their inverse covariance, and `variances` is the covariance that those would

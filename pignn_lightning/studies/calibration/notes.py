@@ -6,12 +6,12 @@ import numpy as np
 
 from pignn_lightning.errors import listing
 from pignn_lightning.studies.calibration.fitting import Settled
-from pignn_lightning.studies.calibration.problem import Problem
+from pignn_lightning.studies.calibration.problem import CalibrationProblem
 from pignn_lightning.studies.calibration.result import Details
 from pignn_lightning.studies.calibration.tables import own_errors, shared_offset
 
 
-def notes_on(problem: Problem, settled: Settled, details: Details, unsettled_tests: int) -> Iterator[str]:
+def notes_on(problem: CalibrationProblem, settled: Settled, details: Details, unsettled_tests: int) -> Iterator[str]:
     rows = problem.rows
     fit = settled.fit
     network = rows.network

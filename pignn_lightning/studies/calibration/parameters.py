@@ -13,7 +13,7 @@ from pignn_lightning.formats.inp.changes import Changes, throttling
 from pignn_lightning.studies.calibration.descent import Step
 from pignn_lightning.studies.calibration.groups import HOUR, Partition
 from pignn_lightning.studies.calibration.means import SETS, Means
-from pignn_lightning.studies.calibration.problem import Fit, Problem
+from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
 from pignn_lightning.studies.calibration.unknowns import LEVEL_SPREAD
 from pignn_lightning.studies.measurements.record import Floats
 
@@ -24,7 +24,7 @@ _DIGITS, _NEAR_LIMIT, _AT_ONCE = 6, 0.01, 1000
 _OWN = {"pattern": ("hour", "pattern"), "group roughness": ("group", "roughness"), "zone demand": ("zone", "demand")}
 
 
-def _values(problem: Problem, fit: Fit) -> dict[str, Floats]:
+def _values(problem: CalibrationProblem, fit: Iterate) -> dict[str, Floats]:
     """Rounded as for a file. One that no fitted term moves is exactly the file's, if the limits allow that."""
     unknowns = problem.unknowns
     values = {}
@@ -36,7 +36,7 @@ def _values(problem: Problem, fit: Fit) -> dict[str, Floats]:
     return values
 
 
-def changes_of(problem: Problem, fit: Fit) -> Changes:
+def changes_of(problem: CalibrationProblem, fit: Iterate) -> Changes:
     network = problem.rows.network
     values = _values(problem, fit)
 
@@ -55,7 +55,7 @@ def changes_of(problem: Problem, fit: Fit) -> Changes:
     )
 
 
-def _first_levels(problem: Problem, fitted: Floats) -> Floats:
+def _first_levels(problem: CalibrationProblem, fitted: Floats) -> Floats:
     """At time zero, from those of the first row. Readings that start later than an hour after it change none."""
     inputs = problem.rows.inputs
     bounds = problem.level_range
@@ -69,7 +69,7 @@ def _first_levels(problem: Problem, fitted: Floats) -> Floats:
 
 
 def _patterns(
-    problem: Problem, factors: Floats
+    problem: CalibrationProblem, factors: Floats
 ) -> tuple[dict[str, tuple[float, ...]], dict[str, dict[str | None, str]]]:
     """For each zone and each pattern of its customers, that pattern times the zone's hourly factors."""
     rows = problem.rows
@@ -96,7 +96,7 @@ def _patterns(
     return patterns, users
 
 
-def parameter_table(problem: Problem, step: Step, changes: Changes) -> pd.DataFrame:
+def parameter_table(problem: CalibrationProblem, step: Step, changes: Changes) -> pd.DataFrame:
     """A row for each value that was fitted or that a limit changed, and for the mean of each group and zone."""
     rows = problem.rows
     unknowns = problem.unknowns
@@ -156,7 +156,7 @@ def _set_names(sets: Partition) -> list[str]:
     return [sets.names[number] if number >= 0 else "" for number in sets.of]
 
 
-def _set_table(problem: Problem, step: Step, name: str, means: Means) -> pd.DataFrame:
+def _set_table(problem: CalibrationProblem, step: Step, name: str, means: Means) -> pd.DataFrame:
     unknowns = problem.unknowns
     sums = (means.slopes @ sparse.diags_array(unknowns.slopes(step.fit.terms)) @ unknowns.sums).tocsr()
     variances = _variances(step, sums)
@@ -186,7 +186,7 @@ def _variances(step: Step, sums: sparse.csr_array) -> Floats:
     return variances
 
 
-def _own_variances(problem: Problem, fit: Fit, kind: str, sums: sparse.csr_array) -> Floats:
+def _own_variances(problem: CalibrationProblem, fit: Iterate, kind: str, sums: sparse.csr_array) -> Floats:
     """Before the readings, of the part of each sum that it does not share with others of its kind."""
     variances = np.zeros(len(fit.spreads))
     for name in _OWN.get(kind, (kind,)):

@@ -13,7 +13,7 @@ from pignn_lightning.simulation.settings import Selection, Stepping
 from pignn_lightning.simulation.simulator import run_scenarios
 from pignn_lightning.simulation.timeline import Timeline
 from pignn_lightning.studies.calibration.parameters import changes_of
-from pignn_lightning.studies.calibration.problem import Fit, Problem
+from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
 from pignn_lightning.studies.measurements.inputs import given_series
 from pignn_lightning.studies.measurements.record import Floats, Record
 
@@ -23,7 +23,7 @@ _TOLERANCE = 1e-5
 class PlainRuns:
     """The runs differ in their roughness and demands. Throttles and first levels are those of `fit`."""
 
-    def __init__(self, problem: Problem, fit: Fit, record: Record) -> None:
+    def __init__(self, problem: CalibrationProblem, fit: Iterate, record: Record) -> None:
         assert record.times is not None
         self._rows = problem.rows
         self._record = record

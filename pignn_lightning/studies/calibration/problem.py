@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pignn_lightning.studies.calibration.bounds import Range, is_logger, ranges_of
+from pignn_lightning.studies.calibration.bounds import Bounds, is_logger, ranges_of
 from pignn_lightning.studies.calibration.groups import HOUR, Partition, Periods
-from pignn_lightning.studies.calibration.noise import TANK_DRIFT, Expected, Noise
-from pignn_lightning.studies.calibration.rows import Rows, Trial
-from pignn_lightning.studies.calibration.settings import Settings
+from pignn_lightning.studies.calibration.noise import TANK_DRIFT, Expected, ResidualNoise
+from pignn_lightning.studies.calibration.rows import Rows, TrialNetwork
+from pignn_lightning.studies.calibration.settings import CalibrationSettings
 from pignn_lightning.studies.calibration.switches import Marks
-from pignn_lightning.studies.calibration.unknowns import LEVEL_SPREAD, LOSS_SPREAD, Unknowns
+from pignn_lightning.studies.calibration.unknowns import LEVEL_SPREAD, LOSS_SPREAD, ParameterPrior
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.record import Floats
 from pignn_lightning.studies.measurements.sensing import noise_of
@@ -22,29 +22,31 @@ _MOST_DRIFT, _MOST_UNSEEN_DRIFT = 0.2, 0.02  # m in an hour, of a tank with a ga
 
 
 @dataclass(frozen=True)
-class Fit:
+class Iterate:
     terms: Floats
     spreads: Floats  # of each term; one with none is not fitted
     throttled: frozenset[int]  # links
     closed: frozenset[int]
     levels: Floats  # [rows + 1, tanks]: in each row, and a step after the last
     flipped: Marks  # [rows, switches]
-    noise: Noise
+    noise: ResidualNoise
 
 
 @dataclass(frozen=True)
-class Problem:
+class CalibrationProblem:
     rows: Rows
     groups: Partition
-    unknowns: Unknowns
-    settings: Settings
-    level_range: Range  # at time zero, whereas that of `unknowns` is for the first row
+    unknowns: ParameterPrior
+    settings: CalibrationSettings
+    level_range: Bounds  # at time zero, whereas that of `unknowns` is for the first row
     reading_noise: Floats  # [sensors]: the standard deviation of one reading, as given or usual
     whole_block: float  # the rows in an hour
     expected: Expected
 
     @classmethod
-    def of(cls, inputs: RowInputs, groups: Partition, zones: Partition, settings: Settings) -> Problem:
+    def of(
+        cls, inputs: RowInputs, groups: Partition, zones: Partition, settings: CalibrationSettings
+    ) -> CalibrationProblem:
         network = inputs.network
         record = inputs.record
         periods = Periods.of(network, record)
@@ -56,11 +58,11 @@ class Problem:
         rows.hold_demands(~ranges["demand"].free)
         if record.times is not None and record.times[0] != 0:
             first_levels = inputs.course.levels[0]
-            ranges["level"] = Range(first_levels, *rows.level_limits)
+            ranges["level"] = Bounds(first_levels, *rows.level_limits)
         # Only at time zero does the file say what a level is, and a gauge knows better.
         stated = ~inputs.measured_levels[0] & (record.times is not None and abs(record.times[0]) <= HOUR)
         spreads = np.where(stated, LEVEL_SPREAD, (ranges["level"].high - ranges["level"].low) / 3)
-        unknowns = Unknowns.of(ranges, groups, zones, first_levels, spreads, network.headloss, settings)
+        unknowns = ParameterPrior.of(ranges, groups, zones, first_levels, spreads, network.headloss, settings)
 
         deviations = noise_of(record, settings.pressure_noise)
         loggers = is_logger(network, record)
@@ -80,14 +82,14 @@ class Problem:
         expected = Expected(np.append(usual, drifts), least, most, alike, record.times is not None, known)
         return cls(rows, groups, unknowns, settings, level_range, deviations, whole, expected)
 
-    def first_fit(self) -> Fit:
+    def first_fit(self) -> Iterate:
         """The file, with the throttles that the limits insist on."""
         rows = self.rows
         spreads = self.unknowns.first_spreads()
         loss = self.unknowns.ranges["loss"]
         levels = rows.inputs.course.levels[:, : len(rows.tanks)]
         count = len(rows.record)
-        fit = Fit(
+        fit = Iterate(
             terms=np.zeros(len(spreads)),
             spreads=spreads,
             throttled=frozenset(),
@@ -100,7 +102,7 @@ class Problem:
             fit = self.with_loss(fit, link, loss.low[link] if loss.low[link] > loss.file[link] else loss.high[link])
         return fit
 
-    def with_loss(self, fit: Fit, link: int, loss: float | None) -> Fit:
+    def with_loss(self, fit: Iterate, link: int, loss: float | None) -> Iterate:
         """With the link throttled, starting from that coefficient. Infinity closes it, and None frees it."""
         unknowns = self.unknowns
         terms = fit.terms.copy()
@@ -120,13 +122,13 @@ class Problem:
                 spreads[term] = LOSS_SPREAD
         return replace(fit, terms=terms, spreads=spreads, throttled=throttled, closed=closed)
 
-    def trial(self, fit: Fit) -> Trial:
+    def trial(self, fit: Iterate) -> TrialNetwork:
         values = self.unknowns.values(fit.terms)
         losses = {link: float(values["loss"][link]) for link in sorted(fit.throttled)}
-        return Trial(values, losses | dict.fromkeys(sorted(fit.closed), np.inf), fit.levels[:-1], fit.flipped)
+        return TrialNetwork(values, losses | dict.fromkeys(sorted(fit.closed), np.inf), fit.levels[:-1], fit.flipped)
 
 
-def _hold_known_demands(inputs: RowInputs, zones: Partition, ranges: dict[str, Range]) -> None:
+def _hold_known_demands(inputs: RowInputs, zones: Partition, ranges: dict[str, Bounds]) -> None:
     """Fit no demand that every row knows, and no pattern of a zone in which no demand is fitted."""
     demand = ranges["demand"]
     pattern = ranges["pattern"]

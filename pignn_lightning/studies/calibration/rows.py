@@ -32,7 +32,7 @@ _INPUTS = ("roughness", "diameters", "demands", "tank_levels")
 
 
 @dataclass(frozen=True)
-class Trial:
+class TrialNetwork:
     """The network as a fit has it for the moment."""
 
     values: Mapping[str, Floats]  # by kind; "loss" is not used
@@ -83,7 +83,7 @@ class Rows:
         factors = values["pattern"].reshape(-1, self.periods.count)[:, periods]
         return 1 + (factors.T - 1) @ self._fitted_in_zone.T
 
-    def outputs(self, trial: Trial, rows: Indices, closing: Indices | None = None) -> Floats:
+    def outputs(self, trial: TrialNetwork, rows: Indices, closing: Indices | None = None) -> Floats:
         """[rows, outputs], with NaN where a row is not solved. `closing` has one more link to close in each row."""
         found = np.empty((len(rows), len(self.record.sensors) + len(self.tanks)))
         for part in self._parts(len(rows), 1):
@@ -93,7 +93,7 @@ class Rows:
             found[part] = self._solved(network, inputs)
         return found
 
-    def inflows_in(self, trial: Trial, rows: Indices) -> Callable[[Floats], Floats]:
+    def inflows_in(self, trial: TrialNetwork, rows: Indices) -> Callable[[Floats], Floats]:
         """The tanks' inflows in a few rows, as a function of their levels."""
         network, inputs, _ = self._inputs(trial, rows)
 
@@ -106,7 +106,7 @@ class Rows:
 
         return inflows
 
-    def derivatives(self, trial: Trial, rows: Indices) -> Iterator[Derivatives]:
+    def derivatives(self, trial: TrialNetwork, rows: Indices) -> Iterator[Derivatives]:
         """For each row in turn. They are zero if it is not solved."""
         for part in self._parts(len(rows), len(self._sensors)):
             network, inputs, free = self._inputs(trial, rows[part])
@@ -152,7 +152,7 @@ class Rows:
         count = len(self.record.sensors)
         return np.concatenate([values[:count], self._signs @ values[count:]]) if self.tanks else values
 
-    def _inputs(self, trial: Trial, rows: Indices) -> tuple[Network, dict[str, Floats], Floats]:
+    def _inputs(self, trial: TrialNetwork, rows: Indices) -> tuple[Network, dict[str, Floats], Floats]:
         """The network to solve, its inputs, and the file's guess at the demands that are not known."""
         inputs = {name: array_of(values) for name, values in self.inputs.conditions(rows).items()}
         free = self.inputs.free_demands(rows)
@@ -177,7 +177,7 @@ class Rows:
         levels[empty] += NEAR_LIMIT / 10
         return bool(empty.any())
 
-    def _loss_per_diameter(self, trial: Trial, state: State) -> Floats:
+    def _loss_per_diameter(self, trial: TrialNetwork, state: State) -> Floats:
         """[rows, links]: the change of diameter that adds as much head loss as a unit of loss coefficient."""
         network = self.network
         losses = self._file_losses.clip(min=_LEAST_LOSS)

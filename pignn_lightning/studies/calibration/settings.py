@@ -47,7 +47,7 @@ class Limit:
 
 
 @dataclass(frozen=True)
-class Settings:
+class CalibrationSettings:
     """A spread is a standard deviation before any reading is seen. Readings adjust None, and 0 fits nothing."""
 
     groups: Mapping[str, str] = field(default_factory=dict)  # by pipe; the rest go by tag, roughness and diameter

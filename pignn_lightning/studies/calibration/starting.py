@@ -14,7 +14,7 @@ from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.calibration.blocks import closed_links
 from pignn_lightning.studies.calibration.fitting import Settled, first_approach
 from pignn_lightning.studies.calibration.parameters import changes_of
-from pignn_lightning.studies.calibration.problem import Fit, Problem
+from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.record import Record
 
@@ -27,7 +27,7 @@ _LARGE = 5.0  # times the usual noise
 _NO_PATTERN = 0.4  # the spread of the hourly factors of a file whose pattern is quite wrong
 
 
-def started(problem: Problem) -> Settled:
+def started(problem: CalibrationProblem) -> Settled:
     """The first approach. While that leaves large residuals, try other starts, and then let the daily pattern go."""
     tried = list[Settled]()
     for start in _starts(problem):
@@ -46,17 +46,17 @@ def started(problem: Problem) -> Settled:
     return replace(looser, iterations=best.iterations + looser.iterations)
 
 
-def _unrest(problem: Problem, settled: Settled) -> float:
+def _unrest(problem: CalibrationProblem, settled: Settled) -> float:
     """How many times the usual noise the sensors' residuals are."""
     ratios = (settled.fit.noise.own / problem.expected.usual)[: len(problem.reading_noise)]
     return float(np.sqrt(ratios.mean()))
 
 
-def _roughly_fits(problem: Problem, settled: Settled) -> bool:
+def _roughly_fits(problem: CalibrationProblem, settled: Settled) -> bool:
     return _unrest(problem, settled) < _LARGE
 
 
-def _starts(problem: Problem) -> Iterator[Fit]:
+def _starts(problem: CalibrationProblem) -> Iterator[Iterate]:
     """The best first. A long record gets only one."""
     first = problem.first_fit()
     rows = problem.rows
@@ -70,7 +70,7 @@ def _starts(problem: Problem) -> Iterator[Fit]:
     terms = [problem.unknowns.families[name].terms for name in ("all pipes", "all demands")]
     sign = -1.0 if rows.network.headloss == "H-W" else 1.0
 
-    def misfit(fit: Fit) -> float:
+    def misfit(fit: Iterate) -> float:
         modelled = rows.outputs(problem.trial(fit), judged)[:, : len(record.sensors)]
         errors = np.nan_to_num(np.abs(record.readings[judged] - modelled) / problem.reading_noise, nan=1e3)
         return float(np.log1p(errors).sum())
@@ -85,7 +85,7 @@ def _starts(problem: Problem) -> Iterator[Fit]:
         yield start if start is first or count == len(record) else as_run(problem, start, record)
 
 
-def as_run(problem: Problem, fit: Fit, record: Record) -> Fit:
+def as_run(problem: CalibrationProblem, fit: Iterate, record: Record) -> Iterate:
     """With the levels and the switching of its own run through the first rows, which are `record`."""
     rows = problem.rows
     count = len(record)

@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 from pignn_lightning.studies.calibration.descent import Step, step_from
 from pignn_lightning.studies.calibration.fitting import Settled, refitted, settle
 from pignn_lightning.studies.calibration.groups import series_of
-from pignn_lightning.studies.calibration.problem import Fit, Problem
+from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
 from pignn_lightning.studies.calibration.unknowns import LOSS_SPREAD, USUAL_LOSS
 from pignn_lightning.studies.measurements.record import Floats
 
@@ -30,12 +30,12 @@ class Suspect:
     link: int
     loss: float  # infinite if it is closed
     score: float  # twice the logarithm of its odds against there being no further fault
-    fit: Fit  # with that loss
+    fit: Iterate  # with that loss
     probability: float = 0.0  # that this link, or one in series with it, is the fault
     instead_of: int | None = None
 
 
-def with_throttles(problem: Problem, settled: Settled) -> tuple[Settled, list[Suspect]]:
+def with_throttles(problem: CalibrationProblem, settled: Settled) -> tuple[Settled, list[Suspect]]:
     """Adopt the likeliest fault for as long as it is likelier than none. Also returns each round's suspects."""
     rounds = dict[int | None, list[Suspect]]()
     most = problem.settings.throttles
@@ -56,7 +56,7 @@ def with_throttles(problem: Problem, settled: Settled) -> tuple[Settled, list[Su
     return settled, [suspect for each in rounds.values() for suspect in each]
 
 
-def _log_priors(problem: Problem) -> Floats:
+def _log_priors(problem: CalibrationProblem) -> Floats:
     """[links]: twice the logarithm of the chance that each is closed, which is also that of its being throttled."""
     free = problem.unknowns.ranges["loss"].free
     is_pipe = problem.rows.network.is_pipe
@@ -65,14 +65,14 @@ def _log_priors(problem: Problem) -> Floats:
     return 2 * np.log(np.where(is_pipe, pipes, valves) / 2)
 
 
-def _without(problem: Problem, step: Step, link: int) -> Step | None:
+def _without(problem: CalibrationProblem, step: Step, link: int) -> Step | None:
     """The fit without an earlier fault, if later ones have made it needless."""
     bar = step.cost - _log_priors(problem)[link]
     simpler, _ = refitted(problem, problem.with_loss(step.fit, link, None), step.equations, _REFIT_STEPS, bar)
     return simpler if simpler.cost < bar else None
 
 
-def _ranked(problem: Problem, step: Step, refit: bool) -> list[Suspect]:
+def _ranked(problem: CalibrationProblem, step: Step, refit: bool) -> list[Suspect]:
     """The likeliest link of each series, the likeliest first."""
     series = series_of(problem.rows.network, problem.rows.record)
     screened = _screened(problem, step)
@@ -99,7 +99,7 @@ def _ranked(problem: Problem, step: Step, refit: bool) -> list[Suspect]:
     return [replace(each, probability=float(chance)) for each, chance in zip(leaders, chances, strict=True)]
 
 
-def _with_less_noise(problem: Problem, step: Step, gain: float) -> float:
+def _with_less_noise(problem: CalibrationProblem, step: Step, gain: float) -> float:
     """What a gain in χ² is worth if the noise is estimated again, since a large fault passes for noise until found."""
     loggers = problem.expected.loggers
     expected = problem.expected
@@ -111,12 +111,12 @@ def _with_less_noise(problem: Problem, step: Step, gain: float) -> float:
     return max(gain, float(step.misfit - left / scale - step.misfit * np.log(scale)))
 
 
-def _may_close(problem: Problem, link: int) -> bool:
+def _may_close(problem: CalibrationProblem, link: int) -> bool:
     """EPANET cannot fix a pipe closed that has a check valve."""
     return problem.unknowns.ranges["loss"].high[link] == np.inf and link not in problem.rows.network.check_valves
 
 
-def _screened(problem: Problem, step: Step) -> list[Suspect]:
+def _screened(problem: CalibrationProblem, step: Step) -> list[Suspect]:
     """Scores as if the other terms acted linearly, the best first."""
     fit = step.fit
     gaussian = step.gaussian
@@ -169,7 +169,7 @@ def _screened(problem: Problem, step: Step) -> list[Suspect]:
     return sorted(suspects, key=lambda each: -each.score)
 
 
-def _exactly(problem: Problem, base: Step, suspect: Suspect, to_beat: float) -> Suspect:
+def _exactly(problem: CalibrationProblem, base: Step, suspect: Suspect, to_beat: float) -> Suspect:
     prior = _log_priors(problem)[suspect.link]
     step, _ = refitted(problem, suspect.fit, base.equations, _REFIT_STEPS, base.cost + min(prior - to_beat, 0.0) / 2)
     lost = (step.equations.balance.present < base.equations.balance.present).any()

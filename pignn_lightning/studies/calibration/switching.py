@@ -8,7 +8,7 @@ from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.studies.calibration.blocks import closed_links
 from pignn_lightning.studies.calibration.descent import Step
 from pignn_lightning.studies.calibration.groups import HOUR
-from pignn_lightning.studies.calibration.problem import Fit, Problem
+from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
 from pignn_lightning.studies.calibration.rows import NEAR_LIMIT
 from pignn_lightning.studies.calibration.switches import Marks, best_flips, level_controls
 from pignn_lightning.studies.calibration.tanks import areas
@@ -21,7 +21,7 @@ _FLIP_COST, _DEFIANCE_COST = 1.0, 30.0
 _NEARLY_FULL = 0.25  # of a tank's range; with less room than this, the readings may show it to be full
 
 
-def with_switches(problem: Problem, step: Step) -> Fit:
+def with_switches(problem: CalibrationProblem, step: Step) -> Iterate:
     """Reverse each switch in the rows whose readings fit better so."""
     rows = problem.rows
     fit = step.fit
@@ -62,7 +62,7 @@ def with_switches(problem: Problem, step: Step) -> Fit:
     return fit
 
 
-def _row_misfits(problem: Problem, fit: Fit) -> Floats:
+def _row_misfits(problem: CalibrationProblem, fit: Iterate) -> Floats:
     """[rows, equations]. A tank has one where its level was measured in this row and the next."""
     rows = problem.rows
     trial = problem.trial(fit)
@@ -76,7 +76,7 @@ def _row_misfits(problem: Problem, fit: Fit) -> Floats:
     return np.hstack([record.readings - readings - trial.values["offset"], unexplained])
 
 
-def _outlook(problem: Problem, fit: Fit, number: int) -> tuple[Marks, Marks, Floats]:
+def _outlook(problem: CalibrationProblem, fit: Iterate, number: int) -> tuple[Marks, Marks, Floats]:
     """For a switch in each row: its state, whether that may be reversed, and the χ² an hour that it takes."""
     rows = problem.rows
     switch = problem.rows.switches[number]
@@ -92,7 +92,7 @@ def _outlook(problem: Problem, fit: Fit, number: int) -> tuple[Marks, Marks, Flo
     return closed, switch.unknown, _FLIP_COST + _DEFIANCE_COST * defiance
 
 
-def _defiance(problem: Problem, fit: Fit, link: int, closed: Marks) -> Floats:
+def _defiance(problem: CalibrationProblem, fit: Iterate, link: int, closed: Marks) -> Floats:
     """[rows], from 0 to 1: how plainly the levels call for a control that would give the link the other state."""
     found = np.zeros(len(closed))
     tanks = [tank.node for tank in problem.rows.tanks]

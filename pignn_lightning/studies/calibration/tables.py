@@ -8,7 +8,7 @@ from pignn_lightning.studies.calibration.bounds import is_logger
 from pignn_lightning.studies.calibration.descent import Step
 from pignn_lightning.studies.calibration.groups import series_of
 from pignn_lightning.studies.calibration.noise import UNLIKE
-from pignn_lightning.studies.calibration.problem import Fit, Problem
+from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
 from pignn_lightning.studies.calibration.result import Details
 from pignn_lightning.studies.calibration.suspects import Suspect
 from pignn_lightning.studies.measurements.record import Floats, Record
@@ -26,7 +26,7 @@ def root_mean_squares(errors: Floats) -> Floats:
     return np.sqrt(np.nansum(errors**2, axis=0) / np.where(counts > 0, counts, np.nan))
 
 
-def own_errors(problem: Problem, step: Step) -> Floats:
+def own_errors(problem: CalibrationProblem, step: Step) -> Floats:
     """[fitted rows, sensors]: with the tank levels and the switching that the readings suggest."""
     balance = step.equations.balance
     record = problem.rows.record
@@ -58,7 +58,7 @@ def error_table(network: Network, record: Record, details: Details, offsets: Flo
 
 
 def sensor_table(
-    problem: Problem, step: Step, record: Record, details: Details, parameters: pd.DataFrame
+    problem: CalibrationProblem, step: Step, record: Record, details: Details, parameters: pd.DataFrame
 ) -> pd.DataFrame:
     names = [sensor.name for sensor in record.sensors]
     offsets = problem.unknowns.values(step.fit.terms)["offset"]
@@ -84,7 +84,7 @@ def sensor_table(
     return pd.DataFrame(table)
 
 
-def _disagreements(problem: Problem, step: Step, lows: Floats, highs: Floats) -> np.ndarray:
+def _disagreements(problem: CalibrationProblem, step: Step, lows: Floats, highs: Floats) -> np.ndarray:
     """For each sensor, why it disagrees with the rest, if it does.
 
     Its scatter is its own noise, apart from what chance changes of demand explain, over the noise that it should have.
@@ -106,7 +106,7 @@ def _disagreements(problem: Problem, step: Step, lows: Floats, highs: Floats) ->
     return np.where(has_fellows & noisy, "scatter", np.where(has_fellows & shifted, "offset", ""))
 
 
-def shared_offset(problem: Problem, fit: Fit) -> float:
+def shared_offset(problem: CalibrationProblem, fit: Iterate) -> float:
     """The median offset, if more than half of the loggers are so far out on one side that it is no chance; else 0."""
     unknowns = problem.unknowns
     offsets = unknowns.values(fit.terms)["offset"][unknowns.ranges["offset"].free]
@@ -116,7 +116,7 @@ def shared_offset(problem: Problem, fit: Fit) -> float:
     return median if fellows > len(offsets) / 2 else 0.0
 
 
-def suspect_table(problem: Problem, fit: Fit, suspects: list[Suspect]) -> pd.DataFrame:
+def suspect_table(problem: CalibrationProblem, fit: Iterate, suspects: list[Suspect]) -> pd.DataFrame:
     """Those that were applied, then the likeliest of the rest. An applied one is followed by a few in any case."""
     network = problem.rows.network
     losses = problem.trial(fit).losses

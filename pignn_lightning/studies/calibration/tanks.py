@@ -9,7 +9,7 @@ import numpy as np
 from pignn_lightning.network.elements import Tank
 from pignn_lightning.studies.calibration.blocks import Blocks
 from pignn_lightning.studies.calibration.groups import HOUR
-from pignn_lightning.studies.calibration.rows import NEAR_LIMIT, Rows, Trial
+from pignn_lightning.studies.calibration.rows import NEAR_LIMIT, Rows, TrialNetwork
 from pignn_lightning.studies.calibration.switches import Marks
 from pignn_lightning.studies.measurements.record import Floats
 
@@ -80,7 +80,7 @@ def _after_limit(rows: Rows, levels: Floats, rises: Floats) -> Floats:
     return np.nan_to_num(beyond / np.abs(rises).clip(min=1e-9)).max(axis=1, initial=0.0).clip(max=1)
 
 
-def moved_levels(rows: Rows, blocks: Blocks, trial: Trial, targets: Floats, pushes: Floats) -> Floats:
+def moved_levels(rows: Rows, blocks: Blocks, trial: TrialNetwork, targets: Floats, pushes: Floats) -> Floats:
     """[rows + 1, tanks], from the levels that the linear equations want at the blocks' moments.
 
     A tank that fills or empties shuts its links, which those equations cannot foresee. If any does, the levels are run

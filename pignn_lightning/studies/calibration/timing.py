@@ -15,7 +15,7 @@ from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.calibration.descent import Step, values_by_terms
 from pignn_lightning.studies.calibration.fitting import Settled, first_approach, settle
 from pignn_lightning.studies.calibration.plain_runs import PlainRuns
-from pignn_lightning.studies.calibration.problem import Fit, Problem
+from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
 from pignn_lightning.studies.calibration.starting import SHORT, as_run
 from pignn_lightning.studies.calibration.tables import own_errors
 from pignn_lightning.studies.measurements.operation import observed_course
@@ -29,12 +29,12 @@ _CLOSE = 1.1  # a run follows the readings if its cost is within this factor of 
 
 
 class _Found(NamedTuple):
-    fit: Fit
+    fit: Iterate
     cost: float
     follows: bool
 
 
-def kept_in_step(problem: Problem, settled: Settled) -> tuple[Settled, Settled]:
+def kept_in_step(problem: CalibrationProblem, settled: Settled) -> tuple[Settled, Settled]:
     """The fit, which may have started again with better switching, and the same moved so that its run keeps step."""
     if (record := _judged(problem)) is None:
         return settled, settled
@@ -51,7 +51,7 @@ def kept_in_step(problem: Problem, settled: Settled) -> tuple[Settled, Settled]:
     return settled, replace(settled, step=replace(settled.step, fit=best.fit))
 
 
-def _judged(problem: Problem) -> Record | None:
+def _judged(problem: CalibrationProblem) -> Record | None:
     """The first rows. None if nothing switches unseen, or if measured levels or states keep a run in step anyway."""
     rows = problem.rows
     record = problem.rows.record
@@ -64,14 +64,14 @@ def _judged(problem: Problem) -> Record | None:
     return first if np.isfinite(first.readings).any() else None
 
 
-def _row_costs(problem: Problem, errors: Floats) -> Floats:
+def _row_costs(problem: CalibrationProblem, errors: Floats) -> Floats:
     """About a χ² for small errors, and only its logarithm for large ones. The sensors are on the last axis."""
     counts = (~np.isnan(errors)).sum(axis=-1)
     squares = np.nansum((errors / problem.reading_noise).clip(-1e4, 1e4) ** 2, axis=-1)
     return 2 * counts * np.log1p(squares / counts.clip(min=1)) / problem.whole_block
 
 
-def _searched(problem: Problem, step: Step, record: Record) -> _Found:
+def _searched(problem: CalibrationProblem, step: Step, record: Record) -> _Found:
     fit = step.fit
     runs = PlainRuns(problem, step.fit, record)
     directions = _directions(problem, step)
@@ -97,7 +97,7 @@ def _searched(problem: Problem, step: Step, record: Record) -> _Found:
     return _Found(replace(fit, terms=fit.terms + directions @ points[best]), float(costs[best]), costs[best] <= enough)
 
 
-def _directions(problem: Problem, step: Step) -> Floats:
+def _directions(problem: CalibrationProblem, step: Step) -> Floats:
     """[terms, directions]: the changes that the principal components of the levels' uncertainty stand for.
 
     Each is one standard deviation long, given the readings, and is the likeliest way to move the levels so.

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import expit
 
-from pignn_lightning.studies.calibration.bounds import Range
+from pignn_lightning.studies.calibration.bounds import Bounds
 from pignn_lightning.studies.calibration.groups import Partition
-from pignn_lightning.studies.calibration.settings import Settings
+from pignn_lightning.studies.calibration.settings import CalibrationSettings
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
 TOTAL_SPREAD, DEMAND_SPREAD, OFFSET_SPREAD, LEVEL_SPREAD = 0.2, 0.2, 0.3, 0.02
@@ -43,10 +43,10 @@ class Family(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Unknowns:
+class ParameterPrior:
     """Arrays without a comment have an entry for each value, kind after kind."""
 
-    ranges: dict[str, Range]
+    ranges: dict[str, Bounds]
     places: dict[str, slice]  # of each kind among the values
     families: dict[str, Family]
     sums: sparse.csr_array  # [values, terms]
@@ -59,14 +59,14 @@ class Unknowns:
     @classmethod
     def of(
         cls,
-        ranges: dict[str, Range],
+        ranges: dict[str, Bounds],
         groups: Partition,
         zones: Partition,
         first_levels: Floats,
         level_spreads: Floats,
         headloss: str,
-        settings: Settings,
-    ) -> Unknowns:
+        settings: CalibrationSettings,
+    ) -> ParameterPrior:
         """`first_levels` are those that the file gives the tanks in the first row."""
         ends = np.cumsum([len(each.file) for each in ranges.values()]).tolist()
         places = {kind: slice(end - len(ranges[kind].file), end) for kind, end in zip(ranges, ends, strict=True)}
@@ -131,13 +131,13 @@ def _membership(labels: Indices) -> sparse.csr_array:
 
 
 def _terms(
-    ranges: dict[str, Range],
+    ranges: dict[str, Bounds],
     places: dict[str, slice],
     groups: Partition,
     zones: Partition,
     level_spreads: Floats,
     headloss: str,
-    settings: Settings,
+    settings: CalibrationSettings,
 ) -> tuple[dict[str, Family], sparse.csr_array]:
     families = dict[str, Family]()
     columns = list[sparse.coo_array]()

@@ -21,7 +21,7 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.studies.estimation.bayes import Mixture
 from pignn_lightning.studies.estimation.deviations import Deviations, Linearised, linearised_rows, variances_of
 from pignn_lightning.studies.estimation.faults import FaultSettings, leak_shares, leaky_pipes
-from pignn_lightning.studies.estimation.gauss_newton import Evidence, Fit, normalised_residuals
+from pignn_lightning.studies.estimation.gauss_newton import Evidence, MapEstimate, normalised_residuals
 from pignn_lightning.studies.estimation.hypotheses import FaultFit
 from pignn_lightning.studies.estimation.resampling import resampled
 from pignn_lightning.studies.measurements.record import Floats
@@ -49,7 +49,7 @@ class Average(NamedTuple):
 
     state: State
     conditions: Conditions  # with the mean demands, which include the leak, and the mean roughness and levels
-    fit: Fit  # of the likeliest hypothesis
+    fit: MapEstimate  # of the likeliest hypothesis
     chances: FaultChances
     deviations: Deviations | None
 
@@ -115,8 +115,8 @@ def equivalent_deviations(offsets: Floats, variances: Floats, weights: Floats) -
     return high * bound / quantile
 
 
-def _summary(evidence: Evidence, fit: FaultFit, used: np.ndarray) -> Fit:
-    return Fit(fit.z, used, normalised_residuals(evidence, fit.z, used), fit.chi_squares, fit.converged(used))
+def _summary(evidence: Evidence, fit: FaultFit, used: np.ndarray) -> MapEstimate:
+    return MapEstimate(fit.z, used, normalised_residuals(evidence, fit.z, used), fit.chi_squares, fit.converged(used))
 
 
 def _chances(network: Network, mixture: Mixture) -> FaultChances:

@@ -63,7 +63,7 @@ def _patterns(present: Marks) -> Iterator[tuple[Marks, Indices]]:
 
 
 @dataclass(frozen=True)
-class Regression:
+class LeastSquares:
     """Least squares with an intercept. It keeps the covariances, and so serves any subset of the sensors."""
 
     mean_readings: Floats  # [sensors]
@@ -73,7 +73,7 @@ class Regression:
     mean_targets: Floats  # [targets]
 
     @classmethod
-    def fitted(cls, readings: Floats, targets: Floats) -> Regression:
+    def fitted(cls, readings: Floats, targets: Floats) -> LeastSquares:
         """To cases [cases, sensors] and [cases, targets] that have no gaps."""
         means = readings.mean(axis=0)
         spread = readings.std(axis=0)

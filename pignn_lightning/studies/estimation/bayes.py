@@ -23,7 +23,7 @@ from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.studies.estimation.closures import NONE, closure_costs, with_closed
 from pignn_lightning.studies.estimation.faults import FaultSettings
-from pignn_lightning.studies.estimation.gauss_newton import Evidence, Fit
+from pignn_lightning.studies.estimation.gauss_newton import Evidence, MapEstimate
 from pignn_lightning.studies.estimation.hypotheses import FaultFit, Hypotheses, refined
 from pignn_lightning.studies.estimation.resampling import resampled
 from pignn_lightning.studies.estimation.screening import LIMIT
@@ -35,7 +35,7 @@ class Faultless(NamedTuple):
 
     expected: Evidence  # with the links and tanks in their expected states
     switched: Evidence  # with them as the search left them
-    fit: Fit
+    fit: MapEstimate
     switch_prices: Floats  # [rows]: what its switches added to the cost
 
     def row(self, number: int) -> Faultless:
@@ -62,7 +62,7 @@ class _Weighing(NamedTuple):
     costs: Floats  # [hypotheses, closable pipes]
 
 
-class _Closures(NamedTuple):
+class _FittedClosures(NamedTuple):
     """Those that are fitted under one hypothesis with no closed pipe. Each stands for some that are not."""
 
     links: Indices  # [fitted]
@@ -167,20 +167,22 @@ def _intact(faultless: Faultless) -> tuple[Hypotheses, Floats, Floats]:
     return Hypotheses(evidence, np.array(sound), cut_off), start, np.array(prices)
 
 
-def _chosen(weighings: list[_Weighing], number: int, pipes: Indices, links: int, settings: FaultSettings) -> _Closures:
+def _chosen(
+    weighings: list[_Weighing], number: int, pipes: Indices, links: int, settings: FaultSettings
+) -> _FittedClosures:
     """Under the intact hypothesis of that `number`. Each closure counts by the weighing in which it did best."""
     rest = np.zeros(links)
     starts = np.array([each.starts[number] for each in weighings])
     all_costs = np.array([each.costs[number] for each in weighings])
     costs = all_costs.min(axis=0)
     if not np.isfinite(costs).any():
-        return _Closures(pipes[:0], costs[:0], starts[:0], costs[:0], rest)
+        return _FittedClosures(pipes[:0], costs[:0], starts[:0], costs[:0], rest)
     fitted, probabilities = resampled(softmax(-costs / (2 * settings.temperature)), settings.fitted_closures)
     left = np.setdiff1d(np.flatnonzero(np.isfinite(costs)), fitted)
     if len(left):
         rest[pipes[left]] = softmax(-costs[left] / 2)
     best = all_costs[:, fitted].argmin(axis=0)
-    return _Closures(pipes[fitted], costs[fitted], starts[best], 1 / probabilities - 1, rest)
+    return _FittedClosures(pipes[fitted], costs[fitted], starts[best], 1 / probabilities - 1, rest)
 
 
 def _closing(hypotheses: Hypotheses, links: Indices) -> Hypotheses:

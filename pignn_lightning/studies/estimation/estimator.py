@@ -13,7 +13,7 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.studies.estimation.faults import FaultSettings
 from pignn_lightning.studies.estimation.placement import Choice, best_loggers
 from pignn_lightning.studies.estimation.posterior import Posterior, most_likely
-from pignn_lightning.studies.estimation.prior import Spreads
+from pignn_lightning.studies.estimation.prior import PriorDeviations
 from pignn_lightning.studies.estimation.screening import LIMIT, Marks
 from pignn_lightning.studies.estimation.tally import CERTAIN, Tally
 from pignn_lightning.studies.measurements.inputs import RowInputs
@@ -27,14 +27,14 @@ _FAULT_ROWS = 16  # in a block, if faults are allowed for: few enough for a prog
 _LOGGERS, _EXAMPLES = 5, 4  # so many loggers are proposed, by the estimates of so many rows
 
 
-class Estimator:
+class RecordEstimator:
     """Go through `blocks` once. After that, `tally` and `loggers` tell of the whole record."""
 
     def __init__(
         self,
         network: Network,
         record: Record,
-        spreads: Spreads,
+        spreads: PriorDeviations,
         pressure_noise: float | None,
         faults: FaultSettings | None = None,
     ) -> None:

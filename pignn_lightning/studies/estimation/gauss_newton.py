@@ -67,17 +67,17 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class Fit:
+class MapEstimate:
     z: Floats  # [rows, unknowns]
     used: Marks  # [rows, sensors]
     residuals: Floats  # [rows, sensors]: normalised
     costs: Floats  # [rows]
     converged: Marks  # [rows]
 
-    def take(self, rows: Indices | Marks) -> Fit:
-        return Fit(*(getattr(self, each.name)[rows] for each in fields(self)))
+    def take(self, rows: Indices | Marks) -> MapEstimate:
+        return MapEstimate(*(getattr(self, each.name)[rows] for each in fields(self)))
 
-    def put(self, rows: Indices, other: Fit) -> None:
+    def put(self, rows: Indices, other: MapEstimate) -> None:
         for each in fields(self):
             getattr(self, each.name)[rows] = getattr(other, each.name)
 
@@ -99,7 +99,7 @@ def is_plausible(costs: Floats, z: Floats, used: Marks, chance: float) -> Marks:
     return _lenient(costs, z) <= chdtri(used.sum(axis=1).clip(min=1), chance)
 
 
-def fitted(evidence: Evidence, reject: bool) -> Fit:
+def fitted(evidence: Evidence, reject: bool) -> MapEstimate:
     """If `reject` is set, readings that the others contradict are not used."""
     fit = _descended(evidence, _with_best_total(evidence), evidence.present, LIMIT if reject else np.inf, MOST_STEPS)
     _readmit(evidence, fit)
@@ -107,7 +107,7 @@ def fitted(evidence: Evidence, reject: bool) -> Fit:
 
 
 def foreseen_scores(evidence: Evidence, z: Floats, reject: bool) -> Floats:
-    """What `Fit.scores` would be, by the model linearised at `z`."""
+    """What `MapEstimate.scores` would be, by the model linearised at `z`."""
     z = evidence.prior.bounded(z)
     step = _Step.of(evidence, z, evidence.present, LIMIT if reject else np.inf)
     costs = step.promised_costs(z) + evidence.misfits(z)[1]
@@ -151,13 +151,15 @@ def _with_best_total(evidence: Evidence) -> Floats:
 
 def _descended(
     evidence: Evidence, start: Floats, candidates: Marks, limit: float, steps: int, bars: Floats | None = None
-) -> Fit:
+) -> MapEstimate:
     """Readings are screened anew at each step, so that a wild one never drags the state after it.
 
     A row is given up if, after its first step, it promises no lenient cost under its entry in `bars`.
     """
     count = len(start)
-    fit = Fit(start.copy(), candidates.copy(), np.zeros(candidates.shape), np.zeros(count), np.zeros(count, dtype=bool))
+    fit = MapEstimate(
+        start.copy(), candidates.copy(), np.zeros(candidates.shape), np.zeros(count), np.zeros(count, dtype=bool)
+    )
     rows = np.arange(count)
     for number in range(steps):
         part = evidence.take(rows)
@@ -169,7 +171,7 @@ def _descended(
         if bars is not None and number:
             going = moving & (_lenient(step.promised_costs(z), z + step.change) < bars[rows])
         z, costs = _searched(part, z, before, step, np.flatnonzero(going))
-        latest = Fit(z, step.used, step.residuals, costs, ~moving)
+        latest = MapEstimate(z, step.used, step.residuals, costs, ~moving)
         # Where a valve or a demand changes its law, the cost has a crease, and no step from either side lowers it.
         stalled = going & (before - costs < _SETTLED / 10)
         latest.converged[stalled] = ((step.length < 1) | latest.is_plausible(CREASE_CHANCE))[stalled]
@@ -279,7 +281,7 @@ def _searched(evidence: Evidence, z: Floats, costs: Floats, step: _Step, rows: I
     return best, least
 
 
-def _readmit(evidence: Evidence, fit: Fit) -> None:
+def _readmit(evidence: Evidence, fit: MapEstimate) -> None:
     """A normalised residual is linear, and may wrong a sound reading far from the prior. So fit again with the least
     doubtful one of those set aside, and keep it if it adds less to the cost than the square of the limit.
     """

@@ -9,7 +9,7 @@ from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.network.network import Network
 from pignn_lightning.studies.estimation.deviations import Linearised, linearised_rows
 from pignn_lightning.studies.estimation.gauss_newton import Evidence
-from pignn_lightning.studies.estimation.prior import Prior, Spreads
+from pignn_lightning.studies.estimation.prior import Prior, PriorDeviations
 from pignn_lightning.studies.measurements.record import Floats, Sensor
 
 _DRAWS, _DRAWS_AT_ONCE = 640, 128
@@ -26,7 +26,7 @@ class Choice(NamedTuple):
 def best_loggers(
     network: Network,
     conditions: Conditions,
-    spreads: Spreads,
+    spreads: PriorDeviations,
     noise: float,
     count: int,
     sensors: Sequence[Sensor] = (),

@@ -15,8 +15,8 @@ from pignn_lightning.studies.estimation.averaging import FaultChances, average_o
 from pignn_lightning.studies.estimation.bayes import Faultless, mixture_of
 from pignn_lightning.studies.estimation.deviations import Deviations, deviations_of
 from pignn_lightning.studies.estimation.faults import FaultSettings, closable_pipes
-from pignn_lightning.studies.estimation.gauss_newton import UNSOLVED, Evidence, Fit, fitted, only_cut_off
-from pignn_lightning.studies.estimation.prior import Prior, Spreads
+from pignn_lightning.studies.estimation.gauss_newton import UNSOLVED, Evidence, MapEstimate, fitted, only_cut_off
+from pignn_lightning.studies.estimation.prior import Prior, PriorDeviations
 from pignn_lightning.studies.estimation.screening import Marks
 from pignn_lightning.studies.estimation.switches import with_switches
 from pignn_lightning.studies.measurements.record import Floats, Sensor
@@ -43,7 +43,7 @@ def most_likely(
     sensors: Sequence[Sensor],
     readings: Floats,
     noise: Floats,
-    spreads: Spreads,
+    spreads: PriorDeviations,
     *,
     free: Floats | None = None,
     deviations: bool = False,
@@ -121,7 +121,7 @@ def _with_faults(faultless: Faultless, known_links: Marks, settings: FaultSettin
 
 
 def _posterior(
-    evidence: Evidence, state: State, conditions: Conditions, fit: Fit, deviations: Deviations | None
+    evidence: Evidence, state: State, conditions: Conditions, fit: MapEstimate, deviations: Deviations | None
 ) -> Posterior:
     solved = array_of(state.converged)
     return Posterior(

@@ -33,7 +33,7 @@ _LARGEST_LOG = 10.0  # of any one factor
 
 
 @dataclass(frozen=True)
-class Spreads:
+class PriorDeviations:
     """Standard deviations of the logarithms of the total demand, of each demand and of each roughness.
 
     `level` is that of each tank's level in m, or None for a quarter of the tank's range.
@@ -56,7 +56,7 @@ class Spreads:
             raise InputError(f"The level spread must be zero or a positive length; got {self.level!r}.")
 
     @classmethod
-    def given(cls, network: Network, **spreads: float | None) -> Spreads:
+    def given(cls, network: Network, **spreads: float | None) -> PriorDeviations:
         """What is None takes its default for this network."""
         defaults = {"roughness": DARCY_ROUGHNESS} if network.headloss == "D-W" else {}
         return cls(**defaults | {name: value for name, value in spreads.items() if value is not None})
@@ -81,11 +81,11 @@ class Prior:
     network: Network
     conditions: Conditions  # at z = 0
     free: Floats  # [rows, junctions]: the part of each demand that is uncertain
-    spreads: Spreads
+    spreads: PriorDeviations
 
     @classmethod
     def of(
-        cls, network: Network, conditions: Conditions, spreads: Spreads, rows: int, free: Floats | None = None
+        cls, network: Network, conditions: Conditions, spreads: PriorDeviations, rows: int, free: Floats | None = None
     ) -> Prior:
         """By default the whole of each demand is uncertain."""
         free = array_of(conditions.demands) if free is None else free

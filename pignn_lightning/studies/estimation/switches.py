@@ -12,7 +12,7 @@ from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.network.elements import CLOSED, OPEN
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import Action
-from pignn_lightning.studies.estimation.gauss_newton import Evidence, Fit, fitted, foreseen_scores
+from pignn_lightning.studies.estimation.gauss_newton import Evidence, MapEstimate, fitted, foreseen_scores
 from pignn_lightning.studies.estimation.prior import INSET
 from pignn_lightning.studies.estimation.screening import Marks
 from pignn_lightning.studies.measurements.record import Floats, Indices
@@ -31,7 +31,7 @@ class _Option(NamedTuple):
     prices: Floats  # [rows]: what it adds to the cost, and infinity where it is not to be tried
 
 
-def with_switches(evidence: Evidence, fit: Fit, unknown: Marks, reject: bool) -> tuple[Evidence, Floats]:
+def with_switches(evidence: Evidence, fit: MapEstimate, unknown: Marks, reject: bool) -> tuple[Evidence, Floats]:
     """Make the best switch in each row, while any helps. `unknown` [rows, links] marks the links that may switch.
 
     This changes `fit`. It returns the evidence with the conditions that the fit now belongs to, and what each row's
@@ -75,7 +75,7 @@ def _put(target: Conditions, rows: Indices, source: Conditions, source_rows: Ind
 
 
 def _most_promising(
-    evidence: Evidence, fit: Fit, options: Iterable[_Option], bars: Floats, reject: bool
+    evidence: Evidence, fit: MapEstimate, options: Iterable[_Option], bars: Floats, reject: bool
 ) -> Iterator[_Option]:
     """For each row, the few options whose linearised scores are least and under its bar, from the best one down."""
     hopeful = []
@@ -121,7 +121,7 @@ def _moves(network: Network, levels: Floats) -> dict[tuple[Action, ...], Marks]:
     return due
 
 
-def _link_options(evidence: Evidence, fit: Fit, unknown: Marks, poor: Marks) -> Iterator[_Option]:
+def _link_options(evidence: Evidence, fit: MapEstimate, unknown: Marks, poor: Marks) -> Iterator[_Option]:
     """In a poor fit any link may switch. A move that the estimated levels call for is always tried, and is favoured,
     unless it goes against a pump's own meter.
     """
@@ -165,7 +165,7 @@ def _after_move(network: Network, own: Conditions, move: Iterable[Action], free:
     return replace(own, statuses=torch.from_numpy(statuses), pump_speeds=speeds, valve_settings=valves), changed
 
 
-def _tank_options(evidence: Evidence, fit: Fit, poor: Marks) -> Iterator[_Option]:
+def _tank_options(evidence: Evidence, fit: MapEstimate, poor: Marks) -> Iterator[_Option]:
     """A tank at a limit may always leave it, at no price. In a poor fit, one that is near a limit may be at it.
 
     A gauge cannot tell a full tank from one that is nearly so, and several are often full together. So one option,

@@ -8,7 +8,7 @@ import numpy as np
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.leakage.alarms import Alarm
 from pignn_lightning.studies.leakage.explaining import Shape, Trial, trials
-from pignn_lightning.studies.leakage.history import History
+from pignn_lightning.studies.leakage.history import FilterHistory
 from pignn_lightning.studies.leakage.locating import Place
 from pignn_lightning.studies.leakage.placing import place_new
 from pignn_lightning.studies.measurements.record import Indices
@@ -36,7 +36,7 @@ class Explanation:
 
 
 def explain(
-    history: History, known: Sequence[Alarm], hint: int, columns: Indices, waiting: bool = True
+    history: FilterHistory, known: Sequence[Alarm], hint: int, columns: Indices, waiting: bool = True
 ) -> Explanation | None:
     """`hint` is where the screen's test began, and `columns` are its own, from the likeliest on.
 
@@ -84,7 +84,7 @@ def explain(
     return None if waiting and (fresh or surge or _may_be_another(history, best, choices)) else best
 
 
-def _may_be_another(history: History, found: Explanation, choices: Sequence[Explanation]) -> bool:
+def _may_be_another(history: FilterHistory, found: Explanation, choices: Sequence[Explanation]) -> bool:
     """Whether it is a young fall of a known leak that another's would explain nearly as well."""
     if not isinstance(found.cause, Alarm) or found.size * found.cause.outflow.sign > 0:
         return False
@@ -93,7 +93,7 @@ def _may_be_another(history: History, found: Explanation, choices: Sequence[Expl
     return bool(young and max(rivals, default=0.0) > _CLOSE * found.merit)
 
 
-def _may_be_a_surge(history: History, found: Explanation) -> bool:
+def _may_be_a_surge(history: FilterHistory, found: Explanation) -> bool:
     """Whether it is a young leak that an erratic customer nearby could be drawing."""
     age = history.times[history.now] - history.times[found.onset]
     if not isinstance(found.cause, Place) or found.shape != "step" or age >= _SURGE_DAYS * DAY:
@@ -103,7 +103,7 @@ def _may_be_a_surge(history: History, found: Explanation) -> bool:
     return bool((surges[found.cause.plausible] > abs(found.size)).any())
 
 
-def _new_leak(history: History, numbers: Sequence[int], trial: Trial, column: int) -> Explanation:
+def _new_leak(history: FilterHistory, numbers: Sequence[int], trial: Trial, column: int) -> Explanation:
     sign = 1 if trial.sizes[column] > 0 else -1
     place, size = place_new(history, numbers[trial.onset :], trial.course[trial.onset :], sign)
     merit = max(place.gain * trial.worth, trial.evidence[column])
@@ -112,7 +112,7 @@ def _new_leak(history: History, numbers: Sequence[int], trial: Trial, column: in
     )
 
 
-def _may_be_its_own(history: History, new: Explanation, alarm: Alarm) -> bool:
+def _may_be_its_own(history: FilterHistory, new: Explanation, alarm: Alarm) -> bool:
     """Whether a change is where a known leak may be, and is a sudden fall or else the growth of a young leak."""
     assert isinstance(new.cause, Place)
     young = history.times[history.now] - history.times[alarm.onset] < _YOUNG_DAYS * DAY
@@ -120,7 +120,7 @@ def _may_be_its_own(history: History, new: Explanation, alarm: Alarm) -> bool:
     return usual and new.cause.odds_on(alarm.place) > _SAME_PLACE
 
 
-def _merit_of_known(history: History, alarm: Alarm, shape: Shape, size: float, evidence: float) -> float:
+def _merit_of_known(history: FilterHistory, alarm: Alarm, shape: Shape, size: float, evidence: float) -> float:
     growth = alarm.outflow.sign * size
     if growth > 0:
         return evidence + _FOR_WIDENING

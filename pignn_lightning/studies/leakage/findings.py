@@ -10,7 +10,7 @@ import pandas as pd
 
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.leakage.alarms import Alarm
-from pignn_lightning.studies.leakage.history import History
+from pignn_lightning.studies.leakage.history import FilterHistory
 from pignn_lightning.studies.leakage.placing import least_found
 from pignn_lightning.studies.leakage.watch import THRESHOLD, Watch
 from pignn_lightning.studies.measurements.moments import date_at
@@ -132,7 +132,7 @@ def _frame(rows: list[Any], columns: dict[str, type]) -> pd.DataFrame:
 class _Course:
     """A leak's flow in every period."""
 
-    def __init__(self, history: History, alarm: Alarm) -> None:
+    def __init__(self, history: FilterHistory, alarm: Alarm) -> None:
         self.history = history
         self.alarm = alarm
         numbers, flows = alarm.course()
@@ -211,7 +211,7 @@ def _changes(watch: Watch, leaks: list[Alarm]) -> list[tuple[int, str, str, str]
     return sorted(rows)
 
 
-def _detectable(history: History) -> pd.Series:
+def _detectable(history: FilterHistory) -> pd.Series:
     """Where no gauge would feel even the network's whole demand, it is infinite."""
     network = history.unknowns.network
     least = least_found(history, THRESHOLD)

@@ -6,16 +6,16 @@ import numpy as np
 
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.leakage.screening import Screen
-from pignn_lightning.studies.leakage.tracking import WIDTH, Belief, Outflow, Tracker, Update
+from pignn_lightning.studies.leakage.tracking import WIDTH, FilterState, KalmanFilter, Outflow, Update
 
 _MEMORY, _MOST_DAYS = 9e8, 128  # the bytes and the days of the past that are kept
 _SAVE_EVERY = 24  # periods
 
 
-class History:
+class FilterHistory:
     """Periods are given by their numbers. A tick counts the intervals that have readings, from the first watched."""
 
-    def __init__(self, tracker: Tracker) -> None:
+    def __init__(self, tracker: KalmanFilter) -> None:
         self.tracker = tracker
         self.unknowns = tracker.unknowns
         self.periods = tracker.periods
@@ -25,7 +25,7 @@ class History:
         _, ticks = np.unique([period.interval for period in self.periods], return_inverse=True)
         self.ticks = ticks - ticks[self.first]
         self.updates = dict[int, Update]()
-        self.saved = dict[int, tuple[Belief, Screen]]()
+        self.saved = dict[int, tuple[FilterState, Screen]]()
         self.unsolved = set[int]()
         self.now = -1
         self.forgotten = 0

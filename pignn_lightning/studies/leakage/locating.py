@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from scipy.special import softmax
 
 from pignn_lightning.studies.leakage.tracking import SHIFTS
-from pignn_lightning.studies.leakage.unknowns import Singles, Unknowns, leading
+from pignn_lightning.studies.leakage.unknowns import ModelErrors, Singles, leading
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
 _ALONG = np.array([[0.1], [0.3], [0.5], [0.7], [0.9]])  # the places on a pipe that are tried
@@ -61,10 +61,10 @@ class Pair:
         return replace(self, gain=self.gain - max(better, 0.0))
 
 
-class Fit:
+class SignatureFit:
     """How well a leak at each place fits. One inside a pipe acts as two at its ends."""
 
-    def __init__(self, unknowns: Unknowns, columns: Singles, surprises: Floats) -> None:
+    def __init__(self, unknowns: ModelErrors, columns: Singles, surprises: Floats) -> None:
         """`columns` [surprises, junctions] has the surprises that a leak at each junction would have given."""
         self.network = network = unknowns.network
         self.signatures = unknowns.signatures

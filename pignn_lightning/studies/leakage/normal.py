@@ -1,7 +1,7 @@
 """Calibrating the model on the normal part of the record, and learning how its readings scatter."""
 
 from pignn_lightning.errors import InputError
-from pignn_lightning.studies.leakage.tracking import Tracker
+from pignn_lightning.studies.leakage.tracking import KalmanFilter
 from pignn_lightning.studies.leakage.unknowns import NO_SOLUTION
 
 _PASSES = 6
@@ -9,7 +9,7 @@ _LINEARISED_AFTER = 1, 2, 4  # passes
 _HABITS_AFTER = 2  # passes, by when the model fits well enough to see what it leaves
 
 
-def learn_normal(tracker: Tracker, numbers: range) -> None:
+def learn_normal(tracker: KalmanFilter, numbers: range) -> None:
     """Each pass revises the scatter, and some are steps of Gauss-Newton, which linearise the periods afresh."""
     unknowns = tracker.unknowns
     scatter = tracker.scatter

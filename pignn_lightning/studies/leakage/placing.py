@@ -7,8 +7,8 @@ import numpy as np
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.leakage.alarms import Alarm
 from pignn_lightning.studies.leakage.explaining import followed
-from pignn_lightning.studies.leakage.history import History
-from pignn_lightning.studies.leakage.locating import Fit, Pair, Place
+from pignn_lightning.studies.leakage.history import FilterHistory
+from pignn_lightning.studies.leakage.locating import Pair, Place, SignatureFit
 from pignn_lightning.studies.leakage.tracking import SHIFTS, WIDTH
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
@@ -16,7 +16,7 @@ _NO_FIT = 30.0  # by which the best single place fits worse than the filter's bl
 _MOST_EXACT = 100  # periods, up to which the likeliest places are tried in the solver and not by derivatives alone
 
 
-def place_new(history: History, numbers: Sequence[int], course: Floats, sign: int) -> tuple[Place, float]:
+def place_new(history: FilterHistory, numbers: Sequence[int], course: Floats, sign: int) -> tuple[Place, float]:
     """Where a leak that runs this course in these periods would be, and the size that multiplies the course."""
     unknowns = history.unknowns
     updates = [history.updates[number] for number in numbers]
@@ -31,7 +31,7 @@ def place_new(history: History, numbers: Sequence[int], course: Floats, sign: in
             return float(course[i]) * unknowns.secants(period, updates[i].state, nothing, suspects, flows)
 
         columns, seen, _ = followed(updates, effects)
-        return Fit(unknowns, columns, seen).of_any_size(sign, float(course[-1]))
+        return SignatureFit(unknowns, columns, seen).of_any_size(sign, float(course[-1]))
 
     place, size = fit()
     for _ in range(2 if len(numbers) <= _MOST_EXACT // 4 else 0):
@@ -39,7 +39,7 @@ def place_new(history: History, numbers: Sequence[int], course: Floats, sign: in
     return place, size
 
 
-def least_found(history: History, threshold: float) -> Floats:
+def least_found(history: FilterHistory, threshold: float) -> Floats:
     """[junctions]: the sudden leak that would have given this evidence in the record's last day."""
     numbers = history.since(int(np.searchsorted(history.times, history.times[-1] - DAY, "right")))
     if not numbers:
@@ -49,7 +49,7 @@ def least_found(history: History, threshold: float) -> Floats:
     return np.sqrt(2 * threshold / squares.clip(min=1e-30))
 
 
-def place_again(history: History, alarm: Alarm) -> tuple[Place, Pair]:
+def place_again(history: FilterHistory, alarm: Alarm) -> tuple[Place, Pair]:
     """A known leak's place from all periods since it began, and the two leaks that would fit best instead."""
     unknowns = history.unknowns
     tracker = history.tracker
@@ -64,7 +64,7 @@ def place_again(history: History, alarm: Alarm) -> tuple[Place, Pair]:
     largest = max(flows, key=abs)
     root = np.linalg.cholesky(history.belief.covariance[at, at] + 1e-9 * np.eye(SHIFTS))
 
-    def fit(suspects: Indices | None = None) -> Fit:
+    def fit(suspects: Indices | None = None) -> SignatureFit:
         def effects(i: int) -> Floats:
             state = updates[i].state
             period = history.periods[numbers[i]]
@@ -77,7 +77,7 @@ def place_again(history: History, alarm: Alarm) -> tuple[Place, Pair]:
         # The filter would have followed a leak that lies elsewhere by shifting this one. A reading that it has not
         # shifted takes that freedom away.
         held = np.linalg.solve(root, absorbed[at])
-        return Fit(unknowns, np.vstack([columns, held], dtype=np.float32), np.pad(seen, (0, SHIFTS)))
+        return SignatureFit(unknowns, np.vstack([columns, held], dtype=np.float32), np.pad(seen, (0, SHIFTS)))
 
     linear = fit()
     place = linear.instead(largest * scales)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pignn_lightning.studies.leakage.periods import Period
-from pignn_lightning.studies.leakage.unknowns import Linearisation, Singles, Unknowns
+from pignn_lightning.studies.leakage.unknowns import ModelErrors, PeriodLinearisation, Singles
 from pignn_lightning.studies.measurements.record import Floats
 
 _DOUBT = 8  # periods that a cause needs before its own readings count as much as those of its kind
@@ -23,7 +23,7 @@ class Scatter:
     habits: patterns in which the readings were seen to move together, for no reason that the model has.
     """
 
-    def __init__(self, unknowns: Unknowns, stated: np.ndarray) -> None:
+    def __init__(self, unknowns: ModelErrors, stated: np.ndarray) -> None:
         """`stated` marks the gauges whose noise the user gave, which is then the least that they are taken to have."""
         self.unknowns = unknowns
         at = unknowns.at
@@ -48,14 +48,14 @@ class Scatter:
         self.daily = self._daily()
         self.experience = 0.0
 
-    def effects(self, period: Period, state: Linearisation) -> Floats:
+    def effects(self, period: Period, state: PeriodLinearisation) -> Floats:
         """[gauges, causes]"""
         groups = state.by_values[:, self.unknowns.at["groups"]]
         causes = np.hstack([groups, state.by_outflows * state.scatter, state.by_values[:, self.sources]])
         causes[:, 1:] *= max(period.share, 0.1) ** -0.25
         return np.hstack([causes, self.habits, np.diag(period.noise)])
 
-    def covariance(self, period: Period, state: Linearisation) -> Floats:
+    def covariance(self, period: Period, state: PeriodLinearisation) -> Floats:
         """[gauges, gauges], without the total demand, which is among the unknowns."""
         effects = self.effects(period, state)[:, 1:]
         unknowns = self.unknowns
@@ -63,7 +63,7 @@ class Scatter:
         least = np.where(unknowns.gauges.is_flow, flows, _LEAST_HEAD)
         return (effects * self.variances[1:]) @ effects.T + np.diag(least**2)
 
-    def observe(self, period: Period, state: Linearisation, whitener: Singles, surprises: Floats) -> None:
+    def observe(self, period: Period, state: PeriodLinearisation, whitener: Singles, surprises: Floats) -> None:
         """Gather what `learn` and `find_habits` need from one period."""
         effects = whitener @ self.effects(period, state)
         expected = (effects**2).sum(axis=0)

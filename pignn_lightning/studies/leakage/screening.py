@@ -7,7 +7,7 @@ from copy import copy
 import numpy as np
 
 from pignn_lightning.studies.leakage.tracking import Update
-from pignn_lightning.studies.leakage.unknowns import Singles, Unknowns
+from pignn_lightning.studies.leakage.unknowns import ModelErrors, Singles
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
 _HASTE, _HASTE_DAYS = 1.5, 0.5  # customers do odd things for a few hours, so a young change needs more evidence
@@ -25,7 +25,7 @@ class Screen:
     the age of a change, one of them is of about that age.
     """
 
-    def __init__(self, unknowns: Unknowns) -> None:
+    def __init__(self, unknowns: ModelErrors) -> None:
         self.sites = _sites(unknowns.signatures)
         self.shifting = unknowns.shifting
         tests = [(_EVERY_ONSET, phase, False) for phase in range(_EVERY_ONSET)]

@@ -17,8 +17,8 @@ from pignn_lightning.studies.leakage.locating import Place
 from pignn_lightning.studies.leakage.normal import learn_normal
 from pignn_lightning.studies.leakage.periods import Condenser, Period
 from pignn_lightning.studies.leakage.scatter import Scatter
-from pignn_lightning.studies.leakage.tracking import Tracker
-from pignn_lightning.studies.leakage.unknowns import NO_SOLUTION, Unknowns
+from pignn_lightning.studies.leakage.tracking import KalmanFilter
+from pignn_lightning.studies.leakage.unknowns import NO_SOLUTION, ModelErrors
 from pignn_lightning.studies.leakage.watch import THRESHOLD, Watch
 from pignn_lightning.studies.measurements.frames import Tables, record_of
 from pignn_lightning.studies.measurements.moments import date_at, seconds_at
@@ -93,14 +93,14 @@ def find_leaks(
     if not first or first == len(periods):
         part = "normal part of the record" if not first else "part of the record that follows the normal one"
         raise InputError(NO_SOLUTION if condenser.unsolved and not first else f"The {part} has no usable readings.")
-    unknowns = Unknowns(network, gauges, periods[:first], zones_of(network, record).of_junction, INTERVAL)
+    unknowns = ModelErrors(network, gauges, periods[:first], zones_of(network, record).of_junction, INTERVAL)
     if not unknowns.signatures.any():
         raise InputError("None of these sensors would feel a leak. Give readings of pressure at junctions, or of flow.")
     stated = [
         sensor.noise is not None or (pressure_noise is not None and sensor.quantity != "flow")
         for sensor in gauges.probes[: len(gauges.positions)]
     ]
-    tracker = Tracker(unknowns, Scatter(unknowns, np.pad(stated, (0, len(gauges.tanks)))), periods)
+    tracker = KalmanFilter(unknowns, Scatter(unknowns, np.pad(stated, (0, len(gauges.tanks)))), periods)
     learn_normal(tracker, range(max(first - _MOST_LEARNED, 0), first))
     watch = Watch(tracker)
     with tqdm(total=len(periods), unit="period", delay=2, mininterval=1, disable=not progress) as bar:

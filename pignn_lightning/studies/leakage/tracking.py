@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dtrtri
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.leakage.periods import Period
 from pignn_lightning.studies.leakage.scatter import Scatter
-from pignn_lightning.studies.leakage.unknowns import Linearisation, Singles, Unknowns
+from pignn_lightning.studies.leakage.unknowns import ModelErrors, PeriodLinearisation, Singles
 from pignn_lightning.studies.measurements.record import Floats
 
 SHIFTS = 6  # the directions in which a leak's place may be wrong
@@ -50,7 +50,7 @@ class Outflow:
 
 
 @dataclass(frozen=True)
-class Belief:
+class FilterState:
     mean: Floats
     covariance: Floats
 
@@ -77,7 +77,7 @@ class Update:
     """What the filter did in one period. Surprises are readings less predictions, whitened to unit variance."""
 
     passage: Passage
-    state: Linearisation
+    state: PeriodLinearisation
     whitener: Singles  # [surprises, gauges]
     surprises: Floats
     slopes: Singles  # [surprises, vector]
@@ -94,10 +94,10 @@ class Update:
         return surprises, absorbed
 
 
-class Tracker:
+class KalmanFilter:
     """Holds what is known to have happened. That may be revised, and the periods since then passed again."""
 
-    def __init__(self, unknowns: Unknowns, scatter: Scatter, periods: Sequence[Period]) -> None:
+    def __init__(self, unknowns: ModelErrors, scatter: Scatter, periods: Sequence[Period]) -> None:
         self.unknowns = unknowns
         self.scatter = scatter
         self.periods = periods
@@ -107,17 +107,17 @@ class Tracker:
         self.jumps: dict[int, dict[int, float]] = {}  # by period and unknown: a standard deviation
         self.drifts: dict[int, tuple[int, float]] = {}  # by unknown: the first period, and the change in a day
         self.ignored: set[int] = set()  # periods
-        self.states: dict[int, Linearisation] = {}  # by period: the latest
+        self.states: dict[int, PeriodLinearisation] = {}  # by period: the latest
         self.settled: set[int] = set()  # the periods whose linearisation is not to be changed
 
-    def start(self) -> Belief:
-        return Belief(np.zeros(self.fixed), np.diag(self.unknowns.spreads**2))
+    def start(self) -> FilterState:
+        return FilterState(np.zeros(self.fixed), np.diag(self.unknowns.spreads**2))
 
     def place(self, outflow: Outflow) -> int:
         """That of its flow in the vector."""
         return self.fixed + WIDTH * outflow.slot
 
-    def step(self, belief: Belief, number: int) -> tuple[Belief, Update | None]:
+    def step(self, belief: FilterState, number: int) -> tuple[FilterState, Update | None]:
         """Take in one period. There is no update if the model has no solution."""
         running = [outflow for outflow in self.outflows if outflow.runs(number)]
         belief, passage = self._predict(belief, number, running)
@@ -161,9 +161,9 @@ class Tracker:
         of_all[:, read] = whitener
         parts = (whitener @ slopes[read]).astype(np.float32), gain.astype(np.float32)
         update = Update(passage, state, of_all, surprises, *parts)
-        return Belief(best, belief.covariance - gain @ gain.T), update
+        return FilterState(best, belief.covariance - gain @ gain.T), update
 
-    def _predict(self, belief: Belief, number: int, running: list[Outflow]) -> tuple[Belief, Passage]:
+    def _predict(self, belief: FilterState, number: int, running: list[Outflow]) -> tuple[FilterState, Passage]:
         unknowns = self.unknowns
         period = self.periods[number]
         fixed = len(self.unknowns)
@@ -192,7 +192,7 @@ class Tracker:
             if outflow.born == number:
                 added[at + 2 : at + WIDTH] = 1
         covariance[np.diag_indices(len(mean))] += added
-        return Belief(mean, covariance), passage
+        return FilterState(mean, covariance), passage
 
     def _outflows(self, mean: Floats, running: list[Outflow]) -> Floats:
         total = np.zeros(self.unknowns.network.junction_count)
@@ -203,11 +203,11 @@ class Tracker:
 
     def _linearise(
         self, period: Period, mean: Floats, running: list[Outflow], statuses: Floats
-    ) -> Linearisation | None:
+    ) -> PeriodLinearisation | None:
         return self.unknowns.linearise(period, mean[: len(self.unknowns)], self._outflows(mean, running), statuses)
 
     def _about(
-        self, period: Period, state: Linearisation, mean: Floats, running: list[Outflow]
+        self, period: Period, state: PeriodLinearisation, mean: Floats, running: list[Outflow]
     ) -> tuple[Floats, Floats, Floats]:
         """At `mean`: the readings' derivatives by the vector, their values, and their covariance."""
         fixed = len(self.unknowns)
@@ -224,12 +224,12 @@ class Tracker:
         noise = self.scatter.covariance(period, state) + np.diag((_MISFIT * by_outflows @ outflows) ** 2)
         return slopes, state.readings + predicted, noise
 
-    def _has_moved(self, state: Linearisation, mean: Floats, running: list[Outflow]) -> bool:
+    def _has_moved(self, state: PeriodLinearisation, mean: Floats, running: list[Outflow]) -> bool:
         """Whether the leaks have been revised too much for a period's earlier linearisation to serve."""
         effects = state.by_outflows @ (self._outflows(mean, running) - state.outflows).astype(np.float32)
         return bool((abs(effects) > self.linear / 3).any())
 
-    def _is_linear(self, state: Linearisation, mean: Floats, running: list[Outflow]) -> bool:
+    def _is_linear(self, state: PeriodLinearisation, mean: Floats, running: list[Outflow]) -> bool:
         """Whether the linearisation holds as far as `mean`."""
         unknowns = self.unknowns
         at = self.unknowns.at
@@ -248,7 +248,7 @@ class Tracker:
         return mean + change / largest
 
     def _best_statuses(
-        self, period: Period, state: Linearisation, read: np.ndarray, spread: Floats, misses: Floats
+        self, period: Period, state: PeriodLinearisation, read: np.ndarray, spread: Floats, misses: Floats
     ) -> Floats:
         """Those of `state`, or those with the one switch of doubtful links that fits the readings best."""
         if not len(period.doubtful):

@@ -39,7 +39,7 @@ _INPUTS = "demands", "diameters", "reservoir_heads", "tank_levels", "pump_speeds
 
 
 @dataclass(frozen=True)
-class Linearisation:
+class PeriodLinearisation:
     """A period's steady state at one guess of the unknowns and of the leaks, with its derivatives."""
 
     values: Floats  # [unknowns]
@@ -49,10 +49,10 @@ class Linearisation:
     by_values: Floats  # [gauges, unknowns]
     by_outflows: Floats  # [gauges, junctions]
     scatter: Floats  # [junctions]: from a change of an outflow to one of the logarithm of that demand
-    switches: Floats  # [gauges, choices]: what each choice of `Unknowns.switched` would change
+    switches: Floats  # [gauges, choices]: what each choice of `ModelErrors.switched` would change
 
 
-class Unknowns:
+class ModelErrors:
     """Of the diameters and the junctions' demands, only the combinations that the gauges feel most are kept."""
 
     def __init__(self, network: Network, gauges: Gauges, normal: Sequence[Period], zones: Indices, length: int) -> None:
@@ -99,7 +99,9 @@ class Unknowns:
         names += [("pump", name) for name in network.pump_names]
         return names[index - self.at["offsets"].start]
 
-    def linearise(self, period: Period, values: Floats, outflows: Floats, statuses: Floats) -> Linearisation | None:
+    def linearise(
+        self, period: Period, values: Floats, outflows: Floats, statuses: Floats
+    ) -> PeriodLinearisation | None:
         """None if that state has no solution."""
         at = self.at
         values = values.copy()
@@ -120,7 +122,7 @@ class Unknowns:
         by_values[:, at["reservoirs"]] = by["reservoir_heads"]
         by_values[:, at["valves"]] = by["valve_settings"][:, self.valves]
         by_values[:, at["pumps"]] = by["pump_speeds"] * inputs["pump_speeds"]
-        return Linearisation(
+        return PeriodLinearisation(
             values,
             outflows,
             statuses,
@@ -131,7 +133,9 @@ class Unknowns:
             self._switches(period, inputs, readings),
         )
 
-    def secants(self, period: Period, state: Linearisation, gone: Floats, junctions: Indices, flows: Floats) -> Floats:
+    def secants(
+        self, period: Period, state: PeriodLinearisation, gone: Floats, junctions: Indices, flows: Floats
+    ) -> Floats:
         """`by_outflows` for leaks of these flows at these junctions, each in place of the outflows `gone`.
 
         Head loss is far from linear in a flow that is large beside those of the pipes, as a burst's is at night.

@@ -13,10 +13,10 @@ import numpy as np
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.leakage.alarms import Alarm, Change
 from pignn_lightning.studies.leakage.deciding import Explanation, explain
-from pignn_lightning.studies.leakage.history import History
+from pignn_lightning.studies.leakage.history import FilterHistory
 from pignn_lightning.studies.leakage.locating import Pair, Place
 from pignn_lightning.studies.leakage.placing import place_again
-from pignn_lightning.studies.leakage.tracking import Outflow, Tracker
+from pignn_lightning.studies.leakage.tracking import KalmanFilter, Outflow
 from pignn_lightning.studies.measurements.record import Floats
 
 THRESHOLD = 18.0  # the evidence that an alarm needs, which is that of six standard deviations
@@ -32,9 +32,9 @@ _FEW, _WORTH_PASSING = 48, 12.0  # more periods than these are passed again only
 
 
 class Watch:
-    def __init__(self, tracker: Tracker) -> None:
+    def __init__(self, tracker: KalmanFilter) -> None:
         self.tracker = tracker
-        self.history = History(tracker)
+        self.history = FilterHistory(tracker)
         self.alarms = list[Alarm]()
         self.changes = list[Change]()
         self.evidence = np.zeros(len(tracker.periods))  # as it stood when each period arrived

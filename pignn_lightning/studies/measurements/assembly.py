@@ -24,10 +24,10 @@ from pignn_lightning.studies.measurements.channels import (
     sensor_of,
 )
 from pignn_lightning.studies.measurements.cleaning import faults_in
-from pignn_lightning.studies.measurements.placing import Places, Placing, place
 from pignn_lightning.studies.measurements.plausibility import check_units
 from pignn_lightning.studies.measurements.quantities import INPUTS, KINDS, READINGS, names_for, subject_of
 from pignn_lightning.studies.measurements.record import Floats, Indices, Known, LeftOut, Record
+from pignn_lightning.studies.measurements.row_times import Places, Placing, place
 from pignn_lightning.studies.measurements.tags import Tag, TagTable
 from pignn_lightning.wording import agreeing, counted, named, span
 

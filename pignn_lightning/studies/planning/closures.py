@@ -11,7 +11,7 @@ from pignn_lightning.errors import ConvergenceWarning, InputError
 from pignn_lightning.network.network import Network
 from pignn_lightning.studies.planning.common import (
     SERVICE_PRESSURE,
-    Case,
+    LoadCase,
     checked_number,
     chosen,
     notes_on_rules,
@@ -72,7 +72,7 @@ def criticality(
         network = network.with_pressure_demand(minimum=0, required=max(limit, 0.1))
     if from_time is None:
         time = time_of(network, time)
-        baseline, harms = harm_at_one_time(Case.at(network, time), outages, limit)
+        baseline, harms = harm_at_one_time(LoadCase.at(network, time), outages, limit)
     else:
         time = time_of(network, from_time)
         end = None if to_time is None else time_of(network, to_time)

@@ -29,7 +29,7 @@ BLOCK_VALUES = 600_000  # links times samples
 
 
 @dataclass(frozen=True)
-class Case:
+class LoadCase:
     """The network at one time of its run, before the controls on pressure have acted on what the study changes."""
 
     time: int

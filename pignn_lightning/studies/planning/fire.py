@@ -13,7 +13,7 @@ from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning
 from pignn_lightning.network.network import Network
 from pignn_lightning.studies.planning.common import (
     SERVICE_PRESSURE,
-    Case,
+    LoadCase,
     blocks,
     checked_number,
     chosen,
@@ -62,7 +62,7 @@ def fireflow(
     hydrants = chosen(network, junctions, "junction")
     limit = checked_number("service pressure", service_pressure)
     required = None if required_flow is None else checked_number("required flow", required_flow, 0)
-    moment = Case.at(network, time_of(network, time))
+    moment = LoadCase.at(network, time_of(network, time))
     case, starved = _with_full_demands(moment)
     start, state = case.usual()
     static = np.where(starved, 0.0, state.pressures[0, : network.junction_count].numpy())
@@ -125,7 +125,7 @@ def cautions(frame: Any) -> dict[type[Warning], str]:
     return found
 
 
-def _with_full_demands(case: Case) -> tuple[Case, np.ndarray]:
+def _with_full_demands(case: LoadCase) -> tuple[LoadCase, np.ndarray]:
     """Also marks the junctions whose demand cannot reach them at any pressure, which keep what they get.
 
     That happens only where demand depends on pressure, in a zone that is cut off or is fed at a limited rate.

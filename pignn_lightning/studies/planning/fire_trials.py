@@ -12,11 +12,11 @@ from pignn_lightning.hydraulics.constants import FLOW_MARGIN
 from pignn_lightning.hydraulics.curves import last_flow
 from pignn_lightning.hydraulics.kernel_solver import solve_blocks, solve_unknowns
 from pignn_lightning.hydraulics.kernels.block import Start
-from pignn_lightning.hydraulics.kernels.steady import SOLVED, UNFINISHED, Answers
+from pignn_lightning.hydraulics.kernels.steady import SOLVED, UNFINISHED, PackedStates
 from pignn_lightning.hydraulics.pressure_controls import solve_controlled
 from pignn_lightning.hydraulics.problem import source_heads
 from pignn_lightning.hydraulics.state import State
-from pignn_lightning.studies.planning.common import TOLERANCE, Case
+from pignn_lightning.studies.planning.common import TOLERANCE, LoadCase
 from pignn_lightning.studies.planning.fire_search import MOST_FLOW, just_above
 
 _ROUGH_TOLERANCE = 1e-4  # of the solver, which at that residual has heads to well under a millimetre
@@ -34,13 +34,13 @@ class Tried(NamedTuple):
 class Fires:
     """A `Trial` for a network with no controls on pressure. Each fire starts from its own last answer."""
 
-    def __init__(self, case: Case, start: Start, hydrants: np.ndarray) -> None:
+    def __init__(self, case: LoadCase, start: Start, hydrants: np.ndarray) -> None:
         self.network = case.network
         self.conditions = case.conditions
         self.start = start
         self.hydrants = hydrants
         self.demands = self.conditions.demands.numpy().repeat(len(hydrants), axis=0)  # kept, as fresh memory is slow
-        self.last: tuple[np.ndarray, Answers] | None = None
+        self.last: tuple[np.ndarray, PackedStates] | None = None
         self.history: list[Tried] = []
         network = self.network
         datum = float(source_heads(self.network, self.conditions).max())
@@ -86,7 +86,7 @@ class Fires:
 class ControlledFires(Fires):
     """Fires in which the controls on pressure act. `switching` is a `SwitchingTrial`."""
 
-    def __init__(self, case: Case, start: Start, hydrants: np.ndarray) -> None:
+    def __init__(self, case: LoadCase, start: Start, hydrants: np.ndarray) -> None:
         super().__init__(case, start, hydrants)
         self.numbers: dict[bytes, int] = {}  # of each sequence of commands that has been seen
 

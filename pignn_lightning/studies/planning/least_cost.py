@@ -15,7 +15,7 @@ from pignn_lightning.errors import HydraulicWarning, InputError, printable
 from pignn_lightning.hydraulics.conditions import checked_input
 from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.time_values import in_seconds
-from pignn_lightning.studies.planning.common import SERVICE_PRESSURE, Case, checked_number, chosen, time_of
+from pignn_lightning.studies.planning.common import SERVICE_PRESSURE, LoadCase, checked_number, chosen, time_of
 from pignn_lightning.studies.planning.limits import Limits
 from pignn_lightning.studies.planning.search import confirm, has_few_designs, is_beyond_catalogue, search
 from pignn_lightning.studies.planning.sizing import (
@@ -121,7 +121,7 @@ def failure_of_run(limits: Limits, sizes: np.ndarray) -> str:
     catalogue = np.array([[sizes.max(), 1.0]])
     if network.times.duration:
         return SizingThroughTime(limits, catalogue).first_failure(sizes)
-    return SizingForCases(limits, catalogue, [Case.at(network, 0)]).first_failure(sizes)
+    return SizingForCases(limits, catalogue, [LoadCase.at(network, 0)]).first_failure(sizes)
 
 
 def _served(network: Network, demands: Any) -> np.ndarray:
@@ -142,7 +142,7 @@ def _problems(
     if network.times.duration and not own_cases:
         whole_run = SizingThroughTime(limits, catalogue)
         return SizingForCases(limits, catalogue, [whole_run.case_at(whole_run.largest, time)]), whole_run
-    cases = [Case.at(network, each) for each in ([time] if own_cases or not time else [time, 0])]
+    cases = [LoadCase.at(network, each) for each in ([time] if own_cases or not time else [time, 0])]
     if demands is not None:
         usual = replace(cases[0], network=as_designed(cases[0].network))  # once, so that the cases share a network
         cases = [usual.changed(demands=row[None]) for row in checked_input(network, "demands", demands).detach().cpu()]

@@ -14,7 +14,7 @@ from pignn_lightning.simulation.run import Run
 from pignn_lightning.simulation.scenarios import Scenarios
 from pignn_lightning.simulation.settings import Selection, Stepping
 from pignn_lightning.simulation.streaming import Stream
-from pignn_lightning.studies.planning.common import Case, blocks, cause_of
+from pignn_lightning.studies.planning.common import LoadCase, blocks, cause_of
 from pignn_lightning.wording import moment, named, span
 
 
@@ -38,7 +38,7 @@ class Baseline(NamedTuple):
     low: list[str]  # the customers who are below the limit, or cut off
 
 
-def harm_at_one_time(case: Case, outages: list[Outage], limit: float) -> tuple[Baseline, Iterator[Harm]]:
+def harm_at_one_time(case: LoadCase, outages: list[Outage], limit: float) -> tuple[Baseline, Iterator[Harm]]:
     network = case.network
     wanted = case.conditions.demands.numpy()
     (start, usual) = case.usual()

@@ -18,7 +18,7 @@ from pignn_lightning.simulation.run import Run
 from pignn_lightning.simulation.scenarios import Scenarios
 from pignn_lightning.simulation.settings import Selection, Stepping
 from pignn_lightning.simulation.simulator import run_scenarios
-from pignn_lightning.studies.planning.common import Case, blocks, with_fixed_demands
+from pignn_lightning.studies.planning.common import LoadCase, blocks, with_fixed_demands
 from pignn_lightning.studies.planning.limits import Limits
 from pignn_lightning.wording import moment
 
@@ -138,7 +138,7 @@ class Sizing(ABC):
 class SizingForCases(Sizing):
     """Holds a design to the limits in some steady states."""
 
-    def __init__(self, limits: Limits, catalogue: np.ndarray, cases: list[Case]) -> None:
+    def __init__(self, limits: Limits, catalogue: np.ndarray, cases: list[LoadCase]) -> None:
         super().__init__(limits, catalogue)
         self.cases = [replace(case, network=as_designed(case.network)) for case in cases]
         self.start_near(self.largest)
@@ -153,7 +153,7 @@ class SizingForCases(Sizing):
             start_at(case.network, replace(case.conditions, diameters=diameters)) for case in self.cases
         ]
 
-    def add_cases(self, cases: list[Case]) -> None:
+    def add_cases(self, cases: list[LoadCase]) -> None:
         """The best so far is forgotten, since it has not been held to these."""
         self.cases = [*self.cases, *cases]
         self.best = Best(np.inf, np.inf, self.largest)
@@ -230,12 +230,12 @@ class SizingThroughTime(Sizing):
         speeds = run.velocities[0][:, self.pipes]
         return States(run.times[0].numpy(), pressures.numpy(), speeds.numpy(), run.converged[0].numpy())
 
-    def case_at(self, design: np.ndarray, moment: int) -> Case:
+    def case_at(self, design: np.ndarray, moment: int) -> LoadCase:
         """The network at that time, as this design's run leaves it."""
         diameters = self.diameters(torch.from_numpy(self.sizes[design][None]))[0].numpy()
-        return Case.at(replace(self.network, diameters=diameters), moment)
+        return LoadCase.at(replace(self.network, diameters=diameters), moment)
 
-    def failing_cases(self, design: np.ndarray) -> list[Case]:
+    def failing_cases(self, design: np.ndarray) -> list[LoadCase]:
         """The first moment at which this design misses a limit, and that at which it misses the limits by most."""
         run = self._run(self.sizes[design][None], self.needed)
         shortfalls = (-self.limits.margins(run, _SAFETY)[0]).relu().sum(dim=1).numpy()

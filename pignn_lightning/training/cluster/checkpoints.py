@@ -21,7 +21,7 @@ _OUT_OF_TIME = 1  # among the numbers of signals, none of which that is handled 
 
 
 @dataclass(frozen=True)
-class Limits:
+class TrainerLimits:
     """Lightning's `max_steps` and `max_time`, which would close an epoch in its middle if Lightning applied them."""
 
     steps: int | None = None  # of the whole run
@@ -36,7 +36,7 @@ class Checkpoints(Callback):
     seen the score, forgets its best score in another folder, and refers to the best weights by a path.
     """
 
-    def __init__(self, folder: Path, run: dict[str, Any], limits: Limits, inbox: Inbox) -> None:
+    def __init__(self, folder: Path, run: dict[str, Any], limits: TrainerLimits, inbox: Inbox) -> None:
         """`run` is the run's identity, with its W&B ID."""
         self.folder = folder
         self.run = run

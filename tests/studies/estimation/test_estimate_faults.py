@@ -20,7 +20,7 @@ from pignn_lightning.studies.estimation.averaging import equivalent_deviations, 
 from pignn_lightning.studies.estimation.faults import FaultSettings
 from pignn_lightning.studies.estimation.leak_mixture import LeakMixture
 from pignn_lightning.studies.estimation.posterior import most_likely
-from pignn_lightning.studies.estimation.prior import Spreads
+from pignn_lightning.studies.estimation.prior import PriorDeviations
 from pignn_lightning.studies.estimation.resampling import resampled
 from pignn_lightning.studies.measurements.record import Sensor
 
@@ -139,7 +139,7 @@ def test_chances_heads_and_spreads_against_importance_sampling(tmp_path):
     weights = stats.norm.pdf(heads[:, [each.index for each in sensors]], readings, 0.2).prod(axis=1)
     weights /= weights.sum()
     assert 1 / (weights @ weights) > 900
-    given = network, Conditions.of(network), sensors, readings[None], np.full(2, 0.2), Spreads(0.1, 0.1, 0, 0)
+    given = network, Conditions.of(network), sensors, readings[None], np.full(2, 0.2), PriorDeviations(0.1, 0.1, 0, 0)
     known = ~np.isin(np.arange(len(network.link_names)), closable)[None]
     found = most_likely(*given, deviations=True, faults=settings, known_links=known)
 
@@ -194,7 +194,7 @@ def test_a_closure_that_the_search_without_faults_takes_for_another_total_demand
     sensors = [Sensor.at(network, "head", name) for name in ("129", "143", "181", "199", "239")]
     readings = heads[:, [sensor.index for sensor in sensors]]
     given = network, Conditions.of(network, tank_levels=levels), sensors, readings, np.full(5, 0.05)
-    found = most_likely(*given, Spreads(0.3, 0.3, 0.1, 0), faults=FaultSettings())
+    found = most_likely(*given, PriorDeviations(0.3, 0.3, 0.1, 0), faults=FaultSettings())
     assert found.faults.closures[0, network.link_names.index(pipe)] > 0.2
     assert np.abs(found.state.heads.numpy() - heads).mean() < 0.1
 
@@ -218,7 +218,14 @@ def test_a_wrong_reading_is_still_set_aside(tmp_path, wrong):
     names = ["Top", "B", "C", "D", "E"]
     sensors = [Sensor.at(network, "head", name) for name in names]
     readings = heads[names].assign(C=heads.C + wrong)
-    given = network, Conditions.of(network), sensors, readings.to_numpy(), np.full(5, 0.02), Spreads(0.1, 0.05, 0.02, 0)
+    given = (
+        network,
+        Conditions.of(network),
+        sensors,
+        readings.to_numpy(),
+        np.full(5, 0.02),
+        PriorDeviations(0.1, 0.05, 0.02, 0),
+    )
     found = most_likely(*given, deviations=True, faults=FaultSettings())
     assert found.flagged[0].tolist() == [name == "C" for name in names] and found.faults.closures.sum() < 0.2
     np.testing.assert_allclose(found.state.heads, heads, atol=0.1)

@@ -15,10 +15,10 @@ from experiments.truth import true_run
 from pignn_lightning import ConvergenceWarning, HydraulicWarning, InputError, Network, estimate, solve
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.studies.estimation import gauss_newton, placement
-from pignn_lightning.studies.estimation.baselines import Regression, interpolated
+from pignn_lightning.studies.estimation.baselines import LeastSquares, interpolated
 from pignn_lightning.studies.estimation.placement import best_loggers
 from pignn_lightning.studies.estimation.posterior import most_likely
-from pignn_lightning.studies.estimation.prior import Spreads
+from pignn_lightning.studies.estimation.prior import PriorDeviations
 from pignn_lightning.studies.measurements.record import Sensor
 from pignn_lightning.studies.measurements.sensing import modelled
 
@@ -88,7 +88,7 @@ def test_every_device_against_a_general_optimiser_and_finite_differences(tmp_pat
     by_unknowns = slopes(best.x)[1]
     deviations = np.sqrt(np.diag(by_unknowns @ np.linalg.solve(best.jac.T @ best.jac, by_unknowns.T)))
 
-    spreads = Spreads(0.2, 0.3, 0.1, 0.8)
+    spreads = PriorDeviations(0.2, 0.3, 0.1, 0.8)
     found = most_likely(network, Conditions.of(network), sensors, readings, noise, spreads, free=free, deviations=True)
     assert found.converged.all() and not found.flagged.any()
     assert found.costs[0] == pytest.approx(2 * best.cost, abs=0.005)
@@ -126,7 +126,7 @@ def test_on_random_networks_the_errors_are_as_large_as_the_deviations_say():
         truth = solve(network, demands=demands, roughness=roughness)
         readings = rng.normal(modelled(sensors, truth), noise)
         found = most_likely(
-            network, Conditions.of(network), sensors, readings, noise, Spreads(level=0), deviations=True
+            network, Conditions.of(network), sensors, readings, noise, PriorDeviations(level=0), deviations=True
         )
         assert found.converged.all()
         flags += found.flagged.sum()
@@ -155,7 +155,7 @@ def net3():
 def on_net3(net3, readings, **options):
     network, sensors = net3[:2]
     noise = np.full(len(sensors), 0.05)
-    return most_likely(network, Conditions.of(network), sensors, readings, noise, Spreads(level=0), **options)
+    return most_likely(network, Conditions.of(network), sensors, readings, noise, PriorDeviations(level=0), **options)
 
 
 @overstrained
@@ -223,7 +223,7 @@ def test_the_next_logger_is_the_best_of_trying_each(net3, monkeypatch, draws, to
     """With fewer draws than unknowns, the choice is made as in a large network."""
     monkeypatch.setattr(placement, "_DRAWS", draws)
     network = net3[0]
-    spreads = Spreads()
+    spreads = PriorDeviations()
     prior = Conditions.of(network)
     sensors = loggers(network, *network.junction_names)
     first, second = best_loggers(network, prior, spreads, 0.05, 2, sensors[40:41])
@@ -366,4 +366,4 @@ def test_regression_with_gaps_is_least_squares_on_the_other_sensors():
     gapped = readings * [1, np.nan, 1]
     design = np.column_stack([readings[:, [0, 2]], np.ones(200)])
     expected = design @ np.linalg.lstsq(design, targets, rcond=None)[0]
-    np.testing.assert_allclose(Regression.fitted(readings, targets).predict(gapped), expected, rtol=1e-6)
+    np.testing.assert_allclose(LeastSquares.fitted(readings, targets).predict(gapped), expected, rtol=1e-6)

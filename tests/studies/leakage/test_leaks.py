@@ -18,8 +18,8 @@ from pignn_lightning.studies.leakage.gauges import Gauges
 from pignn_lightning.studies.leakage.periods import Condenser
 from pignn_lightning.studies.leakage.scatter import Scatter
 from pignn_lightning.studies.leakage.search import INTERVAL, find_leaks
-from pignn_lightning.studies.leakage.tracking import Tracker
-from pignn_lightning.studies.leakage.unknowns import Unknowns
+from pignn_lightning.studies.leakage.tracking import KalmanFilter
+from pignn_lightning.studies.leakage.unknowns import ModelErrors
 from pignn_lightning.studies.measurements.frames import record_of
 from pignn_lightning.studies.measurements.sensing import noise_of
 from pignn_lightning.studies.measurements.zones import zones_of
@@ -219,8 +219,8 @@ def test_the_surprises_that_a_cause_is_said_to_give_are_those_that_it_gives(town
     record = record_of(network, **burst[0]).take(slice(96))
     gauges = Gauges.of(network, record)
     periods = list(Condenser(network, record, gauges, noise_of(record), DAY, INTERVAL).periods())
-    unknowns = Unknowns(network, gauges, periods, zones_of(network, record).of_junction, INTERVAL)
-    tracker = Tracker(unknowns, Scatter(unknowns, np.zeros(len(gauges), dtype=bool)), periods)
+    unknowns = ModelErrors(network, gauges, periods, zones_of(network, record).of_junction, INTERVAL)
+    tracker = KalmanFilter(unknowns, Scatter(unknowns, np.zeros(len(gauges), dtype=bool)), periods)
 
     def run():
         belief = tracker.start()

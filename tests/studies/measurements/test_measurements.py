@@ -14,7 +14,7 @@ from helpers.support import CLEAN, read, write
 
 from pignn_lightning.commands.command_line import parse
 from pignn_lightning.commands.measured import read_record, row_labels, seconds_of, what_was_read
-from pignn_lightning.commands.options import Job
+from pignn_lightning.commands.options import Invocation
 from pignn_lightning.errors import InputError
 from pignn_lightning.formats.inp.engine import converged_answer
 from pignn_lightning.formats.tables.reader import TableReader
@@ -38,7 +38,7 @@ def record(tmp_path, plant):
         for name, content in tables.items():
             path = content if isinstance(content, Path) else write(tmp_path, content, f"{name}.csv")
             options += (f"--{name.replace('_', '-')}", str(path))
-        call.job = Job.of(parse(["calibrate", str(network), "--output", str(tmp_path / "out"), *options]))
+        call.job = Invocation.of(parse(["calibrate", str(network), "--output", str(tmp_path / "out"), *options]))
         return read_record(call.job, TableReader(tmp_path))
 
     return call
