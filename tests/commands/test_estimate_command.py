@@ -11,6 +11,7 @@ from helpers.support import CLEAN, LOOP, ROOT, epyt, write
 from experiments.truth import true_run
 from pignn_lightning import Network, estimate
 from pignn_lightning.commands.command_line import parser_of
+from pignn_lightning.studies.estimation.prior import PriorDeviations
 from pignn_lightning.studies.measurements.sensing import PRESSURE_NOISE
 
 
