@@ -136,7 +136,7 @@ def test_bench_runs_every_method_on_the_same_samples(tmp_path):
     assert all(row["difference"] < 0.005 for row in found["studies"])
 
 
-@pytest.mark.parametrize("page", docs.pages(), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", docs.pages(), ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_the_docs_show_the_committed_results_and_their_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
     assert text == docs.filled(page), "run `make docs`"
@@ -151,7 +151,7 @@ def example(page, number=0):
 
 
 def test_the_python_examples_in_the_docs_run():
-    names = example("python.md")
+    names = example("engineering/python.md")
     assert names["state"].converged.all() and names["diameters"].grad[0] > 0
-    assert "closure" in set(example("simulate.md")["run"].events.cause)
-    assert example("own-model.md", -1)["samples"].demands.shape == (16, 31)
+    assert "closure" in set(example("engineering/simulate.md")["run"].events.cause)
+    assert example("research/own-model.md", -1)["samples"].demands.shape == (16, 31)

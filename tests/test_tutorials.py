@@ -21,7 +21,7 @@ DOCS = ROOT / "docs"
 
 
 def test_the_engineers_tutorial(tmp_path, monkeypatch):
-    page = DOCS / "tutorial-engineer.md"
+    page = DOCS / "engineering/tutorial-planning.md"
     shutil.copytree(DOCS / "samples", tmp_path / "docs/samples")
     monkeypatch.chdir(tmp_path)
     shares = tutorial.follow(page)["shares"]
@@ -58,7 +58,7 @@ def test_the_engineers_tutorial(tmp_path, monkeypatch):
 
 
 def test_the_tutorial_on_measurements(tmp_path, monkeypatch):
-    page = DOCS / "tutorial-measurements.md"
+    page = DOCS / "engineering/tutorial-measurements.md"
     shutil.copytree(DOCS / "samples", tmp_path / "docs/samples")
     monkeypatch.chdir(tmp_path)
     found = tutorial.follow(page)["found"]
@@ -91,7 +91,7 @@ def test_the_tutorial_on_measurements(tmp_path, monkeypatch):
 
 def test_the_researchers_tutorial(tmp_path):
     """In a process of its own, since Hydra takes over the logging."""
-    line = [sys.executable, tutorial.__file__, DOCS / "tutorial-researcher.md"]
+    line = [sys.executable, tutorial.__file__, DOCS / "research/tutorial.md"]
     done = subprocess.run(line, cwd=tmp_path, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stderr
     folder = tmp_path / "f1-study"

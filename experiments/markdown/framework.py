@@ -1,4 +1,4 @@
-"""The tables of docs/lightning.md and docs/cluster.md."""
+"""The tables of training on many networks, and of what the paper's recipe costs."""
 
 from experiments.markdown.common import number, results, source, table, title
 

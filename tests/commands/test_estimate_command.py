@@ -104,7 +104,9 @@ def test_bad_options_write_nothing(pignn, tmp_path, options, message):
 
 
 def test_the_example_in_the_docs_runs():
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "estimate.md").read_text(encoding="utf-8"), re.DOTALL)
+    (code,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/engineering/estimate.md").read_text(encoding="utf-8"), re.DOTALL
+    )
     names = {}
     exec(code, names)
     found = names["found"]

@@ -59,7 +59,7 @@ def test_the_readmes_python_runs(tmp_path, monkeypatch):
 
 def test_so_does_that_of_the_page_on_lightning(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/lightning.md").read_text(), re.DOTALL)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/research/lightning.md").read_text(), re.DOTALL)
     with quick_runs():
         exec("".join(blocks), names := {})
     assert names["errors"]["test/Net2/mrae_flows"] < 10 and names["heads"].shape == (64, 9)

@@ -1,4 +1,4 @@
-"""Signals, kills, ranks and schedulers, in real processes. The commands are those of docs/cluster.md, cut short."""
+"""Signals, kills, ranks and schedulers, in real processes, with the commands of docs/research/cluster.md cut short."""
 
 import os
 import re
@@ -19,7 +19,7 @@ from helpers.wandb_logs import config_of, history, wandb_records
 
 pytestmark = needs_fork
 DROPPING = (*FORWARD, own_f1("Dropping"))
-PAGE = (ROOT / "docs/cluster.md").read_text()
+PAGE = (ROOT / "docs/research/cluster.md").read_text()
 CUT = (*FORWARD[1:], "trainer.max_epochs=2", "model.rule.width=4", "model.rule.layers=1")
 HELPERS = {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
 
