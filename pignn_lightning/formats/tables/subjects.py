@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pignn_lightning.errors import InputError, printable
-from pignn_lightning.formats.tables.units import SIZES, size_of
+from pignn_lightning.formats.tables.units import SIZES, dimension_of, roughness_unit, setting_quantity, size_of, unit_of
 from pignn_lightning.hydraulics.conditions import KINDS, column_names, first_fault
 from pignn_lightning.network.elements import STATUS_NAMES
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.units import FOOT, Units
+from pignn_lightning.network.units import Units
 
 Floats = NDArray[np.float64]
 
@@ -42,26 +42,20 @@ class Subject:
         """An input of `solve`, or the demand factors."""
         names = column_names(network, quantity)
         kind = KINDS[quantity]
-        lengths = "length", units.length
-        measures = {
-            "demands": ("flow", units.flow),
-            "diameters": ("length", units.diameter),
-            "roughness": ("length", FOOT / 1e3 if units.customary else units.diameter)
-            if network.headloss == "D-W"
-            else _NUMBER,
-            "reservoir_heads": lengths,
-            "tank_levels": lengths,
-        }
-        columns = [measures.get(quantity, _NUMBER)] * len(names)
+        measures = [_QUANTITIES.get(quantity, "number")] * len(names)
         if quantity == "valve_settings":
-            columns = [(_SETTINGS.get(valve.kind, "number"), units.setting(valve.kind)) for valve in network.valves]
+            measures = [setting_quantity(valve.kind) for valve in network.valves]
+        sizes = {measure: unit_of(units, measure).size for measure in set(measures)}
+        if quantity == "roughness" and network.headloss == "D-W":
+            measures = ["length"] * len(names)
+            sizes = {"length": roughness_unit(units, network.headloss).size}
         return cls(
             what=quantity.replace("_", " "),
             kind=kind,
             names=names,
             defaults=np.ones(len(names)) if quantity == "demand_factors" else getattr(network, quantity).astype(float),
-            factors=np.array([factor for _, factor in columns], dtype=float),
-            dimensions=[dimension for dimension, _ in columns],
+            factors=np.array([sizes[measure] for measure in measures], dtype=float),
+            dimensions=[dimension_of(measure) for measure in measures],
             fault=_first_wrong_speed if quantity == "pump_speeds" else partial(first_fault, network, quantity),
             words=_WORDS.get(quantity, {}),
             shares=quantity in ("pump_speeds", "demand_factors"),
@@ -142,8 +136,7 @@ class Subject:
         )
 
 
-_NUMBER = "number", 1.0
-_SETTINGS = {"PRV": "pressure", "PSV": "pressure", "PBV": "pressure", "FCV": "flow"}
+_QUANTITIES = {"demands": "flow", "diameters": "diameter", "reservoir_heads": "head", "tank_levels": "level"}
 _SWITCHES = {"on": "1", "off": "0", "true": "1", "false": "0", "open": "1", "closed": "0", "yes": "1", "no": "0"}
 _WORDS = {"statuses": {word: str(code) for code, word in enumerate(STATUS_NAMES)} | _SWITCHES, "pump_speeds": _SWITCHES}
 _FASTEST = 5  # times a pump's rated speed; more is taken for percent, hertz or revolutions a minute

@@ -1,8 +1,9 @@
-"""Units as people write them in headers."""
+"""The unit that each quantity has in tables and reports, and units as people write them in headers."""
 
 import re
+from typing import NamedTuple
 
-from pignn_lightning.network.units import FLOW_UNITS, FOOT, PSI
+from pignn_lightning.network.units import FLOW_UNITS, FOOT, PSI, Units
 
 _SUFFIX = re.compile(r"(.*?)\s*[(\[（]([^()\[\]]*)[)\]）]")
 _SPELLINGS = {
@@ -44,6 +45,55 @@ SIZES = {
     ),
     "number": _table({"- 1 x c n": 1.0, "%": 0.01}),
 }
+
+
+#: The dimension of each quantity that is not itself a key of `SIZES`.
+_DIMENSIONS = dict.fromkeys(("head", "level", "elevation", "reservoir head", "diameter"), "length")
+_DIMENSIONS |= dict.fromkeys(("demand", "extra demand"), "flow") | dict.fromkeys(("status", "speed"), "number")
+_SETTING_QUANTITIES = {"PRV": "pressure", "PSV": "pressure", "PBV": "pressure", "FCV": "flow"}
+
+
+class Unit(NamedTuple):
+    """A value in this unit, multiplied by `size`, is in SI units."""
+
+    size: float
+    name: str
+
+
+def unit_of(units: Units, quantity: str) -> Unit:
+    """Return the unit in which a quantity is read and written. Every table and report follows this rule.
+
+    The quantity is a pressure, head, level, elevation, length, diameter, flow, demand, velocity, volume or number, or
+    a key of `measurements.quantities.KINDS`. For a valve's setting, pass `setting_quantity(kind)`.
+    """
+    names = units.names()
+    by_dimension = {
+        "pressure": Unit(units.pressure, units.pressure_name),
+        "length": Unit(units.length, units.length_name),
+        "diameter": Unit(units.diameter, names["diameter"]),
+        "flow": Unit(units.flow, names["flow"]),
+        "velocity": Unit(units.length, f"{units.length_name}/s"),
+        "volume": Unit(units.length**3, f"{units.length_name}3"),
+        "number": Unit(1.0, ""),
+    }
+    return by_dimension[quantity if quantity in by_dimension else dimension_of(quantity)]
+
+
+def roughness_unit(units: Units, headloss: str) -> Unit:
+    """Return the unit of a pipe's roughness, which is a length only under the Darcy-Weisbach formula."""
+    if headloss != "D-W":
+        return unit_of(units, "number")
+    return Unit(FOOT / 1e3, "0.001 ft") if units.customary else unit_of(units, "diameter")
+
+
+def setting_quantity(valve_kind: str) -> str:
+    """Return what the setting of a kind of valve is: "pressure", "flow" or "number"."""
+    return _SETTING_QUANTITIES.get(valve_kind, "number")
+
+
+def dimension_of(quantity: str) -> str:
+    """Return the key of `SIZES` under which the quantity's units are listed."""
+    return _DIMENSIONS.get(quantity, quantity)
 
 
 def split_unit(header: str) -> tuple[str, str | None]:

@@ -12,16 +12,16 @@ import numpy as np
 from pignn_lightning.errors import InputError, listing, printable
 from pignn_lightning.formats.tables.gaps import PERCENT, WORD
 from pignn_lightning.formats.tables.logs import Column, Log
+from pignn_lightning.formats.tables.units import unit_of
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import Units
 from pignn_lightning.studies.measurements.quantities import (
     KINDS,
     READINGS,
-    dimension_of,
+    dimension_at,
     names_for,
     size_in,
-    unit_in_force,
 )
 from pignn_lightning.studies.measurements.record import Floats, Indices, Quantity, Sensor
 from pignn_lightning.studies.measurements.tags import Tag
@@ -92,9 +92,9 @@ def channels_by_tag(
 
 def channel_of(network: Network, units: Units, path: Path, column: Column, tag: Tag) -> Channel:
     quantity = tag.quantity
-    dimension = dimension_of(network, tag.quantity, tag.index)
+    dimension = dimension_at(network, tag.quantity, tag.index)
     place = f"{path}, {printable(tag.name)}"
-    unit, size = unit_in_force(units, dimension)
+    size, unit = unit_of(units, dimension)
     if stated := tag.unit or column.unit:
         unit = stated
         size = size_in(network, stated, quantity, dimension, place)

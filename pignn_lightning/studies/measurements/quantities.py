@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from pignn_lightning.errors import InputError, listing, printable
 from pignn_lightning.formats.tables.subjects import Subject
-from pignn_lightning.formats.tables.units import size_of
+from pignn_lightning.formats.tables.units import setting_quantity, size_of, unit_of
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import Units
 
@@ -40,7 +40,6 @@ USUAL_UNITS = {
     "length": ("m", "ft", "cm", "mm"),
     "flow": ("L/s", "m3/h", "m3/s", "gpm", "MGD", "cfs", "ML/d", "m3/d", "L/min"),
 }
-_SETTINGS = {"PRV": "pressure", "PSV": "pressure", "PBV": "pressure", "FCV": "flow"}
 
 
 def names_for(network: Network, quantity: str) -> list[str]:
@@ -60,21 +59,16 @@ def subject_of(network: Network, quantity: str) -> Subject:
     )
 
 
-def dimension_of(network: Network, quantity: str, index: int) -> str:
+def dimension_at(network: Network, quantity: str, index: int) -> str:
     if quantity == "setting":
-        return _SETTINGS.get(network.valves[index].kind, "number")
+        return setting_quantity(network.valves[index].kind)
     return KINDS[quantity].dimension
 
 
 def unit_in_force(units: Units, dimension: str) -> tuple[str, float]:
     """Its name, and its size in SI."""
-    names = units.names()
-    return {
-        "pressure": (names["pressure"], units.pressure),
-        "length": (names["head"], units.length),
-        "flow": (names["flow"], units.flow),
-        "number": ("", 1.0),
-    }[dimension]
+    size, name = unit_of(units, dimension)
+    return name, size
 
 
 def size_in(network: Network, unit: str, quantity: str, dimension: str, place: str) -> float:

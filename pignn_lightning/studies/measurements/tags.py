@@ -11,10 +11,10 @@ from pignn_lightning.formats.tables.grids import Grid, Row
 from pignn_lightning.formats.tables.layout import cell_at, clean, header_words, units_in, unknown_id
 from pignn_lightning.formats.tables.log_layouts import element_of
 from pignn_lightning.formats.tables.numbers import Numbers
-from pignn_lightning.formats.tables.units import size_of, split_unit
+from pignn_lightning.formats.tables.units import size_of, split_unit, unit_of
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import Units
-from pignn_lightning.studies.measurements.quantities import KINDS, dimension_of, size_in, subject_of, unit_in_force
+from pignn_lightning.studies.measurements.quantities import KINDS, dimension_at, size_in, subject_of
 from pignn_lightning.wording import agreeing, named
 
 #: The words that may head each column, the surest first.
@@ -161,7 +161,7 @@ class _TagRows:
             problem = str(unknown_id(element, subject, place)).removesuffix(f" {subject.example()}")
             raise InputError(problem) if element else self._error(row, "element", "")
         if unit := self._cell(row, "unit") or unit:
-            size_in(self.network, unit, quantity, dimension_of(self.network, quantity, index), place)
+            size_in(self.network, unit, quantity, dimension_at(self.network, quantity, index), place)
         accuracy, accuracy_unit = self._number(row, "accuracy")
         if accuracy is not None and not accuracy > 0:
             raise self._error(row, "accuracy", "must be positive")
@@ -171,7 +171,7 @@ class _TagRows:
 
     def _elevation(self, row: Row) -> float | None:
         elevation, unit = self._number(row, "elevation")
-        size = size_of(unit, "length") if unit else unit_in_force(self.units, "length")[1]
+        size = size_of(unit, "length") if unit else unit_of(self.units, "elevation").size
         if size is None:
             raise self._error(row, "elevation", f"is in '{printable(unit or '', 20)}', which is not a unit of length")
         return None if elevation is None else elevation * size
