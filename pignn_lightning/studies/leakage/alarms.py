@@ -1,12 +1,12 @@
-"""What the watch has found: leaks, and changes that are not leaks. Periods are given by their numbers."""
+"""What the detector has found: leaks, and changes that are not leaks. Periods are given by their numbers."""
 
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from pignn_lightning.studies.leakage.locating import Place
-from pignn_lightning.studies.leakage.tracking import Outflow
+from pignn_lightning.studies.leakage.kalman import Outflow
+from pignn_lightning.studies.leakage.localisation import Place
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
 _REPAIRED = 0.25  # of a leak's largest flow

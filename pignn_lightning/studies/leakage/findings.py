@@ -10,9 +10,9 @@ import pandas as pd
 
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.leakage.alarms import Alarm
+from pignn_lightning.studies.leakage.detection import THRESHOLD, LeakDetector
 from pignn_lightning.studies.leakage.history import FilterHistory
-from pignn_lightning.studies.leakage.placing import least_found
-from pignn_lightning.studies.leakage.watch import THRESHOLD, Watch
+from pignn_lightning.studies.leakage.signatures import least_found
 from pignn_lightning.studies.measurements.moments import date_at
 from pignn_lightning.studies.measurements.record import Floats, Indices, Record
 
@@ -63,12 +63,12 @@ class Leaks:
     warnings: tuple[str, ...]
 
 
-def findings_of(watch: Watch, notes: list[str], warnings: list[str]) -> Leaks:
-    """With times in seconds."""
-    history = watch.history
-    network = watch.tracker.unknowns.network
+def findings_of(detector: LeakDetector, notes: list[str], warnings: list[str]) -> Leaks:
+    """The tables of a finished search, with times in seconds."""
+    history = detector.history
+    network = detector.kalman.unknowns.network
     times = pd.Index(history.times[history.first :], name="time")
-    alarms = [alarm for alarm in watch.alarms if alarm.outflow.sign > 0]
+    alarms = [alarm for alarm in detector.alarms if alarm.outflow.sign > 0]
     leaks = []
     candidates = []
     flows = {}
@@ -99,16 +99,16 @@ def findings_of(watch: Watch, notes: list[str], warnings: list[str]) -> Leaks:
         _frame(leaks, _LEAK_COLUMNS),
         _frame(candidates, _CANDIDATE_COLUMNS),
         pd.DataFrame(flows, index=times),
-        _frame(_changes(watch, alarms), _CHANGE_COLUMNS),
+        _frame(_changes(detector, alarms), _CHANGE_COLUMNS),
         _detectable(history),
-        pd.Series(watch.evidence[history.first :] / THRESHOLD, index=times, name="evidence"),
+        pd.Series(detector.evidence[history.first :] / THRESHOLD, index=times, name="evidence"),
         tuple(notes),
         tuple(warnings),
     )
 
 
 def dated(found: Leaks, record: Record) -> Leaks:
-    """With dates in place of seconds, if the record has them."""
+    """The same result with dates in place of seconds, if the record has them."""
     if (start := record.start) is None:
         return found
 
@@ -187,24 +187,24 @@ class _Course:
         return float(self.flows[1:] @ (self.history.times[1:] - since).clip(min=0))
 
 
-def _changes(watch: Watch, leaks: list[Alarm]) -> list[tuple[int, str, str, str]]:
+def _changes(detector: LeakDetector, leaks: list[Alarm]) -> list[tuple[int, str, str, str]]:
     """Of the jumps and drifts of one thing, only the first of each kind is listed."""
-    periods = watch.history.periods
-    unknowns = watch.tracker.unknowns
+    periods = detector.history.periods
+    unknowns = detector.kalman.unknowns
     rows = list[tuple[int, str, str, str]]()
     numbers = {id(alarm): str(number) for number, alarm in enumerate(leaks, start=1)}
     seen = set[tuple[str, int]]()
-    for change in watch.changes:
+    for change in detector.changes:
         start = periods[change.onset].first
         if change.subject is None:
             rows.append((start, change.kind, "", ""))
         elif change.kind == "widening":
-            if number := numbers.get(id(watch.alarms[change.subject])):
+            if number := numbers.get(id(detector.alarms[change.subject])):
                 rows.append((start, change.kind, "leak", number))
         elif (change.kind, change.subject) not in seen:
             seen.add((change.kind, change.subject))
             rows.append((start, change.kind, *unknowns.name_of(change.subject)))
-    for alarm in watch.alarms:
+    for alarm in detector.alarms:
         if alarm.outflow.sign < 0:
             pipe = unknowns.network.link_names[alarm.place.probabilities.argmax()]
             rows.append((periods[alarm.onset].first, "fall", "pipe", pipe))
@@ -212,7 +212,7 @@ def _changes(watch: Watch, leaks: list[Alarm]) -> list[tuple[int, str, str, str]
 
 
 def _detectable(history: FilterHistory) -> pd.Series:
-    """Where no gauge would feel even the network's whole demand, it is infinite."""
+    """The least leak that would show in each pipe. It is infinite where no gauge would feel the whole demand."""
     network = history.unknowns.network
     least = least_found(history, THRESHOLD)
     least[least > max(history.unknowns.usual_demand, np.quantile(least, 0.1, method="lower"))] = np.inf

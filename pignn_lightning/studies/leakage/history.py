@@ -1,12 +1,12 @@
-"""The filter and the screen on their way through the record, with enough of the past to go back and pass it again."""
+"""The filter and the GLR tests on their way through the record, with enough of the past to run them again."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from pignn_lightning.network.operation import DAY
-from pignn_lightning.studies.leakage.screening import Screen
-from pignn_lightning.studies.leakage.tracking import WIDTH, FilterState, KalmanFilter, Outflow, Update
+from pignn_lightning.studies.leakage.glr import GlrBank
+from pignn_lightning.studies.leakage.kalman import WIDTH, FilterState, KalmanFilter, Outflow, Update
 
 _MEMORY, _MOST_DAYS = 9e8, 128  # the bytes and the days of the past that are kept
 _SAVE_EVERY = 24  # periods
@@ -15,17 +15,18 @@ _SAVE_EVERY = 24  # periods
 class FilterHistory:
     """Periods are given by their numbers. A tick counts the intervals that have readings, from the first watched."""
 
-    def __init__(self, tracker: KalmanFilter) -> None:
-        self.tracker = tracker
-        self.unknowns = tracker.unknowns
-        self.periods = tracker.periods
-        self.belief, self.screen = tracker.start(), Screen(self.unknowns)
+    def __init__(self, kalman: KalmanFilter) -> None:
+        self.kalman = kalman
+        self.unknowns = kalman.unknowns
+        self.periods = kalman.periods
+        self.estimate = kalman.start()
+        self.glr = GlrBank(self.unknowns)
         self.first = sum(period.normal for period in self.periods)  # the first that is watched
         self.times = np.array([period.last for period in self.periods])
         _, ticks = np.unique([period.interval for period in self.periods], return_inverse=True)
         self.ticks = ticks - ticks[self.first]
         self.updates = dict[int, Update]()
-        self.saved = dict[int, tuple[FilterState, Screen]]()
+        self.saved = dict[int, tuple[FilterState, GlrBank]]()
         self.unsolved = set[int]()
         self.now = -1
         self.forgotten = 0
@@ -45,13 +46,13 @@ class FilterHistory:
         by_days = np.searchsorted(self.times, self.times[self.now] - _MOST_DAYS * DAY)
         oldest = min(max(self.now - self.reach, by_days), self.now - 2 * _SAVE_EVERY)
         while self.forgotten < (oldest if self.now >= self.first else self.now):
-            for kept in (self.saved, self.updates, self.tracker.states):
+            for kept in (self.saved, self.updates, self.kalman.states):
                 kept.pop(self.forgotten, None)
             self.forgotten += 1
 
     def pass_again(self, since: int) -> None:
         first = max(number for number in self.saved if number <= since)
-        self.belief, self.screen = self.saved[first]
+        self.estimate, self.glr = self.saved[first]
         for number in range(first, self.now + 1):
             self._take(number)
 
@@ -65,29 +66,29 @@ class FilterHistory:
         return numbers[abs(self.ticks[numbers] - self.ticks[onset]) <= 1].tolist()
 
     def flow(self, outflow: Outflow) -> float:
-        return float(self.belief.mean[self.tracker.place(outflow)])
+        return float(self.estimate.mean[self.kalman.place(outflow)])
 
-    def doubt(self, outflow: Outflow) -> float:
+    def flow_std(self, outflow: Outflow) -> float:
         """The standard deviation of its flow."""
-        at = self.tracker.place(outflow)
-        return float(np.sqrt(self.belief.covariance[at, at]))
+        at = self.kalman.place(outflow)
+        return float(np.sqrt(self.estimate.covariance[at, at]))
 
     def _take(self, number: int) -> None:
         watched = number >= self.first
         if watched and (number - self.first) % _SAVE_EVERY == 0:
-            self.saved[number] = self.belief, self.screen.copy()
+            self.saved[number] = self.estimate, self.glr.copy()
         if watched and (number == self.first or self.ticks[number] > self.ticks[number - 1]):
-            self.screen.restart(number, self.ticks[number])
-        self.belief, update = self.tracker.step(self.belief, number)
+            self.glr.restart(number, self.ticks[number])
+        self.estimate, update = self.kalman.step(self.estimate, number)
         if update is None:
             self.unsolved.add(number)
             self.updates.pop(number, None)
         elif watched:
             self.unsolved.discard(number)
             self.updates[number] = update
-            self.screen.add(update)
-        for outflow in self.tracker.outflows:
+            self.glr.add(update)
+        for outflow in self.kalman.outflows:
             if outflow.runs(number):
-                at = self.tracker.place(outflow)
+                at = self.kalman.place(outflow)
                 outflow.flows[number] = self.flow(outflow)
-                outflow.moves[number] = self.belief.mean[at + 2 : at + WIDTH].copy()
+                outflow.moves[number] = self.estimate.mean[at + 2 : at + WIDTH].copy()

@@ -42,11 +42,11 @@ class Period:
     pressures: Floats  # [junctions], by the file
     readings: Floats  # [gauges], NaN where there is none
     noise: Floats  # [gauges]: the standard deviation of those means
-    level_doubt: Floats  # [tanks]: the standard deviation of each level
-    doubtful: Indices  # the links whose status was not measured and may not be the file's
+    level_std: Floats  # [tanks]: the standard deviation of each level
+    uncertain_links: Indices  # the links whose status was not measured and may not be the file's
 
 
-class Condenser:
+class PeriodAverager:
     """Makes periods. None of them depends on a row after its `known_at`."""
 
     def __init__(
@@ -69,14 +69,14 @@ class Condenser:
         # What an empty tank's customers get is beyond the model, unless the tank is usually empty.
         refilled = levels > self.lowest + np.minimum(_REFILLED, (self.highest - self.lowest) / 4)
         self.dry = (_until(empty, refilled) & (empty[self.normal].mean(axis=0) < 0.5)).any(axis=1)
-        self.links, self.doubts = _doubts(network, record, empty | (measured & (levels > self.highest)))
+        self.links, self.uncertain = _uncertain_statuses(network, record, empty | (measured & (levels > self.highest)))
         self.unsolved = 0
 
     def periods(self) -> Iterator[Period]:
         course = self.inputs.course
         intervals = -(-self.times // self.length)
-        hours = np.where(self.doubts.any(axis=1), -(-self.times // _HOUR), 0)  # doubtful links are chosen hourly
-        keys = np.column_stack([intervals, hours, self.normal, self.dry, course.statuses, self.doubts])
+        hours = np.where(self.uncertain.any(axis=1), -(-self.times // _HOUR), 0)  # doubtful links are chosen hourly
+        keys = np.column_stack([intervals, hours, self.normal, self.dry, course.statuses, self.uncertain])
         edges = np.concatenate([[0], 1 + np.flatnonzero(np.diff(keys, axis=0).any(axis=1)), [len(keys)]])
         blocks = edges[:-1] // max(_BLOCK_VALUES // len(self.network.link_names), 1)
         for block in np.split(np.arange(len(blocks)), 1 + np.flatnonzero(np.diff(blocks))):
@@ -128,8 +128,8 @@ class Condenser:
                 pressures=pressures[number],
                 readings=by_period[number] + excess,
                 noise=noise,
-                level_doubt=LEVEL_NOISE / np.sqrt(end - first) + unread * (self.highest - self.lowest) / 2,
-                doubtful=self.links[self.doubts[first]],
+                level_std=LEVEL_NOISE / np.sqrt(end - first) + unread * (self.highest - self.lowest) / 2,
+                uncertain_links=self.links[self.uncertain[first]],
             )
 
     def _step_before(self, row: int) -> int:
@@ -163,8 +163,8 @@ class Condenser:
             before, after = (volume_at(self.network, tank, level) for level in levels[[0, -1]])
             inflows = by_file[span, gauge]
             expected = np.diff(times) @ (inflows[1:] + inflows[:-1]) / 2
-            doubt = volume_at(self.network, tank, levels[0] + LEVEL_NOISE) - before
-            excess[gauge], noise[gauge] = np.array([after - before - expected, doubt]) / np.ptp(times)
+            volume_std = volume_at(self.network, tank, levels[0] + LEVEL_NOISE) - before
+            excess[gauge], noise[gauge] = np.array([after - before - expected, volume_std]) / np.ptp(times)
         return excess, noise
 
 
@@ -198,18 +198,20 @@ def _inputs(network: Network, record: Record, normal: np.ndarray) -> RowInputs:
     return replace(RowInputs.of(network, record), measured_levels=np.isfinite(observed.levels))
 
 
-def _doubts(network: Network, record: Record, at_limit: np.ndarray) -> tuple[Indices, np.ndarray]:
+def _uncertain_statuses(network: Network, record: Record, at_limit: np.ndarray) -> tuple[Indices, np.ndarray]:
     """Some links, and [rows, links]: whether the status is in doubt.
 
     It is for a pump or a controlled link that nothing measures, and for the links of a tank that is at a limit.
     """
     observed = observed_course(network, record)
-    doubts = dict[int, np.ndarray]()
+    uncertain = dict[int, np.ndarray]()
     switched = {*network.operation.links, *(pump.link for pump in network.pumps)}
     for link, statuses in zip(observed.links.tolist(), observed.statuses.T, strict=True):
         if link in switched:
-            doubts[link] = np.isnan(statuses)
+            uncertain[link] = np.isnan(statuses)
     for tank, rows in zip(network.tanks, at_limit.T, strict=True):
         for link in np.flatnonzero((network.starts == tank.node) | (network.ends == tank.node)).tolist():
-            doubts[link] = doubts.get(link, False) | rows
-    return np.array(list(doubts), dtype=np.int64), np.array(list(doubts.values()), bool).reshape(-1, len(record)).T
+            uncertain[link] = uncertain.get(link, False) | rows
+    return np.array(list(uncertain), dtype=np.int64), np.array(list(uncertain.values()), bool).reshape(
+        -1, len(record)
+    ).T

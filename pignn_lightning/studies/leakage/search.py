@@ -11,15 +11,15 @@ from tqdm import tqdm
 from pignn_lightning.errors import ConvergenceWarning, InputError
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
+from pignn_lightning.studies.leakage.detection import THRESHOLD, LeakDetector
 from pignn_lightning.studies.leakage.findings import Leaks, dated, findings_of
 from pignn_lightning.studies.leakage.gauges import Gauges
-from pignn_lightning.studies.leakage.locating import Place
-from pignn_lightning.studies.leakage.normal import learn_normal
-from pignn_lightning.studies.leakage.periods import Condenser, Period
-from pignn_lightning.studies.leakage.scatter import Scatter
-from pignn_lightning.studies.leakage.tracking import KalmanFilter
-from pignn_lightning.studies.leakage.unknowns import NO_SOLUTION, ModelErrors
-from pignn_lightning.studies.leakage.watch import THRESHOLD, Watch
+from pignn_lightning.studies.leakage.kalman import KalmanFilter
+from pignn_lightning.studies.leakage.localisation import Place
+from pignn_lightning.studies.leakage.model_errors import NO_SOLUTION, ModelErrors
+from pignn_lightning.studies.leakage.noise import MeasurementNoise
+from pignn_lightning.studies.leakage.normal_part import learn_normal
+from pignn_lightning.studies.leakage.periods import Period, PeriodAverager
 from pignn_lightning.studies.measurements.frames import Tables, record_of
 from pignn_lightning.studies.measurements.moments import date_at, seconds_at
 from pignn_lightning.studies.measurements.record import Record
@@ -71,7 +71,7 @@ def leaks(
 def find_leaks(
     network: Network, record: Record, normal_until: int, pressure_noise: float | None = None, progress: bool = False
 ) -> Leaks:
-    """Its times are seconds from time zero."""
+    """Search a record for leaks. The times of the result are seconds from time zero."""
     assert record.times is not None
     _check_parts(network, record, normal_until)
     normal = record.take(record.times <= normal_until)
@@ -87,12 +87,12 @@ def find_leaks(
         raise InputError("Tank levels alone cannot show where a leak is. Give readings of pressure or flow as well.")
     if not network.is_pipe.any():
         raise InputError(f"{network.name} has no pipes that could leak.")
-    condenser = Condenser(network, record, gauges, noise_of(normal, pressure_noise), normal_until, INTERVAL)
-    periods = list(condenser.periods())
+    averager = PeriodAverager(network, record, gauges, noise_of(normal, pressure_noise), normal_until, INTERVAL)
+    periods = list(averager.periods())
     first = sum(period.normal for period in periods)
     if not first or first == len(periods):
         part = "normal part of the record" if not first else "part of the record that follows the normal one"
-        raise InputError(NO_SOLUTION if condenser.unsolved and not first else f"The {part} has no usable readings.")
+        raise InputError(NO_SOLUTION if averager.unsolved and not first else f"The {part} has no usable readings.")
     unknowns = ModelErrors(network, gauges, periods[:first], zones_of(network, record).of_junction, INTERVAL)
     if not unknowns.signatures.any():
         raise InputError("None of these sensors would feel a leak. Give readings of pressure at junctions, or of flow.")
@@ -100,17 +100,17 @@ def find_leaks(
         sensor.noise is not None or (pressure_noise is not None and sensor.quantity != "flow")
         for sensor in gauges.probes[: len(gauges.positions)]
     ]
-    tracker = KalmanFilter(unknowns, Scatter(unknowns, np.pad(stated, (0, len(gauges.tanks)))), periods)
-    learn_normal(tracker, range(max(first - _MOST_LEARNED, 0), first))
-    watch = Watch(tracker)
+    kalman = KalmanFilter(unknowns, MeasurementNoise(unknowns, np.pad(stated, (0, len(gauges.tanks)))), periods)
+    learn_normal(kalman, range(max(first - _MOST_LEARNED, 0), first))
+    detector = LeakDetector(kalman)
     with tqdm(total=len(periods), unit="period", delay=2, mininterval=1, disable=not progress) as bar:
-        watch.run(bar.update)
+        detector.run(bar.update)
     unmeasured = [
-        name for name, is_so in zip(network.tank_names, condenser.inputs.unmeasured_tanks, strict=True) if is_so
+        name for name, is_so in zip(network.tank_names, averager.inputs.unmeasured_tanks, strict=True) if is_so
     ]
     if unmeasured:
         notes.append(sentence(f"the level of {named('tank', unmeasured)} was not measured, which hides leaks near it"))
-    return findings_of(watch, notes, _warnings(record, periods, condenser, watch))
+    return findings_of(detector, notes, _warnings(record, periods, averager, detector))
 
 
 def _check_parts(network: Network, record: Record, normal_until: int) -> None:
@@ -133,37 +133,37 @@ def _check_parts(network: Network, record: Record, normal_until: int) -> None:
         raise InputError(f"No readings follow the normal part, so there is nothing to search. {given}")
 
 
-def _warnings(record: Record, periods: list[Period], condenser: Condenser, watch: Watch) -> list[str]:
+def _warnings(record: Record, periods: list[Period], averager: PeriodAverager, detector: LeakDetector) -> list[str]:
     found = []
-    first = watch.history.first
+    first = detector.history.first
     if (normal := periods[first - 1].last - periods[0].first) < DAY - INTERVAL:
         found.append(f"The normal part covers only {span(normal)}, so an ordinary time of day may pass for a leak.")
     if len({period.interval for period in periods[first:] if period.known_at is not None}) < _LEAST_WATCHED:
         found.append(f"Too few readings follow the normal part: an alarm needs {span(_LEAST_WATCHED * INTERVAL)}.")
-    if unsolved := condenser.unsolved + sum(periods[number].rows for number in watch.history.unsolved):
+    if unsolved := averager.unsolved + sum(periods[number].rows for number in detector.history.unsolved):
         found.append(f"The model {UNSOLVED} at {unsolved:,} of the {len(record):,} times, which were passed over.")
-    if dry := int(condenser.dry.sum()):
+    if dry := int(averager.dry.sum()):
         found.append(f"The readings of {counted(dry, 'time')} at which a tank was empty were passed over.")
-    if watch.lost:
-        lost = span(INTERVAL * len({periods[number].interval for number in watch.lost}))
+    if detector.lost:
+        lost = span(INTERVAL * len({periods[number].interval for number in detector.lost}))
         found.append(
             f"For {lost}, no leaks could explain the readings, so no more were sought, and the alarms just before are"
             " doubtful. Look for a valve, a pump or a tank that does not work as in the file."
         )
-    elif watch.history.screen.strongest()[0] >= THRESHOLD:
-        found.append(f"{_undecided(watch)} at the end of the record, but it is too soon to tell if it is a leak.")
-    network = condenser.network
-    unseen = condenser.links[condenser.doubts.all(axis=0)]
-    if condenser.inputs.unmeasured_tanks.any() and network.is_pump[unseen].any():
+    elif detector.history.glr.strongest()[0] >= THRESHOLD:
+        found.append(f"{_undecided(detector)} at the end of the record, but it is too soon to tell if it is a leak.")
+    network = averager.network
+    unseen = averager.links[averager.uncertain.all(axis=0)]
+    if averager.inputs.unmeasured_tanks.any() and network.is_pump[unseen].any():
         found.append("Some pumps and tanks were not measured, so their work may pass for leaks. Give their readings.")
     if not len(record.positions("flow")):
         found.append("With no flow meter, a rise in demand is harder to tell from a leak, and sizes are rough.")
     return found
 
 
-def _undecided(watch: Watch) -> str:
-    found = watch.undecided()
-    history = watch.history
+def _undecided(detector: LeakDetector) -> str:
+    found = detector.undecided()
+    history = detector.history
     if found is None or not isinstance(found.cause, Place) or found.size <= 0:
         return "Something unusual shows"
     pipe = history.unknowns.network.link_names[int(found.cause.probabilities.argmax())]

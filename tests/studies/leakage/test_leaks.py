@@ -13,13 +13,13 @@ from experiments.leaking.scoring import distance, matches
 from experiments.leaking.town import Hole
 from experiments.leaks import FIELD, field_case
 from pignn_lightning import InputError, Network, leaks
-from pignn_lightning.studies.leakage.explaining import followed
 from pignn_lightning.studies.leakage.gauges import Gauges
-from pignn_lightning.studies.leakage.periods import Condenser
-from pignn_lightning.studies.leakage.scatter import Scatter
+from pignn_lightning.studies.leakage.kalman import KalmanFilter
+from pignn_lightning.studies.leakage.model_errors import ModelErrors
+from pignn_lightning.studies.leakage.noise import MeasurementNoise
+from pignn_lightning.studies.leakage.periods import PeriodAverager
 from pignn_lightning.studies.leakage.search import INTERVAL, find_leaks
-from pignn_lightning.studies.leakage.tracking import KalmanFilter
-from pignn_lightning.studies.leakage.unknowns import ModelErrors
+from pignn_lightning.studies.leakage.time_profiles import followed
 from pignn_lightning.studies.measurements.frames import record_of
 from pignn_lightning.studies.measurements.sensing import noise_of
 from pignn_lightning.studies.measurements.zones import zones_of
@@ -162,8 +162,8 @@ def test_a_gauges_noise_does_not_refill_an_empty_tank(tmp_path):
     index = pd.Index(HOUR * np.arange(len(levels)), name="time_s")
     tables = {"measured_levels": {"Tower": levels}, "measured_flows": {"Pump": 0.03 + 1e-4 * np.arange(len(levels))}}
     record = record_of(network, **{name: pd.DataFrame(each, index) for name, each in tables.items()})
-    condenser = Condenser(network, record, Gauges.of(network, record), noise_of(record), 3 * HOUR, INTERVAL)
-    assert np.flatnonzero(condenser.dry).tolist() == [5, 6, 7, 8, 9]
+    averager = PeriodAverager(network, record, Gauges.of(network, record), noise_of(record), 3 * HOUR, INTERVAL)
+    assert np.flatnonzero(averager.dry).tolist() == [5, 6, 7, 8, 9]
 
 
 def test_dates_come_back_as_dates(town, burst):
@@ -213,28 +213,28 @@ def test_a_hole_of_the_hidden_town_follows_the_orifice_law(burst):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_the_surprises_that_a_cause_is_said_to_give_are_those_that_it_gives(town, burst, seed):
+def test_the_innovations_that_a_cause_is_said_to_give_are_those_that_it_gives(town, burst, seed):
     """The filter runs twice about the same states, once with the readings changed."""
     network = town[1]
     record = record_of(network, **burst[0]).take(slice(96))
     gauges = Gauges.of(network, record)
-    periods = list(Condenser(network, record, gauges, noise_of(record), DAY, INTERVAL).periods())
+    periods = list(PeriodAverager(network, record, gauges, noise_of(record), DAY, INTERVAL).periods())
     unknowns = ModelErrors(network, gauges, periods, zones_of(network, record).of_junction, INTERVAL)
-    tracker = KalmanFilter(unknowns, Scatter(unknowns, np.zeros(len(gauges), dtype=bool)), periods)
+    kalman = KalmanFilter(unknowns, MeasurementNoise(unknowns, np.zeros(len(gauges), dtype=bool)), periods)
 
     def run():
-        belief = tracker.start()
+        estimate = kalman.start()
         updates = []
         for number in range(len(periods)):
-            belief, update = tracker.step(belief, number)
+            estimate, update = kalman.step(estimate, number)
             updates.append(update)
         return updates
 
     run()
-    tracker.settled.update(range(len(periods)))
+    kalman.frozen.update(range(len(periods)))
     effects = np.random.default_rng(seed).normal(size=(len(periods), len(gauges))) * np.where(gauges.is_flow, 1e-3, 0.1)
     said, before, _ = followed(run(), lambda number: effects[number][:, None])
-    tracker.periods = [replace(each, readings=each.readings + own) for each, own in zip(periods, effects, strict=True)]
-    after = np.concatenate([update.surprises for update in run()])
+    kalman.periods = [replace(each, readings=each.readings + own) for each, own in zip(periods, effects, strict=True)]
+    after = np.concatenate([update.innovations for update in run()])
     assert said[:, 0] == pytest.approx(after - before, abs=0.01)
     assert abs(after - before).max() > 1

@@ -1,4 +1,4 @@
-"""From the surprises that a leak at each junction would have given, to the probability of each pipe."""
+"""From the innovations that a leak at each junction would have given, to the probability of each pipe."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import softmax
 
-from pignn_lightning.studies.leakage.tracking import SHIFTS
-from pignn_lightning.studies.leakage.unknowns import ModelErrors, Singles, leading
+from pignn_lightning.studies.leakage.kalman import SHIFTS
+from pignn_lightning.studies.leakage.model_errors import ModelErrors, Singles, leading
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
 _ALONG = np.array([[0.1], [0.3], [0.5], [0.7], [0.9]])  # the places on a pipe that are tried
@@ -27,12 +27,12 @@ _LEAST_SHARE = 0.2  # of the smaller of a pair
 class Place:
     probabilities: Floats  # [links]
     weights: Floats  # as in `Outflow`
-    wider: Floats  # [junctions]: the same with more doubt
+    wider: Floats  # [junctions]: the weights from a flatter likelihood
     odds: Floats  # [junctions]: by how much the readings multiplied each probability
     shifts: Floats
     suspects: Indices  # the junctions nearest to it, from the likeliest on
     plausible: Indices  # those of them that fit nearly as well as the best
-    gain: float  # by which the best place lowers the sum of squared surprises
+    gain: float  # by which the best place lowers the sum of squared innovations
 
     def credible(self) -> np.ndarray:
         """[junctions]: those that the readings did not rule out."""
@@ -64,13 +64,13 @@ class Pair:
 class SignatureFit:
     """How well a leak at each place fits. One inside a pipe acts as two at its ends."""
 
-    def __init__(self, unknowns: ModelErrors, columns: Singles, surprises: Floats) -> None:
-        """`columns` [surprises, junctions] has the surprises that a leak at each junction would have given."""
+    def __init__(self, unknowns: ModelErrors, columns: Singles, innovations: Floats) -> None:
+        """`columns` [innovations, junctions] has the innovations that a leak at each junction would have given."""
         self.network = network = unknowns.network
         self.signatures = unknowns.signatures
         self.largest = _LARGEST * unknowns.usual_demand
         self.rows = np.ascontiguousarray(columns.T)
-        self.surprises = surprises
+        self.innovations = innovations
         lower = np.minimum(network.starts, network.ends)
         upper = np.maximum(network.starts, network.ends)
         self.pipes = np.flatnonzero(network.is_pipe & (lower < network.junction_count))
@@ -81,14 +81,14 @@ class SignatureFit:
         return (1 - _ALONG) * values[self.ends[0]] + _ALONG * values[self.ends[1]]
 
     def _squares(self, rows: Singles) -> Floats:
-        """[places, pipes]: the sum of the squares of a leak's surprises."""
+        """[places, pipes]: the sum of the squares of a leak's innovations."""
         squares = np.einsum("ij,ij->i", rows, rows, dtype=float)
         apart = np.array([np.square(rows[i] - rows[j]).sum() for i, j in zip(*self.ends, strict=True)])
         return (self._along(squares) - _ALONG * (1 - _ALONG) * apart).clip(min=0)
 
     def of_any_size(self, sign: int, scale: float) -> tuple[Place, float]:
         """The place of a new leak, and by how much the columns must be multiplied there. They are of flow `scale`."""
-        matches = self._along(self.rows @ self.surprises.astype(np.float32))
+        matches = self._along(self.rows @ self.innovations.astype(np.float32))
         weights = self._squares(self.rows) + (scale / self.largest) ** 2
         gains = (sign * matches).clip(min=0) ** 2 / weights
         return self._place(gains), float((matches / weights).flat[gains.argmax()])
@@ -98,7 +98,7 @@ class SignatureFit:
 
         The columns must be those of moving it, which would give it these flows.
         """
-        matches = self._along(self.rows @ self.surprises.astype(np.float32))
+        matches = self._along(self.rows @ self.innovations.astype(np.float32))
         gains = 2 * matches - self._squares(self.rows) - self._along((flows / self.largest) ** 2)
         if allowed is not None:
             gains[:, ~(allowed[self.ends[0]] | allowed[self.ends[1]])] = gains.min()
@@ -109,7 +109,7 @@ class SignatureFit:
         rows = self.rows[sites].astype(float)
         products = rows @ rows.T
         squares = np.diag(products)
-        alone = 2 * rows @ self.surprises - squares - (flows[sites] / self.largest) ** 2
+        alone = 2 * rows @ self.innovations - squares - (flows[sites] / self.largest) ** 2
         apart = (squares[:, None] + squares - 2 * products).clip(min=1e-9)
         shares = (0.5 + (alone[:, None] - alone) / (2 * apart)).clip(_LEAST_SHARE, 1 - _LEAST_SHARE)
         gains = shares * alone[:, None] + (1 - shares) * alone + shares * (1 - shares) * apart
@@ -130,7 +130,7 @@ class SignatureFit:
         return self._place(self._along(np.where(allowed, gains, gains.min())[nearest]))
 
     def _misfit(self, gain: float) -> float:
-        return max(float(self.surprises @ self.surprises - gain) / len(self.surprises), 1.0)
+        return max(float(self.innovations @ self.innovations - gain) / len(self.innovations), 1.0)
 
     def _place(self, gains: Floats) -> Place:
         """Before the readings, every metre of pipe is as likely as any other."""

@@ -1,4 +1,4 @@
-"""Placing a leak when it is new, and again as the readings tell more."""
+"""Leak signatures, which are the innovations that a leak at each junction would give, for new and for known leaks."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,10 @@ import numpy as np
 
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.leakage.alarms import Alarm
-from pignn_lightning.studies.leakage.explaining import followed
 from pignn_lightning.studies.leakage.history import FilterHistory
-from pignn_lightning.studies.leakage.locating import Pair, Place, SignatureFit
-from pignn_lightning.studies.leakage.tracking import SHIFTS, WIDTH
+from pignn_lightning.studies.leakage.kalman import SHIFTS, WIDTH
+from pignn_lightning.studies.leakage.localisation import Pair, Place, SignatureFit
+from pignn_lightning.studies.leakage.time_profiles import followed
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
 _NO_FIT = 30.0  # by which the best single place fits worse than the filter's blend of places
@@ -52,7 +52,7 @@ def least_found(history: FilterHistory, threshold: float) -> Floats:
 def place_again(history: FilterHistory, alarm: Alarm) -> tuple[Place, Pair]:
     """A known leak's place from all periods since it began, and the two leaks that would fit best instead."""
     unknowns = history.unknowns
-    tracker = history.tracker
+    kalman = history.kalman
     outflow = alarm.outflow
     numbers = history.since(outflow.born)
     weights = outflow.weights_at(history.now)
@@ -60,9 +60,9 @@ def place_again(history: FilterHistory, alarm: Alarm) -> tuple[Place, Pair]:
     flows = [outflow.flows[number] for number in numbers]
     own = unknowns.signatures @ weights
     scales = 1 / (own @ unknowns.signatures / (own @ own)).clip(min=1e-3)  # a leak elsewhere would have another size
-    at = slice(tracker.place(outflow) + 2, tracker.place(outflow) + WIDTH)
+    at = slice(kalman.place(outflow) + 2, kalman.place(outflow) + WIDTH)
     largest = max(flows, key=abs)
-    root = np.linalg.cholesky(history.belief.covariance[at, at] + 1e-9 * np.eye(SHIFTS))
+    root = np.linalg.cholesky(history.estimate.covariance[at, at] + 1e-9 * np.eye(SHIFTS))
 
     def fit(suspects: Indices | None = None) -> SignatureFit:
         def effects(i: int) -> Floats:
@@ -81,7 +81,7 @@ def place_again(history: FilterHistory, alarm: Alarm) -> tuple[Place, Pair]:
 
     linear = fit()
     place = linear.instead(largest * scales)
-    pair = linear.pair(largest * scales, history.screen.sites, place)
+    pair = linear.pair(largest * scales, history.glr.sites, place)
     last = linear
     if len(numbers) <= _MOST_EXACT:
         last = fit(place.suspects)

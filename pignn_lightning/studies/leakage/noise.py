@@ -1,26 +1,26 @@
-"""How much the readings of a period scatter about the model, learned from the normal part of the record."""
+"""The measurement noise of the Kalman filter, learned from the normal part of the record."""
 
 import numpy as np
 
+from pignn_lightning.studies.leakage.model_errors import ModelErrors, PeriodLinearisation, Singles
 from pignn_lightning.studies.leakage.periods import Period
-from pignn_lightning.studies.leakage.unknowns import ModelErrors, PeriodLinearisation, Singles
 from pignn_lightning.studies.measurements.record import Floats
 
-_DOUBT = 8  # periods that a cause needs before its own readings count as much as those of its kind
+_PRIOR_PERIODS = 8  # periods that a cause needs before its own readings count as much as those of its kind
 _ENOUGH = 100  # periods, to tell an erratic customer from one who only seemed so
-_HABITS = 2
-_JUNCTION_KIND, _HABIT_KIND = 2, 4  # their places among the kinds of cause
+_COMPONENTS = 2
+_JUNCTION_KIND, _COMPONENT_KIND = 2, 4  # their places among the kinds of cause
 _SURGE = 5  # standard deviations of the logarithm of a demand
 _UNSEEN, _SMALL = 5, 0.02  # any demand may surge by so many times itself, up to this share of the total
 _LASTING = 0.05  # of the variance of a junction's demand in a period, what lasts and adds up each day
 _LEAST_HEAD, _LEAST_SHARE = 1e-3, 1e-3  # m, and of a flow: no mean reading is taken to be more exact than this
 
 
-class Scatter:
+class MeasurementNoise:
     """The variance of each cause that does not last from one period to the next.
 
     The causes are the total demand, each group's, each junction's, the sources' heads and speeds, the gauges, and a few
-    habits: patterns in which the readings were seen to move together, for no reason that the model has.
+    principal components of the residuals, in which the readings move together for no reason that the model has.
     """
 
     def __init__(self, unknowns: ModelErrors, stated: np.ndarray) -> None:
@@ -29,15 +29,15 @@ class Scatter:
         at = unknowns.at
         self.sources = slice(at["reservoirs"].start, len(unknowns))
         flows = unknowns.gauges.is_flow
-        sources = unknowns.spreads[self.sources]
-        self.habits = np.zeros((len(flows), _HABITS))
+        sources = unknowns.prior_std[self.sources]
+        self.components = np.zeros((len(flows), _COMPONENTS))
         self.left = list[Floats]()
         kinds = [  # standard deviations: the first guess, and the least
             ([0.1], [0.03]),
             ([0.03] * (unknowns.groups.shape[1] - 1), [0.01]),
             ([0.15] * unknowns.network.junction_count, [0.03]),
             (0.02 * sources, 0.002 * sources),
-            ([1.0] * _HABITS, [0.0]),
+            ([1.0] * _COMPONENTS, [0.0]),
             (np.full(len(flows), 0.5), np.where(stated, 1.0, 0.02)),
         ]
         self.least = np.concatenate([np.broadcast_to(least, len(guess)) for guess, least in kinds]) ** 2
@@ -51,9 +51,9 @@ class Scatter:
     def effects(self, period: Period, state: PeriodLinearisation) -> Floats:
         """[gauges, causes]"""
         groups = state.by_values[:, self.unknowns.at["groups"]]
-        causes = np.hstack([groups, state.by_outflows * state.scatter, state.by_values[:, self.sources]])
+        causes = np.hstack([groups, state.by_outflows * state.demand_scale, state.by_values[:, self.sources]])
         causes[:, 1:] *= max(period.share, 0.1) ** -0.25
-        return np.hstack([causes, self.habits, np.diag(period.noise)])
+        return np.hstack([causes, self.components, np.diag(period.noise)])
 
     def covariance(self, period: Period, state: PeriodLinearisation) -> Floats:
         """[gauges, gauges], without the total demand, which is among the unknowns."""
@@ -63,30 +63,30 @@ class Scatter:
         least = np.where(unknowns.gauges.is_flow, flows, _LEAST_HEAD)
         return (effects * self.variances[1:]) @ effects.T + np.diag(least**2)
 
-    def observe(self, period: Period, state: PeriodLinearisation, whitener: Singles, surprises: Floats) -> None:
-        """Gather what `learn` and `find_habits` need from one period."""
+    def observe(self, period: Period, state: PeriodLinearisation, whitener: Singles, innovations: Floats) -> None:
+        """Gather what `learn` and `find_components` need from one period."""
         effects = whitener @ self.effects(period, state)
         expected = (effects**2).sum(axis=0)
-        self.seen += (surprises @ effects) ** 2
+        self.seen += (innovations @ effects) ** 2
         self.expected += expected
         self.counts += expected > 0
         covariance = self.covariance(period, state)
-        self.left.append(np.vstack([covariance @ whitener.T @ surprises, covariance]))
+        self.left.append(np.vstack([covariance @ whitener.T @ innovations, covariance]))
 
-    def find_habits(self) -> None:
+    def find_components(self) -> None:
         """They are the main components of what the periods observed so far left unexplained."""
         left = np.array([each[0] for each in self.left])
         root = np.linalg.cholesky(np.mean(self.left, axis=0)[1:])
         axes, sizes, _ = np.linalg.svd(np.linalg.solve(root, left.T) / np.sqrt(len(left)), full_matrices=False)
-        self.habits[:, : len(sizes)] = (root @ axes * sizes)[:, :_HABITS]
-        self.variances[self.kinds == _HABIT_KIND] = 1.0
+        self.components[:, : len(sizes)] = (root @ axes * sizes)[:, :_COMPONENTS]
+        self.variances[self.kinds == _COMPONENT_KIND] = 1.0
 
     def learn(self) -> None:
         """One step towards the likeliest variances: each grows by the ratio of what was seen to what was expected."""
         seen, expected = (np.bincount(self.kinds, self.variances * each) for each in (self.seen, self.expected))
         of_kind = ((seen + 1) / (expected + 1))[self.kinds]
         own = np.divide(self.seen, self.expected, out=of_kind.copy(), where=self.expected > 0)
-        ratios = (self.counts * own + _DOUBT * of_kind) / (self.counts + _DOUBT)
+        ratios = (self.counts * own + _PRIOR_PERIODS * of_kind) / (self.counts + _PRIOR_PERIODS)
         self.left.clear()
         self.variances = np.maximum(self.variances * ratios.clip(0.02, 50), self.least)
         self.seen, self.expected, self.counts = np.zeros((3, len(self.kinds)))
@@ -105,13 +105,13 @@ class Scatter:
 
     def widen(self, periods: int) -> None:
         """Allow for having learned from only so many periods."""
-        self.variances *= 1 + _DOUBT / periods
+        self.variances *= 1 + _PRIOR_PERIODS / periods
         self.experience = min(periods / _ENOUGH, 1.0)
 
     def _daily(self) -> Floats:
-        """The covariance of the unknowns' change in a day. A junction whose demand scatters also wanders more."""
+        """The covariance of the unknowns' change in a day. A noisy junction has more process noise too."""
         unknowns = self.unknowns
-        daily = np.diag(unknowns.wander**2)
+        daily = np.diag(unknowns.process_std**2)
         terms = unknowns.demand_terms
         at = unknowns.at["demands"]
         daily[at, at] += _LASTING * (terms.T * self.variances[self.kinds == _JUNCTION_KIND]) @ terms

@@ -10,20 +10,20 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from pignn_lightning.network.operation import DAY
+from pignn_lightning.studies.leakage.model_errors import ModelErrors, PeriodLinearisation, Singles
+from pignn_lightning.studies.leakage.noise import MeasurementNoise
 from pignn_lightning.studies.leakage.periods import Period
-from pignn_lightning.studies.leakage.scatter import Scatter
-from pignn_lightning.studies.leakage.unknowns import ModelErrors, PeriodLinearisation, Singles
 from pignn_lightning.studies.measurements.record import Floats
 
 SHIFTS = 6  # the directions in which a leak's place may be wrong
 WIDTH = 2 + SHIFTS  # a leak's part of the vector: its flow, the growth of that in a day, and its shifts
 _MOST_STEPS = 8  # of Gauss-Newton, in one period
-_LONGEST_GAP = 14  # days; demands wander no further in a longer one
+_LONGEST_GAP = 14  # days; a longer gap adds no more process noise
 _LINEAR_HEAD = 0.1  # m; a correction that changes a head by more calls for a new linearisation
 _LINEAR_SHARE = 0.15  # of the usual demand; so does one that changes a flow by more
-_FLOW_WANDER, _GROWTH_WANDER = 0.005, 0.2  # in a day, as shares of a leak's flow and of its growth
+_FLOW_PROCESS_STD, _GROWTH_PROCESS_STD = 0.005, 0.2  # in a day, as shares of a leak's flow and of its growth
 _MISFIT = 0.005  # of the leaks' effect on a reading, which the model is not trusted to get right
-_SWITCH_PRICE = 6.0  # by which switching a doubtful link must lower the sum of squared surprises
+_SWITCH_PRICE = 6.0  # by which switching a doubtful link must lower the sum of squared innovations
 
 
 @dataclass
@@ -39,7 +39,7 @@ class Outflow:
     changes: dict[int, Floats] = field(default_factory=dict)
     closed: int | None = None
     flows: dict[int, float] = field(default_factory=dict)  # by period, in order, as the filter found them
-    moves: dict[int, Floats] = field(default_factory=dict)  # and how far it had shifted the leak
+    moves: dict[int, Floats] = field(default_factory=dict)  # by period, how far the filter had shifted the leak
 
     def weights_at(self, number: int) -> Floats:
         """[junctions]: where the filter had it in that period."""
@@ -56,7 +56,7 @@ class FilterState:
 
 
 @dataclass(frozen=True)
-class Passage:
+class Transition:
     """How the vector passes from one period to the next."""
 
     kept: Floats  # [vector]: 1 for a value that is kept, and 0 for one that starts afresh
@@ -74,32 +74,32 @@ class Passage:
 
 @dataclass(frozen=True)
 class Update:
-    """What the filter did in one period. Surprises are readings less predictions, whitened to unit variance."""
+    """What the filter did in one period. Innovations are readings less predictions, whitened to unit variance."""
 
-    passage: Passage
+    transition: Transition
     state: PeriodLinearisation
-    whitener: Singles  # [surprises, gauges]
-    surprises: Floats
-    slopes: Singles  # [surprises, vector]
-    gain: Singles  # [vector, surprises]
+    whitener: Singles  # [innovations, gauges]
+    innovations: Floats
+    slopes: Singles  # [innovations, vector]
+    gain: Singles  # [vector, innovations]
 
     def follow(self, effects: Singles, absorbed: Singles) -> tuple[Singles, Singles]:
-        """The surprises that further causes would have given, and what the filter would have absorbed of them.
+        """The innovations that further causes would have given, and what the filter would have absorbed of them.
 
         `effects` [gauges, causes] are those on this period's readings. `absorbed` [vector, causes] is used up.
         """
-        absorbed = self.passage.carry(absorbed)
-        surprises = self.whitener @ effects - self.slopes @ absorbed
-        absorbed += self.gain @ surprises
-        return surprises, absorbed
+        absorbed = self.transition.carry(absorbed)
+        innovations = self.whitener @ effects - self.slopes @ absorbed
+        absorbed += self.gain @ innovations
+        return innovations, absorbed
 
 
 class KalmanFilter:
     """Holds what is known to have happened. That may be revised, and the periods since then passed again."""
 
-    def __init__(self, unknowns: ModelErrors, scatter: Scatter, periods: Sequence[Period]) -> None:
+    def __init__(self, unknowns: ModelErrors, noise_model: MeasurementNoise, periods: Sequence[Period]) -> None:
         self.unknowns = unknowns
-        self.scatter = scatter
+        self.noise_model = noise_model
         self.periods = periods
         self.fixed = len(unknowns)
         self.linear = np.where(unknowns.gauges.is_flow, _LINEAR_SHARE * unknowns.usual_demand, _LINEAR_HEAD)
@@ -108,21 +108,21 @@ class KalmanFilter:
         self.drifts: dict[int, tuple[int, float]] = {}  # by unknown: the first period, and the change in a day
         self.ignored: set[int] = set()  # periods
         self.states: dict[int, PeriodLinearisation] = {}  # by period: the latest
-        self.settled: set[int] = set()  # the periods whose linearisation is not to be changed
+        self.frozen: set[int] = set()  # the periods whose linearisation is not to be changed
 
     def start(self) -> FilterState:
-        return FilterState(np.zeros(self.fixed), np.diag(self.unknowns.spreads**2))
+        return FilterState(np.zeros(self.fixed), np.diag(self.unknowns.prior_std**2))
 
     def place(self, outflow: Outflow) -> int:
-        """That of its flow in the vector."""
+        """The index of a leak's flow in the state vector."""
         return self.fixed + WIDTH * outflow.slot
 
-    def step(self, belief: FilterState, number: int) -> tuple[FilterState, Update | None]:
+    def step(self, estimate: FilterState, number: int) -> tuple[FilterState, Update | None]:
         """Take in one period. There is no update if the model has no solution."""
         running = [outflow for outflow in self.outflows if outflow.runs(number)]
-        belief, passage = self._predict(belief, number, running)
+        estimate, transition = self._predict(estimate, number, running)
         period = self.periods[number]
-        mean = belief.mean
+        mean = estimate.mean
         state = self.states.get(number)
         read = np.flatnonzero(np.isfinite(period.readings))
         if state is None or self._has_moved(state, mean, running):
@@ -130,12 +130,12 @@ class KalmanFilter:
                 period, mean, running, period.inputs["statuses"] if state is None else state.statuses
             )
         if state is None:
-            return belief, None
-        tries = 0 if number in self.settled else _MOST_STEPS + 2 * len(period.doubtful)
+            return estimate, None
+        tries = 0 if number in self.frozen else _MOST_STEPS + 2 * len(period.uncertain_links)
         for attempt in range(tries + 1):
             slopes, predicted, noise = self._about(period, state, mean, running)
-            misses = (period.readings - predicted - slopes @ (belief.mean - mean))[read]
-            linked = belief.covariance @ slopes[read].T
+            misses = (period.readings - predicted - slopes @ (estimate.mean - mean))[read]
+            linked = estimate.covariance @ slopes[read].T
             spread = slopes[read] @ linked + noise[np.ix_(read, read)]
             statuses = self._best_statuses(period, state, read, spread, misses)
             if statuses is state.statuses or attempt == tries:
@@ -143,42 +143,42 @@ class KalmanFilter:
                 switches = state.switches[read] * (0.5 if period.rows > 1 else 0.02)
                 whitener = _whitener(spread + switches @ switches.T)
                 gain = linked @ whitener.T
-                surprises = whitener @ misses
-                best = belief.mean + gain @ surprises
+                innovations = whitener @ misses
+                best = estimate.mean + gain @ innovations
                 if attempt == tries or self._is_linear(state, best, running):
                     break
                 mean = self._towards(mean, best)
             if (better := self._linearise(period, mean, running, statuses)) is None:
-                return belief, None
+                return estimate, None
             state = better
         self.states[number] = state
         if number in self.ignored:
-            best = belief.mean
+            best = estimate.mean
             whitener = whitener[:0]
             gain = gain[:, :0]
-            surprises = surprises[:0]
-        of_all = np.zeros((len(surprises), len(period.readings)), np.float32)
+            innovations = innovations[:0]
+        of_all = np.zeros((len(innovations), len(period.readings)), np.float32)
         of_all[:, read] = whitener
         parts = (whitener @ slopes[read]).astype(np.float32), gain.astype(np.float32)
-        update = Update(passage, state, of_all, surprises, *parts)
-        return FilterState(best, belief.covariance - gain @ gain.T), update
+        update = Update(transition, state, of_all, innovations, *parts)
+        return FilterState(best, estimate.covariance - gain @ gain.T), update
 
-    def _predict(self, belief: FilterState, number: int, running: list[Outflow]) -> tuple[FilterState, Passage]:
+    def _predict(self, estimate: FilterState, number: int, running: list[Outflow]) -> tuple[FilterState, Transition]:
         unknowns = self.unknowns
         period = self.periods[number]
         fixed = len(self.unknowns)
         days = (period.last - self.periods[max(number - 1, 0)].last) / DAY
-        kept = np.zeros(max([len(belief.mean), *(self.place(outflow) + WIDTH for outflow in running)]))
+        kept = np.zeros(max([len(estimate.mean), *(self.place(outflow) + WIDTH for outflow in running)]))
         kept[unknowns.at["groups"].start : fixed] = 1
         for outflow in running:
             kept[self.place(outflow) : self.place(outflow) + WIDTH] = outflow.born < number
-        passage = Passage(kept, min(days, 2.0), fixed)  # a leak is not taken to grow all through a long gap
-        mean = passage.carry(belief.mean[:, None].copy())[:, 0]
-        covariance = passage.carry(passage.carry(belief.covariance.copy()).T).T
-        covariance[:fixed, :fixed] += min(days, _LONGEST_GAP) * self.scatter.daily
+        transition = Transition(kept, min(days, 2.0), fixed)  # a leak is not taken to grow all through a long gap
+        mean = transition.carry(estimate.mean[:, None].copy())[:, 0]
+        covariance = transition.carry(transition.carry(estimate.covariance.copy()).T).T
+        covariance[:fixed, :fixed] += min(days, _LONGEST_GAP) * self.noise_model.daily
         added = np.zeros(len(mean))
-        added[0] = self.scatter.variances[0]
-        added[unknowns.at["levels"]] = period.level_doubt**2
+        added[0] = self.noise_model.variances[0]
+        added[unknowns.at["levels"]] = period.level_std**2
         for index, spread in self.jumps.get(number, {}).items():
             added[index] += spread**2
         for index, (first, daily) in self.drifts.items():
@@ -188,11 +188,11 @@ class KalmanFilter:
             if (change := outflow.changes.get(number)) is not None:
                 mean[at : at + 2] += change[:2]
                 added[at : at + 2] += change[2:] ** 2
-            added[at : at + 2] += days * (mean[at : at + 2] * (_FLOW_WANDER, _GROWTH_WANDER)) ** 2
+            added[at : at + 2] += days * (mean[at : at + 2] * (_FLOW_PROCESS_STD, _GROWTH_PROCESS_STD)) ** 2
             if outflow.born == number:
                 added[at + 2 : at + WIDTH] = 1
         covariance[np.diag_indices(len(mean))] += added
-        return FilterState(mean, covariance), passage
+        return FilterState(mean, covariance), transition
 
     def _outflows(self, mean: Floats, running: list[Outflow]) -> Floats:
         total = np.zeros(self.unknowns.network.junction_count)
@@ -221,7 +221,7 @@ class KalmanFilter:
             slopes[:, at] = by_outflows @ outflow.weights + by_shifts @ mean[at + 2 : at + WIDTH]
             slopes[:, at + 2 : at + WIDTH] = mean[at] * by_shifts
         predicted = state.by_values @ (mean[:fixed] - state.values) + by_outflows @ (outflows - state.outflows)
-        noise = self.scatter.covariance(period, state) + np.diag((_MISFIT * by_outflows @ outflows) ** 2)
+        noise = self.noise_model.covariance(period, state) + np.diag((_MISFIT * by_outflows @ outflows) ** 2)
         return slopes, state.readings + predicted, noise
 
     def _has_moved(self, state: PeriodLinearisation, mean: Floats, running: list[Outflow]) -> bool:
@@ -251,12 +251,12 @@ class KalmanFilter:
         self, period: Period, state: PeriodLinearisation, read: np.ndarray, spread: Floats, misses: Floats
     ) -> Floats:
         """Those of `state`, or those with the one switch of doubtful links that fits the readings best."""
-        if not len(period.doubtful):
+        if not len(period.uncertain_links):
             return state.statuses
         whitener = _whitener(spread)
-        surprises = whitener @ misses
+        innovations = whitener @ misses
         switches = whitener @ state.switches[read]
-        gains = 2 * surprises @ switches - (switches**2).sum(axis=0)
+        gains = 2 * innovations @ switches - (switches**2).sum(axis=0)
         if gains.max() < _SWITCH_PRICE:
             return state.statuses
         return self.unknowns.switched(period, state.statuses)[None, gains.argmax()]

@@ -1,8 +1,8 @@
 """Going through a record as if it were arriving, and raising alarms.
 
-The normal part calibrates the model and tells how its readings scatter. After it, a filter follows the demands, the
-loggers' offsets and the known leaks, and a screen tests its surprises for anything new. What the screen sees is
-explained, as a leak or as something else, and the filter goes back to take that in from its onset.
+After the normal part, the Kalman filter follows the demands, the loggers' offsets and the known leaks, and a bank of
+generalised likelihood ratio tests (Willsky and Jones, 1976) looks in its innovations for anything new. The best
+hypothesis is accepted, and the filter goes back to take it in from its onset.
 """
 
 from collections.abc import Callable
@@ -12,17 +12,17 @@ import numpy as np
 
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.leakage.alarms import Alarm, Change
-from pignn_lightning.studies.leakage.deciding import Explanation, explain
 from pignn_lightning.studies.leakage.history import FilterHistory
-from pignn_lightning.studies.leakage.locating import Pair, Place
-from pignn_lightning.studies.leakage.placing import place_again
-from pignn_lightning.studies.leakage.tracking import KalmanFilter, Outflow
+from pignn_lightning.studies.leakage.hypotheses import ChangeHypothesis, best_hypothesis
+from pignn_lightning.studies.leakage.kalman import KalmanFilter, Outflow
+from pignn_lightning.studies.leakage.localisation import Pair, Place
+from pignn_lightning.studies.leakage.signatures import place_again
 from pignn_lightning.studies.measurements.record import Floats
 
 THRESHOLD = 18.0  # the evidence that an alarm needs, which is that of six standard deviations
 _PERSISTENCE = 0.12  # of the evidence, which must have been there an interval earlier
 _UNREST, _UNREST_DAYS = 0.5, 2.0  # each finding raises the threshold by this share, for about so long
-_CALM = 4.0  # the evidence has risen by less than this in a day if nothing new is arriving
+_MAX_QUIET_RISE = 4.0  # the evidence has risen by less than this in a day if nothing new is arriving
 _SURE, _TRACE = 2.0, 0.08  # a repair may seem to leave so many standard deviations, and this share of the flow
 _EXPLAINED = 0.9  # of the threshold, which the best explanation must reach
 _MOST_IN_VAIN = 3  # after so many, it is the model that is wrong
@@ -31,13 +31,13 @@ _REVIEW_GROWTH, _REVIEW_DAYS = 4.0, 4.0  # a place is judged again when the last
 _FEW, _WORTH_PASSING = 48, 12.0  # more periods than these are passed again only for a gain of this size
 
 
-class Watch:
-    def __init__(self, tracker: KalmanFilter) -> None:
-        self.tracker = tracker
-        self.history = FilterHistory(tracker)
+class LeakDetector:
+    def __init__(self, kalman: KalmanFilter) -> None:
+        self.kalman = kalman
+        self.history = FilterHistory(kalman)
         self.alarms = list[Alarm]()
         self.changes = list[Change]()
-        self.evidence = np.zeros(len(tracker.periods))  # as it stood when each period arrived
+        self.evidence = np.zeros(len(kalman.periods))  # as it stood when each period arrived
         self.findings = list[int]()  # their times
         self.in_vain = 0  # new leaks that left most of their evidence standing, since there was last too little
         self.lost = list[int]()  # the periods in which no more were tried
@@ -47,19 +47,20 @@ class Watch:
         for period in history.periods:
             history.advance()
             if not period.normal:
-                self.evidence[history.now] = history.screen.strongest()[0]
+                self.evidence[history.now] = history.glr.strongest()[0]
                 if period.known_at is not None:
                     self._judge()
             progress()
         for alarm in self._open():
             self._review(alarm, last=True)
-            if (low := self._stopped(alarm)) is not None and history.ticks[low] < history.ticks[-1]:
+            low = self._stopped(alarm)
+            if low is not None and history.ticks[low] < history.ticks[-1]:
                 alarm.repaired = low
 
-    def undecided(self) -> Explanation | None:
+    def undecided(self) -> ChangeHypothesis | None:
         """What would best explain the evidence that is left, if there were no waiting for more."""
-        _, hint, columns = self.history.screen.strongest()
-        return explain(self.history, self._open(), hint, columns, waiting=False)
+        _, hint, columns = self.history.glr.strongest()
+        return best_hypothesis(self.history, self._open(), hint, columns, waiting=False)
 
     def _open(self) -> list[Alarm]:
         return [alarm for alarm in self.alarms if alarm.outflow.closed is None]
@@ -69,8 +70,8 @@ class Watch:
         if (low := alarm.low_since()) is None:
             return None
         left = alarm.outflow.sign * self.history.flow(alarm.outflow)
-        doubt = _SURE * self.history.doubt(alarm.outflow) + _TRACE * alarm.course()[1].max()
-        return low if left < doubt else None
+        margin = _SURE * self.history.flow_std(alarm.outflow) + _TRACE * alarm.course()[1].max()
+        return low if left < margin else None
 
     def _threshold(self) -> float:
         ages = (self.history.times[self.history.now] - np.array(self.findings)) / DAY
@@ -81,7 +82,7 @@ class Watch:
         now = self.history.now
         earlier = self.evidence[np.searchsorted(history.ticks, history.ticks[now]) - 1]
         for _ in range(_MOST_AT_ONCE):
-            strength, hint, columns = history.screen.strongest()
+            strength, hint, columns = history.glr.strongest()
             if strength < THRESHOLD:
                 self.in_vain = 0
             if strength < self._threshold() or earlier < min(_PERSISTENCE * strength, THRESHOLD):
@@ -89,32 +90,33 @@ class Watch:
             if self.in_vain >= _MOST_IN_VAIN:
                 self.lost.append(now)
                 break
-            explanation = explain(history, self._open(), hint, columns)
-            if explanation is None or explanation.merit < _EXPLAINED * THRESHOLD:
+            hypothesis = best_hypothesis(history, self._open(), hint, columns)
+            if hypothesis is None or hypothesis.merit < _EXPLAINED * THRESHOLD:
                 break
-            self._accept(explanation)
-            if isinstance(explanation.cause, Place) and history.screen.strongest()[0] > strength / 2:
+            self._accept(hypothesis)
+            if isinstance(hypothesis.cause, Place) and history.glr.strongest()[0] > strength / 2:
                 self.in_vain += 1
         # While something new may be arriving, a review would put it down to a known leak.
         lately = self.evidence[np.searchsorted(history.times, history.times[now] - DAY) : now + 1]
-        calm = history.screen.strongest()[0] < min(lately.min() + _CALM, THRESHOLD)
+        calm = history.glr.strongest()[0] < min(lately.min() + _MAX_QUIET_RISE, THRESHOLD)
         for alarm in self._open():
-            if (low := self._stopped(alarm)) is not None and history.times[now] - history.times[low] >= DAY:
+            low = self._stopped(alarm)
+            if low is not None and history.times[now] - history.times[low] >= DAY:
                 self._review(alarm, last=True)
                 alarm.repaired = low
                 alarm.outflow.closed = now + 1
             elif calm and self._strength(alarm) > _REVIEW_GROWTH * alarm.reviewed:
                 self._review(alarm)
 
-    def _accept(self, found: Explanation) -> None:
+    def _accept(self, found: ChangeHypothesis) -> None:
         history = self.history
-        tracker = self.tracker
+        kalman = self.kalman
         cause = found.cause
         around = history.around(found.onset)
         sudden = found.shape == "step"
         self.findings.append(history.times[history.now])
         if found.shape == "blip":
-            tracker.ignored.update(found.periods)
+            kalman.ignored.update(found.periods)
             self.changes.append(Change("blip", found.onset))
         elif isinstance(cause, Place):
             sign = 1 if found.size > 0 else -1
@@ -128,16 +130,16 @@ class Watch:
                 self.changes.append(Change("widening", found.onset, number))
         else:
             for number in around if sudden else ():
-                tracker.jumps.setdefault(number, {})[cause] = 2 * abs(found.size)
+                kalman.jumps.setdefault(number, {})[cause] = 2 * abs(found.size)
             if not sudden or any(each.subject == cause and each.kind == "jump" for each in self.changes):
-                first, daily = tracker.drifts.get(cause, (found.onset, 0.0))
-                tracker.drifts[cause] = min(first, found.onset), max(daily, 3 * abs(found.size))
+                first, daily = kalman.drifts.get(cause, (found.onset, 0.0))
+                kalman.drifts[cause] = min(first, found.onset), max(daily, 3 * abs(found.size))
             self.changes.append(Change("jump" if sudden else "drift", found.onset, cause))
         history.pass_again(around[0])
         if isinstance(cause, Alarm) and sudden:  # a repair tells much of the place
             self._review(cause)
 
-    def _change(self, outflow: Outflow, found: Explanation) -> None:
+    def _change(self, outflow: Outflow, found: ChangeHypothesis) -> None:
         """Tell the filter of a step or a bend in a leak's flow. It finds the exact size and period by itself."""
         changes = outflow.changes
         part = 0 if found.shape == "step" else 1
@@ -146,11 +148,11 @@ class Watch:
         changes[found.onset][part] += found.size
 
     def _raise(self, alarm: Alarm) -> None:
-        self.tracker.outflows.append(alarm.outflow)
+        self.kalman.outflows.append(alarm.outflow)
         self.alarms.append(alarm)
 
     def _free_slot(self, born: int) -> int:
-        taken = {each.slot for each in self.tracker.outflows if each.closed is None or each.closed >= born}
+        taken = {each.slot for each in self.kalman.outflows if each.closed is None or each.closed >= born}
         return next(slot for slot in count() if slot not in taken)
 
     def _strength(self, alarm: Alarm) -> float:

@@ -48,7 +48,7 @@ class PeriodLinearisation:
     readings: Floats  # [gauges]
     by_values: Floats  # [gauges, unknowns]
     by_outflows: Floats  # [gauges, junctions]
-    scatter: Floats  # [junctions]: from a change of an outflow to one of the logarithm of that demand
+    demand_scale: Floats  # [junctions]: from a change of an outflow to one of the logarithm of that demand
     switches: Floats  # [gauges, choices]: what each choice of `ModelErrors.switched` would change
 
 
@@ -83,12 +83,12 @@ class ModelErrors:
         }
         ends = np.cumsum([len(part) for part in parts.values()]).tolist()
         self.at = {name: slice(end - len(part), end) for (name, part), end in zip(parts.items(), ends, strict=True)}
-        self.spreads, self.wander = np.array([each for part in parts.values() for each in part]).T
+        self.prior_std, self.process_std = np.array([each for part in parts.values() for each in part]).T
         #: Those that may jump or drift by themselves, which is no leak.
         self.shifting = np.arange(self.at["offsets"].start, len(self))
 
     def __len__(self) -> int:
-        return len(self.spreads)
+        return len(self.prior_std)
 
     def name_of(self, index: int) -> tuple[str, str]:
         """For one that is `shifting`: the kind of thing that it belongs to, and that thing's name."""
@@ -102,7 +102,7 @@ class ModelErrors:
     def linearise(
         self, period: Period, values: Floats, outflows: Floats, statuses: Floats
     ) -> PeriodLinearisation | None:
-        """None if that state has no solution."""
+        """Solve and linearise one period. Returns None if that state has no solution."""
         at = self.at
         values = values.copy()
         lift = self._lift(period)
@@ -157,7 +157,7 @@ class ModelErrors:
     def _inputs(
         self, period: Period, values: Floats, outflows: Floats, statuses: Floats
     ) -> tuple[dict[str, Floats], Floats]:
-        """Those of the solver, and the part of each demand that is not known."""
+        """The inputs of the solver, and the part of each demand that is not known."""
         at = self.at
         given = period.inputs
         logs = self.groups @ values[at["groups"]] + self.demand_terms @ values[at["demands"]]
@@ -184,15 +184,17 @@ class ModelErrors:
 
     def switched(self, period: Period, statuses: Floats) -> Floats:
         """[choices, links]: with each doubtful link switched, and with each set that the controls switch together."""
-        doubtful = set(period.doubtful.tolist())
-        sets = [[link] for link in sorted(doubtful)] + [sorted(each) for each in self.together if each <= doubtful]
+        uncertain_links = set(period.uncertain_links.tolist())
+        sets = [[link] for link in sorted(uncertain_links)] + [
+            sorted(each) for each in self.together if each <= uncertain_links
+        ]
         choices = np.tile(statuses, (len(sets), 1))
         for choice, links in zip(choices, sets, strict=True):
             choice[links] = np.where(choice[links] == CLOSED, self.running[links], CLOSED)
         return choices
 
     def _switches(self, period: Period, inputs: dict[str, Floats], readings: Floats) -> Floats:
-        if not len(period.doubtful):
+        if not len(period.uncertain_links):
             return np.zeros((len(readings), 0))
         switched, converged = self._readings(inputs | {"statuses": self.switched(period, inputs["statuses"])})
         return np.where(converged[:, None], switched - readings, 0.0).T

@@ -1,4 +1,4 @@
-"""A quick test, in each period, of whether something has begun that the filter does not know of."""
+"""Generalised likelihood ratio (GLR) tests, in each period, for a change that the filter does not know of."""
 
 from __future__ import annotations
 
@@ -6,8 +6,8 @@ from copy import copy
 
 import numpy as np
 
-from pignn_lightning.studies.leakage.tracking import Update
-from pignn_lightning.studies.leakage.unknowns import ModelErrors, Singles
+from pignn_lightning.studies.leakage.kalman import Update
+from pignn_lightning.studies.leakage.model_errors import ModelErrors, Singles
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
 _HASTE, _HASTE_DAYS = 1.5, 0.5  # customers do odd things for a few hours, so a young change needs more evidence
@@ -18,7 +18,7 @@ _MOST_SITES, _ALIKE = 150, 0.98
 _EVERY_ONSET, _STEP_LIVES, _RAMP_LIVES = 8, (16, 32), (32, 64, 128, 256)
 
 
-class Screen:
+class GlrBank:
     """Likelihood ratios of a step and of a ramp, at each site and in each unknown that may shift.
 
     Each of its tests starts afresh at regular times, the longer ones half as often as the last, so that whatever
@@ -37,7 +37,7 @@ class Screen:
         self.weights = np.zeros(shape)
         self.onsets, self.ages, self.squares, self.counts = np.zeros((4, len(self.lives)))
 
-    def copy(self) -> Screen:
+    def copy(self) -> GlrBank:
         other = copy(self)
         vars(other).update({name: values.copy() for name, values in vars(self).items()})
         return other
@@ -55,15 +55,15 @@ class Screen:
             self.onsets[test] = number
 
     def add(self, update: Update) -> None:
-        self.ages += update.passage.days
+        self.ages += update.transition.days
         shapes = np.where(self.is_ramp, self.ages, 1.0).astype(np.float32)
         effects = self.effects(update)
         shaped = (effects[:, None] * shapes[:, None]).reshape(len(effects), -1)
-        surprises, self.absorbed = update.follow(shaped, self.absorbed)
-        self.matches += (update.surprises.astype(np.float32) @ surprises).reshape(self.matches.shape)
-        self.weights += np.einsum("ij,ij->j", surprises, surprises).reshape(self.matches.shape)
-        self.squares += update.surprises @ update.surprises
-        self.counts += len(update.surprises)
+        innovations, self.absorbed = update.follow(shaped, self.absorbed)
+        self.matches += (update.innovations.astype(np.float32) @ innovations).reshape(self.matches.shape)
+        self.weights += np.einsum("ij,ij->j", innovations, innovations).reshape(self.matches.shape)
+        self.squares += update.innovations @ update.innovations
+        self.counts += len(update.innovations)
 
     def strongest(self) -> tuple[float, int, Indices]:
         """The best evidence, the period at which its test began, and that test's columns from the likeliest on."""
@@ -76,7 +76,7 @@ class Screen:
 
 
 def evidence(gains: Floats, squares: Floats, counts: Floats) -> Floats:
-    """The logarithm of a likelihood ratio, from the fall `gains` in the sum of `counts` squared surprises.
+    """The logarithm of a likelihood ratio, from the fall `gains` in the sum of `counts` squared innovations.
 
     It counts for less where what is left unexplained is more than the filter expects.
     """

@@ -1,4 +1,4 @@
-"""When the screen has seen something: what began, when, and whether as a step, a ramp or a passing blip."""
+"""The time profiles of a detected change: a step, a ramp or a passing blip, from each of several onsets."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pignn_lightning.studies.leakage.screening import evidence
-from pignn_lightning.studies.leakage.tracking import Update
-from pignn_lightning.studies.leakage.unknowns import Singles
+from pignn_lightning.studies.leakage.glr import evidence
+from pignn_lightning.studies.leakage.kalman import Update
+from pignn_lightning.studies.leakage.model_errors import Singles
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
 Shape = Literal["step", "ramp", "blip"]
@@ -28,27 +28,27 @@ class Trial:
     course: Floats  # [updates]
     sizes: Floats
     evidence: Floats
-    worth: float  # the evidence that a unit fall in the sum of squared surprises gives
+    worth: float  # the evidence that a unit fall in the sum of squared innovations gives
 
 
 class Followed(NamedTuple):
-    columns: Singles  # [surprises, causes]: those that each cause would have given
-    seen: Floats  # [surprises]
+    columns: Singles  # [innovations, causes]: those that each cause would have given
+    seen: Floats  # [innovations]
     absorbed: Singles  # [vector, causes]: what the filter would have made of each by the end
 
 
 def followed(updates: Sequence[Update], effects: Callable[[int], Floats]) -> Followed:
     """Pass causes through the filter. `effects` gives theirs [gauges, causes] in each of the updates."""
-    seen = np.concatenate([update.surprises for update in updates])
+    seen = np.concatenate([update.innovations for update in updates])
     first = effects(0)
     absorbed: Singles = np.zeros((len(updates[0].gain), first.shape[1]), np.float32)
     columns = np.empty((len(seen), absorbed.shape[1]), np.float32)
     done = 0
     for number, update in enumerate(updates):
         own = effects(number) if number else first
-        surprises, absorbed = update.follow(own.astype(np.float32, copy=False), absorbed)
-        columns[done : done + len(surprises)] = surprises
-        done = done + len(surprises)
+        innovations, absorbed = update.follow(own.astype(np.float32, copy=False), absorbed)
+        columns[done : done + len(innovations)] = innovations
+        done = done + len(innovations)
     return Followed(columns, seen, absorbed)
 
 
@@ -60,7 +60,7 @@ def trials(updates: Sequence[Update], ticks: Indices, effects: Sequence[Floats],
     firsts = np.flatnonzero(np.diff(ticks, prepend=ticks[0] - 1))
     ages = np.unique(np.geomspace(1, len(firsts), _ONSETS).round().astype(int))
     near = (np.searchsorted(firsts, hint) + np.arange(-_NEAR, _NEAR + 1)).clip(0, len(firsts) - 1)
-    days = np.cumsum([update.passage.days for update in updates])
+    days = np.cumsum([update.transition.days for update in updates])
     courses = list[tuple[Shape, int, Floats]]()
     for onset in np.union1d(firsts[-ages], firsts[near]).tolist():
         courses.append(("step", onset, (ticks >= ticks[onset]).astype(float)))
@@ -75,8 +75,8 @@ def trials(updates: Sequence[Update], ticks: Indices, effects: Sequence[Floats],
     )
     matches = (seen.astype(np.float32) @ columns).reshape(len(courses), -1).astype(float)
     sizes = matches / np.einsum("ij,ij->j", columns, columns).reshape(matches.shape).clip(min=1e-12)
-    squares = np.array([update.surprises @ update.surprises for update in updates])
-    counts = np.array([len(update.surprises) for update in updates])
+    squares = np.array([update.innovations @ update.innovations for update in updates])
+    counts = np.array([len(update.innovations) for update in updates])
     # All are judged on the same periods: those since the onset of the one that explains most.
     best = courses[int((sizes * matches).max(axis=1).argmax())][1]
     gains = sizes * matches
