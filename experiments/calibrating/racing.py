@@ -15,16 +15,16 @@ from scipy.optimize import approx_fprime, least_squares
 from experiments.calibrating.hidden import DAY, ONE_FIT, WHITE, Case, draw, head_error
 from pignn_lightning.formats.inp import toolkit as en
 from pignn_lightning.formats.inp.engine import Engine, open_engine
-from pignn_lightning.studies.calibration.bounds import PHYSICAL_ROUGHNESS
-from pignn_lightning.studies.calibration.groups import HOUR, pipe_groups
+from pignn_lightning.studies.calibration.groups import pipe_groups
 from pignn_lightning.studies.calibration.method import calibrate_record
-from pignn_lightning.studies.calibration.unknowns import OFFSET_SPREAD, ROUGHNESS_SPREADS
+from pignn_lightning.studies.calibration.settings import HOUR, PRIOR, RANGES
 from pignn_lightning.studies.measurements.record import Floats
 
-SPREAD = ROUGHNESS_SPREADS["H-W"]
+SPREAD = PRIOR.roughness["H-W"]
 SAME_PARAMETERS = replace(ONE_FIT, total_spread=0, demand_spread=0, roughness_spread=SPREAD, throttles=0)
 EQUAL = 1.1  # SciPy has finished once its head error is within this factor of ours
-ACCURACY, DIFFERENCE = 1e-5, 0.05  # the engine's; and a step, in spreads, that is well above the engine's noise
+ACCURACY = 1e-5  # of EPANET's engine
+DIFFERENCE = 0.05  # the step of the finite differences, in spreads, which is well above the engine's noise
 
 
 class _Objective:
@@ -47,7 +47,7 @@ class _Objective:
     def roughness(self, point: Floats) -> Floats:
         common, groups, own, _ = np.split(point, self.ends[:-1])
         values = self.case.network.roughness.copy()
-        (low, high) = PHYSICAL_ROUGHNESS["H-W"]
+        (low, high) = RANGES.roughness["H-W"]
         file = values[self.pipes]
         values[self.pipes] = (file * np.exp(SPREAD * (common + groups[self.groups] + own))).clip(low, file.clip(high))
         return values
@@ -56,7 +56,7 @@ class _Objective:
         """A change of an offset alone needs no run."""
         if ((roughness := self.roughness(point)) != self.given).any():
             self.heads = self._run(roughness)
-        modelled = self.heads - self.datums + OFFSET_SPREAD * point[self.ends[-2] :]
+        modelled = self.heads - self.datums + PRIOR.offset * point[self.ends[-2] :]
         return np.append((self.case.record.readings - modelled) / WHITE, point)
 
     def _run(self, roughness: Floats) -> Floats:
@@ -65,7 +65,8 @@ class _Objective:
         heads = []
         for link in np.flatnonzero(roughness != self.given).tolist():
             en.setlinkvalue(engine.handle, link + 1, en.ROUGHNESS, roughness[link])
-        self.given, self.runs = roughness, self.runs + 1
+        self.given = roughness
+        self.runs += 1
         en.initH(engine.handle, en.NOSAVE)
         while True:
             engine.run()

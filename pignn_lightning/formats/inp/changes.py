@@ -16,7 +16,7 @@ AnyNetwork = TypeVar("AnyNetwork", bound=Network)
 
 @dataclass(frozen=True)
 class Changes:
-    """Keyed by ID, in SI units. Whatever is not named keeps the file's value."""
+    """New values, keyed by ID and in SI units. Whatever is not named keeps the file's value."""
 
     roughness: Mapping[str, float] = field(default_factory=dict)  # by pipe
     minor_losses: Mapping[str, float] = field(default_factory=dict)  # by pipe, or by valve that is fixed open

@@ -58,7 +58,8 @@ def with_diameters(path: Path, requested: str | None, sizes: dict[str, tuple[flo
     def resize(texts: list[bytes], encoding: str) -> None:
         for line in list(worded(texts)):
             is_pipe = line.section.startswith(b"[PIPES") and len(line.words) > 2
-            if is_pipe and (size := sizes.get(decoded(line.words[0], encoding))):
+            size = sizes.get(decoded(line.words[0], encoding)) if is_pipe else None
+            if size:
                 texts[line.number - 1] = _resized(texts[line.number - 1], *size)
 
     return edited(path, requested, resize)

@@ -13,7 +13,8 @@ from pignn_lightning.formats.inp.lines import InpLine, word_spans, worded
 from pignn_lightning.formats.inp.project import decoded
 from pignn_lightning.network.network import Network
 
-_DIGITS, _ROUNDING = 7, 2e-6  # significant digits of a fitted value, and the share by which they may change it
+_DIGITS = 7  # significant digits of a fitted value
+_ROUNDING = 2e-6  # the share by which writing those digits may change it
 _FACTORS_PER_LINE = 6
 #: The position of each value among the words of its line.
 _LENGTH, _DIAMETER, _ROUGHNESS, _MINOR_LOSS, _STATUS = range(3, 8)
@@ -30,7 +31,7 @@ def write_calibrated(network: Network, source: Path, encoding: str | None, chang
 
 
 def _before_controls(network: Network) -> Network:
-    """A new level or roughness may set off other controls at time zero."""
+    """The network before its controls act, since a new level or roughness may set off other controls at time zero."""
     return network.after(network.operation.undo)
 
 
@@ -61,7 +62,8 @@ class _Editor:
         self.encoding = encoding
         self.lines = list(worded(texts))
         self.links = {name: i for i, name in enumerate(network.link_names)}
-        self.newline = next((match[0] for text in texts if (match := re.search(rb"\r\n|\r|\n", text))), b"\n")
+        endings = (re.search(rb"\r\n|\r|\n", text) for text in texts)
+        self.newline = next((match[0] for match in endings if match), b"\n")
 
     def edit(self) -> None:
         changes = self.changes
@@ -85,7 +87,7 @@ class _Editor:
         return [line for line in self.lines if line.section.startswith(heading)]
 
     def _section(self, heading: bytes) -> list[tuple[str, InpLine]]:
-        """Its lines of data, each with its first word."""
+        """A section's lines of data, each with its first word."""
         lines = (line for line in self._lines_of(heading) if line.words[0][:1] != b"[")
         return [(decoded(line.words[0], self.encoding), line) for line in lines]
 
@@ -105,9 +107,11 @@ class _Editor:
         count = len(line.words)
         unit = 1e-3 * network.units.length if network.headloss == "D-W" else 1.0
         words = {}
-        if (roughness := self.changes.roughness.get(name, network.roughness[link])) != network.roughness[link]:
+        roughness = self.changes.roughness.get(name, network.roughness[link])
+        loss = self.changes.minor_losses.get(name, network.minor_losses[link])
+        if roughness != network.roughness[link]:
             words[_ROUGHNESS] = _number(roughness / unit)
-        if (loss := self.changes.minor_losses.get(name, network.minor_losses[link])) != network.minor_losses[link]:
+        if loss != network.minor_losses[link]:
             words[_MINOR_LOSS] = _number(loss)
         if closed:
             words[_STATUS] = b"Closed"
@@ -141,7 +145,8 @@ class _Editor:
         """Edit the lines of [STATUS], which override a link's own line. Returns the links that have one."""
         named = set()
         for name, line in self._section(b"[STATUS"):
-            if len(line.words) == 2 and (status := self._new_status(name)):
+            status = self._new_status(name)
+            if status and len(line.words) == 2:
                 self._put(line, {1: status})
                 named.add(name)
         return named
@@ -153,7 +158,8 @@ class _Editor:
         for heading in (b"[PIPES", b"[VALVES"):
             for name, line in self._section(heading):
                 closes_valve = heading == b"[VALVES" and name in self.changes.closed and name not in named
-                if (status := self._new_status(name)) and (ranged or closes_valve):
+                status = self._new_status(name)
+                if status and (ranged or closes_valve):
                     start, end = word_spans(self.texts[line.number - 1])[0]
                     added.append(b" " + self.texts[line.number - 1][start:end] + b" " + status)
         return added
@@ -181,7 +187,7 @@ class _Editor:
         ]
 
     def _append(self, heading: bytes, added: list[bytes]) -> None:
-        """After the last line of the section, or else in a new section after the last one."""
+        """Add lines after the last line of the section, or else in a new section after the last one."""
         if not added:
             return
         before = self._lines_of(heading)

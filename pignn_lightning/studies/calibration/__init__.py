@@ -1,1 +1,22 @@
-"""Fitting a network's roughness, demands and hidden throttles to a record of measurements."""
+"""Calibration: fitting a network's roughness, demands and hidden faults to a record of measurements.
+
+The method is maximum a posteriori estimation under a hierarchical Gaussian prior, by Gauss-Newton steps with the exact
+solver's derivatives. The prior's standard deviations and the noise are estimated from the readings by empirical Bayes
+(MacKay, "Bayesian Interpolation", 1992), and intervals come from Laplace's approximation. `method.py` runs the steps:
+
+1. Define the parameters (`groups.py`), their ranges (`bounds.py`) and their prior (`prior.py`); see `problem.py`.
+2. Solve each row's steady state with its derivatives (`forward_model.py`), and average the residuals over blocks of up
+   to an hour (`blocks.py`, `equations.py`). Tank levels are states, which a Kalman smoother eliminates (`tanks.py`,
+   `kalman.py`).
+3. Choose a start (`initialisation.py`). Then alternate Gauss-Newton steps (`gauss_newton.py`, `linear_gaussian.py`)
+   with updates of the variances (`empirical_bayes.py`, `noise.py`). Viterbi's algorithm decodes the states of pumps
+   and tanks that were not measured (`switches.py`, `viterbi.py`).
+4. Add faulty links by greedy forward selection on the Bayesian evidence (`suspects.py`).
+5. Move the answer within its posterior by a random search, until a run under the network's own controls switches when
+   the real network did (`random_search.py`, `plain_runs.py`).
+6. Cross-validate on days and loggers that were left out (`method.py`, `predictions.py`), and report (`parameters.py`,
+   `means.py`, `tables.py`, `notes.py`).
+
+A *spread* is a prior standard deviation, as in the public options. `settings.py` has every number that affects an
+answer.
+"""

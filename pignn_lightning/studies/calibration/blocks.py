@@ -13,13 +13,12 @@ import numpy as np
 
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.operation import DAY
-from pignn_lightning.studies.calibration.groups import HOUR
-from pignn_lightning.studies.calibration.rows import Rows
-from pignn_lightning.studies.calibration.switches import Marks, triggered_links
+from pignn_lightning.studies.calibration.forward_model import ForwardModel
+from pignn_lightning.studies.calibration.settings import GROUPING, HOUR, TANKS
+from pignn_lightning.studies.calibration.switches import Mask, triggered_links
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
-_MOST_EQUATIONS, _LEAST_BINS = 1700, 24  # in all bins; and the bins that are kept however many sensors there are
-_LONGEST_STEP = 3 * HOUR  # over which a tank's inflow is taken to hold
+_ROWS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -32,11 +31,11 @@ class Blocks:
     bins: Indices
     moments: Floats  # [blocks + 1]: the seconds at which they start, and then the end
     steps: Floats  # [rows]: the seconds until the next row
-    switched: Marks  # whether something switches between its last row and the next
-    triggered: Marks  # the same for a link that levels or pressures switch, whose moment is therefore not known
+    switched: Mask  # whether something switches between its last row and the next
+    triggered: Mask  # the same for a link that levels or pressures switch, whose moment is therefore not known
 
     @classmethod
-    def of(cls, rows: Rows, flipped: Marks) -> Blocks:
+    def of(cls, rows: ForwardModel, flipped: Mask) -> Blocks:
         record = rows.record
         count = len(rows.record)
         modes = _modes(rows, flipped)
@@ -58,7 +57,7 @@ class Blocks:
             firsts = np.flatnonzero(np.append(True, ends))
             keys = shifted[firsts] % DAY // HOUR / (DAY // HOUR)
         sizes = np.diff(firsts, append=count)
-        most = max(_MOST_EQUATIONS // (len(record.sensors) + len(rows.tanks)), _LEAST_BINS)
+        most = max(GROUPING.most_equations // (len(record.sensors) + len(rows.tanks)), GROUPING.least_bins)
         return cls(
             firsts=firsts,
             middles=firsts + (sizes - 1) // 2,
@@ -82,13 +81,13 @@ class Blocks:
         return np.add.reduceat(np.nan_to_num(values), self.firsts)
 
     def means(self, values: Floats) -> tuple[Floats, Floats]:
-        """And how many values each has. A mean of none is NaN."""
+        """Each block's mean of `values`, which is NaN if it has none, and the number of values in that mean."""
         counts = self.sums(np.isfinite(values).astype(float))
         return self.sums(values) / np.where(counts > 0, counts, np.nan), counts
 
     def flowing_times(self) -> Floats:
         """[rows]: the seconds for which each row's inflows count."""
-        return self.steps.clip(max=_LONGEST_STEP)
+        return self.steps.clip(max=TANKS.longest_step)
 
     def progress(self) -> Floats:
         """[rows]: the share of its block's time that has passed."""
@@ -101,11 +100,11 @@ class Blocks:
 
 
 def _slices(count: int) -> list[slice]:
-    return [slice(first, first + 256) for first in range(0, count, 256)]
+    return [slice(first, first + _ROWS_AT_ONCE) for first in range(0, count, _ROWS_AT_ONCE)]
 
 
-def closed_links(rows: Rows, flipped: Marks) -> Marks:
-    """[rows, the links of `RowInputs.course`]"""
+def closed_links(rows: ForwardModel, flipped: Mask) -> Mask:
+    """[rows, the links of `RowInputs.course`]: whether each is closed, once the switches are flipped."""
     course = rows.inputs.course
     closed = course.statuses == CLOSED
     for switch, where in zip(rows.switches, flipped.T, strict=True):
@@ -113,7 +112,7 @@ def closed_links(rows: Rows, flipped: Marks) -> Marks:
     return closed
 
 
-def _modes(rows: Rows, flipped: Marks) -> Indices:
+def _modes(rows: ForwardModel, flipped: Mask) -> Indices:
     """[rows]: a label for which links are closed, which tanks are taken to be full, and which hydrants are open."""
     filled = flipped[:, [switch.tank is not None for switch in rows.switches]]
     marks = np.hstack([closed_links(rows, flipped), filled])
@@ -130,6 +129,7 @@ def _bins(modes: Indices, keys: Floats, most: int) -> Indices:
         return np.arange(len(modes))
     for parts in (24, 12, 8, 4, 2, 1):
         bins = np.unique(modes * parts + (keys * parts + 1e-9).astype(np.int64), return_inverse=True)[1]
-        if bins.max() < 2 * most if parts == 24 else bins.max() < most:
+        allowed = 2 * most if parts == 24 else most  # whole hours are worth more equations
+        if bins.max() < allowed:
             return bins
-    return (keys * _LEAST_BINS + 1e-9).astype(np.int64)
+    return (keys * GROUPING.least_bins + 1e-9).astype(np.int64)

@@ -11,19 +11,13 @@ from pignn_lightning.errors import InputError, printable
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
 from pignn_lightning.studies.calibration.groups import Partition
-from pignn_lightning.studies.calibration.settings import EVERY, LIMITED, Limit
+from pignn_lightning.studies.calibration.settings import EVERY, LIMITED, RANGES, Limit
 from pignn_lightning.studies.measurements.record import Floats, Indices, Record
-
-#: From a badly tuberculated main to new plastic. Darcy-Weisbach is in m.
-PHYSICAL_ROUGHNESS = {"H-W": (40.0, 160.0), "C-M": (0.008, 0.035), "D-W": (1e-6, 0.03)}
-_ROOM = 1.05  # a file's value that is near a bound, or beyond it, can still move this far outwards
-_DEMAND = (0.1, 10.0)
-_PATTERN = (0.02, 10.0)
 
 
 @dataclass(frozen=True)
 class Bounds:
-    """For each element of one kind. Where `low` equals `high`, nothing is fitted."""
+    """The file's value and the range of each element of one kind. Where `low` equals `high`, nothing is fitted."""
 
     file: Floats
     low: Floats
@@ -38,11 +32,12 @@ class Bounds:
         return self.low < self.high
 
     def limit(self, places: Indices, limit: Limit) -> None:
-        """Where the limit gives only one bound, the other gives way to it."""
+        """Apply a user's limit. Where it gives only one bound, the other gives way to it."""
         if limit.keeps_file:
             self.low[places] = self.high[places] = self.file[places]
         if limit.low is not None:
-            self.low[places], self.high[places] = limit.low, self.high[places].clip(min=limit.low)
+            self.low[places] = limit.low
+            self.high[places] = self.high[places].clip(min=limit.low)
         if limit.high is not None:
             self.low[places] = self.low[places].clip(max=limit.high)
             self.high[places] = limit.high
@@ -79,20 +74,20 @@ def _may_be_throttled(network: Network, record: Record) -> NDArray[np.bool_]:
 def ranges_of(
     network: Network, record: Record, groups: Partition, zones: Partition, periods: int, limits: tuple[Limit, ...]
 ) -> dict[str, Bounds]:
-    """By the kinds of `LIMITED`. The values of "pattern" go zone by zone."""
-    low, high = PHYSICAL_ROUGHNESS[network.headloss]
-    highs = np.minimum(high, network.diameters / 4) if network.headloss == "D-W" else high
+    """The bounds of all parameters, by the kinds of `LIMITED`. The values of "pattern" go zone by zone."""
+    low, high = RANGES.roughness[network.headloss]
+    highs = np.minimum(high, network.diameters * RANGES.roughness_share) if network.headloss == "D-W" else high
     roughness = network.roughness
     patterns = np.ones(len(zones.names) * periods)
-    lows = np.minimum(low, roughness / _ROOM)
-    highs = np.maximum(highs, roughness * _ROOM)
+    lows = np.minimum(low, roughness / RANGES.room)
+    highs = np.maximum(highs, roughness * RANGES.room)
     loggers = is_logger(network, record)
     losses = file_losses(network)
     least, most = np.array([(tank.minimum, tank.maximum) for tank in network.tanks]).reshape(-1, 2).T
     ranges = {
         "roughness": Bounds.of(roughness, network.is_pipe, lows, highs),
-        "demand": Bounds.of(np.ones(network.junction_count), zones.of >= 0, *_DEMAND),
-        "pattern": Bounds.of(patterns, np.full(len(patterns), periods > 1), *_PATTERN),
+        "demand": Bounds.of(np.ones(network.junction_count), zones.of >= 0, *RANGES.demand),
+        "pattern": Bounds.of(patterns, np.full(len(patterns), periods > 1), *RANGES.pattern),
         "offset": Bounds.of(np.zeros(len(loggers)), loggers, -np.inf, np.inf),
         "loss": Bounds.of(losses, _may_be_throttled(network, record), losses, np.inf),
         "level": Bounds.of(network.tank_levels, np.full(len(least), record.times is not None), least, most),
@@ -120,7 +115,7 @@ def _loggers_by_node(record: Record, loggers: NDArray[np.bool_]) -> Partition:
 
 
 def _places(limit: Limit, ids: list[str], sets: Partition | None, usable: NDArray[np.bool_]) -> Indices:
-    """An ID comes before a set of the same name."""
+    """The elements that a limit applies to. An ID comes before a set of the same name."""
     element = limit.element
     what = f"A limit on the {limit.parameter} names '{printable(limit.element)}'"
     if element == EVERY:
@@ -140,7 +135,8 @@ def _check(network: Network, ranges: dict[str, Bounds], least: Floats, most: Flo
     level = ranges["level"]
     for tank in np.flatnonzero((level.high < least) | (level.low > most)):
         raise InputError(f"The limit on the level of tank {network.tank_names[tank]} is outside that tank's range.")
-    level.low[:], level.high[:] = level.low.clip(least, most), level.high.clip(least, most)
+    level.low[:] = level.low.clip(least, most)
+    level.high[:] = level.high.clip(least, most)
     for link in network.check_valves:
         if ranges["loss"].low[link] == np.inf:
             raise InputError(f"Pipe {network.link_names[link]} has a check valve, so EPANET cannot fix it closed.")

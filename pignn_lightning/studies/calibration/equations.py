@@ -10,61 +10,61 @@ from dataclasses import dataclass
 import numpy as np
 
 from pignn_lightning.studies.calibration.blocks import Blocks
-from pignn_lightning.studies.calibration.filtering import Stage, whitened
-from pignn_lightning.studies.calibration.groups import HOUR
-from pignn_lightning.studies.calibration.noise import Sources, outliers
+from pignn_lightning.studies.calibration.forward_model import TrialNetwork
+from pignn_lightning.studies.calibration.kalman import KalmanStage, whitened
+from pignn_lightning.studies.calibration.noise import NoiseSources, outliers
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
-from pignn_lightning.studies.calibration.rows import TrialNetwork
-from pignn_lightning.studies.calibration.switches import Marks
-from pignn_lightning.studies.calibration.tanks import Storage
+from pignn_lightning.studies.calibration.settings import HOUR, NOISE, SEARCH
+from pignn_lightning.studies.calibration.switches import Mask
+from pignn_lightning.studies.calibration.tanks import TankBalance
 from pignn_lightning.studies.measurements.record import Floats, Indices
 from pignn_lightning.studies.measurements.sensing import PRESSURE_NOISE
 
-_WRONG_STATE = 3.0  # times the usual error of a row
-_MOST_TANK_INFLATION = 4.0
-_KEPT_LEVELS = 24
-
 
 @dataclass(frozen=True)
-class Balance:
+class BlockResiduals:
     """The blocks' residuals at one fit. A block has an equation for each sensor, and then one for each tank."""
 
     blocks: Blocks
     trial: TrialNetwork
     outputs: Floats  # [rows, equations]
     residuals: Floats  # [blocks, equations], and zero where there is none
-    present: Marks
+    present: Mask
     scales: Floats  # [blocks, equations]: how much a unit of the middle row's output lowers the residual
-    storage: Storage
-    own: Floats  # as in `Sources`
-    fixed: Floats
+    storage: TankBalance
+    own: Floats  # [blocks, equations]: the factor on each equation's own variance
+    fixed: Floats  # [blocks, equations]: the variances that are not estimated
 
     @classmethod
-    def at(cls, problem: CalibrationProblem, fit: Iterate) -> Balance:
+    def at(cls, problem: CalibrationProblem, fit: Iterate) -> BlockResiduals:
         rows = problem.rows
         trial = problem.trial(fit)
         blocks = Blocks.of(problem.rows, fit.flipped)
         outputs = rows.outputs(trial, np.arange(len(rows.record)))
         sensors = len(rows.record.sensors)
-        storage = Storage.of(rows, blocks, fit.levels, outputs[:, sensors:])
+        storage = TankBalance.of(rows, blocks, fit.levels, outputs[:, sensors:])
         errors = rows.record.readings - outputs[:, :sensors] - trial.values["offset"]
         misfits, counts = blocks.means(errors)
-        if (wrong := _in_wrong_state(problem, errors)).any():
+        wrong = _in_wrong_state(problem, errors)
+        if wrong.any():
             others, _ = blocks.means(np.where(wrong[:, None], np.nan, errors))
             misfits = np.where(np.isnan(others), misfits, others)
         residuals = np.hstack([misfits, storage.gaps])
         present = np.isfinite(residuals) & np.isfinite(outputs[blocks.middles])
         hours = np.broadcast_to(np.diff(blocks.moments)[:, None] / HOUR, storage.gaps.shape)
+        scales = np.hstack([np.ones_like(misfits), storage.per_inflow])
+        shortfalls = (problem.whole_block / counts.clip(min=1)).clip(min=1)
+        fixed = np.hstack([np.zeros_like(misfits), storage.variances])
         return cls(
             blocks=blocks,
             trial=trial,
             outputs=outputs,
             residuals=np.where(present, residuals, 0.0),
             present=present,
-            scales=np.where(present, np.hstack([np.ones_like(misfits), storage.per_inflow]), 0.0),
+            scales=np.where(present, scales, 0.0),
             storage=storage,
-            own=np.where(present, np.hstack([(problem.whole_block / counts.clip(min=1)).clip(min=1), hours]), 0.0),
-            fixed=np.where(present, np.hstack([np.zeros_like(misfits), storage.doubts]), 1.0),
+            own=np.where(present, np.hstack([shortfalls, hours]), 0.0),
+            fixed=np.where(present, fixed, 1.0),
         )
 
     @property
@@ -84,26 +84,26 @@ class Balance:
         return found if rows.tanks or rows.switches else np.zeros_like(found)
 
 
-def _in_wrong_state(problem: CalibrationProblem, errors: Floats) -> Marks:
+def _in_wrong_state(problem: CalibrationProblem, errors: Floats) -> Mask:
     """[rows]: those whose loggers are far further out than usual, as when a tank has filled a minute too soon."""
-    loggers = errors[:, problem.expected.loggers[: errors.shape[1]]]
+    loggers = errors[:, problem.noise_prior.loggers[: errors.shape[1]]]
     counts = np.isfinite(loggers).sum(axis=1)
     if not ((problem.rows.tanks or problem.rows.switches) and counts.any()):
         return np.zeros(len(errors), dtype=bool)
     sizes = np.sqrt(np.nansum(loggers**2, axis=1) / counts.clip(min=1))
-    return sizes > _WRONG_STATE * max(np.median(sizes[counts > 0]), PRESSURE_NOISE)
+    return sizes > NOISE.outlier_row * max(np.median(sizes[counts > 0]), PRESSURE_NOISE)
 
 
 @dataclass(frozen=True)
 class Equations:
-    balance: Balance
-    sources: Sources
+    balance: BlockResiduals
+    sources: NoiseSources
     covariances: Floats  # [blocks, equations, equations]
     inflation: Floats  # [blocks, equations]: a factor on the variance in a block that is an outlier
     usual: float  # the mean χ² of a block that is none
     penalty: float  # in χ², for the outliers
     at_ends: Floats  # [blocks, equations, tanks]: the filter's H₁
-    stages: list[Stage]
+    stages: list[KalmanStage]
     matrix: Floats  # [the bins' equations, values]
     level_slopes: list[Floats]  # [tanks, values]: of the levels after every other one of the first blocks
     _weights: Floats  # [bins, equations]
@@ -111,28 +111,31 @@ class Equations:
     @classmethod
     def at(cls, problem: CalibrationProblem, fit: Iterate, like: Equations | None = None) -> Equations:
         """To compare two fits, make the equations of one `like` those of the other, whose noise they keep."""
-        balance = Balance.at(problem, fit)
-        places = problem.unknowns.places
+        balance = BlockResiduals.at(problem, fit)
+        places = problem.prior.places
         blocks = balance.blocks
         present = balance.present
-        (count, size) = present.shape
+        count, size = present.shape
         sensors = len(problem.rows.record.sensors)
         tanks = len(problem.rows.tanks)
         shared = np.zeros((2, count, size, size))
-        sources = Sources(balance.own, shared[0], shared[1], balance.fixed, present)
+        sources = NoiseSources(balance.own, shared[0], shared[1], balance.fixed, present)
         used = np.empty((count, size, size)) if like is None else like.covariances
-        jacobian = np.zeros((size, len(problem.unknowns.centres)))
+        jacobian = np.zeros((size, len(problem.prior.centres)))
         sums = np.zeros((blocks.bins.max() + 1, *jacobian.shape))
         at_ends = np.empty((count, size, tanks))
         passed = blocks.means(blocks.progress()[:, None])[0][:, 0]
         own_level = np.eye(size, tanks, -sensors)
         misfits = balance.misfits(problem, fit)
-        usual = max(float(np.median(misfits[misfits > 0])), 1.0) if misfits.any() else 1.0
-        usual = usual if like is None else like.usual
+        usual = 1.0
+        if like is not None:
+            usual = like.usual
+        elif misfits.any():
+            usual = max(float(np.median(misfits[misfits > 0])), 1.0)
         inflation, penalties = outliers(misfits, usual)
         inflation = np.minimum(inflation[:, None], _most_inflation(problem))
         penalty = float(penalties @ present[:, :sensors].sum(axis=1))
-        stages = list[Stage]()
+        stages = list[KalmanStage]()
         shifts = None
         kept = list[Floats]()
         for block, found in enumerate(problem.rows.derivatives(balance.trial, blocks.middles)):
@@ -151,10 +154,10 @@ class Equations:
             if like is None:
                 used[block] = fit.noise.covariances(sources.part(block))[0]
             noise = used[block] * np.sqrt(np.outer(inflation[block], inflation[block]))
-            stages.append(Stage.after(stages[-1] if stages else None, at_start, at_ends[block], noise))
+            stages.append(KalmanStage.after(stages[-1] if stages else None, at_start, at_ends[block], noise))
             columns, shifts = stages[-1].whiten(jacobian, shifts)
             sums[blocks.bins[block]] += columns
-            if shifts is not None and block % 2 and len(kept) < _KEPT_LEVELS:
+            if shifts is not None and block % 2 and len(kept) < SEARCH.level_samples:
                 kept.append(shifts)
         weights = np.zeros(sums.shape[:2])
         np.add.at(weights, blocks.bins, present)
@@ -170,7 +173,7 @@ class Equations:
         return (sums[self._weights > 0].T * self._weights[self._weights > 0]).T
 
     def residuals(self, problem: CalibrationProblem, fit: Iterate) -> Floats:
-        """Those of a fit with other terms, judged by how its middle rows change. NaN if it leaves one unsolved."""
+        """The residuals of a fit with other terms, by how its middle rows change. NaN if it leaves one unsolved."""
         balance = self.balance
         trial = problem.trial(fit)
         changes = problem.rows.outputs(trial, balance.blocks.middles) - balance.outputs[balance.blocks.middles]
@@ -191,10 +194,10 @@ class Equations:
     def inflated(self, covariances: Floats) -> Floats:
         return covariances * np.sqrt(self.inflation[:, :, None] * self.inflation[:, None, :])
 
-    def refiltered(self, covariances: Floats) -> list[Stage]:
-        stages = list[Stage]()
+    def refiltered(self, covariances: Floats) -> list[KalmanStage]:
+        stages = list[KalmanStage]()
         for old, at_end, covariance in zip(self.stages, self.at_ends, self.inflated(covariances), strict=True):
-            stages.append(Stage.after(stages[-1] if stages else None, old.at_start, at_end, covariance))
+            stages.append(KalmanStage.after(stages[-1] if stages else None, old.at_start, at_end, covariance))
         return stages
 
     def _from_first_level(self, residuals: Floats, trial: TrialNetwork) -> Floats:
@@ -204,10 +207,10 @@ class Equations:
 
 
 def _most_inflation(problem: CalibrationProblem) -> Floats:
-    """[equations]. A wrong state spoils the inflows too, but to doubt those as much would set the levels free. It does
-    not spoil the reading of a level.
+    """[equations]: the greatest factor on the variance in an outlier. A wrong state spoils the tanks' inflows too, but
+    to weight those down as much would set the levels free. It does not spoil the reading of a level.
     """
     sensors = problem.rows.record.sensors
-    loggers = problem.expected.loggers
+    loggers = problem.noise_prior.loggers
     most = [np.inf if loggers[number] or each.quantity == "flow" else 1.0 for number, each in enumerate(sensors)]
-    return np.append(most, np.full(len(problem.rows.tanks), _MOST_TANK_INFLATION))
+    return np.append(most, np.full(len(problem.rows.tanks), NOISE.most_tank_inflation))

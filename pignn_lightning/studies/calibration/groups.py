@@ -15,12 +15,10 @@ from pignn_lightning.network.checks import components
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.network.units import FOOT
+from pignn_lightning.studies.calibration.settings import GROUPING, HOUR
 from pignn_lightning.studies.measurements.record import Floats, Indices, Record
 from pignn_lightning.studies.measurements.zones import zones_of
 
-HOUR = 3600  # s
-_DIAMETER_BANDS = (0.09, 0.125, 0.175, 0.225, 0.275, 0.35, 0.475, 0.675, 0.95)  # m, between the usual sizes
-_MOST_ROUGHNESSES, _MOST_ZONES = 10, 12
 _SYMBOLS = {"H-W": "C", "C-M": "n", "D-W": "roughness"}
 
 
@@ -56,8 +54,10 @@ def pipe_groups(network: Network, given: Mapping[str, str]) -> Partition:
     rest = np.setdiff1d(pipes, list(labels))
     roughness = network.roughness[rest]
     diameters = network.diameters[rest]
-    kinds = np.stack([_roughness_classes(roughness), np.searchsorted(_DIAMETER_BANDS, diameters)], axis=1)
-    scale = 1.0 if network.headloss != "D-W" else 1000 / FOOT if units.customary else 1000.0
+    kinds = np.stack([_roughness_classes(roughness), np.searchsorted(GROUPING.diameter_bands, diameters)], axis=1)
+    scale = 1.0
+    if network.headloss == "D-W":  # to thousandths of a foot or of a metre
+        scale = 1000 / FOOT if units.customary else 1000.0
     for kind in np.unique(kinds, axis=0):
         alike = (kinds == kind).all(axis=1)
         size = f"{_span(diameters[alike] / units.diameter)} {units.names()['diameter']}"
@@ -69,8 +69,8 @@ def pipe_groups(network: Network, given: Mapping[str, str]) -> Partition:
 def _roughness_classes(roughness: Floats) -> Indices:
     """Each value is a class, unless there are many, as in a file that was calibrated before."""
     values = np.unique(roughness)
-    if len(values) > _MOST_ROUGHNESSES:
-        values = np.quantile(roughness, [0.2, 0.4, 0.6, 0.8])
+    if len(values) > GROUPING.most_roughnesses:
+        values = np.quantile(roughness, GROUPING.roughness_quantiles)
     return np.searchsorted(values, roughness)
 
 
@@ -95,7 +95,7 @@ def demand_zones(network: Network, record: Record, given: Mapping[str, str]) -> 
     parts.sort(key=lambda part: -sizes[part].sum())
     for rank, part in enumerate(parts):
         name = f"around {network.node_names[part[sizes[part].argmax()]]}"
-        if rank >= _MOST_ZONES or len(parts) == 1:
+        if rank >= GROUPING.most_zones or len(parts) == 1:
             name = "the rest" if labels else "all"
         labels |= dict.fromkeys(part.tolist(), name)
     return Partition.labelled({key: name for key, name in labels.items() if sizes[key]}, network.junction_count)

@@ -1,4 +1,4 @@
-"""`calibrate`."""
+"""The public function `calibrate`, which checks its arguments and calls `method.py`."""
 
 import warnings
 from collections.abc import Mapping

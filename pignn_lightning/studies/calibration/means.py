@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pignn_lightning.studies.calibration.forward_model import ForwardModel
 from pignn_lightning.studies.calibration.groups import Partition
 from pignn_lightning.studies.calibration.problem import CalibrationProblem
-from pignn_lightning.studies.calibration.rows import Rows
 from pignn_lightning.studies.measurements.record import Floats
 
 Values = Mapping[str, Floats]  # by kind
 
 
 class Means(NamedTuple):
-    """With an entry for each set."""
+    """The means of one kind of set, with an entry for each set."""
 
     names: list[str]
     file: Floats
@@ -27,7 +27,7 @@ class Means(NamedTuple):
 
 
 def _of_groups(problem: CalibrationProblem, values: Values) -> Means:
-    """The geometric mean."""
+    """The geometric mean of each group's roughness."""
     shares = _shares(problem.groups, np.ones(len(values["roughness"])))
     slopes = {"roughness": shares @ sparse.diags_array(1 / values["roughness"].clip(min=1e-30))}
 
@@ -38,7 +38,7 @@ def _of_groups(problem: CalibrationProblem, values: Values) -> Means:
 
 
 def _of_zones(problem: CalibrationProblem, values: Values) -> Means:
-    """The ratio of the volumes that are drawn, with the fitted patterns too."""
+    """The volume that each zone draws, with its fitted pattern, over the volume in the file."""
     rows = problem.rows
     drawn = _demands_by_period(problem.rows)
     totals = drawn.sum(axis=0).clip(min=1e-30)
@@ -52,7 +52,7 @@ def _of_zones(problem: CalibrationProblem, values: Values) -> Means:
     def mean(each: Values) -> Floats:
         return by_junctions(each) @ each["demand"]
 
-    by_hours = shares @ (drawn * values["demand"] * problem.unknowns.ranges["demand"].free).T
+    by_hours = shares @ (drawn * values["demand"] * problem.prior.ranges["demand"].free).T
     relative = sparse.diags_array(1 / mean(values).clip(min=1e-30))
     slopes = {"demand": relative @ by_junctions(values)}
     if len(by_hours):
@@ -63,9 +63,9 @@ def _of_zones(problem: CalibrationProblem, values: Values) -> Means:
 SETS = {"group roughness": _of_groups, "zone demand": _of_zones}
 
 
-def _demands_by_period(rows: Rows) -> Floats:
+def _demands_by_period(rows: ForwardModel) -> Floats:
     """[periods, junctions]: the file's mean demand in each period of the day."""
-    (names, bases) = rows.network.base_demands
+    names, bases = rows.network.base_demands
     count = rows.periods.count
     steps = rows.periods.steps
     patterns = [rows.network.patterns[name] if name else (1.0,) for name in names]
@@ -74,7 +74,7 @@ def _demands_by_period(rows: Rows) -> Floats:
 
 
 def _shares(sets: Partition, sizes: Floats) -> sparse.csr_array:
-    """[sets, elements]"""
+    """[sets, elements]: each element's share of the size of its set."""
     members = np.flatnonzero(sets.of >= 0)
     shares = sizes[members] / np.bincount(sets.of[members], sizes[members])[sets.of[members]]
     return sparse.csr_array((shares, (sets.of[members], members)), (len(sets.names), len(sizes)))
@@ -87,7 +87,7 @@ def _means(
     values: Values,
     slopes: Mapping[str, sparse.csr_array],
 ) -> Means:
-    ranges = problem.unknowns.ranges
+    ranges = problem.prior.ranges
     file, least, most = (
         mean({kind: getattr(each, part) for kind, each in ranges.items()}) for part in ("file", "low", "high")
     )

@@ -1,4 +1,7 @@
-"""A calibration from start to end: the fit, and the further fits that test it."""
+"""A calibration from start to end: the maximum a posteriori fit, and the further fits that cross-validate it.
+
+The folder's `__init__.py` describes the method, and names the file of each step.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,50 +15,47 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.calibration import tables
 from pignn_lightning.studies.calibration.bounds import is_logger
-from pignn_lightning.studies.calibration.fitting import Settled, settle
+from pignn_lightning.studies.calibration.empirical_bayes import FitOutcome, fit_to_convergence
 from pignn_lightning.studies.calibration.groups import Partition, demand_zones, pipe_groups
+from pignn_lightning.studies.calibration.initialisation import initial_fit
 from pignn_lightning.studies.calibration.notes import notes_on
 from pignn_lightning.studies.calibration.parameters import changes_of, parameter_table
+from pignn_lightning.studies.calibration.predictions import at_limits, readings_under, scored_readings, with_companions
 from pignn_lightning.studies.calibration.problem import CalibrationProblem
+from pignn_lightning.studies.calibration.random_search import synchronised
 from pignn_lightning.studies.calibration.result import Calibration, Details
-from pignn_lightning.studies.calibration.scoring import at_limits, readings_under, scored_readings, with_companions
-from pignn_lightning.studies.calibration.settings import CalibrationSettings
-from pignn_lightning.studies.calibration.starting import started
+from pignn_lightning.studies.calibration.settings import REPORTING, TANKS, CalibrationSettings
 from pignn_lightning.studies.calibration.suspects import Suspect, with_throttles
-from pignn_lightning.studies.calibration.timing import kept_in_step
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.record import Floats, Record
 from pignn_lightning.wording import counted
 
-_FOLD_DAYS = 2  # the fits that leave loggers out use no more of the record
-_POOR = 1.0  # a mean of log(1 + error / noise), which is about 0.55 for noise alone
-_LEAST_SAMPLES = 8  # for some to be kept unseen
-
 
 @dataclass(frozen=True)
-class Fitted:
+class CompleteFit:
     problem: CalibrationProblem
-    settled: Settled
+    outcome: FitOutcome
     suspects: list[Suspect]
     changes: Changes
 
     @property
     def offsets(self) -> Floats:
-        return self.problem.unknowns.values(self.settled.fit.terms)["offset"]
+        return self.problem.prior.values(self.outcome.fit.terms)["offset"]
 
 
-def fitted_to(inputs: RowInputs, groups: Partition, zones: Partition, settings: CalibrationSettings) -> Fitted:
+def fitted_to(inputs: RowInputs, groups: Partition, zones: Partition, settings: CalibrationSettings) -> CompleteFit:
     problem = CalibrationProblem.of(inputs, groups, zones, settings)
-    settled, in_step = kept_in_step(problem, settle(problem, started(problem)))
-    faulty, suspects = with_throttles(problem, settled)
-    settled = in_step if faulty is settled else kept_in_step(problem, faulty)[1]
-    return Fitted(problem, settled, suspects, changes_of(problem, settled.fit))
+    outcome = fit_to_convergence(problem, initial_fit(problem))
+    outcome, in_step = synchronised(problem, outcome)
+    faulty, suspects = with_throttles(problem, outcome)
+    outcome = in_step if faulty is outcome else synchronised(problem, faulty)[1]
+    return CompleteFit(problem, outcome, suspects, changes_of(problem, outcome.fit))
 
 
 def calibrate_record(
     network: Network, record: Record, settings: CalibrationSettings, progress: Callable[[str], object] | None = None
 ) -> Calibration:
-    """`progress` is told of each stage. Nothing warns: see `Calibration.converged`."""
+    """Fit and cross-validate. `progress` is told of each stage. Nothing warns: see `Calibration.converged`."""
     tell = progress or (lambda _: None)
     groups = pipe_groups(network, settings.groups)
     zones = demand_zones(network, record, settings.zones)
@@ -73,14 +73,15 @@ def calibrate_record(
     calibrated = main.changes.applied_to(network)
     after = scored_readings(calibrated, record)
 
-    def predicted(other: Fitted, given: Record) -> Floats:
+    def predicted(other: CompleteFit, given: Record) -> Floats:
         return scored_readings(other.changes.applied_to(network), given)
 
     unseen = np.full_like(after, np.nan)
     unseen_offsets = main.offsets
     tests = []
     unseen[count:] = after[count:]
-    if settings.fit_until is None and settings.test_days and (seen := _rows_before_test(record, before)):
+    seen = _rows_before_test(record, before)
+    if settings.fit_until is None and settings.test_days and seen:
         tell("fitting again without the last days")
         tests.append(fit(_first_rows(inputs, seen)))
         unseen[seen:] = predicted(tests[-1], record)[seen:]
@@ -104,39 +105,40 @@ def calibrate_record(
         fitted_rows=np.arange(count),
         groups=groups.by_id(network.link_names),
         zones=zones.by_id(network.junction_names),
-        iterations=main.settled.iterations,
+        iterations=main.outcome.iterations,
     )
-    parameters = parameter_table(main.problem, main.settled.step, main.changes)
-    unsettled = sum(not each.settled.converged for each in tests)
+    parameters = parameter_table(main.problem, main.outcome.step, main.changes)
+    unconverged = sum(not each.outcome.converged for each in tests)
     return Calibration(
         network=calibrated,
         parameters=parameters,
-        sensors=tables.sensor_table(main.problem, main.settled.step, scored, details, parameters),
+        sensors=tables.sensor_table(main.problem, main.outcome.step, scored, details, parameters),
         errors=tables.error_table(network, scored, details, main.offsets, unseen),
-        suspects=tables.suspect_table(main.problem, main.settled.fit, main.suspects),
+        suspects=tables.suspect_table(main.problem, main.outcome.fit, main.suspects),
         modelled=tables.reading_table(record, after),
-        converged=main.settled.converged and bool(np.isfinite(after).all()),
-        notes=(*inputs.notes, *early, *notes_on(main.problem, main.settled, details, unsettled)),
+        converged=main.outcome.converged and bool(np.isfinite(after).all()),
+        notes=(*inputs.notes, *early, *notes_on(main.problem, main.outcome, details, unconverged)),
         _details=details,
     )
 
 
 def _main_fit(
-    inputs: RowInputs, moved: RowInputs, count: int, fit: Callable[[RowInputs], Fitted]
-) -> tuple[Fitted, RowInputs]:
-    """If it is poor, a gauge may read short of full or empty, so a second fit takes the `moved` inputs."""
+    inputs: RowInputs, moved: RowInputs, count: int, fit: Callable[[RowInputs], CompleteFit]
+) -> tuple[CompleteFit, RowInputs]:
+    """The fit and its inputs. If it is poor, a gauge may read short of a limit, so a second fit takes `moved`."""
     network = inputs.network
     first = _first_rows(inputs, count)
     main = fit(first)
     record = first.record
 
-    def misfit(each: Fitted) -> float:
+    def misfit(each: CompleteFit) -> float:
         errors = record.readings - scored_readings(each.changes.applied_to(network), record) - each.offsets
         return float(np.nanmean(np.log1p(np.abs(errors) / each.problem.reading_noise)))
 
     if np.array_equal(moved.record.readings[:count], record.readings, equal_nan=True):
         return main, inputs
-    if (found := misfit(main)) < _POOR and not any(each.score > 0 for each in main.suspects):
+    found = misfit(main)
+    if found < TANKS.poor_fit and not any(each.score > 0 for each in main.suspects):
         return main, inputs
     other = fit(_first_rows(moved, count))
     return (other, moved) if misfit(other) < found else (main, inputs)
@@ -155,18 +157,18 @@ def _fitted_rows(record: Record, settings: CalibrationSettings) -> int:
 def _rows_before_test(record: Record, before: Floats) -> int:
     """All but the last quarter of the whole days, or of the samples. Zero if the record is too short to spare any."""
     if record.times is None:
-        rows = len(record) * 3 // 4 if len(record) >= _LEAST_SAMPLES else 0
+        rows = int(len(record) * REPORTING.fitted_share) if len(record) >= REPORTING.least_samples else 0
     else:
         days = round((record.times[-1] - record.times[0]) / DAY)
-        rows = int(np.searchsorted(record.times, record.times[0] + days * 3 // 4 * DAY))
+        rows = int(np.searchsorted(record.times, record.times[0] + int(days * REPORTING.fitted_share) * DAY))
     return rows if np.isfinite(record.readings - before)[:rows].any() else 0
 
 
 def _fold_rows(record: Record, count: int) -> int:
-    """Those of the first days, and as many more as it takes to include every hydrant test."""
+    """The number of rows in a fit that leaves loggers out: the first days, and enough for every hydrant test."""
     if record.times is None:
         return count
-    rows = int(np.searchsorted(record.times, record.times[0] + _FOLD_DAYS * DAY))
+    rows = int(np.searchsorted(record.times, record.times[0] + REPORTING.fold_days * DAY))
     if record.extra_demands is not None:
         rows = max(rows, np.flatnonzero(np.nan_to_num(record.extra_demands.values).any(axis=1)).max(initial=0) + 1)
     return min(rows, count)
@@ -182,7 +184,7 @@ def _folds(network: Network, record: Record, before: Floats, count: int) -> list
 
 
 def _first_rows(inputs: RowInputs, count: int) -> RowInputs:
-    """No row's inputs depend on a later row."""
+    """The inputs of the first rows, none of which depends on a later row."""
     rows = slice(count)
     course = inputs.course
     course = course._replace(levels=course.levels[rows], statuses=course.statuses[rows], settings=course.settings[rows])
@@ -196,8 +198,11 @@ def _without(record: Record, loggers: list[int]) -> Record:
 
 
 def _scored(record: Record, inputs: RowInputs) -> tuple[Record, tuple[str, ...]]:
-    """Without the readings that no run reaches, and a note on those."""
-    if record.times is None or not (early := (record.times < 0) & ~inputs.measured_levels.all(axis=1)).any():
+    """The record without the readings that no run reaches, and a note on those."""
+    if record.times is None:
+        return record, ()
+    early = (record.times < 0) & ~inputs.measured_levels.all(axis=1)
+    if not early.any():
         return record, ()
     if early.all():
         raise InputError("Every reading comes before time zero, when the tanks' levels are not known. Start earlier.")

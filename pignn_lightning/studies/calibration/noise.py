@@ -12,32 +12,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pignn_lightning.studies.calibration.switches import Marks
+from pignn_lightning.studies.calibration.settings import NOISE
+from pignn_lightning.studies.calibration.switches import Mask
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
-ZONE_VARIATION, JUNCTION_VARIATION = 0.02, 0.05  # of the logarithm of an hour's demand, until the readings say more
-#: The most that they may come to. A zone's demand may stray far from the file's pattern, but not from a known value.
-_MOST_ZONE_VARIATION, _MOST_KNOWN_VARIATION, _MOST_JUNCTION_VARIATION = 0.5, 0.1, 0.25
-TANK_DRIFT = 0.005  # m in an hour, likewise
-_TRUST = 2.0  # as many residuals: the weight of those guesses
-UNLIKE = 2.0  # loggers count alike, but for those whose noise is more than this many times the median
 _HOURS = 24
-_LONGEST_LAG = 48  # blocks
-_OUTLIER = 4.0  # times the usual χ² of a block
 
 
 @dataclass(frozen=True)
-class Sources:
+class NoiseSources:
     """The covariance of each block's equations that each source causes, for a variance of 1."""
 
     own: Floats  # [blocks, equations]
     zones: Floats  # [blocks, equations, equations]
     junctions: Floats
     fixed: Floats  # [blocks, equations]: variances that are not estimated; 1 for an equation that is missing
-    present: Marks  # [blocks, equations]
+    present: Mask  # [blocks, equations]
 
-    def part(self, block: int) -> Sources:
-        return Sources(*(values[block : block + 1] for values in vars(self).values()))
+    def part(self, block: int) -> NoiseSources:
+        return NoiseSources(*(values[block : block + 1] for values in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -46,7 +39,7 @@ class ResidualNoise:
     zones: float
     junctions: float
 
-    def covariances(self, sources: Sources) -> Floats:
+    def covariances(self, sources: NoiseSources) -> Floats:
         """[blocks, equations, equations]"""
         found = self.zones * sources.zones + self.junctions * sources.junctions
         diagonal = np.arange(len(self.own))
@@ -55,68 +48,71 @@ class ResidualNoise:
 
 
 @dataclass(frozen=True)
-class Expected:
+class NoisePrior:
     """What is known of each equation's own noise beforehand."""
 
     usual: Floats  # [equations], as variances
     least: Floats
     most: Floats
-    loggers: Marks  # which are taken to be alike
+    loggers: Mask  # which are taken to be alike
     in_time: bool  # whether the blocks follow each other
     demands_known: bool
 
     def first(self) -> ResidualNoise:
-        return ResidualNoise(self.usual, ZONE_VARIATION**2, JUNCTION_VARIATION**2)
+        return ResidualNoise(self.usual, NOISE.zone**2, NOISE.junction**2)
 
     def revised(
         self,
         noise: ResidualNoise,
-        sources: Sources,
-        weighed: Floats,
+        sources: NoiseSources,
+        weighted: Floats,
         variances: Floats,
         inflation: Floats,
         hours: Indices,
     ) -> ResidualNoise:
         """One step of MacKay's fixed-point iteration for the variances.
 
-        `weighed` are the residuals times their inverse covariance, and `variances` is the covariance that those would
+        `weighted` are the residuals times their inverse covariance, and `variances` is the covariance that those would
         have if `noise` were right. `inflation` is the factor by which each variance was raised for an outlier.
         `hours` has the hour of the day of each block.
         """
-        lags = min(len(weighed) // 6, _LONGEST_LAG) if self.in_time else 0
+        lags = min(len(weighted) // NOISE.blocks_per_lag, NOISE.longest_lag) if self.in_time else 0
         roots = np.sqrt(inflation)
-        scaled = weighed * roots
+        scaled = weighted * roots
         variances = variances * roots[:, :, None] * roots[:, None, :]
 
-        def lasting(first: Floats, second: Floats, axis: int | None) -> Floats:
+        def long_run_sum(first: Floats, second: Floats, axis: int | None) -> Floats:
             found = _long_run(first, second, lags, axis)
             if not self.in_time or (np.diff(hours) != 0).sum() < _HOURS:
                 return found
             by_hour = (hours == np.arange(_HOURS)[:, None]).astype(float)
-            return np.maximum(found, _long_run(by_hour @ first, by_hour @ second, _HOURS // 6, axis))
+            return np.maximum(found, _long_run(by_hour @ first, by_hour @ second, _HOURS // NOISE.blocks_per_lag, axis))
 
         def shared(variance: float, shape: Floats, usual: float, most: float) -> float:
-            pulled = np.einsum("bij,bj->bi", shape, scaled)
+            projected = np.einsum("bij,bj->bi", shape, scaled)
             count = variance * np.einsum("bij,bij", shape, variances)
-            square = variance**2 * lasting(pulled, scaled, axis=None)
-            return min(float((square + _TRUST * usual**2) / (count + _TRUST)), most**2)
+            square = variance**2 * long_run_sum(projected, scaled, axis=None)
+            return min(float((square + NOISE.weight * usual**2) / (count + NOISE.weight)), most**2)
 
         series = scaled * np.sqrt(sources.own)
-        squares = noise.own**2 * lasting(series, series, axis=0)
+        squares = noise.own**2 * long_run_sum(series, series, axis=0)
         counts = noise.own * np.einsum("bi,bii->i", sources.own, variances)
-        own = (squares + _TRUST * self.usual) / (counts + _TRUST)
-        if (alike := self.loggers & (counts > 0)).any():
+        own = (squares + NOISE.weight * self.usual) / (counts + NOISE.weight)
+        alike = self.loggers & (counts > 0)
+        if alike.any():
             least = _correlation_time(series[:, alike], lags) * np.square(series[:, alike]).sum(axis=0)
             squares[alike] = np.maximum(squares[alike], noise.own[alike] ** 2 * least)
             plain = np.median((squares[alike] / counts[alike]) / self.usual[alike])
-            peers = (counts[alike].sum() * plain + _TRUST) / (counts[alike].sum() + _TRUST) * self.usual[alike]
-            own[alike] = np.maximum(peers, own[alike] / UNLIKE**2)
-        most = _MOST_KNOWN_VARIATION if self.demands_known else _MOST_ZONE_VARIATION
+            pooled = (
+                (counts[alike].sum() * plain + NOISE.weight) / (counts[alike].sum() + NOISE.weight) * self.usual[alike]
+            )
+            own[alike] = np.maximum(pooled, own[alike] / NOISE.pooling**2)
+        most = NOISE.most_known_zone if self.demands_known else NOISE.most_zone
         return replace(
             noise,
             own=own.clip(self.least, self.most),
-            zones=shared(noise.zones, sources.zones, ZONE_VARIATION, most),
-            junctions=shared(noise.junctions, sources.junctions, JUNCTION_VARIATION, _MOST_JUNCTION_VARIATION),
+            zones=shared(noise.zones, sources.zones, NOISE.zone, most),
+            junctions=shared(noise.junctions, sources.junctions, NOISE.junction, NOISE.most_junction),
         )
 
 
@@ -128,8 +124,8 @@ def _long_run(first: Floats, second: Floats, lags: int, axis: int | None) -> Flo
 
 
 def _correlation_time(series: Floats, lags: int) -> float:
-    """Of several series together. They are many, so no window is needed; but their means have been fitted, which
-    takes a share out of every lag.
+    """The integrated autocorrelation time of several series together, in blocks. They are many, so no window is needed;
+    but their means have been fitted, which takes a share out of every lag.
     """
     scaled = series / np.sqrt(np.square(series).sum(axis=0).clip(min=1e-300))
     lagged = sum(float((scaled[:-lag] * scaled[lag:]).sum(axis=0).mean()) for lag in range(1, lags + 1))
@@ -137,9 +133,9 @@ def _correlation_time(series: Floats, lags: int) -> float:
 
 
 def outliers(misfits: Floats, usual: float) -> tuple[Floats, Floats]:
-    """From each block's mean χ²: a factor on its covariance, and what each equation then owes the whole χ².
+    """From each block's mean χ²: a factor on its covariance, and the penalty in χ² of each of its equations.
 
     Together they make a block's cost grow only with the logarithm of its misfit, once that is a few times the usual.
     """
-    inflation = (misfits / (_OUTLIER * usual)).clip(min=1)
-    return inflation, _OUTLIER * usual * np.log(inflation)
+    inflation = (misfits / (NOISE.outlier_block * usual)).clip(min=1)
+    return inflation, NOISE.outlier_block * usual * np.log(inflation)

@@ -5,21 +5,25 @@ from collections.abc import Iterator
 import numpy as np
 
 from pignn_lightning.errors import listing
-from pignn_lightning.studies.calibration.fitting import Settled
+from pignn_lightning.studies.calibration.empirical_bayes import FitOutcome
 from pignn_lightning.studies.calibration.problem import CalibrationProblem
 from pignn_lightning.studies.calibration.result import Details
+from pignn_lightning.studies.calibration.settings import REPORTING
 from pignn_lightning.studies.calibration.tables import own_errors, shared_offset
 
 
-def notes_on(problem: CalibrationProblem, settled: Settled, details: Details, unsettled_tests: int) -> Iterator[str]:
+def notes_on(
+    problem: CalibrationProblem, outcome: FitOutcome, details: Details, unconverged_tests: int
+) -> Iterator[str]:
+    """The sentences of `Calibration.notes` that concern the fit."""
     rows = problem.rows
-    fit = settled.fit
+    fit = outcome.fit
     network = rows.network
     count = len(details.after)
-    if not settled.converged:
-        yield f"The fit had not settled after {settled.iterations} steps. Its values are the best that it reached."
-    if unsettled_tests:
-        yield f"Of the further fits that test this one, {unsettled_tests} did not settle."
+    if not outcome.converged:
+        yield f"The fit had not settled after {outcome.iterations} steps. Its values are the best that it reached."
+    if unconverged_tests:
+        yield f"Of the further fits that test this one, {unconverged_tests} did not settle."
     for name, values in (("file", details.before), ("calibrated network", details.after)):
         if failed := int(np.isnan(values).any(axis=1).sum()):
             yield f"The {name} could not be solved in {failed:,} of {count:,} rows, which its errors leave out."
@@ -39,19 +43,20 @@ def notes_on(problem: CalibrationProblem, settled: Settled, details: Details, un
             f"In {int(flipped.any(axis=1).sum()):,} rows, the readings show link {links} switched otherwise than "
             "in a run of the file. The fit followed the readings."
         )
-    loggers = problem.expected.loggers[: details.after.shape[1]]
-    offsets = problem.unknowns.values(fit.terms)["offset"]
-    followed = own_errors(problem, settled.step)[:, loggers]
+    loggers = problem.noise_prior.loggers[: details.after.shape[1]]
+    offsets = problem.prior.values(fit.terms)["offset"]
+    followed = own_errors(problem, outcome.step)[:, loggers]
     run = (rows.record.readings - details.after[details.fitted_rows] - offsets)[:, loggers]
     both = np.isfinite(followed + run)
     if rows.record.times is not None:
         both[rows.record.times < 0] = False
-    if rows.tanks and np.square(run[both]).sum() > 2 * np.square(followed[both]).sum():
+    if rows.tanks and np.square(run[both]).sum() > REPORTING.run_error * np.square(followed[both]).sum():
         ratio = np.sqrt(np.square(run[both]).sum() / max(np.square(followed[both]).sum(), 1e-30))
         yield (
             "In a run of the calibrated network, the tanks do not fill and empty quite when the readings suggest. That "
             f"makes its error {ratio:.1f} times that of the fit, which followed the readings. Check the controls and "
             "the tanks' sizes, and give any measured levels and pump states that you have left out."
         )
-    if (extra := rows.record.extra_demands) and np.nan_to_num(extra.values).any():
+    extra = rows.record.extra_demands
+    if extra and np.nan_to_num(extra.values).any():
         yield "The extra demands were used in the fit, and are not part of the calibrated network."

@@ -10,29 +10,30 @@ import pandas as pd
 from scipy import sparse
 
 from pignn_lightning.formats.inp.changes import Changes, throttling
-from pignn_lightning.studies.calibration.descent import Step
-from pignn_lightning.studies.calibration.groups import HOUR, Partition
+from pignn_lightning.studies.calibration.gauss_newton import GaussNewtonStep
+from pignn_lightning.studies.calibration.groups import Partition
 from pignn_lightning.studies.calibration.means import SETS, Means
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
-from pignn_lightning.studies.calibration.unknowns import LEVEL_SPREAD
+from pignn_lightning.studies.calibration.settings import HOUR, PRIOR, REPORTING
 from pignn_lightning.studies.measurements.record import Floats
 
 COLUMNS = ["parameter", "element", "group", "file", "value", "low", "high", "determined", "at_limit"]
-NINETY = 1.645  # standard deviations on each side
-_DIGITS, _NEAR_LIMIT, _AT_ONCE = 6, 0.01, 1000
+_NINETY = 1.645  # standard deviations on each side of a Gaussian's 90 % interval
+_DIGITS = 6  # significant digits of a fitted value
+_AT_ONCE = 1000  # variances in one triangular solve
 #: For each kind, the families whose terms tell a value from its fellows; and the same for the mean of a set.
 _OWN = {"pattern": ("hour", "pattern"), "group roughness": ("group", "roughness"), "zone demand": ("zone", "demand")}
 
 
 def _values(problem: CalibrationProblem, fit: Iterate) -> dict[str, Floats]:
-    """Rounded as for a file. One that no fitted term moves is exactly the file's, if the limits allow that."""
-    unknowns = problem.unknowns
+    """The values, rounded as for a file. One that no fitted term moves is the file's, if the limits allow that."""
+    prior = problem.prior
     values = {}
-    moved = abs(unknowns.sums) @ fit.spreads > 0
-    for kind, found in unknowns.values(fit.terms).items():
-        bounds = unknowns.ranges[kind]
+    moved = abs(prior.sums) @ fit.spreads > 0
+    for kind, found in prior.values(fit.terms).items():
+        bounds = prior.ranges[kind]
         rounded = np.array([float(f"{value:.{_DIGITS}g}") for value in found])
-        values[kind] = np.where(moved[unknowns.places[kind]], rounded, bounds.file).clip(bounds.low, bounds.high)
+        values[kind] = np.where(moved[prior.places[kind]], rounded, bounds.file).clip(bounds.low, bounds.high)
     return values
 
 
@@ -56,15 +57,15 @@ def changes_of(problem: CalibrationProblem, fit: Iterate) -> Changes:
 
 
 def _first_levels(problem: CalibrationProblem, fitted: Floats) -> Floats:
-    """At time zero, from those of the first row. Readings that start later than an hour after it change none."""
+    """The levels at time zero, from those of the first row. Readings that start over an hour later change none."""
     inputs = problem.rows.inputs
     bounds = problem.level_range
     times = inputs.record.times
     levels = bounds.file
     if times is not None and abs(times[0]) <= HOUR:
-        shifted = bounds.file + (fitted - problem.unknowns.ranges["level"].file)
+        shifted = bounds.file + (fitted - problem.prior.ranges["level"].file)
         found = np.where(inputs.measured_levels[0], fitted, shifted)
-        levels = np.where(np.abs(found - levels) > 3 * LEVEL_SPREAD, found, levels)
+        levels = np.where(np.abs(found - levels) > PRIOR.level_change * PRIOR.level, found, levels)
     return levels.clip(bounds.low, bounds.high)
 
 
@@ -76,11 +77,12 @@ def _patterns(
     patterns = dict[str, tuple[float, ...]]()
     users = dict[str, dict[str | None, str]]()
     network = rows.network
-    free = problem.unknowns.ranges["demand"].free
+    free = problem.prior.ranges["demand"].free
     daily = np.repeat(factors.reshape(-1, rows.periods.count), rows.periods.steps, axis=1)
     taken = {name.upper() for name in network.patterns}
     names = dict[tuple[int, str | None], str]()
-    unused = (name for number in itertools.count(1) if (name := f"fitted{number}").upper() not in taken)
+    candidates = (f"fitted{number}" for number in itertools.count(1))
+    unused = (name for name in candidates if name.upper() not in taken)
     for demand in network.categories:
         zone = rows.zones.of[demand.junction]
         if not (demand.base and free[demand.junction]) or (daily[zone] == 1).all():
@@ -96,15 +98,15 @@ def _patterns(
     return patterns, users
 
 
-def parameter_table(problem: CalibrationProblem, step: Step, changes: Changes) -> pd.DataFrame:
+def parameter_table(problem: CalibrationProblem, step: GaussNewtonStep, changes: Changes) -> pd.DataFrame:
     """A row for each value that was fitted or that a limit changed, and for the mean of each group and zone."""
     rows = problem.rows
-    unknowns = problem.unknowns
+    prior = problem.prior
     fit = step.fit
     network = rows.network
     zones = rows.zones
     values = _values(problem, fit)
-    coordinates = unknowns.coordinates(fit.terms)
+    coordinates = prior.coordinates(fit.terms)
     clock = rows.periods.clock_times(network)
     labels = {
         "roughness": (network.link_names, _set_names(problem.groups)),
@@ -114,12 +116,12 @@ def parameter_table(problem: CalibrationProblem, step: Step, changes: Changes) -
         "loss": (network.link_names, None),
         "level": (network.tank_names, None),
     }
-    deviations = np.sqrt(_variances(step, unknowns.sums))
-    lows, highs = (unknowns.values_at(coordinates + side * NINETY * deviations) for side in (-1, 1))
+    deviations = np.sqrt(_variances(step, prior.sums))
+    lows, highs = (prior.values_at(coordinates + side * _NINETY * deviations) for side in (-1, 1))
     parts = [_set_table(problem, step, name, each(problem, values)) for name, each in SETS.items()]
     for kind, (elements, sets) in labels.items():
-        place = unknowns.places[kind]
-        bounds = unknowns.ranges[kind]
+        place = prior.places[kind]
+        bounds = prior.ranges[kind]
         value = values[kind]
         fitted = deviations[place] > 0
         file = bounds.file
@@ -131,7 +133,7 @@ def parameter_table(problem: CalibrationProblem, step: Step, changes: Changes) -
             shift = np.array([changes.tank_levels.get(*each) for each in zip(elements, file, strict=True)]) - value
             fitted = fitted & (value + shift != file)
             value = np.where(shift == 0, value, (value + shift).round(12))
-        own = _own_variances(problem, fit, kind, unknowns.sums[place])
+        own = _own_variances(problem, fit, kind, prior.sums[place])
         table = {
             "parameter": kind,
             "element": elements,
@@ -140,7 +142,7 @@ def parameter_table(problem: CalibrationProblem, step: Step, changes: Changes) -
             "value": value,
             "low": np.where(fitted, np.minimum(lows[place] + shift, value), np.nan),
             "high": np.where(fitted, np.maximum(highs[place] + shift, value), np.nan),
-            "determined": np.where(fitted, deviations[place] ** 2 < own / 2, bounds.free),
+            "determined": np.where(fitted, deviations[place] ** 2 < own * REPORTING.determined, bounds.free),
             "at_limit": fitted & (_near(value, bounds.low) | _near(value, bounds.high)),
         }
         parts.append(pd.DataFrame(table)[fitted | ~np.isclose(value, file, rtol=1e-9, atol=0)])
@@ -149,18 +151,18 @@ def parameter_table(problem: CalibrationProblem, step: Step, changes: Changes) -
 
 
 def _near(values: Floats, bounds: Floats) -> Any:
-    return np.isclose(values, bounds, rtol=_NEAR_LIMIT, atol=0)
+    return np.isclose(values, bounds, rtol=REPORTING.near_bound, atol=0)
 
 
 def _set_names(sets: Partition) -> list[str]:
     return [sets.names[number] if number >= 0 else "" for number in sets.of]
 
 
-def _set_table(problem: CalibrationProblem, step: Step, name: str, means: Means) -> pd.DataFrame:
-    unknowns = problem.unknowns
-    sums = (means.slopes @ sparse.diags_array(unknowns.slopes(step.fit.terms)) @ unknowns.sums).tocsr()
+def _set_table(problem: CalibrationProblem, step: GaussNewtonStep, name: str, means: Means) -> pd.DataFrame:
+    prior = problem.prior
+    sums = (means.slopes @ sparse.diags_array(prior.slopes(step.fit.terms)) @ prior.sums).tocsr()
     variances = _variances(step, sums)
-    widths = np.exp(NINETY * np.sqrt(variances))
+    widths = np.exp(_NINETY * np.sqrt(variances))
     table = {
         "parameter": name,
         "element": means.names,
@@ -169,14 +171,14 @@ def _set_table(problem: CalibrationProblem, step: Step, name: str, means: Means)
         "value": means.value,
         "low": np.maximum(means.value / widths, means.least),
         "high": np.minimum(means.value * widths, means.most),
-        "determined": variances < _own_variances(problem, step.fit, name, sums) / 2,
+        "determined": variances < _own_variances(problem, step.fit, name, sums) * REPORTING.determined,
         "at_limit": _near(means.value, means.least) | _near(means.value, means.most),
     }
     return pd.DataFrame(table)[variances > 0]
 
 
-def _variances(step: Step, sums: sparse.csr_array) -> Floats:
-    """Given the readings, of each sum of terms."""
+def _variances(step: GaussNewtonStep, sums: sparse.csr_array) -> Floats:
+    """The posterior variance of each sum of terms."""
     weights = (sums[:, step.fitted] @ sparse.diags_array(step.fit.spreads[step.fitted])).tocsr()
     variances = np.zeros(sums.shape[0])
     used = np.flatnonzero(np.diff(weights.indptr))
@@ -187,9 +189,9 @@ def _variances(step: Step, sums: sparse.csr_array) -> Floats:
 
 
 def _own_variances(problem: CalibrationProblem, fit: Iterate, kind: str, sums: sparse.csr_array) -> Floats:
-    """Before the readings, of the part of each sum that it does not share with others of its kind."""
+    """The prior variance of the part of each sum that it does not share with others of its kind."""
     variances = np.zeros(len(fit.spreads))
     for name in _OWN.get(kind, (kind,)):
-        if family := problem.unknowns.families.get(name):
+        if family := problem.prior.families.get(name):
             variances[family.terms] = fit.spreads[family.terms] ** 2
     return sums.power(2) @ variances

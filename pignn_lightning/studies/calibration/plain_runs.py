@@ -1,4 +1,4 @@
-"""Runs of many fits through time at once, each under the network's own controls."""
+"""Plain runs of many fits at once. A *plain run* goes through time under the network's own controls alone."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -14,10 +14,9 @@ from pignn_lightning.simulation.simulator import run_scenarios
 from pignn_lightning.simulation.timeline import Timeline
 from pignn_lightning.studies.calibration.parameters import changes_of
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
+from pignn_lightning.studies.calibration.settings import SEARCH
 from pignn_lightning.studies.measurements.inputs import given_series
 from pignn_lightning.studies.measurements.record import Floats, Record
-
-_TOLERANCE = 1e-5
 
 
 class PlainRuns:
@@ -33,7 +32,7 @@ class PlainRuns:
         end = int(self._times[-1])
         network = with_reports(network, 0, network.times.report_step)
         self._network, self._scenario = stepping_at(network, self._times, *given_series(network, record))
-        self._stepping = Stepping.of(self._network, end, _TOLERANCE, every_step=True)
+        self._stepping = Stepping.of(self._network, end, SEARCH.tolerance, every_step=True)
 
         self._is_flow = np.array([sensor.quantity == "flow" for sensor in record.sensors])
         self._elements = np.array([sensor.index for sensor in record.sensors])

@@ -7,41 +7,40 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pignn_lightning.studies.calibration.bounds import Bounds, is_logger, ranges_of
-from pignn_lightning.studies.calibration.groups import HOUR, Partition, Periods
-from pignn_lightning.studies.calibration.noise import TANK_DRIFT, Expected, ResidualNoise
-from pignn_lightning.studies.calibration.rows import Rows, TrialNetwork
-from pignn_lightning.studies.calibration.settings import CalibrationSettings
-from pignn_lightning.studies.calibration.switches import Marks
-from pignn_lightning.studies.calibration.unknowns import LEVEL_SPREAD, LOSS_SPREAD, ParameterPrior
+from pignn_lightning.studies.calibration.forward_model import ForwardModel, TrialNetwork
+from pignn_lightning.studies.calibration.groups import Partition, Periods
+from pignn_lightning.studies.calibration.noise import NoisePrior, ResidualNoise
+from pignn_lightning.studies.calibration.prior import ParameterPrior
+from pignn_lightning.studies.calibration.settings import HOUR, NOISE, PRIOR, RANGES, CalibrationSettings
+from pignn_lightning.studies.calibration.switches import Mask
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.record import Floats
 from pignn_lightning.studies.measurements.sensing import noise_of
 
-_LEAST_NOISE = 0.05  # of the usual, for a sensor whose accuracy is not given
-_MOST_DRIFT, _MOST_UNSEEN_DRIFT = 0.2, 0.02  # m in an hour, of a tank with a gauge and of one without
-
 
 @dataclass(frozen=True)
 class Iterate:
+    """The state of a fit between two steps. `prior.py` defines the terms."""
+
     terms: Floats
     spreads: Floats  # of each term; one with none is not fitted
     throttled: frozenset[int]  # links
     closed: frozenset[int]
     levels: Floats  # [rows + 1, tanks]: in each row, and a step after the last
-    flipped: Marks  # [rows, switches]
+    flipped: Mask  # [rows, switches]
     noise: ResidualNoise
 
 
 @dataclass(frozen=True)
 class CalibrationProblem:
-    rows: Rows
+    rows: ForwardModel
     groups: Partition
-    unknowns: ParameterPrior
+    prior: ParameterPrior
     settings: CalibrationSettings
     level_range: Bounds  # at time zero, whereas that of `unknowns` is for the first row
     reading_noise: Floats  # [sensors]: the standard deviation of one reading, as given or usual
     whole_block: float  # the rows in an hour
-    expected: Expected
+    noise_prior: NoisePrior
 
     @classmethod
     def of(
@@ -52,7 +51,7 @@ class CalibrationProblem:
         periods = Periods.of(network, record)
         ranges = ranges_of(network, record, groups, zones, periods.count, settings.limits)
         _hold_known_demands(inputs, zones, ranges)
-        rows = Rows(inputs, zones, periods)
+        rows = ForwardModel(inputs, zones, periods)
         level_range = ranges["level"]
         first_levels = network.tank_levels
         rows.hold_demands(~ranges["demand"].free)
@@ -61,32 +60,35 @@ class CalibrationProblem:
             ranges["level"] = Bounds(first_levels, *rows.level_limits)
         # Only at time zero does the file say what a level is, and a gauge knows better.
         stated = ~inputs.measured_levels[0] & (record.times is not None and abs(record.times[0]) <= HOUR)
-        spreads = np.where(stated, LEVEL_SPREAD, (ranges["level"].high - ranges["level"].low) / 3)
-        unknowns = ParameterPrior.of(ranges, groups, zones, first_levels, spreads, network.headloss, settings)
+        spreads = np.where(stated, PRIOR.level, (ranges["level"].high - ranges["level"].low) / PRIOR.spreads_in_tank)
+        prior = ParameterPrior.of(ranges, groups, zones, first_levels, spreads, network.headloss, settings)
 
         deviations = noise_of(record, settings.pressure_noise)
         loggers = is_logger(network, record)
         whole = 1.0
-        drifts = np.full(len(rows.tanks), TANK_DRIFT**2)
+        process_noise = np.full(len(rows.tanks), NOISE.tank**2)
         if record.times is not None and len(record) > 1:
             whole = max(HOUR / float(np.median(np.diff(record.times))), 1.0)
         stated = np.array([sensor.noise is not None for sensor in record.sensors])
         stated |= loggers & (settings.pressure_noise is not None)
         usual = deviations**2 / whole
-        least = np.append(np.where(stated, usual, usual * _LEAST_NOISE**2), drifts * _LEAST_NOISE**2)
+        least = np.append(np.where(stated, usual, usual * NOISE.least_share**2), process_noise * NOISE.least_share**2)
         # Nothing would stop the levels of a tank that is not measured from following every misfit.
-        loosest = np.where(inputs.unmeasured_tanks[: len(drifts)], _MOST_UNSEEN_DRIFT, _MOST_DRIFT) ** 2
+        loosest = (
+            np.where(inputs.unmeasured_tanks[: len(process_noise)], NOISE.most_ungauged_tank, NOISE.most_gauged_tank)
+            ** 2
+        )
         most = np.append(np.full(len(usual), np.inf), loosest)
-        alike = np.append(loggers, np.zeros(len(drifts), dtype=bool))
+        alike = np.append(loggers, np.zeros(len(process_noise), dtype=bool))
         known = "demands" in record.known and not ranges["demand"].free.any()
-        expected = Expected(np.append(usual, drifts), least, most, alike, record.times is not None, known)
-        return cls(rows, groups, unknowns, settings, level_range, deviations, whole, expected)
+        noise_prior = NoisePrior(np.append(usual, process_noise), least, most, alike, record.times is not None, known)
+        return cls(rows, groups, prior, settings, level_range, deviations, whole, noise_prior)
 
     def first_fit(self) -> Iterate:
-        """The file, with the throttles that the limits insist on."""
+        """The first iterate: the file, with the throttles that the limits insist on."""
         rows = self.rows
-        spreads = self.unknowns.first_spreads()
-        loss = self.unknowns.ranges["loss"]
+        spreads = self.prior.first_spreads()
+        loss = self.prior.ranges["loss"]
         levels = rows.inputs.course.levels[:, : len(rows.tanks)]
         count = len(rows.record)
         fit = Iterate(
@@ -96,18 +98,18 @@ class CalibrationProblem:
             closed=frozenset(),
             levels=np.vstack([levels, levels[-1:]]),
             flipped=np.zeros((count, len(rows.switches)), dtype=bool),
-            noise=self.expected.first(),
+            noise=self.noise_prior.first(),
         )
         for link in np.flatnonzero((loss.low > loss.file) | (loss.high < loss.file)).tolist():
             fit = self.with_loss(fit, link, loss.low[link] if loss.low[link] > loss.file[link] else loss.high[link])
         return fit
 
     def with_loss(self, fit: Iterate, link: int, loss: float | None) -> Iterate:
-        """With the link throttled, starting from that coefficient. Infinity closes it, and None frees it."""
-        unknowns = self.unknowns
+        """The fit with the link throttled, starting from that coefficient. Infinity closes it, and None frees it."""
+        prior = self.prior
         terms = fit.terms.copy()
         spreads = fit.spreads.copy()
-        term = unknowns.term_of("loss", link)
+        term = prior.term_of("loss", link)
         throttled = fit.throttled - {link}
         closed = fit.closed - {link}
         terms[term] = spreads[term] = 0.0
@@ -115,15 +117,15 @@ class CalibrationProblem:
             closed |= {link}
         elif loss is not None:
             throttled |= {link}
-            if unknowns.ranges["loss"].free[link]:
-                place = unknowns.places["loss"].start + link
-                start = np.log(max(loss, 1e-3)).clip(unknowns.lows[place], unknowns.highs[place])
-                terms[term] = start - unknowns.centres[place]
-                spreads[term] = LOSS_SPREAD
+            if prior.ranges["loss"].free[link]:
+                place = prior.places["loss"].start + link
+                start = np.log(max(loss, RANGES.least_loss)).clip(prior.lows[place], prior.highs[place])
+                terms[term] = start - prior.centres[place]
+                spreads[term] = PRIOR.loss
         return replace(fit, terms=terms, spreads=spreads, throttled=throttled, closed=closed)
 
     def trial(self, fit: Iterate) -> TrialNetwork:
-        values = self.unknowns.values(fit.terms)
+        values = self.prior.values(fit.terms)
         losses = {link: float(values["loss"][link]) for link in sorted(fit.throttled)}
         return TrialNetwork(values, losses | dict.fromkeys(sorted(fit.closed), np.inf), fit.levels[:-1], fit.flipped)
 

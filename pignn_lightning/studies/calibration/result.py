@@ -35,7 +35,7 @@ class Calibration:
         errors: the error of the loggers' heads in each test, and the shares within the usual tolerances.
         suspects: the valves and pipes that may be throttled or closed, the likeliest first.
         modelled: what the calibrated network says that each sensor reads, without its offset, in each row.
-        converged: whether the fit settled, and every row of the calibrated network was solved.
+        converged: whether the fit outcome, and every row of the calibrated network was solved.
         notes: sentences that say what was assumed or left out.
     """
 

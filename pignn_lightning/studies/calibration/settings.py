@@ -1,4 +1,9 @@
-"""What a user may choose about a calibration. All values are SI."""
+"""What a user may choose about a calibration, and after that the method's own numbers. All values are SI.
+
+Each number ends with its origin. "Judgement" means that it was chosen by hand, with no search, while the method was
+developed on simulated truths with seeds below 100 (experiments/calibration). "Cost" means that it limits the time or
+the memory, and "numerical" that it only has to be small or large enough.
+"""
 
 import math
 from collections.abc import Mapping
@@ -6,6 +11,9 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 
 from pignn_lightning.errors import InputError, printable
+from pignn_lightning.network.operation import DAY
+
+HOUR = 3600  # s
 
 #: What a limit can apply to, and what its `element` may name.
 LIMITED = {
@@ -76,3 +84,216 @@ class CalibrationSettings:
                 raise InputError(f"The number of {name} must be a whole number, zero or more; got {value!r}.")
         if self.folds == 1:
             raise InputError("One fold would leave out every logger at once. Give 2 or more, or 0 for none.")
+
+
+@dataclass(frozen=True)
+class PriorSpreads:
+    """The prior of the parameters. A spread is of a logarithm unless it has a unit."""
+
+    total: float = 0.2  # of all demands together; judgement
+    zone: float = 0.1  # of a zone's demand; judgement
+    junction: float = 0.2  # of one junction's demand; judgement
+    hourly: float = 0.05  # of the demand in one hour of the day; judgement
+    hourly_without_pattern: float = 0.4  # the same if the file's pattern fits badly; judgement
+    most_hourly: float = 1.0  # the most that the readings may raise `hourly` to; judgement
+    most_factor: float = 2.0  # the readings may raise any other spread to this multiple of its default; judgement
+    #: By head-loss formula, the spread of roughness. Derived: each changes a head loss by about 30 %.
+    roughness: Mapping[str, float] = field(default_factory=lambda: {"H-W": 0.15, "C-M": 0.15, "D-W": 1.0})
+    offset: float = 0.3  # m, of a logger's offset; judgement
+    offset_tails: float = 4  # degrees of freedom of the offsets' Student's t; judgement
+    level: float = 0.02  # m, of a tank's level at time zero, which the file states; judgement
+    level_tails: float = 1  # degrees of freedom of those levels' Student's t; judgement
+    spreads_in_tank: float = 3  # a level that the file does not state has the tank's range over this; judgement
+    level_change: float = 3  # spreads by which a first level must move to be written to the file; judgement
+    usual_loss: float = 1000.0  # the median loss coefficient of a throttle; judgement
+    loss: float = 3.0  # of that coefficient, which is then anything from 10 to 100,000; judgement
+    weight: float = 2.0  # a default spread counts as this many observed terms in empirical Bayes; judgement
+
+
+@dataclass(frozen=True)
+class ValueRanges:
+    """The bounds of the parameters, unless the user's limits say otherwise."""
+
+    #: By formula, with Darcy-Weisbach in m. Judgement: from a badly tuberculated main to new plastic.
+    roughness: Mapping[str, tuple[float, float]] = field(
+        default_factory=lambda: {"H-W": (40.0, 160.0), "C-M": (0.008, 0.035), "D-W": (1e-6, 0.03)}
+    )
+    roughness_share: float = 0.25  # the most Darcy-Weisbach roughness, as a share of the diameter; judgement
+    room: float = 1.05  # the factor by which a file's value near or beyond a bound can still move outwards; judgement
+    demand: tuple[float, float] = (0.1, 10.0)  # a factor on a junction's demand; judgement
+    pattern: tuple[float, float] = (0.02, 10.0)  # a factor on an hour's demand; judgement
+    least_loss: float = 1e-3  # the loss coefficient given to a valve with none, so that it has a derivative; numerical
+    linear_bend: float = 0.01  # m; the width of the softplus that keeps an offset or a level in its range; judgement
+    log_bend: float = 0.04  # the same width for a logarithm; judgement
+    most_bend: float = 0.125  # the greatest such width, as a share of the range; judgement
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Which pipes and junctions share a parameter, and which rows share an equation."""
+
+    #: In m, the edges of the bands of diameter. Derived: they lie between the usual sizes of pipe.
+    diameter_bands: tuple[float, ...] = (0.09, 0.125, 0.175, 0.225, 0.275, 0.35, 0.475, 0.675, 0.95)
+    most_roughnesses: int = 10  # a file with more distinct values is grouped by their quantiles; judgement
+    roughness_quantiles: tuple[float, ...] = (0.2, 0.4, 0.6, 0.8)  # judgement
+    most_zones: int = 12  # smaller zones are merged into one; cost
+    most_equations: int = 1700  # in all bins together; cost
+    least_bins: int = 24  # however many sensors there are; derived: one for each hour of the day
+
+
+@dataclass(frozen=True)
+class NoiseDefaults:
+    """The noise of the equations before the residuals are seen, and the limits of its estimates."""
+
+    zone: float = 0.02  # the standard deviation of the logarithm of a zone's demand in one hour; judgement
+    junction: float = 0.05  # the same for one junction; judgement
+    most_zone: float = 0.5  # the most that `zone` may be estimated at; judgement
+    most_known_zone: float = 0.1  # the same if the demands are known; chosen after seeing Exning's fitted day
+    most_junction: float = 0.25  # the most that `junction` may be estimated at; chosen likewise
+    tank: float = 0.005  # m in an hour: the process noise of a tank's level; judgement
+    most_gauged_tank: float = 0.2  # m in an hour: the most that `tank` may be estimated at, with a gauge; judgement
+    most_ungauged_tank: float = 0.02  # m in an hour: the same without a gauge; judgement
+    least_share: float = 0.05  # of its default, the least noise of a sensor whose accuracy is not given; judgement
+    weight: float = 2.0  # a default counts as this many residuals; judgement
+    pooling: float = 2.0  # loggers share one noise, up to this multiple of the median's; chosen on Exning's fitted day
+    longest_lag: int = 48  # blocks, of the autocorrelation; judgement
+    blocks_per_lag: int = 6  # a record has at least this many blocks for each lag that is used; judgement
+    least_freedom: float = 0.02  # the least share of the equations that is taken to be left for the noise; judgement
+    outlier_block: float = 4.0  # times the median χ² of a block, beyond which it is weighted down; judgement
+    outlier_row: float = 3.0  # times the median error of a row, beyond which a switch is taken to be wrong; judgement
+    most_tank_inflation: float = 4.0  # the factor on the variance of a tank's balance in an outlier; judgement
+
+
+@dataclass(frozen=True)
+class IterationLimits:
+    """When the Gauss-Newton iterations and their line search stop."""
+
+    tolerance: float = 1e-8  # of the solver; numerical
+    warm_up_steps: int = 10  # cost
+    warm_up_noise_fall: float = 0.3  # the warm-up ends once the log variance of the noise falls by less; judgement
+    warm_up_gain: float = 0.3  # and once a step gains less than this share of χ²; judgement
+    steps: int = 8  # with updates of the variances; cost
+    last_steps: int = 8  # without them; cost
+    noise_updates: int = 3  # after each step; cost
+    least_gain: float = 1.0  # in χ²; derived: a smaller gain moves no value by its standard deviation
+    least_relative_gain: float = 0.005  # as a share of χ²; judgement
+    last_relative_gain: float = 0.1  # a fit that ran out of steps has converged if it gained a smaller share; judgement
+    level_change: float = 0.1  # m; no level of a converged fit moves further; judgement
+    spread_change: float = 0.3  # no logarithm of a standard deviation of a converged fit moves further; judgement
+    refuted_level: float = 4.0  # standard deviations, beyond which a first level's prior is widened at once; judgement
+    abandon_margin: float = 20  # in χ²; a trial fit that is this far from the cost to beat is given up; judgement
+    halvings: int = 7  # of the line search; cost
+    corrections: int = 3  # second-order corrections of each trial step; cost
+    correction_gain: float = 0.05  # the least share of a step's gain for which corrections go on; judgement
+    line_tolerance: float = 0.1  # in χ²; the line search takes a smaller difference for none; judgement
+
+
+@dataclass(frozen=True)
+class Multistart:
+    """The starts that are tried when the record leaves switches unknown."""
+
+    #: In spreads: how much more resistance all pipes have, and how much more all customers draw. Judgement.
+    starts: tuple[tuple[float, float], ...] = ((1.0, 0.0), (2.0, 0.0), (3.0, 0.0), (-1.0, 0.0), (1.0, 1.0), (1.0, -1.0))
+    rows: int = 48  # of the first day, by which the starts are ranked; cost
+    attempts: int = 3  # the most starts that are fitted; cost
+    short_record: int = 3 * DAY  # s; a longer record is fitted from one start only; cost
+    poor_fit: float = 5.0  # times the default noise; residuals above this call for another start; judgement
+
+
+@dataclass(frozen=True)
+class SwitchCosts:
+    """The costs by which Viterbi's algorithm decodes the switches' states."""
+
+    transition: float = 10.0  # in χ², of adding a moment at which a switch acts; judgement
+    reversal: float = 1.0  # in χ² an hour, so that a switch that the readings do not show stays as it is; judgement
+    against_control: float = 30.0  # in χ² an hour, of a state that contradicts a level control; judgement
+    demand_deviation: float = 0.15  # of the logarithm of a zone's demand, in rows whose switches are wrong; judgement
+    level_deviation: float = 0.5  # m, of a tank's level in those rows; judgement
+    rise_deviation: float = 0.01  # m, of a tank's rise from one row to the next; judgement
+    deviation_per_median: float = 1.5  # derived: a Gaussian's standard deviation over its median absolute value
+    nearly_full: float = 0.25  # of a tank's range; with less room than this it may be decoded as full; judgement
+
+
+@dataclass(frozen=True)
+class TankLevels:
+    """How the tanks' levels are integrated, and when a gauge near a limit is overruled."""
+
+    near_limit: float = 0.01  # m; a fitted level this near to full or empty is taken to be so; judgement
+    longest_step: int = 3 * HOUR  # s, over which a tank's inflow is taken to hold; judgement
+    forgetting_time: int = 12 * HOUR  # s; a level's deviation grows by the tank's range in a gap this long; judgement
+    diffuse_variance: float = 100.0  # m², of a correction to a level before its block is seen; numerical
+    passes: int = 4  # of the fixed-point iteration in a block in which a tank fills or empties; cost
+    same_level: float = 0.05  # m; the tolerance of that iteration; judgement
+    relaxation: float = 0.2  # the share of the way to the linear solution that an ungauged level moves; judgement
+    gauge_window: float = 0.25  # m; a gauge that reads this near a limit does not tell whether it is reached; judgement
+    least_effect: float = 5.0  # times a sensor's noise: the least that shutting a tank must change; judgement
+    overruling: float = 1.0  # the logarithm of how much better other sensors must fit to overrule a gauge; judgement
+    still: float = 4  # times its noise: the most that the gauge of a still tank moves in an hour; judgement
+    harmless_move: float = 2  # times its noise: a still gauge this near a limit is always moved to it; judgement
+    poor_fit: float = 1.0  # the mean log(1 + error / noise) that calls for a second fit; noise alone gives about 0.55
+
+
+@dataclass(frozen=True)
+class FaultSelection:
+    """The greedy search for faulty links. A score is twice the logarithm of the odds of a fault."""
+
+    pipe_faults: float = 0.1  # the number of faulty pipes that a network is expected to have; judgement
+    valve_faults: float = 0.3  # the same for valves; judgement
+    least_links: int = 10  # those numbers are shared among at least this many links; judgement
+    least_gain: float = 0.1  # in χ², by the derivatives, for a link to be tried; cost
+    closures: int = 60  # links that are closed in the solver in each round; cost
+    refits: int = 5  # links that get a fit of their own in each round; cost
+    refit_steps: int = 4  # cost
+    least_refitted_score: float = -14.0  # no link with a lower linear score gets a fit of its own; judgement
+    least_applied_score: float = -6.0  # below this linear score, those fits only put the suspects in order; judgement
+
+
+@dataclass(frozen=True)
+class RandomSearch:
+    """The search for values whose plain run switches when the real network did."""
+
+    level_samples: int = 24  # moments whose levels give the principal components; cost
+    directions: int = 6  # principal components that are searched; cost
+    rounds: int = 4  # cost
+    draws: int = 32  # in each round; cost
+    elite: int = 5  # the best points, about which the next round draws; judgement
+    first_width: float = 2.5  # posterior standard deviations; judgement
+    kept_width: float = 0.5  # the share of its width that a round hands on to the next; judgement
+    elite_width: float = 0.3  # the share of the elite's standard deviation that is added to that; judgement
+    step_scales: tuple[float, ...] = (0.4, 1.0)  # each draw's width is multiplied by one of these; judgement
+    restarts: int = 2  # of the whole fit from the best run; cost
+    latest_start: int = 30 * DAY  # s; a record that starts later is not searched, since runs start at zero; cost
+    close_enough: float = 1.1  # a run follows the readings if its cost is within this factor of the fit's; judgement
+    tolerance: float = 1e-5  # of the solver in the runs; numerical
+
+
+@dataclass(frozen=True)
+class Reporting:
+    """The cross-validation, and the thresholds at which the tables and notes point something out."""
+
+    fitted_share: float = 0.75  # of the days or samples, in the fit that the rest tests; judgement
+    least_samples: int = 8  # for some to be kept unseen; judgement
+    fold_days: int = 2  # the fits that leave loggers out use no more of the record; cost
+    determined: float = 0.5  # a value is determined if less than this share of its own variance is left; judgement
+    near_bound: float = 0.01  # a value within this share of a bound is at its limit; judgement
+    odd_offset: float = 3.0  # spreads, beyond which a logger disagrees; judgement
+    odd_scatter: float = 4.0  # times the median logger's noise, beyond which a sensor disagrees; judgement
+    shared_offset: float = 1.5  # spreads, by which most loggers must be out on one side to share an offset; judgement
+    least_sharing: int = 4  # loggers, for an offset to be called shared; judgement
+    run_error: float = 2  # a note tells if a run's squared error exceeds the fit's by this factor; judgement
+    least_probability: float = 0.01  # of a suspect that is listed; judgement
+    least_suspects: int = 4  # are listed once one is applied; judgement
+    most_suspects: int = 10  # judgement
+
+
+PRIOR = PriorSpreads()
+RANGES = ValueRanges()
+GROUPING = Grouping()
+NOISE = NoiseDefaults()
+ITERATION = IterationLimits()
+MULTISTART = Multistart()
+SWITCHING = SwitchCosts()
+TANKS = TankLevels()
+FAULTS = FaultSelection()
+SEARCH = RandomSearch()
+REPORTING = Reporting()

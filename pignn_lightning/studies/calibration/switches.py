@@ -16,8 +16,7 @@ from pignn_lightning.network.operation import Action, Control
 from pignn_lightning.studies.measurements.operation import observed_course
 from pignn_lightning.studies.measurements.record import Floats, Record
 
-Marks = NDArray[np.bool_]
-_CHANGE_COST = 10.0  # in χ², of adding a moment at which a switch acts
+Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class Switch:
     """Links that act on the same triggers, such as a pump and its bypass; or a tank, which shuts when it is full."""
 
     openings: tuple[Action, ...]  # what puts each into service
-    unknown: Marks  # [rows]
+    unknown: Mask  # [rows]
     tank: int | None = None
 
 
@@ -83,13 +82,15 @@ def switches_of(network: Network, record: Record) -> list[Switch]:
         if np.isnan(observed.levels[:, number]).all() and not is_kept_from_filling:
             together[number] = Switch((), np.ones(len(record), dtype=bool), number)
     for link, (triggers, opening) in triggered_links(network).items():
-        if (unknown := np.isnan(observed.statuses[:, np.searchsorted(observed.links, link)])).any():
+        unknown = np.isnan(observed.statuses[:, np.searchsorted(observed.links, link)])
+        if unknown.any():
             key = triggers, unknown.tobytes()
-            together[key] = Switch((*together[key].openings, opening) if key in together else (opening,), unknown)
+            earlier = together[key].openings if key in together else ()
+            together[key] = Switch((*earlier, opening), unknown)
     return list(together.values())
 
 
-def flip(network: Network, switch: Switch, rows: Marks, inputs: dict[str, Floats]) -> None:
+def flip(network: Network, switch: Switch, rows: Mask, inputs: dict[str, Floats]) -> None:
     """In these rows of `inputs`, close the switch's open links and open its closed ones, or fill its tank."""
     if switch.tank is not None:
         inputs["tank_levels"][rows, switch.tank] = network.tanks[switch.tank].maximum
@@ -98,26 +99,10 @@ def flip(network: Network, switch: Switch, rows: Marks, inputs: dict[str, Floats
         opened = rows & (statuses[:, action.link] == CLOSED)
         statuses[rows, action.link] = CLOSED
         statuses[opened, action.link] = action.status
+        link = network.link_names[action.link]
         for name, devices in (("pump_speeds", network.pump_names), ("valve_settings", network.valve_names)):
-            if action.setting is not None and (link := network.link_names[action.link]) in devices:
+            if action.setting is not None and link in devices:
                 inputs[name][opened, devices.index(link)] = action.setting
         if network.is_pump[action.link]:  # as in EPANET, opening a stopped pump runs it at full speed
-            speeds = inputs["pump_speeds"][:, network.pump_names.index(network.link_names[action.link])]
+            speeds = inputs["pump_speeds"][:, network.pump_names.index(link)]
             speeds[opened & (speeds == 0)] = 1.0
-
-
-def best_flips(costs: Floats, states: Marks) -> Marks:
-    """[rows]: where to reverse `states`, by Viterbi's algorithm. `costs` is the χ² that each row would gain by it."""
-    kept = 0.0
-    flipped = 0.0
-    choices = []
-    for cost, acts in zip(costs.tolist(), np.diff(states, prepend=states[0]).tolist(), strict=True):
-        change = 0.0 if acts else _CHANGE_COST
-        choices.append((flipped + change < kept, flipped < kept + change))
-        kept, flipped = min(kept, flipped + change), min(flipped, kept + change) + cost
-    flips = np.zeros(len(costs), dtype=bool)
-    flipping = flipped < kept
-    for row in reversed(range(len(costs))):
-        flips[row] = flipping
-        flipping = choices[row][flipping]
-    return flips

@@ -5,36 +5,33 @@ import pandas as pd
 
 from pignn_lightning.network.network import Network
 from pignn_lightning.studies.calibration.bounds import is_logger
-from pignn_lightning.studies.calibration.descent import Step
+from pignn_lightning.studies.calibration.gauss_newton import GaussNewtonStep
 from pignn_lightning.studies.calibration.groups import series_of
-from pignn_lightning.studies.calibration.noise import UNLIKE
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
 from pignn_lightning.studies.calibration.result import Details
+from pignn_lightning.studies.calibration.settings import NOISE, REPORTING
 from pignn_lightning.studies.calibration.suspects import Suspect
 from pignn_lightning.studies.measurements.record import Floats, Record
 
-TOLERANCES = (0.5, 0.75, 2.0)  # m
-_ODD_OFFSET, _ODD_SCATTER = 3.0, 4.0  # times the spread of offsets; times the scatter of the usual logger
-_SHARED_OFFSET = 1.5  # times the spread of offsets
-_FEW, _MOST_SUSPECTS, _LEAST_CHANCE = 4, 10, 0.01
+TOLERANCES = (0.5, 0.75, 2.0)  # m; those of the usual British criteria for a calibrated model
 _SUSPECT_COLUMNS = ["link", "kind", "state", "loss", "probability", "applied", "instead_of", "in_series"]
 
 
 def root_mean_squares(errors: Floats) -> Floats:
-    """Of each column, and NaN if it has no number."""
+    """The root mean square of each column, and NaN if it has no number."""
     counts = np.isfinite(errors).sum(axis=0)
     return np.sqrt(np.nansum(errors**2, axis=0) / np.where(counts > 0, counts, np.nan))
 
 
-def own_errors(problem: CalibrationProblem, step: Step) -> Floats:
-    """[fitted rows, sensors]: with the tank levels and the switching that the readings suggest."""
+def own_errors(problem: CalibrationProblem, step: GaussNewtonStep) -> Floats:
+    """[fitted rows, sensors]: the fit's residuals, with the tank levels and the switching that the readings suggest."""
     balance = step.equations.balance
     record = problem.rows.record
     return record.readings - balance.outputs[:, : len(record.sensors)] - balance.trial.values["offset"]
 
 
 def error_table(network: Network, record: Record, details: Details, offsets: Floats, unseen: Floats) -> pd.DataFrame:
-    """`unseen` is that of `details`, without offsets."""
+    """The loggers' errors in each test. `unseen` is that of `details`, without offsets."""
     fitted = (np.arange(len(record)) < len(details.fitted_rows))[:, None]
     tests = {
         "before": np.where(fitted, details.before, np.nan),
@@ -49,7 +46,8 @@ def error_table(network: Network, record: Record, details: Details, offsets: Flo
     found = {}
     for test, values in tests.items():
         errors = np.abs(record.readings - values)[:, is_logger(network, record)]
-        if len(errors := errors[np.isfinite(errors)]):
+        errors = errors[np.isfinite(errors)]
+        if len(errors):
             square = np.square(errors).mean()
             shares = [(errors <= each).mean() for each in TOLERANCES]
             found[test] = [len(errors), square, np.sqrt(square), errors.mean(), errors.max(), *shares]
@@ -58,10 +56,10 @@ def error_table(network: Network, record: Record, details: Details, offsets: Flo
 
 
 def sensor_table(
-    problem: CalibrationProblem, step: Step, record: Record, details: Details, parameters: pd.DataFrame
+    problem: CalibrationProblem, step: GaussNewtonStep, record: Record, details: Details, parameters: pd.DataFrame
 ) -> pd.DataFrame:
     names = [sensor.name for sensor in record.sensors]
-    offsets = problem.unknowns.values(step.fit.terms)["offset"]
+    offsets = problem.prior.values(step.fit.terms)["offset"]
     intervals = parameters[parameters.parameter == "offset"].set_index("element").reindex(names)
     lows, highs = (np.where(intervals[side].isna(), offsets, intervals[side]).astype(float) for side in ("low", "high"))
     reasons = _disagreements(problem, step, lows, highs)
@@ -84,40 +82,39 @@ def sensor_table(
     return pd.DataFrame(table)
 
 
-def _disagreements(problem: CalibrationProblem, step: Step, lows: Floats, highs: Floats) -> np.ndarray:
+def _disagreements(problem: CalibrationProblem, step: GaussNewtonStep, lows: Floats, highs: Floats) -> np.ndarray:
     """For each sensor, why it disagrees with the rest, if it does.
 
     Its scatter is its own noise, apart from what chance changes of demand explain, over the noise that it should have.
     """
-    loggers = problem.expected.loggers[: len(lows)]
+    loggers = problem.noise_prior.loggers[: len(lows)]
     errors = own_errors(problem, step)
-    scatter = np.sqrt(step.fit.noise.own / problem.expected.usual)[: len(lows)]
+    scatter = np.sqrt(step.fit.noise.own / problem.noise_prior.usual)[: len(lows)]
     read = np.isfinite(errors).any(axis=0)
     usual = max(float(np.median(scatter[loggers & read])), 1.0) if (loggers & read).sum() > 2 else 1.0
-    noisy = (np.where(loggers, UNLIKE, 1.0) * scatter > _ODD_SCATTER * usual) & (
-        root_mean_squares(errors) > _ODD_SCATTER * problem.reading_noise
-    )
-    family = problem.unknowns.families["offset"]
-    free = problem.unknowns.ranges["offset"].free
+    is_scattered = np.where(loggers, NOISE.pooling, 1.0) * scatter > REPORTING.odd_scatter * usual
+    noisy = is_scattered & (root_mean_squares(errors) > REPORTING.odd_scatter * problem.reading_noise)
+    family = problem.prior.families["offset"]
+    free = problem.prior.ranges["offset"].free
     shared = shared_offset(problem, step.fit)
     apart = np.minimum(np.abs((lows + highs) / 2), np.abs((lows + highs) / 2 - shared))
-    shifted = free & (apart > _ODD_OFFSET * family.usual) & (lows * highs > 0)
-    has_fellows = read & (read.sum() > 1)
-    return np.where(has_fellows & noisy, "scatter", np.where(has_fellows & shifted, "offset", ""))
+    shifted = free & (apart > REPORTING.odd_offset * family.usual) & (lows * highs > 0)
+    has_others = read & (read.sum() > 1)
+    return np.where(has_others & noisy, "scatter", np.where(has_others & shifted, "offset", ""))
 
 
 def shared_offset(problem: CalibrationProblem, fit: Iterate) -> float:
     """The median offset, if more than half of the loggers are so far out on one side that it is no chance; else 0."""
-    unknowns = problem.unknowns
-    offsets = unknowns.values(fit.terms)["offset"][unknowns.ranges["offset"].free]
-    median = float(np.median(offsets)) if len(offsets) >= _FEW else 0.0
-    spread = unknowns.families["offset"].usual
-    fellows = (offsets * np.sign(median) > _SHARED_OFFSET * spread).sum()
-    return median if fellows > len(offsets) / 2 else 0.0
+    prior = problem.prior
+    offsets = prior.values(fit.terms)["offset"][prior.ranges["offset"].free]
+    median = float(np.median(offsets)) if len(offsets) >= REPORTING.least_sharing else 0.0
+    spread = prior.families["offset"].usual
+    others_alike = (offsets * np.sign(median) > REPORTING.shared_offset * spread).sum()
+    return median if others_alike > len(offsets) / 2 else 0.0
 
 
 def suspect_table(problem: CalibrationProblem, fit: Iterate, suspects: list[Suspect]) -> pd.DataFrame:
-    """Those that were applied, then the likeliest of the rest. An applied one is followed by a few in any case."""
+    """The suspects that were applied, then the likeliest of the rest. A few follow an applied one in any case."""
     network = problem.rows.network
     losses = problem.trial(fit).losses
     series = series_of(network, problem.rows.record)
@@ -127,25 +124,27 @@ def suspect_table(problem: CalibrationProblem, fit: Iterate, suspects: list[Susp
     chosen = list(applied)
     listed = {series[each.link] for each in applied}
     for each in others:
-        is_wanted = each.probability >= _LEAST_CHANCE or (bool(applied) and len(chosen) < _FEW)
+        is_wanted = each.probability >= REPORTING.least_probability or (
+            bool(applied) and len(chosen) < REPORTING.least_suspects
+        )
         if is_wanted and series[each.link] not in listed:
             chosen.append(each)
             listed.add(series[each.link])
     rows = []
     names = network.link_names
     is_pipe = network.is_pipe
-    for each in chosen[: max(_MOST_SUSPECTS, len(applied))]:
+    for each in chosen[: max(REPORTING.most_suspects, len(applied))]:
         loss = losses.get(each.link, each.loss)
         kind = "pipe" if is_pipe[each.link] else "valve"
         state = "closed" if loss == np.inf else "throttled"
         rival = "" if each.instead_of is None else names[each.instead_of]
-        fellows = tuple(names[link] for link in np.flatnonzero(series == series[each.link]) if link != each.link)
-        rows.append([names[each.link], kind, state, loss, each.probability, each.link in losses, rival, fellows])
+        others_alike = tuple(names[link] for link in np.flatnonzero(series == series[each.link]) if link != each.link)
+        rows.append([names[each.link], kind, state, loss, each.probability, each.link in losses, rival, others_alike])
     return pd.DataFrame(rows, columns=_SUSPECT_COLUMNS).astype({"loss": float, "probability": float, "applied": bool})
 
 
 def reading_table(record: Record, values: Floats) -> pd.DataFrame:
-    """With the record's dates, or else its seconds from time zero, or else its samples."""
+    """A table of readings with the record's dates, or else its seconds from time zero, or else its samples."""
     if record.times is None:
         index = pd.Index(range(len(record)) if record.samples is None else record.samples, name="sample")
     elif record.start is None:

@@ -8,55 +8,52 @@ import numpy as np
 
 from pignn_lightning.network.elements import Tank
 from pignn_lightning.studies.calibration.blocks import Blocks
-from pignn_lightning.studies.calibration.groups import HOUR
-from pignn_lightning.studies.calibration.rows import NEAR_LIMIT, Rows, TrialNetwork
-from pignn_lightning.studies.calibration.switches import Marks
+from pignn_lightning.studies.calibration.forward_model import ForwardModel, TrialNetwork
+from pignn_lightning.studies.calibration.settings import TANKS
+from pignn_lightning.studies.calibration.switches import Mask
 from pignn_lightning.studies.measurements.record import Floats
 
-_PASSES, _SAME_LEVEL = 4, 0.05  # m
-_PULL = 0.2  # the share of the way to the linear solution that a level with no gauge is moved in each block
 
-
-class Storage(NamedTuple):
-    """Each is [blocks, tanks]."""
+class TankBalance(NamedTuple):
+    """The mass balance of each tank over each block. Every array is [blocks, tanks]."""
 
     gaps: Floats  # the rise that the inflow does not explain
     per_inflow: Floats  # the rise for a unit of inflow
-    at_limit: Marks  # whether the tank ends full or empty, whatever flows in
+    at_limit: Mask  # whether the tank ends full or empty, whatever flows in
     between_rows: Floats  # the part of the rise that comes of changes between two rows, but not of limits
-    doubts: Floats  # the variance of that part
+    variances: Floats  # the variance of that part
 
     @classmethod
-    def of(cls, rows: Rows, blocks: Blocks, levels: Floats, inflows: Floats) -> Storage:
-        """`levels` are those of `Fit`, and `inflows` is [rows, tanks]."""
-        (least, most) = rows.level_limits
+    def of(cls, rows: ForwardModel, blocks: Blocks, levels: Floats, inflows: Floats) -> TankBalance:
+        """`levels` are those of `Iterate`, and `inflows` is [rows, tanks]."""
+        least, most = rows.level_limits
         seconds = blocks.flowing_times()
         per_inflow = seconds[:, None] / areas(rows.tanks, levels[:-1])
         changes = np.nan_to_num(np.diff(inflows, axis=0, append=inflows[-1:])) * per_inflow
         changes[_at_limit(rows, levels[1:])] = 0.0
         # EPANET holds a flow for one step, so rows that are many steps apart follow the trapezium rule.
         late = (1 - rows.network.times.step / blocks.steps).clip(min=0) / 2
-        doubts = late.copy()
+        variances = late.copy()
         after_limit = _after_limit(rows, levels[:-1], inflows * per_inflow)
         late[blocks.lasts[blocks.triggered]] = 0.5
-        doubts[blocks.lasts[blocks.switched]] = 0.5
+        variances[blocks.lasts[blocks.switched]] = 0.5
         late[after_limit > 0] = 0.0
-        doubts[after_limit > 0] = 0.5
+        variances[after_limit > 0] = 0.5
         rises = inflows * per_inflow + (late + after_limit)[:, None] * changes
         ends = levels[blocks.firsts] + np.add.reduceat(rises, blocks.firsts)
         at_limit = (ends > most) | (ends < least)
-        unseen = ((blocks.steps - seconds)[blocks.lasts, None] / (12 * HOUR)).clip(max=0.5) * (most - least)
+        unseen = ((blocks.steps - seconds)[blocks.lasts, None] / TANKS.forgetting_time).clip(max=0.5) * (most - least)
         return cls(
             gaps=levels[blocks.lasts + 1] - ends.clip(least, most),
             per_inflow=np.where(at_limit, 0.0, blocks.sums(per_inflow)),
             at_limit=at_limit,
             between_rows=blocks.sums(late[:, None] * changes),
-            doubts=blocks.sums((doubts[:, None] * changes) ** 2) / 2 + unseen**2,
+            variances=blocks.sums((variances[:, None] * changes) ** 2) / 2 + unseen**2,
         )
 
 
 def areas(tanks: tuple[Tank, ...], levels: Floats) -> Floats:
-    """[rows, tanks]: of the water's surface."""
+    """[rows, tanks]: the area of the water's surface."""
     found = np.empty_like(levels)
     for number, tank in enumerate(tanks):
         if tank.volumes:
@@ -68,23 +65,25 @@ def areas(tanks: tuple[Tank, ...], levels: Floats) -> Floats:
     return found.clip(min=1e-6)
 
 
-def _at_limit(rows: Rows, levels: Floats) -> Marks:
+def _at_limit(rows: ForwardModel, levels: Floats) -> Mask:
     least, most = rows.level_limits
-    return (levels < least + NEAR_LIMIT) | (levels > most - NEAR_LIMIT)
+    return (levels < least + TANKS.near_limit) | (levels > most - TANKS.near_limit)
 
 
-def _after_limit(rows: Rows, levels: Floats, rises: Floats) -> Floats:
+def _after_limit(rows: ForwardModel, levels: Floats, rises: Floats) -> Floats:
     """[rows]: the share of each row's step that is left when the first tank comes to a limit."""
     least, most = rows.level_limits
     beyond = np.where(rises > 0, levels + rises - most, least - levels - rises)
     return np.nan_to_num(beyond / np.abs(rises).clip(min=1e-9)).max(axis=1, initial=0.0).clip(max=1)
 
 
-def moved_levels(rows: Rows, blocks: Blocks, trial: TrialNetwork, targets: Floats, pushes: Floats) -> Floats:
+def moved_levels(
+    rows: ForwardModel, blocks: Blocks, trial: TrialNetwork, targets: Floats, disturbances: Floats
+) -> Floats:
     """[rows + 1, tanks], from the levels that the linear equations want at the blocks' moments.
 
     A tank that fills or empties shuts its links, which those equations cannot foresee. If any does, the levels are run
-    through time instead, with `pushes`, the rises [blocks, tanks] that the equations put down to noise.
+    through time instead, with `disturbances`, the rises [blocks, tanks] that the equations put down to noise.
     """
     if not (_at_limit(rows, targets[1:]).any() or _at_limit(rows, trial.levels[1:]).any()):
         return np.vstack([blocks.between(targets), targets[-1:]])
@@ -98,26 +97,30 @@ def moved_levels(rows: Rows, blocks: Blocks, trial: TrialNetwork, targets: Float
         nearby = [levels[first : last + 2], targets[block : block + 2], trial.levels[first : last + 1]]
         flags = _at_limit(rows, np.vstack(nearby))
         end = targets[block + 1].clip(*limits)
-        if (flags == flags[0]).all() and np.abs(levels[first] - targets[block].clip(*limits)).max() < _SAME_LEVEL:
+        if (flags == flags[0]).all() and np.abs(levels[first] - targets[block].clip(*limits)).max() < TANKS.same_level:
             levels[own + 1] = np.linspace(levels[first], end, len(own) + 1)[1:]  # nothing fills or empties here
             continue
         inflows_at = rows.inflows_in(trial, np.append(own, min(last + 1, len(seconds) - 1)))
         found = _summed(levels[first], rises[own], limits)
-        for _ in range(_PASSES):
+        for _ in range(TANKS.passes):
             inflows = np.nan_to_num(inflows_at(found))
             per_inflow = seconds[own, None] / areas(rows.tanks, found[:-1])
             steps = inflows[:-1] * per_inflow
             changes = np.diff(inflows, axis=0) * per_inflow
             steps += _after_limit(rows, found[:-1], steps)[:, None] * changes * ~_at_limit(rows, found[1:])
-            found, former = _summed(levels[first], steps, limits), found
-            if (_at_limit(rows, found) == _at_limit(rows, former)).all() and np.abs(found - former).max() < _SAME_LEVEL:
+            former = found
+            found = _summed(levels[first], steps, limits)
+            same_limits = (_at_limit(rows, found) == _at_limit(rows, former)).all()
+            if same_limits and np.abs(found - former).max() < TANKS.same_level:
                 break
         wanted = end - found[-1]
-        shift = pushes[block] + np.where(_at_limit(rows, targets[block + 1]), 0.0, _PULL * (wanted - pushes[block]))
+        shift = disturbances[block] + np.where(
+            _at_limit(rows, targets[block + 1]), 0.0, TANKS.relaxation * (wanted - disturbances[block])
+        )
         gauged = rows.inputs.measured_levels[last : last + 2]
         latest = rows.inputs.course.levels[last : last + 2]
         is_gauged = gauged.any(axis=0)
-        is_refuted = (gauged & (np.abs(latest - found[-1]) > _SAME_LEVEL)).all(axis=0)
+        is_refuted = (gauged & (np.abs(latest - found[-1]) > TANKS.same_level)).all(axis=0)
         stays = _at_limit(rows, found[-1]) & ~is_refuted
         shift = np.where(stays, 0.0, np.where(is_gauged, wanted, shift))
         levels[own + 1] = (found[1:] + np.linspace(0, shift, len(found))[1:]).clip(*limits)

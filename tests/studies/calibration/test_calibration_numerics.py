@@ -12,11 +12,11 @@ from scipy.linalg import block_diag
 from experiments.truth import true_run
 from pignn_lightning import Network
 from pignn_lightning.studies.calibration.equations import Equations
-from pignn_lightning.studies.calibration.filtering import Stage, smoothed, weighed_variances, whitened
-from pignn_lightning.studies.calibration.gaussian import LinearGaussian
 from pignn_lightning.studies.calibration.groups import pipe_groups, series_of
+from pignn_lightning.studies.calibration.kalman import KalmanStage, smoothed, weighted_variances, whitened
+from pignn_lightning.studies.calibration.linear_gaussian import LinearGaussian
 from pignn_lightning.studies.calibration.settings import Limit
-from pignn_lightning.studies.calibration.switches import best_flips
+from pignn_lightning.studies.calibration.viterbi import best_flips
 from pignn_lightning.studies.measurements.record import Record, Sensor
 
 
@@ -51,7 +51,7 @@ def test_the_filter_takes_the_levels_out_as_a_dense_solution_does():
     stages = []
     by_levels = np.zeros((blocks, size, blocks + 1, tanks))
     for block in range(blocks):
-        stages.append(Stage.after(stages[-1] if stages else None, starts[block], ends[block], noises[block]))
+        stages.append(KalmanStage.after(stages[-1] if stages else None, starts[block], ends[block], noises[block]))
         by_levels[block, :, block] = starts[block]
         by_levels[block, :, block + 1] = ends[block]
     by_levels = by_levels[:, :, 1:].reshape(blocks * size, -1)
@@ -62,7 +62,7 @@ def test_the_filter_takes_the_levels_out_as_a_dense_solution_does():
     )
     assert weighed.ravel() == pytest.approx(precision @ residuals.ravel())
     assert shifts[1:].ravel() == pytest.approx(100 * by_levels.T @ precision @ residuals.ravel())
-    assert weighed_variances(stages)[1] == pytest.approx(precision[size : 2 * size, size : 2 * size])
+    assert weighted_variances(stages)[1] == pytest.approx(precision[size : 2 * size, size : 2 * size])
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -86,15 +86,15 @@ def test_the_equations_have_the_slopes_of_finite_differences(formula, roughness)
     sensors = [Sensor.at(network, *each) for each in (("pressure", "32"), ("flow", "111"), ("head", "23"))]
     problem = problem_of(network, true_run(epyt("Net1"), 5 * 3600, 3600).record(sensors))
     fit = problem.with_loss(problem.first_fit(), network.link_names.index("121"), 300.0)
-    unknowns = problem.unknowns
+    prior = problem.prior
     equations = Equations.at(problem, fit)
     rng = np.random.default_rng(0)
-    for name, family in unknowns.families.items():
+    for name, family in prior.families.items():
         change = np.zeros(len(fit.terms))
         change[family.terms] = 1e-3 * (fit.spreads * rng.normal(size=len(change)))[family.terms]
         less, more = (equations.residuals(problem, replace(fit, terms=fit.terms + side * change)) for side in (-1, 1))
         expected = equations.binned(less - more) / 2
-        found = equations.matrix @ (unknowns.slopes(fit.terms) * (unknowns.sums @ change))
+        found = equations.matrix @ (prior.slopes(fit.terms) * (prior.sums @ change))
         # The slope by a loss coefficient comes from that by the diameter, without the trend of the friction factor.
         share = 0.03 if (name, formula) == ("loss", "D-W") else 2e-3
         assert np.abs(found - expected).max() < share * np.abs(expected).max(), name
@@ -115,11 +115,11 @@ def test_more_days_make_no_more_equations():
 def test_values_start_at_the_file_and_never_leave_their_bounds(tmp_path):
     network = read(tmp_path, LOOP.replace("125 0", "199 0"))
     record = Record((Sensor.at(network, "pressure", "B"),), np.zeros((1, 1)))
-    unknowns = problem_of(network, record, limits=(Limit("roughness", "P3", 128, 131),)).unknowns
-    count = unknowns.sums.shape[1]
+    prior = problem_of(network, record, limits=(Limit("roughness", "P3", 128, 131),)).prior
+    count = prior.sums.shape[1]
     rng = np.random.default_rng(0)
-    assert unknowns.values(np.zeros(count))["roughness"] == pytest.approx(network.roughness)
-    drawn = np.array([unknowns.values(rng.normal(0, 3, count))["roughness"] for _ in range(100)])
+    assert prior.values(np.zeros(count))["roughness"] == pytest.approx(network.roughness)
+    drawn = np.array([prior.values(rng.normal(0, 3, count))["roughness"] for _ in range(100)])
     assert drawn.min(axis=0) == pytest.approx([40, 40, 128, 40])
     assert drawn.max(axis=0) == pytest.approx([199 * 1.05, 160, 131, 160])
 

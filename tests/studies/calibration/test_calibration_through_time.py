@@ -15,7 +15,7 @@ from experiments.truth import true_run
 from pignn_lightning import Network, calibrate
 from pignn_lightning.studies.calibration.method import calibrate_record
 from pignn_lightning.studies.calibration.plain_runs import PlainRuns
-from pignn_lightning.studies.calibration.scoring import scored_readings
+from pignn_lightning.studies.calibration.predictions import scored_readings
 from pignn_lightning.studies.measurements.record import Sensor
 
 RULES = """[RULES]
@@ -46,7 +46,7 @@ def test_plain_runs_of_many_fits_are_epanets():
     record = true_run(NET1, DAY, 1800, roughness=roughness, demand_factors=factors).record(sensors)
     problem = problem_of(network, record)
     fit = problem.first_fit()
-    file = problem.unknowns.values(fit.terms)
+    file = problem.prior.values(fit.terms)
     wrong, right = PlainRuns(problem, fit, record).errors([file, file | {"roughness": roughness, "demand": factors}])
     assert np.abs(right).max() < 1e-3 and np.abs(wrong).max() > 1
 

@@ -1,4 +1,4 @@
-"""The unknowns of a fit, and what is believed of them before any reading is seen.
+"""The parameters of a fit, and their hierarchical Gaussian prior.
 
 A *value* is a number of the network, such as a pipe's roughness. Its *coordinate* is a sum of independent Gaussian
 *terms*: for roughness, one common to all pipes, one for the group and one for the pipe. The coordinate is bent smoothly
@@ -17,19 +17,11 @@ from scipy.special import expit
 
 from pignn_lightning.studies.calibration.bounds import Bounds
 from pignn_lightning.studies.calibration.groups import Partition
-from pignn_lightning.studies.calibration.settings import CalibrationSettings
+from pignn_lightning.studies.calibration.settings import PRIOR, RANGES, CalibrationSettings
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
-TOTAL_SPREAD, DEMAND_SPREAD, OFFSET_SPREAD, LEVEL_SPREAD = 0.2, 0.2, 0.3, 0.02
-#: Each changes a head loss by about 30 %.
-ROUGHNESS_SPREADS = {"H-W": 0.15, "C-M": 0.15, "D-W": 1.0}
-USUAL_LOSS, LOSS_SPREAD = 1000.0, 3.0  # of a throttle, whose loss coefficient may be anything from 10 to 100,000
-
-_HOURLY_SPREAD = 0.05
-_BENDS = {"offset": 0.01, "level": 0.01}  # in m; how near a bound the bending starts
-_BEND = 0.04  # the same for logarithms
 _LINEAR = ("offset", "level")
-_FAR = 1e4
+_FAR = 1e4  # m; it stands for an infinite bound
 
 
 class Family(NamedTuple):
@@ -71,14 +63,13 @@ class ParameterPrior:
         ends = np.cumsum([len(each.file) for each in ranges.values()]).tolist()
         places = {kind: slice(end - len(ranges[kind].file), end) for kind, end in zip(ranges, ends, strict=True)}
         usual = {kind: each.file for kind, each in ranges.items()}
-        usual |= {"level": first_levels, "loss": np.full(len(usual["loss"]), USUAL_LOSS)}
-        lows, highs, middles = (
-            np.concatenate([_coordinates(kind, values) for kind, values in zip(ranges, each, strict=True)])
-            for each in ([r.low for r in ranges.values()], [r.high for r in ranges.values()], usual.values())
-        )
-        bends = np.concatenate([np.full(len(each.file), _BENDS.get(kind, _BEND)) for kind, each in ranges.items()])
-        bends = np.minimum(bends, (highs - lows) / 8).clip(min=1e-9)
+        usual |= {"level": first_levels, "loss": np.full(len(usual["loss"]), PRIOR.usual_loss)}
+        lows = np.concatenate([_coordinates(kind, each.low) for kind, each in ranges.items()])
+        highs = np.concatenate([_coordinates(kind, each.high) for kind, each in ranges.items()])
+        middles = np.concatenate([_coordinates(kind, usual[kind]) for kind in ranges])
         is_logarithm = np.concatenate([np.full(len(each.file), kind not in _LINEAR) for kind, each in ranges.items()])
+        bends = np.where(is_logarithm, RANGES.log_bend, RANGES.linear_bend)
+        bends = np.minimum(bends, (highs - lows) * RANGES.most_bend).clip(min=1e-9)
         families, sums = _terms(ranges, places, groups, zones, level_spreads, headloss, settings)
         centres = _unbent(middles, lows, highs, bends)
         return cls(ranges, places, families, sums, centres, lows, highs, bends, is_logarithm)
@@ -124,7 +115,7 @@ def _unbent(targets: Floats, lows: Floats, highs: Floats, bends: Floats) -> Floa
 
 
 def _membership(labels: Indices) -> sparse.csr_array:
-    """[elements, sets]"""
+    """[elements, sets]: 1 where an element is in a set."""
     members = np.flatnonzero(labels >= 0)
     shape = len(labels), labels.max(initial=-1) + 1
     return sparse.csr_array((np.ones(len(members)), (members, labels[members])), shape)
@@ -153,32 +144,36 @@ def _terms(
         return _membership(np.arange(len(ranges[kind].file)))
 
     def spread(given: float | None, usual: float) -> dict[str, float]:
-        return {"first": usual, "usual": usual, "most": 2 * usual} if given is None else {"first": given}
+        if given is not None:
+            return {"first": given}
+        return {"first": usual, "usual": usual, "most": PRIOR.most_factor * usual}
 
-    roughness = spread(settings.roughness_spread, ROUGHNESS_SPREADS[headloss])
+    roughness = spread(settings.roughness_spread, PRIOR.roughness[headloss])
     total = settings.total_spread
     add("all pipes", "roughness", _membership(groups.of.clip(max=0)), roughness["first"])
     add("group", "roughness", _membership(groups.of), **roughness)
     add("roughness", "roughness", own("roughness"), **roughness)
 
-    add("all demands", "demand", _membership(zones.of.clip(max=0)), TOTAL_SPREAD if total is None else total)
-    add("zone", "demand", _membership(zones.of), **spread(total, TOTAL_SPREAD / 2))
-    add("demand", "demand", own("demand"), **spread(settings.demand_spread, DEMAND_SPREAD))
+    add("all demands", "demand", _membership(zones.of.clip(max=0)), PRIOR.total if total is None else total)
+    add("zone", "demand", _membership(zones.of), **spread(total, PRIOR.zone))
+    add("demand", "demand", own("demand"), **spread(settings.demand_spread, PRIOR.junction))
 
     # The hours' terms have no mean, which is the business of "zone". A file may have no daily pattern at all.
     count = max(len(zones.names), 1)
     periods = len(ranges["pattern"].file) // count
     centred = np.eye(periods) - 1 / max(periods, 1)
-    hourly = {"first": _HOURLY_SPREAD, "usual": _HOURLY_SPREAD, "most": 1.0} if total is None else {"first": total}
+    hourly = {"first": PRIOR.hourly, "usual": PRIOR.hourly, "most": PRIOR.most_hourly}
+    if total is not None:
+        hourly = {"first": total}
     add("hour", "pattern", sparse.csr_array(np.tile(centred, (count, 1))), **hourly)
     if count > 1:
         add("pattern", "pattern", sparse.csr_array(np.kron(np.eye(count), centred)), **hourly)
 
     # Heavy tails let a logger's elevation or a tank's first level be far out, without bending the pipes around it.
-    offset = OFFSET_SPREAD if settings.offset_spread is None else settings.offset_spread
-    add("offset", "offset", own("offset"), offset, usual=offset, tails=4)
+    offset = PRIOR.offset if settings.offset_spread is None else settings.offset_spread
+    add("offset", "offset", own("offset"), offset, usual=offset, tails=PRIOR.offset_tails)
     add("loss", "loss", own("loss"), 0.0)
-    add("level", "level", own("level"), level_spreads, usual=LEVEL_SPREAD, tails=1)
+    add("level", "level", own("level"), level_spreads, usual=PRIOR.level, tails=PRIOR.level_tails)
     sums = sparse.hstack(columns, format="csr")
     sums.eliminate_zeros()
     return families, sums

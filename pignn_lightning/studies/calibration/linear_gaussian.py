@@ -21,7 +21,7 @@ def factor_of(covariance: Floats) -> Floats:
 
 
 class LinearGaussian:
-    """It factors I + AAᵀ or I + AᵀA, whichever is smaller, so that a large network with few sensors stays cheap."""
+    """The posterior of θ. It factors the smaller of I + AAᵀ and I + AᵀA, so that few sensors make it cheap."""
 
     def __init__(self, matrix: Floats) -> None:
         self.matrix = matrix
@@ -43,7 +43,7 @@ class LinearGaussian:
         return data - self.matrix @ self.mean(data)
 
     def variances(self, weights: Floats) -> Floats:
-        """Given the data, of the sums of θ that the columns of `weights` make."""
+        """The posterior variances of the sums of θ that the columns of `weights` make."""
         if self._wide:
             return (np.square(weights).sum(axis=0) - self._squares(self.matrix @ weights)).clip(min=0)
         return self._squares(weights)
@@ -53,7 +53,7 @@ class LinearGaussian:
         return self._squares(self.matrix) if self._wide else 1 - self._squares(np.eye(len(self._factor)))
 
     def log_determinant(self) -> float:
-        """Of I + AAᵀ: in χ², the price of the freedom that the data use."""
+        """The logarithm of the determinant of I + AAᵀ, which is Occam's factor in units of χ²."""
         return float(2 * np.log(np.diagonal(self._factor)).sum())
 
     def _squares(self, columns: Floats) -> Floats:

@@ -19,15 +19,14 @@ from pignn_lightning.network.elements import ACTIVE, CLOSED
 from pignn_lightning.network.network import Network
 from pignn_lightning.studies.calibration.bounds import file_losses
 from pignn_lightning.studies.calibration.groups import Partition, Periods
-from pignn_lightning.studies.calibration.switches import Marks, flip, switches_of
+from pignn_lightning.studies.calibration.settings import ITERATION, RANGES, TANKS
+from pignn_lightning.studies.calibration.switches import Mask, flip, switches_of
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.record import Floats, Indices, Sensor
 from pignn_lightning.studies.measurements.sensing import linearised, modelled
 
-_TOLERANCE = 1e-8
 _AT_ONCE = 500_000  # numbers in the largest array of one solve
-_LEAST_LOSS = 1e-3  # the loss coefficient of a valve that has none, which would leave it without a derivative
-NEAR_LIMIT = 0.01  # m; a tank this near to full or empty is taken to be so
+_LEAST_FRICTION = 0.005  # the Darcy friction factor of the smoothest pipe
 _INPUTS = ("roughness", "diameters", "demands", "tank_levels")
 
 
@@ -38,11 +37,11 @@ class TrialNetwork:
     values: Mapping[str, Floats]  # by kind; "loss" is not used
     losses: Mapping[int, float]  # of the throttled links, and infinite for the closed ones
     levels: Floats  # [rows, tanks]
-    flipped: Marks  # [rows, switches]: where they are not as in the file's run
+    flipped: Mask  # [rows, switches]: where they are not as in the file's run
 
 
 class Derivatives(NamedTuple):
-    """Of one row's outputs, which are on the first axis."""
+    """The derivatives of one row's outputs, which are on the first axis."""
 
     by_values: dict[str, Floats]  # by kind, without offsets and levels
     by_levels: Floats
@@ -50,7 +49,7 @@ class Derivatives(NamedTuple):
     by_junctions: Floats  # the same for each junction
 
 
-class Rows:
+class ForwardModel:
     """A row's *outputs* are what the sensors read without their offsets, and then each tank's inflow."""
 
     def __init__(self, inputs: RowInputs, zones: Partition, periods: Periods) -> None:
@@ -61,7 +60,7 @@ class Rows:
         self.record = record
         self.zones = zones
         self.periods = periods
-        self.tanks = network.tanks if record.times is not None else ()  # those whose levels are unknowns
+        self.tanks = network.tanks if record.times is not None else ()  # those whose levels are prior
         self.level_limits = np.array([(tank.minimum, tank.maximum) for tank in self.tanks]).reshape(-1, 2).T
         self.switches = switches_of(network, record)
         nodes = np.array([tank.node for tank in self.tanks], dtype=np.int64)[:, None]
@@ -74,7 +73,7 @@ class Rows:
         self._fitted_in_zone = self._in_zone.copy()
         self._with_losses = lru_cache(maxsize=2)(partial(_with_minor_losses, network))
 
-    def hold_demands(self, junctions: Marks) -> None:
+    def hold_demands(self, junctions: Mask) -> None:
         """Leave these junctions out of their zones' hourly factors."""
         self._fitted_in_zone[junctions] = 0.0
 
@@ -107,17 +106,18 @@ class Rows:
         return inflows
 
     def derivatives(self, trial: TrialNetwork, rows: Indices) -> Iterator[Derivatives]:
-        """For each row in turn. They are zero if it is not solved."""
+        """The derivatives of each row in turn. They are zero if it is not solved."""
         for part in self._parts(len(rows), len(self._sensors)):
             network, inputs, free = self._inputs(trial, rows[part])
-            state, _, found = linearised(network, _conditions(inputs), self._sensors, _INPUTS, _TOLERANCE)
+            state, _, found = linearised(network, _conditions(inputs), self._sensors, _INPUTS, ITERATION.tolerance)
             if self._refill(state, inputs):
-                state, _, found = linearised(network, _conditions(inputs), self._sensors, _INPUTS, _TOLERANCE)
+                state, _, found = linearised(network, _conditions(inputs), self._sensors, _INPUTS, ITERATION.tolerance)
             per_diameter = self._loss_per_diameter(trial, state)
             hourly = self.hourly(trial.values, self.periods.of_row[rows[part]])
             for number, solved in enumerate(array_of(state.converged)):
                 own = {name: self._as_outputs(values[number]) for name, values in found.items()}
-                own = own if solved else {name: np.zeros_like(values) for name, values in own.items()}
+                if not solved:
+                    own = {name: np.zeros_like(values) for name, values in own.items()}
                 by_factors = own["demands"] * (free[number] * hourly[number])
                 by_patterns = np.zeros((len(by_factors), len(self.zones.names), self.periods.count))
                 by_period = (own["demands"] * (free[number] * trial.values["demand"])) @ self._fitted_in_zone
@@ -133,22 +133,24 @@ class Rows:
                 yield Derivatives(by_values, by_levels, by_junctions @ self._in_zone, by_junctions)
 
     def _solved(self, network: Network, inputs: dict[str, Floats]) -> Floats:
-        state = solve_conditions(network, _conditions(inputs), _TOLERANCE)
+        state = solve_conditions(network, _conditions(inputs), ITERATION.tolerance)
         if self._refill(state, inputs):
-            state = solve_conditions(network, _conditions(inputs), _TOLERANCE)
+            state = solve_conditions(network, _conditions(inputs), ITERATION.tolerance)
         readings = np.where(array_of(state.converged)[:, None], modelled(self._sensors, state), np.nan)
         return self._as_outputs(readings.T).T
 
     def _snapped(self, levels: Floats) -> Floats:
         least, most = self.level_limits
-        return np.where(levels > most - NEAR_LIMIT, most, np.where(levels < least + NEAR_LIMIT, least, levels))
+        return np.where(
+            levels > most - TANKS.near_limit, most, np.where(levels < least + TANKS.near_limit, least, levels)
+        )
 
     def _parts(self, count: int, depth: int) -> Iterator[slice]:
         size = max(_AT_ONCE // (len(self.network.link_names) * depth), 1)
         return (slice(first, first + size) for first in range(0, count, size))
 
     def _as_outputs(self, values: Floats) -> Floats:
-        """The sensors and the tanks' links are on the first axis."""
+        """Sum the flows of each tank's links into its inflow. The sensors and those links are on the first axis."""
         count = len(self.record.sensors)
         return np.concatenate([values[:count], self._signs @ values[count:]]) if self.tanks else values
 
@@ -167,28 +169,28 @@ class Rows:
         for column, valve in enumerate(self.network.valves):
             if valve.kind == "TCV" and self.network.statuses[valve.link] == ACTIVE:
                 settings = inputs["valve_settings"][:, column]
-                settings[:] = np.maximum(minor.pop(valve.link, settings), _LEAST_LOSS)
+                settings[:] = np.maximum(minor.pop(valve.link, settings), RANGES.least_loss)
         return self._with_losses(tuple(minor.items())), inputs, free
 
     def _refill(self, state: State, inputs: dict[str, Floats]) -> bool:
         """Put a little water into the empty tanks of rows that failed, which may be the customers' only source."""
         levels = inputs["tank_levels"][:, : len(self.tanks)]
         empty = (levels == self.level_limits[0]) & ~array_of(state.converged)[:, None]
-        levels[empty] += NEAR_LIMIT / 10
+        levels[empty] += TANKS.near_limit / 10
         return bool(empty.any())
 
     def _loss_per_diameter(self, trial: TrialNetwork, state: State) -> Floats:
         """[rows, links]: the change of diameter that adds as much head loss as a unit of loss coefficient."""
         network = self.network
-        losses = self._file_losses.clip(min=_LEAST_LOSS)
+        losses = self._file_losses.clip(min=RANGES.least_loss)
         for link, loss in trial.losses.items():
-            losses[link] = max(loss, _LEAST_LOSS)
+            losses[link] = max(loss, RANGES.least_loss)
         heads = array_of(state.heads)
         diameters = np.where(network.is_pump, 1.0, network.diameters)
         per_unit = minor_coefficient(network) * array_of(state.flows) ** 2 / diameters**4
         whole = np.abs(heads[:, network.starts] - heads[:, network.ends]) / per_unit.clip(min=1e-30)
         slenderness = np.where(network.is_pipe, network.lengths / diameters, 0.0)
-        friction = (whole - losses).clip(0.005 * slenderness, slenderness)  # in still water, `whole` is rounding
+        friction = (whole - losses).clip(_LEAST_FRICTION * slenderness, slenderness)  # still water gives rounding
         return -diameters / (4 * losses - FORMULAS[network.headloss].diameter_power * friction)
 
 
@@ -201,5 +203,5 @@ def _with_minor_losses(network: Network, losses: tuple[tuple[int, float], ...]) 
     for link, loss in losses:
         minor[link] = loss
     valves = [valve.link for valve in network.valves if valve.kind != "PCV"]
-    minor[valves] = minor[valves].clip(min=_LEAST_LOSS)
+    minor[valves] = minor[valves].clip(min=RANGES.least_loss)
     return network if (minor == network.minor_losses).all() else replace(network, minor_losses=minor)

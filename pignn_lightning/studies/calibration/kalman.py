@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from pignn_lightning.studies.calibration.gaussian import factor_of
+from pignn_lightning.studies.calibration.linear_gaussian import factor_of
+from pignn_lightning.studies.calibration.settings import TANKS
 from pignn_lightning.studies.measurements.record import Floats
 
-_LOOSE = 100.0  # m²; the variance of a correction to a level, before its block is seen
 
-
-class Stage(NamedTuple):
+class KalmanStage(NamedTuple):
     """The filter in one block."""
 
     at_start: Floats  # H₀, [equations, tanks]
@@ -26,24 +25,24 @@ class Stage(NamedTuple):
     gain: Floats  # [tanks, equations]: from whitened residuals to δL′
 
     @classmethod
-    def after(cls, previous: Stage | None, at_start: Floats, at_end: Floats, noise: Floats) -> Stage:
-        """The first block's δL is among the values, so the filter takes it as known."""
+    def after(cls, previous: KalmanStage | None, at_start: Floats, at_end: Floats, noise: Floats) -> KalmanStage:
+        """The next stage. The first block's δL is among the values, so the filter takes it as known."""
         tanks = at_start.shape[1]
         variance = np.zeros((tanks, tanks))
         if previous is not None:
-            variance = _LOOSE * (1 + 1e-12) * np.eye(tanks) - previous.gain @ previous.gain.T
-        factor = factor_of(noise + at_start @ variance @ at_start.T + _LOOSE * at_end @ at_end.T)
+            variance = TANKS.diffuse_variance * (1 + 1e-12) * np.eye(tanks) - previous.gain @ previous.gain.T
+        factor = factor_of(noise + at_start @ variance @ at_start.T + TANKS.diffuse_variance * at_end @ at_end.T)
         whitener = lapack.dtrtri(factor, lower=True)[0]
-        return cls(at_start, variance, whitener, _LOOSE * (whitener @ at_end).T)
+        return cls(at_start, variance, whitener, TANKS.diffuse_variance * (whitener @ at_end).T)
 
     def whiten(self, columns: Floats, shifts: Floats | None) -> tuple[Floats, Floats | None]:
-        """Also returns δL′, which is `shifts` to the next block. Without tanks, that is None."""
+        """The standardised innovations, and δL′, which is `shifts` to the next block and is None without tanks."""
         whitened = self.whitener @ (columns if shifts is None else columns - self.at_start @ shifts)
         return whitened, self.gain @ whitened if len(self.gain) else None
 
 
-def whitened(stages: list[Stage], residuals: Floats) -> Floats:
-    """`residuals` is [blocks, equations] or [blocks, equations, columns]."""
+def whitened(stages: list[KalmanStage], residuals: Floats) -> Floats:
+    """The standardised innovations of `residuals`, which are [blocks, equations] or [blocks, equations, columns]."""
     found = np.empty_like(residuals)
     shifts = None
     for block, stage in enumerate(stages):
@@ -51,23 +50,26 @@ def whitened(stages: list[Stage], residuals: Floats) -> Floats:
     return found
 
 
-def smoothed(stages: list[Stage], residuals: Floats) -> tuple[Floats, Floats]:
-    """The likeliest δL [blocks + 1, tanks], and the residuals that it leaves, weighed by their inverse covariance."""
+def smoothed(stages: list[KalmanStage], residuals: Floats) -> tuple[Floats, Floats]:
+    """The backward pass of the disturbance smoother (Durbin and Koopman, Time Series Analysis by State Space Methods).
+
+    Returns the likeliest δL [blocks + 1, tanks], and the residuals that it leaves times their inverse covariance.
+    """
     innovations = whitened(stages, residuals)
     tanks = len(stages[0].gain)
     shifts = np.zeros((len(stages) + 1, tanks))
-    weighed = np.empty_like(residuals)
-    pull = np.zeros(tanks)
+    weighted = np.empty_like(residuals)
+    adjoint = np.zeros(tanks)
     for block, stage in reversed(list(enumerate(stages))):
-        weighed[block] = stage.whitener.T @ (innovations[block] - stage.gain.T @ pull)
-        pull = stage.at_start.T @ weighed[block]
+        weighted[block] = stage.whitener.T @ (innovations[block] - stage.gain.T @ adjoint)
+        adjoint = stage.at_start.T @ weighted[block]
         shifts[block + 1] += stage.gain @ innovations[block]
-        shifts[block] += stage.variance @ pull
-    return shifts, weighed
+        shifts[block] += stage.variance @ adjoint
+    return shifts, weighted
 
 
-def weighed_variances(stages: list[Stage]) -> Floats:
-    """[blocks, equations, equations]: the covariance of the weighed residuals of `smoothed`."""
+def weighted_variances(stages: list[KalmanStage]) -> Floats:
+    """[blocks, equations, equations]: the covariance of the weighted residuals of `smoothed`."""
     found = np.empty((len(stages), *stages[0].whitener.shape))
     later = np.zeros_like(stages[0].variance)
     for block, stage in reversed(list(enumerate(stages))):

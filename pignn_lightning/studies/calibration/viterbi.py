@@ -1,4 +1,4 @@
-"""Deciding from the readings when each switch is on."""
+"""Decoding from the readings when each switch is on, by Viterbi's algorithm on a chain of two states."""
 
 from dataclasses import replace
 
@@ -6,22 +6,18 @@ import numpy as np
 
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.studies.calibration.blocks import closed_links
-from pignn_lightning.studies.calibration.descent import Step
-from pignn_lightning.studies.calibration.groups import HOUR
+from pignn_lightning.studies.calibration.gauss_newton import GaussNewtonStep
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
-from pignn_lightning.studies.calibration.rows import NEAR_LIMIT
-from pignn_lightning.studies.calibration.switches import Marks, best_flips, level_controls
+from pignn_lightning.studies.calibration.settings import HOUR, SWITCHING, TANKS
+from pignn_lightning.studies.calibration.switches import Mask, level_controls
 from pignn_lightning.studies.calibration.tanks import areas
 from pignn_lightning.studies.measurements.record import Floats
 
-#: How wrong the logarithm of a zone's demand, and a level in m, may be in rows whose switches are wrong.
-_DEMAND_DOUBT, _LEVEL_DOUBT = 0.15, 0.5
-#: In χ² an hour: of reversing a switch, so that one that the readings do not show stays; and of defying a control.
-_FLIP_COST, _DEFIANCE_COST = 1.0, 30.0
-_NEARLY_FULL = 0.25  # of a tank's range; with less room than this, the readings may show it to be full
+_UNSOLVED = 1e6  # the χ² of a row with no solution
+_FORBIDDEN = 1e9  # the χ² of reversing a switch whose state is known
 
 
-def with_switches(problem: CalibrationProblem, step: Step) -> Iterate:
+def with_switches(problem: CalibrationProblem, step: GaussNewtonStep) -> Iterate:
     """Reverse each switch in the rows whose readings fit better so."""
     rows = problem.rows
     fit = step.fit
@@ -31,39 +27,57 @@ def with_switches(problem: CalibrationProblem, step: Step) -> Iterate:
     misfits = _row_misfits(problem, fit)
     sensors = len(problem.reading_noise)
     hours = blocks.flowing_times() / HOUR
-    middles = np.ma.median(np.ma.masked_invalid(misfits), axis=0).filled(0.0)  # a lasting error is no switch's doing
+    medians = np.ma.median(np.ma.masked_invalid(misfits), axis=0).filled(0.0)  # a lasting error is no switch's doing
     sizes = np.ma.median(np.ma.masked_invalid(np.abs(misfits)), axis=0).filled(0.0)
-    usual = np.append(problem.reading_noise, np.full(len(rows.tanks), 0.01))
+    usual = np.append(problem.reading_noise, np.full(len(rows.tanks), SWITCHING.rise_deviation))
     sources = step.equations.sources
     noise = fit.noise
     by_levels = np.array([stage.at_start for stage in step.equations.stages]) + step.equations.at_ends
-    covariances = _DEMAND_DOUBT**2 * sources.zones + noise.junctions * sources.junctions
-    covariances += _LEVEL_DOUBT**2 * by_levels @ by_levels.transpose(0, 2, 1)
+    covariances = SWITCHING.demand_deviation**2 * sources.zones + noise.junctions * sources.junctions
+    covariances += SWITCHING.level_deviation**2 * by_levels @ by_levels.transpose(0, 2, 1)
     covariances[:, sensors:] = covariances[:, :, sensors:] = 0.0
-    precisions = np.linalg.inv(covariances + np.diag(np.maximum(usual, 1.5 * sizes) ** 2))
+    precisions = np.linalg.inv(covariances + np.diag(np.maximum(usual, SWITCHING.deviation_per_median * sizes) ** 2))
 
     def costs(values: Floats) -> Floats:
-        parts = np.split(np.nan_to_num(values - middles), blocks.firsts[1:])
+        parts = np.split(np.nan_to_num(values - medians), blocks.firsts[1:])
         found = np.concatenate(
             [((part @ each) * part).sum(axis=1) for part, each in zip(parts, precisions, strict=True)]
         )
-        return np.where(np.isnan(values).all(axis=1), 1e6, found)
+        return np.where(np.isnan(values).all(axis=1), _UNSOLVED, found)
 
     for number in range(len(rows.switches)):
-        states, open_to_change, price = _outlook(problem, fit, number)
+        states, open_to_change, price = _reversals(problem, fit, number)
         if not open_to_change.any():
             continue
         flipped = fit.flipped.copy()
         flipped[:, number] ^= open_to_change
         others = _row_misfits(problem, replace(fit, flipped=flipped))
-        flips = best_flips(np.where(open_to_change, costs(others) - costs(misfits) + price * hours, 1e9), states)
+        added = costs(others) - costs(misfits) + price * hours
+        flips = best_flips(np.where(open_to_change, added, _FORBIDDEN), states)
         fit = replace(fit, flipped=np.where(flips[:, None], flipped, fit.flipped))
         misfits = np.where(flips[:, None], others, misfits)
     return fit
 
 
+def best_flips(costs: Floats, states: Mask) -> Mask:
+    """[rows]: where to reverse `states`, by Viterbi's algorithm. `costs` is the χ² that reversing each row adds."""
+    kept = 0.0
+    flipped = 0.0
+    choices = []
+    for cost, acts in zip(costs.tolist(), np.diff(states, prepend=states[0]).tolist(), strict=True):
+        change = 0.0 if acts else SWITCHING.transition
+        choices.append((flipped + change < kept, flipped < kept + change))
+        kept, flipped = min(kept, flipped + change), min(flipped, kept + change) + cost
+    flips = np.zeros(len(costs), dtype=bool)
+    flipping = flipped < kept
+    for row in reversed(range(len(costs))):
+        flips[row] = flipping
+        flipping = choices[row][flipping]
+    return flips
+
+
 def _row_misfits(problem: CalibrationProblem, fit: Iterate) -> Floats:
-    """[rows, equations]. A tank has one where its level was measured in this row and the next."""
+    """[rows, equations]: each row's residuals. A tank has one where its level was measured in this row and the next."""
     rows = problem.rows
     trial = problem.trial(fit)
     record = rows.record
@@ -76,29 +90,33 @@ def _row_misfits(problem: CalibrationProblem, fit: Iterate) -> Floats:
     return np.hstack([record.readings - readings - trial.values["offset"], unexplained])
 
 
-def _outlook(problem: CalibrationProblem, fit: Iterate, number: int) -> tuple[Marks, Marks, Floats]:
+def _reversals(problem: CalibrationProblem, fit: Iterate, number: int) -> tuple[Mask, Mask, Floats]:
     """For a switch in each row: its state, whether that may be reversed, and the χ² an hour that it takes."""
     rows = problem.rows
     switch = problem.rows.switches[number]
     if switch.tank is not None:
-        (least, most) = rows.level_limits[:, switch.tank]
+        least, most = rows.level_limits[:, switch.tank]
         filled = fit.flipped[:, number]
         room = most - fit.levels[:-1, switch.tank]
-        may_fill = (room > NEAR_LIMIT) & (room < _NEARLY_FULL * (most - least))
-        return filled | (room <= NEAR_LIMIT), filled | may_fill, np.where(filled, -_FLIP_COST, _FLIP_COST)
+        may_fill = (room > TANKS.near_limit) & (room < SWITCHING.nearly_full * (most - least))
+        return (
+            filled | (room <= TANKS.near_limit),
+            filled | may_fill,
+            np.where(filled, -SWITCHING.reversal, SWITCHING.reversal),
+        )
     link = switch.openings[0].link
     closed = closed_links(rows, fit.flipped)[:, np.searchsorted(rows.inputs.course.links, link)]
-    defiance = _defiance(problem, fit, link, ~closed) - _defiance(problem, fit, link, closed)
-    return closed, switch.unknown, _FLIP_COST + _DEFIANCE_COST * defiance
+    contradiction = _contradiction(problem, fit, link, ~closed) - _contradiction(problem, fit, link, closed)
+    return closed, switch.unknown, SWITCHING.reversal + SWITCHING.against_control * contradiction
 
 
-def _defiance(problem: CalibrationProblem, fit: Iterate, link: int, closed: Marks) -> Floats:
+def _contradiction(problem: CalibrationProblem, fit: Iterate, link: int, closed: Mask) -> Floats:
     """[rows], from 0 to 1: how plainly the levels call for a control that would give the link the other state."""
     found = np.zeros(len(closed))
     tanks = [tank.node for tank in problem.rows.tanks]
     for control in level_controls(problem.rows.network):
         if control.action.link == link:
             above = fit.levels[:-1, tanks.index(control.node)] - control.value
-            beyond = ((above if control.trigger == "above" else -above) / _LEVEL_DOUBT).clip(0, 1)
+            beyond = ((above if control.trigger == "above" else -above) / SWITCHING.level_deviation).clip(0, 1)
             found = np.maximum(found, np.where(closed == (control.action.status == CLOSED), 0.0, beyond))
     return found

@@ -9,8 +9,7 @@ from pignn_lightning.hydraulics.conditions import array_of
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
-from pignn_lightning.studies.calibration.groups import HOUR
-from pignn_lightning.studies.calibration.rows import NEAR_LIMIT
+from pignn_lightning.studies.calibration.settings import HOUR, TANKS
 from pignn_lightning.studies.calibration.switches import level_controls, triggered_links
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.operation import observed_course
@@ -18,13 +17,10 @@ from pignn_lightning.studies.measurements.record import Floats, Indices, Known, 
 from pignn_lightning.studies.measurements.sensing import modelled, noise_of
 
 _AT_ONCE = 500_000  # rows times links
-_NEAR = 0.25  # m; a gauge that reads this near a limit does not tell whether the tank is at it
-_FELT = 5.0  # times a sensor's noise: the least that shutting a tank must change, to matter
-_PLAIN = 1.0  # the logarithm of how many times better the other sensors must fit, to overrule a gauge
 
 
 def scored_readings(network: Network, record: Record) -> Floats:
-    """[rows, sensors], with NaN in a row that is not solved."""
+    """[rows, sensors]: what the network gives under the record's inputs, with NaN in a row that is not solved."""
     return readings_under(at_limits(RowInputs.of(network, with_companions(network, record))))
 
 
@@ -47,34 +43,36 @@ def at_limits(given: RowInputs) -> RowInputs:
     network = given.network
     record = given.record
     tanks = {tank.node: number for number, tank in enumerate(network.tanks)}
-    doubts = []
+    ambiguous = []
     is_gauge = np.array([each.quantity != "flow" and each.index in tanks for each in record.sensors])
     for column in np.flatnonzero(is_gauge).tolist():
         sensor = record.sensors[column]
         tank = network.tanks[tanks[sensor.index]]
         bottom = network.elevations[sensor.index] - sensor.datum
         for side, limit in ((1, tank.maximum), (-1, tank.minimum)):
-            if len(rows := np.flatnonzero(side * (limit + bottom - record.readings[:, column]) < _NEAR)):
-                doubts.append((column, tanks[sensor.index], rows, side, limit, bottom))
-    if not doubts:
+            rows = np.flatnonzero(side * (limit + bottom - record.readings[:, column]) < TANKS.gauge_window)
+            if len(rows):
+                ambiguous.append((column, tanks[sensor.index], rows, side, limit, bottom))
+    if not ambiguous:
         return given
     inputs = replace(given, course=given.course._replace(levels=given.course.levels.copy()))
     readings = record.readings.copy()
     noise = noise_of(record)
-    for column, number, rows, side, limit, bottom in doubts:
+    for column, number, rows, side, limit, bottom in ambiguous:
         room = side * (limit + bottom - readings[rows, column])
-        off = limit - side * room.clip(min=2 * NEAR_LIMIT)
+        off = limit - side * room.clip(min=2 * TANKS.near_limit)
         states = []
         for levels in (limit, off):
             inputs.course.levels[rows, number] = levels
             states.append(readings_under(inputs, rows)[:, ~is_gauge] / noise[~is_gauge])
-        felt = np.abs(states[0] - states[1]) > _FELT
-        others = np.where(felt, record.readings[rows][:, ~is_gauge] / noise[~is_gauge], np.nan)
+        affected = np.abs(states[0] - states[1]) > TANKS.least_effect
+        others = np.where(affected, record.readings[rows][:, ~is_gauge] / noise[~is_gauge], np.nan)
         at, apart = (np.nansum(np.log1p(np.abs(others - each)), axis=1) for each in states)
-        favour = (apart - at) / np.isfinite(others).sum(axis=1).clip(min=1)
-        favour += _PLAIN * np.where((room <= 0) | _is_still(record, column, noise[column])[rows], 1, -1)
-        matters = felt.any(axis=1) | ((favour > 0) & (room < 2 * noise[column]))  # so small a move does no harm
-        levels = np.where(matters, np.where(favour > 0, limit, off), limit - side * room.clip(min=0))
+        preference = (apart - at) / np.isfinite(others).sum(axis=1).clip(min=1)
+        preference += TANKS.overruling * np.where((room <= 0) | _is_still(record, column, noise[column])[rows], 1, -1)
+        is_harmless = (preference > 0) & (room < TANKS.harmless_move * noise[column])
+        matters = affected.any(axis=1) | is_harmless
+        levels = np.where(matters, np.where(preference > 0, limit, off), limit - side * room.clip(min=0))
         inputs.course.levels[rows, number] = levels
         readings[rows[matters], column] = bottom + levels[matters]
     return RowInputs.of(network, replace(record, readings=readings))
@@ -88,7 +86,7 @@ def _is_still(record: Record, column: int, noise: float) -> NDArray[np.bool_]:
     read = record.times[np.isfinite(values)], values[np.isfinite(values)]
     shifts = HOUR * np.array([[-1, -0.5], [0.5, 1]])
     nearby = np.interp(record.times + shifts[..., None], *read, left=np.inf, right=np.inf)
-    return np.abs(nearby - values).max(axis=1).min(axis=0) < 4 * noise
+    return np.abs(nearby - values).max(axis=1).min(axis=0) < TANKS.still * noise
 
 
 def with_companions(network: Network, record: Record) -> Record:

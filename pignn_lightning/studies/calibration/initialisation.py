@@ -1,4 +1,4 @@
-"""Where a fit starts.
+"""Where a fit starts, chosen by multistart.
 
 Rough pipes with a pump that runs can look much like smooth pipes with one that does not, and no small step leads from
 the one to the other. So if the record leaves switches unknown, a few runs through time choose the start.
@@ -12,52 +12,47 @@ import numpy as np
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.calibration.blocks import closed_links
-from pignn_lightning.studies.calibration.fitting import Settled, first_approach
+from pignn_lightning.studies.calibration.empirical_bayes import FitOutcome, warm_up
 from pignn_lightning.studies.calibration.parameters import changes_of
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
+from pignn_lightning.studies.calibration.settings import MULTISTART, PRIOR
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.record import Record
 
-#: In spreads: how much more resistance all pipes have, and how much more all customers draw.
-_STARTS = ((1.0, 0.0), (2.0, 0.0), (3.0, 0.0), (-1.0, 0.0), (1.0, 1.0), (1.0, -1.0))
-_ROWS = 48  # of the first day, by which the runs are judged
-_ATTEMPTS = 3
-SHORT = 3 * DAY  # a longer record is too costly to fit from several starts
-_LARGE = 5.0  # times the usual noise
-_NO_PATTERN = 0.4  # the spread of the hourly factors of a file whose pattern is quite wrong
+_UNSOLVED = 1e3  # the standardised error that stands for a row with no solution
 
 
-def started(problem: CalibrationProblem) -> Settled:
-    """The first approach. While that leaves large residuals, try other starts, and then let the daily pattern go."""
-    tried = list[Settled]()
+def initial_fit(problem: CalibrationProblem) -> FitOutcome:
+    """Warm up. While that leaves large residuals, try other starts, and then widen the prior of the daily pattern."""
+    tried = list[FitOutcome]()
     for start in _starts(problem):
-        tried.append(first_approach(problem, start))
+        tried.append(warm_up(problem, start))
         if _roughly_fits(problem, tried[-1]):
             return tried[-1]
-    best = min(tried, key=lambda each: _unrest(problem, each))
+    best = min(tried, key=lambda each: _noise_ratio(problem, each))
     spreads = best.fit.spreads.copy()
-    hourly = [problem.unknowns.families.get(name) for name in ("hour", "pattern")]
+    hourly = [problem.prior.families.get(name) for name in ("hour", "pattern")]
     for family in hourly:
         if family is not None and family.usual:
-            spreads[family.terms] = np.where(spreads[family.terms] > 0, _NO_PATTERN, 0.0)
+            spreads[family.terms] = np.where(spreads[family.terms] > 0, PRIOR.hourly_without_pattern, 0.0)
     if (spreads == best.fit.spreads).all():
         return best
-    looser = first_approach(problem, replace(best.fit, spreads=spreads))
+    looser = warm_up(problem, replace(best.fit, spreads=spreads))
     return replace(looser, iterations=best.iterations + looser.iterations)
 
 
-def _unrest(problem: CalibrationProblem, settled: Settled) -> float:
+def _noise_ratio(problem: CalibrationProblem, outcome: FitOutcome) -> float:
     """How many times the usual noise the sensors' residuals are."""
-    ratios = (settled.fit.noise.own / problem.expected.usual)[: len(problem.reading_noise)]
+    ratios = (outcome.fit.noise.own / problem.noise_prior.usual)[: len(problem.reading_noise)]
     return float(np.sqrt(ratios.mean()))
 
 
-def _roughly_fits(problem: CalibrationProblem, settled: Settled) -> bool:
-    return _unrest(problem, settled) < _LARGE
+def _roughly_fits(problem: CalibrationProblem, outcome: FitOutcome) -> bool:
+    return _noise_ratio(problem, outcome) < MULTISTART.poor_fit
 
 
 def _starts(problem: CalibrationProblem) -> Iterator[Iterate]:
-    """The best first. A long record gets only one."""
+    """The starts, the best first. A long record gets only one."""
     first = problem.first_fit()
     rows = problem.rows
     record = rows.record
@@ -66,27 +61,29 @@ def _starts(problem: CalibrationProblem) -> Iterator[Iterate]:
         return
     count = int(np.searchsorted(record.times, record.times[0] + DAY))
     day = record.take(slice(count))
-    judged = np.arange(0, count, max(count // _ROWS, 1))
-    terms = [problem.unknowns.families[name].terms for name in ("all pipes", "all demands")]
+    judged = np.arange(0, count, max(count // MULTISTART.rows, 1))
+    terms = [problem.prior.families[name].terms for name in ("all pipes", "all demands")]
     sign = -1.0 if rows.network.headloss == "H-W" else 1.0
 
     def misfit(fit: Iterate) -> float:
         modelled = rows.outputs(problem.trial(fit), judged)[:, : len(record.sensors)]
-        errors = np.nan_to_num(np.abs(record.readings[judged] - modelled) / problem.reading_noise, nan=1e3)
+        errors = np.nan_to_num(np.abs(record.readings[judged] - modelled) / problem.reading_noise, nan=_UNSOLVED)
         return float(np.log1p(errors).sum())
 
     starts = [first]
-    for resistance, demand in _STARTS:
+    for resistance, demand in MULTISTART.starts:
         moved = first.terms.copy()
         for family, size in zip(terms, (sign * resistance, demand), strict=True):
             moved[family] = size * first.spreads[family]
         starts.append(as_run(problem, replace(first, terms=moved), day))
-    for start in sorted(starts, key=misfit)[: _ATTEMPTS if record.times[-1] - record.times[0] <= SHORT else 1]:
+    is_short = record.times[-1] - record.times[0] <= MULTISTART.short_record
+    attempts = MULTISTART.attempts if is_short else 1
+    for start in sorted(starts, key=misfit)[:attempts]:
         yield start if start is first or count == len(record) else as_run(problem, start, record)
 
 
 def as_run(problem: CalibrationProblem, fit: Iterate, record: Record) -> Iterate:
-    """With the levels and the switching of its own run through the first rows, which are `record`."""
+    """The fit with the levels and the switching of its own run through the first rows, which are `record`."""
     rows = problem.rows
     count = len(record)
     course = RowInputs.of(changes_of(problem, fit).applied_to(rows.network), record).course

@@ -1,0 +1,154 @@
+"""The outer iteration: Gauss-Newton steps, and between them updates of the spreads, the noise and the switches.
+
+The variances move to the values that make the readings most probable, by the fixed-point iteration of MacKay (1992).
+A term with heavy tails has a Student's t prior, which is fitted by iterative reweighting.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pignn_lightning.network.operation import DAY
+from pignn_lightning.studies.calibration.equations import BlockResiduals, Equations
+from pignn_lightning.studies.calibration.gauss_newton import GaussNewtonStep, step_from
+from pignn_lightning.studies.calibration.kalman import smoothed, weighted_variances
+from pignn_lightning.studies.calibration.noise import ResidualNoise
+from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
+from pignn_lightning.studies.calibration.settings import HOUR, ITERATION, NOISE, PRIOR
+from pignn_lightning.studies.calibration.viterbi import with_switches
+
+
+@dataclass(frozen=True)
+class FitOutcome:
+    step: GaussNewtonStep  # the last
+    converged: bool
+    iterations: int
+
+    @property
+    def fit(self) -> Iterate:
+        return self.step.fit
+
+
+def warm_up(problem: CalibrationProblem, fit: Iterate) -> FitOutcome:
+    """The first steps, with the spreads held. The loggers are taken to be as noisy as their present residuals, so that
+    the steps are cautious, and to be alike, so that the file's worst errors are not put down to those that show them.
+    """
+    former = np.inf
+    for iteration in range(1, ITERATION.warm_up_steps + 1):
+        noise = _present_noise(problem, fit)
+        step = step_from(problem, _with_tails(problem, replace(fit, noise=noise)))
+        fit = with_switches(problem, step)
+        size = float(np.log(noise.own).mean())
+        is_slowing = former - size < ITERATION.warm_up_noise_fall and step.gain < ITERATION.warm_up_gain * step.misfit
+        if iteration == ITERATION.warm_up_steps or (is_slowing and (fit.flipped == step.fit.flipped).all()):
+            break
+        former = size
+    return FitOutcome(step, False, iteration)
+
+
+def _present_noise(problem: CalibrationProblem, fit: Iterate) -> ResidualNoise:
+    balance = BlockResiduals.at(problem, fit)
+    noise_prior = problem.expected
+    squares = (balance.residuals**2 / balance.own.clip(min=1)).sum(axis=0) / noise_prior.usual
+    counts = balance.present.sum(axis=0)
+    squares[noise_prior.loggers] = squares[noise_prior.loggers].sum()
+    counts[noise_prior.loggers] = counts[noise_prior.loggers].sum()
+    factors = (squares / counts.clip(min=1)).clip(min=1)
+    return replace(fit.noise, own=np.minimum(noise_prior.usual * factors, noise_prior.most))
+
+
+def fit_to_convergence(problem: CalibrationProblem, start: FitOutcome) -> FitOutcome:
+    """Step and adjust in turn, until neither changes anything that matters. If that takes long, only step."""
+    step = start.step
+    for iteration in range(start.iterations + 1, start.iterations + ITERATION.steps + 1):
+        fit = _with_updated_variances(problem, step)
+        change = _change(step.fit, fit)
+        step = step_from(problem, fit)
+        if change < ITERATION.spread_change and _is_small(step):
+            return FitOutcome(step, True, iteration)
+    step, count = refitted(problem, step.fit, step.equations, ITERATION.last_steps)
+    return FitOutcome(step, step.gain < ITERATION.last_relative_gain * step.misfit, iteration + count)
+
+
+def _is_small(step: GaussNewtonStep) -> bool:
+    least = max(ITERATION.least_gain, ITERATION.least_relative_gain * step.misfit)
+    return step.gain < least and step.shift < ITERATION.level_change
+
+
+def refitted(
+    problem: CalibrationProblem, fit: Iterate, like: Equations, steps: int, to_beat: float = np.inf
+) -> tuple[GaussNewtonStep, int]:
+    """Step with the noise, spreads and switches held, and stop early if the cost will not come down to `to_beat`.
+
+    A step cannot foresee that a tank will fill a row sooner. If two in a row prove worse, the best fit so far is kept.
+    """
+    tried = list[GaussNewtonStep]()
+    while len(tried) < steps:
+        step = step_from(problem, fit, like)
+        tried.append(step)
+        fit = step.fit
+        best = int(np.argmin([each.cost + each.gain for each in tried]))
+        if best < len(tried) - 2:
+            break
+        is_beaten = step.cost - 2 * step.gain - step.equations.penalty > to_beat + ITERATION.abandon_margin
+        if best == len(tried) - 1 and (_is_small(step) or is_beaten):
+            return step, len(tried)
+    return tried[best].undone(), len(tried)
+
+
+def _change(old: Iterate, new: Iterate) -> float:
+    """The largest change in the logarithm of a standard deviation, or infinity if other terms are fitted."""
+    if ((old.spreads > 0) != (new.spreads > 0)).any():
+        return np.inf
+    before, after = (np.append(fit.spreads[old.spreads > 0], np.sqrt(fit.noise.own)) for fit in (old, new))
+    return float(np.abs(np.log(after / before)).max())
+
+
+def _with_updated_variances(problem: CalibrationProblem, step: GaussNewtonStep) -> Iterate:
+    resolution = np.zeros(len(step.fit.terms))
+    resolution[step.fitted] = step.gaussian.resolution()
+    fit = replace(with_switches(problem, step), noise=_noise(problem, step, resolution.sum()))
+    spreads = fit.spreads.copy()
+    for family in problem.prior.families.values():
+        if family.usual and not family.tails:
+            terms = fit.terms[family.terms]
+            own = family.terms
+            revised = np.sqrt((terms @ terms + PRIOR.weight * family.usual**2) / (resolution[own].sum() + PRIOR.weight))
+            spreads[own] = np.where(spreads[own] > 0, min(revised, family.most), 0.0)
+    fit = _with_tails(problem, replace(fit, spreads=spreads))
+    # A first level that the readings plainly refute is set free at once, before the offsets take its place.
+    own = problem.prior.families["level"].terms
+    shares = resolution[own].clip(min=1e-12)
+    refuted = fit.terms[own] ** 2 > ITERATION.refuted_level**2 * shares * step.fit.spreads[own] ** 2
+    fit.spreads[own] = np.maximum(fit.spreads[own], np.where(refuted, np.abs(fit.terms[own]) / shares, 0.0))
+    return fit
+
+
+def _with_tails(problem: CalibrationProblem, fit: Iterate) -> Iterate:
+    """Widen the spread of each term that has heavy tails and has gone far."""
+    spreads = fit.spreads.copy()
+    for family in problem.prior.families.values():
+        if family.tails:
+            own = family.terms
+            wide = np.sqrt((fit.terms[own] ** 2 + family.tails * family.usual**2) / (1 + family.tails))
+            spreads[own] = np.where(spreads[own] > 0, np.maximum(wide, family.first), 0.0)
+    return replace(fit, spreads=spreads)
+
+
+def _noise(problem: CalibrationProblem, step: GaussNewtonStep, freedom: float) -> ResidualNoise:
+    """The noise that the residuals show. `freedom` is the number of equations that the fit has used up."""
+    equations = step.equations
+    noise = step.fit.noise
+    present = equations.sources.present
+    stages = equations.stages
+    left = max(1 - freedom / present[:, : len(problem.reading_noise)].sum(), NOISE.least_freedom)
+    hours = equations.balance.blocks.moments[:-1].astype(np.int64) % DAY // HOUR
+    for turn in range(ITERATION.noise_updates):
+        if turn:
+            stages = equations.refiltered(noise.covariances(equations.sources))
+        weighted = smoothed(stages, step.residuals)[1]
+        variances = left * weighted_variances(stages)
+        noise = problem.noise_prior.revised(noise, equations.sources, weighted, variances, equations.inflation, hours)
+    return noise
