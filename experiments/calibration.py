@@ -12,9 +12,9 @@ from typing import Any
 import pandas as pd
 import torch
 
-from experiments.calibrating.hidden import DAY, LOGGERS, draw, scored
-from experiments.calibrating.long_record import long_record
-from experiments.calibrating.racing import race
+from experiments.calibration_cases.long_record import long_record
+from experiments.calibration_cases.scipy_control import race
+from experiments.calibration_cases.simulated_truths import DAY, LOGGERS, draw, scored
 from experiments.common import Experiment, start
 from pignn_lightning import InputError, Network, calibrate
 

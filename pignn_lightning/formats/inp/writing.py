@@ -26,7 +26,8 @@ def write_calibrated(network: Network, source: Path, encoding: str | None, chang
     target.write_bytes(edited(source, encoding, lambda texts, found: _Editor(network, changes, texts, found).edit()))
     failure = f"The fitted values could not be written into a copy of {source.name}"
     written = read_copy(network, target, encoding, failure)
-    if differing := _differences(_before_controls(written), _before_controls(changes.applied_to(network))):
+    differing = _differences(_before_controls(written), _before_controls(changes.applied_to(network)))
+    if differing:
         raise InputError(f"{failure}: its {listing(differing)} read back differently.")
 
 
@@ -175,7 +176,8 @@ class _Editor:
                     continue
                 words = {} if factor == 1 else {position: _number(float(line.words[position]) * factor)}
                 own = decoded(line.words[position + 1], self.encoding) if line.words[position + 1 :] else default
-                if new := patterns.get(own if own in self.network.patterns else None):
+                new = patterns.get(own if own in self.network.patterns else None)
+                if new:
                     words[position + 1] = new.encode()
                 self._put(line, words)
 

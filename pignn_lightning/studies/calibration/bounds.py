@@ -13,6 +13,7 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.studies.calibration.groups import Partition
 from pignn_lightning.studies.calibration.settings import EVERY, LIMITED, RANGES, Limit
 from pignn_lightning.studies.measurements.record import Floats, Indices, Record
+from pignn_lightning.studies.measurements.tank_limits import level_range
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,11 @@ def _may_be_throttled(network: Network, record: Record) -> NDArray[np.bool_]:
     for valve in network.valves:
         chosen[valve.link] = valve.kind == "TCV" or (valve.kind != "GPV" and network.statuses[valve.link] == OPEN)
     chosen[list(network.operation.links)] = False
-    if known := record.known.get("statuses"):
+    known = record.known.get("statuses")
+    if known:
         chosen[known.columns] = False
-    if known := record.known.get("valve_settings"):
+    known = record.known.get("valve_settings")
+    if known:
         chosen[[network.valves[column].link for column in known.columns]] = False
     return chosen & (network.statuses != CLOSED)
 
@@ -83,7 +86,7 @@ def ranges_of(
     highs = np.maximum(highs, roughness * RANGES.room)
     loggers = is_logger(network, record)
     losses = file_losses(network)
-    least, most = np.array([(tank.minimum, tank.maximum) for tank in network.tanks]).reshape(-1, 2).T
+    least, most = level_range(network)
     ranges = {
         "roughness": Bounds.of(roughness, network.is_pipe, lows, highs),
         "demand": Bounds.of(np.ones(network.junction_count), zones.of >= 0, *RANGES.demand),

@@ -50,7 +50,7 @@ def warm_up(problem: CalibrationProblem, fit: Iterate) -> FitOutcome:
 
 def _present_noise(problem: CalibrationProblem, fit: Iterate) -> ResidualNoise:
     balance = BlockResiduals.at(problem, fit)
-    noise_prior = problem.expected
+    noise_prior = problem.noise_prior
     squares = (balance.residuals**2 / balance.own.clip(min=1)).sum(axis=0) / noise_prior.usual
     counts = balance.present.sum(axis=0)
     squares[noise_prior.loggers] = squares[noise_prior.loggers].sum()

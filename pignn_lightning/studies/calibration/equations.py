@@ -79,7 +79,8 @@ class BlockResiduals:
         sensors = len(problem.rows.record.sensors)
         squares = self.residuals**2 / (fit.noise.own * self.own + self.fixed)
         found = squares[:, :sensors].sum(axis=1) / self.present[:, :sensors].sum(axis=1).clip(min=1)
-        if extra := rows.record.extra_demands:
+        extra = rows.record.extra_demands
+        if extra:
             found[np.nan_to_num(extra.values[self.blocks.middles]).any(axis=1)] = 0.0
         return found if rows.tanks or rows.switches else np.zeros_like(found)
 

@@ -24,6 +24,7 @@ from pignn_lightning.studies.calibration.switches import Mask, flip, switches_of
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.record import Floats, Indices, Sensor
 from pignn_lightning.studies.measurements.sensing import linearised, modelled
+from pignn_lightning.studies.measurements.tank_limits import level_range
 
 _AT_ONCE = 500_000  # numbers in the largest array of one solve
 _LEAST_FRICTION = 0.005  # the Darcy friction factor of the smoothest pipe
@@ -60,8 +61,8 @@ class ForwardModel:
         self.record = record
         self.zones = zones
         self.periods = periods
-        self.tanks = network.tanks if record.times is not None else ()  # those whose levels are prior
-        self.level_limits = np.array([(tank.minimum, tank.maximum) for tank in self.tanks]).reshape(-1, 2).T
+        self.tanks = network.tanks if record.times is not None else ()  # those whose levels are unknowns
+        self.level_limits = np.array(level_range(network))[:, : len(self.tanks)]
         self.switches = switches_of(network, record)
         nodes = np.array([tank.node for tank in self.tanks], dtype=np.int64)[:, None]
         signs = (network.ends == nodes).astype(float) - (network.starts == nodes)

@@ -11,10 +11,10 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from pignn_lightning.errors import InputError, listing, printable
+from pignn_lightning.formats.tables.units import roughness_unit
 from pignn_lightning.network.checks import components
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
-from pignn_lightning.network.units import FOOT
 from pignn_lightning.studies.calibration.settings import GROUPING, HOUR
 from pignn_lightning.studies.measurements.record import Floats, Indices, Record
 from pignn_lightning.studies.measurements.zones import zones_of
@@ -55,9 +55,7 @@ def pipe_groups(network: Network, given: Mapping[str, str]) -> Partition:
     roughness = network.roughness[rest]
     diameters = network.diameters[rest]
     kinds = np.stack([_roughness_classes(roughness), np.searchsorted(GROUPING.diameter_bands, diameters)], axis=1)
-    scale = 1.0
-    if network.headloss == "D-W":  # to thousandths of a foot or of a metre
-        scale = 1000 / FOOT if units.customary else 1000.0
+    scale = 1 / roughness_unit(units, network.headloss).size
     for kind in np.unique(kinds, axis=0):
         alike = (kinds == kind).all(axis=1)
         size = f"{_span(diameters[alike] / units.diameter)} {units.names()['diameter']}"
@@ -104,7 +102,8 @@ def demand_zones(network: Network, record: Record, given: Mapping[str, str]) -> 
 def _by_number(
     given: Mapping[str, str], numbers: dict[str, int], table: str, kind: str, network: Network
 ) -> dict[int, str]:
-    if unknown := [printable(name) for name in given if name not in numbers]:
+    unknown = [printable(name) for name in given if name not in numbers]
+    if unknown:
         raise InputError(f"The {table} name {listing(unknown)}, but {network.name} has no such {kind}.")
     return {numbers[name]: label for name, label in given.items()}
 

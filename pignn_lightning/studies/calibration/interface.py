@@ -38,7 +38,7 @@ def calibrate(
     """Fit roughness, demands, the loggers' offsets and a few throttled or closed links to measurements.
 
     Everything is in SI units. A spread is a standard deviation before any reading is seen. If it is left out, the
-    readings adjust it, and if it is 0, nothing of that kind is fitted. docs/calibrate.md has the method.
+    readings adjust it, and if it is 0, nothing of that kind is fitted. docs/engineering/calibrate.md has the method.
 
     Args:
         network: the `Network`.
@@ -57,7 +57,7 @@ def calibrate(
         fit_until: a date, a timedelta or seconds from time zero. Rows from then on only test the fit.
         test_days: without `fit_until`, make one more fit that leaves out the last quarter of the days.
         tables: data frames of readings and known inputs, such as `measured_pressures` and `demands`; see
-            docs/measurements.md.
+            docs/engineering/measurements.md.
 
     Returns:
         A `Calibration`. If the fit does not settle or a row cannot be solved, a `ConvergenceWarning` says so.
@@ -104,7 +104,8 @@ def _limits(given: Any) -> tuple[Limit, ...]:
         raise InputError(f"{layout}.") from None
     limits = []
     for row in rows:
-        if unknown := [str(key) for key in row if key not in _LIMIT_COLUMNS]:
+        unknown = [str(key) for key in row if key not in _LIMIT_COLUMNS]
+        if unknown:
             raise InputError(f"{layout}; '{printable(unknown[0])}' is none of those.")
         cells = {key: value for key, value in row.items() if pd.isna(value) is not True}
         try:

@@ -9,10 +9,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-from pignn_lightning.studies.calibration.linear_gaussian import factor_of
 from pignn_lightning.studies.calibration.settings import TANKS
+from pignn_lightning.studies.measurements.covariance import whitening_matrix
 from pignn_lightning.studies.measurements.record import Floats
 
 
@@ -31,8 +30,8 @@ class KalmanStage(NamedTuple):
         variance = np.zeros((tanks, tanks))
         if previous is not None:
             variance = TANKS.diffuse_variance * (1 + 1e-12) * np.eye(tanks) - previous.gain @ previous.gain.T
-        factor = factor_of(noise + at_start @ variance @ at_start.T + TANKS.diffuse_variance * at_end @ at_end.T)
-        whitener = lapack.dtrtri(factor, lower=True)[0]
+        innovation_covariance = noise + at_start @ variance @ at_start.T + TANKS.diffuse_variance * at_end @ at_end.T
+        whitener = whitening_matrix(innovation_covariance)
         return cls(at_start, variance, whitener, TANKS.diffuse_variance * (whitener @ at_end).T)
 
     def whiten(self, columns: Floats, shifts: Floats | None) -> tuple[Floats, Floats | None]:

@@ -1,23 +1,10 @@
 """The linear problem y = A θ + noise, in which θ and the noise are standard normal."""
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack, solve_triangular
+from scipy.linalg import cho_solve, solve_triangular
 
-from pignn_lightning.errors import InputError
+from pignn_lightning.studies.measurements.covariance import cholesky_factor
 from pignn_lightning.studies.measurements.record import Floats
-
-
-def factor_of(covariance: Floats) -> Floats:
-    """Cholesky's lower factor. A trial that all but cuts customers off has derivatives so large that rounding spoils
-    the matrix, whose diagonal is then raised until it outweighs that.
-    """
-    factor, failed = lapack.dpotrf(covariance.T, lower=True)
-    for share in (1e-12, 1e-9, 1e-6, 1e-3):
-        if failed:
-            factor, failed = lapack.dpotrf(covariance + np.diag(share * np.diagonal(covariance)), lower=True)
-    if failed:
-        raise InputError("The fit has diverged. Check that the readings and the known inputs belong to this network.")
-    return factor
 
 
 class LinearGaussian:
@@ -28,7 +15,7 @@ class LinearGaussian:
         self._wide = matrix.shape[0] <= matrix.shape[1]
         gram = matrix @ matrix.T if self._wide else matrix.T @ matrix
         gram[np.diag_indices_from(gram)] += 1
-        self._factor = factor_of(gram)
+        self._factor = cholesky_factor(gram)
 
     def mean(self, data: Floats) -> Floats:
         """The likeliest θ."""

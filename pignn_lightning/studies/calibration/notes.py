@@ -25,11 +25,13 @@ def notes_on(
     if unconverged_tests:
         yield f"Of the further fits that test this one, {unconverged_tests} did not settle."
     for name, values in (("file", details.before), ("calibrated network", details.after)):
-        if failed := int(np.isnan(values).any(axis=1).sum()):
+        failed = int(np.isnan(values).any(axis=1).sum())
+        if failed:
             yield f"The {name} could not be solved in {failed:,} of {count:,} rows, which its errors leave out."
     if rows.record.times is not None and problem.settings.fit_until is not None and len(rows.record) == count:
         yield "No reading comes after the time at which the fit was to end, so no unseen days test it."
-    if shared := shared_offset(problem, fit):
+    shared = shared_offset(problem, fit)
+    if shared:
         yield (
             f"Most loggers read about {abs(shared):.2g} m {'higher' if shared > 0 else 'lower'} than the model, which "
             "was put down to their offsets. Check the datum of the tanks' gauges and of the sources' heads, since an "

@@ -192,6 +192,7 @@ def _own_variances(problem: CalibrationProblem, fit: Iterate, kind: str, sums: s
     """The prior variance of the part of each sum that it does not share with others of its kind."""
     variances = np.zeros(len(fit.spreads))
     for name in _OWN.get(kind, (kind,)):
-        if family := problem.prior.families.get(name):
+        family = problem.prior.families.get(name)
+        if family:
             variances[family.terms] = fit.spreads[family.terms] ** 2
     return sums.power(2) @ variances

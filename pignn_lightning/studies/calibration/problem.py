@@ -134,7 +134,8 @@ def _hold_known_demands(inputs: RowInputs, zones: Partition, ranges: dict[str, B
     """Fit no demand that every row knows, and no pattern of a zone in which no demand is fitted."""
     demand = ranges["demand"]
     pattern = ranges["pattern"]
-    if known := inputs.record.known.get("demands"):
+    known = inputs.record.known.get("demands")
+    if known:
         always = known.columns[np.isfinite(known.values).all(axis=0)]
         demand.low[always] = demand.high[always] = 1.0
     fitted = np.isin(np.arange(len(zones.names)), zones.of[demand.free])

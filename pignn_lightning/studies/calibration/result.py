@@ -26,7 +26,9 @@ class Details:
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """A calibrated network, and how far to trust it. Values are in SI units; docs/calibrate.md defines each column.
+    """A calibrated network, and how far to trust it. Values are in SI units.
+
+    docs/engineering/calibrate.md defines each column.
 
     Attributes:
         network: the calibrated `Network`.

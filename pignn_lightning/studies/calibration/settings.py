@@ -1,7 +1,7 @@
 """What a user may choose about a calibration, and after that the method's own numbers. All values are SI.
 
 Each number ends with its origin. "Judgement" means that it was chosen by hand, with no search, while the method was
-developed on simulated truths with seeds below 100 (experiments/calibration). "Cost" means that it limits the time or
+developed on simulated truths with seeds below 100. "Cost" means that it limits the time or
 the memory, and "numerical" that it only has to be small or large enough.
 """
 

@@ -106,7 +106,7 @@ def _ranked(problem: CalibrationProblem, step: GaussNewtonStep, refit: bool) -> 
 def _with_less_noise(problem: CalibrationProblem, step: GaussNewtonStep, gain: float) -> float:
     """What a gain in χ² is worth if the noise is estimated again, since a large fault passes for noise until found."""
     loggers = problem.noise_prior.loggers
-    noise_prior = problem.expected
+    noise_prior = problem.noise_prior
     if gain <= 0 or not loggers.any():
         return gain
     least = min(float(np.median(noise_prior.usual[loggers] / step.fit.noise.own[loggers])), 1.0)

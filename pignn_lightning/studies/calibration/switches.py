@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import Action, Control
+from pignn_lightning.network.pump_speeds import speeds_when_opened
 from pignn_lightning.studies.measurements.operation import observed_course
 from pignn_lightning.studies.measurements.record import Floats, Record
 
@@ -103,6 +104,6 @@ def flip(network: Network, switch: Switch, rows: Mask, inputs: dict[str, Floats]
         for name, devices in (("pump_speeds", network.pump_names), ("valve_settings", network.valve_names)):
             if action.setting is not None and link in devices:
                 inputs[name][opened, devices.index(link)] = action.setting
-        if network.is_pump[action.link]:  # as in EPANET, opening a stopped pump runs it at full speed
+        if network.is_pump[action.link]:
             speeds = inputs["pump_speeds"][:, network.pump_names.index(link)]
-            speeds[opened & (speeds == 0)] = 1.0
+            speeds[:] = speeds_when_opened(speeds, opened)

@@ -10,7 +10,7 @@ from helpers.calibration_problems import problem_of
 from helpers.calibration_records import DAY, NET1, ONCE, pressures, rows_of
 from helpers.support import LOOP, overstrained, read, write
 
-from experiments.calibrating.hidden import ONE_FIT, draw, head_error
+from experiments.calibration_cases.simulated_truths import ONE_FIT, draw, head_error
 from experiments.truth import true_run
 from pignn_lightning import Network, calibrate
 from pignn_lightning.studies.calibration.method import calibrate_record

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from experiments.calibrating.hidden import draw
+from experiments.calibration_cases.simulated_truths import draw
 from experiments.common import measured
 
 STEP = 300

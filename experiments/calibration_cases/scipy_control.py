@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import approx_fprime, least_squares
 
-from experiments.calibrating.hidden import DAY, ONE_FIT, WHITE, Case, draw, head_error
+from experiments.calibration_cases.simulated_truths import DAY, ONE_FIT, WHITE, Case, draw, head_error
 from pignn_lightning.formats.inp import toolkit as en
 from pignn_lightning.formats.inp.engine import Engine, open_engine
 from pignn_lightning.studies.calibration.groups import pipe_groups

@@ -21,10 +21,15 @@ from pignn_lightning.studies.calibration.result import Calibration
 from pignn_lightning.studies.calibration.settings import CalibrationSettings
 from pignn_lightning.studies.measurements.record import Floats, Indices, Record, Sensor
 
-DAY, STEP = 86400, 900
+DAY = 86400  # s
+STEP = 900  # s between readings
 LOGGERS = {"Net3": 15, "L-TOWN": 33, "ky4": 30}
-WHITE, LASTING, LASTING_TIME, OFFSET = 0.1, 0.05, 7200, 0.2  # m, m, s, m
-LEVEL_NOISE, FLOW_NOISE = 0.02, 0.02  # m, and a share
+WHITE = 0.1  # m, the standard deviation of a logger's white noise
+LASTING = 0.05  # m, that of its autocorrelated noise
+LASTING_TIME = 7200  # s, the correlation time of that noise
+OFFSET = 0.2  # m, the standard deviation of its offset
+LEVEL_NOISE = 0.02  # m
+FLOW_NOISE = 0.02  # a share of the flow
 CLEAR_MOVE = 0.5  # m RMS; a closure must move some logger by this much, which is over four times its noise
 ONE_FIT = CalibrationSettings(folds=0, test_days=False)
 
