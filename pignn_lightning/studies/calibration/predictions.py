@@ -15,6 +15,7 @@ from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.operation import observed_course
 from pignn_lightning.studies.measurements.record import Floats, Indices, Known, Record
 from pignn_lightning.studies.measurements.sensing import modelled, noise_of
+from pignn_lightning.studies.measurements.tank_limits import surely_open_range
 
 _AT_ONCE = 500_000  # rows times links
 
@@ -49,8 +50,10 @@ def at_limits(given: RowInputs) -> RowInputs:
         sensor = record.sensors[column]
         tank = network.tanks[tanks[sensor.index]]
         bottom = network.elevations[sensor.index] - sensor.datum
-        for side, limit in ((1, tank.maximum), (-1, tank.minimum)):
-            rows = np.flatnonzero(side * (limit + bottom - record.readings[:, column]) < TANKS.gauge_window)
+        least, most = (each[tanks[sensor.index]] for each in surely_open_range(network))
+        levels = record.readings[:, column] - bottom
+        for side, limit, is_near in ((1, tank.maximum, levels > most), (-1, tank.minimum, levels < least)):
+            rows = np.flatnonzero(is_near)
             if len(rows):
                 ambiguous.append((column, tanks[sensor.index], rows, side, limit, bottom))
     if not ambiguous:

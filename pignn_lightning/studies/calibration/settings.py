@@ -225,7 +225,6 @@ class TankLevels:
     passes: int = 4  # of the fixed-point iteration in a block in which a tank fills or empties; cost
     same_level: float = 0.05  # m; the tolerance of that iteration; judgement
     relaxation: float = 0.2  # the share of the way to the linear solution that an ungauged level moves; judgement
-    gauge_window: float = 0.25  # m; a gauge that reads this near a limit does not tell whether it is reached; judgement
     least_effect: float = 5.0  # times a sensor's noise: the least that shutting a tank must change; judgement
     overruling: float = 1.0  # the logarithm of how much better other sensors must fit to overrule a gauge; judgement
     still: float = 4  # times its noise: the most that the gauge of a still tank moves in an hour; judgement
