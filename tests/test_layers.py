@@ -11,6 +11,8 @@ LAYERS = """
 errors wording files configs formats.text network data.synthetic reports hydraulics simulation formats.inp
 formats.tables studies.planning studies.measurements studies.calibration studies.estimation studies.leakage
 model emulator data evaluation training.cluster training sensors research
+reports.outcomes reports.predict reports.simulate reports.planning
+reports.measured reports.calibrate reports.estimate reports.leaks
 commands hydra_app train evaluate evaluation.sweeps gather predict __init__
 """
 #: The modules that the first task, which learns from physics alone, is run or imported by.

@@ -12,6 +12,7 @@ from pignn_lightning.formats.tables.stamps import DATE_ORDERS, Stamp, stamp_of
 QUANTITIES = ("heads", "pressures", "flows", "velocities", "head_losses", "link_status", "delivered")
 
 PRESSURE_UNIT = "in the file's unit of pressure"
+ID_FILE = "@FILE stands for the IDs in a file"
 
 
 def add_network_and_output(parser: ArgumentParser) -> None:
@@ -27,7 +28,7 @@ def add_network_and_output(parser: ArgumentParser) -> None:
 
 
 def add_shared_options(parser: ArgumentParser) -> None:
-    """Added last, so that a command's help begins with what is its own."""
+    """Call this last, so that a command's help begins with its own options."""
     writing = parser.add_argument_group("formats and units")
     writing.add_argument(
         "--format",
@@ -111,24 +112,8 @@ def add_quantities(group: ArgumentParser | _ArgumentGroup) -> None:
     )
 
 
-def add_study_options(parser: ArgumentParser, pressure: str, default_time: str = "the time of peak demand") -> None:
-    """`pressure` begins the sentence that says what the service pressure does in this study."""
-    parser.add_argument(
-        "--service-pressure",
-        type=float,
-        metavar="P",
-        help=f"{pressure} {PRESSURE_UNIT} (default: 20 psi, which is 14.07 m).",
-    )
-    parser.add_argument(
-        "--time",
-        type=_moment,
-        help="Study the network as it stands this long after the start, in hours, or written as 6:30, 90min or 2d. "
-        f"A time with AM or PM is the first such time on the file's clock (default: {default_time}).",
-    )
-
-
 def add_date_options(parser: ArgumentParser) -> None:
-    """For a command whose tables may have dates."""
+    """Add the options of a command whose tables may have dates."""
     group = parser.add_argument_group("dates in tables")
     group.add_argument(
         "--start",
@@ -155,14 +140,15 @@ def _time_zone(name: str) -> tzinfo:
     try:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        if (stamp := stamp_of(f"2000-01-01 00:00:00 {name}")) and stamp.zone:
+        stamp = stamp_of(f"2000-01-01 00:00:00 {name}")
+        if stamp and stamp.zone:
             return stamp.zone
         raise ArgumentTypeError(f"{name!r} is not a time zone such as Europe/London, UTC or +05:30.") from None
 
 
 def seconds(text: str) -> int:
-    """Hours as in EPANET, such as 6.5 or 6:30; or a number with s, min, h or d."""
-    from pignn_lightning.formats.tables.layout import is_number  # the table readers are slow to import
+    """Read hours as EPANET does, such as 6.5 or 6:30, or a number with s, min, h or d."""
+    from pignn_lightning.formats.tables.layout import is_number  # The table readers are slow to import.
 
     stamp = stamp_of(f"{text}h" if is_number(text) else text)
     if stamp is None:
@@ -175,9 +161,10 @@ def seconds(text: str) -> int:
     return round(stamp.seconds)
 
 
-def _moment(text: str) -> int | time:
-    """Seconds from the start, or a time of day, which `Job` turns into those once it has read the file."""
-    if (stamp := stamp_of(text)) and stamp == Stamp(stamp.seconds, form="am/pm"):
+def moment_of(text: str) -> int | time:
+    """Read seconds from the start, or a time of day, which `Invocation` converts once it has read the file."""
+    stamp = stamp_of(text)
+    if stamp and stamp == Stamp(stamp.seconds, form="am/pm"):
         minutes, second = divmod(int(stamp.seconds), 60)
         return time(*divmod(minutes, 60), second)
     return seconds(text)

@@ -21,7 +21,7 @@ Block = tuple[list[str], Conditions]  # labels, and their samples
 
 @dataclass
 class FileTimes:
-    """Every hydraulic step and report time of the file, if its states do not depend on the ones before."""
+    """The samples are the file's hydraulic steps and report times, if its states do not depend on the ones before."""
 
     network: Network
     label_header: str = "time_s"
@@ -60,11 +60,12 @@ class FileTimes:
 def read_tables(
     job: Invocation, reader: TableReader, paths: dict[str, Path], notes: list[str]
 ) -> dict[str, SampleTable]:
-    """Tables of inputs by the network's elements. Adds to `notes`."""
+    """Read tables of inputs by the network's elements, and add what they leave out to `notes`."""
     tables = {}
     for quantity, path in paths.items():
         subject = Subject.of(job.network, quantity, job.units)
-        tables[quantity] = table = reader.read(path, subject)
+        table = reader.read(path, subject)
+        tables[quantity] = table
         notes += table.notes
         if missing := [subject.names[i] for i in np.flatnonzero(~table.given)]:
             kept = "the factor 1" if quantity == "demand_factors" else f"the file's {subject.what} at time zero"
@@ -78,20 +79,23 @@ Labelled = tuple[Path, int, Callable[[], Iterator[str]] | None]
 
 
 def aligned(tables: list[Labelled]) -> tuple[int, Iterator[str]]:
-    """The number of samples that tables agree on, and their labels."""
+    """Check that the tables agree, and return their number of samples and the samples' labels."""
     rows = max([1, *(size for _, size, _ in tables)])
     if any(size not in (1, rows) for _, size, _ in tables):
         counts = ", ".join(f"{path} has {size}" for path, size, _ in tables)
         raise InputError(f"The tables need the same number of rows, or a single one: {counts}.")
     named = [(path, labels) for path, size, labels in tables if labels and size == rows]
-    for path, labels in named[1:] if rows > 1 else ():
-        pairs = zip(count(1), named[0][1](), labels())
-        if wrong := next((pair for pair in pairs if pair[1] != pair[2]), None):
-            raise InputError(
-                f"Sample {wrong[0]} is '{printable(wrong[1])}' in {named[0][0]} but "
-                f"'{printable(wrong[2])}' in {path}. Tables must list the same samples in the same order."
-            )
-    return rows, named[0][1]() if named else map(str, count(1))
+    if not named:
+        return rows, map(str, count(1))
+    first_path, first_labels = named[0]
+    for path, labels in named[1:]:
+        for number, expected, label in zip(count(1), first_labels(), labels()):
+            if rows > 1 and label != expected:
+                raise InputError(
+                    f"Sample {number} is '{printable(expected)}' in {first_path} but "
+                    f"'{printable(label)}' in {path}. Tables must list the same samples in the same order."
+                )
+    return rows, first_labels()
 
 
 def labelled(table: SampleTable) -> Labelled:
@@ -128,5 +132,5 @@ class TableRows:
         given["statuses"] = (
             np.where(named["statuses"], given["statuses"], statuses) if "statuses" in given else statuses
         )
-        if "pump_speeds" in given:  # opening a stopped pump runs it at full speed
+        if "pump_speeds" in given:  # Opening a stopped pump runs it at full speed.
             given["pump_speeds"][:, ~named["pump_speeds"] & (network.pump_speeds == 0)] = 1.0

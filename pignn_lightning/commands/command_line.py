@@ -27,7 +27,7 @@ class _Parser(ArgumentParser):
 
 class _Version(Action):
     def __call__(self, parser: ArgumentParser, *_: Any, **__: Any) -> NoReturn:
-        from importlib import metadata  # which takes as long to import as all the rest
+        from importlib import metadata  # This takes as long to import as all the rest.
 
         try:
             print(f"pignn-lightning {metadata.version('pignn-lightning')}")
@@ -59,7 +59,7 @@ def parser_of(name: str) -> ArgumentParser:
 
 
 def parse(words: list[str]) -> Namespace:
-    """The options, with the command's name as `command`. Like argparse, it exits after help or bad input."""
+    """Return the options, with the command's name as `command`. Like argparse, this exits after help or bad input."""
     if not words:
         print(_overview(), file=sys.stderr)
         sys.exit(BAD_INPUT)
@@ -98,7 +98,7 @@ def _options_of(command: str) -> list[str]:
 
 
 def _nearest(word: str, known: Iterable[str]) -> str | None:
-    """What `word` is the beginning of, or else a misspelling of."""
+    """Return the known word that `word` is the beginning of, or else a misspelling of."""
     word = word.lower()
     known = list(known)
     begun = [each for each in known if len(word.lstrip("-")) >= 3 and each.startswith(word)]
@@ -106,7 +106,7 @@ def _nearest(word: str, known: Iterable[str]) -> str | None:
 
 
 def _command_meant(word: str) -> str | None:
-    """None for an option, a file, a network's name, and whatever is spelt like a path."""
+    """Guess a mistyped command. An option, a file, a network's name and whatever is spelt like a path give None."""
     path = Path(word)
     if word.startswith("-") or path.suffix or path.name != word:
         return None
@@ -116,12 +116,12 @@ def _command_meant(word: str) -> str | None:
     try:
         file = file_or_named(path)
         return None if file.exists() and not file.is_dir() else meant
-    except OSError:  # the reader will say why it cannot be opened
+    except OSError:  # The reader will say why it cannot be opened.
         return None
 
 
 def _unknown(word: str, options: Namespace, named: bool) -> str:
-    """Says what is wrong with a word that the parser had no use for."""
+    """Say what is wrong with a word that the parser had no use for."""
     if word.startswith("--"):
         option = word.partition("=")[0]
         problem = f"pignn {options.command} has no option {option}."
@@ -129,7 +129,8 @@ def _unknown(word: str, options: Namespace, named: bool) -> str:
             return f"{problem} It belongs to pignn {' and '.join(others)}."
         meant = _nearest(option, _options_of(options.command))
         return f"{problem} Did you mean {meant}?" if meant else problem
-    if not named and (late := next((each for each in (str(options.file), word) if each in COMMANDS), None)):
+    late = next((each for each in (str(options.file), word) if each in COMMANDS), None)
+    if late and not named:
         return f"The command comes first, as in: pignn {late} {COMMANDS[late].example}"
     if not named and not options.file.is_file():
         return f"{str(options.file)!r} is not a command or a file. The commands are {', '.join(COMMANDS)}."

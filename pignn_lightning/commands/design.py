@@ -1,4 +1,4 @@
-"""`pignn design`"""
+"""`pignn design`: the cheapest diameters that keep the limits."""
 
 import math
 import sys
@@ -16,18 +16,15 @@ import numpy as np
 from pignn_lightning.commands.cases import read_tables
 from pignn_lightning.commands.options import Invocation, progress_bar
 from pignn_lightning.commands.output import UNCONVERGED
-from pignn_lightning.commands.page import REPORT, finish, in_units, publish, table_of, write_study
+from pignn_lightning.commands.publishing import REPORT, finish, publish, write_study
 from pignn_lightning.errors import HydraulicWarning
 from pignn_lightning.formats.inp.editing import write_diameters
 from pignn_lightning.formats.tables.catalogue import read_catalogue
 from pignn_lightning.formats.tables.maxima import read_maximum_pressures
 from pignn_lightning.formats.tables.reader import TableReader
-from pignn_lightning.reports import colours
-from pignn_lightning.reports.content import Colouring, Elements, Mark, Report
+from pignn_lightning.reports.frames import in_units
+from pignn_lightning.reports.planning.design import FILE, DesignTerms, report_of
 from pignn_lightning.studies.planning.least_cost import design, failure_of_run, limits_of
-from pignn_lightning.wording import agreeing, counted, figure, moment, named, sentence, span
-
-FILE = "design.inp"
 
 
 def run(options: Namespace) -> int:
@@ -37,7 +34,7 @@ def run(options: Namespace) -> int:
     names = job.units.names()
     notes = list(job.network.notes)
     with job.drafting(["design"], [REPORT, FILE]) as (draft, reader), warnings.catch_warnings():
-        warnings.simplefilter("ignore", HydraulicWarning)  # the verdict says it
+        warnings.simplefilter("ignore", HydraulicWarning)  # The verdict says it.
         inputs = _inputs(job, reader, notes)
         if sys.stderr.isatty():
             print(f"The search takes up to {options.seconds:g} seconds. Ctrl-C keeps the best so far.", file=sys.stderr)
@@ -52,19 +49,9 @@ def run(options: Namespace) -> int:
         about = found.attrs
         measures = {"diameter": sizes, "former_diameter": sizes, "length": (units.length, names["head"])}
         frame, titles = in_units(found, measures | {"velocity": (units.length, f"{names['head']}/s")})
-        if about["exempt"]:
-            they = agreeing(len(about["exempt"]), "has no demand and is", "have no demand and are")
-            clause = (
-                f"{named('junction', about['exempt'])} {they} below the service pressure even with the largest pipes"
-            )
-            notes.append(sentence(f"{clause}, so that limit does not apply there"))
-        if network.pressure_driven:
-            notes.append(
-                "Demand depends on pressure in this network, so each customer must also have the pressure that "
-                "delivers its whole demand. With --demand-model dda, the service pressure is enough."
-            )
         write_study(job, draft, frame)
-        report = _report(job, frame, titles, notes)
+        terms = DesignTerms(job.service_pressure, options.maximum_velocity, options.demands)
+        report = report_of(job, frame, titles, notes, terms)
         facts = {key: about[key] for key in ("cost", "feasible", "time_s", "failure")}
         publish(job, draft, report, seed=options.seed, **facts)
     finish(job, report)
@@ -73,7 +60,7 @@ def run(options: Namespace) -> int:
 
 @contextmanager
 def _showing_time(seconds: float) -> Iterator[None]:
-    """A progress bar that follows the clock, since the search ends by the clock."""
+    """Show a progress bar that follows the clock, since the search ends by the clock."""
     ended = threading.Event()
 
     def tick() -> None:
@@ -92,11 +79,11 @@ def _showing_time(seconds: float) -> Iterator[None]:
 
 
 def _written(job: Invocation, inputs: dict[str, Any], found: Any, path: Path) -> dict[str, Any]:
-    """Write the file, read it back and run it. Returns what that shows, and removes a file that is not feasible."""
+    """Write the file, read it back and run it. Return what that shows, and remove a file that is not feasible."""
     options = job.options
     diameters = dict(zip(found["pipe"], found.diameter, strict=True))
     written = write_diameters(job.as_read, options.file, options.encoding, diameters, path)
-    demand_model = ("pressure_driven", "pressure_demand", "own_pressure_demand")  # which the options may have changed
+    demand_model = ("pressure_driven", "pressure_demand", "own_pressure_demand")  # The options may have changed these.
     written = replace(written, **{name: getattr(job.network, name) for name in demand_model})
     limits = limits_of(job.network, **{name: value for name, value in inputs.items() if name != "catalogue"})
     limits = replace(limits.exempting(np.isin(written.junction_names, found.attrs["exempt"])), network=written)
@@ -125,71 +112,3 @@ def _inputs(job: Invocation, reader: TableReader, notes: list[str]) -> dict[str,
         "maximum_velocity": options.maximum_velocity and options.maximum_velocity * units.length,
         "demands": demands and demands.values(0, demands.rows),
     }
-
-
-def _report(job: Invocation, frame: Any, titles: dict[str, str], notes: list[str]) -> Report:
-    about = frame.attrs
-    elements = Elements(job.network)
-    cost = figure(frame.attrs["cost"])
-    verdict = f"The cheapest design found costs {cost}, and keeps every limit."
-    warned = []
-    if not about["feasible"]:
-        cause = " Even the largest pipes miss a limit." if about["beyond_catalogue"] else ""
-        nearest = f"In the design that comes nearest, shown here, {about['failure']}."
-        verdict = f"No feasible design was found, so there is no {FILE}.{cause} {nearest}"
-    elif about["failure"]:
-        verdict = f"The cheapest design found costs {cost}, and keeps the limits in the cases that you chose."
-        warned.append(f"When {FILE} is run as it stands, {about['failure']}.")
-    marks = [
-        Mark(
-            "the least pressure to spare",
-            elements.nodes([about["lowest_at"]]) if math.isfinite(about["lowest_pressure"]) else [],
-        )
-    ]
-    marks.append(Mark("outside its limits", elements.nodes(about["junctions_out_of_limits"])))
-    if job.options.maximum_velocity:
-        marks.append(
-            Mark("too high a velocity", elements.links(frame["pipe"][frame.velocity > job.options.maximum_velocity]))
-        )
-    pipes = elements.links(frame["pipe"])
-    sizes = frame.diameter.to_numpy()
-    return Report(
-        title="Least-cost design",
-        verdict=verdict,
-        good=about["feasible"],
-        facts=_facts(job, frame),
-        colouring=Colouring(titles["diameter"], pipes, sizes, colours.each_its_own(sizes)),
-        marks=marks,
-        tables=[table_of("Pipes", frame, titles, [[pipe] for pipe in pipes])],
-        warnings=warned,
-        notes=notes,
-    )
-
-
-def _facts(job: Invocation, frame: Any) -> list[str]:
-    about = frame.attrs
-    units = job.units
-    options = job.options
-    when = moment(about["time_s"], job.network.times.clock_start)
-    if about["through_time"]:
-        when = f"at every step of {span(job.network.times.duration)}"
-    elif options.demands:
-        when = f"in each case of {options.demands.name}"
-    sized = counted(len(frame), "pipe")
-    tried = counted(about["designs_tried"], "design")
-    facts = [f"The search sized {sized} to keep the limits {when}, and tried {tried}."]
-    if about["all_tried"]:
-        every = "The only possible design was" if about["designs_tried"] == 1 else f"All {tried} were"
-        facts = [
-            f"The search sized {sized} to keep the limits {when}.",
-            f"{every} tried{', so this is the cheapest' if about['feasible'] else ''}.",
-        ]
-    if math.isfinite(about["lowest_pressure"]):
-        lowest, limit = (figure(value / units.pressure) for value in (about["lowest_pressure"], job.service_pressure))
-        facts.append(
-            f"Of the junctions that must keep the service pressure of {limit} {units.pressure_name}, "
-            f"junction {about['lowest_at']} has the least, with {lowest} {units.pressure_name}."
-        )
-    if about["interrupted"]:
-        facts.append("The search was interrupted.")
-    return facts

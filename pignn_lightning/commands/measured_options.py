@@ -1,4 +1,4 @@
-"""The options of the commands that read measurements. Like `parsers`, this imports nothing slow."""
+"""The options of the commands that read measurements."""
 
 import math
 from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace, _ArgumentGroup
@@ -40,7 +40,7 @@ class _OneTable(Action):
 
 
 def add_measurements(parser: ArgumentParser, noise: str = "0.3 m") -> None:
-    """The tables of readings and of known inputs, their dates, and --pressure-noise, whose default `noise` words."""
+    """Add the tables of readings and of known inputs, and their dates. `noise` describes --pressure-noise's default."""
     readings = parser.add_argument_group(
         "measurements",
         "Give at least one table of readings. It has a column for each ID and a row for each time or sample, and may "
@@ -68,7 +68,7 @@ def add_measurements(parser: ArgumentParser, noise: str = "0.3 m") -> None:
 def add_spreads(
     parser: ArgumentParser, total: float | None, demand: float | None, roughness: float | None
 ) -> _ArgumentGroup:
-    """With these defaults. An option whose default is None is left out."""
+    """Add the prior standard deviations, with these defaults. An option whose default is None is left out."""
     group = parser.add_argument_group(
         "how far the file may be from the truth",
         "Each spread is the standard deviation of a logarithm, so 0.2 means about 20 percent, and 0 that the file is "

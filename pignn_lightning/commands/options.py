@@ -1,4 +1,4 @@
-"""What a command makes of the options that all of them share."""
+"""What every command starts from: its options, its network and its units."""
 
 import sys
 import tempfile
@@ -21,41 +21,42 @@ from pignn_lightning.formats.tables.times import Calendar
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.network.units import Units
+from pignn_lightning.reports.context import JobContext
 from pignn_lightning.studies.planning.common import SERVICE_PRESSURE
 
+#: In m. EPANET refuses a required pressure that is less than 0.1 above the minimum pressure, whose default is zero.
+_LEAST_REQUIRED_PRESSURE = 0.1
 
-@dataclass(frozen=True)
-class Invocation:
-    """What every command starts from."""
+
+@dataclass(frozen=True, kw_only=True)
+class Invocation(JobContext):
+    """A job, with the options that it was given."""
 
     options: Namespace
-    as_read: Network
-    network: Network  # under the chosen demand model
-    units: Units  # in force
 
     @classmethod
     def of(cls, options: Namespace) -> "Invocation":
         network = read_inp(options.file, options.encoding)
         units = network.units if options.units == "file" else Units.si()
-        if isinstance(clock := getattr(options, "time", None), time):
-            options.time = (3600 * clock.hour + 60 * clock.minute + clock.second - network.times.clock_start) % DAY
-        return cls(options, network, _with_demand_model(network, options, units), units)
+        clock = getattr(options, "time", None)
+        if isinstance(clock, time):
+            time_of_day = 3600 * clock.hour + 60 * clock.minute + clock.second
+            options.time = (time_of_day - network.times.clock_start) % DAY
+        chosen = _with_demand_model(network, options, units)
+        return cls(options=options, as_read=network, network=chosen, units=units, table_format=options.format)
 
     @property
     def service_pressure(self) -> float:
         return _service_pressure(self.options, self.units)
 
     def calendar(self, duration: int) -> Calendar:
-        """From the options of `add_date_options`, for a run of so many seconds."""
+        """Apply the options of `add_date_options` to a run of `duration` seconds."""
         options = self.options
         times = replace(self.network.times, duration=duration)
         return Calendar(times, options.start, options.date_order, options.time_zone)
 
-    def table_name(self, stem: str) -> str:
-        return f"{stem}.{self.options.format}"
-
     def ids(self, given: list[str] | None, known: list[str]) -> list[str] | None:
-        """IDs may be separated by commas, and @FILE stands for those in a file."""
+        """Expand an option's IDs. They may be separated by commas, and @FILE stands for those in a file."""
         if given is None:
             return None
         names = list[str]()
@@ -72,7 +73,7 @@ class Invocation:
 
     @contextmanager
     def drafting(self, tables: Iterable[str], others: Iterable[str] = ()) -> Iterator[tuple[Path, TableReader]]:
-        """The folder to write in, and a reader whose tables wait in the system's temporary folder."""
+        """Yield the folder to write in, and a reader whose tables wait in the system's temporary folder."""
         options = self.options
         inputs = [value for name, value in vars(options).items() if isinstance(value, Path) and name != "output"]
         names = [*map(self.table_name, tables), *others]
@@ -81,6 +82,7 @@ class Invocation:
             yield draft, TableReader(Path(scratch), options.encoding, decimal, options.layout, options.sheet)
 
     def record(self, draft: Path, notes: list[str], **facts: Any) -> None:
+        """Write the manifest, run.json."""
         units = self.units.names()
         if self.options.command in ("criticality", "leaks"):
             units["volume"] = f"{self.units.length_name}3"
@@ -97,9 +99,8 @@ def _service_pressure(options: Namespace, units: Units) -> float:
 
 
 def _with_demand_model(network: Network, options: Namespace, units: Units) -> Network:
-    minimum, required = (
-        None if p is None else p * units.pressure for p in (options.minimum_pressure, options.required_pressure)
-    )
+    minimum = None if options.minimum_pressure is None else options.minimum_pressure * units.pressure
+    required = None if options.required_pressure is None else options.required_pressure * units.pressure
     tuned = (minimum, required, options.pressure_exponent) != (None, None, None)
     if options.demand_model == "dda":
         if tuned:
@@ -109,7 +110,7 @@ def _with_demand_model(network: Network, options: Namespace, units: Units) -> Ne
             )
         return replace(network, pressure_driven=False)
     if options.command == "criticality" and not network.pressure_driven and required is None:
-        required = max(_service_pressure(options, units), 0.1)
+        required = max(_service_pressure(options, units), _LEAST_REQUIRED_PRESSURE)
     if tuned or options.demand_model == "pda":
         return network.with_pressure_demand(minimum=minimum, required=required, exponent=options.pressure_exponent)
     return network

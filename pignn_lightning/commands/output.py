@@ -2,14 +2,13 @@
 
 import json
 import os
-import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from pignn_lightning.errors import InputError, printable
+from pignn_lightning.errors import InputError
 
 FORMAT_VERSION = 1
 MANIFEST = "run.json"
@@ -63,11 +62,3 @@ def write_manifest(folder: Path, facts: dict[str, Any]) -> None:
     files = sorted(path.name for path in folder.iterdir() if path.is_file())
     text = json.dumps({"format_version": FORMAT_VERSION, **facts, "files": files}, indent=2)
     (folder / MANIFEST).write_text(text + "\n", encoding="utf-8")
-
-
-def tell(notes: Iterable[str], lines: Iterable[str], warnings: Iterable[str]) -> None:
-    for note in notes:
-        print(f"note: {printable(note, 1000)}", file=sys.stderr)
-    print(*(printable(line, 1000) for line in lines), sep="\n", flush=True)
-    for warning in warnings:
-        print(f"warning: {printable(warning, 1000)}", file=sys.stderr)

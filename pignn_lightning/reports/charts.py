@@ -44,7 +44,7 @@ def draw_chart(chart: Chart, clock_start: int, time_range: models.Range) -> Draw
             shown_as += f" to @upper{number}{{0,0.[000]}}"
             legend.append((name, BAND, None))
         tips.append((name, shown_as))
-    if chart.limit is not None:  # a glyph, unlike an annotation, widens the axis to stay in sight
+    if chart.limit is not None:  # A glyph, unlike an annotation, widens the axis to stay in sight.
         ends = models.ColumnDataSource({"hours": hours[[0, -1]], "limit": [chart.limit, chart.limit]})
         plot.add_glyph(ends, models.Line(x="hours", y="limit", line_color=LIMIT, line_width=2), level="underlay")
         legend.append(("the limit", LIMIT, ()))

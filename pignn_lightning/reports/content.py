@@ -1,4 +1,7 @@
-"""What a report holds. A command fills a `Report`, and `page.write` draws it. Values are in the user's units."""
+"""What a report holds. The folder of a command fills a `Report`, and `page.write` draws it.
+
+Values are in the job's units.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass

@@ -13,7 +13,9 @@ from pignn_lightning.wording import figure
 
 _EXTENT = 1_000_000  # of the longer side, which makes whole numbers fine enough
 _MOST_LABELS = 6
-_GREY, _INK, _SELECTED = "#9aa3af", "#1c2430", "#ffe600"
+_GREY = "#9aa3af"
+_INK = "#1c2430"
+_SELECTED = "#ffe600"
 _SYMBOLS = {  # each kind's marker and fill, and the character that stands for them in the legend
     "reservoir": ("inverted_triangle", _INK, "▼"),
     "tank": ("square", _INK, "■"),
@@ -39,15 +41,15 @@ def draw_map(
     looks, classes = _looks(elements, colouring)
     weights = looks.pop("weight")
     coloured = weights >= 0
-    # Sizes in pixels, of the network and of its results. A few results on a large network are drawn large.
-    scale, bold = np.clip(190 / np.sqrt([nodes, max(coloured.sum(), nodes / 20)]), 3.2, 14).tolist()
+    scale = _dot_size(nodes)
+    bold = _dot_size(max(coloured.sum(), nodes / 20))  # A few results on a large network are drawn large.
 
     links = np.argsort(weights[nodes:], kind="stable")
     widths = np.where(coloured, (0.25 + weights) * (1.5 + bold / 3) + 0.3, 0.15 + scale / 9)
     shapes = {"xs": [lines[link][0] for link in links], "ys": [lines[link][1] for link in links]}
     link_source = _source(nodes + links, looks | {"width": widths}, shapes)
 
-    plain = scale * (0.1 if coloured[nodes:].any() else 0.3)  # so as not to hide a short pipe's colour
+    plain = scale * (0.1 if coloured[nodes:].any() else 0.3)  # A larger dot would hide a short pipe's colour.
     sizes = np.where(coloured, bold * (0.75 + 0.5 * weights), plain)
     markers = np.full(len(kinds), "circle", dtype=object)
     fills = looks["colour"].copy()
@@ -78,8 +80,13 @@ def draw_map(
     return Map(plot, sources, {"classes": classes, "rings": rings, "symbols": symbols})
 
 
+def _dot_size(count: float) -> float:
+    """Return the diameter, in pixels, that suits a map of so many dots."""
+    return float(np.clip(190 / np.sqrt(count), 3.2, 14))
+
+
 def _geometry(network: Network) -> tuple[np.ndarray, list[list[list[int]]]]:
-    """Where each element is, which for a link is its middle; and each link's lists of x and of y."""
+    """Return where each element is, which for a link is its middle, and each link's lists of x and of y."""
     places = positions(network)
     lines = paths(network, places)
     origin = places.min(axis=0)
@@ -94,7 +101,7 @@ def _geometry(network: Network) -> tuple[np.ndarray, list[list[list[int]]]]:
 
 
 def _looks(elements: Elements, colouring: Colouring) -> tuple[dict[str, np.ndarray], list[tuple[str, str, int]]]:
-    """Each element's colour, weight (-1 if it has no value) and tooltip; and each class that is in use."""
+    """Return each element's colour, weight (-1 if it has no value) and tooltip, and each class that is in use."""
     count = len(elements.names)
     classes = colouring.classes
     at = list(colouring.elements)
@@ -140,7 +147,7 @@ def _plot(sources: dict[str, Any], scale: float) -> models.Plot:
     )
     hover = {"tooltips": [("", "@tip")], "line_policy": "interp", "limit": 3, "visible": False}
     plot.add_tools(models.HoverTool(renderers=[points, links], **hover))
-    for event in ("tap", "doubletap"):  # two quick clicks are a double one, however far apart
+    for event in ("tap", "doubletap"):  # Two quick clicks are a double one, however far apart they are.
         plot.js_on_event(event, models.CustomJS(code="window.selectNear?.(cb_obj.x, cb_obj.y)"))
     plot.toolbar.update(active_scroll=wheel, logo=None)
     return plot
@@ -149,8 +156,8 @@ def _plot(sources: dict[str, Any], scale: float) -> models.Plot:
 def _ring(
     plot: models.Plot, mark: Mark, style: tuple[str, str], places: np.ndarray, elements: Elements
 ) -> tuple[str, str, str]:
-    """Draw a mark. Returns its entry in the legend."""
-    (colour, dashes) = style
+    """Draw a mark. Return its entry in the legend."""
+    colour, dashes = style
     at = list(mark.elements)
     few = len(mark.elements) <= _MOST_LABELS
     source = models.ColumnDataSource({"x": places[at, 0], "y": places[at, 1], "id": [elements.names[i] for i in at]})
@@ -159,7 +166,7 @@ def _ring(
     if few:
         font = {"text_color": colour, "text_font_size": "13px", "text_font_style": "bold", "text_baseline": "middle"}
         paper = {"background_fill_color": "white", "background_fill_alpha": 0.85, "padding": 2}
-        eastern = places[at, 0] > 0.85 * _EXTENT  # where a label must go on the left to stay in sight
+        eastern = places[at, 0] > 0.85 * _EXTENT  # There, a label must go on the left to stay in sight.
         source.data.update(offset=np.where(eastern, -18.0, 18.0), align=np.where(eastern, "right", "left").tolist())
         plot.add_glyph(
             source, models.Text(x="x", y="y", text="id", x_offset="offset", text_align="align", **font, **paper)

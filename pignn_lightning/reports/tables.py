@@ -11,8 +11,10 @@ from bokeh import models
 from pignn_lightning.reports.content import Table, TimeColumn
 from pignn_lightning.wording import figure, joined, stamp
 
-_ROW, _MOST_ROWS = 26, 10  # a row's height in pixels, and how many are in sight
-_TITLE_LETTER, _CELL_LETTER = 6.8, 8.2  # widths in pixels, where IDs are often in capitals
+_ROW = 26  # pixels high
+_MOST_ROWS = 10  # in sight at once
+_TITLE_LETTER = 6.8  # pixels wide
+_CELL_LETTER = 8.2  # pixels wide, since IDs are often in capitals
 _STYLE = """
 .slick-cell, .slick-header-column { font-size: 13px; font-variant-numeric: tabular-nums; }
 .slick-header-column { font-weight: 600; }
@@ -52,7 +54,7 @@ def draw_table(table: Table, clock_start: int) -> models.DataTable:
 
 
 def _cells(column: Any, clock_start: int) -> tuple[list[str], list[Any]]:
-    """The text of each cell, and what it sorts by."""
+    """Return the text of each cell, and what it sorts by."""
     if isinstance(column, TimeColumn):
         seconds = np.asarray(column.seconds, dtype=float)
         texts = ["" if math.isnan(time) else stamp(time, clock_start) for time in seconds.tolist()]
@@ -68,5 +70,5 @@ def _cells(column: Any, clock_start: int) -> tuple[list[str], list[Any]]:
 
 
 def _naturally(text: str) -> str:
-    """A key that puts J-9 before J-10."""
+    """Return a key that puts J-9 before J-10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), text.casefold())

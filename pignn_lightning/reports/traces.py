@@ -1,5 +1,7 @@
 """Gathering values through time for a chart, in memory that does not grow with the number of times."""
 
+import math
+
 import numpy as np
 
 from pignn_lightning.reports.content import Line
@@ -14,8 +16,9 @@ class Traces:
     """
 
     def __init__(self, times: np.ndarray, scenarios: int, columns: int) -> None:
-        self.times, self.size = times, -(-len(times) // _MOST_SPANS)  # a span has so many times
-        shape = scenarios, -(-len(times) // self.size), columns
+        self.times = times
+        self.size = math.ceil(len(times) / _MOST_SPANS)  # the number of times in a span
+        shape = scenarios, math.ceil(len(times) / self.size), columns
         self.least = np.full(shape, np.nan, np.float32)
         self.most = np.full(shape, np.nan, np.float32)
 
@@ -24,7 +27,9 @@ class Traces:
         places = np.searchsorted(self.times, seconds).clip(max=len(self.times) - 1)
         known = self.times[places] == seconds
         spans, firsts = np.unique(places[known] // self.size, return_index=True)
-        for kept, extreme in ((self.least, np.fmin), (self.most, np.fmax)) if len(spans) else ():
+        if not len(spans):
+            return
+        for kept, extreme in ((self.least, np.fmin), (self.most, np.fmax)):
             kept[scenarios, spans] = extreme(kept[scenarios, spans], extreme.reduceat(values[:, known], firsts, axis=1))
 
     def widen(self, scenario: int, other: "Traces", scenarios: slice) -> None:
@@ -38,14 +43,14 @@ class Traces:
 
     @property
     def seconds(self) -> np.ndarray:
-        """Of the points of a line: the first and the last time of each span."""
+        """The points of a line are at the first and the last time of each span."""
         if self.size == 1:
             return self.times
         firsts = np.arange(0, len(self.times), self.size)
         return self.times[np.stack([firsts, (firsts + self.size).clip(max=len(self.times)) - 1], axis=1).ravel()]
 
     def line(self, scenario: int, column: int) -> Line:
-        """It goes through both extremes of each span, in the order of its trend, so that no peak is lost."""
+        """The line goes through both extremes of each span, in the order of its trend, so that no peak is lost."""
         least = self.least[scenario, :, column]
         most = self.most[scenario, :, column]
         if self.size == 1:

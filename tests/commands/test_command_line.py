@@ -15,7 +15,7 @@ from pignn_lightning import emulator, predict
 from pignn_lightning.commands.arguments import QUANTITIES
 from pignn_lightning.commands.command_line import parse, parser_of
 from pignn_lightning.commands.parsers import COMMANDS
-from pignn_lightning.commands.results import TABLES
+from pignn_lightning.commands.result_tables import TABLES
 from pignn_lightning.hydraulics import solver
 from pignn_lightning.hydraulics.conditions import COLUMNS
 from pignn_lightning.simulation import settings

@@ -9,6 +9,7 @@ import pytest
 from helpers.elements import CASES, tank
 from helpers.support import CLEAN, INPUTS, LOOP, command, epyt, table, write
 
+from pignn_lightning.commands import output
 from pignn_lightning.commands.predict import command as job
 from pignn_lightning.formats.inp import toolkit as en
 from pignn_lightning.formats.inp.engine import converged_answer, open_engine
@@ -168,7 +169,7 @@ def test_a_failure_midway_leaves_nothing(pignn, tmp_path, monkeypatch):
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(job.output, "write_manifest", full_disk)
+    monkeypatch.setattr(output, "write_manifest", full_disk)
     assert "No space left" in pignn(CLEAN, status=2)
     assert not list(tmp_path.iterdir())
 

@@ -10,9 +10,8 @@ from bokeh import models
 from helpers.support import CLEAN, epyt, read, write
 
 from pignn_lightning import wording
-from pignn_lightning.commands import outcomes
 from pignn_lightning.network.geometry import paths, positions
-from pignn_lightning.reports import colours
+from pignn_lightning.reports import colours, outcomes
 from pignn_lightning.reports.charts import draw_chart
 from pignn_lightning.reports.traces import Traces
 from pignn_lightning.studies.planning import least_cost

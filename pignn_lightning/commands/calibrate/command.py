@@ -1,4 +1,4 @@
-"""`pignn calibrate`"""
+"""`pignn calibrate`: a file that is fitted to measurements, with the tests of that fit."""
 
 import sys
 from argparse import Namespace
@@ -7,36 +7,53 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from pignn_lightning.commands.calibrate.results import FILE, TABLES, CalibrationTables, unit_of
-from pignn_lightning.commands.calibrate_report import report_of
 from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record, seconds_of
 from pignn_lightning.commands.options import Invocation
 from pignn_lightning.commands.output import UNCONVERGED
-from pignn_lightning.commands.page import REPORT, finish, publish
+from pignn_lightning.commands.publishing import REPORT, finish, publish
 from pignn_lightning.errors import InputError
 from pignn_lightning.formats.inp.writing import write_calibrated
 from pignn_lightning.formats.tables.calibration_choices import read_limits, read_members
 from pignn_lightning.formats.tables.reader import TableReader
+from pignn_lightning.formats.tables.writer import open_table, write_table
+from pignn_lightning.reports.calibrate.report import report_of
+from pignn_lightning.reports.calibrate.results import FILE, CalibrationTables, unit_of
+from pignn_lightning.reports.measured import row_labels
 from pignn_lightning.studies.calibration.method import calibrate_record
 from pignn_lightning.studies.calibration.settings import EVERY, CalibrationSettings, Limit
 from pignn_lightning.studies.measurements.record import Record
 
+_TABLES = ("parameters", "sensors", "suspects", "modelled")
+
 
 def run(options: Namespace) -> int:
     job = Invocation.of(options)
-    with job.drafting(TABLES, [REPORT, FILE]) as (draft, reader):
+    with job.drafting(_TABLES, [REPORT, FILE]) as (draft, reader):
         record = read_record(job, reader)
         settings = _settings(job, reader, record)
         with tqdm(bar_format="Now {desc}.", desc="starting", leave=False, disable=not sys.stderr.isatty()) as stages:
             found = calibrate_record(job.network, record, settings, stages.set_description_str)
         write_calibrated(job.as_read, options.file, options.encoding, found._details.changes, draft / FILE)
         results = CalibrationTables.of(job, record, found)
-        results.write(draft)
+        _write_tables(results, draft)
         report = report_of(results)
         errors = results.errors.to_dict("index")
         publish(job, draft, report, converged=found.converged, errors=errors, **read_facts(record))
     finish(job, report)
     return 0 if found.converged else UNCONVERGED
+
+
+def _write_tables(results: CalibrationTables, folder: Path) -> None:
+    job = results.job
+    found = results.found
+    suspects = found.suspects.assign(in_series=[" ".join(links) for links in found.suspects.in_series])
+    write_table(folder / job.table_name("parameters"), results.parameters)
+    write_table(folder / job.table_name("sensors"), results.sensors)
+    write_table(folder / job.table_name("suspects"), suspects)
+    header, labels = row_labels(results.record)
+    names = [sensor.name for sensor in results.record.sensors]
+    with open_table(folder / job.table_name("modelled"), [header, *names]) as table:
+        table.add(labels, found._details.after / results.sizes)
 
 
 def _settings(job: Invocation, reader: TableReader, record: Record) -> CalibrationSettings:

@@ -1,4 +1,4 @@
-"""The options of `pignn calibrate`. Like `parsers`, this imports nothing slow."""
+"""The options of `pignn calibrate`."""
 
 from argparse import ArgumentParser
 from pathlib import Path

@@ -1,19 +1,18 @@
 """`pignn estimate`: the most likely states, streamed a block of rows at a time."""
 
-import sys
 from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
 
-from pignn_lightning.commands import output
 from pignn_lightning.commands.estimate.tables import OWN_TABLES, add_block, write_findings
-from pignn_lightning.commands.estimate_report import report_of
-from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record, row_labels
+from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record
 from pignn_lightning.commands.options import Invocation, progress_bar
-from pignn_lightning.commands.page import REPORT, finish, publish
-from pignn_lightning.commands.results import ResultTables, chosen_tables
-from pignn_lightning.errors import InputError, printable
+from pignn_lightning.commands.publishing import REPORT, finish, publish
+from pignn_lightning.commands.result_tables import ResultTables, chosen_tables
+from pignn_lightning.errors import InputError
+from pignn_lightning.reports.estimate.report import report_of
+from pignn_lightning.reports.measured import row_labels
 from pignn_lightning.studies.estimation.estimator import RecordEstimator
 from pignn_lightning.studies.estimation.faults import FaultSettings
 from pignn_lightning.studies.estimation.prior import PriorDeviations
@@ -22,7 +21,7 @@ from pignn_lightning.studies.estimation.prior import PriorDeviations
 def run(options: Namespace) -> int:
     faults = _faults(options)
     if options.weights:
-        from pignn_lightning.commands.estimate import learned  # which imports the training framework
+        from pignn_lightning.commands.estimate import learned  # This imports the training framework.
 
         return learned.run(options)
     if options.model_class:
@@ -42,11 +41,8 @@ def run(options: Namespace) -> int:
         facts = {name: int(np.count_nonzero(marks)) for name, marks in counts.items()}
         facts |= read_facts(record)
         publish(job, draft, report, method="exact", faults=options.faults, samples=len(record), **facts)
-    finish(job, report)
-    if failure := tally.failure():
-        print(f"error: {printable(failure, 400)} See {job.table_name('status')}.", file=sys.stderr)
-        return output.UNCONVERGED
-    return 0
+    failure = tally.failure()
+    return finish(job, report, failure and f"{failure} See {job.table_name('status')}.")
 
 
 def _faults(options: Namespace) -> FaultSettings | None:

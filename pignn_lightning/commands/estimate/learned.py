@@ -1,20 +1,19 @@
 """`pignn estimate --weights`: a trained model's heads and leak probabilities, streamed a block of rows at a time."""
 
-import sys
 from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
 
-from pignn_lightning.commands import output
-from pignn_lightning.commands.learned_report import RowMeans, report_of
-from pignn_lightning.commands.measured import read_facts, read_record, row_labels
+from pignn_lightning.commands.measured import read_facts, read_record
 from pignn_lightning.commands.options import Invocation, progress_bar
-from pignn_lightning.commands.page import REPORT, finish, publish
 from pignn_lightning.commands.predict.command import own_class
-from pignn_lightning.commands.results import ResultTables
+from pignn_lightning.commands.publishing import REPORT, finish, publish
+from pignn_lightning.commands.result_tables import ResultTables
 from pignn_lightning.errors import InputError
 from pignn_lightning.formats.tables.writer import Texts
+from pignn_lightning.reports.estimate.learned import RowMeans, report_of
+from pignn_lightning.reports.measured import row_labels
 from pignn_lightning.sensors.answers import Answers
 from pignn_lightning.sensors.estimator import TRAINED_ON
 from pignn_lightning.sensors.weights import read_stored
@@ -37,11 +36,7 @@ def run(options: Namespace) -> int:
         about = {"method": "model", "model": estimator.title, "supervised": True, "trained_on": TRAINED_ON}
         counts = {"samples": len(answers.record), "unconverged": answers.unanswered, "unfamiliar": totals.unfamiliar}
         publish(job, draft, report, **about, **counts, **read_facts(answers.record))
-    finish(job, report)
-    if failure := answers.failure:
-        print(f"error: {failure} See {job.table_name('status')}.", file=sys.stderr)
-        return output.UNCONVERGED
-    return 0
+    return finish(job, report, answers.failure and f"{answers.failure} See {job.table_name('status')}.")
 
 
 def _check(options: Namespace) -> None:

@@ -1,4 +1,4 @@
-"""The options of `pignn estimate`. Like `parsers`, this imports nothing slow."""
+"""The options of `pignn estimate`."""
 
 from argparse import ArgumentParser
 from pathlib import Path
@@ -11,7 +11,7 @@ def add_options(parser: ArgumentParser) -> None:
     add_measurements(parser, noise="0.1 m")
     spreads = add_spreads(parser, 0.3, 0.3, 0.1)
     spreads.description = f"{spreads.description} Under Darcy-Weisbach, the default for roughness is 0.8."
-    parser.set_defaults(total_spread=None, demand_spread=None, roughness_spread=None)  # so as to know if one is given
+    parser.set_defaults(total_spread=None, demand_spread=None, roughness_spread=None)  # None shows that none is given.
     spreads.add_argument(
         "--level-spread",
         type=float,

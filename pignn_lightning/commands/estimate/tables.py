@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from pignn_lightning.commands.measured import row_labels
 from pignn_lightning.commands.options import Invocation
-from pignn_lightning.commands.page import in_units
-from pignn_lightning.commands.results import ResultTables, chosen_tables
+from pignn_lightning.commands.result_tables import ResultTables, chosen_tables
 from pignn_lightning.formats.tables.subjects import Subject
 from pignn_lightning.formats.tables.writer import Texts, write_table
 from pignn_lightning.hydraulics.conditions import array_of
-from pignn_lightning.network.units import Units
+from pignn_lightning.reports.estimate.units import column_units, unit_of
+from pignn_lightning.reports.frames import in_units
+from pignn_lightning.reports.measured import row_labels
 from pignn_lightning.studies.estimation.estimate import values_of
 from pignn_lightning.studies.estimation.findings import flagged_frame, junction_frame, logger_frame
 from pignn_lightning.studies.estimation.placement import Choice
@@ -25,22 +25,8 @@ OWN_TABLES = (
 )
 
 
-def unit_of(units: Units, quantity: str) -> tuple[float, str]:
-    """The size and the name of the unit of a sensor's readings."""
-    if quantity in ("pressure", "flow"):
-        return getattr(units, quantity), units.names()[quantity]
-    return units.length, units.length_name
-
-
-def column_units(units: Units) -> dict[str, tuple[float, str]]:
-    """For the tables of junctions, of loggers and of faults."""
-    deviations = "head_sd", "head_sd_without_readings", "head_sd_before", "head_sd_after"
-    others = {"mean_pressure": unit_of(units, "pressure"), "leak_flow": unit_of(units, "flow")}
-    return {**others, **dict.fromkeys(deviations, unit_of(units, "head"))}
-
-
 def add_block(results: ResultTables, labels: list[str], found: Posterior) -> None:
-    """To each table that has a row for each of the record's."""
+    """Add a block of rows to each table that has a row for each of the record's."""
     job = results.job
     headers = results.label_headers
     texts = Texts(labels)

@@ -1,4 +1,4 @@
-"""`pignn leaks`"""
+"""`pignn leaks`: the new leaks in a record of measurements."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pignn_lightning.commands.leaks_report import in_job_units, report_of
-from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record, seconds_of, time_labels
+from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record, seconds_of
 from pignn_lightning.commands.options import Invocation
-from pignn_lightning.commands.page import REPORT, finish, publish
+from pignn_lightning.commands.publishing import REPORT, finish, publish
 from pignn_lightning.formats.tables.writer import write_table
+from pignn_lightning.reports.leaks.report import in_job_units, report_of
+from pignn_lightning.reports.measured import time_labels
 from pignn_lightning.studies.leakage.findings import TIMES
 from pignn_lightning.studies.leakage.search import find_leaks
 from pignn_lightning.studies.measurements.record import Record
@@ -30,17 +31,16 @@ def run(options: Namespace) -> int:
         changes = found.changes.assign(start=_labels(record, found.changes["start"])).to_dict("records")
         facts = {"leaks": len(found.leaks), "normal_until_s": until, "changes": changes}
         publish(job, draft, report, **facts, **read_facts(record))
-    finish(job, report)
-    return 0
+    return finish(job, report)
 
 
 def _labels(record: Record, seconds: Any) -> list[str]:
-    """A time that is missing is left blank."""
+    """Label these times, and leave a missing one blank."""
     return ["" if np.isnan(each) else time_labels(record, np.array([each]))[0] for each in seconds]
 
 
 def _write(record: Record, path: Path, frame: Any) -> None:
-    """Times are dates if the record has them, and otherwise seconds from the start."""
+    """Write a table whose times are dates if the record has them, and otherwise seconds from the start."""
     times = [name for name in (*TIMES, "time") if name in frame]
     columns = {name: frame[name].to_numpy() for name in frame}
     for name in times:

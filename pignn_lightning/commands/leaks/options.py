@@ -1,4 +1,4 @@
-"""The options of `pignn leaks`. Like `parsers`, this imports nothing slow."""
+"""The options of `pignn leaks`."""
 
 from argparse import ArgumentParser
 

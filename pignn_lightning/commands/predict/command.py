@@ -11,69 +11,67 @@ from typing import Any
 import torch
 
 from pignn_lightning import emulator
-from pignn_lightning.commands import output
 from pignn_lightning.commands.cases import FileTimes, TableRows
 from pignn_lightning.commands.options import Invocation, progress_bar
-from pignn_lightning.commands.page import REPORT, finish, publish
-from pignn_lightning.commands.predict.summary import Summary, disagreement
-from pignn_lightning.commands.results import ResultTables, chosen_tables
+from pignn_lightning.commands.predict.summary import disagreement
+from pignn_lightning.commands.publishing import REPORT, finish, publish
+from pignn_lightning.commands.result_tables import ResultTables, chosen_tables
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.formats.tables.writer import Texts
 from pignn_lightning.hydraulics import solver
 from pignn_lightning.hydraulics.conditions import COLUMNS, Conditions
 from pignn_lightning.hydraulics.state import State
 from pignn_lightning.network.checks import check_supply
+from pignn_lightning.reports.predict.report import Summary
 
 PLOT = "network.png"
 
-_BLOCK_VALUES = 1_000_000  # links times samples
+_BLOCK_VALUES = 1_000_000  # links times samples in a block, which bounds the memory
 
 
 def run(options: Namespace) -> int:
     if options.iterations is not None and options.iterations < 1:
         raise InputError("--iterations must be at least 1.")
-    if options.method == "exact" and (
-        options.weights or options.model_class or options.iterations or not options.refine
-    ):
+    for_the_model = options.weights or options.model_class or options.iterations or not options.refine
+    if options.method == "exact" and for_the_model:
         raise InputError("--weights, --model-class, --iterations and --no-refine belong to --method model.")
     job = Invocation.of(options)
-    paths = {name: path for name in COLUMNS if (path := getattr(options, name)) is not None}
+    paths = {name: getattr(options, name) for name in COLUMNS if getattr(options, name) is not None}
     if not paths.keys() & {"statuses", "pump_speeds", "valve_settings", "demands"}:
         check_supply(job.network)
     method, supervised = _method(job)
     others = [REPORT, PLOT] if options.plot else [REPORT]
     with job.drafting([*chosen_tables(job), "status", "unsupplied"], others) as (draft, reader):
         cases = TableRows(job, reader, paths) if paths else FileTimes(job.network)
-        notes = [
-            *job.network.notes,
-            *cases.notes,
-            *filter(None, [disagreement(job.as_read, options.file, options.encoding)]),
-        ]
+        notes = [*job.network.notes, *cases.notes]
+        if difference := disagreement(job.as_read, options.file, options.encoding):
+            notes.append(difference)
         if supervised:
             notes.append("These weights are a supervised baseline: EPANET's flows trained them.")
-        summary = Summary(job, len(cases), cases.times if isinstance(cases, FileTimes) else None)
+        times = cases.times if isinstance(cases, FileTimes) else None
+        summary = Summary(job, len(cases), times, learned=options.method == "model")
         _solve_all(job, cases, method, summary, draft)
         if options.plot:
             summary.plot(draft / PLOT)
         report = summary.report(notes)
         counts = {"samples": len(cases), "unconverged": summary.unconverged}
         publish(job, draft, report, method=options.method, supervised=supervised, **counts)
-    finish(job, report)
     if not summary.unconverged:
-        return 0
+        return finish(job, report)
     count = f"{summary.unconverged_share()}; see {job.table_name('status')}."
     if options.method == "model" and not options.refine:
+        finish(job, report)
         advice = "The results are the model's own answers; leave out --no-refine to finish them."
         print(f"warning: {count} {advice}", file=sys.stderr)
         return 0
-    print(f"error: {count} {printable(summary.first_failure, 400)}", file=sys.stderr)
-    return output.UNCONVERGED
+    return finish(job, report, f"{count} {summary.first_failure}")
 
 
 def own_class(name: str) -> Any:
-    """Imported as `python -m` would, with the working folder on the path."""
+    """Import a class as `python -m` would, with the working folder on the path."""
     module, _, attribute = name.replace(":", ".").rpartition(".")
-    sys.path += [os.getcwd()] * (os.getcwd() not in sys.path)
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
     try:
         return getattr(importlib.import_module(module), attribute)
     except (ImportError, AttributeError, ValueError, TypeError) as error:
@@ -83,19 +81,22 @@ def own_class(name: str) -> Any:
 
 
 def _method(job: Invocation) -> tuple[Callable[[Conditions], State], bool]:
-    """How to solve, and whether that uses supervised weights."""
+    """Return the function that solves, and whether it uses supervised weights."""
     options = job.options
     network = job.network
     default = solver.TOLERANCE if options.method == "exact" else emulator.TOLERANCE
     tolerance = solver.checked_tolerance(default if options.tolerance is None else options.tolerance)
     if options.method == "exact":
         return lambda conditions: solver.solve_conditions(network, conditions, tolerance), False
-    named = str(options.weights) == "routed" and not options.weights.exists()  # a file of that name comes first
-    model = emulator.Emulator.load(
-        "routed" if named else options.weights, classes=[own_class(name) for name in options.model_class]
-    )
-    settings = tolerance, options.iterations or emulator.ITERATIONS, options.refine
-    return lambda conditions: emulator.emulate(model, network, conditions, *settings), model.supervised
+    named = str(options.weights) == "routed" and not options.weights.exists()  # A file of that name comes first.
+    classes = [own_class(name) for name in options.model_class]
+    model = emulator.Emulator.load("routed" if named else options.weights, classes=classes)
+    iterations = options.iterations or emulator.ITERATIONS
+
+    def emulated(conditions: Conditions) -> State:
+        return emulator.emulate(model, network, conditions, tolerance, iterations, options.refine)
+
+    return emulated, model.supervised
 
 
 @torch.no_grad()

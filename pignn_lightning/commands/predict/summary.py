@@ -1,192 +1,18 @@
-"""What `pignn predict` tells its user: the running summary, the plot, and where EPANET would say otherwise."""
+"""Comparing our steady state with EPANET's, so that `pignn predict` can say where they differ."""
 
-import math
-from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
-import torch
 
-from pignn_lightning.commands.options import Invocation
-from pignn_lightning.commands.outcomes import MOST_ROWS, Incident, Outcome, Outcomes, customers_of, past_their_curves
-from pignn_lightning.errors import printable
 from pignn_lightning.formats.inp.engine import converged_answer
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.constants import FLOW_MARGIN
 from pignn_lightning.hydraulics.solver import solve_conditions
-from pignn_lightning.hydraulics.state import State, below_zero
 from pignn_lightning.network.network import Network
-from pignn_lightning.reports.content import Chart, Report, View
-from pignn_lightning.reports.traces import Traces
-from pignn_lightning.wording import agreeing, counted, named, sentence, span
+from pignn_lightning.wording import named
 
-AGREEMENT = 1e-4  # Σ|difference| / Σ|value|
-
-Finding = Callable[[Sequence[str]], str]  # says what is amiss at these IDs
-
-
-def _negative(junctions: Sequence[str]) -> str:
-    return f"the pressure is negative at {named('junction', junctions)}"
-
-
-def _unsupplied(junctions: Sequence[str]) -> str:
-    return f"no water can reach {named('junction', junctions)}"
-
-
-class Summary:
-    def __init__(self, job: Invocation, count: int, times: np.ndarray | None) -> None:
-        """There will be `count` samples. They have `times` if they are the file's own, and not a table's."""
-        self.job = job
-        self.network = job.network
-        self.times = times
-        self.outcomes = Outcomes(job, "sample", labelled=times is None and count > 1)
-        self.customers = customers_of(job.network)
-        self.traces = None if times is None else Traces(times, 1, 1)
-        self.by_solver = 0
-        self.unconverged = 0
-        self.first_failure = ""
-        self.largest_residual = 0.0
-        self.findings = dict[Finding, tuple[int, set[str]]]()  # by warning: its samples and its IDs
-        self.plotted: tuple[Outcome, np.ndarray, np.ndarray] | None = None  # a sample, its pressures and its flows
-
-    def add(self, labels: list[str], conditions: Conditions, state: State) -> None:
-        first = self.outcomes.count
-        network = self.network
-        failed = ~state.converged.numpy()
-        times = np.full(len(labels), np.nan) if self.times is None else self.times[first : first + len(labels)]
-        # The solver's failures are not answers. The model's own unrefined answers are, if rough ones.
-        void = failed & state._by_solver.numpy()
-        pressures = state.pressures[:, : network.junction_count].numpy()
-        lowest, junctions = self._lowest(pressures, conditions.demands.numpy() > 0)
-        lowest[void] = math.inf
-        self.outcomes.cut_off |= state.unsupplied.numpy()[void].any(axis=0)
-        rows = ~void if void.any() else slice(None)
-        every = np.arange(network.junction_count)
-        self.outcomes.add_pressures(every, pressures[rows], np.array(labels, dtype=object)[rows], times[rows])
-        if self.traces:
-            self.traces.add(slice(0, 1), times, np.where(void, np.nan, lowest / self.job.units.pressure)[None, :, None])
-
-        def outcome(sample: int) -> Outcome:
-            low = float(lowest[sample]), int(junctions[sample]), float(times[sample])
-            failures = [self.outcomes.shortage(*low)] if short[sample] else []
-            if void[sample]:
-                failures = [self._cause(state, sample)._replace(time=low[2])]
-            return Outcome(labels[sample], not void[sample], *low, failures)
-
-        short = self.outcomes.is_short(lowest)
-        least = int(lowest.argmin())
-        candidates = np.union1d(self._among_worst(lowest, void), [least]).astype(int).tolist()
-        self.outcomes.add(map(outcome, candidates), len(labels), int((short | void).sum()))
-        if self.plotted is None or lowest[least] < self.plotted[0].lowest:
-            self.plotted = outcome(least), pressures[least].copy(), state.flows[least].numpy().copy()
-        if failed.any() and not self.unconverged:
-            sample = int(failed.argmax())
-            which = f"sample {labels[sample]}" if self.times is None else self.outcomes.when(times[sample]).strip()
-            self.first_failure = f"The first is {which}, where {self._cause(state, sample).what}."
-        self.unconverged += int(failed.sum())
-        self.by_solver += int(state._by_solver.sum())
-        self.largest_residual = max(self.largest_residual, float(state.residual.max()))
-        self._add_findings(state)
-
-    def _lowest(self, pressures: np.ndarray, demanding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each sample's lowest pressure at a customer, and that junction. With no customer, every junction counts."""
-        if not pressures.shape[1]:
-            return np.full(len(pressures), math.inf), np.zeros(len(pressures), dtype=np.int64)
-        customers = demanding | self.customers
-        self.outcomes.customers |= customers.any(axis=0)
-        counting = (customers | ~customers.any(axis=1, keepdims=True)) & ~np.isnan(pressures)
-        pressures = np.where(counting, pressures, math.inf)
-        junctions = pressures.argmin(axis=1)
-        return pressures[np.arange(len(pressures)), junctions], junctions
-
-    def _among_worst(self, lowest: np.ndarray, void: np.ndarray) -> np.ndarray:
-        """The samples that may belong in the report's table."""
-        order = np.lexsort((lowest, ~void))[:MOST_ROWS]
-        kept = self.outcomes.worst
-        return order if len(kept) < MOST_ROWS else order[void[order] | (lowest[order] < kept[-1].lowest)]
-
-    def _cause(self, state: State, sample: int) -> Incident:
-        """Why a sample is not converged."""
-        if cut := state.unsupplied[sample].nonzero()[:, 0].tolist():
-            cause = "cut off by closed links, an empty tank or a valve's limit"
-            return self.outcomes.befalling(cut, f"is {cause}", f"are {cause}")
-        return Incident(f"the equations are left with a residual of {float(state.residual[sample]):.1e}", None)
-
-    def _add_findings(self, state: State) -> None:
-        below, where = below_zero(state)
-        self._count(_negative, below, [self.network.node_names[i] for i in where])
-        for finding, marks, names in (
-            (_unsupplied, state.unsupplied, self.network.node_names),
-            (past_their_curves, state.past_curve, self.network.pump_names),
-        ):
-            if marks.any():
-                self._count(finding, marks.any(dim=1), [names[i] for i in marks.any(dim=0).nonzero()[:, 0].tolist()])
-
-    def _count(self, finding: Finding, samples: torch.Tensor, names: list[str]) -> None:
-        if names:
-            count, known = self.findings.get(finding, (0, set()))
-            self.findings[finding] = count + int(samples.sum()), known | set(names)
-
-    def report(self, notes: Sequence[str]) -> Report:
-        warnings = []
-        total = self.outcomes.count
-        units = self.job.units
-        for finding, (count, names) in self.findings.items():
-            share = f"in {count:,} of {total:,} samples, " if total > 1 else ""
-            warnings.append(sentence(share + finding(sorted(names))))
-        charts = []
-        if self.traces and total > 1 and self.outcomes.lowest:
-            title = f"lowest pressure at a customer ({units.pressure_name})"
-            view = View("", [self.traces.line(0, 0)])
-            limit = self.outcomes.limit / units.pressure if self.outcomes.failing else None
-            charts.append(Chart(title, self.traces.seconds, [""], [view], limit))
-        return self.outcomes.report("Steady states", self._facts(), warnings, notes, charts)
-
-    def _facts(self) -> list[str]:
-        total = self.outcomes.count
-        solved = counted(total, "sample")
-        if self.times is not None and total > 1:
-            solved += f" through {span(self.times[-1])}"
-        how = f"The exact solver was run on {solved}"
-        if self.job.options.method == "model":
-            how = f"The learned model was run on {solved}"
-            how += f", and the exact solver finished {self.by_solver:,}" if self.by_solver else ""
-        facts = [
-            f"{how}.",
-            f"The largest residual, the relative error in the equations, is {self.largest_residual:.1e}.",
-        ]
-        if self.unconverged:
-            facts.append(f"{self.unconverged_share()}.")
-        return facts
-
-    def unconverged_share(self) -> str:
-        if self.outcomes.count == 1:
-            return "The sample is not converged"
-        verb = agreeing(self.unconverged, "is", "are")
-        return f"{self.unconverged:,} of {self.outcomes.count:,} samples {verb} not converged"
-
-    def plot(self, path: Path) -> None:
-        """Draw the sample with the lowest pressure."""
-        from matplotlib.figure import Figure  # slow to import, and few jobs plot
-
-        from pignn_lightning.reports.drawing import Shading, draw_network, save
-
-        if self.plotted is None:
-            return
-        (outcome, pressures, flows) = self.plotted
-        units = self.job.units
-        figure = Figure(figsize=(10, 7), layout="constrained")
-        names = units.names()
-        junctions = Shading(
-            pressures[: self.network.junction_count] / units.pressure, f"pressure ({names['pressure']})"
-        )
-        links = Shading(np.abs(flows) / units.flow, f"size of flow ({names['flow']})", logarithmic=True)
-        draw_network(figure.subplots(), self.network, junctions, links)
-        title = self.network.name
-        if outcome.lowest < math.inf:
-            title += f": the lowest pressure at a customer is at {self.outcomes.place(outcome)}"
-        figure.suptitle(printable(title), parse_math=False)
-        save(figure, path)
+#: Two states are the same if Σ|difference| / Σ|value| is at most this. It was chosen by judgement, and not tuned.
+AGREEMENT = 1e-4
 
 
 def disagreement(network: Network, path: Path, encoding: str | None = None) -> str | None:
@@ -207,10 +33,9 @@ def disagreement(network: Network, path: Path, encoding: str | None = None) -> s
     carrying = np.maximum(ours.flows[0].abs().numpy(), np.abs(theirs.flows) * network.units.flow) > FLOW_MARGIN
     idle[network.starts[carrying]] = idle[network.ends[carrying]] = False
     heads = np.where(idle, theirs.heads, ours.heads[0].numpy() / network.units.length)
-    if (
-        not ours.converged.all()
-        or theirs.distance(heads * network.units.length, ours.flows[0], network.units) <= AGREEMENT
-    ):
+    if not ours.converged.all():
+        return None
+    if theirs.distance(heads * network.units.length, ours.flows[0], network.units) <= AGREEMENT:
         return None
     nodes = [network.node_names[i] for i in np.argsort(-np.abs(heads - theirs.heads))[:3]]
     return (

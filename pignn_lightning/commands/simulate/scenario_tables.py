@@ -28,9 +28,11 @@ class ScenarioTables:
         calendar = job.calendar(duration)
         self.network = network
         self.notes = list[str]()
-        self.tables = read_tables(job, reader, {n: path for n in ARRAYS if (path := getattr(options, n))}, self.notes)
+        paths = {name: getattr(options, name) for name in ARRAYS if getattr(options, name)}
+        self.tables = read_tables(job, reader, paths, self.notes)
         self.series: dict[str, Series] = {}
-        for name in [name for name, table in self.tables.items() if changes_in_time(table)]:
+        changing = [name for name, table in self.tables.items() if changes_in_time(table)]
+        for name in changing:
             if name == "demand_factors":
                 self.series[name] = Series(self.tables.pop(name), calendar.times)
             else:
@@ -51,7 +53,7 @@ class ScenarioTables:
         self.count, self.labels = aligned(sources)
 
     def _place_in_time(self, closures: Closures | None, calendar: Calendar) -> dict[str, Floats]:
-        """Read the times of all the tables. Returns the outages, as `Closures.spans` has them."""
+        """Read the times of all the tables. Return the outages, as `Closures.spans` has them."""
         stated = [series.time_columns for series in self.series.values() if series.time_columns]
         timeline = read_times(stated + (closures.time_columns if closures else []), calendar)
         self.notes += timeline.notes
@@ -86,7 +88,7 @@ class ScenarioTables:
             yield list(islice(self.labels, rows)), Scenarios.of(self.network, **given)
 
     def _changing(self, name: str, series: Series, scenarios: slice) -> dict[Any, Any]:
-        """As `simulate` takes the input `name`."""
+        """Return an input that changes through time, in the form in which `simulate` takes it."""
         if name == "demand_factors":
             return series.by_time(scenarios)
         ids = self.network.pump_names if name == "pump_schedules" else list(self.network.patterns)
@@ -104,5 +106,5 @@ def _source(path: Path, count: int, labels: list[str] | None) -> Labelled:
 
 
 def _part(count: int, first: int, rows: int) -> slice:
-    """Of a table's scenarios, where a single one stands for all."""
+    """Choose a block of a table's scenarios. A single scenario stands for all."""
     return slice(0, 1) if count == 1 else slice(first, first + rows)

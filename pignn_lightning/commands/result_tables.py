@@ -1,4 +1,4 @@
-"""The tables of heads, flows and so on, which `predict` and `simulate` share."""
+"""The tables of heads, flows and so on, which `predict`, `simulate` and `estimate` share."""
 
 from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -26,12 +26,13 @@ TABLES = {
 
 
 def chosen_tables(job: Invocation) -> list[str]:
-    """By default, deliveries only where they can differ from the demands."""
+    """List the tables to write. By default, deliveries are among them only if they can differ from the demands."""
     network = job.network
-    varies = network.pressure_driven or network.emitters or network.leaks
-    return [
-        name for name in TABLES if name in (job.options.quantities or [name] * (name != "delivered" or bool(varies)))
-    ]
+    if job.options.quantities:
+        return [name for name in TABLES if name in job.options.quantities]
+    if network.pressure_driven or network.emitters or network.leaks:
+        return list(TABLES)
+    return [name for name in TABLES if name != "delivered"]
 
 
 class ResultTables(ExitStack):
@@ -55,21 +56,25 @@ class ResultTables(ExitStack):
     def add(self, name: str, headers: list[str], *parts: Any, words: Iterable[str] = ()) -> None:
         if name not in self.files:
             self.files[name] = self.closing.enter_context(open_table(self.folder / self.job.table_name(name), headers))
-        if name in self.pending:  # which keeps a table's rows in order
+        if name in self.pending:  # Waiting keeps a table's rows in order.
             self.pending.pop(name).result()
         self.pending[name] = self.threads.submit(self.files[name].add, *parts, words=tuple(words))
 
     def add_values(self, names: list[str], labels: list[Any], result: Any, only: set[str] | None = None) -> None:
-        """From a `State` or a `Run`. `only` may limit the IDs of links."""
+        """Add the values of a `State` or a `Run` to the named tables. `only` may limit the IDs of links."""
         blocks = []
         for name in names:
             member, unit = TABLES.get(name, (name, "length"))
             columns = result.columns(member)
             values = getattr(result, member).flatten(0, -2).numpy()
             if only is not None and member in ("flows", "velocities", "head_losses", "statuses"):
-                columns, values = [c for c in columns if c in only], values[:, np.isin(columns, list(only))]
+                values = values[:, np.isin(columns, list(only))]
+                columns = [column for column in columns if column in only]
             factor = getattr(self.job.units, unit or "", 1.0)
-            blocks.append((name, columns, values if factor == 1 else values / factor, () if unit else STATUS_NAMES))
+            if factor != 1:
+                values = values / factor
+            words = () if unit else STATUS_NAMES
+            blocks.append((name, columns, values, words))
         self.wait()
         for name, columns, values, words in blocks:
             self.add(name, [*self.label_headers, *columns], *labels, values, words=words)

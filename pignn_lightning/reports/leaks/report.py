@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from pignn_lightning.commands.measured import element_of, left_out_tables, time_labels, what_was_read, when
-from pignn_lightning.commands.options import Invocation
-from pignn_lightning.commands.page import in_units, table_of
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Chart, Colouring, Elements, Line, Mark, Report, Table, View
+from pignn_lightning.reports.context import JobContext
+from pignn_lightning.reports.frames import in_units, table_of
+from pignn_lightning.reports.measured import element_of, left_out_tables, time_labels, what_was_read, when
 from pignn_lightning.studies.leakage.findings import TIMES, Leaks
 from pignn_lightning.studies.measurements.record import Record
 from pignn_lightning.wording import agreeing, counted, figure, stamp
@@ -40,7 +40,7 @@ _SUBJECTS = {
 }
 
 
-def in_job_units(job: Invocation, frame: Any) -> tuple[Any, dict[str, str]]:
+def in_job_units(job: JobContext, frame: Any) -> tuple[Any, dict[str, str]]:
     units = job.units
     length = (units.length, units.length_name)
     flow = (units.flow, units.names()["flow"])
@@ -48,11 +48,12 @@ def in_job_units(job: Invocation, frame: Any) -> tuple[Any, dict[str, str]]:
     return in_units(frame, {"flow": flow, "volume": volume, "length": length, "search_length": length})
 
 
-def report_of(job: Invocation, record: Record, found: Leaks, normal_until: int) -> Report:
+def report_of(job: JobContext, record: Record, found: Leaks, normal_until: int) -> Report:
     elements = Elements(job.network)
     leaks = in_job_units(job, found.leaks)[0]
     running = leaks[leaks["end"].isna()].sort_values("flow", ascending=False)
-    facts = [_told(job, record, leak) for leak in (running if len(running) else leaks).head(_MOST_TOLD).itertuples()]
+    foremost = running if len(running) else leaks
+    facts = [_told(job, record, leak) for leak in foremost.head(_MOST_TOLD).itertuples()]
     facts += [_reach(job, found), *what_was_read(record)]
     facts.append(f"The normal part ends {when(job, record, normal_until)}.")
     if len(found.changes):
@@ -77,7 +78,7 @@ def report_of(job: Invocation, record: Record, found: Leaks, normal_until: int) 
     )
 
 
-def _verdict(job: Invocation, leaks: Any, running: Any) -> str:
+def _verdict(job: JobContext, leaks: Any, running: Any) -> str:
     unit = job.units.names()["flow"]
     if not len(leaks):
         return "No new leak was found."
@@ -90,7 +91,7 @@ def _verdict(job: Invocation, leaks: Any, running: Any) -> str:
     return f"{len(leaks):,} leaks were found, {which} {lose} {figure(running['flow'].sum(), 2)} {unit}."
 
 
-def _told(job: Invocation, record: Record, leak: Any) -> str:
+def _told(job: JobContext, record: Record, leak: Any) -> str:
     began = "began" if leak.kind == "sudden" else "grew slowly and first showed"
     size = f"{figure(leak.flow, 2)} {job.units.names()['flow']}"
     where = f"It is most likely in pipe {leak.pipe}"
@@ -102,7 +103,7 @@ def _told(job: Invocation, record: Record, leak: Any) -> str:
     return f"Leak {leak.leak}, of about {size}, {began} {times}.{stopped} {where}."
 
 
-def _reach(job: Invocation, found: Leaks) -> str:
+def _reach(job: JobContext, found: Leaks) -> str:
     median = found.detectable.quantile(0.5, "lower") / job.units.flow
     if not np.isfinite(median):
         return "In most pipes, these sensors would not show a leak of any likely size."
@@ -110,7 +111,7 @@ def _reach(job: Invocation, found: Leaks) -> str:
     return f"In half of the pipes, a sudden leak of about {size} would have shown within the record's last day."
 
 
-def _colouring(job: Invocation, elements: Elements, found: Leaks) -> Colouring:
+def _colouring(job: JobContext, elements: Elements, found: Leaks) -> Colouring:
     if len(found.leaks):
         chances = 100 * found.candidates.groupby("pipe")["probability"].max()
         values = chances.to_numpy()
@@ -122,7 +123,7 @@ def _colouring(job: Invocation, elements: Elements, found: Leaks) -> Colouring:
     return Colouring(f"{title} ({job.units.names()['flow']})", pipes, flows, classes)
 
 
-def _times(job: Invocation, record: Record, seconds: Any) -> list[str]:
+def _times(job: JobContext, record: Record, seconds: Any) -> list[str]:
     def shown(time: float) -> str:
         if record.start is None:
             return stamp(time, job.network.times.clock_start)
@@ -131,7 +132,7 @@ def _times(job: Invocation, record: Record, seconds: Any) -> list[str]:
     return ["" if np.isnan(time) else shown(time) for time in seconds]
 
 
-def _tables(job: Invocation, record: Record, elements: Elements, found: Leaks) -> list[Table]:
+def _tables(job: JobContext, record: Record, elements: Elements, found: Leaks) -> list[Table]:
     leaks, titles = in_job_units(job, found.leaks.drop(columns=["pipe_at_alarm", "probability"]))
     leaks = leaks.assign(**{name: _times(job, record, leaks[name]) for name in TIMES})
     sets = [elements.links(pipes) for _, pipes in found.candidates.groupby("leak")["pipe"]]
@@ -143,7 +144,7 @@ def _tables(job: Invocation, record: Record, elements: Elements, found: Leaks) -
     ]
 
 
-def _other_changes(job: Invocation, record: Record, elements: Elements, found: Leaks) -> Table:
+def _other_changes(job: JobContext, record: Record, elements: Elements, found: Leaks) -> Table:
     sensors = {sensor.name: [element_of(elements, sensor)] for sensor in record.sensors}
     sentences = []
     places = []
@@ -159,7 +160,7 @@ def _other_changes(job: Invocation, record: Record, elements: Elements, found: L
     return Table("Changes that were not taken for new leaks", columns, places)
 
 
-def _charts(job: Invocation, record: Record, elements: Elements, found: Leaks) -> list[Chart]:
+def _charts(job: JobContext, record: Record, elements: Elements, found: Leaks) -> list[Chart]:
     seconds = found.evidence.index.to_numpy()
     if len(seconds) < 2:
         return []
@@ -167,7 +168,7 @@ def _charts(job: Invocation, record: Record, elements: Elements, found: Leaks) -
     day_one = "" if record.start is None else f"; day 1 is {record.start:%Y-%m-%d}"
 
     def line(values: Any) -> list[Line]:
-        """Broken at each gap of the record."""
+        """The line is broken at each gap of the record."""
         return [Line(np.insert(np.asarray(values, dtype=float), gaps, np.nan))]
 
     seconds = np.insert(seconds, gaps, seconds[gaps] - 1)

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pignn_lightning.commands.estimate.tables import column_units, unit_of
-from pignn_lightning.commands.estimate_faults import doubts, fault_content
-from pignn_lightning.commands.measured import element_of, left_out_tables, what_was_read
-from pignn_lightning.commands.options import Invocation
-from pignn_lightning.commands.page import in_units, table_of
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Chart, Colouring, Elements, Line, Mark, Report, Table, View
+from pignn_lightning.reports.context import JobContext
+from pignn_lightning.reports.estimate.faults import fault_content
+from pignn_lightning.reports.estimate.settings import SETTINGS
+from pignn_lightning.reports.estimate.units import column_units, unit_of
+from pignn_lightning.reports.frames import in_units, table_of
+from pignn_lightning.reports.measured import element_of, left_out_tables, what_was_read
 from pignn_lightning.reports.traces import Traces
 from pignn_lightning.studies.estimation.estimator import RecordEstimator
 from pignn_lightning.studies.estimation.findings import junction_frame, logger_frame
@@ -30,7 +31,7 @@ _HEADINGS = {
 }
 
 
-def report_of(job: Invocation, estimator: RecordEstimator, loggers: Sequence[Choice]) -> Report:
+def report_of(job: JobContext, estimator: RecordEstimator, loggers: Sequence[Choice]) -> Report:
     network = job.network
     tally = estimator.tally
     elements = Elements(job.network)
@@ -50,7 +51,10 @@ def report_of(job: Invocation, estimator: RecordEstimator, loggers: Sequence[Cho
         good=False if tally.failure() or tally.misfit() else None,
         facts=[*what_was_read(tally.record), *faults.facts, *_facts(job, tally, loggers)],
         colouring=Colouring(
-            f"standard deviation of the head ({units.length_name})", every, deviations, doubts(deviations)
+            f"standard deviation of the head ({units.length_name})",
+            every,
+            deviations,
+            colours.less_is_better(deviations),
         ),
         other_colourings=[
             Colouring(
@@ -76,14 +80,15 @@ def report_of(job: Invocation, estimator: RecordEstimator, loggers: Sequence[Cho
     )
 
 
-def _length(job: Invocation, metres: float) -> str:
+def _length(job: JobContext, metres: float) -> str:
     return f"{figure(metres / job.units.length, 2)} {job.units.length_name}"
 
 
-def _verdict(job: Invocation, tally: Tally) -> str:
+def _verdict(job: JobContext, tally: Tally) -> str:
     if tally.misfit():
         return "The readings disagree with the file, so the estimate is less certain than its standard deviations say."
-    typical, unaided = (float(np.median(each)) * _INTERVAL for each in (tally.deviations, tally.unaided_deviations))
+    typical = _INTERVAL * float(np.median(tally.deviations))
+    unaided = _INTERVAL * float(np.median(tally.unaided_deviations))
     worst = int(tally.deviations.argmax())
     return (
         f"The head of a typical junction is known to within {_length(job, typical)} with 95 % probability, against "
@@ -92,7 +97,7 @@ def _verdict(job: Invocation, tally: Tally) -> str:
     )
 
 
-def _facts(job: Invocation, tally: Tally, loggers: Sequence[Choice]) -> list[str]:
+def _facts(job: JobContext, tally: Tally, loggers: Sequence[Choice]) -> list[str]:
     network = job.network
     facts = []
     if count := int(tally.flags.sum()):
@@ -118,7 +123,7 @@ def _facts(job: Invocation, tally: Tally, loggers: Sequence[Choice]) -> list[str
             f"The readings tell next to nothing about the head at {named('junction', unseen)}, which the file alone "
             f"gives to within {within}."
         )
-    if loggers and loggers[0].deviation < 0.995 * loggers[0].before:
+    if loggers and loggers[0].deviation < (1 - SETTINGS.min_logger_gain) * loggers[0].before:
         name = network.node_names[loggers[0].junction]
         gain = 1 - loggers[0].deviation / loggers[0].before
         facts.append(
@@ -128,7 +133,7 @@ def _facts(job: Invocation, tally: Tally, loggers: Sequence[Choice]) -> list[str
     return facts
 
 
-def _sensor_table(job: Invocation, estimator: RecordEstimator, elements: np.ndarray) -> Table:
+def _sensor_table(job: JobContext, estimator: RecordEstimator, elements: np.ndarray) -> Table:
     tally = estimator.tally
     sensors = estimator.record.sensors
     factors, names = zip(*(unit_of(job.units, sensor.quantity) for sensor in sensors), strict=True)
@@ -147,14 +152,14 @@ def _sensor_table(job: Invocation, estimator: RecordEstimator, elements: np.ndar
     return Table("Sensors", ordered, [[each] for each in elements[order]], key)
 
 
-def _charts(job: Invocation, tally: Tally, elements: np.ndarray) -> list[Chart]:
+def _charts(job: JobContext, tally: Tally, elements: np.ndarray) -> list[Chart]:
     record = tally.record
     units = job.units
     if record.times is None or len(record) < 2:
         return []
     times = record.times
     steps = np.diff(record.times)
-    breaks = (times[:-1] + steps // 2)[steps > _GAP * np.median(steps)]  # these get no value, which breaks the lines
+    breaks = (times[:-1] + steps // 2)[steps > _GAP * np.median(steps)]  # Times with no value break the lines.
 
     def lines(*series: np.ndarray) -> tuple[np.ndarray, list[Line]]:
         traces = Traces(np.union1d(times, breaks), 1, len(series))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pignn_lightning.commands.measured import element_of, left_out_tables, what_was_read
-from pignn_lightning.commands.options import Invocation
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Colouring, Elements, Mark, Report, Table
+from pignn_lightning.reports.context import JobContext
+from pignn_lightning.reports.measured import element_of, left_out_tables, what_was_read
 from pignn_lightning.sensors.answers import METHOD, AnsweredRows, Answers
 from pignn_lightning.sensors.belief import INTERVAL
 from pignn_lightning.studies.estimation.faults import leaky_pipes
@@ -26,17 +26,18 @@ class RowMeans:
 
     def add(self, block: AnsweredRows) -> None:
         kept = block.answered
-        self.rows, self.unfamiliar = self.rows + int(kept.sum()), self.unfamiliar + int((~block.familiar).sum())
+        self.rows += int(kept.sum())
+        self.unfamiliar += int((~block.familiar).sum())
         self._sums["heads"] += block.heads[kept, : self.junctions].sum(axis=0)
         self._sums["log spreads"] += np.log(block.spreads[kept, : self.junctions]).sum(axis=0)
         self._sums["leaks"] += block.leak_probabilities[kept].sum(axis=0)
 
     def mean(self, name: str) -> np.ndarray:
-        """Of the heads, the logarithms of their spreads, or the leaks' probabilities. NaN if no row was answered."""
+        """Return the mean of "heads", "log spreads" or "leaks", which is NaN if no row was answered."""
         return self._sums[name] / (self.rows or np.nan)
 
 
-def report_of(job: Invocation, answers: Answers, totals: RowMeans) -> Report:
+def report_of(job: JobContext, answers: Answers, totals: RowMeans) -> Report:
     network = job.network
     units = job.units
     elements = Elements(job.network)
@@ -87,7 +88,7 @@ def report_of(job: Invocation, answers: Answers, totals: RowMeans) -> Report:
     )
 
 
-def _verdict(job: Invocation, answers: Answers, totals: RowMeans, deviations: np.ndarray) -> str:
+def _verdict(job: JobContext, answers: Answers, totals: RowMeans, deviations: np.ndarray) -> str:
     worst = int(deviations.argmax())
     unit = job.units.length_name
     verdict = (

@@ -1,46 +1,42 @@
-"""The tables of `pignn calibrate`, in the units in force."""
+"""The tables of `pignn calibrate`, in the job's units."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from pignn_lightning.commands.measured import row_labels
-from pignn_lightning.commands.options import Invocation
 from pignn_lightning.formats.tables.subjects import Subject
-from pignn_lightning.formats.tables.writer import open_table, write_table
+from pignn_lightning.reports.context import JobContext
 from pignn_lightning.studies.calibration.result import Calibration
 from pignn_lightning.studies.measurements.quantities import KINDS, unit_in_force
 from pignn_lightning.studies.measurements.record import Floats, Record
 
 FILE = "calibrated.inp"
-TABLES = ("parameters", "sensors", "suspects", "modelled")
 
 Unit = tuple[float, str]  # its size in SI, and its name
 
 
-def reading_unit(job: Invocation, quantity: str) -> Unit:
+def reading_unit(job: JobContext, quantity: str) -> Unit:
     name, size = unit_in_force(job.units, KINDS[quantity].dimension)
     return size, name
 
 
-def error_unit(job: Invocation, record: Record) -> Unit:
-    """That of pressure, unless every logger reads heads."""
+def error_unit(job: JobContext, record: Record) -> Unit:
+    """Errors are in the unit of pressure, unless every logger reads heads."""
     return reading_unit(job, "pressure" if len(record.positions("pressure")) else "head")
 
 
-def roughness_unit(job: Invocation) -> Unit:
+def roughness_unit(job: JobContext) -> Unit:
     if job.network.headloss != "D-W":
         return 1.0, ""
     size = float(Subject.of(job.network, "roughness", job.units).factors[0])
     return size, "0.001 ft" if job.units.customary else job.units.names()["diameter"]
 
 
-def unit_of(job: Invocation, record: Record, parameter: str, element: str) -> Unit:
-    """That of a fitted value, or of a limit on it."""
+def unit_of(job: JobContext, record: Record, parameter: str, element: str) -> Unit:
+    """Return the unit of a fitted value, or of a limit on it."""
     if parameter in ("roughness", "group roughness"):
         return roughness_unit(job)
     if parameter == "offset":
@@ -52,9 +48,9 @@ def unit_of(job: Invocation, record: Record, parameter: str, element: str) -> Un
 
 @dataclass(frozen=True)
 class CalibrationTables:
-    """`found` is in SI units, and the tables beside it are not."""
+    """A calibration, `found`, in SI units, with its tables in the job's units."""
 
-    job: Invocation
+    job: JobContext
     record: Record
     found: Calibration
     parameters: pd.DataFrame
@@ -63,7 +59,7 @@ class CalibrationTables:
     sizes: Floats  # of each sensor's unit
 
     @classmethod
-    def of(cls, job: Invocation, record: Record, found: Calibration) -> CalibrationTables:
+    def of(cls, job: JobContext, record: Record, found: Calibration) -> CalibrationTables:
         parameters = found.parameters
         sensors = found.sensors
         kinds = parameters.parameter.tolist()
@@ -79,18 +75,9 @@ class CalibrationTables:
         errors = found.errors.assign(mse=found.errors.mse / size**2, unit=error_unit(job, record)[1], **lengths)
         return cls(job, record, found, parameters, sensors, errors, np.array([size for size, _ in of_sensors]))
 
-    def write(self, folder: Path) -> None:
-        suspects = self.found.suspects.assign(in_series=[" ".join(links) for links in self.found.suspects.in_series])
-        for stem, frame in (("parameters", self.parameters), ("sensors", self.sensors), ("suspects", suspects)):
-            write_table(folder / self.job.table_name(stem), frame)
-        header, labels = row_labels(self.record)
-        names = [sensor.name for sensor in self.record.sensors]
-        with open_table(folder / self.job.table_name("modelled"), [header, *names]) as table:
-            table.add(labels, self.found._details.after / self.sizes)
-
 
 def _converted(frame: pd.DataFrame, columns: list[str], units: list[Unit]) -> pd.DataFrame:
-    """Each row has a unit of its own, which a last column names."""
+    """Convert each row to a unit of its own, which a last column names."""
     sizes = np.array([size for size, _ in units])
     values = {name: frame[name].to_numpy(dtype=float) / sizes for name in columns}
     return frame.assign(**values, unit=[name for _, name in units])

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pignn_lightning.commands.calibrate.results import FILE, CalibrationTables, error_unit, roughness_unit
-from pignn_lightning.commands.calibrate_charts import reading_tables
-from pignn_lightning.commands.measured import element_of, left_out_tables
+from pignn_lightning.reports.calibrate.charts import reading_tables
+from pignn_lightning.reports.calibrate.results import FILE, CalibrationTables, error_unit, roughness_unit
 from pignn_lightning.reports.content import Elements, Table
+from pignn_lightning.reports.measured import element_of, left_out_tables
 from pignn_lightning.studies.calibration.tables import TOLERANCES
 from pignn_lightning.wording import figure
 
@@ -26,7 +26,7 @@ _TESTS = {
 
 
 def tables_of(results: CalibrationTables, elements: Elements) -> list[Table]:
-    """The first stands under the map."""
+    """List the page's tables. The first stands under the map."""
     suspects = results.found.suspects
     return [
         *([_suspect_table(suspects, elements)] if len(suspects) else []),
@@ -52,16 +52,22 @@ def shares_in(errors: Any) -> list[Any]:
 
 
 def percent_of(share: float) -> float:
-    """Rounded down, so that 100 means all."""
+    """Round a percentage down, so that 100 means all."""
     return float(np.floor(1000 * share + 1e-9) / 10)
 
 
 def _numbers(values: Iterable[float], digits: int = 3) -> list[Any]:
-    """Rounded, and as text if any is missing or infinite."""
+    """Round a column, and turn it into text if any value is missing or infinite."""
     numbers = [float(f"{value:.{digits}g}") for value in values]
     if np.isfinite(numbers).all():
         return numbers
-    return ["" if np.isnan(value) else "closed" if np.isinf(value) else figure(value) for value in numbers]
+    return [_text_of(value) for value in numbers]
+
+
+def _text_of(value: float) -> str:
+    if np.isnan(value):
+        return ""
+    return "closed" if np.isinf(value) else figure(value)
 
 
 def _suspect_table(suspects: pd.DataFrame, elements: Elements) -> Table:
@@ -162,7 +168,7 @@ def _parameter_tables(results: CalibrationTables, elements: Elements) -> Iterato
 
 
 def _members(names: dict[str, str], numbers: Any) -> dict[str, list[int]]:
-    """By each group or zone, the numbers of its elements in the report."""
+    """Map each group or zone to the numbers of its elements in the report."""
     members: dict[str, list[int]] = {}
     for number, name in zip(numbers(names), names.values(), strict=True):
         members.setdefault(name, []).append(number)

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pignn_lightning.commands.estimate.tables import column_units
-from pignn_lightning.commands.options import Invocation
-from pignn_lightning.commands.page import in_units, table_of
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Colouring, Elements, Table
+from pignn_lightning.reports.context import JobContext
+from pignn_lightning.reports.estimate.settings import SETTINGS
+from pignn_lightning.reports.estimate.units import column_units
+from pignn_lightning.reports.frames import in_units, table_of
 from pignn_lightning.studies.estimation.faults import FaultSettings, closable_pipes, leaky_pipes
 from pignn_lightning.studies.estimation.screening import Marks
 from pignn_lightning.studies.estimation.suspects import CLOSURE, LEAK, Suspects
@@ -16,9 +17,6 @@ from pignn_lightning.studies.measurements.record import Floats
 from pignn_lightning.wording import figure
 
 _LISTED = 10  # pipes for each kind of fault
-_LEAST_SHOWN = 0.01  # a pipe with less chance is not coloured on the map
-_LEAST_RISE = 2.0  # a pipe is named or coloured only if the readings multiply its odds by this
-_CONFIDENT = 0.9  # a chance in one row that is told of, since a mean hides a fault that few rows have
 
 _HEADINGS = {
     "chance": "is the chance that this pipe has the fault, as a mean over the rows",
@@ -38,7 +36,7 @@ class FaultContent(NamedTuple):
     tables: list[Table]
 
 
-def fault_content(job: Invocation, suspects: Suspects, settings: FaultSettings | None) -> FaultContent:
+def fault_content(job: JobContext, suspects: Suspects, settings: FaultSettings | None) -> FaultContent:
     if settings is None or not suspects.count:
         return FaultContent([], [], [])
     elements = Elements(job.network)
@@ -60,17 +58,19 @@ def fault_content(job: Invocation, suspects: Suspects, settings: FaultSettings |
         suspect = _stands_out(chances, prior / len(pipes))
         if suspect.any():
             facts.append(_on_the_likeliest(job, next(frame[frame.fault == kind].itertuples())))
-        if suspects.count > 1 and len(rows := suspects.confident_rows(kind, _CONFIDENT)):
+        rows = suspects.confident_rows(kind, SETTINGS.confident_probability)
+        if suspects.count > 1 and len(rows):
             facts.append(
                 f"In {rows.iloc[0]:,} of the {suspects.count:,} rows, pipe {rows.index[0]} has a chance over "
-                f"{_percent(_CONFIDENT)}."
+                f"{_percent(SETTINGS.confident_probability)}."
             )
         elif not suspect.any():
             facts.append("The readings single out no pipe.")
-        if (shown := np.flatnonzero(suspect & (chances >= _LEAST_SHOWN))).size:
+        shown = np.flatnonzero(suspect & (chances >= SETTINGS.min_shown_probability))
+        if len(shown):
             title = f"{mean}chance of a {kind} (%)"
             values = 100 * chances[shown]
-            colourings.append(Colouring(title, [links[link] for link in shown], values, doubts(values)))
+            colourings.append(Colouring(title, [links[link] for link in shown], values, colours.less_is_better(values)))
     table = table_of(
         "The likeliest faults", frame, titles, [elements.links([pipe]) for pipe in frame["pipe"]], _HEADINGS
     )
@@ -78,19 +78,13 @@ def fault_content(job: Invocation, suspects: Suspects, settings: FaultSettings |
 
 
 def _stands_out(chances: Floats, prior: float) -> Marks:
-    """[links]: those whose odds the readings have raised markedly from each pipe's `prior` chance."""
-    return chances * (1 - prior) >= _LEAST_RISE * prior * (1 - chances)
+    """Mark the links whose odds the readings have raised markedly from each pipe's `prior` chance."""
+    return chances * (1 - prior) >= SETTINGS.min_bayes_factor * prior * (1 - chances)
 
 
-def _on_the_likeliest(job: Invocation, best: Any) -> str:
+def _on_the_likeliest(job: JobContext, best: Any) -> str:
     flow = f", at about {figure(best.leak_flow, 2)} {job.units.names()['flow']}" if best.fault == LEAK else ""
     return f"The likeliest is pipe {best.pipe}, with {_percent(best.chance)}{flow}; see {job.table_name('faults')}."
-
-
-def doubts(values: np.ndarray) -> colours.Classes:
-    """The colours of a loss, with no class for none at all."""
-    breaks, labels, shades, weights = colours.harm(values)
-    return colours.Classes(breaks[1:], labels[1:], shades[1:], weights[1:])
 
 
 def _percent(chance: float) -> str:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pignn_lightning.commands.calibrate.results import CalibrationTables, reading_unit
-from pignn_lightning.commands.measured import element_of, row_labels
+from pignn_lightning.reports.calibrate.results import CalibrationTables, reading_unit
 from pignn_lightning.reports.content import Chart, Elements, Table, View
+from pignn_lightning.reports.measured import element_of, row_labels
 from pignn_lightning.reports.traces import Traces
 from pignn_lightning.studies.measurements.quantities import READINGS
 from pignn_lightning.studies.measurements.record import Floats, Indices
@@ -15,14 +15,14 @@ _MOST_ROWS = 5000  # in the table
 
 
 def _compared(results: CalibrationTables) -> Floats:
-    """[lines of the legend, rows, sensors]. The calibrated values have their offsets."""
+    """Return the values as [lines of the legend, rows, sensors]. The calibrated values have their offsets."""
     details = results.found._details
     after = details.after + results.found.sensors.offset.to_numpy()
     return np.stack([results.record.readings, details.before, after]) / results.sizes
 
 
 def _shown(results: CalibrationTables) -> Indices:
-    """A tank's measured level is an input, so the model cannot differ from it."""
+    """Choose the sensors to show. A tank's measured level is an input, so the model cannot differ from it."""
     return results.record.positions("pressure", "head", "flow")
 
 
@@ -70,7 +70,7 @@ def _join_readings(times: Indices, readings: Floats) -> None:
 
 
 def reading_tables(results: CalibrationTables, elements: Elements) -> list[Table]:
-    """Where there is no chart: a row for each reading, from the largest error."""
+    """Where there is no chart, tabulate the readings, from the largest error."""
     record = results.record
     values = _compared(results)
     if record.times is not None and len(record) >= _FEWEST_TIMES:
@@ -78,7 +78,7 @@ def reading_tables(results: CalibrationTables, elements: Elements) -> list[Table
     rows, columns = np.nonzero(~np.isnan(values[0]) & np.isin(np.arange(len(record.sensors)), _shown(results)))
     measured, before, after = values[:, rows, columns]
     order = np.argsort(-np.abs(after - measured), kind="stable")[:_MOST_ROWS]
-    (header, labels) = row_labels(record)
+    header, labels = row_labels(record)
     sensors = [record.sensors[column] for column in columns[order]]
     table = {
         header.replace("_s", " (s)"): [labels[row] for row in rows[order]],

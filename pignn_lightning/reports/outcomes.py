@@ -6,29 +6,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pignn_lightning.commands.options import Invocation
 from pignn_lightning.hydraulics.state import NEGATIVE
 from pignn_lightning.network.network import Network
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Chart, Colouring, Mark, Report, Table, TimeColumn
+from pignn_lightning.reports.context import JobContext
+from pignn_lightning.reports.settings import OUTCOMES
 from pignn_lightning.wording import agreeing, counted, figure, joined, moment, named, sentence
 
 MOST_ROWS = 1000  # of a table of samples, scenarios or switches
 
 _MOST_NAMED = 5  # junctions in a sentence
-_NO_WATER = 1e-3  # m above the minimum pressure
 
 
 class Incident(NamedTuple):
+    """Something that went wrong in a sample or a scenario."""
+
     what: str  # a clause, such as "tank T runs empty"
     node: int | None
     time: float = math.nan
     others: Sequence[int] = ()  # further nodes that the clause names
-    staggered: bool = False  # the others may follow `node` at later times
+    staggered: bool = False  # whether the others may follow `node` at later times
 
 
 class Outcome(NamedTuple):
-    """Of one sample or scenario. It has a lowest pressure, in m, unless that is infinite."""
+    """How one sample or scenario turned out. `lowest` is its lowest pressure in m, or infinity if it has none."""
 
     label: str
     converged: bool
@@ -46,12 +48,12 @@ class Outcome(NamedTuple):
 
 
 def by_time(incidents: Iterable[Incident]) -> list[Incident]:
-    """Those whose time is not known come last."""
+    """Sort the incidents. Those whose time is not known come last."""
     return sorted(incidents, key=lambda incident: math.inf if math.isnan(incident.time) else incident.time)
 
 
 def customers_of(network: Network) -> np.ndarray:
-    """Marks the junctions that have a demand in the file."""
+    """Mark the junctions that have a demand in the file."""
     marks = np.zeros(network.junction_count, dtype=bool)
     marks[[demand.junction for demand in network.categories if demand.base > 0]] = True
     return marks
@@ -63,9 +65,9 @@ def past_their_curves(pumps: Sequence[str]) -> str:
 
 
 class Outcomes:
-    """Keeps the worst outcomes, and each junction's extremes. `noun` is "sample" or "scenario"."""
+    """This keeps the worst outcomes, and each junction's extremes. `noun` is "sample" or "scenario"."""
 
-    def __init__(self, job: Invocation, noun: str, labelled: bool) -> None:
+    def __init__(self, job: JobContext, noun: str, labelled: bool) -> None:
         """Unless they are `labelled`, outcomes are known by their times alone."""
         self.network = job.network
         self.units = job.units
@@ -79,7 +81,7 @@ class Outcomes:
         self.limit = job.network.pressure_demand.required if job.network.pressure_driven else 0.0
         junctions = job.network.junction_count
         self.customers = customers_of(job.network)
-        #: Marks those that lose every source at a step that is not converged, so that their pressure has no solution.
+        #: These junctions lose every source at a step that is not converged, so their pressure has no solution.
         self.cut_off = np.zeros(junctions, dtype=bool)
         self.least = np.full(junctions, np.inf)
         self.most = np.full(junctions, -np.inf)
@@ -87,9 +89,10 @@ class Outcomes:
         self.least_at = np.full(junctions, np.nan)
 
     def add(self, outcomes: Iterable[Outcome], count: int, failing: int) -> None:
-        """Of `count` more, `outcomes` must include the worst `MOST_ROWS`, and the one with the lowest pressure."""
+        """Count `count` more. `outcomes` must have their worst `MOST_ROWS`, and the one with the lowest pressure."""
         outcomes = list(outcomes)
-        self.count, self.failing = self.count + count, self.failing + failing
+        self.count += count
+        self.failing += failing
         self.worst = sorted([*self.worst, *outcomes], key=lambda outcome: outcome.rank)[:MOST_ROWS]
         answers = [each for each in [self.lowest, *outcomes] if each and each.lowest < math.inf]
         self.lowest = min(answers, key=lambda outcome: outcome.lowest, default=None)
@@ -112,31 +115,35 @@ class Outcomes:
         return pressures < self.limit + NEGATIVE
 
     def shortage(self, pressure: float, junction: int, time: float) -> Incident:
-        """What it means that this customer is under the limit."""
+        """Say what it means that this customer is under the limit."""
         what = "gets less water than it asks for" if self.network.pressure_driven else "has a negative pressure"
         what = "has no water" if self.has_no_water(pressure) else what
         return Incident(f"junction {self.network.node_names[junction]} {what}", junction, time)
 
     def has_no_water(self, pressures: np.ndarray | float) -> np.ndarray:
-        least = self.network.pressure_demand.minimum + _NO_WATER if self.network.pressure_driven else -math.inf
+        least = (
+            self.network.pressure_demand.minimum + OUTCOMES.no_water_margin
+            if self.network.pressure_driven
+            else -math.inf
+        )
         return np.less(pressures, least)
 
     def befalling(self, junctions: Sequence[int], singular: str, plural: str, time: float = math.nan) -> Incident:
-        """The incident of these junctions, with the predicate for one of them and for several."""
+        """Word an incident at these junctions, with the predicate for one of them and for several."""
         names = named("junction", (self.network.node_names[junction] for junction in junctions))
         what = f"{names} {agreeing(len(junctions), singular, plural)}"
         return Incident(what, junctions[0], time, junctions[1:_MOST_NAMED])
 
     def when(self, time: float) -> str:
-        """With a space before it, unless it is empty."""
+        """Word a time, with a space before it. A time that is not known gives no text."""
         return "" if math.isnan(time) else f" {moment(time, self.network.times.clock_start)}"
 
     def _when_after(self, time: float, earlier: float) -> str:
-        """The same, where the text has just given the time `earlier`."""
+        """Word a time as `when` does, in a text that has just given the time `earlier`."""
         return " at the same time" if time == earlier else self.when(time)
 
     def place(self, outcome: Outcome, earlier: float = math.nan) -> str:
-        """Where and when the pressure is lowest."""
+        """Say where and when the pressure is lowest."""
         sample = f" in {self.noun} {outcome.label}" if self.labelled else ""
         return f"junction {self.network.node_names[outcome.junction]}{sample}{self._when_after(outcome.time, earlier)}"
 
@@ -151,7 +158,7 @@ class Outcomes:
         figures: Sequence[str] = (),
         partial: bool = False,
     ) -> Report:
-        """`tables` follow its own, and `figures` are the titles of `Outcome.figures`.
+        """Build the page. `tables` follow those of outcomes and junctions, and `figures` title `Outcome.figures`.
 
         The pressures are `partial` if there is reason to think that they were lower between the report times.
         """
@@ -213,7 +220,7 @@ class Outcomes:
         return [sentence(f"{scope}the lowest pressure at a customer is {pressure}, at {place}")]
 
     def _cut_off_junctions(self, told: list[int]) -> list[str]:
-        """Unless the verdict has named them all."""
+        """Name the junctions that are cut off, unless the verdict has named them all."""
         cut_off = np.flatnonzero(self.cut_off).tolist()
         if set(cut_off) <= set(told):
             return []

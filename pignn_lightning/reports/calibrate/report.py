@@ -5,18 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pignn_lightning.commands.calibrate.results import FILE, CalibrationTables
-from pignn_lightning.commands.calibrate_charts import charts_of
-from pignn_lightning.commands.calibrate_tables import percent_of, rows_called, shares_in, tables_of, tolerances_of
-from pignn_lightning.commands.measured import element_of, what_was_read, when
+from pignn_lightning.reports.calibrate.charts import charts_of
+from pignn_lightning.reports.calibrate.results import FILE, CalibrationTables
+from pignn_lightning.reports.calibrate.settings import SETTINGS
+from pignn_lightning.reports.calibrate.tables import percent_of, rows_called, shares_in, tables_of, tolerances_of
 from pignn_lightning.reports.colours import Classes
 from pignn_lightning.reports.content import Colouring, Elements, Mark, Report
+from pignn_lightning.reports.measured import element_of, what_was_read, when
 from pignn_lightning.studies.measurements.quantities import INPUTS
 from pignn_lightning.wording import agreeing, counted, figure, joined, named, sentence, span
 
-_USUAL_SHARES = (0.85, 0.95, 1.0)  # of the readings, within each of the tolerances
-_SLIGHT = 0.02  # m; an error that grows by less is no worse
-_WORTH_A_VISIT = 0.05  # the probability from which a suspect is ringed on the map
 _CHANGE_COLOURS = ["#a50f3c", "#e8601c", "#fdb345", "#c3c8cf", "#8fd0f2", "#3d91de", "#172c94"]
 _CHANGE_WEIGHTS = [1.0, 0.7, 0.4, 0.0, 0.4, 0.7, 1.0]
 
@@ -30,10 +28,13 @@ def report_of(results: CalibrationTables) -> Report:
     odd = [place for place, disagrees in zip(places, found.sensors.disagrees, strict=True) if disagrees]
     facts = [*_tests(results), *_suspects(found.suspects), *_disagreements(results), *_determined(results)]
     warnings = list(_warnings(results))
+    good = None
+    if len(results.errors):
+        good = _meets_tolerances(results.errors.loc["after"]) and not warnings
     return Report(
         title="Calibration",
         verdict=_verdict(results),
-        good=_meets_tolerances(results.errors.loc["after"]) and not warnings if len(results.errors) else None,
+        good=good,
         facts=[*facts, *what_was_read(record), *_fitted_period(results)],
         colouring=_colouring(results, elements),
         marks=[
@@ -61,7 +62,9 @@ def _warnings(results: CalibrationTables) -> Iterator[str]:
         ("unseen days", "unseen days, before", f"on {rows_called(results)} that the fit did not see"),
         ("left-out loggers", "left-out loggers, before", "at loggers that the fit did not see"),
     )
-    if worse := [where for test, before, where in tests if errors.get(test, 0) > errors.get(before, np.inf) + _SLIGHT]:
+    margin = SETTINGS.error_margin
+    worse = [where for test, before, where in tests if errors.get(test, 0) > errors.get(before, np.inf) + margin]
+    if worse:
         yield f"The calibrated model does worse than the file {joined(worse)}, so it may not be the better one."
 
 
@@ -73,7 +76,7 @@ def _verdict(results: CalibrationTables) -> str:
 
 
 def _meets_tolerances(errors: pd.Series) -> bool:
-    return all(share >= usual for share, usual in zip(shares_in(errors), _USUAL_SHARES, strict=True))
+    return all(share >= usual for share, usual in zip(shares_in(errors), SETTINGS.required_shares, strict=True))
 
 
 def _tests(results: CalibrationTables) -> Iterator[str]:
@@ -93,7 +96,7 @@ def _tests(results: CalibrationTables) -> Iterator[str]:
 
 
 def _likely(suspects: pd.DataFrame) -> pd.DataFrame:
-    return suspects[suspects.applied | (suspects.probability >= _WORTH_A_VISIT)]
+    return suspects[suspects.applied | (suspects.probability >= SETTINGS.suspect_probability)]
 
 
 def _suspects(suspects: pd.DataFrame) -> Iterator[str]:
@@ -116,7 +119,8 @@ def _disagreements(results: CalibrationTables) -> Iterator[str]:
 
 def _determined(results: CalibrationTables) -> Iterator[str]:
     parameters = results.parameters
-    groups, pipes = (parameters[parameters.parameter == kind].determined for kind in ("group roughness", "roughness"))
+    groups = parameters[parameters.parameter == "group roughness"].determined
+    pipes = parameters[parameters.parameter == "roughness"].determined
     if len(groups):
         yield (
             f"The readings determine the roughness of {groups.sum():,} of {counted(len(groups), 'group')} and of "
@@ -136,7 +140,7 @@ def _fitted_period(results: CalibrationTables) -> Iterator[str]:
 
 
 def _reproducing(results: CalibrationTables) -> Iterator[str]:
-    """What EPANET needs beside the calibrated file, to give the modelled values."""
+    """Say what EPANET needs beside the calibrated file, to give the modelled values."""
     job = results.job
     record = results.record
     network = results.job.network
@@ -174,7 +178,7 @@ def _colouring(results: CalibrationTables, elements: Elements) -> Colouring:
     labels = [f"{steps[2]} % or more lower", f"{steps[1]} to {steps[2]} % lower", f"{steps[0]} to {steps[1]} % lower"]
     labels += ["about the same", f"{rises[0]} to {rises[1]} % higher", f"{rises[1]} to {rises[2]} % higher"]
     labels.append(f"{rises[2]} % or more higher")
-    colours = _CHANGE_COLOURS if network.headloss == "H-W" else _CHANGE_COLOURS[::-1]  # rougher pipes are red
+    colours = _CHANGE_COLOURS if network.headloss == "H-W" else _CHANGE_COLOURS[::-1]  # Rougher pipes are red.
     classes = Classes([*(-step for step in steps[::-1]), *rises], labels, colours, _CHANGE_WEIGHTS)
     coefficient = {"H-W": "Hazen-Williams C", "D-W": "roughness height", "C-M": "Manning's n"}[network.headloss]
     return Colouring(f"change in {coefficient}", (len(network.node_names) + pipes).tolist(), change, classes)

@@ -1,0 +1,1 @@
+"""The page of `pignn calibrate`. report.py builds it, with the sections of tables.py and charts.py."""

@@ -1,0 +1,1 @@
+"""The page of `pignn leaks`, which report.py builds."""

@@ -1,0 +1,1 @@
+"""The page of `pignn predict`, which report.py builds."""
