@@ -14,6 +14,7 @@ from pignn_lightning.formats.tables.reader import SampleTable, TableReader
 from pignn_lightning.formats.tables.subjects import Subject
 from pignn_lightning.hydraulics.conditions import Conditions, statuses_when_set
 from pignn_lightning.network.network import Network
+from pignn_lightning.network.pump_speeds import speeds_when_opened
 from pignn_lightning.simulation.settings import MOST_TIMES, Stepping
 
 Block = tuple[list[str], Conditions]  # labels, and their samples
@@ -132,5 +133,5 @@ class TableRows:
         given["statuses"] = (
             np.where(named["statuses"], given["statuses"], statuses) if "statuses" in given else statuses
         )
-        if "pump_speeds" in given:  # Opening a stopped pump runs it at full speed.
-            given["pump_speeds"][:, ~named["pump_speeds"] & (network.pump_speeds == 0)] = 1.0
+        if "pump_speeds" in given:
+            given["pump_speeds"] = speeds_when_opened(given["pump_speeds"], ~named["pump_speeds"])

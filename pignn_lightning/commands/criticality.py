@@ -7,6 +7,7 @@ from pignn_lightning.commands.options import Invocation
 from pignn_lightning.commands.publishing import REPORT, finish, publish, write_study
 from pignn_lightning.errors import ConvergenceWarning, InputError
 from pignn_lightning.formats.tables.lists import read_valves
+from pignn_lightning.formats.tables.units import unit_of
 from pignn_lightning.reports.frames import in_units
 from pignn_lightning.reports.planning.criticality import ClosureTerms, report_of
 from pignn_lightning.studies.planning.closures import criticality, failure_message
@@ -18,7 +19,6 @@ def run(options: Namespace) -> int:
     job = Invocation.of(options)
     network = job.network
     units = job.units
-    names = job.units.names()
     notes = list(job.network.notes)
     with job.drafting(["criticality"], [REPORT]) as (draft, reader), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # The report says it.
@@ -40,7 +40,8 @@ def run(options: Namespace) -> int:
             progress=True,
         )
         notes += found.attrs.get("notes", [])
-        measures = {"demand_lost": (units.flow, names["flow"]), "volume_lost": (units.length**3, f"{names['head']}³")}
+        volume = unit_of(units, "volume")._replace(name=f"{units.length_name}³")
+        measures = {"demand_lost": unit_of(units, "flow"), "volume_lost": volume}
         frame, titles = in_units(found, measures)
         write_study(job, draft, frame)
         terms = ClosureTerms(job.service_pressure, options.from_time, options.to_time, measures[frame.columns[2]])

@@ -22,6 +22,7 @@ from pignn_lightning.formats.inp.editing import write_diameters
 from pignn_lightning.formats.tables.catalogue import read_catalogue
 from pignn_lightning.formats.tables.maxima import read_maximum_pressures
 from pignn_lightning.formats.tables.reader import TableReader
+from pignn_lightning.formats.tables.units import unit_of
 from pignn_lightning.reports.frames import in_units
 from pignn_lightning.reports.planning.design import FILE, DesignTerms, report_of
 from pignn_lightning.studies.planning.least_cost import design, failure_of_run, limits_of
@@ -31,7 +32,6 @@ def run(options: Namespace) -> int:
     job = Invocation.of(options)
     network = job.network
     units = job.units
-    names = job.units.names()
     notes = list(job.network.notes)
     with job.drafting(["design"], [REPORT, FILE]) as (draft, reader), warnings.catch_warnings():
         warnings.simplefilter("ignore", HydraulicWarning)  # The verdict says it.
@@ -45,10 +45,9 @@ def run(options: Namespace) -> int:
         notes += found.attrs.get("notes", [])
         if found.attrs["feasible"]:
             found.attrs |= _written(job, inputs, found, draft / FILE)
-        sizes = (units.diameter, names["diameter"])
         about = found.attrs
-        measures = {"diameter": sizes, "former_diameter": sizes, "length": (units.length, names["head"])}
-        frame, titles = in_units(found, measures | {"velocity": (units.length, f"{names['head']}/s")})
+        measures = {name: unit_of(units, name) for name in ("diameter", "length", "velocity")}
+        frame, titles = in_units(found, measures | {"former_diameter": measures["diameter"]})
         write_study(job, draft, frame)
         terms = DesignTerms(job.service_pressure, options.maximum_velocity, options.demands)
         report = report_of(job, frame, titles, notes, terms)

@@ -6,6 +6,7 @@ from argparse import Namespace
 from pignn_lightning.commands.options import Invocation
 from pignn_lightning.commands.publishing import REPORT, finish, publish, write_study
 from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning
+from pignn_lightning.formats.tables.units import unit_of
 from pignn_lightning.reports.frames import in_units
 from pignn_lightning.reports.planning.fireflow import report_of
 from pignn_lightning.studies.planning.fire import fireflow
@@ -16,7 +17,6 @@ def run(options: Namespace) -> int:
     network = job.network
     units = job.units
     required = options.required_flow
-    names = job.units.names()
     with job.drafting(["fireflow"], [REPORT]) as (draft, _), warnings.catch_warnings():
         for category in (ConvergenceWarning, HydraulicWarning):
             warnings.simplefilter("ignore", category)  # The page has them.
@@ -29,9 +29,9 @@ def run(options: Namespace) -> int:
             progress=True,
         )
         pressures = dict.fromkeys(
-            ("static_pressure", "pressure_left", "lowest_pressure_left"), (units.pressure, names["pressure"])
+            ("static_pressure", "pressure_left", "lowest_pressure_left"), unit_of(units, "pressure")
         )
-        frame, titles = in_units(found, {"available_flow": (units.flow, names["flow"]), **pressures})
+        frame, titles = in_units(found, {"available_flow": unit_of(units, "flow"), **pressures})
         already = list(dict.fromkeys([*found.attrs["already_low"], *found.junction[found.already_low]]))
         notes = [*network.notes, *found.attrs.get("notes", [])]
         if network.pressure_driven:

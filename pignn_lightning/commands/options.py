@@ -18,6 +18,7 @@ from pignn_lightning.formats.inp.reader import read_inp
 from pignn_lightning.formats.tables.lists import read_ids, split_ids
 from pignn_lightning.formats.tables.reader import TableReader
 from pignn_lightning.formats.tables.times import Calendar
+from pignn_lightning.formats.tables.units import unit_of
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.network.units import Units
@@ -85,7 +86,7 @@ class Invocation(JobContext):
         """Write the manifest, run.json."""
         units = self.units.names()
         if self.options.command in ("criticality", "leaks"):
-            units["volume"] = f"{self.units.length_name}3"
+            units["volume"] = unit_of(self.units, "volume").name
         common = {"command": self.options.command, "network": self.network.name, "units": units}
         output.write_manifest(draft, {**common, "notes": notes, **facts})
 

@@ -6,7 +6,7 @@ from typing import Any
 from pignn_lightning.reports.content import Table
 
 
-def in_units(frame: Any, units: dict[str, tuple[float, str]]) -> tuple[Any, dict[str, str]]:
+def in_units(frame: Any, units: Mapping[str, tuple[float, str]]) -> tuple[Any, dict[str, str]]:
     """Convert the columns for which `units` has a unit's size and name. Return the new frame and its headings."""
     converted = {name: frame[name] / size for name, (size, _) in units.items() if name in frame}
     titles = {name: name.replace("_", " ") for name in frame}

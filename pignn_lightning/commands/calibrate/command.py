@@ -17,7 +17,7 @@ from pignn_lightning.formats.tables.calibration_choices import read_limits, read
 from pignn_lightning.formats.tables.reader import TableReader
 from pignn_lightning.formats.tables.writer import open_table, write_table
 from pignn_lightning.reports.calibrate.report import report_of
-from pignn_lightning.reports.calibrate.results import FILE, CalibrationTables, unit_of
+from pignn_lightning.reports.calibrate.results import FILE, CalibrationTables, parameter_unit
 from pignn_lightning.reports.measured import row_labels
 from pignn_lightning.studies.calibration.method import calibrate_record
 from pignn_lightning.studies.calibration.settings import EVERY, CalibrationSettings, Limit
@@ -78,7 +78,7 @@ def _settings(job: Invocation, reader: TableReader, record: Record) -> Calibrati
 
 def _limits(job: Invocation, reader: TableReader, record: Record, path: Path) -> Iterator[Limit]:
     for place, parameter, element, *bounds in read_limits(reader, path):
-        size, _ = unit_of(job, record, parameter, element)
+        size, _ = parameter_unit(job, record, parameter, element)
         try:
             yield Limit(parameter, element or EVERY, *(None if bound is None else bound * size for bound in bounds))
         except InputError as error:

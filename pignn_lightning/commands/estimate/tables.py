@@ -7,10 +7,10 @@ import numpy as np
 
 from pignn_lightning.commands.options import Invocation
 from pignn_lightning.commands.result_tables import ResultTables, chosen_tables
-from pignn_lightning.formats.tables.subjects import Subject
+from pignn_lightning.formats.tables.units import roughness_unit, unit_of
 from pignn_lightning.formats.tables.writer import Texts, write_table
 from pignn_lightning.hydraulics.conditions import array_of
-from pignn_lightning.reports.estimate.units import column_units, unit_of
+from pignn_lightning.reports.estimate.units import column_units
 from pignn_lightning.reports.frames import in_units
 from pignn_lightning.reports.measured import row_labels
 from pignn_lightning.studies.estimation.estimate import values_of
@@ -35,7 +35,7 @@ def add_block(results: ResultTables, labels: list[str], found: Posterior) -> Non
     units = job.units
     results.add_values(chosen_tables(job), [texts], state)
     factors = dict.fromkeys(("demands", "flows_sd", "demands_sd"), units.flow)
-    factors |= {"heads_sd": units.length, "roughness": Subject.of(network, "roughness", units).factors[0]}
+    factors |= {"heads_sd": units.length, "roughness": roughness_unit(units, network.headloss).size}
     if network.tanks:
         factors["tank_levels"] = units.length
     for name, (columns, values) in values_of(network, found).items():
@@ -58,7 +58,7 @@ def add_block(results: ResultTables, labels: list[str], found: Posterior) -> Non
 
 def write_findings(job: Invocation, folder: Path, tally: Tally, loggers: Sequence[Choice]) -> None:
     flagged = flagged_frame(tally, *row_labels(tally.record))
-    factors = np.array([unit_of(job.units, quantity)[0] for quantity in flagged.quantity])
+    factors = np.array([unit_of(job.units, quantity).size for quantity in flagged.quantity])
     frames = {
         "flagged": flagged.assign(reading=flagged.reading / factors, estimate=flagged.estimate / factors),
         "junctions": in_units(junction_frame(tally), column_units(job.units))[0],

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pignn_lightning.reports.calibrate.results import CalibrationTables, reading_unit
+from pignn_lightning.formats.tables.units import unit_of
+from pignn_lightning.reports.calibrate.results import CalibrationTables
 from pignn_lightning.reports.content import Chart, Elements, Table, View
 from pignn_lightning.reports.measured import element_of, row_labels
 from pignn_lightning.reports.traces import Traces
@@ -47,7 +48,7 @@ def charts_of(results: CalibrationTables, elements: Elements) -> list[Chart]:
             for column in columns
         ]
         if views:
-            title = f"Measured and modelled {kind.plural} ({reading_unit(results.job, quantity)[1]})"
+            title = f"Measured and modelled {kind.plural} ({unit_of(results.job.units, quantity).name})"
             charts.append(Chart(title, traces.seconds, _LEGEND, views))
     return charts
 

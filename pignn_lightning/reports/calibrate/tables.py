@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pignn_lightning.formats.tables.units import roughness_unit
 from pignn_lightning.reports.calibrate.charts import reading_tables
-from pignn_lightning.reports.calibrate.results import FILE, CalibrationTables, error_unit, roughness_unit
+from pignn_lightning.reports.calibrate.results import FILE, CalibrationTables, error_unit
 from pignn_lightning.reports.content import Elements, Table
 from pignn_lightning.reports.measured import element_of, left_out_tables
 from pignn_lightning.studies.calibration.tables import TOLERANCES
@@ -91,7 +92,7 @@ def _suspect_table(suspects: pd.DataFrame, elements: Elements) -> Table:
 
 def _error_table(results: CalibrationTables) -> Table:
     errors = results.errors
-    unit = error_unit(results.job, results.record)[1]
+    unit = error_unit(results.job, results.record).name
     within = zip(tolerances_of(results), shares_in(errors), strict=True)
     columns = {
         "model": [_TESTS.get(test, test).format(rows=rows_called(results)) for test in errors.index],
@@ -131,7 +132,7 @@ def _sensor_table(results: CalibrationTables, places: list[int]) -> Table:
 def _parameter_tables(results: CalibrationTables, elements: Elements) -> Iterator[Table]:
     parameters = results.parameters
     details = results.found._details
-    unit = roughness_unit(results.job)[1]
+    unit = roughness_unit(results.job.units, results.job.network.headloss).name
     pipes = _members(details.groups, elements.links)
     junctions = _members(details.zones, elements.nodes)
     in_unit = f" ({unit})" if unit else ""

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pignn_lightning.formats.tables.units import unit_of
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Chart, Colouring, Elements, Line, Mark, Report, Table, View
 from pignn_lightning.reports.context import JobContext
 from pignn_lightning.reports.estimate.faults import fault_content
 from pignn_lightning.reports.estimate.settings import SETTINGS
-from pignn_lightning.reports.estimate.units import column_units, unit_of
+from pignn_lightning.reports.estimate.units import column_units
 from pignn_lightning.reports.frames import in_units, table_of
 from pignn_lightning.reports.measured import element_of, left_out_tables, what_was_read
 from pignn_lightning.reports.traces import Traces

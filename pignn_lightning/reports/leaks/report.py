@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pignn_lightning.formats.tables.units import unit_of
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.reports import colours
 from pignn_lightning.reports.content import Chart, Colouring, Elements, Line, Mark, Report, Table, View
@@ -41,11 +42,8 @@ _SUBJECTS = {
 
 
 def in_job_units(job: JobContext, frame: Any) -> tuple[Any, dict[str, str]]:
-    units = job.units
-    length = (units.length, units.length_name)
-    flow = (units.flow, units.names()["flow"])
-    volume = units.length**3, f"{units.length_name}3"
-    return in_units(frame, {"flow": flow, "volume": volume, "length": length, "search_length": length})
+    quantities = {"flow": "flow", "volume": "volume", "length": "length", "search_length": "length"}
+    return in_units(frame, {column: unit_of(job.units, quantity) for column, quantity in quantities.items()})
 
 
 def report_of(job: JobContext, record: Record, found: Leaks, normal_until: int) -> Report:

@@ -102,7 +102,7 @@ def _facts(job: JobContext, frame: Any, terms: ClosureTerms) -> list[str]:
     when = moment(frame.attrs["time_s"], clock_start)
     if terms.from_time is not None and terms.to_time is None:
         when += ", for the rest of the run"
-    elif terms.from_time is not None:
+    elif terms.to_time is not None:
         when += f", and opened again {moment(terms.to_time, clock_start)}"
     closed = f"One {subject} was closed" if len(frame) == 1 else f"Each of {len(frame):,} {subject}s was closed in turn"
     further = "further " if frame.attrs["already_low"] else ""
