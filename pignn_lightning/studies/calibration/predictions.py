@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from pignn_lightning.hydraulics.conditions import array_of
@@ -52,8 +53,9 @@ def at_limits(given: RowInputs) -> RowInputs:
         bottom = network.elevations[sensor.index] - sensor.datum
         least, most = (each[tanks[sensor.index]] for each in surely_open_range(network))
         levels = record.readings[:, column] - bottom
-        for side, limit, is_near in ((1, tank.maximum, levels > most), (-1, tank.minimum, levels < least)):
-            rows = np.flatnonzero(is_near)
+        both = np.stack([levels, _without_noise(record, levels)])
+        for side, limit, is_near in ((1, tank.maximum, both > most), (-1, tank.minimum, both < least)):
+            rows = np.flatnonzero(is_near.any(axis=0) & np.isfinite(levels))
             if len(rows):
                 ambiguous.append((column, tanks[sensor.index], rows, side, limit, bottom))
     if not ambiguous:
@@ -79,6 +81,14 @@ def at_limits(given: RowInputs) -> RowInputs:
         inputs.course.levels[rows, number] = levels
         readings[rows[matters], column] = bottom + levels[matters]
     return RowInputs.of(network, replace(record, readings=readings))
+
+
+def _without_noise(record: Record, levels: Floats) -> Floats:
+    """A gauge's running median over two hours, so that noise does not carry single readings out of the margin."""
+    if record.times is None:
+        return levels
+    series = pd.Series(levels, pd.to_timedelta(record.times, unit="s"))
+    return series.rolling(pd.Timedelta(seconds=2 * HOUR), center=True).median().to_numpy()
 
 
 def _is_still(record: Record, column: int, noise: float) -> NDArray[np.bool_]:
