@@ -33,11 +33,13 @@ SEEDS = (101, 102, 103)  # none was used while the method was worked out
 SHARE = 0.05
 NOISE = 0.05
 SPREADS = PriorDeviations(level=0.0)
-SAMPLES, REGRESSION_CASES = 200, 10_000
+SAMPLES = 200
+REGRESSION_CASES = 10_000
 FAULT = 5.0  # m
 RUNS = {"Net3": 168, "L-TOWN": 48}  # hours
 
-_INTERVAL, _ROUNDING = 1.96, 1e-4  # standard deviations; and m or m³/s by which EPANET may differ from an exact answer
+_INTERVAL = 1.96  # A 95 % interval reaches so many standard deviations to each side.
+_ROUNDING = 1e-4  # In m. EPANET may differ from an exact answer by so much.
 _CHUNK = 1000
 
 

@@ -45,9 +45,10 @@ SHARE = 1 / 12
 NOISE = 0.05
 TIMED_SAMPLES = 16
 
-_INTERVAL, _ROUNDING = 1.96, 1e-4  # standard deviations; and m by which EPANET may differ from an exact answer
-_DRAWN = 256  # at a time, of which the realistic ones are kept
-_CONFIDENT = 0.9  # a chance
+_INTERVAL = 1.96  # A 95 % interval reaches so many standard deviations to each side.
+_ROUNDING = 1e-4  # In m. EPANET may differ from an exact answer by so much.
+_DRAWN = 256  # So many samples are drawn at a time, and the realistic ones are kept.
+_CONFIDENT = 0.9  # A pipe with a greater chance counts as named with confidence.
 
 
 class Cases(NamedTuple):

@@ -6,7 +6,7 @@ from pignn_lightning.network.network import Network
 
 
 def departures(network: Network, duration: int, emptied: bool) -> list[str]:
-    """A note for each that bears on this run. `emptied` says whether a tank ran empty in it."""
+    """Return a note for each departure that bears on this run. `emptied` says whether a tank ran empty in it."""
     notes = _of_controls(network) + _of_rules(network) + _of_times(network, duration)
     if emptied:
         notes.append(
@@ -25,7 +25,8 @@ def _of_controls(network: Network) -> list[str]:
             f"Control {listing(disabled)} is disabled, and does not act. EPANET lets a disabled control on a "
             "junction's pressure act all the same."
         )
-    if on_general := [control.name for control in network.pressure_controls if control.action.link in general]:
+    on_general = [control.name for control in network.pressure_controls if control.action.link in general]
+    if on_general:
         notes.append(
             f"Control {listing(on_general)} switches a general purpose valve by a junction's pressure. EPANET ignores "
             "such a control."
@@ -39,7 +40,8 @@ def _of_rules(network: Network) -> list[str]:
     given_setting = {action.link for action in actions if action.status == ACTIVE}
     watched = {clause.index for rule in rules for clause in rule.clauses if clause.quantity == "status"}
     valves = [valve.link for valve in network.valves if valve.kind in ("TCV", "PBV", "PCV")]
-    if names := [network.link_names[link] for link in valves if link in given_setting & watched]:
+    names = [network.link_names[link] for link in valves if link in given_setting & watched]
+    if names:
         return [
             f"A rule tests the status of valve {listing(names)}, which is active whenever it follows a setting. "
             "EPANET calls it open if it was fixed closed or open until a rule gave it one."

@@ -1,4 +1,8 @@
-"""A run through time that is set right by whatever was observed, to tell what was not."""
+"""A guided run: one through time that takes on each observed value, to tell the values that were not observed.
+
+In data assimilation that is called direct insertion. A course is what a network carries from one time to the next:
+the tanks' levels, and the links' statuses and settings.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +21,7 @@ from pignn_lightning.hydraulics.kernels.lanes import Array
 from pignn_lightning.network.elements import CLOSED, Demand
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import Action
+from pignn_lightning.network.pump_speeds import FULL_SPEED, speeds_when_opened
 from pignn_lightning.simulation.compiled import volume_at
 from pignn_lightning.simulation.moment import with_reports
 from pignn_lightning.simulation.scenarios import Scenarios, Series
@@ -24,8 +29,8 @@ from pignn_lightning.simulation.settings import Selection, Stepping
 from pignn_lightning.simulation.stepper import Stepper
 from pignn_lightning.simulation.timeline import Timeline
 
-_STEPS_AT_ONCE = 256  # which bounds the memory of the tape
-_TOLERANCE = 1e-6
+_STEPS_AT_ONCE = 256  # It bounds the memory of the tape.
+_TOLERANCE = 1e-6  # It is the solver's, and leaves an error far under the noise of any reading.
 
 
 class Course(NamedTuple):
@@ -69,7 +74,7 @@ def stepping_at(
 ) -> tuple[Network, Scenarios]:
     """A network and its scenario, whose run has a step at each of the times, with these demands and heads."""
     network, series = _patterned(network, demands, heads)
-    series["times"] = np.ones(len(times))  # the time loop takes a step wherever a pattern has a row
+    series["times"] = np.ones(len(times))  # The time loop takes a step wherever a pattern has a row.
     network = replace(network, patterns={**network.patterns, **{_own(name): (1.0,) for name in series}})
     moments = torch.tensor(times[None], dtype=torch.float64)
     patterns: dict[str, Series] = {
@@ -79,7 +84,7 @@ def stepping_at(
 
 
 def _incomplete(network: Network, observed: Course) -> Array:
-    """[times]: where a level is missing, or a status or setting that the file changes through time."""
+    """Mark the times at which a level is missing, or a status or setting that the file changes through time."""
     operation = network.operation
     actions = [control.action for control in operation.controls]
     actions += [action for rule in operation.rules for action in (*rule.then, *rule.otherwise)]
@@ -91,9 +96,9 @@ def _incomplete(network: Network, observed: Course) -> Array:
 
 
 def _adjusts(network: Network, action: Action) -> bool:
-    """Whether it gives a speed or a setting that the link's status would not tell."""
-    at_full_speed = any(pump.link == action.link and pump.speed in (0, 1) for pump in network.pumps)
-    return action.setting is not None and not (at_full_speed and action.setting in (0, 1))
+    """Whether an action gives a speed or a setting that the link's status would not tell."""
+    at_full_speed = any(pump.link == action.link and pump.speed in (0, FULL_SPEED) for pump in network.pumps)
+    return action.setting is not None and not (at_full_speed and action.setting in (0, FULL_SPEED))
 
 
 class _GuidedRun:
@@ -106,7 +111,7 @@ class _GuidedRun:
         network = with_reports(_unswitched(network, observed), end, network.times.report_step)
         network, scenario = stepping_at(network, times, demands, heads)
         never = torch.full((1, 1), math.inf).double()
-        outages = dict.fromkeys(observed.links.tolist(), never)  # which makes the loop watch these links' statuses
+        outages = dict.fromkeys(observed.links.tolist(), never)  # They make the loop record these links' statuses.
         scenario = replace(scenario, closures=outages, reopenings=outages)
         selection = Selection.of(network, (), (), ())
         self.network = network
@@ -124,7 +129,7 @@ class _GuidedRun:
         work = stepper.work
         progress = stepper.progress
         devices = layout_of(network).devices.of_link
-        if progress.times[0] == 0 < self.times[row]:  # the first step sets the loop up
+        if progress.times[0] == 0 < self.times[row]:  # The first step sets the loop up.
             stepper.run(self.reports, 0, 0.0)
         progress.times[0] = self.times[row]
         for number in np.flatnonzero(np.isfinite(observed.levels[row])):
@@ -140,17 +145,19 @@ class _GuidedRun:
         timetable = stepper.timetable
         settings = timetable.first_settings if self.times[row] == 0 else work.devices[devices[links], at.SETTING, 0]
         settings = np.where(np.isnan(observed.settings[row]), settings, observed.settings[row])
-        settings[network.is_pump[links] & (settings == 0) & (progress.statuses[links, 0] != CLOSED)] = 1.0
+        settings = speeds_when_opened(settings, network.is_pump[links] & (progress.statuses[links, 0] != CLOSED))
         work.devices[devices[links], at.SETTING, 0] = settings
-        stepper.timetable = timetable._replace(first_settings=settings)  # which the loop reads at time zero only
+        stepper.timetable = timetable._replace(first_settings=settings)  # The loop reads these at time zero only.
 
     def go_until(self, end: float, course: Course) -> None:
         """Take the steps before `end`, and fill the gaps of their rows."""
         stepper = self.stepper
-        while (time := stepper.progress.times[0]) < end:
+        while stepper.progress.times[0] < end:
+            time = stepper.progress.times[0]
             stepper.run(self.reports, 0, min(end - 0.5, time + _STEPS_AT_ONCE * self.network.times.step))
-            for leg in stepper.legs:  # with one scenario, a turn is a step
-                if not len(taken := leg.steps["time"]):
+            for leg in stepper.legs:  # With one scenario, each turn of the loop is a step.
+                taken = leg.steps["time"]
+                if not len(taken):
                     continue
                 rows = np.arange(np.searchsorted(self.times, taken[0]), np.searchsorted(self.times, taken[-1], "right"))
                 turns = np.searchsorted(taken, self.times[rows], "right") - 1
@@ -162,7 +169,7 @@ class _GuidedRun:
 
 
 def _own(name: str) -> str:
-    """No pattern of a file has a semicolon in its name."""
+    """Return a name for a pattern of ours. No pattern of a file has a semicolon in its name."""
     return f";{name}"
 
 
@@ -187,7 +194,7 @@ def _patterned(
 
 
 def _unswitched(network: Network, observed: Course) -> Network:
-    """Without the controls, rules' actions and speed patterns that would undo what is observed at every time."""
+    """Return the network without the actions and speed patterns that would undo what is observed at every time."""
     always = set(observed.links[np.isfinite(observed.statuses).all(axis=0)].tolist())
     set_always = {
         link

@@ -15,17 +15,17 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.studies.estimation.screening import Marks
 from pignn_lightning.studies.measurements.record import Floats, Indices, Sensor
 
-_SHORTEST = 1.0  # m
-_ACROSS_DEVICES = (
-    1e-9  # 1/m; the heads on the two sides of a pump or a pressure valve have little to do with each other
-)
-_RIDGE = 1e-10  # of a reading's variance
+_SHORTEST = 1.0  # In m. A shorter pipe has the weight of one of this length, since a valve has no length at all.
+#: In 1/m. It is the weight of a pump, a control valve or a closed link. The heads on their two sides have little to do
+#: with each other, and the weight only keeps the matrix from being singular.
+_ACROSS_DEVICES = 1e-9
+_RIDGE = 1e-10  # It is a share of a reading's variance, and only keeps the matrix from being singular.
 
 
 def interpolated(
     network: Network, sensors: Sequence[Sensor], readings: Floats, heads: Floats, of_differences: bool = False
 ) -> Floats:
-    """Heads [rows, nodes], each the mean of its neighbours' weighted by the inverse length of the pipe between.
+    """Return heads [rows, nodes], each the mean of its neighbours' weighted by the inverse length of the link.
 
     They are fixed at the loggers, and at reservoirs and tanks by the file's `heads` [rows or 1, nodes]. With
     `of_differences`, what is interpolated is each reading's difference from those heads. Flows are ignored.
@@ -51,12 +51,12 @@ def _laplacian(network: Network) -> csr_array:
     weights = 1 / np.maximum(network.lengths, _SHORTEST)
     weights[network.is_pump | (network.statuses == CLOSED)] = _ACROSS_DEVICES
     weights[[valve.link for valve in network.valves if valve.kind in ("PRV", "PSV", "FCV")]] = _ACROSS_DEVICES
-    ties = coo_array((weights, (network.starts, network.ends)), shape=(len(network.node_names),) * 2)
-    return csr_array(laplacian(ties + ties.T))
+    adjacency = coo_array((weights, (network.starts, network.ends)), shape=(len(network.node_names),) * 2)
+    return csr_array(laplacian(adjacency + adjacency.T))
 
 
 def _patterns(present: Marks) -> Iterator[tuple[Marks, Indices]]:
-    """Each distinct row, and the rows that are like it."""
+    """Yield each distinct row, and the rows that are like it."""
     patterns, numbers = np.unique(present, axis=0, return_inverse=True)
     for number, pattern in enumerate(patterns):
         yield pattern, np.flatnonzero(numbers.ravel() == number)
@@ -74,16 +74,18 @@ class LeastSquares:
 
     @classmethod
     def fitted(cls, readings: Floats, targets: Floats) -> LeastSquares:
-        """To cases [cases, sensors] and [cases, targets] that have no gaps."""
+        """Fit readings [cases, sensors] to targets [cases, targets] that have no gaps."""
         means = readings.mean(axis=0)
         spread = readings.std(axis=0)
         scales = np.where(spread > 0, spread, 1.0)
         centre = targets.mean(axis=0)
         scaled = (readings - means) / scales
-        return cls(means, scales, scaled.T @ scaled / len(scaled), scaled.T @ (targets - centre) / len(scaled), centre)
+        correlations = scaled.T @ scaled / len(scaled)
+        covariances = scaled.T @ (targets - centre) / len(scaled)
+        return cls(means, scales, correlations, covariances, centre)
 
     def predict(self, readings: Floats) -> Floats:
-        """[rows, targets], from readings with NaN where there is none."""
+        """Predict the targets [rows, targets] from readings with NaN where there is none."""
         scaled = (readings - self.mean_readings) / self.scales
         targets = np.tile(self.mean_targets, (len(readings), 1))
         for present, rows in _patterns(np.isfinite(readings)):

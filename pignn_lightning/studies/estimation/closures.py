@@ -20,14 +20,13 @@ from pignn_lightning.studies.estimation.screening import Marks
 from pignn_lightning.studies.measurements.record import Floats, Indices
 from pignn_lightning.studies.measurements.sensing import modelled
 
-NONE = -1  # in place of a closed link
+NONE = -1  # It stands in place of a link where none is closed.
 
-_BLOCK_VALUES = 100_000  # closures times links, which bounds the memory
-_TOLERANCE = 1e-6  # of the solver, which is far under the noise of any reading
+_BLOCK_VALUES = 100_000  # A block has about so many closures times links, which bounds the memory.
 
 
 def with_closed(conditions: Conditions, links: Indices) -> Conditions:
-    """A row for each of `links`, in which that link is closed unless it is `NONE`."""
+    """Return a row of conditions for each of `links`, in which that link is closed unless it is `NONE`."""
     own = array_of(conditions.statuses)
     statuses = np.broadcast_to(own, (len(links), own.shape[1])).copy()
     rows = np.flatnonzero(links != NONE)
@@ -36,7 +35,7 @@ def with_closed(conditions: Conditions, links: Indices) -> Conditions:
 
 
 def closure_costs(intact: Hypotheses, z: Floats, pipes: Indices, settings: FaultSettings) -> Floats:
-    """[pipes]: about what `FaultFit.costs` would be with each closed, by one `intact` hypothesis linearised at `z`."""
+    """Predict `FaultFit.costs` with each pipe closed, by one `intact` hypothesis linearised at `z`."""
     if not len(pipes):
         return np.empty(0)
     evidence = intact.evidence
@@ -52,12 +51,12 @@ def closure_costs(intact: Hypotheses, z: Floats, pipes: Indices, settings: Fault
     size = WIDTH * max(1, _BLOCK_VALUES // (WIDTH * len(network.link_names)))
     for first in range(0, len(pipes), size):
         block = slice(first, first + size)
-        state = solve_conditions(network, with_closed(conditions, pipes[block]), _TOLERANCE)
+        state = solve_conditions(network, with_closed(conditions, pipes[block]), settings.closure_tolerance)
         changes = (modelled(evidence.sensors, state) - open_readings) / evidence.noise
-        prices = state_costs(intact, state, settings)
-        effects = np.where(intact.used & np.isfinite(prices)[:, None], np.nan_to_num(changes), 0.0) @ whitening.T
+        penalties = state_costs(intact, state, settings)
+        effects = np.where(intact.used & np.isfinite(penalties)[:, None], np.nan_to_num(changes), 0.0) @ whitening.T
         found = _costs(innovation - effects, effects, leak_effects, possible, settings)
-        costs[block] = found + model.log_determinants + prices
+        costs[block] = found + model.log_determinants + penalties
     return np.where(np.isnan(costs), np.inf, costs)
 
 
@@ -67,7 +66,7 @@ def _costs(
     """All is whitened, so closure c's innovation has the covariance I + f fᵀ, where f is row c of `spreads`."""
     spreads = np.sqrt(settings.closure_variance) * effects
     variances = 1 + (spreads**2).sum(axis=1, keepdims=True)
-    directions = spreads / np.sqrt(variances)  # the precision is I − d dᵀ
+    directions = spreads / np.sqrt(variances)  # The precision is I − d dᵀ, where d is a row of these.
     along = (directions * innovations).sum(axis=1, keepdims=True)
     weighted = innovations - along * directions
     information = (leak_effects**2).sum(axis=0) - (directions @ leak_effects) ** 2

@@ -1,4 +1,4 @@
-"""The standard deviations of an estimate, from the model linearised at it.
+"""The standard deviations of an estimate, from the model linearised at it (Laplace's approximation).
 
 With G the derivatives of the results by the unknowns, and J those of the readings in units of their noise, the results
 have the covariance G Gᵀ − (G Q)(G Q)ᵀ, where Q = Jᵀ L⁻ᵀ and L Lᵀ = J Jᵀ + I. Only its diagonal is ever formed.
@@ -13,13 +13,13 @@ import numpy as np
 
 from pignn_lightning.hydraulics.tangents import Tangents
 from pignn_lightning.network.network import Network
-from pignn_lightning.studies.estimation.gauss_newton import Evidence
+from pignn_lightning.studies.estimation.evidence import Evidence
 from pignn_lightning.studies.estimation.screening import Marks, with_noise
 from pignn_lightning.studies.measurements.record import Floats
 
 
 class Deviations(NamedTuple):
-    """Each is [rows, columns] in SI units."""
+    """Posterior standard deviations, each [rows, columns] in SI units."""
 
     heads: Floats
     flows: Floats
@@ -28,13 +28,13 @@ class Deviations(NamedTuple):
 
     @classmethod
     def of(cls, network: Network, values: Floats) -> Deviations:
-        """From the four side by side."""
+        """Split `values`, in which the four arrays stand side by side."""
         widths = len(network.node_names), len(network.link_names), network.junction_count
         return cls(*np.split(values, np.cumsum(widths), axis=1))
 
 
-class Linearised(NamedTuple):
-    """One row, about its estimate."""
+class LinearisedRow(NamedTuple):
+    """The model of one row, to first order about its estimate."""
 
     tangents: Tangents
     row: int
@@ -44,23 +44,25 @@ class Linearised(NamedTuple):
     whitening: Floats  # [sensors, sensors]: L⁻¹
 
     def input_changes(self, changes: Floats) -> Floats:
-        """[changes, inputs], from changes of the unknowns."""
+        """Return the changes [changes, inputs] of the inputs that these changes of the unknowns make."""
         return changes[:, :1] * self.with_total + changes[:, 1:] * self.own
 
 
-def linearised_rows(evidence: Evidence, z: Floats, used: Marks) -> Iterator[Linearised]:
+def linearised_rows(evidence: Evidence, z: Floats, used: Marks) -> Iterator[LinearisedRow]:
     prior = evidence.prior
     jacobians = prior.linearised(z, evidence.sensors, evidence.noise).jacobian
     jacobians[~used] = 0.0
     factors = np.linalg.cholesky(with_noise(jacobians @ jacobians.transpose(0, 2, 1), used))
     tangents = Tangents(prior.network, prior.at(z))
-    for row, parts in enumerate(zip(*prior.slopes(z), jacobians, np.linalg.inv(factors), strict=True)):
-        yield Linearised(tangents, row, *parts)
+    whitening = np.linalg.inv(factors)
+    with_total, own = prior.slopes(z)
+    for row in range(len(z)):
+        yield LinearisedRow(tangents, row, with_total[row], own[row], jacobians[row], whitening[row])
 
 
-def variances_of(model: Linearised, junctions: int) -> tuple[Floats, Floats]:
-    """Of the heads, the flows and the demands side by side: before any reading, and after them all."""
-    seen = model.input_changes(model.whitening @ model.jacobian)  # the columns of Q
+def variances_of(model: LinearisedRow, junctions: int) -> tuple[Floats, Floats]:
+    """Return the prior and the posterior variances of the heads, the flows and the demands, side by side."""
+    seen = model.input_changes(model.whitening @ model.jacobian)  # These are the columns of Q.
     responses, variances = model.tangents.follow(model.row, np.vstack([model.with_total, seen]), model.own)
     before = np.concatenate([variances + responses[0] ** 2, (model.with_total**2 + model.own**2)[:junctions]])
     after = before - (np.hstack([responses[1:], seen[:, :junctions]]) ** 2).sum(axis=0)

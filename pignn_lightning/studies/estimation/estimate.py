@@ -1,4 +1,4 @@
-"""`estimate`, the public function."""
+"""The public function `estimate`: maximum a posteriori state estimation, whose steps `__init__.py` lists."""
 
 import warnings
 from collections.abc import Iterable
@@ -163,7 +163,7 @@ def _as_given(index: pd.Index, tables: Iterable[object]) -> pd.Index:
 
 
 def index_of(record: Record) -> pd.Index:
-    """Dates if time zero has one, else seconds, or the labels of samples."""
+    """Return the rows' dates if time zero has one, or else their seconds, or the labels of samples."""
     if record.times is None:
         return pd.Index(range(len(record)) if record.samples is None else record.samples, name="sample")
     if record.start is None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,21 +13,21 @@ from pignn_lightning.studies.estimation.faults import FaultSettings
 from pignn_lightning.studies.estimation.placement import Choice, best_loggers
 from pignn_lightning.studies.estimation.posterior import Posterior, most_likely
 from pignn_lightning.studies.estimation.prior import PriorDeviations
-from pignn_lightning.studies.estimation.screening import LIMIT, Marks
-from pignn_lightning.studies.estimation.tally import CERTAIN, Tally
+from pignn_lightning.studies.estimation.screening import Marks
+from pignn_lightning.studies.estimation.settings import DEFAULT_SETTINGS, EstimationSettings
+from pignn_lightning.studies.estimation.tally import Tally
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.operation import observed_course
 from pignn_lightning.studies.measurements.record import Floats, Record
 from pignn_lightning.studies.measurements.sensing import PRESSURE_NOISE, noise_of
 from pignn_lightning.wording import named
 
-_BLOCK_VALUES = 100_000  # links times rows
-_FAULT_ROWS = 16  # in a block, if faults are allowed for: few enough for a progress bar to move
-_LOGGERS, _EXAMPLES = 5, 4  # so many loggers are proposed, by the estimates of so many rows
+_BLOCK_VALUES = 100_000  # A block has about so many links times rows, which bounds the memory.
+_FAULT_ROWS = 16  # If faults are allowed for, a block has at most so many rows, so that a progress bar moves.
 
 
 class RecordEstimator:
-    """Go through `blocks` once. After that, `tally` and `loggers` tell of the whole record."""
+    """The estimator of a record. After one pass through `blocks`, `tally` and `loggers` tell of it all."""
 
     def __init__(
         self,
@@ -37,6 +36,7 @@ class RecordEstimator:
         spreads: PriorDeviations,
         pressure_noise: float | None,
         faults: FaultSettings | None = None,
+        settings: EstimationSettings = DEFAULT_SETTINGS,
     ) -> None:
         if pressure_noise is not None and not (isinstance(pressure_noise, Real) and 0 < pressure_noise < np.inf):
             raise InputError(f"The pressure noise must be a positive number; got {pressure_noise!r}.")
@@ -49,8 +49,9 @@ class RecordEstimator:
         self.inputs = RowInputs.of(network, record)
         self.noise = noise_of(record, pressure_noise)
         self.faults = faults
-        self.tally = Tally(network, record, with_faults=faults is not None)
-        self._chosen = np.random.default_rng(0).permutation(len(record))[:_EXAMPLES]
+        self.settings = settings
+        self.tally = Tally(network, record, faults is not None, settings)
+        self._placement_rows = np.random.default_rng(0).permutation(len(record))[: settings.placement_rows]
         self._examples: list[tuple[Conditions, Floats]] = []
 
     @property
@@ -75,7 +76,7 @@ class RecordEstimator:
         for column in self.record.positions("level"):
             sensor = self.record.sensors[column]
             tank = tanks[sensor.index]
-            margin = LIMIT * self.noise[column]
+            margin = self.settings.residual_limit * self.noise[column]
             levels = self.record.readings[:, column] + sensor.datum - self.network.elevations[sensor.index]
             if ((levels < tank.minimum - margin) | (levels > tank.maximum + margin)).any():
                 names.append(sensor.name)
@@ -85,23 +86,36 @@ class RecordEstimator:
         network = self.network
         record = self.record
         size = max(1, _BLOCK_VALUES // len(network.link_names))
-        size = size if self.faults is None else min(size, _FAULT_ROWS)
+        if self.faults is not None:
+            size = min(size, _FAULT_ROWS)
         for first in range(0, len(record), size):
             rows = slice(first, min(first + size, len(record)))
             prior = self.inputs.conditions(rows)
             free = self.inputs.free_demands(rows)
-            given = network, prior, record.sensors, record.readings[rows], self.noise, self.spreads
-            links: dict[str, Any] = {"unknown_links": self._unknown_links(rows), "known_links": self._known_links(rows)}
-            found = most_likely(*given, free=free, deviations=True, faults=self.faults, **links)
+            found = most_likely(
+                network,
+                prior,
+                record.sensors,
+                record.readings[rows],
+                self.noise,
+                self.spreads,
+                free=free,
+                deviations=True,
+                unknown_links=self._unknown_links(rows),
+                faults=self.faults,
+                known_links=self._known_links(rows),
+                settings=self.settings,
+            )
             self.tally.add(rows, prior, found)
-            for row in self._chosen[(rows.start <= self._chosen) & (self._chosen < rows.stop)] - first:
+            in_block = (rows.start <= self._placement_rows) & (self._placement_rows < rows.stop)
+            for row in self._placement_rows[in_block] - first:
                 example = found.conditions.take(torch.tensor([row]))
                 known = array_of(prior.demands)[row] - free[row]
                 self._examples.append((example, (array_of(example.demands) - known) * (free[row] != 0)))
             yield rows, found
 
     def _unknown_links(self, rows: slice) -> Marks:
-        """[rows, links]: the pumps and the controlled links whose state is not given.
+        """Mark [rows, links] the pumps and the controlled links whose state is not given.
 
         What a pump's meter shows is only the first guess, since it may be that meter which the others contradict.
         """
@@ -113,27 +127,26 @@ class RecordEstimator:
         return unknown
 
     def _known_links(self, rows: slice) -> Marks:
-        """[rows, links]: those whose status is given."""
+        """Mark [rows, links] the links whose status is given."""
         known = np.zeros((rows.stop - rows.start, len(self.network.link_names)), dtype=bool)
         if given := self.record.known.get("statuses"):
             known[:, given.columns] = np.isfinite(given.values[rows])
         return known
 
     def loggers(self) -> list[Choice]:
-        """The best places for more loggers, beside the sensors that gave at least half as many sound readings as the
-        best one did. None is proposed once the heads are certain.
-        """
+        """Return the best places for loggers beside the working sensors. None is proposed for certain heads."""
         sound = self.tally.readings - self.tally.flags
-        working = np.flatnonzero((sound > 0) & (2 * sound >= sound.max(initial=0)))
+        working = np.flatnonzero((sound > 0) & (sound >= self.settings.working_share * sound.max(initial=0)))
         conditions, free = zip(*self._examples, strict=True)
         choices = best_loggers(
             self.network,
             Conditions.joined(list(conditions)),
             self.spreads,
             self.pressure_noise,
-            _LOGGERS,
+            self.settings.proposed_loggers,
             [self.record.sensors[number] for number in working],
             self.noise[working],
             free=np.vstack(free),
+            settings=self.settings,
         )
-        return [choice for choice in choices if choice.before > CERTAIN]
+        return [choice for choice in choices if choice.before > self.settings.certain_deviation]

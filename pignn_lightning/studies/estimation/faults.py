@@ -17,14 +17,18 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.studies.estimation.screening import Marks
 from pignn_lightning.studies.measurements.record import Indices
 
-_LEAST_SHARE = 1e-4
+_LEAST_SHARE = 1e-4  # The least `leak_share` that a user may give.
 
 
 @dataclass(frozen=True)
 class FaultSettings:
-    """The prior of the faults, and how closely Bayes' rule is worked out. Every pipe is as likely as any other."""
+    """The prior of the faults, and how closely Bayes' rule is worked out. Every pipe is as likely as any other.
 
-    #: That some pipe leaks, and that some pipe is closed. Even odds favour neither answer.
+    The prior is by judgement. The fields from `temperature` on were chosen on simulated samples, with other seeds
+    than those of the docs, unless they say otherwise.
+    """
+
+    #: The chance that some pipe leaks, and that some pipe is closed. Even odds favour neither answer.
     leak_chance: float = 0.5
     closure_chance: float = 0.5
     #: A leak's size is normal about this share of the total demand, and cut off at zero. It is a burst: far smaller
@@ -38,33 +42,37 @@ class FaultSettings:
     max_lift: float = 1000.0
     #: The variance of the factor on a closure's effect in the first weighing, which stands for the demands' spread.
     closure_variance: float = 0.1
-    #: The first weighing is rough, so its logarithms are divided by this when closures are chosen. It was tried on
-    #: other samples than those of the docs, as were the counts below.
+    #: The first weighing is rough, so its logarithms are divided by this when closures are chosen.
     temperature: float = 2.0
     #: In spreads of the total demand. A weighing holds for totals this near to the one at which it was made.
     total_reach: float = 0.5
-    #: At the total that was fitted without faults, at the file's, and at that of the likeliest hypothesis.
+    #: Closures are weighed at the total fitted without faults, at the file's, and at the likeliest hypothesis's.
     max_weighings: int = 3
-    #: With the hypothesis of no closure, they fill the solver's 16 lanes.
+    #: The closures that are fitted in full. With the hypothesis of no closure, they fill the solver's 16 lanes.
     fitted_closures: int = 15
+    #: The Gauss-Newton steps of one round.
     max_steps: int = 8
-    #: Of so many steps. Another begins, with full steps again, while a hypothesis that is the likeliest, or that
-    #: promises to become it, has not converged.
+    #: Another round begins, with full steps again, while a hypothesis that is the likeliest, or that is predicted
+    #: to become it, has not converged.
     max_rounds: int = 4
     #: The squared length of a step, in standard deviations of the answer, that is not worth taking.
     step_tolerance: float = 0.3
-    #: A hypothesis is given up once it promises a cost this far above the least, which means odds of 1 in 22,000.
-    hopeless_cost: float = 20.0
+    #: A hypothesis is given up once its predicted cost is this far above the least, which means odds of 1 in 22,000.
+    give_up_cost: float = 20.0
     #: The likeliest hypotheses that get standard deviations of their own. The others borrow those of the first.
     linearised_hypotheses: int = 6
     #: The pipes that stand for all leaks in the standard deviations of each hypothesis. They fill the lanes twice.
     leak_places: int = 32
     #: A hypothesis of less weight is left out of the answer, whose 95 % intervals it could hardly move.
     least_weight: float = 1e-3
+    #: The solver's tolerance in the first weighing. It is derived: the error is far under the noise of any reading.
+    closure_tolerance: float = 1e-6
+    #: A reported standard deviation is that of the normal distribution with the same interval of this probability.
+    coverage: float = 0.95
 
     @classmethod
     def given(cls, chance: float | None = None, leak_share: float | None = None) -> FaultSettings:
-        """From a user's chance of each fault and usual size of a leak. What is None takes its default."""
+        """Return the settings for a user's chance of each fault and usual size of a leak. None means the default."""
         settings = cls()
         if chance is not None:
             if not (isinstance(chance, Real) and 0 < float(chance) < 1):
@@ -87,7 +95,7 @@ def leaky_pipes(network: Network) -> Indices:
 
 @per_network
 def leak_shares(network: Network) -> csr_array:
-    """[leaky pipes, junctions]: a leak is drawn half at each end of its pipe, or all at its only junction."""
+    """Return the shares [leaky pipes, junctions] of each leak: half at each end, or all at the only junction."""
     pipes = leaky_pipes(network)
     ends = np.stack([network.starts[pipes], network.ends[pipes]])
     junctions = np.where(ends < network.junction_count, ends, ends[::-1]).ravel()
@@ -96,12 +104,14 @@ def leak_shares(network: Network) -> csr_array:
 
 
 def may_leak(network: Network, statuses: np.ndarray) -> Marks:
-    """[states, leaky pipes]: those whose ends water can reach, given the links' `statuses` [states, links]."""
-    size = network.junction_count + 1  # the last node of each state stands for every reservoir and tank
+    """Mark [states, leaky pipes] the pipes whose ends water can reach, given the `statuses` [states, links]."""
+    size = network.junction_count + 1  # The last node of each state stands for every reservoir and tank.
     states, links = np.nonzero(statuses != CLOSED)
     ends = np.minimum(np.stack([network.starts, network.ends]), size - 1)
-    ties = coo_array((np.ones(len(links)), tuple(size * states + ends[:, links])), shape=(size * len(statuses),) * 2)
-    parts = connected_components(ties, directed=False)[1].reshape(len(statuses), size)
+    nodes = size * len(statuses)
+    starts_and_ends = tuple(size * states + ends[:, links])
+    adjacency = coo_array((np.ones(len(links)), starts_and_ends), shape=(nodes, nodes))
+    parts = connected_components(adjacency, directed=False)[1].reshape(len(statuses), size)
     reached = parts == parts[:, -1:]
     return reached[:, ends[:, leaky_pipes(network)]].all(axis=1)
 
@@ -112,7 +122,7 @@ def closable_pipes(network: Network) -> Indices:
     controlled = list(network.controlled_links)
     in_use = (network.statuses != CLOSED) | network.is_pump
     in_use[controlled] = True
-    source = network.junction_count  # stands for every reservoir and tank
+    source = network.junction_count  # This node stands for every reservoir and tank.
     pairs = np.sort(np.minimum(np.stack([network.starts, network.ends], axis=1), source)).tolist()
     graph = networkx.MultiGraph([tuple(pairs[link]) for link in np.flatnonzero(in_use)])
     bridges = {tuple(sorted(bridge)) for bridge in networkx.bridges(graph)}

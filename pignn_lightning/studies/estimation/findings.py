@@ -12,7 +12,7 @@ from pignn_lightning.studies.estimation.tally import Tally
 
 
 def flagged_frame(tally: Tally, header: str, labels: Any) -> pd.DataFrame:
-    """A row for each reading that was set aside. `labels` has one for each row of the record."""
+    """Return a row for each reading that was set aside. `labels` has a label for each row of the record."""
     rows, columns = np.nonzero(tally.flagged)
     sensors = [tally.record.sensors[column] for column in columns]
     texts = {"sensor": "name", "element": "element", "quantity": "quantity"}

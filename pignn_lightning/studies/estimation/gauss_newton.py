@@ -1,181 +1,101 @@
-"""The most likely unknowns of each row, by Gauss-Newton steps in the space of readings.
+"""The maximum a posteriori estimate of each row, by Gauss-Newton steps in the space of readings.
 
-The cost is |z|² + |readings − model(z)|², with readings in units of their noise: twice the negative logarithm of the
-posterior. Each step solves a system with a row for each sensor, however many unknowns there are.
+Each step solves a system with a row for each sensor, however many unknowns there are (Tarantola 2005, section 3.2).
+
+1. `_starting_point` fits the total demand alone, on a coarse grid.
+2. `_Step` linearises the network, tests the readings for bad data, and solves the linear problem.
+3. `_line_search` halves the step, after trying second-order corrections (Nocedal and Wright 2006, section 15.6).
+4. Steps 2 and 3 are repeated until the step is short. Then `_readmit` gives rejected readings a full fit.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri
 
-from pignn_lightning.hydraulics.conditions import Conditions, array_of
-from pignn_lightning.hydraulics.solver import TOLERANCE, solve_conditions
-from pignn_lightning.hydraulics.state import State
+from pignn_lightning.studies.estimation.evidence import (
+    Evidence,
+    MapEstimate,
+    has_stalled_at_minimum,
+    inflated_costs,
+    squared,
+)
 from pignn_lightning.studies.estimation.prior import Prior
-from pignn_lightning.studies.estimation.screening import LIMIT, TOTAL_LENIENCE, Marks, precision_of, screened, times
-from pignn_lightning.studies.measurements.record import Floats, Indices, Sensor
-from pignn_lightning.studies.measurements.sensing import modelled
-
-MOST_STEPS = 60
-UNSOLVED = 1e6  # the cost of a state that the solver cannot find, or that leaves a customer with no water
-CREASE_CHANCE = 1e-6  # a search that cannot go on has converged if sound readings cost as much with more probability
-_SETTLED = 1e-3  # the squared length of a step, in standard deviations of the answer, that is not worth taking
-_OPEN_MINDED = 8  # steps during which a reading that was set aside may come back
-_LONGEST = 1.5  # the most that a step may add to the logarithm of a factor
-_HALVINGS, _CORRECTIONS = 10, 2
-_TOTALS = np.linspace(-6, 6, 9)  # the values of the total's unknown that are tried first
-_DOUBTFUL = 30.0  # a normalised residual under this may be due to the linearisation
-_TRIAL_STEPS = 15
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """The prior and the readings of some rows."""
-
-    prior: Prior
-    sensors: Sequence[Sensor]
-    noise: Floats  # [sensors]
-    readings: Floats  # [rows, sensors], in units of the noise, and 0 where there is none
-    present: Marks
-
-    @classmethod
-    def of(cls, prior: Prior, sensors: Sequence[Sensor], readings: Floats, noise: Floats) -> Evidence:
-        present = np.isfinite(readings)
-        return cls(prior, sensors, noise, np.where(present, readings, 0.0).clip(-1e30, 1e30) / noise, present)
-
-    def take(self, rows: Indices) -> Evidence:
-        return replace(self, prior=self.prior.take(rows), readings=self.readings[rows], present=self.present[rows])
-
-    def under(self, conditions: Conditions) -> Evidence:
-        """With other inputs at z = 0."""
-        return replace(self, prior=replace(self.prior, conditions=conditions))
-
-    def misfits(self, z: Floats) -> tuple[Floats, Floats]:
-        """The readings less the model's values, and the cost [rows] of any failure to solve for those."""
-        state = solve_conditions(self.prior.network, self.prior.at(z))
-        misfits = np.nan_to_num(self.readings - modelled(self.sensors, state) / self.noise, nan=1e30)
-        return misfits.clip(-1e60, 1e60), np.where(array_of(state.converged), 0.0, UNSOLVED)
-
-    def costs(self, z: Floats, used: Marks) -> tuple[Floats, Floats]:
-        """The cost [rows], and the misfits of the readings that are used."""
-        misfits, unsolved = self.misfits(z)
-        return squared(z) + squared(misfits * used) + unsolved, misfits * used
-
-
-@dataclass(frozen=True)
-class MapEstimate:
-    z: Floats  # [rows, unknowns]
-    used: Marks  # [rows, sensors]
-    residuals: Floats  # [rows, sensors]: normalised
-    costs: Floats  # [rows]
-    converged: Marks  # [rows]
-
-    def take(self, rows: Indices | Marks) -> MapEstimate:
-        return MapEstimate(*(getattr(self, each.name)[rows] for each in fields(self)))
-
-    def put(self, rows: Indices, other: MapEstimate) -> None:
-        for each in fields(self):
-            getattr(self, each.name)[rows] = getattr(other, each.name)
-
-    @property
-    def lenient_costs(self) -> Floats:
-        """Those by which readings are judged, with the wider spread of the total."""
-        return _lenient(self.costs, self.z)
-
-    def scores(self, present: Marks) -> Floats:
-        """The costs, with a price for each reading that was set aside, so that fits with different readings compare."""
-        return self.costs + LIMIT**2 * (present & ~self.used).sum(axis=1) + np.where(self.converged, 0.0, UNSOLVED)
-
-    def is_plausible(self, chance: float) -> Marks:
-        return is_plausible(self.costs, self.z, self.used, chance)
-
-
-def is_plausible(costs: Floats, z: Floats, used: Marks, chance: float) -> Marks:
-    """Whether sound readings would cost as much with more than this probability. The cost is about χ²."""
-    return _lenient(costs, z) <= chdtri(used.sum(axis=1).clip(min=1), chance)
+from pignn_lightning.studies.estimation.screening import Marks, matvec, precision_of, screened
+from pignn_lightning.studies.measurements.record import Floats, Indices
 
 
 def fitted(evidence: Evidence, reject: bool) -> MapEstimate:
-    """If `reject` is set, readings that the others contradict are not used."""
-    fit = _descended(evidence, _with_best_total(evidence), evidence.present, LIMIT if reject else np.inf, MOST_STEPS)
+    """Estimate each row. If `reject` is set, readings that the others contradict are not used."""
+    limit = evidence.settings.residual_limit if reject else np.inf
+    fit = _minimise(evidence, _starting_point(evidence), evidence.present, limit, evidence.settings.max_steps)
     _readmit(evidence, fit)
     return fit
 
 
-def foreseen_scores(evidence: Evidence, z: Floats, reject: bool) -> Floats:
-    """What `MapEstimate.scores` would be, by the model linearised at `z`."""
+def predicted_scores(evidence: Evidence, z: Floats, reject: bool) -> Floats:
+    """Predict the `Evidence.scores` of a full fit, by the model linearised at `z`."""
+    limit = evidence.settings.residual_limit if reject else np.inf
     z = evidence.prior.bounded(z)
-    step = _Step.of(evidence, z, evidence.present, LIMIT if reject else np.inf)
-    costs = step.promised_costs(z) + evidence.misfits(z)[1]
-    return costs + LIMIT**2 * (evidence.present & ~step.used).sum(axis=1)
+    step = _Step.of(evidence, z, evidence.present, limit)
+    _, unsolved = evidence.misfits(z)
+    return step.predicted_costs(z) + unsolved + evidence.rejection_costs(step.used)
 
 
 def normalised_residuals(evidence: Evidence, z: Floats, used: Marks) -> Floats:
-    """[rows, sensors]: of every reading against those that are `used`, by the model linearised at `z`."""
+    """Return those [rows, sensors] of every reading against the `used` ones, by the model linearised at `z`."""
     return _Step.of(evidence, z, used, np.inf).residuals
 
 
-def only_cut_off(state: State) -> Marks:
-    """[rows]: those that fail only at junctions that are cut off from every source."""
-    balanced = array_of(state.residual) <= TOLERANCE
-    return ~array_of(state.converged) & array_of(state.unsupplied).any(axis=1) & balanced
-
-
-def _lenient(costs: Floats, z: Floats) -> Floats:
-    return costs - (1 - TOTAL_LENIENCE**-2) * z[:, 0] ** 2
-
-
-def squared(values: Floats) -> Floats:
-    """The squared length of each row."""
-    return np.einsum("ij,ij->i", values, values)
-
-
-def _with_best_total(evidence: Evidence) -> Floats:
-    """A start, from a coarse search of the total demand alone. A wild reading has little say in its measure."""
+def _starting_point(evidence: Evidence) -> Floats:
+    """Search the total demand alone. The misfits have Cauchy's loss, so that a wild reading has little say."""
     prior = evidence.prior
+    settings = evidence.settings
+    totals = np.linspace(-settings.starting_reach, settings.starting_reach, settings.starting_totals)
     scores = []
     z = np.zeros((len(prior), prior.size))
-    for total in _TOTALS:
+    for total in totals:
         z[:, 0] = total
         misfits, unsolved = evidence.misfits(prior.bounded(z))
-        scores.append(
-            np.log1p((misfits * evidence.present) ** 2).sum(axis=1) + (total / TOTAL_LENIENCE) ** 2 + unsolved
-        )
-    z[:, 0] = _TOTALS[np.argmin(scores, axis=0)] * evidence.present.any(axis=1)
+        losses = np.log1p((misfits * evidence.present) ** 2).sum(axis=1)
+        scores.append(losses + (total / settings.total_inflation) ** 2 + unsolved)
+    z[:, 0] = totals[np.argmin(scores, axis=0)] * evidence.present.any(axis=1)
     return prior.bounded(z)
 
 
-def _descended(
-    evidence: Evidence, start: Floats, candidates: Marks, limit: float, steps: int, bars: Floats | None = None
+def _minimise(
+    evidence: Evidence, start: Floats, candidates: Marks, limit: float, steps: int, ceilings: Floats | None = None
 ) -> MapEstimate:
-    """Readings are screened anew at each step, so that a wild one never drags the state after it.
+    """Take Gauss-Newton steps. Readings are tested anew at each, so that a wild one never drags the state after it.
 
-    A row is given up if, after its first step, it promises no lenient cost under its entry in `bars`.
+    A row is given up if, after its first step, its predicted inflated cost is not under its entry in `ceilings`.
     """
+    settings = evidence.settings
     count = len(start)
     fit = MapEstimate(
-        start.copy(), candidates.copy(), np.zeros(candidates.shape), np.zeros(count), np.zeros(count, dtype=bool)
+        z=start.copy(),
+        used=candidates.copy(),
+        residuals=np.zeros(candidates.shape),
+        costs=np.zeros(count),
+        converged=np.zeros(count, dtype=bool),
     )
     rows = np.arange(count)
     for number in range(steps):
         part = evidence.take(rows)
         z = fit.z[rows]
-        step = _Step.of(part, z, (candidates if number < _OPEN_MINDED else fit.used)[rows], limit)
+        tested = candidates if number < settings.retesting_steps else fit.used
+        step = _Step.of(part, z, tested[rows], limit)
         before, _ = part.costs(z, step.used)
-        moving = step.length > _SETTLED
+        moving = step.length > settings.step_tolerance
         going = moving
-        if bars is not None and number:
-            going = moving & (_lenient(step.promised_costs(z), z + step.change) < bars[rows])
-        z, costs = _searched(part, z, before, step, np.flatnonzero(going))
-        latest = MapEstimate(z, step.used, step.residuals, costs, ~moving)
-        # Where a valve or a demand changes its law, the cost has a crease, and no step from either side lowers it.
-        stalled = going & (before - costs < _SETTLED / 10)
-        latest.converged[stalled] = ((step.length < 1) | latest.is_plausible(CREASE_CHANCE))[stalled]
-        fit.put(rows, latest)
+        if ceilings is not None and number:
+            predicted = inflated_costs(step.predicted_costs(z), z + step.change, settings)
+            going = moving & (predicted < ceilings[rows])
+        z, costs = _line_search(part, z, before, step, np.flatnonzero(going))
+        stalled = going & (before - costs < settings.min_cost_decrease)
+        converged = np.where(stalled, has_stalled_at_minimum(step.length, costs, z, step.used, settings), ~moving)
+        fit.put(rows, MapEstimate(z, step.used, step.residuals, costs, converged))
         rows = rows[going & ~stalled]
         if not len(rows):
             break
@@ -184,14 +104,14 @@ def _descended(
 
 @dataclass(frozen=True)
 class _Step:
-    """To the least cost of the linearised model."""
+    """A Gauss-Newton step, which leads to the least cost of the linearised model."""
 
     change: Floats  # [rows, unknowns]
     misfits: Floats  # [rows, sensors], before the step
     effects: Floats  # [rows, sensors]: what the step should add to the model's values
-    used: Marks
-    residuals: Floats
-    jacobian: Floats
+    used: Marks  # [rows, sensors]
+    residuals: Floats  # [rows, sensors]: normalised
+    jacobian: Floats  # [rows, sensors, unknowns]
     precision: Floats  # [rows, sensors, sensors]: the inverse of the covariance of the readings
 
     @classmethod
@@ -199,103 +119,115 @@ class _Step:
         prior = evidence.prior
         _, values, jacobian, _ = prior.linearised(z, evidence.sensors, evidence.noise)
         misfits = np.nan_to_num(evidence.readings - values)
-        surprises = misfits + times(jacobian, z)
+        innovations = misfits + matvec(jacobian, z)
         covariance = jacobian @ jacobian.transpose(0, 2, 1)
-        lenience = (TOTAL_LENIENCE**2 - 1) * jacobian[:, :, :1] * jacobian[:, None, :, 0]
-        used, residuals = screened(covariance + lenience, surprises, candidates, limit)
+        inflation = (evidence.settings.total_inflation**2 - 1) * jacobian[:, :, :1] * jacobian[:, None, :, 0]
+        used, residuals = screened(covariance + inflation, innovations, candidates, limit)
         jacobian[~used] = 0.0
-        target, precision = least_cost_unknowns(prior, jacobian, covariance, surprises * used, used)
-        return cls(target - z, misfits * used, times(jacobian, target - z), used, residuals, jacobian, precision)
+        target, precision = least_cost_unknowns(prior, jacobian, covariance, innovations * used, used)
+        change = target - z
+        return cls(change, misfits * used, matvec(jacobian, change), used, residuals, jacobian, precision)
 
-    def promised_costs(self, z: Floats) -> Floats:
-        """At the end of the step from `z`."""
+    def predicted_costs(self, z: Floats) -> Floats:
+        """Return the linearised model's costs at the end of the step from `z`."""
         return squared(z + self.change) + squared(self.misfits - self.effects)
 
     @property
     def length(self) -> Floats:
-        """Squared, in standard deviations of the answer. It is also the fall in cost that the step promises."""
+        """The squared length, in standard deviations of the answer. It is also the predicted decrease in cost."""
         return squared(self.change) + squared(self.effects)
 
 
 def least_cost_unknowns(
-    prior: Prior, jacobian: Floats, covariance: Floats, surprises: Floats, used: Marks
+    prior: Prior, jacobian: Floats, covariance: Floats, innovations: Floats, used: Marks
 ) -> tuple[Floats, Floats]:
-    """The unknowns of least linearised cost, and the readings' precision.
+    """Return the unknowns of least linearised cost, and the readings' precision, by an active-set method.
 
     While a level would leave its tank, the one that would go farthest is held at its limit, and the rest solved again.
     """
-    (low, high) = prior.level_bounds()
+    low, high = prior.level_bounds()
     by_level = jacobian[:, :, prior.levels]
     held = np.zeros(low.shape, dtype=bool)
     limits = np.zeros(low.shape)
     while True:
         fixed = by_level * held[:, None, :]
         precision = precision_of(covariance - fixed @ fixed.transpose(0, 2, 1), used)
-        weights = times(precision, surprises - times(fixed, limits))
-        levels = np.where(held, limits, times(by_level.transpose(0, 2, 1), weights))
+        weights = matvec(precision, innovations - matvec(fixed, limits))
+        levels = np.where(held, limits, matvec(by_level.transpose(0, 2, 1), weights))
         excess = np.maximum(low - levels, levels - high)
-        if not len(rows := np.flatnonzero((excess > 0).any(axis=1))):
+        rows = np.flatnonzero((excess > 0).any(axis=1))
+        if not len(rows):
             break
         tanks = excess[rows].argmax(axis=1)
         held[rows, tanks] = True
         limits[rows, tanks] = levels.clip(low, high)[rows, tanks]
-    target = times(jacobian.transpose(0, 2, 1), weights)
+    target = matvec(jacobian.transpose(0, 2, 1), weights)
     target[:, prior.levels] = levels
     return target, precision
 
 
 def step_shares(prior: Prior, change: Floats) -> Floats:
-    """[rows]: how much of each step may be taken at once."""
-    return _LONGEST / np.abs(change * prior.log_spreads).max(axis=1).clip(min=_LONGEST)
+    """Return the share [rows] of each step that may be taken at once."""
+    longest = prior.settings.max_log_step
+    return longest / np.abs(change * prior.log_spreads).max(axis=1).clip(min=longest)
 
 
-def _searched(evidence: Evidence, z: Floats, costs: Floats, step: _Step, rows: Indices) -> tuple[Floats, Floats]:
-    """The best point found along the step of each of these rows, and its cost.
+def _line_search(evidence: Evidence, z: Floats, costs: Floats, step: _Step, rows: Indices) -> tuple[Floats, Floats]:
+    """Return the best point found along the step of each of these rows, and its cost.
 
-    Precise readings make a narrow, curved valley, which a straight step soon leaves. So a point that disappoints is
-    first moved back to the readings that the step promised, and only then is the step halved.
+    Precise readings make a narrow, curved valley, which a straight step soon leaves. So a point that gains too little
+    is first moved back to the readings that the step predicted, and only then is the step halved.
     """
+    settings = evidence.settings
     best = z.copy()
     least = costs.copy()
-    promises = step.length
+    lengths = step.length
     shares = step_shares(evidence.prior, step.change)
-    for _ in range(_HALVINGS):
+    for _ in range(settings.max_halvings):
+        predicted_gains = shares * (2 - shares) * lengths
         trying = rows
         trial = z[rows] + shares[rows, None] * step.change[rows]
-        for _ in range(1 + _CORRECTIONS):
+        for _ in range(1 + settings.max_corrections):
             if not len(trying):
                 break
             part = evidence.take(trying)
-            share = shares[trying]
             trial = part.prior.bounded(trial)
             found, misfits = part.costs(trial, step.used[trying])
             better = found < least[trying]
             best[trying[better]] = trial[better]
             least[trying[better]] = found[better]
-            short = costs[trying] - found < 0.99 * share * (2 - share) * promises[trying]
-            errors = misfits - (step.misfits[trying] - share[:, None] * step.effects[trying])
-            trying, weights = trying[short], times(step.precision[trying], errors)[short]
-            trial = trial[short] + times(step.jacobian[trying].transpose(0, 2, 1), weights)
-        rows = rows[(costs - least < 0.25 * shares * (2 - shares) * promises)[rows]]
+            short = costs[trying] - found < settings.correction_gain_ratio * predicted_gains[trying]
+            predicted_misfits = step.misfits[trying] - shares[trying, None] * step.effects[trying]
+            weights = matvec(step.precision[trying], misfits - predicted_misfits)[short]
+            trying = trying[short]
+            trial = trial[short] + matvec(step.jacobian[trying].transpose(0, 2, 1), weights)
+        too_long = costs - least < settings.halving_gain_ratio * predicted_gains
+        rows = rows[too_long[rows]]
         shares[rows] /= 2
     return best, least
 
 
 def _readmit(evidence: Evidence, fit: MapEstimate) -> None:
-    """A normalised residual is linear, and may wrong a sound reading far from the prior. So fit again with the least
-    doubtful one of those set aside, and keep it if it adds less to the cost than the square of the limit.
+    """Fit again with the rejected reading of least residual, and keep it if it adds less than the squared limit.
+
+    A normalised residual is linear, and so may condemn a sound reading that lies far from the prior.
     """
+    settings = evidence.settings
     rows = np.arange(len(fit.z))
     while True:
-        doubts = np.where((evidence.present & ~fit.used)[rows], np.abs(fit.residuals[rows]), np.inf)
-        hopeful = doubts.min(axis=1, initial=np.inf) < _DOUBTFUL
-        if not hopeful.any():
+        rejected = (evidence.present & ~fit.used)[rows]
+        residuals = np.where(rejected, np.abs(fit.residuals[rows]), np.inf)
+        retried = residuals.min(axis=1, initial=np.inf) < settings.readmission_limit
+        if not retried.any():
             return
-        rows, before = rows[hopeful], fit.take(rows[hopeful])
+        rows = rows[retried]
+        before = fit.take(rows)
         candidates = before.used.copy()
-        candidates[np.arange(len(rows)), doubts[hopeful].argmin(axis=1)] = True
-        bars = before.lenient_costs + (2 * LIMIT) ** 2
-        after = _descended(evidence.take(rows), before.z, candidates, np.inf, _TRIAL_STEPS, bars)
-        sound = after.converged & (after.lenient_costs - before.lenient_costs < LIMIT**2)
+        candidates[np.arange(len(rows)), residuals[retried].argmin(axis=1)] = True
+        costs_before = inflated_costs(before.costs, before.z, settings)
+        ceilings = costs_before + settings.readmission_give_up**2
+        after = _minimise(evidence.take(rows), before.z, candidates, np.inf, settings.readmission_steps, ceilings)
+        added = inflated_costs(after.costs, after.z, settings) - costs_before
+        sound = after.converged & (added < settings.residual_limit**2)
         rows = rows[sound]
         fit.put(rows, after.take(sound))

@@ -12,25 +12,24 @@ import torch
 
 from pignn_lightning.hydraulics.conditions import array_of
 from pignn_lightning.hydraulics.state import State, below_zero
-from pignn_lightning.studies.estimation.faults import FaultSettings, leak_shares, may_leak
-from pignn_lightning.studies.estimation.gauss_newton import (
-    CREASE_CHANCE,
-    UNSOLVED,
+from pignn_lightning.studies.estimation.evidence import (
+    LARGEST_MISFIT,
     Evidence,
-    is_plausible,
-    least_cost_unknowns,
+    has_stalled_at_minimum,
     only_cut_off,
     squared,
-    step_shares,
 )
+from pignn_lightning.studies.estimation.faults import FaultSettings, leak_shares, may_leak
+from pignn_lightning.studies.estimation.gauss_newton import least_cost_unknowns, step_shares
 from pignn_lightning.studies.estimation.leak_mixture import LeakMixture
-from pignn_lightning.studies.estimation.screening import Marks, times, with_noise
+from pignn_lightning.studies.estimation.screening import Marks, matvec, with_noise
+from pignn_lightning.studies.estimation.settings import EstimationSettings
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
 
 @dataclass(frozen=True)
 class Hypotheses:
-    """Each is a row of `evidence`."""
+    """Some hypotheses about one row of a record. Each has a row of `evidence`."""
 
     evidence: Evidence  # its conditions have the closed pipe, but no leak
     used: Marks  # [hypotheses, sensors]
@@ -40,13 +39,13 @@ class Hypotheses:
         return Hypotheses(self.evidence.take(rows), self.used[rows], self.cut_off[rows])
 
     def leaking(self, leaks: Floats) -> Evidence:
-        """With these further demands [hypotheses, junctions]."""
+        """Return the evidence with these further demands [hypotheses, junctions]."""
         own = self.evidence.prior.conditions
         return self.evidence.under(replace(own, demands=own.demands + torch.from_numpy(leaks)))
 
 
 def state_costs(hypotheses: Hypotheses, state: State, settings: FaultSettings) -> Floats:
-    """[samples]: what the prior of each state adds to its cost. It is infinite if the solver could not find the state,
+    """Return what the prior of each state adds to its cost. It is infinite if the solver could not find the state,
     or if a fault cuts a customer off.
     """
     network = hypotheses.evidence.prior.network
@@ -56,13 +55,13 @@ def state_costs(hypotheses: Hypotheses, state: State, settings: FaultSettings) -
     pumps = network.is_pump
     lifts = (heads[:, network.ends[pumps]] - heads[:, network.starts[pumps]]) * (array_of(state.flows)[:, pumps] > 0)
     costs = -2 * np.log(settings.negative_pressure_odds) * array_of(below_zero(state)[0])
-    costs += UNSOLVED * (lifts > settings.max_lift).any(axis=1)
+    costs += hypotheses.evidence.settings.unsolved_cost * (lifts > settings.max_lift).any(axis=1)
     return np.where(solved, costs, np.inf)
 
 
 @dataclass(frozen=True)
 class LinearModel:
-    """Of each hypothesis, about some unknowns and leaks. Readings are in units of their noise, and 0 if not used."""
+    """Each hypothesis, linearised about some unknowns and leaks. Readings are in units of noise, and 0 if unused."""
 
     state: State
     misfits: Floats  # [hypotheses, sensors]: the readings less the model's values
@@ -90,8 +89,8 @@ class LinearModel:
             factors = np.linalg.cholesky(with_noise(covariance, used))
         jacobian[~used] = 0.0
         by_demand = np.where(used[:, :, None] & np.isfinite(by_demand), by_demand / evidence.noise[:, None], 0.0)
-        misfits = np.where(used, np.nan_to_num(evidence.readings - values).clip(-1e60, 1e60), 0.0)
-        innovations = misfits + times(jacobian, z) + times(by_demand, leaks)
+        misfits = np.where(used, np.nan_to_num(evidence.readings - values).clip(-LARGEST_MISFIT, LARGEST_MISFIT), 0.0)
+        innovations = misfits + matvec(jacobian, z) + matvec(by_demand, leaks)
         totals = (prior.demands_at(z) - leaks).clip(min=0.0).sum(axis=1)
         shares = leak_shares(prior.network)
         by_leak = (by_demand.reshape(-1, shares.shape[1]) @ shares.T).reshape(*used.shape, shares.shape[0])
@@ -102,12 +101,12 @@ class LinearModel:
 
 @dataclass(frozen=True)
 class FaultFit:
-    """The first axis is that of the hypotheses."""
+    """The fits of some hypotheses. The first axis of each array is that of the hypotheses."""
 
     z: Floats  # [hypotheses, unknowns]
     leaks: Floats  # [hypotheses, junctions]: the expected leak, in m³/s
     costs: Floats  # twice the negative logarithm of the readings' likelihood, and infinity if there is no state
-    chi_squares: Floats  # the cost as `Fit` has it, which for sound readings is about their number
+    chi_squares: Floats  # the cost as `MapEstimate` has it, which for sound readings is about their number
     remaining: Floats  # the squared length of the next step, in standard deviations of the answer
     leak_chances: Floats  # [hypotheses, leaky pipes]
     leak_flows: Floats  # [hypotheses, leaky pipes]: the mean flow in m³/s, if that pipe leaks
@@ -116,20 +115,20 @@ class FaultFit:
     def take(self, rows: Indices | Marks) -> FaultFit:
         return FaultFit(*(getattr(self, each.name)[rows] for each in fields(self)))
 
-    def converged(self, used: Marks) -> Marks:
-        """As without faults: the next step is under a standard deviation, or the cost is plausible."""
-        return (self.remaining < 1) | is_plausible(self.chi_squares, self.z, used, CREASE_CHANCE)
+    def converged(self, used: Marks, settings: EstimationSettings) -> Marks:
+        """Mark the fits that have converged, by the test that a stalled search without faults must pass."""
+        return has_stalled_at_minimum(self.remaining, self.chi_squares, self.z, used, settings)
 
     def put(self, rows: Indices, other: FaultFit) -> None:
         for each in fields(self):
             getattr(self, each.name)[rows] = getattr(other, each.name)
 
 
-def refined(hypotheses: Hypotheses, z: Floats, leaks: Floats, prices: Floats, settings: FaultSettings) -> FaultFit:
+def refined(hypotheses: Hypotheses, z: Floats, leaks: Floats, penalties: Floats, settings: FaultSettings) -> FaultFit:
     """Gauss-Newton steps from these unknowns and leaks. Each weighs every leak anew, and moves to the expected one.
 
     A hypothesis keeps the point of least cost. Its steps are halved whenever one is no shorter than the one before.
-    `prices` are what the hypotheses' priors add to their costs, by which the hopeless ones are given up.
+    `penalties` are what the hypotheses' priors add to their costs, by which the least likely are given up.
     """
     z = z.copy()
     leaks = leaks.copy()
@@ -139,9 +138,9 @@ def refined(hypotheses: Hypotheses, z: Floats, leaks: Floats, prices: Floats, se
     lengths = best.remaining.copy()
     found = best
     for _ in range(settings.max_steps):
-        promised = found.costs - found.remaining + prices[rows]
-        hopeful = promised < (best.costs + prices).min() + settings.hopeless_cost
-        going = hopeful & (found.remaining > settings.step_tolerance)
+        predicted = found.costs - found.remaining + penalties[rows]
+        competitive = predicted < (best.costs + penalties).min() + settings.give_up_cost
+        going = competitive & (found.remaining > settings.step_tolerance)
         rows = rows[going]
         if not len(rows):
             break
@@ -160,22 +159,22 @@ def refined(hypotheses: Hypotheses, z: Floats, leaks: Floats, prices: Floats, se
 def _step(hypotheses: Hypotheses, z: Floats, leaks: Floats, settings: FaultSettings) -> tuple[FaultFit, Floats, Floats]:
     """The fit at this point, and the changes of `z` and of `leaks` that lead to the linearised model's answer.
 
-    The cost is that model's, plus the fall that the step only promises.
+    The cost is that model's, plus the decrease that the step predicts and has not yet made.
     """
     prior = hypotheses.evidence.prior
     model = LinearModel.of(hypotheses, z, leaks)
-    innovations = times(model.whitening, model.innovations)
+    innovations = matvec(model.whitening, model.innovations)
     effects = model.whitening @ model.leak_effects
     information = np.einsum("hsp,hsp->hp", effects, effects)
-    scores = times(effects.transpose(0, 2, 1), innovations)
+    scores = matvec(effects.transpose(0, 2, 1), innovations)
     mixture = LeakMixture.of(information, scores, may_leak(prior.network, array_of(model.state.statuses)), settings)
     sizes, deviations = mixture.moments()
     expected = mixture.chances * sizes
-    unexplained = model.innovations - times(model.leak_effects, expected)
+    unexplained = model.innovations - matvec(model.leak_effects, expected)
     target, _ = least_cost_unknowns(prior, model.jacobian, model.covariance, unexplained, hypotheses.used)
-    misfits = unexplained - times(model.jacobian, target)
+    misfits = unexplained - matvec(model.jacobian, target)
     remaining = squared(target - z) + squared(model.misfits - misfits)
-    for_bounds = squared(target) + squared(misfits) - squared(times(model.whitening, unexplained))
+    for_bounds = squared(target) + squared(misfits) - squared(matvec(model.whitening, unexplained))
     costs = squared(innovations) + model.log_determinants - 2 * mixture.log_evidence + for_bounds + remaining
     costs += state_costs(hypotheses, model.state, settings)
     totals = model.totals[:, None]
@@ -189,5 +188,5 @@ def _step(hypotheses: Hypotheses, z: Floats, leaks: Floats, settings: FaultSetti
         leak_flows=sizes * totals,
         leak_deviations=deviations * totals,
     )
-    flows = totals * expected / expected.sum(axis=1, keepdims=True).clip(min=1.0)  # at most the total demand
+    flows = totals * expected / expected.sum(axis=1, keepdims=True).clip(min=1.0)  # A leak is at most the total.
     return fit, target - z, flows @ leak_shares(prior.network) - leaks

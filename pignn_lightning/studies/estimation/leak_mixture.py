@@ -16,12 +16,12 @@ from pignn_lightning.studies.estimation.faults import FaultSettings
 from pignn_lightning.studies.estimation.screening import Marks
 from pignn_lightning.studies.measurements.record import Floats
 
-_LEAST_CENTRE = -100.0  # below this the moments are lost to rounding, and the size is next to nothing
+_LEAST_CENTRE = -100.0  # Below this the moments are lost to rounding, and the size is next to nothing.
 
 
 @dataclass(frozen=True)
 class LeakMixture:
-    """Sizes are shares of the total demand. Each array is [hypotheses, leaky pipes], unless it says otherwise."""
+    """The posterior of the leak. Sizes are shares of the total demand, and arrays are [hypotheses, leaky pipes]."""
 
     log_evidence: Floats  # [hypotheses]: the logarithm of the readings' likelihood over what it is with no leak
     chances: Floats  # that each pipe leaks; what they leave of 1 is the chance that none does
@@ -49,11 +49,11 @@ class LeakMixture:
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and the standard deviation of the size, if that pipe leaks."""
         centres = self.centres.clip(min=_LEAST_CENTRE)
-        mills = np.exp(-(centres**2) / 2 - log_ndtr(centres)) / np.sqrt(2 * np.pi)  # the inverse Mills ratio
-        means = centres + mills
-        return self.widths * means, self.widths * np.sqrt((1 - mills * means).clip(min=0.0))
+        inverse_mills_ratio = np.exp(-(centres**2) / 2 - log_ndtr(centres)) / np.sqrt(2 * np.pi)
+        means = centres + inverse_mills_ratio
+        return self.widths * means, self.widths * np.sqrt((1 - inverse_mills_ratio * means).clip(min=0.0))
 
 
 def _log_integral(centres: Floats, widths: Floats) -> Floats:
-    """Of exp(c·x/w − x²/2w²) over positive x, but for a constant factor."""
+    """Return the logarithm of the integral of exp(c·x/w − x²/2w²) over positive x, but for a constant."""
     return centres**2 / 2 + log_ndtr(centres) + np.log(widths)

@@ -1,4 +1,4 @@
-"""Where more pressure loggers would tell most about the heads."""
+"""Where more pressure loggers would tell most about the heads, by greedy A-optimal design."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,16 +7,17 @@ import numpy as np
 
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.network.network import Network
-from pignn_lightning.studies.estimation.deviations import Linearised, linearised_rows
-from pignn_lightning.studies.estimation.gauss_newton import Evidence
+from pignn_lightning.studies.estimation.deviations import LinearisedRow, linearised_rows
+from pignn_lightning.studies.estimation.evidence import Evidence
 from pignn_lightning.studies.estimation.prior import Prior, PriorDeviations
+from pignn_lightning.studies.estimation.settings import DEFAULT_SETTINGS, EstimationSettings
 from pignn_lightning.studies.measurements.record import Floats, Sensor
 
-_DRAWS, _DRAWS_AT_ONCE = 640, 128
+_DRAWS_AT_ONCE = 128  # It bounds the memory.
 
 
 class Choice(NamedTuple):
-    """The deviations are root mean squares of the standard deviations of the junctions' heads, in m."""
+    """A proposed logger. The deviations are root mean squares over the junctions' heads, in m."""
 
     junction: int
     deviation: float  # with this logger, and those chosen before it
@@ -33,31 +34,32 @@ def best_loggers(
     sensor_noise: Floats | None = None,
     *,
     free: Floats | None = None,
+    settings: EstimationSettings = DEFAULT_SETTINGS,
 ) -> list[Choice]:
     """Choose in turn the junction whose reading most lowers the mean variance of all junctions' heads.
 
     The network is linearised at each of a few rows of `conditions`. `noise` is a new logger's, and by default also
     that of the `sensors` that are there already. A junction that has a logger is not chosen.
     """
-    prior = Prior.of(network, conditions, spreads, len(conditions), free)
+    prior = Prior.of(network, conditions, spreads, len(conditions), free, settings)
     noises = np.full(len(sensors), noise) if sensor_noise is None else sensor_noise
     evidence = Evidence.of(prior, sensors, np.zeros((len(prior), len(sensors))), noises)
     models = linearised_rows(evidence, np.zeros((len(prior), prior.size)), evidence.present)
-    roots = [_root(model, network.junction_count) for model in models]
+    roots = [_covariance_root(model, network.junction_count, settings.placement_draws) for model in models]
     taken = np.isin(np.arange(network.junction_count), [each.index for each in sensors if each.quantity != "flow"])
     choices: list[Choice] = []
     while len(choices) < count and not taken.all():
         gains = np.sum([_gains(root, noise) for root in roots], axis=0)
         junction = int(np.where(taken, -1.0, gains).argmax())
-        before = _typical(roots)
+        before = _rms_deviation(roots)
         roots = [_after_reading(root, junction, noise) for root in roots]
         taken[junction] = True
-        choices.append(Choice(junction, _typical(roots), before))
+        choices.append(Choice(junction, _rms_deviation(roots), before))
     return choices
 
 
-def _root(model: Linearised, junctions: int) -> Floats:
-    """F [junctions, columns], such that F Fᵀ is the covariance of the heads given the present sensors.
+def _covariance_root(model: LinearisedRow, junctions: int, max_draws: int) -> Floats:
+    """Return F [junctions, columns], such that F Fᵀ is the covariance of the heads given the present sensors.
 
     Each column is the error that a change of the unknowns and of the readings' noise leaves in the estimate. In a small
     network each of those changes alone, which is exact. In a large one they are drawn at random.
@@ -67,20 +69,21 @@ def _root(model: Linearised, junctions: int) -> Floats:
     seen = model.whitening @ model.jacobian
     rng = np.random.default_rng(0)
     columns = []
-    count = min(size, _DRAWS)
+    count = min(size, max_draws)
     for first in range(0, count, _DRAWS_AT_ONCE):
         shape = min(_DRAWS_AT_ONCE, count - first), size
-        draws = np.eye(*shape, first) if size <= _DRAWS else rng.standard_normal(shape) / np.sqrt(count)
+        draws = np.eye(*shape, first) if size <= max_draws else rng.standard_normal(shape) / np.sqrt(count)
         changes = draws[:, :unknowns]
         noise = draws[:, unknowns:]
         errors = changes - (changes @ model.jacobian.T + noise) @ model.whitening.T @ seen
-        columns.append(model.tangents.follow(model.row, model.input_changes(errors))[0][:, :junctions].copy())
+        responses, _ = model.tangents.follow(model.row, model.input_changes(errors))
+        columns.append(responses[:, :junctions].copy())
     return np.vstack(columns).T
 
 
 def _gains(root: Floats, noise: float) -> Floats:
-    """[junctions]: by how much a reading at each would lower the sum of the variances."""
-    if len(root) < 2 * root.shape[1]:  # the covariance itself is then the cheaper way
+    """Return by how much a reading at each junction would lower the sum of the variances."""
+    if len(root) < 2 * root.shape[1]:  # The covariance itself is then the cheaper way.
         squares = ((root @ root.T) ** 2).sum(axis=1)
     else:
         squares = ((root @ (root.T @ root)) * root).sum(axis=1)
@@ -94,5 +97,5 @@ def _after_reading(root: Floats, junction: int, noise: float) -> Floats:
     return root - np.outer(root @ own, own) / (variance + noise * np.sqrt(variance))
 
 
-def _typical(roots: list[Floats]) -> float:
+def _rms_deviation(roots: list[Floats]) -> float:
     return float(np.sqrt(np.mean([(root**2).sum(axis=1) for root in roots])))

@@ -11,21 +11,26 @@ from pignn_lightning.hydraulics.kernels.lanes import WIDTH
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.hydraulics.state import State, joined
 from pignn_lightning.network.network import Network
-from pignn_lightning.studies.estimation.averaging import FaultChances, average_of
-from pignn_lightning.studies.estimation.bayes import Faultless, mixture_of
 from pignn_lightning.studies.estimation.deviations import Deviations, deviations_of
+from pignn_lightning.studies.estimation.discrete_states import with_switches
+from pignn_lightning.studies.estimation.evidence import Evidence, MapEstimate, only_cut_off
+from pignn_lightning.studies.estimation.fault_posterior import Faultless, mixture_of
 from pignn_lightning.studies.estimation.faults import FaultSettings, closable_pipes
-from pignn_lightning.studies.estimation.gauss_newton import UNSOLVED, Evidence, MapEstimate, fitted, only_cut_off
+from pignn_lightning.studies.estimation.gauss_newton import fitted
+from pignn_lightning.studies.estimation.model_averaging import FaultChances, average_of
 from pignn_lightning.studies.estimation.prior import Prior, PriorDeviations
 from pignn_lightning.studies.estimation.screening import Marks
-from pignn_lightning.studies.estimation.switches import with_switches
+from pignn_lightning.studies.estimation.settings import DEFAULT_SETTINGS, EstimationSettings
 from pignn_lightning.studies.measurements.record import Floats, Sensor
 
-_JACOBIAN_VALUES = 3_000_000  # rows times sensors times unknowns, in one block
+_JACOBIAN_VALUES = 3_000_000  # A block has about so many rows times sensors times unknowns, which bounds the memory.
+_OTHER_ARRAYS = 8  # With fewer sensors than this, a row's other arrays take more memory than its Jacobian.
 
 
 @dataclass(frozen=True)
 class Posterior:
+    """The estimates of a batch of rows."""
+
     state: State  # the exact solver's answer for `conditions` or, with faults, the average over the hypotheses
     conditions: Conditions  # with the most likely demands, roughness, levels and states of links
     converged: Marks  # [rows]: both the search and the solver
@@ -51,6 +56,7 @@ def most_likely(
     unknown_links: Marks | None = None,
     faults: FaultSettings | None = None,
     known_links: Marks | None = None,
+    settings: EstimationSettings = DEFAULT_SETTINGS,
 ) -> Posterior:
     """Each row is estimated by itself.
 
@@ -67,13 +73,15 @@ def most_likely(
         unknown_links: [rows, links]: the pumps and controlled links that may be in another state than the prior's.
         faults: what is believed of a hidden leak and a closed pipe, if they are allowed for.
         known_links: [rows, links]: those whose status is given, and which therefore are not closed by a fault.
+        settings: the numbers of the method.
     """
     shape = len(readings), len(network.link_names)
     unknown_links = np.zeros(shape, dtype=bool) if unknown_links is None else unknown_links
     known_links = np.zeros(shape, dtype=bool) if known_links is None else known_links
-    whole = Evidence.of(Prior.of(network, prior, spreads, len(readings), free), sensors, readings, noise)
-    size = max(1, _JACOBIAN_VALUES // (whole.prior.size * max(len(sensors), 8)))
-    size -= size % WIDTH if size > WIDTH else 0
+    whole = Evidence.of(Prior.of(network, prior, spreads, len(readings), free, settings), sensors, readings, noise)
+    size = max(1, _JACOBIAN_VALUES // (whole.prior.size * max(len(sensors), _OTHER_ARRAYS)))
+    if size > WIDTH:
+        size -= size % WIDTH
     parts = []
     for first in range(0, len(readings), size):
         rows = np.arange(first, min(first + size, len(readings)))
@@ -92,8 +100,8 @@ def _faultless(expected: Evidence, unknown_links: Marks, reject: bool) -> Faultl
     fit = fitted(expected, reject)
     if not (expected.prior.network.tanks or unknown_links.any()):
         return Faultless(expected, expected, fit, np.zeros(len(unknown_links)))
-    switched, prices = with_switches(expected, fit, unknown_links, reject)
-    return Faultless(expected, switched, fit, prices)
+    switched, penalties = with_switches(expected, fit, unknown_links, reject)
+    return Faultless(expected, switched, fit, penalties)
 
 
 def _without_faults(faultless: Faultless, deviations: bool) -> Posterior:
@@ -103,11 +111,12 @@ def _without_faults(faultless: Faultless, deviations: bool) -> Posterior:
     state = solve_conditions(evidence.prior.network, conditions)
     spreads = deviations_of(evidence, fit.z, fit.used) if deviations else None
     found = _posterior(evidence, state, conditions, fit, spreads)
-    return replace(found, costs=fit.costs - np.where(only_cut_off(state), UNSOLVED, 0.0))
+    unsolved_costs = np.where(only_cut_off(state), evidence.settings.unsolved_cost, 0.0)
+    return replace(found, costs=fit.costs - unsolved_costs)
 
 
 def _with_faults(faultless: Faultless, known_links: Marks, settings: FaultSettings, deviations: bool) -> Posterior:
-    """For one row. If no hypothesis has a hydraulic state, it keeps the answer without faults and has not converged."""
+    """Estimate one row. If no hypothesis has a hydraulic state, it keeps the answer without faults, unconverged."""
     network = faultless.expected.prior.network
     pipes = closable_pipes(network)
     mixture = mixture_of(faultless, pipes[~known_links[pipes]], settings)

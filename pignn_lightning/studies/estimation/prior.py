@@ -1,4 +1,4 @@
-"""What is believed before any reading: the file's inputs, each uncertain by a spread.
+"""The prior: the file's inputs, each uncertain by a standard deviation that is called its spread.
 
 The unknowns z are independent standard normal numbers: one for the total demand, then one for each junction's demand,
 each link's roughness and each tank's level. At z = 0 the inputs are the file's.
@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -21,27 +21,32 @@ from pignn_lightning.hydraulics.conditions import Conditions, array_of, tank_lim
 from pignn_lightning.hydraulics.state import State
 from pignn_lightning.hydraulics.tangents import VARIED
 from pignn_lightning.network.network import Network
+from pignn_lightning.studies.estimation.settings import DEFAULT_SETTINGS, EstimationSettings
 from pignn_lightning.studies.measurements.record import Floats, Indices, Sensor
 from pignn_lightning.studies.measurements.sensing import linearised
+from pignn_lightning.studies.measurements.tank_limits import level_range
 
-INSET = 1e-3  # m; a level stays this far within its limits, since at a limit the tank's links close
-#: Head loss rises only with about the fourth root of a roughness height, so the same doubt needs a wider spread.
-DARCY_ROUGHNESS = 0.8
-_LEVEL_SHARE = 0.25  # of a tank's range: the default standard deviation of its level
-_WIDEST_SPREAD = 3.0  # of a logarithm
-_LARGEST_LOG = 10.0  # of any one factor
+_WIDEST_SPREAD = 3.0  # The greatest that a user may give. A greater one is probably a percentage.
+_LEAST_SPREAD = 1e-9  # It stands for a spread of zero in a division.
 
 
 @dataclass(frozen=True)
 class PriorDeviations:
-    """Standard deviations of the logarithms of the total demand, of each demand and of each roughness.
+    """The spreads, which are prior standard deviations. The defaults are by judgement, and were not tuned."""
 
-    `level` is that of each tank's level in m, or None for a quarter of the tank's range.
-    """
+    #: The default `roughness` under Darcy-Weisbach. It is derived: head loss rises only with about the fourth root of
+    #: a roughness height, so this leaves it as uncertain as the other default does, by about a fifth.
+    DARCY_ROUGHNESS: ClassVar[float] = 0.8
+    #: The default `level`, as a share of the tank's range. It puts the limits two standard deviations from the middle.
+    LEVEL_SHARE: ClassVar[float] = 0.25
 
+    #: Of the logarithm of one factor on all demands.
     total: float = 0.3
+    #: Of the logarithm of a further factor on each junction's demand.
     demand: float = 0.3
+    #: Of the logarithm of a factor on each link's roughness.
     roughness: float = 0.1
+    #: Of each tank's level in m, or None for the default.
     level: float | None = None
 
     def __post_init__(self) -> None:
@@ -57,39 +62,49 @@ class PriorDeviations:
 
     @classmethod
     def given(cls, network: Network, **spreads: float | None) -> PriorDeviations:
-        """What is None takes its default for this network."""
-        defaults = {"roughness": DARCY_ROUGHNESS} if network.headloss == "D-W" else {}
+        """Return these spreads, with the default for this network in place of each that is None."""
+        defaults = {"roughness": cls.DARCY_ROUGHNESS} if network.headloss == "D-W" else {}
         return cls(**defaults | {name: value for name, value in spreads.items() if value is not None})
 
     def of_levels(self, network: Network) -> Floats:
-        """[tanks], in m."""
-        ranges = np.array([tank.maximum - tank.minimum for tank in network.tanks], dtype=float)
-        return _LEVEL_SHARE * ranges if self.level is None else np.minimum(self.level, ranges)
+        """Return the spread [tanks] of each tank's level, in m."""
+        minimum, maximum = level_range(network)
+        ranges = maximum - minimum
+        return self.LEVEL_SHARE * ranges if self.level is None else np.minimum(self.level, ranges)
 
 
 class Linearisation(NamedTuple):
+    """The model of the readings, to first order about some unknowns."""
+
     state: State
     readings: Floats  # [rows, sensors], in units of their noise
-    jacobian: Floats  # [rows, sensors, unknowns], likewise
+    jacobian: Floats  # [rows, sensors, unknowns], in units of the readings' noise
     by_demand: Floats  # [rows, sensors, junctions]: the readings' derivatives by the demands, in SI units
 
 
 @dataclass(frozen=True)
 class Prior:
-    """For a batch of rows. Demands and roughness vary by factors, so a demand keeps its sign, and zero stays zero."""
+    """The prior of a batch of rows. Demands and roughness vary by factors, so they keep their signs."""
 
     network: Network
     conditions: Conditions  # at z = 0
     free: Floats  # [rows, junctions]: the part of each demand that is uncertain
     spreads: PriorDeviations
+    settings: EstimationSettings
 
     @classmethod
     def of(
-        cls, network: Network, conditions: Conditions, spreads: PriorDeviations, rows: int, free: Floats | None = None
+        cls,
+        network: Network,
+        conditions: Conditions,
+        spreads: PriorDeviations,
+        rows: int,
+        free: Floats | None = None,
+        settings: EstimationSettings = DEFAULT_SETTINGS,
     ) -> Prior:
         """By default the whole of each demand is uncertain."""
         free = array_of(conditions.demands) if free is None else free
-        return cls(network, conditions, np.broadcast_to(free, (rows, network.junction_count)), spreads)
+        return cls(network, conditions, np.broadcast_to(free, (rows, network.junction_count)), spreads, settings)
 
     def __len__(self) -> int:
         return len(self.free)
@@ -104,20 +119,22 @@ class Prior:
 
     @property
     def demands(self) -> slice:
-        """Where the demands stand among the unknowns. The next two are alike."""
+        """The places of the junctions' demands among the unknowns."""
         return slice(1, 1 + self.network.junction_count)
 
     @property
     def roughness(self) -> slice:
+        """The places of the links' roughness among the unknowns."""
         return slice(self.demands.stop, self.demands.stop + len(self.network.link_names))
 
     @property
     def levels(self) -> slice:
+        """The places of the tanks' levels among the unknowns."""
         return slice(self.roughness.stop, self.roughness.stop + len(self.network.tanks))
 
     @property
     def log_spreads(self) -> Floats:
-        """[unknowns]: how much each adds to the logarithm of its factor. Levels have no factor."""
+        """How much each unknown adds to the logarithm of its factor. Levels have no factor."""
         values = np.zeros(self.size)
         spreads = self.spreads
         values[0] = spreads.total
@@ -127,24 +144,24 @@ class Prior:
 
     @property
     def at_limit(self) -> NDArray[np.bool_]:
-        """[rows or 1, tanks]: those that are empty or full, and so may have closed their links."""
+        """The tanks [rows or 1, tanks] that are empty or full, and so may have closed their links."""
         levels = array_of(self.conditions.tank_levels)
-        (empty, full) = tank_limits(self.network).T
+        empty, full = tank_limits(self.network).T
         return (levels <= empty) | (levels >= full)
 
     def level_bounds(self) -> tuple[Floats, Floats]:
         """The least and the greatest z [rows, tanks] of the levels. A tank that is at a limit stays there."""
-        tanks = self.network.tanks
+        minimum, maximum = level_range(self.network)
         spreads = self.spreads.of_levels(self.network)
-        levels = np.broadcast_to(array_of(self.conditions.tank_levels), (len(self), len(tanks)))
+        levels = np.broadcast_to(array_of(self.conditions.tank_levels), (len(self), len(spreads)))
         scale = np.divide(1.0, spreads, out=np.zeros_like(spreads), where=spreads > 0) * ~self.at_limit
-        below = np.array([tank.minimum + INSET for tank in tanks]) - levels
-        above = np.array([tank.maximum - INSET for tank in tanks]) - levels
+        below = minimum + self.settings.level_inset - levels
+        above = maximum - self.settings.level_inset - levels
         return np.minimum(below, 0.0) * scale, np.maximum(above, 0.0) * scale
 
     def bounded(self, z: Floats) -> Floats:
-        """With every level within its tank, and no factor absurd."""
-        largest = _LARGEST_LOG / np.maximum(self.log_spreads, 1e-9)
+        """Return the nearest unknowns with every level within its tank, and no absurd factor."""
+        largest = self.settings.max_log_factor / np.maximum(self.log_spreads, _LEAST_SPREAD)
         z = z.clip(-largest, largest)
         z[:, self.levels] = z[:, self.levels].clip(*self.level_bounds())
         return z
@@ -193,5 +210,5 @@ class Prior:
         for name, part in zip(VARIED, (self.demands, self.roughness, self.levels), strict=True):
             np.multiply(by_input[name], own[:, None, part.start - 1 : part.stop - 1], out=jacobian[:, :, part])
         jacobian *= 1 / noise[:, None]
-        jacobian[~np.isfinite(jacobian[:, :, 0])] = 0.0  # of a state that the solver could not find
+        jacobian[~np.isfinite(jacobian[:, :, 0])] = 0.0  # The solver could not find these states.
         return Linearisation(state, readings / noise, jacobian, by_input["demands"])

@@ -1,4 +1,4 @@
-"""Letting a few of many weighted cases stand for them all."""
+"""Fearnhead and Clifford's (2003) resampling, which lets a few of many weighted cases stand for them all."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from pignn_lightning.studies.measurements.record import Floats, Indices
 
 
 def resampled(weights: Floats, count: int) -> tuple[Indices, Floats]:
-    """At most `count` cases, and the probability with which each was chosen, by Fearnhead and Clifford's (2003) rule.
+    """Return at most `count` cases, and the probability with which each was chosen.
 
     Every case above a threshold is kept. The rest are lined up by weight and chosen at even steps of that threshold, so
     nothing is random. A chosen case stands for its weight divided by its probability.

@@ -9,22 +9,26 @@ from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
 from pignn_lightning.studies.estimation.posterior import Posterior
 from pignn_lightning.studies.estimation.screening import Marks
+from pignn_lightning.studies.estimation.settings import DEFAULT_SETTINGS, EstimationSettings
 from pignn_lightning.studies.estimation.suspects import Suspects
 from pignn_lightning.studies.measurements.record import Floats, Record
 from pignn_lightning.studies.measurements.sensing import modelled
 from pignn_lightning.wording import agreeing, counted, figure, named
 
-#: The readings tell nothing of a head if they leave it this share of its standard deviation, or more.
-UNINFORMED = 0.9
-CERTAIN = 1e-3  # m; a head with no more deviation than this needs no reading
-_POOR_FIT = 2.0  # times the cost that sound readings have
-_OFTEN, _MANY = 0.1, 0.25  # the share of a sensor's readings, and that of the sensors
+UNINFORMED = DEFAULT_SETTINGS.uninformed_share
 
 
 class Tally:
-    """Sums leave out the rows that are not usable, and a junction's leave out those in which it is cut off."""
+    """Sums over a record's usable rows. Those of a junction leave out the rows in which it is cut off."""
 
-    def __init__(self, network: Network, record: Record, with_faults: bool = False) -> None:
+    def __init__(
+        self,
+        network: Network,
+        record: Record,
+        with_faults: bool = False,
+        settings: EstimationSettings = DEFAULT_SETTINGS,
+    ) -> None:
+        self.settings = settings
         self.network = network
         self.record = record
         self.with_faults = with_faults  # whether the estimates allow for a hidden leak and a closed pipe
@@ -74,41 +78,44 @@ class Tally:
 
     @property
     def pressures(self) -> Floats:
-        """[junctions]: the mean over the rows."""
+        """The mean pressure of each junction over the rows."""
         return self._mean(self._pressures)
 
     @property
     def deviations(self) -> Floats:
-        """[junctions]: the root mean square over the rows of the head's standard deviation."""
+        """The root mean square over the rows of the standard deviation of each junction's head."""
         return np.sqrt(self._mean(self._variances))
 
     @property
     def unaided_deviations(self) -> Floats:
-        """[junctions]: the same with no readings."""
+        """What `deviations` would be with no readings."""
         return np.sqrt(self._mean(self._unaided_variances))
 
     @property
     def uninformed(self) -> Marks:
-        """[junctions]: those of whose uncertain heads the readings tell nothing."""
-        return (self.deviations >= UNINFORMED * self.unaided_deviations) & (self.deviations > CERTAIN)
+        """The junctions of whose uncertain heads the readings tell nothing."""
+        unimproved = self.deviations >= self.settings.uninformed_share * self.unaided_deviations
+        return unimproved & (self.deviations > self.settings.certain_deviation)
 
     @property
     def readings(self) -> Floats:
-        """[sensors]: how many each gave. `flags` counts those that were set aside."""
+        """The number of readings that each sensor gave."""
         return np.isfinite(self.record.readings).sum(axis=0)
 
     @property
     def flags(self) -> Floats:
+        """The number of each sensor's readings that were set aside."""
         return self.flagged.sum(axis=0)
 
     @property
     def _mostly_flagged(self) -> Marks:
-        """[sensors]: those of whose readings more than half were set aside."""
+        """The sensors of whose readings more than half were set aside."""
         return 2 * self.flags > self.readings
 
     def failure(self) -> str | None:
         """A sentence about the rows that did not converge, if there are any."""
-        if not (count := int((~self.converged).sum())):
+        count = int((~self.converged).sum())
+        if not count:
             return None
         rows = f"{count:,} of {counted(len(self.converged), 'row')}"
         sentences = [f"The estimate did not converge in {rows}."]
@@ -120,19 +127,19 @@ class Tally:
 
     def misfit(self) -> str | None:
         """Sentences that say so, if the file cannot explain the readings."""
+        settings = self.settings
         used = int((np.isfinite(self.record.readings) & ~self.flagged)[self.usable].sum())
         cost = float(self.costs[self.usable].sum())
-        doubted = int((self.flags > _OFTEN * self.readings).sum())
-        if doubted > max(1, _MANY * len(self.flags)):
-            sign = (
-                f"{doubted:,} of the {len(self.flags):,} sensors are contradicted too often for the fault to be theirs"
-            )
+        contradicted = int((self.flags > settings.contradicted_reading_share * self.readings).sum())
+        if contradicted > max(1, settings.contradicted_sensor_share * len(self.flags)):
+            share = f"{contradicted:,} of the {len(self.flags):,} sensors"
+            sign = f"{share} are contradicted too often for the fault to be theirs"
         elif len(self.flags) == 1 and self._mostly_flagged[0]:
             return (
                 f"The file cannot explain the readings: it contradicts the only sensor, {self.record.sensors[0].name}, "
                 "in most rows. Check that sensor's element, unit and elevation, and then the file."
             )
-        elif used and cost > max(_POOR_FIT * used, chdtri(used, 1e-4)):
+        elif used and cost > max(settings.misfit_ratio * used, chdtri(used, settings.misfit_p_value)):
             sign = f"they are {figure((cost / used) ** 0.5, 2)} times as far from it as the spreads and the noise allow"
         else:
             return None
@@ -149,7 +156,8 @@ class Tally:
 
     def cautions(self) -> list[str]:
         """Reasons not to trust the estimates that did converge."""
-        cautions = [misfit] if (misfit := self.misfit()) else []
+        misfit = self.misfit()
+        cautions = [misfit] if misfit else []
         if meters := self._reversed_meters():
             faces = agreeing(len(meters), "faces against its link", "face against their links")
             cautions.append(
@@ -165,8 +173,9 @@ class Tally:
         return cautions
 
     def _reversed_meters(self) -> list[str]:
-        """Those that are mostly set aside, and that would mostly be within half of the estimate if turned round."""
-        mirrored = np.abs(self.record.readings + self.estimates) < np.abs(self.estimates) / 2
+        """Name the meters that are mostly set aside, and that would mostly be near the estimate if turned round."""
+        tolerance = self.settings.reversed_meter_tolerance * np.abs(self.estimates)
+        mirrored = np.abs(self.record.readings + self.estimates) < tolerance
         suspect = self._mostly_flagged & (2 * mirrored.sum(axis=0) > self.readings)
         return [self.record.sensors[column].name for column in self.record.positions("flow") if suspect[column]]
 

@@ -10,19 +10,22 @@ from numpy.typing import NDArray
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
+from pignn_lightning.network.pump_speeds import speeds_when_opened
 from pignn_lightning.simulation.guided import Course, guided_course
 from pignn_lightning.studies.measurements.operation import keep_supplied, observed_course, with_file_state
 from pignn_lightning.studies.measurements.record import Floats, Known, Record, Rows
 from pignn_lightning.wording import agreeing, named
 
 _ALL = slice(None)
-_BLOCK = 1024  # rows
+_BLOCK = 1024  # The demands of so many rows are made at once, which bounds the memory.
 
 
 @dataclass(frozen=True)
 class RowInputs:
-    """Measured tank levels and pump states are inputs. Where the rows are times, those that were not measured come
-    from a run through time that takes on the measured ones as it goes. Samples have the file's state at time zero.
+    """The inputs of every row of a record, in which the measured tank levels and pump states stand as they are.
+
+    Where the rows are times, the others come from a run through time that takes on the measured ones as it goes.
+    Samples have the file's state at time zero.
     """
 
     network: Network
@@ -33,31 +36,34 @@ class RowInputs:
 
     @classmethod
     def of(cls, network: Network, record: Record) -> RowInputs:
-        course = observed = observed_course(network, record)
+        observed = observed_course(network, record)
+        course = observed
         if record.times is not None:
             course = guided_course(network, record.times, observed, *given_series(network, record))
         course = with_file_state(network, course)
         measured = np.isfinite(observed.levels)
         notes = []
-        if unmeasured := [name for name, rows in zip(network.tank_names, measured.T, strict=True) if not rows.any()]:
+        unmeasured = [name for name, rows in zip(network.tank_names, measured.T, strict=True) if not rows.any()]
+        if unmeasured:
             source = "the file's at time zero" if record.times is None else "taken from a run of the file through time"
             levels = agreeing(len(unmeasured), "level", "levels")
             are = agreeing(len(unmeasured), "it is", "they are")
             were = agreeing(len(unmeasured), "was", "were")
             notes.append(f"The {levels} of {named('tank', unmeasured)} {were} not measured, so {are} {source}.")
-        if refilled := keep_supplied(network, record, course):
+        refilled = keep_supplied(network, record, course)
+        if refilled:
             notes.append(
                 f"In {refilled:,} of the rows, the only tank of some customers was empty. It was taken to go on "
                 "supplying them from its lowest level."
             )
         speeds = course.settings[:, : len(network.pumps)]
         running = course.statuses[:, np.searchsorted(course.links, [pump.link for pump in network.pumps])] != CLOSED
-        speeds[running & (speeds == 0)] = 1.0  # as in EPANET, opening a stopped pump runs it at full speed
+        speeds[:] = speeds_when_opened(speeds, running)
         return cls(network, record, course, measured, tuple(notes))
 
     @property
     def unmeasured_tanks(self) -> NDArray[np.bool_]:
-        """[tanks]: those whose level no row has."""
+        """The tanks whose level no row has."""
         return self.measured_levels.sum(axis=0) == 0
 
     def conditions(self, rows: Rows = _ALL) -> Conditions:
@@ -78,7 +84,7 @@ class RowInputs:
         )
 
     def free_demands(self, rows: Rows = _ALL) -> Floats:
-        """[rows, junctions]: the part of each demand that is only the file's guess."""
+        """Return the part [rows, junctions] of each demand that is only the file's guess."""
         record = self.record.take(rows)
         demands = self.network.demands_at(_times(record))
         if known := record.known.get("demands"):

@@ -1,5 +1,7 @@
 """What a record shows of the tanks' levels and of the links' states."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pignn_lightning.hydraulics.conditions import tank_limits
@@ -10,17 +12,32 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.guided import Course
 from pignn_lightning.studies.measurements.record import Floats, Record
 
-_IDLE = 0.05  # of a pump's usual flow; a meter that reads less shows that the pump is off
-_ABOVE_EMPTY = 1e-3  # m
+
+@dataclass(frozen=True)
+class OperationSettings:
+    """The numbers by which readings are turned into the states of pumps and tanks."""
+
+    #: A pump is off if its meter reads less than this share of its usual flow. It is by judgement: a meter's default
+    #: noise is 2 % of that flow.
+    idle_share: float = 0.05
+    #: A pump's usual flow, as a share of that at the end of its curve. It is EPANET's, for a curve of one point.
+    usual_flow_share: float = 0.5
+    #: In m. An empty tank that must go on supplying gets this much water. It is derived: EPANET shuts a tank within
+    #: 0.15 mm of a limit.
+    refill_depth: float = 1e-3
+
+
+_SETTINGS = OperationSettings()
 
 
 def observed_course(network: Network, record: Record) -> Course:
-    """With NaN for what the record does not show. A given status wins over what a setting or a flow implies."""
+    """Return what the record shows, and NaN for the rest. A given status outranks what a setting or flow implies."""
     rows = len(record)
     pumps = len(network.pumps)
     devices = network.adjustable_links
     given = record.known.get("statuses")
-    links = np.unique([*devices, *network.operation.links, *(() if given is None else given.columns)]).astype(np.int64)
+    stated = () if given is None else given.columns
+    links = np.unique([*devices, *network.operation.links, *stated]).astype(np.int64)
     statuses = np.full((rows, len(links)), np.nan)
     settings = np.full((rows, len(devices)), np.nan)
 
@@ -45,13 +62,14 @@ def observed_course(network: Network, record: Record) -> Course:
 
 
 def _running(pump: Pump, flows: Floats) -> Floats:
-    """Its usual flow is half of that at the end of its curve or, if it has none, the largest that was read."""
-    usual = last_flow(pump) / 2 if pump.curve else np.nanmax(flows, initial=0.0)
-    return np.where(np.isnan(flows), np.nan, np.where(flows > _IDLE * usual, OPEN, CLOSED))
+    """Return the statuses that a pump's meter shows. Without a curve, its usual flow is the largest that was read."""
+    usual = _SETTINGS.usual_flow_share * last_flow(pump) if pump.curve else np.nanmax(flows, initial=0.0)
+    statuses = np.where(flows > _SETTINGS.idle_share * usual, OPEN, CLOSED)
+    return np.where(np.isnan(flows), np.nan, statuses)
 
 
 def _levels(network: Network, record: Record) -> Floats:
-    """A gauge of a tank's head or pressure tells its level too."""
+    """Return the levels [rows, tanks] that were read. A gauge of a tank's head or pressure tells its level too."""
     levels = np.full((len(record), len(network.tanks)), np.nan)
     numbers = {tank.node: number for number, tank in enumerate(network.tanks)}
     for sensor, readings in zip(record.sensors, record.readings.T, strict=True):
@@ -97,19 +115,22 @@ def keep_supplied(network: Network, record: Record, course: Course) -> int:
     tanks = np.array([tank.node for tank in network.tanks], dtype=np.int64)
     refilled = 0
     cases, case_of = np.unique(np.hstack([empty, course.statuses == CLOSED]), axis=0, return_inverse=True)
-    for number, (dry, closed) in enumerate(np.split(case, [len(tanks)]) for case in cases):
+    for number, case in enumerate(cases):
+        dry, closed = np.split(case, [len(tanks)])
         passable = network.statuses != CLOSED
         passable[course.links] = ~closed
         parts = components(network, passable)
         supplied = parts[[*(reservoir.node for reservoir in network.reservoirs), *tanks[~dry]]]
         starved = np.setdiff1d(parts[customers], supplied)
         rows = np.flatnonzero(case_of == number)
-        if (needed := dry & np.isin(parts[tanks], starved)).any():
-            course.levels[np.ix_(rows, needed)] += _ABOVE_EMPTY
+        needed = dry & np.isin(parts[tanks], starved)
+        if needed.any():
+            course.levels[np.ix_(rows, needed)] += _SETTINGS.refill_depth
             starved = np.setdiff1d(starved, parts[tanks[needed]])
-            refilled = refilled + len(rows)
+            refilled += len(rows)
         for column in np.flatnonzero(guessed & closed):
-            if (part := parts[network.ends[course.links[column]]]) in starved:
+            part = parts[network.ends[course.links[column]]]
+            if part in starved:
                 course.statuses[rows, column] = OPEN
                 starved = starved[starved != part]
     return refilled

@@ -1,6 +1,11 @@
-"""What the model says that the sensors should read, how that changes with its inputs, and how noisy they are."""
+"""What the model says that the sensors should read, how that changes with its inputs, and how noisy they are.
+
+This is the measurement model of every study. A new kind of sensor needs a `Quantity` in `record`, its entry in
+`quantities`, and its value, derivatives and noise in `readings_of`, `linearised` and `noise_of` here.
+"""
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,21 +16,40 @@ from pignn_lightning.hydraulics.state import State
 from pignn_lightning.network.network import Network
 from pignn_lightning.studies.measurements.record import Floats, Record, Sensor
 
-#: The standard deviations of readings whose accuracy is not given: in m, and for a flow a share of its usual size.
-PRESSURE_NOISE, LEVEL_NOISE, FLOW_NOISE = 0.1, 0.02, 0.02
-_LEAST_FLOW_NOISE = 1e-5  # m³/s
+
+@dataclass(frozen=True)
+class DefaultNoise:
+    """The standard deviations of readings whose accuracy is not given.
+
+    They are by judgement, as typical of loggers, gauges and meters in the field, and were not tuned.
+    """
+
+    #: In m, of a logger of pressure or head.
+    pressure: float = 0.1
+    #: In m, of a gauge of a tank's level.
+    level: float = 0.02
+    #: Of a meter, as a share of the median of the flows that it read.
+    flow_share: float = 0.02
+    #: In m³/s, of a meter that read next to no flow.
+    least_flow: float = 1e-5
+
+
+PRESSURE_NOISE = DefaultNoise.pressure
+LEVEL_NOISE = DefaultNoise.level
+FLOW_NOISE = DefaultNoise.flow_share
 
 
 def modelled(sensors: Sequence[Sensor], state: State) -> Floats:
-    """[samples, sensors]"""
+    """Return what the sensors would read [samples, sensors] in these states."""
     return readings_of(sensors, array_of(state.heads), array_of(state.flows))
 
 
 def readings_of(sensors: Sequence[Sensor], heads: Floats, flows: Floats) -> Floats:
-    """[samples, sensors], from the heads of all nodes and the flows of all links."""
+    """Return what the sensors would read [samples, sensors], given the heads of all nodes and the flows."""
     readings = np.empty((len(heads), len(sensors)))
     for column, sensor in enumerate(sensors):
-        readings[:, column] = (flows if sensor.quantity == "flow" else heads)[:, sensor.index] - sensor.datum
+        values = flows if sensor.quantity == "flow" else heads
+        readings[:, column] = values[:, sensor.index] - sensor.datum
     return readings
 
 
@@ -42,13 +66,13 @@ def linearised(
     nodes = indices[~is_flow].tolist()
     links = indices[is_flow].tolist()
     state, found = solve_with_jacobians(network, conditions, tolerance, nodes, links, inputs)
-    places = np.argsort(np.argsort(is_flow, kind="stable"))  # of each sensor, among the heads and then the flows
+    places = np.argsort(np.argsort(is_flow, kind="stable"))  # The solver gives heads first, and then flows.
     order = slice(None) if (np.diff(places) > 0).all() else places
     return state, modelled(sensors, state), {name: values.numpy()[:, order] for name, values in found.items()}
 
 
 def noise_of(record: Record, pressure_noise: float | None = None) -> Floats:
-    """[sensors]: the standard deviation of a reading. A sensor's own accuracy comes before `pressure_noise`."""
+    """Return the standard deviation of each sensor's readings. Its own accuracy comes before `pressure_noise`."""
 
     def usual(sensor: Sensor, readings: Floats) -> float:
         if sensor.quantity == "level":
@@ -56,7 +80,8 @@ def noise_of(record: Record, pressure_noise: float | None = None) -> Floats:
         if sensor.quantity != "flow":
             return PRESSURE_NOISE if pressure_noise is None else pressure_noise
         flows = np.abs(readings[np.isfinite(readings) & (readings != 0)])
-        return max(FLOW_NOISE * float(np.median(flows)) if len(flows) else 0.0, _LEAST_FLOW_NOISE)
+        median = float(np.median(flows)) if len(flows) else 0.0
+        return max(FLOW_NOISE * median, DefaultNoise.least_flow)
 
     pairs = zip(record.sensors, record.readings.T, strict=True)
     return np.array([usual(sensor, each) if sensor.noise is None else sensor.noise for sensor, each in pairs])

@@ -16,9 +16,9 @@ from pignn_lightning import ConvergenceWarning, HydraulicWarning, InputError, Ne
 from pignn_lightning.commands.command_line import parser_of
 from pignn_lightning.data.reference import run_epanet
 from pignn_lightning.hydraulics.conditions import Conditions
-from pignn_lightning.studies.estimation.averaging import equivalent_deviations, weighted_median
 from pignn_lightning.studies.estimation.faults import FaultSettings
 from pignn_lightning.studies.estimation.leak_mixture import LeakMixture
+from pignn_lightning.studies.estimation.model_averaging import equivalent_deviations, weighted_median
 from pignn_lightning.studies.estimation.posterior import most_likely
 from pignn_lightning.studies.estimation.prior import PriorDeviations
 from pignn_lightning.studies.estimation.resampling import resampled

@@ -1,6 +1,7 @@
 """Estimation against solutions by hand, a general optimiser, finite differences and EPANET."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,12 @@ from experiments import common, estimation
 from experiments.truth import true_run
 from pignn_lightning import ConvergenceWarning, HydraulicWarning, InputError, Network, estimate, solve
 from pignn_lightning.hydraulics.conditions import Conditions
-from pignn_lightning.studies.estimation import gauss_newton, placement
 from pignn_lightning.studies.estimation.baselines import LeastSquares, interpolated
+from pignn_lightning.studies.estimation.estimator import RecordEstimator
 from pignn_lightning.studies.estimation.placement import best_loggers
 from pignn_lightning.studies.estimation.posterior import most_likely
 from pignn_lightning.studies.estimation.prior import PriorDeviations
+from pignn_lightning.studies.estimation.settings import EstimationSettings
 from pignn_lightning.studies.measurements.record import Sensor
 from pignn_lightning.studies.measurements.sensing import modelled
 
@@ -201,7 +203,7 @@ def test_known_demands_are_kept_and_the_rest_make_up_the_inflow():
     assert (found.demands.A + found.demands.C).tolist() == pytest.approx([0.03, 0.04], rel=0.02)
 
 
-def test_the_default_doubt_about_head_loss_is_alike_under_each_formula(tmp_path):
+def test_the_default_uncertainty_of_head_loss_is_alike_under_each_formula(tmp_path):
     shares = []
     for formula, roughness in (("H-W", 100), ("D-W", 1), ("C-M", 0.013)):
         network = read(tmp_path, PIPE.replace("150 100", f"150 {roughness}") + f"Headloss {formula}\n")
@@ -219,14 +221,14 @@ def test_a_zone_that_no_sensor_sees_is_named_and_gets_the_next_logger(tmp_path):
 
 
 @pytest.mark.parametrize(("draws", "tolerance"), [(640, 1e-6), (150, 0.15)])
-def test_the_next_logger_is_the_best_of_trying_each(net3, monkeypatch, draws, tolerance):
+def test_the_next_logger_is_the_best_of_trying_each(net3, draws, tolerance):
     """With fewer draws than unknowns, the choice is made as in a large network."""
-    monkeypatch.setattr(placement, "_DRAWS", draws)
+    settings = EstimationSettings(placement_draws=draws)
     network = net3[0]
     spreads = PriorDeviations()
     prior = Conditions.of(network)
     sensors = loggers(network, *network.junction_names)
-    first, second = best_loggers(network, prior, spreads, 0.05, 2, sensors[40:41])
+    first, second = best_loggers(network, prior, spreads, 0.05, 2, sensors[40:41], settings=settings)
     given = np.eye(len(sensors), dtype=bool) | np.isin(range(len(sensors)), [40, first.junction])
     readings = np.where(given, modelled(sensors, solve(network)), np.nan)
     found = most_likely(network, prior, sensors, readings, np.full(len(sensors), 0.05), spreads, deviations=True)
@@ -322,7 +324,8 @@ def test_a_level_stays_within_its_tank(tmp_path):
 
 
 def test_a_search_that_is_cut_short_is_not_converged(monkeypatch):
-    monkeypatch.setattr(gauss_newton, "MOST_STEPS", 1)
+    one_step = partial(RecordEstimator, settings=EstimationSettings(max_steps=1))
+    monkeypatch.setattr("pignn_lightning.studies.estimation.estimate.RecordEstimator", one_step)
     with pytest.warns(ConvergenceWarning, match="did not converge in 1 of 2 rows"):
         found = estimate(Network.from_inp(CLEAN), measured_pressures=pd.DataFrame({"B": [60.0, None], "C": [55, None]}))
     assert found.converged.tolist() == [False, True]

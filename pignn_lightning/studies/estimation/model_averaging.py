@@ -18,21 +18,24 @@ from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.hydraulics.state import State
 from pignn_lightning.network.network import Network
-from pignn_lightning.studies.estimation.bayes import Mixture
-from pignn_lightning.studies.estimation.deviations import Deviations, Linearised, linearised_rows, variances_of
+from pignn_lightning.studies.estimation.deviations import Deviations, LinearisedRow, linearised_rows, variances_of
+from pignn_lightning.studies.estimation.evidence import Evidence, MapEstimate
+from pignn_lightning.studies.estimation.fault_posterior import Mixture
 from pignn_lightning.studies.estimation.faults import FaultSettings, leak_shares, leaky_pipes
-from pignn_lightning.studies.estimation.gauss_newton import Evidence, MapEstimate, normalised_residuals
+from pignn_lightning.studies.estimation.gauss_newton import normalised_residuals
 from pignn_lightning.studies.estimation.hypotheses import FaultFit
 from pignn_lightning.studies.estimation.resampling import resampled
 from pignn_lightning.studies.measurements.record import Floats
 from pignn_lightning.studies.measurements.sensing import readings_of
 
-_COVERAGE = 0.95
-_BISECTIONS, _BRACKET = 14, 1e-6  # of the logarithm of an interval's width, from that share of its upper bound
+#: An interval's width is found by bisecting its logarithm, from this share of its upper bound. So many bisections
+#: give it to a thousandth.
+_BRACKET = 1e-6
+_BISECTIONS = 14
 
 
 class FaultChances(NamedTuple):
-    """Each is [rows, links], and NaN in a row where no hypothesis has a hydraulic state."""
+    """The posterior of each fault. Each array is [rows, links], and NaN where no hypothesis can be solved."""
 
     leaks: Floats  # the chance that the link leaks
     leak_flows: Floats  # in m³/s: the mean flow of the leak, if it is there
@@ -40,12 +43,12 @@ class FaultChances(NamedTuple):
 
     @classmethod
     def unknown(cls, network: Network) -> FaultChances:
-        """For one row."""
+        """Return the chances of one row that has no answer."""
         return cls(*np.full((3, 1, len(network.link_names)), np.nan))
 
 
 class Average(NamedTuple):
-    """Every part has one row."""
+    """The average of a mixture. Every part has one row."""
 
     state: State
     conditions: Conditions  # with the mean demands, which include the leak, and the mean roughness and levels
@@ -88,18 +91,20 @@ def average_of(mixture: Mixture, settings: FaultSettings, deviations: bool) -> A
 
 
 def weighted_median(values: np.ndarray, weights: Floats) -> np.ndarray:
-    """[columns], of values [hypotheses, columns] whose weights add up to 1."""
+    """Return the median of each column of `values` [hypotheses, columns], whose weights add up to 1."""
     order = np.argsort(values, axis=0)
     middle = (np.cumsum(weights[order], axis=0) >= 0.5).argmax(axis=0)
     columns = np.arange(values.shape[1])
     return values[order[middle, columns], columns]
 
 
-def equivalent_deviations(offsets: Floats, variances: Floats, weights: Floats) -> Floats:
-    """[columns]: the standard deviation of the normal distribution about 0 that has the same 95 % interval as a
+def equivalent_deviations(
+    offsets: Floats, variances: Floats, weights: Floats, coverage: float = FaultSettings.coverage
+) -> Floats:
+    """Return the standard deviation of the normal distribution about 0 that has the same central interval as a
     mixture of normal distributions, whose means and variances are [hypotheses, columns].
     """
-    quantile = ndtri((1 + _COVERAGE) / 2)
+    quantile = ndtri((1 + coverage) / 2)
     deviations = np.sqrt(variances)
     bound = (np.abs(offsets) + quantile * deviations).max(axis=0)
     scale = np.where(bound > 0, bound, 1.0)
@@ -109,14 +114,15 @@ def equivalent_deviations(offsets: Floats, variances: Floats, weights: Floats) -
     high = np.ones(len(bound))
     for _ in range(_BISECTIONS):
         middle = np.sqrt(low * high)
-        enough = weights @ (ndtr((middle - means) / widths) - ndtr((-middle - means) / widths)) >= _COVERAGE
+        enough = weights @ (ndtr((middle - means) / widths) - ndtr((-middle - means) / widths)) >= coverage
         high = np.where(enough, middle, high)
         low = np.where(enough, low, middle)
     return high * bound / quantile
 
 
 def _summary(evidence: Evidence, fit: FaultFit, used: np.ndarray) -> MapEstimate:
-    return MapEstimate(fit.z, used, normalised_residuals(evidence, fit.z, used), fit.chi_squares, fit.converged(used))
+    residuals = normalised_residuals(evidence, fit.z, used)
+    return MapEstimate(fit.z, used, residuals, fit.chi_squares, fit.converged(used, evidence.settings))
 
 
 def _chances(network: Network, mixture: Mixture) -> FaultChances:
@@ -130,7 +136,7 @@ def _chances(network: Network, mixture: Mixture) -> FaultChances:
 
 
 def _deviations(mixture: Mixture, evidence: Evidence, offsets: Floats, settings: FaultSettings) -> Deviations:
-    """`offsets` [hypotheses, results] are from the answer, in the heads, the flows and the demands.
+    """Return the mixture's deviations, given each hypothesis's `offsets` from the mean heads, flows and demands.
 
     The heads without readings are as uncertain as the file leaves them, with the faults as likely as they were found.
     """
@@ -144,15 +150,15 @@ def _deviations(mixture: Mixture, evidence: Evidence, offsets: Floats, settings:
         before[model.row], after[model.row] = np.array(variances_of(model, network.junction_count)) + by_leak
     before[len(rows) :] = before[0]
     after[len(rows) :] = after[0]
-    aided = equivalent_deviations(offsets, after, mixture.weights)
-    unaided = equivalent_deviations(offsets[:, :nodes], before[:, :nodes], mixture.weights)
+    aided = equivalent_deviations(offsets, after, mixture.weights, settings.coverage)
+    unaided = equivalent_deviations(offsets[:, :nodes], before[:, :nodes], mixture.weights, settings.coverage)
     return Deviations.of(network, np.concatenate([aided, unaided])[None])
 
 
-def _leak_variances(evidence: Evidence, model: Linearised, fit: FaultFit, settings: FaultSettings) -> Floats:
-    """[results]: what the doubt about the leak adds under one hypothesis, once the unknowns have made up for it.
+def _leak_variances(evidence: Evidence, model: LinearisedRow, fit: FaultFit, settings: FaultSettings) -> Floats:
+    """Return the variance [results] that the uncertain leak adds under one hypothesis.
 
-    A few pipes stand for all.
+    That is what remains once the unknowns have made up for the leak. A few resampled pipes stand for all.
     """
     network = evidence.prior.network
     row = model.row

@@ -1,4 +1,6 @@
-"""Bayes' rule over a hidden leak and a closed pipe, for one row.
+"""The posterior of one row over a hidden leak and a closed pipe, by Bayes' rule and Laplace's method.
+
+A hypothesis is intact if it has no closed pipe. A weighing is a rough cost of every closure, from one linearisation.
 
 1. The search without faults may have set readings aside or switched pumps, where a fault is the better explanation.
    So there are up to three hypotheses with no closed pipe: its answer, that with all readings, and that with no switch.
@@ -22,11 +24,10 @@ from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.studies.estimation.closures import NONE, closure_costs, with_closed
+from pignn_lightning.studies.estimation.evidence import Evidence, MapEstimate
 from pignn_lightning.studies.estimation.faults import FaultSettings
-from pignn_lightning.studies.estimation.gauss_newton import Evidence, MapEstimate
 from pignn_lightning.studies.estimation.hypotheses import FaultFit, Hypotheses, refined
 from pignn_lightning.studies.estimation.resampling import resampled
-from pignn_lightning.studies.estimation.screening import LIMIT
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
 
@@ -36,12 +37,12 @@ class Faultless(NamedTuple):
     expected: Evidence  # with the links and tanks in their expected states
     switched: Evidence  # with them as the search left them
     fit: MapEstimate
-    switch_prices: Floats  # [rows]: what its switches added to the cost
+    switch_penalties: Floats  # [rows]: what its switches added to the cost
 
     def row(self, number: int) -> Faultless:
         rows = np.array([number])
         return Faultless(
-            self.expected.take(rows), self.switched.take(rows), self.fit.take(rows), self.switch_prices[rows]
+            self.expected.take(rows), self.switched.take(rows), self.fit.take(rows), self.switch_penalties[rows]
         )
 
 
@@ -63,7 +64,7 @@ class _Weighing(NamedTuple):
 
 
 class _FittedClosures(NamedTuple):
-    """Those that are fitted under one hypothesis with no closed pipe. Each stands for some that are not."""
+    """The closures that are fitted under one intact hypothesis. Each stands for some that are not."""
 
     links: Indices  # [fitted]
     costs: Floats  # [fitted]: by the first weighing
@@ -73,14 +74,14 @@ class _FittedClosures(NamedTuple):
 
 
 def mixture_of(faultless: Faultless, closable: Indices, settings: FaultSettings) -> Mixture | None:
-    """For one row, in which the `closable` pipes may be closed. It is None if no hypothesis has a hydraulic state."""
-    intact, start, prices = _intact(faultless)
+    """Weigh one row, in which the `closable` pipes may be closed. Return None if no hypothesis can be solved."""
+    intact, start, penalties = _intact(faultless)
     statuses = array_of(faultless.expected.prior.conditions.statuses)[0]
     pipes = closable[statuses[closable] != CLOSED] if settings.closure_chance else closable[:0]
     weighings = [_weighed(intact, start, pipes, settings)]
 
     def weigh_again(total: float) -> bool:
-        """At this value of the total's unknown, unless a weighing was made near it. Returns whether it did."""
+        """Weigh at this value of the total's unknown, unless a weighing was made near it. Return whether it did."""
         nearest = min(abs(total - each.starts[0, 0]) for each in weighings)
         if not len(pipes) or nearest <= settings.total_reach or len(weighings) >= settings.max_weighings:
             return False
@@ -90,9 +91,11 @@ def mixture_of(faultless: Faultless, closable: Indices, settings: FaultSettings)
         return True
 
     weigh_again(0.0)
-    mixture = _fitted(intact, prices, pipes, weighings, settings)
-    while mixture is not None and weigh_again(mixture.fit.z[0, 0]):
-        mixture = _fitted(intact, prices, pipes, weighings, settings)
+    mixture = _fitted(intact, penalties, pipes, weighings, settings)
+    while mixture is not None:
+        if not weigh_again(mixture.fit.z[0, 0]):
+            break
+        mixture = _fitted(intact, penalties, pipes, weighings, settings)
     return mixture
 
 
@@ -103,11 +106,11 @@ def _weighed(intact: Hypotheses, starts: Floats, pipes: Indices, settings: Fault
 
 
 def _fitted(
-    intact: Hypotheses, prices: Floats, pipes: Indices, weighings: list[_Weighing], settings: FaultSettings
+    intact: Hypotheses, penalties: Floats, pipes: Indices, weighings: list[_Weighing], settings: FaultSettings
 ) -> Mixture | None:
-    """Steps 3 and 4. `prices` are what the priors of the `intact` hypotheses add to their costs."""
+    """Fit the chosen closures, and weigh them. `penalties` are what the `intact` hypotheses' priors cost."""
     links = len(intact.evidence.prior.network.link_names)
-    numbers = np.arange(len(prices))
+    numbers = np.arange(len(penalties))
     chosen = [_chosen(weighings, number, pipes, links, settings) for number in numbers.tolist()]
     origins = np.concatenate([numbers, np.repeat(numbers, [len(each.links) for each in chosen])])
     closed = np.concatenate([np.full(len(numbers), NONE), *(each.links for each in chosen)])
@@ -116,7 +119,8 @@ def _fitted(
     others = np.concatenate([np.zeros(len(numbers)), *(each.others for each in chosen)])
     chance = settings.closure_chance if len(pipes) else 0.0
     with np.errstate(divide="ignore"):
-        log_priors = np.log(np.where(closed == NONE, 1 - chance, chance / max(len(pipes), 1))) - prices[origins] / 2
+        closure_priors = np.where(closed == NONE, 1 - chance, chance / max(len(pipes), 1))
+        log_priors = np.log(closure_priors) - penalties[origins] / 2
         log_others = np.log(others)
     prior_costs = -2 * (log_priors + np.log1p(others))
 
@@ -129,9 +133,9 @@ def _fitted(
         if not np.isfinite(log_weights).any():
             return None
         own, lent = softmax(log_weights)
-        unfinished = ~fit.converged(hypotheses.used)
-        promising = fit.costs - fit.remaining + prior_costs < (fit.costs + prior_costs).min()
-        if not (unfinished[(own + lent).argmax()] or (unfinished & promising).any()):
+        unfinished = ~fit.converged(hypotheses.used, hypotheses.evidence.settings)
+        may_become_best = fit.costs - fit.remaining + prior_costs < (fit.costs + prior_costs).min()
+        if not (unfinished[(own + lent).argmax()] or (unfinished & may_become_best).any()):
             break
         z = fit.z
         leaks = fit.leaks
@@ -147,16 +151,16 @@ def _intact(faultless: Faultless) -> tuple[Hypotheses, Floats, Floats]:
 
     The start keeps only the total demand and the levels, since the other unknowns were bent to mimic any fault.
     """
-    expected, switched, fit, (switch_price,) = faultless
+    expected, switched, fit, (switch_penalty,) = faultless
     present = expected.present[0]
     used = fit.used[0]
-    set_aside = int((present & ~used).sum())
-    cases = [(switched.prior.conditions, used, switch_price + LIMIT**2 * set_aside)]
-    if set_aside:
-        cases.append((switched.prior.conditions, present, switch_price))
-    if switch_price or (expected.prior.conditions.statuses != switched.prior.conditions.statuses).any():
+    (rejection_cost,) = expected.rejection_costs(fit.used)
+    cases = [(switched.prior.conditions, used, switch_penalty + rejection_cost)]
+    if rejection_cost:
+        cases.append((switched.prior.conditions, present, switch_penalty))
+    if switch_penalty or (expected.prior.conditions.statuses != switched.prior.conditions.statuses).any():
         cases.append((expected.prior.conditions, present, 0.0))
-    conditions, sound, prices = zip(*cases, strict=True)
+    conditions, sound, penalties = zip(*cases, strict=True)
     copies = np.zeros(len(cases), dtype=np.int64)
     evidence = expected.take(copies).under(Conditions.joined(list(conditions)))
     prior = evidence.prior
@@ -164,20 +168,21 @@ def _intact(faultless: Faultless) -> tuple[Hypotheses, Floats, Floats]:
     start[:, prior.demands] = start[:, prior.roughness] = 0.0
     start = prior.bounded(start)
     cut_off = array_of(solve_conditions(prior.network, prior.at(start)).unsupplied)
-    return Hypotheses(evidence, np.array(sound), cut_off), start, np.array(prices)
+    return Hypotheses(evidence, np.array(sound), cut_off), start, np.array(penalties)
 
 
 def _chosen(
     weighings: list[_Weighing], number: int, pipes: Indices, links: int, settings: FaultSettings
 ) -> _FittedClosures:
-    """Under the intact hypothesis of that `number`. Each closure counts by the weighing in which it did best."""
+    """Choose closures to fit under the intact hypothesis of that `number`. Each counts by its best weighing."""
     rest = np.zeros(links)
     starts = np.array([each.starts[number] for each in weighings])
     all_costs = np.array([each.costs[number] for each in weighings])
     costs = all_costs.min(axis=0)
     if not np.isfinite(costs).any():
         return _FittedClosures(pipes[:0], costs[:0], starts[:0], costs[:0], rest)
-    fitted, probabilities = resampled(softmax(-costs / (2 * settings.temperature)), settings.fitted_closures)
+    tempered = softmax(-costs / (2 * settings.temperature))
+    fitted, probabilities = resampled(tempered, settings.fitted_closures)
     left = np.setdiff1d(np.flatnonzero(np.isfinite(costs)), fitted)
     if len(left):
         rest[pipes[left]] = softmax(-costs[left] / 2)
