@@ -15,6 +15,7 @@ from pignn_lightning.hydraulics.tangents import Tangents
 from pignn_lightning.network.network import Network
 from pignn_lightning.studies.estimation.evidence import Evidence
 from pignn_lightning.studies.estimation.screening import Marks, with_noise
+from pignn_lightning.studies.measurements.covariance import whitening_matrix
 from pignn_lightning.studies.measurements.record import Floats
 
 
@@ -52,9 +53,8 @@ def linearised_rows(evidence: Evidence, z: Floats, used: Marks) -> Iterator[Line
     prior = evidence.prior
     jacobians = prior.linearised(z, evidence.sensors, evidence.noise).jacobian
     jacobians[~used] = 0.0
-    factors = np.linalg.cholesky(with_noise(jacobians @ jacobians.transpose(0, 2, 1), used))
+    whitening = whitening_matrix(with_noise(jacobians @ jacobians.transpose(0, 2, 1), used))
     tangents = Tangents(prior.network, prior.at(z))
-    whitening = np.linalg.inv(factors)
     with_total, own = prior.slopes(z)
     for row in range(len(z)):
         yield LinearisedRow(tangents, row, with_total[row], own[row], jacobians[row], whitening[row])

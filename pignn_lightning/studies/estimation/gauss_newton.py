@@ -149,9 +149,9 @@ def least_cost_unknowns(
     by_level = jacobian[:, :, prior.levels]
     held = np.zeros(low.shape, dtype=bool)
     limits = np.zeros(low.shape)
+    precision = precision_of(covariance, used)
     while True:
         fixed = by_level * held[:, None, :]
-        precision = precision_of(covariance - fixed @ fixed.transpose(0, 2, 1), used)
         weights = matvec(precision, innovations - matvec(fixed, limits))
         levels = np.where(held, limits, matvec(by_level.transpose(0, 2, 1), weights))
         excess = np.maximum(low - levels, levels - high)
@@ -161,6 +161,9 @@ def least_cost_unknowns(
         tanks = excess[rows].argmax(axis=1)
         held[rows, tanks] = True
         limits[rows, tanks] = levels.clip(low, high)[rows, tanks]
+        free = jacobian[rows]
+        free[:, :, prior.levels] *= ~held[rows, None, :]
+        precision[rows] = precision_of(free @ free.transpose(0, 2, 1), used[rows])
     target = matvec(jacobian.transpose(0, 2, 1), weights)
     target[:, prior.levels] = levels
     return target, precision

@@ -24,6 +24,7 @@ from pignn_lightning.studies.estimation.gauss_newton import least_cost_unknowns,
 from pignn_lightning.studies.estimation.leak_mixture import LeakMixture
 from pignn_lightning.studies.estimation.screening import Marks, matvec, with_noise
 from pignn_lightning.studies.estimation.settings import EstimationSettings
+from pignn_lightning.studies.measurements.covariance import cholesky_factor
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
 
@@ -83,10 +84,10 @@ class LinearModel:
         prior = evidence.prior
         state, values, jacobian, by_demand = prior.linearised(z, evidence.sensors, evidence.noise)
         covariance = jacobian @ jacobian.transpose(0, 2, 1)
-        factors = np.linalg.cholesky(with_noise(covariance, evidence.present))
+        factors = cholesky_factor(with_noise(covariance, evidence.present))
         log_determinants = 2 * np.log(np.einsum("hii->hi", factors)).sum(axis=1)
         if (used != evidence.present).any():
-            factors = np.linalg.cholesky(with_noise(covariance, used))
+            factors = cholesky_factor(with_noise(covariance, used))
         jacobian[~used] = 0.0
         by_demand = np.where(used[:, :, None] & np.isfinite(by_demand), by_demand / evidence.noise[:, None], 0.0)
         misfits = np.where(used, np.nan_to_num(evidence.readings - values).clip(-LARGEST_MISFIT, LARGEST_MISFIT), 0.0)

@@ -8,11 +8,10 @@ here is linear, and in units of each reading's noise.
 import numpy as np
 from numpy.typing import NDArray
 
+from pignn_lightning.studies.measurements.covariance import whitening_matrix
 from pignn_lightning.studies.measurements.record import Floats
 
 Marks = NDArray[np.bool_]
-
-_JITTER = 1e-12
 
 
 def with_noise(covariance: Floats, used: Marks) -> Floats:
@@ -22,13 +21,14 @@ def with_noise(covariance: Floats, used: Marks) -> Floats:
     """
     result = covariance * (used[:, :, None] & used[:, None, :])
     each = np.arange(used.shape[1])
-    result[:, each, each] = result[:, each, each] * (1 + _JITTER) + 1
+    result[:, each, each] += 1
     return result
 
 
 def precision_of(covariance: Floats, used: Marks) -> Floats:
     """Return the inverse of the readings' covariance, given that of their true values."""
-    return np.asarray(np.linalg.inv(with_noise(covariance, used)), dtype=np.float64)
+    whitening = whitening_matrix(with_noise(covariance, used))
+    return whitening.transpose(0, 2, 1) @ whitening
 
 
 def matvec(matrices: Floats, vectors: Floats) -> Floats:
@@ -61,4 +61,4 @@ def screened(covariance: Floats, innovations: Floats, candidates: Marks, limit: 
 
 def _leave_one_out_residuals(precision: Floats, innovations: Floats, kept: Marks) -> Floats:
     """Return the normalised residual of each reading that is kept, and zero for the rest."""
-    return matvec(precision, innovations * kept) / np.sqrt(np.abs(np.einsum("rii->ri", precision)))
+    return matvec(precision, innovations * kept) / np.sqrt(np.einsum("rii->ri", precision))
