@@ -7,10 +7,10 @@ from typing import BinaryIO
 
 from pignn_lightning.errors import InputError
 
-#: Read when a file is neither marked nor valid UTF-8. The caller tells the user if a name depends on it.
+#: This is assumed when a file is neither marked nor valid UTF-8. The caller tells the user if a name depends on it.
 ASSUMED_ENCODING = "cp1252"
 
-_MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
+_MARKS = (  # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),

@@ -17,7 +17,8 @@ from pignn_lightning.network.checks import components
 from pignn_lightning.network.elements import Reservoir
 
 _WITHOUT_DOWNLOAD = "hanoi, fossolo, l_town_c, zhijiang, balerma, kl, l_town, synthetic and file"
-_CONNECT_SECONDS, _READ_SECONDS = 3, 30
+_CONNECT_SECONDS = 3
+_READ_SECONDS = 30
 
 
 def fetch(url: str, sha256: str) -> Path:
@@ -33,7 +34,7 @@ def fetch(url: str, sha256: str) -> Path:
                     "Replace it, or use it as your own with network=file network.path=FILE."
                 )
             return path
-    import pooch  # slow to import, and seldom needed
+    import pooch  # This is slow to import, and seldom needed.
     import requests
 
     pooch.get_logger().setLevel(logging.WARNING)
@@ -98,7 +99,7 @@ def load(
 
 
 def _zone_behind(network: Network, tank_name: str) -> Network:
-    """The junctions that pipes alone join to a tank, with the tank as their only reservoir."""
+    """Return the junctions that pipes alone join to a tank, with the tank as their only reservoir."""
     if tank_name not in network.tank_names:
         raise InputError(f"{network.name} has no tank {tank_name}.")
     tank = network.tanks[network.tank_names.index(tank_name)]

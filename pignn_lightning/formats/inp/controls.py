@@ -11,11 +11,11 @@ from pignn_lightning.network.operation import RELATIONS, Action, Clause, Control
 
 _TRIGGERS = {en.LOWLEVEL: "below", en.HILEVEL: "above", en.TIMER: "time", en.TIMEOFDAY: "clock"}
 _STATUSES = {en.R_IS_OPEN: OPEN, en.R_IS_CLOSED: CLOSED, en.R_IS_ACTIVE: ACTIVE}
-_OR = 3  # the toolkit has no name for it
+_OR = 3  # The toolkit has no name for it.
 
 
 def read_operation(project: Project, network: Network) -> Operation:
-    """Disabled rules are left out, and disabled controls are set apart."""
+    """Read the controls, rules and tariff. Disabled rules are left out, and disabled controls are set apart."""
     handle = project.handle
 
     def enabled(kind: int, get: Callable[..., int]) -> list[int]:
@@ -43,7 +43,9 @@ def _setting_unit(network: Network, link: int) -> float:
 def _control(project: Project, network: Network, number: int) -> Control:
     handle = project.handle
     kind, link, setting, node, value = en.getcontrol(handle, number)
-    link, node, link_kind = link - 1, node - 1, en.getlinktype(handle, link)
+    link_kind = en.getlinktype(handle, link)
+    link -= 1
+    node -= 1
     if link_kind == en.GPV:
         # The toolkit gives the valve's curve in place of the status.
         word = project.section(b"[CONTROLS")[number - 1][2]
@@ -84,7 +86,7 @@ def _clause(
     units = network.units
     common = (index - 1, RELATIONS[relation])
     if status in _STATUSES or variable == en.R_STATUS:
-        if status not in _STATUSES or owner != en.R_LINK:  # EPANET takes such a clause, and never finds it true
+        if status not in _STATUSES or owner != en.R_LINK:  # EPANET takes such a clause, and never finds it true.
             return Clause(logic == _OR, "system demand", -1, "=", -1e30)
         return Clause(logic == _OR, "status", *common, _STATUSES[status])
     quantity, unit = {

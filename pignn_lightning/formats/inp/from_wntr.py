@@ -30,6 +30,7 @@ from pignn_lightning.network.operation import Tariff
 from pignn_lightning.network.units import FLOW_UNITS, KILOWATT_HOUR, PSI, WATER_VISCOSITY, Units
 
 _LIMITS = ("minimum_pressure", "required_pressure", "pressure_exponent")
+_DEFAULT_EFFICIENCY = 75  # This is EPANET's default for pumps, in percent.
 
 
 def from_wntr(model: Any) -> Network:
@@ -65,6 +66,7 @@ class _Builder:
         statuses[: self.model.num_pipes + len(pumps)].clip(max=OPEN, out=statuses[: self.model.num_pipes + len(pumps)])
         statuses[[pump.link for pump in pumps if pump.speed == 0]] = CLOSED
         law = self._law()
+        own_laws = {i: self._law(node) for i, node in junctions}
         return Network(
             name=self.name,
             node_names=list(index),
@@ -97,7 +99,7 @@ class _Builder:
             emitter_exponent=options.emitter_exponent,
             pressure_driven=options.demand_model in ("PDA", "PDD"),
             pressure_demand=law,
-            own_pressure_demand={i: own for i, node in junctions if (own := self._law(node)) != law},
+            own_pressure_demand={i: own for i, own in own_laws.items() if own != law},
             patterns=self.patterns,
             demand_multiplier=options.demand_multiplier,
             headloss=options.headloss,
@@ -109,7 +111,7 @@ class _Builder:
     def tariff(self) -> Tariff:
         energy = self.model.options.energy
         return Tariff(
-            efficiency=(energy.global_efficiency or 75) / 100,
+            efficiency=(energy.global_efficiency or _DEFAULT_EFFICIENCY) / 100,
             price=(energy.global_price or 0) * KILOWATT_HOUR,
             pattern=self._pattern(energy.global_pattern, self.model),
             demand_charge=energy.demand_charge or 0.0,
@@ -124,7 +126,7 @@ class _Builder:
         return np.array([getattr(link, name, 0.0) for link in self.links], dtype=float)
 
     def _factors(self, pattern: Any) -> tuple[float, ...]:
-        """One that does not wrap is zero from its end until after the duration."""
+        """Return a pattern's factors. A pattern that does not wrap is zero from its end until after the duration."""
         factors = tuple(map(float, pattern.multipliers)) or (1.0,)
         times = self.times
         periods = (times.duration + times.pattern_start) // times.pattern_step + 1
@@ -153,7 +155,7 @@ class _Builder:
         try:
             return PressureDemand(*map(float, values))
         except InputError as error:
-            if self.options.demand_model not in ("PDA", "PDD"):  # such limits go unused
+            if self.options.demand_model not in ("PDA", "PDD"):  # Such limits go unused.
                 return PressureDemand(0.0, 0.1, 0.5) if junction is None else self._law()
             raise InputError(f"{self.name}{f', junction {junction.name}' if junction else ''}: {error}") from None
 
@@ -190,7 +192,7 @@ class _Builder:
 
 
 def _times(time: Any) -> Times:
-    """With EPANET's adjustments: no step is longer than that of patterns or reports."""
+    """Return the model's times with EPANET's adjustments: no step is longer than that of patterns or reports."""
     pattern_step = int(time.pattern_timestep) or 3600
     report_step = int(time.hydraulic_timestep if isinstance(time.report_timestep, str) else time.report_timestep)
     step = min(int(time.hydraulic_timestep) or 3600, pattern_step, report_step or pattern_step)
@@ -207,7 +209,7 @@ def _times(time: Any) -> Times:
 
 
 def _units(flow: str) -> Units:
-    units = Units(flow if flow in FLOW_UNITS else "CMS")  # WNTR calls that one SI
+    units = Units(flow if flow in FLOW_UNITS else "CMS")  # WNTR calls that one SI.
     return replace(units, pressure_name="psi", pressure=PSI) if units.customary else units
 
 

@@ -13,8 +13,8 @@ class Network(network.Network):
     """A water network in SI units, in its state at time zero. It never changes.
 
     Build one with `from_inp` or `from_wntr`. The constructor, and any member that is not named here or in
-    docs/python.md, is internal. The lists of names give the order of every array, and junctions come first among the
-    nodes.
+    docs/engineering/python.md, is internal. The lists of names give the order of every array, and junctions come first
+    among the nodes.
 
     Attributes:
         node_names, link_names: the IDs of all nodes and of all links.

@@ -11,33 +11,39 @@ from pathlib import Path
 
 from pignn_lightning.errors import InputError, listing
 
-SPACE = b"\x01"  # stands for a space inside an ID
+SPACE = b"\x01"  # This stands for a space inside an ID.
 
 _WORD = re.compile(rb'"[^"]*"|\S+')
-_MOST_BYTES, _MOST_WORDS, _FACTORS_PER_LINE = 1022, 40, 12
+#: These are the limits of EPANET's parser on one line.
+_MOST_BYTES = 1022
+_MOST_WORDS = 40
+_FACTORS_PER_LINE = 12  # A long pattern is split into lines of this many factors.
 _UNUSED = (b"[TITLE", b"[LABELS", b"[BACKDROP", b"[TAGS", b"[REPORT", b"[END")
 
 
 @dataclass(frozen=True)
 class InpLine:
-    number: int  # in the user's file, from 1
-    section: bytes  # in upper case
+    number: int  # Lines of the user's file are numbered from 1.
+    section: bytes  # The section's heading is in upper case.
     words: list[bytes]
 
 
 def word_spans(text: bytes) -> list[tuple[int, int]]:
-    """Where each word of a line stands, with its quotes. A comment, or a pair of quotes around nothing, has none."""
+    """Return where each word of a line stands, with its quotes.
+
+    A comment, or a pair of quotes around nothing, has none.
+    """
     return [match.span() for match in _WORD.finditer(text.partition(b";")[0]) if match[0].strip(b'" ')]
 
 
 def _words(text: bytes) -> list[bytes]:
-    if b'"' not in text:  # the same words, found faster
+    if b'"' not in text:  # This finds the same words faster.
         return text.partition(b";")[0].split()
     return [re.sub(rb"\s", SPACE, text[start:end].strip(b'"')) for start, end in word_spans(text)]
 
 
 def worded(texts: list[bytes]) -> Iterator[InpLine]:
-    """Of a file's lines, those that have words. A section's heading belongs to that section."""
+    """Yield the lines that have words. A section's heading belongs to that section."""
     section = b""
     for number, text in enumerate(texts, start=1):
         words = _words(text)
@@ -49,7 +55,10 @@ def worded(texts: list[bytes]) -> Iterator[InpLine]:
 
 
 def link_tags(content: bytes) -> dict[bytes, bytes]:
-    """By the link's ID. EPANET never sees these lines, so one that is wrong does not make the file unreadable."""
+    """Map each link's ID to its tag.
+
+    EPANET never sees these lines, so one that is wrong does not make the file unreadable.
+    """
     if b"[TAGS" not in content.upper():
         return {}
     tagged = (line.words for line in worded(content.splitlines()) if line.section.startswith(b"[TAGS"))
@@ -57,7 +66,9 @@ def link_tags(content: bytes) -> dict[bytes, bytes]:
 
 
 def prepared(content: bytes, path: Path) -> tuple[list[InpLine], tuple[str, ...]]:
-    """The lines that bear on hydraulics, without comments; and notes on what EPANET itself would read differently."""
+    """Return the lines that bear on hydraulics, without comments; and notes on what EPANET itself would read
+    differently.
+    """
     texts = content.splitlines()
     lines = []
     cut = []
@@ -67,7 +78,8 @@ def prepared(content: bytes, path: Path) -> tuple[list[InpLine], tuple[str, ...]
         words = line.words
         if section.startswith(_UNUSED):
             continue
-        if section.startswith(b"[OPTIONS") and words[0].upper().startswith(b"HYDR"):  # names a file of saved results
+        # This option names a file of saved results.
+        if section.startswith(b"[OPTIONS") and words[0].upper().startswith(b"HYDR"):
             continue
         if section.startswith(b"[PATTERNS") and (
             len(words) > _MOST_WORDS or len(texts[number - 1].partition(b";")[0].rstrip()) > _MOST_BYTES

@@ -30,7 +30,7 @@ class Project:
     link_tags: dict[bytes, bytes]
 
     def section(self, name: bytes) -> list[list[bytes]]:
-        """The words of each line, for the little that the toolkit does not give back."""
+        """Return the words of each line, for the little that the toolkit does not give back."""
         return [line.words for line in self.lines if line.section.startswith(name) and line.words[0][:1] != b"["]
 
     def text(self, name: bytes) -> str:
@@ -61,7 +61,7 @@ def open_project(path: Path, encoding: str | None = None, fastest: bool = False)
             try:
                 toolkit.open_file(handle, copy, report)
                 _correct_powers(handle, fastest)
-                toolkit.openH(handle)  # checks curves, tank levels and connections
+                toolkit.openH(handle)  # This checks curves, tank levels and connections.
             except toolkit.ToolkitError as error:
                 failure = str(error)
             else:
@@ -76,7 +76,7 @@ def open_project(path: Path, encoding: str | None = None, fastest: bool = False)
 
 @functools.cache
 def power_error(fastest: bool = False) -> float:
-    """What this EPANET makes of a constant power of 1 kW: release 2.3.5 converts it twice."""
+    """Return what this EPANET makes of a constant power of 1 kW: release 2.3.5 converts it twice."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "pump.inp")
         handle = toolkit.createproject(fastest)
@@ -89,16 +89,20 @@ def power_error(fastest: bool = False) -> float:
 
 
 def _correct_powers(handle: toolkit.Handle, fastest: bool) -> None:
-    metric = toolkit.getflowunits(handle) >= toolkit.LPS
-    for link in range(1, toolkit.getcount(handle, toolkit.LINKCOUNT) + 1) if metric else ():
-        if toolkit.getlinktype(handle, link) == toolkit.PUMP and (
-            power := toolkit.getlinkvalue(handle, link, toolkit.PUMP_POWER)
-        ):
+    if toolkit.getflowunits(handle) < toolkit.LPS:  # Only metric files give powers in kW.
+        return
+    for link in range(1, toolkit.getcount(handle, toolkit.LINKCOUNT) + 1):
+        if toolkit.getlinktype(handle, link) != toolkit.PUMP:
+            continue
+        if power := toolkit.getlinkvalue(handle, link, toolkit.PUMP_POWER):
             toolkit.setlinkvalue(handle, link, toolkit.PUMP_POWER, power / power_error(fastest))
 
 
 def _eight_bit_content(path: Path, requested: str | None) -> tuple[bytes, str]:
-    """Code pages pass unchanged, since EPANET limits IDs in bytes; Unicode forms become UTF-8."""
+    """Return the file's bytes and their encoding.
+
+    Code pages pass unchanged, since EPANET limits IDs in bytes; Unicode forms become UTF-8.
+    """
     with open_limited(path, MAX_BYTES) as file:
         encoding = detect_encoding(file, requested)
         content = file.read()
@@ -114,7 +118,8 @@ def _eight_bit_content(path: Path, requested: str | None) -> tuple[bytes, str]:
 def _explain(path: Path, report: bytes, lines: list[InpLine], encoding: str) -> str:
     """Turn the first error in EPANET's report into a message with the line's number."""
     said = [*report.splitlines(), b""]
-    errors = [(match, said[i + 1]) for i, line in enumerate(said) if (match := _ERROR.match(decoded(line, encoding)))]
+    matches = [_ERROR.match(decoded(line, encoding)) for line in said]
+    errors = [(match, said[i + 1]) for i, match in enumerate(matches) if match]
     if not errors:
         return f"{path}: EPANET cannot read this file."
     match = errors[0][0]

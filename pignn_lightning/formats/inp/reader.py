@@ -42,12 +42,12 @@ from pignn_lightning.network.units import (
 )
 
 _VALVES = {getattr(en, kind): kind for kind in ("PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "PCV")}
-_ORIFICE = 4.8149766e-6  # EPANET's 0.6 √(2g) in ft, for areas in mm²
+_ORIFICE = 4.8149766e-6  # This is EPANET's 0.6 √(2g) in ft, for areas in mm².
 _HEADLOSS = {en.HW: "H-W", en.DW: "D-W", en.CM: "C-M"}
 
 
 def read_inp(path: str | os.PathLike[str], encoding: str | None = None) -> Network:
-    """The network at time zero."""
+    """Return the network at time zero."""
     path = file_or_named(Path(path))
     with open_project(path, encoding) as project:
         network = _Reader(project, os.fsencode(path.name).decode(errors="replace")).network()
@@ -90,6 +90,7 @@ class _Reader:
         statuses = self._link_values(en.INITSTATUS).astype(np.int64)
         statuses[pipes] = np.minimum(statuses[pipes], OPEN)
         statuses[[pump.link for pump in pumps if pump.speed == 0]] = CLOSED
+        vertices = map(self._vertices, range(len(self.links)))
         powered = [self.links[pump.link] for pump in pumps if not pump.curve and not units.customary]
         return Network(
             name=self.name,
@@ -132,7 +133,7 @@ class _Reader:
             ),
             notes=(_POWER_NOTE.format(listing(powered)),) if powered and power_error() != 1 else (),
             leaks=self._leaks(ends),
-            vertices={link: bends for link in range(len(self.links)) if (bends := self._vertices(link))},
+            vertices={link: bends for link, bends in enumerate(vertices) if bends},
             link_tags={link: self.tags[name] for link, name in enumerate(self.links) if name in self.tags},
         )
 
@@ -147,7 +148,10 @@ class _Reader:
         return Units(list(FLOW_UNITS)[en.getflowunits(handle)], PRESSURE_UNITS[code], metres / required)
 
     def _leaks(self, ends: NDArray[np.int64]) -> tuple[Leak, ...]:
-        """A pipe's [LEAKAGE], of fixed area and of area that grows with pressure, is shared by its junctions."""
+        """Return the leak at each junction.
+
+        A pipe's [LEAKAGE], of fixed area and of area that grows with pressure, is shared by its junctions.
+        """
         at_junction = self.node_kinds[ends] == en.JUNCTION
         shares = at_junction / np.maximum(at_junction.sum(axis=1, keepdims=True), 1)
         lengths = self._link_values(en.LENGTH) * (self.link_kinds <= en.PIPE)
@@ -176,7 +180,7 @@ class _Reader:
     def _coordinates(self, node: int) -> list[float]:
         try:
             return en.getcoord(self.handle, node + 1)
-        except en.ToolkitError:  # the node has none
+        except en.ToolkitError:  # The node has no coordinates.
             return [np.nan, np.nan]
 
     def _vertices(self, link: int) -> tuple[tuple[float, float], ...]:
@@ -191,23 +195,25 @@ class _Reader:
         return tuple(en.getpatternvalue(self.handle, pattern + 1, i + 1) for i in periods) or (1.0,)
 
     def _curve(self, number: float, x_unit: float | None = None, y_unit: float | None = None) -> Curve:
-        """By default, of head against flow."""
+        """Return a curve in SI units. By default it is one of head against flow."""
         count = en.getcurvelen(self.handle, int(number)) if number > 0 else 0
         points = (en.getcurvevalue(self.handle, int(number), i + 1) for i in range(count))
         return tuple((x * (x_unit or self.units.flow), y * (y_unit or self.units.length)) for x, y in points)
 
     def _demands(self, node: int) -> list[Demand]:
         default = en.getoption(self.handle, en.DEMANDPATTERN)
-        return [
-            Demand(node, base * self.units.flow, self._pattern(pattern or default))
-            for i in range(en.getnumdemands(self.handle, node + 1))
-            for pattern in [en.getdemandpattern(self.handle, node + 1, i + 1)]
-            if (base := en.getbasedemand(self.handle, node + 1, i + 1))
-        ]
+        demands = []
+        for category in range(1, en.getnumdemands(self.handle, node + 1) + 1):
+            base = en.getbasedemand(self.handle, node + 1, category)
+            pattern = en.getdemandpattern(self.handle, node + 1, category)
+            if base:
+                demands.append(Demand(node, base * self.units.flow, self._pattern(pattern or default)))
+        return demands
 
     def _reservoir(self, node: int) -> Reservoir:
         pattern = self._pattern(self._node(node, en.PATTERN))
-        level = 0.0 if pattern else self._node(node, en.TANKLEVEL)  # of a tank without a diameter
+        # A tank without a diameter is a reservoir with a level.
+        level = 0.0 if pattern else self._node(node, en.TANKLEVEL)
         return Reservoir(node, (self._node(node, en.ELEVATION) + level) * self.units.length, pattern)
 
     def _tank(self, node: int) -> Tank:
@@ -241,7 +247,10 @@ class _Reader:
         return Valve(link, kind, self._link(link, en.INITSETTING) * self.units.setting(kind), curve)
 
     def _emitters(self) -> dict[int, float]:
-        """Coefficients are per psi or per metre, whatever unit the file reports pressures in."""
+        """Return the emitters' coefficients in SI units.
+
+        Coefficients are per psi or per metre, whatever unit the file reports pressures in.
+        """
         gravity = en.getoption(self.handle, en.SP_GRAVITY)
         per_metre = PSI_PER_FOOT * gravity / FOOT if self.units.customary else 1.0
         factor = self.units.flow * per_metre ** en.getoption(self.handle, en.EMITEXPON)

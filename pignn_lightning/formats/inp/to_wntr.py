@@ -14,19 +14,20 @@ from pignn_lightning.errors import InputError, listing
 from pignn_lightning.formats.inp.wntr_controls import ORIFICE, add_controls
 from pignn_lightning.network.elements import STATUS_NAMES, Pump
 from pignn_lightning.network.network import Network
+from pignn_lightning.network.pump_speeds import FULL_SPEED
 from pignn_lightning.network.units import KILOWATT_HOUR, WATER_VISCOSITY, Units
 
-_LEAST_PRESSURE_RANGE = 0.11  # EPANET demands 0.1, also between a rounded limit and an exact one
-_DISCHARGE = 0.75  # WNTR's default for a leak
+_LEAST_PRESSURE_RANGE = 0.11  # EPANET demands 0.1, also between a rounded limit and an exact one.
+_DISCHARGE = 0.75  # This is WNTR's default for a leak.
 
 
 def write_model(model: Any, path: Path) -> None:
     """Write a WNTR model as an input file, in its own units."""
     options = model.options.hydraulic
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # advice about options that the caller did not choose
+        warnings.simplefilter("ignore")  # WNTR advises on options that the caller did not choose.
         wntr.network.write_inpfile(model, str(path), units=options.inpfile_units)
-    if options.demand_model in ("PDA", "PDD"):  # WNTR rounds these two to hundredths; the last mention counts
+    if options.demand_model in ("PDA", "PDD"):  # WNTR rounds these two to hundredths; the last mention counts.
         units = FlowUnits[options.inpfile_units.upper()]
         limits = {"MINIMUM": options.minimum_pressure, "REQUIRED": options.required_pressure}
         exact = {name: from_si(units, value, HydParam.Pressure) for name, value in limits.items()}
@@ -37,7 +38,7 @@ def write_model(model: Any, path: Path) -> None:
 
 
 def file_units(network: Network) -> Units:
-    """Those in which WNTR writes this network rightly.
+    """Return the units in which WNTR writes this network rightly.
 
     It has no m³/s, whose factor EPANET rounds as it does that of L/s, and it converts an emitter to psi as if the
     exponent were 0.5.
@@ -48,7 +49,8 @@ def file_units(network: Network) -> Units:
 
 def to_wntr(network: Network) -> Any:
     """Build the model element by element, in its state before the controls of time zero."""
-    network, leaking = network.after(network.operation.undo), [leak.node for leak in network.leaks]
+    network = network.after(network.operation.undo)
+    leaking = [leak.node for leak in network.leaks]
     if network.emitters and not network.emitter_backflow:
         raise InputError(f"{network.name} forbids backflow through emitters, which WNTR cannot express.")
     if positional := [network.link_names[valve.link] for valve in network.valves if valve.kind == "PCV"]:
@@ -73,7 +75,7 @@ def _set_options(options: Any, network: Network) -> None:
     law = network.pressure_demand
     hydraulic.inpfile_units = file_units(network).flow_name
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a reminder that roughness is not converted
+        warnings.simplefilter("ignore")  # WNTR warns that roughness is not converted.
         hydraulic.headloss = network.headloss
     hydraulic.viscosity = network.viscosity / WATER_VISCOSITY
     hydraulic.demand_multiplier = network.demand_multiplier
@@ -159,7 +161,7 @@ def _add_links(model: Any, network: Network) -> None:
             if pump.curve:
                 model.add_curve(curve, "HEAD", list(pump.curve))
             kind, parameter = ("HEAD", curve) if pump.curve else ("POWER", pump.power)
-            model.add_pump(name, *ends, kind, parameter, pump.speed or 1.0, pump.pattern, status)
+            model.add_pump(name, *ends, kind, parameter, pump.speed or FULL_SPEED, pump.pattern, status)
             _set_costs(model, model.get_link(name), pump)
         elif valve := valves.get(link):
             if valve.curve:

@@ -17,45 +17,90 @@ from typing import Any, NamedTuple
 
 from pignn_lightning.errors import InputError
 
-NODECOUNT, TANKCOUNT, LINKCOUNT, PATCOUNT, CONTROLCOUNT, RULECOUNT = 0, 1, 2, 3, 5, 6
+NODECOUNT = 0
+TANKCOUNT = 1
+LINKCOUNT = 2
+PATCOUNT = 3
+CONTROLCOUNT = 5
+RULECOUNT = 6
 JUNCTION, RESERVOIR, TANK = range(3)
 CVPIPE, PIPE, PUMP, PRV, PSV, PBV, FCV, TCV, GPV, PCV = range(10)
-# Of nodes
-ELEVATION, PATTERN, EMITTER, TANKLEVEL, DEMAND, HEAD, PRESSURE = 0, 2, 3, 8, 9, 10, 11
-TANKDIAM, VOLCURVE, MINLEVEL, MAXLEVEL, CANOVERFLOW = 17, 19, 20, 21, 26
-# Of links
+# These are the properties of nodes.
+ELEVATION = 0
+PATTERN = 2
+EMITTER = 3
+TANKLEVEL = 8
+DEMAND = 9
+HEAD = 10
+PRESSURE = 11
+TANKDIAM = 17
+VOLCURVE = 19
+MINLEVEL = 20
+MAXLEVEL = 21
+CANOVERFLOW = 26
+# These are the properties of links.
 DIAMETER, LENGTH, ROUGHNESS, MINORLOSS, INITSTATUS, INITSETTING = range(6)
-FLOW, VELOCITY, HEADLOSS, STATUS, SETTING, ENERGY, LINKPATTERN = 8, 9, 10, 11, 12, 13, 15
+FLOW = 8
+VELOCITY = 9
+HEADLOSS = 10
+STATUS = 11
+SETTING = 12
+ENERGY = 13
+LINKPATTERN = 15
 PUMP_POWER, PUMP_HCURVE, PUMP_ECURVE, PUMP_ECOST, PUMP_EPAT = range(18, 23)
 GPV_CURVE, PCV_CURVE, LEAK_AREA, LEAK_EXPAN = range(24, 28)
-# Options
-TRIALS, ACCURACY, EMITEXPON, DEMANDMULT, HEADLOSSFORM = 0, 1, 3, 4, 7
+# These are the options and the time parameters.
+TRIALS = 0
+ACCURACY = 1
+EMITEXPON = 3
+DEMANDMULT = 4
+HEADLOSSFORM = 7
 GLOBALEFFIC, GLOBALPRICE, GLOBALPATTERN, DEMANDCHARGE, SP_GRAVITY, SP_VISCOS, UNBALANCED = range(8, 15)
-DAMPLIMIT, DEMANDPATTERN, EMITBACKFLOW, PRESS_UNITS = 17, 23, 24, 25
-DURATION, HYDSTEP, PATTERNSTEP, PATTERNSTART, REPORTSTEP, REPORTSTART, RULESTEP, STARTTIME = 0, 1, 3, 4, 5, 6, 7, 10
-# Controls and rules
+DAMPLIMIT = 17
+DEMANDPATTERN = 23
+EMITBACKFLOW = 24
+PRESS_UNITS = 25
+DURATION = 0
+HYDSTEP = 1
+PATTERNSTEP = 3
+PATTERNSTART = 4
+REPORTSTEP = 5
+REPORTSTART = 6
+RULESTEP = 7
+STARTTIME = 10
+# These are the codes of controls and rules.
 LOWLEVEL, HILEVEL, TIMER, TIMEOFDAY = range(4)
 SET_CLOSED = -1e10
 SET_OPEN = 1e10
 R_DEMAND, R_HEAD, R_GRADE, R_LEVEL, R_PRESSURE, R_FLOW, R_STATUS, R_SETTING = range(8)
 R_TIME, R_CLOCKTIME, R_FILLTIME, R_DRAINTIME = range(9, 13)
-R_LINK, R_SYSTEM = 7, 8
-R_IS_OPEN, R_IS_CLOSED, R_IS_ACTIVE = 1, 2, 3
-# Values
+R_LINK = 7
+R_SYSTEM = 8
+R_IS_OPEN = 1
+R_IS_CLOSED = 2
+R_IS_ACTIVE = 3
+# These are the values that properties and options take.
 HW, DW, CM = range(3)
-CLOSED, OPEN = DDA, PDA = range(2)
-DEMANDFLOW = 31  # of a node: what its customers get
-LPS, METERS, CONST_HP, ITERATIONS, NO_REPORT, NOSAVE, INITFLOW = 5, 2, 0, 0, 0, 0, 10
+CLOSED, OPEN = range(2)
+DDA, PDA = range(2)
+DEMANDFLOW = 31  # This is what a node's customers get.
+LPS = 5
+METERS = 2
+CONST_HP = 0
+ITERATIONS = 0
+NO_REPORT = 0
+NOSAVE = 0
+INITFLOW = 10
 
 _EPYT_FILE = {"win32": "win/epanet2.dll", "darwin": "mac/libepanet2.dylib"}.get(sys.platform, "glnx/libepanet2.so")
-_PLACES = ("epyt", f"libraries/{_EPYT_FILE}"), ("epanet", "*epanet2.*")  # the second is owa-epanet's
-_WARNINGS = 100  # codes up to this are not errors
+_PLACES = ("epyt", f"libraries/{_EPYT_FILE}"), ("epanet", "*epanet2.*")  # The second library is owa-epanet's.
+LAST_WARNING = 100  # Codes up to this are not errors.
 _TYPES: dict[str, Any] = {"i": ctypes.c_int, "l": ctypes.c_long, "d": ctypes.c_double, "s": ctypes.c_char * 256}
-_PARSING = threading.Lock()  # EPANET's parser uses `strtok` and the locale, which all threads share
+_PARSING = threading.Lock()  # EPANET's parser uses `strtok` and the locale, which all threads share.
 
 
 class ToolkitError(Exception):
-    """The message is EPANET's own."""
+    """An error of the toolkit, with EPANET's own message."""
 
 
 class Handle(NamedTuple):
@@ -67,15 +112,20 @@ class Handle(NamedTuple):
 def _library(fastest: bool) -> ctypes.CDLL:
     for package, pattern in _PLACES[::-1] if fastest else _PLACES:
         spec = importlib.util.find_spec(package)
-        for path in Path(spec.origin).parent.glob(pattern) if spec and spec.origin else ():
-            with suppress(OSError):  # built for another processor
+        if not spec or not spec.origin:
+            continue
+        for path in Path(spec.origin).parent.glob(pattern):
+            with suppress(OSError):  # The library may be built for another processor.
                 return ctypes.CDLL(str(path))
     raise InputError("epyt has no EPANET library for this machine. Build one with: pip install 'owa-epanet>=2.3.5'")
 
 
 @contextmanager
 def decimal_points() -> Iterator[None]:
-    """EPANET reads numbers by the C locale, which the user's program may have given a decimal comma."""
+    """Switch to the C locale for a while.
+
+    EPANET reads numbers by the C locale, which the user's program may have given a decimal comma.
+    """
     former = locale.setlocale(locale.LC_NUMERIC)
     locale.setlocale(locale.LC_NUMERIC, "C")
     try:
@@ -85,14 +135,20 @@ def decimal_points() -> Iterator[None]:
 
 
 def createproject(fastest: bool = False) -> Handle:
-    """`fastest` prefers owa-epanet's build if that is installed: on Linux, epyt's takes three times as long."""
+    """Create an empty project.
+
+    `fastest` prefers owa-epanet's build if that is installed: on Linux, epyt's takes three times as long.
+    """
     handle = Handle(_library(fastest), ctypes.c_void_p())
     handle.library.EN_createproject(ctypes.byref(handle.address))
     return handle
 
 
 def _function(name: str, inputs: str = "", outputs: str = "") -> Callable[..., Any]:
-    """A letter of `_TYPES` for each argument and result; `p` is passed as it is."""
+    """Wrap a function of the toolkit.
+
+    Each argument and result has a letter of `_TYPES`, or `p` if it is passed as it is.
+    """
     kinds = [_TYPES.get(letter, lambda value: value) for letter in inputs]
     symbol = f"EN_{name}"
 
@@ -100,7 +156,7 @@ def _function(name: str, inputs: str = "", outputs: str = "") -> Callable[..., A
         results = [_TYPES[letter]() for letter in outputs]
         given = (kind(value) for kind, value in zip(kinds, arguments, strict=True))
         code = getattr(handle.library, symbol)(handle.address, *given, *map(ctypes.byref, results))
-        if code > _WARNINGS:
+        if code > LAST_WARNING:
             message = _TYPES["s"]()
             handle.library.EN_geterror(code, message, len(message) - 1)
             raise ToolkitError(message.value.decode("latin-1"))

@@ -15,21 +15,27 @@ from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN, Leak
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY, Action, Clause, Control, Operation, Rule
 
-ORIFICE = math.sqrt(2 * 9.81)  # a leak passes this · discharge coefficient · area · √pressure
+ORIFICE = math.sqrt(2 * 9.81)  # A leak passes this number × discharge coefficient × area × √pressure.
 
 _RELATIONS = {"eq": "=", "ne": "<>", "le": "<=", "ge": ">=", "lt": "<", "gt": ">"}
 _OF_NODES = {"demand": "demand", "head": "head", "pressure": "pressure", "level": "pressure"}
-_OF_NODES |= {"filltime": "fill time", "draintime": "drain time"}  # which WNTR keeps in hours
+_OF_NODES |= {"filltime": "fill time", "draintime": "drain time"}  # WNTR keeps these in hours.
 _HOUR = 3600
 
 
 class _UnsupportedError(Exception):
-    """The message names the part that has no counterpart."""
+    """Raised with the name of a part that has no counterpart."""
 
 
 def with_controls(network: Network, model: Any) -> Network:
-    """Among simple controls that act together the last wins, so they go in rising priority."""
-    reader, controls, rules, switches = _Reader(network), [], [], {}  # type: ignore[var-annotated]
+    """Add the model's controls, rules and leaks.
+
+    Among simple controls that act together the last wins, so they go in rising priority.
+    """
+    reader = _Reader(network)
+    controls = list[Control]()
+    rules = list[Rule]()
+    switches = dict[str, list[tuple[float, bool]]]()
     for name, control in sorted(model.controls(), key=lambda item: item[1].priority * isinstance(item[1], wn.Control)):
         try:
             if not isinstance(control, wn.Control):
@@ -59,9 +65,8 @@ class _Reader:
         self.network = network
         self.is_pipe = network.is_pipe
         self.is_pump = network.is_pump
-        self.nodes, self.links = (
-            {n: i for i, n in enumerate(each)} for each in (network.node_names, network.link_names)
-        )
+        self.nodes = {name: i for i, name in enumerate(network.node_names)}
+        self.links = {name: i for i, name in enumerate(network.link_names)}
 
     def action(self, action: Any) -> Action:
         target, attribute = action.target()
@@ -79,7 +84,7 @@ class _Reader:
         )
 
     def moment(self, condition: Any) -> tuple[str, float]:
-        """Whether a time counts from the start or is on the clock, and its seconds."""
+        """Return "time" if a time counts from the start or "clock" if it is a time of day, and its seconds."""
         if not isinstance(condition, wn.SimTimeCondition | wn.TimeOfDayCondition):
             raise _UnsupportedError(f"the condition '{condition}'")
         start = self.network.times.clock_start
@@ -93,12 +98,12 @@ class _Reader:
         elif not repeat:
             return "time", condition._first_day * DAY + seconds - start
         elif not condition._first_day:
-            return "clock", seconds  # a rule's "before 24:00" is not "before 0:00"
+            return "clock", seconds  # A rule's "before 24:00" is not "before 0:00".
         raise _UnsupportedError("a time that repeats other than daily from the first day")
 
     def control(self, name: str, condition: Any, action: Any) -> Control:
         taken = self.action(action)
-        (first, *more) = self.clauses(condition)
+        first, *more = self.clauses(condition)
         if self.is_pump[taken.link] and taken.setting is None:
             taken = self.network.setting_action(taken.link, float(taken.status))
         clause = first[0]
@@ -117,7 +122,7 @@ class _Reader:
         return Rule(name, tuple(clauses), then, otherwise, float(rule.priority))
 
     def clauses(self, condition: Any) -> list[list[Clause]]:
-        """Groups that must all hold, each by any of its clauses."""
+        """Return a condition as groups that must all hold, each by any of its clauses."""
         if isinstance(condition, wn.AndCondition | wn.OrCondition):
             first = self.clauses(condition._condition_1)
             second = self.clauses(condition._condition_2)
@@ -141,7 +146,7 @@ class _Reader:
 
 
 def add_controls(model: Any, network: Network) -> None:
-    """One that WNTR cannot express is left out, with a warning."""
+    """Add the controls and rules to the model. One that WNTR cannot express is left out, with a warning."""
     writer = _Writer(model, network)
     taken = set(model.control_name_list)
     everything: list[Control | Rule] = [*network.operation.controls, *network.operation.rules]
@@ -157,7 +162,7 @@ def add_controls(model: Any, network: Network) -> None:
 
 
 def _within_the_day(clause: Clause) -> Clause:
-    """The same condition without 24:00 or a later time, which WNTR would write to a file as noon or after."""
+    """Return the same condition without 24:00 or a later time, which WNTR would write to a file as noon or after."""
     if clause.relation in ("=", "<>"):
         return replace(clause, value=0)
     return replace(clause, relation="<=" if "<" in clause.relation else ">", value=DAY - 1)
@@ -176,7 +181,7 @@ class _Writer:
 
     def control(self, control: Control) -> Any:
         action = control.action
-        if action.status != ACTIVE and action.setting in (0, 1):  # WNTRSimulator has no speeds
+        if action.status != ACTIVE and action.setting in (0, 1):  # WNTRSimulator has no speeds.
             action = Action(action.link, action.status)
         if control.node < 0:
             clause = Clause(False, control.trigger, -1, "=", control.value)

@@ -27,10 +27,10 @@ from pignn_lightning.formats.tables.numbers import TOTALS, Numbers
 from pignn_lightning.formats.tables.stamps import qualifier_of
 from pignn_lightning.formats.tables.subjects import Floats, Subject
 from pignn_lightning.formats.tables.time_columns import names_days
-from pignn_lightning.formats.tables.units import is_unit, split_unit
+from pignn_lightning.formats.tables.units import is_unit, split_unit, units_of_headers
 from pignn_lightning.wording import agreeing, named
 
-#: Values [samples, elements] in SI units, and the columns of their labels.
+#: Samples are values [samples, elements] in SI units, with the columns of their labels.
 Samples = tuple[Floats, list[list[str]]]
 
 _BLOCK_VALUES = 400_000
@@ -40,7 +40,10 @@ ATTRIBUTES |= {"pressure", "flow", "velocity", "speed", "setting", "pattern", "n
 
 
 class Arrangement:
-    """`given`, `label_headers`, `row_numbers` and `notes` are whole once `samples` has been gone through."""
+    """The header of a table, and the way in which its samples are laid out.
+
+    `given`, `label_headers`, `row_numbers` and `notes` are whole once `samples` has been gone through.
+    """
 
     def __init__(self, path: Path, grid: Grid, found: HeaderMatch, subject: Subject, decimal: str | None) -> None:
         self.path = path
@@ -54,16 +57,15 @@ class Arrangement:
         self.given = np.zeros(len(subject.names), dtype=bool)
         self.label_headers: list[str] = []
         self.notes: list[str] = []
-        self.row_numbers: list[int] = []  # of each sample in the file, if its labels may be times
+        self.row_numbers: list[int] = []  # If the labels may be times, this has each sample's row in the file.
         self.after = found.header[0]
-        self.units = {position: unit for position, name in enumerate(self.headers) if (unit := split_unit(name)[1])}
-        below = (
-            units_in(self.body[0])
-            if self.body and subject.find(cell_at(self.body[0], found.ids or 0)) is None
-            else None
-        )
+        self.units = units_of_headers(self.headers)
+        below = None
+        if self.body and subject.find(cell_at(self.body[0], found.ids or 0)) is None:
+            below = units_in(self.body[0])
         if below is not None and not any(map(self._is_value, below.values())):
-            self.units, self.after, self.body = self.units | below, self.body[0][0], self.body[1:]
+            self.units |= below
+            self.after = self.body.pop(0)[0]
         if not self.body:
             raise InputError(f"{path} needs a header and at least one row of values. {subject.example()}")
 
@@ -75,11 +77,11 @@ class Arrangement:
         return self.subject.timed and (is_time(header) or first_word(header) in END_WORDS)
 
     def qualifiers(self, positions: list[int]) -> list[int]:
-        """Those of the columns that hold AM and PM, or time zones."""
+        """Return those of the columns that hold AM and PM, or time zones."""
         return [p for p in positions if qualifier_of(self.headers[p], [cell_at(row, p) for row in self.body])]
 
     def with_qualifiers(self, labels: list[int], ignored: list[int]) -> tuple[list[int], list[int]]:
-        """Such columns are part of a time, if the labels have one."""
+        """Move the columns of AM, PM or time zones from `ignored` to `labels`, if the labels have a time."""
         timed = any(self._is_timing(self.headers[p]) for p in labels)
         moved = self.qualifiers(ignored) if timed else []
         return labels + moved, [p for p in ignored if p not in moved]
@@ -90,12 +92,14 @@ class Arrangement:
         return Numbers(self.path, self.grid, self.headers, positions, texts, self.decimal, subject.words, in_percent)
 
     def content(self, position: int) -> str:
-        """Whether a column's first cells are "values", "text" or "empty"."""
-        cells = [cell for row in self.body if (cell := cell_at(row, position))]
-        return "values" if any(map(self._is_value, cells)) else "text" if cells else "empty"
+        """Tell whether a column's first cells are "values", "text" or "empty"."""
+        cells = [cell_at(row, position) for row in self.body]
+        if any(map(self._is_value, cells)):
+            return "values"
+        return "text" if any(cells) else "empty"
 
     def label_header(self, position: int) -> str:
-        """With the unit from a row below it."""
+        """Return a column's header, with its unit from a row below it."""
         name = self.headers[position]
         unit = self.units.get(position)
         return f"{name} ({unit})" if unit and is_unit(unit) and split_unit(name)[1] is None else name
@@ -111,9 +115,8 @@ class Arrangement:
         for block in self.grid.blocks(self.after, max(1, _BLOCK_VALUES // max(len(self.headers), len(self.given)))):
             values, texts = numbers.read(block)
             for position, column in zip(numbers.texts, texts[: max(1, len(self.label_headers))], strict=False):
-                if totals := [
-                    cell for cell in set(column) if cell.lower() in TOTALS and self.subject.find(cell) is None
-                ]:
+                totals = [cell for cell in set(column) if cell.lower() in TOTALS and self.subject.find(cell) is None]
+                if totals:
                     problem = "looks like a sum of the other rows; remove the row or rename it"
                     raise numbers.error(block.rows()[column.index(totals[0])], position, problem)
             if len(values):
@@ -125,15 +128,16 @@ class Arrangement:
 
 
 class Wide(Arrangement):
-    """A row for each sample, streamed."""
+    """A table with a row for each sample, which is streamed."""
 
     def samples(self) -> Iterator[Samples]:
         subject = self.subject
-        (chosen, labels, ignored) = self.columns()
+        chosen, labels, ignored = self.columns()
         positions = list(chosen.values())
         elements = list(chosen)
         numbers = self._numbers(positions, labels + ignored)
-        self.given[elements], self.label_headers = True, list(map(self.label_header, labels))
+        self.given[elements] = True
+        self.label_headers = list(map(self.label_header, labels))
         self.pass_over(ignored)
         for block, found, texts in self._blocks(numbers):
             if elements == list(range(len(self.given))):
@@ -151,11 +155,15 @@ class Wide(Arrangement):
         self.subject.check_unit(self.units[position], element, self.place(position))
 
     def columns(self) -> tuple[dict[int, int], list[int], list[int]]:
-        """The position of each element's values, those of the labels, and those to pass over."""
-        subject, chosen, labels, ignored, others = self.subject, {}, [], [], []  # type: ignore[var-annotated]
+        """Return the position of each element's values, those of the labels, and those to pass over."""
+        subject = self.subject
+        chosen = dict[int, int]()
+        labels = list[int]()
+        ignored = list[int]()
+        others = list[int]()
         for position, name in enumerate(self.headers):
             element, unit = identify(name, subject)
-            if element is None and labels and self.headers[labels[0]]:  # so this row is surely a header
+            if element is None and labels and self.headers[labels[0]]:  # After a label, this row is surely a header.
                 element = respelled(name, subject)
             if element in chosen:
                 raise InputError(
@@ -164,9 +172,8 @@ class Wide(Arrangement):
                 )
             if element is not None:
                 chosen[element] = position
-                if (
-                    unit or (name == subject.names[element] and split_unit(name)[1] is None)
-                ) and position in self.units:
+                bare_id = name == subject.names[element] and split_unit(name)[1] is None
+                if (unit or bare_id) and position in self.units:
                     self._check_unit(position, element)
                 continue
             content = self.content(position)
@@ -186,23 +193,23 @@ class Wide(Arrangement):
             else:
                 hint = " If this column labels the samples, call it 'sample'." * (position == 0)
                 raise unknown_id(name, subject, self.place(position), hint)
-        if others and len(chosen) < len(subject.names):  # only a table of everything may have other nodes or links
+        if others and len(chosen) < len(subject.names):  # Only a table of everything may have other nodes or links.
             raise unknown_id(self.headers[others[0]], subject, self.place(others[0]))
         if not chosen:
             raise InputError(
                 f"{self.path}, row {self.header[0]}: the header names no {subject.kind}. {subject.example()}"
             )
-        if len(labels) > 1:  # a data frame's index beside a real label
-            labels, ignored = (
-                [p for p in labels if self.headers[p]],
-                ignored + [p for p in labels if not self.headers[p]],
-            )
+        if len(labels) > 1:  # An unnamed column beside a real label is a data frame's index.
+            ignored += [p for p in labels if not self.headers[p]]
+            labels = [p for p in labels if self.headers[p]]
         labels, ignored = self.with_qualifiers(labels, ignored)
         return chosen, labels, ignored + others
 
 
 class ByRows(Arrangement):
-    """IDs down a column. A transposed table has a column for each sample, and a long one a row for each value.
+    """A table with its IDs down a column.
+
+    A transposed table has a column for each sample, and a long one a row for each value.
 
     Either is gathered in memory.
     """
@@ -212,7 +219,8 @@ class ByRows(Arrangement):
     ) -> None:
         super().__init__(path, grid, found, subject, decimal)
         assert found.ids is not None
-        self.ids, headers = found.ids, self.headers
+        self.ids = found.ids
+        headers = self.headers
         rest = [p for p in range(len(headers)) if p != self.ids and (headers[p] or self.content(p) != "empty")]
         ids = [cell_at(row, self.ids) for row in self.body]
         self.labels = [p for p in rest if is_label(headers[p], or_open=False)] if forced != "transposed" else []
@@ -244,7 +252,7 @@ class ByRows(Arrangement):
         self.pass_over(self.ignored)
         found: dict[tuple[str, ...], dict[int, Floats]] = {}
         spellings = Spellings()
-        stranger: InputError | None = None
+        unknown: InputError | None = None
         unit_columns = [
             i for i, position in enumerate(texts) if first_word(self.headers[position]) in ("unit", "units")
         ]
@@ -252,12 +260,12 @@ class ByRows(Arrangement):
         label = ("",) * len(self.labels)
         for block, values, columns in self._blocks(numbers):
             for row, given, cells in zip(block.rows(), values, zip(*columns, strict=True), strict=True):
-                (element, unit) = identify(cells[0], subject)
+                element, unit = identify(cells[0], subject)
                 place = f"{self.path}, row {row[0]}"
                 if element is None and (element := respelled(cells[0], subject)) is None:
-                    stranger = stranger or unknown_id(cells[0], subject, f"{place}, column {self.ids + 1}")
+                    unknown = unknown or unknown_id(cells[0], subject, f"{place}, column {self.ids + 1}")
                     if cells[0] not in subject.others:
-                        raise stranger
+                        raise unknown
                     continue
                 units = [
                     unit,
@@ -268,7 +276,7 @@ class ByRows(Arrangement):
                     raise InputError(f"{place}: put % after each value or in its column's header, as in 'speed (%)'.")
                 for each in set(filter(None, units)):
                     subject.check_unit(each, element, place)
-                label = tuple(  # a date may be typed only on its first row
+                label = tuple(  # A date may be typed only on its first row.
                     above if carry and not cell else spellings[cell]
                     for cell, above, carry in zip(cells[1:], label, carried, strict=False)
                 )
@@ -279,8 +287,8 @@ class ByRows(Arrangement):
                     raise numbers.error(row, self.ids, "has a value already" + " for this sample" * bool(self.labels))
                 sample[element] = given * subject.factors[element]
                 self.given[element] = True
-        if stranger and not self.given.all():
-            raise stranger
+        if unknown and not self.given.all():
+            raise unknown
         check_spelling(self.path, {" ".join(label): sample for label, sample in found.items()})
         yield self._gathered(found)
 
@@ -308,6 +316,7 @@ class ByRows(Arrangement):
                 f"{self.path}: where a sample has no row for a {subject.kind}, that {subject.kind} keeps the "
                 "value that it had."
             )
-            for row, sample in zip(values, found.values(), strict=True) if subject.timed else ():
-                row[np.setdiff1d(np.flatnonzero(self.given), list(sample))] = np.nan
+            if subject.timed:
+                for row, sample in zip(values, found.values(), strict=True):
+                    row[np.setdiff1d(np.flatnonzero(self.given), list(sample))] = np.nan
         return values, labels

@@ -13,7 +13,7 @@ from pignn_lightning.formats.tables.numbers import Numbers
 from pignn_lightning.formats.tables.reader import TableReader
 from pignn_lightning.formats.tables.subjects import Subject
 
-#: For each column, the words that may head it.
+#: This maps each column to the words that may head it.
 Headers = dict[str, tuple[str, ...]]
 
 _LIMITS: Headers = {
@@ -27,17 +27,17 @@ _LIMITS_EXPECTED = "Expected a row for each limit, as in 'parameter,element,low,
 
 
 class LimitRow(NamedTuple):
-    """In the user's units."""
+    """One row of a table of limits, in the user's units."""
 
     place: str
     parameter: str
-    element: str  # empty for every one
+    element: str  # It is empty if the limit holds for every element.
     low: float | None
     high: float | None
 
 
 def _header(head: list[Row], headers: Headers, needed: set[str]) -> tuple[Row, dict[str, int]] | None:
-    """The first row that has the needed columns, and the position of each column that it has."""
+    """Return the first row that has the needed columns, and the position of each column that it has."""
     for row in head:
         words = [[word.removesuffix("s") for word in header_words(clean(c))] for c in row[1]]
         found = dict[str, int]()
@@ -51,7 +51,7 @@ def _header(head: list[Row], headers: Headers, needed: set[str]) -> tuple[Row, d
 
 
 def read_members(reader: TableReader, path: Path, kind: str, names: list[str], whole: str) -> dict[str, str]:
-    """By the ID of each `kind` of element, the name of the `whole` that it belongs to. A blank name means none."""
+    """Map the ID of each `kind` of element to the name of the `whole` that it belongs to. A blank name means none."""
     headers = {
         "whole": (whole, "group", "zone", "material", "district", "dma", "tag", "type"),
         "element": (kind, "link", "node", "element", "id", "name"),
@@ -85,7 +85,7 @@ def read_members(reader: TableReader, path: Path, kind: str, names: list[str], w
 
 
 def read_limits(reader: TableReader, path: Path) -> list[LimitRow]:
-    """A column 'value' gives both bounds at once."""
+    """Read a table of limits on fitted values. A column 'value' gives both bounds at once."""
 
     def columns(head: list[Row]) -> tuple[Row, dict[str, int]] | None:
         return _header(head, _LIMITS, {"parameter", "element"}) or _header(head, _LIMITS, {"parameter", "low"})

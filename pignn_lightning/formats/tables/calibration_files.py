@@ -22,9 +22,9 @@ def _is_reading(words: Sequence[str]) -> bool:
 
 
 def is_calibration_file(grid: Grid, subject: Subject) -> bool:
-    """Its first line of data is a reading, where a table has a header."""
-    lines = [words for line in grid.first if (words := _words(line))]
-    if not lines:  # a long comment, or the rows of a table whose first column is empty
+    """Tell whether the first line of data is a reading, where a table would have a header."""
+    lines = list(filter(None, map(_words, grid.first)))
+    if not lines:  # This is a long comment, or the rows of a table whose first column is empty.
         return bool(grid.first) and all(line.count(";") < 2 or " " in line.strip() for line in grid.first)
     first = lines[0]
     if len(first) != 3 or not _is_reading(first) or not is_number(first[2]):

@@ -19,7 +19,7 @@ _EXPECTED = "Expected two columns, as in 'diameter (mm),cost per m' above '100,2
 
 
 def _first_sizes(head: list[Row]) -> int | None:
-    """The first row with two numbers."""
+    """Return the first row with two numbers."""
     return next((i for i, (_, cells) in enumerate(head) if sum(is_number(clean(cell)) for cell in cells) > 1), None)
 
 
@@ -29,7 +29,7 @@ def _fit(head: list[Row]) -> tuple[bool, int]:
 
 
 def read_catalogue(reader: TableReader, path: Path, diameter_unit: float, length_unit: float) -> Floats:
-    """[sizes, 2]: diameters in m, and costs per m. The given units hold unless a header names others."""
+    """Return [sizes, 2] with diameters in m and costs per m. The given units hold unless a header names others."""
     with open_grid(path, _fit, reader.encoding, reader.sheet, "catalogue") as grid:
         if (first := _first_sizes(grid.head)) is None:
             raise InputError(f"{path} has no row of a diameter and its cost. {_EXPECTED}")
@@ -39,8 +39,8 @@ def read_catalogue(reader: TableReader, path: Path, diameter_unit: float, length
             raise InputError(f"{path}, row {grid.head[first - 1][0]} needs a diameter and a cost. {_EXPECTED}")
         headers = [cell_at(grid.head[first - 1], p) if headed else "" for p in range(len(example[1]))]
         numeric = [p for p in range(len(headers)) if is_number(cell_at(example, p))]
-        sizes, costs = ([p for p in numeric if words.search(headers[p])] for words in (_DIAMETER, _COST))
-        sizes = [p for p in sizes if p not in costs]
+        costs = [p for p in numeric if _COST.search(headers[p])]
+        sizes = [p for p in numeric if _DIAMETER.search(headers[p]) and p not in costs]
         if len(numeric) == 2:
             positions = numeric[::-1] if sizes == numeric[1:] or costs == numeric[:1] else numeric
         elif len(sizes) == len(costs) == 1:
@@ -54,13 +54,17 @@ def read_catalogue(reader: TableReader, path: Path, diameter_unit: float, length
         rows = grid.rows(example[0] - 1)
         values = np.array([numbers.parse(row) for row in rows])
         numbers.check_unambiguous()
-    for row, column in np.argwhere(~(np.isfinite(values) & (values > 0)))[:1]:
+    wrong = np.argwhere(~(np.isfinite(values) & (values > 0)))
+    if len(wrong):
+        row, column = wrong[0]
         raise numbers.error(rows[row], positions[column], "must be a positive number")
     of_size, of_cost = (headers[position] for position in positions)
     per = re.search(r"(?:/|\bper[ _]|_per_)\s*([a-z]+)", of_cost, re.IGNORECASE)
     last = re.split(r"[\s_,]+", of_size)[-1]
     unit = split_unit(of_size)[1] or (last if size_of(last, "length") else None)
-    return values * [_length(path, unit) or diameter_unit, 1 / (_length(path, per and per[1]) or length_unit)]
+    diameter_size = _length(path, unit) or diameter_unit
+    length_size = _length(path, per and per[1]) or length_unit
+    return values * [diameter_size, 1 / length_size]
 
 
 def _length(path: Path, unit: str | None) -> float | None:

@@ -68,12 +68,12 @@ _EXPECTED = "Expected a row for each outage, as in 'link,start,end' above '{},1,
 class _OutageRow:
     sample: int
     link: int
-    row: int  # its number in the file
-    cells: dict[str, dict[str, str]]  # by role, and then by header
+    row: int  # This is the row's number in the file.
+    cells: dict[str, dict[str, str]]  # The cells are kept by role, and then by header.
 
 
 class Closures:
-    """`time_columns` go to `times.read_times`, and its answers to `spans`."""
+    """A table of closures. `time_columns` go to `times.read_times`, and its answers to `spans`."""
 
     def __init__(self, reader: TableReader, path: Path, links: list[str], times: Times) -> None:
         self.duration = times.duration
@@ -82,7 +82,7 @@ class Closures:
         self.subject = replace(
             self.subject, words=dict.fromkeys(_NEVER, "inf"), expected=_EXPECTED.format(printable(links[0]))
         )
-        self.labels: list[str] = []  # of the scenarios, if they have any
+        self.labels: list[str] = []  # These name the scenarios, if the table does.
         self.count = 0
         self.outages = list[_OutageRow]()
         subject = self.subject
@@ -103,12 +103,15 @@ class Closures:
         return [part.columns for part in self.parts]
 
     def _shown_layout(self, head: list[Row]) -> str | None:
-        """A header such as 'id,start,end' shows a list, even if the IDs could be the numbers of scenarios."""
+        """Return the layout that the header shows.
+
+        A header such as 'id,start,end' shows a list, even if the IDs could be the numbers of scenarios.
+        """
         words = [[first_word(cell) for cell in cells if self.subject.find(cell) is None] for _, cells in head]
         return "long" if any({"id", "start"} <= set(row) for row in words) else None
 
     def _header(self, table: Arrangement, position: int) -> str:
-        """With the unit from a row below it."""
+        """Return a column's header, with its unit from a row below it."""
         name = split_unit(table.headers[position])[0]
         return f"{name} ({table.units[position]})".strip() if position in table.units else name
 
@@ -169,7 +172,8 @@ class Closures:
         rest = [p for p in rest if p not in remarks]
         if with_units := [p for p in remarks if first_word(headers[p]) in ("unit", "units")]:
             raise InputError(f"{table.place(with_units[0])}: give the unit in the header, as in 'start (min)'.")
-        roles = {p: role for p in rest if (role := _role(headers[p])) and layout != "transposed"}
+        named = {} if layout == "transposed" else {p: _role(headers[p]) for p in rest}
+        roles = {p: role for p, role in named.items() if role}
         labels = [p for p in rest if first_word(headers[p]) in SAMPLE_WORDS and is_label(headers[p]) and len(rest) > 1]
         labels = [] if layout == "transposed" else labels or [p for p in rest if p < found.ids and p not in roles]
         others = [p for p in rest if p not in roles and p not in labels]
@@ -220,7 +224,10 @@ class Closures:
     def _read_list(
         self, table: Arrangement, rows: list[Row], links: list[int], roles: dict[int, str], labels: list[int]
     ) -> None:
-        """A date that names neither the start nor the end belongs to both. 'Hours' after a start is a duration."""
+        """Read a row for each outage.
+
+        A date that names neither the start nor the end belongs to both. 'Hours' after a start is a duration.
+        """
         samples = dict[str, int]()
         spellings = Spellings()
         closed = defaultdict[int, list[int]](list)
@@ -232,7 +239,7 @@ class Closures:
         ]
         columns["duration"] += lengths
         columns["start"] = columns["start"] + [p for p in plain if p not in shared + lengths] or shared
-        days = dict.fromkeys(shared, "")  # a date may be typed only on its first row
+        days = dict.fromkeys(shared, "")  # A date may be typed only on its first row.
         for row, link in zip(rows, links, strict=True):
             days = {p: cell_at(row, p) or above for p, above in days.items()}
             sample = samples.setdefault(
@@ -258,7 +265,7 @@ class Closures:
         self.labels = list(samples) if labels else []
 
     def _parts(self, grid: Grid, decimal: str | None) -> list[Part]:
-        """The starts come first."""
+        """Group the cells by their role, with the starts first."""
         groups: dict[tuple[str, tuple[str, ...]], list[int]] = defaultdict(list)
         for number, outage in enumerate(self.outages):
             for role, cells in outage.cells.items():
@@ -270,7 +277,7 @@ class Closures:
             columns = TimeColumns(self.path, list(headers), cells_by_header, [outage.row for outage in outages])
             columns = replace(
                 columns,
-                series=numbers,  # outages are in no order
+                series=numbers,  # Outages are in no order.
                 durations=grid.durations or role == "duration",
                 unit=3600.0,
                 mark=decimal or grid.likely_mark,
@@ -279,7 +286,7 @@ class Closures:
         return sorted(parts, key=lambda part: part.role != "start")
 
     def spans(self, times: list[RowTimes]) -> dict[str, Floats]:
-        """By link, the start and the end [2, scenarios, outages] in seconds, with infinity for never.
+        """Return, by link, the start and the end [2, scenarios, outages] in seconds, with infinity for never.
 
         A time of day is its first after time zero, or for an end, after the start. Adds to `notes`.
         """
@@ -297,7 +304,7 @@ class Closures:
                 and len(part.columns.headers) > 1
                 and any(_role(h) == "both" for h in part.columns.headers)
             ):
-                lengths = np.where(lengths < 0, lengths + DAY, lengths)  # the date is the start's
+                lengths = np.where(lengths < 0, lengths + DAY, lengths)  # The date is the start's.
             elif found.cycle == WEEK:
                 lengths = lengths % WEEK
             if (lengths <= 0).any():
@@ -338,7 +345,7 @@ def _may_be_time(cell: str) -> bool:
 
 
 def _role(header: str) -> str | None:
-    """One of `_ROLES`, or "both" for a time that is not said to be either."""
+    """Return one of `_ROLES`, or "both" for a time that is not said to be either."""
     words = {word for word in header_words(header) if word not in _FILLERS and not size_of(word, "time")}
     if words <= set().union(*_ROLES.values()) and not re.search(r"\d", split_unit(header)[0]):
         return next((role for role, names in _ROLES.items() if words & names), "both" if is_time(header) else None)

@@ -3,17 +3,19 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime, time, timedelta, tzinfo
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pignn_lightning.formats.tables.stamps import DATE_ORDERS, day_of, lacks_year
-from pignn_lightning.formats.tables.time_columns import Stated, TimeColumns, stated_in
+from pignn_lightning.formats.tables.time_columns import StatedTimes, TimeColumns, stated_in
 from pignn_lightning.network.elements import Times
 
 _ORDER_NAMES = {"dmy": "day", "mdy": "month", "ymd": "year"}
-_COMMON_YEAR, _LEAP_YEAR = 2001, 2004  # for dates that have none
+#: Dates that name no year are put in one of these.
+_COMMON_YEAR = 2001
+_LEAP_YEAR = 2004
 _LEAP_DAY = re.compile(r"29\D+0?2\.?|0?2/29|29.*feb.*|feb.*29.*")
 
 
@@ -22,15 +24,16 @@ class Calendar:
     """What ties dates and times of day to a network's own time."""
 
     times: Times = field(default_factory=Times)
-    start: str | None = None  # the moment of time zero; by default the start clock time on the earliest row's day
-    order: str | None = None  # one of `DATE_ORDERS`; by default the dates must show which
-    zone: tzinfo | None = None  # of the network's clocks, and of dates that name none
+    # This is the moment of time zero; by default the start clock time on the earliest row's day.
+    start: str | None = None
+    order: str | None = None  # This is one of `DATE_ORDERS`; by default the dates must show which.
+    zone: tzinfo | None = None  # This is the zone of the network's clocks, and of dates that name none.
 
 
 class Dates:
     """A table's dates, with the orders of day, month and year in which all of them exist."""
 
-    def __init__(self, table: TimeColumns, stated: Stated, calendar: Calendar) -> None:
+    def __init__(self, table: TimeColumns, stated: StatedTimes, calendar: Calendar) -> None:
         self.table = table
         self.stamps = stated.stamps
         self.first_rows = {stamp.date: row for row, stamp in reversed(list(enumerate(self.stamps)))}
@@ -48,11 +51,19 @@ class Dates:
         return [row for written, row in self.first_rows.items() if day_of(written, order) is None]
 
     def _span(self, order: str) -> timedelta:
-        days = [day for written in self.first_rows if (day := day_of(written, order))]
+        days = self._days(order).values()
         return max(days) - min(days)
 
+    def _days(self, order: str) -> dict[str, date]:
+        """Map each date as it is written to its day, if it exists in this order."""
+        days = {written: day_of(written, order) for written in self.first_rows}
+        return {written: day for written, day in days.items() if day}
+
     def _likely_orders(self) -> list[str]:
-        """Dates with dots have the day first. A short year may come first if that brings the rows closer together."""
+        """Return the possible orders.
+
+        Dates with dots have the day first. A short year may come first if that brings the rows closer together.
+        """
         orders = [order for order in ("dmy", "mdy") if not self._impossible(order)]
         if "dmy" in orders and all("." in written for written in self.first_rows):
             orders = ["dmy"]
@@ -61,15 +72,16 @@ class Dates:
         return orders
 
     def wall_times(self, order: str) -> list[datetime]:
-        """As clocks show them, with a zone only if the cell names one."""
+        """Return the times as clocks show them, with a zone only if the cell names one."""
         order = order if order in self.orders else self.orders[0]
-        midnights = {
-            written: datetime.combine(day, time()) for written in self.first_rows if (day := day_of(written, order))
-        }
+        midnights = {written: datetime.combine(day, time()) for written, day in self._days(order).items()}
         return [(midnights[s.date] + timedelta(seconds=s.seconds)).replace(tzinfo=s.zone) for s in self.stamps]
 
     def instants(self, order: str, zone: tzinfo) -> NDArray[np.float64]:
-        """In Unix time. When clocks go back, an hour comes twice, and the order of the rows tells which is which."""
+        """Return each row's Unix time.
+
+        When clocks go back, an hour comes twice, and the order of the rows tells which is which.
+        """
         walls = self.wall_times(order)
         first, second = (
             np.array([wall.replace(tzinfo=wall.tzinfo or zone, fold=fold).timestamp() for wall in walls])
@@ -79,11 +91,14 @@ class Dates:
             raise self.table.error(
                 int((second < first).argmax()), f"does not exist in {zone}, as the clocks went forward"
             )
+        if not (second > first).any():
+            return first
         found = first.copy()
-        for rows in self.table.rows_by_series() if (second > first).any() else ():
-            latest: dict[float, float] = {}  # of the rows so far, in each hour that comes twice
+        for rows in self.table.rows_by_series():
+            latest: dict[float, float] = {}  # This has the last time so far in each hour that comes twice.
             turned: Counter[float] = Counter()
-            for row in rows if first[rows[0]] <= first[rows[-1]] else rows[::-1]:
+            oldest_first = rows if first[rows[0]] <= first[rows[-1]] else rows[::-1]
+            for row in oldest_first:
                 if second[row] > first[row]:
                     night = walls[row].toordinal()
                     turned[night] += first[row] <= latest.get(night, -np.inf)
@@ -105,14 +120,17 @@ def start_of(calendar: Calendar) -> Dates | None:
 def from_time_zero(
     tables: list[Dates], start: Dates | None, clock_start: int, calendar: Calendar
 ) -> tuple[datetime | None, list[NDArray[np.float64]]]:
-    """Time zero, and each table's seconds from it. Every likely order of day and month must give the same seconds."""
+    """Return time zero, and each table's seconds from it.
+
+    Every likely order of day and month must give the same seconds.
+    """
     everything = [*tables, start] if start else tables
-    readings = {
-        order: _reading(tables, start, clock_start, calendar.zone, order)
+    by_order = {
+        order: _in_order(tables, start, clock_start, calendar.zone, order)
         for order in DATE_ORDERS
         if any(order in each.orders for each in everything)
     }
-    (order, (zero, seconds)), *others = readings.items()
+    (order, (zero, seconds)), *others = by_order.items()
     for other, (_, different) in others:
         if not all(map(np.array_equal, seconds, different)):
             table, row = next(
@@ -121,14 +139,14 @@ def from_time_zero(
                 for row, (one, two) in enumerate(zip(each.wall_times(order), each.wall_times(other), strict=True))
                 if one != two
             )
-            choices = " or ".join(f"--date-order {each}" for each in readings)
+            choices = " or ".join(f"--date-order {each}" for each in by_order)
             raise table.error(
                 row, f"could have the {_ORDER_NAMES[order]} or the {_ORDER_NAMES[other]} first. Give {choices}"
             )
     return zero if all(zero == moment for _, (moment, _) in others) else None, seconds
 
 
-def _reading(
+def _in_order(
     tables: list[Dates], start: Dates | None, clock_start: int, zone: tzinfo | None, order: str
 ) -> tuple[datetime, list[NDArray[np.float64]]]:
     given = start.wall_times(order)[0] if start else None
@@ -143,17 +161,22 @@ def _reading(
     return zero if zone else zero.replace(tzinfo=None), [each - zero.timestamp() for each in instants]
 
 
-def dates_of(tables: list[tuple[TimeColumns, Stated]], start: Dates | None, calendar: Calendar) -> list[Dates]:
-    """Dates with no year are in that of `start`. Without one, any year will do if nothing depends on it."""
+def dates_of(tables: list[tuple[TimeColumns, StatedTimes]], start: Dates | None, calendar: Calendar) -> list[Dates]:
+    """Return each table's dates.
+
+    Dates with no year are in that of `start`. Without one, any year will do if nothing depends on it.
+    """
     written = {stamp.date for _, stated in tables for stamp in stated.stamps}
     yearless = set(filter(lacks_year, written))
     given = start.wall_times(start.orders[0])[0] if start else None
-    year = given.year if given else _LEAP_YEAR if any(map(_LEAP_DAY.fullmatch, yearless)) else _COMMON_YEAR
+    any_year = _LEAP_YEAR if any(map(_LEAP_DAY.fullmatch, yearless)) else _COMMON_YEAR
+    year = given.year if given else any_year
     found = []
     months = {given.month} if given else set[int]()
     for table, stated in tables:
         stamps = [replace(s, date=f"{s.date} {year}") if s.date in yearless else s for s in stated.stamps]
-        found.append(dates := Dates(table, replace(stated, stamps=stamps), calendar))
+        dates = Dates(table, replace(stated, stamps=stamps), calendar)
+        found.append(dates)
         row = next((row for row, stamp in enumerate(stated.stamps) if stamp.date in yearless), None)
         if row is None:
             continue

@@ -13,7 +13,9 @@ from pignn_lightning.formats.tables.grids import HEAD_ROWS, CellBlock, Grid, Row
 
 
 class FrameGrid(Grid):
-    """The names of the columns are row 1, and the index comes first unless it only counts the rows.
+    """A data frame as a grid.
+
+    The names of the columns are row 1, and the index comes first unless it only counts the rows.
 
     A series, or a mapping of IDs to numbers, is a single row.
     """

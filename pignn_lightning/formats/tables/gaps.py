@@ -11,35 +11,38 @@ from pignn_lightning.formats.tables.grids import CellBlock, text_of
 from pignn_lightning.formats.tables.numbers import Numbers
 from pignn_lightning.formats.tables.subjects import Floats
 
-#: Words for the state of a pump or a valve.
+#: These words give the state of a pump or a valve.
 STATES = {"closed": 0.0, "open": 1.0, "active": 2.0}
 STATES |= dict.fromkeys(("off", "false", "no", "stop", "stopped", "shut", "close"), 0.0)
 STATES |= dict.fromkeys(("on", "true", "yes", "run", "running", "opened"), 1.0)
 
-#: How a cell was written.
-NUMBER, WORD, PERCENT = 0, 1, 2
+#: These codes say how a cell was written.
+NUMBER, WORD, PERCENT = range(3)
 
-_NO_READING = r"^[^0-9０-９]*$|^#DIV/0!$|^-?1\.#"  # the last is how old Windows programs print NaN
+_NO_READING = r"^[^0-9０-９]*$|^#DIV/0!$|^-?1\.#"  # The last is how old Windows programs print NaN.
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Of a block of rows."""
+    """The parsed cells of a block of rows."""
 
     row_numbers: NDArray[np.int64]
-    texts: list[pl.Series]  # a column for each of `Numbers.texts`
-    values: Floats  # [rows, positions], NaN where there is no reading
-    forms: NDArray[np.int8]  # NUMBER, WORD or PERCENT, for each value
+    texts: list[pl.Series]  # There is a column for each of `Numbers.texts`.
+    values: Floats  # These are [rows, positions], with NaN where there is no reading.
+    forms: NDArray[np.int8]  # Each value has NUMBER, WORD or PERCENT.
 
 
 class Gaps:
-    """Reads whole columns at once. It leaves to `Numbers` the rows that show the decimal mark, and those at fault."""
+    """A parser of a log's cells, which reads whole columns at once.
+
+    It leaves to `Numbers` the rows that show the decimal mark, and those at fault.
+    """
 
     def __init__(self, numbers: Numbers, labelled: bool) -> None:
         """If the rows are `labelled`, the first of `numbers.texts` is a label."""
         self.numbers = numbers
         self.labelled = labelled
-        self.marks = Counter[str]()  # the texts that stood for no reading
+        self.marks = Counter[str]()  # This counts the texts that stood for no reading.
 
     def read(self, block: CellBlock) -> Cells:
         row_numbers, frame = self._filled(*self._frame(block))
@@ -54,7 +57,7 @@ class Gaps:
         values[np.isinf(values)] = np.nan
         texts = [_as_text(frame.to_series(position)) for position in self.numbers.texts]
         kept = np.ones(len(frame), dtype=bool)
-        if self.labelled:  # a row under the header that describes the sensors has neither a label nor a reading
+        if self.labelled:  # A row under the header that describes the sensors has neither a label nor a reading.
             kept = (texts[0] != "").to_numpy() | ~np.isnan(values).all(axis=1)
         if kept.all():
             return Cells(row_numbers, texts, values, forms)
@@ -75,7 +78,7 @@ class Gaps:
         return row_numbers, pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
 
     def _filled(self, row_numbers: NDArray[np.int64], frame: pl.DataFrame) -> tuple[NDArray[np.int64], pl.DataFrame]:
-        """Without blank rows, and without the header where exports that were joined together repeat it."""
+        """Drop blank rows, and the header where exports that were joined together repeat it."""
         frame = frame.with_columns(pl.col(pl.String).str.strip_chars().fill_null(""))
         if any(kind != pl.String for kind in frame.dtypes):
             return row_numbers, frame

@@ -22,55 +22,59 @@ import numpy as np
 import polars as pl
 
 from pignn_lightning.errors import InputError, listing, printable
+from pignn_lightning.formats.tables.settings import READING
 from pignn_lightning.formats.tables.workbook import cell_name, cells_without_values
 from pignn_lightning.formats.text import ASSUMED_ENCODING, detect_encoding, open_limited
 
 MAX_BYTES = 16 * 2**30
-MAX_SHEET_BYTES = 2**30  # unpacked
-MAX_LINE = 32 * 2**20  # characters
-HEAD_ROWS = 50  # the header must be among these
+MAX_SHEET_BYTES = 2**30  # This limits a workbook once it is unpacked.
+MAX_LINE = 32 * 2**20  # This counts characters.
+HEAD_ROWS = READING.head_rows
 
-Row = tuple[int, list[str]]  # its number in the file, and its cells
-#: From the positions of numbers and of texts, the width and the decimal mark, to those columns; None if in any doubt.
+Row = tuple[int, list[str]]  # A row is its number in the file, and its cells.
+#: This reads columns, given the positions of numbers and of texts, the width and the decimal mark. It may give None.
 Columnar = Callable[[list[int], list[int], int, str], tuple[np.ndarray, list[list[str]]] | None]
-#: How well rows fit what is wanted; the least is best.
+#: This scores how well rows fit what is wanted, and the least score is best.
 Judge = Callable[[list[Row]], Any]
 
-_DELIMITERS = (";", ",", "\t", "|")  # a one-column table takes the first, which leaves decimal commas whole
+_DELIMITERS = (";", ",", "\t", "|")  # A table of one column takes the first, which leaves decimal commas whole.
 
 
 @dataclass(frozen=True)
 class CellBlock:
     rows: Callable[[], list[Row]]
     columns: Columnar = lambda *_: None
-    #: From the width, to the number of the first row and a column of text or numbers for each position, if it can.
+    #: Given the width, this gives the first row's number and a column for each position, or None if it cannot.
     frame: Callable[[int], tuple[int, pl.DataFrame] | None] = lambda _: None
 
 
 class Grid(ABC):
-    head: list[Row]  # the first rows that are not blank
-    first: Sequence[str] = ()  # the first lines of a text file, as they stand
+    head: list[Row]  # These are the first rows that are not blank.
+    first: Sequence[str] = ()  # These are the first lines of a text file, as they stand.
     delimiter = ""
-    mark: str | None = None  # the decimal mark, if the format fixes it
+    mark: str | None = None  # This is the decimal mark, if the format fixes it.
     notes: tuple[str, ...] = ()
-    durations = False  # whether the format marks cells as lengths of time, which then are not times of day
+    durations = False  # This says whether the format marks cells as lengths of time, which then are not times of day.
 
     @property
     def likely_mark(self) -> str:
-        """A spreadsheet that separates with semicolons writes decimal commas, and otherwise decimal points."""
+        """The likely decimal mark.
+
+        A spreadsheet that separates with semicolons writes decimal commas, and otherwise decimal points.
+        """
         return "," if self.delimiter == ";" and any(len(cells) > 1 for _, cells in self.head) else "."
 
     def rows(self, after: int = 0) -> list[Row]:
-        """All the rows below the one numbered `after`, in place of `blocks`."""
+        """Return all the rows below the one numbered `after`, in place of `blocks`."""
         return [row for block in self.blocks(after, 10_000) for row in block.rows()]
 
     def cell_name(self, row: int, position: int) -> str:
-        """Such as B3, if the format has names for its cells."""
+        """Return a name such as B3, if the format has names for its cells."""
         return ""
 
     @abstractmethod
     def blocks(self, after: int, size: int) -> Iterator[CellBlock]:
-        """The rows below the one numbered `after`. It may be called once."""
+        """Yield the rows below the one numbered `after`. It may be called once."""
 
 
 def _filled(rows: Iterable[Row]) -> Iterator[Row]:
@@ -86,7 +90,7 @@ def _in_blocks(rows: Iterator[Row], size: int) -> Iterator[CellBlock]:
 def open_grid(
     path: Path, judge: Judge, encoding: str | None, sheet: str | None, hint: str, whole_lines: bool = False
 ) -> Iterator[Grid]:
-    """The file's content decides its format.
+    """Open a table, whose content decides its format.
 
     `hint` is a sheet's name that needs no asking. With `whole_lines`, each line of a text file is one cell.
     """
@@ -119,7 +123,7 @@ def open_grid(
 
 
 def _as_latin_1(error: UnicodeError) -> tuple[str, int]:
-    """Windows-1252 leaves five bytes undefined. Read them as the network reader does."""
+    """Read the five bytes that Windows-1252 leaves undefined as the network reader does."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("latin-1"), error.end
 
@@ -133,7 +137,7 @@ def _lines(text: IO[str], path: Path) -> Iterator[str]:
             raise InputError(
                 f"{path} is not a CSV table: it has binary data, or a line of over {MAX_LINE:,} characters."
             )
-        yield line.replace("\x1a", "")  # the end-of-file mark of old Windows programs
+        yield line.replace("\x1a", "")  # This is the end-of-file mark of old Windows programs.
 
 
 class Listed(Grid):
@@ -167,7 +171,7 @@ class _Text(Grid):
     def blocks(self, after: int, size: int) -> Iterator[CellBlock]:
         lines = chain(self.first[after:], self.lines)
         while part := list(islice(lines, size)):
-            if any(line.count('"') % 2 for line in part if '"' in line):  # a cell may run over several lines
+            if any(line.count('"') % 2 for line in part if '"' in line):  # A cell may run over several lines.
                 yield from _in_blocks(self._rows(chain(part, lines), after, self.delimiter), size)
                 return
             yield self._block(part, after)
@@ -199,7 +203,7 @@ class _Text(Grid):
 
 
 def _columns(frame: pl.DataFrame, numbers: list[int], texts: list[int]) -> tuple[np.ndarray, list[list[str]]]:
-    """An empty cell gives NaN."""
+    """Return the numbers as an array, with NaN for an empty cell, and the texts as lists."""
     cells = (frame.to_series(position) for position in texts)
     return frame[:, numbers].to_numpy(order="c"), [
         column.fill_null("").to_list() if column.dtype == pl.String else list(map(text_of, column)) for column in cells
@@ -207,7 +211,7 @@ def _columns(frame: pl.DataFrame, numbers: list[int], texts: list[int]) -> tuple
 
 
 def text_of(value: Any) -> str:
-    """A typed cell as a CSV file would have it. A spreadsheet keeps the ID 10 as 10.0."""
+    """Return a typed cell as a CSV file would have it. A spreadsheet keeps the ID 10 as 10.0."""
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e16:
         return str(int(value))
     if isinstance(value, datetime.timedelta):
@@ -270,7 +274,10 @@ class _Sheet(Grid):
 
 
 class _Parquet(Grid):
-    """The names of the columns are row 1. A data frame's index comes first, as it would in a CSV file."""
+    """A Parquet file.
+
+    The names of the columns are row 1. A data frame's index comes first, as it would in a CSV file.
+    """
 
     mark = "."
 
@@ -304,7 +311,9 @@ class _Parquet(Grid):
         return super().rows(after) if after else [self.head[0], *super().rows(1)]
 
     def _plain(self, batch: Any) -> Any:
-        """With text in place of dates, decimals, half floats and the like, some of which Polars misreads."""
+        """Return the batch with text in place of dates, decimals, half floats and the like, some of which Polars
+        misreads.
+        """
         import pyarrow
 
         if not self.unusual:
@@ -341,11 +350,13 @@ class _Parquet(Grid):
 
 
 def _period_length(field: Any) -> str | None:
-    """Such as M for months, if the column holds the periods of pandas, which are stored as counts from 1970."""
+    """Return a frequency such as M for months, if the column holds the periods of pandas, which are stored as counts
+    from 1970.
+    """
     metadata = field.metadata or {}
     if metadata.get(b"ARROW:extension:name") == b"pandas.period":
         return str(json.loads(metadata[b"ARROW:extension:metadata"])["freq"])
-    return getattr(field.type, "freq", None)  # once pandas has registered its types
+    return getattr(field.type, "freq", None)  # The type has this once pandas has registered its types.
 
 
 def _values(field: Any, column: Any) -> list[Any]:

@@ -8,7 +8,7 @@ from pignn_lightning.errors import InputError, printable
 
 
 class Spellings(dict[str, str]):
-    """Gives a label as it was first spelled, where only the encoding of its accents differs."""
+    """A mapping that gives a label as it was first spelled, where only the encoding of its accents differs."""
 
     def __missing__(self, label: str) -> str:
         self[label] = self.setdefault(unicodedata.normalize("NFC", label), label)

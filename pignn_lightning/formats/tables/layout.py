@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.formats.tables.grids import Row
+from pignn_lightning.formats.tables.settings import READING
 from pignn_lightning.formats.tables.subjects import Subject
 from pignn_lightning.formats.tables.units import is_unit, split_unit
 from pignn_lightning.formats.text import from_cell
 
-#: Words that mark a column of sample labels, and one of IDs. Those in both leave it open.
+#: These words mark a column of sample labels, or one of IDs. Those in `_OPEN_WORDS` may mark either.
 SAMPLE_WORDS = {"sample", "label", "case", "scenario", "run"}
 _LABEL_WORDS = SAMPLE_WORDS | {"time", "timestamp", "datetime", "date", "day", "hour", "hours", "step", "period"}
 _LABEL_WORDS |= {"minute", "minutes", "seconds", "elapsed", "clock", "clocktime", "timestep", "weekday"}
@@ -24,13 +25,13 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 @dataclass(frozen=True)
 class HeaderMatch:
-    header: Row  # numbered as the row above the values, with no cells, if there is none
-    ids: int | None = None  # the position of the column of IDs; None if they are in the header
-    known: int = 0  # how many were recognised
+    header: Row  # If there is no header, this is the row above the values, with no cells.
+    ids: int | None = None  # This is the position of the column of IDs, or None if they are in the header.
+    known: int = 0  # So many IDs were recognised.
 
 
 def clean(cell: str) -> str:
-    """A header or label without padding or the guards that keep text as text in a spreadsheet."""
+    """Return a header or label without padding or the guards that keep text as text in a spreadsheet."""
     cell = cell.strip().strip("\ufeff\u200b")
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else from_cell(cell)
 
@@ -44,23 +45,25 @@ def is_number(cell: str) -> bool:
 
 
 def plain_digits(text: str) -> str:
-    """With ASCII in place of full-width digits and signs, and of the typographic minus."""
+    """Return the text with ASCII in place of full-width digits and signs, and of the typographic minus."""
     return text if text.isascii() else text.translate(_PLAIN)
 
 
 def units_in(row: Row) -> dict[int, str] | None:
-    """By position, if the row holds only units, dashes for none, and perhaps a first word such as 'unit'."""
+    """Return the units by position, if the row holds only units, dashes for none, and perhaps a first word such as
+    'unit'.
+    """
     cells = {position: cell.strip("()[]") for position, cell in enumerate(map(clean, row[1])) if cell}
     if not all(is_unit(cell) or cell in ("-", "%") for cell in list(cells.values())[len(cells) > 1 :]):
         return None
     first = next(iter(cells.values()), "")
     if "-" in cells.values() and not (is_unit(first) or first.lower() in ("-", "%", "unit", "units")):
-        return None  # a sample whose values are missing
+        return None  # This is a sample whose values are missing.
     return {position: cell for position, cell in cells.items() if cell != "-"}
 
 
 def header_words(header: str) -> list[str]:
-    """'StartTime (h)' gives 'start' and 'time'."""
+    """Split a header into words, so that 'StartTime (h)' gives 'start' and 'time'."""
     return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", split_unit(header)[0])]
 
 
@@ -69,13 +72,13 @@ def first_word(header: str) -> str:
 
 
 def is_label(header: str, or_open: bool = True) -> bool:
-    """'Time (h)' and 'case_id' are; 'run2' may be a sample's name."""
+    """Tell whether a header labels samples, as 'Time (h)' and 'case_id' do. 'run2' may be a sample's name."""
     words = _LABEL_WORDS | _OPEN_WORDS if or_open else _LABEL_WORDS
     return first_word(header) in words and (not re.search(r"\d", split_unit(header)[0]) or header == "Unnamed: 0")
 
 
 def is_time(header: str) -> bool:
-    """'Local time', 'minutes' and 't (h)' are; 'day2' may be a sample's name."""
+    """Tell whether a header names a time, as 'Local time' and 't (h)' do. 'day2' may be a sample's name."""
     words = header_words(header)
     if re.search(r"\d", split_unit(header)[0]) or not words:
         return False
@@ -87,7 +90,7 @@ def names_ids(header: str) -> bool:
 
 
 def identify(cell: str, subject: Subject) -> tuple[int | None, str | None]:
-    """The element that a cell names, and any unit after its ID."""
+    """Return the element that a cell names, and any unit after its ID."""
     if (element := subject.find(cell)) is not None:
         return element, None
     name, unit = split_unit(cell)
@@ -95,14 +98,14 @@ def identify(cell: str, subject: Subject) -> tuple[int | None, str | None]:
 
 
 def respelled(cell: str, subject: Subject) -> int | None:
-    """The element 12, where a spreadsheet or a data frame has made its ID into 12.0 or 1.2E+01."""
+    """Return the element 12, where a spreadsheet or a data frame has made its ID into 12.0 or 1.2E+01."""
     if cell in subject.others or not re.fullmatch(r"[1-9]\d*(\.\d+|(\.\d+)?[eE]\+?\d\d?)", cell):
         return None
     return subject.find(str(int(float(cell)))) if float(cell).is_integer() else None
 
 
 def fit(head: list[Row], subject: Subject) -> tuple[bool, int, int, int]:
-    """For choosing among delimiters and sheets: the least is best, and the first entry says that no ID was found."""
+    """Score a delimiter or a sheet. The least is best, and the first entry says that no ID was found."""
     if not head:
         return True, 0, 0, 0
     found = max(_across(head, subject), _down(head, subject) or HeaderMatch(head[0]), key=lambda each: each.known)
@@ -120,20 +123,21 @@ def find_layout(head: list[Row], subject: Subject, forced: str | None, path: str
     cells = [clean(cell) for cell in across.header[1]]
     if forced or (names_ids(corner) and subject.find(corner) is None):
         return down
-    ids = [cell for row in head if row[0] > down.header[0] and (cell := cell_at(row, down.ids))]
+    below = [cell_at(row, down.ids) for row in head if row[0] > down.header[0]]
+    ids = list(filter(None, below))
     values = [cell for cell in cells if cell and (is_number(cell) or cell.lower() in subject.words)]
-    rival = across.known and all(subject.find(cell) is not None or cell in subject.others for cell in values)
-    if rival and (across.header[0] != down.header[0] or not down.header[1] or len(set(ids)) < len(ids)):
+    also_across = across.known and all(subject.find(cell) is not None or cell in subject.others for cell in values)
+    if also_across and (across.header[0] != down.header[0] or not down.header[1] or len(set(ids)) < len(ids)):
         return across
     # Where IDs are numbers, a column of values or of sample numbers can pass for them.
     numeric = all(map(is_number, ids))
-    if (rival or numeric) and (is_label(corner, or_open=False) or is_time(corner) or is_number(corner)):
+    if (also_across or numeric) and (is_label(corner, or_open=False) or is_time(corner) or is_number(corner)):
         return across
-    if not rival and (not numeric or len(set(ids)) == len(subject.names)):
+    if not also_across and (not numeric or len(set(ids)) == len(subject.names)):
         return down
-    other = (
-        f"in row {across.header[0]}, with a row for each sample" if rival else "missing, and these are sample numbers"
-    )
+    other = "missing, and these are sample numbers"
+    if also_across:
+        other = f"in row {across.header[0]}, with a row for each sample"
     raise InputError(
         f"{path} can be read in two ways: the {subject.kind} IDs are in column {down.ids + 1}, with a column for each "
         f"sample, or they are {other}. Give --layout transposed or --layout wide, or give column "
@@ -143,14 +147,14 @@ def find_layout(head: list[Row], subject: Subject, forced: str | None, path: str
 
 
 def _across(head: list[Row], subject: Subject) -> HeaderMatch:
-    """The first row that is at least half IDs; failing that, the first widest row."""
+    """Return the first row that is at least half IDs; failing that, the first widest row."""
     rows = [[name for name in map(clean, cells) if name] for _, cells in head]
     for position, row in enumerate(rows):
         known = sum(identify(cell, subject)[0] is not None for cell in row)
         if not known or 2 * known < sum(not (is_label(c) or is_time(c) or c in subject.others) for c in row):
             continue
         if len(row) == 1 and any(len(later) > 2 for later in rows[position:]):
-            continue  # a title that happens to be an ID
+            continue  # This is a title that happens to be an ID.
         if all(map(is_number, row[1:] or row)):
             # Where IDs are numbers, this may be data below a header of wrong IDs.
             for earlier, above in enumerate(rows[:position]):
@@ -162,9 +166,9 @@ def _across(head: list[Row], subject: Subject) -> HeaderMatch:
 
 
 def _down(head: list[Row], subject: Subject) -> HeaderMatch | None:
-    """A column that is headed as one of IDs, or else holds nothing but IDs, and has another beside it."""
+    """Return a column that is headed as one of IDs, or else holds nothing but IDs, and has another beside it."""
     candidates = []
-    for position in range(min(max(len(cells) for _, cells in head), 8)):
+    for position in range(min(max(len(cells) for _, cells in head), READING.id_columns)):
         cells = [cell_at(row, position) for row in head]
         hits = [identify(cell, subject)[0] is not None for cell in cells]
         wide = [sum(bool(cell.strip()) for cell in row[1]) > 1 for row in head]
@@ -174,8 +178,8 @@ def _down(head: list[Row], subject: Subject) -> HeaderMatch | None:
             continue
         known = sum(hits[first:])
         body = cells[first:]
-        strangers = sum(not hit and cell not in subject.others for hit, cell in zip(hits[first:], body, strict=True))
-        if titled is None and strangers > (0 if is_number(body[0]) else (len(body) - 1) // 2):
+        unknown = sum(not hit and cell not in subject.others for hit, cell in zip(hits[first:], body, strict=True))
+        if titled is None and unknown > (0 if is_number(body[0]) else (len(body) - 1) // 2):
             continue
         above = head[first - 1] if first and (wide[first - 1] or not cells[first - 1]) else (head[first][0] - 1, [])
         if titled is not None or position == 0 or not is_number(body[0]):

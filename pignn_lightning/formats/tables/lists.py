@@ -29,7 +29,9 @@ def split_ids(text: str) -> list[str]:
 
 
 def read_ids(path: Path, kind: str, known: list[str], encoding: str | None, sheet: str | None) -> list[str]:
-    """The nodes or links in a file: those under a header such as 'junction', or with no header all that it holds."""
+    """Return the nodes or links in a file: those under a header such as 'junction', or with no header all that it
+    holds.
+    """
     subject = Subject.ids(kind, known)
 
     def is_id(cell: str) -> bool:
@@ -54,7 +56,8 @@ def read_ids(path: Path, kind: str, known: list[str], encoding: str | None, shee
         first += 1
     names = []
     for row in rows[first:]:
-        for position in range(len(row[1])) if column is None else [column]:
+        positions = range(len(row[1])) if column is None else [column]
+        for position in positions:
             if (element := _find(cell_at(row, position), subject)) is not None:
                 names.append(known[element])
             elif cell_at(row, position) or column is not None:
@@ -63,7 +66,7 @@ def read_ids(path: Path, kind: str, known: list[str], encoding: str | None, shee
 
 
 def _id_column(cells: list[str], kind: str) -> int | None:
-    """Where a header has the IDs. A word for their kind comes before 'ID', and that before 'name'."""
+    """Find where a header has the IDs. A word for their kind comes before 'ID', and that before 'name'."""
     for wanted in (_KIND_WORDS[kind], {"id"}, {"name", "label"}):
         for position, cell in enumerate(cells):
             words = [word.removesuffix("s") for word in header_words(cell)]
@@ -73,7 +76,9 @@ def _id_column(cells: list[str], kind: str) -> int | None:
 
 
 def _line_cells(line: str, subject: Subject) -> list[str]:
-    """Without a comment, which begins with # or, as in EPANET, with a semicolon that does not separate IDs."""
+    """Split a line into IDs, without a comment, which begins with # or, as in EPANET, with a semicolon that does not
+    separate IDs.
+    """
 
     def all_ids(cells: list[str]) -> bool:
         return all(_find(cell, subject) is not None for cell in cells if cell)
@@ -81,7 +86,7 @@ def _line_cells(line: str, subject: Subject) -> list[str]:
     line = line.strip()
     if all_ids([whole := clean(line.strip('"'))]):
         return [whole]
-    if re.fullmatch(r"#N/A|#[A-Z/0]+[!?]", line):  # a spreadsheet's error
+    if re.fullmatch(r"#N/A|#[A-Z/0]+[!?]", line):  # This is a spreadsheet's error.
         return [line]
     if line.startswith(";") or (line.startswith("#") and not all_ids(_cells(line))):
         return []
@@ -94,13 +99,13 @@ def _line_cells(line: str, subject: Subject) -> list[str]:
 
 
 def read_valves(reader: TableReader, path: Path, network: Network) -> tuple[list[tuple[str, str]], list[str]]:
-    """Each isolation valve's link and the node that it is next to, and notes on the reading."""
+    """Return each isolation valve's link and the node that it is next to, and notes on the reading."""
     links = Subject.ids("link", network.link_names)
     nodes = Subject.ids("node", network.node_names)
     expected = _VALVES_EXPECTED.format(printable(links.names[0]), printable(nodes.names[network.starts[0]]))
 
     def columns(head: list[Row]) -> tuple[int, int, int] | None:
-        """The number of the row above the valves, and the positions of their links and nodes."""
+        """Return the number of the row above the valves, and the positions of their links and nodes."""
         for row in head:
             cells = [clean(cell) for cell in row[1]]
             of_links, of_nodes = (

@@ -35,17 +35,20 @@ _TEST_WORDS = {"test", "trial"}
 
 @dataclass(frozen=True)
 class LogLayout:
-    """By position. A wide table has `elements`. The others have `ids`, and a long one has labels too."""
+    """The positions of a log's columns.
+
+    A wide table has `elements`. The others have `ids`, and a long one has labels too.
+    """
 
     arrangement: Arrangement
     values: list[int]
     labels: list[int]
     ignored: list[int]
-    elements: list[int] = field(default_factory=list)  # of each column of values
+    elements: list[int] = field(default_factory=list)  # Each column of values has one.
     ids: int | None = None
-    unit: int | None = None  # of a column of units
-    quality: int | None = None  # of a column that says whether a reading is good
-    unlisted: list[str] = field(default_factory=list)  # headers of values that are no tag
+    unit: int | None = None  # This column holds units.
+    quality: int | None = None  # This column says whether a reading is good.
+    unlisted: list[str] = field(default_factory=list)  # These headers of values are not listed tags.
 
     @property
     def transposed(self) -> bool:
@@ -59,9 +62,9 @@ def names_samples(header: str) -> bool:
 
 
 def element_of(cell: str, subject: Subject) -> tuple[int | None, str | None]:
-    """The element or tag that a cell names, and any unit after it."""
+    """Return the element or tag that a cell names, and any unit after it."""
     element, unit = identify(cell, subject)
-    if element is None:  # as with a no-break space, or two spaces for one
+    if element is None:  # The cell may have a no-break space, or two spaces for one.
         element, unit = identify(" ".join(cell.split()), subject)
     if element is None:
         return respelled(cell, subject), None
@@ -73,18 +76,18 @@ class _WideLog(Wide):
         return super()._is_timing(header) or names_samples(header)
 
     def _check_unit(self, position: int, element: int) -> None:
-        """A log's units are converted."""
+        """Accept any unit, since a log's units are converted."""
 
 
 def log_fit(head: list[Row], subject: Subject) -> tuple[bool, int, int]:
-    """For choosing among delimiters and sheets, as `layout.fit` is."""
+    """Score a delimiter or a sheet, as `layout.fit` does."""
     cells = [clean(cell) for _, row in head for cell in row]
     known = sum(identify(cell, subject)[0] is not None for cell in cells)
     return not known, -sum(map(bool, map(is_number, cells))) - known, -max((len(row) for _, row in head), default=0)
 
 
 def layout_of(path: Path, grid: Grid, subject: Subject, forced: str | None, wide_first: bool = False) -> LogLayout:
-    """With `wide_first`, a first row that names any element is the header of a wide table."""
+    """Find a log's layout. With `wide_first`, a first row that names any element is the header of a wide table."""
     if wide_first and any(element_of(clean(cell), subject)[0] is not None for cell in grid.head[0][1]):
         forced = "wide"
     if forced in (None, "long") and (found := _long_header(grid.head, subject)):
@@ -99,7 +102,7 @@ def layout_of(path: Path, grid: Grid, subject: Subject, forced: str | None, wide
         return LogLayout(wide, list(chosen.values()), labels, ignored, list(chosen))
     rows = ByRows(path, grid, found, subject, None, forced)
     positions = rows.positions
-    if not rows.labels:  # a sample whose first cells are all gaps is one still
+    if not rows.labels:  # A sample whose first cells are all gaps is still a sample.
         positions = sorted(positions + [p for p in rows.ignored if _is_moment(rows.headers[p])])
     ignored = [position for position in rows.ignored if position not in positions]
     return LogLayout(rows, positions, rows.labels, ignored, ids=rows.ids, unit=_named(rows, ignored, "unit", "units"))
@@ -114,7 +117,10 @@ def _named(table: Arrangement, positions: list[int], *words: str) -> int | None:
 
 
 def _labels_rows(header: str, cells: list[str]) -> bool:
-    """'min' is a time only where it counts, and not where it is the least reading of a period."""
+    """Tell whether a column labels the rows.
+
+    'min' is a time only where it counts, and not where it is the least reading of a period.
+    """
     if header.lower() == "min" and not all(cell.isdecimal() for cell in cells):
         return False
     by_name = is_label(header, or_open=False) or is_time(header) or names_samples(header)
@@ -122,7 +128,7 @@ def _labels_rows(header: str, cells: list[str]) -> bool:
 
 
 def _long_header(head: list[Row], subject: Subject) -> HeaderMatch | None:
-    """A header that names no element, above a column of labels and one of IDs."""
+    """Return a header that names no element, above a column of labels and one of IDs."""
     for place, row in enumerate(head[:-1]):
         headers = [clean(cell) for cell in row[1]]
         body = head[place + 1 :]
@@ -148,7 +154,7 @@ def _long_header(head: list[Row], subject: Subject) -> HeaderMatch | None:
 
 
 def _with_labels(table: Arrangement, positions: list[int]) -> tuple[list[int], list[int]]:
-    """Those of the positions that label the rows, and the rest."""
+    """Return those of the positions that label the rows, and the rest."""
     headers = table.headers
     labels = [p for p in positions if _labels_rows(headers[p], [cell_at(row, p) for row in table.body])]
     if any(header.lower() in ("max", "maximum") for header in headers):
@@ -181,7 +187,10 @@ def _long(table: Arrangement) -> LogLayout:
 
 
 def _check_one_clock(table: Arrangement, values: list[int]) -> None:
-    """Where loggers' files were pasted side by side, each column of values has its own times."""
+    """Refuse a second column of times.
+
+    Where loggers' files were pasted side by side, each column of values has its own times.
+    """
     columns = ([cell_at(row, position) for row in table.body] for position in range(len(table.headers)))
     clocks = {position: cells for position, cells in enumerate(columns) if re.search(r"\d:\d\d", cells[0])}
     for position, cells in clocks.items():
@@ -194,7 +203,7 @@ def _check_one_clock(table: Arrangement, values: list[int]) -> None:
 
 
 def _header_of_tags(head: list[Row], subject: Subject) -> HeaderMatch | None:
-    """The row with the most tags, unless they run down a column."""
+    """Return the row with the most tags, unless they run down a column."""
     counts = [sum(identify(clean(cell), subject)[0] is not None for cell in cells) for _, cells in head]
     most = max(counts)
     if not most:
@@ -221,6 +230,6 @@ def _wide_export(table: Arrangement) -> LogLayout:
         labels = [0]
         rest = rest[1:]
     rest = [p for p in rest if table.headers[p] or table.content(p) != "empty"]
-    unlisted = [header for p in rest if (header := table.headers[p])]
+    unlisted = [table.headers[p] for p in rest if table.headers[p]]
     layout = LogLayout(table, list(chosen.values()), labels, rest, list(chosen))
     return replace(layout, unlisted=[split_unit(h)[0] if is_unit(split_unit(h)[1] or "") else h for h in unlisted])

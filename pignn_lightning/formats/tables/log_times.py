@@ -19,6 +19,7 @@ from pignn_lightning.formats.tables.layout import END_WORDS, clean, first_word, 
 from pignn_lightning.formats.tables.log_layouts import names_samples
 from pignn_lightning.formats.tables.logs import Log
 from pignn_lightning.formats.tables.series import states_times
+from pignn_lightning.formats.tables.settings import READING
 from pignn_lightning.formats.tables.stamps import DATE_ORDERS, qualifier_of, stamp_of
 from pignn_lightning.formats.tables.time_columns import TimeColumns
 from pignn_lightning.formats.tables.times import Calendar, RowTimes, TableTimes, read_times
@@ -27,18 +28,16 @@ from pignn_lightning.network.operation import DAY
 Indices = NDArray[np.int64]
 
 _HOUR = 3600
-_LONGEST_PAUSE = 6 * _HOUR
-_SLICE = 250_000  # rows that are worked on at once
-_FIRST = 200  # rows that show what a column is
+_SLICE = 250_000  # So many rows are worked on at once.
 _MINUTES = r"((?:^|[ Tt_])\d\d?):([0-5]\d)(?::([0-5]\d)(?:[.,]\d+)?)?"
 
 
 def time_positions(log: Log) -> list[int]:
-    """Those of the log's labels that state times. Unnamed numbers that only count the rows do not."""
+    """Return those of the log's labels that state times. Unnamed numbers that only count the rows do not."""
     timed = []
     qualifying = []
     for position, (header, column) in enumerate(zip(log.label_headers, log.labels, strict=True)):
-        cells = list(map(clean, column.head(_FIRST)))
+        cells = list(map(clean, column.head(READING.time_rows)))
         if first_word(header) in END_WORDS:
             raise InputError(
                 f"{log.path}: a row holds until the next one, so there can be no column '{printable(header)}'. "
@@ -57,11 +56,11 @@ def _counts_rows(header: str, cells: list[str]) -> bool:
     if is_time(header) or not all(cell.isdecimal() for cell in cells):
         return False
     numbers = np.unique(list(map(float, cells)))
-    return bool(numbers[-1] < 10 or np.diff(numbers).min(initial=np.inf) == 1)
+    return bool(numbers[-1] < READING.max_counter or np.diff(numbers).min(initial=np.inf) == 1)
 
 
 def sample_labels(log: Log, with_times: bool) -> list[str] | None:
-    """The label of each row, or None if it has none."""
+    """Return the label of each row, or None if it has none."""
     timed = [] if with_times else time_positions(log)
     chosen = [
         p for p, header in enumerate(log.label_headers) if p not in timed and (not timed or names_samples(header))
@@ -73,44 +72,49 @@ def sample_labels(log: Log, with_times: bool) -> list[str] | None:
 
 
 @dataclass(frozen=True)
-class _Shortened:
-    columns: TimeColumns  # of the rows that stand for the others
-    standing: Indices  # for each row of the log, the one of those that stands for it
-    later: Indices  # and by how many seconds it is later than that one
-    whole: bool = False  # whether every row stands for itself
+class _HourlyRows:
+    columns: TimeColumns  # These are the times of the rows that represent the others.
+    representative: Indices  # For each row of the log, this is the one that represents it.
+    later: Indices  # Each row is later than its representative by so many seconds.
+    whole: bool = False  # This says whether every row stands for itself.
 
 
 def read_log_times(logs: Sequence[Log], calendar: Calendar, leading: int) -> TableTimes:
-    """With a time for each row of each log. Only the first `leading` logs decide the day of time zero."""
-    shortened = [_shortened(log) for log in logs]
-    timeline, calendar, notes = _in_likely_order([each.columns for each in shortened], calendar)
+    """Return a time for each row of each log. Only the first `leading` logs decide the day of time zero."""
+    hourly = [_hourly_rows(log) for log in logs]
+    timeline, calendar, notes = _in_likely_order([each.columns for each in hourly], calendar)
     if calendar.start is None and timeline.start is not None and leading:
         earliest = min(table.seconds.min() for table in timeline.tables[:leading])
-        if (days := (earliest + calendar.times.clock_start % DAY) // DAY) > 0:
+        days = (earliest + calendar.times.clock_start % DAY) // DAY
+        if days > 0:
             start = (timeline.start + timedelta(days=days)).isoformat()
-            timeline = read_times([each.columns for each in shortened], replace(calendar, start=start))
+            timeline = read_times([each.columns for each in hourly], replace(calendar, start=start))
             timeline.notes.append(f"Time zero was taken to be {start}. Give --start if that is wrong.")
     tables = []
-    for log, short, found in zip(logs, shortened, timeline.tables, strict=True):
-        seconds = found.seconds[short.standing] + short.later
-        if not short.whole and timeline.start is not None and timeline.start.tzinfo is not None:
-            _unfold(seconds, _repeated_hours(timeline.start, found.seconds)[short.standing], log)
+    for log, part, found in zip(logs, hourly, timeline.tables, strict=True):
+        seconds = found.seconds[part.representative] + part.later
+        if not part.whole and timeline.start is not None and timeline.start.tzinfo is not None:
+            _unfold(seconds, _repeated_hours(timeline.start, found.seconds)[part.representative], log)
         tables.append(RowTimes(seconds, found.cycle))
     return replace(timeline, tables=tables, notes=notes + timeline.notes)
 
 
 def _in_likely_order(tables: list[TimeColumns], calendar: Calendar) -> tuple[TableTimes, Calendar, list[str]]:
-    """If day and month could be either way round, the right order is the only one in which the first log runs on
-    through each midnight. Also gives the calendar that was used, and notes.
+    """Read the times, and also return the calendar that was used and notes.
+
+    If day and month could be either way round, the right order is the only one in which the first log runs on through
+    each midnight.
     """
     try:
         return read_times(tables, calendar), calendar, []
     except InputError:
+        if calendar.order is not None:
+            raise
         unbroken = {}
-        for order in DATE_ORDERS if calendar.order is None else ():
+        for order in DATE_ORDERS:
             with suppress(InputError):
                 timeline = read_times(tables, replace(calendar, order=order))
-                if np.diff(np.unique(timeline.tables[0].seconds)).max(initial=0) <= _LONGEST_PAUSE:
+                if np.diff(np.unique(timeline.tables[0].seconds)).max(initial=0) <= READING.max_log_break:
                     unbroken[order] = timeline
         if len(unbroken) != 1:
             raise
@@ -120,7 +124,7 @@ def _in_likely_order(tables: list[TimeColumns], calendar: Calendar) -> tuple[Tab
     return timeline, replace(calendar, order=order), [note]
 
 
-def _shortened(log: Log) -> _Shortened:
+def _hourly_rows(log: Log) -> _HourlyRows:
     positions = time_positions(log)
     columns = [log.labels[position] for position in positions]
     firsts = [clean(column[0]) for column in columns]
@@ -128,16 +132,16 @@ def _shortened(log: Log) -> _Shortened:
     whole = not (dated or all(map(is_number, firsts))) or any((column == "").any() for column in columns)
     series: list[int] = []
     if whole:
-        kept = standing = np.arange(len(log))
+        kept = representative = np.arange(len(log))
         later = np.zeros(len(log), dtype=np.int64)
         series = _series(log).tolist() if log.long else []
     else:
-        kept, standing, later = _one_row_an_hour(columns)
+        kept, representative, later = _one_row_an_hour(columns)
     headers = [log.label_headers[position] for position in positions]
     cells = [list(map(clean, column.gather(kept))) for column in columns]
     rows = log.row_numbers[kept].tolist()
     stated = TimeColumns(log.path, headers, cells, rows, series, log.durations, log.time_unit, log.mark)
-    return _Shortened(stated, standing, later, whole)
+    return _HourlyRows(stated, representative, later, whole)
 
 
 def _series(log: Log) -> Indices:
@@ -148,11 +152,11 @@ def _series(log: Log) -> Indices:
 
 
 def _one_row_an_hour(columns: list[pl.Series]) -> tuple[Indices, Indices, Indices]:
-    """The rows that are kept, and the two arrays of `_Shortened`."""
+    """Return the rows that are kept, and the two arrays of `_HourlyRows`."""
     count = len(columns[0])
     places = dict[str, int]()
     kept = list[int]()
-    standing = np.empty(count, dtype=np.int64)
+    representative = np.empty(count, dtype=np.int64)
     within = np.zeros(count, dtype=np.int64)
     clock = next((i for i, column in enumerate(columns) if column.head(1).str.contains(_MINUTES).item()), None)
     for first in range(0, count, _SLICE):
@@ -169,24 +173,26 @@ def _one_row_an_hour(columns: list[pl.Series]) -> tuple[Indices, Indices, Indice
                 places[hour] = len(kept)
                 kept.append(first + row)
         local = {hour: places[hour] for hour in hours.gather(new)}
-        standing[rows] = hours.replace_strict(local, return_dtype=pl.Int64).to_numpy()
-    within -= within[kept][standing]
-    return np.array(kept), standing, within
+        representative[rows] = hours.replace_strict(local, return_dtype=pl.Int64).to_numpy()
+    within -= within[kept][representative]
+    return np.array(kept), representative, within
 
 
 def _repeated_hours(start: datetime, seconds: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """Which times are in an hour that comes again, when the clocks go back."""
+    """Mark the times in an hour that comes again when the clocks go back."""
     walls = ((start.astimezone(UTC) + timedelta(seconds=each)).astimezone(start.tzinfo) for each in seconds.tolist())
     return np.array([wall.utcoffset() != wall.replace(fold=1).utcoffset() for wall in walls])
 
 
 def _unfold(seconds: NDArray[np.float64], repeated: NDArray[np.bool_], log: Log) -> None:
     """Move the second pass through such an hour. It begins where the times fall, or else is each time's second row."""
+    if not repeated.any():
+        return
     groups = [column.rows for column in log.columns.values()] if log.long else [np.arange(len(log))]
-    for rows in groups if repeated.any() else ():
+    for rows in groups:
         in_order = rows if seconds[rows[0]] <= seconds[rows[-1]] else rows[::-1]
-        doubtful = in_order[repeated[in_order]]
-        for night in np.split(doubtful, np.flatnonzero(np.abs(np.diff(seconds[doubtful])) > DAY) + 1):
+        ambiguous = in_order[repeated[in_order]]
+        for night in np.split(ambiguous, np.flatnonzero(np.abs(np.diff(seconds[ambiguous])) > DAY) + 1):
             steps = np.diff(seconds[night])
             again = night[(steps < 0).argmax() + 1 :] if (steps < 0).any() else night[1:][steps == 0]
             seconds[again] += _HOUR

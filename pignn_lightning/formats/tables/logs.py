@@ -28,24 +28,24 @@ _BAD_QUALITY = r"(?i)^(bad|invalid|fault|fail|error|missing)"
 class Column:
     """What a log has for one element or tag, in the order of the file."""
 
-    rows: NDArray[np.int64]  # of the log
-    values: Floats  # as they are written, and NaN for a gap
-    forms: NDArray[np.int8]  # as in `gaps.Cells`
+    rows: NDArray[np.int64]  # These are rows of the log.
+    values: Floats  # They are as written, with NaN for a gap.
+    forms: NDArray[np.int8]  # These are as in `gaps.Cells`.
     unit: str | None
 
 
 @dataclass(frozen=True, eq=False)
 class Log:
     path: Path
-    columns: dict[int, Column]  # by the position among the subject's names
+    columns: dict[int, Column]  # The key is the position among the subject's names.
     label_headers: list[str]
-    labels: list[pl.Series]  # for each of those headers, a cell for each row
-    row_numbers: NDArray[np.int64]  # in the file
-    mark: str  # the decimal mark that labels are likely to have
-    durations: bool  # as `Grid.durations`
-    long: bool = False  # whether each row belongs to one column
-    time_unit: float | None = None  # in seconds, of times whose header names none
-    unlisted: list[str] = field(default_factory=list)  # the tags of an export that the subject lacks
+    labels: list[pl.Series]  # Each of the label headers has a cell for each row.
+    row_numbers: NDArray[np.int64]  # These are the rows' numbers in the file.
+    mark: str  # This is the decimal mark that labels are likely to have.
+    durations: bool  # This is as in `Grid`.
+    long: bool = False  # This says whether each row belongs to one column.
+    time_unit: float | None = None  # Times whose header names no unit count so many seconds.
+    unlisted: list[str] = field(default_factory=list)  # These are the tags of an export that the subject lacks.
     notes: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
@@ -53,28 +53,31 @@ class Log:
 
 
 def read_log(reader: TableReader, path: Path, subject: Subject) -> Log:
-    """A subject of the kind "tag" passes over the tags that it lacks. Any other refuses an unknown ID."""
+    """Read a log from a file.
+
+    A subject of the kind "tag" passes over the tags that it lacks. Any other refuses an unknown ID.
+    """
     with open_grid(path, lambda head: log_fit(head, subject), reader.encoding, reader.sheet, subject.what) as grid:
         if not grid.head:
             raise InputError(f"{path} is empty.")
         if reader.layout is not None or not is_calibration_file(grid, subject):
-            return _Gathering(path, grid, layout_of(path, grid, subject, reader.layout), reader.decimal).log()
+            return _LogBuilder(path, grid, layout_of(path, grid, subject, reader.layout), reader.decimal).log()
     grid = as_long_table(path, reader.encoding)
-    return _Gathering(path, grid, layout_of(path, grid, subject, "long"), reader.decimal).log()
+    return _LogBuilder(path, grid, layout_of(path, grid, subject, "long"), reader.decimal).log()
 
 
 def log_of_frame(name: str, frame: Any, subject: Subject) -> Log:
-    """Times that are plain numbers count seconds."""
-    from pignn_lightning.formats.tables.frames import FrameGrid  # commands need not wait for pandas
+    """Read a log from a data frame. Times that are plain numbers count seconds."""
+    from pignn_lightning.formats.tables.frames import FrameGrid  # Commands need not wait for pandas.
 
     path = Path(name)
     grid = FrameGrid(name, frame)
     if len(grid.head) < 2 or not grid.head[0][1]:
         raise InputError(f"{name} is empty.")
-    return _Gathering(path, grid, layout_of(path, grid, subject, None, wide_first=True), None).log(time_unit=1.0)
+    return _LogBuilder(path, grid, layout_of(path, grid, subject, None, wide_first=True), None).log(time_unit=1.0)
 
 
-class _Gathering:
+class _LogBuilder:
     def __init__(self, path: Path, grid: Grid, layout: LogLayout, decimal: str | None) -> None:
         self.path = path
         self.grid = grid

@@ -11,7 +11,10 @@ from pignn_lightning.network.network import Network
 
 
 def read_maximum_pressures(reader: TableReader, path: Path, network: Network, unit: float) -> tuple[Floats, list[str]]:
-    """In m, from a table in this unit; and notes on the reading. Infinity stands for a junction with no maximum."""
+    """Return the maxima in m, from a table in this unit, and notes on the reading.
+
+    Infinity stands for a junction with no maximum.
+    """
     count = network.junction_count
     subject = replace(
         Subject.plain("maximum pressures", "junction", network.junction_names, "pressure"),

@@ -13,7 +13,7 @@ from pignn_lightning.formats.tables.layout import cell_at, clean, is_number, pla
 
 TOTALS = ("total", "totals", "grand total", "sum")
 
-GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234: a decimal, or a thousand and more?
+GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 may be a decimal, or a thousand and more.
 
 
 def cell_error(path: Path, grid: Grid, headers: list[str], row: Row, position: int, problem: str) -> InputError:
@@ -26,7 +26,7 @@ def cell_error(path: Path, grid: Grid, headers: list[str], row: Row, position: i
 
 
 class Numbers:
-    """Parses the columns `positions`, and watches that the whole table uses one decimal mark.
+    """A parser of the columns `positions`, which checks that the whole table uses one decimal mark.
 
     `texts` are the other columns that may be filled, and `words` stand for numbers. Where values are shares of a
     whole, a cell may end in %, and `in_percent` lists the columns whose header does.
@@ -56,13 +56,16 @@ class Numbers:
         self.divisors = np.array([100.0 if position in (in_percent or ()) else 1.0 for position in positions])
         self.mark = grid.mark or decimal
         self.proven = self.mark is not None
-        self.doubtful: tuple[Row, int] | None = None
+        self.ambiguous: tuple[Row, int] | None = None
 
     def error(self, row: Row, position: int, problem: str) -> InputError:
         return cell_error(self.path, self.grid, self.headers, row, position, problem)
 
     def read(self, block: CellBlock) -> tuple[NDArray[np.float64], list[list[str]]]:
-        """The values [rows, positions] and the columns `texts`. Polars reads a block in which nothing is in doubt."""
+        """Return the values [rows, positions] and the columns `texts`.
+
+        Polars reads a block in which nothing is in doubt.
+        """
         mark = self.mark or self.usual
         if (self.proven or mark == self.usual) and (
             found := block.columns(self.positions, self.texts + self.unused, len(self.headers), mark)
@@ -79,7 +82,7 @@ class Numbers:
         return values, [[cell_at(row, position) for row in rows] for position in self.texts]
 
     def _repeats(self, values: NDArray[np.float64]) -> bool:
-        """Whether a row may be the header again, which looks like values where IDs are numbers."""
+        """Tell whether a row may be the header again, which looks like values where IDs are numbers."""
         header = self.headers[self.positions[-1]]
         return header.isdecimal() and bool((values[:, -1] == float(header)).any())
 
@@ -132,17 +135,17 @@ class Numbers:
 
     def _note_mark(self, row: Row, mark: str, cells: list[tuple[int, str]]) -> None:
         if self.grid.mark and (self.decimal == mark or not any(GROUPED.fullmatch(cell) for _, cell in cells)):
-            return  # a workbook's numbers that are stored as text
+            return  # These are a workbook's numbers that are stored as text.
         self.mark = self.mark or mark
         if mark != self.mark:
             raise self.error(row, cells[0][0], f"has '{mark}', but the table's decimal mark is '{self.mark}'")
         self.proven = mark == self.usual or not all(GROUPED.fullmatch(cell) for _, cell in cells)
-        self.doubtful = self.doubtful or (row, cells[0][0])
+        self.ambiguous = self.ambiguous or (row, cells[0][0])
 
     def check_unambiguous(self) -> None:
-        if self.doubtful is not None and not self.proven:
+        if self.ambiguous is not None and not self.proven:
             option = "comma" if self.mark == "," else "point"
             raise self.error(
-                *self.doubtful,
+                *self.ambiguous,
                 f"could be a decimal or have a thousands separator. Give --decimal {option}, or remove the separators",
             )

@@ -29,23 +29,26 @@ class Part:
 
     @property
     def positions(self) -> list[int]:
-        """Of its columns, other than a date or a day beside them."""
+        """The positions of its columns, other than a date or a day beside them."""
         headers = self.columns.headers
         days = [len(headers) > 1 and header_words(each)[-1:] in (["date"], ["day"]) for each in headers]
         return [position for position, is_day in enumerate(days) if not is_day]
 
     def cells(self) -> list[tuple[int, int, str]]:
-        """The row, the column and the text of each cell of those columns."""
+        """Return the row, the column and the text of each cell of those columns."""
         return [(row, p, cell) for p in self.positions for row, cell in enumerate(self.columns.columns[p])]
 
     def named_unit(self) -> float | None:
-        """In seconds, if it has one such column, whose header names a unit."""
+        """Return the seconds in the unit that its header names, if it has one such column."""
         positions = self.positions
         return unit_in(self.columns, self.columns.headers[positions[0]]) if len(positions) == 1 else None
 
 
 def read_alike(parts: list[Part], times: Times, notes: list[str]) -> list[Part]:
-    """The parts, set to be read as one kind of time. A mixture that leaves a doubt is refused. Adds to `notes`."""
+    """Return the parts, set to be read as one kind of time.
+
+    A mixture that leaves a doubt is refused. Adds to `notes`.
+    """
     parts = _with_shared_headers(_with_colons(parts), notes)
     if not any(part.role == "end" for part in parts):
         return parts
@@ -61,7 +64,7 @@ def read_alike(parts: list[Part], times: Times, notes: list[str]) -> list[Part]:
     plain = all(each.kind == "clock" and all(s.form == "h:mm" and not s.zone for s in each.stamps) for each in others)
     if plain and not numbers:
         return [replace(part, columns=replace(part.columns, durations=True)) for part in parts]
-    if plain and not times.clock_start % DAY:  # the clock then shows the time from the start
+    if plain and not times.clock_start % DAY:  # The clock then shows the time from the start.
         return parts
     part, row, position = numbers[0] if numbers else (elapsed[0], 0, 0)
     problem = (
@@ -72,7 +75,7 @@ def read_alike(parts: list[Part], times: Times, notes: list[str]) -> list[Part]:
 
 
 def _with_colons(parts: list[Part]) -> list[Part]:
-    """One leading zero, as in 0800, shows that 1200 is a time of day too."""
+    """Rewrite clock digits with a colon. One leading zero, as in 0800, shows that 1200 is a time of day too."""
     bounds = [part for part in parts if part.role != "duration"]
     if not are_clock_digits([cell for part in bounds for _, _, cell in part.cells() if is_number(cell)]):
         return parts
@@ -87,7 +90,10 @@ def _with_colons(parts: list[Part]) -> list[Part]:
 
 
 def _with_shared_headers(parts: list[Part], notes: list[str]) -> list[Part]:
-    """A unit or a time zone in the header of the start or the end serves the columns that name none."""
+    """Share the headers' units and zones.
+
+    A unit or a time zone in the header of the start or the end serves the columns that name none.
+    """
     if all(part.role == "start" for part in parts):
         return parts
     bounds = [part for part in parts if part.role != "duration"]
@@ -115,9 +121,10 @@ def _check_halves_of_day(bounds: list[Part]) -> None:
 
 
 def _check_units(bounds: list[Part]) -> None:
-    """Beside 30 min, 90 could be minutes or hours."""
+    """Refuse a bare number beside lengths with units. Beside 30 min, 90 could be minutes or hours."""
     cells = [cell for part in bounds for _, _, cell in part.cells()]
-    lengths = [cell for cell in cells if (stamp := stamp_of(cell)) and stamp.form == "length"]
+    stamps = {cell: stamp_of(cell) for cell in cells}
+    lengths = [cell for cell, stamp in stamps.items() if stamp and stamp.form == "length"]
     if any(part.named_unit() for part in bounds) or all("h" in cell.lower() for cell in lengths):
         return
     for part in bounds:

@@ -35,25 +35,28 @@ class SampleTable:
 
     path: Path
     rows: int
-    given: NDArray[np.bool_]  # [elements]: those that the table has values for
+    given: NDArray[np.bool_]  # This marks the elements that the table has values for.
     label_headers: list[str]
     notes: list[str]
     spool: Path
-    row_numbers: list[int]  # in the file, if the labels may be times
-    durations: bool  # as `Grid.durations`
-    mark: str  # the decimal mark that labels are likely to have
+    row_numbers: list[int]  # If the labels may be times, this has each sample's row in the file.
+    durations: bool  # This is as in `Grid`.
+    mark: str  # This is the decimal mark that labels are likely to have.
 
     def mapped(self) -> Floats:
-        """All the rows, which are read only as they are used."""
+        """Return all the rows, which are read only as they are used."""
         return np.asarray(np.memmap(self.spool / "values", float, "r", shape=(self.rows, len(self.given))))
 
     def values(self, first: int, count: int) -> Floats:
-        """Rows from `first`. A table of one row stands for every sample."""
-        first, count, width = (0, 1, len(self.given)) if self.rows == 1 else (first, count, len(self.given))
+        """Return `count` rows from `first`. A table of one row stands for every sample."""
+        width = len(self.given)
+        if self.rows == 1:
+            first = 0
+            count = 1
         return np.fromfile(self.spool / "values", count=count * width, offset=8 * first * width).reshape(-1, width)
 
     def label_parts(self) -> Iterator[tuple[str, ...]]:
-        """For each row, a cell for each of `label_headers`."""
+        """Yield for each row a cell for each of `label_headers`."""
         with (self.spool / "labels").open(encoding="ascii") as file:
             for line in file:
                 yield from zip(*json.loads(line), strict=True)
@@ -66,7 +69,7 @@ class SampleTable:
 class TableReader:
     scratch: Path
     encoding: str | None = None
-    decimal: str | None = None  # "." or ","; by default the table must show which
+    decimal: str | None = None  # This is "." or ","; by default the table must show which.
     layout: str | None = None
     sheet: str | None = None
 
@@ -106,7 +109,7 @@ def notes_on(path: Path, grid: Grid, found: HeaderMatch, arrangement: Arrangemen
 
 
 def _header_for_all(head: list[Row], subject: Subject) -> str | None:
-    """The header of a single column of factors, in a table that names no junction."""
+    """Return the header of a single column of factors, in a table that names no junction."""
     for place, (_, row) in enumerate(head):
         cells = [clean(cell) for cell in row]
         named = [cell for cell in cells if _FACTOR.fullmatch(split_unit(cell)[0])]

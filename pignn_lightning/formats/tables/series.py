@@ -11,6 +11,7 @@ from pignn_lightning.formats.tables.grids import HEAD_ROWS
 from pignn_lightning.formats.tables.labels import Spellings, check_spelling
 from pignn_lightning.formats.tables.layout import END_WORDS, SAMPLE_WORDS, first_word, is_number, is_time
 from pignn_lightning.formats.tables.reader import SampleTable
+from pignn_lightning.formats.tables.settings import READING
 from pignn_lightning.formats.tables.stamps import lacks_year, qualifier_of, stamp_of, weekday_of
 from pignn_lightning.formats.tables.subjects import Floats
 from pignn_lightning.formats.tables.time_columns import TimeColumns
@@ -19,7 +20,6 @@ from pignn_lightning.network.elements import Times
 from pignn_lightning.network.operation import DAY
 
 _PERIOD_WORDS = ("period", "step")
-_ROUNDING = 2  # s, by which a time such as 0.333 hours may miss its pattern period
 
 
 class Series:
@@ -44,9 +44,9 @@ class Series:
             groups.setdefault(sample, []).append(row)
         self.labels = list(groups) if naming else None
         self.groups = [np.array(rows) for rows in groups.values()]
-        #: For each scenario: its rows, their times, and the seconds after which they repeat, or 0.
+        #: Each scenario has its rows, their times, and the seconds after which they repeat, or 0.
         self.cycles: list[tuple[NDArray[np.int64], NDArray, int]] = []
-        self.repeats = False  # whether every scenario has a row for each pattern period from time zero
+        self.repeats = False  # This says whether every scenario has a row for each pattern period from time zero.
 
         others = [i for i in range(len(headers)) if i not in naming]
         if ends := [headers[i] for i in others if first_word(headers[i]) in END_WORDS]:
@@ -58,7 +58,7 @@ class Series:
         qualifying = [i for i in others if qualifier_of(headers[i], columns[i])]
         timed = [i for i in others if i not in counting + qualifying and states_times(headers[i], columns[i])]
         if all(weekday_of(columns[i][0]) is not None for i in timed) and self.times.pattern_step == DAY:
-            timed = []  # the days name the periods
+            timed = []  # The days name the periods.
         timed += qualifying if timed else []
         stated = set(zip(samples, *(columns[i] for i in timed), strict=True))
         self.time_columns: TimeColumns | None = None
@@ -72,7 +72,7 @@ class Series:
             self.groups = [rows[np.argsort(numbers[rows])] for rows in self.groups]
 
     def _counts_periods(self, header: str, cells: list[str]) -> bool:
-        """Whether a column numbers each scenario's rows one by one."""
+        """Tell whether a column numbers each scenario's rows one by one."""
         if is_time(header) and not _names_periods(header):
             return False
         if not all(re.fullmatch(r"\d+(\.0*)?", cell, re.ASCII) for cell in cells):
@@ -107,7 +107,7 @@ class Series:
             rows = self._in_order(rows, found.seconds)
             seconds = found.seconds[rows]
             periods = step * np.arange(len(rows))
-            if found.may_be_periods and np.allclose(seconds, periods, rtol=0, atol=_ROUNDING):
+            if found.may_be_periods and np.allclose(seconds, periods, rtol=0, atol=READING.period_tolerance):
                 cycles.append((rows, periods, step * len(rows)))
                 if len(rows) > 1 and step * len(rows) < duration:
                     notes.append(
@@ -138,7 +138,7 @@ class Series:
             )
 
     def _in_order(self, rows: NDArray[np.int64], seconds: Floats) -> NDArray[np.int64]:
-        """By time. Two rows may have one time only if they are the same."""
+        """Sort the rows by time. Two rows may have one time only if they are the same."""
         assert self.time_columns is not None
         rows = rows[np.argsort(seconds[rows], kind="stable")]
         again = np.flatnonzero(np.diff(seconds[rows]) == 0) + 1
@@ -152,11 +152,14 @@ class Series:
         return np.delete(rows, again)
 
     def periods(self, scenarios: slice) -> Floats:
-        """[scenarios, periods, elements], if the rows repeat as a pattern does. NaN is a value that is not given."""
+        """Return [scenarios, periods, elements], if the rows repeat as a pattern does.
+
+        NaN is a value that is not given.
+        """
         return self.table.mapped()[np.array([rows for rows, _, _ in self.cycles[scenarios]])]
 
     def by_time(self, scenarios: slice) -> dict[float, Floats]:
-        """By the second from which they hold, values [scenarios, elements]. NaN leaves a value as it was."""
+        """Map the second from which they hold to values [scenarios, elements]. NaN leaves a value as it was."""
         cycles = self.cycles[scenarios]
         values = self.table.mapped()
         found = dict[float, Floats]()
@@ -176,7 +179,7 @@ def _names_periods(header: str) -> bool:
 
 
 def states_times(header: str, cells: list[str]) -> bool:
-    """Names, such as 'night' and 'peak', do not."""
+    """Tell whether a column holds times, and not names such as 'night' and 'peak'."""
     if is_time(header):
         return any(re.search(r"\d", cell) or stamp_of(cell) or weekday_of(cell) is not None for cell in cells)
     return any(is_number(cell) or looks_like_a_time(cell) for cell in cells)
@@ -185,16 +188,16 @@ def states_times(header: str, cells: list[str]) -> bool:
 def looks_like_a_time(cell: str) -> bool:
     stamp = None if is_number(cell) else stamp_of(cell)
     if stamp and stamp.form == "date" and lacks_year(stamp.date):
-        return False  # 1/2 may be a name
+        return False  # 1/2 may be a name.
     return bool(re.search(r"\d:\d\d", cell)) or (stamp is not None and stamp.form != "length")
 
 
 def changes_in_time(table: SampleTable) -> bool:
-    """Whether a table that may have a row for each scenario has a column of times or of periods instead."""
+    """Tell whether a table that may have a row for each scenario has a column of times or of periods instead."""
     first_rows = islice(table.label_parts(), HEAD_ROWS)
     for header, cell in (pair for cells in first_rows for pair in zip(table.label_headers, cells, strict=True)):
         if _names_periods(header) and is_number(cell):
-            if cell in ("0", "1"):  # and not a year
+            if cell in ("0", "1"):  # A later number may be a year.
                 return True
         elif is_time(header):
             if re.search(r"\d", cell) or stamp_of(cell):

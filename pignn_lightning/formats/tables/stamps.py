@@ -8,6 +8,7 @@ from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
+from pignn_lightning.formats.tables.settings import READING
 from pignn_lightning.formats.tables.units import size_of, split_unit
 from pignn_lightning.network.operation import DAY
 
@@ -15,15 +16,17 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
-#: Hours ahead of UTC. Names that several zones share, such as IST and CST, are left out.
+#: These zones are so many hours ahead of UTC. Names that several zones share, such as IST and CST, are left out.
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
 _ZONES |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11}
 
-_DAY, _MONTH, _YEAR = r"\d\d?(?:st|nd|rd|th)?", r"[a-z]{3,9}\.?", r"(?:\d{4}|\d\d)"
+_DAY = r"\d\d?(?:st|nd|rd|th)?"
+_MONTH = r"[a-z]{3,9}\.?"
+_YEAR = r"(?:\d{4}|\d\d)"
 _MONTH_NAME = rf"(?:{'|'.join([*_MONTHS, 'sept', *(name[:3] for name in _MONTHS)])})\.?"
 _YEARLESS = rf"\d\d?/\d\d?|\d\d?\.\d\d?\.|{_DAY}[-/. ]*{_MONTH_NAME}|{_MONTH_NAME}[-/ ]{_DAY}"
 _DATES = (
-    rf"(?:{_YEARLESS})(?=$|,? (?:at )?\d\d?(?::\d\d| ?[ap]))",  # first, or the hour would pass for a year
+    rf"(?:{_YEARLESS})(?=$|,? (?:at )?\d\d?(?::\d\d| ?[ap]))",  # This comes first, or the hour would pass for a year.
     r"\d{4}[-/.]\d\d?[-/.]\d\d?",
     rf"\d\d?[-/.] ?\d\d?[-/.] ?{_YEAR}",
     rf"{_DAY}[-/. ]*{_MONTH}[-/, ]*{_YEAR}",
@@ -47,17 +50,20 @@ _ZONE_ABBREVIATION = re.compile(r"(?!EAST|WEST|LAST)[A-Z]{1,2}[SD]T")
 
 @dataclass(frozen=True)
 class Stamp:
-    seconds: float  # after the date's midnight, on the clock, or from the start
-    date: str = ""  # as it is written
+    seconds: float  # They count from the date's midnight, on the clock, or from the start.
+    date: str = ""  # The date is kept as it is written.
     zone: tzinfo | None = None
-    form: str = "h:mm"  # or "am/pm", "length" as in 90 min, or "date" if it has no time of day
-    day: float | None = None  # its number, as in 'day 2'
-    weekday: int | None = None  # 0 for Monday, where there is no date
+    form: str = "h:mm"  # The other forms are "am/pm", "length" as in 90 min, and "date" with no time of day.
+    day: float | None = None  # This is the day's number, as in 'day 2'.
+    weekday: int | None = None  # Where there is no date, Monday is 0.
 
 
 @lru_cache(maxsize=2**14)
 def stamp_of(cell: str) -> Stamp | None:
-    """None if the cell is no time. A bare number is none, since only its header can say what it counts."""
+    """Parse a cell, or return None if the cell is no time.
+
+    A bare number is none, since only its header can say what it counts.
+    """
     text = " ".join(unicodedata.normalize("NFKC", cell).lower().replace("\u2212", "-").split())
     text = {"midnight": "12 am", "noon": "12 pm"}.get(text, text)
     if len(text) > 80:
@@ -77,7 +83,7 @@ def stamp_of(cell: str) -> Stamp | None:
     if match["hour"] is None:
         return Stamp(0, written, form="date") if written else None
     hour = int(match["hour"])
-    if not written and not text[0].isdecimal():  # a word that only begins as a weekday does
+    if not written and not text[0].isdecimal():  # The word only begins as a weekday does.
         return None
     if not (written or half or match["mark"] in (":", "h")) or (half and hour > 12):
         return None
@@ -86,12 +92,12 @@ def stamp_of(cell: str) -> Stamp | None:
     seconds = 3600 * hour + 60 * int(match["minute"] or 0) + float((match["second"] or "0").replace(",", "."))
     zone = _zone(match["zone"], match["offset"])
     if (written and seconds > DAY) or (zone and not written and match["offset"] and not match["second"]):
-        return None  # 06:00-08:00 is a span, not a time with an offset
+        return None  # 06:00-08:00 is a span, not a time with an offset.
     return Stamp(seconds, written, zone, "am/pm" if half else "h:mm")
 
 
 def _on_a_named_day(text: str) -> Stamp | None:
-    """As in 'mon 7:00 am' or 'day 2 07:00'."""
+    """Parse a time such as 'mon 7:00 am' or 'day 2 07:00'."""
     if not (match := _NAMED_DAY.fullmatch(text)) or not (clock := stamp_of(match["clock"])):
         return None
     if clock.date or clock.form == "length" or clock.seconds > DAY or (clock.day, clock.weekday) != (None, None):
@@ -102,7 +108,7 @@ def _on_a_named_day(text: str) -> Stamp | None:
 
 
 def _length(text: str) -> float | None:
-    """The seconds in '90 min', '1h 30m', 'PT15M', or '1 days 06:00:00' as pandas writes it."""
+    """Return the seconds in '90 min', '1h 30m', 'PT15M', or '1 days 06:00:00' as pandas writes it."""
     if (match := _DAYS_AND_CLOCK.fullmatch(text)) and (clock := stamp_of(match[2])):
         return DAY * int(match[1]) + clock.seconds
     if re.fullmatch(r"p(\d+d)?(t\d\w+)?", text):
@@ -125,7 +131,7 @@ def _zone(name: str | None, offset: str | None) -> tzinfo | None:
 
 
 def zone_named(name: str) -> tzinfo | None:
-    """From 'EST', 'UTC+2', '-05:00' or 'Europe/London'."""
+    """Return the zone of a name such as 'EST', 'UTC+2', '-05:00' or 'Europe/London'."""
     if name and (match := re.fullmatch(rf"({'|'.join(_ZONES)})? ?({_OFFSET})?", name.lower())):
         return _zone(match[1], match[2])
     if re.fullmatch(r"[A-Z]\w+(/[A-Z][\w+-]+)+", name, re.ASCII):
@@ -135,7 +141,10 @@ def zone_named(name: str) -> tzinfo | None:
 
 
 def zone_name_in(header: str) -> str | None:
-    """As in 'time (EST)', 'time_utc' or 'Time (UTC+01:00)'. It may be one that `zone_named` does not know."""
+    """Return the zone's name in a header such as 'time (EST)', 'time_utc' or 'Time (UTC+01:00)'.
+
+    It may be one that `zone_named` does not know.
+    """
     if _is_zone(bracketed := split_unit(header)[1] or ""):
         return bracketed
     names = "|".join(name for name in _ZONES if name not in ("z", "west", "wet"))
@@ -146,17 +155,17 @@ def zone_name_in(header: str) -> str | None:
 
 
 def _is_zone(text: str) -> bool:
-    """'West' is more likely a pressure zone."""
+    """Tell whether the text names a time zone. 'West' is more likely a pressure zone."""
     return text.lower() not in ("z", "west", "wet") and bool(zone_named(text) or _ZONE_ABBREVIATION.fullmatch(text))
 
 
 def half_of_day(cell: str) -> int | None:
-    """0 for AM and 1 for PM."""
+    """Return 0 for AM and 1 for PM."""
     return {"am": 0, "pm": 1}.get(re.sub(r"[. ]", "", cell.lower()))
 
 
 def qualifier_of(header: str, cells: list[str]) -> str | None:
-    """What a column adds to the time beside it, if anything: "half" for AM and PM, or "zone"."""
+    """Return what a column adds to the time beside it, if anything: "half" for AM and PM, or "zone"."""
     filled = set(filter(None, cells))
     name = re.sub(r"[\W_]", "", header.lower())
     if filled and all(half_of_day(cell) is not None for cell in filled):
@@ -175,10 +184,13 @@ def _parts_of(written: str) -> list[str]:
 
 
 def stamp_of_number(number: float) -> Stamp | None:
-    """A spreadsheet's count of days from 1900, or Unix time in seconds or a thousandth, millionth or billionth."""
-    if 25_000 < number < 75_000:
+    """Parse a spreadsheet's count of days from 1900, or Unix time in s, ms, µs or ns."""
+    first_day, last_day = READING.spreadsheet_days
+    first_second, last_second = READING.unix_seconds
+    per_second = next((each for each in (1, 1e3, 1e6, 1e9) if first_second < number / each < last_second), None)
+    if first_day < number < last_day:
         moment = datetime(1899, 12, 30) + timedelta(seconds=round(number * DAY))
-    elif per_second := next((each for each in (1, 1e3, 1e6, 1e9) if 5e8 < number / each < 5e9), None):
+    elif per_second:
         moment = datetime.fromtimestamp(round(number / per_second), UTC)
     else:
         return None
@@ -192,7 +204,10 @@ def weekday_of(cell: str) -> int | None:
 
 @lru_cache(maxsize=2**14)
 def day_of(written: str, order: str) -> date | None:
-    """None if there is no such day. `order` applies only where neither a month's name nor a full year shows it."""
+    """Return the day, or None if there is no such day.
+
+    `order` applies only where neither a month's name nor a full year shows it.
+    """
     parts = _parts_of(written)
     named = [i for i, part in enumerate(parts) if not part.isdecimal()]
     if len(parts[0]) == 4 and named != [0]:
@@ -202,6 +217,9 @@ def day_of(written: str, order: str) -> date | None:
     year, month, day = (parts[order.index(letter)] for letter in "ymd")
     with suppress(ValueError):
         number = [name[: len(month)] for name in _MONTHS].index(month) + 1 if named else int(month)
-        century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
-        return date(century + int(year), number, int(day)) if 1800 < century + int(year) < 2500 else None
+        full_year = int(year)
+        if len(year) != 4:
+            full_year += 2000 if full_year < READING.century_pivot else 1900
+        earliest, latest = READING.years
+        return date(full_year, number, int(day)) if earliest < full_year < latest else None
     return None

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pignn_lightning.errors import InputError, printable
+from pignn_lightning.formats.tables.settings import READING
 from pignn_lightning.formats.tables.units import SIZES, dimension_of, roughness_unit, setting_quantity, size_of, unit_of
 from pignn_lightning.hydraulics.conditions import KINDS, column_names, first_fault
 from pignn_lightning.network.elements import STATUS_NAMES
@@ -24,22 +25,22 @@ Floats = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Subject:
-    what: str  # such as "tank levels"
-    kind: str  # such as "tank"
+    what: str  # An example is "tank levels".
+    kind: str  # An example is "tank".
     names: list[str]
-    defaults: Floats  # in SI units, for what a table leaves out
-    factors: Floats  # from the units in force to SI
-    dimensions: Sequence[str]  # keys of `units.SIZES`
-    fault: Callable[[Floats], tuple[int, int, str] | None]  # as `conditions.first_fault`
-    words: Mapping[str, str] = field(default_factory=dict)  # that stand for numbers
-    others: frozenset[str] = frozenset()  # IDs that a table of all nodes or links has besides
-    shares: bool = False  # whether values may be given in percent
-    expected: str = ""  # a sentence that describes the table, in place of the usual `example`
-    timed: bool = False  # whether rows may be times of a run; a value that a row leaves out is then NaN
+    defaults: Floats  # These values, in SI units, stand for what a table leaves out.
+    factors: Floats  # These convert from the units in force to SI.
+    dimensions: Sequence[str]  # These are keys of `units.SIZES`.
+    fault: Callable[[Floats], tuple[int, int, str] | None]  # This works as `conditions.first_fault` does.
+    words: Mapping[str, str] = field(default_factory=dict)  # These words stand for numbers.
+    others: frozenset[str] = frozenset()  # A table of all nodes or links has these IDs besides.
+    shares: bool = False  # This says whether values may be given in percent.
+    expected: str = ""  # This sentence describes the table, in place of the usual `example`.
+    timed: bool = False  # If rows may be times of a run, a value that a row leaves out is NaN.
 
     @classmethod
     def of(cls, network: Network, quantity: str, units: Units) -> Subject:
-        """An input of `solve`, or the demand factors."""
+        """Describe an input of `solve`, or the demand factors."""
         names = column_names(network, quantity)
         kind = KINDS[quantity]
         measures = [_QUANTITIES.get(quantity, "number")] * len(names)
@@ -65,13 +66,13 @@ class Subject:
 
     @classmethod
     def plain(cls, what: str, kind: str, names: list[str], dimension: str = "number") -> Subject:
-        """Any finite numbers, which need no conversion and are 1 by default."""
+        """Describe any finite numbers, which need no conversion and are 1 by default."""
         ones = np.ones(len(names))
         return cls(what, kind, names, ones, ones, [dimension] * len(names), _first_not_finite)
 
     @classmethod
     def ids(cls, kind: str, names: list[str]) -> Subject:
-        """For a table that lists IDs, and has no numbers."""
+        """Describe a table that lists IDs, and has no numbers."""
         return cls.plain(f"{kind}s", kind, names)
 
     @classmethod
@@ -90,7 +91,7 @@ class Subject:
         return replace(self, words=_SWITCHES, shares=True, timed=True, expected=expected)
 
     def for_all(self, header: str) -> Subject:
-        """One value for every element, in the column with this header."""
+        """Describe one value for every element, in the column with this header."""
         return replace(self, names=[header], defaults=self.defaults[:1], factors=self.factors[:1], others=frozenset())
 
     @cached_property
@@ -100,12 +101,12 @@ class Subject:
         return unique | {name: i for i, name in enumerate(self.names)}
 
     def find(self, name: str) -> int | None:
-        """The letter case may differ, where that leaves no doubt."""
+        """Return an ID's position. The letter case may differ, where that leaves no doubt."""
         found = self._index.get(name)
         return found if found is not None or name in self.others else self._index.get(name.casefold())
 
     def is_about(self, header: str) -> bool:
-        """Whether a header names this quantity."""
+        """Tell whether a header names this quantity."""
         stem = self.what.split()[-1].removesuffix("es" if self.what == "statuses" else "s")
         return any(word.startswith((stem, "value")) for word in re.findall(r"[a-z]+", header.lower()))
 
@@ -113,13 +114,12 @@ class Subject:
         dimension = self.dimensions[element]
         factor = self.factors[element]
         if (self.shares and unit == "%") or (dimension == "time" and size_of(unit, dimension)):
-            return  # these are converted as they are read
+            return  # These are converted as they are read.
         if dimension == "time":
             raise InputError(f"{place}: '{printable(unit, 20)}' is not a unit of time, such as s, min, h or d.")
-        if not math.isclose(size_of(unit, dimension) or 0, factor, rel_tol=0.02):
-            known = next(
-                (name for name, size in SIZES[dimension].items() if math.isclose(size, factor, rel_tol=0.02)), ""
-            )
+        matches = partial(math.isclose, factor, rel_tol=READING.unit_tolerance)
+        if not matches(size_of(unit, dimension) or 0):
+            known = next((name for name, size in SIZES[dimension].items() if matches(size)), "")
             wanted = "have no unit" if dimension == "number" else f"are read in {known or 'the units of the file'}"
             raise InputError(
                 f"{place}: the unit is '{printable(unit, 20)}', but {self.what} {wanted} here. "
@@ -139,7 +139,6 @@ class Subject:
 _QUANTITIES = {"demands": "flow", "diameters": "diameter", "reservoir_heads": "head", "tank_levels": "level"}
 _SWITCHES = {"on": "1", "off": "0", "true": "1", "false": "0", "open": "1", "closed": "0", "yes": "1", "no": "0"}
 _WORDS = {"statuses": {word: str(code) for code, word in enumerate(STATUS_NAMES)} | _SWITCHES, "pump_speeds": _SWITCHES}
-_FASTEST = 5  # times a pump's rated speed; more is taken for percent, hertz or revolutions a minute
 
 
 def _first_not_finite(values: Floats) -> tuple[int, int, str] | None:
@@ -148,7 +147,9 @@ def _first_not_finite(values: Floats) -> tuple[int, int, str] | None:
 
 
 def _first_wrong_speed(values: Floats) -> tuple[int, int, str] | None:
-    for row, column in np.argwhere(~((values >= 0) & (values <= _FASTEST)))[:1]:
-        relative = "a relative speed, with 1 for the rated one. For percent, write 90%, or add (%) to the header"
-        return row, column, relative if values[row, column] > _FASTEST else "zero or positive"
-    return None
+    wrong = np.argwhere(~((values >= 0) & (values <= READING.max_pump_speed)))
+    if not len(wrong):
+        return None
+    row, column = wrong[0]
+    relative = "a relative speed, with 1 for the rated one. For percent, write 90%, or add (%) to the header"
+    return row, column, relative if values[row, column] > READING.max_pump_speed else "zero or positive"

@@ -13,6 +13,7 @@ import numpy as np
 from pignn_lightning.errors import InputError, listing, printable
 from pignn_lightning.formats.tables.layout import header_words, is_number
 from pignn_lightning.formats.tables.numbers import GROUPED
+from pignn_lightning.formats.tables.settings import READING
 from pignn_lightning.formats.tables.stamps import (
     Stamp,
     half_of_day,
@@ -39,12 +40,12 @@ class TimeColumns:
     path: Path | str
     headers: list[str]
     columns: list[list[str]]
-    rows: Sequence[int] = ()  # their numbers in the file
-    series: Sequence[Hashable] = ()  # each row's scenario or sensor, if the table has several
-    durations: bool = False  # whether the file marks h:mm cells as lengths of time
-    unit: float | None = None  # in seconds, of numbers whose header names none
-    mark: str | None = None  # the decimal mark, if it is known
-    zone: tzinfo | None = None  # of times whose cell and header name none
+    rows: Sequence[int] = ()  # These are the rows' numbers in the file.
+    series: Sequence[Hashable] = ()  # This is each row's scenario or sensor, if the table has several.
+    durations: bool = False  # This says whether the file marks h:mm cells as lengths of time.
+    unit: float | None = None  # Numbers whose header names no unit count so many seconds.
+    mark: str | None = None  # This is the decimal mark, if it is known.
+    zone: tzinfo | None = None  # This is the zone of times whose cell and header name none.
 
     def rows_by_series(self) -> list[list[int]]:
         rows: dict[Hashable, list[int]] = defaultdict(list)
@@ -62,15 +63,17 @@ class TimeColumns:
 
 
 @dataclass(frozen=True)
-class Stated:
-    """`kind` is "elapsed", "clock", "dated", or "on days" for times of day with a day's number or a weekday.
+class StatedTimes:
+    """The times that a table states.
+
+    `kind` is "elapsed", "clock", "dated", or "on days" for times of day with a day's number or a weekday.
 
     A single column may also be of dates alone, "date", or of "days".
     """
 
     kind: str
     stamps: list[Stamp]
-    unit: float | None = None  # of a column of numbers
+    unit: float | None = None  # A column of numbers counts so many seconds.
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -78,8 +81,8 @@ class Stated:
         return np.array([stamp.seconds for stamp in self.stamps])
 
 
-def stated_in(table: TimeColumns, times: Times) -> Stated:
-    """AM or PM and a time zone may have columns of their own."""
+def stated_in(table: TimeColumns, times: Times) -> StatedTimes:
+    """Return the times that the columns state. AM or PM and a time zone may have columns of their own."""
     qualifiers = [qualifier_of(*column) for column in zip(table.headers, table.columns, strict=True)]
     if not (own := [position for position, qualifier in enumerate(qualifiers) if qualifier is None]):
         raise table.error(0, _NOT_A_TIME)
@@ -108,8 +111,8 @@ def _qualified(table: TimeColumns, position: int, row: int, stamp: Stamp, qualif
     return replace(stamp, seconds=seconds, form="am/pm")
 
 
-def _joined(table: TimeColumns, times: Times) -> Stated:
-    """A date or a day joins the time beside it, and an hour its minutes."""
+def _joined(table: TimeColumns, times: Times) -> StatedTimes:
+    """Join the columns into one. A date or a day joins the time beside it, and an hour its minutes."""
     filled = _with_days_carried_down(table)
     columns = [_column(filled, position, times) for position in range(len(table.columns))]
     days = _first(columns, "date", "days")
@@ -125,8 +128,9 @@ def _joined(table: TimeColumns, times: Times) -> Stated:
             raise table.error(0, "needs a time of day beside it")
         found = replace(days, kind="dated" if days.kind == "date" else "elapsed")
         used = [days]
-        if days.kind == "days" and table.headers[0].lower() == "day":  # which numbers the days, where 'days' counts
-            found = Stated("elapsed", [Stamp(0, day=stamp.seconds / DAY) for stamp in days.stamps])
+        # 'day' numbers the days, where 'days' counts them.
+        if days.kind == "days" and table.headers[0].lower() == "day":
+            found = StatedTimes("elapsed", [Stamp(0, day=stamp.seconds / DAY) for stamp in days.stamps])
     else:
         found = within
         used = [within]
@@ -135,7 +139,7 @@ def _joined(table: TimeColumns, times: Times) -> Stated:
         if hours and minutes:
             found = _later(hours[0], minutes[0].seconds)
             used = [hours[0], minutes[0]]
-        if days is not None and found.seconds.max() <= DAY:  # hours that count on past a day need no date
+        if days is not None and found.seconds.max() <= DAY:  # Hours that count on past a day need no date.
             position = next(position for position, each in enumerate(columns) if each is days)
             found = _on_days(table, position, days, found)
             used = [*used, days]
@@ -150,44 +154,46 @@ def names_days(header: str) -> bool:
 
 
 def _with_days_carried_down(table: TimeColumns) -> TimeColumns:
-    """A date or a day may be typed only on its first row."""
+    """Fill in the dates or days that are typed only on their first row."""
     columns = [list(cells) for cells in table.columns]
     for header, cells in zip(table.headers, columns, strict=True):
-        for row in range(1, len(cells)) if len(columns) > 1 and names_days(header) else ():
+        if len(columns) == 1 or not names_days(header):
+            continue
+        for row in range(1, len(cells)):
             if not cells[row] and (not table.series or table.series[row] == table.series[row - 1]):
                 cells[row] = cells[row - 1]
     return replace(table, columns=columns)
 
 
-def _first(columns: list[Stated], *kinds: str) -> Stated | None:
+def _first(columns: list[StatedTimes], *kinds: str) -> StatedTimes | None:
     return next((each for kind in kinds for each in columns if each.kind == kind), None)
 
 
-def _later(column: Stated, seconds: np.ndarray) -> Stated:
+def _later(column: StatedTimes, seconds: np.ndarray) -> StatedTimes:
     stamps = [replace(each, seconds=each.seconds + more) for each, more in zip(column.stamps, seconds, strict=True)]
     return replace(column, stamps=stamps)
 
 
-def _on_days(table: TimeColumns, position: int, days: Stated, within: Stated) -> Stated:
-    """`position` is that of the column of days."""
+def _on_days(table: TimeColumns, position: int, days: StatedTimes, within: StatedTimes) -> StatedTimes:
+    """Put each time on its day. `position` is that of the column of days."""
     for row, cell in enumerate(table.columns[position]):
         if not cell and within.stamps[row].seconds < within.stamps[row - 1].seconds:
             raise table.error(row, "is earlier in the day than the row above it, so it needs a date of its own")
     pairs = list(zip(days.stamps, within.stamps, strict=True))
     if days.kind == "date":
         stamps = [replace(time, date=day.date, zone=time.zone or day.zone) for day, time in pairs]
-        return Stated("dated", stamps, notes=within.notes)
+        return StatedTimes("dated", stamps, notes=within.notes)
     if days.stamps[0].weekday is not None:
-        return Stated("on days", [replace(time, weekday=day.weekday) for day, time in pairs], notes=within.notes)
+        return StatedTimes("on days", [replace(time, weekday=day.weekday) for day, time in pairs], notes=within.notes)
     if within.kind == "elapsed" and "days" in header_words(table.headers[position]):
         return _later(within, days.seconds)
     from_start = within.kind == "elapsed" and any(map(_says_elapsed, table.headers))
     stamps = [replace(time, day=day.seconds / DAY) for day, time in pairs]
-    return Stated("elapsed" if from_start else "on days", stamps, notes=within.notes)
+    return StatedTimes("elapsed" if from_start else "on days", stamps, notes=within.notes)
 
 
 def are_clock_digits(cells: Sequence[str]) -> bool:
-    """Whether these are times of day such as 0800 and 1230, which only a leading zero tells from numbers."""
+    """Tell whether these are times of day such as 0800 and 1230, which only a leading zero tells from numbers."""
     padded = any(len(cell) == 4 and cell[0] == "0" for cell in cells)
     return padded and all(re.fullmatch(r"[0-2]?\d[0-5]\d", cell) for cell in cells)
 
@@ -204,7 +210,7 @@ def zone_in(table: TimeColumns, header: str) -> tzinfo | None:
     return zone
 
 
-def _column(table: TimeColumns, position: int, times: Times) -> Stated:
+def _column(table: TimeColumns, position: int, times: Times) -> StatedTimes:
     header = table.headers[position]
     cells = [unicodedata.normalize("NFKC", c) for c in table.columns[position]]
     if weekday_of(cells[0]) is not None:
@@ -213,18 +219,19 @@ def _column(table: TimeColumns, position: int, times: Times) -> Stated:
         cells = list(map(with_colon, cells))
     unit = unit_in(table, header)
     zone = zone_in(table, header) or table.zone
-    stamps = {
-        cell: stamp
-        for cell in set(cells)
-        if not (unit and unit < DAY and is_number(cell)) and (stamp := stamp_of(cell))
-    }
+    spelled = {cell for cell in set(cells) if not (unit and unit < DAY and is_number(cell))}
+    parsed = {cell: stamp_of(cell) for cell in spelled}
+    stamps = {cell: stamp for cell, stamp in parsed.items() if stamp}
     numbers = {cell: _number(table, position, row, cell) for row, cell in enumerate(cells) if cell not in stamps}
-    for row, cell in enumerate(cells if unit and unit < _HOUR and "hour" not in header.lower() else ()):
-        if cell.count(":") == 1 and not stamps[cell].date:
-            raise table.error(row, "could be minutes and seconds, or hours and minutes. Write it as h:mm:ss", position)
+    if unit and unit < _HOUR and "hour" not in header.lower():
+        for row, cell in enumerate(cells):
+            if cell.count(":") == 1 and not stamps[cell].date:
+                problem = "could be minutes and seconds, or hours and minutes. Write it as h:mm:ss"
+                raise table.error(row, problem, position)
     notes: list[str] = []
     if numbers:
-        as_dates = {cell: stamp for cell, number in numbers.items() if (stamp := stamp_of_number(number))}
+        parsed = {cell: stamp_of_number(number) for cell, number in numbers.items()}
+        as_dates = {cell: stamp for cell, stamp in parsed.items() if stamp}
         if len(as_dates) == len(numbers) and _counts_dates(header, unit, list(numbers.values())):
             stamps = stamps | as_dates
             numbers = {}
@@ -249,24 +256,25 @@ def _column(table: TimeColumns, position: int, times: Times) -> Stated:
         if stamp.seconds >= 2**31:
             raise table.error(row, "is more than 68 years from the start", position)
     if found[0].date:
-        return Stated("dated" if any(stamp.seconds for stamp in found) else "date", found)
+        return StatedTimes("dated" if any(stamp.seconds for stamp in found) else "date", found)
     if (found[0].day, found[0].weekday) != (None, None):
-        return Stated("on days", found)
+        return StatedTimes("on days", found)
     if len(numbers) == len(stamps):
         words = set(header_words(header))
         of_day = "clock" in words or {"of", "day"} <= words or zone is not None
         by_the_clock = of_day and not _says_elapsed(header) and max(stamp.seconds for stamp in found) <= DAY
-        return Stated("days" if unit == DAY else "clock" if by_the_clock else "elapsed", found, unit, notes)
-    return Stated("clock" if _on_the_clock(table, position, found) else "elapsed", found, notes=notes)
+        kind = "clock" if by_the_clock else "elapsed"
+        return StatedTimes("days" if unit == DAY else kind, found, unit, notes)
+    return StatedTimes("clock" if _on_the_clock(table, position, found) else "elapsed", found, notes=notes)
 
 
-def _weekdays(table: TimeColumns, position: int) -> Stated:
+def _weekdays(table: TimeColumns, position: int) -> StatedTimes:
     days = []
     for row, cell in enumerate(table.columns[position]):
         if (day := weekday_of(cell)) is None:
             raise table.error(row, "is not a day of the week", position)
         days.append(day)
-    return Stated("days", [Stamp(0, weekday=day) for day in days])
+    return StatedTimes("days", [Stamp(0, weekday=day) for day in days])
 
 
 def _number(table: TimeColumns, position: int, row: int, cell: str) -> float:
@@ -276,32 +284,37 @@ def _number(table: TimeColumns, position: int, row: int, cell: str) -> float:
         option = "comma" if "," in cell else "point"
         problem = f"could be a decimal or have a thousands separator. Give --decimal {option}, or remove the separator"
         raise table.error(row, problem, position)
-    if (number := float(cell.replace(",", ".").replace("\u2212", "-"))) < 0:
+    number = float(cell.replace(",", ".").replace("\u2212", "-"))
+    if number < 0:
         raise table.error(row, "must be zero or positive", position)
     return number
 
 
 def unit_in(table: TimeColumns, header: str) -> float | None:
-    """The seconds in the unit of 'time (min)', 'time_s' or 'hour of day'."""
+    """Return the seconds in the unit of 'time (min)', 'time_s' or 'hour of day'."""
     bracketed = (split_unit(header)[1] or "").lower()
     words = [*re.findall(r"[a-z]+", bracketed), *header_words(header)]
-    if ":" in bracketed or "/" in bracketed:  # a format, such as h:mm
+    if ":" in bracketed or "/" in bracketed:  # This is a format, such as h:mm.
         words = header_words(header)
     elif bracketed in ("ms", "us", "ns", "week", "weeks", "month", "months", "year", "years"):
         raise InputError(f"{table.path}: column '{printable(header)}' must be in seconds, minutes, hours or days.")
-    sizes = [size for word in words if (size := size_of("min" if word == "m" else word, "time"))]
+    named = (size_of("min" if word == "m" else word, "time") for word in words)
+    sizes = list(filter(None, named))
     return None if "of" in words and words[-1] == "day" and len(sizes) == 1 else next(iter(sizes), None)
 
 
 def _counts_dates(header: str, unit: float | None, numbers: list[float]) -> bool:
-    """Whether numbers that could be dates are. 43200 may be a spreadsheet's day, or the seconds in half a day."""
+    """Tell whether numbers that could be dates are. 43200 may be a spreadsheet's day, or the seconds in half a day."""
     if min(numbers) > 1e8 or "date" in header.lower():
         return True
     return unit in (None, DAY) and any(number % 60 for number in numbers)
 
 
 def _likely_unit(table: TimeColumns, position: int, numbers: list[float], times: Times, notes: list[str]) -> float:
-    """With no unit, times are hours as in EPANET, or seconds as in WNTR if they are far too large for hours."""
+    """Guess the unit.
+
+    With no unit, times are hours as in EPANET, or seconds as in WNTR if they are far too large for hours.
+    """
     distinct = np.unique([0, *numbers])
     header = printable(table.headers[position]) or "time"
     if len(distinct) == 1:
@@ -312,9 +325,9 @@ def _likely_unit(table: TimeColumns, position: int, numbers: list[float], times:
     step = steps[0] if len(steps) and np.allclose(steps, steps[0]) else 0
     if step == times.pattern_step and step > 24:
         unit = 1.0
-    elif least_step < 5 or not too_late or step * _HOUR == times.pattern_step:
+    elif least_step < READING.max_hour_step or not too_late or step * _HOUR == times.pattern_step:
         unit = _HOUR
-    elif least_step >= 300:
+    elif least_step >= READING.min_second_step:
         unit = 1.0
     else:
         raise InputError(
@@ -329,13 +342,16 @@ def _likely_unit(table: TimeColumns, position: int, numbers: list[float], times:
 
 
 def _without_1900(stamp: Stamp) -> Stamp:
-    """A spreadsheet's time cell of 24:00 or more is stored as a day in January 1900."""
+    """Remove a false date. A spreadsheet's time cell of 24:00 or more is stored as a day in January 1900."""
     match = re.fullmatch(r"1900-01-(\d\d)", stamp.date)
     return Stamp(stamp.seconds + DAY * int(match[1])) if match else stamp
 
 
 def _on_the_clock(table: TimeColumns, position: int, stamps: list[Stamp]) -> bool:
-    """h:mm is a time of day, unless the header, the cells' type or a time past 24:00 says otherwise."""
+    """Tell whether the column holds times of day.
+
+    h:mm is a time of day, unless the header, the cells' type or a time past 24:00 says otherwise.
+    """
     header = table.headers[position]
     forms = [stamp.form for stamp in stamps]
     if "am/pm" in forms:
@@ -348,7 +364,7 @@ def _on_the_clock(table: TimeColumns, position: int, stamps: list[Stamp]) -> boo
 
 
 def may_be_either_half(cell: str) -> bool:
-    """Beside 4 PM, 2:00 could be in the morning or the afternoon. 02:00 and 14:00 could not."""
+    """Tell whether a time could be in the morning or the afternoon, as 2:00 could and 02:00 could not."""
     return bool(re.fullmatch(r"([1-9]|1[0-2])(:\d\d){0,2}", cell))
 
 

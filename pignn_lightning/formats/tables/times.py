@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pignn_lightning.formats.tables.dates import Calendar, dates_of, from_time_zero, start_of
+from pignn_lightning.formats.tables.settings import READING
 from pignn_lightning.formats.tables.stamps import WEEKDAYS, lacks_year
-from pignn_lightning.formats.tables.time_columns import Stated, TimeColumns, stated_in
+from pignn_lightning.formats.tables.time_columns import StatedTimes, TimeColumns, stated_in
 from pignn_lightning.network.operation import DAY
 
 __all__ = ["WEEK", "Calendar", "RowTimes", "TableTimes", "read_times"]
@@ -22,19 +23,19 @@ class RowTimes:
     """Whole seconds from time zero, for each row of a table. Those of rows before it are negative."""
 
     seconds: NDArray[np.float64]
-    cycle: int = 0  # a day for bare times of day and a week for weekdays, which are placed in the first such cycle
-    may_be_periods: bool = False  # whether they are written as the periods of a pattern may be
+    cycle: int = 0  # Times of day repeat after a day and weekdays after a week, and are placed in the first such cycle.
+    may_be_periods: bool = False  # This says whether they are written as the periods of a pattern may be.
 
 
 @dataclass(frozen=True)
 class TableTimes:
     tables: list[RowTimes]
-    start: datetime | None  # of time zero, if dates show it
+    start: datetime | None  # This is the moment of time zero, if dates show it.
     notes: list[str]
 
 
 def read_times(tables: Sequence[TimeColumns], calendar: Calendar) -> TableTimes:
-    """The tables of one job are read together, since their dates and weekdays share one time zero."""
+    """Read the tables of one job together, since their dates and weekdays share one time zero."""
     stated = [stated_in(table, calendar.times) for table in tables]
     notes = [note for each in stated for note in each.notes]
     start = start_of(calendar)
@@ -51,9 +52,11 @@ def read_times(tables: Sequence[TimeColumns], calendar: Calendar) -> TableTimes:
             zero = None if lacks_year(stated[dated[0]].stamps[0].date) else zero
             day = f"{zero:%Y-%m-%d %Z}".strip() if zero else "the earliest day of the tables"
             notes.append(f"Time zero was taken to be {_clock(clock_start)} on {day}. Give --start if that is wrong.")
-    elif start and len(readings := {start.wall_times(order)[0] for order in start.orders}) == 1:
-        zero = readings.pop()
-        zero = datetime.combine(zero.date(), time(), zero.tzinfo) + timedelta(seconds=clock_start)
+    elif start:
+        candidates = {start.wall_times(order)[0] for order in start.orders}
+        if len(candidates) == 1:
+            given = candidates.pop()
+            zero = datetime.combine(given.date(), time(), given.tzinfo) + timedelta(seconds=clock_start)
     first_weekday = _first_weekday(tables, stated, zero, bool(start or dated), notes)
     results = []
     for i, (table, each) in enumerate(zip(tables, stated, strict=True)):
@@ -69,7 +72,10 @@ def read_times(tables: Sequence[TimeColumns], calendar: Calendar) -> TableTimes:
             days = np.array([stamp.day for stamp in each.stamps]) - _first_day(table, tables, stated, notes)
         elif each.kind == "clock":
             passed = _days_passed(table, each.seconds)
-            days, cycle = (days, DAY) if passed is None else (passed, 0)
+            if passed is None:
+                cycle = DAY
+            else:
+                days = passed
         if each.kind == "elapsed":
             results.append(RowTimes((each.seconds + DAY * days).round(), may_be_periods=True))
             continue
@@ -91,8 +97,8 @@ def _clock(seconds: int) -> str:
     return f"{seconds // 3600:02}:{seconds // 60 % 60:02}"
 
 
-def _first_day(table: TimeColumns, tables: Sequence[TimeColumns], stated: list[Stated], notes: list[str]) -> float:
-    """Day 1, or day 0 if any column of the table's file has one. Adds to `notes`."""
+def _first_day(table: TimeColumns, tables: Sequence[TimeColumns], stated: list[StatedTimes], notes: list[str]) -> float:
+    """Return day 1, or day 0 if any column of the table's file has one. Adds to `notes`."""
     same_file = [each for other, each in zip(tables, stated, strict=True) if other.path == table.path]
     first = min([1.0, *(stamp.day for each in same_file for stamp in each.stamps if stamp.day is not None)])
     notes.append(f"{table.path}: the run was taken to start on day {first:g}.")
@@ -100,9 +106,12 @@ def _first_day(table: TimeColumns, tables: Sequence[TimeColumns], stated: list[S
 
 
 def _first_weekday(
-    tables: Sequence[TimeColumns], stated: list[Stated], zero: datetime | None, dated: bool, notes: list[str]
+    tables: Sequence[TimeColumns], stated: list[StatedTimes], zero: datetime | None, dated: bool, notes: list[str]
 ) -> int:
-    """That of time zero. With no date, it is the earliest named, unless the rows run in order through a weekend."""
+    """Return the weekday of time zero.
+
+    With no date, it is the earliest named, unless the rows run in order through a weekend.
+    """
     named = [list(dict.fromkeys(s.weekday for s in each.stamps if s.weekday is not None)) for each in stated]
     if zero or not any(named):
         return zero.weekday() if zero else 0
@@ -112,15 +121,16 @@ def _first_weekday(
     every = [day for days in named for day in days]
     later = [[(day - every[0]) % 7 for day in days] for days in named]
     steps = np.diff(sorted({day for days in later for day in days}))
-    first = every[0] if all(days == sorted(days) for days in later) and (steps <= 3).all() else min(every)
+    in_order = all(days == sorted(days) for days in later) and (steps <= READING.max_weekday_step).all()
+    first = every[0] if in_order else min(every)
     notes.append(f"The run was taken to start on a {WEEKDAYS[first].capitalize()}. Give --start if that is wrong.")
     return first
 
 
 def _zone_shifts(
-    table: TimeColumns, stated: Stated, own: tzinfo | None, zero: datetime | None, notes: list[str]
+    table: TimeColumns, stated: StatedTimes, own: tzinfo | None, zero: datetime | None, notes: list[str]
 ) -> NDArray[np.float64]:
-    """The seconds by which the network's clocks, which keep the zone `own`, are ahead of each time of day."""
+    """Return the seconds by which the network's clocks, which keep the zone `own`, are ahead of each time of day."""
     zones = [stamp.zone for stamp in stated.stamps]
     moment = zero.replace(tzinfo=None) if zero else None
     if own is None and any(zones):
@@ -140,7 +150,10 @@ def _zone_shifts(
 
 
 def _days_passed(table: TimeColumns, seconds: NDArray[np.float64]) -> NDArray[np.float64] | None:
-    """If times of day come round again, the rows are in order through several days, and each fall is a midnight."""
+    """Count the midnights before each row.
+
+    If times of day come round again, the rows are in order through several days, and each fall is a midnight.
+    """
     series = table.rows_by_series()
     days = np.zeros(len(seconds))
     for rows in series:

@@ -25,7 +25,7 @@ def _table(sizes: dict[str, float]) -> dict[str, float]:
     return {word: size for words, size in sizes.items() for word in words.split()}
 
 
-#: For each dimension, the size of each unit in SI.
+#: For each dimension, this has the size of each unit in SI.
 SIZES = {
     "flow": _table({f"{name.lower()} {_SPELLINGS.get(name, '')}": size for name, (size, _) in FLOW_UNITS.items()})
     | {"l/h": 1e-3 / 3600, "m3/min": 1 / 60},
@@ -47,7 +47,7 @@ SIZES = {
 }
 
 
-#: The dimension of each quantity that is not itself a key of `SIZES`.
+#: This has the dimension of each quantity that is not itself a key of `SIZES`.
 _DIMENSIONS = dict.fromkeys(("head", "level", "elevation", "reservoir head", "diameter"), "length")
 _DIMENSIONS |= dict.fromkeys(("demand", "extra demand"), "flow") | dict.fromkeys(("status", "speed"), "number")
 _SETTING_QUANTITIES = {"PRV": "pressure", "PSV": "pressure", "PBV": "pressure", "FCV": "flow"}
@@ -97,9 +97,15 @@ def dimension_of(quantity: str) -> str:
 
 
 def split_unit(header: str) -> tuple[str, str | None]:
-    """'A (L/s)' gives 'A' and 'L/s'."""
+    """Split a header such as 'A (L/s)' into 'A' and 'L/s'."""
     match = _SUFFIX.fullmatch(header)
     return (match[1], match[2].strip()) if match else (header, None)
+
+
+def units_of_headers(headers: list[str]) -> dict[int, str]:
+    """Map the position of each header that ends in a bracket to what the bracket holds."""
+    units = (split_unit(header)[1] for header in headers)
+    return {position: unit for position, unit in enumerate(units) if unit}
 
 
 def size_of(unit: str, dimension: str) -> float | None:

@@ -7,12 +7,13 @@ from typing import BinaryIO
 from xml.etree import ElementTree
 
 _SUSPECT = re.compile(rb"""t=["']e["']|<(\w+:)?f[ >]""")
-_BOOK, _RELATIONS = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
-_MOST_ROWS = 2**20  # in a sheet
+_BOOK = "xl/workbook.xml"
+_RELATIONS = "xl/_rels/workbook.xml.rels"
+_MOST_ROWS = 2**20  # A sheet has at most so many rows.
 
 
 def cell_name(row: int, position: int) -> str:
-    """Row 3 and position 1 give B3."""
+    """Name a cell, so that row 3 and position 1 give B3."""
     letters = ""
     number = position + 1
     while number:
@@ -22,7 +23,7 @@ def cell_name(row: int, position: int) -> str:
 
 
 def cells_without_values(file: BinaryIO, sheet: str) -> Iterator[tuple[int, int, str]]:
-    """The row's number, the column's position and the text, such as #N/A or =B2*2, of each."""
+    """Yield the row's number, the column's position and the text, such as #N/A or =B2*2, of each."""
     content = _sheet_content(file, sheet)
     if not _SUSPECT.search(content):
         return
@@ -49,7 +50,7 @@ def _position(name: str, default: int) -> int:
 
 
 def _sheet_content(file: BinaryIO, sheet: str) -> bytes:
-    """Empty for the other formats of workbooks."""
+    """Return a sheet's XML, which is empty for the other formats of workbooks."""
     if not zipfile.is_zipfile(file):
         return b""
     with zipfile.ZipFile(file) as archive:

@@ -10,9 +10,9 @@ import polars as pl
 
 from pignn_lightning.formats.text import as_cell
 
-_GROUP_VALUES = 1_000_000  # in a Parquet row group, at least
+_GROUP_VALUES = 1_000_000  # A Parquet row group has at least so many values.
 _GROUP_ROWS = _CACHED_ROWS = 256
-#: By a float's binary exponent, the power of ten that leaves ten or eleven digits before the point.
+#: For a float's binary exponent, this is the power of ten that leaves ten or eleven digits before the point.
 _SCALES = 10.0 ** (9 - np.floor((np.arange(2048) - 1023) * np.log10(2))).clip(0, 22)
 
 
@@ -26,7 +26,7 @@ def _rounded(values: np.ndarray) -> np.ndarray:
     result = values * scales
     np.rint(result, out=result)
     result /= scales
-    result += 0.0  # turns -0 into 0
+    result += 0.0  # This turns -0 into 0.
     return result
 
 
@@ -44,7 +44,7 @@ def _with_texts(parts: Sequence[Any]) -> list[Any]:
 
 
 def _transposed(blocks: Sequence[np.ndarray]) -> np.ndarray:
-    """[columns, rows] from blocks of rows, a few at a time so that they stay in the cache."""
+    """Return [columns, rows] from blocks of rows, a few at a time so that they stay in the cache."""
     result = np.empty((blocks[0].shape[1], sum(map(len, blocks))), blocks[0].dtype)
     done = 0
     for block in blocks:
@@ -56,15 +56,18 @@ def _transposed(blocks: Sequence[np.ndarray]) -> np.ndarray:
 
 
 class TableFile(ExitStack):
-    """Each part that is added is a column, or an array [rows, columns]. In a column, NaN is a missing value."""
+    """A table being written.
+
+    Each part that is added is a column, or an array [rows, columns]. In a column, NaN is a missing value.
+    """
 
     def add(self, *parts: Any, words: Sequence[str] = ()) -> None:
-        """In CSV, `words` replace an array's codes."""
+        """Add rows. In CSV, `words` replace an array's codes."""
         raise NotImplementedError
 
 
 class _Csv(TableFile):
-    """Numbers have ten significant digits or more."""
+    """A CSV file, whose numbers have ten significant digits or more."""
 
     def __init__(self, path: Path, headers: list[str]) -> None:
         super().__init__()
@@ -88,7 +91,7 @@ class _Csv(TableFile):
 
 
 class _Parquet(TableFile):
-    """Numbers are whole. Blocks wait until they fill a row group."""
+    """A Parquet file, whose numbers keep every digit. Blocks wait until they fill a row group."""
 
     def __init__(self, path: Path, headers: list[str]) -> None:
         super().__init__()
@@ -137,12 +140,12 @@ class _Parquet(TableFile):
 
 
 def open_table(path: Path, headers: list[str]) -> TableFile:
-    """The suffix decides the format."""
+    """Open a table for writing, in the format of its suffix."""
     return (_Csv if path.suffix == ".csv" else _Parquet)(path, headers)
 
 
 def write_table(path: Path, columns: Any) -> None:
-    """From a data frame, or a mapping of lists of text and of arrays."""
+    """Write a table from a data frame, or a mapping of lists of text and of arrays."""
     parts = (columns[name] for name in columns)
     with open_table(path, list(columns)) as table:
         table.add(*(list(part) if np.asarray(part).dtype.kind in "OU" else np.asarray(part) for part in parts))

@@ -7,15 +7,11 @@ import numpy as np
 
 from pignn_lightning.studies.measurements.channels import Channel
 from pignn_lightning.studies.measurements.record import Floats, Indices
-
-LONGEST_MOVE = 1800  # s, by which a reading may be moved to share a row
-_SPOT_MOVE = 120.0  # s, if the sensor has too few readings to show its interval
-_FEWEST_REGULAR = 10  # readings, to call a channel regular
-_BRIDGED = 3  # intervals; a regular input is not known in a longer gap
+from pignn_lightning.studies.measurements.settings import ALIGNMENT
 
 
 def without_repeats(channel: Channel) -> tuple[Channel, int, Indices]:
-    """In order, with the first reading of each time and no gaps.
+    """Return the channel in order, with the first reading of each time and no gaps.
 
     Also gives the number of readings that only repeat that one, and the times of those that contradict it.
     """
@@ -29,21 +25,22 @@ def without_repeats(channel: Channel) -> tuple[Channel, int, Indices]:
 
 
 def interval_of(times: Indices) -> float | None:
-    """The time between readings, if they come at one pace but for gaps."""
-    if len(times) < _FEWEST_REGULAR:
+    """Return the time between readings, if they come at one pace but for gaps."""
+    if len(times) < ALIGNMENT.min_regular_readings:
         return None
     steps = np.diff(times)
     interval = float(np.quantile(steps, 0.5, method="lower"))
-    return interval if (np.abs(steps - interval) <= 0.25 * interval).mean() >= 0.7 else None
+    on_time = np.abs(steps - interval) <= ALIGNMENT.step_tolerance * interval
+    return interval if on_time.mean() >= ALIGNMENT.min_regular_share else None
 
 
 def nearest(rows: Indices, times: np.ndarray) -> Indices:
-    """The position of the row that is nearest to each time; of two, the earlier."""
+    """Return the position of the row that is nearest to each time; of two, the earlier."""
     return np.searchsorted((rows[:-1] + rows[1:]) / 2, times)
 
 
 def common_rows(channels: Sequence[Channel]) -> tuple[Indices, list[Indices]]:
-    """The times of the rows, and for each channel the time of the row that each of its readings goes to.
+    """Return the times of the rows, and for each channel the time of the row that each of its readings goes to.
 
     Of the sensors with many readings, the one whose times the others share most sets the rows. A reading of another
     joins the nearest row that is within half of that sensor's interval, and otherwise adds a row.
@@ -52,12 +49,14 @@ def common_rows(channels: Sequence[Channel]) -> tuple[Indices, list[Indices]]:
     shared = [counts[np.searchsorted(every, channel.at)].sum() for channel in channels]
     order = sorted(range(len(channels)), key=lambda i: (-shared[i], -len(channels[i].at)))
     most = max(len(channel.at) for channel in channels)
-    order.sort(key=lambda i: len(channels[i].at) < 0.6 * most)
+    order.sort(key=lambda i: len(channels[i].at) < ALIGNMENT.min_leader_share * most)
     rows = channels[order[0]].at
     placed = [channel.at for channel in channels]
     for position in order[1:]:
-        placed[position] = _joined(rows, channels[position].at)
-        if len(new := placed[position][rows[nearest(rows, placed[position])] != placed[position]]):
+        times = _joined(rows, channels[position].at)
+        placed[position] = times
+        new = times[rows[nearest(rows, times)] != times]
+        if len(new):
             rows = np.sort(np.append(rows, np.unique(new)))
     return rows, placed
 
@@ -66,15 +65,20 @@ def _joined(rows: Indices, times: Indices) -> Indices:
     lags = times - rows[nearest(rows, times)]
     if not lags.any():
         return times
-    reach = _SPOT_MOVE
+    reach = ALIGNMENT.max_spot_shift
     expected = times.astype(float)
     if len(times) > 2:
-        reach = min(np.quantile(np.diff(times), 0.1) / 2, LONGEST_MOVE if len(times) > 3 else _SPOT_MOVE)
-    if (interval := interval_of(times)) and (step := interval_of(rows)):
-        # A logger that is half a step out must not fall now on one side and now on the other.
+        short_step = np.quantile(np.diff(times), ALIGNMENT.short_step_quantile)
+        reach = min(short_step / 2, ALIGNMENT.max_shift if len(times) > 3 else ALIGNMENT.max_spot_shift)
+    interval = interval_of(times)
+    step = interval_of(rows)
+    if interval and step:
+        # A logger that is half a step out must not fall now on one side and now on the other. So its lag is
+        # taken as the circular mean of the lags of its readings.
         phase = np.exp(2j * np.pi * lags[np.abs(lags) <= step] / step).sum() / len(lags)
-        reach = min(interval / 2, LONGEST_MOVE)
-        if abs(phase) > 0.7 and abs(lag := np.angle(phase) * step / (2 * np.pi)) <= reach + 1:
+        reach = min(interval / 2, ALIGNMENT.max_shift)
+        lag = np.angle(phase) * step / (2 * np.pi)
+        if abs(phase) > ALIGNMENT.min_lag_coherence and abs(lag) <= reach + 1:
             expected -= lag
     joined = rows[nearest(rows, expected)]
     distances = np.abs(joined - expected)
@@ -85,14 +89,17 @@ def _joined(rows: Indices, times: Indices) -> Indices:
 
 
 def repeated_every(channel: Channel, cycle: int, rows: Indices) -> Channel:
-    """Times of day, or weekdays, for every day or week that the rows span."""
+    """Repeat times of day, or weekdays, for every day or week that the rows span."""
     shifts = cycle * np.arange(rows[0] // cycle - 2, rows[-1] // cycle + 2)
     once, _, _ = without_repeats(replace(channel, at=channel.at % cycle))
     return replace(once, at=(shifts[:, None] + once.at).ravel(), values=np.tile(once.values, len(shifts)))
 
 
 def known_at(channel: Channel, rows: Indices) -> Floats:
-    """An input at the times of the rows, or NaN. A value holds until the next; a reservoir's head is interpolated."""
+    """Return an input at the times of the rows, or NaN.
+
+    A value holds until the next; a reservoir's head is interpolated.
+    """
     times = channel.at
     values = channel.values
     interval = interval_of(channel.at)
@@ -103,8 +110,8 @@ def known_at(channel: Channel, rows: Indices) -> Floats:
     if interval is None:
         return found
     gaps = np.append(np.diff(times), np.inf)[before]
-    found[(gaps > _BRIDGED * interval) & (rows - times[before] > interval)] = np.nan
-    if len(rows) > 1 and interval <= 1.5 * np.median(np.diff(rows)):  # logged as the readings are, by another clock
+    found[(gaps > ALIGNMENT.max_bridged_intervals * interval) & (rows - times[before] > interval)] = np.nan
+    if len(rows) > 1 and interval <= ALIGNMENT.max_interval_in_rows * np.median(np.diff(rows)):
         closest = nearest(times, rows)
         taken = np.abs(times[closest] - rows) < interval / 2
         taken &= np.isnan(found) | (channel.quantity != "reservoir head")

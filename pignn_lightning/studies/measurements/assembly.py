@@ -11,7 +11,6 @@ from pignn_lightning.formats.tables.logs import Log
 from pignn_lightning.formats.tables.subjects import Subject
 from pignn_lightning.formats.tables.times import Calendar
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.operation import DAY
 from pignn_lightning.network.units import Units
 from pignn_lightning.studies.measurements import alignment
 from pignn_lightning.studies.measurements.channels import (
@@ -27,13 +26,16 @@ from pignn_lightning.studies.measurements.cleaning import faults_in
 from pignn_lightning.studies.measurements.plausibility import check_units
 from pignn_lightning.studies.measurements.quantities import INPUTS, KINDS, READINGS, names_for, subject_of
 from pignn_lightning.studies.measurements.record import Floats, Indices, Known, LeftOut, Record
-from pignn_lightning.studies.measurements.row_times import Places, Placing, place
+from pignn_lightning.studies.measurements.row_times import LogPlacement, RowPlacement, place
+from pignn_lightning.studies.measurements.settings import ALIGNMENT
 from pignn_lightning.studies.measurements.tags import Tag, TagTable
 from pignn_lightning.wording import agreeing, counted, named, span
 
-MISSING, REPEATED, CONFLICTING = "missing", "a repeated row", "a second, different value for one time"
+MISSING = "missing"
+REPEATED = "a repeated row"
+CONFLICTING = "a second, different value for one time"
 
-#: From the name of a table and what it is about, to its log.
+#: A function that reads the log of a table, given the table's name and what it is about.
 Read = Callable[[str, Subject], Log]
 
 
@@ -46,18 +48,18 @@ def assemble(
     calendar: Calendar,
     keep_empty_rows: bool = False,
 ) -> Record:
-    """`given` has the names of the job's tables, as in `quantities.TABLES`."""
+    """Build the record. `given` has the names of the job's tables, as in `quantities.TABLES`."""
     notes = list(tag_table.notes)
     sources = _sources(network, units, given, read, tag_table.tags, notes)
     sources.sort(key=lambda source: not _has_readings(source[1]))
     measured = sum(_has_readings(channels) for _, channels in sources)
     if not measured:
         raise InputError("The tables have no reading of a pressure, a head, a flow or a tank's level.")
-    placing = place([log for log, _ in sources], measured, calendar)
-    placed = [(c, places) for (_, channels), places in zip(sources, placing.logs, strict=True) for c in channels]
-    del sources  # the labels of a long export are large
-    every = [places.at for places in placing.logs[:measured] if places.at is not None and keep_empty_rows]
-    return _Assembly(network, placing, notes + placing.notes, every).record(placed)
+    placement = place([log for log, _ in sources], measured, calendar)
+    placed = [(c, places) for (_, channels), places in zip(sources, placement.logs, strict=True) for c in channels]
+    del sources  # The labels of a long export take much memory.
+    every = [places.at for places in placement.logs[:measured] if places.at is not None and keep_empty_rows]
+    return _Assembly(network, placement, notes + placement.notes, every).record(placed)
 
 
 def _has_readings(channels: list[Channel]) -> bool:
@@ -100,19 +102,20 @@ def _sources(
 
 
 class _Assembly:
-    def __init__(self, network: Network, placing: Placing, notes: list[str], wanted: list[Indices]) -> None:
+    def __init__(self, network: Network, placement: RowPlacement, notes: list[str], wanted: list[Indices]) -> None:
         """`wanted` has the times or samples that need a row even if it has no reading."""
         self.network = network
-        self.placing = placing
+        self.placement = placement
         self.notes = notes
         self.wanted = wanted
         self.left_out = Counter[tuple[str, str]]()
         self.conflicts: list[Indices] = []
 
-    def record(self, placed: list[tuple[Channel, Places]]) -> Record:
+    def record(self, placed: list[tuple[Channel, LogPlacement]]) -> Record:
         sensors = list[Channel]()
-        inputs = list[tuple[Channel, Places]]()
-        for channel, places in zip(named_apart([c for c, _ in placed]), [p for _, p in placed], strict=True):
+        inputs = list[tuple[Channel, LogPlacement]]()
+        channels = named_apart([channel for channel, _ in placed])
+        for channel, (_, places) in zip(channels, placed, strict=True):
             if (tidy := self._tidied(channel, places)) is None:
                 continue
             if channel.quantity in READINGS:
@@ -120,20 +123,21 @@ class _Assembly:
             else:
                 inputs.append((tidy, places))
         placed.clear()
+        channels.clear()
         if not sensors:
             raise InputError("The tables have no reading: every cell for a sensor is empty, or marks a gap.")
         self._note_conflicts()
         self.notes += check_units(self.network, sensors + [channel for channel, _ in inputs])
         rows, readings = self._readings(sensors)
         known = {kind.table: self._known(quantity, inputs, rows) for quantity, kind in INPUTS.items()}
-        placing = self.placing
+        placement = self.placement
         extra = known.pop("extra_demands")
         record = Record(
             sensors=tuple(sensor_of(self.network, channel) for channel in sensors),
             readings=readings,
-            times=rows if placing.timed else None,
-            samples=None if placing.samples is None else placing.samples[rows],
-            start=placing.start,
+            times=rows if placement.timed else None,
+            samples=None if placement.samples is None else placement.samples[rows],
+            start=placement.start,
             known={name: each for name, each in known.items() if each is not None},
             extra_demands=extra,
         )
@@ -141,8 +145,8 @@ class _Assembly:
         left_out = tuple(LeftOut(*key, int(count)) for key, count in self.left_out.items() if count)
         return replace(record, left_out=left_out, notes=tuple(dict.fromkeys(self.notes)))
 
-    def _tidied(self, channel: Channel, places: Places) -> Channel | None:
-        """At its times or samples, in order, with no gaps or repeats. None if nothing is left."""
+    def _tidied(self, channel: Channel, places: LogPlacement) -> Channel | None:
+        """Return the channel at its times or samples, in order, with no gaps or repeats. None if nothing is left."""
         if channel.quantity == "extra demand":
             channel = replace(channel, values=np.nan_to_num(channel.values))
         blanks = int(np.isnan(channel.values).sum())
@@ -150,11 +154,11 @@ class _Assembly:
             channel = replace(channel, at=places.at[channel.at])
             if channel.quantity == "extra demand" and not places.exact:
                 channel = _ended_by_next_test(channel, places)
-        if not self.placing.timed:
+        if not self.placement.timed:
             channel = channel.keep(channel.at >= 0)
         channel, repeats, conflicts = alignment.without_repeats(channel)
-        if len(conflicts) and not self.placing.timed:
-            samples = self.placing.samples
+        if len(conflicts) and not self.placement.timed:
+            samples = self.placement.samples
             label = f" for sample '{printable(samples[conflicts[0]])}'" if samples is not None else ""
             raise InputError(
                 f"{channel.source}: {printable(channel.name)} has two different values{label}. Give each sample a name "
@@ -172,7 +176,7 @@ class _Assembly:
 
     def _note_conflicts(self) -> None:
         times = np.unique(np.concatenate(self.conflicts))
-        start = self.placing.start
+        start = self.placement.start
         if len(times) and start is not None and start.tzinfo is None and times[-1] - times[0] < 3600:
             self.notes.append(
                 "Some times within one hour come twice, with different values, and the first of each was kept. If the "
@@ -180,8 +184,8 @@ class _Assembly:
             )
 
     def _readings(self, channels: list[Channel]) -> tuple[Indices, Floats]:
-        """The times or the samples that have any reading, and the readings [rows, sensors]."""
-        if self.placing.timed:
+        """Return the times or the samples that have any reading, and the readings [rows, sensors]."""
+        if self.placement.timed:
             rows, places = alignment.common_rows(channels)
         else:
             places = [channel.at for channel in channels]
@@ -193,7 +197,7 @@ class _Assembly:
         for column, (channel, at) in enumerate(zip(channels, places, strict=True)):
             readings[np.searchsorted(rows, at), column] = channel.values
             moves.append(int(np.abs(at - channel.at).max()))
-            if self.placing.timed and (interval := alignment.interval_of(channel.at)):
+            if self.placement.timed and (interval := alignment.interval_of(channel.at)):
                 steps = np.diff(channel.at)
                 ends = (at[0] - rows[0]) // interval + (rows[-1] - at[-1]) // interval
                 due = (np.round(steps / interval) - 1).clip(min=0).sum() + ends
@@ -203,19 +207,20 @@ class _Assembly:
                 f"The readings of {counted(moved, 'sensor')} were moved by up to {span(max(moves))}, to share their "
                 "times with the others."
             )
-        if self.placing.timed and (interval := alignment.interval_of(rows)):
+        if self.placement.timed and (interval := alignment.interval_of(rows)):
             self._note_breaks(np.diff(rows), interval)
         return rows, readings
 
     def _note_breaks(self, steps: Indices, interval: float) -> None:
-        if len(breaks := steps[steps > 1.75 * interval]):
+        breaks = steps[steps > ALIGNMENT.min_gap_intervals * interval]
+        if len(breaks):
             longest = "It lasts" if len(breaks) == 1 else "The longest lasts"
             self.notes.append(
                 f"The record has {counted(len(breaks), 'gap')} in which no sensor has a reading. {longest} "
                 f"{span(int(breaks.max()))}."
             )
 
-    def _known(self, quantity: str, inputs: list[tuple[Channel, Places]], rows: Indices) -> Known | None:
+    def _known(self, quantity: str, inputs: list[tuple[Channel, LogPlacement]], rows: Indices) -> Known | None:
         columns = dict[int, Floats]()
         outdated = list[Channel]()
         for channel, places in inputs:
@@ -227,7 +232,7 @@ class _Assembly:
             if quantity == "extra demand":
                 self._note_open_hydrant(channel, places, rows)
                 values = np.nan_to_num(values)
-            if (earlier := columns.get(channel.index)) is not None:  # several meters may serve one junction
+            if (earlier := columns.get(channel.index)) is not None:  # Several meters may serve one junction.
                 values = earlier + values if "demand" in quantity else np.where(np.isnan(earlier), values, earlier)
             columns[channel.index] = values
         if not columns:
@@ -259,10 +264,11 @@ class _Assembly:
             "value was held until then. Check the times."
         )
 
-    def _note_open_hydrant(self, channel: Channel, places: Places, rows: Indices) -> None:
+    def _note_open_hydrant(self, channel: Channel, places: LogPlacement, rows: Indices) -> None:
         if places.at is None or places.exact or not channel.values[-1]:
             return
-        if (later := int((rows > channel.at[-1]).sum())) and alignment.interval_of(channel.at) is None:
+        later = int((rows > channel.at[-1]).sum())
+        if later and alignment.interval_of(channel.at) is None:
             self.notes.append(
                 f"{channel.source}: the extra demand at {channel.name} never returns to 0, so it holds for the "
                 f"{counted(later, 'later row')} of readings. Add a row with 0 at the end of the test."
@@ -283,13 +289,17 @@ class _Assembly:
             were = agreeing(len(dead), "it was", "they were")
             self.notes.append(f"No reading of {named('sensor', dead)} is usable, so {were} left out.")
             record = record.with_sensors(np.flatnonzero(alive).tolist())
-        if not self.placing.timed and record.samples is None and rows[kept][-1] >= kept.sum():
-            record = replace(record, samples=(rows + 1).astype(str).astype(object))  # so that they keep their numbers
+        if not self.placement.timed and record.samples is None and rows[kept][-1] >= kept.sum():
+            # Samples without names keep their numbers, though some rows are dropped.
+            record = replace(record, samples=(rows + 1).astype(str).astype(object))
         return record if kept.all() else record.take(kept)
 
 
-def _ended_by_next_test(channel: Channel, places: Places) -> Channel:
-    """A list of tests may name each hydrant only while it flows. Its times of day are those of the first day."""
+def _ended_by_next_test(channel: Channel, places: LogPlacement) -> Channel:
+    """Shut each hydrant at the next test.
+
+    A list of tests may name each hydrant only while it flows. Its times of day are those of the first day.
+    """
     at = channel.at
     values = channel.values
     if places.at is not None and values.all() and not alignment.interval_of(np.unique(at)):
@@ -299,13 +309,17 @@ def _ended_by_next_test(channel: Channel, places: Places) -> Channel:
     return replace(channel, at=at % places.cycle if places.cycle else at, values=values)
 
 
-def _is_outdated(channel: Channel, places: Places, rows: Indices) -> bool:
-    """Whether a series of demands or heads stops over a day early. A status or a setting may well stand for so long."""
+def _is_outdated(channel: Channel, places: LogPlacement, rows: Indices) -> bool:
+    """Tell whether a series of demands or heads stops over a day early.
+
+    A status or a setting may well stand for so long.
+    """
     is_series = places.at is not None and not places.exact and not places.cycle and len(channel.at) > 1
-    return is_series and channel.quantity in ("demand", "reservoir head") and rows[-1] - channel.at[-1] > DAY
+    ends_early = rows[-1] - channel.at[-1] > ALIGNMENT.max_input_age
+    return is_series and channel.quantity in ("demand", "reservoir head") and ends_early
 
 
-def _on_rows(channel: Channel, places: Places, rows: Indices) -> Floats:
+def _on_rows(channel: Channel, places: LogPlacement, rows: Indices) -> Floats:
     if places.at is None:
         return np.full(len(rows), channel.values[0])
     if places.exact:

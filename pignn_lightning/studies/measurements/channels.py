@@ -12,6 +12,7 @@ import numpy as np
 from pignn_lightning.errors import InputError, listing, printable
 from pignn_lightning.formats.tables.gaps import PERCENT, WORD
 from pignn_lightning.formats.tables.logs import Column, Log
+from pignn_lightning.formats.tables.settings import READING
 from pignn_lightning.formats.tables.units import unit_of
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
@@ -24,25 +25,36 @@ from pignn_lightning.studies.measurements.quantities import (
     size_in,
 )
 from pignn_lightning.studies.measurements.record import Floats, Indices, Quantity, Sensor
+from pignn_lightning.studies.measurements.settings import RANGES
 from pignn_lightning.studies.measurements.tags import Tag
 
-#: Numbers that telemetry writes in place of a reading.
+#: Telemetry writes these numbers in place of a reading.
 _PLACEHOLDERS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32768, -32767, 99999, 999999)
 _PLACEHOLDERS_BUT_FOR_FLOWS = (999.9, 9999, 9999.9, 32767, 65535)
-_HUGE = 1e9
 
 
 @dataclass(frozen=True)
 class Channel:
+    """The values of one tag or column, in SI units, with NaN for a gap.
+
+    Attributes:
+        quantity: a key of `quantities.KINDS`.
+        index: the element's position among those that can have this quantity.
+        source: the name of the table, for messages.
+        at: for each value, first its row of the log, and later its time in seconds or its sample.
+        unit, size: the unit in which the values were read, and its size in SI units.
+        stated: whether the user named that unit.
+    """
+
     name: str
-    quantity: str  # a key of `quantities.KINDS`
-    index: int  # among the elements of that kind
-    source: str  # its table
-    at: Indices  # at first rows of the log; then seconds from time zero, or rows of the record
-    values: Floats  # NaN for a gap
-    unit: str = ""  # in which it was read
-    size: float = 1.0  # of that unit in SI
-    stated: bool = False  # whether the user named the unit
+    quantity: str
+    index: int
+    source: str
+    at: Indices
+    values: Floats
+    unit: str = ""
+    size: float = 1.0
+    stated: bool = False
     elevation: float | None = None
     noise: float | None = None
 
@@ -51,7 +63,7 @@ class Channel:
 
 
 def channels_by_id(network: Network, units: Units, log: Log, quantity: str, tags: list[Tag]) -> list[Channel]:
-    """A tag that is named after its element describes that element's column."""
+    """Return the channels of a table by ID. A tag that is named after its element describes that element's column."""
     names = names_for(network, quantity)
     described = {tag.index: tag for tag in tags if tag.quantity == quantity and tag.name == names[tag.index]}
     return [
@@ -63,7 +75,9 @@ def channels_by_id(network: Network, units: Units, log: Log, quantity: str, tags
 def channels_by_tag(
     network: Network, units: Units, log: Log, tags: list[Tag], elsewhere: set[tuple[str, str]], notes: list[str]
 ) -> list[Channel]:
-    """Adds to `notes` the tags that only one of the two tables has. If each has such a tag, one is likely misspelt.
+    """Return the channels of an export, and add to `notes` the tags that only one of the two tables has.
+
+    If each has such a tag, one is likely misspelt.
 
     `elsewhere` has the names and quantities that tables by ID give.
     """
@@ -98,14 +112,13 @@ def channel_of(network: Network, units: Units, path: Path, column: Column, tag: 
     if stated := tag.unit or column.unit:
         unit = stated
         size = size_in(network, stated, quantity, dimension, place)
-    if (
-        tag.unit
-        and column.unit
-        and not np.isclose(size, size_in(network, column.unit, quantity, dimension, place), 0.02)
-    ):
-        raise InputError(f"{place} is in '{printable(column.unit, 20)}', but {tag.place} says '{tag.unit}'.")
+    if tag.unit and column.unit:
+        size_in_log = size_in(network, column.unit, quantity, dimension, place)
+        if not np.isclose(size, size_in_log, READING.unit_tolerance):
+            raise InputError(f"{place} is in '{printable(column.unit, 20)}', but {tag.place} says '{tag.unit}'.")
     placeholders = _PLACEHOLDERS if dimension == "flow" else _PLACEHOLDERS + _PLACEHOLDERS_BUT_FOR_FLOWS
-    written = np.where(np.isin(column.values, placeholders) | (np.abs(column.values) > _HUGE), np.nan, column.values)
+    missing = np.isin(column.values, placeholders) | (np.abs(column.values) > RANGES.max_written)
+    written = np.where(missing, np.nan, column.values)
     values = written * size * tag.factor
     worded = column.forms == WORD
     percent = column.forms == PERCENT
@@ -127,14 +140,19 @@ def channel_of(network: Network, units: Units, path: Path, column: Column, tag: 
 
 
 def _not_closed(network: Network, channel: Channel) -> Channel:
-    """Telemetry calls a valve open whenever water can pass, so one that regulates goes on doing so."""
+    """Read a valve's 'open' as active.
+
+    Telemetry calls a valve open whenever water can pass, so one that regulates goes on doing so.
+    """
     if not any(valve.link == channel.index for valve in network.valves) or network.statuses[channel.index] == OPEN:
         return channel
     return replace(channel, values=np.where(channel.values == OPEN, ACTIVE, channel.values))
 
 
 def at_fixed_heads(network: Network, channel: Channel) -> Channel | None:
-    """A head or a pressure at a tank gives its level, and at a reservoir it is a known input.
+    """Reinterpret a reading at a fixed head.
+
+    A head or a pressure at a tank gives its level, and at a reservoir it is a known input.
 
     None for the pressure that EPANET reports at a reservoir, which is always zero.
     """
@@ -164,12 +182,14 @@ def check_input(network: Network, channel: Channel, log: Log) -> None:
         wrong = ~np.isin(values, (CLOSED, OPEN, ACTIVE) if is_valve else (CLOSED, OPEN))
         rule = "0 (closed or off), 1 (open or on) or, for a valve, 2 (active)"
     elif channel.quantity == "speed":
-        wrong = (values < 0) | (values > 5)
+        wrong = (values < 0) | (values > READING.max_pump_speed)
         rule = "a relative speed, with 1 for the rated one. For percent, give the unit %"
     elif channel.quantity == "setting" and network.valves[channel.index].kind not in ("PRV", "PSV"):
         wrong = values < 0
         rule = "zero or positive"
-    for position in np.flatnonzero(wrong & ~np.isnan(values))[:1]:
+    wrong &= ~np.isnan(values)
+    if wrong.any():
+        position = wrong.argmax()
         raise InputError(
             f"{log.path}, row {log.row_numbers[channel.at[position]]}: the {channel.quantity} of "
             f"{KINDS[channel.quantity].element} {printable(names_for(network, channel.quantity)[channel.index])} is "
@@ -178,7 +198,10 @@ def check_input(network: Network, channel: Channel, log: Log) -> None:
 
 
 def named_apart(channels: Sequence[Channel]) -> list[Channel]:
-    """A node and a link may have the same ID, and a node may have both a pressure and a head."""
+    """Give each channel a name of its own.
+
+    A node and a link may have the same ID, and a node may have both a pressure and a head.
+    """
     readings = Counter(channel.name for channel in channels if channel.quantity in READINGS)
     everything = Counter(channel.name for channel in channels)
     seen = Counter[str]()

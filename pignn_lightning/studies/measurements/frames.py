@@ -17,7 +17,7 @@ from pignn_lightning.studies.measurements.tags import TagTable, read_tags
 
 
 class Tables(TypedDict, total=False):
-    """The tables that `calibrate`, `estimate` and `leaks` take. docs/measurements.md describes them."""
+    """The tables that `calibrate`, `estimate` and `leaks` take. docs/engineering/measurements.md describes them."""
 
     measured_pressures: Any
     measured_heads: Any

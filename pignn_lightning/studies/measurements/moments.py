@@ -14,14 +14,15 @@ from pignn_lightning.studies.measurements.record import Record
 
 
 def date_at(start: datetime, seconds: float) -> datetime:
-    """What the network's clocks show so long after time zero."""
+    """Return what the network's clocks show so long after time zero."""
     if start.tzinfo is None:
         return start + timedelta(seconds=seconds)
     return (start.astimezone(UTC) + timedelta(seconds=seconds)).astimezone(start.tzinfo)
 
 
 def seconds_at(network: Network, record: Record, when: Any, name: str, calendar: Calendar | None = None) -> int:
-    """From a date, a length of time, a number of seconds, or text as a table may have it, where a number is hours.
+    """Return the seconds from time zero for a date, a length of time, a number of seconds, or text as a table may have
+    it, where a number is hours.
 
     `name` is that of the argument or option, for messages.
     """

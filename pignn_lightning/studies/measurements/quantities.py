@@ -4,16 +4,15 @@ from dataclasses import dataclass, replace
 
 from pignn_lightning.errors import InputError, listing, printable
 from pignn_lightning.formats.tables.subjects import Subject
-from pignn_lightning.formats.tables.units import setting_quantity, size_of, unit_of
+from pignn_lightning.formats.tables.units import setting_quantity, size_of
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.units import Units
 
 
 @dataclass(frozen=True)
 class Kind:
-    table: str  # the name of its table by ID, as an option and as an argument
+    table: str  # This is the name of its table by ID, as an option and as an argument.
     element: str
-    dimension: str  # a key of `units.SIZES`
+    dimension: str  # This is a key of `units.SIZES`.
     plural: str
 
 
@@ -34,7 +33,7 @@ INPUTS = {
 KINDS = READINGS | INPUTS
 TABLES = (*(kind.table for kind in KINDS.values()), "measurements", "sensors")
 
-#: The units that messages suggest.
+#: Messages suggest these units.
 USUAL_UNITS = {
     "pressure": ("m", "bar", "psi", "kPa", "ft"),
     "length": ("m", "ft", "cm", "mm"),
@@ -65,16 +64,10 @@ def dimension_at(network: Network, quantity: str, index: int) -> str:
     return KINDS[quantity].dimension
 
 
-def unit_in_force(units: Units, dimension: str) -> tuple[str, float]:
-    """Its name, and its size in SI."""
-    size, name = unit_of(units, dimension)
-    return name, size
-
-
 def size_in(network: Network, unit: str, quantity: str, dimension: str, place: str) -> float:
-    """The size in SI of a unit that the user names."""
+    """Return the size in SI of a unit that the user names."""
     if dimension == "pressure" and unit.lower() == network.units.pressure_name.lower():
-        return network.units.pressure  # which allows for the file's specific gravity
+        return network.units.pressure  # This allows for the file's specific gravity.
     if quantity == "status" or (quantity == "setting" and dimension == "number"):
         return 1.0
     if (size := size_of(unit, dimension)) is not None:

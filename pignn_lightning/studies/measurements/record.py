@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any, Literal
@@ -14,7 +14,8 @@ from pignn_lightning.network.network import Network
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
-Rows = slice | NDArray[Any]  # a slice, indices or a mask
+Mask = NDArray[np.bool_]
+Rows = slice | NDArray[Any]  # Rows are chosen by a slice, indices or a mask.
 Quantity = Literal["pressure", "head", "flow", "level"]
 
 
@@ -22,16 +23,16 @@ Quantity = Literal["pressure", "head", "flow", "level"]
 class Sensor:
     """A logger of a node's pressure or head, a meter of a link's flow, or a gauge of a tank's level."""
 
-    name: str  # for messages, and unique in its record: the tag, or else the element's ID
-    element: str  # the ID of the node or link
+    name: str  # The name is unique in its record. It is the tag, or else the element's ID.
+    element: str  # This is the ID of the node or link.
     quantity: Quantity
-    index: int  # among the network's links for a flow, and otherwise among its nodes
-    datum: float = 0.0  # the head at which it reads zero: the logger's elevation, or the tank's bottom
-    noise: float | None = None  # the standard deviation of a reading, if the user gave it
+    index: int  # This counts among the network's links for a flow, and otherwise among its nodes.
+    datum: float = 0.0  # This is the head at which it reads zero: the logger's elevation, or the tank's bottom.
+    noise: float | None = None  # This is the standard deviation of a reading, if the user gave it.
 
     @classmethod
     def at(cls, network: Network, quantity: Quantity, element: str) -> Sensor:
-        """At the element's own elevation. The element must be in the network."""
+        """Make a sensor at the element's own elevation. The element must be in the network."""
         index = (network.link_names if quantity == "flow" else network.node_names).index(element)
         datum = float(network.elevations[index]) if quantity in ("pressure", "level") else 0.0
         return cls(element, element, quantity, index, datum)
@@ -42,7 +43,7 @@ class Known:
     """One input of the solver, for some of its columns."""
 
     columns: Indices
-    values: Floats  # [rows, columns], NaN where it is not known
+    values: Floats  # These are [rows, columns], with NaN where the input is not known.
 
     def take(self, rows: Rows) -> Known:
         return Known(self.columns, self.values[rows])
@@ -52,31 +53,36 @@ class Known:
 class LeftOut:
     """Readings of one sensor that were set aside for one reason."""
 
-    sensor: str  # its name
-    reason: str  # such as "stuck on one value"
+    sensor: str  # This is the sensor's name.
+    reason: str  # An example is "stuck on one value".
     count: int
 
 
 @dataclass(frozen=True)
 class Record:
-    """Pressures are in m of head above the sensor's datum, so that every reading but a flow is a head less a datum."""
+    """The readings and the known inputs.
+
+    Pressures are in m of head above the sensor's datum, so that every reading but a flow is a head less a datum.
+    """
 
     sensors: tuple[Sensor, ...]
-    readings: Floats  # [rows, sensors], NaN where there is none
-    times: Indices | None = None  # increasing seconds from the file's time zero; None if the rows are samples
-    samples: NDArray[np.object_] | None = None  # the labels of rows that are samples, if they have any
-    start: datetime | None = None  # the moment of time zero, if it is known
-    #: By the names of `Conditions`: demands, reservoir_heads, statuses, pump_speeds and valve_settings.
+    readings: Floats  # These are [rows, sensors], with NaN where there is no reading.
+    # These are increasing seconds from the file's time zero; None if the rows are samples.
+    times: Indices | None = None
+    samples: NDArray[np.object_] | None = None  # These are the labels of rows that are samples, if they have any.
+    start: datetime | None = None  # This is the moment of time zero, if it is known.
+    #: The keys are those of `Conditions`: demands, reservoir_heads, statuses, pump_speeds and valve_settings.
     known: Mapping[str, Known] = field(default_factory=dict)
-    extra_demands: Known | None = None  # drawn on top of the customers' demands, as in a hydrant test; 0 where none
+    # These are drawn on top of the customers' demands, as in a hydrant test, and are 0 where there is none.
+    extra_demands: Known | None = None
     left_out: tuple[LeftOut, ...] = ()
-    notes: tuple[str, ...] = ()  # what the reader had to assume
+    notes: tuple[str, ...] = ()  # These say what the reader had to assume.
 
     def __len__(self) -> int:
         return len(self.readings)
 
     def take(self, rows: Rows) -> Record:
-        """The record of some rows."""
+        """Return the record of some rows."""
         return replace(
             self,
             readings=self.readings[rows],
@@ -87,10 +93,17 @@ class Record:
         )
 
     def with_sensors(self, kept: Iterable[int]) -> Record:
-        """The record of some sensors, given by their positions."""
+        """Return the record of some sensors, given by their positions."""
         kept = list(kept)
         return replace(self, sensors=tuple(self.sensors[i] for i in kept), readings=self.readings[:, kept])
 
+    def series(self) -> Iterator[tuple[int, Sensor, Indices, Floats]]:
+        """Yield each sensor's column, the sensor, the rows in which it has a reading, and those readings."""
+        for column, sensor in enumerate(self.sensors):
+            values = np.ascontiguousarray(self.readings[:, column])
+            rows = np.flatnonzero(~np.isnan(values))
+            yield column, sensor, rows, values[rows]
+
     def positions(self, *quantities: Quantity) -> Indices:
-        """Those of the sensors that read any of these quantities."""
+        """Return the positions of the sensors that read any of these quantities."""
         return np.array([i for i, sensor in enumerate(self.sensors) if sensor.quantity in quantities], dtype=np.int64)

@@ -19,25 +19,26 @@ from pignn_lightning.wording import named
 
 
 @dataclass(frozen=True)
-class Places:
+class LogPlacement:
     """Where the rows of one log belong."""
 
-    at: Indices | None  # seconds from time zero, or the numbers of samples; None if its one row holds throughout
-    cycle: int = 0  # the seconds after which times of day, or weekdays, come round again
-    exact: bool = False  # whether a value is for its own row of the record alone
+    # These are seconds from time zero, or the numbers of samples; None if its one row holds throughout.
+    at: Indices | None
+    cycle: int = 0  # These are the seconds after which times of day, or weekdays, come round again.
+    exact: bool = False  # This says whether a value is for its own row of the record alone.
 
 
 @dataclass(frozen=True)
-class Placing:
-    logs: list[Places]
+class RowPlacement:
+    logs: list[LogPlacement]
     timed: bool
     start: datetime | None = None
     samples: NDArray[np.object_] | None = None
     notes: list[str] = field(default_factory=list)
 
 
-def place(logs: Sequence[Log], measured: int, calendar: Calendar) -> Placing:
-    """The first `measured` logs have readings, and the others only inputs."""
+def place(logs: Sequence[Log], measured: int, calendar: Calendar) -> RowPlacement:
+    """Place every log's rows. The first `measured` logs have readings, and the others only inputs."""
     timed = [log for log in logs if time_positions(log)]
     if not timed:
         return _as_samples(logs, measured, calendar, [])
@@ -61,18 +62,18 @@ def _mixed(timed: Log, other: Log) -> InputError:
 
 
 def _has_scenarios(log: Log) -> bool:
-    """Whether it names samples, and some of them share a time."""
+    """Tell whether it names samples, and some of them share a time."""
     if (samples := sample_labels(log, with_times=False)) is None:
         return False
     times = list(zip(*(log.labels[position] for position in time_positions(log)), strict=True))
     return len(set(zip(samples, times, strict=True))) > len(set(times))
 
 
-def _in_time(logs: Sequence[Log], timed: list[Log], measured: int, calendar: Calendar) -> Placing:
+def _in_time(logs: Sequence[Log], timed: list[Log], measured: int, calendar: Calendar) -> RowPlacement:
     timeline = read_log_times(timed, calendar, measured)
     found = iter(timeline.tables)
-    places = list[Places | None]()
-    moments: dict[str, set[int]] = {}  # of the samples that have both a name and times
+    places = list[LogPlacement | None]()
+    moments: dict[str, set[int]] = {}  # This has the times of the samples that have both a name and times.
     for position, log in enumerate(logs):
         if log not in timed:
             places.append(None)
@@ -81,25 +82,25 @@ def _in_time(logs: Sequence[Log], timed: list[Log], measured: int, calendar: Cal
         seconds = times.seconds.astype(np.int64)
         if times.cycle == DAY and position < measured:
             seconds = np.where(seconds < 0, seconds + DAY, seconds)
-        places.append(Places(seconds, times.cycle if position >= measured else 0))
+        places.append(LogPlacement(seconds, times.cycle if position >= measured else 0))
         for label, second in zip(sample_labels(log, with_times=False) or (), seconds, strict=False):
             moments.setdefault(label, set()).add(int(second))
     whole = [each or _by_label(log, moments, timed[0]) for log, each in zip(logs, places, strict=True)]
-    return Placing(whole, True, timeline.start, notes=timeline.notes)
+    return RowPlacement(whole, True, timeline.start, notes=timeline.notes)
 
 
-def _by_label(log: Log, moments: dict[str, set[int]], timed: Log) -> Places:
-    """For a log with no times, beside others that have them."""
+def _by_label(log: Log, moments: dict[str, set[int]], timed: Log) -> LogPlacement:
+    """Place a log with no times, beside others that have them."""
     labels = _labels(log) or []
     if labels and all(len(moments.get(label, ())) == 1 for label in labels):
-        return Places(np.array([min(moments[label]) for label in labels]), exact=True)
+        return LogPlacement(np.array([min(moments[label]) for label in labels]), exact=True)
     if len(log) == 1:
-        return Places(None)
+        return LogPlacement(None)
     raise _mixed(timed, log)
 
 
-def _as_samples(logs: Sequence[Log], measured: int, calendar: Calendar, notes: list[str]) -> Placing:
-    """Samples are matched by their labels. The rows of a table that has none are those samples in order."""
+def _as_samples(logs: Sequence[Log], measured: int, calendar: Calendar, notes: list[str]) -> RowPlacement:
+    """Match samples by their labels. The rows of a table that has none are those samples in order."""
     labelled = [_labels(log) for log in logs]
     for log, labels in zip(logs, labelled, strict=True):
         _check_labels(log, labels or [])
@@ -108,28 +109,29 @@ def _as_samples(logs: Sequence[Log], measured: int, calendar: Calendar, notes: l
         leading = []
     numbers = {label: i for i, label in enumerate(dict.fromkeys(label for labels in leading for label in labels))}
     count = len(numbers) or len(logs[0])
-    places = list[Places]()
+    places = list[LogPlacement]()
     for position, (log, labels) in enumerate(zip(logs, labelled, strict=True)):
-        if labels and (strangers := [label for label in labels if label not in numbers]):
-            if len(strangers) == len(labels) or _misspelt(strangers, numbers):
+        unmatched = [label for label in labels or () if label not in numbers]
+        if labels and unmatched:
+            if len(unmatched) == len(labels) or _misspelt(unmatched, numbers):
                 raise InputError(
-                    f"{log.path} has the sample '{printable(strangers[0])}', but the readings have none of that name. "
+                    f"{log.path} has the sample '{printable(unmatched[0])}', but the readings have none of that name. "
                     f"Theirs are {printable(listing(numbers), 200) or 'not named'}."
                 )
-            unread = named("sample", dict.fromkeys(strangers))
+            unread = named("sample", dict.fromkeys(unmatched))
             notes.append(f"{log.path}: the rows of {unread} were not used, since no reading belongs to them.")
         if labels:
-            places.append(Places(np.array([numbers.get(label, -1) for label in labels]), exact=True))
+            places.append(LogPlacement(np.array([numbers.get(label, -1) for label in labels]), exact=True))
         elif len(log) == count:
-            places.append(Places(np.arange(count), exact=True))
+            places.append(LogPlacement(np.arange(count), exact=True))
         elif len(log) == 1 and position >= measured:
-            places.append(Places(None))
+            places.append(LogPlacement(None))
         else:
             raise InputError(
                 f"{log.path} has {len(log):,} rows, but there are {count:,} samples. Give each table a column 'sample'."
             )
     samples = np.array(list(numbers), dtype=object) if numbers else None
-    return Placing(places, False, read_times([], calendar).start, samples, notes)
+    return RowPlacement(places, False, read_times([], calendar).start, samples, notes)
 
 
 def _check_labels(log: Log, labels: list[str]) -> None:
@@ -137,16 +139,16 @@ def _check_labels(log: Log, labels: list[str]) -> None:
         if label.lower() in TOTALS:
             problem = "looks like a sum of the other rows; remove the row or rename it"
             raise InputError(f"{log.path}, row {log.row_numbers[row]}: '{label}' {problem}.")
-    if log.long:
+    if log.long and labels:
         elements = {label: set[int]() for label in labels}
-        for element, column in log.columns.items() if labels else ():
+        for element, column in log.columns.items():
             for row in column.rows.tolist():
                 elements[labels[row]].add(element)
         check_spelling(log.path, elements)
 
 
-def _misspelt(strangers: list[str], known: dict[str, int]) -> bool:
+def _misspelt(unmatched: list[str], known: dict[str, int]) -> bool:
     def folded(label: str) -> str:
         return "".join(filter(str.isalnum, label.casefold()))
 
-    return not set(map(folded, strangers)).isdisjoint(map(folded, known))
+    return not set(map(folded, unmatched)).isdisjoint(map(folded, known))

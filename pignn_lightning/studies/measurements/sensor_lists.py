@@ -16,12 +16,12 @@ from pignn_lightning.studies.measurements.quantities import READINGS
 from pignn_lightning.studies.measurements.record import Sensor
 from pignn_lightning.studies.measurements.tags import Tag, read_tags, tags_fit
 
-#: The mean size of a sensor's readings, in SI units
+#: This gives the mean size of a sensor's readings, in SI units.
 MeanSize = Callable[[Sensor], float]
 
 
 def read_sensors(network: Network, path: Path, mean_size: MeanSize | None = None) -> tuple[Sensor, ...]:
-    """In the units of the network's file. Tags of known inputs are passed over.
+    """Read sensors in the units of the network's file. Tags of known inputs are passed over.
 
     An accuracy in percent refers to `mean_size`, and is passed over without it.
     """

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,13 +11,13 @@ from pignn_lightning.formats.tables.grids import Grid, Row
 from pignn_lightning.formats.tables.layout import cell_at, clean, header_words, units_in, unknown_id
 from pignn_lightning.formats.tables.log_layouts import element_of
 from pignn_lightning.formats.tables.numbers import Numbers
-from pignn_lightning.formats.tables.units import size_of, split_unit, unit_of
+from pignn_lightning.formats.tables.units import size_of, split_unit, unit_of, units_of_headers
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import Units
 from pignn_lightning.studies.measurements.quantities import KINDS, dimension_at, size_in, subject_of
 from pignn_lightning.wording import agreeing, named
 
-#: The words that may head each column, the surest first.
+#: These words may head each column, and the surest comes first.
 _HEADERS = {
     "accuracy": ("accuracy", "noise", "sd", "sigma", "std", "uncertainty"),
     "elevation": ("elevation", "elev", "datum"),
@@ -45,13 +45,13 @@ _EXPECTED = "Expected a row for each tag, as in 'tag,element,quantity,unit' abov
 @dataclass(frozen=True)
 class Tag:
     name: str
-    quantity: str  # a key of `quantities.KINDS`, or "" for a tag to pass over
-    index: int = 0  # among the elements of that kind
-    place: str = ""  # for messages
+    quantity: str  # This is a key of `quantities.KINDS`, or "" for a tag to pass over.
+    index: int = 0  # This counts among the elements that can have the quantity.
+    place: str = ""  # Messages name the tag's row by this.
     unit: str | None = None
-    elevation: float | None = None  # m
-    accuracy: float | None = None  # in the unit of its readings
-    accuracy_unit: str | None = None  # if that is another, which may be %
+    elevation: float | None = None  # This is in m.
+    accuracy: float | None = None  # This is in the unit of its readings.
+    accuracy_unit: str | None = None  # The accuracy may have a unit of its own, such as %.
     factor: float = 1.0
 
 
@@ -91,7 +91,8 @@ def read_tags(path: Path, grid: Grid, network: Network, units: Units, decimal: s
     for row in reader.rows:
         tag = reader.tag(row)
         key = tag.name, tag.quantity if reader.by_element else ""
-        if (earlier := tags.setdefault(key, tag)) is not tag and vars(earlier) != vars(tag) | {"place": earlier.place}:
+        earlier = tags.setdefault(key, tag)
+        if replace(tag, place=earlier.place) != earlier:
             raise InputError(f"{tag.place}: tag '{printable(tag.name)}' has another meaning in an earlier row.")
     reader.numbers.check_unambiguous()
     if not tags:
@@ -111,13 +112,14 @@ class _TagRows:
         self.by_element = self.columns.setdefault("tag", self.columns["element"]) == self.columns["element"]
         self.numbers = Numbers(path, grid, self.headers, [], list(range(len(self.headers))), decimal, {})
         self.subjects = {quantity: subject_of(network, quantity) for quantity in KINDS}
-        self.header_units = {p: unit for p, name in enumerate(self.headers) if (unit := split_unit(name)[1])}
+        self.header_units = units_of_headers(self.headers)
         self.rows = [row for row in grid.rows(header[0]) if list(map(clean, row[1])) != self.headers]
         if self.rows and not self._cell(self.rows[0], "quantity") and (below := units_in(self.rows[0])) is not None:
-            self.header_units, self.rows = self.header_units | below, self.rows[1:]
+            self.header_units |= below
+            del self.rows[0]
 
     def unused_columns(self) -> list[str]:
-        """A note, since a misspelt header would otherwise lose every elevation or unit unnoticed."""
+        """Return a note, since a misspelt header would otherwise lose every elevation or unit unnoticed."""
         used = self.columns.values()
         names = [f"'{printable(name, 31)}'" for place, name in enumerate(self.headers) if name and place not in used]
         if not names:
@@ -135,7 +137,7 @@ class _TagRows:
         return self.numbers.error(row, self.columns[column], problem)
 
     def _number(self, row: Row, column: str) -> tuple[float | None, str | None]:
-        """With the unit after it, or else in its column's header."""
+        """Return a cell's number, and the unit after it or else in its column's header."""
         if not (cell := self._cell(row, column)):
             return None, None
         match = re.fullmatch(r"(?:±|\+/-)?\s*(.*?\d\.?)\s*([A-Za-z%][A-Za-z/]*(?:[3³]/\w+)?)?", cell)

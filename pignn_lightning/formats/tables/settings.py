@@ -1,0 +1,43 @@
+"""The thresholds by which a table is interpreted where it does not say what it means.
+
+Each was chosen by judgement, and not tuned, unless its comment gives another origin.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ReadingSettings:
+    #: The header must be among this many first rows that are not blank.
+    head_rows: int = 50
+    #: A column of IDs must be among this many first columns.
+    id_columns: int = 8
+    #: This many first rows of a log show whether a column holds times.
+    time_rows: int = 200
+    #: Whole numbers below this, under a header that names no time, only count the rows.
+    max_counter: int = 10
+    #: Two units are the same if their sizes differ by less than this share, as with a specific gravity near 1.
+    unit_tolerance: float = 0.02
+    #: A pump's speed is at most this many times the rated one. More is taken for percent, hertz or revolutions.
+    max_pump_speed: float = 5
+    #: A time may miss its pattern period by this many seconds. It is derived: 0.333 hours is 1.2 s short.
+    period_tolerance: float = 2
+    #: Dates in the right order of day and month leave no break of more than this many seconds in a log.
+    max_log_break: float = 6 * 3600
+    #: Numbers with no unit are hours if two of them are closer than this.
+    max_hour_step: float = 5
+    #: Numbers with no unit are seconds if they are too large for hours, and no two are closer than this.
+    min_second_step: float = 300
+    #: Weekdays with no date run on through a weekend if no two in a row are more than this many days apart.
+    max_weekday_step: int = 3
+    #: Numbers between these are a spreadsheet's days, which are the years 1968 to 2105.
+    spreadsheet_days: tuple[float, float] = (25_000, 75_000)
+    #: Numbers between these, or a power of 1,000 times as large, are Unix times, which are the years 1985 to 2128.
+    unix_seconds: tuple[float, float] = (5e8, 5e9)
+    #: A year of two digits below this is in the 21st century, as in POSIX.
+    century_pivot: int = 69
+    #: A date lies between these years.
+    years: tuple[int, int] = (1800, 2500)
+
+
+READING = ReadingSettings()
