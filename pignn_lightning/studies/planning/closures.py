@@ -9,19 +9,14 @@ from tqdm import tqdm
 
 from pignn_lightning.errors import ConvergenceWarning, InputError
 from pignn_lightning.network.network import Network
-from pignn_lightning.studies.planning.common import (
-    SERVICE_PRESSURE,
-    LoadCase,
-    checked_number,
-    chosen,
-    notes_on_rules,
-    time_of,
-)
-from pignn_lightning.studies.planning.outages import Harm, Outage, harm_at_one_time, harm_through_time
+from pignn_lightning.studies.planning.common import SERVICE_PRESSURE, checked_number, chosen, time_of
+from pignn_lightning.studies.planning.load_case import LoadCase, notes_on_rules
+from pignn_lightning.studies.planning.outages import Impact, Outage, impact_at_one_time, impact_through_time
 from pignn_lightning.studies.planning.segments import segments_of
+from pignn_lightning.studies.planning.settings import (
+    CRITICALITY,
+)
 from pignn_lightning.wording import named
-
-_NOISE = 1e-6  # of the total demand; a loss under this is rounding
 
 
 def criticality(
@@ -57,49 +52,52 @@ def criticality(
 
     Returns:
         A data frame with the worst closure first. It has `demand_lost` in m³/s or, with `from_time`, `volume_lost` in
-        m³. docs/planning.md describes every column.
+        m³. docs/engineering/planning.md describes every column.
     """
     import pandas as pd
 
     names, outages = _outages(network, pipes, links, isolation_valves)
     limit = checked_number("service pressure", service_pressure)
-    if (time is not None) if from_time is not None else (duration, to_time) != (None, None):
+    has_both_times = time is not None and from_time is not None
+    lacks_beginning = from_time is None and (duration is not None or to_time is not None)
+    if has_both_times or lacks_beginning:
         raise InputError(
             "Give either one time to study (--time), or a time at which the outage begins (--from-time). "
             "The end of the outage (--to-time) and the duration (--duration) go only with the latter."
         )
     if not network.pressure_driven:
-        network = network.with_pressure_demand(minimum=0, required=max(limit, 0.1))
+        network = network.with_pressure_demand(minimum=0, required=max(limit, CRITICALITY.min_required_pressure))
     if from_time is None:
         time = time_of(network, time)
-        baseline, harms = harm_at_one_time(LoadCase.at(network, time), outages, limit)
+        baseline, impacts = impact_at_one_time(LoadCase.at(network, time), outages, limit)
     else:
         time = time_of(network, from_time)
         end = None if to_time is None else time_of(network, to_time)
-        baseline, harms = harm_through_time(network, outages, limit, time, end, duration)
-    found: list[Harm] = []
+        baseline, impacts = impact_through_time(network, outages, limit, time, end, duration)
+    found: list[Impact] = []
     with tqdm(total=len(outages), unit="closure", delay=2, disable=not progress) as bar:
-        for harm in harms:
-            found.append(harm)
+        for impact in impacts:
+            found.append(impact)
             bar.update()
     total = baseline.demand
-    lost = np.array([harm.lost if abs(harm.lost) > _NOISE * total else 0.0 for harm in found])
+    resolution = CRITICALITY.loss_resolution * total
+    lost = np.array([impact.lost if abs(impact.lost) > resolution else 0.0 for impact in found])
     results = {
         "demand_lost" if from_time is None else "volume_lost": lost,
         "share_lost": lost / (total or 1),
-        "cut_off": [len(harm.cut_off) for harm in found],
-        "low_pressure": [len(harm.low) for harm in found],
-        "converged": [not harm.failure for harm in found],
-        "cut_off_junctions": [harm.cut_off for harm in found],
-        "low_pressure_junctions": [harm.low for harm in found],
+        "cut_off": [len(impact.cut_off) for impact in found],
+        "low_pressure": [len(impact.low) for impact in found],
+        "converged": [not impact.failure for impact in found],
+        "cut_off_junctions": [impact.cut_off for impact in found],
+        "low_pressure_junctions": [impact.low for impact in found],
     }
     subject = next(iter(names))
     frame = pd.DataFrame({subject: names[subject], "rank": 0} | results | names)
-    order = np.lexsort((-frame.low_pressure, -frame.cut_off, -frame.share_lost.round(9)))
+    order = np.lexsort((-frame.low_pressure, -frame.cut_off, -frame.share_lost.round(CRITICALITY.ranking_decimals)))
     frame = frame.iloc[order].reset_index(drop=True).assign(rank=np.arange(1, len(frame) + 1))
     failures = {names[subject][row]: found[row].failure for row in order if found[row].failure}
     frame.attrs = {"time_s": time, "total_demand": total, "failures": failures}
-    frame.attrs["already_lost"] = baseline.lost if baseline.lost > _NOISE * total else 0.0
+    frame.attrs["already_lost"] = baseline.lost if baseline.lost > resolution else 0.0
     frame.attrs["already_low"] = baseline.low
     frame.attrs["notes"] = notes_on_rules(network, "closure") if from_time is None else []
     if failures:

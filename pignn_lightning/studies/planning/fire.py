@@ -11,16 +11,7 @@ from tqdm import tqdm
 
 from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning
 from pignn_lightning.network.network import Network
-from pignn_lightning.studies.planning.common import (
-    SERVICE_PRESSURE,
-    LoadCase,
-    blocks,
-    checked_number,
-    chosen,
-    notes_on_rules,
-    time_of,
-    with_fixed_demands,
-)
+from pignn_lightning.studies.planning.common import SERVICE_PRESSURE, checked_number, chosen, time_of
 from pignn_lightning.studies.planning.fire_search import (
     first_flows,
     just_above,
@@ -28,6 +19,10 @@ from pignn_lightning.studies.planning.fire_search import (
     largest_flows_with_controls,
 )
 from pignn_lightning.studies.planning.fire_trials import ControlledFires, Fires
+from pignn_lightning.studies.planning.load_case import LoadCase, blocks, notes_on_rules, with_fixed_demands
+from pignn_lightning.studies.planning.settings import (
+    FIRE_FLOW,
+)
 from pignn_lightning.wording import agreeing, named, sentence
 
 
@@ -55,7 +50,7 @@ def fireflow(
 
     Returns:
         A data frame with a row for each junction, with its `available_flow` in m³/s and pressures in m.
-        docs/planning.md describes every column.
+        docs/engineering/planning.md describes every column.
     """
     import pandas as pd
 
@@ -64,7 +59,7 @@ def fireflow(
     required = None if required_flow is None else checked_number("required flow", required_flow, 0)
     moment = LoadCase.at(network, time_of(network, time))
     case, starved = _with_full_demands(moment)
-    start, state = case.usual()
+    start, state = case.base_state()
     static = np.where(starved, 0.0, state.pressures[0, : network.junction_count].numpy())
     served = moment.conditions.demands[0].numpy() > 0
     low = static < limit
@@ -75,15 +70,17 @@ def fireflow(
     with tqdm(total=len(hydrants), unit="junction", delay=2, disable=not progress) as bar:
         for block in blocks(network, len(hydrants)):
             at = hydrants[block]
+            first_trials = first_flows(network, at)
             if network.pressure_controls:
-                fires: Fires = (controlled := ControlledFires(case, start, at))
-                search = largest_flows_with_controls(controlled.switching, at, guarded, limit, first_flows(network, at))
+                controlled = ControlledFires(case, start, at)
+                fires: Fires = controlled
+                search = largest_flows_with_controls(controlled.switching, at, guarded, limit, first_trials)
             else:
                 fires = Fires(case, start, at)
-                search = largest_flows(fires, at, static, guarded, limit, first_flows(network, at))
+                search = largest_flows(fires, at, static, guarded, limit, first_trials)
             flows = np.where(low[at], 0.0, search[0])
             limiting = np.where(low[at], at, search[1])
-            past_curve, unsettled = fires.flags(flows)
+            past_curve, unconverged = fires.flags(flows)
             part = {"junction": names[at], "available_flow": flows, "limiting_junction": names[limiting]}
             part |= {"static_pressure": static[at], "already_low": low[at]}
             if required is not None:
@@ -92,7 +89,7 @@ def fireflow(
                 lowest = np.minimum(own, pressures[:, guarded].min(axis=1, initial=np.inf))
                 passes = (flows >= required) | ((just_above(flows) >= required) & (lowest >= limit))
                 part |= {"passes": passes & ~low[at], "pressure_left": own, "lowest_pressure_left": lowest}
-            parts.append(pd.DataFrame(part | {"past_curve": past_curve.any(axis=1), "lower_bound": unsettled}))
+            parts.append(pd.DataFrame(part | {"past_curve": past_curve.any(axis=1), "lower_bound": unconverged}))
             pumps |= past_curve.any(axis=0)
             bar.update(len(at))
     frame = pd.concat(parts, ignore_index=True)
@@ -126,18 +123,22 @@ def cautions(frame: Any) -> dict[type[Warning], str]:
 
 
 def _with_full_demands(case: LoadCase) -> tuple[LoadCase, np.ndarray]:
-    """Also marks the junctions whose demand cannot reach them at any pressure, which keep what they get.
+    """Fix every demand at its full value, and mark the starved junctions, which keep what they get.
 
+    A junction is starved if its demand cannot reach it at any pressure.
     That happens only where demand depends on pressure, in a zone that is cut off or is fed at a limited rate.
     """
     fixed = replace(case, network=with_fixed_demands(case.network))
     starved = np.zeros(case.network.junction_count, dtype=bool)
-    if case.network.pressure_driven and not (state := fixed.solve()).converged.all():
+    if not case.network.pressure_driven:
+        return fixed, starved
+    state = fixed.solve()
+    if not state.converged.all():
         starved = state.unsupplied[0].numpy()
         usual = case.solve()
         wanted = case.conditions.demands
         shares = case.network.delivered_share(usual.pressures[:, : len(starved)].numpy(), np.arange(len(starved)))
-        shares = 0.999 * shares * ~usual.unsupplied.numpy()  # a little less, which leaves their heads determined
+        shares = FIRE_FLOW.starved_demand_share * shares * ~usual.unsupplied.numpy()
         demands = torch.where(torch.from_numpy(starved) & (wanted > 0), wanted * torch.from_numpy(shares), wanted)
         fixed = fixed.changed(demands=demands)
     return fixed, starved

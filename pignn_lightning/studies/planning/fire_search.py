@@ -1,4 +1,7 @@
-"""The search for the flow up to which every fire keeps the service pressure."""
+"""The search for the largest fire flow that keeps the service pressure: a secant method safeguarded by bisection.
+
+A junction is guarded if its pressure must hold. Its margin is its pressure less the service pressure.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,15 +9,12 @@ from functools import partial
 import numpy as np
 
 from pignn_lightning.network.network import Network
+from pignn_lightning.studies.planning.settings import FIRE_FLOW
 
-MOST_FLOW = 100.0  # m³/s; a junction that can give this much counts as unlimited
-PRECISION = 1e-3  # of a flow
+_NO_FLOOR = -1e30  # m; it stands for minus infinity at a junction whose pressure does not count
+_LEAST_FALL = 1e-100  # it stands for zero in a divisor
 
-_POWER = 1.852  # pressure falls about in a line with the flow to this power
-_ROUNDS = 60
-_NO_FLOOR = -1e30  # m, for a junction whose pressure does not count
-
-#: From the rows of some hydrants and an extra demand at each, to new pressures [rows, junctions]; NaN if unsolved.
+#: A trial takes the rows of some hydrants and a fire at each. It gives pressures [rows, junctions], or NaN if unsolved.
 Trial = Callable[[np.ndarray, np.ndarray], np.ndarray]
 #: A trial that also gives a number for each fire, the same for fires in which the controls switch in the same way.
 SwitchingTrial = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -22,15 +22,16 @@ SwitchingTrial = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray
 
 def just_above(flows: np.ndarray) -> np.ndarray:
     """The next flows that the search tells apart from these."""
-    return flows * (1 + PRECISION) + 1e-9
+    return flows * (1 + FIRE_FLOW.precision) + FIRE_FLOW.flow_resolution
 
 
 def first_flows(network: Network, hydrants: np.ndarray) -> np.ndarray:
-    """4 m/s in the widest link at each. Coming back from too much takes fewer trials than reaching out."""
-    widest = np.full(len(network.node_names), 0.05)
+    """Return a generous first trial for each hydrant, since coming back takes fewer trials than reaching out."""
+    smallest, largest = FIRE_FLOW.first_diameters
+    widest = np.full(len(network.node_names), smallest)
     for ends in (network.starts, network.ends):
-        np.maximum.at(widest, ends, np.minimum(network.diameters, 0.5))
-    return np.pi * widest[hydrants] ** 2
+        np.maximum.at(widest, ends, np.minimum(network.diameters, largest))
+    return FIRE_FLOW.first_velocity * np.pi / 4 * widest[hydrants] ** 2
 
 
 def largest_flows(
@@ -42,7 +43,7 @@ def largest_flows(
     flows: np.ndarray,
     drawn: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each hydrant the flow, and the junction that limits it or −1, where pressures fall steadily with the flow.
+    """Find each hydrant's flow, and the junction that limits it or −1. Pressures must fall steadily with the flow.
 
     `pressures` are those with no fire, or have a row for each hydrant at the flow `drawn`. `flows` are tried first.
     Each junction's pressure is extended along its secant, and the first to reach the limit gives the next flow. Where
@@ -56,11 +57,11 @@ def largest_flows(
     pressures = np.broadcast_to(pressures, (count, len(floors)))
     rows = np.flatnonzero(pressures[np.arange(count), hydrants] >= limit)
     flows = flows[rows]
-    before = low[rows] ** _POWER
+    before = low[rows] ** FIRE_FLOW.flow_exponent
     margins = pressures[rows]
     margins -= floors
     margins[np.arange(len(rows)), hydrants[rows]] = pressures[rows, hydrants[rows]] - limit
-    for turn in range(_ROUNDS):
+    for turn in range(FIRE_FLOW.max_trials):
         if not len(rows):
             break
         new = trial(rows, flows)
@@ -72,27 +73,30 @@ def largest_flows(
         holds = new[each, lowest] >= 0
         low[rows[holds]] = flows[holds]
         high[rows[~holds]] = flows[~holds]
-        with np.errstate(all="ignore"):  # these arrays are large, so the work is done in place
-            now = flows**_POWER
+        with np.errstate(all="ignore"):  # These arrays are large, so the work is done in place.
+            now = flows**FIRE_FLOW.flow_exponent
             falls = np.subtract(margins, new, out=margins)
             falls *= (1 / (now - before))[:, None]
-            reach = np.divide(new, np.maximum(falls, 1e-100, out=falls), out=falls)
+            np.maximum(falls, _LEAST_FALL, out=falls)
+            reach = np.divide(new, falls, out=falls)
             first = reach.argmin(axis=1)
-            root = np.maximum(now + reach[each, first], 0) ** (1 / _POWER)
-        named = np.where(holds, first, lowest)
-        limiting[rows] = np.where(
-            holds & (root > flows * (1 + PRECISION)) & (high[rows] < np.inf), limiting[rows], named
-        )
-        limiting[rows[np.isnan(own)]] = hydrants[rows[np.isnan(own)]]
-        narrow = np.minimum(high[rows], np.where(holds, root, np.inf)) <= just_above(low[rows])
-        aim = np.minimum(root * (1 - PRECISION / 2), 8 * flows)
-        (bottom, top) = (low[rows], high[rows])
-        halved = np.where(top < np.inf, (bottom + top) / 2, 4 * flows)
-        aim = np.where((aim > bottom) & (aim < top) & (turn < 8 or turn % 2 == 0), aim, halved)
-        limiting[rows[bottom >= MOST_FLOW]] = -1
-        go_on = ~narrow & (bottom < MOST_FLOW)
+            root = np.maximum(now + reach[each, first], 0) ** (1 / FIRE_FLOW.flow_exponent)
+        bottom = low[rows]
+        top = high[rows]
+        is_bracketed = top < np.inf
+        keeps_limiting = holds & (root > flows * (1 + FIRE_FLOW.precision)) & is_bracketed
+        limiting[rows] = np.where(keeps_limiting, limiting[rows], np.where(holds, first, lowest))
+        unsolved = rows[np.isnan(own)]
+        limiting[unsolved] = hydrants[unsolved]
+        narrow = np.minimum(top, np.where(holds, root, np.inf)) <= just_above(bottom)
+        secant = np.minimum(root * (1 - FIRE_FLOW.precision / 2), FIRE_FLOW.max_secant_growth * flows)
+        bisection = np.where(is_bracketed, (bottom + top) / 2, FIRE_FLOW.bracket_growth * flows)
+        allows_secant = turn < FIRE_FLOW.secant_trials or turn % 2 == 0
+        aim = np.where((secant > bottom) & (secant < top) & allows_secant, secant, bisection)
+        limiting[rows[bottom >= FIRE_FLOW.max_flow]] = -1
+        go_on = ~narrow & (bottom < FIRE_FLOW.max_flow)
         rows = rows[go_on]
-        flows = np.minimum(aim, MOST_FLOW)[go_on]
+        flows = np.minimum(aim, FIRE_FLOW.max_flow)[go_on]
         before = now[go_on]
         margins = new if go_on.all() else new[go_on]
     return np.where(limiting < 0, np.inf, low), limiting
@@ -101,7 +105,7 @@ def largest_flows(
 def largest_flows_with_controls(
     trial: SwitchingTrial, hydrants: np.ndarray, guarded: np.ndarray, limit: float, flows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `largest_flows`, where a control may raise or drop the pressures at a stroke.
+    """Do as `largest_flows` does, where a control may raise or drop the pressures at a stroke.
 
     Pressures do fall steadily over each range of flows in which the controls switch in the same way. So the search
     finds where the lowest such range ends or fails, and goes on to the next range only if that begins by passing.
@@ -120,7 +124,7 @@ def largest_flows_with_controls(
         rows, drawn, pressures, switching = (part[passes] for part in (rows, drawn, pressures, switching))
 
         in_range = partial(_within_range, trial, rows, switching)
-        first = np.maximum(flows[rows], 2 * drawn)
+        first = np.maximum(flows[rows], FIRE_FLOW.growth_after_switch * drawn)
         found[rows] = largest_flows(in_range, hydrants[rows], pressures, guarded, limit, first, drawn)[0]
         limiting[rows[np.isinf(found[rows])]] = -1
         rows = rows[np.isfinite(found[rows])]

@@ -16,19 +16,23 @@ from pignn_lightning.hydraulics.kernels.steady import SOLVED, UNFINISHED, Packed
 from pignn_lightning.hydraulics.pressure_controls import solve_controlled
 from pignn_lightning.hydraulics.problem import source_heads
 from pignn_lightning.hydraulics.state import State
-from pignn_lightning.studies.planning.common import TOLERANCE, LoadCase
-from pignn_lightning.studies.planning.fire_search import MOST_FLOW, just_above
+from pignn_lightning.studies.planning.fire_search import just_above
+from pignn_lightning.studies.planning.load_case import LoadCase
+from pignn_lightning.studies.planning.settings import (
+    FIRE_FLOW,
+    LOAD_CASES,
+)
 
-_ROUGH_TOLERANCE = 1e-4  # of the solver, which at that residual has heads to well under a millimetre
+_LEAST_SPEED = 1e-9  # it stands for a stopped pump's speed, so that a curve with no end stays without one
 
 
-class Tried(NamedTuple):
+class TrialRecord(NamedTuple):
     """What is remembered of one batch of fires."""
 
     rows: np.ndarray
     flows: np.ndarray
     past_curve: np.ndarray  # [rows, pumps]
-    unsettled: np.ndarray  # the solver did not converge, or the controls kept switching
+    unconverged: np.ndarray  # the solver did not converge, or the controls kept switching
 
 
 class Fires:
@@ -41,11 +45,11 @@ class Fires:
         self.hydrants = hydrants
         self.demands = self.conditions.demands.numpy().repeat(len(hydrants), axis=0)  # kept, as fresh memory is slow
         self.last: tuple[np.ndarray, PackedStates] | None = None
-        self.history: list[Tried] = []
+        self.history: list[TrialRecord] = []
         network = self.network
         datum = float(source_heads(self.network, self.conditions).max())
         self.to_pressures = datum - network.elevations[: network.junction_count]  # from the solver's own heads
-        speeds = self.conditions.pump_speeds.numpy().clip(min=1e-9)
+        speeds = self.conditions.pump_speeds.numpy().clip(min=_LEAST_SPEED)
         self.curve_ends = np.array([last_flow(pump) for pump in network.pumps]) * speeds + FLOW_MARGIN
 
     def __call__(self, rows: np.ndarray, flows: np.ndarray) -> np.ndarray:
@@ -60,27 +64,29 @@ class Fires:
             kept = np.searchsorted(self.last[0], rows)
             answers = self.last[1]
             parts = answers.flows, answers.modes, answers.heads
-            moving, modes, heads = parts if len(rows) == len(self.last[0]) else (part[kept] for part in parts)
-            start = Start(moving, modes, heads, 0.0)
+            if len(rows) < len(self.last[0]):
+                parts = answers.flows[kept], answers.modes[kept], answers.heads[kept]
+            start = Start(*parts, demand=0.0)
         conditions = replace(self.conditions, demands=torch.from_numpy(demands))
-        answers = solve_unknowns(network, conditions, _ROUGH_TOLERANCE, start)
+        answers = solve_unknowns(network, conditions, FIRE_FLOW.trial_tolerance, start)
         demands[fires] = usual
         past_curve = answers.flows[:, [pump.link for pump in network.pumps]] > self.curve_ends
-        self.history.append(Tried(rows, flows, past_curve, answers.outcome == UNFINISHED))
-        self.last, pressures = (rows, answers), answers.heads[:, :junctions] + self.to_pressures
+        self.history.append(TrialRecord(rows, flows, past_curve, answers.outcome == UNFINISHED))
+        self.last = (rows, answers)
+        pressures = answers.heads[:, :junctions] + self.to_pressures
         pressures[answers.outcome != SOLVED] = np.nan
         return pressures
 
     def flags(self, found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which pumps are past their curves at the flows found, and where the next larger flow has no answer."""
         past_curve = np.zeros((len(found), len(self.network.pumps)), dtype=bool)
-        unsettled = np.zeros(len(found), dtype=bool)
+        unconverged = np.zeros(len(found), dtype=bool)
         for tried in self.history:
-            flows = np.minimum(found[tried.rows], MOST_FLOW)
+            flows = np.minimum(found[tried.rows], FIRE_FLOW.max_flow)
             same = (tried.flows == flows) & (flows > 0)
             past_curve[tried.rows[same]] = tried.past_curve[same]
-            unsettled[tried.rows] |= tried.unsettled & (tried.flows > flows) & (tried.flows <= just_above(flows))
-        return past_curve, unsettled
+            unconverged[tried.rows] |= tried.unconverged & (tried.flows > flows) & (tried.flows <= just_above(flows))
+        return past_curve, unconverged
 
 
 class ControlledFires(Fires):
@@ -88,7 +94,7 @@ class ControlledFires(Fires):
 
     def __init__(self, case: LoadCase, start: Start, hydrants: np.ndarray) -> None:
         super().__init__(case, start, hydrants)
-        self.numbers: dict[bytes, int] = {}  # of each sequence of commands that has been seen
+        self.numbers: dict[bytes, int] = {}  # Each sequence of commands that has been seen gets a number.
 
     def __call__(self, rows: np.ndarray, flows: np.ndarray) -> np.ndarray:
         return self.switching(rows, flows)[0]
@@ -106,13 +112,13 @@ class ControlledFires(Fires):
             commands = torch.cat([part.expand(len(samples), -1) for part in parts], dim=1).numpy()
             for sample, command in zip(samples.tolist(), commands, strict=True):
                 sequences[sample] += command.tobytes()
-            state = solve_blocks(network, conditions, TOLERANCE, self.start)
+            state = solve_blocks(network, conditions, LOAD_CASES.tolerance, self.start)
             solved[samples.numpy()] = state.converged.numpy()
             return state
 
         state, _ = solve_controlled(network, replace(self.conditions, demands=torch.from_numpy(demands)), solver)
         converged = state.converged.numpy()
-        unsettled = ~converged & (solved | ~(state.residual.numpy() <= TOLERANCE))
-        self.history.append(Tried(rows, flows, state.past_curve.numpy(), unsettled))
+        unconverged = ~converged & (solved | ~(state.residual.numpy() <= LOAD_CASES.tolerance))
+        self.history.append(TrialRecord(rows, flows, state.past_curve.numpy(), unconverged))
         pressures = np.where(converged[:, None], state.pressures[:, : network.junction_count].numpy(), np.nan)
         return pressures, np.array([self.numbers.setdefault(each, len(self.numbers)) for each in sequences])

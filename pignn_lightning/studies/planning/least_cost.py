@@ -15,9 +15,14 @@ from pignn_lightning.errors import HydraulicWarning, InputError, printable
 from pignn_lightning.hydraulics.conditions import checked_input
 from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.time_values import in_seconds
-from pignn_lightning.studies.planning.common import SERVICE_PRESSURE, LoadCase, checked_number, chosen, time_of
+from pignn_lightning.studies.planning.common import SERVICE_PRESSURE, checked_number, chosen, time_of
+from pignn_lightning.studies.planning.design_search import confirm, has_few_designs, is_beyond_catalogue, search
 from pignn_lightning.studies.planning.limits import Limits
-from pignn_lightning.studies.planning.search import confirm, has_few_designs, is_beyond_catalogue, search
+from pignn_lightning.studies.planning.load_case import LoadCase
+from pignn_lightning.studies.planning.settings import (
+    DESIGN,
+    SIZING,
+)
 from pignn_lightning.studies.planning.sizing import (
     OutOfTimeError,
     Sizing,
@@ -26,10 +31,7 @@ from pignn_lightning.studies.planning.sizing import (
     as_designed,
 )
 
-SECONDS = 60.0
-
-_LAST_CHANCE = 2.0  # seconds of search, where even the largest pipes miss a limit
-_LATE = 0.25  # the last share of the search's time, in which a large gain shows that more would come
+SECONDS = 60.0  # the default length of a search
 
 
 def design(
@@ -81,7 +83,8 @@ def design(
     lowest = final.states(final.sizes[final.largest]).pressures.min(axis=0)
     exempt = (lowest < limits.minima) & ~_served(network, demands)
     problem.limits = final.limits = limits.exempting(exempt)
-    if progress and (failure := final.first_failure(final.sizes[final.largest])):
+    failure = final.first_failure(final.sizes[final.largest]) if progress else ""
+    if failure:
         news = f"Even the largest pipes miss a limit: {failure}. The search goes on, since smaller ones can help."
         over_bar = "\r" if sys.stderr.isatty() else ""  # which covers any progress bar
         print(over_bar + printable(news, 1000), file=sys.stderr, flush=True)
@@ -96,7 +99,9 @@ def design(
         cause = ", and even the largest pipes miss one" if outcome["beyond_catalogue"] else ""
         message = f"No design was found that keeps every limit{cause}. This is the nearest: {frame.attrs['failure']}."
         warnings.warn(message, HydraulicWarning, stacklevel=2)
-    elif own_cases and (failure := failure_of_run(final.limits, sizes)):
+        return frame
+    failure = failure_of_run(final.limits, sizes) if own_cases else ""
+    if failure:
         frame.attrs["failure"] = failure
         message = f"The design serves the cases that you chose, but in the network's own run, {failure}."
         warnings.warn(message, HydraulicWarning, stacklevel=2)
@@ -142,7 +147,8 @@ def _problems(
     if network.times.duration and not own_cases:
         whole_run = SizingThroughTime(limits, catalogue)
         return SizingForCases(limits, catalogue, [whole_run.case_at(whole_run.largest, time)]), whole_run
-    cases = [LoadCase.at(network, each) for each in ([time] if own_cases or not time else [time, 0])]
+    times = [time] if own_cases or not time else [time, 0]
+    cases = [LoadCase.at(network, each) for each in times]
     if demands is not None:
         usual = replace(cases[0], network=as_designed(cases[0].network))  # once, so that the cases share a network
         cases = [usual.changed(demands=row[None]) for row in checked_input(network, "demands", demands).detach().cpu()]
@@ -161,7 +167,9 @@ def _search(
     for each in problems:
         each.judge(np.arange(len(each.sizes))[:, None].repeat(len(each.pipes), axis=1))
     if whole_run is not None:  # the file's own sizes are likely to hold, which gives a short search a fair answer
-        own = np.searchsorted(whole_run.sizes, whole_run.network.diameters[whole_run.pipes] * (1 - 1e-6))
+        own = np.searchsorted(
+            whole_run.sizes, whole_run.network.diameters[whole_run.pipes] * (1 - SIZING.size_tolerance)
+        )
         whole_run.judge(np.minimum(own, whole_run.largest)[None])
 
     def run(until: float) -> bool:
@@ -179,10 +187,10 @@ def _search(
         with suppress(OutOfTimeError):
             outcome["beyond_catalogue"] = not final.feasible and any(map(is_beyond_catalogue, problems))
         if outcome["beyond_catalogue"]:  # that is no proof, since several smaller pipes may help only together
-            run(min(deadline, time.monotonic() + _LAST_CHANCE))
+            run(min(deadline, time.monotonic() + DESIGN.infeasible_seconds))
             outcome["beyond_catalogue"] = not final.feasible
         if not outcome["beyond_catalogue"] and not run(deadline):
-            outcome["notes"] = _notes_on_time(problem, final, deadline - _LATE * seconds)
+            outcome["notes"] = _notes_on_time(problem, final, deadline - DESIGN.late_share * seconds)
     except KeyboardInterrupt:
         outcome["interrupted"] = True
     problem.deadline = final.deadline = np.inf
@@ -193,7 +201,7 @@ def _search(
 
 
 def _notes_on_time(problem: Sizing, final: Sizing, late: float) -> list[str]:
-    """For a search whose time ran out, if that plainly cost it something. Gains after `late` show that it did."""
+    """Return a note if the search was plainly cut short, which large gains after the time `late` show."""
     if problem.descended and max(problem.last_large_gain, final.last_large_gain) < late:
         return []
     stage = "improving quickly" if problem.descended else "finding its first designs"
@@ -201,7 +209,7 @@ def _notes_on_time(problem: Sizing, final: Sizing, late: float) -> list[str]:
 
 
 def _checked(catalogue: Any) -> np.ndarray:
-    """By rising diameter, with the cheapest of any size that is listed twice."""
+    """Return the catalogue's rows by rising diameter, with the cheapest of any size that is listed twice."""
     try:
         rows = np.array(
             list(catalogue.items()) if np.ndim(catalogue) < 2 and hasattr(catalogue, "items") else catalogue, float

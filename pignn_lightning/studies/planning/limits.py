@@ -14,18 +14,23 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.run import Run
 from pignn_lightning.simulation.scenarios import numbers_of
 from pignn_lightning.studies.planning.common import checked_number, chosen
+from pignn_lightning.studies.planning.settings import (
+    SIZING,
+)
 from pignn_lightning.wording import named
 
-_SPEED_WEIGHT = 20.0  # m; what a speed of twice the limit counts as
+_LEAST_VELOCITY = 1e-6  # m/s; the margins divide by the limit on velocity, so it may not be zero
 
 
 @dataclass(frozen=True)
 class Limits:
+    """The least and the highest pressure of each junction, and the highest velocity in the pipes that are sized."""
+
     network: Network
-    pipes: np.ndarray  # that are sized
-    minima: np.ndarray  # [junctions], of pressure
-    maxima: np.ndarray
-    speed: float  # the highest allowed in those pipes
+    pipes: np.ndarray
+    minima: np.ndarray  # [junctions], in m
+    maxima: np.ndarray  # [junctions], in m
+    speed: float  # in m/s
 
     @classmethod
     def of(
@@ -40,9 +45,14 @@ class Limits:
         """Where demand depends on pressure, the junctions `served` also need the pressure that delivers all of it."""
         sized = chosen(network, pipes, "pipe")
         minima = np.full(network.junction_count, checked_number("service pressure", service_pressure))
-        for junction in np.flatnonzero(served).tolist() if network.pressure_driven else ():
-            minima[junction] = max(minima[junction], network.demand_law(junction).required)
-        speed = np.inf if maximum_velocity is None else checked_number("maximum velocity", maximum_velocity, 1e-6)
+        if network.pressure_driven:
+            for junction in np.flatnonzero(served).tolist():
+                minima[junction] = max(minima[junction], network.demand_law(junction).required)
+        speed = (
+            np.inf
+            if maximum_velocity is None
+            else checked_number("maximum velocity", maximum_velocity, _LEAST_VELOCITY)
+        )
         return cls(network, sized, minima, _maxima(network, maximum_pressures), speed)
 
     def exempting(self, junctions: np.ndarray) -> Self:
@@ -53,13 +63,14 @@ class Limits:
         """Limits are on the last axis, in metres or their like. A limit holds where its margin is not negative."""
         parts = []
         for sign, limits in ((1, self.minima), (-1, self.maxima)):
-            if len(at := np.flatnonzero(np.isfinite(limits))):
+            at = np.flatnonzero(np.isfinite(limits))
+            if len(at):
                 heads = result.heads[..., : len(at)] if at[-1] < len(at) else result.heads[..., torch.from_numpy(at)]
                 bounds = torch.from_numpy(limits[at] + self.network.elevations[at] + sign * safety)
                 parts.append(heads - bounds if sign > 0 else bounds - heads)
         if self.speed < np.inf:
             speeds = result.velocities[..., torch.from_numpy(self.pipes)]
-            parts.append(_SPEED_WEIGHT - safety - speeds * (_SPEED_WEIGHT / self.speed))
+            parts.append(SIZING.velocity_weight - safety - speeds * (SIZING.velocity_weight / self.speed))
         return torch.cat(parts, dim=-1) if parts else result.heads[..., :1] * 0 + 1
 
     def broken(self, pressures: np.ndarray, speeds: np.ndarray) -> str:
@@ -78,8 +89,9 @@ def _maxima(network: Network, given: Any) -> np.ndarray:
     maxima = np.full(network.junction_count, np.inf)
     labelled = dict(given.items()) if hasattr(given, "items") else None
     at = slice(None) if labelled is None else numbers_of(network, labelled, "junction", "maximum_pressures")
+    values = given if labelled is None else list(labelled.values())
     try:
-        maxima[at] = np.inf if given is None else given if labelled is None else list(labelled.values())
+        maxima[at] = np.inf if values is None else values
     except (TypeError, ValueError):
         maxima[:] = np.nan
     if not (maxima > -np.inf).all():

@@ -1,4 +1,4 @@
-"""The harm that outages do, at one time or through time, against the same network with nothing closed."""
+"""The impact of outages on customers, at one time or through time, against the same network with nothing closed."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -14,16 +14,18 @@ from pignn_lightning.simulation.run import Run
 from pignn_lightning.simulation.scenarios import Scenarios
 from pignn_lightning.simulation.settings import Selection, Stepping
 from pignn_lightning.simulation.streaming import Stream
-from pignn_lightning.studies.planning.common import LoadCase, blocks, cause_of
+from pignn_lightning.studies.planning.load_case import LoadCase, blocks, cause_of
 from pignn_lightning.wording import moment, named, span
 
 
 class Outage(NamedTuple):
-    links: list[int]  # that are closed
-    junctions: list[int]  # that are drained for the repair, so that they neither give water nor get any
+    """Closed links, and the junctions that are drained for the repair, which neither give water nor get any."""
+
+    links: list[int]
+    junctions: list[int]
 
 
-class Harm(NamedTuple):
+class Impact(NamedTuple):
     lost: float  # in m³/s at one time, and in m³ through time
     cut_off: list[str]
     low: list[str]
@@ -31,44 +33,40 @@ class Harm(NamedTuple):
 
 
 class Baseline(NamedTuple):
-    """The network with nothing closed, in the units of `Harm.lost`."""
+    """The network with nothing closed, in the units of `Impact.lost`."""
 
     demand: float
     lost: float
     low: list[str]  # the customers who are below the limit, or cut off
 
 
-def harm_at_one_time(case: LoadCase, outages: list[Outage], limit: float) -> tuple[Baseline, Iterator[Harm]]:
+def impact_at_one_time(case: LoadCase, outages: list[Outage], limit: float) -> tuple[Baseline, Iterator[Impact]]:
     network = case.network
     wanted = case.conditions.demands.numpy()
-    (start, usual) = case.usual()
+    start, base = case.base_state()
     names = np.array(network.junction_names, dtype=object)
-    (static, delivered) = _served(network, usual, wanted)
-    supplied = (wanted > 0) & ~usual.unsupplied.numpy()
+    static, delivered = _served(network, base, wanted)
+    supplied = (wanted > 0) & ~base.unsupplied.numpy()
 
-    def harms(some: list[Outage]) -> list[Harm]:
+    def impacts(some: list[Outage]) -> list[Impact]:
         closed, drained = _marks(network, some)
         now = case
-        if (inflows := drained & (wanted < 0)).any():
+        inflows = drained & (wanted < 0)
+        if inflows.any():
             now = case.changed(demands=torch.from_numpy(np.where(inflows, 0.0, wanted)))
-        state, _ = now.settled(start, out_of_service=torch.from_numpy(closed))
-        (pressures, got) = _served(network, state, wanted)
+        state, _ = now.solve_with_controls(start, out_of_service=torch.from_numpy(closed))
+        pressures, got = _served(network, state, wanted)
+        converged = state.converged.tolist()
         unsupplied = state.unsupplied.numpy()
         cut_off = (unsupplied | drained) & supplied
         low = (pressures < limit) & (supplied & (static >= limit)) & ~cut_off
-        return [
-            Harm(
-                lost,
-                names[cut_off[row]].tolist(),
-                names[low[row]].tolist(),
-                "" if converged else _cause(network, unsupplied[row], wanted[0]),
-            )
-            for row, (lost, converged) in enumerate(
-                zip((delivered - got).tolist(), state.converged.tolist(), strict=True)
-            )
-        ]
+        rows = []
+        for row, lost in enumerate((delivered - got).tolist()):
+            failure = "" if converged[row] else _cause(network, unsupplied[row], wanted[0])
+            rows.append(Impact(lost, names[cut_off[row]].tolist(), names[low[row]].tolist(), failure))
+        return rows
 
-    found = (harm for block in blocks(network, len(outages)) for harm in harms(outages[block]))
+    found = (impact for block in blocks(network, len(outages)) for impact in impacts(outages[block]))
     demand = float(wanted.clip(min=0).sum())
     already_low = (wanted > 0) & (~supplied | (static < limit))
     return Baseline(demand, demand - delivered.item(), names[already_low[0]].tolist()), found
@@ -96,15 +94,16 @@ def _served(network: Network, state: State, wanted: np.ndarray) -> tuple[np.ndar
 
 
 def _cause(network: Network, unsupplied: np.ndarray, wanted: np.ndarray) -> str:
-    if len(stranded := np.flatnonzero(unsupplied & (wanted < 0))):
+    stranded = np.flatnonzero(unsupplied & (wanted < 0))
+    if len(stranded):
         return f"the fixed inflow at {named('junction', (network.node_names[i] for i in stranded))} has nowhere to go"
     return cause_of(network, np.zeros_like(unsupplied))
 
 
-def harm_through_time(
+def impact_through_time(
     network: Network, outages: list[Outage], limit: float, start: int, end: int | None, duration: float | None
-) -> tuple[Baseline, Iterator[Harm]]:
-    """Of outages from `start` to `end`, over every step from `start` on."""
+) -> tuple[Baseline, Iterator[Impact]]:
+    """Measure the impact of outages that last from `start` to `end`, over every step from `start` on."""
     stepping = Stepping.of(network, duration, every_step=True, volumes_from=start)
     if start >= stepping.duration:
         raise InputError(
@@ -117,12 +116,12 @@ def harm_through_time(
     groups = (outages[first : first + size] for first in range(0, len(outages), size))
     results = (_simulated(network, group, limit, start, end, stepping) for group in groups)
     baseline, first = next(results)
-    return baseline, chain(first, (harm for _, harms in results for harm in harms))
+    return baseline, chain(first, (impact for _, impacts in results for impact in impacts))
 
 
 def _volume_demanded(network: Network, start: int, duration: int) -> float:
     step = network.times.pattern_step
-    (patterns, bases) = network.base_demands
+    patterns, bases = network.base_demands
     changes = np.arange(start + step - (start + network.times.pattern_start) % step, duration, step)
     times = np.concatenate([[start], changes])
     factors = np.array([network.pattern_at(name, times) for name in patterns])
@@ -130,7 +129,10 @@ def _volume_demanded(network: Network, start: int, duration: int) -> float:
 
 
 def _scenarios(network: Network, outages: list[Outage], start: int, end: int | None) -> Scenarios:
-    """The first has nothing closed. The timed factors give it a step at each end of the outage, as the others have."""
+    """Make a scenario with nothing closed, and then one for each outage.
+
+    The timed demand factors give the first scenario a step at each end of the outage, as the others have.
+    """
     closed, drained = _marks(network, [Outage([], []), *outages])
     names = {network.link_names[link]: closed[:, link] for link in np.flatnonzero(closed.any(axis=0))}
     given: dict[str, Any] = {"closures": {name: np.where(marks, start, np.inf) for name, marks in names.items()}}
@@ -143,25 +145,25 @@ def _scenarios(network: Network, outages: list[Outage], start: int, end: int | N
 
 def _simulated(
     network: Network, outages: list[Outage], limit: float, start: int, end: int | None, stepping: Stepping
-) -> tuple[Baseline, list[Harm]]:
+) -> tuple[Baseline, list[Impact]]:
     selection = Selection.of(network, network.junction_names, (), ("pressures", "demands"))
     stream = Stream(network, _scenarios(network, outages, start, end), stepping, selection)
     cut_off, low = np.zeros((2, len(outages), network.junction_count), dtype=bool)
     drained = _marks(network, outages)[1]
-    usual = None
+    base = None
     already_low = np.zeros(network.junction_count, dtype=bool)
     for piece in stream.pieces():  # each has one scenario, and in every stretch of time the first comes first
         steps = _Steps.of(stream.run_of(piece))
         row = piece.scenarios.start - 1
         if row < 0:
-            usual = steps.after(usual)
+            base = steps.after(base)
             steps = steps.take(steps.times >= start)
             short = (steps.pressures < limit) | steps.unsupplied
             already_low |= (short & (network.demands_at(steps.times) > 0)).any(axis=0)
             continue
-        assert usual is not None
+        assert base is not None
         steps = steps.take(steps.times >= start)
-        then = usual.at(steps.times)
+        then = base.at(steps.times)
         wanted = network.demands_at(steps.times) > 0
         repairing = drained[row] & (steps.times < (end or np.inf))[:, None]
         cut_off[row] |= ((steps.unsupplied | repairing) & wanted & ~then.unsupplied).any(axis=0)
@@ -174,13 +176,15 @@ def _simulated(
         failure.sample: f"{failure.cause} {moment(failure.time_s, network.times.clock_start)}"
         for failure in stream.totals().failures.drop_duplicates("sample").itertuples()
     }
-    usual_failure = f"even with nothing closed, {failures[0]}" if 0 in failures else ""
-    return Baseline(demand, 0.0, []) if usual_failure else baseline, [
-        Harm(
+    base_failure = f"even with nothing closed, {failures[0]}" if 0 in failures else ""
+    if base_failure:
+        baseline = Baseline(demand, 0.0, [])
+    return baseline, [
+        Impact(
             float(delivered[0] - delivered[row + 1]),
             names[cut_off[row]].tolist(),
             names[low[row] & ~cut_off[row]].tolist(),
-            usual_failure or failures.get(row + 1, ""),
+            base_failure or failures.get(row + 1, ""),
         )
         for row in range(len(outages))
     ]

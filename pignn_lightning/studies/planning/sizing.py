@@ -18,16 +18,13 @@ from pignn_lightning.simulation.run import Run
 from pignn_lightning.simulation.scenarios import Scenarios
 from pignn_lightning.simulation.settings import Selection, Stepping
 from pignn_lightning.simulation.simulator import run_scenarios
-from pignn_lightning.studies.planning.common import LoadCase, blocks, with_fixed_demands
 from pignn_lightning.studies.planning.limits import Limits
+from pignn_lightning.studies.planning.load_case import LoadCase, blocks, with_fixed_demands
+from pignn_lightning.studies.planning.settings import (
+    DESIGN,
+    SIZING,
+)
 from pignn_lightning.wording import moment
-
-_TOLERANCE = 1e-7
-#: In m. A limit must hold by this much, so that another solver finds it held too. Tank levels add to the doubt.
-_SAFETY, _SAFETY_THROUGH_TIME = 1e-4, 2e-3
-_LARGE_GAIN = 0.01  # of the cost or the shortfall
-_VOID = 1e3  # m; what a case without a solution counts as
-_RUN_VALUES = 10_000_000  # designs times steps times links, in one batch through time
 
 
 class OutOfTimeError(Exception):
@@ -35,7 +32,7 @@ class OutOfTimeError(Exception):
 
 
 def as_designed(network: Network) -> Network:
-    """With fixed demands, which show best how far a design falls short.
+    """Return the network with fixed demands, which show best how far a design falls short.
 
     A design that keeps the limits delivers every demand, so the demand model changes nothing in it, unless a control
     on pressure acts on a state along the way in which some demand is not met. Such a network keeps its model.
@@ -43,7 +40,9 @@ def as_designed(network: Network) -> Network:
     return network if network.pressure_controls else with_fixed_demands(network)
 
 
-class Best(NamedTuple):
+class Incumbent(NamedTuple):
+    """The best design so far: the one with the least shortfall, and among those the cheapest."""
+
     shortfall: float
     cost: float
     design: np.ndarray
@@ -67,11 +66,12 @@ class Sizing(ABC):
         self.pipes = limits.pipes
         self.sizes = catalogue[:, 0].copy()
         self.prices = catalogue[:, 1].copy()
-        self.lengths, self.own_diameters = self.network.lengths[self.pipes], torch.tensor(self.network.diameters)[None]
-        self.best = Best(np.inf, np.inf, self.largest)
+        self.lengths = self.network.lengths[self.pipes]
+        self.own_diameters = torch.tensor(self.network.diameters)[None]
+        self.best = Incumbent(np.inf, np.inf, self.largest)
         self.tried = 0
         self.deadline = np.inf
-        self.last_large_gain = -np.inf  # when `best` last made one, on the clock of `deadline`
+        self.last_large_gain = -np.inf  # when `best` last improved by much, on the clock of `deadline`
         self.descended = False  # whether the search has got as far as improving its first rounded design
 
     @property
@@ -81,11 +81,11 @@ class Sizing(ABC):
 
     @abstractmethod
     def margins(self, designs: np.ndarray) -> np.ndarray:
-        """[designs, limits]. A limit holds where its margin is not negative."""
+        """Return the margins [designs, limits]. A limit holds where its margin is not negative."""
 
     @abstractmethod
     def states(self, sizes: np.ndarray) -> States:
-        """With these diameters in the sized pipes."""
+        """Solve every state with these diameters in the sized pipes."""
 
     @property
     def largest(self) -> np.ndarray:
@@ -103,34 +103,36 @@ class Sizing(ABC):
         return self.prices[designs] @ self.lengths
 
     def diameters(self, sizes: Tensor) -> Tensor:
-        """Of every link, from those of the sized pipes."""
+        """Return the diameters of all links, given those of the sized pipes."""
         if len(self.pipes) < self.own_diameters.shape[1] or (np.diff(self.pipes) < 0).any():
             return self.own_diameters.repeat(len(sizes), 1).index_copy(1, torch.from_numpy(self.pipes), sizes)
         return sizes
 
     def seconds_left(self) -> float:
-        if (left := self.deadline - time.monotonic()) <= 0:
+        left = self.deadline - time.monotonic()
+        if left <= 0:
             raise OutOfTimeError
         return left
 
     def judge(self, designs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The margins, the shortfalls and the costs."""
+        """Return the designs' margins, shortfalls and costs. A shortfall is the sum of the negative margins."""
         margins = self.margins(designs)
         costs = self.costs(designs)
         shortfalls = 0.0 - np.minimum(margins, 0).sum(axis=1)
         first = np.lexsort((costs, shortfalls))[0]
         self.tried = self.tried + len(designs)
         if (shortfalls[first], costs[first]) < self.best[:2]:
-            share = 1 - _LARGE_GAIN
+            share = 1 - DESIGN.large_gain
             if shortfalls[first] < share * self.best.shortfall or costs[first] < share * self.best.cost:
                 self.last_large_gain = time.monotonic()
-            self.best = Best(float(shortfalls[first]), float(costs[first]), designs[first].copy())
+            self.best = Incumbent(float(shortfalls[first]), float(costs[first]), designs[first].copy())
         return margins, shortfalls, costs
 
     def first_failure(self, sizes: np.ndarray) -> str:
         """In words, when and how these diameters first miss a limit. It is empty if they never do."""
         for seconds, pressures, speeds, converged in zip(*self.states(sizes), strict=True):
-            if fault := self.limits.broken(pressures, speeds) if converged else "the network has no steady state":
+            fault = self.limits.broken(pressures, speeds) if converged else "the network has no steady state"
+            if fault:
                 return f"{moment(seconds, self.network.times.clock_start)} {fault}"
         return ""
 
@@ -156,12 +158,16 @@ class SizingForCases(Sizing):
     def add_cases(self, cases: list[LoadCase]) -> None:
         """The best so far is forgotten, since it has not been held to these."""
         self.cases = [*self.cases, *cases]
-        self.best = Best(np.inf, np.inf, self.largest)
+        self.best = Incumbent(np.inf, np.inf, self.largest)
         self.start_near(self.largest)
 
     def margins_of(self, state: State) -> Tensor:
-        margins = self.limits.margins(state, _SAFETY)
-        return margins if state.converged.all() else margins.masked_fill(~state.converged[:, None], -_VOID)
+        margins = self.limits.margins(state, SIZING.safety_margin)
+        return (
+            margins
+            if state.converged.all()
+            else margins.masked_fill(~state.converged[:, None], -SIZING.unsolved_shortfall)
+        )
 
     def margins(self, designs: np.ndarray) -> np.ndarray:
         found = []
@@ -169,19 +175,19 @@ class SizingForCases(Sizing):
             self.seconds_left()
             diameters = self.diameters(torch.from_numpy(self.sizes[designs[block]]))
             pairs = zip(self.cases, self.starts, strict=True)
-            states = (case.changed(diameters=diameters).solve(start, _TOLERANCE) for case, start in pairs)
+            states = (case.changed(diameters=diameters).solve(start, SIZING.tolerance) for case, start in pairs)
             found.append(np.concatenate([self.margins_of(state).numpy() for state in states], axis=1))
         return found[0] if len(found) == 1 else np.concatenate(found)
 
     def smooth_margins(self, sizes: Tensor) -> Tensor:
-        """Of any real diameters, with their gradient. It does not see where a control on pressure switches."""
+        """Return differentiable margins for any diameters. The gradient ignores the switching of controls."""
         found = []
         diameters = self.diameters(sizes)
         for case in self.cases:
             conditions = case.conditions
             if case.network.pressure_controls:
-                _, conditions = case.changed(diameters=diameters.detach()).settled()
-            state = solve_conditions(case.network, replace(conditions, diameters=diameters), 1e-5)
+                _, conditions = case.changed(diameters=diameters.detach()).solve_with_controls()
+            state = solve_conditions(case.network, replace(conditions, diameters=diameters), SIZING.gradient_tolerance)
             found.append(self.margins_of(state))
         return torch.cat(found, dim=1)
 
@@ -216,12 +222,15 @@ class SizingThroughTime(Sizing):
     def margins(self, designs: np.ndarray) -> np.ndarray:
         """The least of each limit's margins. The longer a design has no solution, the more is taken off all of them."""
         found = []
-        size = 1 + _RUN_VALUES // (self.state_count * len(self.network.link_names))
+        size = 1 + SIZING.run_values // (self.state_count * len(self.network.link_names))
         for first in range(0, len(designs), size):
             run = self._run(self.sizes[designs[first : first + size]], self.needed)
-            margins = self.limits.margins(run, _SAFETY_THROUGH_TIME).masked_fill_(~run.converged[..., None], 0.0)
-            void = ~run.converged & (torch.arange(run.converged.shape[1]) < run.row_counts[:, None])
-            found.append((margins.amin(dim=1) - _VOID * void.sum(dim=1, keepdim=True) / self.state_count).numpy())
+            margins = self.limits.margins(run, SIZING.safety_margin_through_time).masked_fill_(
+                ~run.converged[..., None], 0.0
+            )
+            unsolved = ~run.converged & (torch.arange(run.converged.shape[1]) < run.row_counts[:, None])
+            penalties = SIZING.unsolved_shortfall * unsolved.sum(dim=1, keepdim=True) / self.state_count
+            found.append((margins.amin(dim=1) - penalties).numpy())
         return np.concatenate(found)
 
     def states(self, sizes: np.ndarray) -> States:
@@ -238,7 +247,7 @@ class SizingThroughTime(Sizing):
     def failing_cases(self, design: np.ndarray) -> list[LoadCase]:
         """The first moment at which this design misses a limit, and that at which it misses the limits by most."""
         run = self._run(self.sizes[design][None], self.needed)
-        shortfalls = (-self.limits.margins(run, _SAFETY)[0]).relu().sum(dim=1).numpy()
+        shortfalls = (-self.limits.margins(run, SIZING.safety_margin)[0]).relu().sum(dim=1).numpy()
         converged = run.converged[0].numpy()
         failing = np.flatnonzero((shortfalls > 0) & converged)
         rows = {failing[0], failing[shortfalls[failing].argmax()]} if len(failing) else set()

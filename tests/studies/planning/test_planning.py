@@ -16,7 +16,7 @@ from pignn_lightning import HydraulicWarning, InputError, Network, criticality, 
 from pignn_lightning.formats.inp import toolkit as en
 from pignn_lightning.formats.inp.editing import with_diameters
 from pignn_lightning.formats.inp.engine import converged_answer, open_engine
-from pignn_lightning.studies.planning import search
+from pignn_lightning.studies.planning import design_search
 
 LIMIT = 20 * 0.3048 / 0.4333
 STILL = TOWN.replace("Duration 30", "Duration 0").replace(" day\n", "\n")  # with a pump, a PRV and tanks
@@ -165,7 +165,7 @@ def test_ctrl_c_keeps_the_best_so_far_and_a_seed_repeats(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(search, "_anneal", interrupt)
+    monkeypatch.setattr(design_search, "_anneal", interrupt)
     sizes = np.array([12, 16, 20, 24, 30, 40])
     catalogue = dict(zip(sizes * 0.0254, 1.1 * sizes**1.5, strict=True))
     network = Network.from_inp("Hanoi")

@@ -21,8 +21,9 @@ from pignn_lightning.formats.inp import editing
 from pignn_lightning.formats.inp.engine import converged_answer
 from pignn_lightning.network.elements import Leak
 from pignn_lightning.network.units import PSI
-from pignn_lightning.studies.planning import least_cost, search
+from pignn_lightning.studies.planning import design_search, least_cost
 from pignn_lightning.studies.planning.segments import segments_of
+from pignn_lightning.studies.planning.settings import AnnealingSettings, DesignSettings, RelaxationSettings
 
 CASES = FAULTS / "studies"
 FIRE_PUMP = (CASES / "fire-pump.inp").read_text().replace("[END]", "")
@@ -218,7 +219,7 @@ def test_a_design_through_time_is_the_cheapest_that_epanet_accepts(tmp_path):
 
 def test_the_search_adds_the_moments_at_which_a_design_fails(pignn, tmp_path, monkeypatch):
     """Net1 has too many designs to try them all. Ctrl-C ends the search after its first round."""
-    follow = search._follow_through_time
+    follow = design_search._follow_through_time
     cases = []
 
     def once(problem, whole_run, rng):
@@ -226,8 +227,9 @@ def test_the_search_adds_the_moments_at_which_a_design_fails(pignn, tmp_path, mo
         cases.extend(problem.cases)
         raise KeyboardInterrupt
 
-    for name, value in (("_follow_through_time", once), ("_DESCENT_STEPS", 50), ("_ANNEALING_STEPS", 20)):
-        monkeypatch.setattr(search, name, value)
+    monkeypatch.setattr(design_search, "_follow_through_time", once)
+    monkeypatch.setattr(design_search, "RELAXATION", RelaxationSettings(steps=50))
+    monkeypatch.setattr(design_search, "ANNEALING", AnnealingSettings(steps=20))
     catalogue = "inch,cost\n" + "".join(f"{size},{size**1.5:.1f}\n" for size in (4, 6, 8, 10, 12, 14, 18))
     pignn("Net1", "--service-pressure", 60, "--seconds", 600, command="design", catalogue=catalogue)
     assert epanet_run(tmp_path / "out/design.inp").pressures[:, :9].min() >= 60 * PSI and len(cases) > 1
@@ -246,14 +248,14 @@ def test_a_design_may_rely_on_a_control_on_pressure(tmp_path):
 
 
 def test_the_search_ends_early_when_the_largest_pipes_miss_a_limit(monkeypatch):
-    monkeypatch.setattr(least_cost, "_LAST_CHANCE", 0)
+    monkeypatch.setattr(least_cost, "DESIGN", DesignSettings(infeasible_seconds=0))
     with pytest.warns(HydraulicWarning, match="even the largest pipes"):
         frame = design(Network.from_inp("Hanoi"), SIZES, seconds=1e6)
     assert not frame.attrs["feasible"] and frame.attrs["designs_tried"] == len(SIZES)
 
 
 def test_the_largest_pipes_are_no_verdict_where_a_smaller_one_helps(tmp_path, monkeypatch):
-    monkeypatch.setattr(least_cost, "_LAST_CHANCE", 0)
+    monkeypatch.setattr(least_cost, "DESIGN", DesignSettings(infeasible_seconds=0))
     text = "[JUNCTIONS]\nA 0 5\n[RESERVOIRS]\nR 50\nW 0\n[PIPES]\nin R A 500 100 100\nout A W 500 100 100\n"
     frame = design(read(tmp_path, text + "[OPTIONS]\nUnits LPS\n"), SIZES, service_pressure=40)
     assert frame.attrs["feasible"] and frame.diameter[0] > frame.diameter[1]
