@@ -23,7 +23,7 @@ from pignn_lightning.network.network import Network
 
 
 def indices(values: Any) -> Array:
-    """Unsigned, which spares the kernels a test for negative ones."""
+    """Make unsigned indices, which spare the kernels a test for negative ones."""
     return np.array(values, dtype=np.uint32)
 
 
@@ -74,7 +74,8 @@ class _Device(NamedTuple):
 
 
 def _pump(network: Network, pump: Pump) -> _Device:
-    if fit := curves.fitted(pump.curve):
+    fit = curves.fitted(pump.curve)
+    if fit:
         names = "head", "resistance", "exponent", "design_flow"
         return _Device(pump.link, at.FITTED, dict(zip(names, fit, strict=True)), [])
     if not pump.curve:
@@ -95,7 +96,7 @@ def _valve(network: Network, valve: Valve) -> _Device:
 
 
 def _regulators(network: Network, graph: Graph) -> tuple[Array, Array]:
-    """`Devices.regulators` and `Devices.pinned_rows`"""
+    """Return the arrays for `Devices.regulators` and `Devices.pinned_rows`."""
     columns: list[int] = []
     regulators = []
     for number, valve in enumerate(network.valves, start=len(network.pumps)):

@@ -12,10 +12,12 @@ from torch import Tensor
 
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.hydraulics.memo import per_network
+from pignn_lightning.hydraulics.settings import MARGINS
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
+from pignn_lightning.network.pump_speeds import speeds_when_opened
 
-LEVEL_MARGIN = 1e-9  # m; a tank this close to a limit is at it
+LEVEL_MARGIN = MARGINS.level
 
 #: For each input, the kind of element that its columns stand for.
 COLUMNS = {
@@ -30,7 +32,7 @@ COLUMNS = {
 }
 
 
-KINDS = COLUMNS | {"demand_factors": "junction"}  # with that of `simulate`
+KINDS = COLUMNS | {"demand_factors": "junction"}  # `simulate` has this input too
 
 
 #: Like `Conditions`, but each input is an array unless it was given as a tensor.
@@ -78,7 +80,7 @@ class Conditions:
 
     @classmethod
     def of_checked(cls, inputs: Inputs) -> Conditions:
-        """From `checked_inputs`. If any is on another device than the CPU, all go there."""
+        """Take the result of `checked_inputs`. If any input is on another device than the CPU, all go there."""
         values = {name: _tensor_of(value) for name, value in inputs.items()}
         device = next((value.device for value in values.values() if not value.is_cpu), None)
         return cls(**(values if device is None else {name: value.to(device) for name, value in values.items()}))
@@ -122,8 +124,8 @@ def checked_inputs(network: Network, given: dict[str, Any]) -> Inputs:
     if "statuses" not in given:
         if "pump_speeds" in given or "valve_settings" in given:
             inputs["statuses"][0] = _switched_on(network, given)
-    elif "pump_speeds" not in given:  # as in EPANET, opening a stopped pump runs it at full speed
-        inputs["pump_speeds"][inputs["pump_speeds"] == 0] = 1.0
+    elif "pump_speeds" not in given:
+        inputs["pump_speeds"] = speeds_when_opened(inputs["pump_speeds"])
     return inputs
 
 
@@ -206,7 +208,7 @@ def checked_input(network: Network, quantity: str, value: Any) -> Tensor:
 
 
 def _checked(network: Network, quantity: str, value: Any) -> Tensor | np.ndarray:
-    """In float64, [samples, columns]. Only a tensor stays one."""
+    """Return an input as float64 [samples, columns]. A tensor stays one, and anything else becomes an array."""
     names = _column_names(network)[quantity]
     value = _by_label(value, names, quantity)
     if isinstance(value, Tensor):
@@ -223,7 +225,8 @@ def _checked(network: Network, quantity: str, value: Any) -> Tensor | np.ndarray
             f"{quantity} must have the shape [samples, {len(names)}], a column for each {KINDS[quantity]} "
             f"and at least one sample; got {list(value.shape)}."
         )
-    if fault := first_fault(network, quantity, array_of(rows)):
+    fault = first_fault(network, quantity, array_of(rows))
+    if fault:
         row, column, rule = fault
         raise InputError(
             f"{quantity}[{row}, {column}], for {KINDS[quantity]} {names[column]}, "
@@ -242,7 +245,7 @@ def _switched_on(network: Network, given: Inputs) -> np.ndarray:
     set_columns = {}
     for quantity in given.keys() & {"pump_speeds", "valve_settings"}:
         own = _own_inputs(network)[quantity]
-        set_columns[quantity] = (np.abs(array_of(given[quantity]) - own) > 1e-6 * np.abs(own)).any(axis=0)
+        set_columns[quantity] = (np.abs(array_of(given[quantity]) - own) > MARGINS.setting * np.abs(own)).any(axis=0)
     return statuses_when_set(network, set_columns)
 
 

@@ -1,8 +1,9 @@
-"""Constants of EPANET's hydraulics, in its own feet and cfs where marked, and of our solvers."""
+"""EPANET's constants, in its own feet and cfs where marked, and the solver's settings as kernels read them."""
 
 import math
 from dataclasses import dataclass
 
+from pignn_lightning.hydraulics.settings import CONVERGENCE, MARGINS, REGULARISATION, START, STATUS_CHECKS, STEPS
 from pignn_lightning.network.units import FOOT
 
 
@@ -31,44 +32,62 @@ FORMULAS = {
 MINOR_LOSS = 0.02517  # head loss is this · K q² / D⁴, in feet and cfs
 PUMP_HEAD_PER_HORSEPOWER = 8.814  # ft · cfs
 
-# Slopes of head loss, in ft per cfs
+# These are slopes of head loss, in ft per cfs. All but the last are EPANET's.
 LEAST_SLOPE = 1e-7  # a power law is linear where it would be flatter
 OPEN_VALVE_SLOPE = 1e-6
 CLOSED_SLOPE = 1e8  # a closed link seeps, which gives the nodes behind it a head
-HELD_OUTLET_SLOPE = 1e12  # the same for an emitter or a demand at a bound, which must not seep
+HELD_OUTLET_SLOPE = 1e12  # an emitter or a demand at a bound must not seep, so it is stiffer still
 
-# A link changes status only beyond these margins
+# A link changes status only beyond these margins, which are EPANET's.
 HEAD_MARGIN = 0.0005 * FOOT  # m
 FLOW_MARGIN = 0.0001 * FOOT**3  # m³/s
 
 STILL = 1e-6 * FOOT**3  # m³/s; a tank with no more inflow than this keeps its level
 
-# Darcy-Weisbach
-LAMINAR, TURBULENT = 2000.0, 4000.0  # Reynolds numbers
-LAMINAR_LIMIT = 64 / LAMINAR  # the friction factor there
+# The Darcy-Weisbach friction factor is laminar below one Reynolds number, and Swamee and Jain's above another.
+LAMINAR = 2000.0
+TURBULENT = 4000.0
+LAMINAR_LIMIT = 64 / LAMINAR  # the friction factor at the end of the laminar range
 SWAMEE_JAIN = 5.74
 LN10_SQUARED_QUARTER = math.log(10) ** 2 / 4
 
-TINY_FLOW = 1e-30  # m³/s; keeps powers of a zero flow, and their gradients, finite
-FLOW_FLOOR = 1e-6  # m³/s; added to the total flow that a residual is relative to
-ROUNDING = 1e-15  # the share of a head that a residual puts down to floating point
-JUMP_WIDTH = 1e-9  # m³/s; a GPV's loss at zero flow changes sign between once and twice this much reverse flow
-LEAST_OPENING = 1e-6  # of a PCV's flow coefficient
+TINY_FLOW = 1e-30  # m³/s; it stands for zero in a power, so that the value and its gradient stay finite
+LEAST_OPENING = 1e-6  # the least share of its flow coefficient that a PCV has, as in EPANET
+START_FLOW = FOOT * math.pi / 4  # times the diameter², this is EPANET's first flow of one foot per second
 
 #: A mode is one of these for each link and sample: following its law, held at a bound, or pinning a head.
-FREE, AT_LOWER, AT_UPPER, PINNING = 0, 1, 2, 3
+FREE, AT_LOWER, AT_UPPER, PINNING = range(4)
 
-# Where Newton's method starts
-START_FLOW = FOOT * math.pi / 4  # times the diameter²: one foot per second in a pipe or valve
-START_GAIN = 50.0  # m, for a constant-power pump
-START_PRESSURE = 30.0  # m, for an emitter or a leak
-LEAST_SHARE = 0.25  # of its demand, for a junction that stops getting all of it
-
-PUMP_FALL = 0.75  # the most of its flow that a constant-power pump may lose in one step
-NEWTON_STEPS = 200
-PATIENCE = 50  # steps after which a sample is taken to be cycling
-CONTROL_ROUNDS = 10  # of solving, and switching by the controls on pressure
-
-# Finding cut-off zones: held links get this conductance and the others 1, so a zone's leftover demand shows in its head
-CUT_WEIGHT, STARVED_HEAD = 1e-24, 1e11
-RELIEF_ROUNDS = 4  # of solving the rest of a network without what seeps into such zones
+# Numba cannot read a dataclass, so the settings that kernels use have a name here. `settings.py` explains each.
+NEWTON_STEPS = CONVERGENCE.max_steps
+CONTROL_ROUNDS = CONVERGENCE.max_control_rounds
+RELIEF_ROUNDS = CONVERGENCE.max_relief_rounds
+FLOW_FLOOR = CONVERGENCE.flow_floor
+ROUNDING = CONVERGENCE.rounding
+START_GAIN = START.pump_gain
+START_PRESSURE = START.pressure
+LEAST_SHARE = START.min_demand_share
+MIN_START_SCALE = START.min_scale
+MAX_START_SCALE = START.max_scale
+EARLY_CHECK_INTERVAL = STATUS_CHECKS.early_interval
+EARLY_CHECK_STEPS = STATUS_CHECKS.early_steps
+LATE_CHECK_INTERVAL = STATUS_CHECKS.late_interval
+SMALL_STEP = STATUS_CHECKS.small_step
+SMALL_STEP_WHEN_SLOW = STATUS_CHECKS.small_step_when_slow
+OUTLET_CHECK_STEPS = STATUS_CHECKS.outlet_steps
+CYCLING_STEPS = STATUS_CHECKS.cycling_steps
+DAMPING_INTERVAL = STATUS_CHECKS.damping_interval
+MAX_FUTILE_TRIES = STATUS_CHECKS.max_futile_tries
+PUMP_FALL = STEPS.max_pump_fall
+FLOAT32_STEPS = STEPS.float32_steps
+FLOAT32_MISFIT = STEPS.float32_misfit
+FLOAT32_MAX_RESISTANCE = STEPS.float32_max_resistance
+USUAL_STEPS = STEPS.usual_steps
+SECANT_STEPS = STEPS.secant_steps
+MAX_SECANT_RATIO = STEPS.max_secant_ratio
+FEW_SAMPLES = STEPS.few_samples
+GRACE_STEPS = STEPS.grace_steps
+JUMP_WIDTH = REGULARISATION.jump_width
+CUT_WEIGHT = REGULARISATION.cut_weight
+STARVED_HEAD = REGULARISATION.starved_head
+VOLUME_MARGIN = MARGINS.volume

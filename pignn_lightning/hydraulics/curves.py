@@ -30,7 +30,8 @@ def middle_flow(curve: Curve) -> float:
 
 def last_flow(pump: Pump) -> float:
     """Where a pump's curve ends, at full speed."""
-    if fit := fitted(pump.curve):
+    fit = fitted(pump.curve)
+    if fit:
         return (fit[0] / fit[1]) ** (1 / fit[2])
     return pump.curve[-1][0] if pump.curve else math.inf
 
@@ -47,7 +48,7 @@ def opening_curve(points: Curve) -> Curve:
 
 
 def lift_per_watt(network: Network) -> float:
-    """Head times flow."""
+    """The head times the flow, in m⁴/s, that one watt gives in EPANET's arithmetic."""
     return c.PUMP_HEAD_PER_HORSEPOWER * FOOT * network.units.cfs / HORSEPOWER
 
 

@@ -20,10 +20,9 @@ from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 from pignn_lightning.hydraulics.kernels.steady import UNFINISHED, PackedConditions, PackedStates, solve_samples
 from pignn_lightning.hydraulics.memo import per_network
 from pignn_lightning.hydraulics.problem import Point
+from pignn_lightning.hydraulics.settings import START
 from pignn_lightning.hydraulics.state import Sizes, State
 from pignn_lightning.network.network import Network
-
-_SAME_FLOWS, _SAME_HEAD = 1e-4, 0.01  # as a share, and in m
 
 
 def solve_blocks(network: Network, conditions: Conditions, tolerance: float, start: Start | None = None) -> State:
@@ -59,20 +58,24 @@ def is_own_state(network: Network, start: Start) -> bool:
     if not (network.pumps or network.valves or network.check_valves):
         return True
     own = own_start(network)
-    flows_agree = np.abs(start.flows - own.flows).sum() <= _SAME_FLOWS * np.abs(own.flows).sum()
-    return bool(flows_agree and np.abs(start.heads - own.heads).max() <= _SAME_HEAD)
+    flows_agree = np.abs(start.flows - own.flows).sum() <= START.same_flows * np.abs(own.flows).sum()
+    return bool(flows_agree and np.abs(start.heads - own.heads).max() <= START.same_heads)
 
 
 def start_at(network: Network, sample: Conditions) -> Start:
     """The state of one sample, as the start for others like it."""
     cold = cold_start(network)
-    solved = solve_unknowns(network, sample, 1e-6, cold)
+    solved = solve_unknowns(network, sample, START.tolerance, cold)
     if solved.outcome[0] == UNFINISHED:
         return cold
-    # A stagnant pipe would seem to conduct without limit, so it starts with a trickle.
-    trickle = 1e-6 * cold.flows
-    flows = np.where((np.abs(solved.flows) > trickle) | (solved.modes != c.FREE), solved.flows, trickle)
+    flows = without_stagnation(network, solved.flows, solved.modes)
     return Start(flows, solved.modes, solved.heads, served_demand(network, sample))
+
+
+def without_stagnation(network: Network, flows: Array, modes: Array) -> Array:
+    """Give a trickle to each free link that has no flow, since it would seem to conduct without limit."""
+    trickle = START.trickle * cold_start(network).flows
+    return np.where((np.abs(flows) > trickle) | (modes != c.FREE), flows, trickle)
 
 
 def fill_answers(

@@ -14,13 +14,11 @@ from torch import Tensor
 from pignn_lightning.hydraulics import constants as c
 from pignn_lightning.hydraulics.kernels import buffers, functions
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH
-
-# m²/s. Caps the flow that a head error implies in a link with next to no loss, such as an open valve.
-_CONDUCTANCE_CAP = 0.1
+from pignn_lightning.hydraulics.settings import REGULARISATION
 
 
 def power(base: Tensor, exponent: Tensor | float) -> Tensor:
-    """For a positive base. Either way is several times faster than `torch.pow` on the CPU."""
+    """Raise a positive base to a power. Both branches are several times faster than `torch.pow` on the CPU."""
     if isinstance(exponent, Tensor) or base.requires_grad or base.numel() % WIDTH or not buffers.compiled(base):
         return torch.exp(torch.log(base) * exponent)
     result = torch.empty_like(base, memory_format=torch.contiguous_format)
@@ -40,7 +38,7 @@ class Law(ABC):
     def invert(self, drops: Tensor, flows: Tensor) -> Tensor:
         """The flow q̃ that the head drops imply (eq. 8); equal to `flows` where those obey the law."""
         losses, slopes = self.evaluate(flows)
-        return flows + (drops - losses) / (slopes.detach() + 1 / _CONDUCTANCE_CAP)
+        return flows + (drops - losses) / (slopes.detach() + 1 / REGULARISATION.max_conductance)
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,7 @@ from pignn_lightning.hydraulics.constants import CUT_WEIGHT
 from pignn_lightning.hydraulics.graph import Graph
 from pignn_lightning.hydraulics.kernels import buffers, elimination
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH
-
-# s/m². Keeps the equations solvable for a valve that has no influence on the head it should hold.
-_PIN_SLACK = 1e-8
+from pignn_lightning.hydraulics.settings import REGULARISATION
 
 
 class Factor(Protocol):
@@ -131,12 +129,12 @@ class LinearNetwork:
             push[pins.links[valve]] = 1
             response[:, :, valve] = self.factor.route(push, None)[1][pins.nodes].T
         both = pins.active.T[:, :, None] & pins.active.T[:, None, :]
-        diagonal = torch.where(pins.active, _PIN_SLACK * pins.signs, 1.0)
+        diagonal = torch.where(pins.active, REGULARISATION.pin_slack * pins.signs, 1.0)
         return torch.linalg.inv_ex(response * both + torch.diag_embed(diagonal.T))[0] * both
 
     def futile_pins(self) -> Tensor:
         """[valves, samples]: those that hold their head through the slack alone."""
-        return self._inverse.diagonal(dim1=1, dim2=2).T.abs() > 0.01 / _PIN_SLACK
+        return self._inverse.diagonal(dim1=1, dim2=2).T.abs() > REGULARISATION.futile_share / REGULARISATION.pin_slack
 
     def route(
         self, flows: Tensor, demands: Tensor | None = None, pin_changes: Tensor | None = None

@@ -24,6 +24,7 @@ from pignn_lightning.hydraulics.laws import (
     PowerLaw,
     power,
 )
+from pignn_lightning.hydraulics.settings import START
 from pignn_lightning.network.elements import ACTIVE, Curve
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import FOOT
@@ -107,7 +108,8 @@ def _polyline(like: Tensor, points: list[Curve], least: float, speed: Tensor | N
 def _pumps(network: Network, conditions: Conditions) -> Iterator[Group]:
     pumps = network.pumps
     unit = slope_unit(network)
-    fits = {i: fit for i, pump in enumerate(pumps) if (fit := curves.fitted(pump.curve))}
+    all_fits = [curves.fitted(pump.curve) for pump in pumps]
+    fits = {i: fit for i, fit in enumerate(all_fits) if fit}
     tabled = [i for i, pump in enumerate(pumps) if pump.curve and i not in fits]
     powered = [i for i, pump in enumerate(pumps) if not pump.curve]
 
@@ -138,7 +140,8 @@ def _pumps(network: Network, conditions: Conditions) -> Iterator[Group]:
 def _valves(network: Network, conditions: Conditions) -> Iterator[Group]:
     valves = network.valves
     floor = c.OPEN_VALVE_SLOPE * slope_unit(network)
-    if general := [valve for valve in valves if valve.kind == "GPV"]:
+    general = [valve for valve in valves if valve.kind == "GPV"]
+    if general:
         links = [valve.link for valve in general]
         diameters = _columns(conditions.diameters, links)
         yield Group(links, _polyline(diameters, [valve.curve for valve in general], floor), start_flows(diameters))
@@ -193,6 +196,8 @@ def _outlets(network: Network, conditions: Conditions) -> Iterator[Group]:
     if network.pressure_driven:
         part = slice(outlets.orifices, None)
         wanted = conditions.demands.T.clamp(min=0)
-        full, exponent = torch.where(wanted > 0, wanted, c.FLOW_FLOOR), exponents(part)  # with no demand, it is shut
+        full = torch.where(wanted > 0, wanted, c.FLOW_FLOOR)  # An outlet with no demand is shut, so any value serves.
+        exponent = exponents(part)
         conduit = Conduit(_constant(like, outlets.sizes[part]) * full ** (-1 / exponent), 1 / exponent, floor)
-        yield Group(range(first + outlets.orifices, first + len(outlets)), conduit, 0.75 * full.detach(), 0.0, wanted)
+        start = START.demand_share * full.detach()
+        yield Group(range(first + outlets.orifices, first + len(outlets)), conduit, start, 0.0, wanted)

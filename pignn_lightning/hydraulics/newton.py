@@ -6,12 +6,10 @@ import torch
 from torch import Tensor
 
 from pignn_lightning.hydraulics import constants as c
-from pignn_lightning.hydraulics.constants import AT_UPPER, FREE, NEWTON_STEPS, PATIENCE
+from pignn_lightning.hydraulics.constants import AT_UPPER, CYCLING_STEPS, FREE, NEWTON_STEPS
 from pignn_lightning.hydraulics.problem import Point, Problem
+from pignn_lightning.hydraulics.settings import STATUS_CHECKS
 from pignn_lightning.hydraulics.supply import relieved
-
-_EARLY_CHECKS = (2, 4, 6, 8, 10)  # steps at which modes are revised however large the residual, as in EPANET
-_NEAR = 1e-4  # after those, the residual below which they are
 
 
 def newton_step(problem: Problem, point: Point, losses: Tensor, slopes: Tensor) -> Point:
@@ -28,8 +26,9 @@ def newton(problem: Problem, tolerance: float) -> tuple[Point, Tensor, Tensor]:
     """The answer, its residual and whether it converged. A starved zone draws nothing from the rest."""
     point = _iterate(problem, problem.initial(), tolerance)
     solved = problem
-    for _ in range(c.RELIEF_ROUNDS if point.modes is not None else 0):
-        assert point.modes is not None
+    for _ in range(c.RELIEF_ROUNDS):
+        if point.modes is None:
+            break
         rest = relieved(problem, point, problem.starved(point.modes))
         if not ((rest.demands - solved.demands).abs() > c.FLOW_FLOOR).any():
             break
@@ -39,40 +38,40 @@ def newton(problem: Problem, tolerance: float) -> tuple[Point, Tensor, Tensor]:
 
 
 def _iterate(problem: Problem, point: Point, tolerance: float) -> Point:
-    """Until every sample is within `tolerance` with no link left to switch, or the steps run out."""
+    """Iterate until every sample is within `tolerance` with no link left to switch, or the steps run out."""
     switches = problem.switches
     general = [valve.link for valve in problem.network.valves if valve.kind == "GPV"]
     for step in range(NEWTON_STEPS):
         losses, slopes = problem.linearise(point.flows, point.modes)
         residual = problem.residual(point, losses, slopes)
-        settled = residual <= tolerance
+        converged = residual <= tolerance
         if switches is not None and point.modes is not None and step > 0:
             revised = switches.revise(point.modes, point.flows, point.heads, losses)
-            due = (residual <= max(_NEAR, tolerance)) | (step in _EARLY_CHECKS) | (step % 10 == 0)
+            interval = c.EARLY_CHECK_INTERVAL if step < c.EARLY_CHECK_STEPS else c.LATE_CHECK_INTERVAL
+            due = (residual <= max(STATUS_CHECKS.residual, tolerance)) | (step % interval == 0)
             changes = (revised != point.modes) & due
-            if step > PATIENCE:
+            if step > CYCLING_STEPS:
                 changes = _some_of(changes, step)
             if changes.any():
                 modes = torch.where(changes, revised, point.modes)
                 point = entered(problem, point, modes)
                 losses, slopes = problem.linearise(point.flows, modes)
-                settled &= ~changes.any(dim=0)
-        if settled.all():
+                converged &= ~changes.any(dim=0)
+        if converged.all():
             break
         new = newton_step(problem, point, losses, slopes)
         flows = new.flows
-        if step > PATIENCE and step % 3 == 0:  # a half step breaks a cycle between the segments of a curve
+        if step > CYCLING_STEPS and step % c.DAMPING_INTERVAL == 0:  # A half step breaks a cycle on a curve.
             flows = (flows + point.flows) / 2
         if switches is not None:  # a constant-power pump's law is concave: a full step could pass zero
             running = switches.stall.isfinite() & (point.modes == FREE)
             flows = torch.where(running, torch.maximum(flows, (1 - c.PUMP_FALL) * point.flows), flows)
-        if general:  # nor may a step pass over the jump that a GPV's curve can have at zero flow
+        if general:  # A step may not pass over the jump that a GPV's curve can have at zero flow.
             before, after = (each[general] + 1.5 * c.JUMP_WIDTH for each in (point.flows, flows))
-            jumps = (
-                (before * after < 0) & (before.abs() > c.JUMP_WIDTH) & (problem.law.evaluate(0 * flows)[0][general] > 0)
-            )
+            has_jump = problem.law.evaluate(0 * flows)[0][general] > 0
+            jumps = (before * after < 0) & (before.abs() > c.JUMP_WIDTH) & has_jump
             flows[general] = torch.where(jumps, -1.5 * c.JUMP_WIDTH, flows[general])
-        point = point.where(settled, Point(flows, new.heads, point.modes))
+        point = point.where(converged, Point(flows, new.heads, point.modes))
     return point
 
 

@@ -37,9 +37,10 @@ class Outlets:
             (leak.node, 0.0, leak.exponent, leak.coefficient, False, leak.start, leak.end) for leak in network.leaks
         ]
         orifices = len(rows)
-        for junction in range(network.junction_count) if network.pressure_driven else ():
-            law = network.demand_law(junction)
-            rows.append((junction, law.minimum, law.exponent, law.required - law.minimum, False, *always))
+        if network.pressure_driven:
+            for junction in range(network.junction_count):
+                law = network.demand_law(junction)
+                rows.append((junction, law.minimum, law.exponent, law.required - law.minimum, False, *always))
         nodes, heights, exponents, sizes, backflow, opens, closes = np.array(rows, dtype=float).reshape(-1, 7).T.copy()
         at = nodes.astype(np.int64)
         return cls(orifices, at, network.elevations[at] + heights, exponents, sizes, backflow > 0, opens, closes)

@@ -11,6 +11,7 @@ from pignn_lightning.hydraulics.constants import CONTROL_ROUNDS, HEAD_MARGIN
 from pignn_lightning.hydraulics.state import Sizes, State, overwritten
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
+from pignn_lightning.network.pump_speeds import FULL_SPEED
 
 #: Solves some of a batch. It is given their conditions, and their numbers in the batch.
 Solver = Callable[[Conditions, Tensor], State]
@@ -69,8 +70,8 @@ def _switch(
         link = control.action.link
         status = control.action.status
         setting = control.action.setting
-        if setting is None and link in pumps:  # opening a pump runs it at full speed, and closing it stops it
-            setting = float(status)
+        if setting is None and link in pumps:
+            setting = 0.0 if status == CLOSED else FULL_SPEED
         excess = heads[:, control.node] - (network.elevations[control.node] + control.value)
         due = (excess if control.trigger == "below" else -excess) <= HEAD_MARGIN
         if out_of_service is not None:

@@ -16,11 +16,10 @@ from pignn_lightning.hydraulics.graph import Graph, graph_of
 from pignn_lightning.hydraulics.laws import Combined, Law
 from pignn_lightning.hydraulics.linear import LinearNetwork, heads_behind
 from pignn_lightning.hydraulics.links import link_groups
+from pignn_lightning.hydraulics.settings import REGULARISATION
 from pignn_lightning.hydraulics.status import Switches, make_switches
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
-
-_PIN_SLOPE = 10.0  # s/m²; a pinning valve's flow is an unknown of its own, so any moderate value serves
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ class Problem:
             return losses, slopes
         held, at = self.switches.held(modes)
         stiff = self.switches.held_slope
-        slopes = torch.where(held, stiff, torch.where(modes == PINNING, _PIN_SLOPE, slopes))
+        slopes = torch.where(held, stiff, torch.where(modes == PINNING, REGULARISATION.pin_slope, slopes))
         return torch.where(held, stiff * (flows - at), losses), slopes
 
     def losses(self, flows: Tensor, modes: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -125,8 +124,9 @@ class Problem:
 
     def pin_errors(self, point: Point) -> Tensor | None:
         """By how much each pinned head should rise."""
-        if self.switches is None or point.modes is None or (valves := self.switches.regulators) is None:
+        if self.switches is None or point.modes is None or self.switches.regulators is None:
             return None
+        valves = self.switches.regulators
         pinning = point.modes[valves.pins.links] == PINNING
         return torch.where(pinning, valves.targets - point.heads[valves.pins.nodes], 0.0)
 

@@ -16,10 +16,11 @@ from pignn_lightning.hydraulics.kernels import buffers
 from pignn_lightning.hydraulics.kernels.steady import PackedConditions
 from pignn_lightning.hydraulics.newton import newton, with_gradient
 from pignn_lightning.hydraulics.problem import Problem
+from pignn_lightning.hydraulics.settings import CONVERGENCE
 from pignn_lightning.hydraulics.state import State, joined, state_of, with_warnings
 from pignn_lightning.network.network import Network
 
-TOLERANCE = 1e-10
+TOLERANCE = CONVERGENCE.tolerance
 
 
 def solve(

@@ -19,11 +19,12 @@ from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.curves import last_flow
 from pignn_lightning.hydraulics.memo import per_network
 from pignn_lightning.hydraulics.problem import Point, Problem
+from pignn_lightning.hydraulics.settings import MARGINS
 from pignn_lightning.hydraulics.supply import Supply
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
 
-NEGATIVE = -1e-6  # m; a pressure under this is not rounding
+NEGATIVE = -MARGINS.pressure
 
 
 _KINDS = {"heads": "node", "pressures": "node", "demands": "junction", "unsupplied": "junction", "past_curve": "pump"}
@@ -137,7 +138,7 @@ def _past_curve(state: State) -> NDArray[np.bool_]:
 
 
 def velocities(flows: Tensor, diameters: Tensor, pumps: NDArray[np.bool_]) -> Tensor:
-    """Links are on the last axis."""
+    """Return the mean speed in each link, which is 0 in a pump. Links are on the last axis."""
     is_pump = torch.tensor(pumps, device=flows.device)
     return flows.abs() * (~is_pump / (torch.pi / 4 * diameters.masked_fill(is_pump, 1.0) ** 2))
 
@@ -151,7 +152,7 @@ def reported_flows(problem: Problem, flows: Tensor, modes: Tensor | None) -> Ten
 
 
 def _statuses(problem: Problem, modes: Tensor | None) -> Tensor:
-    """[samples, links]"""
+    """Return the statuses [samples, links] that these modes stand for."""
     network = problem.network
     given = problem.conditions.statuses.expand(len(problem.conditions), -1)
     if modes is None:
@@ -248,15 +249,20 @@ def with_warnings(state: State) -> State:
     if np.count_nonzero(converged) < count:
         failed = ~converged
         cause = f"largest residual {array_of(state.residual)[failed].max():.1e}"
-        if cut := _names(network.node_names, array_of(state.unsupplied)[failed]):
+        cut = _names(network.node_names, array_of(state.unsupplied)[failed])
+        if cut:
             cause = f"junction {cut} is cut off from its sources: see State.unsupplied"
         message = f"{failed.sum()} of {count} samples are not converged ({cause}); see State.converged."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    if np.count_nonzero(negative := _negative_pressures(state)):
+    negative = _negative_pressures(state)
+    if np.count_nonzero(negative):
         where = _names(network.node_names, negative)
         message = f"{negative.any(axis=1).sum()} of {count} samples have a negative pressure, at junction {where}."
         warnings.warn(message, HydraulicWarning, stacklevel=3)
-    if network.pumps and np.count_nonzero(past := _past_curve(state)):
+    if not network.pumps:
+        return state
+    past = _past_curve(state)
+    if np.count_nonzero(past):
         message = (
             f"Pump {_names(network.pump_names, past)} runs past the end of its curve in "
             f"{past.any(axis=1).sum()} of {count} samples; see State.past_curve."

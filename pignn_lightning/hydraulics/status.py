@@ -15,6 +15,7 @@ from pignn_lightning.hydraulics.graph import Graph, pinned_node
 from pignn_lightning.hydraulics.laws import ConstantPower, Law
 from pignn_lightning.hydraulics.linear import LinearNetwork, Pins
 from pignn_lightning.hydraulics.links import Group, slope_unit
+from pignn_lightning.hydraulics.settings import REGULARISATION
 from pignn_lightning.network.elements import ACTIVE, CLOSED
 from pignn_lightning.network.network import Network
 
@@ -102,16 +103,17 @@ class Switches:
         pins = self.pins(modes)
         if pins is None or not pins.active.any():
             return None
-        weights = torch.ones_like(self.lower).masked_fill(self.held(modes)[0], 1e-14)
+        weights = torch.ones_like(self.lower).masked_fill(self.held(modes)[0], REGULARISATION.futile_weight)
         return LinearNetwork(self.graph, weights, pins).futile_pins()
 
     def _without_futile_pins(self, modes: Tensor, before: tuple[Tensor, Tensor] | None = None) -> Tensor:
-        """`before` is the former modes and their heads, if there are any.
+        """Change the modes so that no valve pins a head that it cannot move. `before` has the former modes and heads.
 
         A valve that has just begun to pin first releases the links held at their upper bound, since it is about to
         throttle them. One that is futile even so goes to an end of its travel, open or closed.
         """
-        if self.regulators is None or (futile := self._futile(modes)) is None or not futile.any():
+        futile = self._futile(modes)
+        if self.regulators is None or futile is None or not futile.any():
             return modes
         pins = self.regulators.pins
         ends = torch.full_like(modes[pins.links], AT_LOWER)

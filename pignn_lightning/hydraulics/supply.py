@@ -10,11 +10,12 @@ from torch import Tensor
 from pignn_lightning.hydraulics import constants as c
 from pignn_lightning.hydraulics.linear import heads_behind
 from pignn_lightning.hydraulics.problem import Point, Problem
+from pignn_lightning.hydraulics.settings import REGULARISATION
 
 
 @dataclass(frozen=True)
 class Supply:
-    """Each is [nodes, samples].
+    """Marks [nodes, samples] of the zones that are starved, and of those that are dry.
 
     A starved zone's fixed demands and held flows do not add up to zero, so its only solution is seepage at an absurd
     head. A dry one has no way in for water, which is a solution if its demands depend on pressure.
@@ -41,7 +42,7 @@ class Supply:
             heads_behind(graph, ~passing, torch.zeros_like(at), demands)
             for demands in (torch.ones_like(problem.demands), (problem.demands < 0).double())
         )
-        dry = (apart.abs() > c.STARVED_HEAD) & (fed.abs() < 1e-12 * apart.abs())
+        dry = (apart.abs() > c.STARVED_HEAD) & (fed.abs() < REGULARISATION.dry_share * apart.abs())
         return cls(problem.starved(modes), dry)
 
 

@@ -10,14 +10,14 @@ from pignn_lightning.network.operation import DAY, Action, Control
 
 
 def at_time_zero(network: Network) -> Network:
-    """From the network as its file or model gives it. Our own solution decides the controls on pressure."""
+    """Apply the controls of time zero to a network as it was read. Our own solution decides those on pressure."""
     current = before_solving(network)
     notes = network.notes
     if network.pressure_controls:
-        _, settled, cycling = switched_by_pressure(
+        _, switched, cycling = switched_by_pressure(
             current, Conditions.of(current), lambda conditions, _: solve_conditions(current, conditions)
         )
-        current = current.after(_actions_to(current, settled))
+        current = current.after(_actions_to(current, switched))
         if len(cycling):
             notes += ("The controls on pressure keep switching at time zero, so the links' state then is arbitrary.",)
     switchable = sorted({*network.operation.links, *(pump.link for pump in network.pumps)})
@@ -33,12 +33,12 @@ def before_solving(network: Network, pattern_time: int = 0) -> Network:
     return network.after(speeds + [each.action for each in network.operation.controls if _acts(network, each)])
 
 
-def _actions_to(network: Network, settled: Conditions) -> list[Action]:
-    """Those that put the links under controls on pressure into the state of one sample."""
-    values = settled.pump_speeds[0].tolist() + settled.valve_settings[0].tolist()
+def _actions_to(network: Network, switched: Conditions) -> list[Action]:
+    """The actions that put the links under controls on pressure into the state of one sample."""
+    values = switched.pump_speeds[0].tolist() + switched.valve_settings[0].tolist()
     settings = dict(zip(network.adjustable_links, values, strict=True))
     controlled = {control.action.link for control in network.pressure_controls}
-    return [Action(link, int(settled.statuses[0, link]), settings.get(link)) for link in controlled]
+    return [Action(link, int(switched.statuses[0, link]), settings.get(link)) for link in controlled]
 
 
 def _acts(network: Network, control: Control) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pignn_lightning.errors import InputError
 
 #: Link statuses, numbered as in WNTR. An active valve follows its setting; an open one ignores it.
-CLOSED, OPEN, ACTIVE = 0, 1, 2
+CLOSED, OPEN, ACTIVE = range(3)
 STATUS_NAMES = ("closed", "open", "active")
 
 #: Points (flow in m³/s, head in m) by rising flow.

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from pignn_lightning.network.network import Network
 
-_PIVOTS = 30
+_PIVOTS = 30  # a graph with no coordinates is drawn from each node's distances to so many others
 
 
 def _has_coordinates(network: Network) -> bool:
@@ -22,11 +22,13 @@ def positions(network: Network) -> NDArray[np.float64]:
     if _has_coordinates(network):
         sources = np.concatenate([network.starts, network.ends])
         targets = np.concatenate([network.ends, network.starts])
-        while (reach := known[sources] & ~known[targets]).any():
+        reach = known[sources] & ~known[targets]
+        while reach.any():
             places[targets[reach]] = places[sources[reach]] + 0.01 * np.ptp(places[known], axis=0)
             known[targets[reach]] = True
+            reach = known[sources] & ~known[targets]
         return np.where(known[:, None], places, places[known].mean(axis=0))
-    # Scaling of the distances from a few pivots, which stays cheap on large networks
+    # This is pivot multidimensional scaling (Brandes and Pich, 2006), which stays cheap on large networks.
     size = len(places)
     graph = coo_array((np.ones(len(network.starts)), (network.starts, network.ends)), shape=(size, size))
     pivots = np.linspace(0, size - 1, min(size, _PIVOTS)).astype(int)
@@ -39,7 +41,9 @@ def positions(network: Network) -> NDArray[np.float64]:
 def paths(network: Network, places: NDArray[np.float64]) -> list[NDArray[np.float64]]:
     """The points of each link, from its start through its vertices to its end. `places` are the nodes' positions."""
     lines = list(np.stack([places[network.starts], places[network.ends]], axis=1))
-    for link, bends in network.vertices.items() if _has_coordinates(network) else ():
+    if not _has_coordinates(network):
+        return lines
+    for link, bends in network.vertices.items():
         line = np.array([lines[link][0], *bends, lines[link][1]])
         lines[link] = line[np.isfinite(line).all(axis=1)]
     return lines

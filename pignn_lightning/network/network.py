@@ -34,7 +34,7 @@ class Network:
     """A water network in SI units, in its state at time zero. It never changes.
 
     Junctions come first among the nodes. A link's flow is positive from its start to its end.
-    Users get the subclass in `reading.interface`, which can read and convert itself.
+    Users get the subclass in `formats.inp.interface`, which can read and convert itself.
     """
 
     name: str
@@ -110,7 +110,8 @@ class Network:
         if not hasattr(values, "items"):
             return zip(range(self.junction_count), values, strict=True)
         index = {junction: i for i, junction in enumerate(self.junction_names)}
-        if unknown := [str(key) for key, _ in values.items() if str(key) not in index]:
+        unknown = [str(key) for key, _ in values.items() if str(key) not in index]
+        if unknown:
             raise InputError(f"{name} names '{printable(unknown[0])}', which is not a junction of {self.name}.")
         return ((index[str(key)], value) for key, value in values.items())
 
@@ -118,7 +119,7 @@ class Network:
         return self.own_pressure_demand.get(junction, self.pressure_demand)
 
     def delivered_share(self, pressures: NDArray[np.float64], junctions: NDArray[np.int64]) -> NDArray[np.float64]:
-        """Of the demand at these junctions, which are on the last axis, if it depends on pressure."""
+        """The share of their demand that these junctions get, if it depends on pressure. They are on the last axis."""
         laws = [self.demand_law(junction) for junction in junctions.tolist()]
         minimum, required, exponent = np.array([(law.minimum, law.required, law.exponent) for law in laws]).T
         return ((pressures - minimum) / (required - minimum)).clip(0, 1) ** exponent
@@ -126,7 +127,9 @@ class Network:
     def setting_action(self, link: int, setting: float) -> Action:
         """As in EPANET, a speed starts or stops its pump, and a setting activates its valve."""
         is_pump = any(pump.link == link for pump in self.pumps)
-        return Action(link, (OPEN if setting > 0 else CLOSED) if is_pump else ACTIVE, setting)
+        if not is_pump:
+            return Action(link, ACTIVE, setting)
+        return Action(link, OPEN if setting > 0 else CLOSED, setting)
 
     def state_of(self, link: int) -> Action:
         """The action that would put a link into its present state."""
@@ -180,7 +183,7 @@ class Network:
 
     @property
     def pressure_controls(self) -> list[Control]:
-        """Those that watch a junction. They act on a step's solution, where the others act before it is solved."""
+        """The controls that watch a junction. They act on a step's solution, and the others before it is solved."""
         return [control for control in self.operation.controls if 0 <= control.node < self.junction_count]
 
     @property

@@ -57,7 +57,7 @@ class Rule:
 
 @dataclass(frozen=True)
 class Tariff:
-    """For pumps that have no efficiency, price or price pattern of their own."""
+    """The efficiency, price and price pattern of the pumps that have none of their own."""
 
     efficiency: float = 0.75
     price: float = 0.0  # per kWh
@@ -76,6 +76,6 @@ class Operation:
 
     @property
     def links(self) -> tuple[int, ...]:
-        """Those that a control or a rule switches."""
+        """The links that a control or a rule switches."""
         ruled = (action.link for rule in self.rules for action in (*rule.then, *rule.otherwise))
         return tuple(sorted({*(control.action.link for control in self.controls), *ruled}))

@@ -82,7 +82,7 @@ class Units:
 
 
 class _SI(Units):
-    """Unlike a file in m³/s, which still has its diameters in mm."""
+    """Pure SI units. They differ from those of a file in m³/s, which still has its diameters in mm."""
 
     @property
     def diameter(self) -> float:

@@ -14,6 +14,7 @@ from pignn_lightning.hydraulics.kernels.layout import Work
 from pignn_lightning.network.elements import CLOSED, Tank
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import QUANTITIES, RELATIONS, TRIGGERS, Action
+from pignn_lightning.network.pump_speeds import FULL_SPEED
 from pignn_lightning.network.units import FOOT
 from pignn_lightning.simulation.kernels import timetable as rows
 from pignn_lightning.simulation.kernels.progress import Progress
@@ -22,7 +23,7 @@ from pignn_lightning.simulation.kernels.timetable import Timetable, Timing
 from pignn_lightning.simulation.scenarios import Scenarios, values_of
 from pignn_lightning.simulation.timeline import Timeline
 
-_MARGIN = 1e-3  # of a rule's comparisons in the file's units, and of its settings in feet or cfs
+_MARGIN = 1e-3  # EPANET's margin for a rule's comparisons in the file's units, and for its settings in feet or cfs
 _OWN: weakref.WeakKeyDictionary[Network, Timetable] = weakref.WeakKeyDictionary()
 
 
@@ -38,7 +39,7 @@ def volume_at(network: Network, tank: Tank, level: float) -> float:
 
 
 def timetable_of(network: Network, scenarios: Scenarios, timing: Timing) -> Timetable:
-    """For a block of scenarios, which are on the CPU."""
+    """Make the timetable of a block of scenarios, which are on the CPU."""
     if network not in _OWN:
         _OWN[network] = _own_timetable(network, timing)
     timetable = _OWN[network]._replace(
@@ -162,13 +163,18 @@ def _operation(network: Network) -> dict[str, Any]:
     pumps = {pump.link for pump in network.pumps}
     units = dict.fromkeys(("PRV", "PSV", "PBV"), FOOT) | {"FCV": FOOT**3}
     margins = {valve.link: _MARGIN * units.get(valve.kind, 1.0) for valve in network.valves}
-    actions, controls, clauses, rules = [], [], [], []  # type: ignore[var-annotated]
+    actions: list[tuple[Any, ...]] = []
+    controls: list[tuple[Any, ...]] = []
+    clauses: list[tuple[Any, ...]] = []
+    rules: list[tuple[Any, ...]] = []
 
     def add(action: Action) -> None:
         if action.setting is not None:
             actions.append((action.link, action.status, action.setting, margins.get(action.link, _MARGIN)))
+        elif action.link in pumps:
+            actions.append((action.link, action.status, 0.0 if action.status == CLOSED else FULL_SPEED, 0.0))
         else:
-            actions.append((action.link, action.status, action.status if action.link in pumps else math.nan, 0.0))
+            actions.append((action.link, action.status, math.nan, 0.0))
 
     for control in network.operation.controls:
         tank = tank_at.get(control.node, -1)
@@ -195,7 +201,7 @@ def _operation(network: Network) -> dict[str, Any]:
 
 
 def loaded_work(network: Network, scenarios: Scenarios) -> Work:
-    """With the sizes and the first levels of a block of scenarios. Spare lanes repeat the last."""
+    """Make work space with the sizes and the first levels of a block of scenarios. Spare lanes repeat the last."""
     work = new_work(network)
     for target, values in (
         (work.diameters, scenarios.diameters),
@@ -208,7 +214,7 @@ def loaded_work(network: Network, scenarios: Scenarios) -> Work:
 
 
 def new_progress(network: Network, timetable: Timetable, count: int) -> Progress:
-    """For so many scenarios, at time zero."""
+    """Make the progress of `count` scenarios that stand at time zero."""
     links = len(network.link_names)
     tanks = len(network.tanks)
     switched = timetable.switched_links

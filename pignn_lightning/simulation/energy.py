@@ -10,6 +10,9 @@ from pignn_lightning.network.elements import Curve
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
 
+_SPEED_EXPONENT = -0.1  # Sarbu and Borza (1998) scale a pump's inefficiency by its relative speed to this power
+_LEAST_EFFICIENCY = 0.01  # as in EPANET
+
 
 def _efficiency(curve: Curve, flows: Tensor, speeds: Tensor) -> Tensor:
     """Read at the flow of full speed, and adjusted by Sarbu and Borza's formula, as in EPANET."""
@@ -18,7 +21,7 @@ def _efficiency(curve: Curve, flows: Tensor, speeds: Tensor) -> Tensor:
     flows = (flows / speeds).clamp(curve[0][0], curve[-1][0])
     piece = torch.searchsorted(xs, flows.detach().contiguous(), right=True).clamp(1, len(xs) - 1)
     share = ys[piece - 1] + (flows - xs[piece - 1]) * (ys[piece] - ys[piece - 1]) / (xs[piece] - xs[piece - 1])
-    return (1 - (1 - share) * speeds**-0.1).clamp(0.01, 1)
+    return (1 - (1 - share) * speeds**_SPEED_EXPONENT).clamp(_LEAST_EFFICIENCY, 1)
 
 
 class Meter:
@@ -33,7 +36,7 @@ class Meter:
     def add(
         self, scenarios: Array, seconds: Tensor, flows: Tensor, gains: Tensor, speeds: Tensor, price_factors: Tensor
     ) -> None:
-        """Each step's scenario and length, and the fields of `Pumping`."""
+        """Add some steps to the totals, given each step's scenario and length, and the fields of `Pumping`."""
         network = self.network
         pumps = self.network.pumps
         tariff = self.network.operation.tariff
@@ -44,7 +47,7 @@ class Meter:
         shares = [
             _efficiency(pump.efficiency, flows[:, i], speeds[:, i])
             if pump.efficiency
-            else torch.full_like(seconds, min(max(tariff.efficiency, 0.01), 1))
+            else torch.full_like(seconds, min(max(tariff.efficiency, _LEAST_EFFICIENCY), 1))
             for i, pump in enumerate(pumps)
         ]
         kilowatts = (flows * gains).abs().nan_to_num(0, 0) / torch.stack(shares, dim=1)

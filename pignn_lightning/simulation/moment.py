@@ -51,7 +51,8 @@ def _simulated(network: Network, time: int) -> Conditions:
     stepper, reports = _run_up_to(network, Scenarios.of(network), time, 1, network.times.report_step)
     controls = stepper.timetable.controls.copy()
     on_pressure = (controls["node"] >= 0) & (controls["node"] < network.junction_count)
-    controls["trigger"][on_pressure], controls["value"][on_pressure] = AT_TIME, -1  # a time that never comes
+    controls["trigger"][on_pressure] = AT_TIME
+    controls["value"][on_pressure] = -1  # This time never comes.
     stepper.timetable = stepper.timetable._replace(controls=controls)
     return _reported_conditions(stepper, reports)
 
@@ -61,8 +62,9 @@ def with_reports(network: Network, start: int, step: int) -> Network:
 
 
 def states_at(network: Network, scenario: Scenarios, start: int, count: int = 1, step: int | None = None) -> Conditions:
-    """Of one scenario, at `count` times `step` apart. Statuses are as commanded, by the controls on pressure too.
+    """Return the conditions of one scenario at `count` times that are `step` apart.
 
+    Statuses are as commanded, by the controls on pressure too.
     The scenario keeps the file's patterns, and its demand factors do not change.
     """
     return _reported_conditions(*_run_up_to(network, scenario, start, count, step or network.times.report_step))
@@ -70,7 +72,8 @@ def states_at(network: Network, scenario: Scenarios, start: int, count: int = 1,
 
 def _run_up_to(network: Network, scenario: Scenarios, start: int, count: int, step: int) -> tuple[Stepper, Reports]:
     """A run that stands just before the first of its `count` report times."""
-    network, selection = with_reports(network, start, step), Selection.of(network, (), (), ())
+    network = with_reports(network, start, step)
+    selection = Selection.of(network, (), (), ())
     stepper = Stepper(network, scenario, Stepping.of(network, start + (count - 1) * step), selection)
     reports = selection.new_reports(network, 1, count)
     if start:
@@ -108,7 +111,7 @@ def _reported_conditions(stepper: Stepper, reports: Reports) -> Conditions:
 def peak_time(network: Network) -> int:
     """When the total demand is first at its highest: within the duration or, with none, within the longest pattern."""
     times = network.times
-    (names, bases) = network.base_demands
+    names, bases = network.base_demands
     cycle = max(len(network.patterns[name]) if name else 1 for name in names) * times.pattern_step - 1
     moments = np.array(
         [0, *range(-times.pattern_start % times.pattern_step, (times.duration or cycle) + 1, times.pattern_step)]

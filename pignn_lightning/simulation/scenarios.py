@@ -27,7 +27,8 @@ def numbers_of(network: Network, given: Iterable[Any], kind: str, option: str) -
     """The places of IDs among the network's nodes, junctions, links or pumps."""
     index = {name: i for i, name in enumerate(getattr(network, f"{kind}_names"))}
     names = [given] if isinstance(given, str) else [str(name) for name in given]
-    if unknown := [name for name in names if name not in index]:
+    unknown = [name for name in names if name not in index]
+    if unknown:
         raise InputError(f"{option} names '{printable(unknown[0])}', which is not a {kind} of {network.name}.")
     return [index[name] for name in names]
 
@@ -58,7 +59,8 @@ class Scenarios:
                 values[name] = torch.tensor(getattr(network, name))[None]
         patterns, schedules = (_by_id(name, given.get(name), _series) for name in ("patterns", "pump_schedules"))
         closures, reopenings = _outages(given.get("closures"), given.get("reopenings"))
-        if unknown := [name for name in patterns if name not in network.patterns]:
+        unknown = [name for name in patterns if name not in network.patterns]
+        if unknown:
             raise InputError(f"patterns names '{printable(unknown[0])}', which is not a pattern of {network.name}.")
         speeds = [(pump.pattern, patterns[pump.pattern]) for pump in network.pumps if pump.pattern in patterns]
         for name, series in [*schedules.items(), *speeds]:
@@ -75,7 +77,8 @@ class Scenarios:
             closures=numbered(closures, "link", "closures"),
             reopenings=numbered(reopenings, "link", "reopenings"),
         )
-        if len(counts := {len(tensor) for tensor in result.tensors()} - {1}) > 1:
+        counts = {len(tensor) for tensor in result.tensors()} - {1}
+        if len(counts) > 1:
             raise InputError(f"The inputs have different numbers of scenarios: {sorted(counts)}.")
         return result
 
@@ -111,7 +114,7 @@ class Scenarios:
 
 
 def values_of(series: Series) -> Tensor:
-    """[scenarios, periods or rows]"""
+    """Return the values of a series as [scenarios, periods or rows]."""
     return series.values[..., 0] if isinstance(series, Timeline) else series
 
 
@@ -131,7 +134,8 @@ def _numbers(place: str, value: Any) -> Tensor:
 
 
 def _series(place: str, value: Any) -> Series:
-    if isinstance(value := by_time_if_indexed(place, value), Mapping):
+    value = by_time_if_indexed(place, value)
+    if isinstance(value, Mapping):
         return Timeline.of(place, value, _for_each_scenario)
     warn_of_numbered_index(place, value)
     rows = _numbers(place, value)
@@ -172,7 +176,7 @@ def _for_each_junction(network: Network, place: str, value: Any) -> Tensor:
 
 
 def _seconds(place: str, value: Any) -> Tensor:
-    """[scenarios, outages]"""
+    """Return checked times as [scenarios, outages], in whole seconds."""
     times = _numbers(place, in_seconds(place, value)).detach().cpu()
     if times.ndim > 2 or not times.numel() or not (times >= 0).all():
         raise InputError(f"{place} must be a time in seconds, or one for each scenario; infinity means never.")
@@ -183,7 +187,8 @@ def _outages(given_closures: Any, given_reopenings: Any) -> tuple[dict[str, Tens
     """When each outage begins and ends, in tensors of one shape for each link."""
     closures = _by_id("closures", given_closures, _seconds)
     ends = _by_id("reopenings", given_reopenings, _seconds)
-    if alone := [name for name in ends if name not in closures]:
+    alone = [name for name in ends if name not in closures]
+    if alone:
         raise InputError(f"reopenings names '{printable(alone[0])}', but closures does not close that link.")
     reopenings = {}
     for name, starts in closures.items():

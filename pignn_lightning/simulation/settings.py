@@ -12,6 +12,7 @@ import numpy as np
 from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.compiled import indices
 from pignn_lightning.hydraulics.kernels.lanes import Array
+from pignn_lightning.hydraulics.settings import CONVERGENCE
 from pignn_lightning.hydraulics.solver import checked_tolerance
 from pignn_lightning.network.elements import OPEN
 from pignn_lightning.network.network import Network
@@ -22,8 +23,8 @@ from pignn_lightning.simulation.scenarios import numbers_of
 from pignn_lightning.simulation.time_values import in_seconds
 
 QUANTITIES = ("heads", "pressures", "demands", "flows", "velocities", "head_losses", "statuses")
-MOST_TIMES = 10_000_000
-TOLERANCE = 1e-8  # at 1e-6, a level is often far enough off to move an event to the next second
+MOST_TIMES = 10_000_000  # a run of more steps is refused as a mistake
+TOLERANCE = CONVERGENCE.simulation_tolerance
 
 
 @dataclass(frozen=True)
@@ -98,10 +99,11 @@ class Selection:
     def of(
         cls, network: Network, nodes: Any = None, links: Any = None, quantities: Iterable[str] | None = None
     ) -> Selection:
-        wanted = frozenset(
-            QUANTITIES if quantities is None else [quantities] if isinstance(quantities, str) else quantities
-        )
-        if unknown := wanted - set(QUANTITIES):
+        if isinstance(quantities, str):
+            quantities = [quantities]
+        wanted = frozenset(QUANTITIES if quantities is None else quantities)
+        unknown = wanted - set(QUANTITIES)
+        if unknown:
             raise InputError(f"There is no quantity {min(map(str, unknown))}; the choices are {', '.join(QUANTITIES)}.")
         at, along = (
             np.arange(len(names)) if given is None else np.unique(indices(numbers_of(network, given, kind, f"{kind}s")))

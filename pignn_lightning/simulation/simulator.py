@@ -1,4 +1,4 @@
-"""`simulate`."""
+"""The function `simulate`, which checks the scenarios, runs them in blocks and assembles the `Run`."""
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -48,7 +48,8 @@ def simulate(
     """Run scenarios through time, with the file's tanks, patterns, controls and rules.
 
     An array is [scenarios, columns], or one row for all scenarios. Whatever is left out is as in the file. Times are in
-    seconds from the start, or timedeltas. docs/simulate.md has the details, and says where gradients are defined.
+    seconds from the start, or timedeltas. docs/engineering/simulate.md has the details, and says where gradients
+    are defined.
 
     Args:
         network: the `Network`.
@@ -243,7 +244,8 @@ def _with_warnings(run: Run) -> Run:
             f"sample {first['sample']} at {first['time_s']} s: {first['cause']}. See Run.failures."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    if not network.pressure_driven and (below := run.lowest_pressure < NEGATIVE).any():
+    below = run.lowest_pressure < NEGATIVE
+    if not network.pressure_driven and below.any():
         where = listing(network.node_names[node] for node in run._kept["lowest_at"][below].unique().tolist())
         message = f"{int(below.any(dim=1).sum())} of {count} scenarios have a negative pressure, at junction {where}."
         warnings.warn(message, HydraulicWarning, stacklevel=3)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from pignn_lightning.hydraulics.compiled import cold_start, layout_of
-from pignn_lightning.hydraulics.constants import FREE
 from pignn_lightning.hydraulics.graph import graph_of
+from pignn_lightning.hydraulics.kernel_solver import without_stagnation
 from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 from pignn_lightning.hydraulics.memo import per_network
@@ -48,7 +48,8 @@ class Stepper:
         self.count = len(scenarios)
         self.taping = taping
         self.timetable = timetable_of(network, scenarios, stepping.timing(network))
-        self.work, self.progress = loaded_work(network, scenarios), new_progress(network, self.timetable, self.count)
+        self.work = loaded_work(network, scenarios)
+        self.progress = new_progress(network, self.timetable, self.count)
         self.meter = Meter(network, self.count, stepping.duration)
         self.events: list[Array] = []
         self.legs: list[Leg] = []
@@ -117,12 +118,11 @@ class Stepper:
 
 @per_network
 def _first_step(network: Network) -> Start:
-    """The steady solver could find it too, but then a simulation would have to compile that as well."""
+    """Solve the file's own first step, as a start. The steady solver could too, but would have to be compiled."""
     selection = Selection.of(network, (), (), ())
     cold = cold_start(network)
     stepper = Stepper(network, Scenarios.of(network), Stepping.of(network, 0), selection)
     stepper.run(selection.new_reports(network, 1, 1), 0, 0.0, cold)
     flows, modes, heads = (part[None, :, 0] for part in (stepper.work.flows, stepper.work.modes, stepper.work.heads))
-    trickle = 1e-6 * cold.flows  # a stagnant pipe would seem to conduct without limit
-    flows = np.where((np.abs(flows) > trickle) | (modes != FREE), flows, trickle)
+    flows = without_stagnation(network, flows, modes)
     return Start(flows, modes.astype(cold.modes.dtype), heads.copy(), 0.0)

@@ -79,11 +79,11 @@ class Stream:
         return reports
 
     def run_of(self, piece: Piece) -> Run:
-        """With no events or energy."""
+        """Make a `Run` of one piece, with no events or energy."""
         return self._run(piece, np.empty(0, EVENT))
 
     def totals(self) -> Run:
-        """With no report times."""
+        """Make a `Run` that has the events and the energy, and no report times."""
         count = len(self.scenarios)
         piece = Piece(slice(0, count), slice(0, 0), self.selection.new_reports(self.network, count, 0))
         events = [stepper.all_events(number * WIDTH) for number, stepper in enumerate(self.steppers)]
@@ -91,7 +91,7 @@ class Stream:
 
     def _run(self, piece: Piece, events: Array) -> Run:
         kept = tensors_of(piece.reports)
-        (count, rows) = piece.reports.times.shape
+        count, rows = piece.reports.times.shape
         diameters = self.scenarios.diameters
         kept["diameters"] = diameters if len(diameters) == 1 else diameters[piece.scenarios]
         kept["row_counts"] = torch.full((count,), rows)

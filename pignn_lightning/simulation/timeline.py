@@ -51,7 +51,8 @@ class Timeline(NamedTuple):
         keys = sorted(given)
         times = [round(float(key)) for key in keys]
         rows = [read(f"{place}[{key}]", given[key]) for key in keys]
-        if len(counts := {len(row) for row in rows} - {1}) > 1:
+        counts = {len(row) for row in rows} - {1}
+        if len(counts) > 1:
             raise InputError(f"The values of {place} have different numbers of scenarios: {sorted(counts)}.")
         if before is not None:
             times = [min(times[0], 0), *times]

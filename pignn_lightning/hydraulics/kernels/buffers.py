@@ -20,7 +20,8 @@ def compiled(tensor: Tensor) -> bool:
 def padded(tensor: Tensor) -> Array:
     """The tensor as a contiguous array, its last sample repeated to fill the last block of lanes."""
     tensor = tensor.detach()
-    if missing := -tensor.shape[-1] % WIDTH:
+    missing = -tensor.shape[-1] % WIDTH
+    if missing:
         tensor = torch.cat([tensor, tensor[..., -1:].expand(*tensor.shape[:-1], missing)], dim=-1)
     return tensor.contiguous().numpy()
 

@@ -43,7 +43,7 @@ def log2(value: Lanes) -> Lanes:
 
 @inlined
 def exp2(value: Lanes) -> Lanes:
-    """For |value| < 1022."""
+    """Raise 2 to a power whose size is under 1022."""
     whole, x = whole_power(value)
     xx = x * x
     x4 = xx * xx
@@ -55,7 +55,7 @@ def exp2(value: Lanes) -> Lanes:
 
 @inlined
 def power(base: Lanes, exponent: float) -> Lanes:
-    """For a positive base. Zero acts as 2^-1023."""
+    """Raise a positive base to a power. Zero acts as 2^-1023."""
     return exp2(log2(base) * exponent)
 
 

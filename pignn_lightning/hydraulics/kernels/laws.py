@@ -22,7 +22,7 @@ def set_pipes(pipes: Pipes, work: Work) -> bool:
         if pipes.has_minor:
             square = diameter * diameter
             store(work.minor, link, 0, pipes.minor[link] / (square * square))
-    return pipes.reynolds == 0 and not pipes.has_minor and count(largest > 1e22) == 0
+    return pipes.reynolds == 0 and not pipes.has_minor and count(largest > c.FLOAT32_MAX_RESISTANCE) == 0
 
 
 @inlined

@@ -106,6 +106,6 @@ def find_heads(layout: PackedNetwork, work: Work, pinning: int) -> None:
 
 @inlined
 def change_of(layout: PackedNetwork, work: Work, link: int) -> Lanes:
-    """Of a flow, after `find_heads`."""
+    """Return the change of a link's flow, after `find_heads`."""
     drop = load(work.head_changes, layout.plan.starts[link], 0) - load(work.head_changes, layout.plan.ends[link], 0)
     return load(work.flow_changes, link, 0) + load(work.conductance, link, 0) * drop

@@ -40,11 +40,14 @@ def no_links() -> Sums:
 
 @inlined
 def device_loss(layout: PackedNetwork, work: Work, number: int, flow: Lanes) -> tuple[Lanes, Lanes]:
-    """And its slope, for a pump or valve. A held link is a very stiff linear one; a pinning valve may lose any head."""
+    """Return the head loss of a pump or valve in its present mode, and the slope of that loss.
+
+    A held link is a very stiff linear one, and a pinning valve may lose any head.
+    """
     link = layout.devices.links[number]
     stiff = c.CLOSED_SLOPE * layout.slope_unit
     mode = load(work.modes, link, 0)
-    (loss, slope) = device_law(layout, number, work.devices[number], flow)
+    loss, slope = device_law(layout, number, work.devices[number], flow)
     loss = where(is_held(mode), stiff * (flow - held_flow(layout, work, link)), loss)
     slope = where(mode == FREE, slope, where(mode == PINNING, 1e30, double(stiff)))
     return where(mode == PINNING, drop_of(layout, work, link), loss), slope

@@ -37,12 +37,10 @@ from pignn_lightning.hydraulics.kernels.reach import (
 )
 from pignn_lightning.network.elements import CLOSED
 
-_FUTILE_TRIES = 3  # after which a valve that can neither hold its pressure nor stay open is left closed
-
 
 @inlined
 def opening_flow(layout: PackedNetwork, work: Work, link: int) -> Lanes:
-    """For a pipe that opens: about what its head drop would drive, up to an ordinary speed."""
+    """The first flow of a pipe that opens is about what its head drop would drive, up to an ordinary speed."""
     drop = drop_of(layout, work, link)
     diameter = load(work.diameters, link, 0)
     size = smaller(root(absolute(drop) / load(work.resistance, link, 0)), c.START_FLOW * diameter * diameter)
@@ -51,7 +49,7 @@ def opening_flow(layout: PackedNetwork, work: Work, link: int) -> Lanes:
 
 @inlined
 def set_statuses(layout: PackedNetwork, work: Work, statuses: Array, closable: Array) -> None:
-    """From `statuses` [links, WIDTH], for the devices and the plain pipes `closable`. `configure` must follow."""
+    """Give `statuses` [links, WIDTH] to the devices and to the plain pipes `closable`. `configure` must follow."""
     for number, link in enumerate(layout.devices.links):
         store(work.devices[number], at.STATUS, 0, load(statuses, link, 0))
     for link in closable:
@@ -83,7 +81,7 @@ def _enter(layout: PackedNetwork, work: Work, number: int) -> None:
 
 
 @subroutine
-def _settle(layout: PackedNetwork, work: Work, changed: int, solved: bool) -> None:
+def _begin_modes(layout: PackedNetwork, work: Work, changed: int, solved: bool) -> None:
     """After changes of mode: mend futile pins, and start the new modes. `solved` says whether heads mean anything.
 
     A valve that has just begun to pin first releases the links held at their upper bound that make it futile, since
@@ -199,7 +197,7 @@ def configure(layout: PackedNetwork, work: Work, changed: int) -> None:
         changed |= bits(mode != old)
     if changed:
         _retry_stalled(layout, work, changed)
-        _settle(layout, work, changed, False)
+        _begin_modes(layout, work, changed, False)
 
 
 @inlined
@@ -227,8 +225,8 @@ def _retry_stalled(layout: PackedNetwork, work: Work, lanes: int) -> None:
     mark_thoroughfares(layout, work, True, drained)
     for number in range(pumps_and_valves(layout)):
         link = layout.devices.links[number]
-        hopeful = lanes & fed[layout.plan.starts[link]] & drained[layout.plan.ends[link]]
-        retried = mask_of(hopeful & _stalled(layout, work, number))
+        has_path = lanes & fed[layout.plan.starts[link]] & drained[layout.plan.ends[link]]
+        retried = mask_of(has_path & _stalled(layout, work, number))
         store(work.modes, link, 0, where(retried, FREE, load(work.modes, link, 0)))
 
 
@@ -269,7 +267,7 @@ def _revised(layout: PackedNetwork, work: Work, number: int) -> tuple[Lanes, int
     if not at.PRV <= kind <= at.PSV:
         return new, 0
     new = where(load(device, at.REGULATING, 0) > 0.0, _regulated(layout, work, number, mode, flow, drop), new)
-    kept = (mode == AT_LOWER) & (new == PINNING) & (load(device, at.FUTILE_TRIES, 0) >= _FUTILE_TRIES)
+    kept = (mode == AT_LOWER) & (new == PINNING) & (load(device, at.FUTILE_TRIES, 0) >= c.MAX_FUTILE_TRIES)
     return where(kept, mode, new), bits(kept)
 
 
@@ -298,7 +296,8 @@ def _revise_outlet(layout: PackedNetwork, work: Work, outlet: int, due: int) -> 
 @inlined
 def _chosen(link: int, step: int) -> int:
     """Links that switch together can cycle, so after a while each has only a random half of the steps to do so."""
-    return ALL if step <= c.PATIENCE or ((link + 1) * 2654435761 * (step + 1) * (step + 7) >> 17) & 1 else 0
+    random_bit = ((link + 1) * 2654435761 * (step + 1) * (step + 7) >> 17) & 1  # This is a multiplicative hash.
+    return ALL if step <= c.CYCLING_STEPS or random_bit else 0
 
 
 @subroutine
@@ -319,7 +318,7 @@ def revise(layout: PackedNetwork, work: Work, due: int, outlets_due: int, step: 
         changed = changed | (lanes & allowed)
     for number in range(len(devices.links)):
         link = devices.links[number]
-        (new, kept) = _revised(layout, work, number)
+        new, kept = _revised(layout, work, number)
         mode = load(work.modes, link, 0)
         lanes = bits(new != double(mode))
         wanted = wanted | lanes
@@ -333,5 +332,5 @@ def revise(layout: PackedNetwork, work: Work, due: int, outlets_due: int, step: 
             changed |= lanes
     if changed | stalls:
         _retry_stalled(layout, work, changed)
-        _settle(layout, work, changed | stalls, True)
+        _begin_modes(layout, work, changed | stalls, True)
     return wanted, stuck

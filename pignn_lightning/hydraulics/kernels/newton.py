@@ -54,17 +54,6 @@ from pignn_lightning.hydraulics.kernels.reach import (
     shift_demands,
 )
 
-# The schedule of `_iterate`. A misfit or a move is a share of the total flow.
-_ROUGH_STEPS = 4  # at most this many steps take the pipes' law in float32,
-_FAR = 2e-2  # and only while some lane's misfit is above this
-_USUAL_STEPS = 6  # most samples converge within these; the rest are stragglers
-_SECANTS_UNTIL = 25  # stragglers take secants in place of slopes, which cost a third more, up to this step
-_EARLY_STEPS, _REVISE_EVERY = 10, 10  # modes are revised at every other early step, then at every tenth,
-_CALM = 1e-2  # and after any step that moved less than this,
-_CALMER = 1e-5  # or for a straggler than this, since a link can cycle on heads that have not settled
-_EAGER_STEPS = 20  # outlets are revised at each of these
-_FEW, _GRACE = 3, 2  # so few lanes get only so many steps to themselves, if they can be set aside
-
 
 @inlined
 def _prefetch_pipe(layout: PackedNetwork, work: Work, link: int) -> None:
@@ -115,7 +104,7 @@ def _secant(ratio: Lanes, slope: Lanes, loss: Lanes, drop: Lanes) -> Lanes:
     Near the answer that is the true slope. But where a loop is coming to rest, Newton's method only halves its flow
     at each step, and this ends it in one.
     """
-    share = root(smaller(absolute(single(drop)) / (absolute(single(loss)) + 1e-30), 1e6))
+    share = root(smaller(absolute(single(drop)) / (absolute(single(loss)) + c.TINY_FLOW), c.MAX_SECANT_RATIO))
     return ratio + (slope - ratio) * double(where(drop * loss < 0.0, share * (share - 1.0) / (share + 1.0), share))
 
 
@@ -223,12 +212,13 @@ def _step(layout: PackedNetwork, work: Work, pinning: int, live: Lanes, length: 
 
 
 @inlined
-def _revise_due(layout: PackedNetwork, work: Work, step: int, live: int, calm: int) -> tuple[int, int]:
-    """`revise`, in the lanes whose turn it is."""
+def _revise_due(layout: PackedNetwork, work: Work, step: int, live: int, small_steps: int) -> tuple[int, int]:
+    """Revise the modes in the lanes whose turn it is, and return what `revise` does."""
     if step == 0 or len(layout.devices.links) + len(layout.outlets) == 0:
         return 0, 0
-    due = live if step % (2 if step < _EARLY_STEPS else _REVISE_EVERY) == 0 else live & calm
-    return revise(layout, work, due, live if step <= _EAGER_STEPS else due, step)
+    interval = c.EARLY_CHECK_INTERVAL if step < c.EARLY_CHECK_STEPS else c.LATE_CHECK_INTERVAL
+    due = live if step % interval == 0 else live & small_steps
+    return revise(layout, work, due, live if step <= c.OUTLET_CHECK_STEPS else due, step)
 
 
 @subroutine
@@ -241,21 +231,22 @@ def _iterate(
     These are sets of lanes:
 
     - `live` are still being solved;
-    - `calm` moved so little in the last step that their heads can be trusted to set modes;
-    - `unsettled` have a link that calls for another mode, so they cannot end yet;
+    - `small_steps` moved so little in the last step that their heads can be trusted to set modes;
+    - `mode_changes` have a link that calls for another mode, so they cannot end yet;
     - `stuck` have a valve that is kept closed because it cannot hold its setting, and `given_up` ended so;
     - `candidates` pass the cheap part of the test of convergence, and `done` all of it.
     """
-    calm = 0
+    small_steps = 0
     given_up = 0
     last_step = c.NEWTON_STEPS
     for step in range(c.NEWTON_STEPS + 1):
-        straggling = step >= _USUAL_STEPS
-        unsettled, stuck = _revise_due(layout, work, step, live, calm)
-        sums, pinning = _linearise(layout, work, switching, rough, straggling and step < _SECANTS_UNTIL)
+        is_slow = step >= c.USUAL_STEPS
+        mode_changes, stuck = _revise_due(layout, work, step, live, small_steps)
+        secants = is_slow and step < c.SECANT_STEPS
+        sums, pinning = _linearise(layout, work, switching, rough, secants)
 
-        candidates = 0 if rough or step == 0 else live & ~unsettled & ~bits(sums.misfit > tolerance * sums.total)
-        if candidates == live or (candidates and straggling) or step == last_step:  # the whole test takes a pass
+        candidates = 0 if rough or step == 0 else live & ~mode_changes & ~bits(sums.misfit > tolerance * sums.total)
+        if candidates == live or (candidates and is_slow) or step == last_step:
             residual = block_residual(layout, work, sums)
             record_residual(work, live, residual)
             done = candidates & bits(residual <= tolerance)
@@ -263,13 +254,14 @@ def _iterate(
             given_up = given_up | (stuck & done)
             if live & bits(residual == residual) == 0 or step == last_step:  # a NaN never recovers
                 break
-            if may_leave and count(mask_of(live)) <= _FEW:
-                last_step = min(last_step, step + _GRACE)
+            if may_leave and count(mask_of(live)) <= c.FEW_SAMPLES:
+                last_step = min(last_step, step + c.GRACE_STEPS)
 
-        rough = rough and step + 1 < _ROUGH_STEPS and live & bits(sums.misfit > _FAR * sums.total) != 0
-        length = 0.5 if step > c.PATIENCE and step % 3 == 0 else 1.0  # breaks a cycle between a curve's pieces
+        rough = rough and step + 1 < c.FLOAT32_STEPS and live & bits(sums.misfit > c.FLOAT32_MISFIT * sums.total) != 0
+        # A half step breaks a cycle between the pieces of a curve.
+        length = 0.5 if step > c.CYCLING_STEPS and step % c.DAMPING_INTERVAL == 0 else 1.0
         moved = _step(layout, work, pinning, mask_of(live), length)
-        calm = bits(moved < (_CALMER if straggling else _CALM) * sums.total)
+        small_steps = bits(moved < (c.SMALL_STEP_WHEN_SLOW if is_slow else c.SMALL_STEP) * sums.total)
     return live, given_up
 
 

@@ -91,10 +91,8 @@ def mark_grounded(layout: PackedNetwork, work: Work) -> None:
         pinned[valve.node] |= bits(load(work.modes, valve.link, 0) == PINNING)
     for link in range(len(plan.slots)):
         free = bits(load(work.modes, link, 0) == FREE)
-        passes[at.AT_START, link], passes[at.AT_END, link] = (
-            free & ~pinned[plan.starts[link]],
-            free & ~pinned[plan.ends[link]],
-        )
+        passes[at.AT_START, link] = free & ~pinned[plan.starts[link]]
+        passes[at.AT_END, link] = free & ~pinned[plan.ends[link]]
     for valve in devices.regulators:
         side = at.AT_START if devices.kinds[valve.device] == at.PSV else at.AT_END
         passes[side, valve.link] |= bits(load(work.modes, valve.link, 0) == PINNING)

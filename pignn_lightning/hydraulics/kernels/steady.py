@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from pignn_lightning.hydraulics import constants as c
 from pignn_lightning.hydraulics.kernels import block
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.block import Start, gather, scatter
@@ -97,7 +98,7 @@ def _scale_flows(layout: PackedNetwork, work: Work, served: float) -> None:
     demand = double(0.0)
     for node in range(len(layout.plan.order)):
         demand += load(work.demands, node, 0)
-    scale = smaller(larger(demand * (1 / served), 0.1), 10.0)
+    scale = smaller(larger(demand * (1 / served), c.MIN_START_SCALE), c.MAX_START_SCALE)
     for link in range(work.flows.shape[0]):
         store(work.flows, link, 0, load(work.flows, link, 0) * scale)
 
@@ -129,7 +130,9 @@ def _show(layout: PackedNetwork, work: Work, shown: Shown, samples: Array, closa
         _fill(shown.unsupplied[sample], False)
     _write_statuses(layout, work, closable, samples, shown.statuses)
     _write_statuses(layout, work, layout.devices.links, samples, shown.statuses)
-    for junction in range(len(layout.plan.order) if switching else 0):
+    if not switching:
+        return
+    for junction in range(len(layout.plan.order)):
         if work.marks[at.STARVED, junction] | work.marks[at.DRY, junction]:
             for lane in range(len(samples)):
                 shown.unsupplied[samples[lane], junction] = block.is_unsupplied(layout, work, junction, lane)
@@ -146,8 +149,8 @@ def write_block(
     void: int,
 ) -> None:
     for lane, sample in enumerate(samples):
-        ended = not (unfinished >> lane) & 1
-        answers.outcome[sample] = (VOID if (void >> lane) & 1 else SOLVED) if ended else UNFINISHED
+        outcome = VOID if (void >> lane) & 1 else SOLVED
+        answers.outcome[sample] = UNFINISHED if (unfinished >> lane) & 1 else outcome
         answers.residual[sample] = residual_of(work, lane)
     scatter(work.heads, samples, answers.unknowns.heads)
     scatter(work.flows, samples, answers.unknowns.flows)

@@ -5,7 +5,7 @@ The twins are `hydraulics.time_zero`, for time zero, and `hydraulics.pressure_co
 
 import math
 
-from pignn_lightning.hydraulics.constants import HEAD_MARGIN
+from pignn_lightning.hydraulics.constants import HEAD_MARGIN, VOLUME_MARGIN
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.block import status_of
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
@@ -14,8 +14,6 @@ from pignn_lightning.network.operation import DAY
 from pignn_lightning.simulation.kernels.progress import Progress
 from pignn_lightning.simulation.kernels.tanks import time_to
 from pignn_lightning.simulation.kernels.timetable import ABOVE, AT_CLOCK, AT_TIME, BELOW, NO_PATTERN, Timetable
-
-_VOLUME_MARGIN = 1e-9  # m³
 
 
 @inlined
@@ -31,7 +29,7 @@ def is_pump(layout: PackedNetwork, link: int) -> bool:
 
 @inlined
 def commanded_setting(layout: PackedNetwork, work: Work, link: int, lane: int) -> float:
-    """NaN for a pipe."""
+    """Return the speed or setting that a link was last told to have, or NaN for a pipe."""
     number = layout.devices.of_link[link]
     if number < 0 or layout.devices.kinds[number] >= at.CHECK_VALVE:
         return math.nan
@@ -52,7 +50,7 @@ def pressure_at(layout: PackedNetwork, work: Work, node: int, lane: int) -> floa
 
 
 @inlined
-def _is_news(
+def _changes_command(
     layout: PackedNetwork, work: Work, progress: Progress, link: int, status: int, setting: float, lane: int
 ) -> bool:
     return progress.commands[link, lane] != status or abs(setting - commanded_setting(layout, work, link, lane)) > 0
@@ -65,7 +63,7 @@ def command(
     """Returns whether that changes the network. A link that is out of service obeys once it is back."""
     if is_pump(layout, link):
         progress.speed_patterns[layout.devices.of_link[link], lane] = NO_PATTERN
-    if not _is_news(layout, work, progress, link, status, setting, lane):
+    if not _changes_command(layout, work, progress, link, status, setting, lane):
         return False
     progress.commands[link, lane] = status
     if not math.isnan(setting):
@@ -97,7 +95,7 @@ def switch_before_solving(
             due = control.value == (time if control.trigger == AT_TIME else (time + timetable.timing.clock_start) % DAY)
         elif control.tank >= 0:
             excess = progress.tank_volumes[control.tank, lane] - control.volume
-            margin = abs(progress.tank_inflows[control.tank, lane]) + _VOLUME_MARGIN
+            margin = abs(progress.tank_inflows[control.tank, lane]) + VOLUME_MARGIN
             due = (excess if control.trigger == BELOW else -excess) <= margin
         else:
             due = control.node >= len(layout.plan.order)
@@ -144,7 +142,7 @@ def time_to_control(
     action = timetable.actions[control.action]
     if seconds <= 0 or has_lane(progress.scheduled[action.link], lane):
         return 0.0
-    matters = _is_news(layout, work, progress, action.link, action.status, action.setting, lane)
+    matters = _changes_command(layout, work, progress, action.link, action.status, action.setting, lane)
     if has_lane(progress.out_of_service[action.link], lane):
         # A level is still past its mark when the step ends, but a time would be missed.
         matters = matters and control.trigger >= AT_TIME and _will_reopen(timetable, progress, action.link, lane)

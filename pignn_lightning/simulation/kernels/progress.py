@@ -8,7 +8,8 @@ from pignn_lightning.hydraulics.kernels.lanes import Array
 BY_PATTERN, BY_CLOSURE, BY_REOPENING, BY_HEADS, BY_FULL_TANK, BY_EMPTY_TANK = range(-1, -7, -1)
 UNCONVERGED, CUT_OFF, STUCK, CYCLING = range(-7, -11, -1)
 #: What ended a step, beyond the number of a tank that reached a level: a set time, or the step's own length.
-BY_TIME, BY_LENGTH = -1, -2
+BY_TIME = -1
+BY_LENGTH = -2
 
 
 class Progress(NamedTuple):

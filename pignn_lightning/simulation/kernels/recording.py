@@ -134,7 +134,9 @@ def prepare_rows(layout: PackedNetwork, work: Work, timetable: Timetable, progre
         pressure = load(work.heads, node, 0) + datum - layout.elevations[node]
         if work.marks[at.STARVED, node]:
             pressure = where(mask_of(work.marks[at.STARVED, node]), 0.0, pressure)
-        lowest, place = where(pressure < lowest, pressure, lowest), where(pressure < lowest, node, place)
+        is_lower = pressure < lowest
+        lowest = where(is_lower, pressure, lowest)
+        place = where(is_lower, node, place)
     store(progress.lowest_pressure, 0, 0, lowest)
     store(progress.lowest_at, 0, 0, place)
 
@@ -163,7 +165,8 @@ def write_row(
                 reports.statuses[lane, row, records.link_columns[link]] = block.status_of(layout, work, link, lane)
     for tank in range(len(work.levels)):
         reports.levels[lane, row, tank] = work.levels[tank, lane]
-    reports.times[lane, row], reports.converged[lane, row] = progress.times[lane], progress.all_converged[lane]
+    reports.times[lane, row] = progress.times[lane]
+    reports.converged[lane, row] = progress.all_converged[lane]
     reports.lowest[lane, row] = progress.lowest_pressure[0, lane]
     reports.lowest_at[lane, row] = progress.lowest_at[0, lane]
     progress.rows_written[lane] += 1

@@ -22,7 +22,7 @@ from pignn_lightning.simulation.kernels.controls import (
 from pignn_lightning.simulation.kernels.progress import Progress
 from pignn_lightning.simulation.kernels.timetable import Timetable
 
-_TRICKLE = 2.8e-8  # m³/s; a tank with less neither fills nor drains
+_TRICKLE = 2.8e-8  # m³/s, or EPANET's 1e-6 cfs; a tank with less neither fills nor drains
 
 
 @inlined
@@ -54,7 +54,7 @@ def _setting(layout: PackedNetwork, work: Work, progress: Progress, link: int, l
 def _value(
     layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int
 ) -> float:
-    """NaN, which meets no relation, if there is none."""
+    """Return the value that a clause reads. If there is none, return NaN, which meets no relation."""
     clause = timetable.clauses[number]
     quantity = clause.quantity
     index = clause.index
@@ -138,7 +138,9 @@ def apply_rules(
                 break
             if not (holds and timetable.clauses[clause].after_or):
                 holds = _holds(layout, work, timetable, progress, clause, since, lane)
-        for action in range(rule.first_action, rule.first_else) if holds else range(rule.first_else, rule.end_action):
+        first = rule.first_action if holds else rule.first_else
+        end = rule.first_else if holds else rule.end_action
+        for action in range(first, end):
             link = timetable.actions[action].link
             if claimed[link] < 0 or rule.priority > timetable.rules[claiming[link]].priority:
                 claimed[link] = action

@@ -66,7 +66,8 @@ def _start_afresh(layout: PackedNetwork, work: Work, cold: Start, lanes: int) ->
             for node in range(len(layout.plan.order)):
                 work.heads[node, lane] = 0.0
             for link in range(len(work.flows)):
-                work.flows[link, lane], work.modes[link, lane] = cold.flows[0, link], cold.modes[0, link]
+                work.flows[link, lane] = cold.flows[0, link]
+                work.modes[link, lane] = cold.modes[0, link]
 
 
 @inlined
@@ -159,7 +160,8 @@ def _move_on(layout: PackedNetwork, work: Work, timetable: Timetable, progress: 
     for number in range(len(timetable.controls)):
         seconds = controls.time_to_control(layout, work, timetable, progress, number, lane)
         if seconds > 0 and time + seconds < end:
-            end, ended_by = time + seconds, timetable.controls[number].tank  # which is BY_TIME for no tank
+            end = time + seconds
+            ended_by = timetable.controls[number].tank  # This is BY_TIME if the control watches no tank.
     while time < end:
         later = min(_next_multiple(time, timing.rule_step), end) if len(timetable.rules) else end
         tanks.store_water(layout, work, timetable, progress, later - time, lane)
@@ -194,7 +196,9 @@ def _finish_step(
         step.ended_by = _move_on(layout, work, timetable, progress, lane)
         step.end = progress.times[lane]
     else:
-        step.ended_by, step.end, progress.times[lane] = BY_TIME, step.time, math.inf
+        step.ended_by = BY_TIME
+        step.end = step.time
+        progress.times[lane] = math.inf
     progress.step_seconds[0, lane] = max(step.end - max(step.time, timing.volumes_from), 0.0)
 
 
@@ -238,7 +242,8 @@ def advance(
     if progress.times[0] == 0:
         _begin(layout, work, timetable, progress, start)
     while True:
-        stepping, any_writes = 0, False  # the set of lanes that take a step, and whether any writes its results
+        stepping = 0  # the set of lanes that take a step
+        any_writes = False  # whether any of them writes its results
         for lane in range(scenarios):
             writes = timetable.timing.every_step or progress.times[lane] == _next_report(timetable, progress, lane)
             if progress.times[lane] <= until and (not writes or progress.rows_written[lane] < end_row):
@@ -259,7 +264,9 @@ def advance(
             recording.prepare_rows(layout, work, timetable, progress, records.reports)
         for lane in range(scenarios):
             if has_lane(unconverged | cycling | void, lane):
-                cause = UNCONVERGED if has_lane(unconverged, lane) else CYCLING if has_lane(cycling, lane) else STUCK
+                cause = CYCLING if has_lane(cycling, lane) else STUCK
+                if has_lane(unconverged, lane):
+                    cause = UNCONVERGED
                 _mark_failure(layout, work, progress, records, cause, lane)
         if len(records.tape.steps):
             write_turn(
