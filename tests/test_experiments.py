@@ -136,11 +136,25 @@ def test_bench_runs_every_method_on_the_same_samples(tmp_path):
     assert all(row["difference"] < 0.005 for row in found["studies"])
 
 
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", docs.pages(), ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_the_docs_show_the_committed_results_and_their_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
     assert text == docs.filled(page), "run `make docs`"
-    assert [target for target in re.findall(r"\]\(([^)#:]+)[)#]", text) if not (page.parent / target).exists()] == []
+    for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors_of(target), f"{path}#{anchor}"
+
+
+def test_the_index_lists_every_page():
+    index = ROOT / "docs/README.md"
+    listed = {index.parent / path for path in re.findall(r"\]\(([^)#]+)", index.read_text(encoding="utf-8"))}
+    assert set(docs.pages()) - listed == {ROOT / "README.md", index}
 
 
 def example(page, number=0):

@@ -19,6 +19,7 @@ _QUANTITIES = {
     "demands_f2": "demands d̃",
     "epanet_demands": "EPANET's demands",
 }
+_CONTROLLED = ("flows", "heads", "demands_f2")  # The tables show the controls for these quantities.
 _CONTROLS = {"untrained": "untrained", "conjugate": "conjugate gradients"}
 
 
@@ -42,45 +43,52 @@ def table_2() -> str:
     )
 
 
-def _table_3(scenarios: str, part: str, with_paper: bool) -> str:
-    runs = _runs(scenarios)
-    rows = []
-    for quantity, label in _QUANTITIES.items():
-        rows.append([label, *(spread(run[part][quantity]) for run in runs)])
-        if quantity in ("flows", "heads", "demands_f2") and part == "mrae_percent":
-            rows += [[name, *(number(run[key][quantity]) for run in runs)] for key, name in _CONTROLS.items()]
-        if with_paper and quantity != "demands_f2":
-            rows.append(["*paper*", *(f"*{_paper(run['network'], quantity, part)}*" for run in runs)])
-    if part == "mrae_percent":
-        for label, key in (
-            ("worst head error (m)", "worst_head_error_m"),
-            ("worst flow error (m³/s)", "worst_flow_error_m3s"),
-            ("conformity C of q̃", "conformity"),
-            ("conformity C of q̂", "conformity_model_flows"),
-        ):
-            rows.append([label, *(f"{run[key]:.0f}" if "conformity" in key else number(run[key]) for run in runs)])
-        rows.append(["flows left out", *(f"{run['entries_left_out']['flows']:,}" for run in runs)])
-    return table(["", *(title(run["network"]) for run in runs)], rows)
+def _errors(runs: list[Any], quantity: str) -> list[str]:
+    """The mean error of each run, with those of its controls."""
+    return [_beside(run["mrae_percent"][quantity]["mean"], *(run[key][quantity] for key in _CONTROLS)) for run in runs]
 
 
 def table_3() -> str:
-    return f"{_table_3('paper', 'mrae_percent', True)}\n\n{source('tables')}"
+    runs = _runs("paper")
+    rows = []
+    for quantity, label in _QUANTITIES.items():
+        rows.append([label, *(spread(run["mrae_percent"][quantity]) for run in runs)])
+        if quantity in _CONTROLLED:
+            rows.append(["controls", *("; ".join(number(run[key][quantity]) for key in _CONTROLS) for run in runs)])
+        if quantity != "demands_f2":
+            rows.append(["*paper*", *(f"*{_paper(run['network'], quantity)}*" for run in runs)])
+    best = "mrae_percent_best_95"
+    rows += [
+        ["flows, best 95 %", *(spread(run[best]["flows"]) for run in runs)],
+        ["*paper*", *(f"*{_paper(run['network'], 'flows', best)}*" for run in runs)],
+        ["flows left out", *(f"{run['entries_left_out']['flows']:,}" for run in runs)],
+    ]
+    shown = table(["", *(title(run["network"]) for run in runs)], rows)
+    return f"{shown}\n\n{_worst(runs)} {source('tables')}"
 
 
-def table_3_best_95() -> str:
-    return _table_3("paper", "mrae_percent_best_95", True)
+def _worst(runs: list[Any]) -> str:
+    head = number(max(run["worst_head_error_m"] for run in runs))
+    flow = number(max(run["worst_flow_error_m3s"] for run in runs))
+    of_f2 = max(run["conformity"] for run in runs)
+    of_model = max(run["conformity_model_flows"] for run in runs)
+    return (
+        f"The worst errors are {head} m and {flow} m³/s, and the conformity C is at most {of_f2:.0f} for q̃ and "
+        f"{of_model:.0f} for q̂."
+    )
 
 
 def table_3_wide() -> str:
-    return _table_3("wide", "mrae_percent", False)
+    runs = _runs("wide")
+    rows = [[_QUANTITIES[quantity], *_errors(runs, quantity)] for quantity in _CONTROLLED]
+    return f"{table(['', *(title(run['network']) for run in runs)], rows)}\n\n{_worst(runs)}"
 
 
 def training() -> str:
-    def row(run: Any) -> list[str]:
-        cost = run["training"]
-        return [f"`network={run['network']}`", f"{cost['seconds']:.0f} s", f"{cost['peak_gb']:.2f} GB"]
-
-    return table(["`train`", "whole command", "memory"], map(row, _runs("paper")))
+    costs = [run["training"] for run in _runs("paper")]
+    seconds = [cost["seconds"] for cost in costs]
+    memory = max(cost["peak_gb"] for cost in costs)
+    return f"With the defaults, `train` takes {min(seconds):.0f} to {max(seconds):.0f} s and up to {memory:.2f} GB."
 
 
 def _beside(trained: float, untrained: float, conjugate: float) -> str:
@@ -98,15 +106,10 @@ def headline_accuracy() -> str:
     ]
     theirs = [row for row in results("paper_cpu")["runs"] if row["seed"] == 0]
 
-    def cells(rows: list[Any]) -> list[str]:
-        return [
-            _beside(row["mrae_percent"]["flows"]["mean"], *(row[key]["flows"] for key in _CONTROLS)) for row in rows
-        ]
-
     rows = [
         ["the paper's Table 3", 20, *(published.table_3(run["network"])["flows"]["mean"] for run in runs)],
-        ["its rule, by our recipe (`make paper_cpu`)", 20, *cells(theirs)],
-        ["our default rule (`make tables`)", 20, *cells(runs)],
+        ["its rule, by our recipe (`make paper_cpu`)", 20, *_errors(theirs, "flows")],
+        ["our default rule (`make tables`)", 20, *_errors(runs, "flows")],
         [
             "the shipped model (`make generalisation`)",
             TELLING,
@@ -202,9 +205,6 @@ def ablation() -> str:
     columns = [(network, k) for k in ks for network in networks]
 
     rows = [[variant, *(_seeds(errors[variant, *column]) for column in columns)] for variant in variants]
-    for variant in (*_CONTROLS.values(), "no message passing"):
-        ratios = (statistics.median(errors[variant, *c]) / statistics.median(errors["full model", *c]) for c in columns)
-        rows.append([f"**{variant} ÷ full**", *(f"**{number(ratio)}**" for ratio in ratios)])
     header = ["flow MRAE (%)", *(f"{title(network)}, K = {k}" for network, k in columns)]
     return f"{table(header, rows)}\n\n{found['epochs']} epochs each, {found['samples']:,} samples. {source('ablation')}"
 
@@ -220,7 +220,7 @@ def universal() -> str:
 def generalisation() -> str:
     found = results("generalisation")
     steps = (TELLING, 20)
-    columns = [(quantity, k) for quantity in ("flows", "heads") for k in steps]
+    columns = [("flows", TELLING), ("flows", 20), ("heads", TELLING)]
     networks = table(
         ["network", "samples", *(f"{quantity}, K = {k}" for quantity, k in columns)],
         [
@@ -252,17 +252,17 @@ def shipped_against_controls() -> str:
     rows = []
     for curve in curves:
         ours = curve["shipped"]
-        label = f"{title(curve['network'])}, Σ\\|error\\| / Σ\\|flow\\| (%)"
-        rows.append([label, *(number(each["total"]) for each in ours.values())])
+        rows.append([title(curve["network"]), *(number(each["total"]) for each in ours.values())])
         for key, name in _CONTROLS.items():
-            rows.append([f"{name} ÷ shipped", *_ratios(curve[key], ours, "total")])
-            rows.append(["the same in MRAE", *_ratios(curve[key], ours, "flows")])
+            rows.append([f"{name} ÷ shipped", *(_ratios(curve[key].get(k), ours[k]) for k in ours)])
     return table(["", *("the start" if k == "0" else f"K = {k}" for k in curves[0]["shipped"])], rows)
 
 
-def _ratios(control: Any, ours: Any, error: str) -> list[str]:
-    """For each K at which the model was measured."""
-    return [number(control[k][error] / ours[k][error]) if k in control else "-" for k in ours]
+def _ratios(control: Any, ours: Any) -> str:
+    """The control's error over the model's at one K: in total, and in brackets in MRAE."""
+    if control is None:
+        return "-"
+    return f"{number(control['total'] / ours['total'])} ({number(control['flows'] / ours['flows'])})"
 
 
 def forward() -> str:

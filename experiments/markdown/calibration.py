@@ -45,10 +45,10 @@ def calibration_errors() -> str:
             falls = [case["before"] / case["after"] for case in own]
             means = [number(statistics.mean(case[when] for case in own)) for when in ("before", "after")]
             fall = f"{number(statistics.median(falls))} ({number(min(falls))})"
-            marks = [each >= 5 for each in falls], [case["applied"] > 0 for case in own]
-            rows.append([name, label, *means, fall, *(_count(own, each) for each in marks)])
-    header = ["network", "read", "the file (m)", "calibrated (m)", "median fall (least)", "fivefold or more"]
-    return f"{table([*header, 'with a false throttle'], rows)}\n\n{source('calibration')}"
+            throttled = _count(own, [case["applied"] > 0 for case in own])
+            rows.append([name, label, *means, fall, throttled])
+    header = ["network", "read", "the file (m)", "calibrated (m)", "times lower: median (least)"]
+    return table([*header, "with a false throttle"], rows)
 
 
 def calibration_intervals() -> str:
@@ -77,7 +77,7 @@ def calibration_closures() -> str:
         marks += [[not case["applied"] for case in cases], [not case["converged"] for case in cases]]
         rows.append([name, *(_count(cases, each) for each in marks)])
     header = ["the closed pipe, or one in series", "is first", "is among the first three", "no fault was applied"]
-    return table([*header, "did not settle"], rows)
+    return table([*header, "did not converge"], rows)
 
 
 def calibration_race() -> str:
@@ -96,7 +96,7 @@ def calibration_race() -> str:
             ]
         )
     header = ["network", "parameters", "the file's error (m)", "ours", "SciPy's", "times as fast"]
-    return f"{table(header, rows)}\n\n{source('calibration')}"
+    return table(header, rows)
 
 
 def calibration_weeks() -> str:
@@ -119,4 +119,4 @@ def calibration_weeks() -> str:
         "after",
         "unseen days",
     ]
-    return f"{table(header, rows)}\n\n{source('calibration')}"
+    return table(header, rows)

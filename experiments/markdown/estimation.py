@@ -80,6 +80,5 @@ def estimation_time() -> str:
     found = results("estimation")["timing"]
     return (
         f"On {found['rows']:,} rows of {found['network']} with {found['loggers']} loggers, the whole command takes "
-        f"{found['seconds']:.0f} s ({found['cpu_seconds']:.0f} s of CPU time) and {found['peak_gb']:.1f} GB. "
-        f"{source('estimation')}"
+        f"{found['seconds']:.0f} s ({found['cpu_seconds']:.0f} s of CPU time) and {found['peak_gb']:.1f} GB."
     )

@@ -36,7 +36,16 @@ def overall_ratio(samples: str) -> float:
     return geometric_mean(_ratio(seeds, samples) for seeds in _by_network().values())
 
 
-def _comparison(samples: str) -> str:
+def _failures(samples: str) -> str:
+    rows = results("faults")["rows"]
+    plain, bayes = (sum(row[samples][method]["unconverged"] for row in rows) for method in ("plain", "bayes"))
+    if not plain and not bayes:
+        return "Every row converged."
+    return f"Rows that did not converge count like any other: {plain} plain, and {bayes} with `--faults`."
+
+
+def faults_accuracy() -> str:
+    samples = "faulty"
     rows = []
     for name, seeds in _by_network().items():
         errors = [number(_mean(seeds, samples, method, "error"), 3) for method in ("plain", "bayes")]
@@ -47,18 +56,19 @@ def _comparison(samples: str) -> str:
         rows.append([title(name), sum(row[samples]["samples"] for row in seeds), *errors, change, *held])
     rows.append(["geometric mean", "", "", "", _change(overall_ratio(samples)), "", "", ""])
     header = ["head error (m)", "samples", "plain", "`--faults`", "change (%)", "heads held, plain (%)"]
-    every = results("faults")["rows"]
-    plain, bayes = (sum(row[samples][method]["unconverged"] for row in every) for method in ("plain", "bayes"))
-    failures = f"Rows that did not converge count like any other: {plain} plain, and {bayes} with `--faults`."
-    return f"{table([*header, 'heads held (%)', 'flows held (%)'], rows)}\n\n{failures}"
-
-
-def faults_accuracy() -> str:
-    return f"{_comparison('faulty')} {source('faults')}"
+    return f"{table([*header, 'heads held (%)', 'flows held (%)'], rows)}\n\n{_failures(samples)} {source('faults')}"
 
 
 def faults_without_any() -> str:
-    return _comparison("sound")
+    networks = _by_network()
+    ratios = {name: _ratio(seeds, "sound") for name, seeds in networks.items()}
+    worst = max(ratios, key=ratios.__getitem__)
+    held = [100 * _mean(seeds, "sound", "bayes", "heads_held") for seeds in networks.values()]
+    return (
+        f"**With no fault, `--faults` costs accuracy.** Its error changes by {_change(overall_ratio('sound'))} % as a "
+        f"geometric mean, from {_change(min(ratios.values()))} % to {_change(ratios[worst])} % on {title(worst)}. Its "
+        f"intervals are too wide, and hold {min(held):.1f} to {max(held):.1f} % of the heads. {_failures('sound')}"
+    )
 
 
 def faults_found() -> str:

@@ -6,124 +6,82 @@ from experiments.generalisation import TELLING
 from experiments.markdown.common import number, results, source, table
 from pignn_lightning.commands.predict.summary import AGREEMENT
 
-_STEPS = str(TELLING), "20"
-_RULES = "shipped", "untrained", "conjugate"
+_RULES = {"shipped": "the shipped model", "untrained": "untrained", "conjugate": "conjugate gradients"}
+_CLEAR_RATIO = 1.5  # Errors that differ by less than this factor count as equal.
+_CLOSE_LEVELS = 1e-4  # m. A run whose tanks are further than this from EPANET's gets a row of its own.
 
 
-def _public(with_elements: bool) -> list[Any]:
-    return [
-        row
-        for row in results("public_networks")["rows"]
-        if "refused" not in row and bool(row["elements"]) == with_elements
-    ]
+def _solved() -> list[Any]:
+    return [row for row in results("public_networks")["rows"] if "refused" not in row]
 
 
-def _public_table(rows: list[Any]) -> str:
-    def cells(row: Any) -> list[Any]:
-        flag = row["flag"] or ""
-        flag += f"; {number(row['damped'], 1)} from damped EPANET" if "damped" in row else ""
-        errors = [number(value, 1) for value in (row["exact"], row["default"], row["shipped"]["0"])]
-        errors += ["{} ({}; {})".format(*(number(row[name][k], 1) for name in _RULES)) for k in _STEPS]
-        counts = f"{row['own_factorisations']} + {row['factorisations']}"
-        return [
-            row["network"],
-            f"{row['junctions']:,}",
-            row["elements"],
-            *errors,
-            counts,
-            f"{row['finished_share']:.0%}",
-            flag,
-        ]
-
-    header = [
-        "network",
-        "junctions",
-        "elements",
-        "exact",
-        "default",
-        "start",
-        *(f"K = {k}" for k in _STEPS),
-        "factorisations",
-        "finished",
-        "flag",
-    ]
-    return table(header, map(cells, rows))
+def _distance(row: Any) -> float:
+    return max(row["exact"], row["default"])
 
 
-def _within(rows: list[Any], iterations: str, limit: float) -> list[str]:
-    counts = {name: sum(row[name][iterations] <= limit for row in rows) for name in _RULES}
-    label = f"the shipped model alone within {number(limit, 1)} at K = {iterations}"
-    controls = "the same rule untrained is so on {untrained}, and conjugate gradients on {conjugate}".format(**counts)
-    return [label, f"{counts['shipped']} of {len(rows)}", f"in every noisy sample; {controls}"]
+def _agrees(row: Any) -> bool:
+    return row["flag"] is None and _distance(row) <= AGREEMENT
 
 
 def public_summary() -> str:
-    pipes = _public(False)
-    others = _public(True)
-    clean = [row for row in others if row["flag"] is None and row["exact"] <= AGREEMENT]
-    damped = [row for row in others if (row.get("damped") or 1) <= AGREEMENT]
-    void = [row for row in others if row["flag"] == "not converged"]
-    refused = [row["refused"] for row in results("public_networks")["rows"] if "refused" in row]
-    return (
-        table(
-            ["networks", "count", "outcome"],
-            [
-                [
-                    "pipes and reservoirs only",
-                    len(pipes),
-                    f"all within {number(max(max(r['exact'], r['default']) for r in pipes), 1)} by either method",
-                ],
-                ["with pumps, valves or tanks", len(others), ""],
-                ["… that agree to 1e-4", len(clean), "with EPANET under the file's own options"],
-                [
-                    "… where EPANET has two answers",
-                    len(damped),
-                    "within 1e-4 of EPANET under `DAMPLIMIT 0.01`",
-                ],
-                [
-                    "… with a demand cut off",
-                    len(void),
-                    "flagged as not converged; the junctions are named",
-                ],
-                ["… none of these", len(others) - len(clean) - len(damped) - len(void), ""],
-                *(
-                    _within(pipes + others, k, limit)
-                    for k, limit in (("20", 1e-4), (_STEPS[0], 1e-4), (_STEPS[0], 1e-6))
-                ),
-                [
-                    "refused, as by EPANET",
-                    len(refused),
-                    "; ".join(f"`{text.partition(' (EPANET')[0]}`" for text in refused),
-                ],
-            ],
-        )
-        + f"\n\n{source('public_networks')}"
+    sentences = []
+    for with_elements, kind in ((False, "of pipes and reservoirs"), (True, "with pumps, valves or tanks")):
+        rows = [row for row in _solved() if bool(row["elements"]) == with_elements]
+        distances = [_distance(row) for row in rows if _agrees(row)]
+        sentences.append(f"Of {len(rows)} networks {kind}, {len(distances)} agree, within {number(max(distances), 1)}.")
+    refused = [row["network"] for row in results("public_networks")["rows"] if "refused" in row]
+    sentences.append(f"That holds for either `--method`. Like EPANET, we refuse {', '.join(refused)}.")
+    return " ".join([*sentences, source("public_networks")])
+
+
+def public_exceptions() -> str:
+    rows = [
+        [
+            row["network"],
+            number(_distance(row), 1),
+            number(row.get("damped"), 1),
+            f"{100 * row['finished_share']:.0f} %",
+            row["flag"] or "",
+        ]
+        for row in _solved()
+        if not _agrees(row) or row["finished_share"]
+    ]
+    return table(["network", "distance", "under `DAMPLIMIT 0.01`", "handed over", "flag"], rows)
+
+
+def public_model() -> str:
+    solved = _solved()
+    few = str(TELLING)
+    rows = [
+        [f"within {number(limit, 1)} at K = {k}", *(sum(row[rule][k] <= limit for row in solved) for rule in _RULES)]
+        for k, limit in (("20", 1e-4), (few, 1e-4), (few, 1e-6))
+    ]
+    pairs = [(row["shipped"][few], row["conjugate"][few]) for row in solved]
+    wins = sum(theirs > 0 and theirs >= _CLEAR_RATIO * ours for ours, theirs in pairs)
+    losses = sum(ours > 0 and ours >= _CLEAR_RATIO * theirs for ours, theirs in pairs)
+    comparison = (
+        f"At K = 20 the weights add nothing. At K = {few} the error is at least {_CLEAR_RATIO} times lower than that "
+        f"of conjugate gradients on {wins} networks, and **that much higher on {losses}**."
     )
-
-
-def public_with_elements() -> str:
-    return _public_table(_public(True))
-
-
-def public_pipes_only() -> str:
-    return _public_table(_public(False))
+    return f"{table([f'of {len(solved)} networks', *_RULES.values()], rows)}\n\n{comparison}"
 
 
 def public_through_time() -> str:
-    def cells(name: str, run: Any) -> list[Any]:
-        remarks = ["EPANET has unconverged steps"] * (not run["epanet_converges"])
-        remarks += [f"flagged: {run['failure']}"] * bool(run["failure"])
-        levels = number(run["levels"], 1) if run["tanks"] else "-"
-        return [
-            name,
-            f"{run['hours']:g}",
-            run["tanks"],
-            run["switches"],
-            levels,
-            "-" if run["failure"] else number(run["median_pressure"], 1),
-            "; ".join(remarks),
-        ]
-
-    header = ["network", "hours", "tanks", "switches", "tank levels, worst (m)", "pressures, median (m)", ""]
-    rows = results("public_networks")["rows"]
-    return table(header, [cells(row["network"], row["through_time"]) for row in rows if row.get("through_time")])
+    runs = {row["network"]: row["through_time"] for row in _solved() if row.get("through_time")}
+    close = []
+    rows = []
+    for name, run in runs.items():
+        if run["failure"]:
+            rows.append([name, number(run["levels"], 1), "-", f"flagged: {run['failure']}"])
+        elif run["levels"] > _CLOSE_LEVELS or not run["epanet_converges"]:
+            remark = "" if run["epanet_converges"] else "EPANET has unconverged steps"
+            rows.append([name, number(run["levels"], 1), number(run["median_pressure"], 1), remark])
+        else:
+            close.append(run)
+    levels = number(max(run["levels"] for run in close), 1)
+    pressures = number(max(run["median_pressure"] for run in close), 1)
+    summary = (
+        f"On {len(close)} of the {len(runs)} files with a duration, every tank level is within {levels} m at every "
+        f"report time, and the median pressure within {pressures} m. These are the others:"
+    )
+    return f"{summary}\n\n{table(['network', 'worst level (m)', 'median pressure (m)', 'remark'], rows)}"

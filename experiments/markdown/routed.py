@@ -3,11 +3,10 @@
 import statistics
 from typing import Any
 
-from experiments.markdown.common import number, results, source, table, title
+from experiments.markdown.common import number, results, table, title
 from experiments.routed import ITERATIONS
-from pignn_lightning.evaluation import published
 
-_QUANTITIES = {"flows": "flows", "heads": "heads", "demands": "demands d̂", "demands_f2": "demands d̃, of f2's flows"}
+_QUANTITIES = {"flows": "flows", "heads": "heads", "demands_f2": "demands d̃"}
 
 
 def _title(network: str) -> str:
@@ -33,27 +32,15 @@ def routed_table_3() -> str:
     rows = []
     for quantity, label in _QUANTITIES.items():
         rows.append([label, *(_beside(row["shipped"]["10"], row["untrained"]["10"], quantity) for row in networks)])
-        if quantity != "demands_f2":
-            theirs = (published.table_3(row["network"])[quantity]["mean"] for row in networks)
-            rows.append(["*the paper, at K = 20*", *(f"*{value:g}*" for value in theirs)])
+    for k in (10, 20):
+        rows.append([f"flows of three seeds, K = {k}", *(_over_seeds(row, k) for row in results("routed")["seeds"])])
     header = ["MRAE in % at K = 10: trained (untrained)", *(_title(row["network"]) for row in networks)]
-    return f"{table(header, rows)}\n\n{source('routed')}"
+    return table(header, rows)
 
 
-def routed_seeds() -> str:
-    networks = results("routed")["seeds"]
-
-    def span(row: Any, k: int, quantity: str) -> str:
-        values = [seed[str(k)][quantity] for seed in row["seeds"]]
-        return " to ".join(dict.fromkeys((number(min(values)), number(max(values)))))
-
-    rows = [
-        [label, k, *(span(row, k, quantity) for row in networks)]
-        for quantity, label in _QUANTITIES.items()
-        for k in (10, 20)
-        if k == 20 or quantity in ("flows", "demands_f2")
-    ]
-    return table(["MRAE in %, over three seeds", "K", *(_title(row["network"]) for row in networks)], rows)
+def _over_seeds(row: Any, iterations: int) -> str:
+    errors = [seed[str(iterations)]["flows"] for seed in row["seeds"]]
+    return " to ".join(dict.fromkeys((number(min(errors)), number(max(errors)))))
 
 
 def routed_unseen() -> str:

@@ -85,15 +85,12 @@ def sensor_errors_without_faults() -> str:
 
 def sensor_limit() -> str:
     found = results("sensors")["limit"]
-    errors = found["mae_m"]
-    names = {
-        "gaussian": "`estimate`",
-        "bayes": "Bayes' rule",
-        "model": "the model",
-        "best": "the best possible estimator",
-    }
-    rows = [[name, *_metres(found, key), _percent(1 - errors[key] / errors["gaussian"])] for key, name in names.items()]
-    return table([f"on {found['samples']:,} further samples", "head error, m", "% under `estimate`"], rows)
+    best, model, bayes, gaussian = _metres(found, "best", "model", "bayes", "gaussian")
+    return (
+        "On the paper's Zhi Jiang, noise hides most faults, and no method can do much better. On "
+        f"{found['samples']:,} samples, the best possible estimator, which weights 262,144 simulated cases, has "
+        f"{best} m, the model {model}, Bayes' rule {bayes} and `estimate` {gaussian}."
+    )
 
 
 def sensor_errors_under_pressure() -> str:
@@ -108,12 +105,16 @@ def sensor_errors_under_pressure() -> str:
 
 
 def sensor_seeds() -> str:
-    rows = []
-    for first in _firsts("main", "l_town"):
-        errors = " / ".join(_metres(run, "model")[0] for run in _seeds(first))
-        coverage = " / ".join(_percent(run["coverage"]) for run in _seeds(first))
-        rows.append([_name(first), errors, coverage, number(first["margin_m"])])
-    return table(["the model", "head error, m", "% of heads in their intervals", "mean margin, m"], rows)
+    firsts = _firsts("main", "l_town")
+    coverages = [run["coverage"] for first in firsts for run in _seeds(first)]
+    errors = [[run["mae_m"]["model"] for run in _seeds(first)] for first in firsts]
+    widest = max(max(seeds) / min(seeds) - 1 for seeds in errors)
+    margins = "; ".join(f"{_name(first)}, {number(first['margin_m'])} m" for first in firsts)
+    return (
+        f"On each run's test samples, the 95 % intervals hold {_percent(min(coverages))} to {_percent(max(coverages))} "
+        f"% of the heads. Their mean half-widths are: {margins}. Where three seeds were trained, their errors differ "
+        f"by at most {_percent(widest)} %."
+    )
 
 
 def sensor_leaks() -> str:
@@ -153,7 +154,7 @@ def sensor_ablation() -> str:
     return table([*header, "bits on leaks"], rows)
 
 
-def sensor_surprises() -> str:
+def sensor_other_scenarios() -> str:
     rows = []
     for row in results("sensors")["surprises"]:
         trained = _TESTS["faults" if row["group"] == "main" else "no_faults"]

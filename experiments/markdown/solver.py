@@ -4,8 +4,9 @@ import statistics
 from typing import Any
 
 from experiments.markdown.common import number, results, table
+from pignn_lightning.wording import joined
 
-_SLOWEST = 5  # networks that get a row of their own
+_SLOWEST = 3  # networks that get a row of their own
 
 
 def _speed(row: dict[str, Any]) -> float:
@@ -61,10 +62,6 @@ def gradient_speed() -> str:
 
 
 def compile_times() -> str:
-    def line(row: dict[str, Any]) -> list[str]:
-        now = row["now"]["compiling"]
-        then = row["then"] and row["then"]["compiling"]
-        return [f"`pignn {row['command']}`", number(now), number(then), number(now / then if then else None)]
-
     rows = results("bench")["first_uses"]
-    return table(["CPU seconds of compiling", "now", f"release {rows[0]['release']}", "ratio"], map(line, rows))
+    times = [f"{number(row['now']['compiling'])} s for `pignn {row['command']}`" for row in rows]
+    return f"A command's first use also compiles its kernels, and says so. The CPU time is {joined(times)}."

@@ -1,9 +1,7 @@
 """Tables of time and memory."""
 
-from functools import partial
 from typing import Any
 
-from experiments.benchmark.baselines import ONE_STEP
 from experiments.markdown.common import number, results, source, table, title
 
 
@@ -84,40 +82,27 @@ def speed_ratios() -> str:
 
 
 def paper_accuracy() -> str:
-    networks = _by_network(_paper_networks())
-    rows = list[Any]()
+    papers = _by_network(_paper_networks())
+    routed = _by_network(results("routed")["speed"])
 
-    def add(label: str, cell: Any) -> None:
-        rows.append([label, *(" / ".join(map(cell, runs)) for runs in networks.values())])
+    def cell(runs: list[Any], target: str, method: str) -> str:
+        ratios = _each(_ratios(runs, target, method))
+        if method in ("exact", "paper_rule"):
+            return ratios
+        return f"{ratios} ({' / '.join(str(run[target][method]['setting']) for run in runs)})"
 
-    def setting(method: str, row: Any) -> str:
-        value = row["paper"][method]["setting"]
-        return "one step" if method == "engine" and value == ONE_STEP else f"{value:g}"
-
-    for method, label, option in (
-        ("engine", "**the engine**", "accuracy"),
-        ("exact", "**`solve`**", "tolerance"),
-        ("model", "**the shipped model**", "K"),
-        ("untrained", "**its rule untrained**", "K"),
-    ):
-        add(f"{label}: {option}", partial(setting, method))
-        add("flow MRAE (%)", lambda row, method=method: number(row["paper"][method]["flows"]))
-        if method != "engine":
-            add("times as fast", lambda row, method=method: number(_ratios([row], "paper", method)[0]))
-    add("**the paper's rule**: flow MRAE (%)", lambda row: number(row["paper_rule"]["paper_rule"]["flows"]))
-    add("times as fast", lambda row: number(_ratios([row], "paper_rule", "paper_rule")[0]))
-    return table(["", *map(title, networks)], rows)
-
-
-def routed_speed() -> str:
-    networks = _by_network(results("routed")["speed"])
-    rows = []
-    for method, label in (("routed", "**the routed rule**"), ("untrained", "**the same rule untrained**")):
-        found = [[row["paper"][method] for row in runs] for runs in networks.values()]
-        rows.append([f"{label}: K", *(" / ".join(str(each["setting"]) for each in runs) for runs in found)])
-        rows.append(["flow MRAE (%)", *(_each(each["flows"] for each in runs) for runs in found)])
-        rows.append(["times as fast", *(_each(_ratios(runs, "paper", method)) for runs in networks.values())])
-    return f"{table(['', *map(title, networks)], rows)}\n\n{source('routed')}"
+    rows = [
+        [label, *(cell(runs, target, method) for runs in networks.values())]
+        for label, networks, target, method in (
+            ("`solve`", papers, "paper", "exact"),
+            ("the shipped model", papers, "paper", "model"),
+            ("its rule untrained", papers, "paper", "untrained"),
+            ("the paper's rule", papers, "paper_rule", "paper_rule"),
+            ("the routed rule", routed, "paper", "routed"),
+            ("its rule untrained", routed, "paper", "untrained"),
+        )
+    ]
+    return f"{table(['times as fast (K)', *map(title, papers)], rows)}\n\nThe last two rows are from `make routed`."
 
 
 def against_wntr() -> str:
