@@ -24,14 +24,14 @@ from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.hydraulics.state import State, joined, overwritten, state_of, with_warnings
 from pignn_lightning.model.estimate import TOLERANCE
 from pignn_lightning.model.kernels.runner import Effort, WarmKernel
+from pignn_lightning.model.settings import RULES
 from pignn_lightning.model.shipped import ROUTED, SHIPPED, shipped_kernel
 from pignn_lightning.network.network import Network
 
 if TYPE_CHECKING:
     from pignn_lightning.model.rule import UpdateRule
 
-ITERATIONS = 20
-_FIRST_CHECK, _CHECK_EVERY = 8, 2  # iterations; a check costs a quarter of one
+ITERATIONS = 20  # the paper's K
 
 
 class Emulator:
@@ -124,8 +124,10 @@ class Emulator:
 
     def _kernel(self, network: Network, conditions: Conditions) -> WarmKernel | None:
         """Make the model ready for these samples. Returns the kernel that takes all its steps, if it has one."""
-        if self._given is None and compiled(conditions.demands) and (kernel := shipped_kernel(network)):
-            return kernel
+        if self._given is None and compiled(conditions.demands):
+            kernel = shipped_kernel(network)
+            if kernel is not None:
+                return kernel
         from pignn_lightning.model.projected import kernel_for
 
         self._rule.check(network)
@@ -182,13 +184,13 @@ def _iterate(rule: UpdateRule, problem: Problem, effort: Effort) -> tuple[Point,
     """The answer, its residual and whether it converged. A sample keeps the first answer that did."""
     kept: tuple[Point, Tensor, Tensor] | None = None
     for number, step in enumerate(islice(rule.steps(problem), effort.iterations), start=1):
-        if number < effort.iterations and not (
-            effort.stop_early and number >= _FIRST_CHECK and number % _CHECK_EVERY == 0
-        ):
+        is_due = effort.stop_early and number >= RULES.first_check and number % RULES.check_every == 0
+        if number < effort.iterations and not is_due:
             continue
         point = step.point
-        (residual, converged) = problem.assess(step.point, effort.tolerance)
-        if kept is not None and (done := kept[2]).any():
+        residual, converged = problem.assess(point, effort.tolerance)
+        if kept is not None and kept[2].any():
+            done = kept[2]
             point = kept[0].where(done, point)
             residual = torch.where(done, kept[1], residual)
             converged = done | converged

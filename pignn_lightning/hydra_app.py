@@ -19,7 +19,7 @@ from pignn_lightning.configs import checked
 from pignn_lightning.errors import InputError
 from pignn_lightning.files import CONFIG_FOLDER
 from pignn_lightning.model.containers import FORWARD, SENSORS
-from pignn_lightning.sensors.settings import SensorEvaluation, SensorTraining
+from pignn_lightning.sensors.configs import SensorEvaluation, SensorTraining
 from pignn_lightning.sensors.task import SensorTask
 from pignn_lightning.training import runs
 from pignn_lightning.training.base import Diverged
@@ -91,7 +91,7 @@ def settings_of(app: str, config: DictConfig, job: Job | None = None) -> RunSett
     """The config as plain, checked settings."""
     kind = _SETTINGS[task_of(OmegaConf.to_container(config))][app]
     plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    for path in _PATHS if job else ():
+    for path in _PATHS:
         group, _, key = path.rpartition(".")
         owner = plain.get(group) if group else plain
         if job and isinstance(owner, dict) and isinstance(owner.get(key), str):
@@ -102,7 +102,8 @@ def settings_of(app: str, config: DictConfig, job: Job | None = None) -> RunSett
 def run_app(main: Callable[[], Any]) -> None:
     """Run a Hydra entry point. Bad input ends in one message, unless HYDRA_FULL_ERROR=1 asks for the trace."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise rather than print
-    if not ranks.is_first_task() and (last := _last_override(sys.argv)):
+    last = _last_override(sys.argv)
+    if last and not ranks.is_first_task():
         sys.argv.insert(last, "hydra.output_subdir=null")  # the first process alone records the config
     try:
         main()

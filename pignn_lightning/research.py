@@ -1,11 +1,11 @@
-"""The public names for trying one's own f1, rule, loss, data or estimator. docs/own-model.md shows how."""
+"""The public names for trying one's own f1, rule, loss, data or estimator. docs/research/own-model.md shows how."""
 
 from pignn_lightning.data.dataset import ScenarioDataset
 from pignn_lightning.model.loss import Loss
 from pignn_lightning.model.paper import PaperRule
 from pignn_lightning.model.physics import Samples, f2, head_loss, mass_balance, project, run_f1
 from pignn_lightning.model.projected import ProjectedRule
-from pignn_lightning.model.routed import RoutedRule
+from pignn_lightning.model.routed.rule import RoutedRule
 from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.model.supervised import SupervisedLoss
 from pignn_lightning.sensors.belief import SensorModel

@@ -10,7 +10,8 @@ from helpers.support import ROOT
 LAYERS = """
 errors wording files configs formats.text network data.synthetic reports hydraulics simulation formats.inp
 formats.tables studies.planning studies.measurements studies.calibration studies.estimation studies.leakage
-model emulator data evaluation training.cluster training sensors research
+model emulator data evaluation reports.training training.cluster training
+sensors reports.training.sensors sensors.task research
 reports.outcomes reports.predict reports.simulate reports.planning
 reports.measured reports.calibrate reports.estimate reports.leaks
 commands hydra_app train evaluate evaluation.sweeps gather predict __init__

@@ -1,2 +1,2 @@
-# A fixed suite, so it has no settings. docs/benchmark.md lists its networks, shifts and values of K.
+# A fixed suite, so it has no settings. docs/research/benchmark.md lists its networks, shifts and values of K.
 name: forward

@@ -1,4 +1,4 @@
-# For task=sensors: the base for a subclass of SensorModel. docs/own-model.md shows how to name it.
+# For task=sensors: the base for a subclass of SensorModel. docs/research/own-model.md shows how to name it.
 estimator:
   _target_: ??? # your class; any further keys here are its options
 batch_size: 256

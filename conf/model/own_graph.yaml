@@ -1,4 +1,4 @@
-# For task=sensors: the base for a torch-geometric model of your own. docs/own-model.md shows how to name it.
+# For task=sensors: the base for a torch-geometric model of your own. docs/research/own-model.md shows how to name it.
 estimator:
   _target_: pignn_lightning.sensors.graphs.OnGraph
   physics: true # it corrects the regression; with false, it starts from nothing

@@ -5,7 +5,7 @@ rule:
   normalise: false
   zero_start: false
   authors: false # the three ways in which the authors' code differs from ours
-  truncate: null # this and the next three change the training alone; see docs/method.md
+  truncate: null # this and the next three change the training alone; see docs/research/method.md
   f2_gradient: true
   initial_scale: 1.0
   unit_slopes: false

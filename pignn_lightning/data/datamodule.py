@@ -18,6 +18,8 @@ from pignn_lightning.data.settings import EvaluationData, NoiseSettings, Trainin
 from pignn_lightning.data.sources import (
     PROTOCOL_SAMPLES,
     PROTOCOL_SCENARIOS,
+    TRAINING_SAMPLES,
+    TRAINING_SCENARIOS,
     NetworkChoice,
     Source,
     evaluation_scenarios,
@@ -74,7 +76,7 @@ class ScenarioDataModule(BatchDataModule):
         super().__init__()
         if split not in ("test", "evaluation"):
             raise InputError(f'The split must be "test" or "evaluation"; got {split!r}.')
-        usual = (20, 96) if split == "test" else (PROTOCOL_SCENARIOS, PROTOCOL_SAMPLES)
+        usual = (TRAINING_SCENARIOS, TRAINING_SAMPLES) if split == "test" else (PROTOCOL_SCENARIOS, PROTOCOL_SAMPLES)
         given = {"scenarios": usual[0] if scenarios is None else scenarios}
         given |= {"samples": usual[1] if samples is None else samples, "seed": seed, "num_workers": num_workers}
         batching = {"batch_size": batch_size, "fresh": fresh}
@@ -153,7 +155,7 @@ class ScenarioDataModule(BatchDataModule):
 
 
 def _sources(networks: Any, noise: Noise, samples: int) -> list[tuple[str, Source]]:
-    """Each with its name: as it was typed, or else the network's own."""
+    """Each network's source with its name: as it was typed, or else the network's own."""
     if isinstance(networks, Mapping):
         return [(str(name), Source.named(each, noise, samples)) for name, each in networks.items()]
     found = []

@@ -12,6 +12,8 @@ from pignn_lightning.data.scenarios import Noise
 from pignn_lightning.data.sources import (
     PROTOCOL_SAMPLES,
     PROTOCOL_SCENARIOS,
+    TRAINING_SAMPLES,
+    TRAINING_SCENARIOS,
     NetworkChoice,
     Source,
     evaluation_scenarios,
@@ -32,7 +34,7 @@ class ScenarioDataset(Dataset):
     """A torch-geometric dataset of random scenarios on a network, with a graph for each sample.
 
     A graph has `x`, `edge_index` and `edge_attr`, with EPANET's heads in m as `y` and its flows in m³/s as `edge_y`;
-    docs/own-model.md lists the features. With the defaults, the splits are those of `train` and `evaluate`.
+    docs/research/own-model.md lists the features. With the defaults, the splits are those of `train` and `evaluate`.
 
     Args:
         network: a `Network`, a path, or the name of a config such as "hanoi" or of a network in `epyt`.
@@ -65,8 +67,8 @@ class ScenarioDataset(Dataset):
                     "and each is a standard deviation that cannot be negative."
                 )
         held_out = split == "evaluation"
-        scenarios = (PROTOCOL_SCENARIOS if held_out else 20) if scenarios is None else scenarios
-        samples = (PROTOCOL_SAMPLES if held_out else 96) if samples is None else samples
+        scenarios = (PROTOCOL_SCENARIOS if held_out else TRAINING_SCENARIOS) if scenarios is None else scenarios
+        samples = (PROTOCOL_SAMPLES if held_out else TRAINING_SAMPLES) if samples is None else samples
         if scenarios < (1 if held_out else 3) or samples < 1:
             raise InputError(
                 "A dataset needs at least one sample, and a scenario for each split: three to share among train, "

@@ -16,6 +16,7 @@ from wntr.epanet.exceptions import EpanetException
 from wntr.epanet.toolkit import ENepanet
 from wntr.epanet.util import EN
 
+from pignn_lightning.data.settings import SCENARIOS
 from pignn_lightning.errors import InputError
 from pignn_lightning.files import cache_folder, replacing
 from pignn_lightning.formats.inp.to_wntr import file_units, to_wntr, write_model
@@ -27,14 +28,9 @@ from pignn_lightning.network.operation import Operation
 
 FORMAT_VERSION = 1
 
-# (FLOWCHANGE in m³/s, HEADERROR in m), tightest first. ACCURACY is always 1e-5, the lowest a file may set.
-# Rounding keeps EPANET from the first pair on some networks.
-_CRITERIA = ((1e-4 / 3600, 1e-8), (1e-6, 1e-6), (0.0, 0.0))
-# The last two enter the key only where there are any.
+# These fields of a network are left out of the cache's key. The last two enter it where a network has any.
 _NOT_IN_KEY = ("patterns", "vertices", "link_tags", "operation", "leaks", "own_pressure_demand")
-_INSIDE = 1e-7  # m; EPANET refuses a level that rounding has put beyond a limit
 _UNBALANCED = (1, 2)  # EPANET's warnings that it ran out of trials
-_LOST_WATER = 1e-3  # of the total flow; more means that closed links have cut a demand off
 
 
 class Reference(NamedTuple):
@@ -82,10 +78,10 @@ def run_epanet(network: Network, conditions: Conditions) -> Reference:
     sizes = len(network.node_names), len(network.link_names), network.junction_count
     reference = Reference(*(np.full((len(conditions), size), np.nan) for size in sizes))
     options = model.options.hydraulic
-    options.accuracy = 1e-5
-    options.trials = 100
+    options.accuracy = SCENARIOS.accuracy
+    options.trials = SCENARIOS.trials
     options.unbalanced = "STOP"
-    for flow_change, head_error in _CRITERIA:
+    for flow_change, head_error in SCENARIOS.criteria:
         unsolved = np.flatnonzero(np.isnan(reference.heads[:, 0]))
         if not len(unsolved):
             break
@@ -150,7 +146,8 @@ def _solve_samples(
         (set_link, EN.INITSETTING, links[pumps], given["pump_speeds"] * given["statuses"][:, pumps]),
     ]
     if (given["tank_levels"] != network.tank_levels).any():  # setting a full tank's own level can overshoot its top
-        low, high = np.array([(tank.minimum + _INSIDE, tank.maximum - _INSIDE) for tank in network.tanks]).T
+        margin = SCENARIOS.level_margin
+        low, high = np.array([(tank.minimum + margin, tank.maximum - margin) for tank in network.tanks]).T
         levels = given["tank_levels"].clip(low, high) / units.length
         inputs.append((set_node, EN.TANKLEVEL, nodes[[t.node for t in network.tanks]], levels))
     if (given["roughness"] != network.roughness).any():
@@ -192,7 +189,7 @@ def _solve_samples(
         if network.emitters or network.pressure_driven:
             demands = read(engine.ENgetnodevalue, nodes[:junctions], EN.DEMAND) * units.flow
         inflows = np.bincount(network.ends, flows, len(nodes)) - np.bincount(network.starts, flows, len(nodes))
-        if np.abs(inflows[:junctions] - demands).sum() <= _LOST_WATER * np.abs(flows).sum():
+        if np.abs(inflows[:junctions] - demands).sum() <= SCENARIOS.lost_water * np.abs(flows).sum():
             reference.heads[sample] = read(engine.ENgetnodevalue, nodes, EN.HEAD) * units.length
             reference.flows[sample] = flows
             reference.demands[sample] = demands

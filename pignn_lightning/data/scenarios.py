@@ -7,14 +7,15 @@ import torch
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from pignn_lightning.data.settings import SCENARIOS
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.network.elements import CLOSED, OPEN
 from pignn_lightning.network.network import Network
+from pignn_lightning.network.pump_speeds import speeds_when_opened
 from pignn_lightning.simulation.moment import states_at
 from pignn_lightning.simulation.scenarios import Scenarios
 
-SAMPLE_SECONDS = 1800
-_LEAST_DIAMETER = 0.2  # of the file's; reached only by noise far beyond the presets
+SAMPLE_SECONDS = 1800  # between samples, as in the paper
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def draw_scenario(network: Network, noise: Noise, rng: Generator, samples: int) 
     first = rng.integers(noise.starts) if noise.starts > 1 else 0
     times = (first + np.arange(samples)) * SAMPLE_SECONDS
     offset = rng.normal(0, noise.offset)
-    factors = np.maximum(rng.normal(1, noise.diameter, len(network.link_names)), _LEAST_DIAMETER)
+    factors = np.maximum(rng.normal(1, noise.diameter, len(network.link_names)), SCENARIOS.least_diameter)
     shared = rng.normal(1, noise.pattern, samples)
 
     patterns, bases = network.base_demands
@@ -57,7 +58,7 @@ def draw_scenario(network: Network, noise: Noise, rng: Generator, samples: int) 
 
     diameters = network.diameters * np.where(network.is_pipe, factors, 1)
     limits = np.array([(tank.minimum, tank.maximum) for tank in network.tanks]).reshape(-1, 2)
-    levels = limits[:, 0] + (limits[:, 1] - limits[:, 0]) * rng.uniform(0.05, 0.95, (samples, len(limits)))
+    levels = limits[:, 0] + (limits[:, 1] - limits[:, 0]) * rng.uniform(*SCENARIOS.level_range, (samples, len(limits)))
     if noise.simulated and (network.tanks or network.controlled_links):
         factor = np.full(network.junction_count, max(1 + offset, 0))
         run = Scenarios.of(network, demand_factors=factor, diameters=diameters, tank_levels=levels[0])
@@ -95,4 +96,4 @@ def running_speeds(network: Network, times: NDArray[np.int64]) -> NDArray[np.flo
     for column, pump in enumerate(network.pumps):
         if pump.pattern:
             speeds[:, column] = network.pattern_at(pump.pattern, times)
-    return np.where(speeds > 0, speeds, 1.0)
+    return speeds_when_opened(speeds.clip(min=0))

@@ -1,10 +1,28 @@
-"""The settings that choose a network and its scenarios, whether they come from a config or from Python."""
+"""The settings that choose a network and its scenarios, and the numbers of the data that no config sets."""
 
+from dataclasses import dataclass
 from typing import Annotated
 
 from pydantic import AfterValidator, Field, StrictBool, model_validator
 
 from pignn_lightning.configs import Count, NotNegative, Positive, Seed, Strict, Workers, rising
+
+
+@dataclass(frozen=True)
+class ScenarioSettings:
+    """The numbers of the scenarios and of EPANET's answers to them. Each was chosen by judgement, unless it says."""
+
+    least_diameter: float = 0.2  # a share of the file's; only noise far beyond the presets reaches it
+    level_range: tuple[float, float] = (0.05, 0.95)  # the shares of a tank's range between which its level is drawn
+    accuracy: float = 1e-5  # EPANET's ACCURACY; it is the lowest that a file may set
+    trials: int = 100  # EPANET's TRIALS
+    # Pairs of FLOWCHANGE in m³/s and HEADERROR in m, tightest first. Rounding keeps EPANET from the first at times.
+    criteria: tuple[tuple[float, float], ...] = ((1e-4 / 3600, 1e-8), (1e-6, 1e-6), (0.0, 0.0))
+    level_margin: float = 1e-7  # m; EPANET refuses a level that rounding has put beyond a limit
+    lost_water: float = 1e-3  # a share of the total flow; more means that closed links have cut a demand off
+
+
+SCENARIOS = ScenarioSettings()
 
 
 class NetworkSettings(Strict):

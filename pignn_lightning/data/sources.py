@@ -25,14 +25,18 @@ Key = tuple[int, ...]
 NetworkChoice = Network | str | os.PathLike[str] | dict[str, Any]
 
 #: The paper evaluates on this many scenarios, of this many samples each (section 4.1).
-PROTOCOL_SCENARIOS, PROTOCOL_SAMPLES = 30, 672
+PROTOCOL_SCENARIOS = 30
+PROTOCOL_SAMPLES = 672
+#: A training run has this many by default, as in conf/train.yaml.
+TRAINING_SCENARIOS = 20
+TRAINING_SAMPLES = 96
 
-_TRAINING_RUN, _EVALUATION = 0, 1  # families of scenarios that never meet
+_TRAINING_RUN, _EVALUATION = range(2)  # families of scenarios that never meet
 _NOT_HYDRAULIC = ("name", "coordinates", "vertices", "link_tags", "notes")  # fields of a network
 
 
 def split_scenarios(count: int, seed: int) -> tuple[list[Key], list[Key], list[Key]]:
-    """60:20:20 by scenario, so that no set of diameters is in two splits."""
+    """The keys of training, validation and test, 60:20:20 by scenario, so that no set of diameters is in two splits."""
     keys: list[Key] = [(seed, _TRAINING_RUN, number) for number in range(count)]
     held = max(1, round(count / 5))
     return keys[: -2 * held], keys[-2 * held : -held], keys[-held:]
@@ -55,7 +59,7 @@ class Source:
 
     @classmethod
     def of(cls, network: dict[str, Any], noise: Noise, samples: int) -> "Source":
-        """From a config of `conf/network/`."""
+        """The source for a config of `conf/network/`."""
         if network["name"] == "synthetic":
             return cls(None, noise, samples, tuple(network["junctions"]), network["elements"], network)
         options = dict(network)
@@ -67,7 +71,7 @@ class Source:
 
     @classmethod
     def named(cls, network: NetworkChoice, noise: Noise, samples: int) -> "Source":
-        """From any of the ways in which users name a network."""
+        """The source for any of the ways in which users name a network."""
         if isinstance(network, Network):
             source = cls(network, noise, samples)
         else:
@@ -82,7 +86,7 @@ class Source:
 
     @property
     def checksum(self) -> str:
-        """It changes with anything in the network that bears on a scenario or on its solution."""
+        """A checksum of everything in the network that bears on a scenario or on its solution."""
         if self.network is None:
             return f"{self.junctions} {self.elements}"
         digest = hashlib.sha256()

@@ -3,9 +3,8 @@
 from pignn_lightning.model.conjugate import ConjugateRule
 from pignn_lightning.model.rule import UpdateRule
 
-#: By their keys in `metrics.json`, which are also their values of `weights`.
+#: The controls' labels, by their keys in `metrics.json`, which are also their values of `weights`.
 LABELS = {"untrained": "the same rule untrained", "conjugate": "conjugate gradients"}
-STYLES = {"untrained": "k:", "conjugate": "k--"}
 
 Controls = dict[str, UpdateRule]
 

@@ -12,14 +12,13 @@ from torchmetrics.utilities import dim_zero_cat
 
 from pignn_lightning.data.batches import ReferenceBatches, problem_of
 from pignn_lightning.errors import InputError
+from pignn_lightning.evaluation.settings import EVALUATION
 from pignn_lightning.hydraulics.constants import FREE
 from pignn_lightning.hydraulics.state import reported_flows
 from pignn_lightning.model.estimate import Estimate, delivered
 from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.network.network import Network
 
-#: m³/s. A relative error means nothing where the reference is smaller; such entries are counted and left out.
-NEGLIGIBLE = 1e-7
 QUANTITIES = ("flows", "heads", "demands", "demands_f2", "epanet_demands")
 _OTHER_COLUMNS = ("number", "solved", "worst_head", "worst_flow", "conformity", "conformity_model")
 _COLUMNS = (*QUANTITIES, *(f"{name}_left_out" for name in QUANTITIES), *_OTHER_COLUMNS)
@@ -27,7 +26,7 @@ _COLUMNS = (*QUANTITIES, *(f"{name}_left_out" for name in QUANTITIES), *_OTHER_C
 
 def relative_errors(values: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
     """|value − reference| / |reference| in percent, zero where it is left out; and where it is counted."""
-    counted = reference.abs() >= NEGLIGIBLE
+    counted = reference.abs() >= EVALUATION.negligible
     errors = (100 * (values - reference) / reference).abs().nan_to_num(nan=math.inf, posinf=math.inf)
     return torch.where(counted, errors, 0.0), counted
 
@@ -159,10 +158,10 @@ class MRAE(Metric):
         pipes = torch.tensor(problem.network.is_pipe, device=point.flows.device)[:, None]
         pipes = pipes if point.modes is None else pipes & (point.modes[:links] == FREE)
         drops = problem.graph.drops(point.heads)[:links] * pipes
-        flowing = point.flows[:links].abs() >= NEGLIGIBLE
+        flowing = point.flows[:links].abs() >= EVALUATION.negligible
         columns = {
             **{name: mrae(*pair) for name, pair in pairs.items()},
-            **{f"{name}_left_out": (pair[1].abs() < NEGLIGIBLE).sum(dim=1) for name, pair in pairs.items()},
+            **{f"{name}_left_out": (pair[1].abs() < EVALUATION.negligible).sum(dim=1) for name, pair in pairs.items()},
             "number": batch.numbers,
             "solved": batch.reference_heads[:, 0].isfinite(),
             "worst_head": head_errors.amax(dim=1),

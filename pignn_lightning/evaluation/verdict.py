@@ -5,13 +5,10 @@ from typing import Any
 
 from pignn_lightning.errors import listing
 from pignn_lightning.evaluation.controls import LABELS
+from pignn_lightning.evaluation.settings import EVALUATION
 from pignn_lightning.wording import sentence
 
-_CLEAR = 2.0  # a ratio of errors below this is within the spread of seeds
-# Flow errors in percent
-_ROUNDING = 1e-6  # under this, the reference's own rounding shows
-_USEFUL = 25.0
-_NO_FLOW = 100.0  # that of predicting no flow at all
+_NO_FLOW = 100.0  # %; the flow error of predicting no flow at all
 _COMPARED = ("flows", "heads", "demands")
 _UNLEARNED = {
     "untrained": "These weights are untrained.",
@@ -35,7 +32,7 @@ def _gain(error: float, control: float) -> float:
 
 
 def _meaningful(error: float) -> float:
-    return min(max(error, _ROUNDING), _NO_FLOW) if error >= 0 else _NO_FLOW
+    return min(max(error, EVALUATION.rounding_error), _NO_FLOW) if error >= 0 else _NO_FLOW
 
 
 def verdict(metrics: dict[str, Any], curve: list[float], *control_curves: list[float]) -> Verdict:
@@ -45,12 +42,14 @@ def verdict(metrics: dict[str, Any], curve: list[float], *control_curves: list[f
     controls = {name: metrics[name]["mrae_percent"] for name in LABELS if name in metrics}
     error = ours["flows"]["mean"]
     others = {name: each["flows"]["mean"] for name, each in controls.items() if name != metrics["weights"]}
-    helped = metrics["weights"] not in LABELS and all(_gain(error, other) >= _CLEAR for other in others.values())
+    helped = metrics["weights"] not in LABELS and all(
+        _gain(error, other) >= EVALUATION.clear_ratio for other in others.values()
+    )
     at = f"At K = {metrics['iterations']}"
     if metrics["weights"] in LABELS:
         sentences = [f"{_UNLEARNED[metrics['weights']]} {at} the flow error is {error:.3g} %."]
         sentences += [f"That of {LABELS[name]} is {other:.3g} %." for name, other in others.items()]
-    elif not error < _USEFUL:
+    elif not error < EVALUATION.useful_error:
         sentences = [f"{at} the flow error is {error:.3g} %, which is too large to be of use."]
         sentences += [f"That of {LABELS[name]} is {other:.3g} %." for name, other in others.items()]
         sentences.append("Predicting no flow at all gives 100 %.")
@@ -64,26 +63,26 @@ def verdict(metrics: dict[str, Any], curve: list[float], *control_curves: list[f
             "These weights are the paper's rule as experiment=paper_cpu trains it, which is neither the paper's size "
             "nor its recipe."
         )
-    if paper and (departure := metrics["paper"]["departure"]):
-        sentences.append(f"There is no verdict against the paper's Table 3, since {departure}.")
+    if paper and metrics["paper"]["departure"]:
+        sentences.append(f"There is no verdict against the paper's Table 3, since {metrics['paper']['departure']}.")
         paper = {}
     lost = _lost(ours, paper)
     if lost:
         sentences.append(f"The model is less accurate than the paper's Table 3 on {listing(lost)}.")
     elif paper:
         sentences.append(f"The model beats the paper's Table 3 on flows, heads and demands{_credit(controls, paper)}.")
-    return Verdict(sentences, helped and error < _USEFUL and not lost)
+    return Verdict(sentences, helped and error < EVALUATION.useful_error and not lost)
 
 
 def _compared(error: float, other: float, control: str) -> str:
     gain = _gain(error, other)
     figures = f"{error:.3g} % against {other:.3g} %"
-    if max(error, other) < _ROUNDING:
+    if max(error, other) < EVALUATION.rounding_error:
         return f"both the model and {control} have converged: {figures}"
-    if gain >= _CLEAR:
-        bound = "at least " if error < _ROUNDING or not other < _NO_FLOW else ""
+    if gain >= EVALUATION.clear_ratio:
+        bound = "at least " if error < EVALUATION.rounding_error or not other < _NO_FLOW else ""
         return f"the flow error is {bound}{_times(gain)} times lower than that of {control}: {figures}"
-    relation = "about the same as" if gain > 1 / _CLEAR else "higher than"
+    relation = "about the same as" if gain > 1 / EVALUATION.clear_ratio else "higher than"
     return f"the flow error is {relation} that of {control}: {figures}"
 
 
@@ -93,7 +92,7 @@ def _largest_gain(curve: list[float], control_curves: tuple[list[float], ...]) -
         min(_gain(error, other) for other in others) for error, *others in zip(curve, *control_curves, strict=True)
     ]
     best = max(gains)
-    if best < _CLEAR:
+    if best < EVALUATION.clear_ratio:
         return "No K shows a clear gain over both controls."
     iterations = gains.index(best) + 1
     return (

@@ -34,7 +34,7 @@ class Described(nn.Module):
 
 
 def config_of(part: Any) -> Any:
-    """Only dicts, lists, strings and numbers, so that a checkpoint which holds it loads with `weights_only`."""
+    """A part as dicts, lists, strings and numbers, so that a checkpoint which holds it loads with `weights_only`."""
     if isinstance(part, np.generic | np.ndarray):
         return part.tolist()
     if part is None or type(part) in (bool, int, float, str):
@@ -64,7 +64,7 @@ def _name(thing: Any) -> str:
 
 
 def _fingerprint(instance: Any) -> str:
-    """Of the settings of an object and its layers that no weight shows, such as a rate of dropout or an activation."""
+    """A checksum of the settings of an object and its layers that no weight shows, such as a rate of dropout."""
     parts = instance.modules() if isinstance(instance, nn.Module) else [instance]
     found = [(type(part).__name__, _settings(part)) for part in parts]
     return hashlib.sha256(repr(found).encode()).hexdigest()[:16]
@@ -93,8 +93,10 @@ def _value(value: Any) -> Any:
 def targets_in(node: Any) -> Iterator[str]:
     if isinstance(node, dict) and "_target_" in node:
         yield str(node["_target_"])
-    for part in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
-        yield from targets_in(part)
+    if isinstance(node, dict | list):
+        parts = node.values() if isinstance(node, dict) else node
+        for part in parts:
+            yield from targets_in(part)
 
 
 def built(config: Any, stock: dict[str, Any], classes: Classes, owner: str, loader: str) -> Any:
@@ -104,7 +106,8 @@ def built(config: Any, stock: dict[str, Any], classes: Classes, owner: str, load
     """
     given = {_name(each): each for each in classes}
     known: dict[str, Any] = {target: given.get(target.rpartition(".")[2]) for target in targets_in(config)} | stock
-    if missing := [printable(target) for target, found in known.items() if found is None]:
+    missing = [printable(target) for target, found in known.items() if found is None]
+    if missing:
         raise InputError(
             f"{owner} needs the class {listing(missing)}, and a file never imports code. Name it yourself: with "
             f"model=YOUR_CONFIG in train and evaluate, --model-class {missing[0]} in pignn, or classes=[...] in "

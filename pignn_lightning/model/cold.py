@@ -11,11 +11,8 @@ from pignn_lightning.hydraulics.constants import FLOW_MARGIN, FREE, PINNING
 from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.model.estimate import Estimate
 from pignn_lightning.model.f2 import f2
-from pignn_lightning.model.pacing import SOFTENING
 from pignn_lightning.model.projection import Mover, Projection, flow_scale, learned, restrained
-
-_CALM = 0.005  # modes are revised once a step moves less than this share of the flow,
-_PATIENCE = 6  # or this many iterations after they last changed
+from pignn_lightning.model.settings import COLD, PROJECTED
 
 
 @dataclass(frozen=True)
@@ -32,7 +29,7 @@ class ColdStart:
         potentials = point.heads
         modes = point.modes
         scale = flow_scale(problem, flows)
-        least_slopes = _least_slopes(problem, SOFTENING * scale)
+        least_slopes = _least_slopes(problem, PROJECTED.softening * scale)
         next_move = mover(problem, scale)
         previous = torch.zeros_like(flows)
         age = torch.ones_like(scale[0])
@@ -50,7 +47,8 @@ class ColdStart:
             if modes is None:
                 flows = flows + move
             else:
-                point = _advance(problem, Point(flows, potentials, modes), move, residual, losses, age >= _PATIENCE)
+                overdue = age >= COLD.revise_after
+                point = _advance(problem, Point(flows, potentials, modes), move, residual, losses, overdue)
                 assert point.modes is not None
                 switched = (point.modes != modes).any(dim=0)
                 age = torch.where(switched, 1, age + 1)
@@ -84,9 +82,9 @@ def _begin(problem: Problem) -> tuple[Projection, Point]:
 
 
 @torch.no_grad()
-def _least_slopes(problem: Problem, trickle: Tensor) -> Tensor:
-    """φ′ at a trickle of flow, for the laws that flatten towards zero flow."""
-    flows = trickle.expand_as(problem.start)
+def _least_slopes(problem: Problem, least_flow: Tensor) -> Tensor:
+    """φ′ at the least flow, for the laws that flatten towards zero flow."""
+    flows = least_flow.expand_as(problem.start)
     slopes = problem.law.evaluate(flows)[1]
     if not problem.network.pumps:
         return slopes
@@ -104,7 +102,7 @@ def _advance(problem: Problem, point: Point, move: Tensor, residual: Tensor, los
     flows = point.flows + torch.where(held, seepage, restrained(problem, point, move))
     with torch.no_grad():
         # While flows still move a lot, the heads would switch links back and forth.
-        due = overdue | (move.abs().sum(dim=0) < _CALM * flows.abs().sum(dim=0))
+        due = overdue | (move.abs().sum(dim=0) < COLD.small_step * flows.abs().sum(dim=0))
         if not due.any():
             return Point(flows, point.heads, modes)
         # Only a converged solve can tell that a constant-power pump has stalled.

@@ -17,12 +17,10 @@ from pignn_lightning.model.estimate import Estimate
 from pignn_lightning.model.kernels.runner import own_state
 from pignn_lightning.model.projection import Move, Projection, best_step
 from pignn_lightning.model.rule import UpdateRule, flags
+from pignn_lightning.model.settings import PROJECTED
 from pignn_lightning.network.network import Network
 
-# Of the angle between u and the last step. Below it, rounding decides the conjugate direction, so the method restarts.
-_LEAST_SINE_SQUARED = 1e-12
-
-# Apart from the learned rules' own states, since a control takes turns with them on one network.
+# These are kept apart from the learned rules' own states, since a control takes turns with them on one network.
 _OWN_STATES: WeakKeyDictionary[Network, Start] = WeakKeyDictionary()
 
 
@@ -85,7 +83,7 @@ def conjugate_move(
 
     curvature = inner(previous, previous)
     overlap = inner(unheld, previous)
-    is_plane = overlap.square() < (1 - _LEAST_SINE_SQUARED) * curvature * inner(unheld, unheld)
+    is_plane = overlap.square() < (1 - PROJECTED.least_sine_squared) * curvature * inner(unheld, unheld)
     direction = unheld - torch.where(is_plane, overlap / curvature, 0.0) * previous
     step = best_step(direction, misfit, slopes) + is_plane * best_step(previous, misfit, slopes)
     return projection.linear.route(step)[0]

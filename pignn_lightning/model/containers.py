@@ -18,7 +18,8 @@ from pignn_lightning.errors import InputError, printable
 from pignn_lightning.files import replacing
 from pignn_lightning.formats.text import open_limited
 
-FORWARD, SENSORS = "forward", "sensors"  # the tasks
+FORWARD = "forward"  # the task that finds heads and flows from known demands
+SENSORS = "sensors"  # the task that finds heads from a few readings
 CHECKPOINT_VERSION = 3
 CHECKPOINT_KEY = "pignn_lightning"
 SCORE = "val/score"  # the logged key by which a checkpoint is the best
@@ -76,7 +77,7 @@ def is_checkpoint(path: Path) -> bool:
 
 
 def read_checkpoint(path: Path, task: str = FORWARD) -> dict[str, Any]:
-    """It is loaded with `weights_only`, which runs no code."""
+    """A checkpoint of this task. It is loaded with `weights_only`, which runs no code."""
     with open_limited(path, MAX_BYTES) as file:
         try:
             if zipfile.ZipFile(file).testzip():  # PyTorch writes checksums, and never reads them
@@ -99,7 +100,7 @@ def read_checkpoint(path: Path, task: str = FORWARD) -> dict[str, Any]:
 
 
 def weights_under(prefix: str, checkpoint: dict[str, Any]) -> dict[str, Tensor]:
-    """Those of one attribute of the LightningModule, as they were when the checkpoint was written."""
+    """The weights of one attribute of the LightningModule, as they were when the checkpoint was written."""
     state = checkpoint["state_dict"]
     prefix = f"{prefix}."
     return {name.removeprefix(prefix): value for name, value in state.items() if name.startswith(prefix)}

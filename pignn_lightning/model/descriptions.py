@@ -6,7 +6,7 @@ from typing import Any
 from pignn_lightning.model.arguments import built, config_of, targets_in
 from pignn_lightning.model.paper import PaperRule
 from pignn_lightning.model.projected import ProjectedRule
-from pignn_lightning.model.routed import RoutedRule
+from pignn_lightning.model.routed.rule import RoutedRule
 from pignn_lightning.model.rule import UpdateRule
 
 OWN = "own"  # the name of a description whose settings are a config with `_target_`s
@@ -15,7 +15,7 @@ _STOCK: dict[str, Any] = {rule.name: rule for rule in (PaperRule, ProjectedRule,
 _STOCK_TARGETS = {
     f"{module}.{rule.__name__}": rule
     for rule in _STOCK.values()
-    for module in (rule.__module__, "pignn_lightning.research")
+    for module in (rule.__module__, f"pignn_lightning.model.{rule.name}", "pignn_lightning.research")
 }
 
 

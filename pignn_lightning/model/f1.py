@@ -32,7 +32,8 @@ class GCN(nn.Module):
         If `edges` has rows for only half the edges, they stand for both directions.
         """
         dtype = self.alpha.weight.dtype
-        nodes, edges = self.alpha(selu(nodes.to(dtype))), self.beta(selu(edges.to(dtype)))  # g and z
+        nodes = self.alpha(selu(nodes.to(dtype)))  # g
+        edges = self.beta(selu(edges.to(dtype)))  # z
         if len(edges) < edge_index.shape[1]:
             edges = torch.cat([edges, edges])
         for layer in self.layers:

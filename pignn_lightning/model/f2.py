@@ -14,8 +14,7 @@ from pignn_lightning.hydraulics.graph import Graph
 from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.model.kernels import propagation
 from pignn_lightning.model.kernels.twins import faster_on_cpu
-
-_TOLL = 1e6  # m; heads cross a link that does not follow its law, such as a closed one, only if there is no other way
+from pignn_lightning.model.settings import RULES
 
 
 def f2(
@@ -77,7 +76,10 @@ def _known_heads(problem: Problem, modes: Tensor | None) -> tuple[Tensor, Tensor
     switches = problem.switches
     if switches is None or modes is None:
         return known, None
-    if (valves := switches.regulators) is not None:
+    valves = switches.regulators
+    if valves is not None:
         pinned = torch.where(modes[valves.pins.links] == PINNING, valves.targets, -math.inf)
         known = known.scatter_reduce(0, valves.pins.nodes[:, None].expand_as(pinned), pinned, "amax")
-    return known, _TOLL * ((modes != FREE).double() + (modes == PINNING) + 3 * ~switches.is_real)
+    # A regulating valve costs more than a closed link, and an outlet, which is no real link, more than either.
+    rank = (modes != FREE).double() + (modes == PINNING) + 3 * ~switches.is_real
+    return known, RULES.toll * rank

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from pignn_lightning.model.kernels import features as kernel
 from pignn_lightning.model.kernels.twins import faster_on_cpu
-from pignn_lightning.model.pacing import NODE_FEATURES, RATIO_CAP, SOFTENING, TINY
+from pignn_lightning.model.settings import NODE_FEATURES, PROJECTED, TINY
 
 
 def node_features(demands: Tensor, nodes: int, scale: Tensor) -> Tensor:
@@ -26,7 +26,10 @@ def edge_features(
     per_root_weight: Tensor,  # 1 / √w
     scale: Tensor,  # d̄, [1, samples]
 ) -> tuple[Tensor, Tensor]:
-    """The float32 features [links, 8, samples], of which the first is ℓ, and log c [1, samples]."""
+    """The float32 features [links, 8, samples], and log c [1, samples].
+
+    The first feature is ℓ. Two are divided by 3, which brings them to about the size of the others.
+    """
 
     def unit(values: Tensor) -> Tensor:
         values = values * per_root_weight
@@ -34,18 +37,18 @@ def edge_features(
 
     gain = -torch.log(stiffness)
     centre = gain.mean(dim=0, keepdim=True)
-    size = flows.abs() + SOFTENING * scale
+    size = flows.abs() + PROJECTED.softening * scale
     error = residual.abs()
     direction = unit(residual)
-    gap = (flows_f2 - flows).abs() / (error + SOFTENING * error.mean(dim=0) + TINY)
+    gap = (flows_f2 - flows).abs() / (error + PROJECTED.softening * error.mean(dim=0) + TINY)
     features = [
         gain - centre,
         torch.log(size / scale) / 3,
         torch.asinh(direction.abs()),
         torch.asinh(direction * unit(previous)),
         torch.asinh(direction * flows.sign()),
-        torch.asinh((error / (stiffness * size)).clamp(max=RATIO_CAP)),
-        torch.asinh(gap.clamp(max=RATIO_CAP)) / 3,
+        torch.asinh((error / (stiffness * size)).clamp(max=PROJECTED.ratio_cap)),
+        torch.asinh(gap.clamp(max=PROJECTED.ratio_cap)) / 3,
         torch.ones_like(flows),
     ]
     return torch.stack(features, dim=1).float(), centre

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from pignn_lightning.errors import InputError
 from pignn_lightning.model.estimate import Estimate
-
-_LOG_FLOOR = 1e-10  # below this a sample's loss is mostly rounding, and should not steer training
+from pignn_lightning.model.settings import RULES
 
 
 def loss_terms(estimate: Estimate) -> dict[str, Tensor]:
@@ -90,4 +89,4 @@ def named_terms(result: Any) -> dict[str, Tensor]:
 
 
 def logarithm(loss: Tensor) -> Tensor:
-    return torch.log10(loss + _LOG_FLOOR)
+    return torch.log10(loss + RULES.least_loss)

@@ -1,4 +1,4 @@
-"""The edge where a researcher's own f1, rule or loss, as docs/own-model.md describes them, is adapted to training."""
+"""Adapts a researcher's own f1, rule or loss to training. docs/research/own-model.md describes them."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

@@ -17,6 +17,7 @@ from pignn_lightning.model.f2 import f2
 from pignn_lightning.model.gradients import GradientRecipe
 from pignn_lightning.model.own import OwnF1, built_f1
 from pignn_lightning.model.rule import UpdateRule, flags, number, sizes, whole_number
+from pignn_lightning.model.settings import LEAST_SCALE
 
 
 class PaperRule(UpdateRule):
@@ -99,12 +100,13 @@ class PaperRule(UpdateRule):
         if not self.settings["zero_start"]:
             zero_heads = problem.with_fixed_heads(-problem.datum.expand_as(problem.demands))
             flows = problem.flows_from(Point(flows, zero_heads, modes))
-        return true_demands, problem.graph.inflows(flows) if self.settings["authors"] else true_demands, flows
+        demands = problem.graph.inflows(flows) if self.settings["authors"] else true_demands
+        return true_demands, demands, flows
 
     def _scale(self, problem: Problem) -> Tensor:
         if not self.settings["normalise"]:
             return torch.ones_like(problem.datum)
-        return problem.demands.abs().mean(dim=0, keepdim=True).clamp(min=1e-12)
+        return problem.demands.abs().mean(dim=0, keepdim=True).clamp(min=LEAST_SCALE)
 
     def _f1_on(self, problem: Problem) -> Any:
         edge_index = problem.graph.edge_index

@@ -15,6 +15,7 @@ from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.model import f2 as paper
 from pignn_lightning.model.copies import on_copies
 from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.settings import LEAST_SCALE
 from pignn_lightning.network.network import Network
 
 
@@ -72,7 +73,7 @@ class Samples:
         problem = self._problem
         flows = self._inner(flows)
         heads, flows_f2 = paper.f2(problem, flows, self._modes, losses=problem.linearise(flows, self._modes)[0])
-        scale = problem.requested.abs().mean(dim=0, keepdim=True).clamp(min=1e-12)
+        scale = problem.requested.abs().mean(dim=0, keepdim=True).clamp(min=LEAST_SCALE)
         return Estimate(problem, flows, heads, flows_f2, self._modes, scale)
 
     @cached_property

@@ -1,6 +1,6 @@
 """Our update rule: mass balance holds by construction, and f1 learns how far to move each flow.
 
-docs/method.md derives it. Hydraulics run in float64, and f1 in float32.
+docs/research/method.md derives it. Hydraulics run in float64, and f1 in float32.
 """
 
 from collections.abc import Iterator
@@ -16,9 +16,9 @@ from pignn_lightning.model.f1 import GCN
 from pignn_lightning.model.kernels.runner import Effort, WarmKernel
 from pignn_lightning.model.kernels.stock import unaltered
 from pignn_lightning.model.own import OwnF1, built_f1
-from pignn_lightning.model.pacing import EDGE_FEATURES, NODE_FEATURES
 from pignn_lightning.model.projection import flow_scale
 from pignn_lightning.model.rule import UpdateRule, flags, sizes
+from pignn_lightning.model.settings import EDGE_FEATURES, NODE_FEATURES
 from pignn_lightning.model.warm import WarmStart
 from pignn_lightning.network.network import Network
 
@@ -26,7 +26,7 @@ from pignn_lightning.network.network import Network
 class ProjectedRule(UpdateRule):
     """The default update rule: a linear solve keeps the mass balance, and f1 learns how far to move each flow.
 
-    It is `model=projected` with a `ColdStart`, and `model=warm` with a `WarmStart`. docs/method.md derives both.
+    It is `model=projected` with a `ColdStart`, and `model=warm` with a `WarmStart`; see docs/research/method.md.
 
     Args:
         width, layers: f1's latent dimension and its number of GCN layers, which may be 0 for an ablation.
@@ -45,7 +45,8 @@ class ProjectedRule(UpdateRule):
         super().__init__(**sizes(width, layers), **flags(use_f2=use_f2))
         self.method: ColdStart | WarmStart = ColdStart(use_f2)
         if flags(warm=warm)["warm"]:
-            self.method, self.name = WarmStart(), "warm" if type(self) is ProjectedRule else self.name
+            self.method = WarmStart()
+            self.name = "warm" if type(self) is ProjectedRule else self.name
             self.settings |= {"use_f2": False, "warm": True}
         if f1 is None:
             self.f1: Any = GCN(NODE_FEATURES, EDGE_FEATURES, outputs=3, width=width, layers=layers)

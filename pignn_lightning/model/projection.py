@@ -14,10 +14,10 @@ from pignn_lightning.model import features
 from pignn_lightning.model.binding import bound
 from pignn_lightning.model.kernels.fused import FusedGCN, pack
 from pignn_lightning.model.kernels.stock import is_fusable
-from pignn_lightning.model.pacing import GAIN_LIMIT, LENGTH_LIMIT
+from pignn_lightning.model.settings import LEAST_SCALE, PROJECTED, TINY
 
 #: f1 as a function of the edge features: a₀, a₁ and a₂ [3, links, samples], averaged over directions.
-Coefficients = Callable[[Tensor], Tensor]
+CoefficientFunction = Callable[[Tensor], Tensor]
 #: The step t · s [links, samples], from Π, q̂, q̃, the residual u, the last step and the slopes φ′.
 Move = Callable[["Projection", Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]
 #: What makes the `Move` for a problem and its d̄.
@@ -36,9 +36,8 @@ class Projection:
     @classmethod
     @torch.no_grad()
     def of(cls, problem: Problem, weights: Tensor, modes: Tensor | None) -> "Projection":
-        return cls(
-            problem.linear_network(weights, modes), weights, weights.rsqrt(), None if modes is None else modes == FREE
-        )
+        free = None if modes is None else modes == FREE
+        return cls(problem.linear_network(weights, modes), weights, weights.rsqrt(), free)
 
     def only_free(self, values: Tensor, otherwise: float = 0.0) -> Tensor:
         return values if self.free is None else torch.where(self.free, values, otherwise)
@@ -50,11 +49,12 @@ class Projection:
 
 @torch.no_grad()
 def flow_scale(problem: Problem, flows: Tensor) -> Tensor:
-    """d̄, [1, samples]"""
-    return problem.requested.abs().mean(dim=0, keepdim=True) + 0.01 * flows.abs().mean(dim=0) + 1e-12
+    """The size of flow d̄ [1, samples] that a rule works in, which is about the mean demand."""
+    demand = problem.requested.abs().mean(dim=0, keepdim=True)
+    return demand + PROJECTED.scale_flow_share * flows.abs().mean(dim=0) + LEAST_SCALE
 
 
-def coefficients_of(f1: nn.Module, problem: Problem, scale: Tensor) -> Coefficients:
+def coefficients_of(f1: nn.Module, problem: Problem, scale: Tensor) -> CoefficientFunction:
     graph = problem.graph
     nodes = features.node_features(problem.requested, graph.nodes, scale)
     if not torch.is_grad_enabled() and is_fusable(f1):
@@ -75,7 +75,7 @@ def learned(f1: nn.Module) -> Mover:
 
 
 def learned_move(
-    coefficients: Coefficients,
+    coefficients: CoefficientFunction,
     scale: Tensor,
     projection: Projection,
     flows: Tensor,
@@ -84,7 +84,7 @@ def learned_move(
     previous: Tensor,
     slopes: Tensor,
 ) -> Tensor:
-    """t · s. The slopes carry no gradient."""
+    """The step t · s that f1 shapes. The slopes carry no gradient."""
     unheld = projection.only_free(residual)
     slopes = projection.only_free(slopes)
     with torch.no_grad():
@@ -92,8 +92,9 @@ def learned_move(
         edges, centre = features.edge_features(
             flows, flows_f2, unheld, previous, stiffness, projection.per_root_weight, scale
         )
-    gain, momentum, trust = coefficients(edges)
-    gain = torch.exp(torch.addcmul(gain, trust, edges[:, 0]).clamp(-GAIN_LIMIT, GAIN_LIMIT) + centre)
+    offset, momentum, exponent = coefficients(edges)  # a₀, a₁ and a₂
+    log_gain = torch.addcmul(offset, exponent, edges[:, 0]).clamp(-PROJECTED.gain_limit, PROJECTED.gain_limit)
+    gain = torch.exp(log_gain + centre)
     direction, _ = projection.linear.route(torch.addcmul(gain * unheld, momentum.double(), previous))
     return best_step(direction, unheld / projection.weights, slopes)
 
@@ -103,10 +104,14 @@ def best_step(direction: Tensor, misfit: Tensor, slopes: Tensor) -> Tensor:
 
     `misfit` is each link's head drop less its loss, in m, which is minus the gradient of that energy.
     """
-    descent = (misfit * direction).sum(dim=0)
-    curvature = (slopes * direction * direction).sum(dim=0)
-    length = descent / torch.where(curvature > 1e-150, curvature, torch.inf)  # a tree has 0 / 0
-    return direction * length.clamp(-LENGTH_LIMIT, LENGTH_LIMIT)
+    length = ratio_of_sums(misfit * direction, slopes * direction * direction)
+    return direction * length.clamp(-PROJECTED.length_limit, PROJECTED.length_limit)
+
+
+def ratio_of_sums(numerators: Tensor, denominators: Tensor) -> Tensor:
+    """[samples]: one sum over the links divided by another. It is zero for 0 / 0, as in a tree."""
+    total = denominators.sum(dim=0)
+    return numerators.sum(dim=0) / torch.where(total > TINY, total, torch.inf)
 
 
 def restrained(problem: Problem, point: Point, move: Tensor) -> Tensor:

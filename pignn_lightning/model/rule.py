@@ -42,7 +42,8 @@ class UpdateRule(Described):
         """Take an f1 of the user's in place of the stock one, and refuse the settings that only that one has."""
         stock = next(kind for kind in type(self).__mro__ if "_f1_settings" in vars(kind))
         defaults = inspect.signature(stock.__init__).parameters  # type: ignore[misc]
-        for key in self._f1_settings if type(self) is stock else ():  # a subclass may have passed them to its f1
+        unused = self._f1_settings if type(self) is stock else ()  # a subclass may have passed them to its f1
+        for key in unused:
             if self.settings[key] != defaults[key].default:
                 raise InputError(unused_with_own_f1(key))
         self.f1 = f1

@@ -1,7 +1,7 @@
 """The projected rule with a warm start, in PyTorch: for training, for other devices and for an f1 of one's own.
 
 It starts from the network's own state, renews w from the slopes now and then, and needs no f2: its heads are those
-that best fit its head losses. docs/method.md describes it.
+that best fit its head losses. docs/research/method.md describes it.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,13 +19,13 @@ from pignn_lightning.hydraulics.kernels.layout import SHUT
 from pignn_lightning.hydraulics.newton import entered
 from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.hydraulics.supply import relieved
-from pignn_lightning.model import pacing
 from pignn_lightning.model.estimate import Estimate
 from pignn_lightning.model.kernels.fused import pack
 from pignn_lightning.model.kernels.runner import WarmKernel, own_state
 from pignn_lightning.model.kernels.stock import is_fusable
 from pignn_lightning.model.kernels.twins import WARM_FILES, unedited
 from pignn_lightning.model.projection import Mover, Projection, flow_scale, learned, restrained
+from pignn_lightning.model.settings import WARM
 from pignn_lightning.network.network import Network
 
 
@@ -57,27 +57,27 @@ def _search_with(f1: nn.Module, problem: Problem) -> tuple[Array, Array, Array]:
 
 def steps_from(mover: Mover, problem: Problem, start: Start) -> Iterator[Estimate]:
     """The estimate after each iteration from the network's own state."""
-    return islice(_from(mover, problem, resumed(problem, start)), 1, None)
+    return islice(_iterates(mover, problem, resumed(problem, start)), 1, None)
 
 
-def _from(mover: Mover, problem: Problem, point: Point) -> Iterator[Estimate]:
+def _iterates(mover: Mover, problem: Problem, point: Point) -> Iterator[Estimate]:
     """The start once it meets the demands, and then the state after each iteration."""
     flows = point.flows
     heads = point.heads
     modes = point.modes
     scale = flow_scale(problem, flows)
     next_move = mover(problem, scale)
-    firm = _firm_slopes(problem, scale)
+    floored = _floored_slopes(problem, scale)
     previous = torch.zeros_like(flows)
-    projection = Projection.of(problem, 1 / firm(flows, modes), modes)
+    projection = Projection.of(problem, 1 / floored(flows, modes), modes)
     starved = None if modes is None else problem.starved(modes)
     switched = torch.zeros_like(scale[0], dtype=torch.bool)
     flows = _balanced(problem, projection, Point(flows, heads, modes), starved)
 
     for step in count():
         losses, slopes = problem.losses(flows, modes)
-        slopes = firm(flows, modes, slopes)
-        if step and step % pacing.RENEW_EVERY == 0:
+        slopes = floored(flows, modes, slopes)
+        if step and step % WARM.renew_every == 0:
             projection = Projection.of(problem, torch.where(switched, projection.weights, 1 / slopes), modes)
         residual, change = projection.fit(problem, Point(flows, heads, modes), losses)
         yield Estimate.at(problem, Point(flows, heads + change, modes), scale)
@@ -91,33 +91,34 @@ def _from(mover: Mover, problem: Problem, point: Point) -> Iterator[Estimate]:
         move = restrained(problem, Point(flows, heads, modes), move)
         flows = flows + torch.where((modes == FREE) | (modes == PINNING), move, residual)  # a held link is linear
         with torch.no_grad():
-            calm = move.abs().sum(dim=0) < pacing.CALM * flows.abs().sum(dim=0)
+            is_small = move.abs().sum(dim=0) < WARM.small_step * flows.abs().sum(dim=0)
             revised = problem.switches.revise(modes, flows, heads, problem.linearise(flows, modes)[0])
-            revised = torch.where(calm | ((step + 1) % pacing.REVISE_EVERY == 0), revised, modes)
+            revised = torch.where(is_small | ((step + 1) % WARM.revise_every == 0), revised, modes)
         switched = (revised != modes).any(dim=0)
         previous = projection.only_free(move) * ~switched
         if switched.any():
             flows = entered(problem, Point(flows, heads, modes), revised).flows
             modes = revised
             starved = problem.starved(modes)
-            projection = Projection.of(
-                problem, torch.where(switched, 1 / firm(flows, modes), projection.weights), modes
-            )
+            weights = torch.where(switched, 1 / floored(flows, modes), projection.weights)
+            projection = Projection.of(problem, weights, modes)
         flows = _balanced(problem, projection, Point(flows, heads, modes), starved)
 
 
-def _firm_slopes(problem: Problem, scale: Tensor) -> Callable[..., Tensor]:
-    """φ′ as a function of flows and modes, at no less than a trickle. It takes the plain slopes, if they are known."""
-    trickle = pacing.TRICKLE * scale
-    least = problem.law.evaluate(trickle.expand_as(problem.start))[1].detach()
+def _floored_slopes(problem: Problem, scale: Tensor) -> Callable[..., Tensor]:
+    """φ′ as a function of flows and modes, at no less than the least flow. It takes any known plain slopes."""
+    least_flow = WARM.least_flow * scale
+    least = problem.law.evaluate(least_flow.expand_as(problem.start))[1].detach()
 
     @torch.no_grad()
-    def firm(flows: Tensor, modes: Tensor | None, slopes: Tensor | None = None) -> Tensor:
+    def floored(flows: Tensor, modes: Tensor | None, slopes: Tensor | None = None) -> Tensor:
         slopes = problem.linearise(flows, modes)[1] if slopes is None else slopes
-        slow = flows.abs() < trickle
-        return torch.where(slow if modes is None else slow & (modes == FREE), torch.maximum(slopes, least), slopes)
+        slow = flows.abs() < least_flow
+        if modes is not None:
+            slow = slow & (modes == FREE)
+        return torch.where(slow, torch.maximum(slopes, least), slopes)
 
-    return firm
+    return floored
 
 
 def _balanced(problem: Problem, projection: Projection, point: Point, starved: Tensor | None) -> Tensor:
@@ -140,7 +141,7 @@ def resumed(problem: Problem, start: Start) -> Point:
     flows = like.new_tensor(start.flows.T)
     former = torch.tensor(start.modes.T, device=like.device).long()
     if start.demand > 0:
-        flows = flows * (problem.requested.sum(dim=0) / start.demand).clamp(0.1, 10)
+        flows = flows * (problem.requested.sum(dim=0) / start.demand).clamp(*WARM.demand_scaling)
     flows = torch.where(former == SHUT, cold.flows, flows)
     heads = problem.with_fixed_heads(
         like.new_tensor(start.heads.T)[: problem.graph.junctions].expand_as(problem.demands)
@@ -157,8 +158,10 @@ def resumed(problem: Problem, start: Start) -> Point:
 def search(mover: Mover, like: Problem) -> tuple[Array, Array, Array]:
     """The flows, modes and heads of a problem's network as it is, from a cold start."""
     problem = Problem.of(like.network, Conditions.of(like.network).map(lambda value: value.to(like.start.device)))
-    for step in islice(_from(mover, problem, problem.initial()), pacing.OWN_ITERATIONS + 1):
-        if problem.assess(point := step.point, pacing.OWN_TOLERANCE)[1].all():
+    for step in islice(_iterates(mover, problem, problem.initial()), WARM.own_iterations + 1):
+        point = step.point
+        _, converged = problem.assess(point, WARM.own_tolerance)
+        if converged.all():
             break
     modes = torch.zeros_like(point.flows)
     if problem.switches is not None and point.modes is not None:

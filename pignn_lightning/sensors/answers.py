@@ -11,16 +11,16 @@ from scipy.stats import binom
 
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.hydraulics.conditions import COLUMNS, column_names
-from pignn_lightning.sensors.envelope import INPUTS, UNUSUAL, Outside
+from pignn_lightning.sensors.envelope import INPUTS, Outside
 from pignn_lightning.sensors.estimator import TRAINED_ON, LearnedEstimator, samples_at_once
 from pignn_lightning.sensors.layout import SensorLayout
+from pignn_lightning.sensors.settings import ENVELOPE
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.operation import observed_course
 from pignn_lightning.studies.measurements.record import Floats, Record, Sensor
 from pignn_lightning.wording import agreeing, counted, joined, named
 
-_MOST_ROWS = 1024  # in a block
-_CHANCE = 0.05  # a number of unusual rows that is at least this likely by chance gets a note in place of a warning
+_MOST_ROWS = 1024  # that are answered and written at a time
 
 METHOD = (
     f"The model learned from {TRAINED_ON}, so its answers hold only as far as the file and its training scenarios are "
@@ -41,7 +41,7 @@ class AnsweredRows(NamedTuple):
 
 
 class Answers:
-    """It matches the record's sensors to the model's at once, and answers a block of rows at a time.
+    """A model's answers, a block of rows at a time. The record's sensors are matched to the model's at once.
 
     `leak_chance` is the share of the model's training samples that had a leak.
     """
@@ -50,9 +50,11 @@ class Answers:
         self.estimator = estimator
         self.layout = estimator.layout
         self.record = record
-        self.leak_chance, network = leak_chance, self.layout.network
+        self.leak_chance = leak_chance
+        network = self.layout.network
         self.readings = _matched(self.layout, record)
-        self.inputs, self.given = RowInputs.of(network, record), _given_states(self.layout, record)
+        self.inputs = RowInputs.of(network, record)
+        self.given = _given_states(self.layout, record)
         self.pipes = np.flatnonzero(network.is_pipe)
         self.pipe_names = [network.link_names[pipe] for pipe in self.pipes]
         self.unanswered = 0
@@ -61,7 +63,7 @@ class Answers:
         self._marked_columns: defaultdict[str, Counter[int]] = defaultdict(Counter)
 
     def blocks(self) -> Iterator[AnsweredRows]:
-        """Go through them once, before reading `notes`, `warnings` and `failure`."""
+        """The answers in order. Go through them once, before reading `notes`, `warnings` and `failure`."""
         size = min(samples_at_once(self.layout), _MOST_ROWS)
         for first in range(0, len(self.record), size):
             yield self._block(slice(first, first + size))
@@ -69,7 +71,8 @@ class Answers:
     def _block(self, rows: slice) -> AnsweredRows:
         network = self.layout.network
         known = self.inputs.conditions(rows)
-        seen = self.layout.observe(torch.from_numpy(self.readings[rows]), known, torch.from_numpy(self.given[rows]))
+        readings = torch.from_numpy(self.readings[rows])
+        seen = self.layout.observe(readings, known, torch.from_numpy(self.given[rows]))
         belief = self.estimator.answer(seen)
         outside = self.estimator.envelope(seen)
         self._count(outside)
@@ -80,7 +83,7 @@ class Answers:
         spreads[:, : network.junction_count] = belief.spreads
         heads[:, [reservoir.node for reservoir in network.reservoirs]] = known.reservoir_heads.numpy()
         heads[:, tanks] += known.tank_levels.numpy()
-        unmeasured = [(tank.maximum - tank.minimum) / 4 for tank in network.tanks]
+        unmeasured = [ENVELOPE.unmeasured_level_spread * (tank.maximum - tank.minimum) for tank in network.tanks]
         spreads[:, tanks] = np.where(self.inputs.measured_levels[rows], 0.0, unmeasured)
         leaks = belief.leak_probabilities.double().numpy()[:, self.pipes]
         answered = seen.solved.numpy() & np.isfinite(heads + spreads).all(axis=1)
@@ -98,7 +101,8 @@ class Answers:
     def notes(self) -> list[str]:
         notes = [*self.record.notes, *self.inputs.notes]
         silent = np.flatnonzero(np.isnan(self.readings).all(axis=0))
-        if absent := [printable(self.layout.sensors[column].name) for column in silent]:
+        absent = [printable(self.layout.sensors[column].name) for column in silent]
+        if absent:
             verb = agreeing(len(absent), "has no readings, so it counts", "have no readings, so they count")
             notes.append(f"The model's {named('sensor', absent)} {verb} as dropped out.")
         if not self.given.all():
@@ -106,7 +110,7 @@ class Answers:
         if count := self._unusual_by_chance:
             notes.append(
                 f"The readings of {counted(count, 'row')} are an unusual combination, and are marked as not familiar. "
-                f"So were {100 * UNUSUAL:g} % of the training samples, so this may be chance."
+                f"So were {100 * ENVELOPE.unusual_share:g} % of the training samples, so this may be chance."
             )
         if not self.leak_chance:
             notes.append("The model was trained without leaks, so it gives no probabilities for them.")
@@ -160,7 +164,8 @@ class Answers:
     def _unusual_by_chance(self) -> int:
         """The number of rows with an unfamiliar combination of readings, or 0 if they are too many for chance."""
         count = self._marked_rows["combination"]
-        return count if binom.sf(count - 1, len(self.record), UNUSUAL) >= _CHANCE else 0
+        p_value = binom.sf(count - 1, len(self.record), ENVELOPE.unusual_share)
+        return count if p_value >= ENVELOPE.significance else 0
 
     def _unfamiliar(self, cause: str, columns: list[int]) -> str:
         if cause in INPUTS:
@@ -192,7 +197,8 @@ def _matched(layout: SensorLayout, record: Record) -> Floats:
     network = layout.network
     trained = {_place(sensor) for sensor in layout.sensors}
     tanks = {(False, tank.node) for tank in network.tanks}  # a tank's gauge gives a state, which every model takes
-    if unknown := [sensor for sensor in record.sensors if _place(sensor) not in trained | tanks]:
+    unknown = [sensor for sensor in record.sensors if _place(sensor) not in trained | tanks]
+    if unknown:
         raise InputError(
             f"The model was not trained with {joined(map(_label, unknown))}. It reads "
             f"{joined(map(_label, layout.sensors), 20)}. Leave the other readings out, or train a model on your own "

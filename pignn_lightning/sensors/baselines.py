@@ -16,24 +16,16 @@ from numpy.random import Generator
 from torch import Tensor
 
 from pignn_lightning.hydraulics.solver import solve_conditions
-from pignn_lightning.sensors.layout import TOLERANCE, Observations, SensorLayout
-from pignn_lightning.sensors.linear import Regression
+from pignn_lightning.sensors.layout import Observations, SensorLayout
+from pignn_lightning.sensors.regression import Regression
 from pignn_lightning.sensors.scenarios import SensorSamples, Variation, fitting_samples, noise_levels
+from pignn_lightning.sensors.settings import BASELINES, SAMPLING
 from pignn_lightning.studies.estimation.baselines import interpolated
 from pignn_lightning.studies.estimation.faults import FaultSettings
 from pignn_lightning.studies.estimation.posterior import Posterior, most_likely
 from pignn_lightning.studies.estimation.prior import PriorDeviations
 
 NAMES = ("file", "interpolation", "regression", "gaussian")
-
-_TUNING_HEADS = 100_000  # samples times junctions, which bounds the time that the search takes
-_FEWEST_SAMPLES = 128
-_FACTORS = (2.0, 2**0.5)  # by which the search changes a setting, first coarsely
-_GAIN = 0.998  # a change must bring the error below this share of what it was
-_LEAST, _MOST = 0.004, 3.0  # of each setting
-_LEAST_NOISE = 1e-5  # m or m³/s
-_BAYES_HEADS = 80_000  # samples times junctions, which keeps Bayes' rule to a small part of a default run
-_BAYES_SAMPLES = (32, 256)  # the fewest and the most
 
 
 @dataclass(frozen=True)
@@ -51,9 +43,9 @@ class GaussianPrior:
 
     @classmethod
     def of(cls, variation: Variation) -> GaussianPrior:
-        """With the scenarios' own spreads and noise."""
+        """The prior that has the scenarios' own spreads and noise."""
         true = variation.total_spread, variation.demand_spread, variation.roughness_spread, variation.pressure_noise
-        total, demand, roughness, noise = np.clip(true, _LEAST, _MOST).tolist()
+        total, demand, roughness, noise = np.clip(true, BASELINES.least_setting, BASELINES.most_setting).tolist()
         return cls(total, demand, roughness, noise)
 
     def heads(self, layout: SensorLayout, variation: Variation, seen: Observations) -> Tensor:
@@ -62,21 +54,21 @@ class GaussianPrior:
     def posterior(
         self, layout: SensorLayout, variation: Variation, seen: Observations, faults: FaultSettings | None = None
     ) -> Posterior:
-        """Tank levels count as exact if all are given."""
+        """The most likely state of each sample. Tank levels count as exact if all are given."""
         network = layout.network
         readings = seen.readings.double().numpy()
         exact = not seen.states[:, : len(network.tanks)].isnan().any()
         spreads = PriorDeviations(self.total_spread, self.demand_spread, self.roughness_spread, 0.0 if exact else None)
-        logger = max(variation.pressure_noise, _LEAST)
+        logger = max(variation.pressure_noise, BASELINES.least_setting)
         usual = seen.file_readings.abs().mean(dim=0, keepdim=True).double().numpy()
         noise = noise_levels(layout, replace(variation, pressure_noise=logger), usual)[0] * self.pressure_noise / logger
-        noise = noise.clip(min=_LEAST_NOISE)
+        noise = noise.clip(min=BASELINES.least_noise)
         given = network, seen.known, layout.sensors, readings, noise, spreads
         return most_likely(*given, reject=self.reject, faults=faults)
 
 
 def heads_in(found: Posterior, seen: Observations) -> Tensor:
-    """[samples, junctions]. A row that the solver cannot finish keeps the file's heads."""
+    """The heads [samples, junctions]. A row that the solver cannot finish keeps the file's heads."""
     heads = found.state.heads[:, : seen.file_heads.shape[1]].float()
     return torch.where(found.state.converged[:, None], heads, seen.file_heads)
 
@@ -90,7 +82,8 @@ def bayes_sample_count(layout: SensorLayout, variation: Variation, available: in
     """On how many of the test samples Bayes' rule is measured. It is slow only if there are faults to weigh."""
     if _faults_of(variation) is None:
         return available
-    return min(available, int(np.clip(_BAYES_HEADS // layout.network.junction_count, *_BAYES_SAMPLES)))
+    affordable = BASELINES.bayes_heads // layout.network.junction_count
+    return min(available, max(affordable, BASELINES.least_bayes_samples), BASELINES.most_bayes_samples)
 
 
 def _faults_of(variation: Variation) -> FaultSettings | None:
@@ -103,7 +96,7 @@ def _faults_of(variation: Variation) -> FaultSettings | None:
     if not leak_chance:
         return settings
     deviation = (variation.largest_leak - variation.smallest_leak) / 12**0.5
-    return replace(settings, leak_share=share, leak_spread=max(deviation / share, _LEAST))
+    return replace(settings, leak_share=share, leak_spread=max(deviation / share, BASELINES.least_setting))
 
 
 @dataclass(frozen=True)
@@ -116,7 +109,8 @@ class Baselines:
 
     @classmethod
     def tuned(cls, layout: SensorLayout, variation: Variation, rng: Generator, validation: SensorSamples) -> Baselines:
-        few = validation.take(slice(max(_TUNING_HEADS // layout.network.junction_count, _FEWEST_SAMPLES)))
+        count = max(BASELINES.tuning_heads // layout.network.junction_count, BASELINES.least_tuning_samples)
+        few = validation.take(slice(count))
         regression = fitted_regression(layout, variation, rng)
 
         def error(heads: Tensor) -> float:
@@ -132,7 +126,7 @@ class Baselines:
         return {"interpolation": {"of_differences": self.of_differences}, "gaussian": asdict(self.gaussian)}
 
     def heads(self, name: str, seen: Observations) -> Tensor:
-        """[samples, junctions], by one of `NAMES`."""
+        """The heads [samples, junctions], by one of `NAMES`."""
         methods: dict[str, Callable[[], Tensor]] = {
             "file": lambda: seen.file_heads,
             "interpolation": lambda: _interpolated(self.layout, seen, self.of_differences),
@@ -143,31 +137,42 @@ class Baselines:
 
 
 def fitted_regression(layout: SensorLayout, variation: Variation, rng: Generator) -> Regression:
-    """It is fitted to samples that have every state, as those of validation and test do."""
+    """The regression, fitted to samples that have every state, as those of validation and test do."""
     regression = Regression(layout)
     regression.fit(fitting_samples(layout, replace(variation, unknown_states=0.0), rng))
     return regression
 
 
 def best_settings(start: GaussianPrior, error: Callable[[GaussianPrior], float]) -> GaussianPrior:
-    """Scale one setting after another for as long as the error falls, and last try setting readings aside."""
+    """A coordinate search for the least error. Last, it tries setting readings aside."""
     best = start
     error = cache(error)
-    for factor in _FACTORS:
+    for factor in BASELINES.search_factors:
         before = None
         while best != before:
             before = best
             for name in ("roughness_spread", "demand_spread", "pressure_noise", "total_spread"):
-                for step in (factor, 1 / factor):
-                    while _LEAST <= (value := round(getattr(best, name) * step, 10)) <= _MOST:
-                        if error(trial := replace(best, **{name: value})) >= _GAIN * error(best):
-                            break
-                        best = trial
+                best = _line_search(best, name, factor, error)
+                best = _line_search(best, name, 1 / factor, error)
     return min(best, replace(best, reject=True), key=error)
+
+
+def _line_search(
+    best: GaussianPrior, name: str, factor: float, error: Callable[[GaussianPrior], float]
+) -> GaussianPrior:
+    """Multiply one setting by a factor, for as long as it stays within its limits and the error falls."""
+    while True:
+        value = round(getattr(best, name) * factor, 10)  # so that a step there and back finds the cached error
+        if not BASELINES.least_setting <= value <= BASELINES.most_setting:
+            return best
+        trial = replace(best, **{name: value})
+        if error(trial) >= BASELINES.required_ratio * error(best):
+            return best
+        best = trial
 
 
 def _interpolated(layout: SensorLayout, seen: Observations, of_differences: bool) -> Tensor:
     network = layout.network
-    file = solve_conditions(network, seen.known, TOLERANCE).heads.numpy()
+    file = solve_conditions(network, seen.known, SAMPLING.tolerance).heads.numpy()
     heads = interpolated(network, layout.sensors, seen.readings.double().numpy(), file, of_differences)
     return torch.from_numpy(heads[:, : network.junction_count]).float()

@@ -11,10 +11,10 @@ from pignn_lightning.errors import InputError
 from pignn_lightning.model.arguments import Described
 from pignn_lightning.sensors.layout import Observations, SensorLayout
 from pignn_lightning.sensors.scenarios import SensorSamples
+from pignn_lightning.sensors.settings import CORRECTION
 from pignn_lightning.studies.estimation.faults import leaky_pipes
 
-INTERVAL = 1.96  # spreads either side of a head, which should hold the truth in 95 % of cases
-_WIDEST = 12.0  # of a logarithm, so that its exponential stays finite
+INTERVAL = 1.96  # standard deviations either side of the mean, which hold 95 % of a normal distribution
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,10 @@ class Belief:
 
 
 class SensorModel(Described):
-    """The constructor fixes every shape, and `fit` sets the buffers that come from data.
+    """The base class of the sensors task's models. `forward` takes a batch's `Observations`, and returns a `Belief`.
 
-    So the layout, the options and the `state_dict` are all that a trained model needs. `forward` takes the
-    `Observations` of a batch, and returns a `Belief`.
+    The constructor fixes every shape, and `fit` sets the buffers that come from data. So the layout, the options and
+    the `state_dict` are all that a trained model needs.
 
     Args:
         layout: the network and its sensors.
@@ -47,7 +47,7 @@ class SensorModel(Described):
     def __init__(self, layout: SensorLayout) -> None:
         super().__init__()
         self.layout = layout
-        mask = torch.full((len(layout.network.link_names) + 1,), -1e4)
+        mask = torch.full((len(layout.network.link_names) + 1,), CORRECTION.ruled_out_logit)
         mask[leaky_pipes(layout.network)] = mask[-1] = 0.0
         self.register_buffer("leak_mask", mask, persistent=False)
 
@@ -81,12 +81,13 @@ class SensorModel(Described):
                     f"{type(self).__name__} gives self.belief {name} of the shape {list(given.shape)}, which must be "
                     f"[samples, {columns}], here {list(shape)}."
                 )
-        return Belief(heads, log_spreads.clamp(-_WIDEST, _WIDEST).exp(), leak_logits + self.leak_mask)
+        spreads = log_spreads.clamp(-CORRECTION.most_log_spread, CORRECTION.most_log_spread).exp()
+        return Belief(heads, spreads, leak_logits + self.leak_mask)
 
 
 def head_scales(start: Tensor, samples: SensorSamples) -> Tensor:
     """[junctions]: the mean error of the heads that a model starts from, which is the unit of what it learns."""
-    return (start - samples.junction_heads).abs().mean(dim=0) + 1e-4
+    return (start - samples.junction_heads).abs().mean(dim=0) + CORRECTION.least_head_scale
 
 
 def check_sizes(width: int, depth: int) -> None:

@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 class Comparison:
     summary: dict[str, Any]  # the figures of `metrics.json`
     sample_errors: dict[str, Tensor]  # [samples] for each method: the mean absolute head error in m
-    junction_errors: Tensor  # [junctions]: the model's, likewise
+    junction_errors: Tensor  # [junctions]: the model's mean absolute head error in m
 
 
 def compare(

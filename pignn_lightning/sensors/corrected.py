@@ -8,12 +8,9 @@ from torch.nn.functional import silu
 
 from pignn_lightning.sensors.belief import Belief, SensorModel, check_sizes, head_scales
 from pignn_lightning.sensors.layout import Observations, SensorLayout
-from pignn_lightning.sensors.linear import Regression
+from pignn_lightning.sensors.regression import Regression
 from pignn_lightning.sensors.scenarios import SensorSamples
-
-_LARGEST_GAIN = 8.0
-_MOST = 50.0  # times the usual error; the exponentials would make kilometres of a sample unlike any in training
-_LEAST_SIZE = 0.5  # of a sample's surprises, which scales its correction
+from pignn_lightning.sensors.settings import CORRECTION, LEAST_DIVISOR
 
 
 class Gated(nn.Module):
@@ -49,20 +46,20 @@ class Perceptron(nn.Module):
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         hidden = self.layers(torch.cat(inputs, dim=1))
-        gain = self.gain(hidden).clamp(max=_LARGEST_GAIN).exp()
+        gain = self.gain(hidden).clamp(max=CORRECTION.most_log_gain).exp()
         heads = self.heads(hidden) * gain
         spreads = self.spreads(hidden)
         if not self.training:  # in training, a bound would hide the errors that pull such outputs back
-            heads = heads.clamp(-_MOST, _MOST)
-            spreads = spreads.clamp(max=math.log(_MOST))
+            heads = heads.clamp(-CORRECTION.most_correction, CORRECTION.most_correction)
+            spreads = spreads.clamp(max=math.log(CORRECTION.most_correction))
         return heads, spreads, self.leaks(hidden)
 
 
 class Corrected(SensorModel):
     """The regression's heads, plus a perceptron's correction in units of the regression's usual error.
 
-    The perceptron sees the regression's features, and the surprises once more with their correlations removed. A fault
-    shows in those as a pattern that ordinary changes of demand do not make. Untrained, this is the regression.
+    The perceptron sees the regression's features, and its innovations whitened, that is, without their correlations. A
+    fault shows in those as a pattern that ordinary changes of demand do not make. Untrained, this is the regression.
 
     Args:
         layout: the network and its sensors.
@@ -88,11 +85,10 @@ class Corrected(SensorModel):
 
     def forward(self, seen: Observations) -> Belief:
         features = self.regression.features(seen)
-        white = features.surprises @ self.whitening
-        size = (white.square().mean(dim=1, keepdim=True) + _LEAST_SIZE**2).sqrt()
-        changes, spreads, leaks = self.perceptron(
-            features.context, features.surprises.asinh(), white.asinh(), white / size, size.log(), features.missing
-        )
+        whitened = features.innovations @ self.whitening
+        size = (whitened.square().mean(dim=1, keepdim=True) + CORRECTION.least_innovation**2).sqrt()
+        inputs = features.context, features.innovations.asinh(), whitened.asinh(), whitened / size, size.log()
+        changes, spreads, leaks = self.perceptron(*inputs, features.missing)
         heads = self.regression.heads(seen, features).addcmul(changes, size * self.errors)
         return self.belief(heads, spreads + size.log() + self.errors.log(), leaks)
 
@@ -115,7 +111,7 @@ class Plain(SensorModel):
 
     def fit(self, samples: SensorSamples) -> None:
         self.centres.copy_(samples.seen.readings.mean(dim=0))
-        self.deviations.copy_(samples.seen.readings.std(dim=0) + 1e-9)
+        self.deviations.copy_(samples.seen.readings.std(dim=0) + LEAST_DIVISOR)
         self.means.copy_(samples.junction_heads.mean(dim=0))
         self.errors.copy_(head_scales(self.means, samples))
 

@@ -18,16 +18,15 @@ from pignn_lightning.data.scenarios import Noise
 from pignn_lightning.data.sources import NetworkChoice, Source, recorded
 from pignn_lightning.errors import InputError
 from pignn_lightning.model.containers import SENSORS
+from pignn_lightning.sensors.configs import ReadingsArguments, VariationSettings
 from pignn_lightning.sensors.estimator import samples_at_once
 from pignn_lightning.sensors.layout import SensorLayout
 from pignn_lightning.sensors.placement import placed_sensors
 from pignn_lightning.sensors.scenarios import SensorSamples, Variation, draw
-from pignn_lightning.sensors.settings import ReadingsArguments, VariationSettings
+from pignn_lightning.sensors.settings import SAMPLING
 
 #: Families of samples that never meet. Each has a random stream of its own.
 FAMILIES = ("training", "validation", "test", "evaluation", "fitting", "baselines")
-
-_BLOCK = 2048  # training samples that are solved together
 
 
 def stream(seed: int, family: str, *key: int) -> Generator:
@@ -35,14 +34,14 @@ def stream(seed: int, family: str, *key: int) -> Generator:
 
 
 class FreshBatches(Dataset[SensorSamples]):
-    """Indexed by (epoch, number), which with the seeds decide a batch: a resumed run sees what it would have."""
+    """Training batches, indexed by (epoch, number). Those and the seeds decide a batch, so a run can be resumed."""
 
     def __init__(self, layout: SensorLayout, variation: Variation, options: dict[str, Any]) -> None:
         self.layout = layout
         self.variation = variation
         self.options = options
         self.size = options["batch_size"]
-        self.per_block = min(max(1, _BLOCK // self.size), len(self))
+        self.per_block = min(max(1, SAMPLING.block // self.size), len(self))
         self._block: tuple[tuple[int, ...], SensorSamples] | None = None
 
     def __len__(self) -> int:

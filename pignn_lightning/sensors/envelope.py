@@ -9,24 +9,18 @@ from torch import Tensor, nn
 from pignn_lightning.hydraulics.conditions import column_names
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.sensors.layout import Observations, SensorLayout
-from pignn_lightning.sensors.linear import filled
+from pignn_lightning.sensors.regression import imputed
 from pignn_lightning.sensors.scenarios import SensorSamples
+from pignn_lightning.sensors.settings import ENVELOPE
 
 #: The inputs that a user may give. Tank levels are missing, since training covers each tank's whole range.
 INPUTS = ("demands", "reservoir_heads", "statuses", "pump_speeds", "valve_settings")
 
-UNUSUAL = 0.01  # the share of the training samples themselves whose readings count as an unfamiliar combination
-
-_MARGIN = 0.05  # by which a range reaches further from its median
-_ROUNDING = 1e-3  # of a value, so that a table typed with few digits still passes
-_EXAMPLES = 1024  # training samples that are kept, to compare readings with
-_REWEIGHTINGS = 20
-_LEAST_PRESSURE = 1.0  # m; where the file has less, a logger may well read 0
-_RARE = 1e-4  # a number of gaps that fewer training samples than this share have is unfamiliar
+_LEAST_VARIANCE = 1e-20  # keeps the covariance positive if a residual never varies
 
 
 class Outside(NamedTuple):
-    """Marks, with samples on the first axis."""
+    """What lies outside a model's training, as marks with samples on the first axis."""
 
     readings: Tensor  # [samples, sensors]: further from the file's value than any in training
     zeros: Tensor  # [samples, sensors]: a logger reads exactly 0, as a dead one does, where the file has pressure
@@ -37,14 +31,14 @@ class Outside(NamedTuple):
 
     @property
     def by_cause(self) -> dict[str, Tensor]:
-        """Each is [samples, columns], with one column if it marks a sample as a whole."""
+        """The marks [samples, columns] of each cause, with one column if it marks a sample as a whole."""
         whole = {"combination": self.combination, "gaps": self.gaps, "states": self.states}
         columns = {"readings": self.readings, "zeros": self.zeros, **self.inputs}
         return columns | {cause: marks[:, None] for cause, marks in whole.items()}
 
     @property
     def anything(self) -> Tensor:
-        """[samples]"""
+        """[samples]: whether a sample has any mark."""
         return torch.cat(list(self.by_cause.values()), dim=1).any(dim=1)
 
 
@@ -61,16 +55,16 @@ class TrainingRange(nn.Module):
         low = values.amin(dim=0)
         high = values.amax(dim=0)
         middle = values.median(dim=0).values
-        self.low.copy_(low - _MARGIN * (middle - low) - _ROUNDING * low.abs())
-        self.high.copy_(high + _MARGIN * (high - middle) + _ROUNDING * high.abs())
+        self.low.copy_(low - ENVELOPE.range_margin * (middle - low) - ENVELOPE.rounding * low.abs())
+        self.high.copy_(high + ENVELOPE.range_margin * (high - middle) + ENVELOPE.rounding * high.abs())
 
     def forward(self, values: Tensor) -> Tensor:
-        """Marks the values outside it. NaN is not."""
+        """Mark the values that lie outside the range. NaN gets no mark."""
         return (values < self.low) | (values > self.high)
 
 
-class Neighbourhood(nn.Module):
-    """Tells the residuals that are far from every one of some training samples.
+class NearestNeighbour(nn.Module):
+    """Novelty detection by the nearest neighbour: it marks residuals that are far from every kept training sample.
 
     Closed pipes give residuals such heavy tails that no distance from their centre tells a fault from pressures that
     were typed in bar. So they are whitened as a Cauchy distribution, compressed by asinh, and compared with examples.
@@ -85,7 +79,7 @@ class Neighbourhood(nn.Module):
         super().__init__()
         self.register_buffer("centre", torch.zeros(sensors))
         self.register_buffer("whitening", torch.eye(sensors, dtype=torch.float64))
-        self.register_buffer("examples", torch.zeros(_EXAMPLES, sensors))
+        self.register_buffer("examples", torch.zeros(ENVELOPE.examples, sensors))
         self.register_buffer("furthest", torch.zeros(()))
 
     def fit(self, residuals: Tensor) -> None:
@@ -93,27 +87,27 @@ class Neighbourhood(nn.Module):
         self.centre.copy_(residuals.median(dim=0).values)
         centred = (residuals - self.centre).double()
         weights = torch.ones_like(centred[:, :1])
-        ridge = torch.diag(1e-9 * centred.abs().mean(dim=0) ** 2 + 1e-20)
-        for _ in range(_REWEIGHTINGS):
+        ridge = torch.diag(ENVELOPE.ridge * centred.abs().mean(dim=0) ** 2 + _LEAST_VARIANCE)
+        for _ in range(ENVELOPE.reweightings):
             factor = torch.linalg.cholesky((weights * centred).T @ centred / len(centred) + ridge)
             self.whitening.copy_(torch.linalg.inv(factor).T)
             weights = (1 + len(self.centre)) / (1 + (centred @ self.whitening).square().sum(dim=1, keepdim=True))
-        self.examples.copy_(self._places(residuals[:_EXAMPLES]))
-        self.furthest.copy_(self._distances(residuals[_EXAMPLES:]).quantile(1 - UNUSUAL))
+        self.examples.copy_(self._whitened(residuals[: ENVELOPE.examples]))
+        self.furthest.copy_(self._distances(residuals[ENVELOPE.examples :]).quantile(1 - ENVELOPE.unusual_share))
 
-    def _places(self, residuals: Tensor) -> Tensor:
-        whole = filled((residuals - self.centre).double(), self.whitening @ self.whitening.T)
+    def _whitened(self, residuals: Tensor) -> Tensor:
+        whole = imputed((residuals - self.centre).double(), self.whitening @ self.whitening.T)
         return (whole @ self.whitening).asinh().float()
 
     def _distances(self, residuals: Tensor) -> Tensor:
-        return torch.cdist(self._places(residuals), self.examples).amin(dim=1)
+        return torch.cdist(self._whitened(residuals), self.examples).amin(dim=1)
 
     def forward(self, residuals: Tensor) -> Tensor:
         return self._distances(residuals) > self.furthest
 
 
 class Envelope(nn.Module):
-    """Readings are judged by their residuals, which are what they differ by from the file's state."""
+    """The limits of a model's training. Readings are judged by their residuals: their differences from the file's."""
 
     is_logger: Tensor
     most_gaps: Tensor
@@ -124,7 +118,7 @@ class Envelope(nn.Module):
         sensors = len(layout.sensors)
         self.pump_links = [pump.link for pump in layout.network.pumps]
         self.residuals = TrainingRange(sensors)
-        self.neighbourhood = Neighbourhood(sensors)
+        self.neighbourhood = NearestNeighbour(sensors)
         self.inputs = nn.ModuleDict({name: TrainingRange(len(column_names(layout.network, name))) for name in INPUTS})
         loggers = torch.tensor([sensor.quantity != "flow" for sensor in layout.sensors], device="cpu")
         self.register_buffer("is_logger", loggers, persistent=False)
@@ -141,11 +135,12 @@ class Envelope(nn.Module):
             span.fit(getattr(seen.known, name))
         self.neighbourhood.fit(residuals)
         sensors = residuals.shape[1]
-        self.most_gaps.fill_(min(max(int(binom.isf(_RARE, sensors, dropout)), 0), sensors - 1))
+        usual_gaps = max(int(binom.isf(ENVELOPE.rare_gaps, sensors, dropout)), 0)
+        self.most_gaps.fill_(min(usual_gaps, sensors - 1))
         self.lacked_states.copy_(seen.states.isnan().any())
 
     def forward(self, seen: Observations) -> Outside:
-        zeros = self.is_logger & (seen.readings == 0) & (seen.file_readings > _LEAST_PRESSURE)
+        zeros = self.is_logger & (seen.readings == 0) & (seen.file_readings > ENVELOPE.least_pressure)
         readings = self.residuals(seen.residuals) & ~zeros
         known = seen.known
         inputs = {name: span(getattr(known, name)).expand(len(seen), -1) for name, span in self.inputs.items()}

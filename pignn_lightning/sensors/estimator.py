@@ -12,23 +12,22 @@ from pignn_lightning.sensors.belief import Belief, SensorModel
 from pignn_lightning.sensors.envelope import Envelope
 from pignn_lightning.sensors.layout import Observations, SensorLayout
 from pignn_lightning.sensors.scenarios import SensorSamples
+from pignn_lightning.sensors.settings import SAMPLING
 
 TRAINED_ON = "simulated states"  # every result of this task says so
 
-_NODES_AT_ONCE = 100_000  # nodes times samples in a batch without gradients
-
 
 def samples_at_once(layout: SensorLayout) -> int:
-    return max(1, _NODES_AT_ONCE // len(layout.network.node_names))
+    return max(1, SAMPLING.nodes_at_once // len(layout.network.node_names))
 
 
 def title_of(config: dict[str, Any]) -> str:
-    """Such as "Corrected", or "OnGraph with GATRes"."""
+    """A model's name, such as "Corrected", or "OnGraph with GATRes"."""
     return " with ".join(target.rpartition(".")[2] for target in targets_in(config))
 
 
 class LearnedEstimator(nn.Module):
-    """`config` is what the model was built from. The `state_dict` holds both the model and its envelope."""
+    """A model with its envelope, both of which the `state_dict` holds. `config` is what the model was built from."""
 
     def __init__(self, model: SensorModel, config: dict[str, Any]) -> None:
         super().__init__()
@@ -70,7 +69,7 @@ class LearnedEstimator(nn.Module):
 
     @torch.no_grad()
     def answer(self, seen: Observations) -> Belief:
-        """For any number of samples, a batch at a time."""
+        """The belief for any number of samples, which are taken a batch at a time."""
         size = samples_at_once(self.layout)
         beliefs = [vars(self(seen.take(slice(first, first + size)))) for first in range(0, len(seen), size)]
         return Belief(**{name: torch.cat([belief[name] for belief in beliefs]) for name in beliefs[0]})

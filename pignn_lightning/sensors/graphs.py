@@ -12,11 +12,12 @@ from pignn_lightning.hydraulics.graph import edges
 from pignn_lightning.model.copies import call_on_copies
 from pignn_lightning.sensors.belief import Belief, SensorModel, check_sizes, head_scales
 from pignn_lightning.sensors.layout import Observations, SensorLayout
-from pignn_lightning.sensors.linear import Regression
+from pignn_lightning.sensors.regression import Regression
 from pignn_lightning.sensors.scenarios import SensorSamples
+from pignn_lightning.sensors.settings import CORRECTION, LEAST_DIVISOR
 
-_EMBEDDING = 8  # learned numbers for each node, which tell it apart from the others
-_PHYSICAL = 4  # the features that come from the file's state and the regression
+_READ_FEATURES = 6  # a logger's, a meter's and a state's value at a node, each with a mark
+_PHYSICAL_FEATURES = 4  # those that come from the file's state and the regression
 
 
 class OnGraph(SensorModel):
@@ -28,8 +29,8 @@ class OnGraph(SensorModel):
 
     A node's features are its reading and a mark that it has one, the same for the flow meters at it, and the level of a
     tank or the state of a switch there, with a mark. With `physics`, they also hold the file's head, the regression's
-    change to it, that change beside the neighbours', the reading's surprise and a learned embedding, and the output
-    corrects the regression.
+    change to it, that change beside the neighbours', the reading's innovation and a learned embedding, and the
+    output corrects the regression.
 
     Args:
         layout: the water network and its sensors.
@@ -66,8 +67,9 @@ class OnGraph(SensorModel):
         self.register_buffer("head_centre", torch.zeros(()))
         self.register_buffer("head_scales", torch.ones(self.junctions))
         self.regression = Regression(layout) if physics else None
-        self.embedding = nn.Parameter(torch.randn(self.nodes, _EMBEDDING)) if physics else None
-        self.network = network(in_channels=6 + (_PHYSICAL + _EMBEDDING if physics else 0), out_channels=3)
+        self.embedding = nn.Parameter(torch.randn(self.nodes, CORRECTION.embedding)) if physics else None
+        further = _PHYSICAL_FEATURES + CORRECTION.embedding if physics else 0
+        self.network = network(in_channels=_READ_FEATURES + further, out_channels=3)
         self.no_leak = nn.Parameter(torch.zeros(1, 1))
 
     def fit(self, samples: SensorSamples) -> None:
@@ -75,9 +77,9 @@ class OnGraph(SensorModel):
         readings = samples.seen.readings
         is_meter = readings.new_tensor([sensor.quantity == "flow" for sensor in self.layout.sensors]).bool()
         self.head_centre.copy_(heads.mean())
-        self.head_scales.fill_(heads.std() + 1e-4)
+        self.head_scales.fill_(heads.std() + CORRECTION.least_head_scale)
         self.centres.copy_(torch.where(is_meter, 0.0, self.head_centre - self.datums))
-        self.deviations.copy_(torch.where(is_meter, readings.abs().mean(dim=0) + 1e-9, self.head_scales[0]))
+        self.deviations.copy_(torch.where(is_meter, readings.abs().mean(dim=0) + LEAST_DIVISOR, self.head_scales[0]))
         if self.regression is not None:
             self.regression.fit(samples)
             self.head_scales.copy_(head_scales(self.regression(samples.seen), samples))
@@ -95,10 +97,12 @@ class OnGraph(SensorModel):
         at_junctions = torch.stack([seen.file_heads - self.head_centre, start - seen.file_heads], dim=2) / scale
         heads = nn.functional.pad(at_junctions, (0, 0, 0, self.nodes - self.junctions))
         sources, targets = self.edge_index
-        bends = torch.zeros_like(heads[..., 1]).index_add(1, targets, heads[:, sources, 1] - heads[:, targets, 1])
-        surprises = (features.surprises.double() @ regression.precision / regression.precision.diag().sqrt()).float()
-        surprises = self._at_nodes(surprises, torch.zeros_like(seen.states)).sum(dim=2)
-        return start, torch.cat([heads / 4, bends[..., None], surprises[..., None]], dim=2).asinh()
+        laplacian = torch.zeros_like(heads[..., 1]).index_add(1, targets, heads[:, sources, 1] - heads[:, targets, 1])
+        precision = regression.precision
+        innovations = (features.innovations.double() @ precision / precision.diag().sqrt()).float()
+        innovations = self._at_nodes(innovations, torch.zeros_like(seen.states)).sum(dim=2)
+        heads = heads / CORRECTION.head_feature_unit
+        return start, torch.cat([heads, laplacian[..., None], innovations[..., None]], dim=2).asinh()
 
     def forward(self, seen: Observations) -> Belief:
         count = len(seen)

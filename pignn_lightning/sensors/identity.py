@@ -8,21 +8,20 @@ from pignn_lightning.errors import InputError, printable
 from pignn_lightning.network.elements import STATUS_NAMES
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import WATER_VISCOSITY
+from pignn_lightning.sensors.settings import ENVELOPE
 from pignn_lightning.wording import named
-
-_ROUNDING = 1e-3  # a file that another program has saved again has fewer digits
 
 #: For each node or link by its ID, some of its properties by their names, in SI units
 Elements = dict[str, dict[str, Any]]
 
 
 def identity_of(network: Network) -> dict[str, Any]:
-    """Plain data. Patterns are left out: they change the inputs of a steady state, which `Envelope` watches."""
+    """The network as plain data. Patterns are left out, since `Envelope` watches the inputs that they change."""
     return {"name": network.name, "node": _nodes(network), "link": _links(network), "options": _options(network)}
 
 
 def _options(network: Network) -> dict[str, Any]:
-    """Only those that bear on this network's heads."""
+    """The options that bear on this network's heads."""
     demand_model = "pressure-dependent" if network.pressure_driven else "fixed"
     options: dict[str, Any] = {"head loss formula": network.headloss, "demand model": demand_model}
     if network.headloss == "D-W":
@@ -77,27 +76,29 @@ def _links(network: Network) -> Elements:
 
 
 def check_network(path: Path, trained: dict[str, Any], network: Network, hint: str = "") -> None:
-    """`hint` is a sentence for a network that has the right IDs and other values."""
+    """Refuse another network than the `trained` one. `hint` is advice for one with its IDs and other values."""
     given = identity_of(network)
     refusal = f"{path} was trained on {printable(str(trained['name']))}, and {network.name} is another network"
-    if difference := _of_ids(trained, given):
+    if difference := _difference_in_ids(trained, given):
         raise InputError(f"{refusal}: {difference}. A model serves only the network that it was trained on.")
-    if difference := _of_values(trained, given):
+    if difference := _difference_in_values(trained, given):
         raise InputError(f"{refusal}: {difference}. {hint or 'Train a model on the changed network.'}")
 
 
-def _of_ids(trained: dict[str, Any], given: dict[str, Any]) -> str | None:
+def _difference_in_ids(trained: dict[str, Any], given: dict[str, Any]) -> str | None:
     for kind in ("node", "link"):
-        if missing := [printable(name) for name in trained[kind] if name not in given[kind]]:
+        missing = [printable(name) for name in trained[kind] if name not in given[kind]]
+        if missing:
             return f"it lacks {named(kind, missing)}"
-        if added := [printable(name) for name in given[kind] if name not in trained[kind]]:
+        added = [printable(name) for name in given[kind] if name not in trained[kind]]
+        if added:
             return f"it also has {named(kind, added)}"
         if list(trained[kind]) != list(given[kind]):
             return f"it lists its {kind}s in another order"
     return None
 
 
-def _of_values(trained: dict[str, Any], given: dict[str, Any]) -> str | None:
+def _difference_in_values(trained: dict[str, Any], given: dict[str, Any]) -> str | None:
     pairs = [("the network", trained["options"], given["options"])]
     for kind in ("node", "link"):
         pairs += [(f"{kind} {printable(name)}", old, given[kind][name]) for name, old in trained[kind].items()]
@@ -112,11 +113,13 @@ def _same(old: Any, new: Any) -> bool:
     if isinstance(old, list) and isinstance(new, list):
         return len(old) == len(new) and all(map(_same, old, new))
     if isinstance(old, float) and isinstance(new, float):
-        return math.isclose(old, new, rel_tol=_ROUNDING, abs_tol=1e-7)
+        return math.isclose(old, new, rel_tol=ENVELOPE.network_rounding, abs_tol=ENVELOPE.network_zero)
     return old == new
 
 
 def _text(value: Any) -> str:
     if isinstance(value, list):
         return f"({', '.join(map(_text, value))})"
-    return f"{value:.5g}" if isinstance(value, float) else printable("none" if value is None else str(value))
+    if isinstance(value, float):
+        return f"{value:.5g}"
+    return printable("none" if value is None else str(value))

@@ -15,9 +15,9 @@ from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.hydraulics.state import State
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
+from pignn_lightning.sensors.settings import LEAST_DIVISOR, SAMPLING
 from pignn_lightning.studies.measurements.record import Indices, Sensor
-
-TOLERANCE = 1e-6  # of the solver; models compute in single precision
+from pignn_lightning.studies.measurements.tank_limits import level_range
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Observations:
 
 @dataclass(frozen=True, eq=False)
 class SensorLayout:
-    """The sensors read pressures, heads or flows.
+    """A network with its sensors, which read pressures, heads or flows.
 
     Besides their readings, an estimator may be given the network's states: the level of each tank, and then whether
     each switch is on. A switch is a pump, or a link that a control or a rule operates.
@@ -63,7 +63,7 @@ class SensorLayout:
 
     @cached_property
     def switches(self) -> Indices:
-        """Their positions among the links."""
+        """The switches' positions among the links."""
         return switches_of(self.network)
 
     @property
@@ -84,7 +84,7 @@ class SensorLayout:
         count = len(readings)
         if given is not None and not given.all():
             known = self._with_only(known, given)
-        state = solve_conditions(self.network, known, TOLERANCE)
+        state = solve_conditions(self.network, known, SAMPLING.tolerance)
         states = self._states(known).expand(count, -1)
         return Observations(
             readings=readings.float(),
@@ -96,13 +96,13 @@ class SensorLayout:
         )
 
     def _states(self, known: Conditions) -> Tensor:
-        tanks = self.network.tanks
         count = len(known)
-        low = known.tank_levels.new_tensor([tank.minimum for tank in tanks])
-        span = known.tank_levels.new_tensor([tank.maximum - tank.minimum for tank in tanks]).clamp(min=1e-9)
+        low, high = map(known.tank_levels.new_tensor, level_range(self.network))
+        span = (high - low).clamp(min=LEAST_DIVISOR)
         running = known.statuses[:, self.switches].expand(count, -1) != CLOSED
         running[:, self._pumps_among_switches] &= known.pump_speeds > 0
-        return 2 * torch.cat([((known.tank_levels - low) / span).expand(count, -1), running], dim=1).float() - 1
+        fullness = ((known.tank_levels - low) / span).expand(count, -1)
+        return 2 * torch.cat([fullness, running], dim=1).float() - 1
 
     @cached_property
     def _pumps_among_switches(self) -> Indices:

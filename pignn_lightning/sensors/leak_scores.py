@@ -7,11 +7,11 @@ from pignn_lightning.sensors.layout import SensorLayout
 from pignn_lightning.sensors.scenarios import SensorSamples
 from pignn_lightning.studies.estimation.faults import leaky_pipes
 
-SHORTLIST = 10
+SHORTLIST = 10  # pipes; it is part of the score's definition
 
 
 def leak_scores(layout: SensorLayout, belief: Belief, samples: SensorSamples) -> dict[str, float]:
-    """Over the samples that have a leak; empty if none has.
+    """The scores over the samples that have a leak. There are none if no sample has one.
 
     `first` and `shortlist` are the shares in which the leaking pipe is the most probable one, or among the `SHORTLIST`
     most probable. Ties count as if broken by lot. `bits` is the mean information that the probabilities give about

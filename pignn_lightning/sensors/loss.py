@@ -8,13 +8,14 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from pignn_lightning.errors import InputError
+from pignn_lightning.hydraulics.constants import FORMULAS
 from pignn_lightning.network.network import Network
 from pignn_lightning.sensors.belief import INTERVAL, Belief
 from pignn_lightning.sensors.layout import SensorLayout
 from pignn_lightning.sensors.scenarios import SensorSamples
+from pignn_lightning.sensors.settings import CORRECTION
 
-_COVERAGE = 0.95
-_SMALL_HEAD = 1e-3  # m
+_COVERAGE = 0.95  # the share of true heads that `INTERVAL` stands for
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class SensorLoss:
         """
         errors = (belief.heads - samples.junction_heads).abs()
         terms = {
-            "heads": (errors.mean() + _SMALL_HEAD).log(),
+            "heads": (errors.mean() + CORRECTION.small_head).log(),
             "spreads": self.spreads * interval_loss(errors.detach(), belief.spreads),
             "leaks": self.leaks * cross_entropy(belief.leak_logits, samples.leak),
         }
@@ -48,7 +49,7 @@ class SensorLoss:
 
 def interval_loss(errors: Tensor, spreads: Tensor) -> Tensor:
     """The quantile loss of the errors' logarithms, which is least when 95 % of them lie within their intervals."""
-    excess = ((errors + _SMALL_HEAD) / (INTERVAL * spreads)).log()
+    excess = ((errors + CORRECTION.small_head) / (INTERVAL * spreads)).log()
     return excess.relu().mean() - (1 - _COVERAGE) * excess.mean()
 
 
@@ -59,16 +60,18 @@ def imbalance(network: Network, heads: Tensor, samples: SensorSamples) -> Tensor
     valves keep their true flows.
     """
     starts, ends = (torch.tensor(nodes, device=heads.device) for nodes in (network.starts, network.ends))
-    exponent = 1 / 1.852 if network.headloss == "H-W" else 1 / 2
+    exponent = 1 / FORMULAS[network.headloss].exponent
 
     def law(at_nodes: Tensor) -> Tensor:
         losses = at_nodes[:, starts] - at_nodes[:, ends]
-        return losses * (losses.square() + _SMALL_HEAD**2) ** ((exponent - 1) / 2)
+        return losses * (losses.square() + CORRECTION.small_head**2) ** ((exponent - 1) / 2)
 
     true = law(samples.heads)
     estimated = law(torch.cat([heads, samples.heads[:, heads.shape[1] :]], dim=1))
     is_pipe = torch.tensor(network.is_pipe, device=heads.device)
-    conductances = torch.where(is_pipe, samples.flows.abs() / true.abs().clamp(min=_SMALL_HEAD**exponent), 0.0)
+    conductances = torch.where(
+        is_pipe, samples.flows.abs() / true.abs().clamp(min=CORRECTION.small_head**exponent), 0.0
+    )
     excess = conductances * (estimated - true)
     inflows = torch.zeros_like(samples.heads).index_add(1, ends, excess).index_add(1, starts, -excess)
     return inflows[:, : heads.shape[1]].abs().sum() / samples.flows.abs().sum()

@@ -11,15 +11,12 @@ from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.network.network import Network
 from pignn_lightning.sensors.scenarios import Variation, operating_points
+from pignn_lightning.sensors.settings import PLACEMENT
 from pignn_lightning.studies.estimation.placement import best_loggers
 from pignn_lightning.studies.estimation.prior import PriorDeviations
 from pignn_lightning.studies.measurements.record import Sensor
 from pignn_lightning.studies.measurements.sensing import modelled
 from pignn_lightning.studies.measurements.sensor_lists import read_sensors
-
-_POINTS = 6  # at which the network is linearised
-_LEAST_NOISE = 1e-3  # m
-_MEAN_POINTS = 256  # states of the file, over which a sensor's mean reading is taken
 
 
 def placed_sensors(
@@ -27,7 +24,8 @@ def placed_sensors(
 ) -> tuple[Sensor, ...]:
     """`sensors` is "random", "informative", the path of a table, or a list of junctions."""
     if isinstance(sensors, list):
-        if unknown := [name for name in sensors if name not in network.junction_names]:
+        unknown = [name for name in sensors if name not in network.junction_names]
+        if unknown:
             raise InputError(f"sensors names '{printable(unknown[0])}', which is not a junction of {network.name}.")
         return _loggers(network, list({network.junction_names.index(name) for name in sensors}))
     if sensors == "informative":
@@ -38,8 +36,8 @@ def placed_sensors(
 
 
 def _mean_size(network: Network, sensor: Sensor) -> float:
-    """Of its readings in the file's states. It is rounded, so that a run resumed elsewhere has the same sensors."""
-    state = solve_conditions(network, operating_points(network, _MEAN_POINTS, np.random.default_rng(0)))
+    """A sensor's mean reading in the file's states, rounded so that a run resumed elsewhere has the same sensors."""
+    state = solve_conditions(network, operating_points(network, PLACEMENT.mean_points, np.random.default_rng(0)))
     usable = (state.converged & ~state.unsupplied.any(dim=1)).numpy()
     sizes = np.abs(modelled([sensor], state)[usable])
     return float(f"{sizes.mean():.3g}") if usable.any() else 0.0
@@ -55,16 +53,18 @@ def random_sensors(network: Network, share: float, rng: Generator) -> tuple[Sens
 
 
 def informative_sensors(network: Network, share: float, variation: Variation) -> tuple[Sensor, ...]:
-    """As many loggers, each in turn where it most lowers the variance of the heads that `estimate` would give.
+    """Loggers at a share of the junctions, each in turn where it most lowers the variance of `estimate`'s heads.
 
     That variance comes from demands and roughness. Leaks and closed pipes play no part in the choice.
     """
-    points = operating_points(network, 8 * _POINTS, np.random.default_rng(0))
+    points = operating_points(
+        network, PLACEMENT.draws_per_linearisation * PLACEMENT.linearisations, np.random.default_rng(0)
+    )
     state = solve_conditions(network, points)
-    usable = (state.converged & ~state.unsupplied.any(dim=1)).nonzero()[:_POINTS, 0]
+    usable = (state.converged & ~state.unsupplied.any(dim=1)).nonzero()[: PLACEMENT.linearisations, 0]
     points = points.take(usable) if len(usable) else Conditions.of(network)
     spreads = PriorDeviations(variation.total_spread, variation.demand_spread, variation.roughness_spread, level=0.0)
-    noise = max(variation.pressure_noise, _LEAST_NOISE)
+    noise = max(variation.pressure_noise, PLACEMENT.least_noise)
     choices = best_loggers(network, points, spreads, noise, logger_count(network, share))
     return _loggers(network, [choice.junction for choice in choices])
 

@@ -16,12 +16,11 @@ from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
-from pignn_lightning.sensors.layout import TOLERANCE, Observations, SensorLayout, switches_of
+from pignn_lightning.sensors.layout import Observations, SensorLayout, switches_of
+from pignn_lightning.sensors.settings import SAMPLING
 from pignn_lightning.studies.estimation.faults import closable_pipes, leaky_pipes
 from pignn_lightning.studies.measurements.record import Floats, Indices
-
-FITTING_SAMPLES = 8192
-_ATTEMPTS = 6
+from pignn_lightning.studies.measurements.tank_limits import level_range
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Variation:
     largest_leak: float = 0.1
     closure_chance: float = 1.0  # that one pipe is closed
     pressure_noise: float = 0.05  # m, for a logger that has no accuracy of its own
-    flow_noise: float = 0.01  # likewise for a meter, as a share of its reading
+    flow_noise: float = 0.01  # a share of the reading, for a meter that has no accuracy of its own
     dropout: float = 0.05  # the chance that a reading is missing
     unknown_states: float = 0.1  # the share of training samples that lack some or all tank levels and switches
 
@@ -49,7 +48,7 @@ class SensorSamples:
     heads: Tensor  # [samples, nodes]
     flows: Tensor  # [samples, links]
     leak: Tensor  # [samples]: the leaking link, or the number of links if none leaks
-    closed: Tensor  # [samples]: the closed link, likewise
+    closed: Tensor  # [samples]: the closed link, or the number of links if none is closed
 
     def __len__(self) -> int:
         return len(self.heads)
@@ -76,13 +75,14 @@ def draw(
 
     With `epanet`, the truth and the readings come from EPANET's engine. Only `training` samples lack any states.
     """
-    drawn = count + count // 16 + 4
-    for _ in range(_ATTEMPTS):
+    drawn = count + int(SAMPLING.spare_share * count) + SAMPLING.spare_samples
+    for _ in range(SAMPLING.attempts):
         samples, usable = _attempt(layout, variation, drawn, rng, epanet, training)
         kept = usable.nonzero()[:, 0]
         if len(kept) >= count:
             return samples.take(slice(count) if usable[:count].all() else kept[:count])
-        drawn = min(int(1.2 * drawn * count / max(len(kept), 1)) + 4, 3 * drawn, 30 * count + 100)
+        needed = int(SAMPLING.retry_margin * drawn * count / max(len(kept), 1)) + SAMPLING.spare_samples
+        drawn = min(needed, SAMPLING.most_growth * drawn, SAMPLING.most_per_wanted * count + SAMPLING.most_extra)
     raise InputError(
         f"Only {len(kept)} of {len(usable)} scenarios of {layout.network.name} converge and supply every customer, "
         "which is too few to learn from. Check that the file solves, and that its demands can be met with a pump off."
@@ -90,7 +90,7 @@ def draw(
 
 
 def fitting_samples(
-    layout: SensorLayout, variation: Variation, rng: Generator, count: int = FITTING_SAMPLES
+    layout: SensorLayout, variation: Variation, rng: Generator, count: int = SAMPLING.fitting_samples
 ) -> SensorSamples:
     """Training samples that have every reading, for a model's `fit`."""
     return draw(layout, replace(variation, dropout=0.0), count, rng, training=True)
@@ -102,18 +102,17 @@ def _attempt(
     network = layout.network
     known = operating_points(network, count, rng)
     hidden, leak, closed = hidden_conditions(layout, variation, known, count, rng)
-    state = solve_conditions(network, hidden, TOLERANCE)
+    state = solve_conditions(network, hidden, SAMPLING.tolerance)
     usable = state.converged & ~state.unsupplied.any(dim=1)
     if epanet:
         reference = run_epanet(network, hidden)
         state = replace(state, heads=torch.from_numpy(reference.heads), flows=torch.from_numpy(reference.flows))
         usable &= state.heads[:, 0].isfinite()
-    readings = _read(layout, variation, layout.readings_in(state).numpy(), rng)
+    readings = _noisy_readings(layout, variation, layout.readings_in(state).numpy(), rng)
     given = _given_states(layout, variation, count, rng) if training else None
     seen = layout.observe(torch.from_numpy(readings), known, given)
-    samples = SensorSamples(
-        seen, state.heads.float(), state.flows.float(), torch.from_numpy(leak), torch.from_numpy(closed)
-    )
+    faults = torch.from_numpy(leak), torch.from_numpy(closed)
+    samples = SensorSamples(seen, state.heads.float(), state.flows.float(), *faults)
     return samples, usable & seen.solved
 
 
@@ -127,13 +126,15 @@ def operating_points(network: Network, count: int, rng: Generator) -> Conditions
         if any(pump.pattern for pump in network.pumps):
             given["pump_speeds"] = running_speeds(network, times)
     if network.tanks:
-        low, high = np.array([(tank.minimum, tank.maximum) for tank in network.tanks]).T
+        low, high = level_range(network)
         given["tank_levels"] = rng.uniform(low, high, (count, len(low)))
-    if len(switches := switches_of(network)):
+    switches = switches_of(network)
+    if len(switches):
         working = np.where(network.is_pipe | network.is_pump, OPEN, ACTIVE)
         on = np.where(network.statuses == CLOSED, working, network.statuses)[switches]
         given["statuses"] = np.tile(network.statuses.astype(float), (count, 1))
-        given["statuses"][:, switches] = np.where(rng.random((count, len(switches))) < 0.5, on, CLOSED)
+        is_on = rng.random((count, len(switches))) < SAMPLING.switch_on_chance
+        given["statuses"][:, switches] = np.where(is_on, on, CLOSED)
     return Conditions.of(network, **given)
 
 
@@ -163,7 +164,7 @@ def hidden_conditions(
 
 
 def _factors(rng: Generator, spread: float, *shape: int) -> Floats:
-    """Log-normal, with a median of 1. PyTorch draws single precision several times as fast as NumPy."""
+    """Log-normal factors with a median of 1. PyTorch draws single precision several times as fast as NumPy."""
     generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
     return torch.randn(shape, generator=generator).mul_(spread).exp_().double().numpy()
 
@@ -182,12 +183,13 @@ def noise_levels(layout: SensorLayout, variation: Variation, readings: Floats) -
     return np.where(np.isnan(own), usual, own)
 
 
-def _read(layout: SensorLayout, variation: Variation, exact: Floats, rng: Generator) -> Floats:
+def _noisy_readings(layout: SensorLayout, variation: Variation, exact: Floats, rng: Generator) -> Floats:
     noisy = exact + noise_levels(layout, variation, exact) * rng.standard_normal(exact.shape)
     return np.where(rng.random(exact.shape) < variation.dropout, np.nan, noisy)
 
 
 def _given_states(layout: SensorLayout, variation: Variation, count: int, rng: Generator) -> Tensor:
-    """Half of the samples that lack states lack them all."""
-    lacking = np.where(rng.random(count) < variation.unknown_states, rng.choice([0.5, 1.0], count), 0.0)
+    """[samples, states]: which states are given. Half of the samples that lack some lack them all."""
+    lacks_some = rng.random(count) < variation.unknown_states
+    lacking = np.where(lacks_some, rng.choice(SAMPLING.lacking_shares, count), 0.0)
     return torch.from_numpy(rng.random((count, layout.state_count)) >= lacking[:, None])

@@ -1,120 +1,116 @@
-"""The configs of `train` and `evaluate` with task=sensors, checked before any work starts."""
+"""The numbers of the sensors task that no config sets.
 
-from typing import Annotated, Any, Literal
+Unless its comment gives another origin, each was set by hand while the task was developed on Modena, Zhi Jiang, Net3
+and L-TOWN, and no search tuned it. Stored weights were trained with these values, and some decide their shapes.
+"""
 
-from pydantic import BeforeValidator, Field, StrictBool, model_validator
-
-from pignn_lightning.configs import Count, NotNegative, Positive, Seed, Strict, Workers
-from pignn_lightning.training.settings import Recipe, RunSettings, StepSettings
-
-Chance = Annotated[float, Field(ge=0, le=1)]
-Share = Annotated[float, Field(gt=0, le=1)]
-Spread = Annotated[float, Field(ge=0, le=2)]
+from dataclasses import dataclass
 
 
-def _unused(instead: str) -> BeforeValidator:
-    def check(value: Any) -> None:
-        if value not in (None, []):
-            raise ValueError(f"task=sensors has no use for it; {instead}")
+@dataclass(frozen=True)
+class SamplingSettings:
+    """How samples are drawn. Those that do not converge are replaced, so more are drawn than are wanted."""
 
-    return BeforeValidator(check)
-
-
-class PlacementSettings(Strict):
-    placement: Literal["random", "informative", "table"]
-    share: Share = 0.05
-    seed: Seed = 0
-    path: str | None = None
-
-    @model_validator(mode="after")
-    def _one_kind(self) -> "PlacementSettings":
-        if self.placement == "table" and self.path is None:
-            raise ValueError("sensors=table needs sensors.path=FILE")
-        if self.placement != "table" and self.path is not None:
-            raise ValueError("a path belongs to sensors=table")
-        return self
+    tolerance: float = 1e-6  # of the solver's residual; it follows from the models' single precision
+    fitting_samples: int = 8192  # to which the regression and the envelope are fitted
+    block: int = 2048  # training samples that are solved together
+    nodes_at_once: int = 100_000  # nodes times samples in a batch without gradients
+    switch_on_chance: float = 0.5  # that a pump or a controlled link is on
+    lacking_shares: tuple[float, ...] = (0.5, 1.0)  # of its states, of which a sample with unknown states lacks one
+    attempts: int = 6  # at drawing enough usable samples
+    spare_share: float = 1 / 16  # of the wanted samples, which the first attempt adds
+    spare_samples: int = 4  # that every attempt adds
+    retry_margin: float = 1.2  # a factor on the number that the last attempt's share of usable samples calls for
+    most_growth: int = 3  # the largest factor from one attempt to the next
+    most_per_wanted: int = 30  # samples that an attempt may draw for each one wanted
+    most_extra: int = 100  # samples that it may draw beyond those
 
 
-class VariationSettings(Strict):
-    total_spread: Spread
-    demand_spread: Spread
-    roughness_spread: Spread
-    leak_chance: Chance
-    smallest_leak: NotNegative
-    largest_leak: NotNegative
-    closure_chance: Chance
-    pressure_noise: Positive
-    flow_noise: Positive
-    dropout: Annotated[float, Field(ge=0, lt=1)]
-    unknown_states: Chance
-
-    @model_validator(mode="after")
-    def _rising(self) -> "VariationSettings":
-        if self.smallest_leak > self.largest_leak:
-            raise ValueError("smallest_leak is larger than largest_leak")
-        return self
+@dataclass(frozen=True)
+class LoggerPlacementSettings:
+    linearisations: int = 6  # operating points at which informative loggers are chosen
+    draws_per_linearisation: int = 8  # operating points that are drawn, since some do not converge
+    least_noise: float = 1e-3  # m, of such a logger
+    mean_points: int = 256  # operating points over which a sensor's mean reading is taken
 
 
-class SampleSettings(Strict):
-    samples: Count
-    validation: Count
-    seed: Seed
-    batch_size: Count
-    fresh: StrictBool
-    num_workers: Workers = 0
+@dataclass(frozen=True)
+class RegressionSettings:
+    components: int = 16  # principal components of the file's heads, which stand for the time of day and the states
+    component_samples: int = 1024  # from which those are found
+    least_component_deviation: float = 0.01  # m; a component that varies by less is left out
+    ridge: float = 1e-7  # the share of a feature's variance that is added to it
+    reweightings: int = 3  # of least squares, towards the least absolute error
+    least_error: float = 1e-4  # m; it is added to a sample's error, whose inverse is the sample's weight
 
 
-class ReadingsArguments(SampleSettings):
-    """Those of `ReadingsDataModule`."""
+@dataclass(frozen=True)
+class CorrectionSettings:
+    """Those of the neural networks that correct the regression, and of their loss."""
 
-    sensors: str | list[str]
-    share: Share
-    placement_seed: Seed
-    steps: Count
-    training_seed: Seed
-    split: Literal["test", "evaluation"]
-
-
-class DataSettings(SampleSettings):
-    scenarios: Annotated[None, _unused("set data.samples for the test, or model.steps for each epoch")] = None
-    networks: Annotated[None, _unused("a model belongs to one network")] = Field(None, exclude=True)
-    test_networks: Annotated[None, _unused("a model belongs to one network")] = Field(None, exclude=True)
+    most_log_gain: float = 8.0  # the logarithm of the largest factor on all corrections of a sample
+    most_correction: float = 50.0  # times the usual error; a sample unlike any in training could be kilometres out
+    least_innovation: float = 0.5  # standard deviations; the least size of a sample's innovations
+    most_log_spread: float = 12.0  # the logarithm of a spread in m, up or down, so that the spread stays finite
+    least_head_scale: float = 1e-4  # m; it is added to the unit in which a model corrects a head
+    ruled_out_logit: float = -1e4  # of a leak in a pump or a valve; it is finite, so that the loss is
+    embedding: int = 8  # learned numbers for each node of a graph network, which tell it from the others
+    head_feature_unit: float = 4.0  # usual errors, in which a graph network is shown heads
+    small_head: float = 1e-3  # m; the loss does not tell smaller errors or head losses apart
 
 
-class EstimatorSettings(StepSettings):
-    estimator: dict[str, Any]
-    batch_size: Count
-    steps: Count
-    clip: Positive | None
+@dataclass(frozen=True)
+class EnvelopeSettings:
+    """When readings and inputs count as unlike those of training."""
+
+    unusual_share: float = 0.01  # of the training samples themselves, whose readings count as an unusual combination
+    significance: float = 0.05  # a number of unusual rows that is this likely by chance gets a note, and no warning
+    range_margin: float = 0.05  # the share by which a range reaches further from its median
+    rounding: float = 1e-3  # the share of a value by which it may pass its range, as one typed with few digits may
+    examples: int = 1024  # training samples that are kept, to compare readings with
+    reweightings: int = 20  # in fitting the residuals' Cauchy distribution
+    ridge: float = 1e-9  # of a residual's squared mean size; it is always added to the variance, which may be zero
+    least_pressure: float = 1.0  # m; where the file has less, a logger may well read 0
+    rare_gaps: float = 1e-4  # a number of gaps that fewer training samples than this share have is unfamiliar
+    unmeasured_level_spread: float = 0.25  # of a tank's range; it is near the 0.29 of a uniform distribution
+    network_rounding: float = 1e-3  # the share by which a network's value may differ, as in a file saved again
+    network_zero: float = 1e-7  # in SI units; values that differ by less are the same
 
 
-class SensorSettings(RunSettings):
-    """Those that both commands have."""
+@dataclass(frozen=True)
+class BaselineSettings:
+    """The search for the Gaussian baseline's prior, and the samples that Bayes' rule takes."""
 
-    task: Literal["sensors"]
-    module: dict[str, Any] = {"_target_": "pignn_lightning.StateEstimationModule"}
-    datamodule: dict[str, Any] = {"_target_": "pignn_lightning.ReadingsDataModule"}
-    sensors: PlacementSettings
-    scenarios: VariationSettings
-    data: DataSettings
-    model: EstimatorSettings
-    baselines: StrictBool
-    iterations: Annotated[None, _unused("its models do not iterate")] = None
-
-    @model_validator(mode="after")
-    def _in_32_bits(self) -> "SensorSettings":
-        if str(precision := getattr(self.trainer, "precision", 32)) not in ("32", "32-true"):
-            raise ValueError(f"The models of task=sensors compute in 32 bits, so they cannot use precision={precision}")
-        return self
+    tuning_heads: int = 100_000  # samples times junctions, which bounds the time that the search takes
+    least_tuning_samples: int = 128
+    search_factors: tuple[float, ...] = (2.0, 2**0.5)  # by which the search changes a setting, first coarsely
+    required_ratio: float = 0.998  # a change must bring the error below this share of what it was
+    least_setting: float = 0.004  # of each spread, and of a logger's noise in m
+    most_setting: float = 3.0
+    least_noise: float = 1e-5  # m or m³/s
+    bayes_heads: int = 80_000  # samples times junctions, which keeps Bayes' rule to a small part of a default run
+    least_bayes_samples: int = 32
+    most_bayes_samples: int = 256
 
 
-class SensorEvaluation(SensorSettings):
-    @model_validator(mode="before")
-    @classmethod
-    def _without_recipe(cls, config: Any) -> Any:
-        """One file sets the task's groups for both commands, and `evaluate` has no use for some."""
-        return {key: value for key, value in config.items() if key not in ("loss", "optimizer", "scheduler")}
+@dataclass(frozen=True)
+class SensorVerdictSettings:
+    clear_gain: float = 0.05  # a share of the error; a smaller difference is within the spread of seeds
+    standard_errors: float = 2.0  # a difference of fewer may be chance, by the usual test at about 5 %
+    least_error: float = 1e-4  # m; smaller errors count as equal
+    notable_share: float = 0.01  # of the samples; fewer with negative pressures are not worth a sentence
+    least_coverage: float = 0.90  # the share of true heads that calibrated 95 % intervals hold
+    most_coverage: float = 0.98
+    most_shortlist_chance: float = 0.5  # a shortlist that holds the leak more often by chance says little
 
 
-class SensorTraining(SensorSettings, Recipe):
-    pass
+SAMPLING = SamplingSettings()
+PLACEMENT = LoggerPlacementSettings()
+REGRESSION = RegressionSettings()
+CORRECTION = CorrectionSettings()
+ENVELOPE = EnvelopeSettings()
+BASELINES = BaselineSettings()
+VERDICT = SensorVerdictSettings()
+
+#: In SI units. A divisor that may be zero is at least this, which is far below what any sensor resolves.
+LEAST_DIVISOR = 1e-9

@@ -7,7 +7,7 @@ from torch_geometric.nn import GraphSAGE
 from pignn_lightning.sensors.corrected import Corrected, Plain
 from pignn_lightning.sensors.graphs import GATRes, OnGraph
 
-#: By their `_target_`s, which stored files hold. If a class moves, its old target stays here.
+#: The classes by their `_target_`s, which stored files hold. If a class moves, its old target stays here.
 STOCK: dict[str, Any] = {
     "pignn_lightning.sensors.corrected.Corrected": Corrected,
     "pignn_lightning.sensors.corrected.Plain": Plain,

@@ -14,7 +14,7 @@ from pignn_lightning.sensors.scenarios import SensorSamples
 
 
 def without_negative_pressures(network: Network, samples: SensorSamples, errors: dict[str, Tensor]) -> dict[str, Any]:
-    """In the samples where no customer's pressure is negative, for the methods that took every sample.
+    """The errors where no customer's pressure is negative, of the methods that took every sample.
 
     With fixed demands, a closed main can give heads that no real network has, and their errors dominate a mean.
     """
@@ -24,7 +24,7 @@ def without_negative_pressures(network: Network, samples: SensorSamples, errors:
 
 
 def on_shared_samples(network: Network, samples: SensorSamples, errors: dict[str, Tensor]) -> dict[str, Any]:
-    """In the samples that every method took."""
+    """The errors in the samples that every method took."""
     count = min(map(len, errors.values()))
     shared = {name: each[:count] for name, each in errors.items()}
     realistic = without_negative_pressures(network, samples.take(slice(count)), shared)

@@ -6,16 +6,16 @@ from typing import Any
 import torch
 
 from pignn_lightning.errors import InputError
-from pignn_lightning.evaluation.figures import Curves
-from pignn_lightning.evaluation.page import RunResults
+from pignn_lightning.reports.training.figures import Curves
+from pignn_lightning.reports.training.page import RunResults
+from pignn_lightning.reports.training.sensors import terminal_table, write_results
 from pignn_lightning.sensors import weights as weight_files
 from pignn_lightning.sensors.belief import SensorModel
 from pignn_lightning.sensors.comparison import compare
+from pignn_lightning.sensors.configs import SensorSettings, SensorTraining
 from pignn_lightning.sensors.datamodule import ReadingsDataModule
 from pignn_lightning.sensors.estimator import TRAINED_ON, LearnedEstimator, title_of
 from pignn_lightning.sensors.module import StateEstimationModule, fit
-from pignn_lightning.sensors.report import terminal_table, write_results
-from pignn_lightning.sensors.settings import SensorSettings, SensorTraining
 from pignn_lightning.training import parts
 from pignn_lightning.training.settings import optimisation_arguments
 from pignn_lightning.training.task import Task
@@ -72,7 +72,7 @@ class SensorTask(Task[SensorSettings]):
         return parts.classes_in("model.estimator", self.wanted)
 
     def _new_estimator(self, config: dict[str, Any], data: ReadingsDataModule) -> LearnedEstimator:
-        """With the weights that a new run begins with. A file's config is built without importing what it names."""
+        """An estimator as a new run begins it. A file's config is built without importing what it names."""
         layout = data.layout
         torch.manual_seed(self.settings.seed)
         if config == self.wanted:

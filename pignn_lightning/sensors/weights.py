@@ -55,7 +55,7 @@ def describe(estimator: LearnedEstimator, changes: list[str], training: dict[str
 
 
 def _entry(sensor: Sensor) -> dict[str, Any]:
-    """With Python's own numbers, since a checkpoint that holds NumPy's cannot be loaded safely."""
+    """A sensor in Python's own numbers, since a checkpoint that holds NumPy's cannot be loaded safely."""
     sizes = {"datum": float(sensor.datum), "noise": None if sensor.noise is None else float(sensor.noise)}
     return {"name": sensor.name, "element": sensor.element, "quantity": sensor.quantity, **sizes}
 
@@ -126,7 +126,7 @@ def _sensor(network: Network, entry: dict[str, Any]) -> Sensor:
 
 
 def rebuilt(config: dict[str, Any], layout: SensorLayout, classes: Classes, owner: str) -> LearnedEstimator:
-    """With new weights. `owner` is the file, for messages."""
+    """The estimator that a config describes, with new weights. `owner` is the file, for messages."""
     model = built(config | {"_partial_": True}, STOCK, classes, owner, "learned_estimate")(layout)
     if not isinstance(model, SensorModel):
         raise TypeError("not a model of the sensors task")

@@ -56,7 +56,9 @@ class TaskModule(LightningModule):
         for name in _PARTS:
             part = arguments[name]
             if not (callable(part) or hasattr(part, "of") or (part is None and name == "scheduler")):
-                raise InputError(f"Setting {name}: {type(part).__name__} must be callable, as docs/lightning.md shows.")
+                raise InputError(
+                    f"Setting {name}: {type(part).__name__} must be callable, as docs/research/lightning.md shows."
+                )
         checked(checks, config_of(arguments))
         self.save_hyperparameters(config_of(arguments))
         self.loss = arguments["loss"]  # one of the user's may be a module with weights
@@ -77,7 +79,8 @@ class TaskModule(LightningModule):
         """Log a step's terms and other `watched` values, and return the loss, which is the sum of the terms."""
         loss = torch.stack(list(terms.values())).sum()
         values = {name: self._here(value.detach()) for name, value in (watched | terms | {"loss": loss}).items()}
-        if not (total := self.trainer.strategy.reduce(values["loss"].clone())).isfinite():
+        total = self.trainer.strategy.reduce(values["loss"].clone())
+        if not total.isfinite():
             said = f"The loss is {total.item()} at step {self.global_step}."
             if self.global_step:
                 raise Diverged(f"{said} Lower the learning rate, or the gradient's norm with model.clip.")
@@ -88,7 +91,7 @@ class TaskModule(LightningModule):
         return self._here(loss)
 
     def _here(self, value: Tensor) -> Tensor:
-        """On the module's device, which may have no float64."""
+        """The value on the module's device, which may have no float64."""
         return value if value.device == self.device else value.float().to(self.device)
 
     def _log_step(self, values: dict[str, Any], samples: int) -> None:
@@ -181,7 +184,8 @@ class TaskModule(LightningModule):
     @classmethod
     def _stored_part(cls, path: Path, config: Any, classes: Classes) -> Any:
         """A missing class of the loss or the optimiser matters only if training goes on."""
-        known = {target: found for target in targets_in(config) if (found := library_class(target))}
+        found = {target: library_class(target) for target in targets_in(config)}
+        known = {target: kind for target, kind in found.items() if kind}
         try:
             return built(config, known, [*cls._stock_parts, *classes], str(path), "load_from_checkpoint")
         except InputError as error:

@@ -11,26 +11,28 @@ import torch
 from pignn_lightning.data.datamodule import ScenarioDataModule
 from pignn_lightning.data.scenarios import has_patterns
 from pignn_lightning.errors import InputError, listing
-from pignn_lightning.evaluation.benchmark import report as benchmark_report
+from pignn_lightning.evaluation.benchmark.comparison import BenchmarkComparison
 from pignn_lightning.evaluation.benchmark.provenance import training_networks
 from pignn_lightning.evaluation.benchmark.suite import SUITES
 from pignn_lightning.evaluation.controls import LABELS, Controls, controls_for
-from pignn_lightning.evaluation.figures import Curves
-from pignn_lightning.evaluation.page import RunResults
-from pignn_lightning.evaluation.report import write_results
+from pignn_lightning.evaluation.summary import summarise
 from pignn_lightning.model import weights as weight_files
 from pignn_lightning.model.conjugate import ConjugateRule
 from pignn_lightning.model.descriptions import OWN, describe, own_targets, rebuilt
 from pignn_lightning.model.projected import ProjectedRule
 from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.model.shipped import ROUTED, SHIPPED
+from pignn_lightning.reports.training import benchmark as benchmark_report
+from pignn_lightning.reports.training.figures import Curves
+from pignn_lightning.reports.training.forward import write_results
+from pignn_lightning.reports.training.page import RunResults
 from pignn_lightning.training import parts
 from pignn_lightning.training.module import PhysicsInformedModule
 from pignn_lightning.training.settings import Settings, TrainingSettings, forward_arguments
 from pignn_lightning.training.task import Task
 
-_SLOW_WORK = 1e10  # parameters times steps; the paper's recipe is 3e10
-_NARROW = 32  # up to this width, a second thread costs more than it gives
+_SLOW_WORK = 1e10  # parameters times steps, above which a run says that it is slow; the paper's recipe is 3e10
+_ONE_THREAD_WIDTH = 32  # up to this width of f1, a second thread costs more than it gives
 
 
 class ForwardTask(Task[Settings]):
@@ -133,8 +135,8 @@ class ForwardTask(Task[Settings]):
     def stored_config(self, module: PhysicsInformedModule) -> dict[str, Any]:
         return module.rule.config
 
-    def threads(self, module: PhysicsInformedModule) -> int | None:
-        return 1 if module.rule.settings.get("width", 0) <= _NARROW else None
+    def _suited_threads(self, module: PhysicsInformedModule) -> int | None:
+        return 1 if module.rule.settings.get("width", 0) <= _ONE_THREAD_WIDTH else None
 
     def describe(self, module: PhysicsInformedModule, steps: int) -> str:
         parameters = sum(weight.numel() for weight in module.rule.parameters())
@@ -166,7 +168,8 @@ class ForwardTask(Task[Settings]):
             print(f"trainer.limit_test_batches leaves out {listing(untested)}.")
         controls = self._controls(rule, about["weights"])
         curves = Curves(history, {key: said.long for key, said in module._captions().items()})
-        write = partial(write_results, self.job.folder, about, module._errors, rule, controls, data, curves)
+        summary = summarise(about, module._errors, rule, controls, data)
+        write = partial(write_results, self.job.folder, summary, curves)
         if not self.is_benchmarked:
             return write({})
         scored = self._scored(rule, about, self.job.folder / "benchmark", self.job.folder / "model.safetensors")
@@ -188,9 +191,8 @@ class ForwardTask(Task[Settings]):
         assert self.settings.benchmark is not None
         suite = SUITES[self.settings.benchmark.name]
         trained_on = training_networks(weights) if weights else []
-        comparison = benchmark_report.BenchmarkComparison.of(
-            rule, self._controls(rule, about["weights"]), suite, trained_on
-        )
+        controls = self._controls(rule, about["weights"])
+        comparison = BenchmarkComparison.of(rule, controls, suite, trained_on)
         about = {key: value for key, value in about.items() if key not in ("split", "iterations")}
         return benchmark_report.write_results(folder, about, rule, comparison)
 

@@ -174,7 +174,8 @@ class PhysicsInformedModule(TaskModule):
             self.log_dict({f"{prefix}/mrae_{name}": means[name]["mean"] for name in QUANTITIES}, sync_dist=True)
 
     def _data(self) -> Any:
-        if not hasattr(data := getattr(self.trainer, "datamodule", None), "_sources"):
+        data = getattr(self.trainer, "datamodule", None)
+        if not hasattr(data, "_sources"):
             raise InputError("A PhysicsInformedModule needs a ScenarioDataModule, as in trainer.fit(module, data).")
         return data
 
@@ -190,6 +191,7 @@ class PhysicsInformedModule(TaskModule):
         materialise(self.rule, lambda: self.rule(problem_of(next(iter(data._test.values()))[0]), 2))
 
     def on_train_start(self) -> None:
+        """The steps are counted now, since Lightning's count changes when a callback changes the accumulation."""
         self._planned_steps = max(self.trainer.estimated_stepping_batches, 1)
 
     def _f1_alone(self) -> bool:
@@ -226,7 +228,7 @@ class PhysicsInformedModule(TaskModule):
 
 
 def _recipe(rule: UpdateRule) -> dict[str, Any]:
-    """That of the stock rule which this one is or descends from, and otherwise that of the default rule."""
+    """The recipe of the stock rule which this one is or descends from, and otherwise that of the default rule."""
     stock = [kind for kind in type(rule).__mro__ if kind.__module__.startswith("pignn_lightning.model.")]
     names = ["warm" if rule.settings.get("warm") else getattr(stock[0], "name", None), "projected"]
     model = stock_config("model", next(name for name in names if name in stock_names("model")))

@@ -43,7 +43,7 @@ def new_optimizer(make: Callable[..., Any], parameters: Any, rate: float | None,
 
 
 def new_schedule(make: Callable[..., Any], optimizer: Optimizer, interval: str, trainer: Trainer) -> dict[str, Any]:
-    """As `configure_optimizers` returns it. A plateau is looked for as often as there is a new score."""
+    """A schedule for `configure_optimizers`. A plateau is looked for as often as there is a new score."""
     scheduler = _scheduler(make, optimizer, interval, trainer)
     waits = isinstance(scheduler, ReduceLROnPlateau) and interval == "epoch"
     frequency = (trainer.check_val_every_n_epoch or 1) if waits else 1
@@ -60,13 +60,18 @@ def _scheduler(make: Callable[..., Any], optimizer: Optimizer, interval: str, tr
     if getattr(make, "func", make) in (StepDecay, CosineDecay):  # their `epochs` is how often they are stepped
         if given.get("epochs") is None or (interval == "step" and given["epochs"] == trainer.max_epochs):
             options["epochs"] = _run_length(interval, trainer)
-    elif (epochs := inspect.signature(make).parameters.get("epochs")) and epochs.default is epochs.empty:
+    elif _requires_epochs(make):
         options["epochs"] = _run_length("epoch", trainer)
     return made("scheduler", make, LRScheduler, optimizer, **options)
 
 
+def _requires_epochs(make: Callable[..., Any]) -> bool:
+    epochs = inspect.signature(make).parameters.get("epochs")
+    return epochs is not None and epochs.default is epochs.empty
+
+
 def _run_length(unit: str, trainer: Trainer) -> int:
-    """In epochs or in steps."""
+    """The length of the run, in epochs or in steps."""
     if trainer.max_steps == -1 and (trainer.max_epochs or -1) < 0:
         return _ENDLESS
     if trainer.max_steps == -1 and unit == "epoch":

@@ -14,12 +14,17 @@ from pignn_lightning.training.task import Task
 from pignn_lightning.training.trainers import lightning, new_trainer
 
 
+def _has_ended(task: Task[Any], checkpoint: dict[str, Any]) -> bool:
+    """Whether training has done every epoch."""
+    return epochs_done(checkpoint) >= task.settings.trainer.max_epochs
+
+
 def progress_of(task: Task[Any], checkpoint: dict[str, Any]) -> dict[str, Any]:
     """How far training has come. `stopped_by` is None if it has done every epoch."""
     record = checkpoint[CHECKPOINT_KEY]
     epochs = epochs_done(checkpoint)
     steps = checkpoint["global_step"]
-    ended = epochs >= task.settings.trainer.max_epochs
+    ended = _has_ended(task, checkpoint)
     planned = steps if ended else record["planned_steps"]
     return {
         "epochs": epochs,
@@ -35,7 +40,7 @@ def take_best_weights(task: Task[Any], module: TaskModule, data: Any, checkpoint
     A stochastic average is the result of its run, whatever its score.
     """
     record = checkpoint[CHECKPOINT_KEY]
-    ended = epochs_done(checkpoint) >= task.settings.trainer.max_epochs
+    ended = _has_ended(task, checkpoint)
     average = _stochastic_average(checkpoint, module) if ended else {}
     weights = checkpoint["state_dict"] | average
     module.load_state_dict(weights)
@@ -64,7 +69,7 @@ def _stochastic_average(checkpoint: dict[str, Any], module: nn.Module) -> dict[s
 
 def measure(task: Task[Any], module: TaskModule, data: Any, stage: str) -> dict[str, float]:
     """What the module logs in "validate" or "test"."""
-    threads = task.settings.threads or task.threads(module)
+    threads = task.threads(module)
     trainer = new_trainer(task.settings, threads, [], logger=False, default_root_dir=task.job.folder)
     with lightning(threads):
         logged = getattr(trainer, stage)(module, data, verbose=False)

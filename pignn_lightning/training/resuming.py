@@ -48,7 +48,7 @@ def starting_point(task: Task[Any], launch: Launch) -> tuple[Any, dict[str, Any]
 
 
 def fingerprint(task: Task[Any], data: Any) -> str:
-    """Of a job's settings and of the files that it reads."""
+    """A checksum of a job's settings and of the files that it reads."""
     plain = task.settings.plain() | {"ckpt_path": None}
     digest = hashlib.sha256(json.dumps([plain, data._checksums(every=True)], sort_keys=True).encode())
     for name in (plain["weights"], plain.get("sensors", {}).get("path")):

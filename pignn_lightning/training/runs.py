@@ -34,7 +34,8 @@ def train(task: Task[Any]) -> float:
     job = task.job
     launch = Launch.of(task.settings.trainer.model_dump(), job.sweep is not None)
     data, run, resumed, checkpoint = starting_point(task, launch)
-    if (score := finished_before(task, data)) is not None:
+    score = finished_before(task, data)
+    if score is not None:
         return score
     module = task.module(str(resumed or task.settings.weights or "untrained"), data, resuming=resumed is not None)
     run_id = checkpoint[CHECKPOINT_KEY]["wandb_id"] if resumed else None
@@ -71,7 +72,8 @@ def evaluate(task: Task[Any]) -> float:
     if launch.processes > 1:
         print(f"evaluate measures in one process, and not in {launch.processes}. The results are the same.")
     data = task.data("evaluation")
-    if (error := finished_before(task, data)) is not None:
+    error = finished_before(task, data)
+    if error is not None:
         return error
     module = task.module(task.settings.weights, data)
     task.job.keep_training_results()
@@ -112,7 +114,7 @@ def _fit(
     inbox = Inbox()
     saver = Checkpoints(last.parent, run | {"wandb_id": tracker.run_id}, limits_of(task.settings), inbox)
     callbacks = [saver, _Announcement(task), LearningRateMonitor("step")]
-    threads = task.settings.threads or task.threads(module)
+    threads = task.threads(module)
     options = launch.options | {"default_root_dir": task.job.folder}
     trainer = new_trainer(task.settings, threads, callbacks, logger=tracker.loggers("train", first_step), **options)
     if launch.is_first:
@@ -144,7 +146,7 @@ def _test(
     if not logged and not task.is_benchmarked_alone:
         raise InputError("Setting trainer.limit_test_batches: no sample was tested, so there are no results.")
     about = about | {"seed": task.settings.seed, "overrides": list(task.job.overrides)}
-    with lightning(task.settings.threads or task.threads(module)):
+    with lightning(task.threads(module)):
         results = task.report(module, data, about, history) if logged else task.benchmark(module, data, about)
     print(f"\n{results.text}\nResults are in {task.job.folder}", flush=True)
     tracker.publish(logged, results, max(about.get("training", {}).get("steps", 0) - 1, 0), weights)

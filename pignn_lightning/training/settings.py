@@ -45,7 +45,8 @@ class ModelSettings(StepSettings):
     @classmethod
     def _without_inherited_sizes(cls, rule: dict[str, Any]) -> dict[str, Any]:
         """A config with an f1 of its own inherits the stock f1's sizes, which are then neither used nor recorded."""
-        if not (unused := unused_settings(rule)):
+        unused = unused_settings(rule)
+        if not unused:
             return rule
         models = [stock_config("model", name) for name in stock_names("model")]
         models += [stock_config("experiment", name).get("model", {}) for name in stock_names("experiment")]
@@ -103,7 +104,7 @@ class TrainingScenarios(TrainingData, EvaluationScenarios):
 
 
 class RunSettings(Strict):
-    """Those that `train` and `evaluate` have in every task."""
+    """The settings that `train` and `evaluate` have in every task."""
 
     task: str
     network: NetworkSettings
@@ -121,7 +122,7 @@ class RunSettings(Strict):
 
 
 class Recipe(RunSettings):
-    """Those that `train` has in every task."""
+    """The settings that `train` has in every task."""
 
     ckpt_path: str | None
     loss: dict[str, Any]
@@ -135,7 +136,7 @@ class BenchmarkSettings(Strict):
 
 
 class Settings(RunSettings):
-    """Those of `evaluate` in the default task."""
+    """The settings of `evaluate` in the default task."""
 
     task: Literal["forward"] = "forward"
     scenarios: NoiseSettings
@@ -185,7 +186,7 @@ def optimisation_arguments(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def forward_arguments(settings: dict[str, Any]) -> dict[str, Any]:
-    """Those of `PhysicsInformedModule`, also from the settings of a run of any release."""
+    """The arguments of `PhysicsInformedModule`, also from the settings of a run of any release."""
     model = settings["model"]
     return optimisation_arguments(usual_parts(settings) | settings) | {
         "train_iterations": model["train_iterations"],

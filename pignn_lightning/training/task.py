@@ -8,7 +8,7 @@ from torch import nn
 
 from pignn_lightning.data.loaders import BatchDataModule
 from pignn_lightning.errors import InputError
-from pignn_lightning.evaluation.page import RunResults
+from pignn_lightning.reports.training.page import RunResults
 from pignn_lightning.training import parts
 from pignn_lightning.training.base import TaskModule
 from pignn_lightning.training.cluster.job import Job
@@ -18,7 +18,7 @@ TaskSettings = TypeVar("TaskSettings", bound=RunSettings)
 
 
 class Task(ABC, Generic[TaskSettings]):
-    """It turns checked settings into the task's DataModule and LightningModule, and a test into results."""
+    """A task turns checked settings into its DataModule and LightningModule, and a test into results."""
 
     group: str  # the key under `model` whose config builds the model
 
@@ -51,7 +51,7 @@ class Task(ABC, Generic[TaskSettings]):
 
     @abstractmethod
     def arguments(self) -> dict[str, Any]:
-        """Those of the LightningModule beside its model, as configs."""
+        """The arguments of the LightningModule beside its model, as configs."""
 
     @abstractmethod
     def stored_config(self, module: Any) -> dict[str, Any]:
@@ -74,7 +74,10 @@ class Task(ABC, Generic[TaskSettings]):
         raise NotImplementedError
 
     def threads(self, module: Any) -> int | None:
-        """The number that suits this model, if not PyTorch's own."""
+        """The number of threads that the settings ask for, or else that suits the model. None leaves PyTorch's own."""
+        return self.settings.threads or self._suited_threads(module)
+
+    def _suited_threads(self, module: Any) -> int | None:
         return None
 
     def module(self, weights: str | None, data: Any, resuming: bool = False) -> TaskModule:

@@ -12,7 +12,7 @@ from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger, Wand
 from lightning.pytorch.utilities import rank_zero_only
 
 from pignn_lightning.errors import InputError
-from pignn_lightning.evaluation.page import RunResults, png
+from pignn_lightning.reports.training.page import RunResults, png
 from pignn_lightning.training.cluster.job import Job
 from pignn_lightning.training.cluster.signals import Interrupted
 from pignn_lightning.training.settings import LoggerSettings

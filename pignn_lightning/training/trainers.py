@@ -32,7 +32,7 @@ _STEERING = (
 
 
 class _ProgressBar(stock.TQDMProgressBar):
-    """It says what each loss is, in as few letters as fit on a line."""
+    """A bar that says what each loss is, in as few letters as fit on a line."""
 
     def get_metrics(self, trainer: Trainer, module: Any) -> dict[str, Any]:
         said = module._captions()
@@ -101,7 +101,7 @@ def _callback_configs(settings: RunSettings, training: bool) -> dict[str, Any]:
 
 
 def steering_callbacks(settings: Recipe) -> dict[str, Any]:
-    """Their configs, by the names of their classes."""
+    """The configs of the callbacks that bear on the weights, by the names of their classes."""
     configs = _callback_configs(settings, training=True)
     pairs = zip(parts.callbacks(configs), configs.values(), strict=True)
     return {type(each).__name__: config for each, config in pairs if isinstance(each, _STEERING)}

@@ -12,8 +12,8 @@ from helpers.support import TINY, metrics_in, run, table
 from experiments import forward
 from pignn_lightning import InputError, gather
 from pignn_lightning.evaluation.benchmark import suite
+from pignn_lightning.evaluation.benchmark.comparison import BenchmarkComparison
 from pignn_lightning.evaluation.benchmark.provenance import training_networks
-from pignn_lightning.evaluation.benchmark.report import BenchmarkComparison, write_results
 from pignn_lightning.evaluation.benchmark.scoring import CaseScore, Result, run_suite
 from pignn_lightning.evaluation.benchmark.suite import FORWARD, draw_samples, read_network, trials
 from pignn_lightning.evaluation.controls import controls_for
@@ -21,6 +21,7 @@ from pignn_lightning.evaluation.verdict import verdict
 from pignn_lightning.hydra_app import run_task
 from pignn_lightning.network.checks import cut_off
 from pignn_lightning.network.elements import CLOSED
+from pignn_lightning.reports.training.benchmark import write_results
 from pignn_lightning.research import UpdateRule
 
 SMALL = replace(

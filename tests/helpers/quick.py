@@ -9,7 +9,7 @@ from helpers.sensor_runs import quick_runs
 from matplotlib.figure import Figure
 from safetensors.torch import load_file
 
-from pignn_lightning.evaluation import figures
+from pignn_lightning.reports.training import figures
 
 #: 24 steps, in four epochs
 FORWARD = ("network=fossolo", "data.scenarios=5", "data.samples=8", "data.batch_size=4", "trainer.max_epochs=4")

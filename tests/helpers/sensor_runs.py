@@ -7,8 +7,9 @@ import pytest
 from helpers.support import ROOT, run
 from matplotlib.figure import Figure
 
-from pignn_lightning.evaluation import page
-from pignn_lightning.sensors import baselines, module, report, scenarios
+from pignn_lightning.reports.training import page
+from pignn_lightning.reports.training import sensors as report
+from pignn_lightning.sensors import baselines, module, scenarios
 
 #: Five junctions, two pumps, a tank and a valve
 TOWN = ROOT / "tests/stored/town.inp"

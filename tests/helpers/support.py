@@ -77,9 +77,9 @@ def distance_to_epanet(network, state, path, sample=0, damped=False):
     return converged_answer(path, damped).distance(state.heads[sample], state.flows[sample], network.units)
 
 
-def composed(app, *overrides):
+def composed(app, *overrides, with_hydra=False):
     with initialize_config_dir(CONFIG_FOLDER, version_base="1.3"):
-        return compose(app, list(overrides))
+        return compose(app, list(overrides), return_hydra_config=with_hydra)
 
 
 def settings_for(app, *overrides):

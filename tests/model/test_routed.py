@@ -30,13 +30,13 @@ from pignn_lightning.evaluation.published import table_3
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.linear import LinearNetwork
 from pignn_lightning.hydraulics.problem import Problem
-from pignn_lightning.model import routed_sweeps
 from pignn_lightning.model.kernels import sweep as kernels
 from pignn_lightning.model.kernels.twins import unedited
 from pignn_lightning.model.loss import Loss
-from pignn_lightning.model.routed_graph import BatchGraph
-from pignn_lightning.model.routed_pools import Pools
-from pignn_lightning.model.routed_sweeps import Order, Routes
+from pignn_lightning.model.routed import sweeps as routed_sweeps
+from pignn_lightning.model.routed.graph import BatchGraph
+from pignn_lightning.model.routed.pools import Pools
+from pignn_lightning.model.routed.sweeps import Order, Routes
 from pignn_lightning.research import RoutedRule
 
 #: A loop with a parallel pipe, minor losses and a closed pipe, between two reservoirs and a tank.
@@ -134,7 +134,7 @@ def test_the_kernel_of_the_sweep_matches_its_twin():
     inputs = random_like(torch.empty(graph.nodes)), Routes.of(order, conductances).shares, order.upstream
     found = kernels.sweep(*inputs, order.downstream)
     assert torch.allclose(found, routed_sweeps.sweep.__wrapped__(*inputs, order.downstream), rtol=1e-12)
-    assert unedited("routed_sweeps")
+    assert unedited("routed/sweeps")
 
 
 def test_the_gradient_of_the_hops_matches_finite_differences():

@@ -11,9 +11,10 @@ from pignn_lightning import Network
 from pignn_lightning.sensors import baselines
 from pignn_lightning.sensors.layout import SensorLayout
 from pignn_lightning.sensors.placement import random_sensors
-from pignn_lightning.sensors.report import verdict
 from pignn_lightning.sensors.scenarios import Variation, draw
+from pignn_lightning.sensors.settings import BaselineSettings
 from pignn_lightning.sensors.subsets import on_shared_samples
+from pignn_lightning.sensors.verdict import verdict
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +54,7 @@ def test_the_figures_on_shared_samples_by_hand(layout):
 
 
 def test_a_run_says_which_samples_it_took(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(baselines, "_BAYES_SAMPLES", (8, 8))
+    monkeypatch.setattr(baselines, "BASELINES", BaselineSettings(most_bayes_samples=8))
     with quick_runs():
         metrics = evaluate(tmp_path, "untrained", "baselines=true")
     shared = metrics["beside_bayes"]

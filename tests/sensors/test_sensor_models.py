@@ -21,10 +21,11 @@ from pignn_lightning.sensors.corrected import Corrected, Plain
 from pignn_lightning.sensors.graphs import GATRes, OnGraph
 from pignn_lightning.sensors.layout import SensorLayout
 from pignn_lightning.sensors.leak_scores import leak_scores
-from pignn_lightning.sensors.linear import Regression, filled
 from pignn_lightning.sensors.loss import SensorLoss, imbalance, interval_loss
 from pignn_lightning.sensors.placement import informative_sensors, random_sensors
+from pignn_lightning.sensors.regression import Regression, imputed
 from pignn_lightning.sensors.scenarios import Variation, draw, fitting_samples
+from pignn_lightning.sensors.settings import BaselineSettings
 from pignn_lightning.studies.estimation import baselines as independent
 from pignn_lightning.studies.measurements.record import Sensor
 
@@ -130,7 +131,7 @@ def test_a_gap_is_filled_as_a_regression_on_the_other_sensors_would():
     values = rng().standard_normal((500, 5)) @ rng(1).standard_normal((5, 5))
     values -= values.mean(axis=0)
     gaps = np.where(rng(2).random((60, 5)) < 0.4, np.nan, values[:60])
-    found = filled(torch.from_numpy(gaps), torch.from_numpy(np.linalg.inv(np.cov(values.T))))
+    found = imputed(torch.from_numpy(gaps), torch.from_numpy(np.linalg.inv(np.cov(values.T))))
     assert found.numpy() == pytest.approx(independent.LeastSquares.fitted(values, values).predict(gaps), abs=1e-5)
 
 
@@ -235,7 +236,7 @@ def test_the_search_finds_the_best_settings():
 
 
 def test_every_baseline_gains_from_the_readings(town, monkeypatch):
-    monkeypatch.setattr(baselines, "_FACTORS", ())
+    monkeypatch.setattr(baselines, "BASELINES", BaselineSettings(search_factors=()))
     with quick_runs():
         tuned = Baselines.tuned(town, FAULTS, rng(), draw(town, FAULTS, 16, rng(1)))
     samples = draw(town, FAULTS, 128, rng(2))
@@ -259,7 +260,7 @@ def test_the_quick_experiment(tmp_path, monkeypatch):
         return {"seconds": 1.0}
 
     monkeypatch.setattr(common, "measured", call)
-    monkeypatch.setattr(baselines, "_FACTORS", ())
+    monkeypatch.setattr(baselines, "BASELINES", BaselineSettings(search_factors=()))
     with quick_runs():
         common.start("sensors", sensors.sensors, ["--quick", "--output", str(tmp_path)])
     found = json.loads((tmp_path / "sensors.json").read_text())

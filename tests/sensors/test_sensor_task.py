@@ -25,9 +25,9 @@ from pignn_lightning.research import SensorModel, learned_estimate
 from pignn_lightning.sensors.answers import Answers
 from pignn_lightning.sensors.belief import Belief
 from pignn_lightning.sensors.metrics import HeadErrors
-from pignn_lightning.sensors.report import verdict
 from pignn_lightning.sensors.scenarios import operating_points
 from pignn_lightning.sensors.task import SensorTask
+from pignn_lightning.sensors.verdict import verdict
 from pignn_lightning.sensors.weights import read_stored
 from pignn_lightning.studies.measurements.frames import record_of
 from pignn_lightning.training.cluster.job import Job

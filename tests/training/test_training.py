@@ -18,7 +18,6 @@ from safetensors.torch import load_file
 from experiments.measure import mean_errors
 from pignn_lightning import InputError
 from pignn_lightning.data.scenarios import Noise
-from pignn_lightning.evaluation.figures import Curves, loss_curves
 from pignn_lightning.evaluation.published import table_3
 from pignn_lightning.evaluation.verdict import verdict
 from pignn_lightning.files import CONFIG_FOLDER
@@ -26,6 +25,7 @@ from pignn_lightning.hydra_app import settings_of
 from pignn_lightning.model.projected import ProjectedRule
 from pignn_lightning.model.shipped import SHIPPED
 from pignn_lightning.model.weights import load_weights
+from pignn_lightning.reports.training.figures import Curves, loss_curves
 from pignn_lightning.training.cluster.job import Job
 from pignn_lightning.training.forward import ForwardTask
 

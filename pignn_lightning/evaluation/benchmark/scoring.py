@@ -14,12 +14,11 @@ from tqdm import tqdm
 from pignn_lightning.data.batches import problem_of
 from pignn_lightning.errors import InputError
 from pignn_lightning.evaluation.benchmark.suite import ShiftedSamples, Suite, file_name
+from pignn_lightning.evaluation.settings import EVALUATION
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.model.estimate import Estimate
 from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.network.network import Network
-
-_LEAST_TIMED_SECONDS = 0.02  # a call that is quicker is repeated, so that the clock's steps do not show
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,8 @@ class Result:
 @torch.no_grad()
 def run_suite(rule: UpdateRule, suite: Suite, trials: list[ShiftedSamples], trained_on: Collection[str] = ()) -> Result:
     """`trained_on` has the names or the paths of the networks that trained the rule's weights."""
-    refused = {trial.network: reason for trial in trials if (reason := _refusal(rule, trial.batch.network))}
+    reasons = {trial.network: _refusal(rule, trial.batch.network) for trial in trials}
+    refused = {network: reason for network, reason in reasons.items() if reason}
     if refused.keys() >= set(suite.scored):
         raise InputError(f"This rule takes none of the networks that make the score. {refused[suite.scored[0]]}")
     seen = set(map(_plain_name, trained_on))
@@ -127,7 +127,7 @@ def _timed(rule: UpdateRule, problem: Problem, iterations: int) -> tuple[Estimat
     began = time.process_time()
     estimate = rule(problem, iterations)
     calls = 1
-    while time.process_time() - began < _LEAST_TIMED_SECONDS:
+    while time.process_time() - began < EVALUATION.least_timed:
         rule(problem, iterations)
         calls += 1
     return estimate, (time.process_time() - began) / calls

@@ -15,7 +15,9 @@ from omegaconf import OmegaConf
 
 from pignn_lightning.errors import InputError
 
-DONE, UNFINISHED, MISSING = "done", "failed or running", "missing"
+DONE = "done"
+UNFINISHED = "failed or running"
+MISSING = "missing"
 
 FORWARD_ERRORS = {f"mrae_{name}_percent": name for name in ("flows", "heads", "demands", "demands_f2")}
 _CONTROLS = "untrained", "conjugate"

@@ -36,13 +36,13 @@ def _find_winners(messages: Array, targets: Array, best: Array, winners: Array) 
 
 
 @kernel
-def _pay_winners(by_best: Array, targets: Array, winners: Array, by_messages: Array) -> None:
+def _scatter_to_winners(by_best: Array, targets: Array, winners: Array, by_messages: Array) -> None:
     for edge in range(len(targets)):
         gradient = by_best[targets[edge]]
         winner = winners[targets[edge]]
-        paid = by_messages[edge]
-        for i in range(len(paid)):
-            paid[i] = gradient[i] * np.float32(winner[i] == np.int32(edge))
+        scattered = by_messages[edge]
+        for i in range(len(scattered)):
+            scattered[i] = gradient[i] * np.float32(winner[i] == np.int32(edge))
 
 
 class _Max(torch.autograd.Function):
@@ -60,5 +60,5 @@ class _Max(torch.autograd.Function):
     def backward(ctx: Any, by_best: Tensor) -> tuple[Tensor, None, None]:
         targets, winners = ctx.saved_tensors
         by_messages = by_best.new_empty(len(targets), by_best.shape[1])
-        _pay_winners(by_best.contiguous().numpy(), targets.numpy(), winners.numpy(), by_messages.numpy())
+        _scatter_to_winners(by_best.contiguous().numpy(), targets.numpy(), winners.numpy(), by_messages.numpy())
         return by_messages, None, None

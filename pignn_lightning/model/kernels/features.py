@@ -21,7 +21,11 @@ from pignn_lightning.hydraulics.kernels.lanes import (
     store,
     where,
 )
-from pignn_lightning.model.pacing import EDGE_FEATURES, RATIO_CAP, SOFTENING, TINY
+from pignn_lightning.model.settings import EDGE_FEATURES, PROJECTED, TINY
+
+# Numba reads module constants, and no attributes of a dataclass.
+RATIO_CAP = PROJECTED.ratio_cap
+SOFTENING = PROJECTED.softening
 
 
 def edge_features(*signals: Tensor) -> tuple[Tensor, Tensor]:
@@ -36,7 +40,7 @@ def edge_features(*signals: Tensor) -> tuple[Tensor, Tensor]:
 
 @inlined
 def _asinh(size: Lanes) -> Lanes:
-    """From a value that is not negative, to float32."""
+    """The inverse hyperbolic sine of a value that is not negative, in float32."""
     value = single(smaller(size, RATIO_CAP))
     return quick_log(value + root(value * value + 1.0))
 
@@ -70,7 +74,7 @@ def block_features(
     centre: Array,
     lane: int,
 ) -> None:
-    """For one block of lanes. `flows_f2` has no rows if f1 does without it."""
+    """The features of one block of lanes. `flows_f2` has no rows if f1 does without it."""
     links = flows.shape[0]
     gains = double(0.0)
     errors = double(0.0)

@@ -76,7 +76,7 @@ def new_scratch(weights: Weights, graph: Graph) -> Scratch:
 
 
 def pack(weights: Mapping[str, Tensor]) -> Weights:
-    """From the state dict of a stock `GCN`."""
+    """The kernel's weights, from the state dict of a stock `GCN`."""
     width = len(weights["alpha.weight"])
     layers = sum(".gamma." in name for name in weights)
     extra = -width % _ROWS

@@ -19,7 +19,8 @@ from pignn_lightning.hydraulics.kernels.functions import quick_expm1
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array, Lanes, add_to, load, single, store, where
 
 BLOCK = 2 * WIDTH
-_SELU_SCALE, _SELU_ALPHA = 1.0507009873554805, 1.6732632423543772
+_SELU_SCALE = 1.0507009873554805  # SeLU's two constants, from Klambauer et al. (2017), as PyTorch has them
+_SELU_ALPHA = 1.6732632423543772
 _SOURCE, _TARGET, _EDGE, _ETA = range(4)  # a layer's matrices
 
 
@@ -128,8 +129,8 @@ def _forward(
 ) -> None:
     """`weights` are [layers, 4, inputs, outputs]. `saved` may have room for one sample only."""
     layers = weights.shape[0]
-    (sources, targets) = work
-    (last_nodes, last_edges) = outputs
+    sources, targets = work
+    last_nodes, last_edges = outputs
     for sample in range(nodes.shape[0]):
         slot = min(sample, saved.nodes.shape[0] - 1)
         _activate(nodes[sample], saved.nodes[slot, 0])
@@ -174,8 +175,8 @@ def _backward(
 ) -> None:
     """`weights` are transposed. `by_nodes` and `by_edges` turn from the outputs' gradients into the inputs'."""
     layers = weights.shape[0]
-    (by_sources, by_targets, by_best) = work
-    (last_nodes, last_edges) = outputs
+    by_sources, by_targets, by_best = work
+    last_nodes, last_edges = outputs
     for sample in range(by_nodes.shape[0]):
         nodes = by_nodes[sample]
         edges = by_edges[sample]

@@ -39,23 +39,29 @@ from pignn_lightning.hydraulics.kernels.steady import (
     may_switch,
     write_block,
 )
-from pignn_lightning.model import pacing
 from pignn_lightning.model.kernels.features import block_features, signed_asinh
 from pignn_lightning.model.kernels.fused import Scratch, Weights, block_f1
 from pignn_lightning.model.kernels.projection import (
-    Links,
+    LinkWork,
     balance,
     evaluate,
     fit_heads,
     renew,
     residual_after_fit,
 )
-from pignn_lightning.model.pacing import EDGE_FEATURES, NODE_FEATURES
+from pignn_lightning.model.settings import EDGE_FEATURES, LEAST_SCALE, NODE_FEATURES, PROJECTED, TINY, WARM
 
-_NEAR = 4.0  # the residual is worked out only once u is within this many tolerances
+# Numba reads module constants, and no attributes of a dataclass.
+SCALE_FLOW_SHARE = PROJECTED.scale_flow_share
+GAIN_LIMIT = PROJECTED.gain_limit
+LENGTH_LIMIT = PROJECTED.length_limit
+SMALL_STEP = WARM.small_step
+REVISE_EVERY = WARM.revise_every
+RENEW_EVERY = WARM.renew_every
+CHECK_WITHIN = WARM.check_within
 
 
-class Learned(NamedTuple):
+class PackedF1(NamedTuple):
     """f1, with its inputs and outputs in float32."""
 
     weights: Weights
@@ -69,15 +75,13 @@ class Learned(NamedTuple):
 @inlined
 def _requested(layout: PackedNetwork, work: Work, junction: int) -> Lanes:
     demand = load(work.demands, junction, 0)
-    return (
-        demand + load(work.outlet_limits, layout.orifices + junction, 0)
-        if len(layout.outlets) > layout.orifices
-        else demand
-    )
+    if len(layout.outlets) > layout.orifices:
+        return demand + load(work.outlet_limits, layout.orifices + junction, 0)
+    return demand
 
 
 @inlined
-def _prepare(layout: PackedNetwork, work: Work, links: Links, f1: Learned) -> None:
+def _prepare(layout: PackedNetwork, work: Work, links: LinkWork, f1: PackedF1) -> None:
     junctions = len(layout.plan.order)
     demand = double(0.0)
     flow = double(0.0)
@@ -86,7 +90,7 @@ def _prepare(layout: PackedNetwork, work: Work, links: Links, f1: Learned) -> No
     for link in range(len(layout.plan.slots)):
         flow += absolute(load(work.flows, link, 0))
         store(links.previous, link, 0, 0.0)
-    scale = demand / junctions + flow * (0.01 / len(layout.plan.slots)) + 1e-12
+    scale = demand / junctions + flow * (SCALE_FLOW_SHARE / len(layout.plan.slots)) + LEAST_SCALE
     store(links.scale, 0, 0, scale)
     per_scale = 1.0 / scale
     for junction in range(junctions):
@@ -94,22 +98,20 @@ def _prepare(layout: PackedNetwork, work: Work, links: Links, f1: Learned) -> No
 
 
 @inlined
-def _direct(layout: PackedNetwork, work: Work, links: Links, f1: Learned, pinning: int, live: Lanes) -> Lanes:
+def _direct(layout: PackedNetwork, work: Work, links: LinkWork, f1: PackedF1, pinning: int, live: Lanes) -> Lanes:
     """Put the direction s into `work.flow_changes`, and return its best length. A held link takes its whole u."""
     count = len(layout.plan.slots)
     factor = double(quick_exp(single(load(f1.centre, 0, 0))))
     clear(work.surplus, 0)
     for link in range(count):
-        add_to(
-            work.flows, link, 0, where(live & is_held(load(work.modes, link, 0)), load(work.flow_changes, link, 0), 0.0)
-        )
-        gain = load(f1.outputs, link, 0) + load(f1.outputs, 2 * count + link, 0) * load(
-            f1.edges, EDGE_FEATURES * link, 0
-        )
-        gain = double(quick_exp(smaller(larger(gain, -pacing.GAIN_LIMIT), pacing.GAIN_LIMIT))) * factor
-        trial = gain * load(links.residual, link, 0) + double(load(f1.outputs, count + link, 0)) * load(
-            links.previous, link, 0
-        )
+        held = live & is_held(load(work.modes, link, 0))
+        add_to(work.flows, link, 0, where(held, load(work.flow_changes, link, 0), 0.0))
+        offset = load(f1.outputs, link, 0)  # a₀
+        momentum = double(load(f1.outputs, count + link, 0))  # a₁
+        exponent = load(f1.outputs, 2 * count + link, 0)  # a₂
+        log_gain = offset + exponent * load(f1.edges, EDGE_FEATURES * link, 0)
+        gain = double(quick_exp(smaller(larger(log_gain, -GAIN_LIMIT), GAIN_LIMIT))) * factor
+        trial = gain * load(links.residual, link, 0) + momentum * load(links.previous, link, 0)
         store(work.flow_changes, link, 0, trial)
         send(layout, work, link, trial)
     find_heads(layout, work, pinning)
@@ -119,9 +121,9 @@ def _direct(layout: PackedNetwork, work: Work, links: Links, f1: Learned, pinnin
         inverse = load(links.per_root_weight, link, 0)
         store(work.flow_changes, link, 0, direction)
         descent += load(links.residual, link, 0) * (inverse * inverse) * direction
-        curvature += where(load(work.modes, link, 0) == FREE, load(links.firm, link, 0), 0.0) * direction * direction
-    length = smaller(larger(descent / curvature, -pacing.LENGTH_LIMIT), pacing.LENGTH_LIMIT)
-    return where(curvature > 1e-150, length, 0.0)  # a tree has 0 / 0
+        curvature += where(load(work.modes, link, 0) == FREE, load(links.floored, link, 0), 0.0) * direction * direction
+    length = smaller(larger(descent / curvature, -LENGTH_LIMIT), LENGTH_LIMIT)
+    return where(curvature > TINY, length, 0.0)  # a tree has 0 / 0
 
 
 @inlined
@@ -137,8 +139,10 @@ def _restrained(layout: PackedNetwork, work: Work, length: Lanes) -> Lanes:
 
 
 @subroutine
-def _move(layout: PackedNetwork, work: Work, links: Links, f1: Learned, pinning: int, live: int, first: bool) -> int:
-    """One learned step. Returns the lanes in which it was calm."""
+def _move(
+    layout: PackedNetwork, work: Work, links: LinkWork, f1: PackedF1, pinning: int, live: int, first: bool
+) -> int:
+    """One learned step. Returns the lanes in which the step was small."""
     plan = layout.plan
     moving = mask_of(live)
     moved = double(0.0)
@@ -157,15 +161,15 @@ def _move(layout: PackedNetwork, work: Work, links: Links, f1: Learned, pinning:
         store(links.previous, link, 0, where(mode == FREE, move, 0.0))
         moved = moved + absolute(move)
         total = total + absolute(flow)
-    return bits(moved < pacing.CALM * total)
+    return bits(moved < SMALL_STEP * total)
 
 
 @subroutine
 def _iterate(
     layout: PackedNetwork,
     work: Work,
-    links: Links,
-    f1: Learned,
+    links: LinkWork,
+    f1: PackedF1,
     tolerance: float,
     iterations: int,
     stop_early: bool,
@@ -197,23 +201,25 @@ def _iterate(
         if switched or switching:
             balance(layout, work, pinning, live)
         evaluate(layout, work, links)
-        stale = live & ~switched if step % pacing.RENEW_EVERY == 0 else 0
+        stale = live & ~switched if step % RENEW_EVERY == 0 else 0
         if stale:
             renew(layout, work, links, stale, pinning)
         factored += where(mask_of(switched | stale), double(1.0), 0.0)
-        near = bits(fit_heads(layout, work, links, pinning, live) < _NEAR * tolerance)
-        checked = live if step == iterations else (live & near if stop_early else 0)
+        near = bits(fit_heads(layout, work, links, pinning, live) < CHECK_WITHIN * tolerance)
+        checked = live & near if stop_early else 0
+        if step == iterations:
+            checked = live
         if checked:
             residual = residual_after_fit(layout, work, links)
             record_residual(work, checked, residual)
-            unsettled, stuck = revise(layout, work, 0, 0, step)
-            done = checked & ~unsettled & bits(residual <= tolerance)
+            changing, stuck = revise(layout, work, 0, 0, step)
+            done = checked & ~changing & bits(residual <= tolerance)
             live = live & ~done
             given_up = given_up | (stuck & done)
         if live == 0 or step == iterations:
             break
-        calm = _move(layout, work, links, f1, pinning, live, step == 0)
-        due = live & (ALL if (step + 1) % pacing.REVISE_EVERY == 0 else calm)
+        small = _move(layout, work, links, f1, pinning, live, step == 0)
+        due = live & (ALL if (step + 1) % REVISE_EVERY == 0 else small)
         switched = due & revise(layout, work, due, due, step)[0]
     if starved:
         shift_demands(layout, work, 1.0)
@@ -224,8 +230,8 @@ def _iterate(
 def emulate_samples(
     layout: PackedNetwork,
     work: Work,
-    links: Links,
-    f1: Learned,
+    links: LinkWork,
+    f1: PackedF1,
     start: Start,
     inputs: PackedConditions,
     chosen: Array,

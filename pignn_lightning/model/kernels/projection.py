@@ -36,70 +36,74 @@ from pignn_lightning.hydraulics.kernels.linear import (
 )
 from pignn_lightning.hydraulics.kernels.misfit import block_residual, device_loss, no_links, outlet_loss, with_error
 from pignn_lightning.hydraulics.kernels.reach import drop_of, pumps_and_valves, real_links
-from pignn_lightning.model.pacing import TRICKLE
+from pignn_lightning.model.settings import WARM
+
+LEAST_FLOW = WARM.least_flow  # Numba reads module constants, and no attributes of a dataclass
 
 
-class Links(NamedTuple):
-    """Each is [links, WIDTH], except `scale`. The weights w are `Work.conductance`."""
+class LinkWork(NamedTuple):
+    """The warm rule's buffers, each [links, WIDTH] except `scale`. The weights w are `Work.conductance`."""
 
     errors: Array  # the head drop less the loss
     slopes: Array
-    firm: Array  # the slopes, at no less than a trickle of flow
+    floored: Array  # the slopes, at no less than the least flow
     per_root_weight: Array
     stiffness: Array
     residual: Array  # u, and zero in a link that does not follow its law
-    previous: Array  # the last step, likewise
+    previous: Array  # the last step, and zero in such a link too
     scale: Array  # [1, WIDTH]: d̄
 
 
 @inlined
-def _keep(layout: PackedNetwork, work: Work, links: Links, link: int, loss: Lanes, slope: Lanes, firm: Lanes) -> None:
+def _keep(
+    layout: PackedNetwork, work: Work, links: LinkWork, link: int, loss: Lanes, slope: Lanes, floored: Lanes
+) -> None:
     store(links.errors, link, 0, drop_of(layout, work, link) - loss)
     store(links.slopes, link, 0, slope)
-    store(links.firm, link, 0, firm)
+    store(links.floored, link, 0, floored)
 
 
 @subroutine
-def evaluate(layout: PackedNetwork, work: Work, links: Links) -> int:
+def evaluate(layout: PackedNetwork, work: Work, links: LinkWork) -> int:
     """Every law at the present flows. Returns the lanes in which a valve pins a head."""
     stiff = c.CLOSED_SLOPE * layout.slope_unit
     pinning = pin_heads(layout, work)
-    trickle = TRICKLE * load(links.scale, 0, 0)
+    least_flow = LEAST_FLOW * load(links.scale, 0, 0)
     devices = layout.devices
     for link in layout.pipes.links:
         flow = load(work.flows, link, 0)
         free = load(work.modes, link, 0) == FREE
         ratio, slope = pipe_law(layout.pipes, work, link, absolute(flow))
-        firm = slope
-        slow = absolute(flow) < trickle
+        floored = slope
+        slow = absolute(flow) < least_flow
         if bits(slow):
-            firm = where(slow, larger(slope, pipe_law(layout.pipes, work, link, trickle)[1]), slope)
+            floored = where(slow, larger(slope, pipe_law(layout.pipes, work, link, least_flow)[1]), slope)
         loss = where(free, ratio, stiff) * flow
-        _keep(layout, work, links, link, loss, where(free, slope, stiff), where(free, firm, stiff))
+        _keep(layout, work, links, link, loss, where(free, slope, stiff), where(free, floored, stiff))
     for number in range(pumps_and_valves(layout)):
         flow = load(work.flows, devices.links[number], 0)
-        (loss, slope) = device_loss(layout, work, number, flow)
-        least = device_loss(layout, work, number, trickle)[1]
-        firm = where(absolute(flow) < trickle, larger(slope, least), slope)
-        _keep(layout, work, links, devices.links[number], loss, slope, firm)
+        loss, slope = device_loss(layout, work, number, flow)
+        least = device_loss(layout, work, number, least_flow)[1]
+        floored = where(absolute(flow) < least_flow, larger(slope, least), slope)
+        _keep(layout, work, links, devices.links[number], loss, slope, floored)
     for outlet in range(len(layout.outlets)):
         flow = load(work.flows, real_links(layout) + outlet, 0)
-        (loss, slope) = outlet_loss(layout, work, outlet, flow)
-        least = outlet_loss(layout, work, outlet, trickle)[1]
-        firm = where(absolute(flow) < trickle, larger(slope, least), slope)
-        _keep(layout, work, links, real_links(layout) + outlet, loss, slope, firm)
+        loss, slope = outlet_loss(layout, work, outlet, flow)
+        least = outlet_loss(layout, work, outlet, least_flow)[1]
+        floored = where(absolute(flow) < least_flow, larger(slope, least), slope)
+        _keep(layout, work, links, real_links(layout) + outlet, loss, slope, floored)
     return pinning
 
 
 @subroutine
-def renew(layout: PackedNetwork, work: Work, links: Links, lanes: int, pinning: int) -> None:
+def renew(layout: PackedNetwork, work: Work, links: LinkWork, lanes: int, pinning: int) -> None:
     """Take w from the slopes in these lanes, and factor L."""
     new = mask_of(lanes)
     clear_matrix(layout, work)
     for link in range(len(layout.plan.slots)):
-        firm = load(links.firm, link, 0)
-        connect(layout, work, link, where(new, 1.0 / firm, load(work.conductance, link, 0)))
-        per_root_weight = where(new, double(root(single(firm))), load(links.per_root_weight, link, 0))
+        floored = load(links.floored, link, 0)
+        connect(layout, work, link, where(new, 1.0 / floored, load(work.conductance, link, 0)))
+        per_root_weight = where(new, double(root(single(floored))), load(links.per_root_weight, link, 0))
         store(links.per_root_weight, link, 0, per_root_weight)
     factorise(layout, work, pinning)
 
@@ -124,7 +128,7 @@ def balance(layout: PackedNetwork, work: Work, pinning: int, live: int) -> None:
 
 
 @subroutine
-def fit_heads(layout: PackedNetwork, work: Work, links: Links, pinning: int, live: int) -> Lanes:
+def fit_heads(layout: PackedNetwork, work: Work, links: LinkWork, pinning: int, live: int) -> Lanes:
     """Find the heads that best fit the losses, and the rest, u = Π(w · errors), also in `work.flow_changes`.
 
     Returns Σ|u| as a share of the flow.
@@ -145,14 +149,16 @@ def fit_heads(layout: PackedNetwork, work: Work, links: Links, pinning: int, liv
         free = load(work.modes, link, 0) == FREE
         store(work.flow_changes, link, 0, residual)
         store(links.residual, link, 0, where(free, residual, 0.0))
-        store(links.stiffness, link, 0, where(free, load(work.conductance, link, 0) * load(links.firm, link, 0), 1.0))
+        store(
+            links.stiffness, link, 0, where(free, load(work.conductance, link, 0) * load(links.floored, link, 0), 1.0)
+        )
         left = left + absolute(residual)
         total = total + absolute(load(work.flows, link, 0))
     return left / total
 
 
 @subroutine
-def residual_after_fit(layout: PackedNetwork, work: Work, links: Links) -> Lanes:
+def residual_after_fit(layout: PackedNetwork, work: Work, links: LinkWork) -> Lanes:
     plan = layout.plan
     sums = no_links()
     for link in range(len(plan.slots)):

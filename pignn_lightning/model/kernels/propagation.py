@@ -69,7 +69,7 @@ def _sweep(
                 start = np.int64(starts[link])
                 end = np.int64(ends[link])
                 if max(changed[start], changed[end]) < turn - 1:
-                    continue  # neither end has news since the last visit
+                    continue  # neither end has changed since the last visit
                 loss = load(losses, link, lane)
                 toll = load(tolls, link, lane) if tolls.shape[0] else double(0.0)
                 along = larger(loss, 0.0)
@@ -138,7 +138,7 @@ class _Propagate(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, by_heads: Tensor) -> tuple[None, Tensor, Tensor, None, None]:
         graph = ctx.graph
-        (edges, losses, signed) = ctx.saved_tensors
+        edges, losses, signed = ctx.saved_tensors
         reached = edges >= 0
         edge = edges.clamp(min=0)
         parents = torch.where(reached, torch.cat([graph.starts, graph.ends])[edge], torch.arange(graph.nodes)[:, None])

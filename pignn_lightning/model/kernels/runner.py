@@ -17,11 +17,10 @@ from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 from pignn_lightning.hydraulics.kernels.steady import PackedStates
 from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.hydraulics.state import State
-from pignn_lightning.model import pacing
 from pignn_lightning.model.kernels.fused import OUTPUTS, Weights, new_scratch
-from pignn_lightning.model.kernels.loop import Learned, emulate_samples
-from pignn_lightning.model.kernels.projection import Links
-from pignn_lightning.model.pacing import EDGE_FEATURES, NODE_FEATURES
+from pignn_lightning.model.kernels.loop import PackedF1, emulate_samples
+from pignn_lightning.model.kernels.projection import LinkWork
+from pignn_lightning.model.settings import EDGE_FEATURES, NODE_FEATURES, WARM
 from pignn_lightning.network.network import Network
 
 _OWN_STATES: weakref.WeakKeyDictionary[Network, tuple[bytes, Start]] = weakref.WeakKeyDictionary()
@@ -60,7 +59,7 @@ class WarmKernel:
 
     def search(self) -> tuple[tuple[Array, Array, Array], int]:
         """The network's own flows, modes and heads from a cold start, and how many factorisations they took."""
-        effort = Effort(pacing.OWN_ITERATIONS, pacing.OWN_TOLERANCE, stop_early=True)
+        effort = Effort(WARM.own_iterations, WARM.own_tolerance, stop_early=True)
         found, factorisations = self.answers(Conditions.of(self.network), effort, True, cold_start(self.network))
         return (found.flows, found.modes, found.heads), int(factorisations[0])
 
@@ -75,7 +74,7 @@ class WarmKernel:
     def answers(
         self, conditions: Conditions, effort: Effort, raw: bool, start: Start | None = None
     ) -> tuple[PackedStates, Array]:
-        """And how many factorisations each sample took."""
+        """The packed answers, and how many factorisations each sample took."""
         network = self.network
         start = start or self.start
         inputs = batch.samples_of(conditions)
@@ -94,10 +93,10 @@ class WarmKernel:
         return answers, factorisations
 
 
-def _new_space(graph: Graph, weights: Weights) -> tuple[Links, Learned]:
-    links = Links._make([*(scratch(graph.links, WIDTH) for _ in Links._fields[:-1]), scratch(1, WIDTH)])
+def _new_space(graph: Graph, weights: Weights) -> tuple[LinkWork, PackedF1]:
+    links = LinkWork._make([*(scratch(graph.links, WIDTH) for _ in LinkWork._fields[:-1]), scratch(1, WIDTH)])
     rows = graph.nodes * NODE_FEATURES, graph.links * EDGE_FEATURES, graph.links * OUTPUTS
     nodes, edges, outputs = (scratch(count, WIDTH, dtype=np.float32) for count in rows)
     nodes[:] = 0
     nodes[NODE_FEATURES * graph.junctions + 1 :: NODE_FEATURES] = 1
-    return links, Learned(weights, new_scratch(weights, graph), nodes, edges, outputs, scratch(1, WIDTH))
+    return links, PackedF1(weights, new_scratch(weights, graph), nodes, edges, outputs, scratch(1, WIDTH))

@@ -13,7 +13,7 @@ from pignn_lightning.model.kernels.twins import unedited
 
 
 def is_stock(f1: nn.Module) -> bool:
-    """It must be the paper's, in float32 on the CPU, with no change to its parts or its source."""
+    """Whether f1 is the paper's, in float32 on the CPU, with no change to its parts or its source."""
     if type(f1) is not GCN or not unedited("f1"):
         return False
     kinds = (GCN, nn.ModuleList, GCNLayer, CompiledMax, nn.Linear)
@@ -28,13 +28,16 @@ def is_stock(f1: nn.Module) -> bool:
 
 
 def is_fusable(f1: Any) -> bool:
-    """The kernels for inference also lack the floor under the maximum."""
+    """Whether the kernels for inference serve f1. They also lack the floor under the maximum."""
     return is_stock(f1) and not any(layer.floored for layer in f1.layers)
 
 
 def unaltered(part: nn.Module) -> bool:
     """Whether a module has no bias, no hook and no method of its own."""
-    return getattr(part, "bias", None) is None and not any(
-        value if name.endswith("_hooks") and "state_dict" not in name else callable(value) and hasattr(type(part), name)
-        for name, value in vars(part).items()
-    )
+    for name, value in vars(part).items():
+        if name.endswith("_hooks") and "state_dict" not in name:
+            if value:
+                return False
+        elif callable(value) and hasattr(type(part), name):
+            return False
+    return getattr(part, "bias", None) is None

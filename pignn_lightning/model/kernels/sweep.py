@@ -1,4 +1,4 @@
-"""The routed rule's sweep and its gradient, from one kernel. The twin is `model.routed_sweeps.sweep`."""
+"""The routed rule's sweep and its gradient, from one kernel. The twin is `model.routed.sweeps.sweep`."""
 
 from typing import Any
 

@@ -16,12 +16,12 @@ from pignn_lightning.hydraulics.kernels.buffers import compiled
 
 #: Each file of model/ as the tests last held its kernel to it. Renew an entry only when those tests pass.
 CHECKSUMS = {
-    "f1": "ef07790eed7e",
-    "f2": "f78cf7f1a0d0",
-    "features": "ccb3a964c32d",
-    "projection": "a7b3c7a42549",
-    "routed_sweeps": "2e64329437be",
-    "warm": "6db01bee1cb3",
+    "f1": "8b1782a08318",
+    "f2": "0697f7c23486",
+    "features": "f77b4ebe4be7",
+    "projection": "99cd14ea53bb",
+    "routed/sweeps": "d3d54e2dc52d",
+    "warm": "9b23700ed857",
 }
 WARM_FILES = "f1", "features", "projection", "warm"  # what the warm rule's kernel stands in for
 
@@ -33,7 +33,8 @@ def checksum(name: str) -> str:
 
 @functools.cache
 def unedited(name: str) -> bool:
-    if not (same := checksum(name) == CHECKSUMS[name]):
+    same = checksum(name) == CHECKSUMS[name]
+    if not same:
         print(f"model/{name}.py has been edited, so it runs as written, without its faster kernel.", file=sys.stderr)
     return same
 
@@ -42,10 +43,13 @@ def faster_on_cpu(kernel: Callable[..., Any]) -> Callable[[Callable[..., Any]], 
     """Let a kernel stand in for the decorated function, which remains at hand as `__wrapped__`."""
 
     def decorate(plain: Callable[..., Any]) -> Callable[..., Any]:
+        name = plain.__module__.removeprefix("pignn_lightning.model.").replace(".", "/")
+
         @functools.wraps(plain)
         def either(*arguments: Any) -> Any:
             on_cpu = compiled(next(each for each in arguments if isinstance(each, Tensor)))
-            return (kernel if on_cpu and unedited(plain.__module__.rpartition(".")[2]) else plain)(*arguments)
+            chosen = kernel if on_cpu and unedited(name) else plain
+            return chosen(*arguments)
 
         return either
 

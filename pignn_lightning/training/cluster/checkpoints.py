@@ -2,6 +2,7 @@
 
 import math
 import os
+import shutil
 import signal
 import time
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from lightning import Callback, Trainer
 
+from pignn_lightning.files import replacing
 from pignn_lightning.model.containers import CHECKPOINT_KEY as KEY
 from pignn_lightning.model.containers import SCORE, copied_weights
 from pignn_lightning.training.cluster import position
@@ -51,7 +53,7 @@ class Checkpoints(Callback):
         self.stopped_by: str | None = None
         self._resumed: dict[str, Any] = {}
         self._first_batch = 0  # of the epoch in which a resumed run goes on
-        self._due: list[str] = []  # the files to write before the next batch
+        self._due: set[str] = set()  # the files to write before the next batch
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
         self.inbox.listen()
@@ -83,7 +85,7 @@ class Checkpoints(Callback):
         self.inbox.listen()
         self._began = time.monotonic()
         self._first_step = trainer.global_step
-        self._planned_steps = int(trainer.estimated_stepping_batches)
+        self._planned_steps = int(trainer.estimated_stepping_batches)  # before a callback changes the accumulation
         trainer.callback_metrics.update({name: torch.tensor(x) for name, x in self._resumed.get("logged", {}).items()})
         if self._first_batch:
             position.restart_within_epoch(trainer)
@@ -96,7 +98,7 @@ class Checkpoints(Callback):
         if batch_idx % trainer.accumulate_grad_batches == 0:
             self._between_batches(trainer, module)
         elif "best.ckpt" in self._due:  # before a step changes the weights that were scored
-            self._save(trainer, ["best.ckpt"])
+            self._save(trainer, {"best.ckpt"})
         # Dropout then depends on the batch alone, and not on where the run was resumed.
         key = self.run["settings"]["seed"], trainer.current_epoch, batch_idx, trainer.global_rank
         seeded = torch.default_generator if module.device.type == "cpu" else torch  # seeding every device is slow
@@ -105,7 +107,7 @@ class Checkpoints(Callback):
     def _between_batches(self, trainer: Trainer, module: Any) -> None:
         self.stopped_by = self._reason_to_stop(trainer, module)
         if self.stopped_by or self._due:
-            self._save(trainer, [*self._due, "last.ckpt"])
+            self._save(trainer, self._due | {"last.ckpt"})
         if self.stopped_by:
             raise StopIteration  # which Lightning's loops take as their end
 
@@ -132,10 +134,10 @@ class Checkpoints(Callback):
             return
         score = float(trainer.callback_metrics[SCORE])
         self.progress["validated_step"] = trainer.global_step
-        self._due.append("last.ckpt")
+        self._due.add("last.ckpt")
         if score < self.progress["best_score"]:
             self.progress |= {"best_score": score, "best_weights": self._scored}
-            self._due.append("best.ckpt")
+            self._due.add("best.ckpt")
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         if self.stopped_by:
@@ -151,20 +153,23 @@ class Checkpoints(Callback):
                 if not (name.endswith(("_step", "_epoch")) or name.startswith(skipped))
             }
         )
-        self._due.append("last.ckpt")
+        self._due.add("last.ckpt")
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         if not self.stopped_by:
             self.stopped_by = "early stopping" if trainer.current_epoch < (trainer.max_epochs or 0) else None
-            self._save(trainer, [*self._due, "last.ckpt"])
+            self._save(trainer, self._due | {"last.ckpt"})
 
-    def _save(self, trainer: Trainer, names: list[str]) -> None:
+    def _save(self, trainer: Trainer, names: set[str]) -> None:
         """Each file is replaced whole, after the logs have been written, so a kill at any moment loses neither."""
         for logger in trainer.loggers:
             logger.save()
         draft = self.folder / ".draft.ckpt"
-        for name in sorted(set(names)):
-            trainer.save_checkpoint(draft, weights_only=False)
-            if trainer.is_global_zero:
-                os.replace(draft, self.folder / name)
-        self._due = [name for name in self._due if name not in names]
+        trainer.save_checkpoint(draft, weights_only=False)
+        if trainer.is_global_zero:
+            *copies, final = sorted(names)  # last.ckpt comes last, since a resumed run takes it that the others exist
+            for name in copies:
+                with replacing(self.folder / name) as copy:
+                    shutil.copyfile(draft, copy)
+            os.replace(draft, self.folder / final)
+        self._due -= names

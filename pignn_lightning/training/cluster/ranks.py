@@ -40,7 +40,7 @@ class Launch:
 
 
 def _devices(trainer: dict[str, Any]) -> int:
-    """How many each node uses, by Lightning's own reading of "auto", -1 or a list."""
+    """How many devices each node uses, by Lightning's own reading of "auto", -1 or a list."""
     chosen = {name: trainer[name] for name in ("accelerator", "devices")}
     try:
         return Trainer(**chosen, logger=False, plugins=[LightningEnvironment()]).num_devices
@@ -51,7 +51,8 @@ def _devices(trainer: dict[str, Any]) -> int:
 def _launcher(wanted: int) -> tuple[Any, int, int]:
     """The environment of a launcher that has started several processes, their number, and that on each node."""
     variables = os.environ
-    if TorchElasticEnvironment.detect() and (tasks := int(variables.get("WORLD_SIZE", 1))) > 1:
+    tasks = int(variables.get("WORLD_SIZE", 1)) if TorchElasticEnvironment.detect() else 1
+    if tasks > 1:
         return TorchElasticEnvironment(), tasks, int(variables.get("LOCAL_WORLD_SIZE", tasks))
     tasks = int(variables.get("SLURM_NTASKS", 1))
     # A batch script or an interactive shell has the job's variables too, though it is a single process.

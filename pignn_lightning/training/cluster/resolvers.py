@@ -21,17 +21,17 @@ def _count(devices: Any) -> int:
 
 
 def cpus(devices: Any, tasks: int, each: int) -> int:
-    """For each of a node's tasks, which spawns a process for each of its devices."""
+    """The cores for each of a node's tasks, which spawns a process for each of its devices."""
     return max(_count(devices) // tasks, 1) * each
 
 
 def gpus(accelerator: str, devices: Any) -> int | None:
-    """For each node."""
+    """The number of GPUs for each node."""
     return _count(devices) if accelerator in ("cuda", "gpu") else None
 
 
 def stored_trials(storage: str | None, name: str | None) -> int:
-    """How many a stored study has. As the sampler's seed, it keeps a continued study from repeating its trials."""
+    """How many trials a stored study has. As the sampler's seed, it keeps a continued study from repeating them."""
     if storage is None:
         return 0
     import optuna

@@ -1,6 +1,6 @@
 """The routed rule's two sweeps: down from the sources for heads, as in f2, and back up to them for mass balance.
 
-Flows are in m³/s and heads in m. Tensors are [links or nodes, samples], and are flattened as in `routed_graph`.
+Flows are in m³/s and heads in m. Tensors are [links or nodes, samples], and are flattened as in `graph.py`.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from pignn_lightning.model.kernels import sweep as kernels
 from pignn_lightning.model.kernels.twins import faster_on_cpu
-from pignn_lightning.model.routed_graph import GROUND, BatchGraph, adjacency
+from pignn_lightning.model.routed.graph import GROUND, BatchGraph, adjacency
 
 
 @faster_on_cpu(kernels.sweep)

@@ -1,4 +1,4 @@
-"""The routed rule's iteration. docs/routed.md has its equations, under the same symbols.
+"""The routed rule's iteration. docs/research/routed.md has its equations, under the same symbols.
 
 Flows are in m³/s and heads in m. Tensors are [links or nodes, samples], in float64.
 """
@@ -15,11 +15,12 @@ from pignn_lightning.hydraulics.constants import FREE
 from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.model.binding import bound
 from pignn_lightning.model.estimate import Estimate
-from pignn_lightning.model.projection import flow_scale
-from pignn_lightning.model.routed_features import OUTPUTS, Coefficients, edge_features, node_features
-from pignn_lightning.model.routed_graph import BatchGraph
-from pignn_lightning.model.routed_pools import Pools
-from pignn_lightning.model.routed_sweeps import Order, Routes
+from pignn_lightning.model.projection import flow_scale, ratio_of_sums
+from pignn_lightning.model.routed.features import OUTPUTS, Coefficients, edge_features, node_features
+from pignn_lightning.model.routed.graph import BatchGraph
+from pignn_lightning.model.routed.pools import Pools
+from pignn_lightning.model.routed.settings import ROUTING
+from pignn_lightning.model.routed.sweeps import Order, Routes
 
 
 @dataclass(frozen=True)
@@ -27,19 +28,12 @@ class RoutedIteration:
     """A learned, preconditioned conjugate-gradient descent on the network's energy, among flows that balance mass.
 
     Each iteration sweeps down for heads, turns each pipe's misfit into a correction, evens out the correction's surplus
-    by hops, sweeps the rest up, and takes the best step in the plane of the result and the last step. No number below
-    has a unit. The part, momentum and softening were the best of those tried for the untrained rule.
+    by hops, sweeps the rest up, and takes the best step in the plane of the result and the last step.
     """
 
     hops: int
     pooled: bool
     conjugate: bool
-    part: float = 1.3  # of its surplus that a pool hands on in a hop; under 1 + momentum, the hops are stable
-    part_power: float = 1 / 3  # of f1's factor on the part, which keeps that factor between 1 / e and e
-    momentum: float = 0.6  # of the hops
-    softening: float = 0.25  # the share of its gap to f2's flow that is added to a flow where its slope is taken
-    trickle: float = 1e-6  # the share of the flow scale that is added as well, so that no slope is zero
-    parallel: float = 1e-9  # the squared sine of the angle within which rounding hides a turn from the last step
 
     def steps(self, f1: nn.Module, problem: Problem) -> Iterator[Estimate]:
         """A junction that closed pipes have cut off gets no water, or the sweep up would draw it through them."""
@@ -59,7 +53,8 @@ class RoutedIteration:
             with torch.no_grad():
                 flows = estimate.flows.detach()
                 losses, _ = problem.linearise(flows, estimate.modes)
-                size = flows.abs() + self.softening * (estimate.flows_f2 - flows).abs() + self.trickle * estimate.scale
+                gap = (estimate.flows_f2 - flows).abs()
+                size = flows.abs() + ROUTING.softening * gap + ROUTING.least_flow * estimate.scale
                 _, slopes = problem.linearise(size, estimate.modes)
                 conductances = 1 / slopes
                 if k.bit_count() == 1:  # at k = 1, 2, 4, 8 and so on, since the conductances change less and less
@@ -99,20 +94,29 @@ class RoutedIteration:
         misfits = problem.graph.drops(routes.down(losses, problem.fixed_heads)) - losses  # e
         correction = conductances * misfits + learned.last_step * last  # z
         direction = _balanced(problem, routes, self._hops(pools, correction, conductances, learned), 0.0)
-
-        slopes = slopes * learned.curvature.exp()
-        last_curvatures = slopes * last * last
-        conjugate = direction - last * _ratio(slopes * last * direction, last_curvatures)
-        curvatures = slopes * (conjugate.square() + self.parallel * direction.square())
-        return conjugate * _ratio(misfits * conjugate, curvatures) + last * _ratio(misfits * last, last_curvatures)
+        return _step_in_plane(direction, last, misfits, slopes * learned.curvature.exp())
 
     def _hops(self, pools: Pools, flows: Tensor, conductances: Tensor, learned: Coefficients) -> Tensor:
-        junction_parts = self.part * torch.exp(self.part_power * learned.junction_part)
-        pool_parts = self.part * torch.exp(self.part_power * learned.pool_part)
+        junction_parts = ROUTING.part * torch.exp(ROUTING.part_power * learned.junction_part)
+        pool_parts = ROUTING.part * torch.exp(ROUTING.part_power * learned.pool_part)
         progress = torch.linspace(0, 1, self.hops, dtype=flows.dtype)[:, None]
         shifts = torch.lerp(learned.first_momentum.mean(dim=0), learned.last_momentum.mean(dim=0), progress)
-        momenta = torch.sigmoid(math.log(self.momentum / (1 - self.momentum)) + shifts)
+        momenta = torch.sigmoid(math.log(ROUTING.momentum / (1 - ROUTING.momentum)) + shifts)
         return pools.hops(flows, conductances, junction_parts, pool_parts, momenta)
+
+
+def _step_in_plane(direction: Tensor, last: Tensor, misfits: Tensor, slopes: Tensor) -> Tensor:
+    """The step in the plane of a direction and the last step that minimises the quadratic model of the energy.
+
+    `conjugate_move` takes the same step, but restarts if the two are parallel. Here the step shrinks smoothly then,
+    since training differentiates it.
+    """
+    last_curvatures = slopes * last * last
+    conjugate = direction - last * ratio_of_sums(slopes * last * direction, last_curvatures)
+    curvatures = slopes * (conjugate.square() + ROUTING.least_sine_squared * direction.square())
+    along_conjugate = conjugate * ratio_of_sums(misfits * conjugate, curvatures)
+    along_last = last * ratio_of_sums(misfits * last, last_curvatures)
+    return along_conjugate + along_last
 
 
 def _estimate(problem: Problem, routes: Routes, flows: Tensor, modes: Tensor | None, scale: Tensor) -> Estimate:
@@ -126,9 +130,3 @@ def _balanced(problem: Problem, routes: Routes, flows: Tensor, demands: Tensor |
     """The flows, with whatever the junctions still lack swept up to the sources."""
     inflows = problem.graph.inflows(flows)[: problem.graph.junctions]
     return flows + routes.up(demands - inflows)
-
-
-def _ratio(numerators: Tensor, denominators: Tensor) -> Tensor:
-    """[samples]: one sum over the pipes divided by another. It is zero for 0 / 0, as in a tree."""
-    total = denominators.sum(dim=0)
-    return numerators.sum(dim=0) / torch.where(total > 1e-150, total, torch.inf)

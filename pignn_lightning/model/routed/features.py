@@ -7,16 +7,13 @@ from torch import Tensor
 
 from pignn_lightning.hydraulics.graph import Graph
 from pignn_lightning.model.estimate import Estimate
-from pignn_lightning.model.routed_pools import Pools
-from pignn_lightning.model.routed_sweeps import Routes
+from pignn_lightning.model.routed.pools import Pools
+from pignn_lightning.model.routed.settings import ROUTING
+from pignn_lightning.model.routed.sweeps import Routes
 
 NODE_FEATURES = 3
 EDGE_FEATURES = 20
 OUTPUTS = 8  # the fields of `Coefficients`
-
-_BOUND = 3.0  # of an output; without one, training can diverge
-_LOG_SCALE = 0.25  # brings the logarithm of a ratio to about the size of the other features
-_LOG_LIMIT = 16.0  # of such a logarithm, for a closed pipe or a flow of zero
 
 
 @dataclass(frozen=True)
@@ -24,19 +21,19 @@ class Coefficients:
     """f1's outputs for each pipe, [links, samples]. With all of them zero, the rule takes its plain step."""
 
     share: Tensor  # the logarithm of a factor on the pipe's share p
-    conductance: Tensor  # the same on its conductance g
-    curvature: Tensor  # the same on its slope, where the step's length is chosen
-    junction_part: Tensor  # the same on the part that its junctions hand it in a hop
-    pool_part: Tensor  # the same for its pools
+    conductance: Tensor  # the logarithm of a factor on its conductance g
+    curvature: Tensor  # the logarithm of a factor on its slope, where the step's length is chosen
+    junction_part: Tensor  # the logarithm of a factor on the part that its junctions hand it in a hop
+    pool_part: Tensor  # the logarithm of a factor on the part that its pools hand it
     first_momentum: Tensor  # the mean over the pipes is added to the logit of the first hop's momentum
-    last_momentum: Tensor  # the same for the last hop
+    last_momentum: Tensor  # the mean over the pipes is added to the logit of the last hop's momentum
     last_step: Tensor  # the multiple of its last step that is added to its correction
 
     @classmethod
     def of(cls, outputs: Tensor) -> "Coefficients":
         """From f1's result, [2 · links, samples, OUTPUTS], as the bounded mean of each pipe's two edges."""
         forwards, backwards = outputs.float().chunk(2)
-        bounded = _BOUND * torch.tanh((forwards + backwards) / (2 * _BOUND))
+        bounded = ROUTING.output_bound * torch.tanh((forwards + backwards) / (2 * ROUTING.output_bound))
         return cls(*bounded.permute(2, 0, 1).contiguous().double())
 
 
@@ -91,9 +88,9 @@ def edge_features(
 
 
 def _log(ratio: Tensor) -> Tensor:
-    return _LOG_SCALE * ratio.float().log().clamp(-_LOG_LIMIT, _LOG_LIMIT)
+    return ROUTING.log_scale * ratio.float().log().clamp(-ROUTING.log_limit, ROUTING.log_limit)
 
 
 def _relative(values: Tensor) -> Tensor:
-    """Compressed, and in units of the sample's mean size."""
+    """The values in units of the sample's mean size, compressed by asinh."""
     return torch.asinh(values / values.abs().mean(dim=0).clamp(min=torch.finfo(values.dtype).tiny))

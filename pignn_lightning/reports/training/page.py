@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 
 from pignn_lightning.files import write_text
 
-Picture = Figure | bytes  # or its PNG file, which takes far less memory
+#: A figure, or its PNG file, which takes far less memory
+Picture = Figure | bytes
 
 
 @dataclass(frozen=True)
@@ -30,15 +31,14 @@ class RunResults:
 
 
 def write_page(
-    folder: Path, template: Path, metrics: dict[str, Any], drawn: Mapping[str, Picture], **values: Any
+    folder: Path, template: str, metrics: dict[str, Any], drawn: Mapping[str, Picture], **values: Any
 ) -> None:
     """The template extends `frame.html.j2`. It gets the metrics as `m`, the figures as `images`, and `values`."""
-    loader = jinja2.FileSystemLoader([template.parent, Path(__file__).parent])
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     images = {name: _data_address(figure) for name, figure in drawn.items()}
-    write_text(
-        folder / "report.html", environment.get_template(template.name).render(m=metrics, images=images, **values)
-    )
+    page = environment.get_template(template).render(m=metrics, images=images, **values)
+    write_text(folder / "report.html", page)
     write_text(folder / "metrics.json", json.dumps(_finite(metrics), indent=2) + "\n")
 
 

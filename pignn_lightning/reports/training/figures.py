@@ -1,24 +1,23 @@
-"""The report's figures."""
+"""The figures in the report of the forward task. The sensors task shares the curves of the loss."""
 
 from dataclasses import dataclass, field
-from itertools import islice
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from torch_geometric.data import Data
 
-from pignn_lightning.data.batches import ReferenceBatches, problem_of
-from pignn_lightning.evaluation.controls import LABELS, STYLES
-from pignn_lightning.evaluation.metrics import Errors, compared, mrae, relative_errors
-from pignn_lightning.model.rule import UpdateRule
+from pignn_lightning.evaluation.controls import LABELS
+from pignn_lightning.evaluation.metrics import Errors
+from pignn_lightning.evaluation.summary import WorstSample
 from pignn_lightning.network.network import Network
 from pignn_lightning.reports.drawing import Shading, draw_network
 
+#: The line of each control, in Matplotlib's notation
+STYLES = {"untrained": "k:", "conjugate": "k--"}
+
 _LABELS = {"flows": "flows q̂", "heads": "heads h̃", "demands_f2": "demands d̃"}
 _TERMS = {"train/demands": "L(d*, d̂)", "train/demands_f2": "L(d*, d̃)", "train/flows": "L(q̂, q̃)"}
-_CURVE_BATCHES = 3
 
 
 @dataclass(frozen=True)
@@ -36,23 +35,12 @@ def loss_curves(curves: Curves) -> Figure:
         lines = curves.terms if name == "terms" else {name: ""}
         values = np.array([[epoch.get(key, np.nan) for key in lines] for epoch in curves.history])
         axes.plot(epochs, values, ".-", label=list(lines.values()))
-        axes.set(xlabel="epoch", yscale="linear" if "log10" in curves.captions[name] or (values < 0).any() else "log")
+        is_logarithm = "log10" in curves.captions[name] or (values < 0).any()
+        axes.set(xlabel="epoch", yscale="linear" if is_logarithm else "log")
         axes.set_title(curves.captions[name], fontsize="medium")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     figure.axes[-1].legend()
     return figure
-
-
-@torch.no_grad()
-def errors_by_iteration(rule: UpdateRule, batches: ReferenceBatches, used: int) -> dict[str, torch.Tensor]:
-    """MRAE [iterations, samples] on a few batches from across the split, up to half as many iterations again."""
-    last = used + max(used // 2, 2)
-    found = []
-    for number in np.unique(np.linspace(0, len(batches) - 1, _CURVE_BATCHES).astype(int)).tolist():
-        batch = batches[number]
-        steps = (compared(batch, estimate) for estimate in islice(rule.steps(problem_of(batch)), last))
-        found.append(torch.stack([torch.stack([mrae(*pairs[name]) for name in _LABELS]) for pairs in steps], dim=1))
-    return dict(zip(_LABELS, torch.cat(found, dim=2), strict=True))
 
 
 def error_against_iterations(
@@ -100,16 +88,5 @@ def mean_errors(network: Network, errors: Errors) -> Figure:
     return _error_map(network, errors.junction_errors, errors.link_errors, "mean ")
 
 
-@torch.no_grad()
-def worst_sample(
-    rule: UpdateRule, batch: Data, iterations: int
-) -> tuple[Figure, list[tuple[str, float, float, float]]]:
-    """A map of one sample's errors, and its five worst links as (name, our flow, EPANET's, error in percent)."""
-    pairs = compared(batch, rule(problem_of(batch), iterations))
-    (flows, reference), (heads, reference_heads) = ((part[0] for part in pairs[name]) for name in ("flows", "heads"))
-    errors, counted = relative_errors(flows, reference)
-    links = [
-        (batch.network.link_names[link], float(flows[link]), float(reference[link]), float(errors[link]))
-        for link in errors.argsort(descending=True)[:5].tolist()
-    ]
-    return _error_map(batch.network, (heads - reference_heads).abs(), errors.where(counted, torch.nan), ""), links
+def worst_errors(worst: WorstSample) -> Figure:
+    return _error_map(worst.network, worst.head_errors, worst.flow_errors, "")

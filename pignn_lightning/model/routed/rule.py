@@ -1,7 +1,4 @@
-"""The routed rule: one set of weights for every network of pipes, by passes over the pipes alone.
-
-docs/routed.md derives it. Hydraulics run in float64, and f1 in float32.
-"""
+"""The routed rule as an `UpdateRule`, and the networks that it refuses."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,8 +10,8 @@ from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.model.estimate import Estimate
 from pignn_lightning.model.f1 import GCN
 from pignn_lightning.model.own import OwnF1, built_f1
-from pignn_lightning.model.routed_features import EDGE_FEATURES, NODE_FEATURES, OUTPUTS
-from pignn_lightning.model.routed_iteration import RoutedIteration
+from pignn_lightning.model.routed.features import EDGE_FEATURES, NODE_FEATURES, OUTPUTS
+from pignn_lightning.model.routed.iteration import RoutedIteration
 from pignn_lightning.model.rule import UpdateRule, flags, sizes, whole_number
 from pignn_lightning.network.network import Network
 
@@ -22,7 +19,7 @@ from pignn_lightning.network.network import Network
 class RoutedRule(UpdateRule):
     """An update rule with no factorisation: sweeps over the pipes keep the mass balance, and f1 learns the rest.
 
-    It takes pipes, open or closed, with reservoirs and tanks as fixed heads. docs/routed.md derives it.
+    It takes pipes, open or closed, with reservoirs and tanks as fixed heads. docs/research/routed.md derives it.
 
     Args:
         width, layers: f1's latent dimension and its number of GCN layers.
@@ -65,7 +62,8 @@ class RoutedRule(UpdateRule):
         if not network.junction_count:
             raise InputError(f"{network.name} has no junctions, so model={self.title} has no water to route.")
         tanks = {f"tank {name}" for name in network.tank_names}
-        if others := [each for each in dict.fromkeys(network.elements_beyond_pipes()) if each not in tanks]:
+        others = [each for each in dict.fromkeys(network.elements_beyond_pipes()) if each not in tanks]
+        if others:
             raise InputError(
                 f"model={self.title} handles pipes, reservoirs and tanks only, and {network.name} has "
                 f"{listing(others)}. The shipped model and model=projected take those."
@@ -73,10 +71,12 @@ class RoutedRule(UpdateRule):
 
     def _check_tanks(self, problem: Problem) -> None:
         """A full or empty tank lets water pass one way only, and no link switches in this rule."""
-        if (switches := problem.switches) is None:
+        switches = problem.switches
+        if switches is None:
             return
         one_way = (switches.lower.isfinite() | switches.upper.isfinite()) & ~switches.shut
-        if pipes := [problem.network.link_names[link] for link in one_way.any(dim=1).nonzero()[:, 0]]:
+        pipes = [problem.network.link_names[link] for link in one_way.any(dim=1).nonzero()[:, 0]]
+        if pipes:
             raise InputError(
                 f"model={self.title} cannot take a tank that is full or empty, as is the one on pipe {listing(pipes)} "
                 f"of {problem.network.name} in sample {int(one_way.any(dim=0).nonzero()[0])}. Give it a level between "

@@ -1,7 +1,7 @@
 """The routed rule's hops, in which junctions and pools of junctions hand their surplus of water to their pipes.
 
 A pool is a connected set of junctions that acts as one, as an aggregate does in algebraic multigrid. Flows are in m³/s.
-Tensors are [links or junctions, samples], and are flattened as in `routed_graph`.
+Tensors are [links or junctions, samples], and are flattened as in `graph.py`.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from scipy.sparse import coo_array, csr_array, vstack
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from pignn_lightning.model.routed_graph import GROUND, BatchGraph, adjacency
+from pignn_lightning.model.routed.graph import GROUND, BatchGraph, adjacency
 
 
 @dataclass(frozen=True)
