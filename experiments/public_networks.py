@@ -15,7 +15,7 @@ from experiments.generalisation import TELLING
 from experiments.measure import shipped_and_untrained
 from experiments.through_time import epanet_run
 from pignn_lightning import Emulator, InputError, Network, State, simulate, solve
-from pignn_lightning.commands.predict.summary import AGREEMENT, disagreement
+from pignn_lightning.commands.predict.epanet_comparison import AGREEMENT, disagreement
 from pignn_lightning.emulator import ITERATIONS
 from pignn_lightning.formats.inp import toolkit as en
 from pignn_lightning.formats.inp.engine import Answer, converged_answer, open_engine, relative_error

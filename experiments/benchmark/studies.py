@@ -14,7 +14,7 @@ from experiments.common import named_file
 from pignn_lightning import Network, criticality, fireflow
 from pignn_lightning.formats.inp import toolkit as en
 from pignn_lightning.formats.inp.engine import Engine, open_engine
-from pignn_lightning.studies.planning.common import SERVICE_PRESSURE
+from pignn_lightning.studies.planning.arguments import SERVICE_PRESSURE
 from pignn_lightning.studies.planning.fire_search import first_flows, largest_flows
 
 _WNTR_RUNS = 4

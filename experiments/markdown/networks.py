@@ -4,7 +4,7 @@ from typing import Any
 
 from experiments.generalisation import TELLING
 from experiments.markdown.common import number, results, source, table
-from pignn_lightning.commands.predict.summary import AGREEMENT
+from pignn_lightning.commands.predict.epanet_comparison import AGREEMENT
 
 _RULES = {"shipped": "the shipped model", "untrained": "untrained", "conjugate": "conjugate gradients"}
 _CLEAR_RATIO = 1.5  # Errors that differ by less than this factor count as equal.

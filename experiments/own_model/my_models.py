@@ -1,4 +1,4 @@
-"""A researcher's own f1, rule, loss and sensor model, from public names only. docs/own-model.md explains them."""
+"""A researcher's own f1, rule, loss and sensor model, from public names. See docs/research/own-model.md."""
 
 from collections.abc import Iterator
 

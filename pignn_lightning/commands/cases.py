@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pignn_lightning.commands.options import Invocation
+from pignn_lightning.commands.invocation import Invocation
 from pignn_lightning.errors import InputError, listing, printable
 from pignn_lightning.formats.tables.reader import SampleTable, TableReader
 from pignn_lightning.formats.tables.subjects import Subject

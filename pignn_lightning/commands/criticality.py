@@ -3,7 +3,7 @@
 import warnings
 from argparse import Namespace
 
-from pignn_lightning.commands.options import Invocation
+from pignn_lightning.commands.invocation import Invocation
 from pignn_lightning.commands.publishing import REPORT, finish, publish, write_study
 from pignn_lightning.errors import ConvergenceWarning, InputError
 from pignn_lightning.formats.tables.lists import read_valves

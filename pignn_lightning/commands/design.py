@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pignn_lightning.commands.cases import read_tables
-from pignn_lightning.commands.options import Invocation, progress_bar
+from pignn_lightning.commands.invocation import Invocation, progress_bar
 from pignn_lightning.commands.output import UNCONVERGED
 from pignn_lightning.commands.publishing import REPORT, finish, publish, write_study
 from pignn_lightning.errors import HydraulicWarning

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pignn_lightning.commands.options import Invocation
+from pignn_lightning.commands.invocation import Invocation
 from pignn_lightning.errors import InputError
 from pignn_lightning.formats.tables.grids import open_grid
 from pignn_lightning.formats.tables.logs import read_log
 from pignn_lightning.formats.tables.reader import TableReader
-from pignn_lightning.reports.measured import row_labels, what_was_read  # noqa: F401
 from pignn_lightning.studies.measurements.assembly import assemble
 from pignn_lightning.studies.measurements.moments import seconds_at
 from pignn_lightning.studies.measurements.quantities import READINGS, TABLES

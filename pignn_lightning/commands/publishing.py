@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pignn_lightning.commands import output
-from pignn_lightning.commands.options import Invocation
+from pignn_lightning.commands.invocation import Invocation
 from pignn_lightning.errors import printable
 from pignn_lightning.formats.tables.writer import write_table
 from pignn_lightning.reports.content import Report

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from pignn_lightning.commands.options import Invocation
+from pignn_lightning.commands.invocation import Invocation
 from pignn_lightning.formats.tables.writer import TableFile, open_table
 from pignn_lightning.network.elements import STATUS_NAMES
 

@@ -1,4 +1,4 @@
-"""Where a run differs from EPANET 2.3.5's on purpose. docs/simulate.md gives the reasons."""
+"""Where a run differs from EPANET 2.3.5's on purpose. docs/engineering/simulate.md gives the reasons."""
 
 from pignn_lightning.errors import listing
 from pignn_lightning.network.elements import ACTIVE

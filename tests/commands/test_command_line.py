@@ -19,7 +19,8 @@ from pignn_lightning.commands.result_tables import TABLES
 from pignn_lightning.hydraulics import solver
 from pignn_lightning.hydraulics.conditions import COLUMNS
 from pignn_lightning.simulation import settings
-from pignn_lightning.studies.planning import common, least_cost
+from pignn_lightning.studies.planning import arguments as common
+from pignn_lightning.studies.planning import least_cost
 
 _LIGHT = """
 import contextlib, sys

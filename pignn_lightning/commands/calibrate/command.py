@@ -7,8 +7,8 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from pignn_lightning.commands.invocation import Invocation
 from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record, seconds_of
-from pignn_lightning.commands.options import Invocation
 from pignn_lightning.commands.output import UNCONVERGED
 from pignn_lightning.commands.publishing import REPORT, finish, publish
 from pignn_lightning.errors import InputError

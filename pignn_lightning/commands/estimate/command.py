@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from pignn_lightning.commands.estimate.tables import OWN_TABLES, add_block, write_findings
+from pignn_lightning.commands.invocation import Invocation, progress_bar
 from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record
-from pignn_lightning.commands.options import Invocation, progress_bar
 from pignn_lightning.commands.publishing import REPORT, finish, publish
 from pignn_lightning.commands.result_tables import ResultTables, chosen_tables
 from pignn_lightning.errors import InputError

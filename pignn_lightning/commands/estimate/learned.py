@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from pignn_lightning.commands.invocation import Invocation, progress_bar
 from pignn_lightning.commands.measured import read_facts, read_record
-from pignn_lightning.commands.options import Invocation, progress_bar
 from pignn_lightning.commands.predict.command import own_class
 from pignn_lightning.commands.publishing import REPORT, finish, publish
 from pignn_lightning.commands.result_tables import ResultTables

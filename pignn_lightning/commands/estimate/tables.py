@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pignn_lightning.commands.options import Invocation
+from pignn_lightning.commands.invocation import Invocation
 from pignn_lightning.commands.result_tables import ResultTables, chosen_tables
 from pignn_lightning.formats.tables.units import roughness_unit, unit_of
 from pignn_lightning.formats.tables.writer import Texts, write_table

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pignn_lightning.commands.invocation import Invocation
 from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record, seconds_of
-from pignn_lightning.commands.options import Invocation
 from pignn_lightning.commands.publishing import REPORT, finish, publish
 from pignn_lightning.formats.tables.writer import write_table
 from pignn_lightning.reports.leaks.report import in_job_units, report_of

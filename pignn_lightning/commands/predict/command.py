@@ -12,8 +12,8 @@ import torch
 
 from pignn_lightning import emulator
 from pignn_lightning.commands.cases import FileTimes, TableRows
-from pignn_lightning.commands.options import Invocation, progress_bar
-from pignn_lightning.commands.predict.summary import disagreement
+from pignn_lightning.commands.invocation import Invocation, progress_bar
+from pignn_lightning.commands.predict.epanet_comparison import disagreement
 from pignn_lightning.commands.publishing import REPORT, finish, publish
 from pignn_lightning.commands.result_tables import ResultTables, chosen_tables
 from pignn_lightning.errors import InputError, printable

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pignn_lightning.commands.options import Invocation, progress_bar
+from pignn_lightning.commands.invocation import Invocation, progress_bar
 from pignn_lightning.commands.publishing import REPORT, finish, publish
 from pignn_lightning.commands.result_tables import TABLES, ResultTables, chosen_tables
 from pignn_lightning.commands.simulate.scenario_tables import ScenarioTables

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pignn_lightning.commands.cases import Labelled, aligned, labelled, read_tables
-from pignn_lightning.commands.options import Invocation
+from pignn_lightning.commands.invocation import Invocation
 from pignn_lightning.formats.tables.closures import Closures
 from pignn_lightning.formats.tables.reader import TableReader
 from pignn_lightning.formats.tables.series import Series, changes_in_time

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pignn_lightning.commands.options import Invocation
+from pignn_lightning.commands.invocation import Invocation
 from pignn_lightning.commands.result_tables import ResultTables, chosen_tables
 from pignn_lightning.formats.tables.writer import Texts
 from pignn_lightning.simulation.run import Run, event_columns

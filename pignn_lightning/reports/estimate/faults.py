@@ -10,8 +10,8 @@ from pignn_lightning.reports.context import JobContext
 from pignn_lightning.reports.estimate.settings import SETTINGS
 from pignn_lightning.reports.estimate.units import column_units
 from pignn_lightning.reports.frames import in_units, table_of
+from pignn_lightning.studies.estimation.bad_data import Marks
 from pignn_lightning.studies.estimation.faults import FaultSettings, closable_pipes, leaky_pipes
-from pignn_lightning.studies.estimation.screening import Marks
 from pignn_lightning.studies.estimation.suspects import CLOSURE, LEAK, Suspects
 from pignn_lightning.studies.measurements.record import Floats
 from pignn_lightning.wording import figure

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
-from pignn_lightning.studies.estimation.screening import Marks
+from pignn_lightning.studies.estimation.bad_data import Marks
 from pignn_lightning.studies.measurements.record import Floats, Indices, Sensor
 
 _SHORTEST = 1.0  # In m. A shorter pipe has the weight of one of this length, since a valve has no length at all.

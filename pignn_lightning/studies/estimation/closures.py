@@ -13,10 +13,10 @@ from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.network.elements import CLOSED
+from pignn_lightning.studies.estimation.bad_data import Marks
 from pignn_lightning.studies.estimation.faults import FaultSettings, may_leak
 from pignn_lightning.studies.estimation.hypotheses import Hypotheses, LinearModel, state_costs
 from pignn_lightning.studies.estimation.leak_mixture import LeakMixture
-from pignn_lightning.studies.estimation.screening import Marks
 from pignn_lightning.studies.measurements.record import Floats, Indices
 from pignn_lightning.studies.measurements.sensing import modelled
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from pignn_lightning.hydraulics.tangents import Tangents
 from pignn_lightning.network.network import Network
+from pignn_lightning.studies.estimation.bad_data import Marks, with_noise
 from pignn_lightning.studies.estimation.evidence import Evidence
-from pignn_lightning.studies.estimation.screening import Marks, with_noise
 from pignn_lightning.studies.measurements.covariance import whitening_matrix
 from pignn_lightning.studies.measurements.record import Floats
 

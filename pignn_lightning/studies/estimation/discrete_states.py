@@ -18,9 +18,9 @@ from pignn_lightning.network.elements import CLOSED, OPEN
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import Action
 from pignn_lightning.network.pump_speeds import FULL_SPEED, speeds_when_opened
+from pignn_lightning.studies.estimation.bad_data import Marks
 from pignn_lightning.studies.estimation.evidence import Evidence, MapEstimate, is_plausible
 from pignn_lightning.studies.estimation.gauss_newton import fitted, predicted_scores
-from pignn_lightning.studies.estimation.screening import Marks
 from pignn_lightning.studies.measurements.record import Floats, Indices
 from pignn_lightning.studies.measurements.tank_limits import GAUGE_MARGIN, level_range
 

@@ -9,11 +9,11 @@ import torch
 from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.network.network import Network
+from pignn_lightning.studies.estimation.bad_data import Marks
 from pignn_lightning.studies.estimation.faults import FaultSettings
 from pignn_lightning.studies.estimation.placement import Choice, best_loggers
 from pignn_lightning.studies.estimation.posterior import Posterior, most_likely
 from pignn_lightning.studies.estimation.prior import PriorDeviations
-from pignn_lightning.studies.estimation.screening import Marks
 from pignn_lightning.studies.estimation.settings import DEFAULT_SETTINGS, EstimationSettings
 from pignn_lightning.studies.estimation.tally import Tally
 from pignn_lightning.studies.measurements.inputs import RowInputs

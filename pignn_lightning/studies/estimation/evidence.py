@@ -15,8 +15,8 @@ from scipy.special import chdtri
 from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.solver import TOLERANCE, solve_conditions
 from pignn_lightning.hydraulics.state import State
+from pignn_lightning.studies.estimation.bad_data import Marks
 from pignn_lightning.studies.estimation.prior import Prior
-from pignn_lightning.studies.estimation.screening import Marks
 from pignn_lightning.studies.estimation.settings import EstimationSettings
 from pignn_lightning.studies.measurements.record import Floats, Indices, Sensor
 from pignn_lightning.studies.measurements.sensing import modelled

@@ -14,7 +14,7 @@ from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.memo import per_network
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
-from pignn_lightning.studies.estimation.screening import Marks
+from pignn_lightning.studies.estimation.bad_data import Marks
 from pignn_lightning.studies.measurements.record import Indices
 
 _LEAST_SHARE = 1e-4  # The least `leak_share` that a user may give.

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pignn_lightning.studies.estimation.bad_data import Marks, matvec, precision_of, screened
 from pignn_lightning.studies.estimation.evidence import (
     Evidence,
     MapEstimate,
@@ -22,7 +23,6 @@ from pignn_lightning.studies.estimation.evidence import (
     squared,
 )
 from pignn_lightning.studies.estimation.prior import Prior
-from pignn_lightning.studies.estimation.screening import Marks, matvec, precision_of, screened
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
 

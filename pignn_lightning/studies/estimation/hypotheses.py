@@ -12,6 +12,7 @@ import torch
 
 from pignn_lightning.hydraulics.conditions import array_of
 from pignn_lightning.hydraulics.state import State, below_zero
+from pignn_lightning.studies.estimation.bad_data import Marks, matvec, with_noise
 from pignn_lightning.studies.estimation.evidence import (
     LARGEST_MISFIT,
     Evidence,
@@ -22,7 +23,6 @@ from pignn_lightning.studies.estimation.evidence import (
 from pignn_lightning.studies.estimation.faults import FaultSettings, leak_shares, may_leak
 from pignn_lightning.studies.estimation.gauss_newton import least_cost_unknowns, step_shares
 from pignn_lightning.studies.estimation.leak_mixture import LeakMixture
-from pignn_lightning.studies.estimation.screening import Marks, matvec, with_noise
 from pignn_lightning.studies.estimation.settings import EstimationSettings
 from pignn_lightning.studies.measurements.covariance import cholesky_factor
 from pignn_lightning.studies.measurements.record import Floats, Indices

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr
 
+from pignn_lightning.studies.estimation.bad_data import Marks
 from pignn_lightning.studies.estimation.faults import FaultSettings
-from pignn_lightning.studies.estimation.screening import Marks
 from pignn_lightning.studies.measurements.record import Floats
 
 _LEAST_CENTRE = -100.0  # Below this the moments are lost to rounding, and the size is next to nothing.

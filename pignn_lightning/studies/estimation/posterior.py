@@ -11,6 +11,7 @@ from pignn_lightning.hydraulics.kernels.lanes import WIDTH
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.hydraulics.state import State, joined
 from pignn_lightning.network.network import Network
+from pignn_lightning.studies.estimation.bad_data import Marks
 from pignn_lightning.studies.estimation.deviations import Deviations, deviations_of
 from pignn_lightning.studies.estimation.discrete_states import with_switches
 from pignn_lightning.studies.estimation.evidence import Evidence, MapEstimate, only_cut_off
@@ -19,7 +20,6 @@ from pignn_lightning.studies.estimation.faults import FaultSettings, closable_pi
 from pignn_lightning.studies.estimation.gauss_newton import fitted
 from pignn_lightning.studies.estimation.model_averaging import FaultChances, average_of
 from pignn_lightning.studies.estimation.prior import Prior, PriorDeviations
-from pignn_lightning.studies.estimation.screening import Marks
 from pignn_lightning.studies.estimation.settings import DEFAULT_SETTINGS, EstimationSettings
 from pignn_lightning.studies.measurements.record import Floats, Sensor
 

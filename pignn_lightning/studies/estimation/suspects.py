@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pignn_lightning.network.network import Network
+from pignn_lightning.studies.estimation.bad_data import Marks
 from pignn_lightning.studies.estimation.model_averaging import FaultChances
-from pignn_lightning.studies.estimation.screening import Marks
 from pignn_lightning.studies.measurements.record import Floats
 
 LEAK = "leak"

@@ -7,8 +7,8 @@ from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.state import below_zero
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
+from pignn_lightning.studies.estimation.bad_data import Marks
 from pignn_lightning.studies.estimation.posterior import Posterior
-from pignn_lightning.studies.estimation.screening import Marks
 from pignn_lightning.studies.estimation.settings import DEFAULT_SETTINGS, EstimationSettings
 from pignn_lightning.studies.estimation.suspects import Suspects
 from pignn_lightning.studies.measurements.record import Floats, Record

@@ -41,7 +41,7 @@ class Leaks:
     """Data frames in SI units. Times are dates if the tables had any, and otherwise seconds from time zero.
 
     Attributes:
-        leaks: a row for each leak, in the order of the alarms, with the columns that docs/leaks.md describes.
+        leaks: a row for each leak, in the order of the alarms, with the columns of docs/engineering/leaks.md.
         candidates: for each `leak`, the fewest pipes that hold it with 90 % probability, from the likeliest on: each
             `pipe` with its `probability` and `length`.
         flows: each leak's flow through time, in a column that is named by its number.

@@ -51,7 +51,7 @@ def leaks(
             tells it.
         progress: whether to show a progress bar.
         tables: the readings and the known inputs, as data frames in SI units with a row for each time, such as
-            `measured_pressures` and `measured_flows`. docs/measurements.md lists them.
+            `measured_pressures` and `measured_flows`. docs/engineering/measurements.md lists them.
 
     Returns:
         `Leaks`, whose table `leaks` is empty if none was found. If the model has no solution for some readings, a

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from pignn_lightning.errors import ConvergenceWarning, InputError
 from pignn_lightning.network.network import Network
-from pignn_lightning.studies.planning.common import SERVICE_PRESSURE, checked_number, chosen, time_of
+from pignn_lightning.studies.planning.arguments import SERVICE_PRESSURE, checked_number, chosen, time_of
 from pignn_lightning.studies.planning.load_case import LoadCase, notes_on_rules
 from pignn_lightning.studies.planning.outages import Impact, Outage, impact_at_one_time, impact_through_time
 from pignn_lightning.studies.planning.segments import segments_of

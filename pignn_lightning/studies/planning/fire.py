@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning
 from pignn_lightning.network.network import Network
-from pignn_lightning.studies.planning.common import SERVICE_PRESSURE, checked_number, chosen, time_of
+from pignn_lightning.studies.planning.arguments import SERVICE_PRESSURE, checked_number, chosen, time_of
 from pignn_lightning.studies.planning.fire_search import (
     first_flows,
     just_above,

@@ -15,7 +15,7 @@ from pignn_lightning.errors import HydraulicWarning, InputError, printable
 from pignn_lightning.hydraulics.conditions import checked_input
 from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.time_values import in_seconds
-from pignn_lightning.studies.planning.common import SERVICE_PRESSURE, checked_number, chosen, time_of
+from pignn_lightning.studies.planning.arguments import SERVICE_PRESSURE, checked_number, chosen, time_of
 from pignn_lightning.studies.planning.design_search import confirm, has_few_designs, is_beyond_catalogue, search
 from pignn_lightning.studies.planning.limits import Limits
 from pignn_lightning.studies.planning.load_case import LoadCase

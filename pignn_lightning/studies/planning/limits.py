@@ -13,7 +13,7 @@ from pignn_lightning.hydraulics.state import State
 from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.run import Run
 from pignn_lightning.simulation.scenarios import numbers_of
-from pignn_lightning.studies.planning.common import checked_number, chosen
+from pignn_lightning.studies.planning.arguments import checked_number, chosen
 from pignn_lightning.studies.planning.settings import (
     SIZING,
 )

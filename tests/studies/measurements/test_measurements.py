@@ -13,11 +13,12 @@ from helpers.plant import PLANT, left_out
 from helpers.support import CLEAN, read, write
 
 from pignn_lightning.commands.command_line import parse
-from pignn_lightning.commands.measured import read_record, row_labels, seconds_of, what_was_read
-from pignn_lightning.commands.options import Invocation
+from pignn_lightning.commands.invocation import Invocation
+from pignn_lightning.commands.measured import read_record, seconds_of
 from pignn_lightning.errors import InputError
 from pignn_lightning.formats.inp.engine import converged_answer
 from pignn_lightning.formats.tables.reader import TableReader
+from pignn_lightning.reports.measured import row_labels, what_was_read
 from pignn_lightning.studies.measurements.frames import record_of
 from pignn_lightning.studies.measurements.moments import seconds_at
 from pignn_lightning.studies.measurements.sensor_lists import read_sensors

@@ -23,7 +23,7 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.network.units import Units
 from pignn_lightning.reports.context import JobContext
-from pignn_lightning.studies.planning.common import SERVICE_PRESSURE
+from pignn_lightning.studies.planning.arguments import SERVICE_PRESSURE
 
 #: In m. EPANET refuses a required pressure that is less than 0.1 above the minimum pressure, whose default is zero.
 _LEAST_REQUIRED_PRESSURE = 0.1
