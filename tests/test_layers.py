@@ -12,7 +12,7 @@ errors wording files configs formats.text network data.synthetic reports hydraul
 formats.tables studies.planning studies.measurements studies.calibration studies.estimation studies.leakage
 model emulator data evaluation reports.training training.cluster training
 sensors reports.training.sensors sensors.task research
-reports.outcomes reports.predict reports.simulate reports.planning
+reports.clock reports.tables reports.page reports.outcomes reports.predict reports.simulate reports.planning
 reports.measured reports.calibrate reports.estimate reports.leaks
 commands hydra_app train evaluate evaluation.sweeps gather predict __init__
 """

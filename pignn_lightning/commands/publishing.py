@@ -20,7 +20,9 @@ def publish(job: Invocation, draft: Path, report: Report, **facts: Any) -> None:
     from pignn_lightning.reports.page import write  # A job that fails before this need not wait for Bokeh.
 
     write(report, job.network, draft / REPORT)
-    job.record(draft, list(report.notes), verdict=report.verdict, warnings=list(report.warnings), **facts)
+    verdict = report.judged
+    told = {"outcome": verdict.outcome, "verdict": verdict.reason, "next_steps": list(verdict.next_steps)}
+    job.record(draft, list(report.notes), **told, warnings=list(report.warnings), **facts)
 
 
 def finish(job: Invocation, report: Report, failure: str | None = None) -> int:
@@ -29,7 +31,7 @@ def finish(job: Invocation, report: Report, failure: str | None = None) -> int:
     where = f"The results are in {folder}. Open {folder / REPORT} to see them on a map."
     for note in report.notes:
         _warn("note", note)
-    for line in (report.verdict, *report.facts, where):
+    for line in (*_summary(report), where):
         print(printable(line, _LONGEST_LINE), flush=True)
     for warning in report.warnings:
         _warn("warning", warning)
@@ -37,6 +39,16 @@ def finish(job: Invocation, report: Report, failure: str | None = None) -> int:
         return 0
     _warn("error", failure)
     return output.UNCONVERGED
+
+
+def _summary(report: Report) -> list[str]:
+    verdict = report.judged
+    lines = [f"{verdict.outcome.capitalize()}: {verdict.reason}"]
+    lines += [f"  - {fact}" for fact in report.facts]
+    if verdict.next_steps:
+        lines.append("What to do next:")
+        lines += [f"  - {step}" for step in verdict.next_steps]
+    return [*lines, *report.details]
 
 
 def _warn(kind: str, text: str) -> None:

@@ -6,8 +6,8 @@ fills it, and page.py draws it. To add a section, add a `Table`, a `Chart` or a 
 
 - calibrate/, estimate/, leaks/, predict/ and simulate/ fill the pages of those commands, and planning/ those of
   fireflow, criticality and design. training/ has the pages of training runs.
-- context.py, frames.py, measured.py, outcomes.py, colours.py and traces.py help to fill a page.
-- page.py, page.html.j2, map.py, tables.py, charts.py and selection.js draw it, with Bokeh.
+- context.py, frames.py, measured.py, outcomes.py, clock.py, colours.py, traces.py and intervals.py help to fill a page.
+- page.py, map.py, tables.py and charts.py draw it, each with the script of its name. Bokeh draws the plots.
 - drawing.py and picture.py draw pictures, with Matplotlib.
 
 Nothing here imports from commands/.

@@ -4,8 +4,9 @@ Values are in the job's units.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -56,13 +57,16 @@ class Mark(NamedTuple):
 
 
 class TimeColumn(NamedTuple):
-    """A column of seconds from the start, with NaN for none, which a table shows as days and hours."""
+    """A column of seconds from the start, with NaN for none, which a table shows as dates or as days and hours."""
 
     seconds: Sequence[float] | np.ndarray
 
 
 class Table(NamedTuple):
-    """A column holds text, numbers, truth values, lists of IDs, or `TimeColumn`. `elements` has those of each row."""
+    """A column is a `TimeColumn`, or holds text, numbers, truth values or lists of IDs, with None for a blank.
+
+    NaN is shown as "no solution". `elements` has the numbers of each row's nodes and links.
+    """
 
     title: str
     columns: Mapping[str, Sequence[object] | np.ndarray | TimeColumn]
@@ -71,7 +75,7 @@ class Table(NamedTuple):
 
 
 class Line(NamedTuple):
-    """With `upper`, it is a band from `values` up to that."""
+    """With `upper`, it is a band from `values` up to that. NaN is a gap, and a value between two gaps is a dot."""
 
     values: np.ndarray
     upper: np.ndarray | None = None
@@ -93,14 +97,25 @@ class Chart(NamedTuple):
     legend: Sequence[str]
     views: Sequence[View]
     limit: float | None = None
+    key: str = ""  # sentences under the chart that explain it
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether the result meets what was asked of it, why, and what its reader should do next."""
+
+    outcome: Literal["passed", "failed", "no verdict"]
+    reason: str  # one or two sentences, which name the test that was passed or failed, or say why none was made
+    next_steps: Sequence[str] = ()  # sentences in the imperative, from the most useful
 
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
     title: str
-    verdict: str
-    good: bool | None  # None if there is no requirement to meet
-    facts: Sequence[str]
+    verdict: Verdict | str
+    good: bool | None = None  # only beside a verdict that is plain text
+    facts: Sequence[str]  # a short list of the main findings, under the verdict
+    details: Sequence[str] = ()  # what was read and what was run, at the foot of the page
     colouring: Colouring
     other_colourings: Sequence[Colouring] = ()  # each on a map of its own, which moves with the first
     marks: Sequence[Mark] = ()
@@ -108,3 +123,13 @@ class Report:
     charts: Sequence[Chart] = ()
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
+    start: datetime | None = None  # the date of time zero, with which charts and each `TimeColumn` show dates
+    tags: Mapping[str, int] = field(default_factory=dict)  # further names by which the search finds elements
+
+    @property
+    def judged(self) -> Verdict:
+        if isinstance(self.verdict, Verdict):
+            return self.verdict
+        if self.good is None:
+            return Verdict("no verdict", self.verdict)
+        return Verdict("passed" if self.good else "failed", self.verdict)

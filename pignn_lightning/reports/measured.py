@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from pignn_lightning.reports.clock import Clock
 from pignn_lightning.reports.content import Elements, Table
 from pignn_lightning.reports.context import JobContext
 from pignn_lightning.studies.measurements.moments import date_at
 from pignn_lightning.studies.measurements.record import Record, Sensor
-from pignn_lightning.wording import counted, joined, moment, span
+from pignn_lightning.wording import counted, joined, span
 
 _SENSORS = {"pressure": "pressure logger", "head": "head logger", "flow": "flow meter", "level": "level gauge"}
 
@@ -32,14 +33,17 @@ def row_labels(record: Record) -> tuple[str, list[str]]:
 
 def when(job: JobContext, record: Record, seconds: float) -> str:
     """Word a time for a sentence, such as "on 2024-05-01 at 06:00" or "on day 3 at 23:00"."""
-    if record.start is None:
-        return moment(seconds, job.network.times.clock_start)
-    return f"{date_at(record.start, float(seconds)):on %Y-%m-%d at %H:%M}"
+    return Clock(job.network.times.clock_start, record.start).moment(seconds)
 
 
 def element_of(elements: Elements, sensor: Sensor) -> int:
     """Return the number that a report gives to the sensor's node or link."""
     return (elements.links if sensor.quantity == "flow" else elements.nodes)([sensor.element])[0]
+
+
+def tags_of(elements: Elements, record: Record) -> dict[str, int]:
+    """Map each sensor's name to its node or link, for `Report.tags`."""
+    return {sensor.name: element_of(elements, sensor) for sensor in record.sensors}
 
 
 def what_was_read(record: Record) -> list[str]:

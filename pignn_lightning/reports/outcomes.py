@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +10,11 @@ import numpy as np
 from pignn_lightning.hydraulics.state import NEGATIVE
 from pignn_lightning.network.network import Network
 from pignn_lightning.reports import colours
-from pignn_lightning.reports.content import Chart, Colouring, Mark, Report, Table, TimeColumn
+from pignn_lightning.reports.clock import Clock
+from pignn_lightning.reports.content import Chart, Colouring, Mark, Report, Table, TimeColumn, Verdict
 from pignn_lightning.reports.context import JobContext
 from pignn_lightning.reports.settings import OUTCOMES
-from pignn_lightning.wording import agreeing, counted, figure, joined, moment, named, sentence
+from pignn_lightning.wording import agreeing, counted, figure, joined, named, sentence
 
 MOST_ROWS = 1000  # of a table of samples, scenarios or switches
 
@@ -67,8 +69,9 @@ def past_their_curves(pumps: Sequence[str]) -> str:
 class Outcomes:
     """This keeps the worst outcomes, and each junction's extremes. `noun` is "sample" or "scenario"."""
 
-    def __init__(self, job: JobContext, noun: str, labelled: bool) -> None:
-        """Unless they are `labelled`, outcomes are known by their times alone."""
+    def __init__(self, job: JobContext, noun: str, labelled: bool, start: datetime | None = None) -> None:
+        """Unless they are `labelled`, outcomes are known by their times alone. `start` is the date of time zero."""
+        self.clock = Clock(job.network.times.clock_start, start)
         self.network = job.network
         self.units = job.units
         self.noun = noun
@@ -136,7 +139,7 @@ class Outcomes:
 
     def when(self, time: float) -> str:
         """Word a time, with a space before it. A time that is not known gives no text."""
-        return "" if math.isnan(time) else f" {moment(time, self.network.times.clock_start)}"
+        return "" if math.isnan(time) else f" {self.clock.moment(time)}"
 
     def _when_after(self, time: float, earlier: float) -> str:
         """Word a time as `when` does, in a text that has just given the time `earlier`."""
@@ -150,7 +153,9 @@ class Outcomes:
     def report(
         self,
         title: str,
+        *,
         facts: Sequence[str],
+        details: Sequence[str],
         warnings: Sequence[str],
         notes: Sequence[str],
         charts: Sequence[Chart] = (),
@@ -169,23 +174,51 @@ class Outcomes:
         last_time = incidents[-1].time if incidents and self.lowest is worst else math.nan
         findings = [*self._story(worst, incidents), *self._lowest_pressure(last_time, partial)]
         findings += [*self._cut_off_junctions(told), *self._short_customers(customers)]
-        findings = findings or ["The network has no junctions, so there is no pressure to report."]
+        if self.failing:
+            verdict = Verdict("failed", findings.pop(0), self._next_steps())
+        else:
+            verdict = self._without_failure()
         lowest = [self.lowest.junction] if self.lowest else []
         others = [node for node in dict.fromkeys(told) if node not in lowest]
-        marks = [Mark("the lowest pressure", lowest), Mark("named in the verdict", others)]
+        marks = [Mark("the lowest pressure", lowest), Mark("named in the summary", others)]
         own = [self._by_outcome(figures)] if self.count > 1 else []
         return Report(
             title=title,
-            verdict=findings[0],
-            good=False if self.failing else None,
-            facts=[*findings[1:], *facts],
+            verdict=verdict,
+            facts=[*findings, *facts],
+            details=details,
             colouring=self._colouring(customers, partial),
             marks=marks,
             tables=[*own, self._by_junction(customers), *tables],
             charts=charts,
             warnings=warnings,
             notes=notes,
+            start=self.clock.start,
         )
+
+    def _without_failure(self) -> Verdict:
+        if self.lowest is None:
+            return Verdict("no verdict", "The network has no junctions, so there is no pressure to report.")
+        scope = f" in any of the {self.count:,} {self.noun}s" if self.count > 1 else ""
+        if self.network.pressure_driven:
+            required = f"{figure(self.limit / self.units.pressure)} {self.units.pressure_name}"
+            return Verdict("passed", f"No customer is below the required pressure of {required}{scope}.")
+        step = "Give --required-pressure to hold the customers to a service pressure, and not only to zero."
+        return Verdict("passed", f"No customer has a negative pressure{scope}.", [step])
+
+    def _next_steps(self) -> list[str]:
+        steps = []
+        if self.cut_off.any():
+            steps.append("Check the closed links and empty tanks between the sources and the junctions that are black.")
+        elif not self.worst[0].converged:
+            steps.append("Check the pumps, valves and controls for settings that contradict each other.")
+        if self.is_short(self.least[self.customers]).any():
+            steps.append("Check the pipes, pumps and tanks that feed the junctions that are red or orange.")
+        if self.worst[0].empty_tanks:
+            steps.append("Check the pumps and controls that should refill the tanks that run empty.")
+        if not self.network.pressure_driven:
+            steps.append("Give --required-pressure to see how much water the customers would really get.")
+        return steps or ["Find the customers who go short in the table of deliveries."]
 
     def _story(self, worst: Outcome, incidents: list[Incident]) -> list[str]:
         if not incidents:
@@ -202,7 +235,7 @@ class Outcomes:
         if self.count == 1:
             return [story]
         share = f"{self.failing:,} of {self.count:,} {self.noun}s {agreeing(self.failing, 'fails', 'fail')}"
-        return [f"{share}. {story}" if self.failing else f"No {self.noun} fails. {story}"]
+        return [f"{share}. {story}" if self.failing else story]
 
     def _lowest_pressure(self, last_time: float, partial: bool) -> list[str]:
         if self.lowest is None:
@@ -220,7 +253,7 @@ class Outcomes:
         return [sentence(f"{scope}the lowest pressure at a customer is {pressure}, at {place}")]
 
     def _cut_off_junctions(self, told: list[int]) -> list[str]:
-        """Name the junctions that are cut off, unless the verdict has named them all."""
+        """Name the junctions that are cut off, unless the summary has named them all."""
         cut_off = np.flatnonzero(self.cut_off).tolist()
         if set(cut_off) <= set(told):
             return []

@@ -1,72 +1,103 @@
 """Writing a report as one file that needs no network. Importing this imports Bokeh, which takes most of a second."""
 
 import functools
+import json
 from pathlib import Path
+from typing import Any
 
 import jinja2
-from bokeh import embed, events, models
+from bokeh import events, models
+from bokeh.core.json_encoder import serialize_json
 from bokeh.document import Document
 from bokeh.resources import Resources
 
 from pignn_lightning.network.network import Network
-from pignn_lightning.reports.charts import draw_chart
+from pignn_lightning.network.operation import DAY
+from pignn_lightning.reports.charts import chart_data, draw_chart
+from pignn_lightning.reports.clock import Clock
 from pignn_lightning.reports.content import Elements, Report
 from pignn_lightning.reports.map import draw_map
-from pignn_lightning.reports.tables import draw_table
+from pignn_lightning.reports.tables import table_data
+
+_FOLDER = Path(__file__).parent
+_SCRIPTS = ("map.js", "tables.js", "charts.js", "page.js")
 
 
 def write(report: Report, network: Network, path: Path) -> None:
     elements = Elements(network)
-    clock_start = network.times.clock_start
+    clock = Clock(network.times.clock_start, report.start)
+    axis = _time_axis(report, clock)
     time_range = models.DataRange1d(range_padding=0)
     drawn = draw_map(network, elements, report.colouring, [mark for mark in report.marks if len(mark.elements)])
-    others = [(each, draw_map(network, elements, each, [], beside=drawn)) for each in report.other_colourings]
-    tables = [(table, draw_table(table, clock_start)) for table in report.tables if len(table.elements)]
-    charts = [(chart, draw_chart(chart, clock_start, time_range)) for chart in report.charts]
+    others = [draw_map(network, elements, each, [], beside=drawn) for each in report.other_colourings]
+    charts = [draw_chart(chart, axis["origin"], time_range) for chart in report.charts]
+    tables = [table for table in report.tables if len(table.elements)]
 
-    parts = {
-        "plot": drawn.plot,
-        **drawn.sources,
-        "tables": [widget.source for _, widget in tables],
-        "charts": [[each.shown, each.views] for _, each in charts],
-    }
-    document = Document()
-    roots = [drawn.plot, *(widget for _, widget in tables), *(each.plot for _, each in charts)]
-    roots += [each.plot for _, each in others]
-    document.js_on_event(events.DocumentReady, models.CustomJS(args={"parts": parts}, code="connect(parts)"))
-    with document.models.freeze():
-        for root in roots:
-            document.add_root(root)
-    script, places = embed.components(roots)
-    index = {
+    plots = [each.plot for each in (drawn, *others)] + [each.plot for each in charts]
+    parts = {"map": {"plot": drawn.plot, **drawn.sources}, "charts": [each.sources for each in charts]}
+    document, ids = _serialised(plots, parts)
+    content = {
         "names": elements.names,
         "kinds": elements.kinds,
-        "rows": [[list(map(int, row)) for row in table.elements] for table, _ in tables],
-        "views": [[view.element for view in chart.views] for chart, _ in charts],
+        "tags": [(tag, int(element)) for tag, element in report.tags.items() if tag != elements.names[element]],
+        "clock": axis,
+        "tables": [table_data(table, clock) for table in tables],
+        "charts": [chart_data(chart, axis["origin"]) for chart in report.charts],
+        "plots": document,
+        "places": {ids[plot.id]: ids[plot.id] for plot in plots},
     }
     page = _template().render(
         report=report,
+        verdict=report.judged,
         network=network.name,
-        legend=drawn.legend,
-        others=others,
+        drawn=drawn,
+        others=list(zip(report.other_colourings, others, strict=True)),
         tables=tables,
-        charts=charts,
-        places={root.id: place for root, place in zip(roots, places, strict=True)},
-        plot=drawn.plot,
-        index=index,
-        libraries=_libraries(),
-        script=script,
+        charts=list(zip(report.charts, charts, strict=True)),
+        ids=ids,
+        content=content,
+        scripts=_scripts(),
     )
     path.write_text(page, encoding="utf-8", errors="replace")
 
 
+def _time_axis(report: Report, clock: Clock) -> dict[str, Any]:
+    """The axis counts from `origin` seconds before time zero, which is a midnight, so that its ticks are round."""
+    first = min((chart.seconds[0] for chart in report.charts), default=0)
+    last = max((chart.seconds[-1] for chart in report.charts), default=0)
+    offsets = clock.offsets(first, last)
+    return {"dated": clock.start is not None, "origin": offsets[0][1] % DAY, "offsets": offsets}
+
+
+def _serialised(plots: list[models.Plot], parts: dict[str, Any]) -> tuple[Any, dict[str, str]]:
+    """Return Bokeh's document, which calls the page's `connect` with `parts`, and the new ID of each of its models.
+
+    Bokeh numbers its models through a whole process. Numbering them anew makes the same report the same file.
+    """
+    document = Document()
+    document.js_on_event(events.DocumentReady, models.CustomJS(args={"parts": parts}, code="connect(parts)"))
+    with document.models.freeze():
+        for plot in plots:
+            document.add_root(plot)
+    ids = dict[str, str]()
+
+    def renumbered(item: dict[str, Any]) -> dict[str, Any]:
+        if "id" in item:
+            item["id"] = ids.setdefault(item["id"], f"model{len(ids)}")
+        return item
+
+    return json.loads(serialize_json(document.to_json(deferred=False)), object_hook=renumbered), ids
+
+
 @functools.cache
-def _libraries() -> list[str]:
-    bokeh = Resources(mode="inline", components=["bokeh", "bokeh-widgets", "bokeh-tables"], log_level="warn")
-    return [*bokeh.js_raw, Path(__file__).with_name("selection.js").read_text(encoding="utf-8")]
+def _scripts() -> list[str]:
+    bokeh = Resources(mode="inline", components=["bokeh"], log_level="warn")
+    return [*bokeh.js_raw, *((_FOLDER / name).read_text(encoding="utf-8") for name in _SCRIPTS)]
 
 
 @functools.cache
 def _template() -> jinja2.Template:
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    return environment.from_string(Path(__file__).with_name("page.html.j2").read_text(encoding="utf-8"))
+    loader = jinja2.FileSystemLoader(_FOLDER)
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}  # By default, it also sorts the keys.
+    return environment.get_template("page.html.j2")

@@ -1,72 +1,60 @@
-"""The tables of a report. Only the rows in sight are drawn, so a long one stays quick."""
+"""The cells of a report's tables, and the order in which each column sorts. tables.js draws them."""
 
-import html
 import math
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from bokeh import models
 
+from pignn_lightning.reports.clock import Clock
 from pignn_lightning.reports.content import Table, TimeColumn
-from pignn_lightning.wording import figure, joined, stamp
+from pignn_lightning.wording import figure, joined
 
-_ROW = 26  # pixels high
-_MOST_ROWS = 10  # in sight at once
-_TITLE_LETTER = 6.8  # pixels wide
-_CELL_LETTER = 8.2  # pixels wide, since IDs are often in capitals
-_STYLE = """
-.slick-cell, .slick-header-column { font-size: 13px; font-variant-numeric: tabular-nums; }
-.slick-header-column { font-weight: 600; }
-.slick-row { cursor: pointer; }
-.slick-cell.selected { background: #fff59e !important; }
-"""
+_NUMBER = re.compile(r"[-+]?(\d{1,3}(,\d{3})+|\d+)(\.\d+)?(e[-+]?\d+)?")
+_MOST_IDS = 4  # in a cell
 
 
-def draw_table(table: Table, clock_start: int) -> models.DataTable:
-    """Each column shows its text, and is sorted by the rank of its value."""
-    data = dict[str, Any]()
-    columns = []
-    for number, (title, column) in enumerate(table.columns.items()):
-        texts, keys = _cells(column, clock_start)
-        ranks = {key: rank for rank, key in enumerate(sorted(set(keys)))}
-        data[f"text{number}"] = texts
-        data[f"rank{number}"] = np.array([ranks[key] for key in keys], dtype=np.int32)
-        # In this template, <%- escapes the text.
-        formatter = models.HTMLTemplateFormatter(
-            template=f'<span title="<%- text{number} %>"><%- text{number} %></span>'
-        )
-        width = round(20 + max(_TITLE_LETTER * len(title), _CELL_LETTER * min(max(map(len, texts)), 40)))
-        columns.append(
-            models.TableColumn(field=f"rank{number}", title=html.escape(title), formatter=formatter, width=width)
-        )
-    return models.DataTable(
-        source=models.ColumnDataSource(data),
-        columns=columns,
-        autosize_mode="none",
-        sizing_mode="stretch_width",
-        height=_ROW * min(len(table.elements), _MOST_ROWS) + 46,
-        row_height=_ROW,
-        index_position=None,
-        reorderable=False,
-        stylesheets=[_STYLE],
-    )
+class _Cell(NamedTuple):
+    """Cells sort by `number` and then by `words`. One with no number is last, whichever way its column is sorted."""
+
+    text: str
+    number: float | None = None
+    words: str = ""
 
 
-def _cells(column: Any, clock_start: int) -> tuple[list[str], list[Any]]:
-    """Return the text of each cell, and what it sorts by."""
+def table_data(table: Table, clock: Clock) -> dict[str, Any]:
+    """Return each column's texts and their ranks, and each row's elements."""
+    return {
+        "columns": [_column_data(column, clock) for column in table.columns.values()],
+        "elements": [list(map(int, row)) for row in table.elements],
+    }
+
+
+def _column_data(column: Any, clock: Clock) -> dict[str, Any]:
     if isinstance(column, TimeColumn):
-        seconds = np.asarray(column.seconds, dtype=float)
-        texts = ["" if math.isnan(time) else stamp(time, clock_start) for time in seconds.tolist()]
-        return texts, np.nan_to_num(seconds, nan=math.inf).tolist()
-    cells = column.tolist() if isinstance(column, np.ndarray) else list(column)
-    if isinstance(cells[0], list):
-        return [joined(names, 4) for names in cells], [len(names) for names in cells]
-    if isinstance(cells[0], str):
-        return cells, [_naturally(text) for text in cells]
-    if isinstance(cells[0], bool):
-        return ["yes" if cell else "no" for cell in cells], cells
-    return [figure(cell) for cell in cells], np.nan_to_num(np.array(cells, dtype=float), nan=-math.inf).tolist()
+        seconds = np.asarray(column.seconds, dtype=float).tolist()
+        cells = [_Cell("") if math.isnan(time) else _Cell(clock.stamp(time), time) for time in seconds]
+    else:
+        cells = [_cell_of(value) for value in column]
+    keys = sorted({cell[1:] for cell in cells if cell.number is not None})
+    ranks = {key: rank for rank, key in enumerate(keys)}
+    return {"texts": [cell.text for cell in cells], "ranks": [ranks.get(cell[1:]) for cell in cells]}
+
+
+def _cell_of(value: Any) -> _Cell:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, list):
+        return _Cell(joined(value, _MOST_IDS), len(value) or None)
+    if isinstance(value, bool):
+        return _Cell("yes" if value else "no", value)
+    if value is None or value == "":
+        return _Cell("")
+    if not isinstance(value, str):
+        return _Cell(figure(value), None if math.isnan(value) else value)
+    if _NUMBER.fullmatch(value):
+        return _Cell(value, float(value.replace(",", "")))
+    return _Cell(value, math.inf, _naturally(value))
 
 
 def _naturally(text: str) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pignn_lightning.reports.content import Line
 
-_MOST_SPANS = 1000
+MOST_SPANS = 1000
 
 
 class Traces:
@@ -15,9 +15,9 @@ class Traces:
     A span is one of `times`, unless those are many. NaN stands for no value.
     """
 
-    def __init__(self, times: np.ndarray, scenarios: int, columns: int) -> None:
+    def __init__(self, times: np.ndarray, scenarios: int, columns: int, most_spans: int = MOST_SPANS) -> None:
         self.times = times
-        self.size = math.ceil(len(times) / _MOST_SPANS)  # the number of times in a span
+        self.size = math.ceil(len(times) / most_spans)  # the number of times in a span
         shape = scenarios, math.ceil(len(times) / self.size), columns
         self.least = np.full(shape, np.nan, np.float32)
         self.most = np.full(shape, np.nan, np.float32)

@@ -36,14 +36,14 @@ def run(options: Namespace) -> int:
     others = [REPORT, PLOT] if options.plot else [REPORT]
     with job.drafting([*chosen_tables(job), *_OTHER_TABLES], others) as (draft, reader):
         tables = ScenarioTables(job, reader, stepping.duration)
-        history = ScenarioHistory(job, stepping, tables.count)
+        history = ScenarioHistory(job, stepping, tables.count, tables.start)
         label_headers = ["sample", "time_s"] if tables.count > 1 else ["time_s"]
         with (
             ResultTables(job, draft, label_headers) as results,
             progress_bar(tables.count * len(stepping.times), "report") as progress,
             tempfile.TemporaryFile(dir=draft) as spool,
         ):
-            writer = RunWriter(job, results, None if links is None else set(links))
+            writer = RunWriter(job, results, None if links is None else set(links), history.outcomes.clock)
             for labels, scenarios in tables.blocks(Stream.width()):
                 stream = Stream(network, scenarios, stepping, selection)
                 block = history.new_block(labels, scenarios.tank_levels.numpy())

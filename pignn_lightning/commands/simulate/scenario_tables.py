@@ -53,10 +53,11 @@ class ScenarioTables:
         self.count, self.labels = aligned(sources)
 
     def _place_in_time(self, closures: Closures | None, calendar: Calendar) -> dict[str, Floats]:
-        """Read the times of all the tables. Return the outages, as `Closures.spans` has them."""
+        """Read the times of all the tables, and the date of time zero. Return the outages, as `Closures.spans` has them."""
         stated = [series.time_columns for series in self.series.values() if series.time_columns]
         timeline = read_times(stated + (closures.time_columns if closures else []), calendar)
         self.notes += timeline.notes
+        self.start = timeline.start
         found = iter(timeline.tables)
         for series in self.series.values():
             self.notes += series.place(next(found) if series.time_columns else None)

@@ -8,8 +8,8 @@ import numpy as np
 from pignn_lightning.commands.invocation import Invocation
 from pignn_lightning.commands.result_tables import ResultTables, chosen_tables
 from pignn_lightning.formats.tables.writer import Texts
+from pignn_lightning.reports.clock import Clock
 from pignn_lightning.simulation.run import Run, event_columns
-from pignn_lightning.wording import moment
 
 
 @dataclass
@@ -19,6 +19,7 @@ class RunWriter:
     job: Invocation
     results: ResultTables
     links: set[str] | None
+    clock: Clock
     failed: int = 0
     first_failure: str = ""
 
@@ -55,7 +56,7 @@ class RunWriter:
         if len(failures["sample"]) and not self.failed:
             sample, time, cause = (column[0] for column in failures.values())
             scenario = f"in scenario {labels[sample]} " if keys else ""
-            self.first_failure = f"The first is {scenario}{moment(time, network.times.clock_start)}, when {cause}."
+            self.first_failure = f"The first is {scenario}{self.clock.moment(time)}, when {cause}."
         self.failed += len(set(failures["sample"]))
         tables = {"events": events}
         if len(failures["sample"]):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pignn_lightning.reports import colours
-from pignn_lightning.reports.content import Colouring, Elements, Mark, Report
+from pignn_lightning.reports.content import Colouring, Elements, Mark, Report, Verdict
 from pignn_lightning.reports.context import JobContext
 from pignn_lightning.reports.frames import table_of
 from pignn_lightning.studies.planning.closures import failure_message
@@ -40,10 +40,10 @@ def report_of(job: JobContext, frame: Any, titles: dict[str, str], notes: list[s
     values = losses.repeat([len(row) for row in rows])
     shown = frame.assign(share_lost=100 * frame.share_lost)
     titles = titles | {"share_lost": "share lost (%)"}
+    reason = f"Closures are ranked, and not held to a limit. {_worst_closure(frame, worst, losses[worst], terms)}"
     return Report(
         title=f"Critical {subject}s",
-        verdict=_worst_closure(frame, worst, losses[worst], terms),
-        good=None,
+        verdict=Verdict("no verdict", reason, _next_steps(frame, terms)),
         facts=[*_with_nothing_closed(job, frame.attrs, terms), *_facts(job, frame, terms)],
         colouring=Colouring(titles[lost], np.concatenate(rows).tolist(), values, colours.harm(values)),
         marks=marks,
@@ -64,6 +64,17 @@ def _worst_closure(frame: Any, worst: int, loss: float, terms: ClosureTerms) -> 
     if len(frame) == 1:
         return f"Closing {name} {loses}."
     return sentence(f"{name} is the most critical: closing it {loses}")
+
+
+def _next_steps(frame: Any, terms: ClosureTerms) -> list[str]:
+    steps = []
+    if (frame.cut_off > 0).any():
+        steps.append("Consider a second way in for the customers whom one closure cuts off.")
+    if frame.columns[0] != "segment":
+        steps.append("Give --isolation-valves to close what a repair really shuts off.")
+    if terms.from_time is None:
+        steps.append("Give --from-time and --to-time to follow each outage while demands change and tanks drain.")
+    return steps
 
 
 def _name(row: Any, subject: str) -> str:

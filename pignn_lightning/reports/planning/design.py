@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pignn_lightning.reports import colours
-from pignn_lightning.reports.content import Colouring, Elements, Mark, Report
+from pignn_lightning.reports.content import Colouring, Elements, Mark, Report, Verdict
 from pignn_lightning.reports.context import JobContext
 from pignn_lightning.reports.frames import table_of
 from pignn_lightning.wording import agreeing, counted, figure, moment, named, sentence, span
@@ -35,7 +35,6 @@ def report_of(job: JobContext, frame: Any, titles: dict[str, str], notes: list[s
     return Report(
         title="Least-cost design",
         verdict=_verdict(about),
-        good=about["feasible"],
         facts=_facts(job, frame, terms),
         colouring=Colouring(titles["diameter"], pipes, sizes, colours.each_its_own(sizes)),
         marks=_marks(elements, frame, terms),
@@ -45,13 +44,21 @@ def report_of(job: JobContext, frame: Any, titles: dict[str, str], notes: list[s
     )
 
 
-def _verdict(about: dict[str, Any]) -> str:
+def _verdict(about: dict[str, Any]) -> Verdict:
+    searched_all = about["all_tried"] or about["beyond_catalogue"]
     if not about["feasible"]:
         cause = " Even the largest pipes miss a limit." if about["beyond_catalogue"] else ""
         nearest = f"In the design that comes nearest, shown here, {about['failure']}."
-        return f"No feasible design was found, so there is no {FILE}.{cause} {nearest}"
+        steps = [] if searched_all else ["Give the search more time with --seconds."]
+        steps.append("Add sizes to the catalogue, size more of the pipes, or relax the limit that is missed.")
+        return Verdict("failed", f"No feasible design was found, so there is no {FILE}.{cause} {nearest}", steps)
     kept = "the limits in the cases that you chose" if about["failure"] else "every limit"
-    return f"The cheapest design found costs {figure(about['cost'])}, and keeps {kept}."
+    steps = [
+        f"Check {FILE} with `pignn fireflow` and `pignn criticality`, since a cheapest design has little to spare."
+    ]
+    if not about["all_tried"]:
+        steps.append("Try a longer --seconds or another --seed, which may find a cheaper design.")
+    return Verdict("passed", f"The cheapest design found costs {figure(about['cost'])}, and keeps {kept}.", steps)
 
 
 def _marks(elements: Elements, frame: Any, terms: DesignTerms) -> list[Mark]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pignn_lightning.reports import colours
-from pignn_lightning.reports.content import Colouring, Elements, Mark, Report
+from pignn_lightning.reports.content import Colouring, Elements, Mark, Report, Verdict
 from pignn_lightning.reports.context import JobContext
 from pignn_lightning.reports.frames import table_of
 from pignn_lightning.studies.planning.fire import cautions
@@ -36,23 +36,24 @@ def report_of(
     limit = f"{figure(service_pressure / job.units.pressure)} {job.units.pressure_name}"
     unit = job.units.names()["flow"]
     frame = frame.sort_values("available_flow", kind="stable")
-    verdict = _least_flow(frame, limit, unit)
-    facts = _facts(job, frame, limit, already_low)
+    least = _least_flow(frame, limit, unit)
+    facts = _already_low(limit, already_low)
     flows = frame.available_flow.to_numpy()
-    good = None
     if required:
-        facts.insert(0, verdict)
+        facts.insert(0, least)
         verdict = _against_requirement(frame, _flow(required, unit))
-        good = bool(frame.passes.all())
         # A junction may pass with a flow that the search found to be a hair under the requirement.
         flows = np.where(frame.passes, flows.clip(min=required), flows)
+    else:
+        step = "Give --required-flow to pass or fail each junction."
+        verdict = Verdict("no verdict", f"No required flow was given. {least}", [step])
     hydrants = elements.nodes(frame.junction)
     rows = [[hydrant] for hydrant in hydrants]
     return Report(
         title="Fire flow",
         verdict=verdict,
-        good=good,
         facts=facts,
+        details=_details(job, frame, limit),
         colouring=Colouring(titles["available_flow"], hydrants, flows, colours.capacity(flows, required)),
         marks=_marks(elements, frame, limit, already_low),
         tables=[table_of("Junctions, from the least fire flow", frame, titles, rows, _HEADINGS)],
@@ -61,11 +62,15 @@ def report_of(
     )
 
 
-def _against_requirement(frame: Any, wanted: str) -> str:
-    failing = int((~frame.passes).sum())
-    if failing:
-        return f"{failing:,} of {len(frame):,} junctions cannot give {wanted}."
-    return f"Every junction studied can give {wanted}."
+def _against_requirement(frame: Any, wanted: str) -> Verdict:
+    failing = frame.junction[~frame.passes].tolist()
+    if not failing:
+        return Verdict("passed", f"Every junction studied can give {wanted}.")
+    steps = [
+        f"Look at what limits {named('junction', failing)}: the table names the junction whose pressure falls first.",
+        "Enlarge the pipes that feed them, as `pignn design` does for a table of fire demands, and run this again.",
+    ]
+    return Verdict("failed", f"{len(failing):,} of {len(frame):,} junctions cannot give {wanted}.", steps)
 
 
 def _least_flow(frame: Any, limit: str, unit: str) -> str:
@@ -86,20 +91,23 @@ def _least_flow(frame: Any, limit: str, unit: str) -> str:
     return f"{none} Of the others, {least}."
 
 
-def _facts(job: JobContext, frame: Any, limit: str, already_low: list[str]) -> list[str]:
+def _details(job: JobContext, frame: Any, limit: str) -> list[str]:
     studied = "one junction" if len(frame) == 1 else f"each of {len(frame):,} junctions in turn"
-    facts = [
+    return [
         f"A fire was tried at {studied}, {moment(frame.attrs['time_s'], job.network.times.clock_start)}.",
         f"The fire flow is the most that can be drawn while the hydrant and all customers keep {limit}.",
     ]
-    if already_low:
-        does = agreeing(
-            len(already_low),
-            f"is below {limit} even without a fire, so its pressure does",
-            f"are below {limit} even without a fire, so their pressures do",
-        )
-        facts.append(sentence(f"{named('junction', already_low)} {does} not limit the fire flow elsewhere"))
-    return facts
+
+
+def _already_low(limit: str, junctions: list[str]) -> list[str]:
+    if not junctions:
+        return []
+    does = agreeing(
+        len(junctions),
+        f"is below {limit} even without a fire, so its pressure does",
+        f"are below {limit} even without a fire, so their pressures do",
+    )
+    return [sentence(f"{named('junction', junctions)} {does} not limit the fire flow elsewhere")]
 
 
 def _marks(elements: Elements, frame: Any, limit: str, already_low: list[str]) -> list[Mark]:

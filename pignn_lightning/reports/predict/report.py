@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from pignn_lightning.errors import printable
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.state import State, below_zero
-from pignn_lightning.reports.content import Chart, Report, View
+from pignn_lightning.reports.content import Chart, Report, Verdict, View
 from pignn_lightning.reports.context import JobContext
 from pignn_lightning.reports.outcomes import MOST_ROWS, Incident, Outcome, Outcomes, customers_of, past_their_curves
 from pignn_lightning.reports.traces import Traces
@@ -26,6 +27,14 @@ def _negative(junctions: Sequence[str]) -> str:
 
 def _unsupplied(junctions: Sequence[str]) -> str:
     return f"no water can reach {named('junction', junctions)}"
+
+
+def _unrefined(report: Report, failing: bool) -> Report:
+    """Withhold the verdict of the model's own answers, if some have not converged."""
+    reason = "The model's own answers have not all converged, so their pressures may be wrong."
+    verdict = Verdict("no verdict", reason, ["Leave out --no-refine, so that the exact solver finishes them."])
+    failure = [report.judged.reason] if failing else []
+    return replace(report, verdict=verdict, facts=[*failure, *report.facts])
 
 
 class Summary:
@@ -146,9 +155,15 @@ class Summary:
             view = View("", [self.traces.line(0, 0)])
             limit = self.outcomes.limit / units.pressure if self.outcomes.failing else None
             charts.append(Chart(title, self.traces.seconds, [""], [view], limit))
-        return self.outcomes.report("Steady states", self._facts(), warnings, notes, charts)
+        facts = [f"{self.unconverged_share()}."] if self.unconverged else []
+        report = self.outcomes.report(
+            "Steady states", facts=facts, details=self._details(), warnings=warnings, notes=notes, charts=charts
+        )
+        if self.unconverged and self.outcomes.worst[0].converged:
+            return _unrefined(report, bool(self.outcomes.failing))
+        return report
 
-    def _facts(self) -> list[str]:
+    def _details(self) -> list[str]:
         total = self.outcomes.count
         solved = counted(total, "sample")
         if self.times is not None and total > 1:
@@ -157,13 +172,10 @@ class Summary:
         if self.learned:
             how = f"The learned model was run on {solved}"
             how += f", and the exact solver finished {self.by_solver:,}" if self.by_solver else ""
-        facts = [
+        return [
             f"{how}.",
             f"The largest residual, the relative error in the equations, is {self.largest_residual:.1e}.",
         ]
-        if self.unconverged:
-            facts.append(f"{self.unconverged_share()}.")
-        return facts
 
     def unconverged_share(self) -> str:
         if self.outcomes.count == 1:

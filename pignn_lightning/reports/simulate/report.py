@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -25,12 +26,13 @@ _WORST = 1
 class ScenarioHistory:
     """What the page needs of the scenarios so far."""
 
-    def __init__(self, job: JobContext, stepping: Stepping, count: int) -> None:
+    def __init__(self, job: JobContext, stepping: Stepping, count: int, start: datetime | None) -> None:
+        """There will be `count` scenarios. `start` is the date of time zero, if the tables or --start give it."""
         network = job.network
         self.few = count <= MOST_LINES
         self.job = job
         self.stepping = stepping
-        self.outcomes = Outcomes(job, "scenario", labelled=count > 1)
+        self.outcomes = Outcomes(job, "scenario", labelled=count > 1, start=start)
         self.traces = Traces(stepping.times, count if self.few else 2, 1 + len(network.tanks) + len(network.pumps))
         self.labels = list[str]()  # of the scenarios, if they are few
         self.switches = 0
@@ -76,9 +78,17 @@ class ScenarioHistory:
         facts = [*self._shortfall(), *self._tanks()]
         if partial:
             facts.append("Pressures may be lower between the report times; give --every-step to see them.")
-        facts = [*facts, *self._facts()]
-        tables = [self._switches()]
-        return self.outcomes.report("Simulation", facts, self._warnings(), notes, charts, tables, figures, partial)
+        return self.outcomes.report(
+            "Simulation",
+            facts=[*facts, *self._energy()],
+            details=self._details(),
+            warnings=self._warnings(),
+            notes=notes,
+            charts=charts,
+            tables=[self._switches()],
+            figures=figures,
+            partial=partial,
+        )
 
     def _shortfall(self) -> list[str]:
         """Say what the worst scenario does not deliver, summed over every step."""
@@ -99,7 +109,7 @@ class ScenarioHistory:
         return 2 if self.most[1] else 1
 
     def _tanks(self) -> list[str]:
-        """Name the tanks that ran empty, unless the verdict has told of them all."""
+        """Name the tanks that ran empty, unless the summary has told of them all."""
         network = self.job.network
         count = self.outcomes.count
         if self.emptied.sum() == len(self.outcomes.worst[0].empty_tanks[:1]):
@@ -111,7 +121,7 @@ class ScenarioHistory:
         share = f"in {self.emptied.sum():,} of the scenarios" if len(tanks) == 1 else "in one scenario or more"
         return [sentence(f"{clause} {share}")]
 
-    def _facts(self) -> list[str]:
+    def _details(self) -> list[str]:
         count = self.outcomes.count
         times = counted(len(self.stepping.times), "report time")
         subject = "The network was" if count == 1 else f"Each of {count:,} scenarios was"
@@ -120,11 +130,15 @@ class ScenarioHistory:
             facts = [f"Only the start{'' if count == 1 else f' of each of {count:,} scenarios'} was solved."]
         if self.switches:
             facts.append(f"Links were switched {counted(self.switches, 'time')}{'' if count == 1 else ' in all'}.")
+        return facts
+
+    def _energy(self) -> list[str]:
+        if not self._figures():
+            return []
         energy = _between(self.least[0], self.most[0])
         cost = _between(self.least[1], self.most[1])
-        if self._figures():
-            facts.append(f"The pumps use {energy} kWh{f', which costs {cost}' if self._figures() == 2 else ''}.")
-        return facts
+        costing = f", which costs {cost}" if self._figures() == 2 else ""
+        return [f"The pumps use {energy} kWh{costing}."]
 
     def _warnings(self) -> list[str]:
         network = self.job.network

@@ -1,0 +1,68 @@
+// A table of a report, as plain HTML so that it wraps, prints and can be read aloud. tables.py gives its data.
+// Only one page of rows is in the document at a time, so a long table stays quick.
+
+const PAGE_ROWS = 100
+
+// `onChoice` is called with the elements of a row that is clicked.
+function tableIn(section, {columns, elements}, onChoice) {
+  const body = section.querySelector("tbody")
+  const box = section.querySelector(".scroll")
+  const headings = [...section.querySelectorAll("th")]
+  const pager = section.querySelector(".pager")
+  const [earlier, later] = pager.querySelectorAll("button")
+  const order = [...elements.keys()]
+  let first = 0
+  let selected = new Set()
+
+  function rowOf(number) {
+    const row = document.createElement("tr")
+    for (const column of columns) row.insertCell().textContent = column.texts[number]
+    row.classList.toggle("selected", selected.has(number))
+    row.onclick = () => {
+      selected = new Set([number])
+      for (const other of body.rows) other.classList.toggle("selected", other === row)
+      onChoice(elements[number])
+    }
+    return row
+  }
+
+  function showFrom(place) {
+    first = place
+    const last = Math.min(first + PAGE_ROWS, order.length)
+    const [from, to, all] = [first + 1, last, order.length].map(count => count.toLocaleString("en"))
+    body.replaceChildren(...order.slice(first, last).map(rowOf))
+    pager.hidden = order.length <= PAGE_ROWS
+    pager.querySelector("span").textContent = `Rows ${from} to ${to} of ${all}`
+    earlier.disabled = first === 0
+    later.disabled = last === order.length
+    box.scrollTop = 0
+  }
+
+  function sortBy(heading, {ranks}) {
+    const sign = heading.ariaSort === "ascending" ? -1 : 1
+    const key = row => ranks[row] === null ? ranks.length : sign * ranks[row]  // A blank is last either way.
+    for (const other of headings) other.ariaSort = null
+    heading.ariaSort = sign > 0 ? "ascending" : "descending"
+    order.sort((a, b) => key(a) - key(b))
+    showFrom(0)
+  }
+
+  // Select the rows that have any of these elements, and bring one into sight: that which has `name`, or the first.
+  function select(chosen, name) {
+    const rows = order.filter(row => elements[row].some(element => chosen.has(element)))
+    const place = order.indexOf(rows.find(row => columns.some(column => column.texts[row] === name)) ?? rows[0])
+    selected = new Set(rows)
+    if (place < 0) {
+      for (const row of body.rows) row.classList.remove("selected")
+      return
+    }
+    showFrom(place - place % PAGE_ROWS)
+    box.scrollTop = body.rows[place - first].offsetTop - box.clientHeight / 2
+  }
+
+  headings.forEach((heading, number) => heading.onclick = () => sortBy(heading, columns[number]))
+  earlier.onclick = () => showFrom(first - PAGE_ROWS)
+  later.onclick = () => showFrom(first + PAGE_ROWS)
+  showFrom(0)
+  return {select}
+}
