@@ -4,7 +4,7 @@ RUN := $(VENV)/bin/python
 READY := $(VENV)/.installed
 TOOLS := $(VENV)/.installed-dev
 EXPERIMENTS := tables robustness ablation paper_cpu baselines universal generalisation routed forward public_networks scheduling design replay \
-	many_networks paper_cost bench calibration estimation faults leaks sensors
+	many_networks paper_cost bench calibration estimation faults leaks sensors large_network
 
 .PHONY: install train evaluate test lint docs $(EXPERIMENTS)
 

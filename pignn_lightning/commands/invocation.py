@@ -1,5 +1,7 @@
 """What every command starts from: its options, its network and its units."""
 
+import os
+import shutil
 import sys
 import tempfile
 from argparse import Namespace
@@ -12,7 +14,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from pignn_lightning.commands import output
+from pignn_lightning.commands.manifest import write_manifest
+from pignn_lightning.commands.output import OutputFolder, cause_of
 from pignn_lightning.errors import InputError
 from pignn_lightning.formats.inp.reader import read_inp
 from pignn_lightning.formats.tables.lists import read_ids, split_ids
@@ -27,6 +30,7 @@ from pignn_lightning.studies.planning.arguments import SERVICE_PRESSURE
 
 #: In m. EPANET refuses a required pressure that is less than 0.1 above the minimum pressure, whose default is zero.
 _LEAST_REQUIRED_PRESSURE = 0.1
+_FULL_DISK_BYTES = 1 << 20  # A disk that has just refused a write has less than this free.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +38,7 @@ class Invocation(JobContext):
     """A job, with the options that it was given."""
 
     options: Namespace
+    output: OutputFolder
 
     @classmethod
     def of(cls, options: Namespace) -> "Invocation":
@@ -44,7 +49,10 @@ class Invocation(JobContext):
             time_of_day = 3600 * clock.hour + 60 * clock.minute + clock.second
             options.time = (time_of_day - network.times.clock_start) % DAY
         chosen = _with_demand_model(network, options, units)
-        return cls(options=options, as_read=network, network=chosen, units=units, table_format=options.format)
+        output = OutputFolder(options.output, _inputs_of(options))
+        return cls(
+            options=options, output=output, as_read=network, network=chosen, units=units, table_format=options.format
+        )
 
     @property
     def service_pressure(self) -> float:
@@ -74,13 +82,11 @@ class Invocation(JobContext):
 
     @contextmanager
     def drafting(self, tables: Iterable[str], others: Iterable[str] = ()) -> Iterator[tuple[Path, TableReader]]:
-        """Yield the folder to write in, and a reader whose tables wait in the system's temporary folder."""
+        """Yield the folder to write in, and a reader. Name every table, and every other file, that may be written."""
         options = self.options
-        inputs = [value for name, value in vars(options).items() if isinstance(value, Path) and name != "output"]
-        names = [*map(self.table_name, tables), *others]
         decimal = {"point": ".", "comma": ","}.get(options.decimal)
-        with tempfile.TemporaryDirectory() as scratch, output.drafting(options.output, names, inputs) as draft:
-            yield draft, TableReader(Path(scratch), options.encoding, decimal, options.layout, options.sheet)
+        with self.output.drafting([*map(self.table_name, tables), *others]) as draft, _scratch_folder() as scratch:
+            yield draft, TableReader(scratch, options.encoding, decimal, options.layout, options.sheet)
 
     def record(self, draft: Path, notes: list[str], **facts: Any) -> None:
         """Write the manifest, run.json."""
@@ -88,7 +94,32 @@ class Invocation(JobContext):
         if self.options.command in ("criticality", "leaks"):
             units["volume"] = unit_of(self.units, "volume").name
         common = {"command": self.options.command, "network": self.network.name, "units": units}
-        output.write_manifest(draft, {**common, "notes": notes, **facts})
+        write_manifest(draft, {**common, "notes": notes, **facts})
+
+
+def _inputs_of(options: Namespace) -> list[Path]:
+    """List every path that the options name, but for --output. @FILE among IDs is one."""
+    paths = []
+    for name, value in vars(options).items():
+        for each in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(each, Path) and name != "output":
+                paths.append(each)
+            elif isinstance(each, str) and each.startswith("@") and os.path.isfile(each[1:]):
+                paths.append(Path(each[1:]))
+    return paths
+
+
+@contextmanager
+def _scratch_folder() -> Iterator[Path]:
+    """Yield a folder in which input tables wait. It is the system's, which may be on another disk than the output."""
+    with tempfile.TemporaryDirectory() as name:
+        try:
+            yield Path(name)
+        except OSError as error:
+            if error.filename is not None or shutil.disk_usage(name).free > _FULL_DISK_BYTES:
+                raise
+            place = Path(name).parent
+            raise InputError(f"Cannot write to {place}: {cause_of(error)}. Set TMPDIR to another folder.") from None
 
 
 def progress_bar(total: float, unit: str) -> tqdm:

@@ -1,64 +1,193 @@
-"""A job's output folder: written aside, and moved into place only when it is whole."""
+"""A job's output folder, which holds one whole run and never loses a file of the user's.
 
-import json
+A run is written in a hidden draft inside the folder. When it is whole, the earlier run's files are kept in the draft
+while the new ones take their places, with run.json last. If that fails or is interrupted, the earlier run is put back.
+If the process is killed, the next run into the folder does so.
+"""
+
 import os
-import tempfile
+import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
+import filelock
+
+from pignn_lightning.commands.manifest import MANIFEST, Manifest
 from pignn_lightning.errors import InputError
+from pignn_lightning.wording import agreeing, joined
 
-FORMAT_VERSION = 1
-MANIFEST = "run.json"
 UNCONVERGED = 3  # the exit status when the results are written but some are not answers
+DRAFT = ".pignn-draft"
 
-_TABLE_COMMANDS = ("predict", "simulate", "estimate")  # whose tables have the same names
-
-
-@contextmanager
-def drafting(folder: Path, names: Iterable[str], inputs: list[Path]) -> Iterator[Path]:
-    """Yield an empty folder whose files, which are among `names`, replace those in `folder` if the block succeeds."""
-
-    def is_input(path: Path) -> bool:
-        return path.exists() and any(each.exists() and path.samefile(each) for each in inputs)
-
-    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    names = [*names, MANIFEST]
-    if not existing.is_dir():
-        raise InputError(f"Cannot write to {folder}: {existing} is a file.")
-    for target in (folder / name for name in names):
-        if target.is_dir():
-            raise InputError(f"Cannot write {target}: a folder has that name.")
-        if is_input(target):
-            raise InputError(f"{target} is an input, and the results would replace it. Choose another --output.")
-    if not os.access(existing, os.W_OK):
-        raise InputError(f"Cannot write to {existing}: permission denied.")
-    with tempfile.TemporaryDirectory(prefix=".pignn-", dir=existing) as name:
-        yield Path(name)
-        (command, _) = _manifest(Path(name))
-        (former, files) = _manifest(folder)
-        written = [file for file in names if Path(name, file).exists()]
-        folder.mkdir(parents=True, exist_ok=True)
-        related = command == former or {command, former} <= set(_TABLE_COMMANDS)
-        outdated = [path for path in folder.iterdir() if related and path.name in files and path.name not in written]
-        for file in written:
-            Path(name, file).replace(folder / file)
-        for path in outdated:  # so that none of an earlier run passes for this one's
-            if path.is_file() and not is_input(path):
-                path.unlink()
+_ELSEWHERE = "choose another --output"
 
 
-def _manifest(folder: Path) -> tuple[str, list[str]]:
-    try:
-        facts = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
-        return str(facts.get("command", "predict")), list(facts["files"]) if facts["format_version"] else []
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        return "", []
+class OutputFolder:
+    """`inputs` are the files that the job reads, and the folders whose files it reads."""
+
+    def __init__(self, path: Path, inputs: Iterable[Path]) -> None:
+        self.path = path
+        self.inputs = [each for each in inputs if each.exists()]
+        self.notes = list[str]()  # about the earlier run's files, once the new run is in place
+        # PyArrow would take a relative path with a colon for a URL.
+        self._draft = path.absolute() / DRAFT
+        self._new = self._draft / "new"
+        self._earlier = self._draft / "earlier"
+
+    @contextmanager
+    def drafting(self, names: Iterable[str]) -> Iterator[Path]:
+        """Yield an empty folder, whose files replace the earlier run if the block succeeds.
+
+        `names` are those of the files that the job may write, so that a clash is refused before the work is done.
+        """
+        with self._naming_the_folder(), self._created(), self._locked():
+            self._clear_draft()
+            self._check([*names, MANIFEST], Manifest.read(self.path))
+            try:
+                self._new.mkdir()
+                yield self._new
+                self._swap()
+            finally:
+                self._clear_draft()
+
+    @contextmanager
+    def _naming_the_folder(self) -> Iterator[None]:
+        """An error in writing names no path if the disk is full, and otherwise one in the draft."""
+        try:
+            yield
+        except OSError as error:
+            if error.filename is not None and DRAFT not in str(error.filename):
+                raise
+            raise InputError(f"Cannot write to {self.path}: {cause_of(error)}.") from None
+
+    @contextmanager
+    def _created(self) -> Iterator[None]:
+        """Make the folder and the draft. Afterwards, remove whichever of the folders that were made are empty."""
+        levels = [self._draft, *self._draft.parents]
+        existing = next(level for level in levels[1:] if os.path.lexists(level))
+        if not existing.is_dir():
+            raise InputError(f"Cannot write to {self.path}: {existing} is not a folder.")
+        try:
+            try:
+                self._draft.mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise InputError(f"Cannot write to {self.path}: {cause_of(error)}.") from None
+            yield
+        finally:
+            with suppress(OSError):
+                for level in levels[: levels.index(existing)]:
+                    level.rmdir()
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        """The system releases the lock of a process that is killed, which tells its draft from that of a live run."""
+        lock = self._draft / "lock"
+        with ExitStack() as held:
+            try:
+                held.enter_context(filelock.FileLock(lock).acquire(blocking=False))
+            except filelock.Timeout:
+                raise InputError(f"Another run is writing to {self.path}. Wait for it, or {_ELSEWHERE}.") from None
+            except NotImplementedError:
+                pass  # Some clusters' file systems have no locks.
+            try:
+                yield
+            finally:
+                held.close()
+                with suppress(OSError):
+                    lock.unlink()
+
+    def _is_input(self, path: Path) -> bool:
+        return path.exists() and any(each.samefile(path) or each.samefile(path.parent) for each in self.inputs)
+
+    def _check(self, names: Iterable[str], earlier: Manifest) -> None:
+        """Refuse to write under the name of anything but an earlier run's file that the job does not read."""
+        taken = [self.path / name for name in names if os.path.lexists(self.path / name)]
+        for target in taken:
+            if target.is_dir():
+                raise InputError(f"Cannot write {target}: a folder has that name.")
+            if self._is_input(target):
+                raise InputError(f"{target} is an input, and the results would replace it. Choose another --output.")
+        foreign = [target for target in taken if not earlier.wrote(target)]
+        if not foreign:
+            return
+        count = len(foreign)
+        why = f"{agreeing(count, 'is', 'are')} not from an earlier run of pignn"
+        if all(target.name in earlier.files for target in foreign):
+            why = f"{agreeing(count, 'has', 'have')} been changed since pignn wrote {agreeing(count, 'it', 'them')}"
+        them = agreeing(count, "it", "them")
+        raise InputError(
+            f"{joined(map(str, foreign))} {why}, and the results would replace {them}. Move {them}, or {_ELSEWHERE}."
+        )
+
+    def _swap(self) -> None:
+        """Put the draft's files in the place of the earlier run's."""
+        earlier = Manifest.read(self.path)
+        written = sorted((path.name for path in self._new.iterdir()), key=lambda name: name == MANIFEST)
+        self._check(written, earlier)
+        others = [path for path in sorted(self.path.iterdir()) if path.name in earlier.files.difference(written)]
+        outdated = [path for path in others if earlier.wrote(path) and not self._is_input(path)]
+        self._earlier.mkdir()
+        for target in [*outdated, *(self.path / name for name in written)]:
+            try:
+                self._replace(target)
+            except OSError as error:
+                raise InputError(
+                    f"Cannot replace {target}: {cause_of(error)}. If another program has it open, close it there. "
+                    "The folder is as it was."
+                ) from None
+        self._note_the_earlier_run(earlier, outdated, [path for path in others if path not in outdated])
+
+    def _replace(self, target: Path) -> None:
+        """Keep what is at `target` in the draft, and move the new file there if there is one."""
+        new = self._new / target.name
+        kept = self._earlier / target.name
+        if not new.exists():
+            target.replace(kept)
+            return
+        if target.exists():
+            try:
+                os.link(target, kept)  # With a second name for the old file, the folder never lacks one.
+            except OSError:
+                target.replace(kept)
+        new.replace(target)
+
+    def _note_the_earlier_run(self, earlier: Manifest, removed: list[Path], kept: list[Path]) -> None:
+        if removed and earlier.command != Manifest.read(self.path).command:
+            self.notes.append(
+                f"A folder holds one run, so these files of an earlier `pignn {earlier.command}` were removed from "
+                f"{self.path}: {joined(path.name for path in removed)}."
+            )
+        for path in kept:
+            why = "it is an input" if self._is_input(path) else "it has been changed"
+            self.notes.append(f"{path} is from an earlier run, and was kept since {why}.")
+
+    def _clear_draft(self) -> None:
+        """Undo a swap that began and did not end, and then empty the draft."""
+        if self._earlier.exists() and (self._new / MANIFEST).exists():
+            try:
+                self._undo_swap()
+            except OSError as error:
+                raise InputError(
+                    f"Cannot put the earlier run back in {self.path}: {cause_of(error)}. Its files are safe in "
+                    f"{self.path / DRAFT / self._earlier.name}, and the next run into the folder will try again."
+                ) from None
+        for part in (self._earlier, self._new):
+            if part.exists():
+                shutil.rmtree(part)
+
+    def _undo_swap(self) -> None:
+        new = Manifest.read(self._new)
+        for target in list(self.path.iterdir()):
+            moved_in = not (self._new / target.name).exists() and new.wrote(target)
+            if moved_in:
+                target.unlink()
+        for kept in list(self._earlier.iterdir()):
+            if not os.path.lexists(self.path / kept.name):
+                kept.replace(self.path / kept.name)
 
 
-def write_manifest(folder: Path, facts: dict[str, Any]) -> None:
-    files = sorted(path.name for path in folder.iterdir() if path.is_file())
-    text = json.dumps({"format_version": FORMAT_VERSION, **facts, "files": files}, indent=2)
-    (folder / MANIFEST).write_text(text + "\n", encoding="utf-8")
+def cause_of(error: OSError) -> str:
+    """Word the error without its number or its path, such as "no space left on device"."""
+    text = (os.strerror(error.errno) if error.errno else str(error)).rstrip(".")
+    return text[:1].lower() + text[1:]

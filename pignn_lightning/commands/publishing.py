@@ -29,7 +29,7 @@ def finish(job: Invocation, report: Report, failure: str | None = None) -> int:
     """Tell the report on the terminal, and return the exit status. `failure` says which results are not answers."""
     folder = job.options.output
     where = f"The results are in {folder}. Open {folder / REPORT} to see them on a map."
-    for note in report.notes:
+    for note in (*report.notes, *job.output.notes):
         _warn("note", note)
     for line in (*_summary(report), where):
         print(printable(line, _LONGEST_LINE), flush=True)

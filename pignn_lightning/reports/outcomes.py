@@ -174,10 +174,9 @@ class Outcomes:
         last_time = incidents[-1].time if incidents and self.lowest is worst else math.nan
         findings = [*self._story(worst, incidents), *self._lowest_pressure(last_time, partial)]
         findings += [*self._cut_off_junctions(told), *self._short_customers(customers)]
+        verdict = self._without_failure()
         if self.failing:
             verdict = Verdict("failed", findings.pop(0), self._next_steps())
-        else:
-            verdict = self._without_failure()
         lowest = [self.lowest.junction] if self.lowest else []
         others = [node for node in dict.fromkeys(told) if node not in lowest]
         marks = [Mark("the lowest pressure", lowest), Mark("named in the summary", others)]
@@ -203,7 +202,7 @@ class Outcomes:
         if self.network.pressure_driven:
             required = f"{figure(self.limit / self.units.pressure)} {self.units.pressure_name}"
             return Verdict("passed", f"No customer is below the required pressure of {required}{scope}.")
-        step = "Give --required-pressure to hold the customers to a service pressure, and not only to zero."
+        step = "Give --required-pressure to test a higher pressure, below which customers then get less water."
         return Verdict("passed", f"No customer has a negative pressure{scope}.", [step])
 
     def _next_steps(self) -> list[str]:

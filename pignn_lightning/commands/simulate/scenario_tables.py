@@ -53,7 +53,7 @@ class ScenarioTables:
         self.count, self.labels = aligned(sources)
 
     def _place_in_time(self, closures: Closures | None, calendar: Calendar) -> dict[str, Floats]:
-        """Read the times of all the tables, and the date of time zero. Return the outages, as `Closures.spans` has them."""
+        """Read the times of all the tables, and the date of time zero. Return the outages, by their links."""
         stated = [series.time_columns for series in self.series.values() if series.time_columns]
         timeline = read_times(stated + (closures.time_columns if closures else []), calendar)
         self.notes += timeline.notes
