@@ -28,7 +28,7 @@ class OutputFolder:
 
     def __init__(self, path: Path, inputs: Iterable[Path]) -> None:
         self.path = path
-        self.inputs = [each for each in inputs if each.exists()]
+        self.inputs = list(inputs)
         self.notes = list[str]()  # about the earlier run's files, once the new run is in place
         # PyArrow would take a relative path with a colon for a URL.
         self._draft = path.absolute() / DRAFT
@@ -98,7 +98,8 @@ class OutputFolder:
                     lock.unlink()
 
     def _is_input(self, path: Path) -> bool:
-        return path.exists() and any(each.samefile(path) or each.samefile(path.parent) for each in self.inputs)
+        inputs = [each for each in self.inputs if each.exists()]
+        return path.exists() and any(each.samefile(path) or each.samefile(path.parent) for each in inputs)
 
     def _check(self, names: Iterable[str], earlier: Manifest) -> None:
         """Refuse to write under the name of anything but an earlier run's file that the job does not read."""
@@ -145,11 +146,8 @@ class OutputFolder:
         if not new.exists():
             target.replace(kept)
             return
-        if target.exists():
-            try:
-                os.link(target, kept)  # With a second name for the old file, the folder never lacks one.
-            except OSError:
-                target.replace(kept)
+        if target.exists() and not _linked(target, kept):
+            target.replace(kept)
         new.replace(target)
 
     def _note_the_earlier_run(self, earlier: Manifest, removed: list[Path], kept: list[Path]) -> None:
@@ -181,10 +179,21 @@ class OutputFolder:
         for target in list(self.path.iterdir()):
             moved_in = not (self._new / target.name).exists() and new.wrote(target)
             if moved_in:
-                target.unlink()
+                target.replace(self._new / target.name)
         for kept in list(self._earlier.iterdir()):
             if not os.path.lexists(self.path / kept.name):
                 kept.replace(self.path / kept.name)
+
+
+def _linked(path: Path, second: Path) -> bool:
+    """Try to give a file a second name, so that its first is never without a file."""
+    if os.name == "nt":  # Windows could not remove the second name of a file that is open.
+        return False
+    try:
+        os.link(path, second)
+    except OSError:
+        return False
+    return True
 
 
 def cause_of(error: OSError) -> str:

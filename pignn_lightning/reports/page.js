@@ -67,7 +67,8 @@ function searchBox(onChoice) {
 
 // A plot keeps its width on the screen when it is printed, so the paper gets a copy that can be scaled.
 function copyPlots() {
-  for (const view of Bokeh.index.roots) {
+  for (const id of Object.keys(content.places)) {
+    const view = Bokeh.index.get_one_by_id(id)
     const holder = view.el.closest(".plot")
     holder.querySelector(":scope > canvas")?.remove()
     const copy = view.export("png").canvas

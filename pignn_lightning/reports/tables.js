@@ -16,7 +16,11 @@ function tableIn(section, {columns, elements}, onChoice) {
 
   function rowOf(number) {
     const row = document.createElement("tr")
-    for (const column of columns) row.insertCell().textContent = column.texts[number]
+    columns.forEach(({texts}, column) => {
+      const cell = row.insertCell()
+      cell.textContent = texts[number]
+      cell.dataset.heading = headings[column].textContent
+    })
     row.classList.toggle("selected", selected.has(number))
     row.onclick = () => {
       selected = new Set([number])
