@@ -43,7 +43,7 @@ class OutputFolder:
         """
         with self._naming_the_folder(), self._created(), self._locked():
             self._clear_draft()
-            self._check([*names, MANIFEST], Manifest.read(self.path))
+            self._check([MANIFEST, *names], Manifest.read(self.path))
             try:
                 self._new.mkdir()
                 yield self._new

@@ -1,13 +1,12 @@
 // A chart of a report: its menu of views, and the words for its times. charts.py gives its data and draws its frame.
 
-// Word a place on the time axis as its date or day, and its time of day. `Clock.offsets` explains the offsets.
+// Word a place on the time axis as its date or day, and its time of day.
 function dayAndClock(hours) {
-  const {dated, origin, offsets} = content.clock
-  const seconds = Math.round(hours * 3600 - origin)
-  const [, offset] = offsets.findLast(([from]) => from <= seconds) ?? offsets[0]
-  const [date, time] = new Date(1000 * (seconds + offset)).toISOString().split("T")
-  const day = dated ? date : `day ${Math.floor((seconds + offset) / 86400) + 1}`
-  return [day, time.slice(0, (seconds + offset) % 60 ? 8 : 5)]
+  const seconds = Math.round(hours * 3600)
+  const midnight = Date.parse(content.first_date ?? "1970-01-01")
+  const [date, time] = new Date(midnight + 1000 * seconds).toISOString().split("T")
+  const day = content.first_date ? date : `day ${Math.floor(seconds / 86400) + 1}`
+  return [day, time.slice(0, seconds % 60 ? 8 : 5)]
 }
 
 function unpacked(text) {

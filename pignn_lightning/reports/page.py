@@ -12,7 +12,6 @@ from bokeh.document import Document
 from bokeh.resources import Resources
 
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.operation import DAY
 from pignn_lightning.reports.charts import chart_data, draw_chart
 from pignn_lightning.reports.clock import Clock
 from pignn_lightning.reports.content import Elements, Report
@@ -26,11 +25,10 @@ _SCRIPTS = ("map.js", "tables.js", "charts.js", "page.js")
 def write(report: Report, network: Network, path: Path) -> None:
     elements = Elements(network)
     clock = Clock(network.times.clock_start, report.start)
-    axis = _time_axis(report, clock)
     time_range = models.DataRange1d(range_padding=0)
     drawn = draw_map(network, elements, report.colouring, [mark for mark in report.marks if len(mark.elements)])
     others = [draw_map(network, elements, each, [], beside=drawn) for each in report.other_colourings]
-    charts = [draw_chart(chart, axis["origin"], time_range) for chart in report.charts]
+    charts = [draw_chart(chart, clock.origin, time_range) for chart in report.charts]
     tables = [table for table in report.tables if len(table.elements)]
 
     plots = [each.plot for each in (drawn, *others)] + [each.plot for each in charts]
@@ -40,9 +38,9 @@ def write(report: Report, network: Network, path: Path) -> None:
         "names": elements.names,
         "kinds": elements.kinds,
         "tags": [(tag, int(element)) for tag, element in report.tags.items() if tag != elements.names[element]],
-        "clock": axis,
+        "first_date": report.start and report.start.date().isoformat(),
         "tables": [table_data(table, clock) for table in tables],
-        "charts": [chart_data(chart, axis["origin"]) for chart in report.charts],
+        "charts": [chart_data(chart, clock.origin) for chart in report.charts],
         "plots": document,
         "places": {ids[plot.id]: ids[plot.id] for plot in plots},
     }
@@ -59,14 +57,6 @@ def write(report: Report, network: Network, path: Path) -> None:
         scripts=_scripts(),
     )
     path.write_text(page, encoding="utf-8", errors="replace")
-
-
-def _time_axis(report: Report, clock: Clock) -> dict[str, Any]:
-    """The axis counts from `origin` seconds before time zero, which is a midnight, so that its ticks are round."""
-    first = min((chart.seconds[0] for chart in report.charts), default=0)
-    last = max((chart.seconds[-1] for chart in report.charts), default=0)
-    offsets = clock.offsets(first, last)
-    return {"dated": clock.start is not None, "origin": offsets[0][1] % DAY, "offsets": offsets}
 
 
 def _serialised(plots: list[models.Plot], parts: dict[str, Any]) -> tuple[Any, dict[str, str]]:

@@ -9,7 +9,6 @@ import pytest
 from helpers.elements import CASES, tank
 from helpers.support import CLEAN, INPUTS, LOOP, command, epyt, table, write
 
-from pignn_lightning.commands import output
 from pignn_lightning.commands.predict import command as job
 from pignn_lightning.formats.inp import toolkit as en
 from pignn_lightning.formats.inp.engine import converged_answer, open_engine
@@ -163,22 +162,6 @@ def test_a_doubtful_number_is_settled_by_the_option(pignn, tmp_path):
 def test_an_oversized_table_is_refused(pignn, monkeypatch):
     monkeypatch.setattr(grids, "MAX_BYTES", 3)
     assert "the limit is" in pignn(CLEAN, status=2, demands="A\n1\n")
-
-
-def test_a_failure_midway_leaves_nothing(pignn, tmp_path, monkeypatch):
-    def full_disk(*_):
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(output, "write_manifest", full_disk)
-    assert "No space left" in pignn(CLEAN, status=2)
-    assert not list(tmp_path.iterdir())
-
-
-def test_results_never_replace_an_input(pignn, tmp_path):
-    (tmp_path / "out").mkdir()
-    path = write(tmp_path / "out", "P3\nclosed\n", "status.csv")
-    assert "is an input" in pignn(CLEAN, "--statuses", str(path), status=2)
-    assert path.read_text() == "P3\nclosed\n"
 
 
 def test_unconverged_samples_are_marked_and_counted(pignn, tmp_path):

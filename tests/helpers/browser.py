@@ -45,8 +45,7 @@ class Browser:
         self.wait_for_page()
 
     def wait_for_page(self):
-        """A page with scripts says when it is ready."""
-        self.until(lambda: self.run("return !document.scripts.length || document.body.dataset.ready"))
+        self.until(lambda: self.run("return document.body.dataset.ready"))
 
     def set_view(self, width, media=""):
         metrics = {"width": width, "height": 1500, "deviceScaleFactor": 1, "mobile": False}

@@ -1,18 +1,22 @@
 """What the commands find and say, and the report that shows it."""
 
-import os
-import shutil
+import json
 
 import numpy as np
 import pandas as pd
 import pytest
 from bokeh import models
+from helpers.odd_town import TOWN
 from helpers.support import CLEAN, epyt, read, write
 
 from pignn_lightning import wording
 from pignn_lightning.network.geometry import paths, positions
 from pignn_lightning.reports import colours, outcomes
 from pignn_lightning.reports.charts import draw_chart
+from pignn_lightning.reports.clock import Clock
+from pignn_lightning.reports.content import Table, TimeColumn
+from pignn_lightning.reports.intervals import IntervalTraces
+from pignn_lightning.reports.tables import table_data
 from pignn_lightning.reports.traces import Traces
 from pignn_lightning.studies.planning import least_cost
 
@@ -63,30 +67,6 @@ R 50
 [OPTIONS]
 Units LPS
 """
-ODD = "</script><b>&lt'$$x$$\\"
-TOWN = f"""[JUNCTIONS]
-007 0 1
-7 5 2
-{ODD} 10 3
-[RESERVOIRS]
-R 60
-[PIPES]
-7 R 007 500 100 100
-bent 007 7 500 100 100
-last 7 {ODD} 500 100 100
-[COORDINATES]
-R 0 0
-007 100 0
-7 200 0
-{ODD} 300 0
-[VERTICES]
-bent 100 80
-bent 200 80
-[TIMES]
-Duration 3
-[OPTIONS]
-Units LPS
-"""
 
 
 def factors(*values):
@@ -115,14 +95,14 @@ def test_lowest_pressure_means_one_thing(pignn):
 def test_the_summary_says_when_a_tank_ran_empty_and_who_has_no_water(pignn, reports, tmp_path):
     printed = pignn(write(tmp_path, TOWER), "--required-pressure", 20, command="simulate")
     assert "Tank T runs empty on day 1 at 02:46, and junction A has no water on day 1 at 03:00." in printed
-    assert "too low to give any water" in printed and reports[0].good is False
+    assert "too low to give any water" in printed and reports[0].verdict.outcome == "failed"
     assert [mark.elements for mark in reports[0].marks] == [[0], [2]]
 
 
 def test_a_tank_that_starts_empty_has_not_run_empty(pignn, reports, tmp_path):
     filling = TOWER.replace("T 40 1", "T 40 0").replace("[PIPES]", "[RESERVOIRS]\nR 41\n[PIPES]\nM R A 100 300 130")
     pignn(write(tmp_path, filling), command="simulate")
-    assert "empty" not in " ".join([reports[0].verdict, *reports[0].facts])
+    assert "empty" not in " ".join([reports[0].verdict.reason, *reports[0].facts])
 
 
 def test_a_few_scenarios_are_a_line_each(pignn, reports, tmp_path):
@@ -154,7 +134,7 @@ def test_the_map_has_each_customers_lowest_pressure(pignn, reports, tmp_path):
     (report,) = reports
     written = pd.read_csv(tmp_path / "out/pressures.csv", index_col=0)[["A", "B", "C"]]
     assert report.colouring.values == pytest.approx(written.min().to_numpy(), abs=1e-4)
-    assert report.verdict == "1 of 3 samples fails. In sample high, junction B has a negative pressure."
+    assert report.verdict.reason == "1 of 3 samples fails. In sample high, junction B has a negative pressure."
 
 
 def test_a_junction_that_is_cut_off_has_no_pressure_on_the_map(pignn, reports):
@@ -162,7 +142,7 @@ def test_a_junction_that_is_cut_off_has_no_pressure_on_the_map(pignn, reports):
     pignn(CLEAN, "--duration", 2, command="simulate", status=3, closures="case,P3,P4\nfine,0,never\ndry,0,1.5\n")
     for report in reports:
         assert np.isnan(report.colouring.values).tolist() == [False, False, True]
-        assert "dry, junction C is cut off" in report.verdict
+        assert "dry, junction C is cut off" in report.verdict.reason
 
 
 def test_every_junction_that_is_cut_off_is_named_and_marked(pignn, reports, tmp_path):
@@ -190,7 +170,11 @@ def test_an_outage_between_report_times_is_a_failure(pignn, reports, tmp_path):
     printed = pignn(write(tmp_path, GAP), "--required-pressure", 20, command="simulate")
     assert "junctions A and B get less water than they ask for between report times" in printed
     assert "5 m³ is not delivered, which is 3.47 % of the demand" in printed  # 500 s of 4 hours, at 10 L/s
-    assert "At the report times, the lowest" in printed and "--every-step" in printed and reports[0].good is False
+    assert (
+        "At the report times, the lowest" in printed
+        and "--every-step" in printed
+        and reports[0].verdict.outcome == "failed"
+    )
     printed = pignn(write(tmp_path, GAP), "--required-pressure", 20, "--every-step", command="simulate")
     assert "has no water at the same time" in printed and "--every-step" not in printed
 
@@ -198,7 +182,7 @@ def test_an_outage_between_report_times_is_a_failure(pignn, reports, tmp_path):
 @pytest.mark.parametrize("name", ["Net1", "Net3"])
 def test_a_demand_that_is_met_shows_no_shortfall(pignn, reports, name):
     printed = pignn(epyt(name), "--required-pressure", 10, "--duration", 24, command="simulate")
-    assert "not delivered" not in printed and reports[0].good is None
+    assert "not delivered" not in printed and reports[0].verdict.outcome == "passed"
 
 
 def test_a_scenario_is_told_by_its_worst_failure_too(pignn, reports, tmp_path):
@@ -217,6 +201,74 @@ def test_a_charts_limit_is_within_its_axis(pignn, reports, tmp_path):
     pignn(write(tmp_path, GAP), "--required-pressure", 20, command="simulate")
     plot = draw_chart(reports[0].charts[0], 0, models.DataRange1d()).plot
     assert [list(each.data_source.data[each.glyph.y]) for each in plot.renderers][-1] == [20, 20]
+
+
+@pytest.mark.parametrize(
+    ("command", "options", "outcome", "reason"),
+    [
+        ("predict", ("--method", "exact"), "passed", "No customer has a negative pressure."),
+        ("predict", ("--method", "exact", "--required-pressure", 20), "failed", "Junction B gets less water"),
+        ("simulate", ("--required-pressure", 5), "passed", "No customer is below the required pressure of 5 m."),
+        ("fireflow", ("--service-pressure", 5), "no verdict", "No required flow was given. The least fire flow"),
+        ("fireflow", ("--service-pressure", 5, "--required-flow", 1), "passed", "Every junction studied can give 1"),
+        ("fireflow", ("--service-pressure", 5, "--required-flow", 50), "failed", "1 of 3 junctions cannot give 50"),
+        ("criticality", ("--service-pressure", 5), "no verdict", "Closures are ranked, and not held to a limit."),
+    ],
+)
+def test_the_verdict_is_a_word_with_its_reason_and_next_steps(pignn, tmp_path, command, options, outcome, reason):
+    printed = pignn(write(tmp_path, HILL), *options, command=command)
+    stored = json.loads((tmp_path / "out/run.json").read_text())
+    assert printed.startswith(f"{outcome.capitalize()}: {reason}")
+    assert stored["outcome"] == outcome and stored["verdict"].startswith(reason)
+    assert stored["next_steps"] or outcome == "passed"
+    assert all(f"  - {step}\n" in printed.partition("What to do next:")[2] for step in stored["next_steps"])
+
+
+def test_answers_that_have_not_converged_get_no_verdict(pignn):
+    printed = pignn(CLEAN, "--no-refine", "--iterations", 1, demands="A,B,C\n1,2,30\n")
+    assert printed.startswith("No verdict: The model's own answers") and "Leave out --no-refine" in printed
+
+
+def test_a_simulation_with_a_start_tells_dates(pignn, tmp_path):
+    options = "--required-pressure", 20, "--start", "2024-12-31T22:00"
+    printed = pignn(write(tmp_path, TOWER), *options, command="simulate")
+    assert "Tank T runs empty on 2025-01-01 at 00:46" in printed
+
+
+def test_the_same_run_gives_the_same_files(pignn, tmp_path):
+    runs = []
+    for _ in range(2):
+        pignn(write(tmp_path, TOWER), "--required-pressure", 20, command="simulate", drawn=True)
+        runs.append({path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()})
+    assert runs[0] == runs[1]
+
+
+@pytest.mark.parametrize(
+    ("column", "ranks"),
+    [
+        ([10.5, None, -2, 9.0, np.nan, np.inf], [2, None, 0, 1, None, 3]),
+        (["0.25", "", "1,200", "-3", "0.3", "closed", "4e-05"], [2, None, 4, 0, 3, 5, 1]),
+        (["J-10", "j-9", "", "J-100"], [1, 0, None, 2]),
+        ([np.True_, None, np.False_], [1, None, 0]),
+        (TimeColumn([864000, np.nan, 86400]), [1, None, 0]),
+    ],
+)
+def test_a_column_is_ranked_by_value_and_a_blank_has_no_rank(column, ranks):
+    assert table_data(Table("", {"": column}, []), Clock(0))["columns"][0]["ranks"] == ranks
+
+
+def test_a_chart_of_many_junctions_is_bounded_and_its_band_encloses_every_interval():
+    times = np.arange(300) * 900
+    values = np.random.default_rng(0).normal(size=(300, 2000))
+    traces = IntervalTraces(times, 2000)
+    for rows in np.array_split(np.arange(300), 7):
+        traces.add(times[rows], values[rows], values[rows] - 1, values[rows] + 2)
+    chart = traces.chart("", ("interval", "estimate"), list(map(str, range(2000))), range(2000), first=7)
+    band, line = chart.views[0].lines
+    points = np.searchsorted(chart.seconds, times)
+    assert chart.views[0].element == 7 and len(chart.seconds) * len(chart.views) <= 250_000
+    assert (band.values[points] <= values[:, 7] - 0.999).all() and (band.upper[points] >= values[:, 7] + 1.999).all()
+    assert line.values.max() == pytest.approx(values[:, 7].max())
 
 
 def test_the_least_fire_flow_leaves_out_only_those_that_it_names(pignn, reports, tmp_path):
@@ -305,88 +357,3 @@ def test_pipes_follow_their_vertices(tmp_path):
     unplaced = read(tmp_path, TOWN.replace("[COORDINATES]", "[LABELS]"))
     assert [len(line) for line in paths(unplaced, positions(unplaced))] == [2, 2, 2]
     assert len(np.unique(positions(unplaced).round(6), axis=0)) == 4
-
-
-@pytest.fixture
-def browser():
-    chromium = shutil.which("chromium") or shutil.which("google-chrome")
-    driver = shutil.which("chromedriver")
-    if not (chromium and driver):
-        pytest.skip("Chromium and chromedriver are not on the PATH")
-    from selenium import webdriver
-
-    options = webdriver.ChromeOptions()
-    options.binary_location = chromium
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
-    for flag in (*flags.split(), "disable-sync", "window-size=1300,1500"):
-        options.add_argument(f"--{flag}")
-    if hasattr(os, "geteuid") and os.geteuid() == 0:
-        options.add_argument("--no-sandbox")  # without which it does not start as root
-    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
-    with webdriver.Chrome(options=options, service=webdriver.ChromeService(driver)) as opened:
-        yield opened
-
-
-#: Bokeh draws inside shadow roots, which a plain query does not enter.
-_FIND = """
-const within = root => [...root.querySelectorAll(arguments[1]),
-  ...[...root.querySelectorAll("*")].flatMap(each => each.shadowRoot ? within(each.shadowRoot) : [])]
-return within(document.querySelectorAll(arguments[0])[arguments[2]])
-"""
-_ON_SCREEN = """
-const view = Bokeh.index.roots.find(each => each.model.match_aspect), box = view.canvas_view.el.getBoundingClientRect()
-return [box.left + view.frame.x_scale.compute(arguments[0]), box.top + view.frame.y_scale.compute(arguments[1])]
-"""
-
-
-def test_search_and_selection_in_a_browser(browser, pignn, tmp_path):
-    from selenium.webdriver import ActionChains, Keys
-    from selenium.webdriver.support.ui import WebDriverWait
-
-    def until(condition):
-        return WebDriverWait(browser, 30, 0.05).until(lambda _: condition())
-
-    def find(section, selector, number=0):
-        return browser.execute_script(_FIND, section, selector, number)
-
-    def selected():
-        return browser.find_element("id", "selected").text.removeprefix("Selected: ")
-
-    def point_at(x, y):
-        """In the file's coordinates, whose longer side the map takes to a million."""
-        actions = ActionChains(browser, duration=0)
-        place = browser.execute_script(_ON_SCREEN, x * 1e6 / 300, y * 1e6 / 300)
-        actions.w3c_actions.pointer_action.move_to_location(*map(round, place))
-        return actions
-
-    def selected_rows():
-        return [cell.text for cell in find(".table", ".slick-cell.l0.selected", 1)]
-
-    pignn(write(tmp_path, TOWN), command="simulate", drawn=True, demand_factors=f"scenario,factor\n{ODD},1\nb,2\n")
-    browser.get((tmp_path / "out/report.html").as_uri())
-    until(lambda: browser.execute_script("return document.body.dataset.ready"))
-    assert f"at junction {ODD} in scenario b" in browser.find_element("class name", "verdict").text
-    assert f"scenario {ODD}" in browser.find_element("class name", "keys").text
-
-    point_at(300, 0).click().perform()
-    until(lambda: selected_rows() == [ODD])
-    until(lambda: any(f"junction {ODD}: " in tip.text for tip in find("html", ".bk-tooltip-row-value")))
-    point_at(150, 80).click().perform()  # where the pipe runs only if it follows its vertices
-    until(lambda: selected() == "pipe bent" and selected_rows() == [])
-
-    next(cell for cell in find(".table", ".slick-cell.l0", 1) if cell.text == "007").click()
-    until(lambda: selected() == "junction 007")
-
-    search = browser.find_element("id", "search")
-    search.send_keys("7")
-    matches = [button.text for button in browser.find_elements("css selector", "#matches button")]
-    assert matches == ["junction 7", "pipe 7", "junction 007"]
-    search.send_keys(Keys.ENTER)
-    until(lambda: selected() == "junction 7" and selected_rows() == ["7"])
-    search.send_keys("?")
-    assert "No node or link" in browser.find_element("id", "matches").text
-
-    ActionChains(browser, duration=0).move_to_element(find(".chart", ".bk-events")[0]).perform()
-    until(lambda: any(f"scenario {ODD}" in tip.text for tip in find("html", ".bk-tooltip-row-label")))
-    assert find("html", "b") == [] and browser.get_log("browser") == []
-    assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0

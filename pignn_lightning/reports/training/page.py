@@ -34,7 +34,7 @@ def write_page(
     folder: Path, template: str, metrics: dict[str, Any], drawn: Mapping[str, Picture], **values: Any
 ) -> None:
     """The template extends `frame.html.j2`. It gets the metrics as `m`, the figures as `images`, and `values`."""
-    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    loader = jinja2.FileSystemLoader(Path(__file__).parents[:2])
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     images = {name: _data_address(figure) for name, figure in drawn.items()}
     page = environment.get_template(template).render(m=metrics, images=images, **values)
