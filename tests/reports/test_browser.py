@@ -1,6 +1,7 @@
 """Every kind of page, opened from its file in one real browser."""
 
 import json
+import shutil
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -32,9 +33,9 @@ COMMANDS = {
     "calibrate": f"calibrate n.inp {LOGGED} --folds 0 --no-test-days",
     "estimate": f"estimate n.inp {LOGGED}",
     "estimate --faults": f"estimate n.inp {LOGGED.replace('log.csv', 'short.csv')} --faults",
-    "estimate --weights": "estimate town.inp --weights town.safetensors --measurements town.csv --sensors town-tags.csv "
-    "--start 2024-05-01T06:00",
-    "leaks": f"leaks n.inp {LOGGED} --normal-until 30h",
+    "estimate --weights": f"estimate town.inp --weights town.safetensors {LOGGED.replace('.csv', '-town.csv')}",
+    "leaks": "leaks samples/town.inp --measurements samples/log.csv --sensors samples/tags.csv --start 2024-05-01 "
+    "--normal-until 4d",
 }
 
 _CHART = """
@@ -87,10 +88,11 @@ def inputs(tmp_path_factory):
     log[:3].to_csv(folder / "short.csv")
     tags = [f"TAG_{element},{element},{quantity}\n" for quantity, table in tables.items() for element in table]
     write(folder, "tag,element,quantity\n" + "".join(tags), "tags.csv")
+    shutil.copytree(ROOT / "", folder / "samples")
     write(folder, sensor_runs.TOWN.read_text(), "town.inp")
     (folder / "town.safetensors").write_bytes((ROOT / "tests/stored/sensors-1.safetensors").read_bytes())
-    write(folder, "time,TAG_B,TAG_D\n2024-05-01 06:00,41.6,42.4\n2024-05-01 07:00,41.0,41.5\n", "town.csv")
-    write(folder, "tag,element,quantity\nTAG_B,B,pressure\nTAG_D,D,pressure\n", "town-tags.csv")
+    write(folder, "time,TAG_B,TAG_D\n2024-05-01 06:00,41.6,42.4\n2024-05-01 07:00,41.0,41.5\n", "log-town.csv")
+    write(folder, "tag,element,quantity\nTAG_B,B,pressure\nTAG_D,D,pressure\n", "tags-town.csv")
     return folder
 
 
@@ -138,9 +140,10 @@ def test_the_page_of_each_command(browser, inputs, tmp_path, monkeypatch, kind):
         assert all(label.startswith("2024-05-0") for chart in charts for label in chart["labels"])
         assert kind == "leaks" or charts[0]["labels"][0] == "2024-05-01\n06:00"
     if "--sensors" in COMMANDS[kind] and kind not in NOT_YET:
-        search(browser, "tag_d")
-        assert browser.texts("#selected") == ["Selected: TAG_D, at junction D"]
-        assert "TAG_D" in browser.texts("tr.selected td")
+        tag, junction = ("PT_MILL", "Mill") if kind == "leaks" else ("TAG_D", "D")
+        search(browser, tag.lower())
+        assert browser.texts("#selected") == [f"Selected: {tag}, at junction {junction}"]
+        assert tag in browser.texts("tr.selected td")
     if kind.startswith("estimate") and kind not in NOT_YET:
         search(browser, "C")  # It has no logger.
         (chart,) = (each for each in charts_in(browser) if "C" in each["chosen"].replace(":", " ").split())
