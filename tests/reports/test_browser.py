@@ -88,7 +88,7 @@ def inputs(tmp_path_factory):
     log[:3].to_csv(folder / "short.csv")
     tags = [f"TAG_{element},{element},{quantity}\n" for quantity, table in tables.items() for element in table]
     write(folder, "tag,element,quantity\n" + "".join(tags), "tags.csv")
-    shutil.copytree(ROOT / "", folder / "samples")
+    shutil.copytree(ROOT / "docs/samples/town", folder / "samples")
     write(folder, sensor_runs.TOWN.read_text(), "town.inp")
     (folder / "town.safetensors").write_bytes((ROOT / "tests/stored/sensors-1.safetensors").read_bytes())
     write(folder, "time,TAG_B,TAG_D\n2024-05-01 06:00,41.6,42.4\n2024-05-01 07:00,41.0,41.5\n", "log-town.csv")
