@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pignn_lightning.network.network import Network
+from pignn_lightning.studies.measurements.quantities import READINGS
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -33,9 +34,29 @@ class Sensor:
     @classmethod
     def at(cls, network: Network, quantity: Quantity, element: str) -> Sensor:
         """Make a sensor at the element's own elevation. The element must be in the network."""
-        index = (network.link_names if quantity == "flow" else network.node_names).index(element)
+        on_link = READINGS[quantity].element == "link"
+        index = (network.link_names if on_link else network.node_names).index(element)
         datum = float(network.elevations[index]) if quantity in ("pressure", "level") else 0.0
         return cls(element, element, quantity, index, datum)
+
+    def __post_init__(self) -> None:
+        if self.quantity not in READINGS:
+            raise ValueError(f"A sensor reads one of {', '.join(READINGS)}; got {self.quantity!r}.")
+
+    @property
+    def on_link(self) -> bool:
+        """Tell whether `index` counts among the links, and not among the nodes."""
+        return READINGS[self.quantity].element == "link"
+
+    @property
+    def reads_head(self) -> bool:
+        """Tell whether a reading is its node's head less `datum`, as a pressure, a head or a level is."""
+        return self.quantity in ("pressure", "head", "level")
+
+    @property
+    def is_logger(self) -> bool:
+        """Tell whether it is a logger of pressure or head, which may have an offset."""
+        return self.quantity in ("pressure", "head")
 
 
 @dataclass(frozen=True)
