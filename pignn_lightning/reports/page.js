@@ -4,6 +4,7 @@
 const content = JSON.parse(document.getElementById("content").textContent)
 const MOST_MATCHES = 6
 const MOST_NAMED = 3
+const PAPER_WIDTH = "740px"
 
 function labelOf(element) {
   return `${content.kinds[element]} ${content.names[element]}`
@@ -65,17 +66,28 @@ function searchBox(onChoice) {
   search.onkeydown = event => { if (event.key === "Enter" && found().length) choose(found()[0]) }
 }
 
-// A plot keeps its width on the screen when it is printed, so the paper gets a copy that can be scaled.
+// A plot keeps its width on the screen when it is printed, so the paper gets a copy. A chart is drawn again at the
+// paper's width first, so that its labels are not shrunk.
 function copyPlots() {
   for (const id of Object.keys(content.places)) {
     const view = Bokeh.index.get_one_by_id(id)
     const holder = view.el.closest(".plot")
-    holder.querySelector(":scope > canvas")?.remove()
+    const isChart = holder.closest(".chart")
+    if (isChart) drawAtWidth(view, holder, PAPER_WIDTH)
     const copy = view.export("png").canvas
     copy.removeAttribute("style")
+    holder.querySelector(":scope > canvas")?.remove()
     holder.append(copy)
+    if (isChart) drawAtWidth(view, holder, "")
   }
   for (const menu of document.querySelectorAll(".chart select")) menu.nextElementSibling.textContent = menu.value
 }
 
-Bokeh.embed.embed_items({page: content.plots}, [{docid: "page", roots: content.places, root_ids: Object.keys(content.places)}])
+function drawAtWidth(view, holder, width) {
+  holder.style.width = width
+  view.after_resize()
+  view.paint()
+}
+
+const rendering = {docid: "page", roots: content.places, root_ids: Object.keys(content.places)}
+Bokeh.embed.embed_items({page: content.plots}, [rendering])

@@ -2,6 +2,7 @@
 // Only one page of rows is in the document at a time, so a long table stays quick.
 
 const PAGE_ROWS = 100
+const PRINTED_ROWS = 1000
 
 // `onChoice` is called with the elements of a row that is clicked.
 function tableIn(section, {columns, elements}, onChoice) {
@@ -30,12 +31,12 @@ function tableIn(section, {columns, elements}, onChoice) {
     return row
   }
 
-  function showFrom(place) {
+  function showFrom(place, count = PAGE_ROWS) {
     first = place
-    const last = Math.min(first + PAGE_ROWS, order.length)
-    const [from, to, all] = [first + 1, last, order.length].map(count => count.toLocaleString("en"))
+    const last = Math.min(first + count, order.length)
+    const [from, to, all] = [first + 1, last, order.length].map(number => number.toLocaleString("en"))
     body.replaceChildren(...order.slice(first, last).map(rowOf))
-    pager.hidden = order.length <= PAGE_ROWS
+    pager.hidden = order.length <= count
     pager.querySelector("span").textContent = `Rows ${from} to ${to} of ${all}`
     earlier.disabled = first === 0
     later.disabled = last === order.length
@@ -64,7 +65,12 @@ function tableIn(section, {columns, elements}, onChoice) {
     box.scrollTop = body.rows[place - first].offsetTop - box.clientHeight / 2
   }
 
-  headings.forEach((heading, number) => heading.onclick = () => sortBy(heading, columns[number]))
+  headings.forEach((heading, number) => {
+    heading.onclick = () => sortBy(heading, columns[number])
+    heading.onkeydown = event => { if (event.key === "Enter") heading.click() }
+  })
+  window.addEventListener("beforeprint", () => showFrom(0, PRINTED_ROWS))
+  window.addEventListener("afterprint", () => showFrom(0))
   earlier.onclick = () => showFrom(first - PAGE_ROWS)
   later.onclick = () => showFrom(first + PAGE_ROWS)
   showFrom(0)

@@ -278,8 +278,9 @@ def test_a_dated_record_is_zoomed_sorted_searched_and_come_back_to(browser, tmp_
     assert browser.texts(".pager span") == ["Rows 101 to 150 of 150"]
 
     for first, last in ((["-2", "9", "10.5"], ["156", ""]), (["156", "155", "154"], ["-2", ""])):
-        browser.find("th button")[1].click()
+        browser.find("th")[1].click()
         assert browser.texts("td:last-child")[:3] == first
         browser.find(".pager button")[1].click()
         assert browser.texts("td:last-child")[-2:] == last
-    assert browser.errors() == []
+    browser.run("window.dispatchEvent(new Event('beforeprint'))")
+    assert len(browser.find("tbody tr")) == 150 and browser.errors() == []
