@@ -35,7 +35,7 @@ _FULL_DISK_BYTES = 1 << 20  # A disk that has just refused a write has less than
 
 @dataclass(frozen=True, kw_only=True)
 class Invocation(JobContext):
-    """A job, with the options that it was given."""
+    """An invocation is a job with the options that it was given, and its output folder."""
 
     options: Namespace
     output: OutputFolder

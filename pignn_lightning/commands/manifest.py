@@ -16,7 +16,7 @@ _BLOCK_BYTES = 1 << 20
 
 @dataclass(frozen=True)
 class Manifest:
-    """The files that a run wrote. The first releases kept no checksums, so their files are known by name alone."""
+    """A manifest lists what a run wrote. Early releases kept no checksums, so their files are known by name."""
 
     command: str = ""
     files: frozenset[str] = frozenset()  # with run.json itself

@@ -36,7 +36,7 @@ def chosen_tables(job: Invocation) -> list[str]:
 
 
 class ResultTables(ExitStack):
-    """Tables that are opened when first added to. They are written on threads of their own, a block behind."""
+    """These tables are opened when first added to. They are written on threads of their own, a block behind."""
 
     def __init__(self, job: Invocation, folder: Path, label_headers: list[str]) -> None:
         super().__init__()

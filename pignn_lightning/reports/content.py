@@ -41,7 +41,7 @@ class Elements:
 
 
 class Colouring(NamedTuple):
-    """The values that colour the map. Elements that have none stay grey."""
+    """These values colour the map. Elements that have none stay grey."""
 
     title: str
     elements: Sequence[int]
@@ -50,14 +50,14 @@ class Colouring(NamedTuple):
 
 
 class Mark(NamedTuple):
-    """Rings on the map, with the elements' IDs if they are few."""
+    """A mark rings elements on the map, with the elements' IDs if they are few."""
 
     meaning: str
     elements: Sequence[int]
 
 
 class TimeColumn(NamedTuple):
-    """A column of seconds from the start, with NaN for none, which a table shows as dates or as days and hours."""
+    """This column has seconds from the start, or NaN for none. A table shows them as dates, or as days and hours."""
 
     seconds: Sequence[float] | np.ndarray
 
@@ -82,7 +82,7 @@ class Line(NamedTuple):
 
 
 class View(NamedTuple):
-    """One of the things that a chart can show. Selecting `element` on the map shows it."""
+    """A view is one of the things that a chart can show. Selecting `element` on the map shows it."""
 
     name: str
     lines: Sequence[Line]
@@ -102,7 +102,7 @@ class Chart(NamedTuple):
 
 @dataclass(frozen=True)
 class Verdict:
-    """Whether the result meets what was asked of it, why, and what its reader should do next."""
+    """A verdict says whether the result meets what was asked of it, why, and what its reader should do next."""
 
     outcome: Literal["passed", "failed", "no verdict"]
     reason: str  # one or two sentences, which name the test that was passed or failed, or say why none was made

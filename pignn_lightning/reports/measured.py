@@ -9,6 +9,7 @@ from pignn_lightning.reports.clock import Clock
 from pignn_lightning.reports.content import Elements, Table
 from pignn_lightning.reports.context import JobContext
 from pignn_lightning.studies.measurements.moments import date_at
+from pignn_lightning.studies.measurements.quantities import READINGS
 from pignn_lightning.studies.measurements.record import Record, Sensor
 from pignn_lightning.wording import counted, joined, span
 
@@ -38,7 +39,7 @@ def when(job: JobContext, record: Record, seconds: float) -> str:
 
 def element_of(elements: Elements, sensor: Sensor) -> int:
     """Return the number that a report gives to the sensor's node or link."""
-    return (elements.links if sensor.quantity == "flow" else elements.nodes)([sensor.element])[0]
+    return (elements.links if sensor.on_link else elements.nodes)([sensor.element])[0]
 
 
 def tags_of(elements: Elements, record: Record) -> dict[str, int]:
@@ -49,7 +50,8 @@ def tags_of(elements: Elements, record: Record) -> dict[str, int]:
 def what_was_read(record: Record) -> list[str]:
     """Say how many readings the record has, and how many were left out."""
     kinds = Counter[str](sensor.quantity for sensor in record.sensors)
-    sensors = joined(counted(kinds[quantity], noun) for quantity, noun in _SENSORS.items() if kinds[quantity])
+    nouns = {quantity: _SENSORS.get(quantity, f"{quantity} sensor") for quantity in READINGS}
+    sensors = joined(counted(kinds[quantity], noun) for quantity, noun in nouns.items() if kinds[quantity])
     rows = f"in {counted(len(record), 'sample')}"
     if record.times is not None:
         lasting = f" over {span(int(record.times[-1] - record.times[0]))}" if len(record) > 1 else ""

@@ -22,7 +22,7 @@ _MOST_NAMED = 5  # junctions in a sentence
 
 
 class Incident(NamedTuple):
-    """Something that went wrong in a sample or a scenario."""
+    """An incident is something that went wrong in a sample or a scenario."""
 
     what: str  # a clause, such as "tank T runs empty"
     node: int | None
@@ -32,7 +32,7 @@ class Incident(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """How one sample or scenario turned out. `lowest` is its lowest pressure in m, or infinity if it has none."""
+    """This is how a sample or scenario turned out. `lowest` is its lowest pressure in m, or else infinity."""
 
     label: str
     converged: bool

@@ -10,7 +10,7 @@ MOST_SPANS = 1000
 
 
 class Traces:
-    """The least and the most of each column in each span of time, as [scenarios, spans, columns].
+    """Traces hold the least and the most of each column in each span of time, as [scenarios, spans, columns].
 
     A span is one of `times`, unless those are many. NaN stands for no value.
     """

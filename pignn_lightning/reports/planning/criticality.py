@@ -15,7 +15,7 @@ from pignn_lightning.wording import agreeing, counted, figure, moment, named, se
 
 @dataclass(frozen=True)
 class ClosureTerms:
-    """The terms under which the closures were studied."""
+    """The closures were studied under these terms."""
 
     service_pressure: float  # m
     from_time: int | None  # s from the start, or None for a steady state

@@ -16,7 +16,7 @@ FILE = "design.inp"
 
 @dataclass(frozen=True)
 class DesignTerms:
-    """The terms under which the pipes were sized."""
+    """The pipes were sized under these terms."""
 
     service_pressure: float  # m
     maximum_velocity: float | None  # in the job's units

@@ -38,7 +38,7 @@ def _unrefined(report: Report, failing: bool) -> Report:
 
 
 class Summary:
-    """What the page needs of the samples so far."""
+    """This gathers what the page needs of the samples so far."""
 
     def __init__(self, job: JobContext, count: int, times: np.ndarray | None, learned: bool) -> None:
         """There will be `count` samples. They have `times` if they are the file's own, and not a table's.

@@ -15,7 +15,7 @@ from pignn_lightning.simulation.streaming import Volumes
 
 
 class ScenarioBlock:
-    """Scenarios that run side by side. The columns of its traces are the lowest pressure, the tanks and the pumps."""
+    """These scenarios run side by side. The traces' columns are the lowest pressure, the tanks and the pumps."""
 
     def __init__(
         self, job: JobContext, outcomes: Outcomes, times: np.ndarray, labels: list[str], levels: np.ndarray

@@ -24,7 +24,7 @@ _WORST = 1
 
 
 class ScenarioHistory:
-    """What the page needs of the scenarios so far."""
+    """This gathers what the page needs of the scenarios so far."""
 
     def __init__(self, job: JobContext, stepping: Stepping, count: int, start: datetime | None) -> None:
         """There will be `count` scenarios. `start` is the date of time zero, if the tables or --start give it."""
