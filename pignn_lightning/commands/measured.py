@@ -1,20 +1,24 @@
 """Reading the record of measurements that `calibrate`, `estimate` and `leaks` start from."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pignn_lightning.commands.invocation import Invocation
 from pignn_lightning.errors import InputError
-from pignn_lightning.formats.tables.grids import open_grid
-from pignn_lightning.formats.tables.logs import read_log
+from pignn_lightning.formats.tables.grids import Grid, Judge, open_grid
+from pignn_lightning.formats.tables.logs import Log, read_log
 from pignn_lightning.formats.tables.reader import TableReader
+from pignn_lightning.formats.tables.subjects import Subject
 from pignn_lightning.studies.measurements.assembly import assemble
 from pignn_lightning.studies.measurements.moments import seconds_at
 from pignn_lightning.studies.measurements.quantities import READINGS, TABLES
 from pignn_lightning.studies.measurements.record import Record
-from pignn_lightning.studies.measurements.tags import TagTable, read_tags, tags_fit
+from pignn_lightning.studies.measurements.sources import JobTables
 
 
 def read_record(job: Invocation, reader: TableReader, keep_empty_rows: bool = False) -> Record:
@@ -29,20 +33,17 @@ def read_record(job: Invocation, reader: TableReader, keep_empty_rows: bool = Fa
             "--measurements needs --sensors, a table that says what each tag means, as in 'tag,element,quantity,unit' "
             "above 'PT-101,J1,pressure,bar'. For a table by ID, use --measured-pressures or the like."
         )
-    tags = TagTable([], [])
-    if path := paths.get("sensors"):
-        with open_grid(path, tags_fit, reader.encoding, reader.sheet, "sensors") as grid:
-            tags = read_tags(path, grid, job.network, job.units, reader.decimal)
-    calendar = job.calendar(job.network.times.duration)
-    return assemble(
-        job.network,
-        job.units,
-        paths,
-        lambda name, subject: read_log(reader, paths[name], subject),
-        tags,
-        calendar,
-        keep_empty_rows,
-    )
+
+    def logs(name: str, subject: Subject) -> list[Log]:
+        return [read_log(reader, path, subject) for path in paths[name]]
+
+    @contextmanager
+    def grid(name: str, judge: Judge) -> Iterator[tuple[Path, Grid]]:
+        with open_grid(paths[name], judge, reader.encoding, reader.sheet, name, other_sheets=True) as opened:
+            yield paths[name], opened
+
+    tables = JobTables(paths, logs, grid, job.units, reader.decimal)
+    return assemble(job.network, tables, job.calendar(job.network.times.duration), keep_empty_rows)
 
 
 def pressure_noise(job: Invocation) -> float | None:

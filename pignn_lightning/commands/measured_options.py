@@ -16,7 +16,10 @@ _READINGS = {
     "--measurements": "Read this telemetry export, which has a column for each tag or a row for each reading. It needs "
     "--sensors.",
     "--sensors": "This table says what each tag means. It has the columns 'tag', 'element' and 'quantity', and may "
-    "have 'unit', 'elevation', 'accuracy' and 'factor'.",
+    "have 'unit', 'elevation', 'accuracy' and 'factor'. The sensors.csv that `pignn calibrate` writes gives the "
+    "loggers' offsets.",
+    "--offsets": "Allow for the loggers' offsets in this sensors.csv from `pignn calibrate`, where --sensors is "
+    "already the table of tags.",
 }
 _INPUTS = {
     "--demands": "These junctions are known to draw these demands, in the file's unit of flow.",
@@ -27,6 +30,7 @@ _INPUTS = {
     "--pump-speeds": "Pumps are known to run at these relative speeds, where 1 is full speed and 0 is off.",
     "--valve-settings": "Valves are known to have these settings, in the file's units.",
 }
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".ods", ".parquet")
 _SPREADS = {"total": "the total demand", "demand": "each junction's demand", "roughness": "each pipe's roughness"}
 
 
@@ -39,15 +43,30 @@ class _OneTable(Action):
         setattr(options, self.dest, path)
 
 
+class _SeveralFiles(Action):
+    """Collect the files of one table. A folder stands for the tables in it."""
+
+    def __call__(self, parser: ArgumentParser, options: Namespace, path: Any, option: str | None = None) -> None:
+        paths = [path]
+        if path.is_dir():
+            tables = (each for each in path.iterdir() if each.suffix.lower() in _SUFFIXES and each.is_file())
+            paths = sorted(each for each in tables if not each.name.startswith((".", "~$")))
+            if not paths:
+                raise ArgumentError(self, f"the folder {path} has no file that ends in {', '.join(_SUFFIXES)}.")
+        setattr(options, self.dest, list(dict.fromkeys([*(getattr(options, self.dest) or []), *paths])))
+
+
 def add_measurements(parser: ArgumentParser, noise: str = "0.3 m") -> None:
     """Add the tables of readings and of known inputs, and their dates. `noise` describes --pressure-noise's default."""
     readings = parser.add_argument_group(
         "measurements",
         "Give at least one table of readings. It has a column for each ID and a row for each time or sample, and may "
-        "have gaps. A header such as 'J1 (bar)' names another unit. EPANET's calibration files work too.",
+        "have gaps. A header such as 'J1 (bar)' names another unit. EPANET's calibration files work too. For a "
+        "file for each logger or each month, repeat the option or name their folder.",
     )
     for option, meaning in _READINGS.items():
-        readings.add_argument(option, action=_OneTable, type=Path, metavar="TABLE", help=meaning)
+        action = _OneTable if option in ("--sensors", "--offsets") else _SeveralFiles
+        readings.add_argument(option, action=action, type=Path, metavar="TABLE", help=meaning)
     readings.add_argument(
         "--pressure-noise",
         type=positive,
@@ -61,7 +80,7 @@ def add_measurements(parser: ArgumentParser, noise: str = "0.3 m") -> None:
         "Whatever is left out follows the file.",
     )
     for option, meaning in _INPUTS.items():
-        inputs.add_argument(option, action=_OneTable, type=Path, metavar="TABLE", help=meaning)
+        inputs.add_argument(option, action=_SeveralFiles, type=Path, metavar="TABLE", help=meaning)
     add_date_options(parser)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import wntr
 
 from pignn_lightning.errors import InputError, listing
-from pignn_lightning.formats.inp.wntr_controls import with_controls
+from pignn_lightning.formats.inp.wntr_controls import PRESSURE_VALVES, with_controls
 from pignn_lightning.hydraulics.time_zero import at_time_zero
 from pignn_lightning.network.checks import check_volume_curve, checked
 from pignn_lightning.network.elements import (
@@ -27,9 +27,16 @@ from pignn_lightning.network.elements import (
 )
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import Tariff
-from pignn_lightning.network.units import FLOW_UNITS, KILOWATT_HOUR, PSI, WATER_VISCOSITY, Units
+from pignn_lightning.network.units import FLOW_UNITS, FOOT, KILOWATT_HOUR, PSI, WATER_VISCOSITY, Units
 
 _LIMITS = ("minimum_pressure", "required_pressure", "pressure_exponent")
+_SCALE_NOTE = (
+    "WNTR read the pressures in {} without its unit of pressure or its specific gravity. So the model's pressure "
+    "settings and limits were multiplied by {:.5g}, as they are in effect when EPANET runs it."
+)
+#: These are EPANET's units of pressure, in metres of water, and whether it divides them by the specific gravity.
+_PRESSURE_UNITS = {"PSI": (PSI, True), "KPA": (PSI / 6.895, True), "BAR": (PSI / 0.068948, True)}
+_PRESSURE_UNITS |= {"METERS": (1.0, False), "FEET": (FOOT, False)}
 _DEFAULT_EFFICIENCY = 75  # This is EPANET's default for pumps, in percent.
 
 
@@ -39,7 +46,7 @@ def from_wntr(model: Any) -> Network:
     builder = _Builder(model)
     network = checked(builder.network())
     _check_valves(network)
-    network = with_controls(network, model)
+    network = with_controls(network, model, builder.pressure_scale)
     return at_time_zero(replace(network, operation=replace(network.operation, tariff=builder.tariff())))
 
 
@@ -50,6 +57,7 @@ class _Builder:
         self.name = Path(model.name or "the WNTR model").name
         self.nodes = [node for kind in (model.junctions, model.reservoirs, model.tanks) for _, node in kind()]
         self.links = [link for kind in (model.pipes, model.pumps, model.valves) for _, link in kind()]
+        self.pressure_scale = _pressure_scale(model)
         self.times = _times(model.options.time)
         self.patterns = {name: self._factors(pattern) for name, pattern in model.patterns()}
 
@@ -106,6 +114,7 @@ class _Builder:
             viscosity=options.viscosity * WATER_VISCOSITY,
             units=_units(options.inpfile_units.upper()),
             times=self.times,
+            notes=(_SCALE_NOTE.format(self.name, self.pressure_scale),) if self.pressure_scale != 1 else (),
         )
 
     def tariff(self) -> Tariff:
@@ -153,7 +162,8 @@ class _Builder:
             getattr(self.options, name) if value is None else value for name, value in zip(_LIMITS, own, strict=True)
         )
         try:
-            return PressureDemand(*map(float, values))
+            minimum, required, exponent = map(float, values)
+            return PressureDemand(minimum * self.pressure_scale, required * self.pressure_scale, exponent)
         except InputError as error:
             if self.options.demand_model not in ("PDA", "PDD"):  # Such limits go unused.
                 return PressureDemand(0.0, 0.1, 0.5) if junction is None else self._law()
@@ -188,7 +198,24 @@ class _Builder:
     def _valve(self, link: int, valve: Any) -> Valve:
         if valve.valve_type == "GPV":
             return Valve(link, "GPV", curve=self._curve(valve.headloss_curve_name, valve))
-        return Valve(link, valve.valve_type, float(valve.initial_setting))
+        scale = self.pressure_scale if valve.valve_type in PRESSURE_VALVES else 1.0
+        return Valve(link, valve.valve_type, float(valve.initial_setting) * scale)
+
+
+def _pressure_scale(model: Any) -> float:
+    """Return the true size of the pressures that WNTR read from a file, over the size that it took them to have.
+
+    Its reader takes them as metres, or as psi of water beside US flow units, whatever the file's options say. A model
+    that was built in Python holds true metres.
+    """
+    sections = getattr(model._inpfile, "sections", {})
+    options = [line.partition(";")[0].upper().split() for _, line in sections.get("[OPTIONS]", [])]
+    values = {words[0]: words[-1] for words in options if len(words) == 2 or words[:1] == ["SPECIFIC"]}
+    customary = Units(values.get("UNITS", "GPM")).customary
+    name = values.get("PRESSURE", "PSI" if customary else "METERS")
+    size, weighed = _PRESSURE_UNITS.get(name, (1.0, False))
+    gravity = float(values.get("SPECIFIC", 1)) if weighed else 1.0
+    return size / gravity / (PSI if customary else 1.0) if options else 1.0
 
 
 def _times(time: Any) -> Times:

@@ -17,6 +17,8 @@ from pignn_lightning.network.operation import DAY, Action, Clause, Control, Oper
 
 ORIFICE = math.sqrt(2 * 9.81)  # A leak passes this number × discharge coefficient × area × √pressure.
 
+PRESSURE_VALVES = ("PRV", "PSV", "PBV")
+
 _RELATIONS = {"eq": "=", "ne": "<>", "le": "<=", "ge": ">=", "lt": "<", "gt": ">"}
 _OF_NODES = {"demand": "demand", "head": "head", "pressure": "pressure", "level": "pressure"}
 _OF_NODES |= {"filltime": "fill time", "draintime": "drain time"}  # WNTR keeps these in hours.
@@ -27,12 +29,12 @@ class _UnsupportedError(Exception):
     """Raised with the name of a part that has no counterpart."""
 
 
-def with_controls(network: Network, model: Any) -> Network:
+def with_controls(network: Network, model: Any, pressure_scale: float) -> Network:
     """Add the model's controls, rules and leaks.
 
     Among simple controls that act together the last wins, so they go in rising priority.
     """
-    reader = _Reader(network)
+    reader = _Reader(network, pressure_scale)
     controls = list[Control]()
     rules = list[Rule]()
     switches = dict[str, list[tuple[float, bool]]]()
@@ -61,8 +63,10 @@ def with_controls(network: Network, model: Any) -> Network:
 
 
 class _Reader:
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, pressure_scale: float) -> None:
+        """`pressure_scale` turns the model's pressures into metres."""
         self.network = network
+        self.pressure_scale = pressure_scale
         self.is_pipe = network.is_pipe
         self.is_pump = network.is_pump
         self.nodes = {name: i for i, name in enumerate(network.node_names)}
@@ -79,9 +83,13 @@ class _Reader:
             return Action(link, min(status, OPEN if self.is_pipe[link] or self.is_pump[link] else ACTIVE))
         if isinstance(value, str) or getattr(target, "valve_type", "") == "GPV":
             raise _UnsupportedError(f"the setting {value} for {target.name}")
-        return (
-            Action(link, OPEN if value else CLOSED) if self.is_pipe[link] else self.network.setting_action(link, value)
-        )
+        if self.is_pipe[link]:
+            return Action(link, OPEN if value else CLOSED)
+        return self.network.setting_action(link, value * self._scale(target, attribute))
+
+    def _scale(self, element: Any, attribute: str) -> float:
+        is_setting = attribute == "setting" and getattr(element, "valve_type", "") in PRESSURE_VALVES
+        return self.pressure_scale if is_setting or attribute == "pressure" else 1.0
 
     def moment(self, condition: Any) -> tuple[str, float]:
         """Return "time" if a time counts from the start or "clock" if it is a time of day, and its seconds."""
@@ -133,7 +141,7 @@ class _Reader:
         source = condition._source_obj
         attribute = condition._source_attr.lower()
         units = self.network.units
-        common = _RELATIONS[condition._relation.name], float(condition._threshold)
+        common = _RELATIONS[condition._relation.name], float(condition._threshold) * self._scale(source, attribute)
         if hasattr(source, "link_type") and attribute in ("flow", "status", "setting"):
             unit = {"flow": units.flow, "setting": units.setting(getattr(source, "valve_type", ""))}.get(attribute, 1.0)
             return [[Clause(False, attribute, self.links[source.name], *common, unit)]]

@@ -1,12 +1,14 @@
 """Reading samples out of each layout: wide, transposed and long."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from pignn_lightning.errors import InputError, printable
-from pignn_lightning.formats.tables.grids import CellBlock, Grid
+from pignn_lightning.formats.tables.conversions import Conversion
+from pignn_lightning.formats.tables.grids import CellBlock, Grid, Row
 from pignn_lightning.formats.tables.labels import Spellings, check_spelling
 from pignn_lightning.formats.tables.layout import (
     END_WORDS,
@@ -19,15 +21,17 @@ from pignn_lightning.formats.tables.layout import (
     is_label,
     is_number,
     is_time,
+    is_unit_of_value,
     respelled,
+    split_value,
     units_in,
     unknown_id,
 )
 from pignn_lightning.formats.tables.numbers import TOTALS, Numbers
-from pignn_lightning.formats.tables.stamps import qualifier_of
+from pignn_lightning.formats.tables.stamps import qualifier_of, stamp_of, weekday_of
 from pignn_lightning.formats.tables.subjects import Floats, Subject
 from pignn_lightning.formats.tables.time_columns import names_days
-from pignn_lightning.formats.tables.units import is_unit, split_unit, units_of_headers
+from pignn_lightning.formats.tables.units import is_percent, is_unit, split_unit, units_of_headers
 from pignn_lightning.wording import agreeing, named
 
 #: Samples are values [samples, elements] in SI units, with the columns of their labels.
@@ -60,18 +64,67 @@ class Arrangement:
         self.row_numbers: list[int] = []  # If the labels may be times, this has each sample's row in the file.
         self.after = found.header[0]
         self.units = units_of_headers(self.headers)
-        below = None
-        if self.body and subject.find(cell_at(self.body[0], found.ids or 0)) is None:
-            below = units_in(self.body[0])
-        if below is not None and not any(map(self._is_value, below.values())):
-            self.units |= below
-            self.after = self.body.pop(0)[0]
+        self.units_above = False
+        self._take_header_rows()
         if not self.body:
             raise InputError(f"{path} needs a header and at least one row of values. {subject.example()}")
 
+    def _take_header_rows(self) -> None:
+        """Take the units from a row beside the header, and pass over the other rows that describe the columns."""
+        above = [row for row in self.grid.head if row[0] < self.header[0]][-1:]
+        described = self.body[: self._count_header_rows()]
+        units = next(filter(None, map(self._units_in, described)), None)
+        if units is None and above and len(above[0][1]) == len(self.headers):
+            units = units_in(above[0]) if any(map(is_unit_of_value, above[0][1][1:])) else None
+            self.units_above = units is not None
+        self.units |= units or {}
+        if unused := [str(row[0]) for row in described if self._units_in(row) is None]:
+            were = agreeing(len(unused), "has no time or values, and was", "have no time or values, and were")
+            self.notes.append(f"{self.path}: {named('row', unused)} {were} passed over.")
+        if described:
+            self.after = described[-1][0]
+            del self.body[: len(described)]
+
+    def _count_header_rows(self) -> int:
+        """Count the rows under the header that hold no data.
+
+        They are a row of units, rows of words above it, and rows with a word in the column of times.
+        """
+        count = 0
+        for place, row in enumerate(self.body):
+            if self.subject.find(cell_at(row, self.found.ids or 0)) is not None:
+                break
+            has_values = any(self._is_value(clean(cell)) for cell in row[1])
+            if self._units_in(row) is not None or self._lacks_time(place, has_values):
+                count = place + 1
+            elif has_values or count or any(stamp_of(cell) for cell in row[1]):
+                break
+        return count
+
+    def _lacks_time(self, place: int, has_values: bool) -> bool:
+        """Tell whether a row has no time where later rows do. Only in a log may such a row hold numbers."""
+        columns = [p for p, header in enumerate(self.headers) if is_time(header) and self.found.ids is None]
+        if not columns or (has_values and not self.subject.logged):
+            return False
+        cells = [cell_at(row, columns[0]) for row in self.body[place:]]
+        timed = [bool(re.search(r"\d", cell) or stamp_of(cell) or weekday_of(cell) is not None) for cell in cells]
+        return not timed[0] and timed[-1] and bool(cells[0] or not has_values)
+
+    def _units_in(self, row: Row) -> dict[int, str] | None:
+        """Return the units by position, if this is a row of units. Some of them may be unknown to us."""
+        cells = {position: clean(cell).removeprefix("(").removesuffix(")") for position, cell in enumerate(row[1])}
+        if any(self._is_value(cell) or re.search(r"\d:\d\d", cell) for cell in cells.values()):
+            return None
+        if (units := units_in(row)) is not None:
+            return units
+        headed = first_word(cells[0]) in ("unit", "units", "uom", "ts")
+        if headed or any(map(is_unit_of_value, list(cells.values())[1:])):
+            return {position: cell.strip("[]") for position, cell in cells.items() if cell not in ("", "-")}
+        return None
+
     def _is_value(self, cell: str) -> bool:
-        number = cell.removesuffix("%") if self.subject.shares else cell
-        return is_number(number) or (bool(cell) and cell.lower() in self.subject.words)
+        number = cell.removesuffix("%") if self.subject.shares or self.subject.logged else cell
+        return is_number(split_value(number)[0]) or (bool(cell) and cell.lower() in self.subject.words)
 
     def _is_timing(self, header: str) -> bool:
         return self.subject.timed and (is_time(header) or first_word(header) in END_WORDS)
@@ -88,7 +141,7 @@ class Arrangement:
 
     def _numbers(self, positions: list[int], texts: list[int]) -> Numbers:
         subject = self.subject
-        in_percent = [p for p in positions if self.units.get(p) == "%"] if subject.shares else None
+        in_percent = [p for p in positions if is_percent(self.units.get(p, ""))] if subject.shares else None
         return Numbers(self.path, self.grid, self.headers, positions, texts, self.decimal, subject.words, in_percent)
 
     def content(self, position: int) -> str:
@@ -103,6 +156,13 @@ class Arrangement:
         name = self.headers[position]
         unit = self.units.get(position)
         return f"{name} ({unit})" if unit and is_unit(unit) and split_unit(name)[1] is None else name
+
+    def unit_of(self, position: int) -> str | None:
+        """Return the unit of a column of values. A bracket that is part of an ID is none."""
+        unit = self.units.get(position)
+        header = self.headers[position]
+        in_id = self.subject.find(header) is not None and unit == split_unit(header)[1]
+        return None if in_id else unit
 
     def place(self, position: int) -> str:
         return f"{self.path}, row {self.header[0]}, column {position + 1}"
@@ -139,20 +199,32 @@ class Wide(Arrangement):
         self.given[elements] = True
         self.label_headers = list(map(self.label_header, labels))
         self.pass_over(ignored)
+        sizes, shifts = np.array([self._conversion(chosen[element], element) for element in elements]).T
         for block, found, texts in self._blocks(numbers):
-            if elements == list(range(len(self.given))):
-                values = found * subject.factors
-            else:
+            values = found * sizes
+            if shifts.any():
+                values += shifts
+            for (row, column), unit in numbers.cell_units.items():
+                size, shift = subject.conversion(unit, elements[column], self.place(positions[column]))
+                values[row, column] = found[row, column] * size + shift
+            if elements != list(range(len(self.given))):
+                some = values
                 values = np.tile(subject.defaults, (len(found), 1))
-                values[:, elements] = found * subject.factors[elements]
+                values[:, elements] = some
             if fault := subject.fault(values):
                 raise numbers.error(block.rows()[fault[0]], chosen[fault[1]], f"must be {fault[2]}")
             if subject.timed and not all(first_word(header) in SAMPLE_WORDS for header in self.label_headers):
                 self.row_numbers += [number for number, _ in block.rows()]
             yield values, texts[: len(labels)]
 
-    def _check_unit(self, position: int, element: int) -> None:
-        self.subject.check_unit(self.units[position], element, self.place(position))
+    def _conversion(self, position: int, element: int) -> Conversion:
+        if unit := self.unit_of(position):
+            return self.subject.conversion(unit, element, self.place(position))
+        return Conversion(self.subject.factors[element])
+
+    def _is_spare(self, position: int) -> bool:
+        """Tell whether a column that names no element may be passed over, though it holds values."""
+        return first_word(self.headers[position]) in REMARKS
 
     def columns(self) -> tuple[dict[int, int], list[int], list[int]]:
         """Return the position of each element's values, those of the labels, and those to pass over."""
@@ -162,7 +234,7 @@ class Wide(Arrangement):
         ignored = list[int]()
         others = list[int]()
         for position, name in enumerate(self.headers):
-            element, unit = identify(name, subject)
+            element = identify(name, subject)[0]
             if element is None and labels and self.headers[labels[0]]:  # After a label, this row is surely a header.
                 element = respelled(name, subject)
             if element in chosen:
@@ -172,9 +244,8 @@ class Wide(Arrangement):
                 )
             if element is not None:
                 chosen[element] = position
-                bare_id = name == subject.names[element] and split_unit(name)[1] is None
-                if (unit or bare_id) and position in self.units:
-                    self._check_unit(position, element)
+                if not subject.logged:
+                    self._conversion(position, element)
                 continue
             content = self.content(position)
             if not name and content == "empty":
@@ -184,9 +255,9 @@ class Wide(Arrangement):
             )
             if name in subject.others:
                 others.append(position)
-            elif is_label(name) or self._is_timing(name) or (leads and first_word(name) not in REMARKS):
+            elif is_label(name) or self._is_timing(name) or (leads and not self._is_spare(position)):
                 labels.append(position)
-            elif first_word(name) in REMARKS or (name and content == "text"):
+            elif self._is_spare(position) or (name and content == "text"):
                 ignored.append(position)
             elif not name:
                 raise InputError(f"{self.place(position)}: this column has values but no {subject.kind} ID.")
@@ -259,7 +330,8 @@ class ByRows(Arrangement):
         carried = [subject.timed and len(self.labels) > 1 and names_days(self.headers[p]) for p in self.labels]
         label = ("",) * len(self.labels)
         for block, values, columns in self._blocks(numbers):
-            for row, given, cells in zip(block.rows(), values, zip(*columns, strict=True), strict=True):
+            rows = zip(block.rows(), values, zip(*columns, strict=True), strict=True)
+            for index, (row, given, cells) in enumerate(rows):
                 element, unit = identify(cells[0], subject)
                 place = f"{self.path}, row {row[0]}"
                 if element is None and (element := respelled(cells[0], subject)) is None:
@@ -267,15 +339,11 @@ class ByRows(Arrangement):
                     if cells[0] not in subject.others:
                         raise unknown
                     continue
-                units = [
-                    unit,
-                    *(cells[i] for i in unit_columns),
-                    *filter(is_unit, (self.units.get(p, "") for p in self.positions)),
-                ]
-                if subject.shares and "%" in units:
+                of_row = [unit, *(cells[i] for i in unit_columns)]
+                if subject.shares and "%" in of_row:
                     raise InputError(f"{place}: put % after each value or in its column's header, as in 'speed (%)'.")
-                for each in set(filter(None, units)):
-                    subject.check_unit(each, element, place)
+                in_cells = [numbers.cell_units.get((index, column)) for column in range(len(given))]
+                converted = self._converted(given, element, of_row, in_cells, place)
                 label = tuple(  # A date may be typed only on its first row.
                     above if carry and not cell else spellings[cell]
                     for cell, above, carry in zip(cells[1:], label, carried, strict=False)
@@ -285,12 +353,32 @@ class ByRows(Arrangement):
                     self.row_numbers.append(row[0])
                 if element in sample:
                     raise numbers.error(row, self.ids, "has a value already" + " for this sample" * bool(self.labels))
-                sample[element] = given * subject.factors[element]
+                sample[element] = converted
                 self.given[element] = True
         if unknown and not self.given.all():
             raise unknown
         check_spelling(self.path, {" ".join(label): sample for label, sample in found.items()})
         yield self._gathered(found)
+
+    def _converted(
+        self, given: Floats, element: int, of_row: list[str | None], in_cells: list[str | None], place: str
+    ) -> Floats:
+        """Convert a row's values, each from the unit that its cell, its row or its column names."""
+        subject = self.subject
+        values = given * subject.factors[element]
+        if not (self.units or any(of_row) or any(in_cells)):
+            return values
+        for column, position in enumerate(self.positions):
+            in_header = self.units.get(position, "")
+            if not (is_unit(in_header) or is_percent(in_header)):
+                in_header = ""
+            units = list(filter(None, [in_cells[column]] if in_cells[column] else [*of_row, in_header]))
+            conversions = {subject.conversion(unit, element, place) for unit in units}
+            if len(conversions) > 1:
+                raise InputError(f"{place}: the unit is given as both {' and '.join(map(repr, units))}. Keep one.")
+            for size, shift in conversions:
+                values[column] = given[column] * size + shift
+        return values
 
     def _gathered(self, found: dict[tuple[str, ...], dict[int, Floats]]) -> Samples:
         subject = self.subject

@@ -1,5 +1,6 @@
 """EPANET's calibration files: lines of an ID, a time and a value. The ID may be left out where it repeats."""
 
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -10,20 +11,41 @@ from pignn_lightning.formats.tables.stamps import stamp_of
 from pignn_lightning.formats.tables.subjects import Subject
 
 _HEADER: Row = 0, ["ID", "elapsed hours", "value"]
+_SUFFIXES = (".dat", ".cal", ".obs")
+
+#: These patterns find the words of a line. EPANET splits at spaces, tabs and commas, and an ID may hold a no-break
+#: space. The first pattern leaves decimal commas whole, and the last serves text that was pasted from a web page.
+_AT_SPACES = r"[^ \t\r\n]+"
+_AT_COMMAS = r"[^ \t\r\n,]+"
+_AT_ANY_SPACE = r"\S+"
 
 
-def _words(line: str) -> list[str]:
-    return line.partition(";")[0].split()
+def _words(line: str, patterns: Sequence[str]) -> list[str]:
+    """Split a line, without its comment, by the first pattern that makes a reading of it."""
+    text = line.partition(";")[0].strip()
+    splits = [re.findall(pattern, text) for pattern in patterns]
+    return next(filter(_is_reading, splits), min(splits, key=len))
 
 
 def _is_reading(words: Sequence[str]) -> bool:
-    stamp = stamp_of(words[-2]) if len(words) in (2, 3) else None
-    return len(words) in (2, 3) and (is_number(words[-2]) or (stamp is not None and not stamp.date))
+    if len(words) not in (2, 3) or any(word.startswith(",") or word.endswith(",") for word in words):
+        return False
+    stamp = stamp_of(words[-2])
+    return is_number(words[-2]) or (stamp is not None and not stamp.date)
 
 
-def is_calibration_file(grid: Grid, subject: Subject) -> bool:
+def _patterns(lines: Sequence[str]) -> tuple[str, ...]:
+    """Order the patterns by what the first line of data shows, since that line must have an ID."""
+    usual = _AT_SPACES, _AT_COMMAS, _AT_ANY_SPACE
+    first = next((line for line in lines if _words(line, usual)), "")
+    spaced = _words(first, [_AT_SPACES])
+    return usual if "," not in first.partition(";")[0] or (len(spaced) == 3 and _is_reading(spaced)) else usual[1:]
+
+
+def is_calibration_file(path: Path, grid: Grid, subject: Subject) -> bool:
     """Tell whether the first line of data is a reading, where a table would have a header."""
-    lines = list(filter(None, map(_words, grid.first)))
+    patterns = _patterns(grid.first)
+    lines = list(filter(None, (_words(line, patterns) for line in grid.first)))
     if not lines:  # This is a long comment, or the rows of a table whose first column is empty.
         return bool(grid.first) and all(line.count(";") < 2 or " " in line.strip() for line in grid.first)
     first = lines[0]
@@ -31,9 +53,17 @@ def is_calibration_file(grid: Grid, subject: Subject) -> bool:
         return False
     if subject.find(first[0]) is None and (is_label(first[0]) or is_time(first[0]) or names_ids(first[0])):
         return False
-    if any(len(words) == 2 or words[0] == first[0] for words in lines[1:]):
+    may_be_header = all(subject.find(word) is not None for word in first[1:])
+    repeats_id = any(len(words) == 2 or words[0] == first[0] for words in lines[1:])
+    if _AT_SPACES in patterns:
+        return repeats_id or not may_be_header
+    # With commas, the lines could also be a CSV table, with a header of IDs or with two samples beside each ID.
+    if any(line.startswith(";") for line in grid.first):
         return True
-    return any(subject.find(word) is None for word in first[1:])
+    if may_be_header or subject.find(first[0]) is None or not all(map(_is_reading, lines)):
+        return False
+    one_time = len({words[-2] for words in lines}) == 1 and (len(lines) > 1 or first[1] == "0")
+    return repeats_id or ":" in first[1] or path.suffix.lower() in _SUFFIXES or (subject.readings and one_time)
 
 
 def as_long_table(path: Path, encoding: str | None) -> Grid:
@@ -42,9 +72,11 @@ def as_long_table(path: Path, encoding: str | None) -> Grid:
 
 
 def _readings(path: Path, lines: list[Row]) -> Iterator[Row]:
+    patterns = _patterns([line for _, (line,) in lines])
     name = None
     for number, (line,) in lines:
-        if not (words := _words(line)):
+        words = _words(line, patterns)
+        if not words:
             continue
         name = words[0] if len(words) == 3 else name
         if name is None or not _is_reading(words):

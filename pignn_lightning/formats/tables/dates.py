@@ -4,6 +4,8 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from itertools import chain
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 from numpy.typing import NDArray
@@ -107,6 +109,13 @@ class Dates:
         return found
 
 
+def moment_after(start: datetime, seconds: float) -> datetime:
+    """Return what the clocks show when so many seconds have passed."""
+    if start.tzinfo is None:
+        return start + timedelta(seconds=seconds)
+    return (start.astimezone(UTC) + timedelta(seconds=seconds)).astimezone(start.tzinfo)
+
+
 def start_of(calendar: Calendar) -> Dates | None:
     if calendar.start is None:
         return None
@@ -152,13 +161,27 @@ def _in_order(
     given = start.wall_times(order)[0] if start else None
     if zone is None:
         zoned = [wall for each in tables if each.stamps[0].zone for wall in each.wall_times(order)]
-        zone = (given and given.tzinfo) or (min(zoned).tzinfo if zoned else None)
+        zone = _zone_with_offsets(zoned) or (given and given.tzinfo) or (min(zoned).tzinfo if zoned else None)
     instants = [each.instants(order, zone or UTC) for each in tables]
     day = given or datetime.fromtimestamp(min(each.min() for each in instants), zone or UTC)
     zero = datetime.combine(day.date(), time(), (given and given.tzinfo) or zone or UTC) + timedelta(
         seconds=clock_start
     )
+    if isinstance(zone, ZoneInfo):
+        zero = zero.astimezone(zone)
     return zero if zone else zero.replace(tzinfo=None), [each - zero.timestamp() for each in instants]
+
+
+def _zone_with_offsets(moments: list[datetime]) -> tzinfo | None:
+    """If the rows' offsets from UTC change as daylight saving changes them, return a zone that has just those."""
+    last_of_each = list({moment.utcoffset(): moment for moment in moments}.values())
+    if len(last_of_each) != 2:
+        return None
+    for name in sorted(available_timezones()):
+        zone = ZoneInfo(name)
+        if all(each.astimezone(zone).utcoffset() == each.utcoffset() for each in chain(last_of_each, moments)):
+            return zone
+    return None
 
 
 def dates_of(tables: list[tuple[TimeColumns, StatedTimes]], start: Dates | None, calendar: Calendar) -> list[Dates]:

@@ -29,6 +29,8 @@ class FrameGrid(Grid):
         levels = [] if counts else [index.get_level_values(level) for level in range(index.nlevels)]
         self.columns = [*map(pd.Series, levels), *(frame.iloc[:, i] for i in range(frame.shape[1]))]
         self.durations = any(column.dtype.kind == "m" for column in self.columns)
+        zones = [column.dt.tz for column in self.columns if column.dtype.kind == "M"]
+        self.zone = next(filter(None, zones), None)
         header = [*map(_index_header, levels), *map(text_of, frame.columns)]
         self.length = len(frame)
         first = (row for block in islice(self.blocks(1, HEAD_ROWS), 1) for row in block.rows())
@@ -73,7 +75,7 @@ def _index_header(level: pd.Index) -> str:
 
 
 def _plain(column: pd.Series) -> pl.Series:
-    if column.dtype.kind in "fiub":
+    if column.dtype.kind in "fiu":
         return pl.Series(column.to_numpy(dtype=float, na_value=np.nan), nan_to_null=True)
     texts = column.astype(str) if column.dtype.kind == "M" else column.astype(object).map(text_of)
     return pl.Series(texts.where(column.notna(), "").tolist(), dtype=pl.String)

@@ -8,18 +8,16 @@ import polars as pl
 from numpy.typing import NDArray
 
 from pignn_lightning.formats.tables.grids import CellBlock, text_of
+from pignn_lightning.formats.tables.layout import NUMBER_AND_UNIT, is_unit_of_value
 from pignn_lightning.formats.tables.numbers import Numbers
-from pignn_lightning.formats.tables.subjects import Floats
+from pignn_lightning.formats.tables.subjects import STATES, Floats
 
-#: These words give the state of a pump or a valve.
-STATES = {"closed": 0.0, "open": 1.0, "active": 2.0}
-STATES |= dict.fromkeys(("off", "false", "no", "stop", "stopped", "shut", "close"), 0.0)
-STATES |= dict.fromkeys(("on", "true", "yes", "run", "running", "opened"), 1.0)
-
-#: These codes say how a cell was written.
-NUMBER, WORD, PERCENT = range(3)
+#: These codes say how a cell was written. A number with a unit has `FIRST_UNIT` plus its place in `Gaps.units`.
+NUMBER, WORD, PERCENT, BOOLEAN, FIRST_UNIT = range(5)
 
 _NO_READING = r"^[^0-9０-９]*$|^#DIV/0!$|^-?1\.#"  # The last is how old Windows programs print NaN.
+
+_ANNOTATIONS = ["#group", "#datatype", "#default"]  # InfluxDB begins such a row above each of its tables.
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,7 @@ class Cells:
     row_numbers: NDArray[np.int64]
     texts: list[pl.Series]  # There is a column for each of `Numbers.texts`.
     values: Floats  # These are [rows, positions], with NaN where there is no reading.
-    forms: NDArray[np.int8]  # Each value has NUMBER, WORD or PERCENT.
+    forms: NDArray[np.int16]  # Each value has one of the codes above.
 
 
 class Gaps:
@@ -42,12 +40,13 @@ class Gaps:
         """If the rows are `labelled`, the first of `numbers.texts` is a label."""
         self.numbers = numbers
         self.labelled = labelled
+        self.units = list[str]()
         self.marks = Counter[str]()  # This counts the texts that stood for no reading.
 
     def read(self, block: CellBlock) -> Cells:
         row_numbers, frame = self._filled(*self._frame(block))
         values = np.empty((len(frame), len(self.numbers.positions)))
-        forms = np.zeros(values.shape, np.int8)
+        forms = np.zeros(values.shape, np.int16)
         for column, position in enumerate(self.numbers.positions):
             cells = frame.to_series(position)
             if cells.dtype == pl.String:
@@ -84,19 +83,25 @@ class Gaps:
             return row_numbers, frame
         blank = pl.all_horizontal(pl.all() == "")
         again = pl.all_horizontal(pl.nth(p) == header for p, header in enumerate(self.numbers.headers))
-        kept = frame.select(~blank & ~(again & bool(self.numbers.texts))).to_series()
+        annotation = pl.first().is_in(_ANNOTATIONS)
+        kept = frame.select(~blank & ~annotation & ~(again & bool(self.numbers.texts))).to_series()
         return row_numbers[kept.to_numpy()], frame.filter(kept)
 
     def _parsed(self, cells: pl.Series, position: int, row_numbers: NDArray[np.int64]) -> tuple[Floats, NDArray]:
-        forms = np.zeros(len(cells), np.int8)
+        forms = np.zeros(len(cells), np.int16)
         values = _floats(cells)
+        unit_codes = np.zeros(len(cells), np.int16)
+        if np.isnan(values).any():
+            cells, unit_codes = self._without_units(cells)
+            values = _floats(cells) if unit_codes.any() else values
         if (odd := np.flatnonzero(~np.isfinite(values))).size:
             texts = cells.gather(odd)
             wordy = texts.str.contains(_NO_READING).to_numpy()
             percent = texts.str.ends_with("%").to_numpy()
             states = texts.str.to_lowercase().replace_strict(STATES, default=np.nan, return_dtype=pl.Float64).to_numpy()
             values[odd] = states
-            forms[odd] = np.select([wordy, percent], [WORD, PERCENT], NUMBER)
+            boolean = texts.str.to_lowercase().is_in(["true", "false"]).to_numpy()
+            forms[odd] = np.select([boolean, wordy, percent], [BOOLEAN, WORD, PERCENT], NUMBER)
             self.marks.update(
                 dict(texts.filter(wordy & np.isnan(states) & (texts != "").to_numpy()).value_counts().rows())
             )
@@ -108,7 +113,18 @@ class Gaps:
                 if self.numbers.proven and self.numbers.mark == mark:
                     break
                 self.numbers.parse_cell(int(row_numbers[row]), position, cells[row])
-        return values, forms
+        return values, np.where(unit_codes, unit_codes, forms)
+
+    def _without_units(self, cells: pl.Series) -> tuple[pl.Series, NDArray[np.int16]]:
+        """Take the unit off each cell such as '6.1 bar'. Return the cells, and the code of each unit or else 0."""
+        numbers, suffixes = cells.str.extract_groups(NUMBER_AND_UNIT).struct.unnest()
+        found = filter(is_unit_of_value, suffixes.drop_nulls().unique(maintain_order=True))
+        self.units += [unit for unit in found if unit not in self.units]
+        if not self.units:
+            return cells, np.zeros(len(cells), np.int16)
+        by_unit = {unit: FIRST_UNIT + place for place, unit in enumerate(self.units)}
+        codes = suffixes.replace_strict(by_unit, default=0, return_dtype=pl.Int16).fill_null(0)
+        return numbers.zip_with(codes > 0, cells), codes.to_numpy()
 
 
 def _floats(cells: pl.Series) -> Floats:

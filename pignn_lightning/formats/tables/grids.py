@@ -51,6 +51,8 @@ class CellBlock:
 class Grid(ABC):
     head: list[Row]  # These are the first rows that are not blank.
     first: Sequence[str] = ()  # These are the first lines of a text file, as they stand.
+    zone: datetime.tzinfo | None = None  # A data frame's dates may have one.
+    name = ""  # A sheet has one.
     delimiter = ""
     mark: str | None = None  # This is the decimal mark, if the format fixes it.
     notes: tuple[str, ...] = ()
@@ -72,6 +74,10 @@ class Grid(ABC):
         """Return a name such as B3, if the format has names for its cells."""
         return ""
 
+    def other_sheets(self) -> Iterator[tuple[str, list[Row]]]:
+        """Yield the name and the rows of a workbook's other visible sheets. Those named after this one come first."""
+        return iter(())
+
     @abstractmethod
     def blocks(self, after: int, size: int) -> Iterator[CellBlock]:
         """Yield the rows below the one numbered `after`. It may be called once."""
@@ -88,16 +94,25 @@ def _in_blocks(rows: Iterator[Row], size: int) -> Iterator[CellBlock]:
 
 @contextmanager
 def open_grid(
-    path: Path, judge: Judge, encoding: str | None, sheet: str | None, hint: str, whole_lines: bool = False
+    path: Path,
+    judge: Judge,
+    encoding: str | None,
+    sheet: str | None,
+    hint: str,
+    whole_lines: bool = False,
+    other_sheets: bool = False,
 ) -> Iterator[Grid]:
     """Open a table, whose content decides its format.
 
-    `hint` is a sheet's name that needs no asking. With `whole_lines`, each line of a text file is one cell.
+    `hint` is a sheet's name that needs no asking. With `whole_lines`, each line of a text file is one cell. With
+    `other_sheets`, another sheet is looked for if `sheet` does not fit, since it may name the job's main table.
     """
     with open_limited(path, MAX_BYTES) as file:
         magic = file.read(4)
         file.seek(0)
         if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+            if other_sheets and sheet is not None and not _has_fitting_sheet(path, file, judge, sheet):
+                sheet = None
             yield _Sheet(path, file, judge, sheet, hint)
         elif magic == b"PAR1" and file.seek(-4, io.SEEK_END) and file.read() == magic:
             import pyarrow
@@ -120,6 +135,13 @@ def open_grid(
                 raise InputError(f"{path} is not valid {found} text. Give its encoding with --encoding.") from None
             except csv.Error as error:
                 raise InputError(f"{path} is not a CSV table: {error}.") from None
+
+
+def _has_fitting_sheet(path: Path, file: BinaryIO, judge: Judge, sheet: str) -> bool:
+    try:
+        return not judge(_Sheet(path, file, judge, sheet, "").head)[0]
+    except InputError:
+        return False
 
 
 def _as_latin_1(error: UnicodeError) -> tuple[str, int]:
@@ -153,6 +175,7 @@ class Listed(Grid):
 
 class _Text(Grid):
     def __init__(self, path: Path, text: IO[str], judge: Judge, assumed: bool) -> None:
+        csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))  # With a wrong delimiter, a line is one cell.
         self.lines = _lines(text, path)
         self.first = list(islice(self.lines, HEAD_ROWS))
         if declared := re.fullmatch(r'"?sep=(.)"?\s*', "".join(self.first[:1]), re.IGNORECASE):
@@ -224,7 +247,7 @@ class _Sheet(Grid):
     mark = "."
 
     def __init__(self, path: Path, file: BinaryIO, judge: Judge, chosen: str | None, hint: str) -> None:
-        from python_calamine import CalamineError, CalamineWorkbook
+        from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
         try:
             if (
@@ -234,12 +257,13 @@ class _Sheet(Grid):
                 raise InputError(f"{path} unpacks to more than 1 GiB. Save the table as CSV or Parquet.")
             file.seek(0)
             book = CalamineWorkbook.from_filelike(file)
-            named = [n for n in book.sheet_names if n.lower().replace("_", " ").rstrip("s") == hint.rstrip("s")]
+            visible = [each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible]
+            named = [n for n in visible if n.lower().replace("_", " ").rstrip("s") == hint.rstrip("s")]
             if chosen is not None and chosen not in book.sheet_names:
                 raise InputError(
                     f"{path} has no sheet '{printable(chosen)}'; it has {printable(listing(book.sheet_names))}."
                 )
-            names = [chosen] if chosen else named[:1] or book.sheet_names
+            names = [chosen] if chosen else named[:1] or visible or book.sheet_names
             sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
             for name, cells in sheets.items():
                 for row, position, text in cells_without_values(file, name):
@@ -257,6 +281,9 @@ class _Sheet(Grid):
                 f"{path}: the sheets {printable(listing(fitting))} all fit this table. Choose one with --sheet."
             )
         name = (fitting or [name for name in names if heads[name]] or names)[0]
+        self.book = book
+        self.name = name
+        self.other_names = [other for other in visible if other != name]
         self.cells = sheets[name]
         self.head = heads[name]
         self.notes = (f"{path}: the table is the sheet '{name}'.",) * (len(book.sheet_names) > 1)
@@ -264,6 +291,10 @@ class _Sheet(Grid):
 
     def cell_name(self, row: int, position: int) -> str:
         return cell_name(row, position)
+
+    def other_sheets(self) -> Iterator[tuple[str, list[Row]]]:
+        for name in sorted(self.other_names, key=lambda other: not other.startswith(self.name)):
+            yield name, list(self._rows(self.book.get_sheet_by_name(name).to_python(skip_empty_area=False)))
 
     @staticmethod
     def _rows(cells: list[list[Any]]) -> Iterator[Row]:

@@ -7,7 +7,7 @@ from pignn_lightning.errors import InputError, printable
 from pignn_lightning.formats.tables.grids import Row
 from pignn_lightning.formats.tables.settings import READING
 from pignn_lightning.formats.tables.subjects import Subject
-from pignn_lightning.formats.tables.units import is_unit, split_unit
+from pignn_lightning.formats.tables.units import is_percent, is_unit, size_of, split_unit
 from pignn_lightning.formats.text import from_cell
 
 #: These words mark a column of sample labels, or one of IDs. Those in `_OPEN_WORDS` may mark either.
@@ -21,6 +21,7 @@ _OPEN_WORDS = {"name", "id", "index", "unnamed"}
 _ID_WORDS = {"node", "junction", "reservoir", "tank", "link", "pipe", "pump", "valve", "pattern"}
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)} | {0x2212: ord("-")}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+NUMBER_AND_UNIT = r"^([+\-−]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?)\s*([A-Za-z].*)$"
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,17 @@ def cell_at(row: Row, position: int) -> str:
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(plain_digits(cell.strip())))
+
+
+def split_value(cell: str) -> tuple[str, str | None]:
+    """Split a cell such as '6.1 bar' into its number and its unit. Any other cell comes back whole."""
+    match = re.fullmatch(NUMBER_AND_UNIT, cell.strip())
+    return (match[1], match[2]) if match and is_unit_of_value(match[2]) else (cell, None)
+
+
+def is_unit_of_value(text: str) -> bool:
+    """Tell whether the text is a unit, other than one of time."""
+    return is_unit(text) and not size_of(text, "time")
 
 
 def plain_digits(text: str) -> str:
@@ -94,7 +106,13 @@ def identify(cell: str, subject: Subject) -> tuple[int | None, str | None]:
     if (element := subject.find(cell)) is not None:
         return element, None
     name, unit = split_unit(cell)
+    if subject.kind == "tag" and unit and not _may_be_unit(unit):
+        return None, None  # 'Mill (outlet)' is another tag than 'Mill'.
     return subject.find(clean(name)), unit
+
+
+def _may_be_unit(text: str) -> bool:
+    return is_unit(text) or is_percent(text) or "/" in text or text.lower() in ("-", "hz", "rpm")
 
 
 def respelled(cell: str, subject: Subject) -> int | None:

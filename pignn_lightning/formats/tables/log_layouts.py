@@ -22,15 +22,19 @@ from pignn_lightning.formats.tables.layout import (
     is_time,
     names_ids,
     respelled,
+    split_value,
 )
-from pignn_lightning.formats.tables.series import looks_like_a_time
+from pignn_lightning.formats.tables.quality import is_quality
 from pignn_lightning.formats.tables.subjects import Subject
+from pignn_lightning.formats.tables.time_columns import looks_like_a_time
 from pignn_lightning.formats.tables.units import is_unit, split_unit
 
 _NAME_WORDS = {"tag", "tagname", "sensor", "logger", "meter", "channel", "id", "name", "element", "location", "point"}
 _NAME_WORDS |= {"site", "signal", "variable", "hydrant"}
 _VALUE_WORDS = ({"value", "values", "reading", "readings", "val"}, {"mean", "average", "avg"})
 _TEST_WORDS = {"test", "trial"}
+_COUNTER_WORDS = {"record", "rec", "recno", "row", "no", "seq", "result", "table"}
+_QUANTITY_WORDS = {"pressure", "press", "head", "flow", "level", "depth"}
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,8 @@ class LogLayout:
     elements: list[int] = field(default_factory=list)  # Each column of values has one.
     ids: int | None = None
     unit: int | None = None  # This column holds units.
-    quality: int | None = None  # This column says whether a reading is good.
+    #: This maps each column of flags to the columns of values that it judges.
+    qualities: dict[int, list[int]] = field(default_factory=dict)
     unlisted: list[str] = field(default_factory=list)  # These headers of values are not listed tags.
 
     @property
@@ -75,15 +80,41 @@ class _WideLog(Wide):
     def _is_timing(self, header: str) -> bool:
         return super()._is_timing(header) or names_samples(header)
 
-    def _check_unit(self, position: int, element: int) -> None:
-        """Accept any unit, since a log's units are converted."""
+    def _is_spare(self, position: int) -> bool:
+        header = self.headers[position]
+        counts_rows = header == "#" or (first_word(header) in _COUNTER_WORDS and not re.search(r"\d", header))
+        return super()._is_spare(position) or counts_rows or _holds_flags(self, position)
+
+
+def _holds_flags(table: Arrangement, position: int) -> bool:
+    return is_quality(table.headers[position], [cell_at(row, position) for row in table.body])
+
+
+def _qualities(table: Arrangement, values: list[int], others: list[int]) -> dict[int, list[int]]:
+    """Match the flags of a wide table to its values.
+
+    A column such as 'J1 quality' judges the element that it names. Columns that name none each judge the values on
+    their left, and a single one judges its whole row.
+    """
+    flags = [position for position in others if _holds_flags(table, position)]
+    by_element = {element_of(table.headers[position], table.subject)[0]: position for position in values}
+    owners = {p: re.sub(r"(?i)[\W_]*(data\W*)?[a-z]+([\W_]*code)?\W*$", "", table.headers[p]) for p in flags}
+    unnamed = [position for position in flags if not owners[position]]
+    judged = {}
+    for position in flags:
+        if position in unnamed:
+            judged[position] = values if len(unnamed) == 1 else [p for p in values if p == position - 1]
+        elif (element := element_of(owners[position], table.subject)[0]) in by_element:
+            judged[position] = [by_element[element]]
+    return judged
 
 
 def log_fit(head: list[Row], subject: Subject) -> tuple[bool, int, int]:
     """Score a delimiter or a sheet, as `layout.fit` does."""
     cells = [clean(cell) for _, row in head for cell in row]
     known = sum(identify(cell, subject)[0] is not None for cell in cells)
-    return not known, -sum(map(bool, map(is_number, cells))) - known, -max((len(row) for _, row in head), default=0)
+    values = sum(is_number(split_value(cell)[0]) or cell.lower() in subject.words for cell in cells)
+    return not (known and values), -values - known, -max((len(row) for _, row in head), default=0)
 
 
 def layout_of(path: Path, grid: Grid, subject: Subject, forced: str | None, wide_first: bool = False) -> LogLayout:
@@ -99,13 +130,52 @@ def layout_of(path: Path, grid: Grid, subject: Subject, forced: str | None, wide
         wide = _WideLog(path, grid, found, subject, None)
         chosen, labels, ignored = wide.columns()
         _check_one_clock(wide, list(chosen.values()))
-        return LogLayout(wide, list(chosen.values()), labels, ignored, list(chosen))
+        values = list(chosen.values())
+        return LogLayout(wide, values, labels, ignored, list(chosen), qualities=_qualities(wide, values, ignored))
     rows = ByRows(path, grid, found, subject, None, forced)
     positions = rows.positions
     if not rows.labels:  # A sample whose first cells are all gaps is still a sample.
         positions = sorted(positions + [p for p in rows.ignored if _is_moment(rows.headers[p])])
     ignored = [position for position in rows.ignored if position not in positions]
     return LogLayout(rows, positions, rows.labels, ignored, ids=rows.ids, unit=_named(rows, ignored, "unit", "units"))
+
+
+def single_logger_layout(path: Path, grid: Grid, subject: Subject) -> LogLayout | None:
+    """Find the layout of one logger's file, whose header names no element and whose own name does."""
+    element = _element_in_name(path.stem, subject)
+    header = next((row for row in grid.head[:-1] if _heads_times(row, grid.head)), None)
+    if element is None or header is None:
+        return None
+    headers = list(map(clean, header[1]))
+    if any(element_of(cell, subject)[0] is not None for cell in headers) or _long_header(grid.head, subject):
+        return None
+    table = Arrangement(path, grid, HeaderMatch(header), subject, None)
+    labels, rest = _with_labels(table, list(range(len(headers))))
+    layout = _long_values(table, labels, rest)
+    table.notes.append(
+        f"{path}: by the file's name, column '{printable(headers[layout.values[0]], 31)}' was read as "
+        f"{subject.kind} {subject.names[element]}."
+    )
+    return replace(layout, elements=[element])
+
+
+def _heads_times(row: Row, head: list[Row]) -> bool:
+    """Tell whether a row is a header with a column of times, and not a line such as 'Start time,2024-05-01'."""
+    cells = list(filter(None, map(clean, row[1])))
+    below = [cell_at(head[-1], position) for position, cell in enumerate(row[1]) if is_time(clean(cell))]
+    return len(cells) > 1 and not any(map(_is_moment, cells)) and any(map(_is_moment, below))
+
+
+def _element_in_name(stem: str, subject: Subject) -> int | None:
+    """Find the one element that a name such as 'J12' or 'logger_J12_May' holds. A number must be the whole name."""
+    if (element := subject.find(stem)) is not None:
+        return element
+    parts = re.split(r"([\s_.-]+)", stem)
+    words = range(0, len(parts), 2)
+    runs = ("".join(parts[first : last + 1]) for first in words for last in words if first <= last)
+    found = [run for run in runs if not run.isdecimal() and subject.find(run) is not None]
+    longest = {run for run in found if not any(run != other and run in other for other in found)}
+    return subject.find(longest.pop()) if len(longest) == 1 else None
 
 
 def _is_moment(cell: str) -> bool:
@@ -164,17 +234,23 @@ def _with_labels(table: Arrangement, positions: list[int]) -> tuple[list[int], l
 
 
 def _long(table: Arrangement) -> LogLayout:
+    labels, rest = _with_labels(table, [p for p in range(len(table.headers)) if p != table.found.ids])
+    return _long_values(table, labels, rest)
+
+
+def _long_values(table: Arrangement, labels: list[int], rest: list[int]) -> LogLayout:
+    """Choose the one column of values among `rest`."""
     subject = table.subject
     headers = table.headers
-    labels, rest = _with_labels(table, [p for p in range(len(headers)) if p != table.found.ids])
     words = {p: set(header_words(headers[p])) for p in rest}
-    quality = _named(table, rest, "quality")
+    flags = [p for p in rest if _holds_flags(table, p) and len(rest) > 1]
     unit = _named(table, rest, "unit", "units")
-    usable = [p for p in rest if p not in (quality, unit) and _NAME_WORDS.isdisjoint(words[p])]
+    usable = [p for p in rest if p not in (*flags, unit) and _NAME_WORDS.isdisjoint(words[p])]
     choices = (
         [p for p in usable if subject.kind != "tag" and subject.is_about(headers[p])],
         *([p for p in usable if wanted & words[p]] for wanted in _VALUE_WORDS),
-        [p for p in usable if table.content(p) == "values"],
+        [p for p in usable if subject.kind == "tag" and _QUANTITY_WORDS & words[p]],
+        [p for p in usable if table.content(p) == "values" and _COUNTER_WORDS.isdisjoint(words[p])],
         usable,
     )
     values = next((choice for choice in choices if len(choice) == 1), None)
@@ -183,7 +259,8 @@ def _long(table: Arrangement) -> LogLayout:
         problem = f"several columns that could hold its values: {found}" if found else "no column of values"
         raise InputError(f"{table.path} has {problem}. Give the one to read the header 'value'.")
     ignored = [p for p in rest if p not in values]
-    return LogLayout(table, values, labels, ignored, ids=table.found.ids, unit=unit, quality=quality)
+    qualities = dict.fromkeys(flags, values)
+    return LogLayout(table, values, labels, ignored, ids=table.found.ids, unit=unit, qualities=qualities)
 
 
 def _check_one_clock(table: Arrangement, values: list[int]) -> None:
@@ -216,7 +293,9 @@ def _header_of_tags(head: list[Row], subject: Subject) -> HeaderMatch | None:
 def _wide_export(table: Arrangement) -> LogLayout:
     chosen: dict[int, int] = {}
     for position, header in enumerate(table.headers):
-        element, _ = element_of(header, table.subject)
+        element, unit = element_of(header, table.subject)
+        if element is not None and unit and table.subject.names[element] in table.headers:
+            continue  # Beside the column 'Mill', 'Mill (m)' is another tag.
         if element in chosen:
             raise InputError(
                 f"{table.place(position)}: tag {printable(header)} is already in column {chosen[element] + 1}."
@@ -230,6 +309,7 @@ def _wide_export(table: Arrangement) -> LogLayout:
         labels = [0]
         rest = rest[1:]
     rest = [p for p in rest if table.headers[p] or table.content(p) != "empty"]
-    unlisted = [table.headers[p] for p in rest if table.headers[p]]
-    layout = LogLayout(table, list(chosen.values()), labels, rest, list(chosen))
+    qualities = _qualities(table, list(chosen.values()), rest)
+    unlisted = [table.headers[p] for p in rest if table.headers[p] and p not in qualities]
+    layout = LogLayout(table, list(chosen.values()), labels, rest, list(chosen), qualities=qualities)
     return replace(layout, unlisted=[split_unit(h)[0] if is_unit(split_unit(h)[1] or "") else h for h in unlisted])

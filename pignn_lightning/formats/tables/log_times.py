@@ -7,13 +7,15 @@ beside it by their minutes and seconds.
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from pignn_lightning.errors import InputError, printable
+from pignn_lightning.formats.tables.dates import moment_after
 from pignn_lightning.formats.tables.labels import Spellings
 from pignn_lightning.formats.tables.layout import END_WORDS, clean, first_word, is_number, is_time
 from pignn_lightning.formats.tables.log_layouts import names_samples
@@ -21,6 +23,7 @@ from pignn_lightning.formats.tables.logs import Log
 from pignn_lightning.formats.tables.series import states_times
 from pignn_lightning.formats.tables.settings import READING
 from pignn_lightning.formats.tables.stamps import DATE_ORDERS, qualifier_of, stamp_of
+from pignn_lightning.formats.tables.strays import stray_rows
 from pignn_lightning.formats.tables.time_columns import TimeColumns
 from pignn_lightning.formats.tables.times import Calendar, RowTimes, TableTimes, read_times
 from pignn_lightning.network.operation import DAY
@@ -82,21 +85,34 @@ class _HourlyRows:
 def read_log_times(logs: Sequence[Log], calendar: Calendar, leading: int) -> TableTimes:
     """Return a time for each row of each log. Only the first `leading` logs decide the day of time zero."""
     hourly = [_hourly_rows(log) for log in logs]
+    if calendar.zone is None:
+        calendar = replace(calendar, zone=next((log.zone for log in logs if isinstance(log.zone, ZoneInfo)), None))
     timeline, calendar, notes = _in_likely_order([each.columns for each in hourly], calendar)
+    seconds = _row_seconds(logs, hourly, timeline)
+    strays = stray_rows(logs[:leading], seconds[:leading], timeline.start, notes)
     if calendar.start is None and timeline.start is not None and leading:
-        earliest = min(table.seconds.min() for table in timeline.tables[:leading])
-        days = (earliest + calendar.times.clock_start % DAY) // DAY
-        if days > 0:
-            start = (timeline.start + timedelta(days=days)).isoformat()
+        earliest = min(each[~stray].min(initial=np.inf) for each, stray in zip(seconds, strays, strict=False))
+        first_day = moment_after(timeline.start, earliest).date()
+        if first_day > timeline.start.date():
+            start = datetime.combine(first_day, timeline.start.timetz()).isoformat()
             timeline = read_times([each.columns for each in hourly], replace(calendar, start=start))
             timeline.notes.append(f"Time zero was taken to be {start}. Give --start if that is wrong.")
-    tables = []
+            seconds = _row_seconds(logs, hourly, timeline)
+    tables = [RowTimes(each, found.cycle) for each, found in zip(seconds, timeline.tables, strict=True)]
+    for position, stray in enumerate(strays):
+        tables[position] = replace(tables[position], strays=stray if stray.any() else None)
+    return replace(timeline, tables=tables, notes=notes + timeline.notes)
+
+
+def _row_seconds(logs: Sequence[Log], hourly: list[_HourlyRows], timeline: TableTimes) -> list[NDArray[np.float64]]:
+    """Spread the times of the representative rows over all the rows of each log."""
+    every = []
     for log, part, found in zip(logs, hourly, timeline.tables, strict=True):
         seconds = found.seconds[part.representative] + part.later
         if not part.whole and timeline.start is not None and timeline.start.tzinfo is not None:
             _unfold(seconds, _repeated_hours(timeline.start, found.seconds)[part.representative], log)
-        tables.append(RowTimes(seconds, found.cycle))
-    return replace(timeline, tables=tables, notes=notes + timeline.notes)
+        every.append(seconds)
+    return every
 
 
 def _in_likely_order(tables: list[TimeColumns], calendar: Calendar) -> tuple[TableTimes, Calendar, list[str]]:
@@ -180,7 +196,7 @@ def _one_row_an_hour(columns: list[pl.Series]) -> tuple[Indices, Indices, Indice
 
 def _repeated_hours(start: datetime, seconds: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Mark the times in an hour that comes again when the clocks go back."""
-    walls = ((start.astimezone(UTC) + timedelta(seconds=each)).astimezone(start.tzinfo) for each in seconds.tolist())
+    walls = (moment_after(start, each) for each in seconds.tolist())
     return np.array([wall.utcoffset() != wall.replace(fold=1).utcoffset() for wall in walls])
 
 

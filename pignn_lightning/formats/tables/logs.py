@@ -1,7 +1,8 @@
 """Reading a log: a table of readings that may have gaps and repeated rows, and units of its own."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from datetime import tzinfo
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +12,20 @@ from numpy.typing import NDArray
 
 from pignn_lightning.errors import InputError, listing, printable
 from pignn_lightning.formats.tables.calibration_files import as_long_table, is_calibration_file
-from pignn_lightning.formats.tables.gaps import Cells, Gaps
+from pignn_lightning.formats.tables.gaps import FIRST_UNIT, NUMBER, Cells, Gaps
 from pignn_lightning.formats.tables.grids import Grid, open_grid
 from pignn_lightning.formats.tables.layout import clean, unknown_id
-from pignn_lightning.formats.tables.log_layouts import LogLayout, element_of, layout_of, log_fit
+from pignn_lightning.formats.tables.log_layouts import LogLayout, element_of, layout_of, log_fit, single_logger_layout
 from pignn_lightning.formats.tables.numbers import Numbers
+from pignn_lightning.formats.tables.quality import read_flags
 from pignn_lightning.formats.tables.reader import TableReader, notes_on
+from pignn_lightning.formats.tables.spare_times import spare_times
 from pignn_lightning.formats.tables.subjects import Floats, Subject
-from pignn_lightning.formats.tables.units import is_unit, split_unit
+from pignn_lightning.formats.tables.time_sheets import with_times_of_another_sheet
+from pignn_lightning.formats.tables.units import is_percent, is_unit, ratio_of, split_unit
+from pignn_lightning.wording import counted
 
 _BLOCK_CELLS = 400_000
-_BAD_QUALITY = r"(?i)^(bad|invalid|fault|fail|error|missing)"
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Column:
 
     rows: NDArray[np.int64]  # These are rows of the log.
     values: Floats  # They are as written, with NaN for a gap.
-    forms: NDArray[np.int8]  # These are as in `gaps.Cells`.
+    forms: NDArray[np.int16]  # These are as in `gaps.Cells`.
     unit: str | None
 
 
@@ -47,6 +51,8 @@ class Log:
     time_unit: float | None = None  # Times whose header names no unit count so many seconds.
     unlisted: list[str] = field(default_factory=list)  # These are the tags of an export that the subject lacks.
     notes: list[str] = field(default_factory=list)
+    zone: tzinfo | None = None  # This is as in `Grid`.
+    epanet_format: bool = False  # This says whether it is one of EPANET's calibration files.
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -60,10 +66,22 @@ def read_log(reader: TableReader, path: Path, subject: Subject) -> Log:
     with open_grid(path, lambda head: log_fit(head, subject), reader.encoding, reader.sheet, subject.what) as grid:
         if not grid.head:
             raise InputError(f"{path} is empty.")
-        if reader.layout is not None or not is_calibration_file(grid, subject):
-            return _LogBuilder(path, grid, layout_of(path, grid, subject, reader.layout), reader.decimal).log()
+        if reader.layout is not None or not is_calibration_file(path, grid, subject):
+            layout = _layout(path, grid, subject, reader.layout)
+            return _LogBuilder(path, layout.arrangement.grid, layout, reader.decimal).log()
     grid = as_long_table(path, reader.encoding)
-    return _LogBuilder(path, grid, layout_of(path, grid, subject, "long"), reader.decimal).log()
+    log = _LogBuilder(path, grid, layout_of(path, grid, subject, "long"), reader.decimal).log()
+    return replace(log, epanet_format=True)
+
+
+def _layout(path: Path, grid: Grid, subject: Subject, forced: str | None) -> LogLayout:
+    if forced is None and (layout := single_logger_layout(path, grid, subject)):
+        return layout
+    layout = layout_of(path, grid, subject, forced)
+    if layout.ids is not None:
+        return layout
+    joined = with_times_of_another_sheet(path, grid, layout.arrangement.header)
+    return layout if joined is grid else layout_of(path, joined, subject, forced)
 
 
 def log_of_frame(name: str, frame: Any, subject: Subject) -> Log:
@@ -96,6 +114,7 @@ class _LogBuilder:
         numbers = Numbers(self.path, self.grid, table.headers, layout.values, self.texts, self.decimal, {})
         gaps = Gaps(numbers, labelled=len(layout.labels) == 1)
         labels = [list[pl.Series]() for _ in layout.labels]
+        flags = {position: list[pl.Series]() for position in layout.qualities}
         numbered = list[NDArray]()
         count = 0
         for block in self.grid.blocks(table.after, max(1, _BLOCK_CELLS // len(table.headers))):
@@ -106,6 +125,8 @@ class _LogBuilder:
                 self._add_rows(cells, count)
             for parts, column in zip(labels, cells.texts, strict=False):
                 parts.append(column)
+            for position, parts in flags.items():
+                parts.append(cells.texts[self.texts.index(position)])
             numbered.append(cells.row_numbers)
             count += len(cells.row_numbers)
         numbers.check_unambiguous()
@@ -117,11 +138,16 @@ class _LogBuilder:
         if layout.transposed:
             headers, columns = self._labels_in_header()
             row_numbers = np.full(len(layout.values), table.header[0])
+        spare = spare_times(headers, columns, self.subject.readings)
+        table.pass_over([layout.labels[place] for place in spare])
+        found = {element: self._column(element, gaps.units) for element in list(self.parts)}
+        for position, parts in flags.items():
+            self._blank_flagged(found, position, pl.concat(parts))
         return Log(
             path=self.path,
-            columns={element: self._column(element) for element in list(self.parts)},
-            label_headers=headers,
-            labels=columns,
+            columns=found,
+            label_headers=[header for place, header in enumerate(headers) if place not in spare],
+            labels=[column for place, column in enumerate(columns) if place not in spare],
             row_numbers=row_numbers,
             mark=self.decimal or self.grid.likely_mark,
             durations=self.grid.durations,
@@ -129,16 +155,46 @@ class _LogBuilder:
             time_unit=time_unit,
             unlisted=list(self.unlisted),
             notes=self._notes(gaps),
+            zone=self.grid.zone,
         )
 
-    def _column(self, element: int) -> Column:
+    def _column(self, element: int, cell_units: list[str]) -> Column:
+        """Join an element's parts. Cells that name units of their own are brought to the column's unit."""
         rows, values, forms = (np.concatenate(parts) for parts in zip(*self.parts.pop(element), strict=True))
+        for code in np.unique(forms[forms >= FIRST_UNIT]).tolist():
+            own = cell_units[code - FIRST_UNIT]
+            unit = self.units.setdefault(element, own)
+            if (ratio := ratio_of(own, unit)) is None:
+                raise self._two_units(element, own, str(self.path))
+            values[forms == code] *= ratio
+            forms[forms == code] = NUMBER
         return Column(rows, values, forms, self.units.get(element))
+
+    def _blank_flagged(self, columns: dict[int, Column], position: int, cells: pl.Series) -> None:
+        """Turn the readings that a column of flags calls bad into gaps, with a note."""
+        layout = self.layout
+        header = self.table.headers[position]
+        flags = read_flags(cells, header, str(self.path))
+        judged = list(columns)
+        if layout.ids is None:
+            judged = [layout.elements[layout.values.index(each)] for each in layout.qualities[position]]
+        count = 0
+        for column in (columns[element] for element in judged):
+            bad = flags.bad[column.rows] & ~np.isnan(column.values)
+            column.values[bad] = np.nan
+            count += int(bad.sum())
+        about = f"{self.path}: readings whose '{printable(header, 31)}' is"
+        if count:
+            bad_flags = listing(f"'{printable(flag, 20)}'" for flag in flags.bad_flags)
+            self.table.notes.append(f"{about} {bad_flags} were read as gaps ({counted(count, 'reading')}).")
+        if flags.unknown_flags:
+            unknown = listing(f"'{printable(flag, 20)}'" for flag in flags.unknown_flags)
+            self.table.notes.append(f"{about} {unknown} were kept. Write 'bad' there to leave them out.")
 
     def _notes(self, gaps: Gaps) -> list[str]:
         layout = self.layout
         if not layout.unlisted:
-            self.table.pass_over([p for p in layout.ignored if p not in (layout.unit, layout.quality)])
+            self.table.pass_over([p for p in layout.ignored if p not in (layout.unit, *layout.qualities)])
         notes = notes_on(self.path, self.grid, self.table.found, self.table)
         if gaps.marks:
             marks = listing(f"'{printable(mark, 20)}'" for mark, _ in gaps.marks.most_common())
@@ -155,16 +211,14 @@ class _LogBuilder:
         rows = first + np.arange(len(cells.values))
         for column, (element, position) in enumerate(zip(self.layout.elements, self.layout.values, strict=True)):
             self.parts[element].append((rows, cells.values[:, column], cells.forms[:, column]))
-            unit = self.table.units.get(position)
-            header = self.table.headers[position]
-            if unit and not (self.subject.find(header) is not None and unit == split_unit(header)[1]):
-                self.units[element] = unit
+            units = [self.table.unit_of(position)]
+            if self.layout.unit is not None:
+                units += cells.texts[self.texts.index(self.layout.unit)].unique(maintain_order=True)
+            self._note_units(element, units, str(self.path))
 
     def _add_rows(self, cells: Cells, first: int) -> None:
         layout = self.layout
         values = cells.values
-        if layout.quality is not None:
-            values[cells.texts[self.texts.index(layout.quality)].str.contains(_BAD_QUALITY).to_numpy()] = np.nan
         frame = pl.DataFrame({"id": cells.texts[-1]}).with_columns(
             unit=pl.lit("") if layout.unit is None else cells.texts[self.texts.index(layout.unit)]
         )
@@ -178,7 +232,8 @@ class _LogBuilder:
                     raise unknown_id(clean(name), self.subject, place)
                 self.unlisted[clean(name)] = None
                 continue
-            in_headers = filter(is_unit, (self.table.units.get(position, "") for position in layout.values))
+            brackets = (self.table.units.get(position, "") for position in layout.values)
+            in_headers = [each for each in brackets if is_unit(each) or is_percent(each)]
             self._note_units(element, [unit, *units, *in_headers], place)
             if layout.transposed:
                 samples = np.tile(np.arange(values.shape[1]), len(rows))
@@ -189,7 +244,10 @@ class _LogBuilder:
     def _note_units(self, element: int, units: list[str | None], place: str) -> None:
         for unit in units:
             if unit and unit != "-" and self.units.setdefault(element, unit).lower() != unit.lower():
-                raise InputError(
-                    f"{place}: {self.subject.kind} {printable(self.subject.names[element])} has values in both "
-                    f"'{printable(self.units[element], 20)}' and '{printable(unit, 20)}'. Convert them to one unit."
-                )
+                raise self._two_units(element, unit, place)
+
+    def _two_units(self, element: int, unit: str, place: str) -> InputError:
+        return InputError(
+            f"{place}: {self.subject.kind} {printable(self.subject.names[element])} has values in both "
+            f"'{printable(self.units[element], 20)}' and '{printable(unit, 20)}'. Convert them to one unit."
+        )

@@ -1,10 +1,12 @@
 """The table of the highest pressure that a design may give each junction."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from pignn_lightning.formats.tables.conversions import conversion_of
 from pignn_lightning.formats.tables.reader import TableReader
 from pignn_lightning.formats.tables.subjects import Floats, Subject
 from pignn_lightning.network.network import Network
@@ -22,6 +24,7 @@ def read_maximum_pressures(reader: TableReader, path: Path, network: Network, un
         factors=np.full(count, unit),
         fault=_first_fault,
         words=dict.fromkeys(("", "never", "none"), "inf"),
+        convert=partial(conversion_of, network, "pressure"),
     )
     table = reader.read(path, subject)
     return table.values(0, table.rows).min(axis=0), list(table.notes)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.formats.tables.grids import CellBlock, Grid, Row
-from pignn_lightning.formats.tables.layout import cell_at, clean, is_number, plain_digits
+from pignn_lightning.formats.tables.layout import cell_at, clean, is_number, plain_digits, split_value
 
 TOTALS = ("total", "totals", "grand total", "sum")
 
@@ -57,6 +57,8 @@ class Numbers:
         self.mark = grid.mark or decimal
         self.proven = self.mark is not None
         self.ambiguous: tuple[Row, int] | None = None
+        #: For the block that `read` gave last, this maps a row's index and a column's to the unit in that cell.
+        self.cell_units = dict[tuple[int, int], str]()
 
     def error(self, row: Row, position: int, problem: str) -> InputError:
         return cell_error(self.path, self.grid, self.headers, row, position, problem)
@@ -67,6 +69,7 @@ class Numbers:
         Polars reads a block in which nothing is in doubt.
         """
         mark = self.mark or self.usual
+        self.cell_units = {}
         if (self.proven or mark == self.usual) and (
             found := block.columns(self.positions, self.texts + self.unused, len(self.headers), mark)
         ):
@@ -78,8 +81,21 @@ class Numbers:
                     self.proven = True
                 return values / self.divisors if self.shares else values, [list(map(clean, column)) for column in texts]
         rows = block.rows()
-        values = np.array([self.parse(row) for row in rows]).reshape(len(rows), len(self.positions))
+        bare = [self._without_units(index, row) for index, row in enumerate(rows)]
+        values = np.array([self.parse(row) for row in bare]).reshape(len(rows), len(self.positions))
         return values, [[cell_at(row, position) for row in rows] for position in self.texts]
+
+    def _without_units(self, index: int, row: Row) -> Row:
+        """Move the units of a row's cells to `cell_units`."""
+        if not re.search(r"\d\.?\s*[A-DF-Za-df-z]", "\0".join(row[1])):  # Most rows are passed quickly.
+            return row
+        cells = list(row[1])
+        for column, position in enumerate(self.positions):
+            if position < len(cells):
+                cells[position], unit = split_value(cells[position])
+                if unit:
+                    self.cell_units[index, column] = unit
+        return row[0], cells
 
     def _repeats(self, values: NDArray[np.float64]) -> bool:
         """Tell whether a row may be the header again, which looks like values where IDs are numbers."""

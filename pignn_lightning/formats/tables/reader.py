@@ -24,6 +24,7 @@ from pignn_lightning.formats.tables.layout import (
     names_ids,
 )
 from pignn_lightning.formats.tables.subjects import Floats, Subject
+from pignn_lightning.formats.tables.time_sheets import with_times_of_another_sheet
 from pignn_lightning.formats.tables.units import split_unit
 
 _FACTOR = re.compile(r"[a-z _-]{0,20}(factor|multiplier|scale)s?", re.IGNORECASE)
@@ -88,6 +89,9 @@ class TableReader:
                 raise InputError(f"{path} is empty.")
             subject = in_table(grid.head)
             found = find_layout(grid.head, subject, self.layout, str(path))
+            if subject.timed and found.ids is None:
+                grid = with_times_of_another_sheet(path, grid, found.header)
+                found = find_layout(grid.head, subject, self.layout, str(path))
             common = path, grid, found, subject, self.decimal
             arrangement = Wide(*common) if found.ids is None else ByRows(*common, self.layout)
             with (spool / "values").open("wb") as values_file, (spool / "labels").open("w", encoding="ascii") as labels:
@@ -103,7 +107,7 @@ class TableReader:
 
 def notes_on(path: Path, grid: Grid, found: HeaderMatch, arrangement: Arrangement) -> list[str]:
     notes = [*grid.notes, *arrangement.notes]
-    if grid.head[0][0] < found.header[0]:
+    if grid.head[0][0] < found.header[0] and not (arrangement.units_above and grid.head[1] == found.header):
         notes.append(f"{path}: the table begins at row {found.header[0]}; the text above it was not used.")
     return notes
 

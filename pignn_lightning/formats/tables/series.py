@@ -12,9 +12,9 @@ from pignn_lightning.formats.tables.labels import Spellings, check_spelling
 from pignn_lightning.formats.tables.layout import END_WORDS, SAMPLE_WORDS, first_word, is_number, is_time
 from pignn_lightning.formats.tables.reader import SampleTable
 from pignn_lightning.formats.tables.settings import READING
-from pignn_lightning.formats.tables.stamps import lacks_year, qualifier_of, stamp_of, weekday_of
+from pignn_lightning.formats.tables.stamps import qualifier_of, stamp_of, weekday_of
 from pignn_lightning.formats.tables.subjects import Floats
-from pignn_lightning.formats.tables.time_columns import TimeColumns
+from pignn_lightning.formats.tables.time_columns import TimeColumns, looks_like_a_time
 from pignn_lightning.formats.tables.times import RowTimes
 from pignn_lightning.network.elements import Times
 from pignn_lightning.network.operation import DAY
@@ -183,13 +183,6 @@ def states_times(header: str, cells: list[str]) -> bool:
     if is_time(header):
         return any(re.search(r"\d", cell) or stamp_of(cell) or weekday_of(cell) is not None for cell in cells)
     return any(is_number(cell) or looks_like_a_time(cell) for cell in cells)
-
-
-def looks_like_a_time(cell: str) -> bool:
-    stamp = None if is_number(cell) else stamp_of(cell)
-    if stamp and stamp.form == "date" and lacks_year(stamp.date):
-        return False  # 1/2 may be a name.
-    return bool(re.search(r"\d:\d\d", cell)) or (stamp is not None and stamp.form != "length")
 
 
 def changes_in_time(table: SampleTable) -> bool:

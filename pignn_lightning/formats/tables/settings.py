@@ -24,6 +24,12 @@ class ReadingSettings:
     period_tolerance: float = 2
     #: Dates in the right order of day and month leave no break of more than this many seconds in a log.
     max_log_break: float = 6 * 3600
+    #: Rows are apart from the rest of a log if more than this many seconds lie between them. It is under a year.
+    stray_gap: float = 300 * 86_400
+    #: Rows with a mistyped year are at most this share of a log, or else at a single time.
+    max_stray_share: float = 0.1
+    #: No record has a break of more than this many seconds, which is ten years. A clock that was reset makes one.
+    max_record_gap: float = 3650 * 86_400
     #: Numbers with no unit are hours if two of them are closer than this.
     max_hour_step: float = 5
     #: Numbers with no unit are seconds if they are too large for hours, and no two are closer than this.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -13,14 +12,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pignn_lightning.errors import InputError, printable
+from pignn_lightning.formats.tables.conversions import Conversion, conversion_of
 from pignn_lightning.formats.tables.settings import READING
-from pignn_lightning.formats.tables.units import SIZES, dimension_of, roughness_unit, setting_quantity, size_of, unit_of
+from pignn_lightning.formats.tables.units import (
+    dimension_of,
+    is_percent,
+    roughness_unit,
+    setting_quantity,
+    size_of,
+    unit_of,
+)
 from pignn_lightning.hydraulics.conditions import KINDS, column_names, first_fault
-from pignn_lightning.network.elements import STATUS_NAMES
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import Units
 
 Floats = NDArray[np.float64]
+
+#: These words give the state of a pump or a valve, in every kind of table.
+STATES = {"closed": 0.0, "open": 1.0, "active": 2.0}
+STATES |= dict.fromkeys(("off", "false", "no", "stop", "stopped", "shut", "close"), 0.0)
+STATES |= dict.fromkeys(("on", "true", "yes", "run", "running", "opened"), 1.0)
 
 
 @dataclass(frozen=True)
@@ -37,6 +48,10 @@ class Subject:
     shares: bool = False  # This says whether values may be given in percent.
     expected: str = ""  # This sentence describes the table, in place of the usual `example`.
     timed: bool = False  # If rows may be times of a run, a value that a row leaves out is NaN.
+    #: Given an element, a unit and a place for messages, this converts the element's values from that unit.
+    convert: Callable[[int, str, str], Conversion] | None = None
+    logged: bool = False  # This says whether the table is a log, whose cells may be gaps.
+    readings: bool = False  # This says whether a log has readings, each of which is for its own time alone.
 
     @classmethod
     def of(cls, network: Network, quantity: str, units: Units) -> Subject:
@@ -50,6 +65,7 @@ class Subject:
         if quantity == "roughness" and network.headloss == "D-W":
             measures = ["length"] * len(names)
             sizes = {"length": roughness_unit(units, network.headloss).size}
+        own = _QUANTITIES.get(quantity, "length" if "length" in sizes else None)
         return cls(
             what=quantity.replace("_", " "),
             kind=kind,
@@ -61,6 +77,7 @@ class Subject:
             words=_WORDS.get(quantity, {}),
             shares=quantity in ("pump_speeds", "demand_factors"),
             timed=quantity == "demand_factors",
+            convert=partial(conversion_of, network, own) if own else None,
             others=frozenset(network.node_names if kind in ("junction", "reservoir", "tank") else network.link_names),
         )
 
@@ -110,21 +127,18 @@ class Subject:
         stem = self.what.split()[-1].removesuffix("es" if self.what == "statuses" else "s")
         return any(word.startswith((stem, "value")) for word in re.findall(r"[a-z]+", header.lower()))
 
-    def check_unit(self, unit: str, element: int, place: str) -> None:
+    def conversion(self, unit: str, element: int, place: str) -> Conversion:
+        """Return the conversion from a unit that the table names, or refuse that unit."""
         dimension = self.dimensions[element]
-        factor = self.factors[element]
-        if (self.shares and unit == "%") or (dimension == "time" and size_of(unit, dimension)):
-            return  # These are converted as they are read.
+        if (self.shares and is_percent(unit)) or (dimension == "time" and size_of(unit, dimension)):
+            return Conversion(self.factors[element])  # These are converted as they are read.
         if dimension == "time":
             raise InputError(f"{place}: '{printable(unit, 20)}' is not a unit of time, such as s, min, h or d.")
-        matches = partial(math.isclose, factor, rel_tol=READING.unit_tolerance)
-        if not matches(size_of(unit, dimension) or 0):
-            known = next((name for name, size in SIZES[dimension].items() if matches(size)), "")
-            wanted = "have no unit" if dimension == "number" else f"are read in {known or 'the units of the file'}"
-            raise InputError(
-                f"{place}: the unit is '{printable(unit, 20)}', but {self.what} {wanted} here. "
-                "Convert them, or choose between the file's units and SI with --units."
-            )
+        if self.convert is not None:
+            return self.convert(element, unit, place)
+        if size_of(unit, "number") != 1:
+            raise InputError(f"{place}: the unit is '{printable(unit, 20)}', but {self.what} have no unit.")
+        return Conversion(self.factors[element])
 
     def example(self) -> str:
         names = [printable(name, 31) for name in self.names[:3]]
@@ -136,9 +150,11 @@ class Subject:
         )
 
 
-_QUANTITIES = {"demands": "flow", "diameters": "diameter", "reservoir_heads": "head", "tank_levels": "level"}
-_SWITCHES = {"on": "1", "off": "0", "true": "1", "false": "0", "open": "1", "closed": "0", "yes": "1", "no": "0"}
-_WORDS = {"statuses": {word: str(code) for code, word in enumerate(STATUS_NAMES)} | _SWITCHES, "pump_speeds": _SWITCHES}
+_QUANTITIES = {"demands": "demand", "diameters": "diameter", "reservoir_heads": "head", "tank_levels": "level"}
+_QUANTITIES |= {"statuses": "status", "pump_speeds": "speed", "valve_settings": "setting"}
+STATUS_WORDS = {word: f"{code:g}" for word, code in STATES.items()}
+_SWITCHES = {"on": "1", "off": "0"} | {word: code for word, code in STATUS_WORDS.items() if word != "active"}
+_WORDS = {"statuses": STATUS_WORDS, "pump_speeds": _SWITCHES}
 
 
 def _first_not_finite(values: Floats) -> tuple[int, int, str] | None:

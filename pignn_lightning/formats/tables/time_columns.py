@@ -17,6 +17,7 @@ from pignn_lightning.formats.tables.settings import READING
 from pignn_lightning.formats.tables.stamps import (
     Stamp,
     half_of_day,
+    lacks_year,
     qualifier_of,
     stamp_of,
     stamp_of_number,
@@ -147,6 +148,13 @@ def _joined(table: TimeColumns, times: Times) -> StatedTimes:
     return replace(
         found, notes=found.notes + ([f"{table.path}: column {listing(spare)} was passed over."] if spare else [])
     )
+
+
+def looks_like_a_time(cell: str) -> bool:
+    stamp = None if is_number(cell) else stamp_of(cell)
+    if stamp and stamp.form == "date" and lacks_year(stamp.date):
+        return False  # 1/2 may be a name.
+    return bool(re.search(r"\d:\d\d", cell)) or (stamp is not None and stamp.form != "length")
 
 
 def names_days(header: str) -> bool:

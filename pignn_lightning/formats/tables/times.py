@@ -24,6 +24,7 @@ class RowTimes:
 
     seconds: NDArray[np.float64]
     cycle: int = 0  # Times of day repeat after a day and weekdays after a week, and are placed in the first such cycle.
+    strays: NDArray[np.bool_] | None = None  # In a log, this marks the rows whose date cannot be right.
     may_be_periods: bool = False  # This says whether they are written as the periods of a pattern may be.
 
 
@@ -84,7 +85,7 @@ def read_times(tables: Sequence[TimeColumns], calendar: Calendar) -> TableTimes:
         if cycle == DAY and shifts.any():
             on_the_clock %= DAY
         plain = each.kind == "clock" and not shifts.any() and all(stamp.form != "am/pm" for stamp in each.stamps)
-        results.append(RowTimes(on_the_clock - clock_start, cycle, plain))
+        results.append(RowTimes(on_the_clock - clock_start, cycle, may_be_periods=plain))
         if clock_start:
             notes.append(
                 f"{table.path}: its times were read as times of day, and the run starts at {_clock(clock_start)}. For "

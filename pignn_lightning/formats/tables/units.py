@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pignn_lightning.network.units import FLOW_UNITS, FOOT, PSI, Units
 
-_SUFFIX = re.compile(r"(.*?)\s*[(\[（]([^()\[\]]*)[)\]）]")
+_SUFFIX = re.compile(r"(.*?)\s*[(\[（]([^()\[\]]*(?:\((?:a|abs|g)\))?)[)\]）]")
 _SPELLINGS = {
     "CFS": "ft3/s",
     "GPM": "gal/min usgpm usgal/min",
@@ -18,7 +18,12 @@ _SPELLINGS = {
     "CMD": "m3/d m3/day",
     "CMS": "m3/s m3/sec",
 }
-_METRES = {"m metre metres meter meters mh2o mwc mca mws maod masl": 1.0, "ft feet foot fth2o": FOOT}
+#: These units count from the datum of the map, so a value in one of them is a head.
+_ABOVE_DATUM = {"maod mod masl mamsl mahd mnap mngf": 1.0, "ftmsl ftasl ftamsl": FOOT}
+_METRES = {"m metre metres meter meters mh2o mwc mwg mca mws": 1.0, "ft feet foot fth2o": FOOT} | _ABOVE_DATUM
+#: These are units of force on an area, in metres of water. The head that they stand for depends on the fluid's weight.
+_FORCES = {"psi": PSI, "kpa": 0.10202, "bar": 10.202, "mbar hpa": 0.010202, "mpa": 102.02, "kgf/cm2 kg/cm2": 10.0}
+_GALLON = 60 * FLOW_UNITS["GPM"][0]
 
 
 def _table(sizes: dict[str, float]) -> dict[str, float]:
@@ -32,8 +37,21 @@ SIZES = {
     "length": _table(
         _METRES | {"mm": 1e-3, "cm": 1e-2, "km": 1e3, 'in inch inches "': FOOT / 12, "mft millift": FOOT / 1e3}
     ),
-    "pressure": _table(
-        _METRES | {"psi psig": PSI, "kpa": 0.10202, "bar barg": 10.202, "mbar": 0.010202, "mpa": 102.02}
+    "pressure": _table(_METRES | _FORCES) | {f"{name}g": size for name, size in _table(_FORCES).items()},
+    "absolute pressure": {
+        f"{name}{suffix}": size for name, size in _table(_FORCES).items() for suffix in ("a", "abs", "absolute")
+    },
+    "volume": _table(
+        {
+            "m3 kl": 1.0,
+            "l litre litres liter liters": 1e-3,
+            "ml": 1e3,
+            "gal gallons usgal": _GALLON,
+            "kgal": 1e3 * _GALLON,
+            "mgal": 1e6 * _GALLON,
+            "ft3 cf": FOOT**3,
+            "ccf": 100 * FOOT**3,
+        }
     ),
     "time": _table(
         {
@@ -108,9 +126,41 @@ def units_of_headers(headers: list[str]) -> dict[int, str]:
     return {position: unit for position, unit in enumerate(units) if unit}
 
 
+def _plain(unit: str) -> str:
+    """Spell a unit as the keys of `SIZES` do, so that 'bar (a)' gives 'bara' and '% open' gives '%'."""
+    plain = re.sub(r"[\s^.()]", "", unit.lower()).replace("³", "3").replace("²", "2")
+    return "%" if re.fullmatch(r"(%|percent|pct)(open|speed)?", plain) else plain
+
+
 def size_of(unit: str, dimension: str) -> float | None:
-    return SIZES[dimension].get(re.sub(r"[\s^.]", "", unit.lower()).replace("³", "3"))
+    return SIZES[dimension].get(_plain(unit))
 
 
 def is_unit(text: str) -> bool:
     return any(size_of(text, dimension) for dimension in SIZES if dimension != "number")
+
+
+def is_percent(unit: str) -> bool:
+    return _plain(unit) == "%"
+
+
+def is_above_datum(unit: str) -> bool:
+    """Tell whether a unit such as mAOD counts from the datum of the map."""
+    return _plain(unit) in _table(_ABOVE_DATUM)
+
+
+def is_column_of_fluid(unit: str) -> bool:
+    """Tell whether a unit of pressure is a height, such as m or ft, and not a force on an area."""
+    return _plain(unit) in _table(_METRES)
+
+
+def ratio_of(unit: str, other: str) -> float | None:
+    """Return how many of `other` make one `unit`, or None if no factor converts between them."""
+    if is_above_datum(unit) != is_above_datum(other):
+        return None
+    for dimension in SIZES:
+        size = size_of(unit, dimension)
+        other_size = size_of(other, dimension)
+        if size and other_size:
+            return size / other_size
+    return None

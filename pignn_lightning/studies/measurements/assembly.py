@@ -1,104 +1,94 @@
-"""From the tables of a job to one record. Files and data frames take the same way."""
+"""From the channels of a job's tables to one record."""
 
 from collections import Counter
-from collections.abc import Callable, Collection
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from pignn_lightning.errors import InputError, listing, printable
-from pignn_lightning.formats.tables.logs import Log
-from pignn_lightning.formats.tables.subjects import Subject
+from pignn_lightning.formats.tables.dates import moment_after
 from pignn_lightning.formats.tables.times import Calendar
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.units import Units
+from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.measurements import alignment
-from pignn_lightning.studies.measurements.channels import (
-    Channel,
-    at_fixed_heads,
-    channels_by_id,
-    channels_by_tag,
-    check_input,
-    named_apart,
-    sensor_of,
-)
-from pignn_lightning.studies.measurements.cleaning import faults_in
+from pignn_lightning.studies.measurements.channels import Channel, named_apart, sensor_of
+from pignn_lightning.studies.measurements.cleaning import DISCONNECTED, STUCK, faults_in
+from pignn_lightning.studies.measurements.directions import UNSIGNED, directions_of
+from pignn_lightning.studies.measurements.moments import clock_seconds, date_at
+from pignn_lightning.studies.measurements.offsets import Offsets, with_offsets
 from pignn_lightning.studies.measurements.plausibility import check_units
-from pignn_lightning.studies.measurements.quantities import INPUTS, KINDS, READINGS, names_for, subject_of
-from pignn_lightning.studies.measurements.record import Floats, Indices, Known, LeftOut, Record
+from pignn_lightning.studies.measurements.quantities import INPUTS, KINDS, READINGS, is_register, names_for
+from pignn_lightning.studies.measurements.record import Floats, Indices, Known, LeftOut, Mask, Record
+from pignn_lightning.studies.measurements.registers import check_not_register, differenced
 from pignn_lightning.studies.measurements.row_times import LogPlacement, RowPlacement, place
 from pignn_lightning.studies.measurements.settings import ALIGNMENT
-from pignn_lightning.studies.measurements.tags import Tag, TagTable
-from pignn_lightning.wording import agreeing, counted, named, span
+from pignn_lightning.studies.measurements.sources import JobTables, Source, read_descriptions, read_sources
+from pignn_lightning.wording import agreeing, counted, joined, named, span, stamp
 
 MISSING = "missing"
 REPEATED = "a repeated row"
 CONFLICTING = "a second, different value for one time"
-
-#: A function that reads the log of a table, given the table's name and what it is about.
-Read = Callable[[str, Subject], Log]
+STRAY = "a date that cannot be right"
 
 
-def assemble(
-    network: Network,
-    units: Units,
-    given: Collection[str],
-    read: Read,
-    tag_table: TagTable,
-    calendar: Calendar,
-    keep_empty_rows: bool = False,
-) -> Record:
-    """Build the record. `given` has the names of the job's tables, as in `quantities.TABLES`."""
-    notes = list(tag_table.notes)
-    sources = _sources(network, units, given, read, tag_table.tags, notes)
-    sources.sort(key=lambda source: not _has_readings(source[1]))
-    measured = sum(_has_readings(channels) for _, channels in sources)
+def assemble(network: Network, tables: JobTables, calendar: Calendar, keep_empty_rows: bool = False) -> Record:
+    """Build the record from the tables of a job."""
+    notes = list[str]()
+    tags, offsets = read_descriptions(network, tables, notes)
+    sources = read_sources(network, tables, tags, notes)
+    measured = sum(source.has_readings for source in sources)
     if not measured:
         raise InputError("The tables have no reading of a pressure, a head, a flow or a tank's level.")
-    placement = place([log for log, _ in sources], measured, calendar)
-    placed = [(c, places) for (_, channels), places in zip(sources, placement.logs, strict=True) for c in channels]
+    placement = place([source.log for source in sources], measured, calendar)
+    wanted = [_sound_rows(places) for places in placement.logs[:measured] if keep_empty_rows]
+    assembly = _Assembly(network, placement, notes + placement.notes, [rows for rows in wanted if rows is not None])
+    placed = _joined(sources, placement.logs, [tag.name for tag in tags])
     del sources  # The labels of a long export take much memory.
-    every = [places.at for places in placement.logs[:measured] if places.at is not None and keep_empty_rows]
-    return _Assembly(network, placement, notes + placement.notes, every).record(placed)
+    return assembly.record(placed, offsets)
 
 
-def _has_readings(channels: list[Channel]) -> bool:
-    return any(channel.quantity in READINGS for channel in channels)
+def _sound_rows(places: LogPlacement) -> Indices | None:
+    return places.at if places.at is None or places.strays is None else places.at[~places.strays]
 
 
-def _sources(
-    network: Network, units: Units, given: Collection[str], read: Read, tags: list[Tag], notes: list[str]
-) -> list[tuple[Log, list[Channel]]]:
-    sources = []
-    by_id = set[tuple[str, str]]()
-    for quantity, kind in KINDS.items():
-        if kind.table in given:
-            if not names_for(network, quantity):
-                raise InputError(f"A table of {kind.plural} was given, but the network has no {kind.element}.")
-            log = read(kind.table, subject_of(network, quantity))
-            sources.append((log, channels_by_id(network, units, log, quantity, tags)))
-            by_id |= {(channel.name, quantity) for channel in sources[-1][1]}
-    tags = [tag for tag in tags if (tag.name, tag.quantity) not in by_id or "measurements" in given]
-    if "measurements" in given:
-        if twice := [name for name, count in Counter(tag.name for tag in tags).items() if count > 1]:
-            raise InputError(f"The table of tags gives '{printable(twice[0])}' two meanings. Add a column 'tag'.")
-        expected = "Expected a column for each tag and a row for each time, or the columns 'time', 'tag' and 'value'."
-        subject = replace(
-            Subject.plain("measurements", "tag", [tag.name for tag in tags]), timed=True, expected=expected
+def _joined(
+    sources: list[Source], placements: list[LogPlacement], tags: list[str]
+) -> list[tuple[Channel, LogPlacement]]:
+    """Make one channel of each that several files of one table have, as when there is a file for each month.
+
+    The rows of such a channel count on through its files. The channels of exports follow the order of the tags.
+    """
+    joined = dict[tuple[str, str, str, int], tuple[Channel, LogPlacement]]()
+    for source, places in zip(sources, placements, strict=True):
+        for channel in source.channels:
+            key = source.table, channel.name, channel.quantity, channel.index
+            joined[key] = _appended(*joined[key], channel, places) if key in joined else (channel, places)
+    tables = [source.table for source in sources]
+    ranks = {("measurements", name): rank for rank, name in enumerate(tags)}
+    order = sorted(joined, key=lambda key: (tables.index(key[0]), ranks.get(key[:2], 0)))
+    return [joined[key] for key in order]
+
+
+def _appended(
+    first: Channel, first_places: LogPlacement, second: Channel, places: LogPlacement
+) -> tuple[Channel, LogPlacement]:
+    same_times = (first_places.cycle, first_places.exact) == (places.cycle, places.exact)
+    same_kind = is_register(first.quantity, first.unit) == is_register(second.quantity, second.unit)
+    if first_places.at is None or places.at is None or not (same_times and same_kind):
+        raise InputError(
+            f"{first.source} and {second.source} both have {printable(first.name)}, but in ways that cannot be joined. "
+            "Write their times and their units alike, or keep one."
         )
-        log = read("measurements", subject)
-        sources.append((log, channels_by_tag(network, units, log, tags, by_id, notes)))
-    elif tags:
-        notes.append(f"No table has readings of {named('the tag', (tag.name for tag in tags))}.")
-    for log, channels in sources:
-        notes += log.notes
-        for channel in channels:
-            check_input(network, channel, log)
-        moved = [at_fixed_heads(network, channel) for channel in channels]
-        if idle := [channel.name for channel, found in zip(channels, moved, strict=True) if found is None]:
-            notes.append(f"{log.path}: the pressure at {named('reservoir', idle)} was not used. Give its head instead.")
-        channels[:] = filter(None, moved)
-    return sources
+    parts = (first_places.at, first_places.strays), (places.at, places.strays)
+    strays = [np.zeros(len(at), dtype=bool) if stray is None else stray for at, stray in parts]
+    channel = replace(
+        first,
+        at=np.append(first.at, len(first_places.at) + second.at),
+        values=np.append(first.values, second.values),
+        unsigned=first.unsigned and second.unsigned,
+    )
+    return channel, replace(places, at=np.append(first_places.at, places.at), strays=np.concatenate(strays))
 
 
 class _Assembly:
@@ -109,9 +99,10 @@ class _Assembly:
         self.notes = notes
         self.wanted = wanted
         self.left_out = Counter[tuple[str, str]]()
+        self.periods = dict[tuple[str, str], str]()
         self.conflicts: list[Indices] = []
 
-    def record(self, placed: list[tuple[Channel, LogPlacement]]) -> Record:
+    def record(self, placed: list[tuple[Channel, LogPlacement]], offsets: Offsets | None) -> Record:
         sensors = list[Channel]()
         inputs = list[tuple[Channel, LogPlacement]]()
         channels = named_apart([channel for channel, _ in placed])
@@ -132,8 +123,9 @@ class _Assembly:
         known = {kind.table: self._known(quantity, inputs, rows) for quantity, kind in INPUTS.items()}
         placement = self.placement
         extra = known.pop("extra_demands")
+        described = [sensor_of(self.network, channel) for channel in sensors]
         record = Record(
-            sensors=tuple(sensor_of(self.network, channel) for channel in sensors),
+            sensors=tuple(described if offsets is None else with_offsets(described, offsets, self.notes)),
             readings=readings,
             times=rows if placement.timed else None,
             samples=None if placement.samples is None else placement.samples[rows],
@@ -141,14 +133,22 @@ class _Assembly:
             known={name: each for name, each in known.items() if each is not None},
             extra_demands=extra,
         )
-        record = self._cleaned(record, rows)
-        left_out = tuple(LeftOut(*key, int(count)) for key, count in self.left_out.items() if count)
+        self._blank_faults(record)
+        record = self._on_the_clock(record)
+        self._give_directions(record, [column for column, channel in enumerate(sensors) if channel.unsigned])
+        record = self._without_blanks(record, rows)
+        counts = self.left_out.items()
+        left_out = tuple(LeftOut(*key, int(count), self.periods.get(key, "")) for key, count in counts if count)
         return replace(record, left_out=left_out, notes=tuple(dict.fromkeys(self.notes)))
 
     def _tidied(self, channel: Channel, places: LogPlacement) -> Channel | None:
         """Return the channel at its times or samples, in order, with no gaps or repeats. None if nothing is left."""
         if channel.quantity == "extra demand":
             channel = replace(channel, values=np.nan_to_num(channel.values))
+        if places.strays is not None:
+            stray = places.strays[channel.at]
+            self.left_out[channel.name, STRAY] = int((stray & ~np.isnan(channel.values)).sum())
+            channel = channel.keep(~stray)
         blanks = int(np.isnan(channel.values).sum())
         if places.at is not None:
             channel = replace(channel, at=places.at[channel.at])
@@ -169,10 +169,29 @@ class _Assembly:
         self.left_out[channel.name, CONFLICTING] = len(conflicts)
         if channel.quantity in READINGS or not len(channel.at):
             self.left_out[channel.name, MISSING] = blanks
+        if len(channel.at) and channel.quantity in ("flow", "demand"):
+            channel = self._as_flows(channel, timed=self.placement.timed and places.at is not None)
         if not len(channel.at):
             self.notes.append(f"{channel.source}: {channel.name} has no value at all, and was left out.")
             return None
         return channel
+
+    def _as_flows(self, channel: Channel, timed: bool) -> Channel:
+        if not is_register(channel.quantity, channel.unit):
+            if timed:
+                check_not_register(channel, self.total_demand)
+            return channel
+        if not timed:
+            raise InputError(
+                f"{channel.source}: {printable(channel.name)} is in {channel.unit}, which is a volume. A register "
+                "gives flows only if its rows have times."
+            )
+        return differenced(self.network, channel, self.notes)
+
+    @cached_property
+    def total_demand(self) -> float:
+        """The file's highest total demand on its first day, in m³/s."""
+        return float(np.abs(self.network.demands_at(np.arange(0, DAY, 3600))).sum(axis=1).max())
 
     def _note_conflicts(self) -> None:
         times = np.unique(np.concatenate(self.conflicts))
@@ -223,10 +242,11 @@ class _Assembly:
     def _known(self, quantity: str, inputs: list[tuple[Channel, LogPlacement]], rows: Indices) -> Known | None:
         columns = dict[int, Floats]()
         outdated = list[Channel]()
+        on_the_clock = clock_seconds(self.placement.start, rows) if self.placement.timed else rows
         for channel, places in inputs:
             if channel.quantity != quantity:
                 continue
-            values = _on_rows(channel, places, rows)
+            values = _on_rows(channel, places, on_the_clock if places.cycle else rows)
             if _is_outdated(channel, places, rows) and np.isfinite(values[-1]):
                 outdated.append(channel)
             if quantity == "extra demand":
@@ -274,18 +294,78 @@ class _Assembly:
                 f"{counted(later, 'later row')} of readings. Add a row with 0 at the end of the test."
             )
 
-    def _cleaned(self, record: Record, rows: Indices) -> Record:
+    def _blank_faults(self, record: Record) -> None:
         for reason, faulty in faults_in(self.network, record):
-            record.readings[faulty] = np.nan
-            for sensor, count in zip(record.sensors, faulty.sum(axis=0).tolist(), strict=True):
-                self.left_out[sensor.name, reason] += count
+            present = ~np.isnan(record.readings)
+            self._blank(record, reason, faulty)
+            if reason not in (STUCK, DISCONNECTED) or record.times is None:
+                continue
+            for column in np.flatnonzero(faulty.any(axis=0)):
+                name = record.sensors[column].name
+                rows = present[:, column]
+                self.periods[name, reason] = self._periods(record.times[rows], faulty[rows, column])
+                if reason == DISCONNECTED:
+                    self.notes.append(
+                        f"Logger {name} read about zero {self.periods[name, reason]}, as one that is off its hydrant "
+                        "does. Those readings were left out."
+                    )
+
+    def _blank(self, record: Record, reason: str, faulty: Mask) -> None:
+        record.readings[faulty] = np.nan
+        for sensor, count in zip(record.sensors, faulty.sum(axis=0).tolist(), strict=True):
+            self.left_out[sensor.name, reason] += count
+
+    def _periods(self, elapsed: Indices, faulty: Mask) -> str:
+        """Say when each run of faulty readings began and ended."""
+        edges = np.flatnonzero(np.diff(faulty, prepend=False, append=False)).reshape(-1, 2)
+        return joined(f"from {self._when(elapsed[first])} to {self._when(elapsed[end - 1])}" for first, end in edges)
+
+    def _when(self, elapsed: int) -> str:
+        start = self.placement.start
+        if start is None:
+            return stamp(elapsed, self.network.times.clock_start)
+        return f"{moment_after(start, int(elapsed)):%Y-%m-%d %H:%M}"
+
+    def _on_the_clock(self, record: Record) -> Record:
+        """Move the rows from the time that has passed to the local clock, which differ after daylight saving."""
+        if record.times is None or record.start is None:
+            return record
+        times = clock_seconds(record.start, record.times)
+        moved = np.flatnonzero(np.diff(times - record.times, prepend=0))
+        if not len(moved):
+            return record
+        days = dict.fromkeys(f"{date_at(record.start, times[row]):%Y-%m-%d}" for row in moved)
+        tanks = " A tank's level is modelled as if that day had 24 hours." if self.network.tanks else ""
+        self.notes.append(
+            f"The clocks had changed by {joined(days)}, and the file's patterns and controls follow them.{tanks}"
+        )
+        record = replace(record, times=times)
+        distinct = np.diff(times, prepend=times[0] - 1) > 0  # Readings a second apart may meet in autumn's shared hour.
+        return record if distinct.all() else record.take(distinct)
+
+    def _give_directions(self, record: Record, columns: list[int]) -> None:
+        """Turn the flows of these sensors the way in which the file has them, or blank them where that is in doubt."""
+        if not columns:
+            return
+        directions = np.ones(record.readings.shape)
+        directions[:, columns] = directions_of(self.network, record, columns)
+        self._blank(record, UNSIGNED, np.isnan(directions) & ~np.isnan(record.readings))
+        record.readings[:] *= directions
+        if turned := [record.sensors[column].name for column in columns if (record.readings[:, column] < 0).any()]:
+            self.notes.append(
+                f"The flows of {named('meter', turned)} have no sign, as is usual in a calibration file, so they were "
+                "given the direction that the model has."
+            )
+
+    def _without_blanks(self, record: Record, rows: Indices) -> Record:
+        """Drop the sensors that have no reading left, and such rows unless they are wanted."""
         present = ~np.isnan(record.readings)
         alive = np.asarray(present.any(axis=0))
         kept = np.asarray(present.any(axis=1)) | bool(self.wanted)
         if dead := [record.sensors[column].name for column in np.flatnonzero(~alive)]:
             if not alive.any():
                 names = printable(listing(dead))
-                raise InputError(f"No usable reading is left: those of {names} are stuck on one value, or impossible.")
+                raise InputError(f"No usable reading is left: those of {names} are stuck, at zero or impossible.")
             were = agreeing(len(dead), "it was", "they were")
             self.notes.append(f"No reading of {named('sensor', dead)} is usable, so {were} left out.")
             record = record.with_sensors(np.flatnonzero(alive).tolist())
@@ -306,7 +386,7 @@ def _ended_by_next_test(channel: Channel, places: LogPlacement) -> Channel:
         others = np.setdiff1d(places.at, at)
         at = np.append(at, others)
         values = np.append(values, np.zeros(len(others)))
-    return replace(channel, at=at % places.cycle if places.cycle else at, values=values)
+    return replace(channel, at=at % places.cycle if places.cycle > DAY else at, values=values)
 
 
 def _is_outdated(channel: Channel, places: LogPlacement, rows: Indices) -> bool:

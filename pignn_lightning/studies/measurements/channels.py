@@ -10,19 +10,20 @@ from typing import cast
 import numpy as np
 
 from pignn_lightning.errors import InputError, listing, printable
-from pignn_lightning.formats.tables.gaps import PERCENT, WORD
+from pignn_lightning.formats.tables.conversions import Conversion, controlled_node, conversion_of, dimension_at
+from pignn_lightning.formats.tables.gaps import BOOLEAN, PERCENT, WORD
 from pignn_lightning.formats.tables.logs import Column, Log
 from pignn_lightning.formats.tables.settings import READING
-from pignn_lightning.formats.tables.units import unit_of
+from pignn_lightning.formats.tables.units import is_above_datum, is_percent, unit_of
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import Units
 from pignn_lightning.studies.measurements.quantities import (
     KINDS,
     READINGS,
-    dimension_at,
+    is_register,
     names_for,
-    size_in,
+    unit_conversion,
 )
 from pignn_lightning.studies.measurements.record import Floats, Indices, Quantity, Sensor
 from pignn_lightning.studies.measurements.settings import RANGES
@@ -44,6 +45,7 @@ class Channel:
         at: for each value, first its row of the log, and later its time in seconds or its sample.
         unit, size: the unit in which the values were read, and its size in SI units.
         stated: whether the user named that unit.
+        unsigned: whether the values are flows without their direction.
     """
 
     name: str
@@ -57,6 +59,8 @@ class Channel:
     stated: bool = False
     elevation: float | None = None
     noise: float | None = None
+    tag: Tag | None = None
+    unsigned: bool = False
 
     def keep(self, kept: np.ndarray) -> "Channel":
         return replace(self, at=self.at[kept], values=self.values[kept])
@@ -67,76 +71,139 @@ def channels_by_id(network: Network, units: Units, log: Log, quantity: str, tags
     names = names_for(network, quantity)
     described = {tag.index: tag for tag in tags if tag.quantity == quantity and tag.name == names[tag.index]}
     return [
-        channel_of(network, units, log.path, column, described.get(index, Tag(names[index], quantity, index)))
+        _from_log(network, units, log, column, described.get(index, Tag(names[index], quantity, index)))
         for index, column in log.columns.items()
     ]
 
 
-def channels_by_tag(
-    network: Network, units: Units, log: Log, tags: list[Tag], elsewhere: set[tuple[str, str]], notes: list[str]
-) -> list[Channel]:
-    """Return the channels of an export, and add to `notes` the tags that only one of the two tables has.
+def _from_log(network: Network, units: Units, log: Log, column: Column, tag: Tag) -> Channel:
+    """EPANET compares the flows of a calibration file with the sizes of its own, so they need have no sign."""
+    channel = channel_of(network, units, log.path, column, tag)
+    is_meter = channel.quantity == "flow" and not is_register("flow", channel.unit)
+    signed = tag.factor < 0 or bool((channel.values < 0).any())
+    return replace(channel, unsigned=log.epanet_format and is_meter and not signed)
 
-    If each has such a tag, one is likely misspelt.
 
-    `elsewhere` has the names and quantities that tables by ID give.
+def check_tags(logs: list[Log], tags: list[Tag], elsewhere: set[tuple[str, str]]) -> list[str]:
+    """Return notes on the tags that only the exports or only the table of tags has.
+
+    If each has such a tag, one is likely misspelt. `elsewhere` has the names and quantities that tables by ID give.
     """
-    absent = [tag for position, tag in enumerate(tags) if position not in log.columns and tag.quantity]
+    found = {position for log in logs for position in log.columns}
+    unlisted = list(dict.fromkeys(name for log in logs for name in log.unlisted))
+    source = listing(str(log.path) for log in logs)
+    absent = [tag for position, tag in enumerate(tags) if position not in found and tag.quantity]
     absent = [tag for tag in absent if (tag.name, tag.quantity) not in elsewhere]
-    if absent and (log.unlisted or not log.columns):
-        alike = difflib.get_close_matches(absent[0].name, log.unlisted, n=1)
-        has = f" It has {listing(repr(printable(name, 40)) for name in log.unlisted)}." if log.unlisted else ""
+    if absent and (unlisted or not found):
+        alike = difflib.get_close_matches(absent[0].name, unlisted, n=1)
+        has = f" It has {listing(repr(printable(name, 40)) for name in unlisted)}." if unlisted else ""
         hint = f" Did you mean '{printable(alike[0])}'?" if alike else has
         raise InputError(
-            f"{absent[0].place}: there is no tag '{printable(absent[0].name)}' in {log.path}.{hint} Correct that row, "
+            f"{absent[0].place}: there is no tag '{printable(absent[0].name)}' in {source}.{hint} Correct that row, "
             "or remove it."
         )
+    notes = []
     if absent:
-        notes.append(f"{log.path} has no readings of the tag {listing(repr(tag.name) for tag in absent)}.")
-    if log.unlisted:
-        unlisted = listing(f"'{printable(name, 40)}'" for name in log.unlisted)
-        notes.append(f"{log.path}: the table of tags has no row for {unlisted}, so those readings were not used.")
+        notes.append(f"{source} has no readings of the tag {listing(repr(tag.name) for tag in absent)}.")
+    for log in logs:
+        if log.unlisted:
+            names = listing(f"'{printable(name, 40)}'" for name in log.unlisted)
+            notes.append(f"{log.path}: the table of tags has no row for {names}, so those readings were not used.")
+    return notes
+
+
+def channels_by_tag(network: Network, units: Units, log: Log, tags: list[Tag]) -> list[Channel]:
+    """Return the channels of a telemetry export."""
     channels = []
     for position, column in sorted(log.columns.items()):
-        if (tag := tags[position]).quantity:
-            channel = channel_of(network, units, log.path, column, tag)
+        tag = tags[position]
+        if tag.quantity:
+            channel = _from_log(network, units, log, column, tag)
             channels.append(_not_closed(network, channel) if tag.quantity == "status" else channel)
     return channels
 
 
 def channel_of(network: Network, units: Units, path: Path, column: Column, tag: Tag) -> Channel:
-    quantity = tag.quantity
-    dimension = dimension_at(network, tag.quantity, tag.index)
     place = f"{path}, {printable(tag.name)}"
+    stated = tag.unit or column.unit
+    if tag.quantity == "pressure" and any(is_above_datum(unit or "") for unit in (tag.unit, column.unit)):
+        tag = replace(tag, quantity="head", elevation=None)
+    quantity = tag.quantity
+    dimension = dimension_at(network, quantity, tag.index)
     size, unit = unit_of(units, dimension)
-    if stated := tag.unit or column.unit:
+    shift = 0.0
+    if stated:
         unit = stated
-        size = size_in(network, stated, quantity, dimension, place)
-    if tag.unit and column.unit:
-        size_in_log = size_in(network, column.unit, quantity, dimension, place)
-        if not np.isclose(size, size_in_log, READING.unit_tolerance):
-            raise InputError(f"{place} is in '{printable(column.unit, 20)}', but {tag.place} says '{tag.unit}'.")
-    placeholders = _PLACEHOLDERS if dimension == "flow" else _PLACEHOLDERS + _PLACEHOLDERS_BUT_FOR_FLOWS
-    missing = np.isin(column.values, placeholders) | (np.abs(column.values) > RANGES.max_written)
-    written = np.where(missing, np.nan, column.values)
-    values = written * size * tag.factor
-    worded = column.forms == WORD
+        size, shift = _stated_conversion(network, column, tag, place)
+    if quantity in ("level", "setting") and any(is_above_datum(each or "") for each in (tag.unit, column.unit)):
+        tag = replace(tag, elevation=None)
+    if quantity == "setting" and tag.elevation is not None:
+        node = controlled_node(network, tag.index)
+        shift += 0.0 if node is None else tag.elevation - network.elevations[node]
+    largest = RANGES.max_register if is_register(quantity, unit) else RANGES.max_written
+    written = _without_placeholders(column.values, dimension, largest)
+    values = written * size * tag.factor + shift
+    is_state = quantity in ("status", "speed")
+    if not is_state and (column.forms == BOOLEAN).any():
+        raise InputError(f"{place}: a cell says true or false, which is not a {quantity}. Give a number, or a blank.")
+    worded = np.isin(column.forms, (WORD, BOOLEAN))
+    values[worded] = written[worded] if is_state else np.nan
     percent = column.forms == PERCENT
-    values[worded] = written[worded] if quantity in ("status", "speed") else np.nan
-    if percent.any():
-        if dimension != "number":
-            size_in(network, "%", quantity, dimension, place)
-        values[percent] = written[percent] / 100 if quantity == "speed" else written[percent]
-    noise = None
-    if tag.accuracy is not None and quantity in READINGS:
-        noise = tag.accuracy * size * abs(tag.factor)
-        if tag.accuracy_unit == "%":
-            present = values[~np.isnan(values)]
-            noise = tag.accuracy / 100 * float(np.abs(present).mean()) if len(present) else None
-        elif tag.accuracy_unit:
-            noise = tag.accuracy * size_in(network, tag.accuracy_unit, quantity, dimension, tag.place)
-    common = tag.name, quantity, tag.index, str(path), column.rows, values
-    return Channel(*common, unit, size, bool(stated), tag.elevation, noise or None)
+    if percent.any() and not is_percent(unit):
+        values[percent] = written[percent] * unit_conversion(network, quantity, tag.index, "%", place).size
+    return Channel(
+        name=tag.name,
+        quantity=quantity,
+        index=tag.index,
+        source=str(path),
+        at=column.rows,
+        values=values,
+        unit=unit,
+        size=size,
+        stated=bool(stated),
+        elevation=tag.elevation,
+        noise=_noise(network, tag, size, values) if not is_register(quantity, unit) else None,
+        tag=tag,
+    )
+
+
+def _stated_conversion(network: Network, column: Column, tag: Tag, place: str) -> Conversion:
+    """Return the conversion from the unit that the tag or the log names. If both do, they must agree.
+
+    The tag may add that a log's unit is absolute, or counts from the datum.
+    """
+    named = [unit_conversion(network, tag.quantity, tag.index, unit, place) for unit in (tag.unit, column.unit) if unit]
+    first = named[0]
+    last = named[-1]
+    same_size = np.isclose(first.size, last.size, READING.unit_tolerance)
+    same_kind = len({is_register(tag.quantity, unit) for unit in (tag.unit, column.unit) if unit}) == 1
+    if not (same_size and same_kind):
+        raise InputError(f"{place} is in '{printable(column.unit or '', 20)}', but {tag.place} says '{tag.unit}'.")
+    return Conversion(first.size, first.shift or last.shift)
+
+
+def _without_placeholders(values: Floats, dimension: str, largest: float) -> Floats:
+    placeholders = _PLACEHOLDERS if dimension == "flow" else _PLACEHOLDERS + _PLACEHOLDERS_BUT_FOR_FLOWS
+    missing = np.isin(values, placeholders) | (np.abs(values) > largest)
+    return np.where(missing, np.nan, values)
+
+
+def _noise(network: Network, tag: Tag, size: float, values: Floats) -> float | None:
+    """Return a reading's standard deviation in SI units, if the tag gives its accuracy."""
+    if tag.accuracy is None or tag.quantity not in READINGS:
+        return None
+    if tag.accuracy_unit == "%":
+        present = values[~np.isnan(values)]
+        return tag.accuracy / 100 * float(np.abs(present).mean()) if present.any() else None
+    if tag.accuracy_unit:
+        return tag.accuracy * conversion_of(network, tag.quantity, tag.index, tag.accuracy_unit, tag.place).size
+    return tag.accuracy * size * abs(tag.factor)
+
+
+def with_noise_of_flows(network: Network, channel: Channel, interval: float) -> Channel:
+    """Give the flows from a register their noise. An accuracy with no unit is that of the register itself."""
+    size = np.sqrt(2) * channel.size / interval  # A flow is the difference of two independent readings.
+    return replace(channel, noise=_noise(network, channel.tag, size, channel.values) if channel.tag else None)
 
 
 def _not_closed(network: Network, channel: Channel) -> Channel:

@@ -1,8 +1,8 @@
 """Finding the readings that a sensor's own fault explains.
 
 The tests are the usual ones in the quality control of sensor data, as in the QARTOD manuals of the US Integrated
-Ocean Observing System: gross range (here), flat line (`flat_lines.py`) and spike (`spikes.py`). Each leaves alone what
-the hydraulics can explain.
+Ocean Observing System: gross range (here), flat line (`flat_lines.py`) and spike (`spikes.py`). A fourth finds a
+logger that was off its hydrant (`disconnections.py`). Each leaves alone what the hydraulics can explain.
 """
 
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ import numpy as np
 
 from pignn_lightning.network.elements import Tank
 from pignn_lightning.network.network import Network
+from pignn_lightning.studies.measurements.disconnections import disconnections_in
 from pignn_lightning.studies.measurements.flat_lines import flat_lines_in
 from pignn_lightning.studies.measurements.record import Mask, Record
 from pignn_lightning.studies.measurements.settings import RANGES
@@ -19,6 +20,7 @@ from pignn_lightning.studies.measurements.spikes import spikes_in
 IMPOSSIBLE = "physically impossible"
 STUCK = "stuck on one value"
 SPIKE = "a spike"
+DISCONNECTED = "taken off its hydrant"
 
 
 def faults_in(network: Network, record: Record) -> Iterator[tuple[str, Mask]]:
@@ -26,6 +28,7 @@ def faults_in(network: Network, record: Record) -> Iterator[tuple[str, Mask]]:
     yield IMPOSSIBLE, _out_of_range(network, record)
     if record.times is not None:
         yield STUCK, flat_lines_in(network, record, record.times)
+        yield DISCONNECTED, disconnections_in(network, record)
         yield SPIKE, spikes_in(network, record, record.times)
 
 

@@ -1,19 +1,23 @@
 """Measurements that are given in Python, as data frames in SI units."""
 
+from contextlib import AbstractContextManager, nullcontext
 from datetime import date
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
+from zoneinfo import ZoneInfo
 
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.formats.tables.frames import FrameGrid
-from pignn_lightning.formats.tables.logs import log_of_frame
+from pignn_lightning.formats.tables.grids import Grid, Judge
+from pignn_lightning.formats.tables.logs import Log, log_of_frame
+from pignn_lightning.formats.tables.subjects import Subject
 from pignn_lightning.formats.tables.times import Calendar
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import Units
 from pignn_lightning.studies.measurements.assembly import assemble
 from pignn_lightning.studies.measurements.quantities import READINGS, TABLES
 from pignn_lightning.studies.measurements.record import Record
-from pignn_lightning.studies.measurements.tags import TagTable, read_tags
+from pignn_lightning.studies.measurements.sources import JobTables
 
 
 class Tables(TypedDict, total=False):
@@ -25,6 +29,7 @@ class Tables(TypedDict, total=False):
     measured_levels: Any
     measurements: Any
     sensors: Any
+    offsets: Any
     demands: Any
     extra_demands: Any
     reservoir_heads: Any
@@ -48,17 +53,18 @@ def record_of(network: Network, keep_empty_rows: bool = False, /, **tables: Unpa
         raise InputError(f"Give some readings: any of {', '.join(measured)}, or measurements with sensors.")
     if "measurements" in given and "sensors" not in given:
         raise InputError("measurements needs sensors, the table that says what its tags mean.")
-    tags = TagTable([], [])
-    if "sensors" in given:
-        tags = read_tags(Path("sensors"), FrameGrid("sensors", given["sensors"]), network, Units.si(), None)
-    written = None if start is None else start.isoformat() if isinstance(start, date) else str(start)
-    calendar = Calendar(network.times, written)
-    return assemble(
-        network,
-        Units.si(),
-        given,
-        lambda name, subject: log_of_frame(name, given[name], subject),
-        tags,
-        calendar,
-        keep_empty_rows,
-    )
+
+    def logs(name: str, subject: Subject) -> list[Log]:
+        table = given[name]
+        if isinstance(table, list | tuple) and table and all(hasattr(each, "shape") for each in table):
+            return [log_of_frame(f"{name}[{number}]", each, subject) for number, each in enumerate(table)]
+        return [log_of_frame(name, table, subject)]
+
+    def grid(name: str, _: Judge) -> AbstractContextManager[tuple[Path, Grid]]:
+        return nullcontext((Path(name), FrameGrid(name, given[name])))
+
+    written = start.isoformat() if isinstance(start, date) else start
+    zone = getattr(start, "tzinfo", None)
+    named_zone = zone if isinstance(zone, ZoneInfo) else None
+    calendar = Calendar(network.times, None if written is None else str(written), zone=named_zone)
+    return assemble(network, JobTables(given, logs, grid, Units.si()), calendar, keep_empty_rows)

@@ -6,23 +6,20 @@ within reason explains them, and another unit does.
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from pignn_lightning.errors import InputError, printable
+from pignn_lightning.formats.tables.conversions import USUAL_UNITS
 from pignn_lightning.formats.tables.units import size_of
-from pignn_lightning.hydraulics.conditions import Conditions
-from pignn_lightning.hydraulics.solver import solve_conditions
-from pignn_lightning.network.elements import OPEN
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.operation import DAY
 from pignn_lightning.network.units import FOOT, PSI
 from pignn_lightning.studies.measurements.channels import Channel
 from pignn_lightning.studies.measurements.cleaning import possible_levels
-from pignn_lightning.studies.measurements.quantities import KINDS, USUAL_UNITS
+from pignn_lightning.studies.measurements.model_states import ModelStates
+from pignn_lightning.studies.measurements.quantities import KINDS
 from pignn_lightning.studies.measurements.record import Floats
-from pignn_lightning.studies.measurements.settings import RANGES, UNIT_CHECK
+from pignn_lightning.studies.measurements.settings import DISCONNECTION, RANGES, UNIT_CHECK
 from pignn_lightning.wording import figure
 
 
@@ -31,12 +28,12 @@ def check_units(network: Network, channels: Sequence[Channel]) -> list[str]:
     groups = defaultdict[tuple[str, str, str], list[Channel]](list)
     for channel in channels:
         groups[channel.source, channel.quantity, channel.unit].append(channel)
-    expected = _ModelStates(network, {})
+    expected = ModelStates(network, {})
     notes = list[str]()
     for group in groups.values():
         if group[0].quantity == "reservoir head":
             _check_heads(expected, group, notes)
-    expected = _ModelStates(network, {c.index: _typical(c) for c in channels if c.quantity == "reservoir head"})
+    expected = ModelStates(network, {c.index: _typical(c) for c in channels if c.quantity == "reservoir head"})
     for (_, quantity, _), group in groups.items():
         if quantity in ("pressure", "head"):
             _check_heads(expected, group, notes)
@@ -47,38 +44,26 @@ def check_units(network: Network, channels: Sequence[Channel]) -> list[str]:
         elif KINDS[quantity].dimension == "flow":
             _check_flows(expected, group, notes)
         if quantity == "flow":
-            notes += filter(None, (_reversal(expected, channel) for channel in group))
+            notes += filter(None, (_reversal(expected, channel) for channel in group if not channel.unsigned))
     return notes
 
 
-class _ModelStates:
-    """The file's steady states at time zero, under a range of demands, with the reservoirs' heads that are known."""
-
-    def __init__(self, network: Network, heads: dict[int, float]) -> None:
-        self.network = network
-        self.heads = [heads.get(reservoir, own) for reservoir, own in enumerate(network.reservoir_heads)]
-        self.demands = network.demands_at(np.arange(0, DAY, 3600)).mean(axis=0)
-        self.total = float(np.abs(self.demands).sum())
-
-    @cached_property
-    def states(self) -> tuple[Floats, Floats]:
-        """The heads and flows [states, elements] under the settings' `loads`, and then under their `extremes`."""
-        network = self.network
-        loads = np.append(UNIT_CHECK.loads, [load for load, _ in UNIT_CHECK.extremes])
-        levels = np.tile(network.tank_levels, (len(loads), 1))
-        statuses = np.tile(network.statuses, (len(loads), 1))
-        for row, (_, share) in enumerate(UNIT_CHECK.extremes, start=len(UNIT_CHECK.loads)):
-            levels[row] = [tank.maximum - (1 - share) * (tank.maximum - tank.minimum) for tank in network.tanks]
-            statuses[row, network.is_pump & (share > 0.5)] = OPEN
-        given = {"reservoir_heads": self.heads, "tank_levels": levels, "statuses": statuses}
-        conditions = Conditions.of(network, demands=loads[:, None] * self.demands, **given)
-        state = solve_conditions(self.network, conditions, UNIT_CHECK.tolerance)
-        solved = state.converged.numpy()[:, None]
-        return np.where(solved, state.heads.numpy(), np.nan), np.where(solved, state.flows.numpy(), np.nan)
-
-
 def _typical(channel: Channel) -> float:
-    return float(np.median(channel.values))
+    """Return the median, without the readings of a logger that was off its hydrant."""
+    values = channel.values
+    connected = np.abs(values) > DISCONNECTION.zero_band
+    if channel.quantity == "pressure" and np.abs(values).max() > DISCONNECTION.min_pressure and connected.any():
+        values = values[connected]
+    return float(np.median(values))
+
+
+def _best_state(read: Floats, modelled: Floats) -> Floats:
+    """Return the heads that fit the readings best, among the states and the blends of those with neighbouring loads."""
+    by_load = modelled[np.argsort(UNIT_CHECK.loads)]
+    shares = np.linspace(0, 1, UNIT_CHECK.blends)[:, None, None]
+    blends = (shares * by_load[:-1] + (1 - shares) * by_load[1:]).reshape(-1, len(read))
+    states = np.vstack([modelled, blends])
+    return states[np.nanargmin(np.median(np.abs(read - states), axis=1))]
 
 
 def _advice(group: Sequence[Channel], unit: str) -> str:
@@ -96,7 +81,7 @@ def _about(group: Sequence[Channel]) -> str:
     return f"{first.source}: the {KINDS[first.quantity].plural}{whose}"
 
 
-def _check_heads(expected: _ModelStates, group: list[Channel], notes: list[str]) -> None:
+def _check_heads(expected: ModelStates, group: list[Channel], notes: list[str]) -> None:
     """Check the sensors of one table together, and then each on its own, where only a gross error shows."""
     network = expected.network
     quantity = group[0].quantity
@@ -105,14 +90,22 @@ def _check_heads(expected: _ModelStates, group: list[Channel], notes: list[str])
         [network.elevations[n] if c.elevation is None else c.elevation for c, n in zip(group, nodes, strict=True)]
     )
     read = np.array([_typical(channel) for channel in group])
-    modelled = expected.states[0][:, nodes] - (ground if quantity == "pressure" else 0)
+    datum = ground if quantity == "pressure" else 0
+    modelled = expected.states[0][:, nodes] - datum
     if np.isnan(modelled[: UNIT_CHECK.likely_loads]).any():
         return
-    alone = [[i] for i in range(len(group))] if len(group) > 1 else []
+    # A logger needs no check of its own if it fits the state that the others show.
+    misfits = np.abs(read - _best_state(read, modelled)) >= UNIT_CHECK.min_gross_error
+    alone = [[i] for i in np.flatnonzero(misfits).tolist()] if len(group) > 1 else []
+    has_run = False
     for some in (list(range(len(group))), *alone):
         chosen = [group[i] for i in some]
         gross = len(some) < UNIT_CHECK.min_loggers
         found = _other_reading(chosen[0], read[some], modelled[:, some], ground[some], gross)
+        if found is not None and expected.changes_through_time and not has_run and quantity != "reservoir head":
+            has_run = True
+            modelled = np.vstack([modelled, expected.heads_through_time(nodes) - datum])
+            found = _other_reading(chosen[0], read[some], modelled[:, some], ground[some], gross)
         if found is None:
             continue
         meaning, unit, ratio = found
@@ -160,7 +153,9 @@ def _other_reading(
     likely = modelled[: UNIT_CHECK.likely_loads]
     for unit in USUAL_UNITS[dimension]:
         ratio = (size_of(unit, dimension) or 0) / first.size
-        candidates.append((errors(read * ratio, likely), unit, unit, max(ratio, 1 / ratio)))
+        converted = errors(read * ratio, likely)
+        if np.median(converted) <= UNIT_CHECK.max_relative_error * np.median(np.abs(read * ratio)):
+            candidates.append((converted, unit, unit, max(ratio, 1 / ratio)))
     if first.quantity != "reservoir head" and np.median(np.abs(ground)) > UNIT_CHECK.min_ground:
         meaning, shift = ("heads", -ground) if first.quantity == "pressure" else ("pressures", ground)
         ratio = UNIT_CHECK.poor_file_ratio if np.median(ground) < UNIT_CHECK.sure_ground else np.inf
@@ -168,6 +163,8 @@ def _other_reading(
         if not np.isclose(first.size, 1):  # Heads in ft may have been read in psi, or the reverse.
             sizes = (1, FOOT) if first.quantity == "pressure" else (PSI,)
             candidates += [(errors(read / first.size * size + shift, likely), meaning, None, np.inf) for size in sizes]
+    if not candidates:
+        return None
     least, meaning, other, ratio = min(candidates, key=lambda candidate: np.median(candidate[0]))
     gain = UNIT_CHECK.min_gain
     if gross:
@@ -195,7 +192,7 @@ def _check_levels(network: Network, group: list[Channel]) -> None:
         )
 
 
-def _check_hydrants(expected: _ModelStates, group: list[Channel]) -> None:
+def _check_hydrants(expected: ModelStates, group: list[Channel]) -> None:
     first = group[0]
     total = expected.total
     most = max(np.abs(channel.values).max() for channel in group)
@@ -219,7 +216,7 @@ def _high_flow(values: Floats, absurd: float) -> float:
     return float(np.abs(np.quantile(values, UNIT_CHECK.flow_quantiles)).max())
 
 
-def _check_flows(expected: _ModelStates, group: list[Channel], notes: list[str]) -> None:
+def _check_flows(expected: ModelStates, group: list[Channel], notes: list[str]) -> None:
     """Check the unit of meters, or of known demands."""
     first = group[0]
     places = [channel.index for channel in group]
@@ -253,7 +250,7 @@ def _check_flows(expected: _ModelStates, group: list[Channel], notes: list[str])
     notes.append(f"{problem} {'Check the unit.' if unit else advice}")
 
 
-def _reversal(expected: _ModelStates, meter: Channel) -> str | None:
+def _reversal(expected: ModelStates, meter: Channel) -> str | None:
     """Return a note if the model's flow has one direction in every state, and the meter shows only the other."""
     flows = np.nan_to_num(expected.states[1][:, meter.index])
     peak = flows[np.abs(flows).argmax()]

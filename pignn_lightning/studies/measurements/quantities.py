@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from pignn_lightning.errors import InputError, listing, printable
-from pignn_lightning.formats.tables.subjects import Subject
-from pignn_lightning.formats.tables.units import setting_quantity, size_of
+from pignn_lightning.errors import printable
+from pignn_lightning.formats.tables.conversions import Conversion, conversion_of
+from pignn_lightning.formats.tables.subjects import STATUS_WORDS, Subject
+from pignn_lightning.formats.tables.units import size_of
 from pignn_lightning.network.network import Network
 
 
@@ -31,14 +32,7 @@ INPUTS = {
     "setting": Kind("valve_settings", "valve", "number", "valve settings"),
 }
 KINDS = READINGS | INPUTS
-TABLES = (*(kind.table for kind in KINDS.values()), "measurements", "sensors")
-
-#: Messages suggest these units.
-USUAL_UNITS = {
-    "pressure": ("m", "bar", "psi", "kPa", "ft"),
-    "length": ("m", "ft", "cm", "mm"),
-    "flow": ("L/s", "m3/h", "m3/s", "gpm", "MGD", "cfs", "ML/d", "m3/d", "L/min"),
-}
+TABLES = (*(kind.table for kind in KINDS.values()), "measurements", "sensors", "offsets")
 
 
 def names_for(network: Network, quantity: str) -> list[str]:
@@ -51,31 +45,34 @@ def subject_of(network: Network, quantity: str) -> Subject:
     example = f"as in 'time,{printable(''.join(names[:1]), 31)}' above '2024-05-01 06:00,1'"
     return replace(
         Subject.plain(kind.plural, kind.element, names, kind.dimension),
-        words=dict.fromkeys(("on", "off", "open", "closed", "active", "true", "false"), "1"),
+        words=STATUS_WORDS,
         others=frozenset(network.link_names if kind.element in ("link", "pump", "valve") else network.node_names),
         timed=True,
+        logged=True,
+        readings=quantity in READINGS,
         expected=f"Expected a column for each {kind.element} and a row for each time or sample, {example}.",
     )
 
 
-def dimension_at(network: Network, quantity: str, index: int) -> str:
-    if quantity == "setting":
-        return setting_quantity(network.valves[index].kind)
-    return KINDS[quantity].dimension
+def subject_of_tags(names: list[str]) -> Subject:
+    """Describe a telemetry export that has these tags."""
+    return replace(
+        Subject.plain("measurements", "tag", names),
+        words=STATUS_WORDS,
+        timed=True,
+        logged=True,
+        readings=True,
+        expected="Expected a column for each tag and a row for each time, or the columns 'time', 'tag' and 'value'.",
+    )
 
 
-def size_in(network: Network, unit: str, quantity: str, dimension: str, place: str) -> float:
-    """Return the size in SI of a unit that the user names."""
-    if dimension == "pressure" and unit.lower() == network.units.pressure_name.lower():
-        return network.units.pressure  # This allows for the file's specific gravity.
-    if quantity == "status" or (quantity == "setting" and dimension == "number"):
-        return 1.0
-    if (size := size_of(unit, dimension)) is not None:
-        return size
-    if dimension == "number":
-        known = "Speeds are relative to the rated one, or in %; the column 'factor' of a table of tags converts others"
-    elif quantity == "level" and unit == "%":
-        known = "In a table of tags, give a unit of length, and the length of one percent as the 'factor'"
-    else:
-        known = f"Use one such as {listing(USUAL_UNITS[dimension], 9)}"
-    raise InputError(f"{place}: '{printable(unit, 20)}' is not a unit of {KINDS[quantity].plural}. {known}.")
+def unit_conversion(network: Network, quantity: str, index: int, unit: str, place: str) -> Conversion:
+    """Return the conversion from a unit that the user names. That of a register leads to m³."""
+    if is_register(quantity, unit):
+        return Conversion(size_of(unit, "volume") or 1.0)
+    return conversion_of(network, quantity, index, unit, place)
+
+
+def is_register(quantity: str, unit: str) -> bool:
+    """Tell whether a meter's values are those of a register, which counts the volume that has passed."""
+    return quantity in ("flow", "demand") and size_of(unit, "volume") is not None

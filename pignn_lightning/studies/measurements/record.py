@@ -30,6 +30,7 @@ class Sensor:
     index: int  # This counts among the network's links for a flow, and otherwise among its nodes.
     datum: float = 0.0  # This is the head at which it reads zero: the logger's elevation, or the tank's bottom.
     noise: float | None = None  # This is the standard deviation of a reading, if the user gave it.
+    offset: float = 0.0  # The logger is known to read so many metres too high. `datum` already allows for it.
 
     @classmethod
     def at(cls, network: Network, quantity: Quantity, element: str) -> Sensor:
@@ -77,12 +78,14 @@ class LeftOut:
     sensor: str  # This is the sensor's name.
     reason: str  # An example is "stuck on one value".
     count: int
+    periods: str = ""  # This says when, as in "from 2024-05-03 00:00 to 2024-05-04 23:45", if the sensor was at fault.
 
 
 @dataclass(frozen=True)
 class Record:
     """The readings and the known inputs.
 
+    Times are on the network's local clock, as `moments.py` explains.
     Pressures are in m of head above the sensor's datum, so that every reading but a flow is a head less a datum.
     """
 

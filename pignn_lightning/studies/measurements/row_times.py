@@ -12,9 +12,9 @@ from pignn_lightning.formats.tables.labels import check_spelling
 from pignn_lightning.formats.tables.log_times import read_log_times, sample_labels, time_positions
 from pignn_lightning.formats.tables.logs import Log
 from pignn_lightning.formats.tables.numbers import TOTALS
-from pignn_lightning.formats.tables.times import Calendar, read_times
+from pignn_lightning.formats.tables.times import Calendar, RowTimes, read_times
 from pignn_lightning.network.operation import DAY
-from pignn_lightning.studies.measurements.record import Indices
+from pignn_lightning.studies.measurements.record import Indices, Mask
 from pignn_lightning.wording import named
 
 
@@ -26,6 +26,7 @@ class LogPlacement:
     at: Indices | None
     cycle: int = 0  # These are the seconds after which times of day, or weekdays, come round again.
     exact: bool = False  # This says whether a value is for its own row of the record alone.
+    strays: Mask | None = None  # This marks the rows whose date cannot be right.
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,7 @@ def _has_scenarios(log: Log) -> bool:
 def _in_time(logs: Sequence[Log], timed: list[Log], measured: int, calendar: Calendar) -> RowPlacement:
     timeline = read_log_times(timed, calendar, measured)
     found = iter(timeline.tables)
+    day_start = _start_of_day(logs[:measured], timeline.tables[:measured])
     places = list[LogPlacement | None]()
     moments: dict[str, set[int]] = {}  # This has the times of the samples that have both a name and times.
     for position, log in enumerate(logs):
@@ -80,13 +82,32 @@ def _in_time(logs: Sequence[Log], timed: list[Log], measured: int, calendar: Cal
             continue
         times = next(found)
         seconds = times.seconds.astype(np.int64)
-        if times.cycle == DAY and position < measured:
+        if times.cycle == DAY:
             seconds = np.where(seconds < 0, seconds + DAY, seconds)
-        places.append(LogPlacement(seconds, times.cycle if position >= measured else 0))
+            seconds = np.where(seconds < day_start, seconds + DAY, seconds)
+        places.append(LogPlacement(seconds, times.cycle if position >= measured else 0, strays=times.strays))
         for label, second in zip(sample_labels(log, with_times=False) or (), seconds, strict=False):
             moments.setdefault(label, set()).add(int(second))
     whole = [each or _by_label(log, moments, timed[0]) for log, each in zip(logs, places, strict=True)]
     return RowPlacement(whole, True, timeline.start, notes=timeline.notes)
+
+
+def _start_of_day(logs: Sequence[Log], tables: Sequence[RowTimes]) -> float:
+    """Return the time of day, from time zero, before which rows with no date belong to the second day.
+
+    It is 0 unless a sensor's readings, in the order of their rows, run on through the end of the first day.
+    """
+    for log, times in zip(logs, tables, strict=True):
+        if times.cycle != DAY:
+            continue
+        for column in log.columns.values():
+            seconds = times.seconds[column.rows]
+            seconds = np.where(seconds < 0, seconds + DAY, seconds)
+            for ordered in (seconds, seconds[::-1]):
+                falls_once = (np.diff(ordered) < 0).sum() == 1 and ordered[-1] < ordered[0]
+                if falls_once and ordered[-1] + DAY - ordered[0] <= np.ptp(ordered):
+                    return float(ordered[0] + ordered[-1]) / 2
+    return 0.0
 
 
 def _by_label(log: Log, moments: dict[str, set[int]], timed: Log) -> LogPlacement:

@@ -40,7 +40,7 @@ def read_sensors(network: Network, path: Path, mean_size: MeanSize | None = None
 
 
 def _channel(network: Network, path: Path, tag: Tag, mean_size: MeanSize | None) -> Channel | None:
-    empty = Column(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int8), None)
+    empty = Column(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int16), None)
     channel = at_fixed_heads(network, channel_of(network, network.units, path, empty, tag))
     if channel and channel.quantity in READINGS and mean_size and tag.accuracy and tag.accuracy_unit == "%":
         noise = tag.accuracy / 100 * mean_size(sensor_of(network, channel))

@@ -52,6 +52,8 @@ class RangeSettings:
     max_level_ratio: float = 1.5
     #: A number larger than this, in any unit, is a placeholder for a missing reading.
     max_written: float = 1e9
+    #: A register may count further, up to this number.
+    max_register: float = 1e15
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,54 @@ class SpikeSettings:
 
 
 @dataclass(frozen=True)
+class DisconnectionSettings:
+    """The test for a logger that is off its hydrant, and so reads the air's pressure."""
+
+    #: Such a logger reads within this many metres of zero, which allows for its drift and for the weather.
+    zero_band: float = 1.0
+    #: Its readings have a standard deviation of less than this many metres.
+    max_scatter: float = 0.3
+    #: There are at least this many of them in a row. Fewer are left to the spike test.
+    min_readings: int = 3
+    #: While it is connected, it reads more than this many metres.
+    min_pressure: float = 5.0
+    #: The network itself lost its pressure if another logger fell by this share of the same fall.
+    confirming_share: float = 0.5
+    #: A reading beside the run was taken while the hydrant was being shut if it is under this share of the next one.
+    transition_share: float = 0.8
+
+
+@dataclass(frozen=True)
+class DirectionSettings:
+    """How flows without a sign take the direction that the file gives them."""
+
+    #: The direction must be the same at these multiples of the file's demands.
+    loads: tuple[float, ...] = (1.0, 0.85, 1.15)
+    #: In a link that reverses, the file's flow must also be at least this share of the reading.
+    min_flow_share: float = 0.5
+    #: This is the solver's tolerance for those states.
+    tolerance: float = 1e-6
+
+
+@dataclass(frozen=True)
+class RegisterSettings:
+    """How the register of a meter, which counts volume, is recognised and turned into flows."""
+
+    #: A register was reset, or rolled over, if it falls to less than this share of its value.
+    reset_share: float = 0.5
+    #: A flow of more than this many times the meter's high flow is a jump of the register, as when it is replaced.
+    max_flow_ratio: float = 25.0
+    #: Resets aside, at least this share of a register's changes go one way.
+    min_rising_share: float = 0.75
+    #: Flows look like a register if they never fall in this many steps, but for resets in `max_reset_share` of them.
+    min_steps: int = 5
+    max_reset_share: float = 0.2
+    #: They are taken for one if they rise so for this many seconds, from under `start_share` of their highest value.
+    min_duration: float = 0.75 * DAY
+    start_share: float = 0.1
+
+
+@dataclass(frozen=True)
 class UnitCheckSettings:
     """When readings are taken to be in another unit. An error is the median distance from the best-fitting state."""
 
@@ -147,6 +197,8 @@ class UnitCheckSettings:
     )
     #: This is the solver's tolerance for those states.
     tolerance: float = 1e-6
+    #: The heads between two loads are interpolated at this many points.
+    blends: int = 11
     #: With fewer loggers than this, only a gross error counts.
     min_loggers: int = 3
     #: Readings with a smaller error, in m, are accepted. The second number holds where only a gross error counts.
@@ -161,6 +213,10 @@ class UnitCheckSettings:
     #: It must also cut the errors of `min_improved_share` of the loggers by this factor.
     min_logger_gain: float = 1.5
     min_improved_share: float = 0.8
+    #: Converted readings must come within this share of their own size, so that a head near zero fits no unit.
+    max_relative_error: float = 0.5
+    #: Before readings are refused, the file is also run through time, for at most this many seconds.
+    max_run: float = 7 * DAY
     #: Heads can be told from pressures if the ground is this many metres from the datum, and surely above the second.
     min_ground: float = 8
     sure_ground: float = 25
@@ -202,4 +258,7 @@ ALIGNMENT = AlignmentSettings()
 RANGES = RangeSettings()
 FLAT_LINES = FlatLineSettings()
 SPIKES = SpikeSettings()
+DISCONNECTION = DisconnectionSettings()
+REGISTERS = RegisterSettings()
+DIRECTIONS = DirectionSettings()
 UNIT_CHECK = UnitCheckSettings()

@@ -14,7 +14,7 @@ from pignn_lightning.formats.tables.numbers import Numbers
 from pignn_lightning.formats.tables.units import size_of, split_unit, unit_of, units_of_headers
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import Units
-from pignn_lightning.studies.measurements.quantities import KINDS, dimension_at, size_in, subject_of
+from pignn_lightning.studies.measurements.quantities import KINDS, is_register, subject_of, unit_conversion
 from pignn_lightning.wording import agreeing, named
 
 #: These words may head each column, and the surest comes first.
@@ -37,6 +37,8 @@ _QUANTITIES |= {
     "hydrant": "extra demand",
 }
 _QUANTITIES |= {"total head": "head", "hydrant flow": "extra demand", "pump flow": "flow"}
+_REGISTERS = ("register", "totaliser", "totalizer", "volume")
+_QUANTITIES |= dict.fromkeys(_REGISTERS, "flow") | {"absolute pressure": "pressure"}
 _IGNORED = ("ignore", "none", "skip", "unused")
 _NONE = ("", "-", "–", "—", "n/a", "na", "nan", "none")
 _EXPECTED = "Expected a row for each tag, as in 'tag,element,quantity,unit' above 'PT-101,J1,pressure,bar'."
@@ -53,6 +55,7 @@ class Tag:
     accuracy: float | None = None  # This is in the unit of its readings.
     accuracy_unit: str | None = None  # The accuracy may have a unit of its own, such as %.
     factor: float = 1.0
+    register: bool = False  # This says whether the table calls it a register, which may then count both ways.
 
 
 class TagTable(NamedTuple):
@@ -155,7 +158,8 @@ class _TagRows:
             raise self._error(row, "tag", "")
         if written.lower() in _IGNORED:
             return Tag(name, "", place=place)
-        if (quantity := _QUANTITIES.get(re.sub(r"[\s_-]+", " ", written.lower()))) is None:
+        meaning = re.sub(r"[\s_-]+", " ", written.lower())
+        if (quantity := _QUANTITIES.get(meaning)) is None:
             raise self._error(row, "quantity", f"is not a quantity. Use one of {', '.join(KINDS)} or ignore")
         subject = self.subjects[quantity]
         element = self._cell(row, "element")
@@ -163,13 +167,20 @@ class _TagRows:
             problem = str(unknown_id(element, subject, place)).removesuffix(f" {subject.example()}")
             raise InputError(problem) if element else self._error(row, "element", "")
         if unit := self._cell(row, "unit") or unit:
-            size_in(self.network, unit, quantity, dimension_at(self.network, quantity, index), place)
+            if meaning == "absolute pressure" and size_of(f"{unit} abs", "absolute pressure"):
+                unit = f"{unit} abs"
+            unit_conversion(self.network, quantity, index, unit, place)
+        if meaning == "absolute pressure" and not size_of(unit or "", "absolute pressure"):
+            raise InputError(f"{place}: an absolute pressure needs a unit such as bar, kPa or psi.")
+        if meaning in _REGISTERS and not is_register(quantity, unit or ""):
+            raise InputError(f"{place}: a register needs a unit of volume, such as m3, L or gal.")
         accuracy, accuracy_unit = self._number(row, "accuracy")
         if accuracy is not None and not accuracy > 0:
             raise self._error(row, "accuracy", "must be positive")
         elevation = self._elevation(row)
         factor = self._factor(row)
-        return Tag(name, quantity, index, place, unit, elevation, accuracy, accuracy_unit, factor)
+        register = meaning in _REGISTERS and meaning != "volume"
+        return Tag(name, quantity, index, place, unit, elevation, accuracy, accuracy_unit, factor, register)
 
     def _elevation(self, row: Row) -> float | None:
         elevation, unit = self._number(row, "elevation")

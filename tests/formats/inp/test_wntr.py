@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import wntr
 from helpers.operated_town import EFFECTS, ENERGY, LEVELS, TOWN
-from helpers.support import CLEAN, FAULTS, INPUTS, LOOP, distance_to_epanet, epyt, overstrained, read
+from helpers.support import CLEAN, FAULTS, INPUTS, LOOP, distance_to_epanet, epyt, overstrained, read, write
 from wntr.network import controls as wn
 
 from pignn_lightning import InputError, Network, simulate, solve
@@ -114,6 +114,21 @@ def test_the_units_of_its_file_change_no_value(units, pressure, gravity):
         inpfile_units=units, inpfile_pressure_units=pressure, specific_gravity=gravity
     )
     assert solve(Network.from_wntr(model)).frame("pressures").B[0] == pytest.approx(25)
+
+
+@pytest.mark.parametrize(
+    "options", ["Units LPS\nPressure KPA", "Units GPM", "Units GPM\nPressure KPA", "Units LPS\nPressure METERS"]
+)
+@pytest.mark.filterwarnings("ignore")
+def test_pressures_that_wntr_read_keep_the_files_unit(tmp_path, options):
+    text = (FAULTS / "readings/exports/kpa.inp").read_text().replace("Units LPS\nPressure KPA", options)
+    setting = 300 if "LPS" in options and "KPA" in options else 20
+    operation = f"[CONTROLS]\nLINK V {0.9 * setting} AT TIME 3\nLINK V {0.8 * setting} IF NODE C BELOW {setting}\n"
+    path = write(tmp_path, text.replace("PRV 300", f"PRV {setting}").replace("[END]", operation))
+    run = simulate(Network.from_wntr(wntr.network.WaterNetworkModel(str(path))))
+    np.testing.assert_allclose(run.heads, simulate(Network.from_inp(path)).heads, atol=1e-3)
+    if setting == 300:
+        assert run.frame("heads").B.iloc[0] == pytest.approx(69.715, abs=1e-3)
 
 
 def test_a_junctions_own_pressure_limits():

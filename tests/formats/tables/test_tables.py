@@ -24,6 +24,10 @@ TABLES = {
 TABLES |= {
     "remarks": "case,A,B,C,Remarks\nn,4.5,7.25,2.5,\np,21.5,33.75,12.5,see map 4\n",
     "unheaded remarks": "case,A,who,B,C\nn,4.5,Ann,7.25,2.5\np,21.5,,33.75,12.5\n",
+    "other units": "case,A (m3/h),B (L/min),C\nn,16.2,435,2.5\np,77.4,2025,12.5\n",
+    "units in cells": "case,A,B,C\nn,16.2 m3/h,7.25 L/s,2.5\np,21.5 L/s,33.75L/s,45 m³/h\n",
+    "several header rows": "case,A,B,C\nplace,Mill,Inn,Ford\nunit,m3/h,L/s,L/s\nn,16.2,7.25,2.5\np,77.4,33.75,12.5\n",
+    "transposed in other units": "junction,n (m3/h),p\nA,16.2,21.5\nB,26.1,2025 L/min\nC,9,12.5\n",
     "letter case": "case,a,b,c\nn,4.5,7.25,2.5\n",
     "row of units": "case,A,B,C\n,l/s,l/s,l/s\nn,4.5,7.25,2.5\n",
     "transposed with a title": "Town model\n\nName,night [L/s],peak [L/s],note\n"
@@ -117,10 +121,10 @@ def test_sheets(pignn, tmp_path):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ("case,A (gpm),B,C\nn,1,2,3\n", "the unit is 'gpm', but demands are read in lps"),
-        ("case,A,B\n,L/s,m3/h\nn,1,2\n", "the unit is 'm3/h'"),
-        ("Junction,Demand (m³/h)\nA,1\n", "the unit is 'm³/h'"),
-        ("case,A (buckets)\nn,1\n", "the unit is 'buckets'"),
+        ("case,A,B\n,L/s,bar\nn,1,2\n", "'bar' is not a unit of demand"),
+        ("case,A,B\nn,1,2 bar\n", "'bar' is not a unit of demand"),
+        ("Junction,Demand (m³/h),unit\nA,1,L/s\n", "given as both 'L/s' and 'm³/h'"),
+        ("case,A (buckets)\nn,1\n", "'buckets' is not a unit of demand"),
         ("x,y\n1,2\n", "as in 'sample,A,B,C' above 'first,14,22,8'"),
         ("Junction,Demand\nA,1\nZ,2\n", "row 3, column 1: there is no junction 'Z'"),
         ("Junction,Demand\nA,1\nB,1\nA,2\n", "row 4, column 1 (Junction): 'A' has a value already"),

@@ -9,18 +9,17 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 import pytest
-from helpers.plant import PLANT, left_out
+from helpers.plant import PLANT, job_with, left_out
 from helpers.support import CLEAN, read, write
 
 from pignn_lightning.commands.command_line import parse
-from pignn_lightning.commands.invocation import Invocation
 from pignn_lightning.commands.measured import read_record, seconds_of
 from pignn_lightning.errors import InputError
 from pignn_lightning.formats.inp.engine import converged_answer
 from pignn_lightning.formats.tables.reader import TableReader
 from pignn_lightning.reports.measured import row_labels, what_was_read
 from pignn_lightning.studies.measurements.frames import record_of
-from pignn_lightning.studies.measurements.moments import seconds_at
+from pignn_lightning.studies.measurements.moments import elapsed_seconds, seconds_at
 from pignn_lightning.studies.measurements.sensor_lists import read_sensors
 
 NAN = np.nan
@@ -36,10 +35,7 @@ def record(tmp_path, plant):
     """Read tables, given as their content, as a command does."""
 
     def call(*options, network=plant, **tables):
-        for name, content in tables.items():
-            path = content if isinstance(content, Path) else write(tmp_path, content, f"{name}.csv")
-            options += (f"--{name.replace('_', '-')}", str(path))
-        call.job = Invocation.of(parse(["calibrate", str(network), "--output", str(tmp_path / "out"), *options]))
+        call.job = job_with(tmp_path, network, *options, **tables)
         return read_record(call.job, TableReader(tmp_path))
 
     return call
@@ -211,10 +207,11 @@ def test_the_clocks_go_back(record, order):
     rows = {"by sensor": rows, "by time": sorted(rows, key=lambda row: row[:16]), "backwards": rows[::-1]}[order]
     table = "\n".join(["time,node,value", *rows])
     found = record("--time-zone", "Europe/London", measured_pressures=table)
-    assert found.times.tolist() == list(range(0, 11 * 1200, 1200))
+    assert elapsed_seconds(found.start, found.times).tolist() == list(range(0, 11 * 1200, 1200))
+    assert (found.times // 600).tolist() == [0, 2, 4, 6, 7, 8, 9, 10, 11, 12, 14]  # Two hours are called 01:00.
     np.testing.assert_allclose(found.readings.min(axis=1), 65 + np.arange(11) / 10)
     assert row_labels(found)[1][6] == "2024-10-27 01:00:00+00:00"
-    assert seconds_of(record.job, found, "2024-10-27 03:00", "--until") == 4 * 3600
+    assert seconds_of(record.job, found, "2024-10-27 03:00", "--until") == 3 * 3600
     assert any("--time-zone" in note for note in record(measured_pressures=table).notes)
 
 
@@ -319,8 +316,8 @@ def test_a_throttled_main_is_not_a_wrong_unit(record):
     assert "Check the unit" in found.notes[0]
 
 
-@pytest.mark.parametrize("option", ["--measured-pressures", "--demands"])
-def test_a_second_table_for_one_option_is_refused(option, capsys):
+@pytest.mark.parametrize("option", ["--sensors", "--offsets"])
+def test_a_second_table_of_tags_is_refused(option, capsys):
     with pytest.raises(SystemExit, match="2"):
         parse(["estimate", "Net1", "--output", "out", option, "north.csv", option, "south.csv"])
     assert "takes one table, but was given north.csv and south.csv" in capsys.readouterr().err
@@ -381,4 +378,6 @@ def test_bwfl(record):
     theirs = pd.read_csv(export("bwfl-pressures.csv")).pivot(index="datetime", columns="bwfl_id", values="mean")
     tags = "tag,element,quantity\n" + "".join(f"{tag},n{i},pressure\n" for i, tag in enumerate(theirs, start=1))
     found = record(network="L-TOWN", measurements=export("bwfl-pressures.csv"), sensors=tags)
-    np.testing.assert_allclose(found.readings, theirs.dropna(axis=1, how="all"))
+    off_hydrant = theirs.columns[theirs.abs().max() < 1]
+    assert len(off_hydrant) == 2
+    np.testing.assert_allclose(found.readings, theirs.dropna(axis=1, how="all").drop(columns=off_hydrant))

@@ -1,0 +1,374 @@
+"""Exports in the shapes that loggers and historians write give the values that EPANET put into them."""
+
+import io
+from datetime import datetime
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from helpers.plant import PLANT, left_out, record_with
+from helpers.support import FAULTS, column, epyt, read, write
+
+from pignn_lightning import InputError, Network, estimate
+from pignn_lightning.formats.inp import toolkit
+from pignn_lightning.formats.inp.engine import converged_answer, open_engine
+from pignn_lightning.studies.measurements.frames import record_of
+from pignn_lightning.studies.measurements.moments import clock_seconds, date_at, elapsed_seconds
+
+READINGS = FAULTS / "readings"
+EXPORTS = READINGS / "exports"
+TABLES = READINGS / "tables"
+DISTRICT = READINGS / "district"
+DAT = READINGS / "calibration-files"
+NAN = np.nan
+#: EPANET's flows into the exports' network, in m³/s, are its pattern times 26 L/s times 1.25.
+INFLOWS = np.repeat([0.5, 0.4, 0.6, 1.4, 1.5, 1.1, 1.1, 1.0, 1.2, 1.5, 1.1, 0.6], 2) * 0.0325
+
+
+@pytest.fixture
+def record(tmp_path):
+    plant = write(tmp_path, PLANT, "plant.inp")
+    return lambda *options, network=plant, **tables: record_with(tmp_path, network, *options, **tables)
+
+
+def notes_of(found):
+    return " ".join(found.notes)
+
+
+@pytest.mark.parametrize(
+    ("folder", "log", "tags", "options"),
+    [
+        ("influx-export", "log.csv", "tags.csv", ()),
+        ("logger-header-rows", "log.dat", "tags.csv", ()),
+        ("units-in-cells", "log.csv", "tags.csv", ()),
+        ("totaliser", "log.csv", "tags_m3.csv", ()),
+        ("totaliser", "daily.csv", "tags_m3.csv", ()),
+        ("times-on-another-sheet", "log.xlsx", "tags.csv", ("--sheet", "Sensor readings")),
+        ("times-on-another-sheet", "log.xlsx", "log.xlsx", ("--sheet", "Sensor readings")),
+        ("times-on-another-sheet", "log.xlsx", "log.xlsx", ()),
+    ],
+)
+def test_an_export_gives_epanets_state(pignn, record, tmp_path, folder, log, tags, options):
+    options = ("--measurements", EXPORTS / folder / log, "--sensors", EXPORTS / folder / tags, *options)
+    found = record(*options, network=EXPORTS / "n.inp")
+    true = pd.read_csv(EXPORTS / "true_pressures.csv")
+    assert found.times.tolist() == true.time_s.tolist()
+    np.testing.assert_allclose(found.readings[:, :2], true[["D", "E"]], atol=0.04)
+    last = NAN if folder == "totaliser" else INFLOWS[-1]
+    np.testing.assert_allclose(found.readings[:, 2], [*INFLOWS[:-1], last], rtol=1e-6)
+    pignn(EXPORTS / "n.inp", *options, command="estimate")
+    np.testing.assert_allclose(column(tmp_path / "out/pressures.csv", "F"), true.F, atol=0.05)
+
+
+@pytest.mark.parametrize(("log", "unit"), [("log.csv", ""), ("daily.csv", ""), ("daily.csv", "m3/d")])
+def test_a_register_that_is_given_as_a_flow_is_named(record, log, unit):
+    tags = (EXPORTS / "totaliser/tags.csv").read_text().replace("flow,", f"flow,{unit}")
+    with pytest.raises(InputError, match=r"FT_IN only ever rise.*register.*FT_IN \(m3\)"):
+        record(network=EXPORTS / "n.inp", measurements=EXPORTS / "totaliser" / log, sensors=tags)
+
+
+def test_a_register_that_is_reset_or_counts_both_ways(record):
+    found = record(measured_flows="hour,P1 (m3)\n0,99600\n1,99780\n2,99996\n3,140\n4,320\n5,500\n")
+    assert found.times.tolist() == [0, 3600, 10800, 14400]
+    np.testing.assert_allclose(found.readings[:, 0], [0.05, 0.06, 0.05, 0.05])
+    both_ways = "hour,T1\n0,5000\n1,5036\n2,5018\n3,5054\n4,5036\n"
+    found = record(measurements=both_ways, sensors="tag,element,quantity,unit\nT1,P5,register,m3\n")
+    np.testing.assert_allclose(found.readings[:, 0], [0.01, -0.005, 0.01, -0.005])
+    with pytest.raises(InputError, match="rises and falls"):
+        record(measurements=both_ways, sensors="tag,element,quantity,unit\nT1,P5,flow,m3\n")
+
+
+@pytest.mark.parametrize("number", ["", "2"])
+def test_a_position_is_not_a_loss_coefficient(record, pignn, number):
+    folder = EXPORTS / "valve-percent-open"
+    message = "'%' is not a unit of the setting of TCV V, which is a loss coefficient"
+    with pytest.raises(InputError, match=message):
+        record(
+            network=EXPORTS / "n.inp", measurements=folder / f"log{number}.csv", sensors=folder / f"tags{number}.csv"
+        )
+    assert message in pignn(EXPORTS / "n.inp", valve_settings="V (%)\n100\n", status=2)
+
+
+@pytest.mark.parametrize("table", ["V\n40%\n", "V (% open)\n40\n"])
+def test_only_a_positional_valve_has_a_setting_in_percent(record, tmp_path, table):
+    positional = write(tmp_path, PLANT.replace("PRV 30", "PCV 50"))
+    found = record(network=positional, measured_pressures="A\n66\n", valve_settings=table)
+    assert found.known["valve_settings"].values.tolist() == [[40]]
+    with pytest.raises(InputError, match="loss coefficient"):
+        record(network=write(tmp_path, PLANT.replace("PRV", "TCV")), measured_pressures="A\n66\n", valve_settings=table)
+
+
+def test_quality_zero_is_a_gap(record):
+    found = record(network=TABLES / "n.inp", measurements=TABLES / "quality.csv", sensors=TABLES / "tags.csv")
+    assert found.readings.tolist() == [[61.8]]
+    assert "'quality' is '0' were read as gaps (1 reading)" in notes_of(found)
+
+
+@pytest.mark.parametrize(
+    ("header", "good", "bad"),
+    [
+        ("quality", "192", "64"),
+        ("quality", "0", "2147483648"),
+        ("quality", "1", "0"),
+        ("Quality", "TRUE", "FALSE"),
+        ("DataQuality", "Good", "Suspect"),
+        ("status", "Good", "Uncertain"),
+        ("flag", "0", "1"),
+        ("questionable", "False", "True"),
+    ],
+)
+def test_every_kind_of_flag(record, header, good, bad):
+    long = f"hour,node,value,{header}\n0,A,66,{good}\n1,A,3,{bad}\n2,A,65,{good}\n1,B,67,{good}\n"
+    wide = f"hour,A,A {header},B\n0,66,{good},\n1,3,{bad},67\n2,65,{good},\n"
+    for table in (long, wide):
+        np.testing.assert_array_equal(record(measured_pressures=table).readings, [[66, NAN], [NAN, 67], [65, NAN]])
+
+
+def test_flags_that_are_in_doubt(record):
+    with pytest.raises(InputError, match="which of the codes 0, 1 mean a good reading"):
+        record(measured_pressures="hour,A,quality\n0,66,0\n1,3,1\n2,65,0\n")
+    assert "'Manual' were kept" in notes_of(record(measured_pressures="hour,A,quality\n0,66,Good\n1,65,Manual\n"))
+
+
+def test_metres_above_the_datum_are_a_head(record):
+    found = record(network=TABLES / "n.inp", measured_pressures=TABLES / "maod.csv")
+    assert (found.sensors[0].quantity, found.sensors[0].datum, found.readings.tolist()) == ("head", 0, [[76.8]])
+    found = record(measured_levels="T (mAOD)\n176.5\n", valve_settings="V (mAOD)\n151\n")
+    assert (found.readings.item(), found.known["valve_settings"].values.item()) == pytest.approx((4.5, 31))
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"measured_pressures": "A (bara)\n7.4694\n"},
+        {"measured_pressures": "A (kPa abs)\n746.94\n"},
+        {"measured_pressures": "A (psi(a))\n108.32\n"},
+        {"measurements": "P (bar)\n7.4694\n", "sensors": "tag,element,quantity,unit\nP,A,absolute pressure,bar\n"},
+    ],
+)
+def test_an_absolute_pressure(record, tables):
+    """The standard atmosphere has 99.99 kPa at A's 112 m, and 66 m of water make 646.95 kPa."""
+    assert record(**tables).readings[0, 0] == pytest.approx(66, abs=0.005)
+
+
+def test_a_log_of_a_night_runs_past_midnight(record):
+    found = record(
+        network=TABLES / "n.inp",
+        measured_pressures=TABLES / "night.csv",
+        measured_levels="time,T\n00:00,3\n01:00,3.2\n",
+        extra_demands="time,B\n00:00,5\n01:00,0\n",
+    )
+    assert (found.times / 3600).tolist() == [22, 23, 24, 25]
+    np.testing.assert_array_equal(found.readings, [[61.8, NAN], [62, NAN], [62.1, 3], [62.2, 3.2]])
+    assert found.extra_demands.values[:, 0].tolist() == [0, 0, 0.005, 0]
+    assert (record(measured_pressures="time,A\n2:00,65\n0:00,66\n1:00,67\n").times / 3600).tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("stray", ["1970-01-01", "2023-05-13", "2042-05-13"])
+def test_a_row_with_a_stray_date_is_left_out(record, stray):
+    table = (TABLES / "reset.csv").read_text().replace("1970-01-01", stray)
+    found = record("--time-zone", "Europe/London", network=TABLES / "n.inp", measured_pressures=table)
+    assert (found.start.isoformat(), found.times.tolist()) == ("2024-05-13T00:00:00+01:00", [0, 3600])
+    assert f"row 2 ('{stray} 00:00')" in notes_of(found)
+    assert left_out(found) == {("A", "a date that cannot be right"): 1}
+
+
+def test_tests_in_different_years_are_kept(record):
+    table = "time,A\n2023-03-01 10:00,66\n2024-09-13 10:00,65\n2024-09-13 11:00,64\n"
+    assert len(record(measured_pressures=table)) == 3
+    with pytest.raises(InputError, match=r"row 2 .* years from the other rows"):
+        record(measured_pressures="time,A\n2004-09-13 10:00,65\n2024-09-13 11:00,64\n")
+
+
+def test_predict_reads_the_tables_that_estimate_reads(pignn, tmp_path):
+    tables = ("--demands", TABLES / "demands.csv", "--statuses", TABLES / "statuses.csv")
+    pignn(TABLES / "n.inp", *tables)
+    changed = write(tmp_path, (TABLES / "n.inp").read_text().replace("A 15 3 day", "A 15 1"))
+    assert column(tmp_path / "out/heads.csv", "A") == pytest.approx([converged_answer(changed).heads[1]], abs=1e-4)
+
+
+def test_pressures_that_only_a_later_time_explains_are_kept():
+    with open_engine(epyt("Richmond_skeleton")) as engine:
+        network = Network.from_inp(epyt("Richmond_skeleton"))
+        node = network.node_names.index("42")
+        steps = (time for time, _ in engine.steps() if time % 3600 == 0)
+        pressures = {next(steps): engine.node_values(toolkit.PRESSURE)[node] for _ in range(5)}
+    found = record_of(network, measured_pressures=pd.Series(pressures).to_frame("42"))
+    assert found.readings[:, 0].tolist() == list(pressures.values())
+
+
+@pytest.mark.parametrize("load", [1.3, 1.4])
+def test_heads_near_zero_are_not_centimetres(tmp_path, load):
+    """Above its usual demand, Balerma's heads fall through zero."""
+    text = epyt("Balerma").read_text("latin-1").replace("[END]", f"[OPTIONS]\nDemand Multiplier {0.45 * load}\n")
+    network = Network.from_inp(epyt("Balerma"))
+    heads = dict(zip(network.junction_names, converged_answer(write(tmp_path, text)).heads, strict=False))
+    assert record_of(network, measured_heads=heads).notes == ()
+    assert record_of(network, measured_heads={"46": heads["46"]}).notes == ()
+
+
+@pytest.mark.parametrize(
+    ("network", "awkward", "plain"),
+    [("single", "single_commas", "single"), ("plain", "commas", "spec"), ("nbsp", "nbsp", "spec")],
+)
+def test_a_calibration_file_is_split_as_epanet_splits_it(record, network, awkward, plain):
+    found = record(network=DAT / f"{network}.inp", measured_pressures=DAT / f"{awkward}.dat")
+    expected = record(network=DAT / "plain.inp", measured_pressures=DAT / f"{plain}.dat")
+    assert found.readings[0].tolist() == [56.328, 50.748, 56.4]
+    np.testing.assert_array_equal(found.times, expected.times)
+    np.testing.assert_array_equal(found.readings, expected.readings)
+
+
+def test_three_columns_with_commas_may_still_be_a_table(record):
+    assert record(measured_pressures="A,66,65\nB,68,67\n").readings.tolist() == [[66, 68], [65, 67]]
+    assert len(record(network="Net1", measured_pressures="10,11,12\n127,,117\n127,119,117\n").sensors) == 3
+
+
+def test_the_flows_of_a_calibration_file_need_no_sign(record):
+    found = record(network=DAT / "tank.inp", measured_pressures=DAT / "tank_p.dat", measured_flows=DAT / "tank_q.dat")
+    with open_engine(DAT / "tank.inp") as engine:
+        true = [engine.link_values(toolkit.FLOW)[0] / 1000 for time, _ in engine.steps() if time % 3600 == 0]
+    flows = found.readings[:, [sensor.name for sensor in found.sensors].index("pT")]
+    kept = np.isfinite(flows)
+    assert kept.mean() > 0.6 and (flows < 0).sum() > 5
+    np.testing.assert_allclose(flows[kept], np.array(true)[kept], atol=1e-5)
+
+
+@pytest.mark.parametrize("values", [[True, False], [66.0, True]])
+def test_true_is_not_a_pressure(tmp_path, values):
+    network = read(tmp_path, PLANT)
+    with pytest.raises(InputError, match="true or false, which is not a pressure"):
+        record_of(network, measured_pressures=pd.DataFrame({"A": values}))
+    found = record_of(network, measured_pressures={"A": 66}, statuses={"PU": False})
+    assert found.known["statuses"].values.tolist() == [[0]]
+
+
+def workbook(folder, sheets, hidden=()):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        sheet.sheet_state = "hidden" if name in hidden else "visible"
+        for row in rows:
+            sheet.append(row)
+    book.active = len(sheets) - 1
+    book.save(folder / "log.xlsx")
+    return folder / "log.xlsx"
+
+
+def test_a_hidden_sheet_is_not_read(record, tmp_path):
+    path = workbook(tmp_path, {"pressures": [["A"], [60]], "new": [["A"], [66]]}, hidden=["pressures"])
+    assert record(measured_pressures=path).readings.tolist() == [[66]]
+
+
+def test_a_sheet_of_times_must_have_a_time_for_each_row(record, tmp_path):
+    path = workbook(tmp_path, {"values": [["A"], [66], [65], [64]], "times": [["hour"], [0], [1]]})
+    with pytest.raises(InputError, match="has 3 rows and no times, and the sheet 'times' has 2"):
+        record(measured_pressures=path)
+
+
+def test_a_very_long_line(record):
+    assert record(measured_pressures=f"A,remark\n66,{'x' * 140_000}\n").readings.tolist() == [[66]]
+
+
+def test_a_list_of_data_frames_is_joined(tmp_path):
+    frames = [pd.DataFrame({"A": [66, 65]}, [0, 60]), pd.DataFrame({"A": [64], "B": [67]}, [120])]
+    found = record_of(read(tmp_path, PLANT), measured_pressures=frames)
+    np.testing.assert_array_equal(found.readings, [[66, NAN], [65, NAN], [64, 67]])
+
+
+def test_patterns_and_controls_follow_the_local_clock(pignn, tmp_path):
+    folder = READINGS / "daylight-saving"
+    tables = ("--measured-pressures", folder / "p.csv", "--measured-flows", folder / "q.csv")
+    found = record_with(tmp_path, folder / "n.inp", *tables, "--time-zone", "Europe/London")
+    assert found.times.tolist() == [3600 * hour for hour in range(72) if hour != 25]
+    pignn(folder / "n.inp", *tables, "--time-zone", "Europe/London", command="calibrate")
+    assert max(column(tmp_path / "out/sensors.csv", "rmse_after")[:4]) < 0.05
+
+
+@pytest.mark.parametrize("zone", ["Europe/London", "America/Chicago", "Australia/Lord_Howe"])
+def test_a_year_on_the_local_clock(zone):
+    moments = pd.date_range("2024-01-01", "2025-01-01", freq="20min", tz=zone)
+    start = moments[0].to_pydatetime()
+    elapsed = (moments - moments[0]).total_seconds().to_numpy(int)
+    times = clock_seconds(start, elapsed)
+    wall = (moments.tz_localize(None) - datetime(2024, 1, 1)).total_seconds().to_numpy(int)
+    assert (np.diff(times) > 0).all() and 0 < (times != wall).sum() <= 6
+    np.testing.assert_array_equal(elapsed_seconds(start, times), elapsed)
+    for row in np.flatnonzero(times != wall):
+        assert date_at(start, times[row]).isoformat() == moments[row].isoformat()
+
+
+def test_the_zone_of_a_data_frame_or_of_changing_offsets_is_followed(record, tmp_path):
+    index = pd.date_range("2024-03-31", periods=4, freq="h", tz="Europe/Berlin", name="time")
+    frame = pd.DataFrame({"A": [66, 65, 64, 63]}, index)
+    from_frame = record_of(read(tmp_path, PLANT), measured_pressures=frame)
+    assert str(from_frame.start.tzinfo) == "Europe/Berlin"
+    for found in (from_frame, record(measured_pressures=frame.to_csv())):
+        assert (found.times / 3600).tolist() == [0, 1, 3, 4]
+
+
+def test_a_settings_elevation_is_applied(record):
+    """The outlet's logger is 1.5 m below the node at which the valve holds 35 m."""
+    tags = DISTRICT / "tags_setting_elevation.csv"
+    found = record(network=DISTRICT / "net.inp", measurements=DISTRICT / "log.csv", sensors=tags)
+    assert found.known["valve_settings"].values.mean() == pytest.approx(35, abs=0.02)
+
+
+def test_the_bracket_of_an_unlisted_tag_is_no_unit(record):
+    long = pd.read_csv(DISTRICT / "long.csv")
+    wide = long.pivot(index="time", columns="tag", values="value")
+    for export in (DISTRICT / "long.csv", wide.to_csv()):
+        found = record(network=DISTRICT / "net.inp", measurements=export, sensors=DISTRICT / "tags_long.csv")
+        np.testing.assert_allclose(found.readings, wide[["School", "Mill PRV"]] * [1, 1e-3])
+        assert "'Mill PRV (outlet)'" in notes_of(found)
+
+
+def test_a_logger_in_the_van_is_left_out(record):
+    found = record(network=DISTRICT / "net.inp", measured_pressures=DISTRICT / "p_van.csv")
+    given = pd.read_csv(DISTRICT / "p_van.csv", index_col=0)
+    np.testing.assert_array_equal(found.readings, given.mask(given < 1))
+    off = given.index[given.J8 < 1]
+    assert f"Logger J8 read about zero from {off[0][:16]} to 2024-05-04 23:45" in notes_of(found)
+
+
+@pytest.mark.parametrize(
+    ("rows", "loggers", "is_off"),
+    [
+        (slice(0, 30), "ABC", True),
+        (slice(0, 48), "A", True),
+        (slice(10, 20), "B", True),
+        (slice(10, 20), "ABC", False),  # The whole district has lost its supply.
+    ],
+)
+def test_zero_pressure_is_kept_if_others_bear_it_out(tmp_path, rows, loggers, is_off):
+    noise = np.random.default_rng(0).normal(0, 0.05, (48, 3))
+    true = pd.DataFrame([[66.0, 67, 62]] * 48, 900 * np.arange(48), list("ABC"))
+    true.iloc[rows, ["ABC".index(name) for name in loggers]] = 0
+    found = record_of(read(tmp_path, PLANT), measured_pressures=true + noise)
+    count = rows.stop - rows.start
+    assert left_out(found) == {(name, "taken off its hydrant"): count for name in loggers if is_off}
+
+
+SENSORS = """sensor,name,quantity,readings,offset,offset_low,offset_high,rmse_before,rmse_after,disagrees,reason,unit
+J4,J4,pressure,24,-0.9,-1,-0.8,0.9,0.04,false,,m
+J6,PT 6,pressure,24,0.7,0.6,0.8,0.7,0.04,false,,psi
+P1,P1,flow,24,0,0,0,0.1,0.1,false,,LPS
+"""
+
+
+@pytest.mark.parametrize("option", ["sensors", "offsets"])
+def test_the_offsets_in_a_table_of_sensors(record, option):
+    found = record(network=DISTRICT / "net.inp", measured_pressures=DISTRICT / "p_carry.csv", **{option: SENSORS})
+    assert [sensor.datum for sensor in found.sensors] == pytest.approx([50, 45.9, 40 - 0.7 * 0.70344, 38, 30], abs=1e-4)
+    assert "does not list loggers J2, J8 and J11" in notes_of(found)
+
+
+def test_estimate_allows_for_offsets():
+    network = Network.from_inp(DISTRICT / "net.inp")
+    heads = converged_answer(DISTRICT / "net.inp").heads
+    true = dict(zip(network.node_names, heads - network.elevations, strict=True))
+    offsets = pd.read_csv(io.StringIO(SENSORS)).drop(columns="unit")
+    found = estimate(network, measured_pressures={"J4": true["J4"] - 0.9, "J6": true["J6"] + 0.7}, sensors=offsets)
+    np.testing.assert_allclose(found.heads.to_numpy()[0], heads, atol=0.02)
