@@ -2,13 +2,17 @@
 
 In data assimilation that is called direct insertion. A course is what a network carries from one time to the next:
 the tanks' levels, and the links' statuses and settings.
+
+At each time the run takes on the observed levels, and lets the file's controls act. A link that then differs from what
+was observed is put right, and is held so, whatever its controls say, until the observation changes or is missing. A
+link that agrees is left to its controls, which know better than the rows at what moment it switches.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,19 +22,32 @@ import torch
 from pignn_lightning.hydraulics.compiled import layout_of
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.lanes import Array
-from pignn_lightning.network.elements import CLOSED, Demand
+from pignn_lightning.network.elements import CLOSED, OPEN, Demand
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.operation import Action
-from pignn_lightning.network.pump_speeds import FULL_SPEED, speeds_when_opened
 from pignn_lightning.simulation.compiled import volume_at
+from pignn_lightning.simulation.kernels.tape import Tape
+from pignn_lightning.simulation.kernels.timetable import NO_PATTERN
 from pignn_lightning.simulation.moment import with_reports
+from pignn_lightning.simulation.pump_controls import adjusted_links, starting_speeds
 from pignn_lightning.simulation.scenarios import Scenarios, Series
 from pignn_lightning.simulation.settings import Selection, Stepping
 from pignn_lightning.simulation.stepper import Stepper
 from pignn_lightning.simulation.timeline import Timeline
 
 _STEPS_AT_ONCE = 256  # It bounds the memory of the tape.
-_TOLERANCE = 1e-6  # It is the solver's, and leaves an error far under the noise of any reading.
+
+
+@dataclass(frozen=True)
+class GuidedSettings:
+    """The numbers of a guided run. Both are by judgement."""
+
+    #: The residual at which a step counts as solved. It leaves an error far under the noise of any reading.
+    tolerance: float = 1e-6
+    #: An observed speed or setting within this share of the run's agrees with it, as a rounded one would.
+    setting_tolerance: float = 1e-3
+
+
+_SETTINGS = GuidedSettings()
 
 
 class Course(NamedTuple):
@@ -43,29 +60,35 @@ class Course(NamedTuple):
 
 
 def guided_course(
-    network: Network, times: Array, observed: Course, demands: Mapping[int, Array], heads: Mapping[int, Array]
+    network: Network,
+    times: Array,
+    observed: Course,
+    demands: Mapping[int, Array],
+    heads: Mapping[int, Array],
+    idle_flows: Array,
 ) -> Course:
     """Fill the gaps of `observed`, which must have a column for every link that the file switches.
 
     The run starts from the file's time zero, and takes on each observed value at its time, so nothing depends on a
     later one. Where everything is observed, it does not run at all. `demands`, by junction, and `heads`, by
-    reservoir, replace the file's: each value holds until the next time.
+    reservoir, replace the file's: each value holds until the next time. A pump that delivers no more than its entry in
+    `idle_flows` agrees with an observation that it is off.
     """
     course = Course(observed.levels.copy(), observed.links, observed.statuses.copy(), observed.settings.copy())
     times = times.clip(min=0)
     wanted = _incomplete(network, observed)
     if not wanted.any():
         return course
-    run = _GuidedRun(network, times, observed, demands, heads)
+    run = _GuidedRun(network, times, observed, course, demands, heads, idle_flows)
     guided = np.isfinite(np.hstack([observed.levels, observed.statuses, observed.settings])).any(axis=1)
     stops = [*np.flatnonzero(guided), len(times)]
     ends = np.append(times, times[-1] + 1)
     if wanted[: stops[0] + 1].any():
-        run.go_until(ends[stops[0]], course)
+        run.go_until(ends[stops[0]])
     for row, following in pairwise(stops):
         if wanted[row : following + 1].any():
-            run.take_on(row)
-            run.go_until(ends[following], course)
+            run.take_on(row, ends[following], may_hold=following == row + 1)
+            run.go_until(ends[following])
     return course
 
 
@@ -85,30 +108,35 @@ def stepping_at(
 
 def _incomplete(network: Network, observed: Course) -> Array:
     """Mark the times at which a level is missing, or a status or setting that the file changes through time."""
-    operation = network.operation
-    actions = [control.action for control in operation.controls]
-    actions += [action for rule in operation.rules for action in (*rule.then, *rule.otherwise)]
-    patterned = {pump.link for pump in network.pumps if pump.pattern}
-    adjusted = patterned | {action.link for action in actions if _adjusts(network, action)}
-    statuses = observed.statuses[:, np.isin(observed.links, [*operation.links, *patterned])]
-    settings = observed.settings[:, np.isin(network.adjustable_links, list(adjusted))]
+    patterned = [pump.link for pump in network.pumps if pump.pattern]
+    statuses = observed.statuses[:, np.isin(observed.links, [*network.operation.links, *patterned])]
+    settings = observed.settings[:, np.isin(network.adjustable_links, list(adjusted_links(network)))]
     return np.isnan(np.hstack([observed.levels, statuses, settings])).any(axis=1)
 
 
-def _adjusts(network: Network, action: Action) -> bool:
-    """Whether an action gives a speed or a setting that the link's status would not tell."""
-    at_full_speed = any(pump.link == action.link and pump.speed in (0, FULL_SPEED) for pump in network.pumps)
-    return action.setting is not None and not (at_full_speed and action.setting in (0, FULL_SPEED))
+class _Moment(NamedTuple):
+    """The state of a run before the controls of a step act."""
+
+    levels: Array  # [tanks]
+    statuses: Array  # [links of the course]
+    settings: Array  # [pumps and valves]
 
 
 class _GuidedRun:
-    """One scenario of the time loop, which has a step at each of the times."""
+    """One scenario of the time loop, which has a step at each of the times. It fills the gaps of `course`."""
 
     def __init__(
-        self, network: Network, times: Array, observed: Course, demands: Mapping[int, Array], heads: Mapping[int, Array]
+        self,
+        network: Network,
+        times: Array,
+        observed: Course,
+        course: Course,
+        demands: Mapping[int, Array],
+        heads: Mapping[int, Array],
+        idle_flows: Array,
     ) -> None:
-        end = int(times[-1])
-        network = with_reports(_unswitched(network, observed), end, network.times.report_step)
+        end = int(times[-1]) + 1  # The run never ends, so that its last step can be taken again.
+        network = with_reports(network, end, network.times.report_step)
         network, scenario = stepping_at(network, times, demands, heads)
         never = torch.full((1, 1), math.inf).double()
         outages = dict.fromkeys(observed.links.tolist(), never)  # They make the loop record these links' statuses.
@@ -117,55 +145,159 @@ class _GuidedRun:
         self.network = network
         self.times = times
         self.observed = observed
-        self.stepper = Stepper(network, scenario, Stepping.of(network, end, _TOLERANCE), selection, taping=True)
+        self.course = course
+        self.idle_flows = idle_flows
+        self.stepper = Stepper(
+            network, scenario, Stepping.of(network, end, _SETTINGS.tolerance), selection, taping=True
+        )
         self.reports = selection.new_reports(network, 1, 1)
-        self.columns = np.searchsorted(self.stepper.timetable.switched_links, observed.links)
+        self.own_timetable = self.stepper.timetable
+        self.tape_columns = np.searchsorted(self.own_timetable.switched_links, observed.links)
+        self.pump_links = np.array([pump.link for pump in network.pumps], dtype=np.int64)
+        self.pump_columns = np.searchsorted(observed.links, self.pump_links)
+        self.device_links = np.array(network.adjustable_links, dtype=np.int64)
+        self.devices = layout_of(network).devices.of_link[self.device_links]
+        self.held_statuses = np.full(len(observed.links), np.nan)  # NaN marks a link that is left to its controls.
+        self.held_settings = np.full(len(self.devices), np.nan)
 
-    def take_on(self, row: int) -> None:
-        """Move the clock to that row's time, and set what was observed then."""
-        network = self.network
-        observed = self.observed
-        stepper = self.stepper
-        work = stepper.work
-        progress = stepper.progress
-        devices = layout_of(network).devices.of_link
-        if progress.times[0] == 0 < self.times[row]:  # The first step sets the loop up.
-            stepper.run(self.reports, 0, 0.0)
-        progress.times[0] = self.times[row]
-        for number in np.flatnonzero(np.isfinite(observed.levels[row])):
-            tank = network.tanks[number]
-            level = observed.levels[row, number]
-            work.levels[number, 0] = level
-            progress.tank_volumes[number, 0] = volume_at(network, tank, level)
-            work.heads[tank.node, 0] = level + network.elevations[tank.node] - work.summary[at.DATUM, 0]
-        for link, status in zip(observed.links, observed.statuses[row], strict=True):
-            if math.isfinite(status):
-                progress.commands[link, 0] = progress.statuses[link, 0] = status
-        links = network.adjustable_links
-        timetable = stepper.timetable
-        settings = timetable.first_settings if self.times[row] == 0 else work.devices[devices[links], at.SETTING, 0]
-        settings = np.where(np.isnan(observed.settings[row]), settings, observed.settings[row])
-        settings = speeds_when_opened(settings, network.is_pump[links] & (progress.statuses[links, 0] != CLOSED))
-        work.devices[devices[links], at.SETTING, 0] = settings
-        stepper.timetable = timetable._replace(first_settings=settings)  # The loop reads these at time zero only.
+    def take_on(self, row: int, until: float, may_hold: bool) -> None:
+        """Move the clock to that row's time, and set what was observed then. The next observation is at `until`."""
+        time = self.times[row]
+        statuses = self.observed.statuses[row]
+        settings = self.observed.settings[row]
+        has_jumped = self.stepper.progress.times[0] != time or until == time
+        if self.stepper.progress.times[0] == 0 < time:  # The first step sets the loop up.
+            self.stepper.run(self.reports, 0, 0.0)
+            self.stepper.legs.clear()
+        keeps_status = may_hold & (self.held_statuses == statuses)
+        keeps_status[self.pump_columns] &= self.own_timetable.pumps["speed_pattern"] == NO_PATTERN
+        keeps_setting = may_hold & np.isfinite(self.held_settings)
+        self._hold(np.where(keeps_status, statuses, np.nan), np.where(keeps_setting, settings, np.nan))
+        moment = self._moment(time)
+        moment = moment._replace(levels=_overlaid(moment.levels, self.observed.levels[row]))
+        if has_jumped:
+            moment = self._put_right(row, moment, statuses, settings, moment.settings)
+        self._move_to(time, moment._replace(settings=_overlaid(moment.settings, self.held_settings)))
+        if until == time:
+            return
 
-    def go_until(self, end: float, course: Course) -> None:
+        self.stepper.run(self.reports, 0, float(time))
+        tape = self.stepper.legs[0].tape
+        wrong_statuses, wrong_settings = self._contradicted(row, tape)
+        if not (wrong_statuses.any() or wrong_settings.any()):
+            return
+        self.stepper.legs.clear()
+        statuses = _overlaid(self.held_statuses, np.where(wrong_statuses, statuses, np.nan))
+        settings = _overlaid(self.held_settings, np.where(wrong_settings, settings, np.nan))
+        self._move_to(time, self._put_right(row, moment, statuses, settings, tape.settings[0, :, 0]))
+        if may_hold:
+            self._hold(statuses, settings)
+
+    def go_until(self, end: float) -> None:
         """Take the steps before `end`, and fill the gaps of their rows."""
         stepper = self.stepper
+        self._fill_gaps()
         while stepper.progress.times[0] < end:
             time = stepper.progress.times[0]
             stepper.run(self.reports, 0, min(end - 0.5, time + _STEPS_AT_ONCE * self.network.times.step))
-            for leg in stepper.legs:  # With one scenario, each turn of the loop is a step.
-                taken = leg.steps["time"]
-                if not len(taken):
-                    continue
-                rows = np.arange(np.searchsorted(self.times, taken[0]), np.searchsorted(self.times, taken[-1], "right"))
-                turns = np.searchsorted(taken, self.times[rows], "right") - 1
-                found = leg.tape.levels, leg.tape.statuses[:, self.columns], leg.tape.settings
-                for values, taped in zip((course.levels, course.statuses, course.settings), found, strict=True):
-                    values[rows] = np.where(np.isnan(values[rows]), taped[turns, :, 0], values[rows])
-            stepper.legs.clear()
-            stepper.events.clear()
+            self._fill_gaps()
+
+    def _fill_gaps(self) -> None:
+        """Fill the rows that the steps on the tape pass. With one scenario, each turn of the tape is a step."""
+        course = self.course
+        for leg in self.stepper.legs:
+            taken = leg.steps["time"]
+            if not len(taken):
+                continue
+            rows = np.arange(np.searchsorted(self.times, taken[0]), np.searchsorted(self.times, taken[-1], "right"))
+            turns = np.searchsorted(taken, self.times[rows], "right") - 1
+            found = leg.tape.levels, leg.tape.statuses[:, self.tape_columns], leg.tape.settings
+            for values, taped in zip((course.levels, course.statuses, course.settings), found, strict=True):
+                values[rows] = _overlaid(taped[turns, :, 0], values[rows])
+        self.stepper.legs.clear()
+        self.stepper.events.clear()
+
+    def _contradicted(self, row: int, tape: Tape) -> tuple[Array, Array]:
+        """Mark the observed statuses and settings of a row that differ from those of the first step on the tape."""
+        statuses = self.observed.statuses[row]
+        settings = self.observed.settings[row]
+        wrong_statuses = np.isfinite(statuses) & (statuses != tape.statuses[0, self.tape_columns, 0])
+        is_idle = tape.flows[0, self.pump_links, 0] <= self.idle_flows
+        wrong_statuses[self.pump_columns] &= ~(is_idle & (statuses[self.pump_columns] == CLOSED))
+        differs = np.abs(settings - tape.settings[0, :, 0]) > _SETTINGS.setting_tolerance * np.abs(settings)
+        return wrong_statuses, differs
+
+    def _put_right(self, row: int, moment: _Moment, statuses: Array, settings: Array, controlled: Array) -> _Moment:
+        """Return the moment with these statuses and settings, where they are not NaN.
+
+        A pump that must run keeps the speed that the controls have left it, which is its entry in `controlled`. If they
+        have stopped it, it keeps the speed of the row before or, if it was off then, starts as they would start it.
+        """
+        pumps = len(self.pump_links)
+        course = self.course
+        speeds = starting_speeds(self.network, moment.levels[None])[0]
+        if row:
+            earlier = course.settings[row - 1, :pumps]
+            was_running = (course.statuses[row - 1, self.pump_columns] == OPEN) & (earlier > 0)
+            speeds = np.where(was_running, earlier, speeds)
+        speeds = np.where(controlled[:pumps] > 0, controlled[:pumps], speeds)
+        must_run = np.flatnonzero((statuses[self.pump_columns] == OPEN) & ~(settings[:pumps] > 0))
+        settings = _overlaid(moment.settings, settings)
+        settings[must_run] = speeds[must_run]
+        course.settings[row, must_run] = _overlaid(speeds[must_run], self.observed.settings[row, must_run])
+        return _Moment(moment.levels, _overlaid(moment.statuses, statuses), settings)
+
+    def _hold(self, statuses: Array, settings: Array) -> None:
+        """Rewrite the file's actions so that they leave these statuses and settings, where those are not NaN.
+
+        A pump that is held on or off still takes the speeds that its controls give.
+        """
+        same_statuses = np.array_equal(statuses, self.held_statuses, equal_nan=True)
+        if same_statuses and np.array_equal(settings, self.held_settings, equal_nan=True):
+            return
+        self.held_statuses = statuses
+        self.held_settings = settings
+        status_of, setting_of = np.full((2, len(self.network.link_names)), np.nan)
+        status_of[self.observed.links] = statuses
+        setting_of[self.device_links] = settings
+        actions = self.own_timetable.actions.copy()
+        held = status_of[actions["link"]]
+        would_stop = (actions["status"] == CLOSED) & (held > CLOSED)
+        drops_setting = would_stop | np.isfinite(setting_of[actions["link"]])
+        actions["setting"][drops_setting] = np.nan
+        actions["margin"][drops_setting] = 0.0
+        actions["status"] = _overlaid(actions["status"], held)
+        pumps = self.own_timetable.pumps.copy()
+        is_held = np.isfinite(status_of[self.pump_links]) | np.isfinite(setting_of[self.pump_links])
+        pumps["speed_pattern"][is_held] = NO_PATTERN
+        self.stepper.timetable = self.stepper.timetable._replace(actions=actions, pumps=pumps)
+
+    def _moment(self, time: float) -> _Moment:
+        stepper = self.stepper
+        settings = stepper.timetable.first_settings if time == 0 else stepper.work.devices[self.devices, at.SETTING, 0]
+        return _Moment(stepper.work.levels[:, 0].copy(), stepper.progress.commands[self.observed.links, 0], settings)
+
+    def _move_to(self, time: float, moment: _Moment) -> None:
+        network = self.network
+        stepper = self.stepper
+        work = stepper.work
+        progress = stepper.progress
+        progress.times[0] = time
+        for number in np.flatnonzero(moment.levels != work.levels[:, 0]):
+            tank = network.tanks[number]
+            level = moment.levels[number]
+            work.levels[number, 0] = level
+            progress.tank_volumes[number, 0] = volume_at(network, tank, level)
+            work.heads[tank.node, 0] = level + network.elevations[tank.node] - work.summary[at.DATUM, 0]
+        progress.commands[self.observed.links, 0] = moment.statuses
+        progress.statuses[self.observed.links, 0] = moment.statuses
+        work.devices[self.devices, at.SETTING, 0] = moment.settings
+        stepper.timetable = stepper.timetable._replace(first_settings=moment.settings)  # Only time zero reads these.
+
+
+def _overlaid(values: Array, others: Array) -> Array:
+    """Return `others`, with `values` in its gaps."""
+    return np.where(np.isnan(others), values, others)
 
 
 def _own(name: str) -> str:
@@ -191,27 +323,3 @@ def _patterned(
     series = {f"demand {junction}": values for junction, values in demands.items()}
     series |= {f"head {number}": values for number, values in heads.items()}
     return replace(network, categories=tuple(categories), reservoirs=reservoirs, demand_multiplier=1.0), series
-
-
-def _unswitched(network: Network, observed: Course) -> Network:
-    """Return the network without the actions and speed patterns that would undo what is observed at every time."""
-    always = set(observed.links[np.isfinite(observed.statuses).all(axis=0)].tolist())
-    set_always = {
-        link
-        for link, each in zip(network.adjustable_links, observed.settings.T, strict=True)
-        if np.isfinite(each).all()
-    }
-
-    def acts(action: Action) -> bool:
-        return action.link not in (set_always if _adjusts(network, action) else always)
-
-    operation = replace(
-        network.operation,
-        controls=tuple(control for control in network.operation.controls if acts(control.action)),
-        rules=tuple(
-            replace(rule, then=tuple(filter(acts, rule.then)), otherwise=tuple(filter(acts, rule.otherwise)))
-            for rule in network.operation.rules
-        ),
-    )
-    pumps = tuple(replace(pump, pattern=None) if pump.link in set_always else pump for pump in network.pumps)
-    return replace(network, operation=operation, pumps=pumps)

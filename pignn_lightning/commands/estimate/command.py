@@ -13,9 +13,9 @@ from pignn_lightning.commands.result_tables import ResultTables, chosen_tables
 from pignn_lightning.errors import InputError
 from pignn_lightning.reports.estimate.report import report_of
 from pignn_lightning.reports.measured import row_labels
-from pignn_lightning.studies.estimation.estimator import RecordEstimator
 from pignn_lightning.studies.estimation.faults import FaultSettings
 from pignn_lightning.studies.estimation.prior import PriorDeviations
+from pignn_lightning.studies.estimation.record_estimator import RecordEstimator
 
 
 def run(options: Namespace) -> int:

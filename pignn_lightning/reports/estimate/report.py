@@ -14,9 +14,9 @@ from pignn_lightning.reports.estimate.units import column_units
 from pignn_lightning.reports.frames import in_units, table_of
 from pignn_lightning.reports.measured import element_of, left_out_tables, what_was_read
 from pignn_lightning.reports.traces import Traces
-from pignn_lightning.studies.estimation.estimator import RecordEstimator
 from pignn_lightning.studies.estimation.findings import junction_frame, logger_frame
 from pignn_lightning.studies.estimation.placement import Choice
+from pignn_lightning.studies.estimation.record_estimator import RecordEstimator
 from pignn_lightning.studies.estimation.tally import UNINFORMED, Tally
 from pignn_lightning.wording import agreeing, counted, figure, joined, named
 

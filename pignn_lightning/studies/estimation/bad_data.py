@@ -51,12 +51,30 @@ def screened(covariance: Floats, innovations: Floats, candidates: Marks, limit: 
         worst = sizes.argmax(axis=1)[failing]
         kept[rows, worst] = False
         precision[rows] = precision_of(covariance[rows], kept[rows])
+    gain, variances = _prediction(covariance, precision, kept)
+    of_unused = (innovations - matvec(gain, innovations * kept)) / np.sqrt(variances)
+    return kept, np.where(kept, _leave_one_out_residuals(precision, innovations, kept), of_unused)
+
+
+def capped_costs(covariance: Floats, innovations: Floats, used: Marks, present: Marks, limit: float) -> Floats:
+    """Return the least linear cost [rows, cases] of each of several sets of `innovations` [rows, cases, sensors].
+
+    A reading that is present but not `used` adds its squared normalised residual, up to the square of `limit`.
+    """
+    precision = precision_of(covariance, used)
+    gain, variances = _prediction(covariance, precision, used)
+    of_used = innovations * used[:, None, :]
+    squares = (innovations - of_used @ gain.transpose(0, 2, 1)) ** 2 / variances[:, None, :]
+    of_unused = squares.clip(max=limit**2) * (present & ~used)[:, None, :]
+    return ((of_used @ precision) * of_used + of_unused).sum(axis=2)
+
+
+def _prediction(covariance: Floats, precision: Floats, kept: Marks) -> tuple[Floats, Floats]:
+    """Return the gain that predicts each other reading from the `kept` ones, and the variance of its error."""
     cross_covariance = covariance * kept[:, None, :]
     gain = cross_covariance @ precision
     explained = (gain * cross_covariance).sum(axis=2)
-    variances = (np.einsum("rii->ri", covariance) - explained).clip(min=0.0) + 1
-    of_unused = (innovations - matvec(gain, innovations * kept)) / np.sqrt(variances)
-    return kept, np.where(kept, _leave_one_out_residuals(precision, innovations, kept), of_unused)
+    return gain, (np.einsum("rii->ri", covariance) - explained).clip(min=0.0) + 1
 
 
 def _leave_one_out_residuals(precision: Floats, innovations: Floats, kept: Marks) -> Floats:

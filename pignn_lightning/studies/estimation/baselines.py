@@ -13,13 +13,19 @@ from scipy.sparse.linalg import splu
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
 from pignn_lightning.studies.estimation.bad_data import Marks
+from pignn_lightning.studies.measurements.covariance import whitening_matrix
 from pignn_lightning.studies.measurements.record import Floats, Indices, Sensor
 
-_SHORTEST = 1.0  # In m. A shorter pipe has the weight of one of this length, since a valve has no length at all.
-#: In 1/m. It is the weight of a pump, a control valve or a closed link. The heads on their two sides have little to do
-#: with each other, and the weight only keeps the matrix from being singular.
-_ACROSS_DEVICES = 1e-9
-_RIDGE = 1e-10  # It is a share of a reading's variance, and only keeps the matrix from being singular.
+
+@dataclass(frozen=True)
+class InterpolationSettings:
+    """The weights of links in the interpolation. Both are by judgement."""
+
+    #: In m. A shorter link has the weight of one of this length, since a valve has no length at all.
+    least_length: float = 1.0
+    #: In 1/m. It is the weight of a pump, a control valve or a closed link. The heads on their two sides have little
+    #: to do with each other, and the weight only keeps the matrix from being singular.
+    device_weight: float = 1e-9
 
 
 def interpolated(
@@ -36,7 +42,7 @@ def interpolated(
     base = heads if of_differences else np.zeros_like(heads)
     values = np.where(np.arange(nodes) >= junctions, heads, np.nan)
     for sensor, read in zip(sensors, readings.T, strict=True):
-        if sensor.quantity != "flow":
+        if sensor.reads_head:
             np.copyto(values[:, sensor.index], read + sensor.datum, where=np.isfinite(read))
     values = values - base
     matrix = _laplacian(network)
@@ -48,9 +54,11 @@ def interpolated(
 
 
 def _laplacian(network: Network) -> csr_array:
-    weights = 1 / np.maximum(network.lengths, _SHORTEST)
-    weights[network.is_pump | (network.statuses == CLOSED)] = _ACROSS_DEVICES
-    weights[[valve.link for valve in network.valves if valve.kind in ("PRV", "PSV", "FCV")]] = _ACROSS_DEVICES
+    weights = 1 / np.maximum(network.lengths, InterpolationSettings.least_length)
+    weights[network.is_pump | (network.statuses == CLOSED)] = InterpolationSettings.device_weight
+    weights[[valve.link for valve in network.valves if valve.kind in ("PRV", "PSV", "FCV")]] = (
+        InterpolationSettings.device_weight
+    )
     adjacency = coo_array((weights, (network.starts, network.ends)), shape=(len(network.node_names),) * 2)
     return csr_array(laplacian(adjacency + adjacency.T))
 
@@ -81,6 +89,7 @@ class LeastSquares:
         centre = targets.mean(axis=0)
         scaled = (readings - means) / scales
         correlations = scaled.T @ scaled / len(scaled)
+        np.fill_diagonal(correlations, 1.0)  # A reading that never varies would leave a zero there.
         covariances = scaled.T @ (targets - centre) / len(scaled)
         return cls(means, scales, correlations, covariances, centre)
 
@@ -89,6 +98,6 @@ class LeastSquares:
         scaled = (readings - self.mean_readings) / self.scales
         targets = np.tile(self.mean_targets, (len(readings), 1))
         for present, rows in _patterns(np.isfinite(readings)):
-            matrix = self.correlations[np.ix_(present, present)] + _RIDGE * np.eye(present.sum())
-            targets[rows] += np.linalg.solve(matrix, scaled[np.ix_(rows, present)].T).T @ self.covariances[present]
+            whitening = whitening_matrix(self.correlations[np.ix_(present, present)])
+            targets[rows] += scaled[np.ix_(rows, present)] @ whitening.T @ (whitening @ self.covariances[present])
         return targets

@@ -1,76 +1,96 @@
-"""A greedy search of the discrete states: whether each pump runs, and whether each tank is full or empty.
+"""A greedy search of the discrete states: whether and how fast each pump runs, and whether each tank has shut.
 
-No gradient can make those choices, so the other choices are tried. A switch is one such change, and its penalty is
-what its prior adds to the cost. Each round ranks the switches by the linearised model, fits the best few in full, and
-makes the best one in each row.
+No gradient can make those choices, so the other choices are tried. `switch_options` lists them. Each round narrows
+them down in three steps of rising cost, and makes the best switch in each row:
+
+1. `_shortlisted` solves each exactly, and ranks it with the Jacobian of the present fit.
+2. `_best_options` ranks the best few again, each with a Jacobian of its own.
+3. The best of those are fitted in full.
+
+A pump whose meter runs is running. Only when no other switch explains a row may the other readings overrule that.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from itertools import chain
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from pignn_lightning.hydraulics.conditions import Conditions, array_of
-from pignn_lightning.network.elements import CLOSED, OPEN
-from pignn_lightning.network.network import Network
-from pignn_lightning.network.operation import Action
-from pignn_lightning.network.pump_speeds import FULL_SPEED, speeds_when_opened
-from pignn_lightning.studies.estimation.bad_data import Marks
+from pignn_lightning.hydraulics.kernels.lanes import WIDTH
+from pignn_lightning.studies.estimation.bad_data import Marks, capped_costs, matvec
 from pignn_lightning.studies.estimation.evidence import Evidence, MapEstimate, is_plausible
 from pignn_lightning.studies.estimation.gauss_newton import fitted, predicted_scores
+from pignn_lightning.studies.estimation.switch_options import Option, UnknownStates, options_of, running_by_meter
 from pignn_lightning.studies.measurements.record import Floats, Indices
-from pignn_lightning.studies.measurements.tank_limits import GAUGE_MARGIN, level_range
+
+_SOLVED_VALUES = 500_000  # So many options times links are solved at once, which bounds the memory.
 
 
-class _Option(NamedTuple):
-    """The conditions after a switch."""
+class _Candidate(NamedTuple):
+    """An option on the shortlist. Each array has an entry for each row."""
 
-    conditions: Conditions
-    penalties: Floats  # [rows]: what it adds to the cost, and infinity where it is not to be tried
+    option: Option
+    #: Whether it is better judged from the prior's mean, as the present unknowns may have been bent to mimic it.
+    from_mean: Marks
+    #: Whether it moves a rejected reading much of the way. No linear model can judge so large a change.
+    moves_rejected: Marks
 
 
-def with_switches(evidence: Evidence, fit: MapEstimate, unknown: Marks, reject: bool) -> tuple[Evidence, Floats]:
-    """Make the best switch in each row, while any helps. `unknown` [rows, links] marks the links that may switch.
+def with_switches(
+    evidence: Evidence, fit: MapEstimate, unknown: UnknownStates, reject: bool
+) -> tuple[Evidence, Floats]:
+    """Make the best switch in each row, while any helps.
 
     This changes `fit`. It returns the evidence with the conditions that the fit now belongs to, and what each row's
     switches have added to its cost.
     """
-    settings = evidence.settings
     count = len(fit.z)
-    conditions = evidence.prior.conditions.map(lambda value: value.expand(count, -1).clone())
-    evidence = evidence.under(conditions)
-    rows = np.flatnonzero(evidence.present.any(axis=1))
+    evidence = evidence.under(evidence.prior.conditions.map(lambda value: value.expand(count, -1).clone()))
     penalties = np.zeros(count)
-    for _ in range(settings.max_switch_rounds):
-        if not len(rows):
-            break
-        part = evidence.take(rows)
-        current = fit.take(rows)
-        poor = _fits_poorly(part, current)
-        options = chain(_link_options(part, current, unknown[rows], poor), _tank_options(part, current, poor))
-        scores = part.scores(current)
-        switched = np.zeros(len(rows), dtype=bool)
-        paid = np.zeros(len(rows))
-        for option in _best_options(part, current, options, scores + settings.switch_cost_margin, reject):
-            tried = np.flatnonzero(np.isfinite(option.penalties))
-            if not len(tried):
+
+    def search(rows: Indices, may_overrule_meters: bool) -> None:
+        for _ in range(evidence.settings.max_switch_rounds):
+            if not len(rows):
                 break
-            trial = part.under(option.conditions).take(tried)
-            found = fitted(trial, reject)
-            reached = trial.scores(found) + option.penalties[tried]
-            better = found.converged & (reached < scores[tried])
-            improved = tried[better]
-            scores[improved] = reached[better]
-            switched[improved] = True
-            paid[improved] = option.penalties[improved]
-            fit.put(rows[improved], found.take(better))
-            _copy_rows(conditions, rows[improved], option.conditions, improved)
-        penalties[rows] += paid
-        rows = rows[switched]
+            paid = _make_best_switch(evidence, fit, rows, unknown, may_overrule_meters, reject)
+            penalties[rows] += np.nan_to_num(paid)
+            rows = rows[np.isfinite(paid)]
+
+    search(np.flatnonzero(evidence.present.any(axis=1)), may_overrule_meters=False)
+    doubtful = (running_by_meter(evidence) & unknown.statuses).any(axis=1) & _fits_poorly(evidence, fit)
+    search(np.flatnonzero(doubtful), may_overrule_meters=True)
     return evidence, penalties
+
+
+def _make_best_switch(
+    evidence: Evidence, fit: MapEstimate, rows: Indices, unknown: UnknownStates, may_overrule_meters: bool, reject: bool
+) -> Floats:
+    """Change `fit` and the conditions of `evidence` in these rows. Return each penalty, or NaN if no option helps."""
+    settings = evidence.settings
+    paid = np.full(len(rows), np.nan)
+    part = evidence.take(rows)
+    part = part.under(part.prior.conditions.map(torch.clone))  # A single row would share what is changed below.
+    current = fit.take(rows)
+    options = options_of(part, current.z, unknown.take(rows), _fits_poorly(part, current), may_overrule_meters)
+    if not options:
+        return paid
+    scores = part.scores(current)
+    shortlist = _shortlisted(part, current, options)
+    for option in _best_options(part, current, shortlist, scores + settings.switch_cost_margin, reject):
+        tried = np.flatnonzero(np.isfinite(option.penalties))
+        if not len(tried):
+            break
+        trial = part.under(option.conditions).take(tried)
+        found = fitted(trial, reject)
+        reached = trial.scores(found) + option.penalties[tried]
+        better = found.converged & (reached < scores[tried] - settings.step_tolerance)
+        improved = tried[better]
+        scores[improved] = reached[better]
+        paid[improved] = option.penalties[improved]
+        fit.put(rows[improved], found.take(better))
+        _copy_rows(evidence.prior.conditions, rows[improved], option.conditions, improved)
+    return paid
 
 
 def _fits_poorly(evidence: Evidence, fit: MapEstimate) -> Marks:
@@ -85,138 +105,81 @@ def _copy_rows(target: Conditions, rows: Indices, source: Conditions, source_row
         array_of(values)[rows] = array_of(getattr(source, name))[source_rows]
 
 
+def _misfits_after(evidence: Evidence, options: list[Option], tried: Marks, z: Floats) -> Floats:
+    """Return the misfits [rows, options, sensors] at `z`, where `tried` [rows, options] marks them, and else zero."""
+    misfits = np.zeros((*tried.shape, len(evidence.sensors)))
+    numbers, rows = np.nonzero(tried.T)
+    size = max(WIDTH, _SOLVED_VALUES // len(evidence.prior.network.link_names) // WIDTH * WIDTH)
+    for first in range(0, len(rows), size):
+        own_rows = rows[first : first + size]
+        own_numbers = numbers[first : first + size]
+        parts = [
+            options[number].conditions.take(torch.from_numpy(own_rows[own_numbers == number]))
+            for number in np.unique(own_numbers)
+        ]
+        trial = evidence.take(own_rows).under(Conditions.joined(parts))
+        misfits[own_rows, own_numbers], _ = trial.misfits(trial.prior.bounded(z[own_rows]))
+    return misfits * evidence.present[:, None, :]
+
+
+def _shortlisted(evidence: Evidence, fit: MapEstimate, options: list[Option]) -> list[_Candidate]:
+    """Keep the best few options in each row, each judged at the present unknowns and at the prior's mean."""
+    settings = evidence.settings
+    penalties = np.stack([option.penalties for option in options], axis=1)
+    rows = np.flatnonzero(np.isfinite(penalties).any(axis=1))
+    from_mean, moves_rejected = np.zeros((2, *penalties.shape), dtype=bool)
+    part = evidence.take(rows)
+    z = fit.z[rows]
+    own_options = [Option(each.conditions.take(torch.from_numpy(rows)), each.penalties[rows]) for each in options]
+    _, values, jacobian, _ = part.prior.linearised(z, part.sensors, part.noise)
+    tried = np.isfinite(penalties[rows])
+    at_fit = _misfits_after(part, own_options, tried, z)
+    misfits = (np.nan_to_num(part.readings - values) * part.present)[:, None, :]
+    effects = misfits - at_fit
+    rejected = (part.present & ~fit.used[rows])[:, None, :]
+    moves_rejected[rows] = (
+        rejected & (effects * np.sign(misfits) > settings.min_rejected_share * np.abs(misfits))
+    ).any(axis=2)
+    is_seen = (effects**2).sum(axis=2) >= settings.min_switch_effect
+    has_failed = part.scores(fit.take(rows)) >= settings.unsolved_cost
+    tried &= is_seen | (penalties[rows] <= 0) | has_failed[:, None]
+    at_mean = _misfits_after(part, own_options, tried, np.zeros_like(z))
+    covariance = jacobian @ jacobian.transpose(0, 2, 1)
+    innovations = np.hstack([at_fit + matvec(jacobian, z)[:, None, :], at_mean])
+    costs = capped_costs(covariance, innovations, fit.used[rows], part.present, settings.residual_limit)
+    costs_at_fit, costs_at_mean = np.split(costs, 2, axis=1)
+    from_mean[rows] = costs_at_mean < costs_at_fit
+    scores = np.where(tried, np.minimum(costs_at_fit, costs_at_mean) + penalties[rows], np.inf)
+    ranks = np.argsort(np.argsort(scores, axis=1, kind="stable"), axis=1)
+    penalties[rows] = np.where(tried & (ranks < settings.linearised_switches), penalties[rows], np.inf)
+    return [
+        _Candidate(Option(option.conditions, penalties[:, number]), from_mean[:, number], moves_rejected[:, number])
+        for number, option in enumerate(options)
+        if np.isfinite(penalties[:, number]).any()
+    ]
+
+
 def _best_options(
-    evidence: Evidence, fit: MapEstimate, options: Iterable[_Option], ceilings: Floats, reject: bool
-) -> Iterator[_Option]:
+    evidence: Evidence, fit: MapEstimate, options: list[_Candidate], ceilings: Floats, reject: bool
+) -> Iterator[Option]:
     """Yield for each row the few options whose linearised scores are least and under its ceiling, the best first."""
     shortlist = []
     scores = []
-    for option in options:
+    for option, from_mean, moves_rejected in options:
         rows = np.flatnonzero(np.isfinite(option.penalties))
-        if not len(rows):
-            continue
+        z = np.where(from_mean[rows, None], 0.0, fit.z[rows])
         predicted = option.penalties.copy()
-        predicted[rows] += predicted_scores(evidence.under(option.conditions).take(rows), fit.z[rows], reject)
-        if (predicted < ceilings).any():
+        predicted[rows] += predicted_scores(evidence.under(option.conditions).take(rows), z, reject)
+        fitted_anyway = moves_rejected & np.isfinite(option.penalties)
+        predicted[fitted_anyway] = np.minimum(predicted, ceilings)[fitted_anyway]
+        if (predicted <= ceilings).any():
             shortlist.append(option)
             scores.append(predicted)
     ranking = np.argsort(scores, axis=0, kind="stable")
     for choices in ranking[: evidence.settings.fitted_switches]:
-        mixed = _Option(evidence.prior.conditions.map(torch.clone), np.full(len(ceilings), np.inf))
+        mixed = Option(evidence.prior.conditions.map(torch.clone), np.full(len(ceilings), np.inf))
         for number in np.unique(choices):
-            rows = np.flatnonzero((choices == number) & (scores[number] < ceilings))
+            rows = np.flatnonzero((choices == number) & (scores[number] <= ceilings))
             mixed.penalties[rows] = shortlist[number].penalties[rows]
             _copy_rows(mixed.conditions, rows, shortlist[number].conditions, rows)
         yield mixed
-
-
-def _moves(network: Network, levels: Floats) -> dict[tuple[Action, ...], Marks]:
-    """Return every move, with the rows in which the tanks' `levels` call for it.
-
-    A move starts or stops one pump, or does what the file's controls or one of its rules do. Actions with one cause
-    stay together, as when a pump starts and its bypass closes.
-    """
-    pumps = [pump.link for pump in network.pumps]
-    tanks = [tank.node for tank in network.tanks]
-
-    def plain(action: Action) -> Action:
-        """A pump keeps its speed unless the action names another."""
-        if action.link in pumps and action.setting in (0, FULL_SPEED):
-            return Action(action.link, action.status)
-        return action
-
-    causes: dict[tuple[str, int, float], list[Action]] = {}
-    for control in network.operation.controls:
-        causes.setdefault((control.trigger, control.node, control.value), []).append(control.action)
-    moves: list[tuple[Action, ...]] = [(Action(link, status),) for link in pumps for status in (OPEN, CLOSED)]
-    moves += [tuple(map(plain, each)) for rule in network.operation.rules for each in (rule.then, rule.otherwise)]
-    due = {move: np.zeros(len(levels), dtype=bool) for move in moves}
-    for (trigger, node, value), actions in causes.items():
-        rows = due.setdefault(tuple(map(plain, actions)), np.zeros(len(levels), dtype=bool))
-        if node in tanks:
-            level = levels[:, tanks.index(node)]
-            rows |= level < value - GAUGE_MARGIN if trigger == "below" else level > value + GAUGE_MARGIN
-    return due
-
-
-def _link_options(evidence: Evidence, fit: MapEstimate, unknown: Marks, poor: Marks) -> Iterator[_Option]:
-    """Yield the switches of links. In a poor fit any link may switch.
-
-    A move that the estimated levels call for is always tried, and is favoured, unless it goes against a pump's meter.
-    """
-    if not unknown.any():
-        return
-    network = evidence.prior.network
-    own = evidence.prior.conditions
-    switch_cost = evidence.settings.switch_cost
-    metered = np.zeros(unknown.shape, dtype=bool)
-    for sensor, present in zip(evidence.sensors, evidence.present.T, strict=True):
-        if sensor.quantity == "flow" and network.is_pump[sensor.index]:
-            metered[:, sensor.index] |= present
-    for move, due in _moves(network, evidence.prior.levels_at(fit.z)).items():
-        conditions, changed = _after_move(network, own, move, unknown & ~metered)
-        tried = changed.any(axis=1) & (poor | due)
-        penalties = np.where(due, -switch_cost, switch_cost)
-        yield _Option(conditions, np.where(tried, penalties, np.inf))
-        if poor.any() and metered[:, [action.link for action in move]].any():
-            conditions, changed = _after_move(network, own, move, unknown)
-            tried = (changed & metered).any(axis=1) & poor
-            yield _Option(conditions, np.where(tried, switch_cost, np.inf))
-
-
-def _after_move(network: Network, own: Conditions, move: Iterable[Action], free: Marks) -> tuple[Conditions, Marks]:
-    """Take each action in the rows in which its link is `free`. Also mark [rows, links] the links that changed."""
-    pumps = len(network.pumps)
-    devices = network.adjustable_links
-    own_statuses = array_of(own.statuses)
-    own_settings = np.hstack([own.pump_speeds, own.valve_settings])
-    statuses = own_statuses.copy()
-    settings = own_settings.copy()
-    for action in move:
-        rows = free[:, action.link]
-        statuses[rows, action.link] = action.status
-        if action.link in devices and action.status != CLOSED:
-            column = devices.index(action.link)
-            if action.setting is not None:
-                settings[rows, column] = action.setting
-            elif column < pumps:
-                settings[:, column] = speeds_when_opened(settings[:, column], rows)
-    changed = statuses != own_statuses
-    changed[:, devices] |= settings != own_settings
-    speeds, valves = map(torch.from_numpy, np.split(settings, [pumps], axis=1))
-    return replace(own, statuses=torch.from_numpy(statuses), pump_speeds=speeds, valve_settings=valves), changed
-
-
-def _tank_options(evidence: Evidence, fit: MapEstimate, poor: Marks) -> Iterator[_Option]:
-    """Yield the switches of tanks. One at a limit may always leave it, with no penalty. In a poor fit, one that is
-    near a limit may be at it.
-
-    A gauge cannot tell a full tank from one that is nearly so, and several are often full together. So one option,
-    with no penalty either, moves all that are within a gauge's margin of a limit, and another all that are near one.
-    """
-    prior = evidence.prior
-    inset = evidence.settings.level_inset
-    switch_cost = evidence.settings.switch_cost
-    own = array_of(prior.conditions.tank_levels)
-    spreads = prior.spreads.of_levels(prior.network)
-    low, high = level_range(prior.network)
-    estimates = prior.levels_at(fit.z)
-    movable = (spreads > 0) & (high - low > 2 * inset)
-    nearer_limits = np.where(2 * estimates > low + high, high, low)
-    leaving = prior.at_limit & movable
-    may_reach = ~prior.at_limit & movable & poor[:, None]
-    switched_levels = np.where(leaving, own.clip(low + inset, high - inset), nearer_limits)
-
-    def option(moved: Marks, penalties: Floats | float) -> _Option:
-        levels = np.where(moved, switched_levels, own)
-        conditions = replace(prior.conditions, tank_levels=torch.from_numpy(levels))
-        return _Option(conditions, np.where(moved.any(axis=1), penalties, np.inf))
-
-    yield option(may_reach & (np.abs(nearer_limits - own) < GAUGE_MARGIN), 0.0)
-    reaching = may_reach & (np.abs(nearer_limits - estimates) < spreads + GAUGE_MARGIN)
-    distances = ((nearer_limits - own) / np.where(movable, spreads, 1.0)) ** 2 * reaching
-    several = reaching.sum(axis=1, keepdims=True) > 1
-    yield option(reaching & several, switch_cost + distances.sum(axis=1))
-    for number in np.flatnonzero(movable):
-        alone = (leaving | reaching) & (np.arange(len(low)) == number)
-        yield option(alone, np.where(leaving[:, number], 0.0, switch_cost + distances[:, number]))

@@ -11,11 +11,11 @@ import pandas as pd
 from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning, InputError
 from pignn_lightning.hydraulics.conditions import array_of
 from pignn_lightning.network.network import Network
-from pignn_lightning.studies.estimation.estimator import RecordEstimator
 from pignn_lightning.studies.estimation.faults import FaultSettings
 from pignn_lightning.studies.estimation.findings import flagged_frame, junction_frame, logger_frame
 from pignn_lightning.studies.estimation.posterior import Posterior
 from pignn_lightning.studies.estimation.prior import PriorDeviations
+from pignn_lightning.studies.estimation.record_estimator import RecordEstimator
 from pignn_lightning.studies.measurements.frames import Tables, record_of
 from pignn_lightning.studies.measurements.moments import date_at
 from pignn_lightning.studies.measurements.record import Floats, Record
@@ -109,7 +109,7 @@ def estimate(
     spreads = PriorDeviations.given(
         network, total=total_spread, demand=demand_spread, roughness=roughness_spread, level=level_spread
     )
-    estimator = RecordEstimator(network, record, spreads, pressure_noise, settings)
+    estimator = RecordEstimator(network, record, spreads, pressure_noise, settings, keeps_results=True)
     index = _as_given(index_of(record), tables.values())
     tally = estimator.tally
     blocks = [values_of(network, found) for _, found in estimator.blocks()]

@@ -21,7 +21,7 @@ from pignn_lightning.studies.estimation.settings import EstimationSettings
 from pignn_lightning.studies.measurements.record import Floats, Indices, Sensor
 from pignn_lightning.studies.measurements.sensing import modelled
 
-#: Readings and misfits are clipped to these sizes, so that their squares do not overflow.
+#: Guards of the arithmetic: readings and misfits are clipped to these sizes, so that their squares do not overflow.
 LARGEST_READING = 1e30
 LARGEST_MISFIT = 1e60
 

@@ -69,6 +69,10 @@ class FaultSettings:
     closure_tolerance: float = 1e-6
     #: A reported standard deviation is that of the normal distribution with the same interval of this probability.
     coverage: float = 0.95
+    #: That interval's width is found by bisecting its logarithm, from this share of its upper bound. So many
+    #: bisections give it to a thousandth.
+    narrowest_interval: float = 1e-6
+    bisections: int = 14
 
     @classmethod
     def given(cls, chance: float | None = None, leak_share: float | None = None) -> FaultSettings:

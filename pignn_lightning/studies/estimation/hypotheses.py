@@ -24,6 +24,7 @@ from pignn_lightning.studies.estimation.faults import FaultSettings, leak_shares
 from pignn_lightning.studies.estimation.gauss_newton import least_cost_unknowns, step_shares
 from pignn_lightning.studies.estimation.leak_mixture import LeakMixture
 from pignn_lightning.studies.estimation.settings import EstimationSettings
+from pignn_lightning.studies.estimation.workload import rows_at_once
 from pignn_lightning.studies.measurements.covariance import cholesky_factor
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
@@ -76,7 +77,9 @@ class LinearModel:
 
     @classmethod
     def of(cls, hypotheses: Hypotheses, z: Floats, leaks: Floats) -> LinearModel:
-        """The determinant counts the readings that are set aside too. So setting one aside takes the square of its
+        """Linearise the hypotheses.
+
+        The determinant counts the readings that are set aside too. So setting one aside takes the square of its
         normalised residual off the cost and no more, as it does in the search without faults.
         """
         evidence = hypotheses.leaking(leaks)
@@ -126,7 +129,7 @@ class FaultFit:
 
 
 def refined(hypotheses: Hypotheses, z: Floats, leaks: Floats, penalties: Floats, settings: FaultSettings) -> FaultFit:
-    """Gauss-Newton steps from these unknowns and leaks. Each weighs every leak anew, and moves to the expected one.
+    """Take Gauss-Newton steps from this start. Each weighs every leak anew, and moves to the expected one.
 
     A hypothesis keeps the point of least cost. Its steps are halved whenever one is no shorter than the one before.
     `penalties` are what the hypotheses' priors add to their costs, by which the least likely are given up.
@@ -158,7 +161,19 @@ def refined(hypotheses: Hypotheses, z: Floats, leaks: Floats, penalties: Floats,
 
 
 def _step(hypotheses: Hypotheses, z: Floats, leaks: Floats, settings: FaultSettings) -> tuple[FaultFit, Floats, Floats]:
-    """The fit at this point, and the changes of `z` and of `leaks` that lead to the linearised model's answer.
+    """Return what `_block_step` does, with only a block of the hypotheses holding their Jacobians at a time."""
+    size = rows_at_once(hypotheses.evidence.prior.size, len(hypotheses.evidence.sensors))
+    blocks = np.split(np.arange(len(z)), range(size, len(z), size))
+    steps = [_block_step(hypotheses.take(rows), z[rows], leaks[rows], settings) for rows in blocks]
+    fits, changes, leak_changes = zip(*steps, strict=True)
+    fit = FaultFit(*(np.concatenate([getattr(part, each.name) for part in fits]) for each in fields(FaultFit)))
+    return fit, np.concatenate(changes), np.concatenate(leak_changes)
+
+
+def _block_step(
+    hypotheses: Hypotheses, z: Floats, leaks: Floats, settings: FaultSettings
+) -> tuple[FaultFit, Floats, Floats]:
+    """Return the fit at this point, and the changes of `z` and of `leaks` that lead to the linearised model's answer.
 
     The cost is that model's, plus the decrease that the step predicts and has not yet made.
     """

@@ -16,7 +16,8 @@ from pignn_lightning.studies.estimation.bad_data import Marks
 from pignn_lightning.studies.estimation.faults import FaultSettings
 from pignn_lightning.studies.measurements.record import Floats
 
-_LEAST_CENTRE = -100.0  # Below this the moments are lost to rounding, and the size is next to nothing.
+#: A guard of the arithmetic. Below this the moments are lost to rounding, and the size is next to nothing.
+_LEAST_CENTRE = -100.0
 
 
 @dataclass(frozen=True)

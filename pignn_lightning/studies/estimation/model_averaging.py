@@ -28,11 +28,6 @@ from pignn_lightning.studies.estimation.resampling import resampled
 from pignn_lightning.studies.measurements.record import Floats
 from pignn_lightning.studies.measurements.sensing import readings_of
 
-#: An interval's width is found by bisecting its logarithm, from this share of its upper bound. So many bisections
-#: give it to a thousandth.
-_BRACKET = 1e-6
-_BISECTIONS = 14
-
 
 class FaultChances(NamedTuple):
     """The posterior of each fault. Each array is [rows, links], and NaN where no hypothesis can be solved."""
@@ -98,23 +93,21 @@ def weighted_median(values: np.ndarray, weights: Floats) -> np.ndarray:
     return values[order[middle, columns], columns]
 
 
-def equivalent_deviations(
-    offsets: Floats, variances: Floats, weights: Floats, coverage: float = FaultSettings.coverage
-) -> Floats:
+def equivalent_deviations(offsets: Floats, variances: Floats, weights: Floats, settings: FaultSettings) -> Floats:
     """Return the standard deviation of the normal distribution about 0 that has the same central interval as a
     mixture of normal distributions, whose means and variances are [hypotheses, columns].
     """
-    quantile = ndtri((1 + coverage) / 2)
+    quantile = ndtri((1 + settings.coverage) / 2)
     deviations = np.sqrt(variances)
     bound = (np.abs(offsets) + quantile * deviations).max(axis=0)
     scale = np.where(bound > 0, bound, 1.0)
     means = offsets / scale
-    widths = np.maximum(deviations / scale, _BRACKET**2)
-    low = np.full(len(bound), _BRACKET)
+    widths = np.maximum(deviations / scale, settings.narrowest_interval**2)
+    low = np.full(len(bound), settings.narrowest_interval)
     high = np.ones(len(bound))
-    for _ in range(_BISECTIONS):
+    for _ in range(settings.bisections):
         middle = np.sqrt(low * high)
-        enough = weights @ (ndtr((middle - means) / widths) - ndtr((-middle - means) / widths)) >= coverage
+        enough = weights @ (ndtr((middle - means) / widths) - ndtr((-middle - means) / widths)) >= settings.coverage
         high = np.where(enough, middle, high)
         low = np.where(enough, low, middle)
     return high * bound / quantile
@@ -145,37 +138,36 @@ def _deviations(mixture: Mixture, evidence: Evidence, offsets: Floats, settings:
     nodes = len(network.node_names)
     before, after = np.empty((2, *offsets.shape))
     rows = np.arange(min(len(offsets), settings.linearised_hypotheses))
-    for model in linearised_rows(evidence.take(rows), fit.z[rows], mixture.hypotheses.used[rows]):
-        by_leak = _leak_variances(evidence, model, fit, settings)
-        before[model.row], after[model.row] = np.array(variances_of(model, network.junction_count)) + by_leak
+    for row, model in linearised_rows(evidence.take(rows), fit.z[rows], mixture.hypotheses.used[rows]):
+        by_leak = _leak_variances(evidence, model, fit.take(np.array([row])), settings)
+        before[row], after[row] = np.array(variances_of(model, network.junction_count, evidence.settings)) + by_leak
     before[len(rows) :] = before[0]
     after[len(rows) :] = after[0]
-    aided = equivalent_deviations(offsets, after, mixture.weights, settings.coverage)
-    unaided = equivalent_deviations(offsets[:, :nodes], before[:, :nodes], mixture.weights, settings.coverage)
+    aided = equivalent_deviations(offsets, after, mixture.weights, settings)
+    unaided = equivalent_deviations(offsets[:, :nodes], before[:, :nodes], mixture.weights, settings)
     return Deviations.of(network, np.concatenate([aided, unaided])[None])
 
 
 def _leak_variances(evidence: Evidence, model: LinearisedRow, fit: FaultFit, settings: FaultSettings) -> Floats:
-    """Return the variance [results] that the uncertain leak adds under one hypothesis.
+    """Return the variance [results] that the uncertain leak adds under the one hypothesis of `fit`.
 
     That is what remains once the unknowns have made up for the leak. A few resampled pipes stand for all.
     """
     network = evidence.prior.network
-    row = model.row
     nodes = len(network.node_names)
     junctions = network.junction_count
-    pipes, probabilities = resampled(fit.leak_chances[row], settings.leak_places)
+    pipes, probabilities = resampled(fit.leak_chances[0], settings.leak_places)
     if not len(pipes):
         return np.zeros(1)
     leaks = np.zeros((len(pipes), len(model.own)))
     leaks[:, :junctions] = leak_shares(network)[pipes].toarray()
-    direct = model.tangents.follow(row, leaks)[0]
+    direct = model.tangents.follow(model.row, leaks)[0]
     sensors = [replace(sensor, datum=0.0) for sensor in evidence.sensors]
     seen = readings_of(sensors, direct[:, :nodes], direct[:, nodes:]) / evidence.noise
     changes = leaks - model.input_changes(seen @ model.whitening.T @ model.whitening @ model.jacobian)
-    responses = np.hstack([model.tangents.follow(row, changes)[0], changes[:, :junctions]])
-    weights = fit.leak_chances[row, pipes] / probabilities
-    flows = fit.leak_flows[row, pipes]
-    deviations = fit.leak_deviations[row, pipes]
+    responses = np.hstack([model.tangents.follow(model.row, changes)[0], changes[:, :junctions]])
+    weights = fit.leak_chances[0, pipes] / probabilities
+    flows = fit.leak_flows[0, pipes]
+    deviations = fit.leak_deviations[0, pipes]
     squares = (weights * (flows**2 + deviations**2)) @ responses**2
     return (squares - ((weights * flows) @ responses) ** 2).clip(min=0.0)

@@ -45,20 +45,21 @@ def best_loggers(
     noises = np.full(len(sensors), noise) if sensor_noise is None else sensor_noise
     evidence = Evidence.of(prior, sensors, np.zeros((len(prior), len(sensors))), noises)
     models = linearised_rows(evidence, np.zeros((len(prior), prior.size)), evidence.present)
-    roots = [_covariance_root(model, network.junction_count, settings.placement_draws) for model in models]
-    taken = np.isin(np.arange(network.junction_count), [each.index for each in sensors if each.quantity != "flow"])
+    covariances = [_Covariance(_covariance_root(model, network.junction_count, settings)) for _, model in models]
+    taken = np.isin(np.arange(network.junction_count), [each.index for each in sensors if each.reads_head])
     choices: list[Choice] = []
     while len(choices) < count and not taken.all():
-        gains = np.sum([_gains(root, noise) for root in roots], axis=0)
+        gains = np.sum([each.gains(noise) for each in covariances], axis=0)
         junction = int(np.where(taken, -1.0, gains).argmax())
-        before = _rms_deviation(roots)
-        roots = [_after_reading(root, junction, noise) for root in roots]
+        before = _rms_deviation(covariances)
+        for each in covariances:
+            each.add_reading(junction, noise)
         taken[junction] = True
-        choices.append(Choice(junction, _rms_deviation(roots), before))
+        choices.append(Choice(junction, _rms_deviation(covariances), before))
     return choices
 
 
-def _covariance_root(model: LinearisedRow, junctions: int, max_draws: int) -> Floats:
+def _covariance_root(model: LinearisedRow, junctions: int, settings: EstimationSettings) -> Floats:
     """Return F [junctions, columns], such that F Fᵀ is the covariance of the heads given the present sensors.
 
     Each column is the error that a change of the unknowns and of the readings' noise leaves in the estimate. In a small
@@ -67,12 +68,14 @@ def _covariance_root(model: LinearisedRow, junctions: int, max_draws: int) -> Fl
     sensors, unknowns = model.jacobian.shape
     size = unknowns + sensors
     seen = model.whitening @ model.jacobian
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(settings.seed)
     columns = []
-    count = min(size, max_draws)
+    count = min(size, settings.placement_draws)
     for first in range(0, count, _DRAWS_AT_ONCE):
         shape = min(_DRAWS_AT_ONCE, count - first), size
-        draws = np.eye(*shape, first) if size <= max_draws else rng.standard_normal(shape) / np.sqrt(count)
+        draws = (
+            np.eye(*shape, first) if size <= settings.placement_draws else rng.standard_normal(shape) / np.sqrt(count)
+        )
         changes = draws[:, :unknowns]
         noise = draws[:, unknowns:]
         errors = changes - (changes @ model.jacobian.T + noise) @ model.whitening.T @ seen
@@ -81,21 +84,29 @@ def _covariance_root(model: LinearisedRow, junctions: int, max_draws: int) -> Fl
     return np.vstack(columns).T
 
 
-def _gains(root: Floats, noise: float) -> Floats:
-    """Return by how much a reading at each junction would lower the sum of the variances."""
-    if len(root) < 2 * root.shape[1]:  # The covariance itself is then the cheaper way.
-        squares = ((root @ root.T) ** 2).sum(axis=1)
-    else:
-        squares = ((root @ (root.T @ root)) * root).sum(axis=1)
-    return squares / ((root**2).sum(axis=1) + noise**2)
+class _Covariance:
+    """The covariance of the junctions' heads, which is kept as its `root`, since it is too large to form."""
+
+    def __init__(self, root: Floats) -> None:
+        self.root = root
+        self.variances = np.einsum("ij,ij->i", root, root)
+        self.squared_lengths = np.einsum("ij,ij->i", root @ (root.T @ root), root)  # Each is that of one column.
+
+    def gains(self, noise: float) -> Floats:
+        """Return by how much a reading at each junction would lower the sum of the variances."""
+        return self.squared_lengths / (self.variances + noise**2)
+
+    def add_reading(self, junction: int, noise: float) -> None:
+        """Take a reading at that junction into account, by Potter's update of the root."""
+        root = self.root
+        own = root[junction].copy()
+        variance = own @ own + noise**2
+        column = root @ own
+        removed = column / np.sqrt(variance)  # The covariance loses the outer product of this with itself.
+        self.squared_lengths += removed**2 * (removed @ removed) - 2 * removed * (root @ (removed @ root))
+        root -= np.outer(column, own / (variance + noise * np.sqrt(variance)))
+        self.variances = np.einsum("ij,ij->i", root, root)
 
 
-def _after_reading(root: Floats, junction: int, noise: float) -> Floats:
-    """Potter's update of the square root of a covariance."""
-    own = root[junction]
-    variance = own @ own + noise**2
-    return root - np.outer(root @ own, own) / (variance + noise * np.sqrt(variance))
-
-
-def _rms_deviation(roots: list[Floats]) -> float:
-    return float(np.sqrt(np.mean([(root**2).sum(axis=1) for root in roots])))
+def _rms_deviation(covariances: list[_Covariance]) -> float:
+    return float(np.sqrt(np.mean([each.variances for each in covariances])))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pignn_lightning.hydraulics.conditions import Conditions, array_of
-from pignn_lightning.hydraulics.kernels.lanes import WIDTH
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.hydraulics.state import State, joined
 from pignn_lightning.network.network import Network
@@ -21,10 +20,9 @@ from pignn_lightning.studies.estimation.gauss_newton import fitted
 from pignn_lightning.studies.estimation.model_averaging import FaultChances, average_of
 from pignn_lightning.studies.estimation.prior import Prior, PriorDeviations
 from pignn_lightning.studies.estimation.settings import DEFAULT_SETTINGS, EstimationSettings
+from pignn_lightning.studies.estimation.switch_options import UnknownStates
+from pignn_lightning.studies.estimation.workload import rows_at_once
 from pignn_lightning.studies.measurements.record import Floats, Sensor
-
-_JACOBIAN_VALUES = 3_000_000  # A block has about so many rows times sensors times unknowns, which bounds the memory.
-_OTHER_ARRAYS = 8  # With fewer sensors than this, a row's other arrays take more memory than its Jacobian.
 
 
 @dataclass(frozen=True)
@@ -56,9 +54,10 @@ def most_likely(
     unknown_links: Marks | None = None,
     faults: FaultSettings | None = None,
     known_links: Marks | None = None,
+    unknown_settings: Marks | None = None,
     settings: EstimationSettings = DEFAULT_SETTINGS,
 ) -> Posterior:
-    """Each row is estimated by itself.
+    """Estimate each row by itself.
 
     Args:
         network: the `Network`.
@@ -73,19 +72,19 @@ def most_likely(
         unknown_links: [rows, links]: the pumps and controlled links that may be in another state than the prior's.
         faults: what is believed of a hidden leak and a closed pipe, if they are allowed for.
         known_links: [rows, links]: those whose status is given, and which therefore are not closed by a fault.
+        unknown_settings: [rows, links]: those that may have another speed or setting; by default `unknown_links`.
         settings: the numbers of the method.
     """
     shape = len(readings), len(network.link_names)
     unknown_links = np.zeros(shape, dtype=bool) if unknown_links is None else unknown_links
     known_links = np.zeros(shape, dtype=bool) if known_links is None else known_links
+    unknown_states = UnknownStates(unknown_links, unknown_links if unknown_settings is None else unknown_settings)
     whole = Evidence.of(Prior.of(network, prior, spreads, len(readings), free, settings), sensors, readings, noise)
-    size = max(1, _JACOBIAN_VALUES // (whole.prior.size * max(len(sensors), _OTHER_ARRAYS)))
-    if size > WIDTH:
-        size -= size % WIDTH
+    size = rows_at_once(whole.prior.size, len(sensors))
     parts = []
     for first in range(0, len(readings), size):
         rows = np.arange(first, min(first + size, len(readings)))
-        faultless = _faultless(whole.take(rows), unknown_links[rows], reject)
+        faultless = _faultless(whole.take(rows), unknown_states.take(rows), reject)
         if faults is None:
             parts.append(_without_faults(faultless, deviations))
         else:
@@ -96,11 +95,11 @@ def most_likely(
     return _joined(parts)
 
 
-def _faultless(expected: Evidence, unknown_links: Marks, reject: bool) -> Faultless:
+def _faultless(expected: Evidence, unknown_states: UnknownStates, reject: bool) -> Faultless:
     fit = fitted(expected, reject)
-    if not (expected.prior.network.tanks or unknown_links.any()):
-        return Faultless(expected, expected, fit, np.zeros(len(unknown_links)))
-    switched, penalties = with_switches(expected, fit, unknown_links, reject)
+    if not (expected.prior.network.tanks or unknown_states.statuses.any() or unknown_states.settings.any()):
+        return Faultless(expected, expected, fit, np.zeros(len(fit.z)))
+    switched, penalties = with_switches(expected, fit, unknown_states, reject)
     return Faultless(expected, switched, fit, penalties)
 
 

@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -34,20 +34,19 @@ _LEAST_SPREAD = 1e-9  # It stands for a spread of zero in a division.
 class PriorDeviations:
     """The spreads, which are prior standard deviations. The defaults are by judgement, and were not tuned."""
 
+    #: The spread of the logarithm of one factor on all demands.
+    total: float = 0.3
+    #: The spread of the logarithm of a further factor on each junction's demand.
+    demand: float = 0.3
+    #: The spread of the logarithm of a factor on each link's roughness.
+    roughness: float = 0.1
+    #: The spread of each tank's level in m, or None for the default.
+    level: float | None = None
+    #: The default `level`, as a share of the tank's range. It puts the limits two standard deviations from the middle.
+    level_share: float = 0.25
     #: The default `roughness` under Darcy-Weisbach. It is derived: head loss rises only with about the fourth root of
     #: a roughness height, so this leaves it as uncertain as the other default does, by about a fifth.
-    DARCY_ROUGHNESS: ClassVar[float] = 0.8
-    #: The default `level`, as a share of the tank's range. It puts the limits two standard deviations from the middle.
-    LEVEL_SHARE: ClassVar[float] = 0.25
-
-    #: Of the logarithm of one factor on all demands.
-    total: float = 0.3
-    #: Of the logarithm of a further factor on each junction's demand.
-    demand: float = 0.3
-    #: Of the logarithm of a factor on each link's roughness.
-    roughness: float = 0.1
-    #: Of each tank's level in m, or None for the default.
-    level: float | None = None
+    darcy_roughness: float = 0.8
 
     def __post_init__(self) -> None:
         for name in ("total", "demand", "roughness"):
@@ -63,14 +62,14 @@ class PriorDeviations:
     @classmethod
     def given(cls, network: Network, **spreads: float | None) -> PriorDeviations:
         """Return these spreads, with the default for this network in place of each that is None."""
-        defaults = {"roughness": cls.DARCY_ROUGHNESS} if network.headloss == "D-W" else {}
+        defaults = {"roughness": cls.darcy_roughness} if network.headloss == "D-W" else {}
         return cls(**defaults | {name: value for name, value in spreads.items() if value is not None})
 
     def of_levels(self, network: Network) -> Floats:
         """Return the spread [tanks] of each tank's level, in m."""
         minimum, maximum = level_range(network)
         ranges = maximum - minimum
-        return self.LEVEL_SHARE * ranges if self.level is None else np.minimum(self.level, ranges)
+        return self.level_share * ranges if self.level is None else np.minimum(self.level, ranges)
 
 
 class Linearisation(NamedTuple):
@@ -102,7 +101,7 @@ class Prior:
         free: Floats | None = None,
         settings: EstimationSettings = DEFAULT_SETTINGS,
     ) -> Prior:
-        """By default the whole of each demand is uncertain."""
+        """Return the prior of so many rows. By default the whole of each demand is uncertain."""
         free = array_of(conditions.demands) if free is None else free
         return cls(network, conditions, np.broadcast_to(free, (rows, network.junction_count)), spreads, settings)
 

@@ -68,9 +68,29 @@ class EstimationSettings:
     poor_fit_p_value: float = 0.05
     #: A switch is fitted in full if its linearised cost is at most this much above the present one.
     switch_cost_margin: float = 10.0
+    #: A switch with a penalty is dropped if it changes the readings by less than this, as a sum of squares in units
+    #: of their noise. It could then hardly gain its penalty.
+    min_switch_effect: float = 1.0
+    #: A switch that moves a rejected reading by this share of its misfit is fitted in full, whatever is predicted.
+    min_rejected_share: float = 0.5
+    #: In m. A level must be this far past a control's mark to call for its action. It is five times a gauge's noise.
+    control_margin: float = 0.1
+    #: The switches that get a linearisation of their own in each round.
+    linearised_switches: int = 6
     #: The switches that are fitted in full in each round. A round makes at most one switch in each row.
     fitted_switches: int = 3
     max_switch_rounds: int = 6
+
+    # The standard deviations.
+
+    #: The random draws that give them in a large network. It is derived: the relative standard error is
+    #: at most 1/√(2 · 1,024), or 2.2 %, so that an error of 10 % is 4.5 standard errors.
+    deviation_draws: int = 1024
+    #: They are exact up to this many uncertain inputs for each draw. It is measured on BWSN_Network_2, where a
+    #: draw takes about as long as that many inputs do.
+    exact_inputs_per_draw: int = 8
+    #: The seed of every random draw, so that the same readings always give the same answer.
+    seed: int = 0
 
     # The proposal of more loggers.
 

@@ -11,6 +11,7 @@ from pignn_lightning.studies.estimation.bad_data import Marks
 from pignn_lightning.studies.estimation.posterior import Posterior
 from pignn_lightning.studies.estimation.settings import DEFAULT_SETTINGS, EstimationSettings
 from pignn_lightning.studies.estimation.suspects import Suspects
+from pignn_lightning.studies.measurements.operation import metered_statuses
 from pignn_lightning.studies.measurements.record import Floats, Record
 from pignn_lightning.studies.measurements.sensing import modelled
 from pignn_lightning.wording import agreeing, counted, figure, named
@@ -41,6 +42,8 @@ class Tally:
         self.residuals = np.zeros(record.readings.shape)
         self.totals = np.zeros((len(record), 2))  # the total demand, by the file and by the estimate
         self.switched = np.zeros(len(network.link_names), dtype=np.int64)  # rows in which each link was switched
+        self.overruled = np.zeros(len(network.pumps), dtype=np.int64)  # rows in which each pump defies its meter
+        self._metered_statuses = metered_statuses(network, record)
         self.negative = np.zeros(network.junction_count, dtype=bool)  # where a customer has had a negative pressure
         self.past_curve = np.zeros(len(network.pumps), dtype=bool)
         self.cut_off = np.zeros(network.junction_count, dtype=bool)
@@ -63,6 +66,7 @@ class Tally:
             self.suspects.add(rows.start, found.faults, found.usable)
             switched &= ~(found.faults.closures > 0)
         self.switched += switched.sum(axis=0)
+        self.overruled += self._overruled_pumps(rows, found).sum(axis=0)
         self.negative[below_zero(found.state)[1]] = True
         self.past_curve |= array_of(found.state.past_curve).any(axis=0)
         self.cut_off |= array_of(found.state.unsupplied).any(axis=0)
@@ -72,6 +76,16 @@ class Tally:
         self._pressures += array_of(found.state.pressures)[:, :junctions].sum(axis=0, where=valid)
         self._variances += (found.deviations.heads[:, :junctions] ** 2).sum(axis=0, where=valid)
         self._unaided_variances += (found.deviations.unaided_heads[:, :junctions] ** 2).sum(axis=0, where=valid)
+
+    def _overruled_pumps(self, rows: slice, found: Posterior) -> Marks:
+        """Mark [rows, pumps] where a meter was set aside, and the estimate has its pump in the other state."""
+        links = [pump.link for pump in self.network.pumps]
+        set_aside = np.zeros((len(found.flagged), len(links)), dtype=bool)
+        for sensor, flagged in zip(self.record.sensors, found.flagged.T, strict=True):
+            if sensor.quantity == "flow" and sensor.index in links:
+                set_aside[:, links.index(sensor.index)] |= flagged
+        is_off = array_of(found.state.statuses)[:, links] == CLOSED
+        return set_aside & (is_off != (self._metered_statuses[rows] == CLOSED))
 
     def _mean(self, sums: Floats) -> Floats:
         return sums / np.where(self._counts > 0, self._counts, np.nan)
@@ -124,6 +138,15 @@ class Tally:
         if self.usable.all():
             sentences.append("The rest of the network has its estimate in every row.")
         return " ".join(sentences)
+
+    def contradictions(self) -> list[str]:
+        """Return a sentence for each pump whose meter the other readings overruled."""
+        return [
+            f"The readings contradict each other in {counted(int(count), 'row')}: the meter of pump {name} and the "
+            "other sensors disagree on whether it runs. The estimate sets the meter aside there. Check the meter."
+            for name, count in zip(self.network.pump_names, self.overruled, strict=True)
+            if count
+        ]
 
     def misfit(self) -> str | None:
         """Sentences that say so, if the file cannot explain the readings."""

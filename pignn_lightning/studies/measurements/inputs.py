@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
-from pignn_lightning.hydraulics.conditions import Conditions
-from pignn_lightning.network.elements import CLOSED
+from pignn_lightning.hydraulics.conditions import Conditions, array_of
+from pignn_lightning.hydraulics.solver import solve_conditions
+from pignn_lightning.network.elements import OPEN
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.pump_speeds import speeds_when_opened
 from pignn_lightning.simulation.guided import Course, guided_course
-from pignn_lightning.studies.measurements.operation import keep_supplied, observed_course, with_file_state
-from pignn_lightning.studies.measurements.record import Floats, Known, Record, Rows
-from pignn_lightning.wording import agreeing, named
+from pignn_lightning.studies.measurements.operation import (
+    ease_off_limits,
+    idle_flows,
+    keep_supplied,
+    metered_statuses,
+    observed_course,
+    start_running_pumps,
+    stopped_yet_metered,
+    with_file_state,
+)
+from pignn_lightning.studies.measurements.record import Floats, Indices, Known, Record, Rows
+from pignn_lightning.wording import agreeing, counted, named
 
 _ALL = slice(None)
 _BLOCK = 1024  # The demands of so many rows are made at once, which bounds the memory.
+_SOLVED_VALUES = 500_000  # So many rows times links are solved at once, likewise.
 
 
 @dataclass(frozen=True)
@@ -39,7 +50,8 @@ class RowInputs:
         observed = observed_course(network, record)
         course = observed
         if record.times is not None:
-            course = guided_course(network, record.times, observed, *given_series(network, record))
+            demands, heads = given_series(network, record)
+            course = guided_course(network, record.times, observed, demands, heads, idle_flows(network, record))
         course = with_file_state(network, course)
         measured = np.isfinite(observed.levels)
         notes = []
@@ -56,10 +68,41 @@ class RowInputs:
                 f"In {refilled:,} of the rows, the only tank of some customers was empty. It was taken to go on "
                 "supplying them from its lowest level."
             )
-        speeds = course.settings[:, : len(network.pumps)]
-        running = course.statuses[:, np.searchsorted(course.links, [pump.link for pump in network.pumps])] != CLOSED
-        speeds[:] = speeds_when_opened(speeds, running)
-        return cls(network, record, course, measured, tuple(notes))
+        start_running_pumps(network, course)
+        inputs = cls(network, record, course, measured, (*notes, *_on_contradictions(network, record)))
+        inputs._let_metered_pumps_deliver()
+        return inputs
+
+    def _let_metered_pumps_deliver(self) -> None:
+        """Where a full or empty tank would stop a pump whose meter runs, take the tank to be just off its limit."""
+        network = self.network
+        levels = self.course.levels
+        eased = ease_off_limits(network, levels)
+        runs = metered_statuses(network, self.record) == OPEN
+        idle = idle_flows(network, self.record)
+        links = [pump.link for pump in network.pumps]
+
+        def stopped(conditions: Conditions, rows: Indices) -> Indices:
+            flows = array_of(solve_conditions(network, conditions).flows)[:, links]
+            return (runs[rows] & ~(flows > idle)).sum(axis=1)
+
+        doubtful = np.flatnonzero((eased != levels).any(axis=1) & runs.any(axis=1))
+        size = max(1, _SOLVED_VALUES // len(network.link_names))
+        for first in range(0, len(doubtful), size):
+            rows = doubtful[first : first + size]
+            fewest = stopped(self.conditions(rows), rows)
+            # Each tank is tried alone, since the others may really have shut, and then all together.
+            tanks = len(network.tanks)
+            for moved in (*np.eye(tanks, dtype=bool), np.ones(tanks, dtype=bool)):
+                rows = rows[fewest > 0]
+                fewest = fewest[fewest > 0]
+                if not len(rows):
+                    break
+                trial = np.where(moved, eased[rows], levels[rows])
+                found = stopped(replace(self.conditions(rows), tank_levels=torch.from_numpy(trial)), rows)
+                better = found < fewest
+                levels[rows[better]] = trial[better]
+                fewest[better] = found[better]
 
     @property
     def unmeasured_tanks(self) -> NDArray[np.bool_]:
@@ -90,6 +133,16 @@ class RowInputs:
         if known := record.known.get("demands"):
             demands[:, known.columns] *= np.isnan(known.values)
         return demands
+
+
+def _on_contradictions(network: Network, record: Record) -> list[str]:
+    counts = stopped_yet_metered(network, record).sum(axis=0)
+    return [
+        f"The readings contradict each other in {counted(int(count), 'row')}: the meter of pump {name} runs, while the "
+        "status or speed that was given has the pump off. Check both tags, and their clocks."
+        for name, count in zip(network.pump_names, counts, strict=True)
+        if count
+    ]
 
 
 def _times(record: Record) -> NDArray[np.int64]:

@@ -3,14 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pignn_lightning.hydraulics.conditions import tank_limits
 from pignn_lightning.hydraulics.curves import last_flow
 from pignn_lightning.network.checks import components
-from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN, Pump
+from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
 from pignn_lightning.simulation.guided import Course
+from pignn_lightning.simulation.pump_controls import setting_of, starting_speeds
 from pignn_lightning.studies.measurements.record import Floats, Record
+from pignn_lightning.studies.measurements.tank_limits import level_range
 
 
 @dataclass(frozen=True)
@@ -22,9 +25,9 @@ class OperationSettings:
     idle_share: float = 0.05
     #: A pump's usual flow, as a share of that at the end of its curve. It is EPANET's, for a curve of one point.
     usual_flow_share: float = 0.5
-    #: In m. An empty tank that must go on supplying gets this much water. It is derived: EPANET shuts a tank within
-    #: 0.15 mm of a limit.
-    refill_depth: float = 1e-3
+    #: In m. A tank that must go on giving or taking water is moved this far off its limit. It is derived: EPANET
+    #: shuts a tank within 0.15 mm of a limit.
+    level_inset: float = 1e-3
 
 
 _SETTINGS = OperationSettings()
@@ -45,10 +48,8 @@ def observed_course(network: Network, record: Record) -> Course:
         column = statuses[:, np.searchsorted(links, link)]
         np.copyto(column, values, where=np.isfinite(values))
 
-    pump_at = {pump.link: pump for pump in network.pumps}
-    for sensor, flows in zip(record.sensors, record.readings.T, strict=True):
-        if sensor.quantity == "flow" and sensor.index in pump_at:
-            show(sensor.index, _running(pump_at[sensor.index], flows))
+    for pump, shown in zip(network.pumps, metered_statuses(network, record).T, strict=True):
+        show(pump.link, shown)
     for name, first in (("pump_speeds", 0), ("valve_settings", pumps)):
         if known := record.known.get(name):
             settings[:, first + known.columns] = known.values
@@ -61,11 +62,40 @@ def observed_course(network: Network, record: Record) -> Course:
     return Course(_levels(network, record), links, statuses, settings)
 
 
-def _running(pump: Pump, flows: Floats) -> Floats:
-    """Return the statuses that a pump's meter shows. Without a curve, its usual flow is the largest that was read."""
-    usual = _SETTINGS.usual_flow_share * last_flow(pump) if pump.curve else np.nanmax(flows, initial=0.0)
-    statuses = np.where(flows > _SETTINGS.idle_share * usual, OPEN, CLOSED)
+def _pump_flows(network: Network, record: Record) -> Floats:
+    """Return what the pumps' meters read [rows, pumps], and NaN where a pump has no reading."""
+    flows = np.full((len(record), len(network.pumps)), np.nan)
+    numbers = {pump.link: number for number, pump in enumerate(network.pumps)}
+    for sensor, readings in zip(record.sensors, record.readings.T, strict=True):
+        if sensor.quantity == "flow" and sensor.index in numbers:
+            np.copyto(flows[:, numbers[sensor.index]], readings, where=np.isfinite(readings))
+    return flows
+
+
+def idle_flows(network: Network, record: Record) -> Floats:
+    """Return the flow [pumps] up to which a meter shows its pump off.
+
+    The usual flow of a pump that has no curve is the largest that was read.
+    """
+    usual = np.nanmax(_pump_flows(network, record), axis=0, initial=0.0)
+    for number, pump in enumerate(network.pumps):
+        if pump.curve:
+            usual[number] = _SETTINGS.usual_flow_share * last_flow(pump)
+    return _SETTINGS.idle_share * usual
+
+
+def metered_statuses(network: Network, record: Record) -> Floats:
+    """Return the statuses [rows, pumps] that the pumps' meters show, and NaN where a pump has no reading."""
+    flows = _pump_flows(network, record)
+    statuses = np.where(flows > idle_flows(network, record), OPEN, CLOSED)
     return np.where(np.isnan(flows), np.nan, statuses)
+
+
+def stopped_yet_metered(network: Network, record: Record) -> NDArray[np.bool_]:
+    """Mark [rows, pumps] where a given status or speed has a pump off, while its meter runs."""
+    stated = observed_course(network, record.with_sensors([]))
+    columns = np.searchsorted(stated.links, [pump.link for pump in network.pumps])
+    return (stated.statuses[:, columns] == CLOSED) & (metered_statuses(network, record) == OPEN)
 
 
 def _levels(network: Network, record: Record) -> Floats:
@@ -73,7 +103,7 @@ def _levels(network: Network, record: Record) -> Floats:
     levels = np.full((len(record), len(network.tanks)), np.nan)
     numbers = {tank.node: number for number, tank in enumerate(network.tanks)}
     for sensor, readings in zip(record.sensors, record.readings.T, strict=True):
-        if sensor.quantity != "flow" and sensor.index in numbers:
+        if sensor.reads_head and sensor.index in numbers:
             tank = network.tanks[numbers[sensor.index]]
             read = (readings + (sensor.datum - network.elevations[tank.node])).clip(tank.minimum, tank.maximum)
             np.copyto(levels[:, numbers[tank.node]], read, where=np.isfinite(read))
@@ -94,11 +124,28 @@ def with_file_state(network: Network, course: Course) -> Course:
             level = levels[:, numbers[control.node]]
             due = level <= control.value if control.trigger == "below" else level >= control.value
             statuses[due, np.searchsorted(course.links, action.link)] = action.status
-            if action.setting is not None:
-                settings[due, devices.index(action.link)] = action.setting
+            setting = setting_of(network, action)
+            if setting is not None:
+                settings[due, devices.index(action.link)] = setting
     np.copyto(statuses, course.statuses, where=np.isfinite(course.statuses))
     np.copyto(settings, course.settings, where=np.isfinite(course.settings))
     return Course(levels, course.links, statuses, settings)
+
+
+def start_running_pumps(network: Network, course: Course) -> None:
+    """Give each pump of `course` that runs, and yet has no speed, the speed at which the file would start it."""
+    speeds = course.settings[:, : len(network.pumps)]
+    columns = np.searchsorted(course.links, [pump.link for pump in network.pumps])
+    running = course.statuses[:, columns] != CLOSED
+    np.copyto(speeds, starting_speeds(network, course.levels), where=running & (speeds == 0))
+
+
+def ease_off_limits(network: Network, levels: Floats) -> Floats:
+    """Return these levels [rows, tanks] with each full or empty tank just off its limit, so that its links are open."""
+    minimum, maximum = level_range(network)
+    empty, full = tank_limits(network).T
+    at_limit = (levels <= empty) | (levels >= full)
+    return np.where(at_limit, levels.clip(minimum + _SETTINGS.level_inset, maximum - _SETTINGS.level_inset), levels)
 
 
 def keep_supplied(network: Network, record: Record, course: Course) -> int:
@@ -125,7 +172,7 @@ def keep_supplied(network: Network, record: Record, course: Course) -> int:
         rows = np.flatnonzero(case_of == number)
         needed = dry & np.isin(parts[tanks], starved)
         if needed.any():
-            course.levels[np.ix_(rows, needed)] += _SETTINGS.refill_depth
+            course.levels[np.ix_(rows, needed)] += _SETTINGS.level_inset
             starved = np.setdiff1d(starved, parts[tanks[needed]])
             refilled += len(rows)
         for column in np.flatnonzero(guessed & closed):

@@ -1,10 +1,6 @@
-"""What the model says that the sensors should read, how that changes with its inputs, and how noisy they are.
+"""What the model says that the sensors should read, how that changes with its inputs, and how noisy they are."""
 
-This is the measurement model of every study. A new kind of sensor needs a `Quantity` in `record`, its entry in
-`quantities`, and its value, derivatives and noise in `readings_of`, `linearised` and `noise_of` here.
-"""
-
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,19 +20,23 @@ class DefaultNoise:
     They are by judgement, as typical of loggers, gauges and meters in the field, and were not tuned.
     """
 
-    #: In m, of a logger of pressure or head.
+    #: In m. It is that of a logger of pressure or head.
     pressure: float = 0.1
-    #: In m, of a gauge of a tank's level.
+    #: In m. It is that of a gauge of a tank's level.
     level: float = 0.02
-    #: Of a meter, as a share of the median of the flows that it read.
+    #: It is that of a meter, as a share of the median of the flows that it read.
     flow_share: float = 0.02
-    #: In m³/s, of a meter that read next to no flow.
+    #: In m³/s. It is that of a meter that read next to no flow.
     least_flow: float = 1e-5
 
 
-PRESSURE_NOISE = DefaultNoise.pressure
-LEVEL_NOISE = DefaultNoise.level
-FLOW_NOISE = DefaultNoise.flow_share
+DEFAULT_NOISE = DefaultNoise()
+PRESSURE_NOISE = DEFAULT_NOISE.pressure
+LEVEL_NOISE = DEFAULT_NOISE.level
+
+
+#: The result of the solver that each kind of sensor reads, less its datum.
+_MODELLED_BY = {"pressure": "heads", "head": "heads", "level": "heads", "flow": "flows"}
 
 
 def modelled(sensors: Sequence[Sensor], state: State) -> Floats:
@@ -46,10 +46,10 @@ def modelled(sensors: Sequence[Sensor], state: State) -> Floats:
 
 def readings_of(sensors: Sequence[Sensor], heads: Floats, flows: Floats) -> Floats:
     """Return what the sensors would read [samples, sensors], given the heads of all nodes and the flows."""
+    results = {"heads": heads, "flows": flows}
     readings = np.empty((len(heads), len(sensors)))
     for column, sensor in enumerate(sensors):
-        values = flows if sensor.quantity == "flow" else heads
-        readings[:, column] = values[:, sensor.index] - sensor.datum
+        readings[:, column] = results[_MODELLED_BY[sensor.quantity]][:, sensor.index] - sensor.datum
     return readings
 
 
@@ -61,7 +61,7 @@ def linearised(
     tolerance: float = TOLERANCE,
 ) -> tuple[State, Floats, dict[str, Floats]]:
     """The states, their readings, and for each of `inputs` the readings' derivatives [samples, sensors, columns]."""
-    is_flow = np.array([sensor.quantity == "flow" for sensor in sensors], dtype=bool)
+    is_flow = np.array([_MODELLED_BY[sensor.quantity] == "flows" for sensor in sensors], dtype=bool)
     indices = np.array([sensor.index for sensor in sensors], dtype=np.int64)
     nodes = indices[~is_flow].tolist()
     links = indices[is_flow].tolist()
@@ -73,15 +73,20 @@ def linearised(
 
 def noise_of(record: Record, pressure_noise: float | None = None) -> Floats:
     """Return the standard deviation of each sensor's readings. Its own accuracy comes before `pressure_noise`."""
-
-    def usual(sensor: Sensor, readings: Floats) -> float:
-        if sensor.quantity == "level":
-            return LEVEL_NOISE
-        if sensor.quantity != "flow":
-            return PRESSURE_NOISE if pressure_noise is None else pressure_noise
-        flows = np.abs(readings[np.isfinite(readings) & (readings != 0)])
-        median = float(np.median(flows)) if len(flows) else 0.0
-        return max(FLOW_NOISE * median, DefaultNoise.least_flow)
-
+    logger_noise = DEFAULT_NOISE.pressure if pressure_noise is None else pressure_noise
+    defaults: dict[str, Callable[[Floats], float]] = {
+        "pressure": lambda _: logger_noise,
+        "head": lambda _: logger_noise,
+        "level": lambda _: DEFAULT_NOISE.level,
+        "flow": _meter_noise,
+    }
     pairs = zip(record.sensors, record.readings.T, strict=True)
-    return np.array([usual(sensor, each) if sensor.noise is None else sensor.noise for sensor, each in pairs])
+    return np.array(
+        [defaults[sensor.quantity](read) if sensor.noise is None else sensor.noise for sensor, read in pairs]
+    )
+
+
+def _meter_noise(readings: Floats) -> float:
+    flows = np.abs(readings[np.isfinite(readings) & (readings != 0)])
+    median = float(np.median(flows)) if len(flows) else 0.0
+    return max(DEFAULT_NOISE.flow_share * median, DEFAULT_NOISE.least_flow)

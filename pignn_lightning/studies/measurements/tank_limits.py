@@ -24,10 +24,16 @@ def level_range(network: Network) -> tuple[Floats, Floats]:
     return minimum, maximum
 
 
+def gauge_margins(network: Network) -> Floats:
+    """Return the distance [tanks] from a limit within which each tank's gauge cannot tell whether it has shut."""
+    minimum, maximum = level_range(network)
+    return np.minimum(GAUGE_MARGIN, _LARGEST_MARGIN_SHARE * (maximum - minimum))
+
+
 def surely_open_range(network: Network) -> tuple[Floats, Floats]:
     """Return the gauge readings [tanks] between which each tank surely gives and takes water, in m."""
     minimum, maximum = level_range(network)
-    margin = np.minimum(GAUGE_MARGIN, _LARGEST_MARGIN_SHARE * (maximum - minimum))
+    margin = gauge_margins(network)
     return minimum + margin, maximum - margin
 
 

@@ -108,7 +108,9 @@ def test_the_median_and_the_interval_of_a_mixture_against_draws():
     rng = np.random.default_rng(0)
     picks = rng.choice(3, 200_000, p=weights)
     expected = np.quantile(np.abs(rng.normal(means[picks], deviations[picks])), 0.95, axis=0) / 1.96
-    np.testing.assert_allclose(equivalent_deviations(means, deviations**2, weights), expected, rtol=0.02)
+    np.testing.assert_allclose(
+        equivalent_deviations(means, deviations**2, weights, FaultSettings()), expected, rtol=0.02
+    )
     assert weighted_median(np.array([[3.0], [1.0], [2.0]]), np.array([0.45, 0.3, 0.25])) == [2.0]
 
 

@@ -16,10 +16,10 @@ from experiments.truth import true_run
 from pignn_lightning import ConvergenceWarning, HydraulicWarning, InputError, Network, estimate, solve
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.studies.estimation.baselines import LeastSquares, interpolated
-from pignn_lightning.studies.estimation.estimator import RecordEstimator
 from pignn_lightning.studies.estimation.placement import best_loggers
 from pignn_lightning.studies.estimation.posterior import most_likely
 from pignn_lightning.studies.estimation.prior import PriorDeviations
+from pignn_lightning.studies.estimation.record_estimator import RecordEstimator
 from pignn_lightning.studies.estimation.settings import EstimationSettings
 from pignn_lightning.studies.measurements.record import Sensor
 from pignn_lightning.studies.measurements.sensing import modelled
@@ -257,6 +257,7 @@ def test_a_wrong_meter_at_a_pump_is_flagged_and_the_loggers_are_not(running):
     pressures = truth.frame("pressures")[["10", "11", "13", "21", "32"]]
     found = estimate(network, measured_pressures=pressures, measured_flows={"9": 0.0 if running else 0.118})
     assert found.flagged.sensor.tolist() == ["9"] and found.statuses["9"][0] == running
+    assert "contradict each other in 1 row: the meter of pump 9" in found.notes[-1]
     np.testing.assert_allclose(found.heads, truth.heads, atol=0.01)
 
 
