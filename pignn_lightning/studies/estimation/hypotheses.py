@@ -99,7 +99,7 @@ class LinearModel:
         shares = leak_shares(prior.network)
         by_leak = (by_demand.reshape(-1, shares.shape[1]) @ shares.T).reshape(*used.shape, shares.shape[0])
         leak_effects = by_leak * totals[:, None, None]
-        whitening = np.linalg.inv(factors)
+        whitening = np.asarray(np.linalg.inv(factors), dtype=np.float64)
         return cls(state, misfits, innovations, jacobian, covariance, whitening, log_determinants, totals, leak_effects)
 
 

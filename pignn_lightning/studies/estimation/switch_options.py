@@ -90,7 +90,8 @@ def _moves(network: Network, levels: Floats, margin: float) -> dict[tuple[Action
     in_force = _controls_in_force(network, levels, margin)
     for numbers in causes.values():
         move = tuple(plain(controls[number].action) for number in numbers)
-        due[move] = due.get(move, False) | in_force[:, numbers].all(axis=1)
+        rows = due.setdefault(move, np.zeros(len(levels), dtype=bool))
+        rows |= in_force[:, numbers].all(axis=1)
     return due
 
 
