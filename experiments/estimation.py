@@ -21,9 +21,9 @@ from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.network.network import Network
 from pignn_lightning.studies.estimation.baselines import LeastSquares, interpolated
-from pignn_lightning.studies.estimation.record_estimator import RecordEstimator
 from pignn_lightning.studies.estimation.posterior import Posterior, most_likely
 from pignn_lightning.studies.estimation.prior import PriorDeviations
+from pignn_lightning.studies.estimation.record_estimator import RecordEstimator
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.record import Floats, Record, Sensor
 from pignn_lightning.studies.measurements.sensing import LEVEL_NOISE, modelled, readings_of

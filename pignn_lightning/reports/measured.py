@@ -78,4 +78,6 @@ def left_out_tables(job: JobContext, record: Record) -> list[Table]:
         "left out as": [each.reason for each in rows],
         "readings": [each.count for each in rows],
     }
+    if any(each.periods for each in rows):
+        columns["when"] = [each.periods for each in rows]
     return [Table("Readings that were left out", columns, [places.get(each.sensor, []) for each in rows])]

@@ -26,22 +26,36 @@ function connect(parts) {
     }
     const more = chosen.size > MOST_NAMED ? ` and ${chosen.size - MOST_NAMED} more` : ""
     const named = label ?? [...chosen].slice(0, MOST_NAMED).map(labelOf).join(", ") + more
-    document.getElementById("selected").textContent = chosen.size ? `Selected: ${named}` : ""
+    document.getElementById("selected").textContent = named ? `Selected: ${named}` : ""
   }
 
-  searchBox(({element, name, label}) => select([element], {name, label}))
+  searchBox(({elements, name, label}) => select(elements, {name, label}))
   window.addEventListener("beforeprint", copyPlots)
   document.body.dataset.ready = "yes"
+}
+
+// List what can be searched for: IDs, tags, and whatever else heads a row, such as a zone or a logger that was left out.
+function searchEntries() {
+  const entries = [
+    ...content.names.map((name, element) => ({name, elements: [element], label: labelOf(element)})),
+    ...content.tags.map(([name, element]) => ({name, elements: [element], label: `${name}, at ${labelOf(element)}`})),
+  ]
+  const known = new Set(entries.map(({name}) => name))
+  document.querySelectorAll(".table th:first-child").forEach((heading, number) => {
+    const {columns, elements} = content.tables[number]
+    columns[0].texts.forEach((name, row) => {
+      if (!known.has(name)) entries.push({name, elements: elements[row], label: `${heading.textContent} ${name}`})
+      known.add(name)
+    })
+  })
+  return entries
 }
 
 // `onChoice` is called with the match that is chosen.
 function searchBox(onChoice) {
   const search = document.getElementById("search")
   const matches = document.getElementById("matches")
-  const entries = [
-    ...content.names.map((name, element) => ({name, element, label: labelOf(element)})),
-    ...content.tags.map(([name, element]) => ({name, element, label: `${name}, at ${labelOf(element)}`})),
-  ]
+  const entries = searchEntries()
 
   // Whole names come first, those in the same case before the others, and then the shortest.
   function found() {

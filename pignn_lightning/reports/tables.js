@@ -52,9 +52,9 @@ function tableIn(section, {columns, elements}, onChoice) {
     showFrom(0)
   }
 
-  // Select the rows that have any of these elements, and bring one into sight: that which has `name`, or the first.
+  // Select the rows that have any of these elements or begin with `name`. Show that which has `name`, or the first.
   function select(chosen, name) {
-    const rows = order.filter(row => elements[row].some(element => chosen.has(element)))
+    const rows = order.filter(row => columns[0].texts[row] === name || elements[row].some(each => chosen.has(each)))
     const place = order.indexOf(rows.find(row => columns.some(column => column.texts[row] === name)) ?? rows[0])
     selected = new Set(rows)
     if (place < 0) {

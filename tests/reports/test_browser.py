@@ -276,6 +276,8 @@ def test_a_dated_record_is_zoomed_sorted_searched_and_come_back_to(browser, tmp_
     assert browser.texts("#selected") == ["Selected: PT-2, at junction 7"]
     assert browser.texts("tr.selected td") == ["PT-2", "155"] and charts_in(browser)[0]["chosen"] == "PT-2"
     assert browser.texts(".pager span") == ["Rows 101 to 150 of 150"]
+    search(browser, "PT-150")  # It has a row, but no place.
+    assert browser.texts("#selected") == ["Selected: sensor PT-150"] and browser.texts("tr.selected td")[1] == "10.5"
 
     for first, last in ((["-2", "9", "10.5"], ["156", ""]), (["156", "155", "154"], ["-2", ""])):
         browser.find("th")[1].click()

@@ -232,7 +232,10 @@ def test_answers_that_have_not_converged_get_no_verdict(pignn):
 def test_a_simulation_with_a_start_tells_dates(pignn, tmp_path):
     options = "--required-pressure", 20, "--start", "2024-12-31T22:00"
     printed = pignn(write(tmp_path, TOWER), *options, command="simulate")
-    assert "Tank T runs empty on 2025-01-01 at 00:46" in printed
+    assert "Tank T runs empty on 2025-01-01 at 00:46" in printed and "clocks change" not in printed
+    options = "--required-pressure", 20, "--start", "2024-03-31T00:00", "--time-zone", "Europe/London"
+    printed = pignn(write(tmp_path, TOWER), *options, command="simulate")
+    assert "Tank T runs empty on 2024-03-31 at 02:46" in printed and "the times here keep GMT" in printed
 
 
 def test_the_same_run_gives_the_same_files(pignn, tmp_path):

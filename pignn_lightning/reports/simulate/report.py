@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pignn_lightning.formats.tables.dates import moment_after
 from pignn_lightning.reports.content import MOST_LINES, Chart, Elements, Report, Table, TimeColumn, View
 from pignn_lightning.reports.context import JobContext
 from pignn_lightning.reports.outcomes import MOST_ROWS, Outcomes, past_their_curves
@@ -32,7 +33,9 @@ class ScenarioHistory:
         self.few = count <= MOST_LINES
         self.job = job
         self.stepping = stepping
-        self.outcomes = Outcomes(job, "scenario", labelled=count > 1, start=start)
+        self.start = start
+        # A run's clock never changes for daylight saving, so its dates have no time zone.
+        self.outcomes = Outcomes(job, "scenario", labelled=count > 1, start=start and start.replace(tzinfo=None))
         self.traces = Traces(stepping.times, count if self.few else 2, 1 + len(network.tanks) + len(network.pumps))
         self.labels = list[str]()  # of the scenarios, if they are few
         self.switches = 0
@@ -128,6 +131,9 @@ class ScenarioHistory:
         facts = [f"{subject} run for {span(self.stepping.duration)}, with {times}."]
         if not self.stepping.duration:
             facts = [f"Only the start{'' if count == 1 else f' of each of {count:,} scenarios'} was solved."]
+        start = self.start
+        if start and moment_after(start, self.stepping.duration).utcoffset() != start.utcoffset():
+            facts.append(f"The clocks change during the run, but the times here keep {start:%Z}, as the patterns do.")
         if self.switches:
             facts.append(f"Links were switched {counted(self.switches, 'time')}{'' if count == 1 else ' in all'}.")
         return facts
