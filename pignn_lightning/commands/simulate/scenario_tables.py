@@ -57,7 +57,8 @@ class ScenarioTables:
         stated = [series.time_columns for series in self.series.values() if series.time_columns]
         timeline = read_times(stated + (closures.time_columns if closures else []), calendar)
         self.notes += timeline.notes
-        self.start = timeline.start
+        start = timeline.start
+        self.start = start and start.replace(tzinfo=start.tzinfo or calendar.zone)
         found = iter(timeline.tables)
         for series in self.series.values():
             self.notes += series.place(next(found) if series.time_columns else None)
