@@ -82,3 +82,25 @@ def estimation_time() -> str:
         f"On {found['rows']:,} rows of {found['network']} with {found['loggers']} loggers, the whole command takes "
         f"{found['seconds']:.0f} s ({found['cpu_seconds']:.0f} s of CPU time) and {found['peak_gb']:.1f} GB."
     )
+
+
+def large_network() -> str:
+    found = results("large_network")
+    settings = found["settings"]
+    titles = {"sensors": "`task=sensors`, for one short epoch"}
+    rows = [
+        [titles.get(command, f"`{command}`"), f"{cost['peak_gb']:.1f}", f"{cost['cpu_seconds']:.0f}"]
+        for command, cost in found["commands"].items()
+    ]
+    case = f"{settings['junctions']:,} junctions, {settings['loggers']} loggers, {settings['rows']} rows"
+    header = [f"{settings['network']}: {case}", "peak memory (GB)", "CPU time (s)"]
+    compared = found["release"]
+    ratio = compared["present"]["cpu_seconds"] / compared["release"]["cpu_seconds"]
+    errors = found["deviations"]
+    worst = {name: f"{100 * errors[name]['worst']:.1f} %" for name in ("heads", "flows")}
+    return (
+        f"{table(header, rows)}\n\n"
+        f"On {compared['rows']} rows, `estimate` takes {ratio:.2f} of the CPU time of release {compared['commit']}. In "
+        f"{errors['rows']} rows, its drawn standard deviations are at worst {worst['heads']} from the exact ones for "
+        f"heads, and {worst['flows']} for flows. {source('large_network')}"
+    )

@@ -11,6 +11,7 @@ from helpers.support import CLEAN, LOOP, ROOT, epyt, write
 from experiments.truth import true_run
 from pignn_lightning import Network, estimate
 from pignn_lightning.commands.command_line import parser_of
+from pignn_lightning.studies.estimation.faults import FaultSettings
 from pignn_lightning.studies.estimation.prior import PriorDeviations
 from pignn_lightning.studies.measurements.sensing import PRESSURE_NOISE
 
@@ -47,11 +48,38 @@ def test_a_day_in_us_units_with_one_wrong_reading(pignn, tmp_path, reports):
     assert (flagged.Index, flagged.sensor) == ("2024-05-01 03:00:00", 22)
     assert flagged.estimate - flagged.reading == pytest.approx(4 / units.pressure, abs=0.3)
     assert "contradict 1 reading of sensor 22" in said
-    assert f"most at junction {frame(tmp_path, 'loggers').index[0]}," in said
+    assert f"most, at junction {frame(tmp_path, 'loggers').index[0]}," in said
     assert json.loads((tmp_path / "out" / "run.json").read_text())["flagged"] == 1
     np.testing.assert_allclose(reports[0].colouring.values, np.sqrt((deviations**2).mean())[:9], rtol=1e-6)
     np.testing.assert_allclose(reports[0].other_colourings[0].values, frame(tmp_path, "pressures").mean()[:9])
     assert "coloured by mean estimated pressure (psi)" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+    assert reports[0].verdict.outcome == "passed" and "Check sensor 22" in reports[0].verdict.next_steps[0]
+    views = {view.name: view for view in reports[0].charts[0].views}
+    band, line = views["23"].lines  # This junction has no logger.
+    reach = 1.96 * deviations["23"] * units.length / units.pressure
+    np.testing.assert_allclose(line.values, frame(tmp_path, "pressures")["23"], rtol=1e-6)
+    np.testing.assert_allclose([line.values - band.values, band.upper - line.values], [reach, reach], rtol=1e-3)
+    assert set(views) == set(network.junction_names) and reports[0].start == index[0]
+
+
+def test_a_row_without_readings_does_not_widen_what_is_said_of_the_others(pignn, tmp_path, reports):
+    table = "sample,A,B,C\nfirst,79.2,77,76.5\nsecond,79.2,77,76.5\n"
+    pignn(CLEAN, command="estimate", measured_heads=table)
+    junctions = frame(tmp_path, "junctions")
+    typical = 1.96 * frame(tmp_path, "heads_sd").iloc[0, :3].median()
+    pignn(CLEAN, command="estimate", measured_heads=table + "blank,,,\n")
+    assert frame(tmp_path, "heads_sd").B["blank"] > 10 * junctions.head_sd["B"]
+    np.testing.assert_allclose(frame(tmp_path, "junctions").head_sd, junctions.head_sd)
+    assert reports[1].facts[0] == reports[0].facts[0] and "1 row rests on the file" in reports[1].facts[1]
+    assert float(re.search(r"known to within (\S+) m", reports[1].facts[0])[1]) == pytest.approx(typical, rel=0.05)
+
+
+def test_readings_that_the_file_cannot_explain_fail(pignn, tmp_path, reports):
+    certain = "--total-spread", 0.01, "--demand-spread", 0.01, "--roughness-spread", 0.01
+    said = pignn(CLEAN, *certain, command="estimate", measured_heads="A,B,C\n70,60,50\n")
+    assert "Failed: The file cannot explain the readings" in said and "known to within" not in said
+    assert reports[0].verdict.next_steps[0].startswith("Calibrate the file")
 
 
 @pytest.mark.parametrize("text", [LOOP, LOOP.replace("H-W", "D-W").replace("LPS", "GPM").replace(" 80", " 180")])
@@ -89,7 +117,7 @@ def test_a_row_with_no_hydraulic_state_exits_with_3(pignn, tmp_path):
     statuses = "sample,P3,P4\nopen,open,open\nshut,closed,closed\n"
     said = pignn(CLEAN, command="estimate", status=3, measured_heads="sample,B\nopen,77\nshut,77\n", statuses=statuses)
     assert "did not converge in 1 of 2 rows. No water can reach junction C." in said
-    assert frame(tmp_path, "status").converged.tolist() == [True, False]
+    assert frame(tmp_path, "status").converged.tolist() == [True, False] and "No verdict: " in said
     said = pignn(CLEAN, command="estimate", status=3, measured_heads="B\n77\n", statuses="P3,P4\n0,0\n", drawn=True)
     assert "did not converge in 1 of 1 row." in said and frame(tmp_path, "status").cost.max() < 10
 
@@ -118,3 +146,8 @@ def test_the_help_has_the_defaults_that_are_used():
     for name in ("total", "demand", "roughness"):
         assert f"default: {getattr(PriorDeviations(), name):g})" in helps[f"{name}_spread"]
     assert f"default: {PRESSURE_NOISE:g} m)" in helps["pressure_noise"]
+    assert f"default: {FaultSettings().leak_chance:g})" in helps["fault_chance"]
+    assert f"default: {FaultSettings().leak_share:g})" in helps["leak_share"]
+    assert f"for roughness is {PriorDeviations().darcy_roughness:g}." in " ".join(
+        parser_of("estimate").format_help().split()
+    )

@@ -11,6 +11,8 @@ from pignn_lightning.commands.measured import pressure_noise, read_facts, read_r
 from pignn_lightning.commands.publishing import REPORT, finish, publish
 from pignn_lightning.commands.result_tables import ResultTables, chosen_tables
 from pignn_lightning.errors import InputError
+from pignn_lightning.hydraulics.conditions import array_of
+from pignn_lightning.reports.estimate.junction_chart import JunctionChart
 from pignn_lightning.reports.estimate.report import report_of
 from pignn_lightning.reports.measured import row_labels
 from pignn_lightning.studies.estimation.faults import FaultSettings
@@ -32,11 +34,11 @@ def run(options: Namespace) -> int:
     with job.drafting(tables, [REPORT]) as (draft, reader):
         record = read_record(job, reader, keep_empty_rows=True)
         estimator = RecordEstimator(job.network, record, spreads, pressure_noise(job), faults)
-        _estimate_all(job, estimator, draft)
+        chart = _estimate_all(job, estimator, draft)
         tally = estimator.tally
         loggers = estimator.loggers()
         write_findings(job, draft, tally, loggers)
-        report = report_of(job, estimator, loggers)
+        report = report_of(job, estimator, loggers, chart)
         counts = {"unconverged": ~tally.converged, "flagged": tally.flagged, "uninformed": tally.uninformed}
         facts = {name: int(np.count_nonzero(marks)) for name, marks in counts.items()}
         facts |= read_facts(record)
@@ -61,16 +63,23 @@ def _faults(options: Namespace) -> FaultSettings | None:
 
 def _spreads(job: Invocation) -> PriorDeviations:
     given = {name: getattr(job.options, f"{name}_spread") for name in ("total", "demand", "roughness", "level")}
-    if (level := given["level"]) is not None:
+    level = given["level"]
+    if level is not None:
         if not 0 <= level < np.inf:
             raise InputError(f"--level-spread must be zero or a positive length; got {level:g}.")
         given["level"] = level * job.units.length
     return PriorDeviations.given(job.network, **given)
 
 
-def _estimate_all(job: Invocation, estimator: RecordEstimator, folder: Path) -> None:
+def _estimate_all(job: Invocation, estimator: RecordEstimator, folder: Path) -> JunctionChart:
+    """Write the tables that have a row for each of the record's, and return the chart of those rows."""
+    chart = JunctionChart(job, estimator.record)
     header, labels = row_labels(estimator.record)
     with ResultTables(job, folder, [header]) as results, progress_bar(len(labels), "row") as progress:
         for rows, found in estimator.blocks():
             add_block(results, labels[rows], found)
+            assert found.deviations is not None
+            valid = found.usable[:, None] & ~array_of(found.state.unsupplied)
+            chart.add(rows, array_of(found.state.heads), found.deviations.heads, valid)
             progress.update(len(found.converged))
+    return chart

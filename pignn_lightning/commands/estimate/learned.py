@@ -40,19 +40,21 @@ def run(options: Namespace) -> int:
 
 
 def _check(options: Namespace) -> None:
-    if given := [name for name in _FIXED_IN_TRAINING if getattr(options, name) is not None]:
+    given = [name for name in _FIXED_IN_TRAINING if getattr(options, name) is not None]
+    if given:
         raise InputError(
             f"--{given[0].replace('_', '-')} cannot be given with --weights, since a model has the spreads and the "
             "noise that it was trained on."
         )
-    if others := [name for name in options.quantities or () if name not in _QUANTITIES]:
+    others = [name for name in options.quantities or () if name not in _QUANTITIES]
+    if others:
         raise InputError(f"A trained model estimates heads and pressures only. For {others[0]}, leave out --weights.")
 
 
 def _answer_all(job: Invocation, answers: Answers, tables: list[str], folder: Path) -> RowMeans:
     network = job.network
     units = job.units
-    totals = RowMeans(answers)
+    totals = RowMeans(job, answers)
     header, labels = row_labels(answers.record)
     with ResultTables(job, folder, [header]) as results, progress_bar(len(labels), "row") as progress:
         for block in answers.blocks():

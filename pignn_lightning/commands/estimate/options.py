@@ -8,8 +8,9 @@ from pignn_lightning.commands.measured_options import add_measurements, add_spre
 
 
 def add_options(parser: ArgumentParser) -> None:
+    """Add the options. The help repeats the defaults, to need no heavy import, and a test compares them."""
     add_measurements(parser, noise="0.1 m")
-    spreads = add_spreads(parser, 0.3, 0.3, 0.1)
+    spreads = add_spreads(parser, total=0.3, demand=0.3, roughness=0.1)
     spreads.description = f"{spreads.description} Under Darcy-Weisbach, the default for roughness is 0.8."
     parser.set_defaults(total_spread=None, demand_spread=None, roughness_spread=None)  # None shows that none is given.
     spreads.add_argument(

@@ -16,7 +16,7 @@ from pignn_lightning.studies.estimation.suspects import CLOSURE, LEAK, Suspects
 from pignn_lightning.studies.measurements.record import Floats
 from pignn_lightning.wording import figure
 
-_LISTED = 10  # pipes for each kind of fault
+_LISTED = 10  # So many pipes are listed for each kind of fault.
 
 _HEADINGS = {
     "chance": "is the chance that this pipe has the fault, as a mean over the rows",
@@ -54,18 +54,19 @@ def fault_content(job: JobContext, suspects: Suspects, settings: FaultSettings |
             facts.append(_IMPOSSIBLE[kind])
             continue
         before = f"against {_percent(prior)} before the readings"
-        facts.append(f"The {mean}chance that {_CLAUSES[kind]} is {_percent(chances.sum())}, {before}.")
+        sentences = [f"The {mean}chance that {_CLAUSES[kind]} is {_percent(chances.sum())}, {before}."]
         suspect = _stands_out(chances, prior / len(pipes))
         if suspect.any():
-            facts.append(_on_the_likeliest(job, next(frame[frame.fault == kind].itertuples())))
+            sentences.append(_on_the_likeliest(job, next(frame[frame.fault == kind].itertuples())))
         rows = suspects.confident_rows(kind, SETTINGS.confident_probability)
         if suspects.count > 1 and len(rows):
-            facts.append(
+            sentences.append(
                 f"In {rows.iloc[0]:,} of the {suspects.count:,} rows, pipe {rows.index[0]} has a chance over "
                 f"{_percent(SETTINGS.confident_probability)}."
             )
         elif not suspect.any():
-            facts.append("The readings single out no pipe.")
+            sentences.append("The readings single out no pipe.")
+        facts.append(" ".join(sentences))
         shown = np.flatnonzero(suspect & (chances >= SETTINGS.min_shown_probability))
         if len(shown):
             title = f"{mean}chance of a {kind} (%)"
@@ -88,7 +89,7 @@ def _on_the_likeliest(job: JobContext, best: Any) -> str:
 
 
 def _percent(chance: float) -> str:
-    """No chance is called certain, since it is only as good as the file and the priors."""
+    """Word a chance. None is called certain, since it is only as good as the file and the priors."""
     if chance > 0.99:
         return "over 99 %"
     return "under 0.1 %" if chance < 0.001 else f"{figure(100 * chance, 2)} %"

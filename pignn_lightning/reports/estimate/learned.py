@@ -3,11 +3,12 @@
 import numpy as np
 
 from pignn_lightning.reports import colours
-from pignn_lightning.reports.content import Colouring, Elements, Mark, Report, Table
+from pignn_lightning.reports.content import Colouring, Elements, Mark, Report, Table, Verdict
 from pignn_lightning.reports.context import JobContext
-from pignn_lightning.reports.measured import element_of, left_out_tables, what_was_read
+from pignn_lightning.reports.estimate.junction_chart import JunctionChart
+from pignn_lightning.reports.estimate.settings import Z_95
+from pignn_lightning.reports.measured import element_of, left_out_tables, tags_of, what_was_read
 from pignn_lightning.sensors.answers import METHOD, AnsweredRows, Answers
-from pignn_lightning.sensors.belief import INTERVAL
 from pignn_lightning.studies.estimation.faults import leaky_pipes
 from pignn_lightning.wording import counted, figure
 
@@ -15,9 +16,10 @@ _MARKED_PIPES = 3
 
 
 class RowMeans:
-    """Means over the rows that were answered, in SI units."""
+    """The means over the rows that were answered, in SI units, and the chart of those rows."""
 
-    def __init__(self, answers: Answers) -> None:
+    def __init__(self, job: JobContext, answers: Answers) -> None:
+        self.chart = JunctionChart(job, answers.record)
         self.junctions = answers.layout.network.junction_count
         self.rows = 0
         self.unfamiliar = 0
@@ -26,6 +28,7 @@ class RowMeans:
 
     def add(self, block: AnsweredRows) -> None:
         kept = block.answered
+        self.chart.add(block.rows, block.heads, block.spreads, kept[:, None])
         self.rows += int(kept.sum())
         self.unfamiliar += int((~block.familiar).sum())
         self._sums["heads"] += block.heads[kept, : self.junctions].sum(axis=0)
@@ -57,7 +60,7 @@ def report_of(job: JobContext, answers: Answers, totals: RowMeans) -> Report:
     maps = [
         Colouring(f"standard deviation of the head ({units.length_name})", every, deviations, colours.harm(deviations))
     ]
-    facts = [METHOD, *what_was_read(answers.record)]
+    facts = [_on_certainty(job, totals, deviations)] if totals.rows else []
     if answers.leak_chance and totals.rows and answers.pipe_names:
         order = np.argsort(-totals.mean("leaks"), kind="stable")
         names = [answers.pipe_names[pipe] for pipe in order]
@@ -74,9 +77,9 @@ def report_of(job: JobContext, answers: Answers, totals: RowMeans) -> Report:
         )
     return Report(
         title="Heads estimated by a trained model",
-        verdict=answers.failure or _verdict(job, answers, totals, deviations),
-        good=False if answers.failure or answers.warnings else None,
+        verdict=_verdict(job, answers, totals),
         facts=facts,
+        details=[METHOD, *what_was_read(answers.record)],
         colouring=Colouring(
             f"mean pressure ({units.pressure_name})", every, pressures, colours.more_is_better(pressures)
         ),
@@ -85,18 +88,32 @@ def report_of(job: JobContext, answers: Answers, totals: RowMeans) -> Report:
         tables=[*tables, *left_out_tables(job, answers.record)],
         warnings=answers.warnings,
         notes=[*network.notes, *answers.notes],
+        charts=totals.chart.charts(deviations),
+        start=answers.record.start,
+        tags=tags_of(elements, answers.record),
     )
 
 
-def _verdict(job: JobContext, answers: Answers, totals: RowMeans, deviations: np.ndarray) -> str:
+def _verdict(job: JobContext, answers: Answers, totals: RowMeans) -> Verdict:
+    """Judge whether the rows lie within what the model was trained on, which is all that can be tested."""
+    status = job.table_name("status")
+    exact = "Run the command without --weights, which tests the readings against the file."
+    if answers.failure:
+        return Verdict("no verdict", answers.failure, [f"Find those rows in {status}, and check their known inputs."])
+    if answers.warnings:
+        rows = f"{totals.unfamiliar:,} of {counted(len(answers.record), 'row')}"
+        reason = f"The model is outside what it was trained on in {rows}, so its intervals do not hold there."
+        return Verdict("failed", reason, [f"Do not use the rows that {status} marks as not familiar.", exact])
+    reason = "The record lies within what the model was trained on. The answers have had no other test."
+    return Verdict("passed", reason, [exact])
+
+
+def _on_certainty(job: JobContext, totals: RowMeans, deviations: np.ndarray) -> str:
     worst = int(deviations.argmax())
     unit = job.units.length_name
-    verdict = (
-        f"{'In a typical row, the' if totals.rows > 1 else 'The'} model puts the head of a typical junction within "
-        f"{figure(INTERVAL * np.median(deviations), 2)} {unit} with 95 % probability. The least certain is junction "
-        f"{job.network.node_names[worst]}, within {figure(INTERVAL * deviations[worst], 2)} {unit}."
+    opening = "In a typical row, the" if totals.rows > 1 else "The"
+    return (
+        f"{opening} model puts the head of a typical junction within {figure(Z_95 * np.median(deviations), 2)} {unit} "
+        f"with 95 % probability. The least certain is junction {job.network.node_names[worst]}, within "
+        f"{figure(Z_95 * deviations[worst], 2)} {unit}."
     )
-    if not answers.warnings:
-        return verdict
-    rows = f"{totals.unfamiliar:,} of {counted(len(answers.record), 'row')}"
-    return f"{verdict} That does not hold in {rows}, where the model is outside what it was trained on."

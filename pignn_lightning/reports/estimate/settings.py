@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+#: A 95 % interval of a normal distribution reaches so many standard deviations to each side.
+Z_95 = 1.96
+
 
 @dataclass(frozen=True)
 class EstimatePageSettings:
@@ -15,6 +18,8 @@ class EstimatePageSettings:
     min_shown_probability: float = 0.01
     #: A probability over this in single rows is told of, since a mean hides a fault that few rows have.
     confident_probability: float = 0.9
+    #: A chart's lines break where two rows are more than so many usual steps apart.
+    gap_steps: float = 10.0
 
 
 SETTINGS = EstimatePageSettings()

@@ -36,11 +36,12 @@ class Estimate:
         converged: a series that says for each row whether it is an answer.
         flagged: a row for each reading that was set aside, with its sensor, the estimate of it and its normalised
             residual.
-        junctions: by ID, the mean pressure, the root mean square of `heads_sd`, the same with no readings, and whether
-            the junction is `uninformed`, which means that the readings tell next to nothing of its head.
+        junctions: by ID, the mean pressure, the root mean square of `heads_sd` over the rows that have readings, the
+            same without the readings, and whether the junction is `uninformed`, which means that the readings tell
+            next to nothing of its head.
         loggers: the junctions where more loggers would help most, in order, with the root mean square of all
             junctions' `heads_sd` before and after each is added.
-        notes: what had to be assumed.
+        notes: what had to be assumed, and where readings contradict each other.
         faults: for each time or sample, the five pipes likeliest to leak and the five likeliest to be closed. Each has
             its `chance`, the `chance_anywhere` of such a fault, and for a leak its mean `leak_flow` in m³/s. It is
             empty unless faults were allowed for.
@@ -117,7 +118,8 @@ def estimate(
         name: pd.DataFrame(np.concatenate([block[name][1] for block in blocks]), index, columns)
         for name, (columns, _) in blocks[0].items()
     }
-    if failure := tally.failure():
+    failure = tally.failure()
+    if failure:
         warnings.warn(f"{failure} See Estimate.converged.", ConvergenceWarning, stacklevel=2)
     for caution in tally.cautions():
         warnings.warn(caution, HydraulicWarning, stacklevel=2)
@@ -133,7 +135,7 @@ def estimate(
 
 
 def values_of(network: Network, found: Posterior) -> dict[str, tuple[list[str], Floats]]:
-    """The IDs and the values [rows, IDs] of each table of an `Estimate`."""
+    """Return the IDs and the values [rows, IDs] of each table of an `Estimate`."""
     state = found.state
     deviations = found.deviations
     assert deviations is not None
@@ -155,7 +157,7 @@ def values_of(network: Network, found: Posterior) -> dict[str, tuple[list[str], 
 
 
 def _as_given(index: pd.Index, tables: Iterable[object]) -> pd.Index:
-    """Labels are read as text. Those of a frame that has the same samples keep their type, so that the two align."""
+    """Return the labels of a frame that has the same samples, so that the two align. Others are read as text."""
     for table in tables:
         if isinstance(table, pd.DataFrame | pd.Series) and list(map(str, table.index)) == list(index):
             return pd.Index(table.index.tolist(), name=index.name, tupleize_cols=False)

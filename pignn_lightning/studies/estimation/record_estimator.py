@@ -64,12 +64,14 @@ class RecordEstimator:
     def notes(self) -> list[str]:
         notes = [*self.record.notes, *self.inputs.notes]
         guessed = self.inputs.unmeasured_tanks & (self.spreads.of_levels(self.network) > 0)
-        if tanks := [self.network.tank_names[number] for number in np.flatnonzero(guessed)]:
+        tanks = [self.network.tank_names[number] for number in np.flatnonzero(guessed)]
+        if tanks:
             notes.append(
                 f"For {named('tank', tanks)} the file's level is only a first guess, which the readings correct. If it "
                 "is known to be right, a level spread of 0 gives a closer estimate."
             )
-        if gauges := self._gauges_out_of_range():
+        gauges = self._gauges_out_of_range()
+        if gauges:
             notes.append(
                 f"Some readings of {named('gauge', gauges)} lie outside the limits that the file gives the tank. In "
                 "those rows the nearer limit is the first guess of its level. Check the gauge's unit and elevation."
@@ -143,7 +145,8 @@ class RecordEstimator:
     def _known_links(self, rows: slice) -> Marks:
         """Mark [rows, links] the links whose status is given."""
         known = np.zeros((rows.stop - rows.start, len(self.network.link_names)), dtype=bool)
-        if given := self.record.known.get("statuses"):
+        given = self.record.known.get("statuses")
+        if given:
             known[:, given.columns] = np.isfinite(given.values[rows])
         return known
 

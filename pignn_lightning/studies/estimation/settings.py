@@ -88,7 +88,7 @@ class EstimationSettings:
     deviation_draws: int = 1024
     #: They are exact up to this many uncertain inputs for each draw. It is measured on BWSN_Network_2, where a
     #: draw takes about as long as that many inputs do.
-    exact_inputs_per_draw: int = 8
+    exact_inputs_per_draw: int = 12
     #: The seed of every random draw, so that the same readings always give the same answer.
     seed: int = 0
 
@@ -111,7 +111,7 @@ class EstimationSettings:
     certain_deviation: float = 1e-3
     #: The file cannot explain the readings if they cost this many times their number, and sound readings would cost
     #: as much with less than this probability.
-    misfit_ratio: float = 2.0
+    max_cost_per_reading: float = 2.0
     misfit_p_value: float = 1e-4
     #: Nor can it if more than the first share of the sensors each have more than the second share set aside.
     contradicted_sensor_share: float = 0.25

@@ -16,11 +16,13 @@ from pignn_lightning.studies.measurements.record import Floats, Record
 from pignn_lightning.studies.measurements.sensing import modelled
 from pignn_lightning.wording import agreeing, counted, figure, named
 
-UNINFORMED = DEFAULT_SETTINGS.uninformed_share
-
 
 class Tally:
-    """Sums over a record's usable rows. Those of a junction leave out the rows in which it is cut off."""
+    """The sums over a record's usable rows. Those of a junction leave out the rows in which it is cut off.
+
+    A row with no reading to use is far less certain than the others, and would swamp their mean variance. So the
+    standard deviations are those of the rows that have readings, if any has.
+    """
 
     def __init__(
         self,
@@ -47,8 +49,12 @@ class Tally:
         self.negative = np.zeros(network.junction_count, dtype=bool)  # where a customer has had a negative pressure
         self.past_curve = np.zeros(len(network.pumps), dtype=bool)
         self.cut_off = np.zeros(network.junction_count, dtype=bool)
-        self._counts = np.zeros(network.junction_count)  # of the rows in the next three sums
-        self._pressures, self._variances, self._unaided_variances = np.zeros((3, network.junction_count))
+        #: The median over the junctions of each row's standard deviations, with its readings and without them.
+        self.median_deviations = np.full((len(record), 2), np.nan)
+        # Each of these sums has a row for the rows with no reading to use, and then one for the others.
+        self._counts, self._pressures, self._variances, self._unaided_variances = np.zeros(
+            (4, 2, network.junction_count)
+        )
 
     def add(self, rows: slice, prior: Conditions, found: Posterior) -> None:
         assert found.deviations is not None
@@ -72,10 +78,19 @@ class Tally:
         self.cut_off |= array_of(found.state.unsupplied).any(axis=0)
         valid = found.usable[:, None] & ~array_of(found.state.unsupplied)
         junctions = self.network.junction_count
-        self._counts += valid.sum(axis=0)
-        self._pressures += array_of(found.state.pressures)[:, :junctions].sum(axis=0, where=valid)
-        self._variances += (found.deviations.heads[:, :junctions] ** 2).sum(axis=0, where=valid)
-        self._unaided_variances += (found.deviations.unaided_heads[:, :junctions] ** 2).sum(axis=0, where=valid)
+        pressures = array_of(found.state.pressures)[:, :junctions]
+        deviations = found.deviations.heads[:, :junctions]
+        unaided = found.deviations.unaided_heads[:, :junctions]
+        has_readings = (np.isfinite(self.record.readings[rows]) & ~found.flagged).any(axis=1)
+        for group, members in enumerate((~has_readings, has_readings)):
+            counted_in = valid & members[:, None]
+            self._counts[group] += counted_in.sum(axis=0)
+            self._pressures[group] += pressures.sum(axis=0, where=counted_in)
+            self._variances[group] += (deviations**2).sum(axis=0, where=counted_in)
+            self._unaided_variances[group] += (unaided**2).sum(axis=0, where=counted_in)
+        for column, values in enumerate((deviations, unaided)):
+            medians = np.ma.median(np.ma.masked_array(values, ~valid), axis=1)
+            self.median_deviations[rows, column] = medians.filled(np.nan)
 
     def _overruled_pumps(self, rows: slice, found: Posterior) -> Marks:
         """Mark [rows, pumps] where a meter was set aside, and the estimate has its pump in the other state."""
@@ -87,23 +102,31 @@ class Tally:
         is_off = array_of(found.state.statuses)[:, links] == CLOSED
         return set_aside & (is_off != (self._metered_statuses[rows] == CLOSED))
 
-    def _mean(self, sums: Floats) -> Floats:
-        return sums / np.where(self._counts > 0, self._counts, np.nan)
+    def _root_mean(self, variances: Floats) -> Floats:
+        group = int(self._counts[1].any())
+        counts = self._counts[group]
+        return np.sqrt(variances[group] / np.where(counts > 0, counts, np.nan))
+
+    @property
+    def used(self) -> Marks:
+        """The readings [rows, sensors] that were not set aside."""
+        return np.isfinite(self.record.readings) & ~self.flagged
 
     @property
     def pressures(self) -> Floats:
         """The mean pressure of each junction over the rows."""
-        return self._mean(self._pressures)
+        counts = self._counts.sum(axis=0)
+        return self._pressures.sum(axis=0) / np.where(counts > 0, counts, np.nan)
 
     @property
     def deviations(self) -> Floats:
         """The root mean square over the rows of the standard deviation of each junction's head."""
-        return np.sqrt(self._mean(self._variances))
+        return self._root_mean(self._variances)
 
     @property
     def unaided_deviations(self) -> Floats:
         """What `deviations` would be with no readings."""
-        return np.sqrt(self._mean(self._unaided_variances))
+        return self._root_mean(self._unaided_variances)
 
     @property
     def uninformed(self) -> Marks:
@@ -127,13 +150,14 @@ class Tally:
         return 2 * self.flags > self.readings
 
     def failure(self) -> str | None:
-        """A sentence about the rows that did not converge, if there are any."""
+        """Return sentences about the rows that did not converge, if there are any."""
         count = int((~self.converged).sum())
         if not count:
             return None
         rows = f"{count:,} of {counted(len(self.converged), 'row')}"
         sentences = [f"The estimate did not converge in {rows}."]
-        if cut := self._junctions(self.cut_off):
+        cut = self._junctions(self.cut_off)
+        if cut:
             sentences.append(f"No water can reach {named('junction', cut)}.")
         if self.usable.all():
             sentences.append("The rest of the network has its estimate in every row.")
@@ -148,49 +172,69 @@ class Tally:
             if count
         ]
 
-    def misfit(self) -> str | None:
-        """Sentences that say so, if the file cannot explain the readings."""
-        settings = self.settings
-        used = int((np.isfinite(self.record.readings) & ~self.flagged)[self.usable].sum())
-        cost = float(self.costs[self.usable].sum())
-        contradicted = int((self.flags > settings.contradicted_reading_share * self.readings).sum())
-        if contradicted > max(1, settings.contradicted_sensor_share * len(self.flags)):
-            share = f"{contradicted:,} of the {len(self.flags):,} sensors"
-            sign = f"{share} are contradicted too often for the fault to be theirs"
-        elif len(self.flags) == 1 and self._mostly_flagged[0]:
-            return (
-                f"The file cannot explain the readings: it contradicts the only sensor, {self.record.sensors[0].name}, "
-                "in most rows. Check that sensor's element, unit and elevation, and then the file."
-            )
-        elif used and cost > max(settings.misfit_ratio * used, chdtri(used, settings.misfit_p_value)):
-            sign = f"they are {figure((cost / used) ** 0.5, 2)} times as far from it as the spreads and the noise allow"
-        else:
-            return None
-        if self.with_faults:
-            return (
-                f"The file cannot explain the readings: {sign}. So the standard deviations are too small, and the "
-                "chances of faults cannot be trusted. Raise the leak share if there may be a large burst. Otherwise "
-                "calibrate the file, look for further leaks or closed valves, or raise the spreads or the noise."
-            )
-        return (
-            f"The file cannot explain the readings: {sign}. So the standard deviations are too small. Calibrate the "
-            "file, look for a leak or a closed valve, or raise the spreads or the noise."
+    @property
+    def misfit_ratio(self) -> float:
+        """How many times as far the used readings are from the file as the spreads and the noise lead one to expect."""
+        return float(np.sqrt(self.costs[self.usable].sum() / max(self.used[self.usable].sum(), 1)))
+
+    @property
+    def allowed_misfit_ratio(self) -> float:
+        """The greatest `misfit_ratio` that passes the χ² test. It is greater where the readings are few."""
+        count = max(int(self.used[self.usable].sum()), 1)
+        return float(
+            np.sqrt(max(self.settings.max_cost_per_reading, chdtri(count, self.settings.misfit_p_value) / count))
         )
 
+    @property
+    def _contradicts_only_sensor(self) -> bool:
+        return len(self.flags) == 1 and bool(self._mostly_flagged[0])
+
+    def misfit(self) -> str | None:
+        """Return sentences that say so, if the file cannot explain the readings."""
+        settings = self.settings
+        sensors = len(self.flags)
+        contradicted = int((self.flags > settings.contradicted_reading_share * self.readings).sum())
+        if self._contradicts_only_sensor:
+            name = self.record.sensors[0].name
+            return f"The file cannot explain the readings: it contradicts the only sensor, {name}, in most rows."
+        if contradicted > max(1, settings.contradicted_sensor_share * sensors):
+            sign = f"{contradicted:,} of the {sensors:,} sensors are contradicted too often for the fault to be theirs"
+        elif self.misfit_ratio > self.allowed_misfit_ratio:
+            sign = f"they are {figure(self.misfit_ratio, 2)} times as far from it as the spreads and the noise allow"
+        else:
+            return None
+        chances = ", and the chances of faults cannot be trusted" if self.with_faults else ""
+        return f"The file cannot explain the readings: {sign}. So the standard deviations are too small{chances}."
+
+    def remedies(self) -> list[str]:
+        """Return what to do if the file cannot explain the readings."""
+        if self._contradicts_only_sensor:
+            return ["Check that sensor's element, unit and elevation, and then the file."]
+        if self.with_faults:
+            return [
+                "Raise the leak share if there may be a large burst.",
+                "Otherwise calibrate the file, look for further leaks or closed valves, or raise the spreads or the "
+                "noise.",
+            ]
+        return ["Calibrate the file, look for a leak or a closed valve, or raise the spreads or the noise."]
+
     def cautions(self) -> list[str]:
-        """Reasons not to trust the estimates that did converge."""
+        """Return the reasons not to trust the estimates that did converge."""
         misfit = self.misfit()
-        cautions = [misfit] if misfit else []
-        if meters := self._reversed_meters():
+        cautions = [" ".join([misfit, *self.remedies()])] if misfit else []
+        meters = self._reversed_meters()
+        if meters:
             faces = agreeing(len(meters), "faces against its link", "face against their links")
             cautions.append(
                 f"It looks as if {named('meter', meters)} {faces}. A flow is positive from the link's first node to "
                 "its second, and a factor of -1 in the table of tags turns a meter round."
             )
-        if low := self._junctions(self.negative):
+        low = self._junctions(self.negative)
+        if low:
             pressures = agreeing(len(low), "pressure is", "pressures are")
             cautions.append(f"The estimated {pressures} negative in some rows at {named('junction', low)}.")
-        if pumps := [self.network.pump_names[number] for number in np.flatnonzero(self.past_curve)]:
+        pumps = [self.network.pump_names[number] for number in np.flatnonzero(self.past_curve)]
+        if pumps:
             runs = agreeing(len(pumps), "runs past the end of its curve", "run past the ends of their curves")
             cautions.append(f"In some rows of the estimate, {named('pump', pumps)} {runs}.")
         return cautions

@@ -1,13 +1,17 @@
 """The ways in which an estimate keeps its time and its memory down give the same answers."""
 
+import json
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers.support import CLEAN, overstrained
 
-from pignn_lightning import InputError, Network, estimate, solve
+from experiments import common
+from experiments.large_network import large_network
+from pignn_lightning import InputError, Network, estimate, predict, solve
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.studies.estimation import workload
 from pignn_lightning.studies.estimation.posterior import most_likely
@@ -31,6 +35,14 @@ def test_standard_deviations_from_random_draws_are_near_the_exact_ones(name):
     assert not np.array_equal(drawn.heads, exact.heads)
     for ours, theirs in zip(drawn, exact, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=0.1, atol=1e-7)
+
+
+def test_the_quick_experiment_estimates_every_row_of_its_record(tmp_path, monkeypatch):
+    monkeypatch.setattr(common, "measured", lambda line, log: {"status": predict.main(line[4:])})
+    common.start("large_network", partial(large_network, commands=["estimate"]), ["--quick", "--output", str(tmp_path)])
+    found = json.loads((tmp_path / "large_network.json").read_text())
+    assert found["commands"] == {"estimate": {"status": 0}} and 0 < found["deviations"]["heads"]["worst"] < 0.1
+    assert pd.read_csv(tmp_path / "large_network/estimate/status.csv").readings.tolist() == [5] * 24
 
 
 @overstrained
