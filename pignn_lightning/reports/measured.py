@@ -47,6 +47,17 @@ def tags_of(elements: Elements, record: Record) -> dict[str, int]:
     return {sensor.name: element_of(elements, sensor) for sensor in record.sensors}
 
 
+def sensor_table(elements: Elements, record: Record) -> Table:
+    """Give each sensor a row, for a page that has no fuller table of them."""
+    columns: dict[str, Any] = {
+        "sensor": [sensor.name for sensor in record.sensors],
+        "at": [sensor.element for sensor in record.sensors],
+        "reads": [sensor.quantity for sensor in record.sensors],
+        "readings": np.isfinite(record.readings).sum(axis=0),
+    }
+    return Table("Sensors", columns, [[element_of(elements, sensor)] for sensor in record.sensors])
+
+
 def what_was_read(record: Record) -> list[str]:
     """Say how many readings the record has, and how many were left out."""
     kinds = Counter[str](sensor.quantity for sensor in record.sensors)
