@@ -45,6 +45,8 @@ class Network(network.Network):
     def from_wntr(cls, model: Any) -> Self:
         """Convert a WNTR model. If it has something that cannot be kept, an `InputError` names it.
 
+        WNTR misreads the pressures of a file in kPa, or with a specific gravity. They are corrected, with a note.
+
         Args:
             model: a `wntr.network.WaterNetworkModel`.
         """

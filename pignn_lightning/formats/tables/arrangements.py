@@ -28,9 +28,10 @@ from pignn_lightning.formats.tables.layout import (
     unknown_id,
 )
 from pignn_lightning.formats.tables.numbers import TOTALS, Numbers
+from pignn_lightning.formats.tables.quality import is_quality
 from pignn_lightning.formats.tables.stamps import qualifier_of, stamp_of, weekday_of
 from pignn_lightning.formats.tables.subjects import Floats, Subject
-from pignn_lightning.formats.tables.time_columns import names_days
+from pignn_lightning.formats.tables.time_columns import looks_like_a_time, names_days
 from pignn_lightning.formats.tables.units import is_percent, is_unit, split_unit, units_of_headers
 from pignn_lightning.wording import agreeing, named
 
@@ -78,12 +79,22 @@ class Arrangement:
             units = units_in(above[0]) if any(map(is_unit_of_value, above[0][1][1:])) else None
             self.units_above = units is not None
         self.units |= units or {}
-        if unused := [str(row[0]) for row in described if self._units_in(row) is None]:
+        with_flags = [row for row in described if self._name_flags(row)]
+        unused = [str(row[0]) for row in described if self._units_in(row) is None and row not in with_flags]
+        if unused:
             were = agreeing(len(unused), "has no time or values, and was", "have no time or values, and were")
             self.notes.append(f"{self.path}: {named('row', unused)} {were} passed over.")
         if described:
             self.after = described[-1][0]
             del self.body[: len(described)]
+
+    def _name_flags(self, row: Row) -> bool:
+        """Name the columns that a second header row calls 'quality' after their element. Tell whether there are any."""
+        positions = [p for p in range(1, len(self.headers)) if is_quality(cell_at(row, p), [])]
+        for position in positions:
+            owner = split_unit(self.headers[position] or self.headers[position - 1])[0]
+            self.headers[position] = f"{owner} {cell_at(row, position)}"
+        return bool(positions)
 
     def _count_header_rows(self) -> int:
         """Count the rows under the header that hold no data.
@@ -103,8 +114,10 @@ class Arrangement:
 
     def _lacks_time(self, place: int, has_values: bool) -> bool:
         """Tell whether a row has no time where later rows do. Only in a log may such a row hold numbers."""
-        columns = [p for p, header in enumerate(self.headers) if is_time(header) and self.found.ids is None]
-        if not columns or (has_values and not self.subject.logged):
+        columns = [p for p, header in enumerate(self.headers) if is_time(header)]
+        if self.subject.logged and not self.headers[0] and looks_like_a_time(cell_at(self.body[-1], 0)):
+            columns.append(0)  # This is a data frame's index.
+        if self.found.ids is not None or not columns or (has_values and not self.subject.logged):
             return False
         cells = [cell_at(row, columns[0]) for row in self.body[place:]]
         timed = [bool(re.search(r"\d", cell) or stamp_of(cell) or weekday_of(cell) is not None) for cell in cells]
@@ -117,7 +130,7 @@ class Arrangement:
             return None
         if (units := units_in(row)) is not None:
             return units
-        headed = first_word(cells[0]) in ("unit", "units", "uom", "ts")
+        headed = first_word(cells[0]) in ("unit", "units", "uom", "ts") or cells[0] in ("s", "h")
         if headed or any(map(is_unit_of_value, list(cells.values())[1:])):
             return {position: cell.strip("[]") for position, cell in cells.items() if cell not in ("", "-")}
         return None

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from pignn_lightning.errors import InputError, printable
+from pignn_lightning.formats.tables.arrangements import Arrangement
 from pignn_lightning.formats.tables.grids import Grid, Listed, Row, open_grid
-from pignn_lightning.formats.tables.layout import is_label, is_number, is_time, names_ids
+from pignn_lightning.formats.tables.layout import cell_at, is_label, is_number, is_time, names_ids
 from pignn_lightning.formats.tables.stamps import stamp_of
 from pignn_lightning.formats.tables.subjects import Subject
 
@@ -49,6 +50,8 @@ def is_calibration_file(path: Path, grid: Grid, subject: Subject) -> bool:
     if not lines:  # This is a long comment, or the rows of a table whose first column is empty.
         return bool(grid.first) and all(line.count(";") < 2 or " " in line.strip() for line in grid.first)
     first = lines[0]
+    if path.suffix.lower() in _SUFFIXES and _has_comments(grid) and 2 * sum(map(_is_reading, lines)) > len(lines):
+        return True  # A line that is no reading is then refused by its number.
     if len(first) != 3 or not _is_reading(first) or not is_number(first[2]):
         return False
     if subject.find(first[0]) is None and (is_label(first[0]) or is_time(first[0]) or names_ids(first[0])):
@@ -58,12 +61,34 @@ def is_calibration_file(path: Path, grid: Grid, subject: Subject) -> bool:
     if _AT_SPACES in patterns:
         return repeats_id or not may_be_header
     # With commas, the lines could also be a CSV table, with a header of IDs or with two samples beside each ID.
-    if any(line.startswith(";") for line in grid.first):
+    if _has_comments(grid):
         return True
     if may_be_header or subject.find(first[0]) is None or not all(map(_is_reading, lines)):
         return False
-    one_time = len({words[-2] for words in lines}) == 1 and (len(lines) > 1 or first[1] == "0")
-    return repeats_id or ":" in first[1] or path.suffix.lower() in _SUFFIXES or (subject.readings and one_time)
+    return repeats_id or ":" in first[1] or path.suffix.lower() in _SUFFIXES
+
+
+def _has_comments(grid: Grid) -> bool:
+    return any(line.startswith(";") for line in grid.first)
+
+
+def headless_readings(path: Path, table: Arrangement) -> Grid | None:
+    """Return a long table, if one with three columns and no header has an ID, a time and a value in each row.
+
+    It has if the file is named as calibration files are, or if all its rows have the same time. Otherwise each row is
+    an ID and two samples, and the table gets a note.
+    """
+    if table.header[1] or table.found.ids != 0 or len(table.headers) != len(_HEADER[1]):
+        return None
+    times = [cell_at(row, 1) for row in table.body]
+    one_time = len(set(times)) == 1 and (len(times) > 1 or times[0] == "0")
+    if not (one_time or path.suffix.lower() in _SUFFIXES):
+        table.notes.append(f"{path} has no header, so each row was read as an ID and its values in two samples.")
+        return None
+    long = Listed([_HEADER, *table.grid.rows(table.after)])
+    long.delimiter = table.grid.delimiter
+    long.mark = table.grid.mark
+    return long
 
 
 def as_long_table(path: Path, encoding: str | None) -> Grid:

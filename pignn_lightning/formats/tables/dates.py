@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 from numpy.typing import NDArray
 
+from pignn_lightning.formats.tables.settings import READING
 from pignn_lightning.formats.tables.stamps import DATE_ORDERS, day_of, lacks_year
 from pignn_lightning.formats.tables.time_columns import StatedTimes, TimeColumns, stated_in
 from pignn_lightning.network.elements import Times
@@ -204,7 +205,8 @@ def dates_of(tables: list[tuple[TimeColumns, StatedTimes]], start: Dates | None,
         if row is None:
             continue
         months |= {wall.month for wall in dates.wall_times(dates.orders[0])}
-        if min(months) <= 2 and max(months) >= 11 and months.isdisjoint(range(5, 9)):
+        in_winter = months & {*READING.early_months} and months & {*READING.late_months}
+        if in_winter and months.isdisjoint(READING.middle_months):
             raise table.error(row, "needs a year, since the dates may run through New Year")
         seasonal = any(zone and zone.utcoffset(None) is None for zone in (calendar.zone, stamps[0].zone))
         if given is None and (seasonal or yearless != written or ({2, 3} <= months and year == _COMMON_YEAR)):

@@ -1,5 +1,6 @@
 """Turning the cells of a log into numbers, where a cell may be blank or say in words that there is no reading."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 
@@ -17,7 +18,8 @@ NUMBER, WORD, PERCENT, BOOLEAN, FIRST_UNIT = range(5)
 
 _NO_READING = r"^[^0-9０-９]*$|^#DIV/0!$|^-?1\.#"  # The last is how old Windows programs print NaN.
 
-_ANNOTATIONS = ["#group", "#datatype", "#default"]  # InfluxDB begins such a row above each of its tables.
+_PERCENT = r"(?i)%\s*(open)?$"
+ANNOTATIONS = ["#group", "#datatype", "#default"]  # InfluxDB begins such a row above each of its tables.
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ class Gaps:
             return row_numbers, frame
         blank = pl.all_horizontal(pl.all() == "")
         again = pl.all_horizontal(pl.nth(p) == header for p, header in enumerate(self.numbers.headers))
-        annotation = pl.first().is_in(_ANNOTATIONS)
+        annotation = pl.first().is_in(ANNOTATIONS)
         kept = frame.select(~blank & ~annotation & ~(again & bool(self.numbers.texts))).to_series()
         return row_numbers[kept.to_numpy()], frame.filter(kept)
 
@@ -91,13 +93,13 @@ class Gaps:
         forms = np.zeros(len(cells), np.int16)
         values = _floats(cells)
         unit_codes = np.zeros(len(cells), np.int16)
-        if np.isnan(values).any():
+        if cells.filter(np.isnan(values)).str.contains("[0-9]").any():
             cells, unit_codes = self._without_units(cells)
             values = _floats(cells) if unit_codes.any() else values
         if (odd := np.flatnonzero(~np.isfinite(values))).size:
             texts = cells.gather(odd)
             wordy = texts.str.contains(_NO_READING).to_numpy()
-            percent = texts.str.ends_with("%").to_numpy()
+            percent = texts.str.contains(_PERCENT).to_numpy()
             states = texts.str.to_lowercase().replace_strict(STATES, default=np.nan, return_dtype=pl.Float64).to_numpy()
             values[odd] = states
             boolean = texts.str.to_lowercase().is_in(["true", "false"]).to_numpy()
@@ -106,7 +108,7 @@ class Gaps:
                 dict(texts.filter(wordy & np.isnan(states) & (texts != "").to_numpy()).value_counts().rows())
             )
             for row in odd[~wordy].tolist():
-                values[row] = self.numbers.parse_cell(int(row_numbers[row]), position, cells[row].removesuffix("%"))
+                values[row] = self.numbers.parse_cell(int(row_numbers[row]), position, re.sub(_PERCENT, "", cells[row]))
         for mark in ".,":
             marked = cells.str.contains(mark, literal=True).to_numpy() & (forms == NUMBER)
             for row in np.flatnonzero(marked).tolist():

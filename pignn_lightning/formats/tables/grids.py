@@ -60,7 +60,7 @@ class Grid(ABC):
 
     @property
     def likely_mark(self) -> str:
-        """The likely decimal mark.
+        """Return the likely decimal mark.
 
         A spreadsheet that separates with semicolons writes decimal commas, and otherwise decimal points.
         """

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from pignn_lightning.errors import InputError, listing, printable
 from pignn_lightning.formats.tables.arrangements import Arrangement, ByRows, Wide
+from pignn_lightning.formats.tables.gaps import ANNOTATIONS
 from pignn_lightning.formats.tables.grids import Grid, Row
 from pignn_lightning.formats.tables.layout import (
     END_WORDS,
@@ -24,7 +25,7 @@ from pignn_lightning.formats.tables.layout import (
     respelled,
     split_value,
 )
-from pignn_lightning.formats.tables.quality import is_quality
+from pignn_lightning.formats.tables.quality import FLAG_WORDS, is_quality
 from pignn_lightning.formats.tables.subjects import Subject
 from pignn_lightning.formats.tables.time_columns import looks_like_a_time
 from pignn_lightning.formats.tables.units import is_unit, split_unit
@@ -34,6 +35,8 @@ _NAME_WORDS |= {"site", "signal", "variable", "hydrant"}
 _VALUE_WORDS = ({"value", "values", "reading", "readings", "val"}, {"mean", "average", "avg"})
 _TEST_WORDS = {"test", "trial"}
 _COUNTER_WORDS = {"record", "rec", "recno", "row", "no", "seq", "result", "table"}
+#: A header of these words alone names no element.
+_COMPANION_WORDS = FLAG_WORDS | {"data", "value", "code", "status", "state", "unit", "units", "uom"}
 _QUANTITY_WORDS = {"pressure", "press", "head", "flow", "level", "depth"}
 
 
@@ -50,10 +53,16 @@ class LogLayout:
     ignored: list[int]
     elements: list[int] = field(default_factory=list)  # Each column of values has one.
     ids: int | None = None
-    unit: int | None = None  # This column holds units.
+    #: This maps columns of values to the column that holds their unit.
+    unit_columns: dict[int, int] = field(default_factory=dict)
     #: This maps each column of flags to the columns of values that it judges.
     qualities: dict[int, list[int]] = field(default_factory=dict)
     unlisted: list[str] = field(default_factory=list)  # These headers of values are not listed tags.
+
+    @property
+    def companions(self) -> set[int]:
+        """Return the columns that say something about the values: their flags and their units."""
+        return {*self.qualities, *self.unit_columns.values()}
 
     @property
     def transposed(self) -> bool:
@@ -87,26 +96,58 @@ class _WideLog(Wide):
 
 
 def _holds_flags(table: Arrangement, position: int) -> bool:
-    return is_quality(table.headers[position], [cell_at(row, position) for row in table.body])
+    header = table.headers[position]
+    cells = [cell_at(row, position) for row in table.body]
+    is_state = table.subject.what == "statuses" and first_word(header) in ("status", "state")
+    return not is_state and is_quality(header, cells)
 
 
-def _qualities(table: Arrangement, values: list[int], others: list[int]) -> dict[int, list[int]]:
-    """Match the flags of a wide table to its values.
+def _wide_layout(table: Arrangement, chosen: dict[int, int], labels: list[int], rest: list[int]) -> LogLayout:
+    """Return the layout of a wide table, with the flags and units among `rest`. `chosen` places each element."""
+    flags = [position for position in rest if _holds_flags(table, position)]
+    units = [position for position in rest if _holds_units(table, position)]
+    unit_columns = {value: unit for unit, values in _companions(table, chosen, units).items() for value in values}
+    qualities = _companions(table, chosen, flags)
+    return LogLayout(
+        table, list(chosen.values()), labels, rest, list(chosen), unit_columns=unit_columns, qualities=qualities
+    )
 
-    A column such as 'J1 quality' judges the element that it names. Columns that name none each judge the values on
-    their left, and a single one judges its whole row.
+
+def _holds_units(table: Arrangement, position: int) -> bool:
+    return header_words(table.headers[position])[-1:] in (["unit"], ["units"], ["uom"])
+
+
+def _companions(table: Arrangement, chosen: dict[int, int], positions: list[int]) -> dict[int, list[int]]:
+    """Match columns of flags, or of units, to the columns of values that they describe.
+
+    One such as 'J1 quality' describes the element that it names. Those that name none each describe the values on
+    their left, and a single one describes its whole row.
     """
-    flags = [position for position in others if _holds_flags(table, position)]
-    by_element = {element_of(table.headers[position], table.subject)[0]: position for position in values}
-    owners = {p: re.sub(r"(?i)[\W_]*(data\W*)?[a-z]+([\W_]*code)?\W*$", "", table.headers[p]) for p in flags}
-    unnamed = [position for position in flags if not owners[position]]
-    judged = {}
-    for position in flags:
-        if position in unnamed:
-            judged[position] = values if len(unnamed) == 1 else [p for p in values if p == position - 1]
-        elif (element := element_of(owners[position], table.subject)[0]) in by_element:
-            judged[position] = [by_element[element]]
-    return judged
+    unnamed = [position for position in positions if _COMPANION_WORDS.issuperset(header_words(table.headers[position]))]
+    owners = {position: _owner(table.headers[position], table.subject) for position in positions}
+    unnamed = [position for position in unnamed if owners[position] is None]
+    values = sorted(chosen.values())
+    described = {}
+    for position in positions:
+        element = owners[position]
+        if element in chosen:
+            described[position] = [chosen[element]]
+        elif unnamed == [position]:
+            described[position] = values
+        elif position in unnamed:
+            described[position] = [value for value in values if value < position][-1:]
+    return described
+
+
+def _owner(header: str, subject: Subject) -> int | None:
+    """Return the element that the header names before its last words, as in 'J1 quality' or 'PT_1.QualityCode'."""
+    cuts = [match.start() for match in re.finditer(r"[\W_]+|(?<=[^\W_])(?=[A-Z][a-z])", header)]
+    for cut in reversed(cuts):
+        if not _COMPANION_WORDS.issuperset(header_words(header[cut:])):
+            break
+        if (element := element_of(header[:cut], subject)[0]) is not None:
+            return element
+    return None
 
 
 def log_fit(head: list[Row], subject: Subject) -> tuple[bool, int, int]:
@@ -130,20 +171,21 @@ def layout_of(path: Path, grid: Grid, subject: Subject, forced: str | None, wide
         wide = _WideLog(path, grid, found, subject, None)
         chosen, labels, ignored = wide.columns()
         _check_one_clock(wide, list(chosen.values()))
-        values = list(chosen.values())
-        return LogLayout(wide, values, labels, ignored, list(chosen), qualities=_qualities(wide, values, ignored))
+        return _wide_layout(wide, chosen, labels, ignored)
     rows = ByRows(path, grid, found, subject, None, forced)
     positions = rows.positions
     if not rows.labels:  # A sample whose first cells are all gaps is still a sample.
         positions = sorted(positions + [p for p in rows.ignored if _is_moment(rows.headers[p])])
     ignored = [position for position in rows.ignored if position not in positions]
-    return LogLayout(rows, positions, rows.labels, ignored, ids=rows.ids, unit=_named(rows, ignored, "unit", "units"))
+    unit = _named(rows, ignored, "unit", "units")
+    unit_columns = {} if unit is None else dict.fromkeys(positions, unit)
+    return LogLayout(rows, positions, rows.labels, ignored, ids=rows.ids, unit_columns=unit_columns)
 
 
 def single_logger_layout(path: Path, grid: Grid, subject: Subject) -> LogLayout | None:
     """Find the layout of one logger's file, whose header names no element and whose own name does."""
     element = _element_in_name(path.stem, subject)
-    header = next((row for row in grid.head[:-1] if _heads_times(row, grid.head)), None)
+    header = None if element is None else next((row for row in grid.head if _heads_times(row, grid.head)), None)
     if element is None or header is None:
         return None
     headers = list(map(clean, header[1]))
@@ -162,7 +204,8 @@ def single_logger_layout(path: Path, grid: Grid, subject: Subject) -> LogLayout 
 def _heads_times(row: Row, head: list[Row]) -> bool:
     """Tell whether a row is a header with a column of times, and not a line such as 'Start time,2024-05-01'."""
     cells = list(filter(None, map(clean, row[1])))
-    below = [cell_at(head[-1], position) for position, cell in enumerate(row[1]) if is_time(clean(cell))]
+    columns = [position for position, cell in enumerate(row[1]) if is_time(clean(cell))]
+    below = (cell_at(later, position) for later in head if later[0] > row[0] for position in columns)
     return len(cells) > 1 and not any(map(_is_moment, cells)) and any(map(_is_moment, below))
 
 
@@ -204,7 +247,7 @@ def _long_header(head: list[Row], subject: Subject) -> HeaderMatch | None:
         body = head[place + 1 :]
         if any(identify(header, subject)[0] is not None for header in headers):
             return None
-        if sum(map(bool, headers)) < 3 or any(map(_is_moment, headers)):
+        if headers[0] in ANNOTATIONS or sum(map(bool, headers)) < 3 or any(map(_is_moment, headers)):
             continue
         columns = [[cell_at(below, position) for below in body] for position in range(len(headers))]
         others = [p for p, header in enumerate(headers) if not _labels_rows(header, columns[p])]
@@ -244,7 +287,7 @@ def _long_values(table: Arrangement, labels: list[int], rest: list[int]) -> LogL
     headers = table.headers
     words = {p: set(header_words(headers[p])) for p in rest}
     flags = [p for p in rest if _holds_flags(table, p) and len(rest) > 1]
-    unit = _named(table, rest, "unit", "units")
+    unit = _named(table, rest, "unit", "units", "uom")
     usable = [p for p in rest if p not in (*flags, unit) and _NAME_WORDS.isdisjoint(words[p])]
     choices = (
         [p for p in usable if subject.kind != "tag" and subject.is_about(headers[p])],
@@ -260,7 +303,10 @@ def _long_values(table: Arrangement, labels: list[int], rest: list[int]) -> LogL
         raise InputError(f"{table.path} has {problem}. Give the one to read the header 'value'.")
     ignored = [p for p in rest if p not in values]
     qualities = dict.fromkeys(flags, values)
-    return LogLayout(table, values, labels, ignored, ids=table.found.ids, unit=unit, qualities=qualities)
+    unit_columns = {} if unit is None else dict.fromkeys(values, unit)
+    return LogLayout(
+        table, values, labels, ignored, [], table.found.ids, unit_columns=unit_columns, qualities=qualities
+    )
 
 
 def _check_one_clock(table: Arrangement, values: list[int]) -> None:
@@ -309,7 +355,6 @@ def _wide_export(table: Arrangement) -> LogLayout:
         labels = [0]
         rest = rest[1:]
     rest = [p for p in rest if table.headers[p] or table.content(p) != "empty"]
-    qualities = _qualities(table, list(chosen.values()), rest)
-    unlisted = [table.headers[p] for p in rest if table.headers[p] and p not in qualities]
-    layout = LogLayout(table, list(chosen.values()), labels, rest, list(chosen), qualities=qualities)
+    layout = _wide_layout(table, chosen, labels, rest)
+    unlisted = [table.headers[p] for p in rest if table.headers[p] and p not in layout.companions]
     return replace(layout, unlisted=[split_unit(h)[0] if is_unit(split_unit(h)[1] or "") else h for h in unlisted])

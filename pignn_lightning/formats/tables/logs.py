@@ -11,13 +11,13 @@ import polars as pl
 from numpy.typing import NDArray
 
 from pignn_lightning.errors import InputError, listing, printable
-from pignn_lightning.formats.tables.calibration_files import as_long_table, is_calibration_file
+from pignn_lightning.formats.tables.calibration_files import as_long_table, headless_readings, is_calibration_file
 from pignn_lightning.formats.tables.gaps import FIRST_UNIT, NUMBER, Cells, Gaps
 from pignn_lightning.formats.tables.grids import Grid, open_grid
 from pignn_lightning.formats.tables.layout import clean, unknown_id
 from pignn_lightning.formats.tables.log_layouts import LogLayout, element_of, layout_of, log_fit, single_logger_layout
 from pignn_lightning.formats.tables.numbers import Numbers
-from pignn_lightning.formats.tables.quality import read_flags
+from pignn_lightning.formats.tables.quality import Flags, read_flags
 from pignn_lightning.formats.tables.reader import TableReader, notes_on
 from pignn_lightning.formats.tables.spare_times import spare_times
 from pignn_lightning.formats.tables.subjects import Floats, Subject
@@ -68,9 +68,12 @@ def read_log(reader: TableReader, path: Path, subject: Subject) -> Log:
             raise InputError(f"{path} is empty.")
         if reader.layout is not None or not is_calibration_file(path, grid, subject):
             layout = _layout(path, grid, subject, reader.layout)
-            return _LogBuilder(path, layout.arrangement.grid, layout, reader.decimal).log()
-    grid = as_long_table(path, reader.encoding)
-    log = _LogBuilder(path, grid, layout_of(path, grid, subject, "long"), reader.decimal).log()
+            long = headless_readings(path, layout.arrangement) if subject.readings and not reader.layout else None
+            if long is None:
+                return _LogBuilder(path, layout.arrangement.grid, layout, reader.decimal).log()
+        else:
+            long = as_long_table(path, reader.encoding)
+    log = _LogBuilder(path, long, layout_of(path, long, subject, "long"), reader.decimal).log()
     return replace(log, epanet_format=True)
 
 
@@ -141,8 +144,10 @@ class _LogBuilder:
         spare = spare_times(headers, columns, self.subject.readings)
         table.pass_over([layout.labels[place] for place in spare])
         found = {element: self._column(element, gaps.units) for element in list(self.parts)}
-        for position, parts in flags.items():
-            self._blank_flagged(found, position, pl.concat(parts))
+        flag_headers = [table.headers[position] for position in flags]
+        judged = read_flags([pl.concat(parts) for parts in flags.values()], flag_headers, str(self.path))
+        for position, of_column in zip(flags, judged, strict=True):
+            self._blank_flagged(found, position, of_column)
         return Log(
             path=self.path,
             columns=found,
@@ -170,11 +175,10 @@ class _LogBuilder:
             forms[forms == code] = NUMBER
         return Column(rows, values, forms, self.units.get(element))
 
-    def _blank_flagged(self, columns: dict[int, Column], position: int, cells: pl.Series) -> None:
+    def _blank_flagged(self, columns: dict[int, Column], position: int, flags: Flags) -> None:
         """Turn the readings that a column of flags calls bad into gaps, with a note."""
         layout = self.layout
         header = self.table.headers[position]
-        flags = read_flags(cells, header, str(self.path))
         judged = list(columns)
         if layout.ids is None:
             judged = [layout.elements[layout.values.index(each)] for each in layout.qualities[position]]
@@ -194,7 +198,7 @@ class _LogBuilder:
     def _notes(self, gaps: Gaps) -> list[str]:
         layout = self.layout
         if not layout.unlisted:
-            self.table.pass_over([p for p in layout.ignored if p not in (layout.unit, *layout.qualities)])
+            self.table.pass_over([p for p in layout.ignored if p not in layout.companions])
         notes = notes_on(self.path, self.grid, self.table.found, self.table)
         if gaps.marks:
             marks = listing(f"'{printable(mark, 20)}'" for mark, _ in gaps.marks.most_common())
@@ -212,16 +216,16 @@ class _LogBuilder:
         for column, (element, position) in enumerate(zip(self.layout.elements, self.layout.values, strict=True)):
             self.parts[element].append((rows, cells.values[:, column], cells.forms[:, column]))
             units = [self.table.unit_of(position)]
-            if self.layout.unit is not None:
-                units += cells.texts[self.texts.index(self.layout.unit)].unique(maintain_order=True)
+            if position in self.layout.unit_columns:
+                units += cells.texts[self.texts.index(self.layout.unit_columns[position])].unique().sort().to_list()
             self._note_units(element, units, str(self.path))
 
     def _add_rows(self, cells: Cells, first: int) -> None:
         layout = self.layout
         values = cells.values
-        frame = pl.DataFrame({"id": cells.texts[-1]}).with_columns(
-            unit=pl.lit("") if layout.unit is None else cells.texts[self.texts.index(layout.unit)]
-        )
+        unit_column = layout.unit_columns.get(layout.values[0])
+        unit_cells = pl.lit("") if unit_column is None else cells.texts[self.texts.index(unit_column)]
+        frame = pl.DataFrame({"id": cells.texts[-1]}).with_columns(unit=unit_cells)
         groups = frame.with_row_index().group_by("id", maintain_order=True).agg("index", pl.col("unit").unique())
         for name, found, units in zip(groups["id"], groups["index"], groups["unit"], strict=True):
             rows = found.to_numpy().astype(np.int64)

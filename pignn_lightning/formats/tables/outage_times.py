@@ -29,7 +29,7 @@ class Part:
 
     @property
     def positions(self) -> list[int]:
-        """The positions of its columns, other than a date or a day beside them."""
+        """Return the positions of its columns, other than a date or a day beside them."""
         headers = self.columns.headers
         days = [len(headers) > 1 and header_words(each)[-1:] in (["date"], ["day"]) for each in headers]
         return [position for position, is_day in enumerate(days) if not is_day]

@@ -42,6 +42,12 @@ class ReadingSettings:
     unix_seconds: tuple[float, float] = (5e8, 5e9)
     #: A year of two digits below this is in the 21st century, as in POSIX.
     century_pivot: int = 69
+    #: Dates with no year may run through New Year if they have early and late months, and none of the middle ones.
+    early_months: tuple[int, ...] = (1, 2)
+    late_months: tuple[int, ...] = (11, 12)
+    middle_months: tuple[int, ...] = (5, 6, 7, 8)
+    #: A year was mistyped if another would put the row within this many seconds of the log. It allows for a leap day.
+    stray_margin: float = 2 * 86_400
     #: A date lies between these years.
     years: tuple[int, int] = (1800, 2500)
 

@@ -33,7 +33,7 @@ def stray_rows(
             continue
         distance = max(group[0] - main[-1], main[0] - group[-1])
         far = distance > READING.max_record_gap
-        if not (far or _is_mistyped(group, main)):
+        if not (far or (start is not None and _is_mistyped(group, main))):
             continue
         rows = [(each >= group[0]) & (each <= group[-1]) for each in seconds]
         if start is None or len(group) == len(main):
@@ -50,7 +50,7 @@ def stray_rows(
 
 def _is_mistyped(group: Floats, main: Floats) -> bool:
     few = len(group) < len(main) and len(group) <= max(1, READING.max_stray_share * len(main))
-    margin = 2 * DAY  # This allows for leap days, and for a first or last row.
+    margin = READING.stray_margin
     return few and bool(((group - main[0] + margin) % _YEAR <= main[-1] - main[0] + 2 * margin).all())
 
 

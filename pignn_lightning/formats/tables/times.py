@@ -52,7 +52,8 @@ def read_times(tables: Sequence[TimeColumns], calendar: Calendar) -> TableTimes:
         if start is None:
             zero = None if lacks_year(stated[dated[0]].stamps[0].date) else zero
             day = f"{zero:%Y-%m-%d %Z}".strip() if zero else "the earliest day of the tables"
-            notes.append(f"Time zero was taken to be {_clock(clock_start)} on {day}. Give --start if that is wrong.")
+            options = "--start or --time-zone" if zero and zero.tzinfo and calendar.zone is None else "--start"
+            notes.append(f"Time zero was taken to be {_clock(clock_start)} on {day}. Give {options} if that is wrong.")
     elif start:
         candidates = {start.wall_times(order)[0] for order in start.orders}
         if len(candidates) == 1:

@@ -21,8 +21,10 @@ _SPELLINGS = {
 #: These units count from the datum of the map, so a value in one of them is a head.
 _ABOVE_DATUM = {"maod mod masl mamsl mahd mnap mngf": 1.0, "ftmsl ftasl ftamsl": FOOT}
 _METRES = {"m metre metres meter meters mh2o mwc mwg mca mws": 1.0, "ft feet foot fth2o": FOOT} | _ABOVE_DATUM
+_KILOPASCAL = round(PSI / 6.895, 5)  # EPANET has 6.895 kPa in a psi.
 #: These are units of force on an area, in metres of water. The head that they stand for depends on the fluid's weight.
-_FORCES = {"psi": PSI, "kpa": 0.10202, "bar": 10.202, "mbar hpa": 0.010202, "mpa": 102.02, "kgf/cm2 kg/cm2": 10.0}
+_FORCES = {"psi": PSI, "kgf/cm2 kg/cm2": 10.0, "kpa": _KILOPASCAL, "mpa": 1000 * _KILOPASCAL}
+_FORCES |= {"bar": 100 * _KILOPASCAL, "mbar hpa": _KILOPASCAL / 10, "atm": 101.325 * _KILOPASCAL}
 _GALLON = 60 * FLOW_UNITS["GPM"][0]
 
 

@@ -31,6 +31,8 @@ REPEATED = "a repeated row"
 CONFLICTING = "a second, different value for one time"
 STRAY = "a date that cannot be right"
 
+_CLOCK_CHANGE = 3600  # Daylight saving moves the clocks by so many seconds.
+
 
 def assemble(network: Network, tables: JobTables, calendar: Calendar, keep_empty_rows: bool = False) -> Record:
     """Build the record from the tables of a job."""
@@ -57,7 +59,7 @@ def _joined(
 ) -> list[tuple[Channel, LogPlacement]]:
     """Make one channel of each that several files of one table have, as when there is a file for each month.
 
-    The rows of such a channel count on through its files. The channels of exports follow the order of the tags.
+    The channels of exports follow the order of the tags.
     """
     joined = dict[tuple[str, str, str, int], tuple[Channel, LogPlacement]]()
     for source, places in zip(sources, placements, strict=True):
@@ -80,15 +82,22 @@ def _appended(
             f"{first.source} and {second.source} both have {printable(first.name)}, but in ways that cannot be joined. "
             "Write their times and their units alike, or keep one."
         )
-    parts = (first_places.at, first_places.strays), (places.at, places.strays)
-    strays = [np.zeros(len(at), dtype=bool) if stray is None else stray for at, stray in parts]
-    channel = replace(
-        first,
-        at=np.append(first.at, len(first_places.at) + second.at),
-        values=np.append(first.values, second.values),
-        unsigned=first.unsigned and second.unsigned,
-    )
-    return channel, replace(places, at=np.append(first_places.at, places.at), strays=np.concatenate(strays))
+    first_times, first_strays = _own_rows(first, first_places.at, first_places.strays)
+    times, strays = _own_rows(second, places.at, places.strays)
+    values = np.append(first.values, second.values)
+    channel = replace(first, at=np.arange(len(values)), values=values, unsigned=first.unsigned and second.unsigned)
+    every_time = np.append(first_times, times)
+    strays = np.append(first_strays, strays)
+    if first.quantity == "extra demand":  # The times of other hydrants' tests end this one's.
+        others = np.union1d(first_places.at, places.at)
+        every_time = np.append(every_time, others)
+        strays = np.append(strays, np.zeros(len(others), dtype=bool))
+    return channel, replace(places, at=every_time, strays=strays)
+
+
+def _own_rows(channel: Channel, times: Indices, strays: Mask | None) -> tuple[Indices, Mask]:
+    """Return the times of a channel's own rows of its log, and which of them are stray."""
+    return times[channel.at], np.zeros(len(channel.at), dtype=bool) if strays is None else strays[channel.at]
 
 
 class _Assembly:
@@ -190,13 +199,13 @@ class _Assembly:
 
     @cached_property
     def total_demand(self) -> float:
-        """The file's highest total demand on its first day, in m³/s."""
+        """Return the file's highest total demand on its first day, in m³/s."""
         return float(np.abs(self.network.demands_at(np.arange(0, DAY, 3600))).sum(axis=1).max())
 
     def _note_conflicts(self) -> None:
         times = np.unique(np.concatenate(self.conflicts))
         start = self.placement.start
-        if len(times) and start is not None and start.tzinfo is None and times[-1] - times[0] < 3600:
+        if len(times) and start is not None and start.tzinfo is None and times[-1] - times[0] < _CLOCK_CHANGE:
             self.notes.append(
                 "Some times within one hour come twice, with different values, and the first of each was kept. If the "
                 "clocks went back then, give --time-zone."

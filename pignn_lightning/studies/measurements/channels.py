@@ -29,10 +29,6 @@ from pignn_lightning.studies.measurements.record import Floats, Indices, Quantit
 from pignn_lightning.studies.measurements.settings import RANGES
 from pignn_lightning.studies.measurements.tags import Tag
 
-#: Telemetry writes these numbers in place of a reading.
-_PLACEHOLDERS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32768, -32767, 99999, 999999)
-_PLACEHOLDERS_BUT_FOR_FLOWS = (999.9, 9999, 9999.9, 32767, 65535)
-
 
 @dataclass(frozen=True)
 class Channel:
@@ -77,7 +73,7 @@ def channels_by_id(network: Network, units: Units, log: Log, quantity: str, tags
 
 
 def _from_log(network: Network, units: Units, log: Log, column: Column, tag: Tag) -> Channel:
-    """EPANET compares the flows of a calibration file with the sizes of its own, so they need have no sign."""
+    """Return a column's channel. The flows of a calibration file need have no sign, since EPANET compares sizes."""
     channel = channel_of(network, units, log.path, column, tag)
     is_meter = channel.quantity == "flow" and not is_register("flow", channel.unit)
     signed = tag.factor < 0 or bool((channel.values < 0).any())
@@ -183,7 +179,7 @@ def _stated_conversion(network: Network, column: Column, tag: Tag, place: str) -
 
 
 def _without_placeholders(values: Floats, dimension: str, largest: float) -> Floats:
-    placeholders = _PLACEHOLDERS if dimension == "flow" else _PLACEHOLDERS + _PLACEHOLDERS_BUT_FOR_FLOWS
+    placeholders = RANGES.placeholders + (() if dimension == "flow" else RANGES.placeholders_but_for_flows)
     missing = np.isin(values, placeholders) | (np.abs(values) > largest)
     return np.where(missing, np.nan, values)
 

@@ -41,7 +41,7 @@ def _out_of_range(network: Network, record: Record) -> Mask:
     wrong = np.zeros(record.readings.shape, dtype=bool)
     tanks = {tank.node: tank for tank in network.tanks}
     for column, sensor in enumerate(record.sensors):
-        if sensor.quantity == "flow":
+        if not sensor.reads_head:
             continue
         above = record.readings[:, column] + sensor.datum - network.elevations[sensor.index]
         low = RANGES.min_pressure

@@ -14,7 +14,7 @@ def disconnections_in(network: Network, record: Record) -> Mask:
     off = np.zeros(record.readings.shape, dtype=bool)
     model = ModelStates(network, {})
     for column, sensor, rows, values in record.series():
-        if sensor.quantity not in ("pressure", "head"):
+        if not sensor.is_logger:
             continue
         pressures = values - _zero(network, sensor)
         runs, count = label(np.abs(pressures) <= DISCONNECTION.zero_band)

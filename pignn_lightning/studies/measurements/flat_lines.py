@@ -46,7 +46,7 @@ def _stuck_runs(times: Indices, values: Floats, moving: Mask, held: Mask, sensor
         past = lengths[earliest[run] : run]
         if len(past) < settings.min_earlier_runs:
             # A head cannot stand for most of a day while the rest move, but a customer's flow or a tank's level can.
-            stuck = sensor.quantity in ("pressure", "head") and duration >= settings.min_duration_without_history
+            stuck = sensor.is_logger and duration >= settings.min_duration_without_history
         else:
             # This is the probability that the sensor repeats a reading, by Laplace's rule of succession.
             repeat = (past.sum() + 1) / (past.sum() + len(past) + 2)
@@ -94,7 +94,7 @@ class _HeldValues:
 
     def of(self, sensor: Sensor, values: Floats) -> Mask:
         settings = FLAT_LINES
-        if sensor.quantity == "flow":
+        if sensor.on_link:
             if {self.network.starts[sensor.index], self.network.ends[sensor.index]} & self.regulated:
                 return np.ones(len(values), dtype=bool)
             sizes = np.abs(values)

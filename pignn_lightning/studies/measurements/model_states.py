@@ -26,7 +26,7 @@ class ModelStates:
 
     @cached_property
     def states(self) -> tuple[Floats, Floats]:
-        """The heads and flows [states, elements] under the settings' `loads`, and then under their `extremes`."""
+        """Return the heads and flows [states, elements] under the settings' `loads`, and then their `extremes`."""
         network = self.network
         loads = np.append(UNIT_CHECK.loads, [load for load, _ in UNIT_CHECK.extremes])
         levels = np.tile(network.tank_levels, (len(loads), 1))

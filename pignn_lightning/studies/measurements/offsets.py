@@ -34,7 +34,7 @@ class Offsets(NamedTuple):
 
 def _header(head: list[Row]) -> Row | None:
     for row in head:
-        headers = set(map(clean, row[1]))
+        headers = {clean(cell).lower() for cell in row[1]}
         if headers >= _NEEDED and "element" not in headers:
             return row
     return None
@@ -51,7 +51,7 @@ def read_offsets(path: Path, grid: Grid, network: Network, units: Units, decimal
             f"{path} needs the columns 'sensor', 'quantity' and 'offset', as in the table of sensors that `calibrate` "
             "writes."
         )
-    headers = list(map(clean, header[1]))
+    headers = [clean(cell).lower() for cell in header[1]]
     numbers = Numbers(path, grid, headers, [], list(range(len(headers))), decimal, {})
     subjects = {quantity: subject_of(network, quantity) for quantity in READINGS}
     found = Offsets(path, [], [])
@@ -59,7 +59,7 @@ def read_offsets(path: Path, grid: Grid, network: Network, units: Units, decimal
         numbers.check_width(row)
         cells = {name: cell_at(row, position) for position, name in enumerate(headers)}
         place = f"{path}, row {row[0]}"
-        quantity = cells["quantity"]
+        quantity = cells["quantity"].lower()
         if quantity not in READINGS:
             raise numbers.error(row, headers.index("quantity"), f"is not one of {', '.join(READINGS)}")
         index = element_of(cells["sensor"], subjects[quantity])[0]
@@ -83,7 +83,7 @@ def with_offsets(sensors: list[Sensor], offsets: Offsets, notes: list[str]) -> l
     shifted = []
     unlisted = []
     for sensor in sensors:
-        if sensor.quantity not in ("pressure", "head"):
+        if not sensor.is_logger:
             shifted.append(sensor)
             continue
         here = [(tag, metres) for tag, metres in listed if (tag.quantity, tag.index) == (sensor.quantity, sensor.index)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.formats.tables.conversions import USUAL_UNITS
-from pignn_lightning.formats.tables.units import size_of
+from pignn_lightning.formats.tables.units import dimension_of, size_of
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import FOOT, PSI
 from pignn_lightning.studies.measurements.channels import Channel
@@ -41,7 +41,7 @@ def check_units(network: Network, channels: Sequence[Channel]) -> list[str]:
             _check_levels(network, group)
         elif quantity == "extra demand":
             _check_hydrants(expected, group)
-        elif KINDS[quantity].dimension == "flow":
+        elif dimension_of(quantity) == "flow":
             _check_flows(expected, group, notes)
         if quantity == "flow":
             notes += filter(None, (_reversal(expected, channel) for channel in group if not channel.unsigned))
@@ -149,7 +149,7 @@ def _other_reading(
     if np.median(as_read) < (UNIT_CHECK.min_gross_error if gross else UNIT_CHECK.min_error):
         return None
     candidates: list[tuple[Floats, str, str | None, float]] = []
-    dimension = KINDS[first.quantity].dimension
+    dimension = dimension_of(first.quantity)
     likely = modelled[: UNIT_CHECK.likely_loads]
     for unit in USUAL_UNITS[dimension]:
         ratio = (size_of(unit, dimension) or 0) / first.size

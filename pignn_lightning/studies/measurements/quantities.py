@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pignn_lightning.errors import printable
 from pignn_lightning.formats.tables.conversions import Conversion, conversion_of
 from pignn_lightning.formats.tables.subjects import STATUS_WORDS, Subject
-from pignn_lightning.formats.tables.units import size_of
+from pignn_lightning.formats.tables.units import dimension_of, size_of
 from pignn_lightning.network.network import Network
 
 
@@ -13,23 +13,22 @@ from pignn_lightning.network.network import Network
 class Kind:
     table: str  # This is the name of its table by ID, as an option and as an argument.
     element: str
-    dimension: str  # This is a key of `units.SIZES`.
     plural: str
 
 
 READINGS = {
-    "pressure": Kind("measured_pressures", "node", "pressure", "pressures"),
-    "head": Kind("measured_heads", "node", "length", "heads"),
-    "flow": Kind("measured_flows", "link", "flow", "flows"),
-    "level": Kind("measured_levels", "tank", "length", "levels"),
+    "pressure": Kind("measured_pressures", "node", "pressures"),
+    "head": Kind("measured_heads", "node", "heads"),
+    "flow": Kind("measured_flows", "link", "flows"),
+    "level": Kind("measured_levels", "tank", "levels"),
 }
 INPUTS = {
-    "demand": Kind("demands", "junction", "flow", "demands"),
-    "extra demand": Kind("extra_demands", "junction", "flow", "extra demands"),
-    "reservoir head": Kind("reservoir_heads", "reservoir", "length", "reservoir heads"),
-    "status": Kind("statuses", "link", "number", "statuses"),
-    "speed": Kind("pump_speeds", "pump", "number", "pump speeds"),
-    "setting": Kind("valve_settings", "valve", "number", "valve settings"),
+    "demand": Kind("demands", "junction", "demands"),
+    "extra demand": Kind("extra_demands", "junction", "extra demands"),
+    "reservoir head": Kind("reservoir_heads", "reservoir", "reservoir heads"),
+    "status": Kind("statuses", "link", "statuses"),
+    "speed": Kind("pump_speeds", "pump", "pump speeds"),
+    "setting": Kind("valve_settings", "valve", "valve settings"),
 }
 KINDS = READINGS | INPUTS
 TABLES = (*(kind.table for kind in KINDS.values()), "measurements", "sensors", "offsets")
@@ -44,7 +43,7 @@ def subject_of(network: Network, quantity: str) -> Subject:
     names = names_for(network, quantity)
     example = f"as in 'time,{printable(''.join(names[:1]), 31)}' above '2024-05-01 06:00,1'"
     return replace(
-        Subject.plain(kind.plural, kind.element, names, kind.dimension),
+        Subject.plain(kind.plural, kind.element, names, dimension_of(quantity)),
         words=STATUS_WORDS,
         others=frozenset(network.link_names if kind.element in ("link", "pump", "valve") else network.node_names),
         timed=True,
@@ -54,14 +53,14 @@ def subject_of(network: Network, quantity: str) -> Subject:
     )
 
 
-def subject_of_tags(names: list[str]) -> Subject:
-    """Describe a telemetry export that has these tags."""
+def subject_of_tags(names: list[str], only_readings: bool) -> Subject:
+    """Describe a telemetry export that has these tags, some of which may be known inputs."""
     return replace(
         Subject.plain("measurements", "tag", names),
         words=STATUS_WORDS,
         timed=True,
         logged=True,
-        readings=True,
+        readings=only_readings,
         expected="Expected a column for each tag and a row for each time, or the columns 'time', 'tag' and 'value'.",
     )
 

@@ -59,13 +59,14 @@ def check_not_register(channel: Channel, total_demand: float) -> None:
     steps = np.diff(sizes)[~resets]
     if len(steps) < REGISTERS.min_steps or resets.mean() > REGISTERS.max_reset_share:
         return
-    if (steps < 0).any() or (steps > 0).mean() < REGISTERS.min_rising_share:
+    if (steps < 0).any() or (steps > 0).sum() < REGISTERS.min_steps:
         return
-    absurd = 0 < total_demand < sizes.max() / UNIT_CHECK.max_flow_ratio
+    absurd = 0 < total_demand < np.quantile(sizes, UNIT_CHECK.flow_quantiles[1]) / UNIT_CHECK.max_flow_ratio
+    steady = (steps > 0).mean() >= REGISTERS.min_rising_share
     rises = np.split(channel.at, np.flatnonzero(resets) + 1)
     lasting = max(rise[-1] - rise[0] for rise in rises) >= REGISTERS.min_duration
     from_zero = sizes.min() < REGISTERS.start_share * sizes.max()
-    if absurd or (lasting and from_zero and channel.quantity == "flow"):
+    if absurd or (steady and lasting and from_zero and channel.quantity == "flow"):
         raise InputError(
             f"{channel.source}: the values of {printable(channel.name)} only ever rise, as those of a register of "
             f"volume (a totaliser) do. Give its unit of volume, as in '{printable(channel.name, 31)} (m3)' or in the "

@@ -50,6 +50,12 @@ class RangeSettings:
     #: A level may be this many metres below the bottom, or above `max_level_ratio` times the tank's highest level.
     level_margin: float = 1.0
     max_level_ratio: float = 1.5
+    #: Telemetry writes these numbers in place of a reading. The second ones could be flows, and are kept as such.
+    placeholders: tuple[float, ...] = (
+        *(-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999),
+        *(-32768, -32767, 99999, 999999),
+    )
+    placeholders_but_for_flows: tuple[float, ...] = (999.9, 9999, 9999.9, 32767, 65535)
     #: A number larger than this, in any unit, is a placeholder for a missing reading.
     max_written: float = 1e9
     #: A register may count further, up to this number.

@@ -22,7 +22,14 @@ from pignn_lightning.studies.measurements.channels import (
     check_tags,
 )
 from pignn_lightning.studies.measurements.offsets import Offsets, offsets_fit, read_offsets
-from pignn_lightning.studies.measurements.quantities import KINDS, READINGS, names_for, subject_of, subject_of_tags
+from pignn_lightning.studies.measurements.quantities import (
+    INPUTS,
+    KINDS,
+    READINGS,
+    names_for,
+    subject_of,
+    subject_of_tags,
+)
 from pignn_lightning.studies.measurements.tags import Tag, read_tags, tags_fit
 from pignn_lightning.wording import named
 
@@ -97,7 +104,8 @@ def read_sources(network: Network, tables: JobTables, tags: list[Tag], notes: li
     if "measurements" in tables.names:
         if twice := [name for name, count in Counter(tag.name for tag in tags).items() if count > 1]:
             raise InputError(f"The table of tags gives '{printable(twice[0])}' two meanings. Add a column 'tag'.")
-        logs = tables.logs("measurements", subject_of_tags([tag.name for tag in tags]))
+        only_readings = not any(tag.quantity in INPUTS for tag in tags)
+        logs = tables.logs("measurements", subject_of_tags([tag.name for tag in tags], only_readings))
         notes += check_tags(logs, tags, by_id)
         sources += [Source("measurements", log, channels_by_tag(network, tables.units, log, tags)) for log in logs]
     elif unread := [tag.name for tag in tags if (tag.name, tag.quantity) not in by_id]:

@@ -36,7 +36,7 @@ def spikes_in(network: Network, record: Record, times: Indices) -> Mask:
         window_spans = times[rows[2 * half :]] - times[rows[: -2 * half]]
         far[half:-half] &= window_spans <= SPIKES.max_window_steps * step
         far[-half:] = False  # The last readings may be the start of a lasting change.
-        if sensor.quantity == "flow" and switchable[sensor.index]:
+        if sensor.on_link and switchable[sensor.index]:
             explained[rows[far & _stops_or_starts(values, median)]] = True
         spikes[rows, column] = far
     readers = (~np.isnan(record.readings)).sum(axis=1)
@@ -51,7 +51,7 @@ def _running_median(values: Floats) -> Floats:
 
 def _floor(sensor: Sensor, values: Floats, block: int) -> Floats | float:
     """Return the least deviation that can be a spike."""
-    if sensor.quantity != "flow":
+    if sensor.reads_head:
         return SPIKES.level_floor if sensor.quantity == "level" else SPIKES.head_floor
     high_flow = _trailing_quantile(np.abs(values), block, SPIKES.flow_quantile)
     return np.maximum(SPIKES.flow_floor_share * high_flow, SPIKES.min_flow_floor)

@@ -90,7 +90,7 @@ def test_a_position_is_not_a_loss_coefficient(record, pignn, number):
     assert message in pignn(EXPORTS / "n.inp", valve_settings="V (%)\n100\n", status=2)
 
 
-@pytest.mark.parametrize("table", ["V\n40%\n", "V (% open)\n40\n"])
+@pytest.mark.parametrize("table", ["V\n40%\n", "V\n40 % open\n", "V (% open)\n40\n"])
 def test_only_a_positional_valve_has_a_setting_in_percent(record, tmp_path, table):
     positional = write(tmp_path, PLANT.replace("PRV 30", "PCV 50"))
     found = record(network=positional, measured_pressures="A\n66\n", valve_settings=table)
@@ -115,19 +115,51 @@ def test_quality_zero_is_a_gap(record):
         ("DataQuality", "Good", "Suspect"),
         ("status", "Good", "Uncertain"),
         ("flag", "0", "1"),
+        ("quality flag", "1", "0"),
+        ("valid", "1", "0"),
         ("questionable", "False", "True"),
     ],
 )
 def test_every_kind_of_flag(record, header, good, bad):
     long = f"hour,node,value,{header}\n0,A,66,{good}\n1,A,3,{bad}\n2,A,65,{good}\n1,B,67,{good}\n"
     wide = f"hour,A,A {header},B\n0,66,{good},\n1,3,{bad},67\n2,65,{good},\n"
-    for table in (long, wide):
+    two_rows = wide.replace(f"A {header},B\n", f",B\n,value,{header},value\n")
+    for table in (long, wide, two_rows)[: 2 if header == "status" else 3]:
         np.testing.assert_array_equal(record(measured_pressures=table).readings, [[66, NAN], [NAN, 67], [65, NAN]])
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "hour,A,unit,B,unit\n0,6.5,bar,68,m\n1,6.4,bar,67,m\n",
+        "hour,A,B,A unit\n0,6.5,68,bar\n1,6.4,67,bar\n",
+        "unit,bar,m\nhour,A,B\n0,6.5,68\n1,6.4,67\n",
+        ",A,B\n,[bar],[m]\ntime,,\n0:00,6.5,68\n1:00,6.4,67\n",
+        "Time,A,B\nSerial,40112,40113\nUnits,bar,m\n0:00,6.5,68\n1:00,6.4,67\n",
+        "time,A,B,received\n2024-05-01 00:00,6.5 bar,68,2024-05-02 6:02\n2024-05-01 01:00,640 kPa,67,2024-05-02 6:03\n",
+        "upload time,time,A (bar),B\n"
+        "2024-05-02 6:02,2024-05-01 00:00,6.5,68\n2024-05-02 6:03,2024-05-01 01:00,6.4,67\n",
+        "node,0:00,1:00\nA,6.5 bar,6.4 bar\nB,68,67\n",
+        "".join(
+            f"#group,false,false,true\n#datatype,dateTime,double,string\n,_time,_value,_field\n"
+            f",2024-05-01T00:00:00Z,{first},{node}\n,2024-05-01T01:00:00Z,{second},{node}\n\n"
+            for node, first, second in (("A", 66.313, 65.2928), ("B", 68, 67))
+        ),
+    ],
+)
+def test_more_places_for_units_and_times(record, table):
+    found = record(measured_pressures=table)
+    assert found.times.tolist() == [0, 3600]
+    np.testing.assert_allclose(found.readings, [[66.313, 68], [65.2928, 67]])
 
 
 def test_flags_that_are_in_doubt(record):
     with pytest.raises(InputError, match="which of the codes 0, 1 mean a good reading"):
         record(measured_pressures="hour,A,quality\n0,66,0\n1,3,1\n2,65,0\n")
+    assert "'0' were kept" in notes_of(record(measured_pressures="hour,A,quality\n0,66,0\n1,65,0\n"))
+    assert len(record(measured_pressures="hour,A,A quality,B,B quality\n0,66,192,68,0\n1,65,192,67,0\n").sensors) == 1
+    found = record(measured_pressures="hour,A\n0,66\n", statuses="hour,link,status\n0,PU,Running\n1,PU,Fault\n")
+    assert found.known["statuses"].values.tolist() == [[1]]
     assert "'Manual' were kept" in notes_of(record(measured_pressures="hour,A,quality\n0,66,Good\n1,65,Manual\n"))
 
 
@@ -220,6 +252,14 @@ def test_a_calibration_file_is_split_as_epanet_splits_it(record, network, awkwar
     np.testing.assert_array_equal(found.readings, expected.readings)
 
 
+@pytest.mark.parametrize(
+    "text", ["Field test\n\nA,0,66.5\nB,0,68\n", '"A","0","66.5"\n"B","0","68"\n', "A;0;66,5\nB;0;68\n"]
+)
+def test_one_time_beside_each_id_is_not_a_sample(record, text):
+    found = record(measured_pressures=text)
+    assert (found.times.tolist(), found.readings.tolist()) == ([0], [[66.5, 68]])
+
+
 def test_three_columns_with_commas_may_still_be_a_table(record):
     assert record(measured_pressures="A,66,65\nB,68,67\n").readings.tolist() == [[66, 68], [65, 67]]
     assert len(record(network="Net1", measured_pressures="10,11,12\n127,,117\n127,119,117\n").sensors) == 3
@@ -270,6 +310,22 @@ def test_a_sheet_of_times_must_have_a_time_for_each_row(record, tmp_path):
 
 def test_a_very_long_line(record):
     assert record(measured_pressures=f"A,remark\n66,{'x' * 140_000}\n").readings.tolist() == [[66]]
+
+
+def test_a_loggers_own_file(record, tmp_path):
+    text = "Serial,40112\nStart time,2024-05-01 00:00\n\nDate,Time,Pressure (bar),Temp\n2024-05-01,00:00,{},9\n"
+    paths = [write(tmp_path, text.format(bars), name) for bars, name in ((6.5, "A.csv"), (6.6, "May_B_raw.csv"))]
+    found = record("--measured-pressures", paths[0], "--measured-pressures", paths[1])
+    assert [sensor.element for sensor in found.sensors] == ["A", "B"]
+    np.testing.assert_allclose(found.readings, [[66.313, 67.3332]])
+
+
+def test_an_input_with_an_end_is_still_refused(record):
+    export = "start,end,tag,value\n2024-05-01 10:00,2024-05-01 10:10,P,66\n2024-05-01 10:20,2024-05-01 10:30,P,65\n"
+    tags = "tag,element,quantity\nP,A,pressure\n"
+    assert record(measurements=export, sensors=tags).times.tolist() == [36000, 37200]
+    with pytest.raises(InputError, match="there can be no column 'end'"):
+        record(measurements=export, sensors=tags + "Q,B,extra demand\n")
 
 
 def test_a_list_of_data_frames_is_joined(tmp_path):
@@ -358,11 +414,24 @@ P1,P1,flow,24,0,0,0,0.1,0.1,false,,LPS
 """
 
 
-@pytest.mark.parametrize("option", ["sensors", "offsets"])
-def test_the_offsets_in_a_table_of_sensors(record, option):
-    found = record(network=DISTRICT / "net.inp", measured_pressures=DISTRICT / "p_carry.csv", **{option: SENSORS})
+@pytest.mark.parametrize("table", [{"sensors": SENSORS}, {"offsets": SENSORS.upper()}])
+def test_the_offsets_in_a_table_of_sensors(record, table):
+    found = record(network=DISTRICT / "net.inp", measured_pressures=DISTRICT / "p_carry.csv", **table)
     assert [sensor.datum for sensor in found.sensors] == pytest.approx([50, 45.9, 40 - 0.7 * 0.70344, 38, 30], abs=1e-4)
     assert "does not list loggers J2, J8 and J11" in notes_of(found)
+
+
+def test_estimate_takes_the_table_that_calibrate_wrote(pignn, tmp_path):
+    readings = ("--measured-pressures", DISTRICT / "p_carry.csv")
+    pignn(DISTRICT / "net.inp", *readings, "--offset-spread", "1", command="calibrate")
+    calibrated = (tmp_path / "out").rename(tmp_path / "calibrated")
+    said = pignn(calibrated / "calibrated.inp", *readings, "--sensors", calibrated / "sensors.csv", command="estimate")
+    assert "were allowed for" in said
+    table = pd.read_csv(calibrated / "sensors.csv", index_col="sensor")
+    estimated = pd.read_csv(tmp_path / "out/pressures.csv")[table.index]
+    given = pd.read_csv(DISTRICT / "p_carry.csv")[table.index]
+    assert table.offset.abs().max() > 0.5
+    np.testing.assert_allclose((given - estimated).mean(), table.offset, atol=0.1)
 
 
 def test_estimate_allows_for_offsets():

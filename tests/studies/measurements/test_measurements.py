@@ -4,6 +4,7 @@ import io
 import os
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import get_args
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -18,8 +19,10 @@ from pignn_lightning.errors import InputError
 from pignn_lightning.formats.inp.engine import converged_answer
 from pignn_lightning.formats.tables.reader import TableReader
 from pignn_lightning.reports.measured import row_labels, what_was_read
-from pignn_lightning.studies.measurements.frames import record_of
+from pignn_lightning.studies.measurements.frames import Tables, record_of
 from pignn_lightning.studies.measurements.moments import elapsed_seconds, seconds_at
+from pignn_lightning.studies.measurements.quantities import READINGS, TABLES
+from pignn_lightning.studies.measurements.record import Quantity
 from pignn_lightning.studies.measurements.sensor_lists import read_sensors
 
 NAN = np.nan
@@ -321,6 +324,12 @@ def test_a_second_table_of_tags_is_refused(option, capsys):
     with pytest.raises(SystemExit, match="2"):
         parse(["estimate", "Net1", "--output", "out", option, "north.csv", option, "south.csv"])
     assert "takes one table, but was given north.csv and south.csv" in capsys.readouterr().err
+
+
+def test_every_table_has_an_option_and_an_argument():
+    assert set(get_args(Quantity)) == set(READINGS)
+    assert set(Tables.__annotations__) == {*TABLES, "start"}
+    assert set(vars(parse(["estimate", "Net1", "--output", "out"]))) >= set(TABLES)
 
 
 def test_a_misspelt_column_of_the_tags_is_named(record):
