@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -15,9 +16,22 @@ settings.load_profile("seeded")
 providers._get_local_constants = lambda: providers._local_constants
 
 
+#: The files that are run first, in this order. The sweeps need few kernels, so one worker runs them while the other
+#: compiles. The other long files follow, so that neither worker is left with one at the end.
+_FIRST = """
+test_sweeps test_adjoint test_simulate test_processes test_resuming test_experiments test_training test_research
+test_tutorials test_packaging
+"""
+
+
 def pytest_collection_modifyitems(items):
-    """The sweeps take longest and need few kernels, so one worker runs them while the other compiles."""
-    items.sort(key=lambda item: (item.path.name != "test_sweeps.py", item.path.name))
+    places = {name: place for place, name in enumerate(_FIRST.split())}
+    items.sort(key=lambda item: (places.get(item.path.stem, len(places)), item.path.name))
+
+
+def pytest_collection_finish():
+    """Every full collection of garbage would otherwise walk the libraries' objects, for a third of a second."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

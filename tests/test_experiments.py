@@ -5,6 +5,7 @@ import json
 import re
 
 import pytest
+from helpers.interpreter import python
 from helpers.quick import undrawn
 from helpers.support import CLEAN, ROOT, run
 
@@ -20,9 +21,13 @@ def _in_process(monkeypatch):
 
     def call(line, log):
         app = line[2].removeprefix("pignn_lightning.")
-        if app not in ("train", "evaluate") or line[3].startswith("--"):
+        if app not in ("train", "evaluate"):
             return measured(line, log)
-        run(app, log.parent, *line[3:-1])
+        if line[3].startswith("--"):
+            done = python(*line[1:], cwd=ROOT, drawn=False)
+            assert done.returncode == 0, done.stderr
+        else:
+            run(app, log.parent, *line[3:-1])
         return {"seconds": 1.0, "cpu_seconds": 1.0, "peak_gb": 1.0}
 
     monkeypatch.setattr(common, "measured", call)

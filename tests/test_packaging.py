@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import pytest
+from helpers.interpreter import python
 from helpers.readme import readme_example
 from helpers.support import CLEAN, ROOT, TINY, command, metrics_in, table
 
@@ -45,13 +46,14 @@ def test_it_trains_and_predicts_once_installed(tmp_path, source):
         shutil.copy(kernel, site / kernel.relative_to(ROOT))
 
     environment = os.environ | {"PYTHONPATH": str(site)}
-    done = command("train", *TINY, "scenarios=wide", "hydra.run.dir=run", cwd=work, env=environment)
+    done = command("train", *TINY, "scenarios=wide", "hydra.run.dir=run", cwd=work, env=environment, drawn=False)
     assert done.returncode == 0, done.stderr
     assert str(site / "pignn_lightning" / "conf") in (work / "run/.hydra/hydra.yaml").read_text()
     assert metrics_in(work / "run")["samples"] == 8
     example = readme_example("hanoi") + "assert heads.shape == (16, 32)"
-    subprocess.run([sys.executable, "-c", example], cwd=work, env=environment, check=True)
-    subprocess.run([site / "bin" / "pignn", CLEAN, "--output", "out"], cwd=work, env=environment, check=True)
+    for arguments in (["-c", example], [site / "bin" / "pignn", CLEAN, "--output", "out"]):
+        done = python(*arguments, cwd=work, env=environment)
+        assert done.returncode == 0, done.stderr
     assert float(table(work / "out/heads.csv")["0"]["C"]) == pytest.approx(76.64776, abs=1e-4)
 
 

@@ -38,7 +38,15 @@ def test_the_example_trains_resumes_evaluates_and_predicts_elsewhere(tmp_path, m
         )
     ) == {"pignn_lightning.research"}
     done = command(
-        "train", "--config-dir", "conf", "model=gat", "model.rule.f1.heads=2", *TINY, "hydra.run.dir=first", cwd=folder
+        "train",
+        "--config-dir",
+        "conf",
+        "model=gat",
+        "model.rule.f1.heads=2",
+        *TINY,
+        "hydra.run.dir=first",
+        cwd=folder,
+        drawn=False,
     )
     assert done.returncode == 0, done.stderr
     weights = folder / "first/model.safetensors"

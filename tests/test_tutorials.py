@@ -4,14 +4,13 @@ import io
 import os
 import re
 import shutil
-import subprocess
-import sys
 import tomllib
 
 import pandas as pd
 import pytest
 import yaml
 from helpers import tutorial
+from helpers.interpreter import python
 from helpers.support import ROOT, distance_to_epanet, metrics_in
 
 from experiments import town_log
@@ -91,8 +90,7 @@ def test_the_tutorial_on_measurements(tmp_path, monkeypatch):
 
 def test_the_researchers_tutorial(tmp_path):
     """In a process of its own, since Hydra takes over the logging."""
-    line = [sys.executable, tutorial.__file__, DOCS / "research/tutorial.md"]
-    done = subprocess.run(line, cwd=tmp_path, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=400)
+    done = python(tutorial.__file__, DOCS / "research/tutorial.md", cwd=tmp_path, drawn=False)
     assert done.returncode == 0, done.stderr
     folder = tmp_path / "f1-study"
 

@@ -32,8 +32,8 @@ def quick_runs(drawn=False):
         yield
 
 
-def train(folder, *overrides):
-    return run("train", folder, *ON_TOWN, *SMALL, *SHORT, *overrides)
+def train(folder, *overrides, drawn=False):
+    return run("train", folder, *ON_TOWN, *SMALL, *SHORT, *overrides, drawn=drawn)
 
 
 def evaluate(folder, weights, *overrides):

@@ -4,14 +4,18 @@ import csv
 import functools
 import json
 import os
-import subprocess
-import sys
+import pickle
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from helpers.drawing import unrendered
+from helpers.interpreter import python
 from hydra import compose, initialize_config_dir
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from experiments.common import named_network
 from pignn_lightning import Network
@@ -78,19 +82,42 @@ def distance_to_epanet(network, state, path, sample=0, damped=False):
 
 
 def composed(app, *overrides, with_hydra=False):
+    """Composing takes a third of a tiny run. So each choice of groups is composed once, and Hydra sets the values."""
+    if with_hydra or any(each.lstrip("+~").startswith("hydra") for each in overrides):
+        return _compose(app, overrides, with_hydra)
+    parsed = OverridesParser.create().parse_overrides(list(overrides))
+    config = pickle.loads(_with_groups(app, tuple(each.input_line for each in parsed if _chooses_group(each))))
+    ConfigLoaderImpl._apply_overrides_to_config([each for each in parsed if not _chooses_group(each)], config)
+    return config
+
+
+def _compose(app, overrides, with_hydra=False):
     with initialize_config_dir(CONFIG_FOLDER, version_base="1.3"):
         return compose(app, list(overrides), return_hydra_config=with_hydra)
+
+
+def _chooses_group(override):
+    return Path(CONFIG_FOLDER, override.key_or_group).is_dir() and not isinstance(override.value(), dict)
+
+
+@functools.cache
+def _with_groups(app, groups):
+    return pickle.dumps(_compose(app, groups))
 
 
 def settings_for(app, *overrides):
     return settings_of(app, composed(app, *overrides))
 
 
-def run(app, folder, *overrides):
-    """Run `train` or `evaluate` on the real configs, in this process. Returns the metrics."""
+def run(app, folder, *overrides, drawn=False):
+    """Run `train` or `evaluate` on the real configs, in this process. Returns the metrics.
+
+    The report's figures are built, but are rendered only if they are to be `drawn`.
+    """
     config = composed(app, *overrides)
     folder.mkdir(parents=True, exist_ok=True)
-    run_task(app, config, Job(folder, overrides))
+    with nullcontext() if drawn else unrendered():
+        run_task(app, config, Job(folder, overrides))
     return metrics_in(folder)
 
 
@@ -105,10 +132,7 @@ def metrics_in(folder):
 
 def command(module, *arguments, cwd, **options):
     """Run an entry point as a user would, with no terminal."""
-    line = [sys.executable, "-m", f"pignn_lightning.{module}", *map(str, arguments)]
-    return subprocess.run(
-        line, cwd=cwd, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=400, **options
-    )
+    return python("-m", f"pignn_lightning.{module}", *arguments, cwd=cwd, **options)
 
 
 def table(path):

@@ -1,12 +1,12 @@
 """The model's kernels against their plain PyTorch twins, and when each of the two runs."""
 
-import os
 import shutil
 import subprocess
 import sys
 
 import pytest
 import torch
+from helpers.interpreter import python
 from helpers.support import CLEAN, ROOT, named, problem_on
 from helpers.twins import noise, same_with_gradients, seeds
 from hypothesis import given
@@ -126,9 +126,7 @@ def test_an_edit_of_f1_or_f2_is_what_runs(tmp_path):
         text = (model / f"{name}.py").read_text(encoding="utf-8")
         indent = line[: len(line) - len(line.lstrip())]
         (model / f"{name}.py").write_text(text.replace(line, f"{indent}print('{name}', end=' ')\n{line}"), "utf-8")
-    line = [sys.executable, "-c", _EDITED.format(path=str(CLEAN))]
-    environment = os.environ | {"PYTHONPATH": ""}
-    done = subprocess.run(line, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
+    done = python("-c", _EDITED.format(path=str(CLEAN)), cwd=tmp_path)
     assert done.stdout == "f1 f2 f1 f2 |f1 f2 " and "model/f1.py has been edited" in done.stderr
 
 

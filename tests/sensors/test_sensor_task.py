@@ -40,7 +40,7 @@ LEARNING = ("model.steps=40", "model.batch_size=128", "model.estimator.width=16"
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("finished")
     with quick_runs(drawn=True):
-        train(folder, *LEARNING, "data.samples=200", "baselines=true")
+        train(folder, *LEARNING, "data.samples=200", "baselines=true", drawn=True)
     return folder
 
 

@@ -39,7 +39,7 @@ def quick():
 def test_one_model_on_many_networks_is_measured_on_each(tmp_path):
     path = write(tmp_path, CLEAN.read_text(), "<i>.inp")
     lists = "data.networks=[fossolo,Net1]", f"data.test_networks=['{path}']"
-    metrics = run("train", tmp_path, *ON_A_LIST, *lists, "trainer.max_epochs=1", "logger=wandb")
+    metrics = run("train", tmp_path, *ON_A_LIST, *lists, "trainer.max_epochs=1", "logger=wandb", drawn=True)
     networks = metrics["networks"]
     assert {name: each["test_only"] for name, each in networks.items()} == {
         "fossolo": False,

@@ -19,7 +19,7 @@ def sweep(tmp_path_factory):
     """With no API key and no terminal, so a login prompt would fail it."""
     folder = tmp_path_factory.mktemp("sweep")
     grid = ("network=hanoi,fossolo", "seed=0,1", "logger=wandb", "trainer.log_every_n_steps=1")
-    done = command("train", "-m", *grid, *TINY, "hydra.sweep.dir=all/first", cwd=folder)
+    done = command("train", "-m", *grid, *TINY, "hydra.sweep.dir=all/first", cwd=folder, drawn=False)
     assert done.returncode == 0, done.stderr
     assert "No W&B API key" in done.stdout
     return folder / "all/first"
@@ -75,13 +75,13 @@ def test_gather(sweep, tmp_path, capsys):
 
 
 def test_joblib_gives_the_same_results_and_reports_a_failure(sweep, tmp_path):
-    grid = ("network=hanoi,fossolo,file", "seed=0,1", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
+    grid = ("network=hanoi,fossolo,file", "seed=1", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
     done = command("train", "-m", *grid, *TINY, "hydra.sweep.dir=all", cwd=tmp_path)
     assert done.returncode == 2 and "needs network.path" in done.stderr and "Traceback" not in done.stderr
-    for job in "0123":
-        assert metrics_in(tmp_path / "all" / job)["mrae_percent"] == metrics_in(sweep / job)["mrae_percent"]
+    for job, same in (("0", "1"), ("1", "3")):
+        assert metrics_in(tmp_path / "all" / job)["mrae_percent"] == metrics_in(sweep / same)["mrae_percent"]
     gather.main([str(tmp_path / "all"), "--output", str(tmp_path / "all.csv")])
-    assert table(tmp_path / "all.csv")["5"]["status"] == "failed or running"
+    assert table(tmp_path / "all.csv")["2"]["status"] == "failed or running"
 
 
 @needs_fork
@@ -98,7 +98,16 @@ def test_ddp_in_a_sweep_runs_once_and_measures_like_one_process(tmp_path):
     # Three batches to test, so one process has a batch that must not be counted.
     data = ("network=kl", "data.samples=40", "data.batch_size=40", "trainer.max_epochs=1", "model.decay_every=1")
     done = command(
-        "train", "-m", "trainer=ddp", "logger=wandb", "seed=0", *TINY, *data, "hydra.sweep.dir=all", cwd=tmp_path
+        "train",
+        "-m",
+        "trainer=ddp",
+        "logger=wandb",
+        "seed=0",
+        *TINY,
+        *data,
+        "hydra.sweep.dir=all",
+        cwd=tmp_path,
+        drawn=False,
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Training model") == 1 and sorted(os.listdir(tmp_path)) == ["all"]

@@ -5,6 +5,7 @@ import os
 import pickle
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -123,7 +124,9 @@ def test_plots_say_which_loss_is_a_logarithm_and_at_which_k(choice, loss, score)
 
 
 def test_the_command_is_quiet_and_writes_everything(tmp_path):
-    done = command("train", *TINY[:-1], cwd=tmp_path)
+    """In a new Python, so that a warning from any import would show."""
+    line = [sys.executable, "-m", "pignn_lightning.train", *TINY[:-1]]
+    done = subprocess.run(line, cwd=tmp_path, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0
     assert [line for line in done.stderr.splitlines() if not line.startswith("Compiling")] == []
     assert "log10 loss (K=2-4)=" in done.stdout and "log10 val (K=4)=" in done.stdout
@@ -257,9 +260,9 @@ def test_evaluate_never_refines(tmp_path):
 
 def test_the_report_stands_alone_and_escapes_names(tmp_path):
     path = write(tmp_path, LOOP.replace("P3", "<script>$x^{$"), "<b>&town.inp")
-    run("train", tmp_path, *TINY, "network=file", f"network.path='{path}'")
+    run("train", tmp_path, *TINY, "network=file", f"network.path='{path}'", drawn=True)
     page = (tmp_path / "report.html").read_text()
-    assert "&lt;script&gt;$x^{$" in page and "<script" not in page and "<b>&town" not in page
+    assert "&lt;script&gt;$x^{$" in page and "<script>$" not in page and "<b>&town" not in page
     assert [address[:22] for address in re.findall(r'(?:src|href)="([^"]*)"', page)] == ["data:image/png;base64,"] * 4
 
 

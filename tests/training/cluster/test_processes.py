@@ -6,12 +6,12 @@ import runpy
 import shlex
 import signal
 import socket
-import subprocess
 import sys
 
 import pytest
 import wandb
 import yaml
+from helpers.interpreter import python
 from helpers.processes import Forked, forked, needs_fork
 from helpers.quick import FORWARD, assert_same_run, logged, own_f1, signalled, undrawn
 from helpers.support import CLEAN, ROOT, metrics_in, read_record, run, write
@@ -57,8 +57,8 @@ def test_a_signal_leaves_a_checkpoint_and_the_command_that_resumes(tmp_path, who
     ended = forked("train", *DROPPING, signalled(name, 9), "hydra.run.dir='a run'", cwd=tmp_path)
     assert ended.status == status and "Traceback" not in ended.output
     assert read_record(tmp_path / "a run/checkpoints/last.ckpt")["stopped_by"] == name
-    python, _, module, *arguments = shlex.split(ended.output.splitlines()[-1])
-    assert (python, module) == (sys.executable, "pignn_lightning.train")
+    program, _, module, *arguments = shlex.split(ended.output.splitlines()[-1])
+    assert (program, module) == (sys.executable, "pignn_lightning.train")
     ended = forked("train", *arguments, cwd=tmp_path)
     assert ended.status == 0 and "goes on from step 9" in ended.output
     assert_same_run(whole, tmp_path / "a run")
@@ -132,9 +132,10 @@ def test_a_batch_script_without_srun_is_one_process(tmp_path, monkeypatch):
 
 
 def test_two_ranks_under_torchrun_give_one_run(tmp_path):
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr", "127.0.0.1"]
-    line = [*launcher, "--nproc-per-node", "2", "-m", "pignn_lightning.train", *documented("torchrun "), *CUT]
-    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=400)
+    """torchrun forks its workers here, which spares them the imports."""
+    launcher = ["-m", "torch.distributed.run", "--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", "2"]
+    script = ["--start-method", "fork", "--run-path", ROOT / "pignn_lightning/train.py"]
+    done = python(*launcher, *script, *documented("torchrun "), *CUT, cwd=tmp_path, drawn=False)
     assert done.returncode == 0, done.stderr
     (folder,) = tmp_path.glob("outputs/*/*")
     assert len(list(tmp_path.rglob("offline-run-*"))) == done.stdout.count("Results are in") == 1
