@@ -10,6 +10,6 @@ The method is amortised inference: supervised learning on simulated states of on
 5. Measure it beside the estimates that need no learning (`baselines.py`, `comparison.py`, `verdict.py`).
 6. Store it (`weights.py`), and answer real readings (`answers.py`), marking those unlike its training (`envelope.py`).
 
-`task.py` runs these steps for `train` and `evaluate`, and `configs.py` checks their configs. The numbers that no config
-sets are in `settings.py`.
+`task.py` runs these steps for `train` and `evaluate`, and `configs.py` checks their configs. `memory.py` keeps a large
+network's samples within memory. The numbers that no config sets are in `settings.py`.
 """

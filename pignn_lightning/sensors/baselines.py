@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
+from tqdm import tqdm
 
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.sensors.layout import Observations, SensorLayout
@@ -109,16 +110,20 @@ class Baselines:
 
     @classmethod
     def tuned(cls, layout: SensorLayout, variation: Variation, rng: Generator, validation: SensorSamples) -> Baselines:
-        count = max(BASELINES.tuning_heads // layout.network.junction_count, BASELINES.least_tuning_samples)
-        few = validation.take(slice(count))
+        few = validation.take(slice(_tuning_sample_count(layout.network.junction_count)))
         regression = fitted_regression(layout, variation, rng)
 
         def error(heads: Tensor) -> float:
             return float((heads - few.junction_heads).abs().mean())
 
         of_differences = min((False, True), key=lambda choice: error(_interpolated(layout, few.seen, choice)))
-        start = GaussianPrior.of(variation)
-        gaussian = best_settings(start, lambda settings: error(settings.heads(layout, variation, few.seen)))
+        with tqdm(desc="Tuning estimate", unit="trial", delay=2, disable=None, leave=False) as bar:
+
+            def trial(prior: GaussianPrior) -> float:
+                bar.update()
+                return error(prior.heads(layout, variation, few.seen))
+
+            gaussian = best_settings(GaussianPrior.of(variation), trial)
         return cls(layout, variation, of_differences, regression, gaussian)
 
     @property
@@ -134,6 +139,12 @@ class Baselines:
             "gaussian": lambda: self.gaussian.heads(self.layout, self.variation, seen),
         }
         return methods[name]()
+
+
+def _tuning_sample_count(junctions: int) -> int:
+    wanted = max(BASELINES.tuning_heads // junctions, BASELINES.usual_tuning_samples)
+    affordable = max(BASELINES.most_tuning_heads // junctions, BASELINES.least_tuning_samples)
+    return min(wanted, affordable)
 
 
 def fitted_regression(layout: SensorLayout, variation: Variation, rng: Generator) -> Regression:

@@ -3,23 +3,31 @@
 Bayes' rule is slow, so it takes only the first of them, and `beside_bayes` has every method's errors on those.
 """
 
+import math
 import time
+from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from pignn_lightning.sensors import baselines
 from pignn_lightning.sensors.belief import Belief
 from pignn_lightning.sensors.datamodule import ReadingsDataModule
 from pignn_lightning.sensors.estimator import LearnedEstimator
 from pignn_lightning.sensors.layout import Observations
-from pignn_lightning.sensors.leak_scores import leak_scores
+from pignn_lightning.sensors.leak_scores import leak_ranks, scores_of_ranks
+from pignn_lightning.sensors.memory import is_large, pieces
+from pignn_lightning.sensors.scenarios import SensorSamples
 from pignn_lightning.sensors.subsets import on_shared_samples, without_negative_pressures
 
 Result = TypeVar("Result")
+
+_TIMED = ("model", "bayes", "gaussian")  # the others start from the file's state, which they get for nothing here
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,25 @@ class Comparison:
     summary: dict[str, Any]  # the figures of `metrics.json`
     sample_errors: dict[str, Tensor]  # [samples] for each method: the mean absolute head error in m
     junction_errors: Tensor  # [junctions]: the model's mean absolute head error in m
+
+
+@dataclass
+class _MethodErrors:
+    """One method's head errors in m and its CPU time, gathered over pieces of the samples."""
+
+    sample_means: list[Tensor] = field(default_factory=list)
+    total: float = 0.0
+    total_of_squares: float = 0.0
+    heads: int = 0
+    seconds: float = 0.0
+
+    def add(self, heads: Tensor, samples: SensorSamples, seconds: float = 0.0) -> None:
+        errors = (heads - samples.junction_heads).abs().double()
+        self.sample_means.append(errors.mean(dim=1))
+        self.total += float(errors.sum())
+        self.total_of_squares += float(errors.square().sum())
+        self.heads += errors.numel()
+        self.seconds += seconds
 
 
 def compare(
@@ -39,36 +66,58 @@ def compare(
     """`control` is the same model untrained, and `tested` is what `HeadErrors` found in the test."""
     layout = data.layout
     samples = data._test
-    belief, cost = _timed(partial(_from_readings, estimator), samples.seen)
-    heads = {"model": belief.heads, "untrained": control.answer(samples.seen).heads}
-    costs = {"model": cost}
+    parts = pieces(layout.network, len(samples))
+    errors: defaultdict[str, _MethodErrors] = defaultdict(_MethodErrors)
+    ranks = []
+    for part in _with_progress(parts, "The model"):
+        piece = samples.take(part)
+        belief, seconds = _timed(partial(_from_readings, estimator), piece.seen)
+        errors["model"].add(belief.heads, piece, seconds)
+        errors["untrained"].add(control.answer(piece.seen).heads, piece)
+        ranks.append(leak_ranks(layout, belief, piece))
     tuning = {}
     if with_baselines:
         print("Tuning the estimates that need no learning. baselines=false leaves them out.", flush=True)
-        tuned = baselines.Baselines.tuned(layout, data._variation, data._stream("baselines"), data._validation)
-        few = samples.seen.take(slice(baselines.bayes_sample_count(layout, data._variation, len(samples))))
-        posterior, costs["bayes"] = _timed(partial(baselines.bayes, layout, data._variation), few)
-        heads["bayes"] = baselines.heads_in(posterior, few)
-        for name in reversed(baselines.NAMES):
-            heads[name], cost = _timed(partial(tuned.heads, name), samples.seen)
-            if name == "gaussian":  # the others start from the file's state, which they get for nothing here
-                costs[name] = cost
+        validation = data._first_validation_piece()
+        tuned = baselines.Baselines.tuned(layout, data._variation, data._stream("baselines"), validation)
+        errors["bayes"] = _errors_of_bayes(data)
+        for part in _with_progress(parts, "The baselines"):
+            piece = samples.take(part)
+            for name in reversed(baselines.NAMES):
+                heads, seconds = _timed(partial(tuned.heads, name), piece.seen)
+                errors[name].add(heads, piece, seconds)
         tuning = tuned.settings
-    errors = {name: (each - samples.junction_heads[: len(each)]).abs().double() for name, each in heads.items()}
-    sample_errors = {name: each.mean(dim=1) for name, each in errors.items()}
+    sample_errors = {name: torch.cat(each.sample_means) for name, each in errors.items()}
+    costs = {name: 1e6 * errors[name].seconds / len(sample_errors[name]) for name in _TIMED if name in errors}
     summary = {
         "samples": len(samples),
-        "mae_m": {name: float(each.mean()) for name, each in errors.items()},
-        "rmse_m": {name: float(each.square().mean().sqrt()) for name, each in errors.items()},
+        "mae_m": {name: each.total / each.heads for name, each in errors.items()},
+        "rmse_m": {name: math.sqrt(each.total_of_squares / each.heads) for name, each in errors.items()},
         "without_negative_pressures": without_negative_pressures(layout.network, samples, sample_errors),
         "beside_bayes": on_shared_samples(layout.network, samples, sample_errors) if with_baselines else None,
         "coverage": float(tested["coverage"]),
         "margin_m": float(tested["margin_m"]),
-        "leaks": leak_scores(layout, belief, samples),
+        "leaks": scores_of_ranks(layout, torch.cat(ranks)),
         "cpu_us_per_sample": costs,
         "baseline_settings": tuning,
     }
     return Comparison(summary, sample_errors, tested["junction_errors_m"])
+
+
+def _errors_of_bayes(data: ReadingsDataModule) -> _MethodErrors:
+    """Bayes' rule takes the first test samples. On a large network each takes long, so progress is shown for each."""
+    count = baselines.bayes_sample_count(data.layout, data._variation, len(data._test))
+    size = 1 if is_large(data._network) else count
+    errors = _MethodErrors()
+    for part in _with_progress([slice(first, first + size) for first in range(0, count, size)], "Bayes' rule"):
+        piece = data._test.take(part)
+        posterior, seconds = _timed(partial(baselines.bayes, data.layout, data._variation), piece.seen)
+        errors.add(baselines.heads_in(posterior, piece.seen), piece, seconds)
+    return errors
+
+
+def _with_progress(parts: list[slice], label: str) -> Any:
+    return tqdm(parts, desc=label, unit="batch", disable=None if len(parts) > 1 else True, leave=False)
 
 
 def _from_readings(estimator: LearnedEstimator, seen: Observations) -> Belief:
@@ -77,7 +126,7 @@ def _from_readings(estimator: LearnedEstimator, seen: Observations) -> Belief:
 
 
 def _timed(method: Callable[[Observations], Result], seen: Observations) -> tuple[Result, float]:
-    """The result, and its CPU time in µs for each sample."""
+    """The result, and its CPU time in seconds."""
     began = time.process_time()
     result = method(seen)
-    return result, 1e6 * (time.process_time() - began) / len(seen)
+    return result, time.process_time() - began

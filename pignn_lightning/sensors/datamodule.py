@@ -1,5 +1,6 @@
 """The LightningDataModule of the sensors task."""
 
+import gc
 import math
 import os
 from collections.abc import Sequence
@@ -21,6 +22,7 @@ from pignn_lightning.model.containers import SENSORS
 from pignn_lightning.sensors.configs import ReadingsArguments, VariationSettings
 from pignn_lightning.sensors.estimator import samples_at_once
 from pignn_lightning.sensors.layout import SensorLayout
+from pignn_lightning.sensors.memory import is_large, piece_size, require_room_for_samples
 from pignn_lightning.sensors.placement import placed_sensors
 from pignn_lightning.sensors.scenarios import SensorSamples, Variation, draw
 from pignn_lightning.sensors.settings import SAMPLING
@@ -41,7 +43,8 @@ class FreshBatches(Dataset[SensorSamples]):
         self.variation = variation
         self.options = options
         self.size = options["batch_size"]
-        self.per_block = min(max(1, SAMPLING.block // self.size), len(self))
+        block = piece_size(layout.network, SAMPLING.block)
+        self.per_block = min(max(1, block // self.size), len(self))
         self._block: tuple[tuple[int, ...], SensorSamples] | None = None
 
     def __len__(self) -> int:
@@ -55,6 +58,20 @@ class FreshBatches(Dataset[SensorSamples]):
             rng = stream(self.options["seed"], "training", *key)
             self._block = key, draw(self.layout, self.variation, self.per_block * self.size, rng, training=True)
         return self._block[1].take(slice(place * self.size, (place + 1) * self.size))
+
+
+class SampleBatches(Dataset[SensorSamples]):
+    """Samples in order, in batches of nearly equal sizes. Each is copied only when it is asked for."""
+
+    def __init__(self, samples: SensorSamples, batches: int) -> None:
+        self.samples = samples
+        self.parts = torch.arange(len(samples)).tensor_split(batches)
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def __getitem__(self, index: int) -> SensorSamples:
+        return self.samples.take(self.parts[index])
 
 
 class ReadingsDataModule(BatchDataModule):
@@ -108,6 +125,9 @@ class ReadingsDataModule(BatchDataModule):
         if self._source.network is None:
             raise InputError("A model of task=sensors belongs to one network, so it cannot use network=synthetic.")
         self._network = self._source.network
+        trained = batch_size if split == "test" else 0
+        require_room_for_samples(self._network, samples, validation, trained)
+        self._prepared = False
         self.save_hyperparameters({"network": recorded(self._source), **options, **variation})
 
     @cached_property
@@ -124,16 +144,29 @@ class ReadingsDataModule(BatchDataModule):
 
     @cached_property
     def _validation(self) -> SensorSamples:
-        return draw(self.layout, self._variation, self.hparams["validation"], self._stream("validation"))
+        rng = self._stream("validation")
+        return draw(self.layout, self._variation, self.hparams["validation"], rng, label="Validation samples")
+
+    def _first_validation_piece(self) -> SensorSamples:
+        """On a large network it is drawn again, so that the other validation samples need not be kept."""
+        if not is_large(self._network):
+            return self._validation
+        count = piece_size(self._network, self.hparams["validation"])
+        return draw(self.layout, self._variation, count, self._stream("validation"))
 
     @cached_property
     def _test(self) -> SensorSamples:
+        if is_large(self._network):
+            vars(self).pop("_validation", None)
+            gc.collect()  # the Trainer that has fitted holds those samples too, in a cycle of references
         rng = self._stream(self.hparams["split"])
-        return draw(self.layout, self._variation, self.hparams["samples"], rng, epanet=True)
+        return draw(self.layout, self._variation, self.hparams["samples"], rng, epanet=True, label="EPANET's samples")
 
     def prepare_data(self) -> None:
         """A network that EPANET cannot test is refused before any training."""
-        _ = self._test
+        if not self._prepared:
+            draw(self.layout, self._variation, 1, self._stream(self.hparams["split"]), epanet=True)
+        self._prepared = True
 
     def train_dataloader(self) -> DataLoader[SensorSamples]:
         return self._training_loader(FreshBatches(self.layout, self._variation, dict(self.hparams)))
@@ -153,7 +186,7 @@ class ReadingsDataModule(BatchDataModule):
         if len(samples) < processes:
             raise InputError("Each of trainer.devices needs at least one of data.samples and of data.validation.")
         turns = math.ceil(len(samples) / (processes * max(samples_at_once(self.layout), 2)))
-        batches = [samples.take(part) for part in torch.arange(len(samples)).tensor_split(turns * processes)]
+        batches = SampleBatches(samples, turns * processes)
         return self._loader(batches, Share(range(len(batches)), rank, processes))
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:

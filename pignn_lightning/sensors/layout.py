@@ -16,6 +16,7 @@ from pignn_lightning.hydraulics.state import State
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
 from pignn_lightning.sensors.settings import LEAST_DIVISOR, SAMPLING
+from pignn_lightning.studies.estimation.faults import closable_pipes
 from pignn_lightning.studies.measurements.record import Indices, Sensor
 from pignn_lightning.studies.measurements.tank_limits import level_range
 
@@ -65,6 +66,10 @@ class SensorLayout:
     def switches(self) -> Indices:
         """The switches' positions among the links."""
         return switches_of(self.network)
+
+    @cached_property
+    def _closable_pipes(self) -> Indices:
+        return closable_pipes(self.network)
 
     @property
     def state_count(self) -> int:

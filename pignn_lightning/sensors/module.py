@@ -18,6 +18,7 @@ from pignn_lightning.sensors.belief import SensorModel
 from pignn_lightning.sensors.datamodule import ReadingsDataModule
 from pignn_lightning.sensors.estimator import LearnedEstimator
 from pignn_lightning.sensors.loss import SensorLoss
+from pignn_lightning.sensors.memory import is_large, require_room_for_steps
 from pignn_lightning.sensors.metrics import HeadErrors
 from pignn_lightning.sensors.scenarios import SensorSamples, fitting_samples
 from pignn_lightning.training.base import RECIPE, Arguments, Caption, TaskModule
@@ -116,6 +117,24 @@ class StateEstimationModule(TaskModule):
         if self.trainer.precision != "32-true":
             raise InputError("The models of task=sensors compute in 32 bits, so they cannot use another precision.")
         self._prepare(data)
+        if stage == "fit" and is_large(data._network) and self.trainer.strategy.root_device.type == "cpu":
+            self._require_room(data)
+
+    def _require_room(self, data: ReadingsDataModule) -> None:
+        """Refuse a batch that cannot fit. The model is tried in evaluation mode, so that it keeps no statistics."""
+        samples = data._validation
+
+        def loss_of(count: int) -> Any:
+            batch = samples.take(torch.zeros(count, dtype=torch.int64))
+            return self.loss(self.estimator(batch.seen), batch, self.estimator.layout)
+
+        modes = {part: part.training for part in self.modules()}
+        self.eval()
+        try:
+            require_room_for_steps(data._network, data.hparams["batch_size"], loss_of)
+        finally:
+            for part, training in modes.items():
+                part.training = training
 
     def _prepare(self, data: ReadingsDataModule) -> None:
         """Refuse other data than the model was built for, and fit what it takes from data before its first step."""

@@ -1,6 +1,6 @@
 """A network's sensors: those of the user's table or list, or pressure loggers that are placed for them."""
 
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.random import Generator
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.solver import solve_conditions
+from pignn_lightning.hydraulics.state import State
 from pignn_lightning.network.network import Network
 from pignn_lightning.sensors.scenarios import Variation, operating_points
 from pignn_lightning.sensors.settings import PLACEMENT
@@ -32,12 +33,16 @@ def placed_sensors(
         return informative_sensors(network, share, variation)
     if sensors == "random":
         return random_sensors(network, share, np.random.default_rng(seed))
-    return read_sensors(network, Path(sensors).expanduser(), partial(_mean_size, network))
+    states = cache(partial(_file_states, network))  # solved only if an accuracy is a share of the reading
+    return read_sensors(network, Path(sensors).expanduser(), lambda sensor: _mean_size(states(), sensor))
 
 
-def _mean_size(network: Network, sensor: Sensor) -> float:
+def _file_states(network: Network) -> State:
+    return solve_conditions(network, operating_points(network, PLACEMENT.mean_points, np.random.default_rng(0)))
+
+
+def _mean_size(state: State, sensor: Sensor) -> float:
     """A sensor's mean reading in the file's states, rounded so that a run resumed elsewhere has the same sensors."""
-    state = solve_conditions(network, operating_points(network, PLACEMENT.mean_points, np.random.default_rng(0)))
     usable = (state.converged & ~state.unsupplied.any(dim=1)).numpy()
     sizes = np.abs(modelled([sensor], state)[usable])
     return float(f"{sizes.mean():.3g}") if usable.any() else 0.0

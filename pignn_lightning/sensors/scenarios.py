@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
+from tqdm import tqdm
 
 from pignn_lightning.data.reference import run_epanet
 from pignn_lightning.data.scenarios import running_speeds
@@ -17,8 +19,9 @@ from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
 from pignn_lightning.sensors.layout import Observations, SensorLayout, switches_of
+from pignn_lightning.sensors.memory import fitting_count, pieces
 from pignn_lightning.sensors.settings import SAMPLING
-from pignn_lightning.studies.estimation.faults import closable_pipes, leaky_pipes
+from pignn_lightning.studies.estimation.faults import leaky_pipes
 from pignn_lightning.studies.measurements.record import Floats, Indices
 from pignn_lightning.studies.measurements.tank_limits import level_range
 
@@ -70,11 +73,50 @@ def draw(
     *,
     epanet: bool = False,
     training: bool = False,
+    label: str | None = None,
 ) -> SensorSamples:
     """Draw samples that converge and leave no customer cut off.
 
     With `epanet`, the truth and the readings come from EPANET's engine. Only `training` samples lack any states.
+    A large network's are solved a piece at a time, with a progress bar if that has a `label`.
     """
+    parts = pieces(layout.network, count)
+    if len(parts) == 1:
+        return _draw_together(layout, variation, count, rng, epanet, training)
+    whole: Any = None
+    with tqdm(desc=label, total=count, unit="sample", disable=None if label else True, leave=False) as bar:
+        for part in parts:
+            piece = _draw_together(layout, variation, part.stop - part.start, rng, epanet, training)
+            whole = _with_piece(whole, piece, part, count)
+            bar.update(len(piece))
+    return whole
+
+
+def _with_piece(whole: Any, piece: Any, rows: slice, count: int, may_share: bool = False) -> Any:
+    """Write a piece into the rows of a set of `count` samples, which is None at first. Joining would hold all twice.
+
+    An input of `Conditions` keeps a single row for as long as all samples share it.
+    """
+    if not isinstance(piece, Tensor):
+        may_share = isinstance(piece, Conditions)
+        fields = {
+            name: _with_piece(getattr(whole, name, None), part, rows, count, may_share)
+            for name, part in vars(piece).items()
+        }
+        return replace(piece, **fields)
+    if whole is None:
+        whole = piece[:1].clone()
+    if len(whole) < count:
+        if may_share and (piece == whole).all():
+            return whole
+        whole = whole.expand(count, *whole.shape[1:]).clone()
+    whole[rows] = piece
+    return whole
+
+
+def _draw_together(
+    layout: SensorLayout, variation: Variation, count: int, rng: Generator, epanet: bool, training: bool
+) -> SensorSamples:
     drawn = count + int(SAMPLING.spare_share * count) + SAMPLING.spare_samples
     for _ in range(SAMPLING.attempts):
         samples, usable = _attempt(layout, variation, drawn, rng, epanet, training)
@@ -90,10 +132,11 @@ def draw(
 
 
 def fitting_samples(
-    layout: SensorLayout, variation: Variation, rng: Generator, count: int = SAMPLING.fitting_samples
+    layout: SensorLayout, variation: Variation, rng: Generator, count: int | None = None
 ) -> SensorSamples:
     """Training samples that have every reading, for a model's `fit`."""
-    return draw(layout, replace(variation, dropout=0.0), count, rng, training=True)
+    count = count or fitting_count(layout.network, len(layout.sensors))
+    return draw(layout, replace(variation, dropout=0.0), count, rng, training=True, label="Samples to fit to")
 
 
 def _attempt(
@@ -155,7 +198,7 @@ def hidden_conditions(
     for nodes in np.where(ends < network.junction_count, ends, ends[::-1]):  # a tank's half goes to the other end
         demands[rows, nodes] += flows[rows] / 2
 
-    closed = _one_of(closable_pipes(network), variation.closure_chance, links, count, rng)
+    closed = _one_of(layout._closable_pipes, variation.closure_chance, links, count, rng)
     statuses = np.broadcast_to(known.statuses.numpy(), (count, links)).copy()
     rows = np.flatnonzero(closed < links)
     statuses[rows, closed[rows]] = CLOSED

@@ -13,7 +13,12 @@ class SamplingSettings:
 
     tolerance: float = 1e-6  # of the solver's residual; it follows from the models' single precision
     fitting_samples: int = 8192  # to which the regression and the envelope are fitted
+    fitting_values: int = 42_000_000  # samples times nodes and links, which bounds them to about 0.6 GB
+    least_fitting_samples: int = 1280  # the envelope's examples, and a quarter as many to measure distances with
+    fitting_samples_per_sensor: int = 4  # the fewest, so that the regression has more samples than inputs
     block: int = 2048  # training samples that are solved together
+    small_network: int = 2500  # nodes and links; up to this size, all samples of a set are solved together
+    piece_values: int = 4_000_000  # samples times nodes and links that are solved together on a larger network
     nodes_at_once: int = 100_000  # nodes times samples in a batch without gradients
     switch_on_chance: float = 0.5  # that a pump or a controlled link is on
     lacking_shares: tuple[float, ...] = (0.5, 1.0)  # of its states, of which a sample with unknown states lacks one
@@ -82,14 +87,16 @@ class BaselineSettings:
     """The search for the Gaussian baseline's prior, and the samples that Bayes' rule takes."""
 
     tuning_heads: int = 100_000  # samples times junctions, which bounds the time that the search takes
-    least_tuning_samples: int = 128
+    usual_tuning_samples: int = 128  # that it takes even if they have more heads, up to the next limit
+    most_tuning_heads: int = 128_000
+    least_tuning_samples: int = 8
     search_factors: tuple[float, ...] = (2.0, 2**0.5)  # by which the search changes a setting, first coarsely
     required_ratio: float = 0.998  # a change must bring the error below this share of what it was
     least_setting: float = 0.004  # of each spread, and of a logger's noise in m
     most_setting: float = 3.0
     least_noise: float = 1e-5  # m or m³/s
     bayes_heads: int = 80_000  # samples times junctions, which keeps Bayes' rule to a small part of a default run
-    least_bayes_samples: int = 32
+    least_bayes_samples: int = 4
     most_bayes_samples: int = 256
 
 

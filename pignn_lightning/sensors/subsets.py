@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from pignn_lightning.network.network import Network
+from pignn_lightning.sensors.memory import pieces
 from pignn_lightning.sensors.scenarios import SensorSamples
 
 
@@ -19,7 +20,9 @@ def without_negative_pressures(network: Network, samples: SensorSamples, errors:
     With fixed demands, a closed main can give heads that no real network has, and their errors dominate a mean.
     """
     customers = np.flatnonzero(network.base_demands[1].sum(axis=1) > 0)
-    kept = (samples.heads[:, customers] >= torch.from_numpy(network.elevations[customers])).all(dim=1)
+    elevations = torch.from_numpy(network.elevations[customers])
+    parts = pieces(network, len(samples))
+    kept = torch.cat([(samples.heads[part, customers] >= elevations).all(dim=1) for part in parts])
     return _figures({name: each[kept] for name, each in errors.items() if len(each) == len(samples)})
 
 

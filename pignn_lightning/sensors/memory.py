@@ -1,0 +1,106 @@
+"""How many samples the sensors task handles at a time, and whether a run can fit in memory.
+
+The bytes of working memory below were measured on BWSN_Network_2 and L-TOWN, and rounded up.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from pignn_lightning.network.network import Network
+from pignn_lightning.sensors.settings import SAMPLING
+from pignn_lightning.studies.measurements.memory import require_memory
+
+_SOLVING_BYTES = 80  # for each node and link of a sample, while it is drawn and solved
+_FITTING_BYTES = 40  # for each junction of a sample, while the regression is fitted
+
+
+def size_of(network: Network) -> int:
+    return len(network.node_names) + len(network.link_names)
+
+
+def is_large(network: Network) -> bool:
+    return size_of(network) > SAMPLING.small_network
+
+
+def piece_size(network: Network, count: int) -> int:
+    """How many of `count` samples are solved or measured together."""
+    if not is_large(network):
+        return count
+    return min(count, max(SAMPLING.piece_values // size_of(network), 1))
+
+
+def pieces(network: Network, count: int) -> list[slice]:
+    size = piece_size(network, count)
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+def fitting_count(network: Network, sensors: int) -> int:
+    """The number of samples to which the regression and the envelope are fitted."""
+    affordable = SAMPLING.fitting_values // size_of(network)
+    needed = max(SAMPLING.least_fitting_samples, SAMPLING.fitting_samples_per_sensor * sensors)
+    return min(SAMPLING.fitting_samples, max(affordable, needed))
+
+
+def sample_bytes(network: Network) -> int:
+    """The most that one sample keeps: its truth and the file's heads in float32, and its known inputs in float64."""
+    single = size_of(network) + network.junction_count
+    double = network.junction_count + len(network.link_names)
+    return 4 * single + 8 * double
+
+
+def _set_bytes(network: Network, count: int) -> int:
+    """What drawing and keeping so many samples takes."""
+    return count * sample_bytes(network) + piece_size(network, count) * size_of(network) * _SOLVING_BYTES
+
+
+def require_room_for_samples(network: Network, test: int, validation: int, batch: int) -> None:
+    """Refuse numbers of samples that cannot fit. The test's are drawn after those of training have been let go."""
+    count = fitting_count(network, sensors=0)
+    fitting = _set_bytes(network, count) + count * network.junction_count * _FITTING_BYTES
+    job = f"task=sensors on {network.name}"
+    require_memory(job, fitting, "No setting lowers that, so free some memory or use a larger machine.")
+
+    def testing(samples: int) -> int:
+        return max(_set_bytes(network, samples), samples * sample_bytes(network) + fitting)
+
+    _require(job, "data.samples", test, testing)
+    if batch:
+        _require(job, "model.batch_size", batch, lambda size: _set_bytes(network, size))
+        training = _set_bytes(network, batch)
+        _require(job, "data.validation", validation, lambda samples: _set_bytes(network, samples) + training)
+
+
+def require_room_for_steps(network: Network, batch: int, loss_of: Callable[[int], object]) -> None:
+    """Refuse a batch whose training step cannot fit. `loss_of` takes a forward pass on that number of samples."""
+    kept = _kept_for_gradient(lambda: loss_of(2)) - _kept_for_gradient(lambda: loss_of(1))
+    job = f"Training this model on {network.name}"
+    _require(job, "model.batch_size", batch, lambda size: size * kept + _set_bytes(network, size))
+
+
+def _kept_for_gradient(forward: Callable[[], object]) -> int:
+    """The bytes that autograd keeps from a forward pass."""
+    sizes = []
+
+    def keep(tensor: Tensor) -> Tensor:
+        sizes.append(tensor.numel() * tensor.element_size())
+        return tensor.detach()
+
+    with torch.random.fork_rng([]), torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
+        forward()
+    return sum(sizes)
+
+
+def _require(job: str, key: str, value: int, bytes_with: Callable[[int], int]) -> None:
+    """The remedy halves the setting until the job fits."""
+
+    def remedy(free: float) -> str:
+        smaller = value
+        while smaller > 1 and bytes_with(smaller) > free:
+            smaller //= 2
+        if bytes_with(smaller) > free:
+            return f"Even {key}=1 does not fit, so free some memory or use a larger machine."
+        return f"With {key}={smaller} it fits."
+
+    require_memory(f"{job}, with {key}={value},", bytes_with(value), remedy)
