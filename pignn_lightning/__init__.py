@@ -8,6 +8,12 @@ metres of head.
 
 These names are the public Python interface, with those of `pignn_lightning.research`. Every other submodule is
 internal.
+
+The framework is in `model/`, `data/`, `training/`, `evaluation/` and `sensors/`, and the physics in `network/`,
+`hydraulics/` and `simulation/`. `formats/` reads files, `studies/` has the tools built on the solver, `reports/` every
+page, and `commands/` the `pignn` command. `errors`, `wording`, `files` and `configs` serve them all, and `hydra_app`
+serves `train` and `evaluate`. Folders group by subject, so they do not show the order of imports: a page in `reports/`
+comes after what it shows, and `data/synthetic/` needs only `network/`. tests/test_layers.py lists that order.
 """
 
 import importlib

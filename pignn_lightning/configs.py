@@ -50,7 +50,7 @@ def stock_names(group: str) -> list[str]:
 
 
 def stock_config(group: str, name: str) -> dict[str, Any]:
-    """A file of `conf/`, merged onto those of its own group that its `defaults` name."""
+    """Return a file of `conf/`, merged onto those of its own group that its `defaults` name."""
     config: Any = OmegaConf.load(Path(CONFIG_FOLDER, group, f"{name}.yaml"))
     bases = [each for each in config.pop("defaults", []) if each in stock_names(group)]
     merged: Any = OmegaConf.to_container(OmegaConf.merge(*(stock_config(group, base) for base in bases), config))

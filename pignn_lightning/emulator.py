@@ -22,7 +22,6 @@ from pignn_lightning.hydraulics.kernels.buffers import compiled
 from pignn_lightning.hydraulics.newton import with_gradient
 from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.hydraulics.state import State, joined, overwritten, state_of, with_warnings
-from pignn_lightning.model.estimate import TOLERANCE
 from pignn_lightning.model.kernels.runner import Effort, WarmKernel
 from pignn_lightning.model.settings import RULES
 from pignn_lightning.model.shipped import ROUTED, SHIPPED, shipped_kernel
@@ -31,11 +30,11 @@ from pignn_lightning.network.network import Network
 if TYPE_CHECKING:
     from pignn_lightning.model.rule import UpdateRule
 
-ITERATIONS = 20  # the paper's K
+ITERATIONS = RULES.iterations
 
 
 class Emulator:
-    """A trained model, which estimates steady states. Get one from `Emulator.load`.
+    """This is a trained model, which estimates steady states. Get one from `Emulator.load`.
 
     Args:
         rule: an `UpdateRule` that you have trained yourself, or None for the model that ships with the package.
@@ -60,7 +59,7 @@ class Emulator:
 
     @property
     def supervised(self) -> bool:
-        """Whether EPANET's answers trained this model, as they do the supervised baseline."""
+        """Return whether EPANET's answers trained this model, as they do the supervised baseline."""
         return self._given is not None and self._given.supervised
 
     def predict(
@@ -75,7 +74,7 @@ class Emulator:
         statuses: Any = None,
         pump_speeds: Any = None,
         valve_settings: Any = None,
-        tolerance: float = TOLERANCE,
+        tolerance: float = RULES.tolerance,
         iterations: int = ITERATIONS,
         refine: bool = True,
     ) -> State:
@@ -145,7 +144,7 @@ def load_rule(weights: str | os.PathLike[str] | None, classes: Iterable[Callable
 def emulate(
     model: Emulator, network: Network, conditions: Conditions, tolerance: float, iterations: int, refine: bool
 ) -> State:
-    """`Emulator.predict` on checked conditions."""
+    """Do `Emulator.predict` on checked conditions."""
     tolerance = solver.checked_tolerance(tolerance)
     if isinstance(iterations, bool) or not hasattr(iterations, "__index__") or iterations < 1:
         raise InputError(f"iterations must be a whole number of at least 1; got {iterations!r}.")
@@ -181,7 +180,7 @@ def emulate(
 
 @torch.no_grad()
 def _iterate(rule: UpdateRule, problem: Problem, effort: Effort) -> tuple[Point, Tensor, Tensor]:
-    """The answer, its residual and whether it converged. A sample keeps the first answer that did."""
+    """Return the answer, its residual and whether it converged. A sample keeps the first answer that did."""
     kept: tuple[Point, Tensor, Tensor] | None = None
     for number, step in enumerate(islice(rule.steps(problem), effort.iterations), start=1):
         is_due = effort.stop_early and number >= RULES.first_check and number % RULES.check_every == 0

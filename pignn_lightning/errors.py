@@ -23,6 +23,6 @@ def listing(names: Iterable[str], most: int = 5) -> str:
 
 
 def printable(text: str, most: int = 120) -> str:
-    """Users' text for a terminal: cut short, with control characters escaped."""
+    """Return users' text for a terminal: cut short, with control characters escaped."""
     cut = text if len(text) <= most else text[:most] + "..."
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in cut)

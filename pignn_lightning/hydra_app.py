@@ -88,7 +88,7 @@ def run_task(app: str, config: DictConfig, job: Job) -> float:
 
 
 def settings_of(app: str, config: DictConfig, job: Job | None = None) -> RunSettings:
-    """The config as plain, checked settings."""
+    """Return the config as plain, checked settings."""
     kind = _SETTINGS[task_of(OmegaConf.to_container(config))][app]
     plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     for path in _PATHS:
@@ -114,7 +114,7 @@ def run_app(main: Callable[[], Any]) -> None:
 
 
 def _last_override(words: list[str]) -> int:
-    """The place after the last override, since Hydra wants them side by side."""
+    """Return the place after the last override, since Hydra wants them side by side."""
     places = [place for place, word in enumerate(words) if "=" in word and not word.startswith("-")]
     return places[-1] + 1 if places else len(words)
 

@@ -9,7 +9,7 @@ from pignn_lightning.hydra_app import run_app, run_job
 
 @hydra.main(config_path=CONFIG_FOLDER, config_name="train", version_base="1.3")
 def main(config: DictConfig) -> float:
-    """Train a model. Returns its best validation score, which a sweeper can minimise."""
+    """Train a model. Return its best validation score, which a sweeper can minimise."""
     return run_job("train", config)
 
 

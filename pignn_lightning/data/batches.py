@@ -20,7 +20,7 @@ _EVALUATION_VALUES = 40_000  # links times samples in a batch without gradients
 
 
 class SharedGraph(Data):
-    """One graph with many samples on it. Each input is [samples, nodes or links].
+    """This is one graph with many samples on it. Each input is [samples, nodes or links].
 
     `x`, `edge_attr` and `y` are those of `ScenarioDataset`, with samples as their second axis.
     """
@@ -52,12 +52,13 @@ def _conditions(batch: Data) -> Conditions:
 
 
 def problem_of(batch: Data) -> Problem:
-    """The only part of a batch that the model sees."""
+    """Return the only part of a batch that the model sees."""
     return Problem.of(batch.network, _conditions(batch))
 
 
 class TrainingBatches(Dataset[Data]):
-    """Indexed by (epoch, number), which with the seed decide a batch: a resumed run sees what it would have.
+    """These batches are indexed by (epoch, number), which with the seed decide a batch: a resumed run sees what it
+    would have.
 
     They hold EPANET's answers only if `labelled`, for the supervised baseline.
     """
@@ -99,7 +100,7 @@ class TrainingBatches(Dataset[Data]):
 
 
 class ReferenceBatches(Dataset[Data]):
-    """Samples in order with EPANET's answers, holding one batch's scenarios in memory at a time.
+    """These are samples in order with EPANET's answers, holding one batch's scenarios in memory at a time.
 
     The index "pad" gives a batch whose samples are numbered −1 and not counted. That lets every process
     take the same number of steps without counting a sample twice.
@@ -132,7 +133,7 @@ class ReferenceBatches(Dataset[Data]):
         return self._last[1:]
 
     def between(self, first: int, end: int) -> Data:
-        """The samples from `first` up to `end`, which must share a network."""
+        """Return the samples from `first` up to `end`, which must share a network."""
         per = self.source.samples
         inputs = []
         answers = []
@@ -148,7 +149,7 @@ class ReferenceBatches(Dataset[Data]):
 
 
 class MixedBatches(Dataset[Data]):
-    """The training batches of several networks, in an order that the seed and the epoch decide.
+    """These are the training batches of several networks, in an order that the seed and the epoch decide.
 
     A batch has one network, whose `name` it carries.
     """
@@ -172,7 +173,7 @@ class MixedBatches(Dataset[Data]):
 
 
 class NamedBatches(Dataset[Data]):
-    """The reference batches of several networks, indexed by (name, number)."""
+    """These are the reference batches of several networks, indexed by (name, number)."""
 
     def __init__(self, parts: dict[str, ReferenceBatches]) -> None:
         self.parts = parts
@@ -187,7 +188,10 @@ class NamedBatches(Dataset[Data]):
         return batch
 
     def indices(self, processes: int) -> list[tuple[str, int | str]]:
-        """Each network's are padded, so that every process takes the same number of its batches."""
+        """Return the indices of all batches.
+
+        Each network's are padded, so that every process takes the same number of its batches.
+        """
         return [
             (name, number if number < len(part) else "pad")
             for name, part in self.parts.items()

@@ -16,14 +16,11 @@ from pignn_lightning.data.loaders import BatchDataModule, Share
 from pignn_lightning.data.scenarios import Noise
 from pignn_lightning.data.settings import EvaluationData, NoiseSettings, TrainingData
 from pignn_lightning.data.sources import (
-    PROTOCOL_SAMPLES,
-    PROTOCOL_SCENARIOS,
-    TRAINING_SAMPLES,
-    TRAINING_SCENARIOS,
     NetworkChoice,
     Source,
     evaluation_scenarios,
     recorded,
+    sizes_of,
     split_scenarios,
 )
 from pignn_lightning.errors import InputError, printable
@@ -33,7 +30,9 @@ Networks = NetworkChoice | Sequence[NetworkChoice] | Mapping[str, NetworkChoice]
 
 
 class ScenarioDataModule(BatchDataModule):
-    """Random scenarios for `PhysicsInformedModule`. A scenario is one draw of diameters, with half-hourly demands.
+    """This module holds random scenarios for `PhysicsInformedModule`.
+
+    A scenario is one draw of diameters, with half-hourly demands.
 
     Training batches hold no simulator's answers, unless the module's loss is the supervised baseline. Validation and
     test batches hold EPANET's, for the metrics alone. Every batch has one network. With the defaults, the data are
@@ -76,9 +75,8 @@ class ScenarioDataModule(BatchDataModule):
         super().__init__()
         if split not in ("test", "evaluation"):
             raise InputError(f'The split must be "test" or "evaluation"; got {split!r}.')
-        usual = (TRAINING_SCENARIOS, TRAINING_SAMPLES) if split == "test" else (PROTOCOL_SCENARIOS, PROTOCOL_SAMPLES)
-        given = {"scenarios": usual[0] if scenarios is None else scenarios}
-        given |= {"samples": usual[1] if samples is None else samples, "seed": seed, "num_workers": num_workers}
+        scenarios, samples = sizes_of(split == "evaluation", scenarios, samples)
+        given = {"scenarios": scenarios, "samples": samples, "seed": seed, "num_workers": num_workers}
         batching = {"batch_size": batch_size, "fresh": fresh}
         sizes = checked(TrainingData, given | batching) if split == "test" else checked(EvaluationData, given)
         paper = {name: value for name, value in asdict(Noise()).items() if name in NoiseSettings.model_fields}
@@ -144,22 +142,30 @@ class ScenarioDataModule(BatchDataModule):
         return self._loader(batches, Share(batches.indices(processes if padded else 1), rank, processes))
 
     def on_before_batch_transfer(self, batch: Data, dataloader_idx: int) -> Data:
-        """A worker sends a copy of the network, for which the graph and its factorisation would be planned again."""
+        """Give the batch this process's own network.
+
+        A worker sends a copy of the network, for which the graph and its factorisation would be planned again.
+        """
         batch.network = self._sources[batch.name].network or batch.network
         return batch
 
     def transfer_batch_to_device(self, batch: Data, device: torch.device, dataloader_idx: int) -> Data:
-        """A batch stays on the CPU with the hydraulics, if f1 is all that the model has on an accelerator."""
+        """Move a batch to where the model needs it.
+
+        A batch stays on the CPU with the hydraulics, if f1 is all that the model has on an accelerator.
+        """
         module = self.trainer.lightning_module if self.trainer else None
         return batch if hasattr(module, "_f1_alone") and module._f1_alone() else batch.to(device)  # type: ignore
 
 
 def _sources(networks: Any, noise: Noise, samples: int) -> list[tuple[str, Source]]:
-    """Each network's source with its name: as it was typed, or else the network's own."""
+    """Return each network's source with its name: as it was typed, or else the network's own."""
     if isinstance(networks, Mapping):
         return [(str(name), Source.named(each, noise, samples)) for name, each in networks.items()]
     found = []
-    for each in networks if isinstance(networks, Sequence) and not isinstance(networks, str) else [networks]:
+    if isinstance(networks, str) or not isinstance(networks, Sequence):
+        networks = [networks]
+    for each in networks:
         source = Source.named(each, noise, samples)
         found.append((os.fspath(each) if isinstance(each, str | os.PathLike) else source.name, source))
     return found
@@ -170,7 +176,10 @@ def _recorded(sources: list[tuple[str, Source]]) -> dict[str, Any]:
 
 
 def _refuse_repeats(sources: list[tuple[str, Source]]) -> None:
-    """A network that is trained on must not pass for an unseen one, under whatever name."""
+    """Refuse a network that is listed twice.
+
+    A network that is trained on must not pass for an unseen one, under whatever name.
+    """
     seen: dict[Any, str] = {}
     for name, source in sources:
         for mark in (("name", name), ("checksum", source.checksum)):

@@ -10,13 +10,10 @@ from pignn_lightning.data import features
 from pignn_lightning.data.reference import cached_reference
 from pignn_lightning.data.scenarios import Noise
 from pignn_lightning.data.sources import (
-    PROTOCOL_SAMPLES,
-    PROTOCOL_SCENARIOS,
-    TRAINING_SAMPLES,
-    TRAINING_SCENARIOS,
     NetworkChoice,
     Source,
     evaluation_scenarios,
+    sizes_of,
     split_scenarios,
 )
 from pignn_lightning.errors import InputError
@@ -31,7 +28,7 @@ _KEPT = 64  # scenarios in memory
 
 
 class ScenarioDataset(Dataset):
-    """A torch-geometric dataset of random scenarios on a network, with a graph for each sample.
+    """This is a torch-geometric dataset of random scenarios on a network, with a graph for each sample.
 
     A graph has `x`, `edge_index` and `edge_attr`, with EPANET's heads in m as `y` and its flows in m³/s as `edge_y`;
     docs/research/own-model.md lists the features. With the defaults, the splits are those of `train` and `evaluate`.
@@ -67,8 +64,7 @@ class ScenarioDataset(Dataset):
                     "and each is a standard deviation that cannot be negative."
                 )
         held_out = split == "evaluation"
-        scenarios = (PROTOCOL_SCENARIOS if held_out else TRAINING_SCENARIOS) if scenarios is None else scenarios
-        samples = (PROTOCOL_SAMPLES if held_out else TRAINING_SAMPLES) if samples is None else samples
+        scenarios, samples = sizes_of(held_out, scenarios, samples)
         if scenarios < (1 if held_out else 3) or samples < 1:
             raise InputError(
                 "A dataset needs at least one sample, and a scenario for each split: three to share among train, "
@@ -97,7 +93,7 @@ class ScenarioDataset(Dataset):
         )
 
     def samples_of(self, batch: Data) -> Samples:
-        """The `Samples` that the physics functions take, with the demands and sizes that the batch itself holds.
+        """Return the `Samples` that the physics functions take, with the demands and sizes that the batch itself holds.
 
         A `transform` may change those, or append columns to `x` and `edge_attr`. One that changes the network is
         refused.
@@ -114,7 +110,7 @@ class ScenarioDataset(Dataset):
         return Samples(Problem.of(network, conditions.map(lambda value: value.to(batch.x.device))))
 
     def _drawn(self, batch: Data) -> Conditions | None:
-        """What this dataset drew for the batch's numbers, which has more digits than its features."""
+        """Return what this dataset drew for the batch's numbers, which has more digits than its features."""
         if "number" not in batch or batch.number.max() >= self.len():
             return None
         places = (divmod(number, self._source.samples) for number in batch.number.tolist())

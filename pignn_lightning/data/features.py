@@ -13,9 +13,13 @@ from pignn_lightning.network.network import Network
 
 _LEVEL_ROUNDING = 1e-3  # m; a head of some thousand metres in single precision is this exact
 
+# These are the columns that `node_features` and `edge_features` give.
+_DEMAND, _ELEVATION, _HEAD, _IS_FIXED = range(4)
+_LENGTH, _DIAMETER, _ROUGHNESS, _STATUS, _IS_PUMP, _SETTING, _SIGN = range(7)
+
 
 def node_features(network: Network, conditions: Conditions) -> Tensor:
-    """[samples, nodes, 4]: demand, elevation, fixed head or 0, and whether the head is fixed."""
+    """Return, as [samples, nodes, 4], demand, elevation, fixed head or 0, and whether the head is fixed."""
     junctions = network.junction_count
     heads = source_heads(network, conditions)
     columns = (
@@ -28,7 +32,8 @@ def node_features(network: Network, conditions: Conditions) -> Tensor:
 
 
 def edge_features(network: Network, conditions: Conditions) -> Tensor:
-    """[samples, 2 · links, 7]: length, diameter, roughness, status, whether it is a pump, speed or setting, and sign.
+    """Return, as [samples, 2 · links, 7], length, diameter, roughness, status, whether it is a pump, speed or setting,
+    and sign.
 
     The sign is 1 on the edge that runs as its link does, which is the second half, and −1 on the other.
     """
@@ -44,7 +49,9 @@ def edge_features(network: Network, conditions: Conditions) -> Tensor:
 
 
 def conditions_in(network: Network, batch: Data, drawn: Conditions | None) -> Conditions:
-    """The inputs that a batch's features stand for. It refuses features that no inputs on this network would give.
+    """Return the inputs that a batch's features stand for.
+
+    It refuses features that no inputs on this network would give.
 
     Features have single precision. Where one is the rounded value of `drawn`, that value is taken in full.
     """
@@ -78,18 +85,18 @@ def _in_full(features: Tensor, exact: Tensor, count: int) -> Tensor:
 
 def _read(network: Network, nodes: Tensor, links: Tensor) -> Conditions:
     tanks = [tank.node for tank in network.tanks]
-    levels = nodes[:, tanks, 2] - nodes[:, tanks, 1]
+    levels = nodes[:, tanks, _HEAD] - nodes[:, tanks, _ELEVATION]
     lowest = levels.new_tensor([tank.minimum for tank in network.tanks])
     highest = levels.new_tensor([tank.maximum for tank in network.tanks])
     within = levels.clamp(lowest, highest)
     return Conditions.of(
         network,
-        demands=nodes[:, : network.junction_count, 0],
-        reservoir_heads=nodes[:, [reservoir.node for reservoir in network.reservoirs], 2],
+        demands=nodes[:, : network.junction_count, _DEMAND],
+        reservoir_heads=nodes[:, [reservoir.node for reservoir in network.reservoirs], _HEAD],
         tank_levels=torch.where((levels - within).abs() < _LEVEL_ROUNDING, within, levels),
-        diameters=links[..., 1],
-        roughness=links[..., 2],
-        statuses=links[..., 3],
-        pump_speeds=links[:, [pump.link for pump in network.pumps], 5],
-        valve_settings=links[:, [valve.link for valve in network.valves], 5],
+        diameters=links[..., _DIAMETER],
+        roughness=links[..., _ROUGHNESS],
+        statuses=links[..., _STATUS],
+        pump_speeds=links[:, [pump.link for pump in network.pumps], _SETTING],
+        valve_settings=links[:, [valve.link for valve in network.valves], _SETTING],
     )

@@ -14,7 +14,7 @@ from pignn_lightning.model.containers import read_checkpoint
 
 
 class Share(DistributedSampler[Any]):
-    """One process's share of some indices, in order. Lightning leaves a `DistributedSampler` as it is."""
+    """This is one process's share of some indices, in order. Lightning leaves a `DistributedSampler` as it is."""
 
     def __init__(self, indices: Sequence[Any], rank: int, processes: int) -> None:
         super().__init__(indices, processes, rank, shuffle=False)  # type: ignore[arg-type]
@@ -28,7 +28,10 @@ class Share(DistributedSampler[Any]):
 
 
 class EpochSampler(Share):
-    """Gives (epoch, number), and the same number of batches to each process. It begins at the position `start`."""
+    """This sampler gives (epoch, number), and the same number of batches to each process.
+
+    It begins at the position `start`.
+    """
 
     def __init__(self, batches: int, rank: int, processes: int, start: tuple[int, int] = (0, 0)) -> None:
         turns = range(math.ceil(batches / processes) * processes)
@@ -43,7 +46,10 @@ class EpochSampler(Share):
 
 
 class BatchDataModule(LightningDataModule):
-    """Its datasets give whole batches. An epoch and a number decide a training batch, so a run can be resumed."""
+    """This DataModule's datasets give whole batches.
+
+    An epoch and a number decide a training batch, so a run can be resumed.
+    """
 
     _task: str
     _start: tuple[int, int] | None = None  # the epoch and the batch from which a resumed run goes on
@@ -61,11 +67,11 @@ class BatchDataModule(LightningDataModule):
         return cls(**without_own_addresses(stored) | ours)
 
     def _checksums(self, every: bool = False) -> dict[str, str]:
-        """Of the networks that are trained on, or of `every` one, by their names."""
+        """Return the checksums of the networks that are trained on, or of `every` one, by their names."""
         raise NotImplementedError
 
     def _share(self) -> tuple[int, int]:
-        """This process's rank, and the number of processes."""
+        """Return this process's rank, and the number of processes."""
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
     def _loader(self, batches: Any, sampler: Share) -> DataLoader[Any]:

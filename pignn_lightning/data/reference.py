@@ -20,7 +20,7 @@ from pignn_lightning.data.settings import SCENARIOS
 from pignn_lightning.errors import InputError
 from pignn_lightning.files import cache_folder, replacing
 from pignn_lightning.formats.inp.to_wntr import file_units, to_wntr, write_model
-from pignn_lightning.formats.inp.toolkit import decimal_points
+from pignn_lightning.formats.inp.toolkit import INITFLOW, decimal_points
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.network.elements import ACTIVE
 from pignn_lightning.network.network import Network
@@ -34,7 +34,10 @@ _UNBALANCED = (1, 2)  # EPANET's warnings that it ran out of trials
 
 
 class Reference(NamedTuple):
-    """SI values, samples first. A sample that EPANET could not solve is NaN throughout."""
+    """These are EPANET's answers in SI units, with samples first.
+
+    A sample that EPANET could not solve is NaN throughout.
+    """
 
     heads: NDArray[np.float64]
     flows: NDArray[np.float64]
@@ -42,7 +45,10 @@ class Reference(NamedTuple):
 
 
 def cached_reference(network: Network, conditions: Conditions) -> Reference:
-    """Jobs that race for one entry each write it whole, so they need no lock."""
+    """Return EPANET's answers, from the cache if they are there.
+
+    Jobs that race for one entry each write it whole, so they need no lock.
+    """
     path = cache_folder() / "references" / f"v{FORMAT_VERSION}-{_digest(network, conditions)}.npz"
     try:
         with np.load(path, allow_pickle=False) as stored:
@@ -101,13 +107,16 @@ def run_epanet(network: Network, conditions: Conditions) -> Reference:
 
 
 def _for_wntr(path: Path) -> str:
-    """WNTR encodes a path as Latin-1, so it gets the text that gives the system's own bytes."""
+    """Return a path as WNTR needs it.
+
+    WNTR encodes a path as Latin-1, so it gets the text that gives the system's own bytes.
+    """
     encoded = str(path).encode("mbcs") if os.name == "nt" else os.fsencode(path)
     return encoded.decode("latin-1")
 
 
 def _without_time(network: Network) -> Network:
-    """The network with no demands or patterns, and with names that any file can hold."""
+    """Return the network with no demands or patterns, and with names that any file can hold."""
     return replace(
         network,
         node_names=[f"N{i}" for i in range(len(network.node_names))],
@@ -177,7 +186,7 @@ def _solve_samples(
             quantity, value = (EN.INITSETTING, settings[sample, link]) if status == ACTIVE else (EN.INITSTATUS, status)
             set_link(int(links[link]), int(quantity), float(value))
         last = sample
-        engine.ENinitH(10)  # from fresh flows, so that no answer depends on the one before
+        engine.ENinitH(INITFLOW)  # Fresh flows keep each answer from depending on the one before.
         try:
             engine.ENrunH()
         except EpanetException:

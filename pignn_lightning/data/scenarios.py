@@ -15,12 +15,10 @@ from pignn_lightning.network.pump_speeds import speeds_when_opened
 from pignn_lightning.simulation.moment import states_at
 from pignn_lightning.simulation.scenarios import Scenarios
 
-SAMPLE_SECONDS = 1800  # between samples, as in the paper
-
 
 @dataclass(frozen=True)
 class Noise:
-    """Standard deviations, relative to the network's own values."""
+    """These are standard deviations, relative to the network's own values."""
 
     pattern: float = 0.1  # per half hour, shared by all junctions; unused if the file has patterns
     offset: float = 0.1  # per scenario, added to each pattern in units of that pattern's mean
@@ -32,14 +30,14 @@ class Noise:
 
 
 def has_patterns(network: Network) -> bool:
-    """Whether any demand changes with time."""
+    """Return whether any demand changes with time."""
     return any(name is not None and len(set(network.patterns[name])) > 1 for name in network.base_demands[0])
 
 
 def draw_scenario(network: Network, noise: Noise, rng: Generator, samples: int) -> Conditions:
-    """One scenario's samples."""
+    """Draw one scenario's samples."""
     first = rng.integers(noise.starts) if noise.starts > 1 else 0
-    times = (first + np.arange(samples)) * SAMPLE_SECONDS
+    times = (first + np.arange(samples)) * SCENARIOS.sample_seconds
     offset = rng.normal(0, noise.offset)
     factors = np.maximum(rng.normal(1, noise.diameter, len(network.link_names)), SCENARIOS.least_diameter)
     shared = rng.normal(1, noise.pattern, samples)
@@ -62,7 +60,7 @@ def draw_scenario(network: Network, noise: Noise, rng: Generator, samples: int) 
     if noise.simulated and (network.tanks or network.controlled_links):
         factor = np.full(network.junction_count, max(1 + offset, 0))
         run = Scenarios.of(network, demand_factors=factor, diameters=diameters, tank_levels=levels[0])
-        states = states_at(network, run, int(times[0]), samples, SAMPLE_SECONDS)
+        states = states_at(network, run, int(times[0]), samples, SCENARIOS.sample_seconds)
         return replace(states, demands=torch.from_numpy(demands))
     patterned = any(pump.pattern for pump in network.pumps)
     return Conditions.of(
@@ -77,7 +75,10 @@ def draw_scenario(network: Network, noise: Noise, rng: Generator, samples: int) 
 
 
 def _pump_statuses(network: Network, times: NDArray[np.int64], rng: Generator) -> NDArray[np.int64] | None:
-    """[times, links], or None if no pump switches. A control may stop a pump at any time, and so does a speed of 0."""
+    """Return the statuses [times, links], or None if no pump switches.
+
+    A control may stop a pump at any time, and so does a speed of 0.
+    """
     controlled = [link for link in network.controlled_links if network.is_pump[link]]
     patterned = [pump for pump in network.pumps if pump.pattern]
     if not controlled and not patterned:
@@ -91,7 +92,7 @@ def _pump_statuses(network: Network, times: NDArray[np.int64], rng: Generator) -
 
 
 def running_speeds(network: Network, times: NDArray[np.int64]) -> NDArray[np.float64]:
-    """[times, pumps]: each pump's speed if it runs. One that the file has stopped gets its full speed."""
+    """Return, as [times, pumps], each pump's speed if it runs. One that the file has stopped gets its full speed."""
     speeds = np.tile(network.pump_speeds, (len(times), 1))
     for column, pump in enumerate(network.pumps):
         if pump.pattern:

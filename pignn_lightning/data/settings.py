@@ -10,8 +10,17 @@ from pignn_lightning.configs import Count, NotNegative, Positive, Seed, Strict, 
 
 @dataclass(frozen=True)
 class ScenarioSettings:
-    """The numbers of the scenarios and of EPANET's answers to them. Each was chosen by judgement, unless it says."""
+    """These are the numbers of the scenarios and of EPANET's answers to them.
 
+    Each was chosen by judgement, unless it says.
+    """
+
+    sample_seconds: int = 1800  # between two samples, as in the paper
+    protocol_scenarios: int = 30  # on which the paper evaluates (section 4.1)
+    protocol_samples: int = 672  # in each of them
+    training_scenarios: int = 20  # of a training run, as in conf/train.yaml
+    training_samples: int = 96  # in each of them
+    held_out_one_in: int = 5  # scenarios, for validation and again for the test; the paper's split is 60:20:20
     least_diameter: float = 0.2  # a share of the file's; only noise far beyond the presets reaches it
     level_range: tuple[float, float] = (0.05, 0.95)  # the shares of a tank's range between which its level is drawn
     accuracy: float = 1e-5  # EPANET's ACCURACY; it is the lowest that a file may set

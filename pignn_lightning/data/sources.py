@@ -10,8 +10,9 @@ import numpy as np
 
 from pignn_lightning.configs import checked, stock_config, stock_names
 from pignn_lightning.data.scenarios import Noise, draw_scenario
-from pignn_lightning.data.settings import NetworkSettings
+from pignn_lightning.data.settings import SCENARIOS, NetworkSettings
 from pignn_lightning.data.synthetic.networks import synthetic_network
+from pignn_lightning.data.synthetic.settings import STREETS
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.formats.inp import catalog
 from pignn_lightning.formats.inp.shipped import file_or_named
@@ -24,21 +25,26 @@ Key = tuple[int, ...]
 #: A `Network`; the name of a config in `conf/network/` or of a file in `epyt`; a path; or such a config itself.
 NetworkChoice = Network | str | os.PathLike[str] | dict[str, Any]
 
-#: The paper evaluates on this many scenarios, of this many samples each (section 4.1).
-PROTOCOL_SCENARIOS = 30
-PROTOCOL_SAMPLES = 672
-#: A training run has this many by default, as in conf/train.yaml.
-TRAINING_SCENARIOS = 20
-TRAINING_SAMPLES = 96
 
 _TRAINING_RUN, _EVALUATION = range(2)  # families of scenarios that never meet
 _NOT_HYDRAULIC = ("name", "coordinates", "vertices", "link_tags", "notes")  # fields of a network
 
 
+def sizes_of(held_out: bool, scenarios: int | None, samples: int | None) -> tuple[int, int]:
+    """Return the numbers of scenarios and of samples. None stands for the paper's if `held_out`, else a run's."""
+    if scenarios is None:
+        scenarios = SCENARIOS.protocol_scenarios if held_out else SCENARIOS.training_scenarios
+    if samples is None:
+        samples = SCENARIOS.protocol_samples if held_out else SCENARIOS.training_samples
+    return scenarios, samples
+
+
 def split_scenarios(count: int, seed: int) -> tuple[list[Key], list[Key], list[Key]]:
-    """The keys of training, validation and test, 60:20:20 by scenario, so that no set of diameters is in two splits."""
+    """Return the keys of training, validation and test, 60:20:20 by scenario, so that no set of diameters is in two
+    splits.
+    """
     keys: list[Key] = [(seed, _TRAINING_RUN, number) for number in range(count)]
-    held = max(1, round(count / 5))
+    held = max(1, round(count / SCENARIOS.held_out_one_in))
     return keys[: -2 * held], keys[-2 * held : -held], keys[-held:]
 
 
@@ -48,18 +54,18 @@ def evaluation_scenarios(count: int, seed: int) -> list[Key]:
 
 @dataclass(frozen=True)
 class Source:
-    """`network` is None for synthetic networks."""
+    """This draws the scenarios of one network. `network` is None for synthetic networks."""
 
     network: Network | None
     noise: Noise
     samples: int
-    junctions: tuple[int, int] = (15, 300)
+    junctions: tuple[int, int] = STREETS.junctions
     elements: float = 0.0
     config: dict[str, Any] | None = field(default=None, compare=False)  # that it was loaded from, if any
 
     @classmethod
     def of(cls, network: dict[str, Any], noise: Noise, samples: int) -> "Source":
-        """The source for a config of `conf/network/`."""
+        """Return the source for a config of `conf/network/`."""
         if network["name"] == "synthetic":
             return cls(None, noise, samples, tuple(network["junctions"]), network["elements"], network)
         options = dict(network)
@@ -71,7 +77,7 @@ class Source:
 
     @classmethod
     def named(cls, network: NetworkChoice, noise: Noise, samples: int) -> "Source":
-        """The source for any of the ways in which users name a network."""
+        """Return the source for any of the ways in which users name a network."""
         if isinstance(network, Network):
             source = cls(network, noise, samples)
         else:
@@ -86,7 +92,7 @@ class Source:
 
     @property
     def checksum(self) -> str:
-        """A checksum of everything in the network that bears on a scenario or on its solution."""
+        """Return a checksum of everything in the network that bears on a scenario or on its solution."""
         if self.network is None:
             return f"{self.junctions} {self.elements}"
         digest = hashlib.sha256()
@@ -105,12 +111,15 @@ class Source:
 
 
 def recorded(source: Source) -> dict[str, Any]:
-    """Plain data from which `network_config` finds the network again, or says why it cannot."""
+    """Return plain data from which `network_config` finds the network again, or says why it cannot."""
     return source.config or {"object": source.name}
 
 
 def without_own_addresses(stored: Any) -> Any:
-    """A checkpoint does not choose what is downloaded, so each network in its data gets the address of its config."""
+    """Return stored data without the addresses that it names.
+
+    A checkpoint does not choose what is downloaded, so each network in its data gets the address of its config.
+    """
     if not isinstance(stored, dict):
         return stored
     if isinstance(stored.get("url"), str):
@@ -120,7 +129,10 @@ def without_own_addresses(stored: Any) -> Any:
 
 
 def network_config(choice: Any) -> dict[str, Any]:
-    """A name means a config first, then a file of the user's, and then a file of `epyt`."""
+    """Return the config of a network.
+
+    A name means a config first, then a file of the user's, and then a file of `epyt`.
+    """
     if isinstance(choice, dict) and "object" in choice:
         raise InputError(f"{printable(str(choice['object']))} was given as a Network, so it must be given again.")
     if isinstance(choice, dict):

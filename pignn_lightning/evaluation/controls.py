@@ -10,6 +10,6 @@ Controls = dict[str, UpdateRule]
 
 
 def controls_for(rule: UpdateRule, untrained: UpdateRule) -> Controls:
-    """A rule that is itself a control stands for it, and is then measured once."""
+    """Return a rule's controls. A rule that is itself a control stands for it, and is then measured once."""
     conjugate = rule if isinstance(rule, ConjugateRule) else ConjugateRule.beside(rule)
     return {"untrained": untrained, "conjugate": conjugate}

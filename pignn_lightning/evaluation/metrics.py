@@ -15,7 +15,7 @@ from pignn_lightning.errors import InputError
 from pignn_lightning.evaluation.settings import EVALUATION
 from pignn_lightning.hydraulics.constants import FREE
 from pignn_lightning.hydraulics.state import reported_flows
-from pignn_lightning.model.estimate import Estimate, delivered
+from pignn_lightning.model.estimate import FlowEstimate, delivered
 from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.network.network import Network
 
@@ -25,25 +25,25 @@ _COLUMNS = (*QUANTITIES, *(f"{name}_left_out" for name in QUANTITIES), *_OTHER_C
 
 
 def relative_errors(values: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
-    """|value − reference| / |reference| in percent, zero where it is left out; and where it is counted."""
+    """Return |value − reference| / |reference| in percent, zero where it is left out; and where it is counted."""
     counted = reference.abs() >= EVALUATION.negligible
     errors = (100 * (values - reference) / reference).abs().nan_to_num(nan=math.inf, posinf=math.inf)
     return torch.where(counted, errors, 0.0), counted
 
 
 def mrae(values: Tensor, reference: Tensor) -> Tensor:
-    """The mean relative absolute error of each sample, in percent. Samples are on the first axis."""
+    """Return the mean relative absolute error of each sample, in percent. Samples are on the first axis."""
     errors, counted = relative_errors(values, reference)
     return errors.sum(dim=1) / counted.sum(dim=1)
 
 
 def conformity(drops: Tensor, flows: Tensor) -> Tensor:
-    """The paper's C for each sample, over both directions, with absolute values so that nothing cancels."""
+    """Return the paper's C for each sample, over both directions, with absolute values so that nothing cancels."""
     return 2 * (drops.sign() - flows.sign()).abs().sum(dim=0)
 
 
-def compared(batch: Data, estimate: Estimate) -> dict[str, tuple[Tensor, Tensor]]:
-    """For each of `QUANTITIES`, our values and the reference, samples first. Heads are the junctions'."""
+def compared(batch: Data, estimate: FlowEstimate) -> dict[str, tuple[Tensor, Tensor]]:
+    """Return, for each of `QUANTITIES`, our values and the reference, samples first. Heads are the junctions'."""
     problem = estimate.problem
     point = estimate.point
     graph = problem.graph
@@ -63,7 +63,7 @@ def compared(batch: Data, estimate: Estimate) -> dict[str, tuple[Tensor, Tensor]
 
 @dataclass(frozen=True)
 class Errors:
-    """What a pass over a split found."""
+    """This is what a pass over a split found."""
 
     columns: dict[str, Tensor]  # each [samples], for the samples that EPANET solved
     unsolved: int
@@ -72,7 +72,7 @@ class Errors:
 
     @classmethod
     def of(cls, tensors: dict[str, Tensor]) -> "Errors":
-        """From the result of `MRAE.compute`."""
+        """Return the errors in the result of `MRAE.compute`."""
         rows = tensors["rows"].cpu().reshape(-1, len(_COLUMNS))
         rows = rows[rows[:, _COLUMNS.index("number")].argsort()]
         rows = rows[rows[:, _COLUMNS.index("number")] >= 0]
@@ -88,7 +88,7 @@ class Errors:
 
     @classmethod
     def joined(cls, parts: list["Errors"]) -> "Errors":
-        """Those of several networks together, in which every sample counts the same."""
+        """Return the errors of several networks together, in which every sample counts the same."""
         if len(parts) == 1:
             return parts[0]
         columns = {name: torch.cat([part.columns[name] for part in parts]) for name in _COLUMNS}
@@ -99,7 +99,7 @@ class Errors:
         return int(self.columns["number"][self.columns["flows"].nan_to_num(0).argmax()])
 
     def summary(self) -> dict[str, Any]:
-        """The figures of `metrics.json`. Spreads are over samples."""
+        """Return the figures of `metrics.json`. Spreads are over samples."""
 
         def spread(name: str, share: float) -> dict[str, float]:
             values = self.columns[name][~self.columns[name].isnan()].sort().values
@@ -123,14 +123,17 @@ class Errors:
 
 
 def gather_on_cpu(state: Tensor, group: Any = None) -> list[Any]:
-    """A metric's state from every process. It stays on the CPU, where the usual gathering of a GPU run cannot reach."""
+    """Return a metric's state from every process.
+
+    It stays on the CPU, where the usual gathering of a GPU run cannot reach.
+    """
     states: list[Any] = [None] * torch.distributed.get_world_size(group)
     torch.distributed.all_gather_object(states, state, group)
     return states
 
 
 class MRAE(Metric):
-    """Keeps a short row for each sample, and sums for each junction and link if their numbers are given."""
+    """This metric keeps a short row for each sample, and sums for each junction and link if their numbers are given."""
 
     full_state_update = False
     rows: list[Tensor]
@@ -145,10 +148,10 @@ class MRAE(Metric):
 
     @classmethod
     def on(cls, network: Network | None) -> "MRAE":
-        """With the sums, unless the network changes from sample to sample."""
+        """Return the metric with its sums, unless the network changes from sample to sample."""
         return cls() if network is None else cls(network.junction_count, len(network.link_names))
 
-    def update(self, batch: Data, estimate: Estimate) -> None:
+    def update(self, batch: Data, estimate: FlowEstimate) -> None:
         pairs = compared(batch, estimate)
         problem = estimate.problem
         point = estimate.point
@@ -185,7 +188,7 @@ class MRAE(Metric):
 
 @torch.no_grad()
 def measure(rule: UpdateRule, batches: ReferenceBatches, iterations: int) -> Errors:
-    """A rule's errors on a whole split, in this process."""
+    """Return a rule's errors on a whole split, in this process."""
     metric = MRAE()
     for batch in map(batches.__getitem__, range(len(batches))):
         metric.update(batch, rule(problem_of(batch), iterations))

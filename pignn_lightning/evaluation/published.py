@@ -5,7 +5,9 @@ from dataclasses import replace
 from pignn_lightning.configs import stock_config
 from pignn_lightning.data.batches import ReferenceBatches
 from pignn_lightning.data.scenarios import Noise
-from pignn_lightning.data.sources import PROTOCOL_SAMPLES, PROTOCOL_SCENARIOS, network_config
+from pignn_lightning.data.settings import SCENARIOS
+from pignn_lightning.data.sources import network_config
+from pignn_lightning.model.settings import RULES
 
 #: The paper's networks, by our config names.
 TITLES = {
@@ -16,7 +18,7 @@ TITLES = {
     "zhijiang": "Zhi Jiang",
 }
 
-ITERATIONS = 20  # K in Table 3
+ITERATIONS = RULES.iterations
 
 # Table 3: MRAE in percent as (mean, spread), with the networks in the order above.
 _TABLE_3 = {
@@ -36,7 +38,7 @@ _TABLE_3 = {
 
 
 def table_3(network: str, part: str = "mrae_percent") -> dict[str, dict[str, float]]:
-    """The paper's errors in the layout of `metrics.json`; empty for a network that it does not cover."""
+    """Return the paper's errors in the layout of `metrics.json`; empty for a network that it does not cover."""
     network = network.removesuffix("_authors")
     if network not in TITLES:
         return {}
@@ -45,13 +47,15 @@ def table_3(network: str, part: str = "mrae_percent") -> dict[str, dict[str, flo
 
 
 def departure(batches: ReferenceBatches, iterations: int) -> str | None:
-    """How a measurement on one of the paper's networks departs from the protocol of Table 3, if it does."""
+    """Return how a measurement on one of the paper's networks departs from the protocol of Table 3, if it does."""
     source = batches.source
     name = "l_town_c_authors" if source.name == "l_town_c" else source.name
     if source.config is None or network_config(source.config) != network_config(stock_config("network", name)):
         return f"this network is not set up as network={name} is"
     if replace(source.noise, offset_pattern=None) != Noise():
         return "these scenarios have other noise than scenarios=paper"
-    if (len(batches.keys), source.samples) != (PROTOCOL_SCENARIOS, PROTOCOL_SAMPLES):
-        return f"the paper measures {PROTOCOL_SCENARIOS} scenarios of {PROTOCOL_SAMPLES} samples, as evaluate does"
+    scenarios = SCENARIOS.protocol_scenarios
+    samples = SCENARIOS.protocol_samples
+    if (len(batches.keys), source.samples) != (scenarios, samples):
+        return f"the paper measures {scenarios} scenarios of {samples} samples, as evaluate does"
     return f"the paper stops at K = {ITERATIONS}" if iterations > ITERATIONS else None

@@ -27,7 +27,7 @@ _LISTED_LINKS = 5  # in the report's table of the worst sample
 
 @dataclass(frozen=True)
 class WorstSample:
-    """The sample with the largest flow MRAE."""
+    """This is the sample with the largest flow MRAE."""
 
     network: Network
     scenario: int
@@ -40,7 +40,7 @@ class WorstSample:
 
 @dataclass(frozen=True)
 class NetworkSummary:
-    """What was found on one network."""
+    """This is what was found on one network."""
 
     network: Network | None  # None for synthetic networks, of which each scenario has its own
     metrics: dict[str, Any]
@@ -97,7 +97,9 @@ def _on_network(
 
 @torch.no_grad()
 def _errors_by_iteration(rule: UpdateRule, batches: ReferenceBatches, used: int) -> dict[str, Tensor]:
-    """MRAE [iterations, samples] on a few batches from across the split, up to half as many iterations again."""
+    """Return the MRAE [iterations, samples] on a few batches from across the split, up to half as many iterations
+    again.
+    """
     last = used + max(used // 2, 2)
     numbers = np.linspace(0, len(batches) - 1, EVALUATION.curve_batches).astype(int)
     found = []
@@ -138,7 +140,7 @@ def _control_summary(errors: Errors) -> dict[str, Any]:
 def _pooled(
     about: dict[str, Any], names: list[str], errors: dict[str, Errors], sections: dict[str, NetworkSummary]
 ) -> dict[str, Any]:
-    """The usual keys for several networks together. Their verdicts follow one another."""
+    """Return the usual keys for several networks together. Their verdicts follow one another."""
     controls = [sections[name].control_errors for name in names]
     return {
         "network": ", ".join(names),

@@ -1,5 +1,6 @@
 """What a run's errors mean, beside the paper's and beside those of the controls."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,16 +28,19 @@ class Verdict:
 
 
 def _gain(error: float, control: float) -> float:
-    """How many times lower a flow error is, within the range where errors mean something."""
-    return _meaningful(control) / _meaningful(error)
+    """Return how many times lower a flow error is, within the range where errors mean something."""
+    return _clipped_error(control) / _clipped_error(error)
 
 
-def _meaningful(error: float) -> float:
-    return min(max(error, EVALUATION.rounding_error), _NO_FLOW) if error >= 0 else _NO_FLOW
+def _clipped_error(error: float) -> float:
+    """Return a flow error within the range where errors mean something. NaN counts as predicting no flow."""
+    if math.isnan(error):
+        return _NO_FLOW
+    return min(max(error, EVALUATION.rounding_error), _NO_FLOW)
 
 
 def verdict(metrics: dict[str, Any], curve: list[float], *control_curves: list[float]) -> Verdict:
-    """The curves are flow errors for K = 1, 2 and so on, on part of the samples."""
+    """Judge a rule's errors. The curves are flow errors for K = 1, 2 and so on, on part of the samples."""
     ours = metrics["mrae_percent"]
     paper = metrics["paper"]["mrae_percent"]
     controls = {name: metrics[name]["mrae_percent"] for name in LABELS if name in metrics}
@@ -87,7 +91,7 @@ def _compared(error: float, other: float, control: str) -> str:
 
 
 def _largest_gain(curve: list[float], control_curves: tuple[list[float], ...]) -> str:
-    """At each K, the gain is that over the better control."""
+    """Return a sentence on the K at which the gain is largest. At each K, the gain is that over the better control."""
     gains = [
         min(_gain(error, other) for other in others) for error, *others in zip(curve, *control_curves, strict=True)
     ]
@@ -101,7 +105,7 @@ def _largest_gain(curve: list[float], control_curves: tuple[list[float], ...]) -
 
 
 def _credit(controls: dict[str, Any], paper: dict[str, Any]) -> str:
-    """The end of a sentence, if a control beats the paper too."""
+    """Return the end of a sentence, if a control beats the paper too."""
     winners = [name for name, errors in controls.items() if not _lost(errors, paper)]
     return _ALSO[winners[0]] if winners else ""
 

@@ -12,6 +12,14 @@ balance (`loss.py`), so no simulator's answer is needed.
 - `routed/` does without that rule's factorisation.
 - `conjugate.py` is the classical control, which learns nothing.
 
-To add a rule, subclass `UpdateRule` (`rule.py`) with the functions of `physics.py`, and give it a file in
-`conf/model/`. To make it a stock rule, which files of weights may name, list it in `descriptions.py`.
+To add a rule, subclass `UpdateRule` (`rule.py`) and define one of two methods:
+
+- `iterate(samples)` yields flows, and is written with the public functions of `physics.py`. It is the usual choice, and
+  `Relaxation` in experiments/own_model is the shortest example.
+- `steps(problem)` yields whole estimates on the solver's internal `Problem`. A rule needs it only if it has heads of
+  its own or switches links. `PaperRule` is the shortest example.
+
+Then copy `conf/model/projected.yaml`, which holds a rule's loss and training recipe too, and change `rule._target_`.
+The files there that have an `estimator` belong to the sensors task. To make it a stock rule, which files of weights may
+name, list it in `descriptions.py` and export it from `research.py`.
 """

@@ -21,7 +21,7 @@ _BOOKKEEPING = frozenset(vars(nn.Module()))  # the attributes that every module 
 
 
 class Described(nn.Module):
-    """A module that keeps the arguments that built it as `config`, which is stored with its weights."""
+    """This is a module that keeps the arguments that built it as `config`, which is stored with its weights."""
 
     config: dict[str, Any]
     _undescribed: tuple[str, ...] = ()  # the first arguments, which whoever builds it again supplies
@@ -34,7 +34,9 @@ class Described(nn.Module):
 
 
 def config_of(part: Any) -> Any:
-    """A part as dicts, lists, strings and numbers, so that a checkpoint which holds it loads with `weights_only`."""
+    """Return a part as dicts, lists, strings and numbers, so that a checkpoint which holds it loads with
+    `weights_only`.
+    """
     if isinstance(part, np.generic | np.ndarray):
         return part.tolist()
     if part is None or type(part) in (bool, int, float, str):
@@ -64,14 +66,17 @@ def _name(thing: Any) -> str:
 
 
 def _fingerprint(instance: Any) -> str:
-    """A checksum of the settings of an object and its layers that no weight shows, such as a rate of dropout."""
+    """Return a checksum of the settings of an object and its layers that no weight shows, such as a rate of dropout."""
     parts = instance.modules() if isinstance(instance, nn.Module) else [instance]
     found = [(type(part).__name__, _settings(part)) for part in parts]
     return hashlib.sha256(repr(found).encode()).hexdigest()[:16]
 
 
 def _settings(part: Any) -> dict[str, Any]:
-    """A library's private attributes are left out, since they change with its releases."""
+    """Return the attributes of one object, as plain data.
+
+    A library's private attributes are left out, since they change with its releases.
+    """
     of_library = type(part).__module__.startswith("torch")
     return {
         name: _value(value)
@@ -100,7 +105,7 @@ def targets_in(node: Any) -> Iterator[str]:
 
 
 def built(config: Any, stock: dict[str, Any], classes: Classes, owner: str, loader: str) -> Any:
-    """What a config describes, from the `stock` classes by their targets and from `classes` by their names.
+    """Return what a config describes, from the `stock` classes by their targets and from `classes` by their names.
 
     `owner` is the file and `loader` the Python function that takes classes, both for messages.
     """
@@ -131,7 +136,10 @@ def built(config: Any, stock: dict[str, Any], classes: Classes, owner: str, load
 
 
 def _like_instance(given: Any, fingerprint: str, owner: str) -> Callable[..., Any]:
-    """An object that was handed over ready-made is given again, or is made from its class if the defaults suit."""
+    """Return a function that gives a ready-made object again.
+
+    An object that was handed over ready-made is given again, or is made from its class if the defaults suit.
+    """
 
     def make(**sizes: int) -> Any:
         with suppress(TypeError):

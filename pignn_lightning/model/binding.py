@@ -15,7 +15,10 @@ from pignn_lightning.model.kernels.stock import is_stock
 
 
 def bound(f1: nn.Module, edge_index: Tensor, outputs: int) -> Callable[[Tensor, Tensor], Tensor]:
-    """f1 as a function of node and edge features [rows, samples, features]. Half the edges may stand for both."""
+    """Return f1 as a function of node and edge features [rows, samples, features].
+
+    Half the edges may stand for both.
+    """
     if not isinstance(f1, GCN):
         return partial(_call_own, f1, edge_index, outputs)
     if len(f1.layers) and f1.alpha.out_features % layers.BLOCK == 0 and is_stock(f1):

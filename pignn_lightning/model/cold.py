@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from pignn_lightning.hydraulics.constants import FLOW_MARGIN, FREE, PINNING
 from pignn_lightning.hydraulics.problem import Point, Problem
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 from pignn_lightning.model.f2 import f2
 from pignn_lightning.model.projection import Mover, Projection, flow_scale, learned, restrained
 from pignn_lightning.model.settings import COLD, PROJECTED
@@ -19,11 +19,11 @@ from pignn_lightning.model.settings import COLD, PROJECTED
 class ColdStart:
     use_f2: bool  # whether f1 sees q̃
 
-    def steps(self, f1: nn.Module, problem: Problem) -> Iterator[Estimate]:
+    def steps(self, f1: nn.Module, problem: Problem) -> Iterator[FlowEstimate]:
         return (estimate() for estimate in self.iterates(learned(f1), problem))
 
-    def iterates(self, mover: Mover, problem: Problem) -> Iterator[Callable[[], Estimate]]:
-        """After each iteration, a function that gives its estimate, so that f2 runs only where it is needed."""
+    def iterates(self, mover: Mover, problem: Problem) -> Iterator[Callable[[], FlowEstimate]]:
+        """Yield after each iteration a function that gives its estimate, so that f2 runs only where it is needed."""
         projection, point = _begin(problem)
         flows = point.flows
         potentials = point.heads
@@ -34,7 +34,7 @@ class ColdStart:
         previous = torch.zeros_like(flows)
         age = torch.ones_like(scale[0])
         losses, slopes = problem.losses(flows, modes)
-        estimate: Callable[[], Estimate] = partial(_estimate, problem, flows, modes, losses, scale)
+        estimate: Callable[[], FlowEstimate] = partial(_estimate, problem, flows, modes, losses, scale)
 
         while True:
             # The potentials are Π's own least-squares heads. They only keep the numbers small, and set modes.
@@ -62,9 +62,9 @@ class ColdStart:
             yield estimate
 
 
-def _estimate(problem: Problem, flows: Tensor, modes: Tensor | None, losses: Tensor, scale: Tensor) -> Estimate:
+def _estimate(problem: Problem, flows: Tensor, modes: Tensor | None, losses: Tensor, scale: Tensor) -> FlowEstimate:
     heads, flows_f2 = f2(problem, flows, modes, losses=losses)
-    return Estimate(problem, flows, heads, flows_f2, modes, scale)
+    return FlowEstimate(problem, flows, heads, flows_f2, modes, scale)
 
 
 @torch.no_grad()
@@ -83,7 +83,7 @@ def _begin(problem: Problem) -> tuple[Projection, Point]:
 
 @torch.no_grad()
 def _least_slopes(problem: Problem, least_flow: Tensor) -> Tensor:
-    """φ′ at the least flow, for the laws that flatten towards zero flow."""
+    """Return φ′ at the least flow, for the laws that flatten towards zero flow."""
     flows = least_flow.expand_as(problem.start)
     slopes = problem.law.evaluate(flows)[1]
     if not problem.network.pumps:

@@ -13,10 +13,10 @@ from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.model import warm as warm_start
 from pignn_lightning.model.cold import ColdStart
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 from pignn_lightning.model.kernels.runner import own_state
 from pignn_lightning.model.projection import Move, Projection, best_step
-from pignn_lightning.model.rule import UpdateRule, flags
+from pignn_lightning.model.rule import UpdateRule, checked_flags
 from pignn_lightning.model.settings import PROJECTED
 from pignn_lightning.network.network import Network
 
@@ -25,7 +25,7 @@ _OWN_STATES: WeakKeyDictionary[Network, Start] = WeakKeyDictionary()
 
 
 class ConjugateRule(UpdateRule):
-    """Nonlinear conjugate gradients on the network's energy, preconditioned by Π (Daniel, 1967).
+    """This is nonlinear conjugate gradients on the network's energy, preconditioned by Π (Daniel, 1967).
 
     It has the projected rule's start, factorisations and changes of mode. Each iteration:
 
@@ -43,37 +43,37 @@ class ConjugateRule(UpdateRule):
     name = "conjugate gradients"
 
     def __init__(self, warm: bool = False) -> None:
-        super().__init__(**flags(warm=warm))
+        super().__init__(**checked_flags(warm=warm))
 
     @classmethod
     def beside(cls, rule: UpdateRule) -> "ConjugateRule":
-        """The control for a rule. It starts warm if that rule does, and otherwise cold."""
+        """Return the control for a rule. It starts warm if that rule does, and otherwise cold."""
         return cls(warm=rule.settings.get("warm") is True)
 
     @property
     def title(self) -> str:
         return "warm" if self.settings["warm"] else "projected"
 
-    def steps(self, problem: Problem) -> Iterator[Estimate]:
+    def steps(self, problem: Problem) -> Iterator[FlowEstimate]:
         if self.settings["warm"]:
             start = _own_state(problem)
             return warm_start.steps_from(_mover, _without_idle_pumps(problem, start), start)
         return (estimate() for estimate in ColdStart(use_f2=False).iterates(_mover, problem))
 
-    def forward(self, problem: Problem, iterations: int) -> Estimate:
+    def forward(self, problem: Problem, iterations: int) -> FlowEstimate:
         if self.settings["warm"]:
             return super().forward(problem, iterations)
         estimates = ColdStart(use_f2=False).iterates(_mover, problem)
         return next(islice(estimates, iterations - 1, None))()
 
     def check(self, network: Network) -> None:
-        """It takes every element."""
+        """Accept any network, since this rule takes every element."""
 
 
 def conjugate_move(
     projection: Projection, flows: Tensor, flows_f2: Tensor, residual: Tensor, previous: Tensor, slopes: Tensor
 ) -> Tensor:
-    """The step in the plane of u and the last step that minimises the local quadratic model of the energy."""
+    """Return the step in the plane of u and the last step that minimises the local quadratic model of the energy."""
     unheld = projection.only_free(residual)
     slopes = projection.only_free(slopes)
     misfit = unheld / projection.weights
@@ -94,7 +94,7 @@ def _mover(problem: Problem, scale: Tensor) -> Move:
 
 
 def _own_state(problem: Problem) -> Start:
-    """The network's own state, as conjugate gradients find it from a cold start."""
+    """Return the network's own state, as conjugate gradients find it from a cold start."""
     network = problem.network
     if network not in _OWN_STATES:
         _OWN_STATES[network] = own_state(b"conjugate", network, lambda: warm_start.search(_mover, problem))
@@ -130,7 +130,8 @@ def _without_idle_pumps(problem: Problem, start: Start) -> Problem:
 def _reached(
     problem: Problem, seeds: Tensor, pumping: Tensor, nodes: tuple[Tensor, Tensor], passes: tuple[Tensor, Tensor]
 ) -> Tensor:
-    """[nodes, samples]: those reached from a fixed head, a junction in `seeds` or the head of a link in `pumping`.
+    """Return, as [nodes, samples], those reached from a fixed head, a junction in `seeds` or the head of a link in
+    `pumping`.
 
     `nodes` has each link's tail and head, and `passes` says whether it leads from its tail to its head, and back.
     """

@@ -52,7 +52,7 @@ def _checksum(tensors: dict[str, Tensor]) -> str:
 
 
 def read_safetensors(path: Path, task: str, newest: int) -> tuple[dict[str, str], dict[str, Tensor]]:
-    """The header and the tensors of a file of this task, whose format version is at most `newest`."""
+    """Return the header and the tensors of a file of this task, whose format version is at most `newest`."""
     foreign = f"{path} is not a pignn-lightning weight file (a run writes one as model.safetensors)."
     try:
         with safe_open(path, framework="pt") as opened:
@@ -77,7 +77,7 @@ def is_checkpoint(path: Path) -> bool:
 
 
 def read_checkpoint(path: Path, task: str = FORWARD) -> dict[str, Any]:
-    """A checkpoint of this task. It is loaded with `weights_only`, which runs no code."""
+    """Return a checkpoint of this task. It is loaded with `weights_only`, which runs no code."""
     with open_limited(path, MAX_BYTES) as file:
         try:
             if zipfile.ZipFile(file).testzip():  # PyTorch writes checksums, and never reads them
@@ -100,7 +100,7 @@ def read_checkpoint(path: Path, task: str = FORWARD) -> dict[str, Any]:
 
 
 def weights_under(prefix: str, checkpoint: dict[str, Any]) -> dict[str, Tensor]:
-    """The weights of one attribute of the LightningModule, as they were when the checkpoint was written."""
+    """Return the weights of one attribute of the LightningModule, as they were when the checkpoint was written."""
     state = checkpoint["state_dict"]
     prefix = f"{prefix}."
     return {name.removeprefix(prefix): value for name, value in state.items() if name.startswith(prefix)}

@@ -14,7 +14,7 @@ from pignn_lightning.model.devices import call_f1
 
 
 def on_copies(f1: nn.Module, x: Tensor, edge_index: Tensor, edge_attr: Tensor) -> Tensor:
-    """f1's outputs [samples, edges, outputs], from features [samples, nodes or edges, features]."""
+    """Return f1's outputs [samples, edges, outputs], from features [samples, nodes or edges, features]."""
     samples, edges = edge_attr.shape[:2]
     result = call_on_copies(f1, x, edge_index, edge_attr)
     if not isinstance(result, Tensor) or result.ndim != 2 or len(result) != samples * edges:
@@ -46,7 +46,10 @@ def _takes_batch(forward: Callable[..., Any]) -> bool:
 
 
 def _pools(layer: nn.Module) -> bool:
-    """The whole models of torch-geometric take `batch` only to pass it on to their layers."""
+    """Return whether a layer pools over its graph.
+
+    The whole models of torch-geometric take `batch` only to pass it on to their layers.
+    """
     kind = type(layer)
     return _takes_batch(kind.forward) and not kind.__module__.startswith("torch_geometric.nn.models")
 

@@ -20,12 +20,12 @@ _STOCK_TARGETS = {
 
 
 def own_targets(config: Any) -> list[str]:
-    """The classes in a config that are not stock rules."""
+    """Return the classes in a config that are not stock rules."""
     return [target for target in dict.fromkeys(targets_in(config)) if target not in _STOCK_TARGETS]
 
 
 def unused_settings(config: dict[str, Any]) -> list[str]:
-    """The keys of a stock rule's config that shape the stock f1, if the config has an f1 of the user's."""
+    """Return the keys of a stock rule's config that shape the stock f1, if the config has an f1 of the user's."""
     rule = _STOCK_TARGETS.get(str(config.get("_target_")))
     return [key for key in rule._f1_settings if key in config] if rule and config.get("f1") else []
 
@@ -41,7 +41,10 @@ def describe(rule: UpdateRule) -> dict[str, Any]:
 
 
 def rebuilt(description: dict[str, Any], classes: Iterable[Callable[..., Any]], owner: str) -> UpdateRule:
-    """A class is known by its own name, wherever its module has moved to. `owner` is the file, for messages."""
+    """Build a rule from its description.
+
+    A class is known by its own name, wherever its module has moved to. `owner` is the file, for messages.
+    """
     settings = description["settings"]
     if description["name"] != OWN:
         return _STOCK[description["name"]](**settings)

@@ -33,7 +33,7 @@ def autocast_f1_alone(device: torch.device | None) -> Iterator[None]:
 
 
 def is_mixed() -> bool:
-    """Whether f1 is to run at mixed precision."""
+    """Return whether f1 is to run at mixed precision."""
     return _MIXED.get() is not None or torch.is_autocast_enabled("cpu")
 
 

@@ -13,7 +13,9 @@ from pignn_lightning.model.kernels.aggregation import CompiledMax
 
 
 class GCN(nn.Module):
-    """The embeddings α and β, `layers` rounds of message passing, and the read-out λ(SeLU(g_u ‖ g_v ‖ z_e))."""
+    """This network has the embeddings α and β, `layers` rounds of message passing, and the read-out λ(SeLU(g_u ‖ g_v ‖
+    z_e)).
+    """
 
     def __init__(
         self, node_features: int, edge_features: int, outputs: int, width: int, layers: int, floored: bool = False
@@ -27,7 +29,7 @@ class GCN(nn.Module):
         self.lambda_out = nn.Linear(width, outputs, bias=False)
 
     def forward(self, nodes: Tensor, edges: Tensor, edge_index: Tensor) -> Tensor:
-        """From the features D and Q to λ's result, [edges, samples, outputs].
+        """Map the features D and Q to λ's result, [edges, samples, outputs].
 
         If `edges` has rows for only half the edges, they stand for both directions.
         """
@@ -47,12 +49,12 @@ class GCN(nn.Module):
         )
 
     def read_out(self) -> Tensor:
-        """λ has no activation between its layers, so it is one matrix: [outputs, 3 · width]."""
+        """Return λ as one matrix [outputs, 3 · width], since it has no activation between its layers."""
         return self.lambda_out.weight @ self.lambda_hidden.weight @ self.lambda_in.weight
 
 
 class GCNLayer(MessagePassing):
-    """m_e = γ(SeLU(g_u ‖ g_v ‖ z_e)) for e = e_vu;  g_v ← η(max_u m_e);  z_e ← m_e.
+    """A layer computes m_e = γ(SeLU(g_u ‖ g_v ‖ z_e)) for e = e_vu;  g_v ← η(max_u m_e);  z_e ← m_e.
 
     γ's two node blocks are applied to the nodes before they are gathered, which is the same function at less cost.
     With `floored`, the maximum is never below zero, as in the authors' code.

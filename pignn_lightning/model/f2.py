@@ -20,7 +20,7 @@ from pignn_lightning.model.settings import RULES
 def f2(
     problem: Problem, flows: Tensor, modes: Tensor | None, signed: Tensor | None = None, losses: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The heads h̃ that the flows q̂ give, and the flows q̃ that those heads give.
+    """Return the heads h̃ that the flows q̂ give, and the flows q̃ that those heads give.
 
     Args:
         modes: which links are closed or regulating; None if there are only open pipes, as in the paper.
@@ -30,28 +30,32 @@ def f2(
     """
     losses = problem.losses(flows, modes)[0] if losses is None else losses  # eq. 4
     signed = torch.ones_like(problem.datum, dtype=torch.bool) if signed is None else signed
-    known, tolls = _known_heads(problem, modes)
-    heads = propagate(problem.graph, known, losses, signed, tolls)  # eqs. 6 and 7
+    known, penalties = _known_heads(problem, modes)
+    heads = propagate(problem.graph, known, losses, signed, penalties)  # eqs. 6 and 7
     return heads, problem.flows_from(Point(flows, heads, modes))  # eq. 8
 
 
 @faster_on_cpu(propagation.propagate)
-def propagate(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Tensor | None = None) -> Tensor:
-    """The fixed point of the recursion."""
-    *_, heads = recursion(graph, known, losses, signed, tolls)
+def propagate(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, penalties: Tensor | None = None) -> Tensor:
+    """Return the fixed point of the recursion."""
+    *_, heads = recursion(graph, known, losses, signed, penalties)
     return heads
 
 
-def recursion(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Tensor | None) -> Iterator[Tensor]:
-    """The heads for j = 0 to J. Each node takes the highest head that a neighbour offers it, and known heads stay.
+def recursion(
+    graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, penalties: Tensor | None
+) -> Iterator[Tensor]:
+    """Yield the heads for j = 0 to J.
+
+    Each node takes the highest head that a neighbour offers it, and known heads stay.
 
     `known` is −∞ where a head is unknown. Offers are compared by their `ranks`, which are the paper's heads less any
-    `tolls` on the way. The gradient follows the winning edges alone.
+    `penalties` on the way. The gradient follows the winning edges alone.
     """
     sources = torch.cat([graph.starts, graph.ends])
     targets = torch.cat([graph.ends, graph.starts])
     drops = torch.cat([losses, -losses])
-    costs = drops.detach().relu() + (0 if tolls is None else tolls.repeat(2, 1))
+    costs = drops.detach().relu() + (0 if penalties is None else penalties.repeat(2, 1))
     drops = torch.where(signed, drops, drops.relu())
     receivers = targets[:, None].expand_as(costs)
     edges = torch.arange(len(costs), device=costs.device)[:, None]
@@ -71,7 +75,9 @@ def recursion(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls
 
 
 def _known_heads(problem: Problem, modes: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """The heads of reservoirs, tanks and the nodes that valves regulate; and each link's toll, if any has one."""
+    """Return the heads of reservoirs, tanks and the nodes that valves regulate; and each link's penalty, if any
+    has one.
+    """
     known = problem.with_fixed_heads(-math.inf)
     switches = problem.switches
     if switches is None or modes is None:
@@ -82,4 +88,4 @@ def _known_heads(problem: Problem, modes: Tensor | None) -> tuple[Tensor, Tensor
         known = known.scatter_reduce(0, valves.pins.nodes[:, None].expand_as(pinned), pinned, "amax")
     # A regulating valve costs more than a closed link, and an outlet, which is no real link, more than either.
     rank = (modes != FREE).double() + (modes == PINNING) + 3 * ~switches.is_real
-    return known, RULES.toll * rank
+    return known, RULES.closed_link_penalty * rank

@@ -9,7 +9,7 @@ from pignn_lightning.model.settings import NODE_FEATURES, PROJECTED, TINY
 
 
 def node_features(demands: Tensor, nodes: int, scale: Tensor) -> Tensor:
-    """[nodes, 2, samples]: asinh(d / d̄), and whether the head is fixed."""
+    """Return, as [nodes, 2, samples], asinh(d / d̄), and whether the head is fixed."""
     features = demands.new_zeros(nodes, NODE_FEATURES, demands.shape[1], dtype=torch.float32)
     features[: len(demands), 0] = torch.asinh((demands.detach() / scale).float())
     features[len(demands) :, 1] = 1
@@ -26,9 +26,9 @@ def edge_features(
     per_root_weight: Tensor,  # 1 / √w
     scale: Tensor,  # d̄, [1, samples]
 ) -> tuple[Tensor, Tensor]:
-    """The float32 features [links, 8, samples], and log c [1, samples].
+    """Return the float32 features [links, 8, samples], and log c [1, samples].
 
-    The first feature is ℓ. Two are divided by 3, which brings them to about the size of the others.
+    The first feature is ℓ.
     """
 
     def unit(values: Tensor) -> Tensor:
@@ -43,12 +43,12 @@ def edge_features(
     gap = (flows_f2 - flows).abs() / (error + PROJECTED.softening * error.mean(dim=0) + TINY)
     features = [
         gain - centre,
-        torch.log(size / scale) / 3,
+        torch.log(size / scale) / PROJECTED.log_feature_divisor,
         torch.asinh(direction.abs()),
         torch.asinh(direction * unit(previous)),
         torch.asinh(direction * flows.sign()),
         torch.asinh((error / (stiffness * size)).clamp(max=PROJECTED.ratio_cap)),
-        torch.asinh(gap.clamp(max=PROJECTED.ratio_cap)) / 3,
+        torch.asinh(gap.clamp(max=PROJECTED.ratio_cap)) / PROJECTED.log_feature_divisor,
         torch.ones_like(flows),
     ]
     return torch.stack(features, dim=1).float(), centre

@@ -11,7 +11,7 @@ from pignn_lightning.hydraulics.problem import Problem
 
 @dataclass(frozen=True)
 class GradientRecipe:
-    """The defaults leave the gradient as it is, as in the paper.
+    """These settings shape the gradient. The defaults leave the gradient as it is, as in the paper.
 
     Attributes:
         truncate: no gradient passes from one group of this many iterations to the one before.
@@ -27,11 +27,11 @@ class GradientRecipe:
     unit_slopes: bool = False
 
     def for_f2(self, problem: Problem) -> Problem:
-        """The problem as f2 should differentiate it."""
+        """Return the problem as f2 should differentiate it."""
         return replace(problem, law=_UnitSlopes(problem.law)) if self.unit_slopes else problem
 
     def carried(self, iteration: int, flows: Tensor, flows_f2: Tensor) -> tuple[Tensor, Tensor]:
-        """q̂ and q̃ as the next iteration gets them."""
+        """Return q̂ and q̃ as the next iteration gets them."""
         if self.truncate and iteration % self.truncate == 0:
             return flows.detach(), flows_f2.detach()
         return flows, flows_f2 if self.f2_gradient else flows_f2.detach()

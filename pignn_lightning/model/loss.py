@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from pignn_lightning.errors import InputError
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 from pignn_lightning.model.settings import RULES
 
 
-def loss_terms(estimate: Estimate) -> dict[str, Tensor]:
-    """L(d*, d̂), L(d*, d̃) and L(q̂, q̃) for each sample, in units of the rule's flow scale."""
+def loss_terms(estimate: FlowEstimate) -> dict[str, Tensor]:
+    """Return L(d*, d̂), L(d*, d̃) and L(q̂, q̃) for each sample, in units of the rule's flow scale."""
     errors = {
         "demands": estimate.demands - estimate.problem.demands,
         "demands_f2": estimate.demands_f2 - estimate.problem.demands,
@@ -23,7 +23,8 @@ def loss_terms(estimate: Estimate) -> dict[str, Tensor]:
 
 @dataclass(frozen=True)
 class Loss:
-    """The paper's loss, demands · L(d*, d̂) + ρ · L(d*, d̃) + δ · L(q̂, q̃), where L is the mean absolute difference.
+    """This is the paper's loss, demands · L(d*, d̂) + ρ · L(d*, d̃) + δ · L(q̂, q̃), where L is the mean absolute
+    difference.
 
     d* are the true demands, q̂ the model's flows, q̃ the flows that f2 finds from them, and d̂ and d̃ the demands that
     those two imply. The defaults are the paper's.
@@ -43,12 +44,12 @@ class Loss:
     logarithmic: bool = False
     ramp: float = 0.0
 
-    def of(self, estimate: Estimate, progress: float = 1.0, labels: Tensor | None = None) -> Tensor:
-        """The loss of each sample."""
+    def of(self, estimate: FlowEstimate, progress: float = 1.0, labels: Tensor | None = None) -> Tensor:
+        """Return the loss of each sample."""
         return self(loss_terms(estimate), progress)
 
     def __call__(self, terms: dict[str, Tensor], progress: float = 1.0) -> Tensor:
-        """The weighted sum of the three terms."""
+        """Return the weighted sum of the three terms."""
         share = (progress / self.ramp) ** 2 if progress < self.ramp else 1.0
         total = self.demands * terms["demands"] + share * self.rho * terms["demands_f2"]
         total = total + share * self.delta * terms["flows"]
@@ -56,19 +57,19 @@ class Loss:
 
 
 class Objective(Protocol):
-    """What training asks of any loss."""
+    """This is what training asks of any loss."""
 
-    def of(self, estimate: Estimate, progress: float, labels: Tensor | None) -> Tensor | dict[str, Tensor]:
-        """[samples], or such terms by their names.
+    def of(self, estimate: FlowEstimate, progress: float, labels: Tensor | None) -> Tensor | dict[str, Tensor]:
+        """Return the loss [samples], or such terms by their names.
 
         `progress` is the share of the run that is done. Only the supervised baseline gets `labels`.
         """
 
 
 def batch_loss(
-    objective: Objective, estimates: list[Estimate], first: int | None, progress: float, labels: Tensor | None
+    objective: Objective, estimates: list[FlowEstimate], first: int | None, progress: float, labels: Tensor | None
 ) -> dict[str, Tensor]:
-    """Each term's mean at the last iteration, as in the paper; or at each from the `first` on, with weight k."""
+    """Return each term's mean at the last iteration, as in the paper; or at each from the `first` on, with weight k."""
     last = len(estimates)
     counted = range(min(first or last, last), last + 1)
     weighted: dict[str, list[Tensor]] = {}
@@ -79,7 +80,7 @@ def batch_loss(
 
 
 def named_terms(result: Any) -> dict[str, Tensor]:
-    """The mean of each term that a loss returned. A loss that returns one tensor has the single term "loss"."""
+    """Return the mean of each term that a loss returned. A loss that returns one tensor has the single term "loss"."""
     if isinstance(result, Tensor):
         return {"loss": result.mean()}
     terms = result if isinstance(result, dict) else {}

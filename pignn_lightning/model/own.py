@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.model.copies import materialise, on_copies
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 from pignn_lightning.model.loss import Loss, Objective
 from pignn_lightning.model.physics import Samples
 from pignn_lightning.model.supervised import SupervisedLoss
@@ -29,8 +29,8 @@ def built_f1(own: OwnF1, node_features: int, edge_features: int, outputs: int) -
     return own
 
 
-def steps_from_iterate(rule: Any, problem: Problem) -> Iterator[Estimate]:
-    """`UpdateRule.steps` for a rule that yields flows from `iterate(samples)`. f2 supplies its heads."""
+def steps_from_iterate(rule: Any, problem: Problem) -> Iterator[FlowEstimate]:
+    """Yield the estimates of a rule that yields flows from `iterate(samples)`. f2 supplies its heads."""
     rule.check(problem.network)
     if not hasattr(rule, "iterate"):
         raise InputError(f"{rule.title} must define iterate(samples).")
@@ -43,7 +43,7 @@ def steps_from_iterate(rule: Any, problem: Problem) -> Iterator[Estimate]:
 
 
 def objective(loss: Any) -> Objective:
-    """A stock loss as it is, or a function `loss(samples, flows)` adapted."""
+    """Return a stock loss as it is, or a function `loss(samples, flows)` adapted."""
     if isinstance(loss, Loss) or (isinstance(loss, SupervisedLoss) and not callable(loss)):
         return loss
     if not callable(loss):
@@ -55,5 +55,5 @@ def objective(loss: Any) -> Objective:
 class _OwnLoss:
     loss: Callable[[Samples, Tensor], Any]
 
-    def of(self, estimate: Estimate, progress: float, labels: Tensor | None) -> Any:
+    def of(self, estimate: FlowEstimate, progress: float, labels: Tensor | None) -> Any:
         return self.loss(Samples(estimate.problem, estimate.modes), estimate.flows.T)

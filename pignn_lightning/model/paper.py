@@ -11,18 +11,19 @@ from torch import Tensor
 from pignn_lightning.hydraulics.constants import FREE
 from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.model.binding import bound
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 from pignn_lightning.model.f1 import GCN
 from pignn_lightning.model.f2 import f2
 from pignn_lightning.model.gradients import GradientRecipe
 from pignn_lightning.model.own import OwnF1, built_f1
-from pignn_lightning.model.rule import UpdateRule, flags, number, sizes, whole_number
+from pignn_lightning.model.rule import UpdateRule, checked_flags, checked_number, checked_sizes, checked_whole_number
 from pignn_lightning.model.settings import LEAST_SCALE
 
 
 class PaperRule(UpdateRule):
-    """q̂ ← q̂ + f1(D, Q), where D holds the true demands d* and d̂, and Q holds q̂ and q̃. The defaults are the
-    paper's.
+    """The paper's rule sets q̂ ← q̂ + f1(D, Q), where D holds the true demands d* and d̂, and Q holds q̂ and q̃.
+
+    The defaults are the paper's.
 
     Args:
         width, layers: f1's latent dimension and its number of GCN layers.
@@ -56,12 +57,12 @@ class PaperRule(UpdateRule):
         f1: OwnF1 | None = None,
     ) -> None:
         recipe = GradientRecipe(
-            truncate=None if truncate is None else whole_number("truncate", truncate, 1, 1000),
-            initial_scale=number("initial_scale", initial_scale, 0, 1000),
-            **flags(f2_gradient=f2_gradient, unit_slopes=unit_slopes),
+            truncate=None if truncate is None else checked_whole_number("truncate", truncate, 1, 1000),
+            initial_scale=checked_number("initial_scale", initial_scale, 0, 1000),
+            **checked_flags(f2_gradient=f2_gradient, unit_slopes=unit_slopes),
         )
-        forward = flags(normalise=normalise, zero_start=zero_start, authors=authors)
-        super().__init__(**sizes(width, layers), **forward, **asdict(recipe))
+        forward = checked_flags(normalise=normalise, zero_start=zero_start, authors=authors)
+        super().__init__(**checked_sizes(width, layers), **forward, **asdict(recipe))
         self.recipe = recipe
         if f1 is None:
             self.f1: Any = GCN(node_features=2, edge_features=2, outputs=1, width=width, layers=layers, floored=authors)
@@ -69,8 +70,8 @@ class PaperRule(UpdateRule):
         else:
             self._use_own(built_f1(f1, node_features=2, edge_features=2, outputs=1))
 
-    def steps(self, problem: Problem) -> Iterator[Estimate]:
-        """Algorithm 1 for k = 1, 2, and so on. Flows and demands are in m³/s, [links or nodes, samples]."""
+    def steps(self, problem: Problem) -> Iterator[FlowEstimate]:
+        """Run Algorithm 1 for k = 1, 2, and so on. Flows and demands are in m³/s, [links or nodes, samples]."""
         self.check(problem.network)
         graph = problem.graph
         modes = problem.initial().modes
@@ -88,13 +89,13 @@ class PaperRule(UpdateRule):
             change = f1(nodes, torch.cat([edges, -edges]))[: graph.links, :, 0]  # the reverse edges mirror these
             flows = flows + change * (scale * is_open)
             heads, flows_f2 = f2(physics, flows, modes, signed)
-            yield Estimate(problem, flows, heads, flows_f2, modes, scale)
+            yield FlowEstimate(problem, flows, heads, flows_f2, modes, scale)
 
             flows, flows_f2 = self.recipe.carried(k, flows, flows_f2)
             demands = graph.inflows(flows)  # eq. 3
 
     def _first_features(self, problem: Problem, modes: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """d*, and d̂ and q̂ for k = 0, when every junction's head is zero."""
+        """Return d*, and d̂ and q̂ for k = 0, when every junction's head is zero."""
         true_demands = torch.cat([problem.demands, torch.zeros_like(problem.fixed_heads)])
         flows = torch.zeros_like(problem.start)
         if not self.settings["zero_start"]:

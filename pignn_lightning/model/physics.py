@@ -14,14 +14,15 @@ from pignn_lightning.hydraulics.linear import LinearNetwork
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.model import f2 as paper
 from pignn_lightning.model.copies import on_copies
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 from pignn_lightning.model.settings import LEAST_SCALE
 from pignn_lightning.network.network import Network
 
 
 class Samples:
-    """A batch of conditions on one network, such as demands and diameters. It holds nothing that a simulator worked
-    out.
+    """This is a batch of conditions on one network, such as demands and diameters.
+
+    It holds nothing that a simulator worked out.
 
     Get one from `Samples.of` or `ScenarioDataset.samples_of`; the constructor is internal.
     """
@@ -44,22 +45,22 @@ class Samples:
 
     @property
     def network(self) -> Network:
-        """The `Network` that all the samples share."""
+        """Return the `Network` that all the samples share."""
         return self._problem.network
 
     @property
     def demands(self) -> Tensor:
-        """[samples, junctions], in m³/s."""
+        """Return the demands [samples, junctions], in m³/s."""
         return self._problem.requested.T
 
     @property
     def edge_index(self) -> Tensor:
-        """[2, 2 · links]: every link from its end to its start, then every link the other way."""
+        """Return, as [2, 2 · links], every link from its end to its start, then every link the other way."""
         return self._problem.graph.edge_index
 
     @property
     def no_flows(self) -> Tensor:
-        """[samples, links] of zeros."""
+        """Return flows [samples, links] of zero."""
         return torch.zeros_like(self._problem.start).T
 
     def _inner(self, flows: Tensor) -> Tensor:
@@ -69,12 +70,12 @@ class Samples:
             raise InputError(f"Flows must be a tensor [samples, links], here {shape}; got {got}.")
         return flows.T.double().contiguous()
 
-    def _estimate(self, flows: Tensor) -> Estimate:
+    def _estimate(self, flows: Tensor) -> FlowEstimate:
         problem = self._problem
         flows = self._inner(flows)
         heads, flows_f2 = paper.f2(problem, flows, self._modes, losses=problem.linearise(flows, self._modes)[0])
         scale = problem.requested.abs().mean(dim=0, keepdim=True).clamp(min=LEAST_SCALE)
-        return Estimate(problem, flows, heads, flows_f2, self._modes, scale)
+        return FlowEstimate(problem, flows, heads, flows_f2, self._modes, scale)
 
     @cached_property
     def _projection(self) -> LinearNetwork:
@@ -82,7 +83,7 @@ class Samples:
 
 
 def head_loss(samples: Samples, flows: Tensor) -> Tensor:
-    """Eq. 4: the head in m that each link loses at these flows, [samples, links].
+    """Return, by eq. 4, the head in m that each link loses at these flows, [samples, links].
 
     Args:
         samples: the batch of `Samples`.
@@ -92,7 +93,9 @@ def head_loss(samples: Samples, flows: Tensor) -> Tensor:
 
 
 def mass_balance(samples: Samples, flows: Tensor) -> Tensor:
-    """Eq. 3: each junction's net inflow less its demand, [samples, junctions] in m³/s. It is zero for true flows.
+    """Return, by eq. 3, each junction's net inflow less its demand, [samples, junctions] in m³/s.
+
+    It is zero for true flows.
 
     Args:
         samples: the batch of `Samples`.
@@ -103,7 +106,7 @@ def mass_balance(samples: Samples, flows: Tensor) -> Tensor:
 
 
 def f2(samples: Samples, flows: Tensor) -> tuple[Tensor, Tensor]:
-    """Eqs. 6 to 8: find heads from these flows, and then flows from those heads.
+    """By eqs. 6 to 8, find heads from these flows, and then flows from those heads.
 
     Args:
         samples: the batch of `Samples`.
@@ -117,7 +120,7 @@ def f2(samples: Samples, flows: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def project(samples: Samples, flows: Tensor) -> Tensor:
-    """The nearest flows that meet every demand, in m³/s. Wide, short pipes take most of the correction.
+    """Return the nearest flows that meet every demand, in m³/s. Wide, short pipes take most of the correction.
 
     Args:
         samples: the batch of `Samples`.

@@ -11,20 +11,20 @@ from torch import nn
 
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.model.cold import ColdStart
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 from pignn_lightning.model.f1 import GCN
 from pignn_lightning.model.kernels.runner import Effort, WarmKernel
 from pignn_lightning.model.kernels.stock import unaltered
 from pignn_lightning.model.own import OwnF1, built_f1
 from pignn_lightning.model.projection import flow_scale
-from pignn_lightning.model.rule import UpdateRule, flags, sizes
+from pignn_lightning.model.rule import UpdateRule, checked_flags, checked_sizes
 from pignn_lightning.model.settings import EDGE_FEATURES, NODE_FEATURES
 from pignn_lightning.model.warm import WarmStart
 from pignn_lightning.network.network import Network
 
 
 class ProjectedRule(UpdateRule):
-    """The default update rule: a linear solve keeps the mass balance, and f1 learns how far to move each flow.
+    """In the default update rule, a linear solve keeps the mass balance, and f1 learns how far to move each flow.
 
     It is `model=projected` with a `ColdStart`, and `model=warm` with a `WarmStart`; see docs/research/method.md.
 
@@ -42,9 +42,9 @@ class ProjectedRule(UpdateRule):
     def __init__(
         self, width: int = 16, layers: int = 1, use_f2: bool = True, f1: OwnF1 | None = None, warm: bool = False
     ) -> None:
-        super().__init__(**sizes(width, layers), **flags(use_f2=use_f2))
+        super().__init__(**checked_sizes(width, layers), **checked_flags(use_f2=use_f2))
         self.method: ColdStart | WarmStart = ColdStart(use_f2)
-        if flags(warm=warm)["warm"]:
+        if checked_flags(warm=warm)["warm"]:
             self.method = WarmStart()
             self.name = "warm" if type(self) is ProjectedRule else self.name
             self.settings |= {"use_f2": False, "warm": True}
@@ -54,22 +54,22 @@ class ProjectedRule(UpdateRule):
         else:
             self._use_own(built_f1(f1, NODE_FEATURES, EDGE_FEATURES, outputs=3))
 
-    def steps(self, problem: Problem) -> Iterator[Estimate]:
+    def steps(self, problem: Problem) -> Iterator[FlowEstimate]:
         return self.method.steps(self.f1, problem)
 
-    def forward(self, problem: Problem, iterations: int) -> Estimate:
+    def forward(self, problem: Problem, iterations: int) -> FlowEstimate:
         kernel = None if torch.is_grad_enabled() else kernel_for(self, problem.network)
         if kernel is None:
             return super().forward(problem, iterations)
         point = kernel.points(problem, Effort(iterations))[0]
-        return Estimate.at(problem, point, flow_scale(problem, point.flows))
+        return FlowEstimate.at(problem, point, flow_scale(problem, point.flows))
 
     def check(self, network: Network) -> None:
-        """It takes every element."""
+        """Accept any network, since this rule takes every element."""
 
 
 def kernel_for(rule: UpdateRule, network: Network) -> WarmKernel | None:
-    """The kernel that takes all K steps at once, if there is one for exactly this model."""
+    """Return the kernel that takes all K steps at once, if there is one for exactly this model."""
     if type(rule) is ProjectedRule and unaltered(rule) and isinstance(rule.method, WarmStart):
         return rule.method.kernel(rule.f1, network)
     return None

@@ -26,7 +26,7 @@ Mover = Callable[[Problem, Tensor], Move]
 
 @dataclass(frozen=True)
 class Projection:
-    """Π for one choice of weights and modes."""
+    """This is Π for one choice of weights and modes."""
 
     linear: LinearNetwork
     weights: Tensor
@@ -43,13 +43,13 @@ class Projection:
         return values if self.free is None else torch.where(self.free, values, otherwise)
 
     def fit(self, problem: Problem, point: Point, losses: Tensor) -> tuple[Tensor, Tensor]:
-        """The residual u, and the change that takes the point's heads to those that best fit the losses."""
+        """Return the residual u, and the change that takes the point's heads to those that best fit the losses."""
         return self.linear.route(self.weights * problem.errors(point, losses), None, problem.pin_errors(point))
 
 
 @torch.no_grad()
 def flow_scale(problem: Problem, flows: Tensor) -> Tensor:
-    """The size of flow d̄ [1, samples] that a rule works in, which is about the mean demand."""
+    """Return the size of flow d̄ [1, samples] that a rule works in, which is about the mean demand."""
     demand = problem.requested.abs().mean(dim=0, keepdim=True)
     return demand + PROJECTED.scale_flow_share * flows.abs().mean(dim=0) + LEAST_SCALE
 
@@ -70,7 +70,7 @@ def coefficients_of(f1: nn.Module, problem: Problem, scale: Tensor) -> Coefficie
 
 
 def learned(f1: nn.Module) -> Mover:
-    """The moves that f1 chooses."""
+    """Return the moves that f1 chooses."""
     return lambda problem, scale: partial(learned_move, coefficients_of(f1, problem, scale), scale)
 
 
@@ -84,7 +84,7 @@ def learned_move(
     previous: Tensor,
     slopes: Tensor,
 ) -> Tensor:
-    """The step t · s that f1 shapes. The slopes carry no gradient."""
+    """Return the step t · s that f1 shapes. The slopes carry no gradient."""
     unheld = projection.only_free(residual)
     slopes = projection.only_free(slopes)
     with torch.no_grad():
@@ -100,7 +100,7 @@ def learned_move(
 
 
 def best_step(direction: Tensor, misfit: Tensor, slopes: Tensor) -> Tensor:
-    """The multiple of a direction that minimises the local quadratic model of the network's energy.
+    """Return the multiple of a direction that minimises the local quadratic model of the network's energy.
 
     `misfit` is each link's head drop less its loss, in m, which is minus the gradient of that energy.
     """
@@ -109,13 +109,13 @@ def best_step(direction: Tensor, misfit: Tensor, slopes: Tensor) -> Tensor:
 
 
 def ratio_of_sums(numerators: Tensor, denominators: Tensor) -> Tensor:
-    """[samples]: one sum over the links divided by another. It is zero for 0 / 0, as in a tree."""
+    """Return, as [samples], one sum over the links divided by another. It is zero for 0 / 0, as in a tree."""
     total = denominators.sum(dim=0)
     return numerators.sum(dim=0) / torch.where(total > TINY, total, torch.inf)
 
 
 def restrained(problem: Problem, point: Point, move: Tensor) -> Tensor:
-    """The move, shortened so that the flow of every constant-power pump stays positive."""
+    """Return the move, shortened so that the flow of every constant-power pump stays positive."""
     assert problem.switches is not None
     running = problem.switches.stall.isfinite() & (point.modes == FREE) & (point.flows > 0)
     fall = torch.where(running, -move / point.flows, 0.0).detach().amax(dim=0)

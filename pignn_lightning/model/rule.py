@@ -8,13 +8,13 @@ from typing import Any
 from pignn_lightning.errors import InputError, listing
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.model.arguments import Described
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 from pignn_lightning.model.own import steps_from_iterate
 from pignn_lightning.network.network import Network
 
 
 class UpdateRule(Described):
-    """A way to improve an estimate of the flows, which the framework applies K times.
+    """This is a way to improve an estimate of the flows, which the framework applies K times.
 
     A rule of your own defines `iterate(samples)`, which takes `Samples` and yields the flows [samples, links] in m³/s
     after each iteration, without end. That is adapted to `steps`, which is all that the framework asks of any rule.
@@ -24,13 +24,14 @@ class UpdateRule(Described):
     """
 
     name: str
-    _f1_settings: tuple[str, ...] = ()  # those that shape the stock f1, and nothing else
+    _f1_settings: tuple[str, ...] = ()  # These settings shape the stock f1, and nothing else.
 
     def __init_subclass__(cls) -> None:
+        """Give a subclass a name of its own, and let its `iterate` replace the `steps` of a stock parent."""
         super().__init_subclass__()
-        cls.name = vars(cls).get("name", cls.__name__)  # so that a subclass never passes for its parent
+        cls.name = vars(cls).get("name", cls.__name__)
         nearest = next(vars(kind) for kind in cls.__mro__ if vars(kind).keys() & {"iterate", "steps"})
-        if "steps" not in nearest:  # its `iterate` replaces the steps of a stock rule
+        if "steps" not in nearest:
             cls.steps = UpdateRule.steps  # type: ignore[method-assign]
 
     def __init__(self, **settings: Any) -> None:
@@ -49,16 +50,16 @@ class UpdateRule(Described):
         self.f1 = f1
         self.settings["f1"] = type(f1).__name__
 
-    def steps(self, problem: Problem) -> Iterator[Estimate]:
-        """The estimate after each iteration, without end."""
+    def steps(self, problem: Problem) -> Iterator[FlowEstimate]:
+        """Yield the estimate after each iteration, without end."""
         return steps_from_iterate(self, problem)
 
-    def unrolled(self, problem: Problem, iterations: int) -> list[Estimate]:
-        """The estimates after iterations 1 to K."""
+    def unrolled(self, problem: Problem, iterations: int) -> list[FlowEstimate]:
+        """Return the estimates after iterations 1 to K."""
         return list(islice(self.steps(problem), iterations))
 
-    def forward(self, problem: Problem, iterations: int) -> Estimate:
-        """The estimate after iteration K."""
+    def forward(self, problem: Problem, iterations: int) -> FlowEstimate:
+        """Return the estimate after iteration K."""
         return next(islice(self.steps(problem), iterations - 1, None))
 
     @property
@@ -78,23 +79,26 @@ def unused_with_own_f1(key: str) -> str:
     return f"model.rule.{key} shapes the stock f1, so it has no effect on your own. Give your f1 a setting of its own."
 
 
-def whole_number(key: str, value: int, least: int, most: int) -> int:
+def checked_whole_number(key: str, value: int, least: int, most: int) -> int:
     if type(value) is not int or not least <= value <= most:
         raise InputError(f"model.rule.{key} must be a whole number from {least} to {most}.")
     return value
 
 
-def number(key: str, value: float, least: float, most: float) -> float:
+def checked_number(key: str, value: float, least: float, most: float) -> float:
     if type(value) not in (int, float) or not least <= value <= most:
         raise InputError(f"model.rule.{key} must be a number from {least:g} to {most:g}.")
     return value
 
 
-def sizes(width: int, layers: int) -> dict[str, int]:
-    return {"width": whole_number("width", width, 1, 4096), "layers": whole_number("layers", layers, 0, 64)}
+def checked_sizes(width: int, layers: int) -> dict[str, int]:
+    return {
+        "width": checked_whole_number("width", width, 1, 4096),
+        "layers": checked_whole_number("layers", layers, 0, 64),
+    }
 
 
-def flags(**settings: bool) -> dict[str, bool]:
+def checked_flags(**settings: bool) -> dict[str, bool]:
     for key, value in settings.items():
         if type(value) is not bool:
             raise InputError(f"model.rule.{key} must be true or false.")

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 from pignn_lightning.model.loss import logarithm
 
 
 @dataclass(frozen=True)
 class SupervisedLoss:
-    """The mean absolute difference between the model's flows and EPANET's, relative to the rule's flow scale.
+    """This is the mean absolute difference between the model's flows and EPANET's, relative to the rule's flow scale.
 
     Args:
         logarithmic: count each sample by the base-10 logarithm of its loss.
@@ -18,8 +18,11 @@ class SupervisedLoss:
 
     logarithmic: bool = False
 
-    def of(self, estimate: Estimate, progress: float, labels: Tensor | None) -> Tensor:
-        """`labels` are EPANET's flows, [samples, links]. A sample that it could not solve adds nothing."""
+    def of(self, estimate: FlowEstimate, progress: float, labels: Tensor | None) -> Tensor:
+        """Return each sample's loss.
+
+        `labels` are EPANET's flows, [samples, links]. A sample that it could not solve adds nothing.
+        """
         assert labels is not None
         flows = estimate.flows[: labels.shape[1]]
         solved = labels[:, 0].isfinite()

@@ -18,8 +18,9 @@ from pignn_lightning.hydraulics.kernels.lanes import Array
 from pignn_lightning.hydraulics.kernels.layout import SHUT
 from pignn_lightning.hydraulics.newton import entered
 from pignn_lightning.hydraulics.problem import Point, Problem
+from pignn_lightning.hydraulics.settings import START
 from pignn_lightning.hydraulics.supply import relieved
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 from pignn_lightning.model.kernels.fused import pack
 from pignn_lightning.model.kernels.runner import WarmKernel, own_state
 from pignn_lightning.model.kernels.stock import is_fusable
@@ -30,7 +31,7 @@ from pignn_lightning.network.network import Network
 
 
 class WarmStart:
-    def steps(self, f1: nn.Module, problem: Problem) -> Iterator[Estimate]:
+    def steps(self, f1: nn.Module, problem: Problem) -> Iterator[FlowEstimate]:
         return steps_from(learned(f1), problem, self._own_state(f1, problem))
 
     def kernel(self, f1: nn.Module, network: Network) -> WarmKernel | None:
@@ -45,7 +46,10 @@ class WarmStart:
 
 
 def _search_with(f1: nn.Module, problem: Problem) -> tuple[Array, Array, Array]:
-    """f1 is in evaluation mode meanwhile. The result is cached, so its dropout would make a resumed run differ."""
+    """Search for the network's own state with this f1.
+
+    f1 is in evaluation mode meanwhile. The result is cached, so its dropout would make a resumed run differ.
+    """
     modes = {part: part.training for part in f1.modules()}
     f1.eval()
     try:
@@ -55,13 +59,13 @@ def _search_with(f1: nn.Module, problem: Problem) -> tuple[Array, Array, Array]:
             part.training = training
 
 
-def steps_from(mover: Mover, problem: Problem, start: Start) -> Iterator[Estimate]:
-    """The estimate after each iteration from the network's own state."""
+def steps_from(mover: Mover, problem: Problem, start: Start) -> Iterator[FlowEstimate]:
+    """Yield the estimate after each iteration from the network's own state."""
     return islice(_iterates(mover, problem, resumed(problem, start)), 1, None)
 
 
-def _iterates(mover: Mover, problem: Problem, point: Point) -> Iterator[Estimate]:
-    """The start once it meets the demands, and then the state after each iteration."""
+def _iterates(mover: Mover, problem: Problem, point: Point) -> Iterator[FlowEstimate]:
+    """Yield the start once it meets the demands, and then the state after each iteration."""
     flows = point.flows
     heads = point.heads
     modes = point.modes
@@ -80,7 +84,7 @@ def _iterates(mover: Mover, problem: Problem, point: Point) -> Iterator[Estimate
         if step and step % WARM.renew_every == 0:
             projection = Projection.of(problem, torch.where(switched, projection.weights, 1 / slopes), modes)
         residual, change = projection.fit(problem, Point(flows, heads, modes), losses)
-        yield Estimate.at(problem, Point(flows, heads + change, modes), scale)
+        yield FlowEstimate.at(problem, Point(flows, heads + change, modes), scale)
 
         heads = heads + change.detach()
         move = next_move(projection, flows, flows, residual, previous, slopes)
@@ -106,7 +110,7 @@ def _iterates(mover: Mover, problem: Problem, point: Point) -> Iterator[Estimate
 
 
 def _floored_slopes(problem: Problem, scale: Tensor) -> Callable[..., Tensor]:
-    """φ′ as a function of flows and modes, at no less than the least flow. It takes any known plain slopes."""
+    """Return φ′ as a function of flows and modes, at no less than the least flow. It takes any known plain slopes."""
     least_flow = WARM.least_flow * scale
     least = problem.law.evaluate(least_flow.expand_as(problem.start))[1].detach()
 
@@ -122,7 +126,10 @@ def _floored_slopes(problem: Problem, scale: Tensor) -> Callable[..., Tensor]:
 
 
 def _balanced(problem: Problem, projection: Projection, point: Point, starved: Tensor | None) -> Tensor:
-    """Flows that meet the demands, as far as constant-power pumps can follow. A starved zone draws on no other."""
+    """Return flows that meet the demands, as far as constant-power pumps can follow.
+
+    A starved zone draws on no other.
+    """
     flows = point.flows
     rest = relieved(problem, point, starved) if starved is not None and starved.any() else problem
     routed, _ = projection.linear.route(flows, rest.demands)
@@ -134,14 +141,14 @@ def _balanced(problem: Problem, projection: Projection, point: Point, starved: T
 
 @torch.no_grad()
 def resumed(problem: Problem, start: Start) -> Point:
-    """The start in every sample, as far as that sample's inputs allow. The twin is `steady.load_block`."""
+    """Return the start in every sample, as far as that sample's inputs allow. The twin is `steady.load_block`."""
     cold = problem.initial()
     switches = problem.switches
     like = problem.start
     flows = like.new_tensor(start.flows.T)
     former = torch.tensor(start.modes.T, device=like.device).long()
     if start.demand > 0:
-        flows = flows * (problem.requested.sum(dim=0) / start.demand).clamp(*WARM.demand_scaling)
+        flows = flows * (problem.requested.sum(dim=0) / start.demand).clamp(START.min_scale, START.max_scale)
     flows = torch.where(former == SHUT, cold.flows, flows)
     heads = problem.with_fixed_heads(
         like.new_tensor(start.heads.T)[: problem.graph.junctions].expand_as(problem.demands)
@@ -156,7 +163,7 @@ def resumed(problem: Problem, start: Start) -> Point:
 
 @torch.no_grad()
 def search(mover: Mover, like: Problem) -> tuple[Array, Array, Array]:
-    """The flows, modes and heads of a problem's network as it is, from a cold start."""
+    """Return the flows, modes and heads of a problem's network as it is, from a cold start."""
     problem = Problem.of(like.network, Conditions.of(like.network).map(lambda value: value.to(like.start.device)))
     for step in islice(_iterates(mover, problem, problem.initial()), WARM.own_iterations + 1):
         point = step.point

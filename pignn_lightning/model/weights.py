@@ -21,7 +21,7 @@ PAPER_WEIGHTS = Path(__file__).with_name("paper_weights")  # the paper's rule, t
 
 @dataclass(frozen=True)
 class StoredRule:
-    """What a file says, before any rule is built."""
+    """This is what a file says, before any rule is built."""
 
     path: Path
     description: dict[str, Any]
@@ -63,7 +63,10 @@ def paper_weights(network: str) -> Path:
 
 
 def save_weights(path: Path, rule: UpdateRule, training: dict[str, Any]) -> None:
-    """`training` records how the weights were made; loading does not need it."""
+    """Write a rule's weights with its description.
+
+    `training` records how the weights were made; loading does not need it.
+    """
     description = describe(rule)
     header = {
         "rule": description["name"],
@@ -93,7 +96,7 @@ def read_stored(path: Path) -> StoredRule:
 
 
 def stored_in(path: Path, checkpoint: dict[str, Any]) -> StoredRule:
-    """The weights as they were when the checkpoint was written."""
+    """Return the weights as they were when the checkpoint was written."""
     try:
         record = checkpoint[CHECKPOINT_KEY]
         description = {key: record["rule"][key] for key in ("name", "settings")}
@@ -106,6 +109,9 @@ def stored_in(path: Path, checkpoint: dict[str, Any]) -> StoredRule:
 
 
 def _from_format_1(description: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 described a subclass as its parent. Only the run's settings name the class."""
+    """Return the true description of a rule in a file of format 1.
+
+    Format 1 described a subclass as its parent. Only the run's settings name the class.
+    """
     config = settings.get("model", {}).get("rule")
     return {"name": OWN, "settings": config} if own_targets(config) else description

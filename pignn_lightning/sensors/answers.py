@@ -30,7 +30,7 @@ METHOD = (
 
 
 class AnsweredRows(NamedTuple):
-    """The answers for some rows, in SI units. A row that is not `answered` holds NaN."""
+    """These are the answers for some rows, in SI units. A row that is not `answered` holds NaN."""
 
     rows: slice
     heads: Floats  # [rows, nodes]
@@ -41,7 +41,7 @@ class AnsweredRows(NamedTuple):
 
 
 class Answers:
-    """A model's answers, a block of rows at a time. The record's sensors are matched to the model's at once.
+    """These are a model's answers, a block of rows at a time. The record's sensors are matched to the model's at once.
 
     `leak_chance` is the share of the model's training samples that had a leak.
     """
@@ -63,7 +63,7 @@ class Answers:
         self._marked_columns: defaultdict[str, Counter[int]] = defaultdict(Counter)
 
     def blocks(self) -> Iterator[AnsweredRows]:
-        """The answers in order. Go through them once, before reading `notes`, `warnings` and `failure`."""
+        """Yield the answers in order. Go through them once, before reading `notes`, `warnings` and `failure`."""
         size = min(samples_at_once(self.layout), _MOST_ROWS)
         for first in range(0, len(self.record), size):
             yield self._block(slice(first, first + size))
@@ -151,7 +151,7 @@ class Answers:
 
     @property
     def warnings(self) -> list[str]:
-        """What lay outside the model's training, in the blocks that have been answered."""
+        """Return what lay outside the model's training, in the blocks that have been answered."""
         found = []
         for cause, count in self._marked_rows.items():
             if count and not (cause == "combination" and self._unusual_by_chance):
@@ -162,7 +162,9 @@ class Answers:
 
     @property
     def _unusual_by_chance(self) -> int:
-        """The number of rows with an unfamiliar combination of readings, or 0 if they are too many for chance."""
+        """Return the number of rows with an unfamiliar combination of readings, or 0 if they are too many
+        for chance.
+        """
         count = self._marked_rows["combination"]
         p_value = binom.sf(count - 1, len(self.record), ENVELOPE.unusual_share)
         return count if p_value >= ENVELOPE.significance else 0
@@ -183,17 +185,20 @@ class Answers:
 
 
 def _place(sensor: Sensor) -> tuple[bool, int]:
-    """A pressure and a head at one node are the same reading, above different datums."""
-    return sensor.quantity == "flow", sensor.index
+    """Return where a sensor is. A pressure and a head at one node are the same reading, above different datums."""
+    return sensor.on_link, sensor.index
 
 
 def _label(sensor: Sensor) -> str:
-    where = f"the {sensor.quantity} {'in' if sensor.quantity == 'flow' else 'at'} {printable(sensor.element)}"
+    where = f"the {sensor.quantity} {'in' if sensor.on_link else 'at'} {printable(sensor.element)}"
     return where if sensor.name == sensor.element else f"{where} ({printable(sensor.name)})"
 
 
 def _matched(layout: SensorLayout, record: Record) -> Floats:
-    """[rows, the model's sensors], with NaN where the record has no reading. Two at one place are averaged."""
+    """Return the readings [rows, the model's sensors], with NaN where the record has no reading.
+
+    Two at one place are averaged.
+    """
     network = layout.network
     trained = {_place(sensor) for sensor in layout.sensors}
     tanks = {(False, tank.node) for tank in network.tanks}  # a tank's gauge gives a state, which every model takes
@@ -218,7 +223,7 @@ def _matched(layout: SensorLayout, record: Record) -> Floats:
 
 
 def _given_states(layout: SensorLayout, record: Record) -> NDArray[np.bool_]:
-    """[rows, states]: the tank levels and the switches that the record shows."""
+    """Return, as [rows, states], the tank levels and the switches that the record shows."""
     shown = observed_course(layout.network, record)
     switches = shown.statuses[:, np.searchsorted(shown.links, layout.switches)]
     return np.isfinite(np.hstack([shown.levels, switches]))

@@ -31,7 +31,8 @@ NAMES = ("file", "interpolation", "regression", "gaussian")
 
 @dataclass(frozen=True)
 class GaussianPrior:
-    """The settings of `estimate`: its three spreads, the noise of a logger in m, and whether it sets readings aside.
+    """These are the settings of `estimate`: its three spreads, the noise of a logger in m, and whether it sets readings
+    aside.
 
     Sensors with an accuracy of their own, and meters, have their noise scaled as that of a logger is.
     """
@@ -44,7 +45,7 @@ class GaussianPrior:
 
     @classmethod
     def of(cls, variation: Variation) -> GaussianPrior:
-        """The prior that has the scenarios' own spreads and noise."""
+        """Return the prior that has the scenarios' own spreads and noise."""
         true = variation.total_spread, variation.demand_spread, variation.roughness_spread, variation.pressure_noise
         total, demand, roughness, noise = np.clip(true, BASELINES.least_setting, BASELINES.most_setting).tolist()
         return cls(total, demand, roughness, noise)
@@ -55,7 +56,7 @@ class GaussianPrior:
     def posterior(
         self, layout: SensorLayout, variation: Variation, seen: Observations, faults: FaultSettings | None = None
     ) -> Posterior:
-        """The most likely state of each sample. Tank levels count as exact if all are given."""
+        """Return the most likely state of each sample. Tank levels count as exact if all are given."""
         network = layout.network
         readings = seen.readings.double().numpy()
         exact = not seen.states[:, : len(network.tanks)].isnan().any()
@@ -69,18 +70,18 @@ class GaussianPrior:
 
 
 def heads_in(found: Posterior, seen: Observations) -> Tensor:
-    """The heads [samples, junctions]. A row that the solver cannot finish keeps the file's heads."""
+    """Return the heads [samples, junctions]. A row that the solver cannot finish keeps the file's heads."""
     heads = found.state.heads[:, : seen.file_heads.shape[1]].float()
     return torch.where(found.state.converged[:, None], heads, seen.file_heads)
 
 
 def bayes(layout: SensorLayout, variation: Variation, seen: Observations) -> Posterior:
-    """`estimate --faults`, with the scenarios' own spreads, noise, chances of faults and sizes of leaks."""
+    """Run `estimate --faults`, with the scenarios' own spreads, noise, chances of faults and sizes of leaks."""
     return GaussianPrior.of(variation).posterior(layout, variation, seen, _faults_of(variation))
 
 
 def bayes_sample_count(layout: SensorLayout, variation: Variation, available: int) -> int:
-    """On how many of the test samples Bayes' rule is measured. It is slow only if there are faults to weigh."""
+    """Return on how many of the test samples Bayes' rule is measured. It is slow only if there are faults to weigh."""
     if _faults_of(variation) is None:
         return available
     affordable = BASELINES.bayes_heads // layout.network.junction_count
@@ -88,7 +89,10 @@ def bayes_sample_count(layout: SensorLayout, variation: Variation, available: in
 
 
 def _faults_of(variation: Variation) -> FaultSettings | None:
-    """A leak's size has the mean and the standard deviation of the scenarios', in which no state is implausible."""
+    """Return the prior of faults that matches the scenarios.
+
+    A leak's size has the mean and the standard deviation of the scenarios', in which no state is implausible.
+    """
     share = (variation.smallest_leak + variation.largest_leak) / 2
     leak_chance = variation.leak_chance if share else 0.0
     if not (leak_chance or variation.closure_chance):
@@ -131,7 +135,7 @@ class Baselines:
         return {"interpolation": {"of_differences": self.of_differences}, "gaussian": asdict(self.gaussian)}
 
     def heads(self, name: str, seen: Observations) -> Tensor:
-        """The heads [samples, junctions], by one of `NAMES`."""
+        """Return the heads [samples, junctions], by one of `NAMES`."""
         methods: dict[str, Callable[[], Tensor]] = {
             "file": lambda: seen.file_heads,
             "interpolation": lambda: _interpolated(self.layout, seen, self.of_differences),
@@ -148,14 +152,14 @@ def _tuning_sample_count(junctions: int) -> int:
 
 
 def fitted_regression(layout: SensorLayout, variation: Variation, rng: Generator) -> Regression:
-    """The regression, fitted to samples that have every state, as those of validation and test do."""
+    """Return the regression, fitted to samples that have every state, as those of validation and test do."""
     regression = Regression(layout)
     regression.fit(fitting_samples(layout, replace(variation, unknown_states=0.0), rng))
     return regression
 
 
 def best_settings(start: GaussianPrior, error: Callable[[GaussianPrior], float]) -> GaussianPrior:
-    """A coordinate search for the least error. Last, it tries setting readings aside."""
+    """Search one coordinate after another for the least error. Last, try setting readings aside."""
     best = start
     error = cache(error)
     for factor in BASELINES.search_factors:

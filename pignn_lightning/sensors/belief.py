@@ -19,7 +19,7 @@ INTERVAL = 1.96  # standard deviations either side of the mean, which hold 95 % 
 
 @dataclass(frozen=True)
 class Belief:
-    """A model's answer, with samples on the first axis."""
+    """This is a model's answer, with samples on the first axis."""
 
     heads: Tensor  # [samples, junctions], in m
     spreads: Tensor  # [samples, junctions], in m: the deviation of a normal distribution with the same 95 % interval
@@ -27,12 +27,14 @@ class Belief:
 
     @property
     def leak_probabilities(self) -> Tensor:
-        """[samples, links]: 0 for pumps and valves. What a row lacks of 1 is the probability of no leak."""
+        """Return, as [samples, links], 0 for pumps and valves. What a row lacks of 1 is the probability of no leak."""
         return self.leak_logits.softmax(dim=1)[:, :-1]
 
 
 class SensorModel(Described):
-    """The base class of the sensors task's models. `forward` takes a batch's `Observations`, and returns a `Belief`.
+    """This is the base class of the sensors task's models.
+
+    `forward` takes a batch's `Observations`, and returns a `Belief`.
 
     The constructor fixes every shape, and `fit` sets the buffers that come from data. So the layout, the options and
     the `state_dict` are all that a trained model needs.
@@ -52,7 +54,7 @@ class SensorModel(Described):
         self.register_buffer("leak_mask", mask, persistent=False)
 
     def fit(self, samples: SensorSamples) -> None:
-        """Called once before training, and never after weights are loaded.
+        """Fit what the model takes from data. This is called once before training, and never after weights are loaded.
 
         Args:
             samples: a few thousand training samples, none of which lacks a reading.
@@ -86,7 +88,9 @@ class SensorModel(Described):
 
 
 def head_scales(start: Tensor, samples: SensorSamples) -> Tensor:
-    """[junctions]: the mean error of the heads that a model starts from, which is the unit of what it learns."""
+    """Return, as [junctions], the mean error of the heads that a model starts from, which is the unit of what it
+    learns.
+    """
     return (start - samples.junction_heads).abs().mean(dim=0) + CORRECTION.least_head_scale
 
 

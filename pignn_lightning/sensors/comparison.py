@@ -39,7 +39,7 @@ class Comparison:
 
 @dataclass
 class _MethodErrors:
-    """One method's head errors in m and its CPU time, gathered over pieces of the samples."""
+    """These are one method's head errors in m and its CPU time, gathered over pieces of the samples."""
 
     sample_means: list[Tensor] = field(default_factory=list)
     total: float = 0.0
@@ -63,7 +63,10 @@ def compare(
     tested: dict[str, Tensor],
     with_baselines: bool,
 ) -> Comparison:
-    """`control` is the same model untrained, and `tested` is what `HeadErrors` found in the test."""
+    """Measure a model beside the other methods.
+
+    `control` is the same model untrained, and `tested` is what `HeadErrors` found in the test.
+    """
     layout = data.layout
     samples = data._test
     parts = pieces(layout.network, len(samples))
@@ -105,7 +108,10 @@ def compare(
 
 
 def _errors_of_bayes(data: ReadingsDataModule) -> _MethodErrors:
-    """Bayes' rule takes the first test samples. On a large network each takes long, so progress is shown for each."""
+    """Return the errors of Bayes' rule.
+
+    Bayes' rule takes the first test samples. On a large network each takes long, so progress is shown for each.
+    """
     count = baselines.bayes_sample_count(data.layout, data._variation, len(data._test))
     size = 1 if is_large(data._network) else count
     errors = _MethodErrors()
@@ -121,12 +127,12 @@ def _with_progress(parts: list[slice], label: str) -> Any:
 
 
 def _from_readings(estimator: LearnedEstimator, seen: Observations) -> Belief:
-    """The file's state is solved again, since that is part of what an answer costs."""
+    """Answer from the readings alone. The file's state is solved again, since that is part of what an answer costs."""
     return estimator.answer(estimator.layout.observe(seen.readings, seen.known))
 
 
 def _timed(method: Callable[[Observations], Result], seen: Observations) -> tuple[Result, float]:
-    """The result, and its CPU time in seconds."""
+    """Return the result, and its CPU time in seconds."""
     began = time.process_time()
     result = method(seen)
     return result, time.process_time() - began

@@ -65,7 +65,7 @@ class SampleSettings(Strict):
 
 
 class ReadingsArguments(SampleSettings):
-    """The arguments of `ReadingsDataModule`."""
+    """These are the arguments of `ReadingsDataModule`."""
 
     sensors: str | list[str]
     share: Share
@@ -89,7 +89,7 @@ class EstimatorSettings(StepSettings):
 
 
 class SensorSettings(RunSettings):
-    """The settings that `train` and `evaluate` both have."""
+    """These are the settings that `train` and `evaluate` both have."""
 
     task: Literal["sensors"]
     module: dict[str, Any] = Field({"_target_": "pignn_lightning.StateEstimationModule"})
@@ -112,7 +112,10 @@ class SensorEvaluation(SensorSettings):
     @model_validator(mode="before")
     @classmethod
     def _without_recipe(cls, config: Any) -> Any:
-        """One file sets the task's groups for both commands, and `evaluate` has no use for some."""
+        """Drop the groups of training.
+
+        One file sets the task's groups for both commands, and `evaluate` has no use for some.
+        """
         return {key: value for key, value in config.items() if key not in ("loss", "optimizer", "scheduler")}
 
 

@@ -14,7 +14,10 @@ from pignn_lightning.sensors.settings import CORRECTION, LEAST_DIVISOR
 
 
 class Gated(nn.Module):
-    """x + W₃ (silu(W₁ x̂) · W₂ x̂), where x̂ is x normalised. The product lets one input scale the effect of another."""
+    """This block computes x + W₃ (silu(W₁ x̂) · W₂ x̂), where x̂ is x normalised.
+
+    The product lets one input scale the effect of another.
+    """
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -28,7 +31,10 @@ class Gated(nn.Module):
 
 
 class Perceptron(nn.Module):
-    """Gated blocks, and then for each junction a head and a log spread, and a logit for each leak. All start at 0."""
+    """This network has gated blocks.
+
+    It gives for each junction a head and a log spread, and a logit for each leak. All start at 0.
+    """
 
     def __init__(self, inputs: int, layout: SensorLayout, width: int, depth: int) -> None:
         super().__init__()
@@ -56,7 +62,7 @@ class Perceptron(nn.Module):
 
 
 class Corrected(SensorModel):
-    """The regression's heads, plus a perceptron's correction in units of the regression's usual error.
+    """This model gives the regression's heads, plus a perceptron's correction in units of the regression's usual error.
 
     The perceptron sees the regression's features, and its innovations whitened, that is, without their correlations. A
     fault shows in those as a pattern that ordinary changes of demand do not make. Untrained, this is the regression.
@@ -94,7 +100,9 @@ class Corrected(SensorModel):
 
 
 class Plain(SensorModel):
-    """The same perceptron on the readings and the states alone, with neither the file's state nor a regression."""
+    """This model is the same perceptron on the readings and the states alone, with neither the file's state nor a
+    regression.
+    """
 
     centres: Tensor
     deviations: Tensor

@@ -36,7 +36,10 @@ def stream(seed: int, family: str, *key: int) -> Generator:
 
 
 class FreshBatches(Dataset[SensorSamples]):
-    """Training batches, indexed by (epoch, number). Those and the seeds decide a batch, so a run can be resumed."""
+    """These are training batches, indexed by (epoch, number).
+
+    Those and the seeds decide a batch, so a run can be resumed.
+    """
 
     def __init__(self, layout: SensorLayout, variation: Variation, options: dict[str, Any]) -> None:
         self.layout = layout
@@ -61,7 +64,7 @@ class FreshBatches(Dataset[SensorSamples]):
 
 
 class SampleBatches(Dataset[SensorSamples]):
-    """Samples in order, in batches of nearly equal sizes. Each is copied only when it is asked for."""
+    """These are samples in order, in batches of nearly equal sizes. Each is copied only when it is asked for."""
 
     def __init__(self, samples: SensorSamples, batches: int) -> None:
         self.samples = samples
@@ -75,7 +78,8 @@ class SampleBatches(Dataset[SensorSamples]):
 
 
 class ReadingsDataModule(BatchDataModule):
-    """Simulated readings of a network with hidden faults, and the states behind them, for `StateEstimationModule`.
+    """This module holds simulated readings of a network with hidden faults, and the states behind them, for
+    `StateEstimationModule`.
 
     The exact solver makes the samples of training and validation, and EPANET those of the test. With the defaults, the
     data are those of `python -m pignn_lightning.train task=sensors`.
@@ -132,7 +136,7 @@ class ReadingsDataModule(BatchDataModule):
 
     @cached_property
     def layout(self) -> SensorLayout:
-        """The network with its sensors, which a `SensorModel` is built on."""
+        """Return the network with its sensors, which a `SensorModel` is built on."""
         options = (self.hparams[name] for name in ("sensors", "share", "placement_seed"))
         return SensorLayout(self._network, placed_sensors(self._network, self._variation, *options))
 
@@ -148,7 +152,10 @@ class ReadingsDataModule(BatchDataModule):
         return draw(self.layout, self._variation, self.hparams["validation"], rng, label="Validation samples")
 
     def _first_validation_piece(self) -> SensorSamples:
-        """On a large network it is drawn again, so that the other validation samples need not be kept."""
+        """Return the validation samples on which the baselines are tuned.
+
+        On a large network it is drawn again, so that the other validation samples need not be kept.
+        """
         if not is_large(self._network):
             return self._validation
         count = piece_size(self._network, self.hparams["validation"])
@@ -163,7 +170,7 @@ class ReadingsDataModule(BatchDataModule):
         return draw(self.layout, self._variation, self.hparams["samples"], rng, epanet=True, label="EPANET's samples")
 
     def prepare_data(self) -> None:
-        """A network that EPANET cannot test is refused before any training."""
+        """Refuse a network that EPANET cannot test, before any training."""
         if not self._prepared:
             draw(self.layout, self._variation, 1, self._stream(self.hparams["split"]), epanet=True)
         self._prepared = True
@@ -181,7 +188,10 @@ class ReadingsDataModule(BatchDataModule):
         return self._in_order(self._test)
 
     def _in_order(self, samples: SensorSamples) -> DataLoader[SensorSamples]:
-        """Every process takes the same number of steps, and no sample is counted twice."""
+        """Return a loader of these samples.
+
+        Every process takes the same number of steps, and no sample is counted twice.
+        """
         rank, processes = self._share()
         if len(samples) < processes:
             raise InputError("Each of trainer.devices needs at least one of data.samples and of data.validation.")
@@ -190,7 +200,7 @@ class ReadingsDataModule(BatchDataModule):
         return self._loader(batches, Share(range(len(batches)), rank, processes))
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        """Lightning does not move frozen dataclasses."""
+        """Move a batch, since Lightning does not move frozen dataclasses."""
         if isinstance(batch, torch.Tensor):
             return batch.to(device)
         moved = {name: self.transfer_batch_to_device(part, device, 0) for name, part in vars(batch).items()}

@@ -16,11 +16,9 @@ from pignn_lightning.sensors.settings import ENVELOPE
 #: The inputs that a user may give. Tank levels are missing, since training covers each tank's whole range.
 INPUTS = ("demands", "reservoir_heads", "statuses", "pump_speeds", "valve_settings")
 
-_LEAST_VARIANCE = 1e-20  # keeps the covariance positive if a residual never varies
-
 
 class Outside(NamedTuple):
-    """What lies outside a model's training, as marks with samples on the first axis."""
+    """This is what lies outside a model's training, as marks with samples on the first axis."""
 
     readings: Tensor  # [samples, sensors]: further from the file's value than any in training
     zeros: Tensor  # [samples, sensors]: a logger reads exactly 0, as a dead one does, where the file has pressure
@@ -31,14 +29,14 @@ class Outside(NamedTuple):
 
     @property
     def by_cause(self) -> dict[str, Tensor]:
-        """The marks [samples, columns] of each cause, with one column if it marks a sample as a whole."""
+        """Return the marks [samples, columns] of each cause, with one column if it marks a sample as a whole."""
         whole = {"combination": self.combination, "gaps": self.gaps, "states": self.states}
         columns = {"readings": self.readings, "zeros": self.zeros, **self.inputs}
         return columns | {cause: marks[:, None] for cause, marks in whole.items()}
 
     @property
     def anything(self) -> Tensor:
-        """[samples]: whether a sample has any mark."""
+        """Return, as [samples], whether a sample has any mark."""
         return torch.cat(list(self.by_cause.values()), dim=1).any(dim=1)
 
 
@@ -64,7 +62,7 @@ class TrainingRange(nn.Module):
 
 
 class NearestNeighbour(nn.Module):
-    """Novelty detection by the nearest neighbour: it marks residuals that are far from every kept training sample.
+    """This detects novelty by the nearest neighbour: it marks residuals that are far from every kept training sample.
 
     Closed pipes give residuals such heavy tails that no distance from their centre tells a fault from pressures that
     were typed in bar. So they are whitened as a Cauchy distribution, compressed by asinh, and compared with examples.
@@ -83,15 +81,19 @@ class NearestNeighbour(nn.Module):
         self.register_buffer("furthest", torch.zeros(()))
 
     def fit(self, residuals: Tensor) -> None:
-        """The samples that are not kept as examples set the distance that counts as far."""
+        """Fit the whitening, and keep the examples.
+
+        The samples that are not kept as examples set the distance that counts as far.
+        """
         self.centre.copy_(residuals.median(dim=0).values)
         centred = (residuals - self.centre).double()
         weights = torch.ones_like(centred[:, :1])
-        ridge = torch.diag(ENVELOPE.ridge * centred.abs().mean(dim=0) ** 2 + _LEAST_VARIANCE)
+        ridge = torch.diag(ENVELOPE.ridge * centred.abs().mean(dim=0) ** 2 + ENVELOPE.least_variance)
         for _ in range(ENVELOPE.reweightings):
             factor = torch.linalg.cholesky((weights * centred).T @ centred / len(centred) + ridge)
             self.whitening.copy_(torch.linalg.inv(factor).T)
-            weights = (1 + len(self.centre)) / (1 + (centred @ self.whitening).square().sum(dim=1, keepdim=True))
+            squared_distances = (centred @ self.whitening).square().sum(dim=1, keepdim=True)
+            weights = (1 + len(self.centre)) / (1 + squared_distances)  # This is the EM step of a Cauchy distribution.
         self.examples.copy_(self._whitened(residuals[: ENVELOPE.examples]))
         self.furthest.copy_(self._distances(residuals[ENVELOPE.examples :]).quantile(1 - ENVELOPE.unusual_share))
 
@@ -107,7 +109,10 @@ class NearestNeighbour(nn.Module):
 
 
 class Envelope(nn.Module):
-    """The limits of a model's training. Readings are judged by their residuals: their differences from the file's."""
+    """These are the limits of a model's training.
+
+    Readings are judged by their residuals: their differences from the file's.
+    """
 
     is_logger: Tensor
     most_gaps: Tensor
@@ -120,13 +125,16 @@ class Envelope(nn.Module):
         self.residuals = TrainingRange(sensors)
         self.neighbourhood = NearestNeighbour(sensors)
         self.inputs = nn.ModuleDict({name: TrainingRange(len(column_names(layout.network, name))) for name in INPUTS})
-        loggers = torch.tensor([sensor.quantity != "flow" for sensor in layout.sensors], device="cpu")
+        loggers = torch.tensor([sensor.is_logger for sensor in layout.sensors], device="cpu")
         self.register_buffer("is_logger", loggers, persistent=False)
         self.register_buffer("most_gaps", torch.tensor(0))
         self.register_buffer("lacked_states", torch.tensor(False))
 
     def fit(self, samples: SensorSamples, dropout: float) -> None:
-        """The samples must have every reading. In training, each is missing with the chance `dropout`."""
+        """Fit the limits to training samples.
+
+        The samples must have every reading. In training, each is missing with the chance `dropout`.
+        """
         seen = samples.seen
         residuals = samples.seen.residuals
         self.residuals.fit(residuals)

@@ -22,12 +22,15 @@ def samples_at_once(layout: SensorLayout) -> int:
 
 
 def title_of(config: dict[str, Any]) -> str:
-    """A model's name, such as "Corrected", or "OnGraph with GATRes"."""
+    """Return a model's name, such as "Corrected", or "OnGraph with GATRes"."""
     return " with ".join(target.rpartition(".")[2] for target in targets_in(config))
 
 
 class LearnedEstimator(nn.Module):
-    """A model with its envelope, both of which the `state_dict` holds. `config` is what the model was built from."""
+    """This is a model with its envelope, both of which the `state_dict` holds.
+
+    `config` is what the model was built from.
+    """
 
     def __init__(self, model: SensorModel, config: dict[str, Any]) -> None:
         super().__init__()
@@ -38,7 +41,10 @@ class LearnedEstimator(nn.Module):
 
     @torch.no_grad()
     def fit(self, samples: SensorSamples, dropout: float) -> None:
-        """The envelope becomes that of these samples. The model is fitted only once, and keeps what it has learned."""
+        """Fit the envelope and the model.
+
+        The envelope becomes that of these samples. The model is fitted only once, and keeps what it has learned.
+        """
         if not self.fitted:
             self.model.fit(samples)
             materialise(self.model, lambda: self.model(samples.seen.take(slice(2))))
@@ -69,7 +75,7 @@ class LearnedEstimator(nn.Module):
 
     @torch.no_grad()
     def answer(self, seen: Observations) -> Belief:
-        """The belief for any number of samples, which are taken a batch at a time."""
+        """Return the belief for any number of samples, which are taken a batch at a time."""
         size = samples_at_once(self.layout)
         beliefs = [vars(self(seen.take(slice(first, first + size)))) for first in range(0, len(seen), size)]
         return Belief(**{name: torch.cat([belief[name] for belief in beliefs]) for name in beliefs[0]})

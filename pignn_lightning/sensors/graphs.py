@@ -16,12 +16,14 @@ from pignn_lightning.sensors.regression import Regression
 from pignn_lightning.sensors.scenarios import SensorSamples
 from pignn_lightning.sensors.settings import CORRECTION, LEAST_DIVISOR
 
-_READ_FEATURES = 6  # a logger's, a meter's and a state's value at a node, each with a mark
+_CHANNELS = 3
+_LOGGER, _METER, _STATE = range(_CHANNELS)  # A node has a value of each of these kinds.
+_READ_FEATURES = 2 * _CHANNELS  # Each value has a mark that says whether it is there.
 _PHYSICAL_FEATURES = 4  # those that come from the file's state and the regression
 
 
 class OnGraph(SensorModel):
-    """Runs a torch-geometric network on a batch's disjoint copies of the water network.
+    """This model runs a torch-geometric network on a batch's disjoint copies of the water network.
 
     `network(in_channels=..., out_channels=3)` makes a module that is called as `module(x, edge_index)`, with
     `batch` too if it takes that. Its outputs at each node are the head, the logarithm of its spread, and a score for a
@@ -75,7 +77,7 @@ class OnGraph(SensorModel):
     def fit(self, samples: SensorSamples) -> None:
         heads = samples.junction_heads
         readings = samples.seen.readings
-        is_meter = readings.new_tensor([sensor.quantity == "flow" for sensor in self.layout.sensors]).bool()
+        is_meter = readings.new_tensor([sensor.on_link for sensor in self.layout.sensors]).bool()
         self.head_centre.copy_(heads.mean())
         self.head_scales.fill_(heads.std() + CORRECTION.least_head_scale)
         self.centres.copy_(torch.where(is_meter, 0.0, self.head_centre - self.datums))
@@ -85,12 +87,13 @@ class OnGraph(SensorModel):
             self.head_scales.copy_(head_scales(self.regression(samples.seen), samples))
 
     def _at_nodes(self, readings: Tensor, states: Tensor) -> Tensor:
-        """[samples, nodes, 3]: the values of loggers, of meters and of states, each at its node."""
+        """Return, as [samples, nodes, 3], the values of loggers, of meters and of states, each at its node."""
         values = torch.cat([readings, states], dim=1)
-        return values.new_zeros(len(values), self.nodes * 3).index_add(1, self.places, values).view(-1, self.nodes, 3)
+        at_nodes = values.new_zeros(len(values), self.nodes * _CHANNELS).index_add(1, self.places, values)
+        return at_nodes.view(-1, self.nodes, _CHANNELS)
 
     def _physical(self, seen: Observations, regression: Regression) -> tuple[Tensor, Tensor]:
-        """The regression's heads, and the further features."""
+        """Return the regression's heads, and the further features."""
         features = regression.features(seen)
         start = regression.heads(seen, features)
         scale = self.head_scales.mean()
@@ -123,15 +126,20 @@ class OnGraph(SensorModel):
 
 
 def _places(layout: SensorLayout) -> Tensor:
-    """For each sensor and then each state, 3 · node + channel. What belongs to a link stands at its end."""
+    """Return the column of each sensor and then of each state, among all channels of all nodes.
+
+    What belongs to a link stands at its end.
+    """
     network = layout.network
-    sensors = [3 * network.ends[s.index] + 1 if s.quantity == "flow" else 3 * s.index for s in layout.sensors]
-    states = [*(tank.node for tank in network.tanks), *network.ends[layout.switches]]
-    return torch.tensor([*sensors, *(3 * node + 2 for node in states)])
+    places = [(network.ends[each.index], _METER) if each.on_link else (each.index, _LOGGER) for each in layout.sensors]
+    places += [(tank.node, _STATE) for tank in network.tanks]
+    places += [(node, _STATE) for node in network.ends[layout.switches]]
+    return torch.tensor([_CHANNELS * node + channel for node, channel in places])
 
 
 class GATRes(nn.Module):
-    """Residual blocks of graph attention, in the manner of GATRes (Truong, Tello, Lazovik and Degeler, 2024).
+    """This network has residual blocks of graph attention, in the manner of GATRes (Truong, Tello, Lazovik and Degeler,
+    2024).
 
     A block has an attention layer with two heads, one with a single head, and a mean over each node and its neighbours,
     which has no weights. Its input is added to that.

@@ -16,12 +16,12 @@ Elements = dict[str, dict[str, Any]]
 
 
 def identity_of(network: Network) -> dict[str, Any]:
-    """The network as plain data. Patterns are left out, since `Envelope` watches the inputs that they change."""
+    """Return the network as plain data. Patterns are left out, since `Envelope` watches the inputs that they change."""
     return {"name": network.name, "node": _nodes(network), "link": _links(network), "options": _options(network)}
 
 
 def _options(network: Network) -> dict[str, Any]:
-    """The options that bear on this network's heads."""
+    """Return the options that bear on this network's heads."""
     demand_model = "pressure-dependent" if network.pressure_driven else "fixed"
     options: dict[str, Any] = {"head loss formula": network.headloss, "demand model": demand_model}
     if network.headloss == "D-W":

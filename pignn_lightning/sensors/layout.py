@@ -23,7 +23,10 @@ from pignn_lightning.studies.measurements.tank_limits import level_range
 
 @dataclass(frozen=True)
 class Observations:
-    """All that a model or a baseline may see, in SI units. The file's state is the exact solution for `known`."""
+    """This is all that a model or a baseline may see, in SI units.
+
+    The file's state is the exact solution for `known`.
+    """
 
     readings: Tensor  # [samples, sensors], NaN where a sensor has dropped out
     states: Tensor  # [samples, states]: from -1 (empty, or closed) to 1 (full, or running), NaN where not given
@@ -41,13 +44,13 @@ class Observations:
 
     @property
     def residuals(self) -> Tensor:
-        """[samples, sensors]: each reading less the file's, NaN where a sensor has dropped out."""
+        """Return, as [samples, sensors], each reading less the file's, NaN where a sensor has dropped out."""
         return self.readings - self.file_readings
 
 
 @dataclass(frozen=True, eq=False)
 class SensorLayout:
-    """A network with its sensors, which read pressures, heads or flows.
+    """This is a network with its sensors, which read pressures, heads or flows.
 
     Besides their readings, an estimator may be given the network's states: the level of each tank, and then whether
     each switch is on. A switch is a pump, or a link that a control or a rule operates.
@@ -64,7 +67,7 @@ class SensorLayout:
 
     @cached_property
     def switches(self) -> Indices:
-        """The switches' positions among the links."""
+        """Return the switches' positions among the links."""
         return switches_of(self.network)
 
     @cached_property
@@ -76,8 +79,8 @@ class SensorLayout:
         return len(self.network.tanks) + len(self.switches)
 
     def readings_in(self, state: State) -> Tensor:
-        """[samples, sensors]: what perfect sensors read."""
-        columns = [(state.flows if s.quantity == "flow" else state.heads)[:, s.index] - s.datum for s in self.sensors]
+        """Return, as [samples, sensors], what perfect sensors read."""
+        columns = [(state.flows if s.on_link else state.heads)[:, s.index] - s.datum for s in self.sensors]
         return torch.stack(columns, dim=1)
 
     def observe(self, readings: Tensor, known: Conditions, given: Tensor | None = None) -> Observations:

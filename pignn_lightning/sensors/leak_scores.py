@@ -12,7 +12,7 @@ SHORTLIST = 10  # pipes; it is part of the score's definition
 
 
 def leak_scores(layout: SensorLayout, belief: Belief, samples: SensorSamples) -> dict[str, float]:
-    """The scores over the samples that have a leak. There are none if no sample has one.
+    """Return the scores over the samples that have a leak. There are none if no sample has one.
 
     `first` and `shortlist` are the shares in which the leaking pipe is the most probable one, or among the `SHORTLIST`
     most probable. Ties count as if broken by lot. `bits` is the mean information that the probabilities give about
@@ -22,7 +22,9 @@ def leak_scores(layout: SensorLayout, belief: Belief, samples: SensorSamples) ->
 
 
 def leak_ranks(layout: SensorLayout, belief: Belief, samples: SensorSamples) -> Tensor:
-    """[leaking samples, 3]: the true pipe's log probability among the pipes, and how many are ahead of it and tied."""
+    """Return, as [leaking samples, 3], the true pipe's log probability among the pipes, and how many are ahead of it
+    and tied.
+    """
     pipes = torch.from_numpy(leaky_pipes(layout.network)).to(samples.leak.device)
     leaking = samples.leak < len(layout.network.link_names)
     logits = belief.leak_logits[leaking].double()
@@ -34,7 +36,7 @@ def leak_ranks(layout: SensorLayout, belief: Belief, samples: SensorSamples) -> 
 
 
 def scores_of_ranks(layout: SensorLayout, ranks: Tensor) -> dict[str, float]:
-    """What `leak_scores` gives, from the `leak_ranks` of any number of batches."""
+    """Return what `leak_scores` gives, from the `leak_ranks` of any number of batches."""
     if not len(ranks):
         return {}
     pipes = len(leaky_pipes(layout.network))

@@ -19,7 +19,7 @@ from pignn_lightning.studies.measurements.frames import Tables, record_of
 
 @dataclass(frozen=True)
 class LearnedEstimate:
-    """Data frames in SI units, with a row for each time or sample.
+    """These are data frames in SI units, with a row for each time or sample.
 
     Attributes:
         heads, heads_sd: the head at each node and its standard deviation, in m.

@@ -20,7 +20,7 @@ _COVERAGE = 0.95  # the share of true heads that `INTERVAL` stands for
 
 @dataclass(frozen=True)
 class SensorLoss:
-    """The weights of the terms beside that of the heads, whose weight is 1."""
+    """These are the weights of the terms beside that of the heads, whose weight is 1."""
 
     spreads: float = 0.3
     leaks: float = 0.05
@@ -32,7 +32,7 @@ class SensorLoss:
                 raise InputError(f"loss.{name} must be a number, and not negative.")
 
     def __call__(self, belief: Belief, samples: SensorSamples, layout: SensorLayout) -> dict[str, Tensor]:
-        """The weighted terms, which are to be summed.
+        """Return the weighted terms, which are to be summed.
 
         That of the heads is the logarithm of their mean absolute error, so that the same weights suit every network.
         """
@@ -48,13 +48,15 @@ class SensorLoss:
 
 
 def interval_loss(errors: Tensor, spreads: Tensor) -> Tensor:
-    """The quantile loss of the errors' logarithms, which is least when 95 % of them lie within their intervals."""
+    """Return the quantile loss of the errors' logarithms, which is least when 95 % of them lie within
+    their intervals.
+    """
     excess = ((errors + CORRECTION.small_head) / (INTERVAL * spreads)).log()
     return excess.relu().mean() - (1 - _COVERAGE) * excess.mean()
 
 
 def imbalance(network: Network, heads: Tensor, samples: SensorSamples) -> Tensor:
-    """The water that the estimated heads fail to balance at the junctions, as a share of the flow in all links.
+    """Return the water that the estimated heads fail to balance at the junctions, as a share of the flow in all links.
 
     A pipe's flow follows from its estimated head loss by the power law that passes through its true state. Pumps and
     valves keep their true flows.

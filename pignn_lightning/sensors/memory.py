@@ -25,7 +25,7 @@ def is_large(network: Network) -> bool:
 
 
 def piece_size(network: Network, count: int) -> int:
-    """How many of `count` samples are solved or measured together."""
+    """Return how many of `count` samples are solved or measured together."""
     if not is_large(network):
         return count
     return min(count, max(SAMPLING.piece_values // size_of(network), 1))
@@ -37,21 +37,23 @@ def pieces(network: Network, count: int) -> list[slice]:
 
 
 def fitting_count(network: Network, sensors: int) -> int:
-    """The number of samples to which the regression and the envelope are fitted."""
+    """Return the number of samples to which the regression and the envelope are fitted."""
     affordable = SAMPLING.fitting_values // size_of(network)
     needed = max(SAMPLING.least_fitting_samples, SAMPLING.fitting_samples_per_sensor * sensors)
     return min(SAMPLING.fitting_samples, max(affordable, needed))
 
 
 def sample_bytes(network: Network) -> int:
-    """The most that one sample keeps: its truth and the file's heads in float32, and its known inputs in float64."""
+    """Return the most that one sample keeps: its truth and the file's heads in float32, and its known inputs in
+    float64.
+    """
     single = size_of(network) + network.junction_count
     double = network.junction_count + len(network.link_names)
     return 4 * single + 8 * double
 
 
 def _set_bytes(network: Network, count: int) -> int:
-    """What drawing and keeping so many samples takes."""
+    """Return what drawing and keeping so many samples takes."""
     return count * sample_bytes(network) + piece_size(network, count) * size_of(network) * _SOLVING_BYTES
 
 
@@ -80,7 +82,7 @@ def require_room_for_steps(network: Network, batch: int, loss_of: Callable[[int]
 
 
 def _kept_for_gradient(forward: Callable[[], object]) -> int:
-    """The bytes that autograd keeps from a forward pass."""
+    """Return the bytes that autograd keeps from a forward pass."""
     sizes = []
 
     def keep(tensor: Tensor) -> Tensor:
@@ -93,7 +95,7 @@ def _kept_for_gradient(forward: Callable[[], object]) -> int:
 
 
 def _require(job: str, key: str, value: int, bytes_with: Callable[[int], int]) -> None:
-    """The remedy halves the setting until the job fits."""
+    """Refuse a job that cannot fit. The remedy halves the setting until the job fits."""
 
     def remedy(free: float) -> str:
         smaller = value

@@ -9,7 +9,10 @@ from pignn_lightning.sensors.scenarios import SensorSamples
 
 
 class HeadErrors(Metric):
-    """Keeps sums for each junction. The coverage is the share of true heads that lie in their 95 % intervals."""
+    """This metric keeps sums for each junction.
+
+    The coverage is the share of true heads that lie in their 95 % intervals.
+    """
 
     full_state_update = False
     sums: Tensor

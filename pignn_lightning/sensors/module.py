@@ -30,7 +30,7 @@ _RECIPES = {"Corrected": "corrected", "Plain": "plain", "OnGraph": "graph"}  # e
 
 
 class EstimatedHeads(NamedTuple):
-    """What `Trainer.predict` gives for a batch, with samples first."""
+    """This is what `Trainer.predict` gives for a batch, with samples first."""
 
     heads: Tensor  # [samples, junctions], in m
     spreads: Tensor  # [samples, junctions], in m
@@ -38,7 +38,7 @@ class EstimatedHeads(NamedTuple):
 
 
 class StateEstimationModule(TaskModule):
-    """Trains a `SensorModel` on simulated states, under any `lightning.Trainer`, on a `ReadingsDataModule`.
+    """This module trains a `SensorModel` on simulated states, under any `lightning.Trainer`, on a `ReadingsDataModule`.
 
     It logs `val/score` and `test/mae_m`, which are mean absolute head errors in m, so runs with other losses stay
     comparable. An argument that is left at "recipe" takes its value from the model's own config in `conf/model/`.
@@ -148,7 +148,10 @@ class StateEstimationModule(TaskModule):
 
     @classmethod
     def _stored_arguments(cls, path: Path, checkpoint: Any, classes: Classes, given: dict[str, Any]) -> dict[str, Any]:
-        """The network is found as training found it, unless it is given as `network`."""
+        """Return the module's arguments from a checkpoint.
+
+        The network is found as training found it, unless it is given as `network`.
+        """
         settings = checkpoint[CHECKPOINT_KEY].get("settings")
         trained = settings["network"] if settings else checkpoint["datamodule_hyper_parameters"]["network"]
         network: Any = Source.named(given.pop("network", without_own_addresses(trained)), Noise(), 1).network

@@ -23,7 +23,7 @@ from pignn_lightning.studies.measurements.sensor_lists import read_sensors
 def placed_sensors(
     network: Network, variation: Variation, sensors: str | list[str], share: float, seed: int
 ) -> tuple[Sensor, ...]:
-    """`sensors` is "random", "informative", the path of a table, or a list of junctions."""
+    """Return a network's sensors. `sensors` is "random", "informative", the path of a table, or a list of junctions."""
     if isinstance(sensors, list):
         unknown = [name for name in sensors if name not in network.junction_names]
         if unknown:
@@ -42,7 +42,9 @@ def _file_states(network: Network) -> State:
 
 
 def _mean_size(state: State, sensor: Sensor) -> float:
-    """A sensor's mean reading in the file's states, rounded so that a run resumed elsewhere has the same sensors."""
+    """Return a sensor's mean reading in the file's states, rounded so that a run resumed elsewhere has the same
+    sensors.
+    """
     usable = (state.converged & ~state.unsupplied.any(dim=1)).numpy()
     sizes = np.abs(modelled([sensor], state)[usable])
     return float(f"{sizes.mean():.3g}") if usable.any() else 0.0
@@ -53,12 +55,12 @@ def logger_count(network: Network, share: float) -> int:
 
 
 def random_sensors(network: Network, share: float, rng: Generator) -> tuple[Sensor, ...]:
-    """Pressure loggers at a share of the junctions, and at least one."""
+    """Return pressure loggers at a share of the junctions, and at least one."""
     return _loggers(network, rng.choice(network.junction_count, logger_count(network, share), replace=False).tolist())
 
 
 def informative_sensors(network: Network, share: float, variation: Variation) -> tuple[Sensor, ...]:
-    """Loggers at a share of the junctions, each in turn where it most lowers the variance of `estimate`'s heads.
+    """Return loggers at a share of the junctions, each in turn where it most lowers the variance of `estimate`'s heads.
 
     That variance comes from demands and roughness. Leaks and closed pipes play no part in the choice.
     """

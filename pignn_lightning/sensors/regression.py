@@ -17,7 +17,7 @@ class Features(NamedTuple):
 
 
 class Regression(nn.Module):
-    """The file's heads, plus a linear function of the context and the residuals.
+    """This gives the file's heads, plus a linear function of the context and the residuals.
 
     A missing residual gets its expected value given the others. The answer is then exactly that of a regression fitted
     without that sensor.
@@ -102,7 +102,7 @@ def imputed(values: Tensor, precision: Tensor) -> Tensor:
 
 
 def _principal_components(centred: Tensor, count: int) -> Tensor:
-    """[junctions, count]: the leading components, scaled to a variance of 1, or 0 if they barely vary."""
+    """Return, as [junctions, count], the leading components, scaled to a variance of 1, or 0 if they barely vary."""
     if not centred.any():
         return centred.new_zeros(centred.shape[1], count)
     _, sizes, directions = torch.linalg.svd(centred[: REGRESSION.component_samples], full_matrices=False)

@@ -28,7 +28,7 @@ from pignn_lightning.studies.measurements.tank_limits import level_range
 
 @dataclass(frozen=True)
 class Variation:
-    """How samples differ from the file. A spread is the standard deviation of a logarithm."""
+    """This says how samples differ from the file. A spread is the standard deviation of a logarithm."""
 
     total_spread: float = 0.3  # of all demands together
     demand_spread: float = 0.3  # of each demand
@@ -45,7 +45,7 @@ class Variation:
 
 @dataclass(frozen=True)
 class SensorSamples:
-    """What is seen, and the truth behind it. Samples are on the first axis, in SI units."""
+    """This is what is seen, and the truth behind it. Samples are on the first axis, in SI units."""
 
     seen: Observations
     heads: Tensor  # [samples, nodes]
@@ -134,7 +134,7 @@ def _draw_together(
 def fitting_samples(
     layout: SensorLayout, variation: Variation, rng: Generator, count: int | None = None
 ) -> SensorSamples:
-    """Training samples that have every reading, for a model's `fit`."""
+    """Draw training samples that have every reading, for a model's `fit`."""
     count = count or fitting_count(layout.network, len(layout.sensors))
     return draw(layout, replace(variation, dropout=0.0), count, rng, training=True, label="Samples to fit to")
 
@@ -160,7 +160,7 @@ def _attempt(
 
 
 def operating_points(network: Network, count: int, rng: Generator) -> Conditions:
-    """The file at any time of its patterns, with each tank at any level and each switch on or off."""
+    """Draw the file at any time of its patterns, with each tank at any level and each switch on or off."""
     given: dict[str, Floats] = {}
     periods = max((len(factors) for factors in network.patterns.values() if len(set(factors)) > 1), default=1)
     if periods > 1:
@@ -184,7 +184,7 @@ def operating_points(network: Network, count: int, rng: Generator) -> Conditions
 def hidden_conditions(
     layout: SensorLayout, variation: Variation, known: Conditions, count: int, rng: Generator
 ) -> tuple[Conditions, Indices, Indices]:
-    """The true conditions, and each sample's leaking link and closed link."""
+    """Return the true conditions, and each sample's leaking link and closed link."""
     network = layout.network
     links = len(layout.network.link_names)
     demands = known.demands.numpy() * _factors(rng, variation.demand_spread, count, network.junction_count)
@@ -207,7 +207,7 @@ def hidden_conditions(
 
 
 def _factors(rng: Generator, spread: float, *shape: int) -> Floats:
-    """Log-normal factors with a median of 1. PyTorch draws single precision several times as fast as NumPy."""
+    """Draw log-normal factors with a median of 1. PyTorch draws single precision several times as fast as NumPy."""
     generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
     return torch.randn(shape, generator=generator).mul_(spread).exp_().double().numpy()
 
@@ -219,8 +219,8 @@ def _one_of(links: Indices, chance: float, none: int, count: int, rng: Generator
 
 
 def noise_levels(layout: SensorLayout, variation: Variation, readings: Floats) -> Floats:
-    """The standard deviation of each of the readings [samples, sensors]."""
-    is_meter = np.array([sensor.quantity == "flow" for sensor in layout.sensors])
+    """Return the standard deviation of each of the readings [samples, sensors]."""
+    is_meter = np.array([sensor.on_link for sensor in layout.sensors])
     own = np.array([sensor.noise for sensor in layout.sensors], dtype=float)
     usual = np.where(is_meter, variation.flow_noise * np.abs(readings), variation.pressure_noise)
     return np.where(np.isnan(own), usual, own)
@@ -232,7 +232,7 @@ def _noisy_readings(layout: SensorLayout, variation: Variation, exact: Floats, r
 
 
 def _given_states(layout: SensorLayout, variation: Variation, count: int, rng: Generator) -> Tensor:
-    """[samples, states]: which states are given. Half of the samples that lack some lack them all."""
+    """Return, as [samples, states], which states are given. Half of the samples that lack some lack them all."""
     lacks_some = rng.random(count) < variation.unknown_states
     lacking = np.where(lacks_some, rng.choice(SAMPLING.lacking_shares, count), 0.0)
     return torch.from_numpy(rng.random((count, layout.state_count)) >= lacking[:, None])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class SamplingSettings:
-    """How samples are drawn. Those that do not converge are replaced, so more are drawn than are wanted."""
+    """These say how samples are drawn. Those that do not converge are replaced, so more are drawn than are wanted."""
 
     tolerance: float = 1e-6  # of the solver's residual; it follows from the models' single precision
     fitting_samples: int = 8192  # to which the regression and the envelope are fitted
@@ -51,7 +51,7 @@ class RegressionSettings:
 
 @dataclass(frozen=True)
 class CorrectionSettings:
-    """Those of the neural networks that correct the regression, and of their loss."""
+    """These are the settings of the neural networks that correct the regression, and of their loss."""
 
     most_log_gain: float = 8.0  # the logarithm of the largest factor on all corrections of a sample
     most_correction: float = 50.0  # times the usual error; a sample unlike any in training could be kilometres out
@@ -66,7 +66,7 @@ class CorrectionSettings:
 
 @dataclass(frozen=True)
 class EnvelopeSettings:
-    """When readings and inputs count as unlike those of training."""
+    """These say when readings and inputs count as unlike those of training."""
 
     unusual_share: float = 0.01  # of the training samples themselves, whose readings count as an unusual combination
     significance: float = 0.05  # a number of unusual rows that is this likely by chance gets a note, and no warning
@@ -75,6 +75,7 @@ class EnvelopeSettings:
     examples: int = 1024  # training samples that are kept, to compare readings with
     reweightings: int = 20  # in fitting the residuals' Cauchy distribution
     ridge: float = 1e-9  # of a residual's squared mean size; it is always added to the variance, which may be zero
+    least_variance: float = 1e-20  # m² or (m³/s)²; it keeps the covariance positive if a residual is always zero
     least_pressure: float = 1.0  # m; where the file has less, a logger may well read 0
     rare_gaps: float = 1e-4  # a number of gaps that fewer training samples than this share have is unfamiliar
     unmeasured_level_spread: float = 0.25  # of a tank's range; it is near the 0.29 of a uniform distribution
@@ -84,7 +85,7 @@ class EnvelopeSettings:
 
 @dataclass(frozen=True)
 class BaselineSettings:
-    """The search for the Gaussian baseline's prior, and the samples that Bayes' rule takes."""
+    """These set the search for the Gaussian baseline's prior, and the samples that Bayes' rule takes."""
 
     tuning_heads: int = 100_000  # samples times junctions, which bounds the time that the search takes
     usual_tuning_samples: int = 128  # that it takes even if they have more heads, up to the next limit

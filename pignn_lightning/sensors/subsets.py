@@ -15,7 +15,7 @@ from pignn_lightning.sensors.scenarios import SensorSamples
 
 
 def without_negative_pressures(network: Network, samples: SensorSamples, errors: dict[str, Tensor]) -> dict[str, Any]:
-    """The errors where no customer's pressure is negative, of the methods that took every sample.
+    """Return the errors where no customer's pressure is negative, of the methods that took every sample.
 
     With fixed demands, a closed main can give heads that no real network has, and their errors dominate a mean.
     """
@@ -27,7 +27,7 @@ def without_negative_pressures(network: Network, samples: SensorSamples, errors:
 
 
 def on_shared_samples(network: Network, samples: SensorSamples, errors: dict[str, Tensor]) -> dict[str, Any]:
-    """The errors in the samples that every method took."""
+    """Return the errors in the samples that every method took."""
     count = min(map(len, errors.values()))
     shared = {name: each[:count] for name, each in errors.items()}
     realistic = without_negative_pressures(network, samples.take(slice(count)), shared)
@@ -35,7 +35,10 @@ def on_shared_samples(network: Network, samples: SensorSamples, errors: dict[str
 
 
 def _figures(errors: dict[str, Tensor]) -> dict[str, Any]:
-    """The standard error is that of the model's mean error less Bayes' rule's."""
+    """Return the mean errors of some samples.
+
+    The standard error is that of the model's mean error less Bayes' rule's.
+    """
     count = len(errors["model"])
     figures = {"samples": count, "mae_m": {name: float(each.mean()) for name, each in errors.items() if count}}
     if "bayes" in errors and count > 1:

@@ -42,7 +42,10 @@ class SensorTask(Task[SensorSettings]):
         return optimisation_arguments(self.settings.plain()) if isinstance(self.settings, SensorTraining) else {}
 
     def model(self, weights: str | None, data: ReadingsDataModule, resuming: bool) -> LearnedEstimator:
-        """A file decides its model and its sensors, so a command line that asks for others is refused."""
+        """Return the estimator that the weights stand for.
+
+        A file decides its model and its sensors, so a command line that asks for others is refused.
+        """
         if weights is None:
             raise InputError(
                 "evaluate with task=sensors needs weights=FILE, the model.safetensors of a run of that task."
@@ -72,7 +75,7 @@ class SensorTask(Task[SensorSettings]):
         return parts.classes_in("model.estimator", self.wanted)
 
     def _new_estimator(self, config: dict[str, Any], data: ReadingsDataModule) -> LearnedEstimator:
-        """An estimator as a new run begins it. A file's config is built without importing what it names."""
+        """Return an estimator as a new run begins it. A file's config is built without importing what it names."""
         layout = data.layout
         torch.manual_seed(self.settings.seed)
         if config == self.wanted:

@@ -18,7 +18,10 @@ BASELINE_LABELS = {
 
 
 def verdict(metrics: dict[str, Any]) -> Verdict:
-    """The verdict is good if the model clearly beats every baseline, and its intervals are calibrated."""
+    """Judge a model's errors.
+
+    The verdict is good if the model clearly beats every baseline, and its intervals are calibrated.
+    """
     shared = shared_figures(metrics)
     coverage = metrics["coverage"]
     errors = shared["mae_m"]
@@ -59,7 +62,7 @@ def verdict(metrics: dict[str, Any]) -> Verdict:
 
 
 def shared_figures(metrics: dict[str, Any]) -> dict[str, Any]:
-    """The figures on the samples that every method took."""
+    """Return the figures on the samples that every method took."""
     return metrics.get("beside_bayes") or metrics
 
 
@@ -78,7 +81,7 @@ def _best_baseline(errors: dict[str, float]) -> str | None:
 
 
 def _gain(errors: dict[str, float], other: str) -> float:
-    """The share by which the model's error is under the other's."""
+    """Return the share by which the model's error is under the other's."""
     return 1 - max(errors["model"], VERDICT.least_error) / max(errors[other], VERDICT.least_error)
 
 

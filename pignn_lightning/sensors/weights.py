@@ -30,12 +30,15 @@ _SOURCE_KEYS = {"name", "path", "encoding", "epyt", "url", "sha256"}  # any othe
 
 
 def data_description(network: dict[str, Any] | None, variation: Variation) -> tuple[list[str], dict[str, Any]]:
-    """The keys by which a network's config changes its file, and the scenarios of training."""
+    """Return the keys by which a network's config changes its file, and the scenarios of training."""
     return sorted((network or {}).keys() - _SOURCE_KEYS), {"scenarios": asdict(variation)}
 
 
 def check_layout(model: SensorLayout, data: SensorLayout) -> None:
-    """A model serves only the network and the sensors that it was built on."""
+    """Refuse data with another network or other sensors than the model's.
+
+    A model serves only the network and the sensors that it was built on.
+    """
     if model is not data:
         check_network(Path("The model"), identity_of(model.network), data.network)
         if model.sensors != data.sensors:
@@ -43,7 +46,10 @@ def check_layout(model: SensorLayout, data: SensorLayout) -> None:
 
 
 def describe(estimator: LearnedEstimator, changes: list[str], training: dict[str, Any]) -> dict[str, Any]:
-    """Plain data, without the user's paths or accounts. With the weights, it is all that an estimator needs."""
+    """Describe an estimator as plain data, without the user's paths or accounts.
+
+    With the weights, it is all that an estimator needs.
+    """
     layout = estimator.layout
     return {
         "format_version": FORMAT_VERSION,
@@ -55,7 +61,7 @@ def describe(estimator: LearnedEstimator, changes: list[str], training: dict[str
 
 
 def _entry(sensor: Sensor) -> dict[str, Any]:
-    """A sensor in Python's own numbers, since a checkpoint that holds NumPy's cannot be loaded safely."""
+    """Return a sensor in Python's own numbers, since a checkpoint that holds NumPy's cannot be loaded safely."""
     sizes = {"datum": float(sensor.datum), "noise": None if sensor.noise is None else float(sensor.noise)}
     return {"name": sensor.name, "element": sensor.element, "quantity": sensor.quantity, **sizes}
 
@@ -67,7 +73,7 @@ def save_weights(path: Path, estimator: LearnedEstimator, description: dict[str,
 
 @dataclass(frozen=True)
 class StoredEstimator:
-    """What a file says, before any model is built."""
+    """This is what a file says, before any model is built."""
 
     path: Path
     description: dict[str, Any]
@@ -75,12 +81,15 @@ class StoredEstimator:
 
     @property
     def leak_chance(self) -> float:
-        """The share of the training samples that had a leak."""
+        """Return the share of the training samples that had a leak."""
         with _unless_damaged(self.path):
             return float(self.description["training"]["scenarios"]["leak_chance"])
 
     def estimator(self, network: Network, classes: Classes = ()) -> LearnedEstimator:
-        """The file only chooses among the stock classes and `classes`, so nothing that it names is imported."""
+        """Build the estimator, and load its weights.
+
+        The file only chooses among the stock classes and `classes`, so nothing that it names is imported.
+        """
         with _unless_damaged(self.path):
             layout = self._layout(network)
             config = self.description["model"]
@@ -103,7 +112,10 @@ class StoredEstimator:
         return estimator.eval()
 
     def _try_shapes(self, layout: SensorLayout) -> None:
-        """On the meta device, a size that a damaged file names allocates nothing."""
+        """Check that the weights fit the model.
+
+        On the meta device, a size that a damaged file names allocates nothing.
+        """
         with torch.device("meta"):
             rebuilt(self.description["model"], layout, (), "").load_state_dict(self.tensors, assign=True)
 
@@ -126,7 +138,7 @@ def _sensor(network: Network, entry: dict[str, Any]) -> Sensor:
 
 
 def rebuilt(config: dict[str, Any], layout: SensorLayout, classes: Classes, owner: str) -> LearnedEstimator:
-    """The estimator that a config describes, with new weights. `owner` is the file, for messages."""
+    """Return the estimator that a config describes, with new weights. `owner` is the file, for messages."""
     model = built(config | {"_partial_": True}, STOCK, classes, owner, "learned_estimate")(layout)
     if not isinstance(model, SensorModel):
         raise TypeError("not a model of the sensors task")
@@ -142,7 +154,7 @@ def read_stored(path: Path) -> StoredEstimator:
 
 
 def stored_in(path: Path, checkpoint: dict[str, Any]) -> StoredEstimator:
-    """The weights as they were when the checkpoint was written."""
+    """Return the weights as they were when the checkpoint was written."""
     with _unless_damaged(path):
         description = checkpoint[CHECKPOINT_KEY]["estimator"]
         containers.check_version(path, "weight", description["format_version"], FORMAT_VERSION)

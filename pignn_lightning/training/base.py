@@ -32,7 +32,7 @@ class Caption(NamedTuple):
 
 
 class Arguments(Strict):
-    """The checks of the arguments that both modules have, once they are plain data."""
+    """These are the checks of the arguments that both modules have, once they are plain data."""
 
     loss: dict[str, Any]
     optimizer: dict[str, Any]
@@ -43,7 +43,10 @@ class Arguments(Strict):
 
 
 class TaskModule(LightningModule):
-    """The model is a plain `nn.Module`. A subclass runs it and its loss, and hands the terms to `_logged`."""
+    """This is the base of both tasks' modules.
+
+    The model is a plain `nn.Module`. A subclass runs it and its loss, and hands the terms to `_logged`.
+    """
 
     _task: str
     _model: str  # the attribute that holds the model
@@ -52,7 +55,8 @@ class TaskModule(LightningModule):
 
     def __init__(self, checks: type[Arguments], recipe: dict[str, Any], **arguments: Any) -> None:
         super().__init__()
-        arguments |= {name: recipe[name] for name, value in arguments.items() if str(value) == RECIPE}
+        left_to_recipe = [name for name, value in arguments.items() if isinstance(value, str) and value == RECIPE]
+        arguments |= {name: recipe[name] for name in left_to_recipe}
         for name in _PARTS:
             part = arguments[name]
             if not (callable(part) or hasattr(part, "of") or (part is None and name == "scheduler")):
@@ -68,30 +72,34 @@ class TaskModule(LightningModule):
         self._optimizer_trains = False
 
     def _captions(self) -> dict[str, Caption]:
-        """What the logged losses are, for the progress bar and the report."""
+        """Return what the logged losses are, for the progress bar and the report."""
         raise NotImplementedError
 
     def _described(self) -> dict[str, Any]:
-        """The plain data that rebuilds the model from a checkpoint."""
+        """Return the plain data that rebuilds the model from a checkpoint."""
         raise NotImplementedError
 
     def _logged(self, terms: dict[str, Tensor], samples: int, **watched: Tensor) -> Tensor:
         """Log a step's terms and other `watched` values, and return the loss, which is the sum of the terms."""
         loss = torch.stack(list(terms.values())).sum()
         values = {name: self._here(value.detach()) for name, value in (watched | terms | {"loss": loss}).items()}
-        total = self.trainer.strategy.reduce(values["loss"].clone())
-        if not total.isfinite():
-            said = f"The loss is {total.item()} at step {self.global_step}."
-            if self.global_step:
-                raise Diverged(f"{said} Lower the learning rate, or the gradient's norm with model.clip.")
-            raise InputError(f"{said} No weight has changed yet. {self._advice_at_start}")
+        self._require_finite(values["loss"])
         if earlier := self._resumed_sums.pop("samples", 0):  # so that the epoch's means count those steps too
             self._log_step({name: each / earlier for name, each in self._resumed_sums.items()}, round(earlier))
         self._log_step(values, samples)
         return self._here(loss)
 
+    def _require_finite(self, loss: Tensor) -> None:
+        """End the run in every process if the loss of any is not finite."""
+        total = self.trainer.strategy.reduce(loss.clone())
+        if not total.isfinite():
+            said = f"The loss is {total.item()} at step {self.global_step}."
+            if self.global_step:
+                raise Diverged(f"{said} Lower the learning rate, or the gradient's norm with model.clip.")
+            raise InputError(f"{said} No weight has changed yet. {self._advice_at_start}")
+
     def _here(self, value: Tensor) -> Tensor:
-        """The value on the module's device, which may have no float64."""
+        """Return the value on the module's device, which may have no float64."""
         return value if value.device == self.device else value.float().to(self.device)
 
     def _log_step(self, values: dict[str, Any], samples: int) -> None:
@@ -121,7 +129,10 @@ class TaskModule(LightningModule):
         self.clip_gradients(optimizer, clip, gradient_clip_algorithm or "norm")
 
     def _set_optimizer(self, training: bool) -> None:
-        """A schedule-free optimiser trains on one set of weights, and is scored on their average."""
+        """Tell the optimiser whether it trains or is scored.
+
+        A schedule-free optimiser trains on one set of weights, and is scored on their average.
+        """
         optimizer: Any = self.trainer.optimizers[0] if self.trainer.state.fn == "fit" else None
         if hasattr(optimizer, "train") and hasattr(optimizer, "eval"):
             (optimizer.train if training else optimizer.eval)()
@@ -155,7 +166,7 @@ class TaskModule(LightningModule):
 
     @classmethod
     def _stored_arguments(cls, path: Path, checkpoint: Any, classes: Classes, given: dict[str, Any]) -> dict[str, Any]:
-        """The model under its argument's name, and as plain data the arguments that a released run implies."""
+        """Return the model under its argument's name, and as plain data the arguments that a released run implies."""
         raise NotImplementedError
 
     @classmethod
@@ -183,7 +194,10 @@ class TaskModule(LightningModule):
 
     @classmethod
     def _stored_part(cls, path: Path, config: Any, classes: Classes) -> Any:
-        """A missing class of the loss or the optimiser matters only if training goes on."""
+        """Build the loss, the optimiser or the scheduler that a checkpoint describes.
+
+        A missing class of the loss or the optimiser matters only if training goes on.
+        """
         found = {target: library_class(target) for target in targets_in(config)}
         known = {target: kind for target, kind in found.items() if kind}
         try:

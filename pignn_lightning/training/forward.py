@@ -58,7 +58,10 @@ class ForwardTask(Task[Settings]):
             raise InputError("The settings of network have no effect beside data.networks. Add it to that list.")
 
         def chosen(names: list[str]) -> dict[str, Any]:
-            """The network of the config group keeps its settings in a list."""
+            """Return the networks of a list by their names.
+
+            The network of the config group keeps its settings in a list.
+            """
             if len(set(names)) < len(names):
                 raise InputError(f"List each network once: {', '.join(names)}.")
             return {name: group if name == settings.network.name else self.job.located(name) for name in names}
@@ -67,9 +70,11 @@ class ForwardTask(Task[Settings]):
         trained = chosen(networks) if networks else [group]
         data = parts.build("datamodule", settings.datamodule, ScenarioDataModule, trained, **options)
         for source in data._sources.values():
-            for note in source.network.notes if source.network else ():
+            if source.network is None:
+                continue
+            for note in source.network.notes:
                 print(note)
-            if source.network and has_patterns(source.network) and self.job.typed("scenarios.pattern"):
+            if has_patterns(source.network) and self.job.typed("scenarios.pattern"):
                 print(f"scenarios.pattern has no effect on {source.name}, whose demands follow the file's patterns.")
         return data
 
@@ -82,7 +87,10 @@ class ForwardTask(Task[Settings]):
         return forward_arguments(self.settings.plain())
 
     def model(self, weights: str | None, data: ScenarioDataModule, resuming: bool) -> UpdateRule:
-        """A file decides its model's size. The weights of a stock rule may also start a subclass that they fit."""
+        """Return the rule that the weights stand for.
+
+        A file decides its model's size. The weights of a stock rule may also start a subclass that they fit.
+        """
         choice = weights or "shipped"
         fresh = self._new_rule()
         if choice == "untrained":
@@ -123,7 +131,7 @@ class ForwardTask(Task[Settings]):
         return rule
 
     def untrained(self, rule: UpdateRule) -> UpdateRule:
-        """The same rule with the weights that a new run would begin with: the control for what training adds."""
+        """Return the same rule with the weights that a new run would begin with: the control for what training adds."""
         if rule.config == self.settings.model.rule or isinstance(rule, ConjugateRule):
             return self._new_rule().eval()
         torch.manual_seed(self.settings.seed)  # a file described it, so it is rebuilt without importing what that names
@@ -187,7 +195,7 @@ class ForwardTask(Task[Settings]):
         return self._scored(module.rule.cpu().eval(), about, self.job.folder, path)
 
     def _scored(self, rule: UpdateRule, about: dict[str, Any], folder: Path, weights: Path | None) -> RunResults:
-        """`weights` is the rule's file, if it has one."""
+        """Run the benchmark, and write its results. `weights` is the rule's file, if it has one."""
         assert self.settings.benchmark is not None
         suite = SUITES[self.settings.benchmark.name]
         trained_on = training_networks(weights) if weights else []
@@ -198,5 +206,8 @@ class ForwardTask(Task[Settings]):
 
 
 def _family(rule: UpdateRule) -> tuple[str, str | None]:
-    """The projected rule's cold and warm starts are one family, within which a file decides."""
+    """Return what tells one kind of rule from another.
+
+    The projected rule's cold and warm starts are one family, within which a file decides.
+    """
     return type(rule).name, rule.settings.get("f1")

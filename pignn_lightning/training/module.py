@@ -20,10 +20,11 @@ from pignn_lightning.model.containers import CHECKPOINT_KEY, FORWARD, SCORE
 from pignn_lightning.model.copies import materialise
 from pignn_lightning.model.descriptions import describe
 from pignn_lightning.model.devices import autocast_f1_alone
-from pignn_lightning.model.estimate import Estimate, Prediction
+from pignn_lightning.model.estimate import FlowEstimate, Prediction
 from pignn_lightning.model.loss import Loss, batch_loss, loss_terms
 from pignn_lightning.model.own import objective
 from pignn_lightning.model.rule import UpdateRule
+from pignn_lightning.model.settings import RULES
 from pignn_lightning.model.supervised import SupervisedLoss
 from pignn_lightning.model.weights import stored_in
 from pignn_lightning.training.base import RECIPE, Arguments, Caption, TaskModule
@@ -43,7 +44,8 @@ class _Arguments(Arguments):
 
 
 class PhysicsInformedModule(TaskModule):
-    """Trains an update rule from the physics alone, under any `lightning.Trainer`, on a `ScenarioDataModule`.
+    """This module trains an update rule from the physics alone, under any `lightning.Trainer`, on a
+    `ScenarioDataModule`.
 
     It logs `val/score`, which is the paper's three-term loss with the paper's weights. So EPANET has no say in which
     epoch is best, and runs with other losses stay comparable. It also logs errors against EPANET in percent, such as
@@ -79,7 +81,7 @@ class PhysicsInformedModule(TaskModule):
         train_iterations: tuple[int, int] = RECIPE,
         first_iteration: int | None = RECIPE,
         validation_iterations: int | None = RECIPE,
-        iterations: int = 20,
+        iterations: int = RULES.iterations,
         logarithmic_score: bool = RECIPE,
         optimizer: Any = RECIPE,
         learning_rate: float | None = None,
@@ -109,13 +111,16 @@ class PhysicsInformedModule(TaskModule):
         return self._logged(terms, batch.samples, **self._watch(estimates[-1]))
 
     def _draw_iterations(self) -> int:
-        """K depends on the seed and the step alone, so a resumed run draws what it would have."""
+        """Draw K for this step. K depends on the seed and the step alone, so a resumed run draws what it would have."""
         low, high = self.hparams["train_iterations"]
         return int(np.random.default_rng([self.hparams["iteration_seed"], 1, self.global_step]).integers(low, high + 1))
 
     @torch.no_grad()
-    def _watch(self, estimate: Estimate) -> dict[str, Tensor]:
-        """The paper's three terms, which are logged whatever the loss. The mean demand is kept for the clipping."""
+    def _watch(self, estimate: FlowEstimate) -> dict[str, Tensor]:
+        """Return the paper's three terms, which are logged whatever the loss.
+
+        The mean demand is kept for the clipping.
+        """
         self._mean_demand = float(estimate.problem.demands.abs().mean())
         return {name: term.mean() for name, term in loss_terms(estimate).items()}
 
@@ -133,11 +138,11 @@ class PhysicsInformedModule(TaskModule):
     def predict_step(self, batch: Data, batch_idx: int) -> Prediction:
         return Prediction.of(batch.name, self._estimate(batch, self.hparams["iterations"]))
 
-    def _estimate(self, batch: Data, iterations: int) -> Estimate:
+    def _estimate(self, batch: Data, iterations: int) -> FlowEstimate:
         with self._hydraulics():
             return self.rule(problem_of(batch), iterations)
 
-    def _measured(self, batch: Data, iterations: int) -> Estimate:
+    def _measured(self, batch: Data, iterations: int) -> FlowEstimate:
         estimate = self._estimate(batch, iterations)
         self._metrics[batch.name].update(batch, estimate)
         return estimate
@@ -162,7 +167,10 @@ class PhysicsInformedModule(TaskModule):
         self._log_errors("test")
 
     def _log_errors(self, stage: str) -> None:
-        """The figures without a network's name are those of all the networks that are trained on, together."""
+        """Log the errors against EPANET.
+
+        The figures without a network's name are those of all the networks that are trained on, together.
+        """
         self._errors = {name: Errors.of(each.compute()) for name, each in self._metrics.items() if each.update_called}
         logged = {
             stage: Errors.joined([self._errors[name] for name in self._data()._trained_on if name in self._errors])
@@ -191,11 +199,11 @@ class PhysicsInformedModule(TaskModule):
         materialise(self.rule, lambda: self.rule(problem_of(next(iter(data._test.values()))[0]), 2))
 
     def on_train_start(self) -> None:
-        """The steps are counted now, since Lightning's count changes when a callback changes the accumulation."""
+        """Count the run's steps now, since Lightning's count changes when a callback changes the accumulation."""
         self._planned_steps = max(self.trainer.estimated_stepping_batches, 1)
 
     def _f1_alone(self) -> bool:
-        """Whether every weight is f1's. A rule or a loss with others needs the whole batch on their device."""
+        """Return whether every weight is f1's. A rule or a loss with others needs the whole batch on their device."""
         return all(name.startswith("rule.f1.") for name, _ in (*self.named_parameters(), *self.named_buffers()))
 
     def _hydraulics(self) -> Any:
@@ -228,7 +236,9 @@ class PhysicsInformedModule(TaskModule):
 
 
 def _recipe(rule: UpdateRule) -> dict[str, Any]:
-    """The recipe of the stock rule which this one is or descends from, and otherwise that of the default rule."""
+    """Return the recipe of the stock rule which this one is or descends from, and otherwise that of the
+    default rule.
+    """
     stock = [kind for kind in type(rule).__mro__ if kind.__module__.startswith("pignn_lightning.model.")]
     names = ["warm" if rule.settings.get("warm") else getattr(stock[0], "name", None), "projected"]
     model = stock_config("model", next(name for name in names if name in stock_names("model")))

@@ -23,7 +23,7 @@ def adam(learning_rate: float) -> Callable[..., Optimizer]:
 
 
 def made(key: str, make: Callable[..., Any], kind: type, *arguments: Any, **options: Any) -> Any:
-    """What `make` returns, which must be of this `kind`. `key` names the setting in messages."""
+    """Return what `make` returns, which must be of this `kind`. `key` names the setting in messages."""
     try:
         part = make(*arguments, **options)
     except InputError:
@@ -43,7 +43,7 @@ def new_optimizer(make: Callable[..., Any], parameters: Any, rate: float | None,
 
 
 def new_schedule(make: Callable[..., Any], optimizer: Optimizer, interval: str, trainer: Trainer) -> dict[str, Any]:
-    """A schedule for `configure_optimizers`. A plateau is looked for as often as there is a new score."""
+    """Return a schedule for `configure_optimizers`. A plateau is looked for as often as there is a new score."""
     scheduler = _scheduler(make, optimizer, interval, trainer)
     waits = isinstance(scheduler, ReduceLROnPlateau) and interval == "epoch"
     frequency = (trainer.check_val_every_n_epoch or 1) if waits else 1
@@ -51,7 +51,10 @@ def new_schedule(make: Callable[..., Any], optimizer: Optimizer, interval: str, 
 
 
 def _scheduler(make: Callable[..., Any], optimizer: Optimizer, interval: str, trainer: Trainer) -> LRScheduler:
-    """The schedulers in a chain get the same optimiser, and one that lacks `epochs` gets the length of the run."""
+    """Build a scheduler.
+
+    The schedulers in a chain get the same optimiser, and one that lacks `epochs` gets the length of the run.
+    """
     given = getattr(make, "keywords", {})
     if chain := given.get("schedulers"):
         links = [_scheduler(each, optimizer, interval, trainer) for each in chain]
@@ -71,7 +74,7 @@ def _requires_epochs(make: Callable[..., Any]) -> bool:
 
 
 def _run_length(unit: str, trainer: Trainer) -> int:
-    """The length of the run, in epochs or in steps."""
+    """Return the length of the run, in epochs or in steps."""
     if trainer.max_steps == -1 and (trainer.max_epochs or -1) < 0:
         return _ENDLESS
     if trainer.max_steps == -1 and unit == "epoch":
@@ -83,7 +86,7 @@ def _run_length(unit: str, trainer: Trainer) -> int:
 
 
 def library_class(target: str) -> type | None:
-    """An optimiser or a scheduler of PyTorch or pytorch-optimizer. A file may name nothing else of theirs."""
+    """Return an optimiser or a scheduler of PyTorch or pytorch-optimizer. A file may name nothing else of theirs."""
     libraries: list[Any] = [torch.optim, torch.optim.lr_scheduler] if target.startswith("torch.optim.") else []
     if target.startswith("pytorch_optimizer."):
         import pytorch_optimizer

@@ -15,12 +15,12 @@ from pignn_lightning.training.trainers import lightning, new_trainer
 
 
 def _has_ended(task: Task[Any], checkpoint: dict[str, Any]) -> bool:
-    """Whether training has done every epoch."""
+    """Return whether training has done every epoch."""
     return epochs_done(checkpoint) >= task.settings.trainer.max_epochs
 
 
 def progress_of(task: Task[Any], checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """How far training has come. `stopped_by` is None if it has done every epoch."""
+    """Return how far training has come. `stopped_by` is None if it has done every epoch."""
     record = checkpoint[CHECKPOINT_KEY]
     epochs = epochs_done(checkpoint)
     steps = checkpoint["global_step"]
@@ -60,7 +60,9 @@ def take_best_weights(task: Task[Any], module: TaskModule, data: Any, checkpoint
 
 
 def _stochastic_average(checkpoint: dict[str, Any], module: nn.Module) -> dict[str, Tensor]:
-    """The parameters that Lightning's StochasticWeightAveraging puts in place at the end of a run, if it has any."""
+    """Return the parameters that Lightning's StochasticWeightAveraging puts in place at the end of a run, if it has
+    any.
+    """
     for state in checkpoint["callbacks"].values():
         if isinstance(state, dict) and state.get("n_averaged") and "average_model_state" in state:
             return {name: state["average_model_state"][name] for name, _ in module.named_parameters()}
@@ -68,7 +70,7 @@ def _stochastic_average(checkpoint: dict[str, Any], module: nn.Module) -> dict[s
 
 
 def measure(task: Task[Any], module: TaskModule, data: Any, stage: str) -> dict[str, float]:
-    """What the module logs in "validate" or "test"."""
+    """Return what the module logs in "validate" or "test"."""
     threads = task.threads(module)
     trainer = new_trainer(task.settings, threads, [], logger=False, default_root_dir=task.job.folder)
     with lightning(threads):

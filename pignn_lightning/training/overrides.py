@@ -26,7 +26,10 @@ _RELAYED = ("learning_rate", "decay", "decay_every", "loss.demands", "loss.rho",
 
 
 def task_of(config: Any) -> str:
-    """It refuses the other task's configs before they are resolved, since that would fail on a missing key."""
+    """Return a config's task.
+
+    Refuse the other task's configs before they are resolved, since that would fail on a missing key.
+    """
     task = config.get("task", FORWARD)  # a config that was stored before there were tasks has none
     if not isinstance(task, str) or task not in _MARKS:
         raise InputError(f"Setting task={task}: the value should be {' or '.join(_MARKS)}.")
@@ -43,7 +46,7 @@ def task_of(config: Any) -> str:
 
 
 def check_overrides(config: Any, job: Job) -> None:
-    """`config` is not yet resolved."""
+    """Refuse an override that would not do what it says. `config` is not yet resolved."""
     for override in job.overrides:
         group, _, value = override.lstrip("+").partition("=")
         if value.startswith("[") and "," in value and group not in _OVERLAYS and stock_names(group):

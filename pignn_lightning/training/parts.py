@@ -13,7 +13,10 @@ from pignn_lightning.training.optimisation import made
 
 
 def build(key: str, config: Any, kind: Any = object, *arguments: Any, **options: Any) -> Any:
-    """`key` names the setting in messages. A config with `_partial_` gives the function that makes its object."""
+    """Build the object that a config names.
+
+    `key` names the setting in messages. A config with `_partial_` gives the function that makes its object.
+    """
     if not isinstance(config, dict) or "_target_" not in config:
         raise InputError(f"Setting {key} needs a _target_ that names its class.")
     try:
@@ -29,7 +32,10 @@ def _explained(key: str, cause: BaseException) -> InputError:
 
 
 def classes_in(key: str, config: Any) -> list[Callable[..., Any]]:
-    """Those that the user's config names. A file of weights may use these and the stock ones, and no others."""
+    """Return the classes that the user's config names.
+
+    A file of weights may use these and the stock ones, and no others.
+    """
     try:
         return [hydra.utils.get_object(target) for target in set(targets_in(config))]
     except (ImportError, ValueError) as error:
@@ -37,7 +43,7 @@ def classes_in(key: str, config: Any) -> list[Callable[..., Any]]:
 
 
 def callback_configs(key: str, configs: Any) -> dict[str, Any]:
-    """By their keys, from one config, a list of them, or a mapping from names to them."""
+    """Return the callbacks' configs by their keys, from one config, a list of them, or a mapping from names to them."""
     if isinstance(configs, dict) and "_target_" in configs:
         return {key: configs}
     named = configs.items() if isinstance(configs, dict) else enumerate(configs or [])

@@ -21,7 +21,7 @@ from pignn_lightning.training.trainers import steering_callbacks
 
 
 def starting_point(task: Task[Any], launch: Launch) -> tuple[Any, dict[str, Any], Path | None, dict[str, Any]]:
-    """The data, the run's identity, and the checkpoint that it goes on from, with its content.
+    """Return the data, the run's identity, and the checkpoint that it goes on from, with its content.
 
     A checkpoint of another run is refused if `ckpt_path` asked for it, and is otherwise passed over.
     """
@@ -48,7 +48,7 @@ def starting_point(task: Task[Any], launch: Launch) -> tuple[Any, dict[str, Any]
 
 
 def fingerprint(task: Task[Any], data: Any) -> str:
-    """A checksum of a job's settings and of the files that it reads."""
+    """Return a checksum of a job's settings and of the files that it reads."""
     plain = task.settings.plain() | {"ckpt_path": None}
     digest = hashlib.sha256(json.dumps([plain, data._checksums(every=True)], sort_keys=True).encode())
     for name in (plain["weights"], plain.get("sensors", {}).get("path")):
@@ -67,7 +67,10 @@ def finished_before(task: Task[Any], data: Any) -> float | None:
 
 
 def _resumed_checkpoint(settings: Recipe, job: Job) -> tuple[Path, dict[str, Any]] | None:
-    """The file that `ckpt_path` names, with its content. A job of a sweep, or a requeued one, looks for its own."""
+    """Return the file that `ckpt_path` names, with its content.
+
+    A job of a sweep, or a requeued one, looks for its own.
+    """
     path = job.last_checkpoint
     if settings.ckpt_path is None:
         if job.sweep or os.environ.get("SLURM_RESTART_COUNT", "0") != "0":
@@ -88,7 +91,7 @@ def _resumed_checkpoint(settings: Recipe, job: Job) -> tuple[Path, dict[str, Any
 
 
 def _comparable(record: dict[str, Any], settings: Recipe, job: Job) -> tuple[dict[str, Any], Recipe]:
-    """A checkpoint's record with today's keys, and the settings with which its run goes on."""
+    """Return a checkpoint's record with today's keys, and the settings with which its run goes on."""
     stored = record["settings"]
     if record["format_version"] == 1:
         stored, plain = _from_format_1(stored, settings.plain(), set(job.typed("")))
@@ -97,7 +100,9 @@ def _comparable(record: dict[str, Any], settings: Recipe, job: Job) -> tuple[dic
 
 
 def _from_format_1(stored: Any, plain: Any, typed: set[str]) -> tuple[Any, Any]:
-    """Such a run goes on with the recipe that it began with, whatever `experiment=paper_cpu` and the defaults now say.
+    """Return the stored and the present settings for a checkpoint of format 1.
+
+    Such a run goes on with the recipe that it began with, whatever `experiment=paper_cpu` and the defaults now say.
 
     Only numbers and flags are taken from the file. What the command line sets is still compared.
     """

@@ -6,6 +6,10 @@ from typing import Any
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
+# Both defaults were chosen by judgement, and a config may set others.
+_DECAYS = 8  # in a run of `StepDecay`
+_FINAL_SHARE = 0.01  # of the first rate, at which `CosineDecay` ends
+
 
 class _Schedule(LRScheduler):
     def rate(self, first: float) -> float:
@@ -24,7 +28,7 @@ class _Schedule(LRScheduler):
 
 
 class StepDecay(_Schedule):
-    """A learning rate that falls in steps.
+    """This is a learning rate that falls in steps.
 
     Args:
         optimizer: the PyTorch optimiser whose learning rate is set.
@@ -35,7 +39,7 @@ class StepDecay(_Schedule):
 
     def __init__(self, optimizer: Optimizer, epochs: int, factor: float, every: int | None = None) -> None:
         self.factor = factor
-        self.every = every or max(1, round(epochs / 8))
+        self.every = every or max(1, round(epochs / _DECAYS))
         super().__init__(optimizer)
 
     def rate(self, first: float) -> float:
@@ -43,7 +47,7 @@ class StepDecay(_Schedule):
 
 
 class CosineDecay(_Schedule):
-    """A learning rate that falls along half a cosine.
+    """This is a learning rate that falls along half a cosine.
 
     Args:
         optimizer: the PyTorch optimiser whose learning rate is set.
@@ -51,7 +55,7 @@ class CosineDecay(_Schedule):
         final: the rate in the last epoch, as a share of the first.
     """
 
-    def __init__(self, optimizer: Optimizer, epochs: int, final: float = 0.01) -> None:
+    def __init__(self, optimizer: Optimizer, epochs: int, final: float = _FINAL_SHARE) -> None:
         self.last = max(epochs - 1, 1)
         self.final = final
         super().__init__(optimizer)

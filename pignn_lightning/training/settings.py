@@ -27,7 +27,7 @@ class LossSettings(Strict):
 
 
 class StepSettings(Strict):
-    """The keys of `model` that the optimisers' and schedulers' configs read."""
+    """These are the keys of `model` that the optimisers' and schedulers' configs read."""
 
     learning_rate: Annotated[float, Field(gt=0, le=1e30)]
     decay: Annotated[float, Field(gt=0, le=1)]
@@ -44,7 +44,10 @@ class ModelSettings(StepSettings):
     @field_validator("rule")
     @classmethod
     def _without_inherited_sizes(cls, rule: dict[str, Any]) -> dict[str, Any]:
-        """A config with an f1 of its own inherits the stock f1's sizes, which are then neither used nor recorded."""
+        """Drop the sizes of an f1 that is not used.
+
+        A config with an f1 of its own inherits the stock f1's sizes, which are then neither used nor recorded.
+        """
         unused = unused_settings(rule)
         if not unused:
             return rule
@@ -104,7 +107,7 @@ class TrainingScenarios(TrainingData, EvaluationScenarios):
 
 
 class RunSettings(Strict):
-    """The settings that `train` and `evaluate` have in every task."""
+    """These are the settings that `train` and `evaluate` have in every task."""
 
     task: str
     network: NetworkSettings
@@ -117,12 +120,12 @@ class RunSettings(Strict):
     datamodule: dict[str, Any]
 
     def plain(self) -> dict[str, Any]:
-        """Only dicts, lists, strings and numbers, so that a checkpoint loads with `weights_only`."""
+        """Return the settings as dicts, lists, strings and numbers, so that a checkpoint loads with `weights_only`."""
         return self.model_dump(mode="json")
 
 
 class Recipe(RunSettings):
-    """The settings that `train` has in every task."""
+    """These are the settings that `train` has in every task."""
 
     ckpt_path: str | None
     loss: dict[str, Any]
@@ -136,7 +139,7 @@ class BenchmarkSettings(Strict):
 
 
 class Settings(RunSettings):
-    """The settings of `evaluate` in the default task."""
+    """These are the settings of `evaluate` in the default task."""
 
     task: Literal["forward"] = "forward"
     scenarios: NoiseSettings
@@ -154,7 +157,10 @@ class TrainingSettings(Settings, Recipe):
     @model_validator(mode="before")
     @classmethod
     def _with_usual_parts(cls, config: Any) -> Any:
-        """A config from before these were groups has the keys of `model` alone."""
+        """Add the loss, the optimiser and the scheduler where a config lacks them.
+
+        A config from before these were groups has the keys of `model` alone.
+        """
         try:
             return usual_parts(config) | config
         except (KeyError, TypeError):  # the fields say what is wrong
@@ -162,7 +168,7 @@ class TrainingSettings(Settings, Recipe):
 
 
 def usual_parts(config: dict[str, Any]) -> dict[str, Any]:
-    """What the groups' defaults make of the keys of `model`."""
+    """Return what the groups' defaults make of the keys of `model`."""
     model = config["model"]
     terms = {key: value for key, value in model["loss"].items() if key != "first_iteration"}
     decay = {"epochs": config["trainer"]["max_epochs"], "factor": model["decay"], "every": model["decay_every"]}
@@ -174,7 +180,7 @@ def usual_parts(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def optimisation_arguments(settings: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that a run's plain settings give the LightningModule of either task."""
+    """Return the arguments that a run's plain settings give the LightningModule of either task."""
     scheduler = dict(settings["scheduler"])
     return {
         "loss": settings["loss"],
@@ -186,7 +192,7 @@ def optimisation_arguments(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def forward_arguments(settings: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `PhysicsInformedModule`, also from the settings of a run of any release."""
+    """Return the arguments of `PhysicsInformedModule`, also from the settings of a run of any release."""
     model = settings["model"]
     return optimisation_arguments(usual_parts(settings) | settings) | {
         "train_iterations": model["train_iterations"],

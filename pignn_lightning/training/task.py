@@ -28,38 +28,38 @@ class Task(ABC, Generic[TaskSettings]):
 
     @property
     def wanted(self) -> dict[str, Any]:
-        """The model's config, as the settings have it."""
+        """Return the model's config, as the settings have it."""
         return self.settings.plain()["model"][self.group]
 
     @property
     def is_benchmarked(self) -> bool:
-        """Whether the run ends with a benchmark, whose score is then what a sweeper minimises."""
+        """Return whether the run ends with a benchmark, whose score is then what a sweeper minimises."""
         return False
 
     @property
     def is_benchmarked_alone(self) -> bool:
-        """Whether that benchmark takes the place of the test on the run's own samples."""
+        """Return whether that benchmark takes the place of the test on the run's own samples."""
         return False
 
     @abstractmethod
     def data(self, split: str) -> BatchDataModule:
-        """`split` is "test" for a training run, or "evaluation"."""
+        """Return the task's DataModule. `split` is "test" for a training run, or "evaluation"."""
 
     @abstractmethod
     def model(self, weights: str | None, data: Any, resuming: bool) -> nn.Module:
-        """The model of a file or of a name such as "untrained". None stands for the default of `evaluate`."""
+        """Return the model of a file or of a name such as "untrained". None stands for the default of `evaluate`."""
 
     @abstractmethod
     def arguments(self) -> dict[str, Any]:
-        """The arguments of the LightningModule beside its model, as configs."""
+        """Return the arguments of the LightningModule beside its model, as configs."""
 
     @abstractmethod
     def stored_config(self, module: Any) -> dict[str, Any]:
-        """The model's config as it is, which a file of weights may have decided."""
+        """Return the model's config as it is, which a file of weights may have decided."""
 
     @abstractmethod
     def describe(self, module: Any, steps: int) -> str:
-        """What is about to be trained, for so many steps."""
+        """Return what is about to be trained, for so many steps."""
 
     @abstractmethod
     def save(self, path: Path, module: Any, data: Any, training: dict[str, Any]) -> None:
@@ -70,11 +70,14 @@ class Task(ABC, Generic[TaskSettings]):
         """Measure the controls beside the tested module, and write `metrics.json` and the page."""
 
     def benchmark(self, module: Any, data: Any, about: dict[str, Any]) -> RunResults:
-        """What takes the place of `report` if the run `is_benchmarked_alone`."""
+        """Return what takes the place of `report` if the run `is_benchmarked_alone`."""
         raise NotImplementedError
 
     def threads(self, module: Any) -> int | None:
-        """The number of threads that the settings ask for, or else that suits the model. None leaves PyTorch's own."""
+        """Return the number of threads that the settings ask for, or else that suits the model.
+
+        None leaves PyTorch's own.
+        """
         return self.settings.threads or self._suited_threads(module)
 
     def _suited_threads(self, module: Any) -> int | None:
@@ -92,13 +95,16 @@ class Task(ABC, Generic[TaskSettings]):
         return module
 
     def recorded_settings(self, module: TaskModule) -> dict[str, Any]:
-        """The settings with the model that is really used."""
+        """Return the settings with the model that is really used."""
         plain = self.settings.plain()
         plain["model"][self.group] = self.stored_config(module)
         return plain
 
     def refuse_unused(self, stored: dict[str, Any], same_kind: bool, choice: str, title: str) -> None:
-        """A file decides its model, so a command that asks for another is refused. `stored` is the file's config."""
+        """Refuse the settings that a file of weights overrules.
+
+        A file decides its model, so a command that asks for another is refused. `stored` is the file's config.
+        """
         if not same_kind:
             raise InputError(
                 f"weights={choice} belong to model={title}, but this run has another. Choose theirs with model=."

@@ -19,7 +19,7 @@ from pignn_lightning.training.settings import LoggerSettings
 
 
 class _CSVLogger(CSVLogger):
-    """Lightning's deletes the file that it finds. This one keeps the rows before the step `first`."""
+    """Lightning's CSV logger deletes the file that it finds. This one keeps the rows before the step `first`."""
 
     def __init__(self, folder: Path, stage: str, first: int) -> None:
         super().__init__(folder, name="logs", version=stage)
@@ -47,7 +47,7 @@ class _WandbLogger(WandbLogger):
         self.experiment.log({**metrics, "trainer/global_step": step}, step=step)
 
     def log_hyperparams(self, params: Any) -> None:
-        """The run's config has the settings already, under the keys of the command line."""
+        """Log nothing. The run's config has the settings already, under the keys of the command line."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,10 @@ class RunLogger:
 
 
 def _as_key(name: str) -> str:
-    """W&B makes a path of a picture's key, which may hold the path of a network."""
+    """Return a picture's name as a safe key.
+
+    W&B makes a path of a picture's key, which may hold the path of a network.
+    """
     return "/".join(part for part in name.replace("\\", "/").replace(":", "").split("/") if part.strip("."))
 
 

@@ -32,7 +32,7 @@ _STEERING = (
 
 
 class _ProgressBar(stock.TQDMProgressBar):
-    """A bar that says what each loss is, in as few letters as fit on a line."""
+    """This is a bar that says what each loss is, in as few letters as fit on a line."""
 
     def get_metrics(self, trainer: Trainer, module: Any) -> dict[str, Any]:
         said = module._captions()
@@ -43,7 +43,7 @@ class _ProgressBar(stock.TQDMProgressBar):
 
 
 class _Process(Callback):
-    """Sets the threads and silences advice that does not apply, in every process of a run."""
+    """This callback sets the threads and silences advice that does not apply, in every process of a run."""
 
     def __init__(self, threads: int | None) -> None:
         self.threads = threads
@@ -101,14 +101,14 @@ def _callback_configs(settings: RunSettings, training: bool) -> dict[str, Any]:
 
 
 def steering_callbacks(settings: Recipe) -> dict[str, Any]:
-    """The configs of the callbacks that bear on the weights, by the names of their classes."""
+    """Return the configs of the callbacks that bear on the weights, by the names of their classes."""
     configs = _callback_configs(settings, training=True)
     pairs = zip(parts.callbacks(configs), configs.values(), strict=True)
     return {type(each).__name__: config for each, config in pairs if isinstance(each, _STEERING)}
 
 
 def new_trainer(settings: RunSettings, threads: int | None, ours: list[Callback], **options: Any) -> Trainer:
-    """The Trainer that fits if there are callbacks of `ours`, and otherwise one that measures, on one device."""
+    """Return the Trainer that fits if there are callbacks of `ours`, and otherwise one that measures, on one device."""
     given = settings.trainer.model_dump(exclude={"callbacks", "max_steps", "max_time"})
     for key, value in given.items():
         if isinstance(value, dict) and "_target_" in value:

@@ -21,7 +21,7 @@ from pignn_lightning.data.synthetic.networks import synthetic_network
 from pignn_lightning.evaluation.metrics import MRAE, Errors, conformity, mrae
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.problem import Point
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 
 
 def factors(name, noise):
@@ -163,7 +163,7 @@ def test_the_summary_of_known_errors():
     heads[1, 3] += 0.25
     metric = MRAE(3, 4)
     point = Point(batch.reference_flows.T * (1 + percent.double() / 100), heads, None)
-    metric.update(batch, Estimate.at(problem, point, problem.datum))
+    metric.update(batch, FlowEstimate.at(problem, point, problem.datum))
     errors = Errors.of(metric.compute())
     summary = errors.summary()
     assert summary["mrae_percent"]["flows"] == pytest.approx({"mean": 2, "std": 19**0.5})

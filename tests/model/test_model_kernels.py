@@ -27,12 +27,12 @@ from pignn_lightning.model.kernels.layers import on_graph
 
 
 @given(seeds, st.booleans())
-def test_propagation(seed, with_tolls):
+def test_propagation(seed, with_penalties):
     torch.manual_seed(seed)
     problem = problem_on(synthetic_network(seed, (4, 60)), 19)
     graph = problem.graph
     signed = torch.arange(19)[None] % 2 == 0
-    tolls = 5.0 * (noise(graph.links, 19) > 1) if with_tolls else None
+    penalties = 5.0 * (noise(graph.links, 19) > 1) if with_penalties else None
     # Mostly downstream: where two messages tie, which of them a node takes is a matter of choice.
     losses = solve_losses(problem) * (1 + 0.2 * noise(graph.links, 19)) + 1e-3 * noise(graph.links, 19)
     known = problem.with_fixed_heads(-torch.inf)
@@ -41,10 +41,14 @@ def test_propagation(seed, with_tolls):
         *(run(graph, known, losses, unsigned) for run in (propagation.propagate, propagate.__wrapped__))
     )
     losses = losses.abs() * torch.where(noise(graph.links, 1) > 0, 1, -1)
-    tolls = torch.rand_like(losses) if tolls is None else tolls + torch.rand_like(losses)  # so that none tie
+    penalties = (
+        torch.rand_like(losses) if penalties is None else penalties + torch.rand_like(losses)
+    )  # so that none tie
 
     def through(run):
-        return lambda losses, fixed: [run(graph, torch.cat([known[: graph.junctions], fixed]), losses, signed, tolls)]
+        return lambda losses, fixed: [
+            run(graph, torch.cat([known[: graph.junctions], fixed]), losses, signed, penalties)
+        ]
 
     same_with_gradients(through(propagation.propagate), through(propagate.__wrapped__), losses, problem.fixed_heads)
 

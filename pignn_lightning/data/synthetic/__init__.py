@@ -1,5 +1,1 @@
-"""Random networks, for training one model that serves them all.
-
-The numbers in these files define the distribution of networks, and each stands where it is drawn. They were chosen by
-judgement. The shipped weights were trained on this distribution.
-"""
+"""This folder draws random networks, for training one model that serves them all. `settings.py` has their numbers."""

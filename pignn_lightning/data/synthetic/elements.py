@@ -6,6 +6,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from pignn_lightning.data.synthetic.settings import ELEMENTS
 from pignn_lightning.network.elements import ACTIVE, OPEN, PressureDemand, Pump, Reservoir, Tank, Valve
 from pignn_lightning.network.network import Network
 
@@ -14,7 +15,7 @@ _WATER_WEIGHT = 9802.0  # N/m³
 
 @dataclass(frozen=True)
 class SupplyTree:
-    """The tree of shortest paths from the reservoirs. Every link points away from them."""
+    """This is the tree of shortest paths from the reservoirs. Every link points away from them."""
 
     upstream: NDArray[np.int64]  # [links]
     downstream: NDArray[np.int64]
@@ -25,31 +26,37 @@ class SupplyTree:
 
 
 def add_elements(rng: Generator, network: Network, layout: SupplyTree, loss: float) -> Network:
-    """`loss` is the head lost on the worst path. About one such network in 200 cannot meet every demand."""
+    """Add the elements. `loss` is the head lost on the worst path. About one network in 200 then fails a demand."""
     network = _change_sources(rng, network, layout, loss)
     network = _add_valves(rng, network, layout, loss)
     junctions = network.junction_count
     demand = float(np.abs(network.demands).mean())
-    if rng.random() < 0.2:
-        chosen = rng.choice(junctions, 1 + junctions // 15, replace=False).tolist()
-        exponent = float(rng.choice([0.5, 0.5, 1.0]))
-        emitters = {node: demand * rng.uniform(0.2, 2) / 30**exponent for node in chosen}
+    if rng.random() < ELEMENTS.emitter_chance:
+        chosen = rng.choice(junctions, 1 + junctions // ELEMENTS.junctions_per_emitter, replace=False).tolist()
+        exponent = float(rng.choice(ELEMENTS.emitter_exponents))
+        unit = ELEMENTS.emitter_pressure**exponent
+        emitters = {node: demand * rng.uniform(*ELEMENTS.emitter_flow) / unit for node in chosen}
         network = replace(network, emitters=emitters, emitter_exponent=exponent)
-    if rng.random() < 0.15:
-        law = PressureDemand(rng.uniform(0, 10), rng.uniform(20, 50), 0.5)
+    if rng.random() < ELEMENTS.pressure_driven_chance:
+        minimum = rng.uniform(*ELEMENTS.minimum_pressure)
+        required = rng.uniform(*ELEMENTS.required_pressure)
+        law = PressureDemand(minimum, required, ELEMENTS.pressure_exponent)
         network = replace(network, pressure_driven=True, pressure_demand=law)
     return network
 
 
 def _pump(rng: Generator, link: int, flow: float, gain: float) -> Pump:
+    shutoff = rng.uniform(*ELEMENTS.shutoff_head)
+    runout = rng.uniform(*ELEMENTS.runout_head)
     shapes = (
         ((1, 1),),
-        ((0, rng.uniform(1.15, 1.5)), (1, 1), (2, rng.uniform(0.1, 0.4))),
-        ((0, 1.3), (0.6, 1.17), (1, 1), (1.5, 0.65), (2, 0.2)),
+        ((0, shutoff), (1, 1), (2, runout)),
+        ELEMENTS.long_curve,
         (),
     )
     curve = tuple((x * flow, y * gain) for x, y in shapes[rng.integers(len(shapes))])
-    return Pump(link, curve, 0.0 if curve else _WATER_WEIGHT * flow * gain, float(rng.choice([1, 1, 0.9, 1.1])))
+    power = 0.0 if curve else _WATER_WEIGHT * flow * gain
+    return Pump(link, curve, power, float(rng.choice(ELEMENTS.speeds)))
 
 
 def _without_pipes(network: Network, links: list[int]) -> Network:
@@ -74,15 +81,16 @@ def _change_sources(rng: Generator, network: Network, layout: SupplyTree, loss: 
     for number, reservoir in enumerate(network.reservoirs):
         link = int(np.flatnonzero(network.starts == reservoir.node)[0])
         choice = rng.random()
-        if choice < 0.45:
-            gain = max(loss, 10) * rng.uniform(0.7, 3)
-            pumps.append(_pump(rng, link, max(layout.flows[link], 0.2 * total) * rng.uniform(0.8, 1.5), gain))
+        if choice < ELEMENTS.pump_chance:
+            gain = max(loss, ELEMENTS.least_lift) * rng.uniform(*ELEMENTS.lift)
+            flow = max(layout.flows[link], ELEMENTS.least_pump_flow * total) * rng.uniform(*ELEMENTS.pump_flow)
+            pumps.append(_pump(rng, link, flow, gain))
             elevations[reservoir.node] -= gain
             reservoirs.append(Reservoir(reservoir.node, reservoir.head - gain))
-        elif choice < 0.85 and number > 0:
-            level = float(rng.choice([1, 3, 3, 3, 3, 6]))  # now and then empty or full
+        elif choice < ELEMENTS.pump_or_tank_chance and number > 0:
+            level = float(rng.choice(ELEMENTS.tank_levels))
             elevations[reservoir.node] -= level
-            tanks.append(Tank(reservoir.node, level, 1.0, 6.0, 15.0))
+            tanks.append(Tank(reservoir.node, level, *ELEMENTS.tank_limits, ELEMENTS.tank_diameter))
         else:
             reservoirs.append(reservoir)
     network = replace(
@@ -92,22 +100,24 @@ def _change_sources(rng: Generator, network: Network, layout: SupplyTree, loss: 
 
 
 def _add_valves(rng: Generator, network: Network, layout: SupplyTree, loss: float) -> Network:
-    """Valves share no node, as EPANET demands. Those that may stop a flow go only where there is a way round."""
+    """Add valves that share no node, as EPANET demands. One that may stop a flow goes where there is a way round."""
     inner = (network.starts < network.junction_count) & (network.statuses == OPEN)
     valves = []
     checks = []
     used: set[int] = set()
     statuses = network.statuses.copy()
-    top = float(network.elevations[: network.junction_count].max()) + 15 + loss
-    for kind in rng.choice(["PRV", "PRV", "PRV", "CV", "CV", "PSV", "FCV", "TCV", "PBV", "GPV"], rng.integers(0, 5)):
+    top = float(network.elevations[: network.junction_count].max()) + ELEMENTS.least_pressure + loss
+    count = rng.integers(0, ELEMENTS.most_valves + 1)
+    for kind in rng.choice(ELEMENTS.valve_kinds, count):
         main = inner & layout.in_tree & (layout.flows > 0)
         fitting = inner & ~layout.in_tree if kind in ("CV", "PSV", "FCV") else main
         if kind == "PRV" and len(network.reservoirs) + len(network.tanks) > 1:
-            fitting = main & (rng.random(len(main)) < 0.5) | inner & ~layout.in_tree & (rng.random(len(main)) < 0.1)
+            fitting = main & (rng.random(len(main)) < ELEMENTS.main_prv_chance)
+            fitting |= inner & ~layout.in_tree & (rng.random(len(main)) < ELEMENTS.loop_prv_chance)
         links = [int(k) for k in np.flatnonzero(fitting) if not used & {network.starts[k], network.ends[k]}]
         if not links:
             continue
-        odds = layout.flows[links] + 1e-3 * layout.flows.max()
+        odds = layout.flows[links] + ELEMENTS.least_odds * layout.flows.max()
         link = int(rng.choice(links, p=odds / odds.sum()))
         start = network.starts[link]
         end = network.ends[link]
@@ -120,11 +130,11 @@ def _add_valves(rng: Generator, network: Network, layout: SupplyTree, loss: floa
         setting = {
             "PRV": head - network.elevations[end],
             "PSV": head - network.elevations[start],
-            "FCV": flow * rng.uniform(0.2, 3),
-            "TCV": rng.uniform(1, 100),
-            "PBV": loss * rng.uniform(0.005, 0.05),
+            "FCV": flow * rng.uniform(*ELEMENTS.fcv_flow),
+            "TCV": rng.uniform(*ELEMENTS.tcv_coefficient),
+            "PBV": loss * rng.uniform(*ELEMENTS.pbv_loss),
         }.get(kind, 0.0)
-        curve = ((0.0, 0.0), (flow, 0.03 * loss), (3 * flow, 0.2 * loss)) if kind == "GPV" else ()
+        curve = tuple((x * flow, y * loss) for x, y in ELEMENTS.gpv_curve) if kind == "GPV" else ()
         valves.append(Valve(link, str(kind), float(setting), curve))
         statuses[link] = OPEN if kind == "GPV" else ACTIVE
     valves.sort(key=lambda valve: valve.link)

@@ -15,7 +15,9 @@ from pignn_lightning.wording import figure, joined
 
 @dataclass(frozen=True)
 class BenchmarkComparison:
-    """A rule's result as "model", and those of the controls and the exact solver on the networks that it takes."""
+    """This holds a rule's result as "model", and those of the controls and the exact solver on the networks that it
+    takes.
+    """
 
     results: dict[str, Result]
 
@@ -36,7 +38,7 @@ class BenchmarkComparison:
 
     @property
     def shown(self) -> dict[str, Result]:
-        """A model that is one of the controls stands once, under that name."""
+        """Return the results to show. A model that is one of the controls stands once, under that name."""
         is_control = any(self.results[name] is self.model for name in LABELS)
         return {name: result for name, result in self.results.items() if name != "model" or not is_control}
 

@@ -3,18 +3,18 @@
 from pignn_lightning.hydraulics.kernel_solver import solve_points
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.hydraulics.solver import TOLERANCE
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 from pignn_lightning.model.projection import flow_scale
 from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.network.network import Network
 
 
 class ExactSolver(UpdateRule):
-    """Newton's method, as `solve` runs it. It goes on until it has converged, whatever K is."""
+    """This is Newton's method, as `solve` runs it. It goes on until it has converged, whatever K is."""
 
-    def forward(self, problem: Problem, iterations: int) -> Estimate:
+    def forward(self, problem: Problem, iterations: int) -> FlowEstimate:
         point = problem.adopt(solve_points(problem.network, problem.conditions, TOLERANCE)[0])
-        return Estimate.at(problem, point, flow_scale(problem, point.flows))
+        return FlowEstimate.at(problem, point, flow_scale(problem, point.flows))
 
     def check(self, network: Network) -> None:
-        """It takes every element."""
+        """Accept any network, since the solver takes every element."""

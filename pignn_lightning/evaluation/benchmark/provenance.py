@@ -10,7 +10,10 @@ from pignn_lightning.model.weights import FORMAT_VERSION
 
 
 def training_networks(path: Path) -> list[str]:
-    """Their names or paths. The record of a training run is optional, so a damaged one names none."""
+    """Return the names or paths of the networks that trained a file's weights.
+
+    The record of a training run is optional, so a damaged one names none.
+    """
     with suppress(KeyError, TypeError, ValueError, AttributeError):
         if containers.is_checkpoint(path):
             return _names(_of_checkpoint(containers.read_checkpoint(path)))
@@ -21,14 +24,17 @@ def training_networks(path: Path) -> list[str]:
 
 
 def _of_checkpoint(checkpoint: dict[str, Any]) -> Any:
-    """The data module records its networks. Before format 3, only the run's settings did."""
+    """Return the networks that a checkpoint records.
+
+    The data module records its networks. Before format 3, only the run's settings did.
+    """
     if "datamodule_hyper_parameters" in checkpoint:
         return checkpoint["datamodule_hyper_parameters"]["networks"]
     return checkpoint[containers.CHECKPOINT_KEY]["settings"]["network"]
 
 
 def _names(networks: Any) -> list[str]:
-    """The text in a name, a network's config, or a list or mapping of either."""
+    """Return the text in a name, a network's config, or a list or mapping of either."""
     if isinstance(networks, dict | list | tuple):
         parts = networks.values() if isinstance(networks, dict) else networks
         return [name for part in parts for name in _names(part)]

@@ -16,14 +16,14 @@ from pignn_lightning.errors import InputError
 from pignn_lightning.evaluation.benchmark.suite import ShiftedSamples, Suite, file_name
 from pignn_lightning.evaluation.settings import EVALUATION
 from pignn_lightning.hydraulics.problem import Problem
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.network.network import Network
 
 
 @dataclass(frozen=True)
 class CaseScore:
-    """A rule's result on one network, under one shift and at one K."""
+    """This is a rule's result on one network, under one shift and at one K."""
 
     network: str
     shift: str
@@ -47,12 +47,14 @@ class Result:
         return [case for case in self.cases if all(getattr(case, key) == value for key, value in values.items())]
 
     def error(self, **values: Any) -> float | None:
-        """The geometric mean of the flow errors of the cases with these values, each held between floor and ceiling."""
+        """Return the geometric mean of the flow errors of the cases with these values, each held between floor and
+        ceiling.
+        """
         errors = [max(case.mrae_flows_percent, case.floor_percent) for case in self.where(**values)]
         return _mean([error if error < self.suite.ceiling else self.suite.ceiling for error in errors])  # NaN too
 
     def microseconds(self, **values: Any) -> float | None:
-        """The geometric mean of the CPU time for a sample, over the cases with these values."""
+        """Return the geometric mean of the CPU time for a sample, over the cases with these values."""
         return _mean([case.cpu_us_per_sample for case in self.where(**values)])
 
     @property
@@ -62,7 +64,7 @@ class Result:
         return score
 
     def summary(self) -> dict[str, Any]:
-        """What `metrics.json` has under `benchmark`."""
+        """Return what `metrics.json` has under `benchmark`."""
         return {
             "name": self.suite.name,
             "version": self.suite.version,
@@ -77,7 +79,10 @@ class Result:
 
 @torch.no_grad()
 def run_suite(rule: UpdateRule, suite: Suite, trials: list[ShiftedSamples], trained_on: Collection[str] = ()) -> Result:
-    """`trained_on` has the names or the paths of the networks that trained the rule's weights."""
+    """Measure a rule on every case.
+
+    `trained_on` has the names or the paths of the networks that trained the rule's weights.
+    """
     reasons = {trial.network: _refusal(rule, trial.batch.network) for trial in trials}
     refused = {network: reason for network, reason in reasons.items() if reason}
     if refused.keys() >= set(suite.scored):
@@ -99,7 +104,9 @@ def _refusal(rule: UpdateRule, network: Network) -> str | None:
 
 
 def _plain_name(network: str) -> str:
-    """The same for a config, a file and a path, such as l_town, L-TOWN and networks/L-TOWN.inp."""
+    """Return a name that is the same for a config, a file and a path, such as l_town, L-TOWN
+    and networks/L-TOWN.inp.
+    """
     return re.sub(r"[\W_]", "", PurePath(network).name.casefold().removesuffix(".inp"))
 
 
@@ -122,8 +129,8 @@ def _cases(rule: UpdateRule, suite: Suite, trial: ShiftedSamples, trained_on_net
         )
 
 
-def _timed(rule: UpdateRule, problem: Problem, iterations: int) -> tuple[Estimate, float]:
-    """The first call's estimate, and the mean CPU time of a call in seconds."""
+def _timed(rule: UpdateRule, problem: Problem, iterations: int) -> tuple[FlowEstimate, float]:
+    """Return the first call's estimate, and the mean CPU time of a call in seconds."""
     began = time.process_time()
     estimate = rule(problem, iterations)
     calls = 1

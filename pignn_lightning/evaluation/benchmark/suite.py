@@ -20,7 +20,7 @@ from pignn_lightning.evaluation.metrics import compared, mrae
 from pignn_lightning.formats.inp.reader import read_inp
 from pignn_lightning.formats.inp.shipped import epyt_folder
 from pignn_lightning.hydraulics.conditions import Conditions
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 from pignn_lightning.network.checks import cut_off
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
@@ -30,7 +30,10 @@ _FILES = {"Jilin": "Jilin including water quality"}  # where a file is not named
 
 @dataclass(frozen=True)
 class Shift:
-    """How samples depart from the paper's scenarios. Noise is a standard deviation, relative to the file's value."""
+    """This says how samples depart from the paper's scenarios.
+
+    Noise is a standard deviation, relative to the file's value.
+    """
 
     name: str
     junction: float = 0.0  # on each junction's demand; it rises evenly from sample to sample, up to this
@@ -40,7 +43,7 @@ class Shift:
 
 @dataclass(frozen=True)
 class Suite:
-    """Networks are files of the `epyt` package, so that the suite needs no download."""
+    """This defines the benchmark. Networks are files of the `epyt` package, so that the suite needs no download."""
 
     name: str = "forward"
     version: int = 1
@@ -65,7 +68,7 @@ SUITES = {FORWARD.name: FORWARD}
 
 @dataclass(frozen=True)
 class ShiftedSamples:
-    """The samples of one network under one shift, with EPANET's answers. Each K makes a case of it."""
+    """These are the samples of one network under one shift, with EPANET's answers. Each K makes a case of it."""
 
     network: str
     shift: str
@@ -74,22 +77,25 @@ class ShiftedSamples:
 
     @property
     def solved(self) -> Tensor:
-        """[samples]: those that EPANET solved."""
+        """Return, as [samples], those that EPANET solved."""
         return self.batch.reference_heads[:, 0].isfinite()
 
-    def error(self, estimate: Estimate, quantity: str) -> float:
-        """The MRAE of flows or of heads, in percent."""
+    def error(self, estimate: FlowEstimate, quantity: str) -> float:
+        """Return the MRAE of flows or of heads, in percent."""
         return float(mrae(*compared(self.batch, estimate)[quantity])[self.solved].mean())
 
 
 def trials(suite: Suite) -> list[ShiftedSamples]:
-    """EPANET's answers are cached, so only the first call on a machine runs it."""
+    """Return the samples of every network under every shift.
+
+    EPANET's answers are cached, so only the first call on a machine runs it.
+    """
     count = len(suite.scored + suite.beyond_pipes) * len(suite.shifts)
     return list(tqdm(_trials(suite), desc="EPANET references", total=count, unit="batch", delay=2, disable=None))
 
 
 def file_name(network: str) -> str:
-    """Without its ending."""
+    """Return the name of a network's file, without its ending."""
     return _FILES.get(network, network)
 
 
@@ -105,7 +111,10 @@ def _trials(suite: Suite) -> Iterator[ShiftedSamples]:
 
 
 def read_network(name: str) -> Network:
-    """It is always `epyt`'s, even if the working folder has a file of this name."""
+    """Read one of the benchmark's networks.
+
+    It is always `epyt`'s, even if the working folder has a file of this name.
+    """
     paths = sorted(epyt_folder().rglob(f"{file_name(name)}.inp"))
     if not paths:
         raise InputError(
@@ -115,7 +124,10 @@ def read_network(name: str) -> Network:
 
 
 def draw_samples(name: str, network: Network, shift: Shift, suite: Suite) -> Conditions:
-    """Each is a scenario of its own, so that no two differ only by a factor on their demands."""
+    """Draw the samples of one shift.
+
+    Each is a scenario of its own, so that no two differ only by a factor on their demands.
+    """
     rng = np.random.default_rng([suite.version, zlib.crc32(f"{name} {shift.name}".encode())])
     spreads = shift.junction * np.arange(1, suite.samples + 1) / suite.samples
     noises = [Noise(junction=spread, diameter=shift.diameter, starts=suite.starts) for spread in spreads]
@@ -126,7 +138,10 @@ def draw_samples(name: str, network: Network, shift: Shift, suite: Suite) -> Con
 
 
 def _with_a_pipe_closed(network: Network, sample: Conditions, rng: Generator) -> Conditions:
-    """The pipe is drawn evenly from those whose closing cuts no further junction off."""
+    """Return the sample with one more pipe closed.
+
+    The pipe is drawn evenly from those whose closing cuts no further junction off.
+    """
     is_open = sample.statuses[0].numpy() != CLOSED
     dry = cut_off(network, is_open).sum()
     links = np.arange(len(is_open))

@@ -27,7 +27,7 @@ _FIXED_BY_BENCHMARK = "network", "scenarios", "data", "iterations"  # under `eva
 
 @dataclass(frozen=True)
 class SweepRun:
-    """A job of `train` or `evaluate`."""
+    """This is a job of `train` or `evaluate`."""
 
     name: str  # its folder, relative to the one that was gathered; empty if the job never began
     overrides: dict[str, str]
@@ -38,7 +38,10 @@ class SweepRun:
     rule: str | None = None  # the name of the model that it measured
 
     def setting(self, key: str) -> str | None:
-        """Its value of a config group or key, as typed or left at its default. A default that was not used is none."""
+        """Return the run's value of a config group or key, as typed or left at its default.
+
+        A default that was not used is none.
+        """
         if key in self.overrides or key in self.labels:
             return (self.labels | self.overrides)[key]
         group = key.partition(".")[0]
@@ -53,7 +56,7 @@ class SweepRun:
 
     @property
     def has_stored_model(self) -> bool:
-        """Whether a file of weights decided its model, in place of the config."""
+        """Return whether a file of weights decided its model, in place of the config."""
         return self._configured("weights") not in (None, *_CONTROLS)
 
     def _configured(self, key: str) -> str | None:
@@ -72,7 +75,9 @@ class SweepRun:
 
 
 def runs_in(root: Path) -> list[SweepRun]:
-    """Those that began, in the order of their folders, and then those that a sweep planned but never began."""
+    """Return the runs that began, in the order of their folders, and then those that a sweep planned but
+    never began.
+    """
     folders = [path.parent.parent for path in root.glob("**/.hydra/overrides.yaml")]
     if not folders:
         raise InputError(f"{root} holds no runs of train or evaluate.")
@@ -85,7 +90,7 @@ def runs_in(root: Path) -> list[SweepRun]:
 
 
 def is_of_a_control(figure: str) -> bool:
-    """Whether a column measures what the run's model is compared with, rather than that model."""
+    """Return whether a column measures what the run's model is compared with, rather than that model."""
     name = figure.rpartition("/")[2]
     return name.startswith(_CONTROLS) or (name.startswith("mae_") and not name.startswith("mae_model"))
 
@@ -108,7 +113,7 @@ def _run(root: Path, folder: Path) -> SweepRun:
 
 
 def _figures(metrics: dict[str, Any]) -> dict[str, float | None]:
-    """By the names of their columns."""
+    """Return a run's figures by the names of their columns."""
     figures = {}
     if metrics.get("validation_score") is not None:
         figures["validation_score"] = metrics["validation_score"]
@@ -159,7 +164,7 @@ def _labels(metrics: dict[str, Any]) -> dict[str, str]:
 
 
 def _planned(path: Path) -> list[dict[str, str]]:
-    """The overrides of each job of a grid. Another sweeper, such as Optuna, chooses its jobs as it goes."""
+    """Return the overrides of each job of a grid. Another sweeper, such as Optuna, chooses its jobs as it goes."""
     hydra = _select(_read_yaml(path), "hydra")
     if not str(_select(hydra, "sweeper._target_")).endswith(".BasicSweeper"):
         return []
@@ -174,7 +179,7 @@ def _planned(path: Path) -> list[dict[str, str]]:
 
 
 def _choices(override: Override) -> list[str]:
-    """One override for each value, written as Hydra hands it to a job."""
+    """Return one override for each value, written as Hydra hands it to a job."""
     values = override.sweep_string_iterator() if override.is_sweep_override() else [override.get_value_element_as_str()]
     return [f"{override.get_key_element()}={value}" for value in values]
 
@@ -185,7 +190,7 @@ def _by_key(overrides: list[str]) -> dict[str, str]:
 
 
 def _read_yaml(path: Path) -> Any:
-    """Plain data, with no interpolation resolved. It is None if there is no such file."""
+    """Return a file as plain data, with no interpolation resolved. It is None if there is no such file."""
     try:
         return OmegaConf.to_container(OmegaConf.load(path)) if path.is_file() else None
     except Exception:  # a foreign or cut-short file can fail in any way

@@ -17,7 +17,7 @@ _UNLIKE = "benchmark_version", "scored_without", "benchmark_seen", "supervised" 
 
 @dataclass(frozen=True)
 class Spread:
-    """The mean of a figure over runs, and their sample standard deviation, which takes at least two runs."""
+    """This is the mean of a figure over runs, and their sample standard deviation, which takes at least two runs."""
 
     mean: float
     std: float | None
@@ -35,7 +35,7 @@ class SweepTable:
 
 
 def by_run(runs: list[SweepRun], wanted: Sequence[str] | None) -> SweepTable:
-    """`wanted` chooses among the figures, and is None for all of them."""
+    """Return a table with a row for each run. `wanted` chooses among the figures, and is None for all of them."""
     figures = _chosen(runs, wanted)
     if wanted is None:  # scripts may count on these columns, even where no run has finished
         forward = not figures or FORWARD_ERRORS.keys() & set(figures)
@@ -50,7 +50,7 @@ def by_run(runs: list[SweepRun], wanted: Sequence[str] | None) -> SweepTable:
 
 
 def by_group(runs: list[SweepRun], keys: Sequence[str], wanted: Sequence[str] | None) -> SweepTable:
-    """A row for each combination of the keys' values. Its notes name every run that a row lacks."""
+    """Return a table with a row for each combination of the keys' values. Its notes name every run that a row lacks."""
     keys = _union([keys, _hidden_settings(runs)])
     figures = _chosen(runs, wanted)
     groups = _groups([_judged(run, figures) for run in runs], keys)
@@ -78,7 +78,9 @@ def _union(lists: Iterable[Iterable[str]]) -> list[str]:
 
 
 def _hidden_settings(runs: list[SweepRun]) -> list[str]:
-    """`model`, if nobody typed it and yet the runs' weights made it differ, as weights=shipped,untrained does."""
+    """Return `model`, if nobody typed it and yet the runs' weights made it differ, as
+    weights=shipped,untrained does.
+    """
     if any("model" in run.overrides for run in runs) or not any(run.has_stored_model for run in runs):
         return []
     return ["model"] if len({run.setting("model") for run in runs if run.status == DONE}) > 1 else []
@@ -93,7 +95,10 @@ def _chosen(runs: list[SweepRun], wanted: Sequence[str] | None) -> list[str]:
 
 
 def _judged(run: SweepRun, figures: list[str]) -> SweepRun:
-    """A run whose model has a figure that is not finite counts as failed, since no mean could hold it."""
+    """Return the run with its true status.
+
+    A run whose model has a figure that is not finite counts as failed, since no mean could hold it.
+    """
     finite = all(math.isfinite(run.figures.get(name, 0.0)) for name in figures if not is_of_a_control(name))
     return run if finite else replace(run, status=_NOT_FINITE)
 
@@ -116,7 +121,9 @@ def _groups(runs: list[SweepRun], keys: list[str]) -> dict[tuple[str | None, ...
 
 
 def _meaning(value: str | None) -> Decimal | str | None:
-    """The same for every spelling of a value, such as 1e-3 and 0.001, or a text with and without its quotes."""
+    """Return what is the same for every spelling of a value, such as 1e-3 and 0.001, or a text with and without its
+    quotes.
+    """
     if value is None or value == "null":
         return None
     try:
@@ -130,7 +137,7 @@ def _meaning(value: str | None) -> Decimal | str | None:
 def _absent_seeds(
     members: list[SweepRun], runs: list[SweepRun], keys: list[str], values: tuple[str | None, ...]
 ) -> list[SweepRun]:
-    """The seeds that other groups have and this one lacks."""
+    """Return the seeds that other groups have and this one lacks."""
     if "seed" in keys:
         return []
     present = {run.setting("seed") for run in members}
@@ -164,7 +171,7 @@ def _about(run: SweepRun) -> str:
 
 
 def _partial_figures(done: list[SweepRun], figures: list[str]) -> list[str]:
-    """A note for each run that lacks a figure which others of its group have."""
+    """Return a note for each run that lacks a figure which others of its group have."""
     present = [name for name in figures if any(name in run.figures for run in done)]
     lacking = {run.name: [name for name in present if name not in run.figures] for run in done}
     return [f"Run {run} has no {joined(names)}, so fewer runs count there." for run, names in lacking.items() if names]
@@ -177,7 +184,7 @@ def _diverged_controls(done: list[SweepRun], figures: list[str]) -> list[str]:
 
 
 def _repeats(done: list[SweepRun]) -> list[str]:
-    """A note for each run that has the settings of an earlier one, since it narrows the spread."""
+    """Return a note for each run that has the settings of an earlier one, since it narrows the spread."""
     firsts = [next(other for other in done if other.overrides == run.overrides) for run in done]
     pairs = [(run, first) for run, first in zip(done, firsts, strict=True) if run is not first]
     return [f"Run {run.name} repeats the settings of run {first.name}, and both count." for run, first in pairs]

@@ -35,7 +35,10 @@ def for_terminal(table: SweepTable) -> str:
 
 
 def as_csv(table: SweepTable) -> str:
-    """With every digit. A mean and its spread have a column each, and the notes are left out."""
+    """Return the table as CSV, with every digit.
+
+    A mean and its spread have a column each, and the notes are left out.
+    """
     split = {name for name in table.figures for row in table.rows if isinstance(row.get(name), Spread)}
     lines: list[list[Cell]] = [[]]
     for name in table.columns:
@@ -60,7 +63,7 @@ def as_markdown(table: SweepTable) -> str:
 
 
 def as_latex(table: SweepTable) -> str:
-    """A `tabular` that needs no package, with the notes as comments."""
+    """Return a `tabular` that needs no package, with the notes as comments."""
     header, *rows = (" & ".join(line) + r" \\" for line in _lines(table, _latex_text, _latex_figure))
     alignment = "".join("r" if name in table.figures else "l" for name in table.columns)
     notes = [f"% {_one_line(note)}" for note in table.notes]
@@ -69,12 +72,15 @@ def as_latex(table: SweepTable) -> str:
 
 
 def writer_for(path: Path) -> Callable[[SweepTable], str]:
-    """The file's ending chooses. Any other ending than Markdown's or LaTeX's gives CSV."""
+    """Return the function that writes a table to this file.
+
+    The file's ending chooses. Any other ending than Markdown's or LaTeX's gives CSV.
+    """
     return {".md": as_markdown, ".markdown": as_markdown, ".tex": as_latex}.get(path.suffix.lower(), as_csv)
 
 
 def _lines(table: SweepTable, text: Callable[[str], str], figure: Callable[[Spread], str]) -> list[list[str]]:
-    """The header and the rows, with words written by `text` and measurements by `figure`."""
+    """Return the header and the rows, with words written by `text` and measurements by `figure`."""
 
     def shown(cell: Cell) -> str:
         if isinstance(cell, float):

@@ -13,7 +13,7 @@ from pignn_lightning.hydraulics.kernels.lanes import Array
 
 
 class CompiledMax(MaxAggregation):
-    """`MaxAggregation` over the first axis, with a CPU kernel. In a tie, one edge takes the gradient."""
+    """This is `MaxAggregation` over the first axis, with a CPU kernel. In a tie, one edge takes the gradient."""
 
     def forward(
         self, x: Tensor, index: Tensor, ptr: Tensor | None = None, dim_size: int | None = None, dim: int = 0

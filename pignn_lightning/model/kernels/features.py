@@ -26,6 +26,10 @@ from pignn_lightning.model.settings import EDGE_FEATURES, PROJECTED, TINY
 # Numba reads module constants, and no attributes of a dataclass.
 RATIO_CAP = PROJECTED.ratio_cap
 SOFTENING = PROJECTED.softening
+LOG_FEATURE_SCALE = 1 / PROJECTED.log_feature_divisor
+
+# These are a link's features after the first, in the twin's order.
+_FLOW, _STRENGTH, _AGREEMENT, _ALONG_FLOW, _NEWTON_STEP, _GAP, _ONE = range(1, EDGE_FEATURES)
 
 
 def edge_features(*signals: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,7 +44,7 @@ def edge_features(*signals: Tensor) -> tuple[Tensor, Tensor]:
 
 @inlined
 def _asinh(size: Lanes) -> Lanes:
-    """The inverse hyperbolic sine of a value that is not negative, in float32."""
+    """Return the inverse hyperbolic sine of a value that is not negative, in float32."""
     value = single(smaller(size, RATIO_CAP))
     return quick_log(value + root(value * value + 1.0))
 
@@ -74,7 +78,7 @@ def block_features(
     centre: Array,
     lane: int,
 ) -> None:
-    """The features of one block of lanes. `flows_f2` has no rows if f1 does without it."""
+    """Write the features of one block of lanes. `flows_f2` has no rows if f1 does without it."""
     links = flows.shape[0]
     gains = double(0.0)
     errors = double(0.0)
@@ -107,13 +111,18 @@ def block_features(
         agreement = direction * single(load(previous, link, lane) * inverse * per_last)
         strength = _asinh(absolute(direction))
         store(features, row, lane, load(features, row, lane) - mean_gain)
-        store(features, row + 1, lane, quick_log(single(size * per_scale)) * (1 / 3))
-        store(features, row + 2, lane, strength)
-        store(features, row + 3, lane, signed_asinh(agreement))
-        store(features, row + 4, lane, _with_sign(strength, error * flow))
-        store(features, row + 5, lane, _asinh(single(absolute(error)) / single(load(stiffness, link, lane) * size)))
-        store(features, row + 6, lane, 0.0)
-        store(features, row + 7, lane, 1.0)
+        store(features, row + _FLOW, lane, quick_log(single(size * per_scale)) * LOG_FEATURE_SCALE)
+        store(features, row + _STRENGTH, lane, strength)
+        store(features, row + _AGREEMENT, lane, signed_asinh(agreement))
+        store(features, row + _ALONG_FLOW, lane, _with_sign(strength, error * flow))
+        store(
+            features,
+            row + _NEWTON_STEP,
+            lane,
+            _asinh(single(absolute(error)) / single(load(stiffness, link, lane) * size)),
+        )
+        store(features, row + _GAP, lane, 0.0)
+        store(features, row + _ONE, lane, 1.0)
         if flows_f2.shape[0]:
             gap = absolute(load(flows_f2, link, lane) - flow) / (absolute(error) + least_error)
-            store(features, row + 6, lane, _asinh(gap) * (1 / 3))
+            store(features, row + _GAP, lane, _asinh(gap) * LOG_FEATURE_SCALE)

@@ -20,7 +20,10 @@ OUTPUTS = 3
 
 
 class Weights(NamedTuple):
-    """Matrices are [inputs, outputs], with the width padded by zeros to a multiple of `_ROWS`."""
+    """These are f1's weights as the kernel reads them.
+
+    Matrices are [inputs, outputs], with the width padded by zeros to a multiple of `_ROWS`.
+    """
 
     alpha: Array
     beta: Array
@@ -33,7 +36,7 @@ class Weights(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Scratch space, each [rows, WIDTH]."""
+    """These are the kernel's scratch arrays, each [rows, WIDTH]."""
 
     nodes: Array
     sources: Array
@@ -45,7 +48,7 @@ class Scratch(NamedTuple):
 
 
 class FusedGCN:
-    """Maps edge features [links, 8, samples] to outputs [3, links, samples], for fixed node features."""
+    """This function maps edge features [links, 8, samples] to outputs [3, links, samples], for fixed node features."""
 
     def __init__(self, weights: Weights, graph: Graph, nodes: Tensor) -> None:
         self.plan = graph.plan
@@ -76,7 +79,7 @@ def new_scratch(weights: Weights, graph: Graph) -> Scratch:
 
 
 def pack(weights: Mapping[str, Tensor]) -> Weights:
-    """The kernel's weights, from the state dict of a stock `GCN`."""
+    """Return the kernel's weights, from the state dict of a stock `GCN`."""
     width = len(weights["alpha.weight"])
     layers = sum(".gamma." in name for name in weights)
     extra = -width % _ROWS
@@ -141,7 +144,7 @@ def _read(matrix: Array, source: Array, at: int) -> tuple[Lanes, Lanes, Lanes]:
 
 @inlined
 def _embed(matrix: Array, features: Array, row: int, lane: int, work: Scratch, target: Array, to: int) -> None:
-    """SeLU(α(SeLU(x))), or the same with β."""
+    """Compute SeLU(α(SeLU(x))), or the same with β."""
     inputs, width = matrix.shape
     _activate(features, row * inputs, lane, inputs, work.third, 0)
     _multiply(matrix, work.third, 0, target, to)
@@ -150,7 +153,7 @@ def _embed(matrix: Array, features: Array, row: int, lane: int, work: Scratch, t
 
 @inlined
 def _send(work: Scratch, source: int, target: int, own: Array, kept: Array, to: int) -> None:
-    """One edge's message: offer it to the target's maximum, and keep its SeLU."""
+    """Offer one edge's message to the target's maximum, and keep its SeLU."""
     width = own.shape[0]
     for i in range(width):
         message = (
@@ -182,7 +185,9 @@ def block_f1(
     lane: int,
     new_nodes: bool,
 ) -> None:
-    """`work.nodes` and `work.edges` hold SeLU(g) and SeLU(z), which is all that γ and λ need of them.
+    """Run f1 on one block of lanes.
+
+    `work.nodes` and `work.edges` hold SeLU(g) and SeLU(z), which is all that γ and λ need of them.
 
     Without `new_nodes`, a single layer keeps what the last call made of the node features.
     """
@@ -191,16 +196,18 @@ def block_f1(
     width = weights.alpha.shape[1]
     count = work.nodes.shape[0] // width
     fresh = new_nodes or layers != 1
-    for node in range(count if fresh else 0):
-        _embed(weights.alpha, nodes, node, lane, work, work.nodes, node * width)
+    if fresh:
+        for node in range(count):
+            _embed(weights.alpha, nodes, node, lane, work, work.nodes, node * width)
     for layer in range(max(layers, 1)):
         last = layer >= layers - 1
-        for node in range(count if layers else 0):
-            if fresh:
-                _multiply(weights.source[layer], work.nodes, node * width, work.sources, node * width)
-                _multiply(weights.target[layer], work.nodes, node * width, work.targets, node * width)
-            for i in range(width):
-                store(work.nodes, node * width + i, 0, -np.inf)
+        if layers:
+            for node in range(count):
+                if fresh:
+                    _multiply(weights.source[layer], work.nodes, node * width, work.sources, node * width)
+                    _multiply(weights.target[layer], work.nodes, node * width, work.targets, node * width)
+                for i in range(width):
+                    store(work.nodes, node * width + i, 0, -np.inf)
         for link in range(links):
             if layer == 0:
                 _embed(weights.beta, edges, link, lane, work, work.first, 0)
@@ -228,9 +235,10 @@ def block_f1(
                     c = c + z
             for i, value in enumerate((a, b, c)):
                 store(outputs, i * links + link, lane, value)
-        for node in range(count if layers else 0):
-            _multiply(weights.eta[layer], work.nodes, node * width, work.first, 0)
-            _activate(work.first, 0, 0, width, work.nodes, node * width)
+        if layers:
+            for node in range(count):
+                _multiply(weights.eta[layer], work.nodes, node * width, work.first, 0)
+                _activate(work.first, 0, 0, width, work.nodes, node * width)
     for node in range(count):
         for i, value in enumerate(_read(weights.read_nodes, work.nodes, node * width)):
             store(work.nodes, node * width + i, 0, value)

@@ -25,7 +25,7 @@ _SOURCE, _TARGET, _EDGE, _ETA = range(4)  # a layer's matrices
 
 
 class _Saved(NamedTuple):
-    """What the backward pass needs, each [samples, layers or one more, nodes or edges, width]."""
+    """This holds what the backward pass needs, each [samples, layers or one more, nodes or edges, width]."""
 
     nodes: Array  # after SeLU
     edges: Array
@@ -45,7 +45,10 @@ def _selu_slope(result: Lanes) -> Lanes:
 
 @inlined
 def _product(left: Array, right: Array, result: Array, add: bool, transposed: bool) -> None:
-    """Four rows by two vectors at a time, summed in registers. The last row repeats to fill the last four."""
+    """Multiply two matrices, four rows by two vectors at a time, summed in registers.
+
+    The last row repeats to fill the last four.
+    """
     last = result.shape[0] - 1
     for first in range(0, last + 1, 4):
         a = np.uint64(first)
@@ -92,13 +95,13 @@ def _product(left: Array, right: Array, result: Array, add: bool, transposed: bo
 
 @subroutine
 def _multiply(left: Array, right: Array, result: Array, add: bool) -> None:
-    """result = left · right, or += with `add`."""
+    """Set result = left · right, or += with `add`."""
     _product(left, right, result, add, False)
 
 
 @subroutine
 def _add_outer(left: Array, right: Array, result: Array) -> None:
-    """result += leftᵀ · right"""
+    """Add leftᵀ · right to the result."""
     _product(left, right, result, True, True)
 
 
@@ -127,7 +130,10 @@ def _through_selu(gradients: Array, activated: Array, results: Array) -> None:
 def _forward(
     index: Array, weights: Array, floor: float, nodes: Array, edges: Array, saved: _Saved, work: Any, outputs: Any
 ) -> None:
-    """`weights` are [layers, 4, inputs, outputs]. `saved` may have room for one sample only."""
+    """Pass each sample through every layer.
+
+    `weights` are [layers, 4, inputs, outputs]. `saved` may have room for one sample only.
+    """
     layers = weights.shape[0]
     sources, targets = work
     last_nodes, last_edges = outputs
@@ -173,7 +179,10 @@ def _backward(
     work: Any,
     by_messages: Array,
 ) -> None:
-    """`weights` are transposed. `by_nodes` and `by_edges` turn from the outputs' gradients into the inputs'."""
+    """Pass each sample's gradient back through every layer.
+
+    `weights` are transposed. `by_nodes` and `by_edges` turn from the outputs' gradients into the inputs'.
+    """
     layers = weights.shape[0]
     by_sources, by_targets, by_best = work
     last_nodes, last_edges = outputs
@@ -213,14 +222,14 @@ def _floats(*shape: int) -> Array:
 
 
 def _aligned(tensor: Tensor) -> Array:
-    """A copy that starts on a cache line."""
+    """Return a copy that starts on a cache line."""
     array = _floats(*tensor.shape)
     array[...] = tensor.detach().numpy()
     return array
 
 
 class FusedLayers(torch.autograd.Function):
-    """From embeddings [samples, nodes or edges, width] to SeLU of the last layer's features.
+    """This function maps embeddings [samples, nodes or edges, width] to SeLU of the last layer's features.
 
     `weights` are [layers, 4, inputs, outputs]: γ's blocks for source, target and edge, then η. A maximum is
     never below `floor`.
@@ -258,7 +267,7 @@ class FusedLayers(torch.autograd.Function):
 
 
 def on_graph(f1: Any, edge_index: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-    """A stock `GCN` on one graph, with its present weights."""
+    """Return the function of a stock `GCN` on one graph, with its present weights."""
     matrices = [matrix for layer in f1.layers for matrix in (*layer.gamma.weight.chunk(3, dim=1), layer.eta.weight)]
     weights = torch.stack(matrices).mT.unflatten(0, (-1, 4))
     floor = 0.0 if f1.layers[0].floored else -math.inf

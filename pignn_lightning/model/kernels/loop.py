@@ -62,7 +62,7 @@ CHECK_WITHIN = WARM.check_within
 
 
 class PackedF1(NamedTuple):
-    """f1, with its inputs and outputs in float32."""
+    """This is f1, with its inputs and outputs in float32."""
 
     weights: Weights
     scratch: Scratch
@@ -142,7 +142,7 @@ def _restrained(layout: PackedNetwork, work: Work, length: Lanes) -> Lanes:
 def _move(
     layout: PackedNetwork, work: Work, links: LinkWork, f1: PackedF1, pinning: int, live: int, first: bool
 ) -> int:
-    """One learned step. Returns the lanes in which the step was small."""
+    """Take one learned step, and return the lanes in which the step was small."""
     plan = layout.plan
     moving = mask_of(live)
     moved = double(0.0)
@@ -176,7 +176,9 @@ def _iterate(
     live: int,
     switching: bool,
 ) -> tuple[int, int, Lanes]:
-    """Returns the lanes that did not converge, those whose end is no solution, and how often each factored L.
+    """Iterate on a block.
+
+    Return the lanes that did not converge, those whose end is no solution, and how often each factored L.
 
     The sets of lanes are those of Newton's `_iterate`, and a few more: in `switched` a link has just changed its mode,
     in `stale` the weights are due for renewal, and in `near` the residual is worth working out.
@@ -193,8 +195,9 @@ def _iterate(
             starved = mark_supply(layout, work) if switching else 0
             pinning = evaluate(layout, work, links)
             renew(layout, work, links, switched, pinning)
-            for link in range(len(layout.plan.slots) if step else 0):
-                store(links.previous, link, 0, where(mask_of(switched), 0.0, load(links.previous, link, 0)))
+            if step:
+                for link in range(len(layout.plan.slots)):
+                    store(links.previous, link, 0, where(mask_of(switched), 0.0, load(links.previous, link, 0)))
         if starved:  # a zone that is cut off draws nothing from the rest
             relieve(layout, work)
             shift_demands(layout, work, -1.0)
@@ -242,7 +245,10 @@ def emulate_samples(
     answers: PackedStates,
     factorisations: Array,
 ) -> None:
-    """As `solve_samples`. With `stop_early`, a sample keeps the first answer that is within the tolerance."""
+    """Find the model's states as `solve_samples` finds the exact ones.
+
+    With `stop_early`, a sample keeps the first answer that is within the tolerance.
+    """
     layout = reference(layout)
     work = reference(work)
     links = reference(links)

@@ -42,7 +42,7 @@ LEAST_FLOW = WARM.least_flow  # Numba reads module constants, and no attributes 
 
 
 class LinkWork(NamedTuple):
-    """The warm rule's buffers, each [links, WIDTH] except `scale`. The weights w are `Work.conductance`."""
+    """These are the warm rule's buffers, each [links, WIDTH] except `scale`. The weights w are `Work.conductance`."""
 
     errors: Array  # the head drop less the loss
     slopes: Array
@@ -65,7 +65,7 @@ def _keep(
 
 @subroutine
 def evaluate(layout: PackedNetwork, work: Work, links: LinkWork) -> int:
-    """Every law at the present flows. Returns the lanes in which a valve pins a head."""
+    """Evaluate every law at the present flows, and return the lanes in which a valve pins a head."""
     stiff = c.CLOSED_SLOPE * layout.slope_unit
     pinning = pin_heads(layout, work)
     least_flow = LEAST_FLOW * load(links.scale, 0, 0)

@@ -11,11 +11,15 @@ from pignn_lightning.hydraulics.kernels import buffers
 from pignn_lightning.hydraulics.kernels.compiler import inlined, kernel
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array, Lanes, count, double, larger, load, store, where
 
+# A node that has no best edge has one of these in its place.
+_UNREACHED = -1.0
+_KNOWN = -2.0
 
-def propagate(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Tensor | None = None) -> Tensor:
+
+def propagate(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, penalties: Tensor | None = None) -> Tensor:
     if losses.requires_grad or known.requires_grad:
-        return _Propagate.apply(graph, known, losses, signed, tolls)
-    return _run(graph, known, losses, signed, tolls)[0]
+        return _Propagate.apply(graph, known, losses, signed, penalties)
+    return _run(graph, known, losses, signed, penalties)[0]
 
 
 @inlined
@@ -26,7 +30,9 @@ def _relax(work: Array, source: int, target: int, edge: float, cost: Lanes, drop
     old_label = load(work, 3 * target, 0)
     old_head = load(work, 3 * target + 1, 0)
     old_edge = load(work, 3 * target + 2, 0)
-    take = ((label > old_label) & (old_edge > -1.5)) | ((old_edge == edge) & (head != old_head))
+    is_better = (label > old_label) & (old_edge > _KNOWN)
+    is_update = (old_edge == edge) & (head != old_head)
+    take = is_better | is_update
     store(work, 3 * target, 0, where(take, label, old_label))
     store(work, 3 * target + 1, 0, where(take, head, old_head))
     store(work, 3 * target + 2, 0, where(take, edge, old_edge))
@@ -40,7 +46,7 @@ def _sweep(
     sweep: Array,
     known: Array,
     losses: Array,
-    tolls: Array,
+    penalties: Array,
     signed: Array,
     work: Array,
     changed: Array,
@@ -60,7 +66,7 @@ def _sweep(
             changed[node] = -1
             store(work, 3 * node, 0, head)
             store(work, 3 * node + 1, 0, head)
-            store(work, 3 * node + 2, 0, where(head > -np.inf, -2.0, double(-1.0)))
+            store(work, 3 * node + 2, 0, where(head > -np.inf, _KNOWN, double(_UNREACHED)))
         full = load(signed, 0, lane) > 0.0
         for turn in range(2 * nodes + 2):
             changes = 0
@@ -71,11 +77,11 @@ def _sweep(
                 if max(changed[start], changed[end]) < turn - 1:
                     continue  # neither end has changed since the last visit
                 loss = load(losses, link, lane)
-                toll = load(tolls, link, lane) if tolls.shape[0] else double(0.0)
+                penalty = load(penalties, link, lane) if penalties.shape[0] else double(0.0)
                 along = larger(loss, 0.0)
                 against = larger(0.0 - loss, 0.0)
-                forth = _relax(work, start, end, link, along + toll, where(full, loss, along))
-                back = _relax(work, end, start, links + link, against + toll, where(full, 0.0 - loss, against))
+                forth = _relax(work, start, end, link, along + penalty, where(full, loss, along))
+                back = _relax(work, end, start, links + link, against + penalty, where(full, 0.0 - loss, against))
                 changed[end] = turn if forth else changed[end]
                 changed[start] = turn if back else changed[start]
                 changes += forth + back
@@ -105,7 +111,9 @@ def _accumulate(parents: Array, totals: Array, waiting: Array) -> None:
                 node = parent
 
 
-def _run(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Tensor | None) -> tuple[Tensor, Tensor]:
+def _run(
+    graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, penalties: Tensor | None
+) -> tuple[Tensor, Tensor]:
     samples = losses.shape[1]
     start = buffers.padded(known.expand(graph.nodes, samples))
     heads = np.empty_like(start)
@@ -116,7 +124,7 @@ def _run(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Ten
         graph.sweep,
         start,
         buffers.padded(losses),
-        start[:0] if tolls is None else buffers.padded(tolls.expand_as(losses)),
+        start[:0] if penalties is None else buffers.padded(penalties.expand_as(losses)),
         buffers.padded(signed.double().expand(1, samples)),
         buffers.scratch(3 * graph.nodes, WIDTH),
         np.empty(graph.nodes, dtype=np.int32),
@@ -128,8 +136,8 @@ def _run(graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Ten
 
 class _Propagate(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, tolls: Any) -> Tensor:
-        heads, edges = _run(graph, known, losses, signed, tolls)
+    def forward(ctx: Any, graph: Graph, known: Tensor, losses: Tensor, signed: Tensor, penalties: Any) -> Tensor:
+        heads, edges = _run(graph, known, losses, signed, penalties)
         ctx.graph = graph
         ctx.save_for_backward(edges.long(), losses, signed)
         return heads

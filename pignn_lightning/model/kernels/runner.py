@@ -28,7 +28,10 @@ _OWN_STATES: weakref.WeakKeyDictionary[Network, tuple[bytes, Start]] = weakref.W
 
 @dataclass(frozen=True)
 class Effort:
-    """How long a model may work on a sample. With `stop_early`, it stops once the sample is within the tolerance."""
+    """This says how long a model may work on a sample.
+
+    With `stop_early`, it stops once the sample is within the tolerance.
+    """
 
     iterations: int
     tolerance: float = 0.0
@@ -36,7 +39,7 @@ class Effort:
 
 
 def own_state(weights: bytes, network: Network, search: Callable[[], tuple[Array, Array, Array]]) -> Start:
-    """The network's own state, as a model finds it with no help from the exact solver.
+    """Return the network's own state, as a model finds it with no help from the exact solver.
 
     `search` gives flows, modes and heads. It is called once for a network, and again if the weights change.
     """
@@ -50,7 +53,7 @@ def own_state(weights: bytes, network: Network, search: Callable[[], tuple[Array
 
 
 class WarmKernel:
-    """The warm rule on one network, with given weights of f1."""
+    """This is the warm rule on one network, with given weights of f1."""
 
     def __init__(self, weights: Weights, network: Network) -> None:
         self.network = network
@@ -58,7 +61,7 @@ class WarmKernel:
         self.start = own_state(b"".join(part.tobytes() for part in weights), network, lambda: self.search()[0])
 
     def search(self) -> tuple[tuple[Array, Array, Array], int]:
-        """The network's own flows, modes and heads from a cold start, and how many factorisations they took."""
+        """Return the network's own flows, modes and heads from a cold start, and how many factorisations they took."""
         effort = Effort(WARM.own_iterations, WARM.own_tolerance, stop_early=True)
         found, factorisations = self.answers(Conditions.of(self.network), effort, True, cold_start(self.network))
         return (found.flows, found.modes, found.heads), int(factorisations[0])
@@ -67,14 +70,14 @@ class WarmKernel:
         return batch.state_from(self.answers(conditions, effort, False)[0], self.network, conditions, by_solver=False)
 
     def points(self, problem: Problem, effort: Effort) -> tuple[Point, Tensor, Tensor]:
-        """The unknowns, their residual, and whether each sample converged."""
+        """Return the unknowns, their residual, and whether each sample converged."""
         point, residual, converged = batch.points_from(self.answers(problem.conditions, effort, True)[0])
         return problem.adopt(point), residual, converged
 
     def answers(
         self, conditions: Conditions, effort: Effort, raw: bool, start: Start | None = None
     ) -> tuple[PackedStates, Array]:
-        """The packed answers, and how many factorisations each sample took."""
+        """Return the packed answers, and how many factorisations each sample took."""
         network = self.network
         start = start or self.start
         inputs = batch.samples_of(conditions)

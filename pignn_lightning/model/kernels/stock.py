@@ -13,7 +13,7 @@ from pignn_lightning.model.kernels.twins import unedited
 
 
 def is_stock(f1: nn.Module) -> bool:
-    """Whether f1 is the paper's, in float32 on the CPU, with no change to its parts or its source."""
+    """Return whether f1 is the paper's, in float32 on the CPU, with no change to its parts or its source."""
     if type(f1) is not GCN or not unedited("f1"):
         return False
     kinds = (GCN, nn.ModuleList, GCNLayer, CompiledMax, nn.Linear)
@@ -28,12 +28,12 @@ def is_stock(f1: nn.Module) -> bool:
 
 
 def is_fusable(f1: Any) -> bool:
-    """Whether the kernels for inference serve f1. They also lack the floor under the maximum."""
+    """Return whether the kernels for inference serve f1. They also lack the floor under the maximum."""
     return is_stock(f1) and not any(layer.floored for layer in f1.layers)
 
 
 def unaltered(part: nn.Module) -> bool:
-    """Whether a module has no bias, no hook and no method of its own."""
+    """Return whether a module has no bias, no hook and no method of its own."""
     for name, value in vars(part).items():
         if name.endswith("_hooks") and "state_dict" not in name:
             if value:

@@ -16,12 +16,12 @@ from pignn_lightning.hydraulics.kernels.buffers import compiled
 
 #: Each file of model/ as the tests last held its kernel to it. Renew an entry only when those tests pass.
 CHECKSUMS = {
-    "f1": "8b1782a08318",
-    "f2": "0697f7c23486",
-    "features": "f77b4ebe4be7",
-    "projection": "99cd14ea53bb",
-    "routed/sweeps": "d3d54e2dc52d",
-    "warm": "9b23700ed857",
+    "f1": "fb8351e49e11",
+    "f2": "bb95f298104c",
+    "features": "791f58e0d0dd",
+    "projection": "67c075258431",
+    "routed/sweeps": "95626fd25296",
+    "warm": "11d02f79d0c8",
 }
 WARM_FILES = "f1", "features", "projection", "warm"  # what the warm rule's kernel stands in for
 

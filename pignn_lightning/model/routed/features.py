@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pignn_lightning.hydraulics.graph import Graph
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 from pignn_lightning.model.routed.pools import Pools
 from pignn_lightning.model.routed.settings import ROUTING
 from pignn_lightning.model.routed.sweeps import Routes
@@ -18,7 +18,7 @@ OUTPUTS = 8  # the fields of `Coefficients`
 
 @dataclass(frozen=True)
 class Coefficients:
-    """f1's outputs for each pipe, [links, samples]. With all of them zero, the rule takes its plain step."""
+    """These are f1's outputs for each pipe, [links, samples]. With all of them zero, the rule takes its plain step."""
 
     share: Tensor  # the logarithm of a factor on the pipe's share p
     conductance: Tensor  # the logarithm of a factor on its conductance g
@@ -31,14 +31,14 @@ class Coefficients:
 
     @classmethod
     def of(cls, outputs: Tensor) -> "Coefficients":
-        """From f1's result, [2 · links, samples, OUTPUTS], as the bounded mean of each pipe's two edges."""
+        """Read f1's result [2 · links, samples, OUTPUTS] as the bounded mean of each pipe's two edges."""
         forwards, backwards = outputs.float().chunk(2)
         bounded = ROUTING.output_bound * torch.tanh((forwards + backwards) / (2 * ROUTING.output_bound))
         return cls(*bounded.permute(2, 0, 1).contiguous().double())
 
 
 def node_features(graph: Graph, samples: int) -> Tensor:
-    """[nodes, samples, NODE_FEATURES]: 1, whether the node is a source, and whether it is a dead end."""
+    """Return, as [nodes, samples, NODE_FEATURES], 1, whether the node is a source, and whether it is a dead end."""
     is_source = torch.arange(graph.nodes) >= graph.junctions
     is_dead_end = (graph.edge_index[0].bincount(minlength=graph.nodes) == 1) & ~is_source
     features = torch.stack([torch.ones_like(is_source), is_source, is_dead_end], dim=-1)
@@ -46,9 +46,9 @@ def node_features(graph: Graph, samples: int) -> Tensor:
 
 
 def edge_features(
-    estimate: Estimate, last_step: Tensor, size: Tensor, conductances: Tensor, routes: Routes, pools: Pools, k: int
+    estimate: FlowEstimate, last_step: Tensor, size: Tensor, conductances: Tensor, routes: Routes, pools: Pools, k: int
 ) -> Tensor:
-    """[2 · links, samples, EDGE_FEATURES], in the order of the graph's edges.
+    """Return the features [2 · links, samples, EDGE_FEATURES], in the order of the graph's edges.
 
     Args:
         size: the flow at which the conductances were taken, which is positive.
@@ -92,5 +92,5 @@ def _log(ratio: Tensor) -> Tensor:
 
 
 def _relative(values: Tensor) -> Tensor:
-    """The values in units of the sample's mean size, compressed by asinh."""
+    """Return the values in units of the sample's mean size, compressed by asinh."""
     return torch.asinh(values / values.abs().mean(dim=0).clamp(min=torch.finfo(values.dtype).tiny))

@@ -36,17 +36,19 @@ class BatchGraph:
         )
 
     def grounded(self) -> NDArray[np.int64]:
-        """[2, pipes]: each pipe's start and end, where junctions count from 1 and every source is `GROUND`."""
+        """Return, as [2, pipes], each pipe's start and end, where junctions count from 1 and every source
+        is `GROUND`.
+        """
         pairs = torch.stack([self.starts, self.ends]).numpy()
         return np.where(pairs < self.junctions, pairs + 1, GROUND)
 
     def reached(self, is_open: Tensor) -> Tensor:
-        """[junctions, samples]: whether open pipes lead to a source. `is_open` is [pipes, samples]."""
+        """Return, as [junctions, samples], whether open pipes lead to a source. `is_open` is [pipes, samples]."""
         pairs = self.grounded()[:, is_open.flatten().numpy()]
         _, zones = connected_components(adjacency(pairs, np.ones(pairs.shape[1]), self.junctions + 1))
         return torch.from_numpy(zones[1:] == zones[GROUND]).view(-1, is_open.shape[1])
 
 
 def adjacency(pairs: NDArray[np.int64], conductances: NDArray[np.float64], size: int) -> csr_array:
-    """The symmetric matrix [size, size] of the conductance between nodes, in which parallel pipes add up."""
+    """Return the symmetric matrix [size, size] of the conductance between nodes, in which parallel pipes add up."""
     return coo_array((np.tile(conductances, 2), (pairs.ravel(), pairs[::-1].ravel())), shape=(size, size)).tocsr()

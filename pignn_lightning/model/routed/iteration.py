@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from pignn_lightning.hydraulics.constants import FREE
 from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.model.binding import bound
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 from pignn_lightning.model.projection import flow_scale, ratio_of_sums
 from pignn_lightning.model.routed.features import OUTPUTS, Coefficients, edge_features, node_features
 from pignn_lightning.model.routed.graph import BatchGraph
@@ -25,7 +25,8 @@ from pignn_lightning.model.routed.sweeps import Order, Routes
 
 @dataclass(frozen=True)
 class RoutedIteration:
-    """A learned, preconditioned conjugate-gradient descent on the network's energy, among flows that balance mass.
+    """This is a learned, preconditioned conjugate-gradient descent on the network's energy, among flows that balance
+    mass.
 
     Each iteration sweeps down for heads, turns each pipe's misfit into a correction, evens out the correction's surplus
     by hops, sweeps the rest up, and takes the best step in the plane of the result and the last step.
@@ -35,15 +36,21 @@ class RoutedIteration:
     pooled: bool
     conjugate: bool
 
-    def steps(self, f1: nn.Module, problem: Problem) -> Iterator[Estimate]:
-        """A junction that closed pipes have cut off gets no water, or the sweep up would draw it through them."""
+    def steps(self, f1: nn.Module, problem: Problem) -> Iterator[FlowEstimate]:
+        """Yield the estimate after each iteration.
+
+        A junction that closed pipes have cut off gets no water, or the sweep up would draw it through them.
+        """
         graph = BatchGraph.of(problem.graph, problem.start.shape[1])
         modes = problem.initial().modes
         served = problem if modes is None else replace(problem, demands=problem.demands * graph.reached(modes == FREE))
         return (replace(estimate, problem=problem) for estimate in self._iterates(f1, served, graph))
 
-    def _iterates(self, f1: nn.Module, problem: Problem, graph: BatchGraph) -> Iterator[Estimate]:
-        """No gradient passes from one iteration to the one before, so each learns to lower its own loss."""
+    def _iterates(self, f1: nn.Module, problem: Problem, graph: BatchGraph) -> Iterator[FlowEstimate]:
+        """Yield the iterates of a problem in which every demand can be reached.
+
+        No gradient passes from one iteration to the one before, so each learns to lower its own loss.
+        """
         samples = problem.start.shape[1]
         on_graph = bound(f1, problem.graph.edge_index, OUTPUTS)
         nodes = node_features(problem.graph, samples)
@@ -69,8 +76,8 @@ class RoutedIteration:
             yield estimate
 
     @torch.no_grad()
-    def _first_estimate(self, problem: Problem, graph: BatchGraph) -> Estimate:
-        """The hops draw the demands through conductances that come from geometry alone."""
+    def _first_estimate(self, problem: Problem, graph: BatchGraph) -> FlowEstimate:
+        """Return the first flows. The hops draw the demands through conductances that come from geometry alone."""
         modes = problem.initial().modes
         weights = problem.weights(modes)
         routes = Routes.of(Order.of(graph, weights), weights)
@@ -106,7 +113,7 @@ class RoutedIteration:
 
 
 def _step_in_plane(direction: Tensor, last: Tensor, misfits: Tensor, slopes: Tensor) -> Tensor:
-    """The step in the plane of a direction and the last step that minimises the quadratic model of the energy.
+    """Return the step in the plane of a direction and the last step that minimises the quadratic model of the energy.
 
     `conjugate_move` takes the same step, but restarts if the two are parallel. Here the step shrinks smoothly then,
     since training differentiates it.
@@ -119,14 +126,14 @@ def _step_in_plane(direction: Tensor, last: Tensor, misfits: Tensor, slopes: Ten
     return along_conjugate + along_last
 
 
-def _estimate(problem: Problem, routes: Routes, flows: Tensor, modes: Tensor | None, scale: Tensor) -> Estimate:
-    """Flows that meet the demands to rounding error, with the heads that the sweep down gives them."""
+def _estimate(problem: Problem, routes: Routes, flows: Tensor, modes: Tensor | None, scale: Tensor) -> FlowEstimate:
+    """Return flows that meet the demands to rounding error, with the heads that the sweep down gives them."""
     flows = _balanced(problem, routes, flows, problem.demands)
     losses, _ = problem.losses(flows, modes)
-    return Estimate.at(problem, Point(flows, routes.down(losses, problem.fixed_heads), modes), scale)
+    return FlowEstimate.at(problem, Point(flows, routes.down(losses, problem.fixed_heads), modes), scale)
 
 
 def _balanced(problem: Problem, routes: Routes, flows: Tensor, demands: Tensor | float) -> Tensor:
-    """The flows, with whatever the junctions still lack swept up to the sources."""
+    """Return the flows, with whatever the junctions still lack swept up to the sources."""
     inflows = problem.graph.inflows(flows)[: problem.graph.junctions]
     return flows + routes.up(demands - inflows)

@@ -21,7 +21,7 @@ from pignn_lightning.model.routed.graph import GROUND, BatchGraph, adjacency
 
 @dataclass(frozen=True)
 class Pools:
-    """The junctions, then the pools of junctions, then the pools of those pools, and so on."""
+    """The levels are the junctions, then the pools of junctions, then the pools of those pools, and so on."""
 
     incidence: csr_array  # [pools, pipes]: 1 where a pipe ends in a pool, and −1 where it starts there
     borders: csr_array  # its absolute value
@@ -30,7 +30,7 @@ class Pools:
 
     @classmethod
     def of(cls, graph: BatchGraph, conductances: Tensor, pooled: bool) -> "Pools":
-        """Unless `pooled`, there are only the junctions."""
+        """Make the pools of a batch. Unless `pooled`, there are only the junctions."""
         levels = _levels(graph.grounded(), conductances.flatten().numpy(), graph.junctions + 1)
         incidence = vstack(list(islice(levels, None if pooled else 1)), format="csr")
         crossings = np.bincount(incidence.indices, minlength=conductances.numel()) / 2
@@ -68,7 +68,7 @@ class Pools:
 
 
 def _levels(pairs: NDArray[np.int64], conductances: NDArray[np.float64], size: int) -> Iterator[csr_array]:
-    """The incidence matrix of each level, by Borůvka's method: every pool joins the neighbour that it is best
+    """Yield the incidence matrix of each level, by Borůvka's method: every pool joins the neighbour that it is best
     connected to, which at least halves their number. One that joins a source takes no further part.
     """
     pipes = np.arange(len(conductances))
@@ -85,7 +85,7 @@ def _levels(pairs: NDArray[np.int64], conductances: NDArray[np.float64], size: i
 
 
 def _strongest(matrix: csr_array) -> csr_array:
-    """An edge from each node to the first of its best connected neighbours, and from the ground to itself."""
+    """Return an edge from each node to the first of its best connected neighbours, and from the ground to itself."""
     size = matrix.shape[0]
     greatest = np.repeat(np.maximum.reduceat(matrix.data, matrix.indptr[:-1]), np.diff(matrix.indptr))
     chosen = np.minimum.reduceat(np.where(matrix.data < greatest, size, matrix.indices), matrix.indptr[:-1])
@@ -98,7 +98,7 @@ def _product(matrix: Any, transposed: Any, values: Tensor) -> Tensor:
 
 
 class _Product(torch.autograd.Function):
-    """A constant SciPy matrix times a vector, which is several times faster than PyTorch's sparse product."""
+    """This is a constant SciPy matrix times a vector, which is several times faster than PyTorch's sparse product."""
 
     @staticmethod
     def forward(ctx: Any, matrix: Any, transposed: Any, vector: Tensor) -> Tensor:

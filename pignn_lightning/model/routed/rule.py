@@ -7,17 +7,18 @@ from torch import nn
 
 from pignn_lightning.errors import InputError, listing
 from pignn_lightning.hydraulics.problem import Problem
-from pignn_lightning.model.estimate import Estimate
+from pignn_lightning.model.estimate import FlowEstimate
 from pignn_lightning.model.f1 import GCN
 from pignn_lightning.model.own import OwnF1, built_f1
 from pignn_lightning.model.routed.features import EDGE_FEATURES, NODE_FEATURES, OUTPUTS
 from pignn_lightning.model.routed.iteration import RoutedIteration
-from pignn_lightning.model.rule import UpdateRule, flags, sizes, whole_number
+from pignn_lightning.model.rule import UpdateRule, checked_flags, checked_sizes, checked_whole_number
 from pignn_lightning.network.network import Network
 
 
 class RoutedRule(UpdateRule):
-    """An update rule with no factorisation: sweeps over the pipes keep the mass balance, and f1 learns the rest.
+    """This is an update rule with no factorisation: sweeps over the pipes keep the mass balance, and f1 learns the
+    rest.
 
     It takes pipes, open or closed, with reservoirs and tanks as fixed heads. docs/research/routed.md derives it.
 
@@ -42,8 +43,8 @@ class RoutedRule(UpdateRule):
         conjugate: bool = True,
         f1: OwnF1 | None = None,
     ) -> None:
-        switches = flags(pooled=pooled, conjugate=conjugate)
-        super().__init__(**sizes(width, layers), hops=whole_number("hops", hops, 0, 1000), **switches)
+        switches = checked_flags(pooled=pooled, conjugate=conjugate)
+        super().__init__(**checked_sizes(width, layers), hops=checked_whole_number("hops", hops, 0, 1000), **switches)
         self.method = RoutedIteration(hops, pooled, conjugate)
         if f1 is None:
             self.f1: Any = GCN(NODE_FEATURES, EDGE_FEATURES, OUTPUTS, width, layers)
@@ -51,7 +52,7 @@ class RoutedRule(UpdateRule):
         else:
             self._use_own(built_f1(f1, NODE_FEATURES, EDGE_FEATURES, OUTPUTS))
 
-    def steps(self, problem: Problem) -> Iterator[Estimate]:
+    def steps(self, problem: Problem) -> Iterator[FlowEstimate]:
         self.check(problem.network)
         if not problem.demands.is_cpu:
             raise InputError(f"model={self.title} runs its hydraulics on the CPU, so its inputs must be there.")
@@ -70,7 +71,10 @@ class RoutedRule(UpdateRule):
             )
 
     def _check_tanks(self, problem: Problem) -> None:
-        """A full or empty tank lets water pass one way only, and no link switches in this rule."""
+        """Refuse a tank that is full or empty.
+
+        A full or empty tank lets water pass one way only, and no link switches in this rule.
+        """
         switches = problem.switches
         if switches is None:
             return

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class RoutedSettings:
-    """None has a unit. The part, the momentum and the softening were the best of those tried for the untrained rule, on
-    synthetic networks and on ky1, ky2, ky4, ky7, ky13 and exnet-3 made into pipes. The rest were chosen by judgement.
+    """These numbers have no units.
+
+    The part, the momentum and the softening were the best of those tried for the untrained rule, on synthetic networks
+    and on ky1, ky2, ky4, ky7, ky13 and exnet-3 made into pipes. The rest were chosen by judgement.
     """
 
     part: float = 1.3  # of its surplus that a pool hands on in a hop; under 1 + momentum, the hops are stable

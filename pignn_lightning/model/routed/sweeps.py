@@ -18,7 +18,9 @@ from pignn_lightning.model.routed.graph import GROUND, BatchGraph, adjacency
 
 @faster_on_cpu(kernels.sweep)
 def sweep(values: Tensor, shares: Tensor, senders: Tensor, receivers: Tensor) -> Tensor:
-    """Each node's total is its own value, plus a share of the sender's total for each pipe that it receives by.
+    """Return the totals of a sweep.
+
+    Each node's total is its own value, plus a share of the sender's total for each pipe that it receives by.
 
     The pipes form no cycle, and each is listed after all that its sender receives by. So one pass in that order
     finds the totals, as the kernel does. Here all pipes pass their shares at once, as often as the longest path needs.
@@ -33,7 +35,7 @@ def sweep(values: Tensor, shares: Tensor, senders: Tensor, receivers: Tensor) ->
 
 @dataclass(frozen=True)
 class Order:
-    """An order of the nodes that begins at the sources. Each pipe feeds its later node from its earlier one."""
+    """This is an order of the nodes that begins at the sources. Each pipe feeds its later node from its earlier one."""
 
     graph: BatchGraph
     directions: Tensor  # [links, samples]: 1 if a pipe feeds its end, −1 if its start, and 0 between two sources
@@ -62,40 +64,44 @@ class Order:
         )
 
     def listed(self, values: Tensor) -> Tensor:
-        """From [links, samples] to a value for each of `pipes`."""
+        """Turn values [links, samples] into a value for each of `pipes`."""
         return values.flatten().index_select(0, self.pipes)
 
     def unlisted(self, values: Tensor) -> Tensor:
-        """The reverse of `listed`, with zero for a pipe between two sources."""
+        """Turn a value for each of `pipes` into values [links, samples], with zero for a pipe between two sources."""
         return values.new_zeros(self.directions.numel()).index_copy(0, self.pipes, values).view_as(self.directions)
 
     def summed(self, values: Tensor) -> Tensor:
-        """[nodes · samples]: the sum of listed values over the pipes that feed each node."""
+        """Return, as [nodes · samples], the sum of listed values over the pipes that feed each node."""
         return values.new_zeros(self.graph.nodes).index_add(0, self.downstream, values)
 
 
 @dataclass(frozen=True)
 class Routes:
-    """An order with shares p, which sum to 1 over the pipes that feed a junction."""
+    """This is an order with shares p, which sum to 1 over the pipes that feed a junction."""
 
     order: Order
     shares: Tensor  # for each of the order's pipes
 
     @classmethod
     def of(cls, order: Order, weights: Tensor) -> "Routes":
-        """Shares in proportion to positive weights [links, samples]."""
+        """Return routes with shares in proportion to positive weights [links, samples]."""
         weights = order.listed(weights)
         return cls(order, weights / order.summed(weights).index_select(0, order.downstream))
 
     def down(self, losses: Tensor, fixed_heads: Tensor) -> Tensor:
-        """The heads: each junction's is the p-weighted mean, over its feeds, of the head upstream less the loss."""
+        """Return the heads: each junction's is the p-weighted mean, over its feeds, of the head upstream less
+        the loss.
+        """
         order = self.order
         falls = order.summed(self.shares * order.listed(losses * order.directions))
         values = pad(fixed_heads.flatten(), (order.graph.junctions, 0)) - falls
         return sweep(values, self.shares, order.upstream, order.downstream).view(-1, losses.shape[1])
 
     def up(self, needs: Tensor) -> Tensor:
-        """The flows that bring each junction what it needs: it asks its feeds for that, with all that it passes on."""
+        """Return the flows that bring each junction what it needs: it asks its feeds for that, with all that it passes
+        on.
+        """
         order = self.order
         values = pad(needs.flatten(), (0, order.graph.nodes - order.graph.junctions))
         totals = sweep(values, self.shares.flip(0), order.downstream.flip(0), order.upstream.flip(0))

@@ -21,7 +21,7 @@ _GROUPS = {True: "networks of pipes, which make the score", False: "networks wit
 
 
 def write_results(folder: Path, about: dict[str, Any], rule: UpdateRule, comparison: BenchmarkComparison) -> RunResults:
-    """`about` names the weights, the seed and the overrides."""
+    """Write the benchmark's page and metrics. `about` names the weights, the seed and the overrides."""
     model = comparison.model
     judged = benchmark_verdict(comparison)
     others = {name: result for name, result in comparison.results.items() if name != "model"}
@@ -66,7 +66,7 @@ def _terminal_table(metrics: dict[str, Any], comparison: BenchmarkComparison) ->
 
 
 def _drawn(comparison: BenchmarkComparison, by_time: bool) -> Figure:
-    """The flow error against K or against time, with a panel for each group of networks that the rule takes."""
+    """Draw the flow error against K or against time, with a panel for each group of networks that the rule takes."""
     groups = {scored: title for scored, title in _GROUPS.items() if comparison.model.where(scored=scored)}
     drawing = Figure(figsize=(5.5 * len(groups), 4), layout="constrained")
     panels = drawing.subplots(1, len(groups), squeeze=False)[0]

@@ -28,7 +28,10 @@ class Curves:
 
 
 def loss_curves(curves: Curves) -> Figure:
-    """The loss and the score may be measured differently, so they have a panel each."""
+    """Draw the loss and the score against the epochs.
+
+    The loss and the score may be measured differently, so they have a panel each.
+    """
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     epochs = np.arange(1, len(curves.history) + 1)
     for axes, name in zip(figure.subplots(1, 3), ("train/loss", "val/score", "terms"), strict=True):
@@ -46,7 +49,7 @@ def loss_curves(curves: Curves) -> Figure:
 def error_against_iterations(
     errors: dict[str, torch.Tensor], controls: dict[str, torch.Tensor], used: int, paper: float | None
 ) -> Figure:
-    """`controls` holds the flow errors of each control."""
+    """Draw the errors against K. `controls` holds the flow errors of each control."""
     figure = Figure(figsize=(9.5, 3.6), layout="constrained")
     axes = figure.subplots()
     lines = [(errors[name], label, ".-") for name, label in _LABELS.items()]
@@ -63,7 +66,7 @@ def error_against_iterations(
 
 
 def errors_by_network(errors: dict[str, dict[str, float]]) -> Figure:
-    """`errors` holds each network's flow error under the label of each method."""
+    """Draw each network's flow error. `errors` holds each network's flow error under the label of each method."""
     figure = Figure(figsize=(8, 1.3 + 0.35 * len(errors)), layout="constrained")
     axes = figure.subplots()
     for label, marker in zip(next(iter(errors.values())), "ox+s", strict=False):

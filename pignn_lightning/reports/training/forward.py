@@ -21,7 +21,7 @@ ROW_LABELS = {
 
 
 def figure_text(entry: dict[str, float] | None) -> str:
-    """A mean and its spread, or a dash if there is none."""
+    """Return a mean and its spread, or a dash if there is none."""
     return "-" if entry is None else f"{entry['mean']:.3g} ± {entry['std']:.2g}"
 
 
@@ -85,6 +85,6 @@ def _flows(metrics: dict[str, Any]) -> float:
 
 
 def _flow_errors(metrics: dict[str, Any]) -> dict[str, float]:
-    """The mean flow MRAE of the model and of its controls, by their labels."""
+    """Return the mean flow MRAE of the model and of its controls, by their labels."""
     methods = {"this model": metrics, "untrained": metrics["untrained"], "conjugate gradients": metrics["conjugate"]}
     return {label: _flows(each) for label, each in methods.items()}

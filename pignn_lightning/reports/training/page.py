@@ -20,7 +20,7 @@ Picture = Figure | bytes
 
 @dataclass(frozen=True)
 class RunResults:
-    """What a run has written, for the terminal, W&B and a sweeper."""
+    """This is what a run has written, for the terminal, W&B and a sweeper."""
 
     metrics: dict[str, Any]
     figures: Mapping[str, Picture]
@@ -33,7 +33,10 @@ class RunResults:
 def write_page(
     folder: Path, template: str, metrics: dict[str, Any], drawn: Mapping[str, Picture], **values: Any
 ) -> None:
-    """The template extends `frame.html.j2`. It gets the metrics as `m`, the figures as `images`, and `values`."""
+    """Write the page and the metrics.
+
+    The template extends `frame.html.j2`. It gets the metrics as `m`, the figures as `images`, and `values`.
+    """
     loader = jinja2.FileSystemLoader(Path(__file__).parents[:2])
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     images = {name: _data_address(figure) for name, figure in drawn.items()}
@@ -55,7 +58,7 @@ def _data_address(figure: Picture) -> str:
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity; they become null."""
+    """Replace NaN and infinity by None, since JSON has neither."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list):

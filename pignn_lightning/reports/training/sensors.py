@@ -30,7 +30,7 @@ SIMULATED = (
 
 
 def error_columns(metrics: dict[str, Any]) -> dict[str, dict[str, float]]:
-    """The columns of the table, by their headings. A column leaves out a method that took other samples."""
+    """Return the columns of the table, by their headings. A column leaves out a method that took other samples."""
     shared = shared_figures(metrics)
     left_out = "bayes" if shared["samples"] < metrics["samples"] else None
 
@@ -63,7 +63,7 @@ def terminal_table(metrics: dict[str, Any]) -> str:
 def write_results(
     folder: Path, about: dict[str, Any], estimator: LearnedEstimator, comparison: Comparison, curves: Curves
 ) -> tuple[dict[str, Any], dict[str, Figure]]:
-    """Returns the metrics and the report's figures. `about` names the network, the weights and the scenarios."""
+    """Write the page, and return its metrics and figures. `about` names the network, the weights and the scenarios."""
     metrics = {
         "format_version": FORMAT_VERSION,
         "task": SENSORS,
@@ -92,7 +92,7 @@ def write_results(
 
 
 def _error_curves(errors: dict[str, Tensor]) -> Figure:
-    """Each method's distribution of errors, in the samples that every method took."""
+    """Draw each method's distribution of errors, in the samples that every method took."""
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     axes = figure.subplots()
     count = min(map(len, errors.values()))
@@ -116,6 +116,6 @@ def _error_map(layout: SensorLayout, errors: Tensor) -> Figure:
     places = positions(network)
     draw_network(axes, network, Shading(errors.numpy(), "mean head error at junctions (m)", logarithmic=True))
     middles = (places[network.starts] + places[network.ends]) / 2
-    marked = np.array([(middles if each.quantity == "flow" else places)[each.index] for each in layout.sensors])
+    marked = np.array([(middles if each.on_link else places)[each.index] for each in layout.sensors])
     axes.scatter(marked[:, 0], marked[:, 1], s=140, facecolors="none", edgecolors="crimson", linewidths=1.5, zorder=4)
     return figure

@@ -24,14 +24,17 @@ _OUT_OF_TIME = 1  # among the numbers of signals, none of which that is handled 
 
 @dataclass(frozen=True)
 class TrainerLimits:
-    """Lightning's `max_steps` and `max_time`, which would close an epoch in its middle if Lightning applied them."""
+    """These are Lightning's `max_steps` and `max_time`, which would close an epoch in its middle if Lightning applied
+    them.
+    """
 
     steps: int | None = None  # of the whole run
     seconds: float | None = None  # of this command alone
 
 
 class Checkpoints(Callback):
-    """Writes `last.ckpt` after each epoch and each validation, and `best.ckpt` when the score has improved.
+    """This callback writes `last.ckpt` after each epoch and each validation, and `best.ckpt` when the score has
+    improved.
 
     It saves and stops only between two batches, when everything that follows from the first has happened. So it must
     be the Trainer's first callback. Lightning's ModelCheckpoint saves before a plateau schedule and early stopping have
@@ -112,7 +115,10 @@ class Checkpoints(Callback):
             raise StopIteration  # which Lightning's loops take as their end
 
     def _reason_to_stop(self, trainer: Trainer, module: Any) -> str | None:
-        """All processes agree on it. The time runs out only after a step, so that each command gets somewhere."""
+        """Return why training must stop now, or None.
+
+        All processes agree on it. The time runs out only after a step, so that each command gets somewhere.
+        """
         late = self.limits.seconds is not None and time.monotonic() - self._began >= self.limits.seconds
         number = self.inbox.number or (_OUT_OF_TIME if late and trainer.global_step > self._first_step else 0)
         if trainer.world_size > 1:
@@ -125,7 +131,10 @@ class Checkpoints(Callback):
         return "trainer.max_time" if number else None
 
     def on_validation_batch_start(self, trainer: Trainer, module: Any, batch: Any, batch_idx: int, *_: Any) -> None:
-        """Weight averaging and a schedule-free optimiser have put the weights that are scored in place by now."""
+        """Copy the weights that are about to be scored.
+
+        Weight averaging and a schedule-free optimiser have put the weights that are scored in place by now.
+        """
         if batch_idx == 0:
             self._scored = copied_weights(module.get_submodule(module._model))
 
@@ -161,7 +170,10 @@ class Checkpoints(Callback):
             self._save(trainer, self._due | {"last.ckpt"})
 
     def _save(self, trainer: Trainer, names: set[str]) -> None:
-        """Each file is replaced whole, after the logs have been written, so a kill at any moment loses neither."""
+        """Write the checkpoint under these names.
+
+        Each file is replaced whole, after the logs have been written, so a kill at any moment loses neither.
+        """
         for logger in trainer.loggers:
             logger.save()
         draft = self.folder / ".draft.ckpt"

@@ -28,7 +28,10 @@ _ABSENT = "(not set)"
 
 
 def identity(settings: dict[str, Any], checksums: dict[str, str], callbacks: Any, processes: int) -> dict[str, Any]:
-    """What a checkpoint records of its run. `checksums` are the networks', and `callbacks` those that steer it."""
+    """Return what a checkpoint records of its run.
+
+    `checksums` are the networks', and `callbacks` those that steer it.
+    """
     trainer = {key: settings["trainer"].get(key, default) for key, default in _STEERING.items()}
     trainer["precision"] = _PRECISIONS.get(str(trainer["precision"]), trainer["precision"])
     steering = {"trainer": trainer, "callbacks": callbacks}
@@ -36,7 +39,7 @@ def identity(settings: dict[str, Any], checksums: dict[str, str], callbacks: Any
 
 
 def difference(old: dict[str, Any], new: dict[str, Any], epochs: int, free: tuple[str, ...] = ()) -> str | None:
-    """The first way in which the run `new` differs from `old`, which has done so many `epochs`; or None.
+    """Return the first way in which the run `new` differs from `old`, which has done so many `epochs`; or None.
 
     Checkpoints before format 3 recorded their settings alone, so only those are compared.
     """

@@ -29,7 +29,7 @@ class Job:
 
     @property
     def name(self) -> str:
-        """What sets this job apart."""
+        """Return what sets this job apart."""
         return " ".join(each for each in self.overrides if not _key(each).startswith("logger")) or "defaults"
 
     @property
@@ -37,16 +37,19 @@ class Job:
         return self.folder / "checkpoints" / "last.ckpt"
 
     def typed(self, prefix: str) -> list[str]:
-        """The keys on the command line that begin with `prefix`."""
+        """Return the keys on the command line that begin with `prefix`."""
         return [key for key in map(_key, self.overrides) if key.startswith(prefix)]
 
     def located(self, name: str) -> str:
-        """With `hydra.job.chdir`, a relative path may also start from where the command was typed."""
+        """Return the path of a file that the user has named.
+
+        With `hydra.job.chdir`, a relative path may also start from where the command was typed.
+        """
         path = self.origin / Path(name).expanduser()
         return str(path) if path.is_file() and not Path(name).expanduser().exists() else name
 
     def resuming_command(self, without: tuple[str, ...] = ()) -> str:
-        """The command that goes on with this job in this folder, with some keys left out."""
+        """Return the command that goes on with this job in this folder, with some keys left out."""
         kept = [each for each in self.overrides if _key(each) not in ("ckpt_path", *without)]
         folder = str(self.folder)
         if not re.fullmatch(r"[\w/.-]+", folder, re.ASCII):  # Hydra has its own quoting, within the shell's
@@ -68,7 +71,7 @@ class Job:
         print(f"This folder held an earlier run, which is now in {place}.{advice}", flush=True)
 
     def keep_training_results(self) -> None:
-        """Before an evaluation writes its own results into the folder of a training run."""
+        """Move a training run's results aside, before an evaluation writes its own into that folder."""
         results = [self.folder / name for name in _RESULTS if (self.folder / name).exists()]
         if results and self.last_checkpoint.exists():
             place = self._new_archive()
@@ -83,7 +86,7 @@ class Job:
         return place
 
     def finished(self, fingerprint: str) -> float | None:
-        """The objective that this job has already reached here, with these settings and these files."""
+        """Return the objective that this job has already reached here, with these settings and these files."""
         with suppress(OSError, ValueError, KeyError, TypeError):
             mark = json.loads((self.folder / "finished.json").read_text(encoding="utf-8"))
             if mark["fingerprint"] == fingerprint and (self.folder / "metrics.json").is_file():

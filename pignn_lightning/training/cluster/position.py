@@ -13,7 +13,10 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 
 def rewind(checkpoint: dict[str, Any], accumulation: int) -> tuple[int, int]:
-    """Returns the epoch, and how many of its batches are done. Those whose gradients were only accumulated are not."""
+    """Rewrite a checkpoint's counters.
+
+    Return the epoch, and how many of its batches are done. Those whose gradients were only accumulated are not.
+    """
     loop = checkpoint["loops"]["fit_loop"]
     epochs = loop["epoch_progress"]
     batches = loop["epoch_loop.batch_progress"]

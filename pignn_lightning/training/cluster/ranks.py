@@ -19,7 +19,10 @@ class Launch:
 
     @classmethod
     def of(cls, trainer: dict[str, Any], in_sweep: bool) -> "Launch":
-        """`trainer` holds the Trainer's settings. A launcher's processes count even if those leave `devices` at 1."""
+        """Find out how the run was launched.
+
+        `trainer` holds the Trainer's settings. A launcher's processes count even if those leave `devices` at 1.
+        """
         nodes = trainer.get("num_nodes", 1)
         wanted = _devices(trainer) * nodes
         environment, tasks, per_node = _launcher(wanted)
@@ -40,7 +43,7 @@ class Launch:
 
 
 def _devices(trainer: dict[str, Any]) -> int:
-    """How many devices each node uses, by Lightning's own reading of "auto", -1 or a list."""
+    """Return how many devices each node uses, by Lightning's own reading of "auto", -1 or a list."""
     chosen = {name: trainer[name] for name in ("accelerator", "devices")}
     try:
         return Trainer(**chosen, logger=False, plugins=[LightningEnvironment()]).num_devices
@@ -49,7 +52,7 @@ def _devices(trainer: dict[str, Any]) -> int:
 
 
 def _launcher(wanted: int) -> tuple[Any, int, int]:
-    """The environment of a launcher that has started several processes, their number, and that on each node."""
+    """Return the environment of a launcher that has started several processes, their number, and that on each node."""
     variables = os.environ
     tasks = int(variables.get("WORLD_SIZE", 1)) if TorchElasticEnvironment.detect() else 1
     if tasks > 1:
@@ -65,17 +68,20 @@ def _launcher(wanted: int) -> tuple[Any, int, int]:
 
 
 def allow_children() -> None:
-    """A worker of joblib starts processes by a method that those of PyTorch cannot import."""
+    """Let this process start others.
+
+    A worker of joblib starts processes by a method that those of PyTorch cannot import.
+    """
     if multiprocessing.get_start_method(allow_none=True) not in (None, *multiprocessing.get_all_start_methods()):
         multiprocessing.set_start_method("spawn", force=True)
 
 
 def is_launched() -> bool:
-    """Whether torchrun or SLURM has started this process as one of several."""
+    """Return whether torchrun or SLURM has started this process as one of several."""
     return _launcher(wanted=2)[0] is not None
 
 
 def is_first_task() -> bool:
-    """Whether this process has rank 0, as far as its variables tell before any setting has been read."""
+    """Return whether this process has rank 0, as far as its variables tell before any setting has been read."""
     environment = _launcher(wanted=2)[0]
     return os.environ.get("LOCAL_RANK", "0") == "0" if environment is None else environment.global_rank() == 0

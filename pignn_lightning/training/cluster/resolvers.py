@@ -21,17 +21,20 @@ def _count(devices: Any) -> int:
 
 
 def cpus(devices: Any, tasks: int, each: int) -> int:
-    """The cores for each of a node's tasks, which spawns a process for each of its devices."""
+    """Return the cores for each of a node's tasks, which spawns a process for each of its devices."""
     return max(_count(devices) // tasks, 1) * each
 
 
 def gpus(accelerator: str, devices: Any) -> int | None:
-    """The number of GPUs for each node."""
+    """Return the number of GPUs for each node."""
     return _count(devices) if accelerator in ("cuda", "gpu") else None
 
 
 def stored_trials(storage: str | None, name: str | None) -> int:
-    """How many trials a stored study has. As the sampler's seed, it keeps a continued study from repeating them."""
+    """Return how many trials a stored study has.
+
+    As the sampler's seed, it keeps a continued study from repeating them.
+    """
     if storage is None:
         return 0
     import optuna

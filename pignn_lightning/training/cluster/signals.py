@@ -20,7 +20,10 @@ class Interrupted(BaseException):
 
 
 def _numbers() -> list[int]:
-    """SIGUSR1 is the warning of `sbatch --signal=USR1@SECONDS`, and SIGUSR2 that of submitit."""
+    """Return the signals that stop a run.
+
+    SIGUSR1 is the warning of `sbatch --signal=USR1@SECONDS`, and SIGUSR2 that of submitit.
+    """
     warnings = [signal.SIGUSR1] if "SLURM_JOB_ID" in os.environ else []
     if hasattr(signal, "SIGUSR2") and callable(signal.getsignal(signal.SIGUSR2)):
         warnings.append(signal.SIGUSR2)
@@ -28,7 +31,7 @@ def _numbers() -> list[int]:
 
 
 def _install(handler: Callable[[int, Any], None]) -> dict[int, Any]:
-    """Returns the former handlers. Only the main thread can have any."""
+    """Install a handler, and return the former handlers. Only the main thread can have any."""
     if threading.current_thread() is not threading.main_thread():
         return {}
     return {number: signal.signal(number, handler) for number in _numbers()}
@@ -54,7 +57,10 @@ def interruptible() -> Any:
 
 
 class Inbox:
-    """Keeps a signal until training can stop. It is a tensor, so that spawned processes share it with their parent."""
+    """This keeps a signal until training can stop.
+
+    It is a tensor, so that spawned processes share it with their parent.
+    """
 
     def __init__(self) -> None:
         self._number = torch.zeros((), dtype=torch.int64)
@@ -62,11 +68,11 @@ class Inbox:
 
     @property
     def number(self) -> int:
-        """That of the signal, or 0 if none has come."""
+        """Return the number of the signal, or 0 if none has come."""
         return int(self._number)
 
     def put(self, number: int, _: Any = None) -> None:
-        """A warning outranks the SIGTERM that may follow it, since it asks for a requeue."""
+        """Keep a signal. A warning outranks the SIGTERM that may follow it, since it asks for a requeue."""
         if self.number in (0, signal.SIGINT, signal.SIGTERM):
             self._number.fill_(number)
 
