@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from pignn_lightning.model.rule import UpdateRule
 
 ITERATIONS = RULES.iterations
+TOLERANCE = RULES.tolerance
 
 
 class Emulator:
@@ -74,7 +75,7 @@ class Emulator:
         statuses: Any = None,
         pump_speeds: Any = None,
         valve_settings: Any = None,
-        tolerance: float = RULES.tolerance,
+        tolerance: float = TOLERANCE,
         iterations: int = ITERATIONS,
         refine: bool = True,
     ) -> State:

@@ -15,6 +15,7 @@ from pignn_lightning.sensors.envelope import INPUTS, Outside
 from pignn_lightning.sensors.estimator import TRAINED_ON, LearnedEstimator, samples_at_once
 from pignn_lightning.sensors.layout import SensorLayout
 from pignn_lightning.sensors.settings import ENVELOPE
+from pignn_lightning.studies.estimation.prior import PriorDeviations
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.operation import observed_course
 from pignn_lightning.studies.measurements.record import Floats, Record, Sensor
@@ -83,7 +84,7 @@ class Answers:
         spreads[:, : network.junction_count] = belief.spreads
         heads[:, [reservoir.node for reservoir in network.reservoirs]] = known.reservoir_heads.numpy()
         heads[:, tanks] += known.tank_levels.numpy()
-        unmeasured = [ENVELOPE.unmeasured_level_spread * (tank.maximum - tank.minimum) for tank in network.tanks]
+        unmeasured = [PriorDeviations.level_share * (tank.maximum - tank.minimum) for tank in network.tanks]
         spreads[:, tanks] = np.where(self.inputs.measured_levels[rows], 0.0, unmeasured)
         leaks = belief.leak_probabilities.double().numpy()[:, self.pipes]
         answered = seen.solved.numpy() & np.isfinite(heads + spreads).all(axis=1)

@@ -1,6 +1,6 @@
 """How many samples the sensors task handles at a time, and whether a run can fit in memory.
 
-The bytes of working memory below were measured on BWSN_Network_2 and L-TOWN, and rounded up.
+The bytes of working memory below are estimates, which were checked against a run on BWSN_Network_2.
 """
 
 from collections.abc import Callable

@@ -50,16 +50,18 @@ class Regression(nn.Module):
         last error.
         """
         seen = samples.seen
-        heads = samples.seen.file_heads.double()
-        self.centre.copy_(heads.mean(dim=0))
-        self.modes.copy_(_principal_components(heads - heads.mean(dim=0), self.modes.shape[1]))
+        centre = seen.file_heads.double().mean(dim=0)
+        self.centre.copy_(centre)
+        first_heads = seen.file_heads[: REGRESSION.component_samples]
+        self.modes.copy_(_principal_components(first_heads - centre, self.modes.shape[1]))
         context = self._context(seen).double()
         residuals = seen.residuals.double()
-        targets = samples.junction_heads - heads
-        weights = heads.new_ones(len(heads), 1)
+        targets = samples.junction_heads.to(torch.float64, copy=True).sub_(seen.file_heads)
+        weights = targets.new_ones(len(targets), 1)
         inputs = torch.cat([context, residuals / residuals.abs().mean(dim=0).clamp(min=LEAST_DIVISOR)], dim=1)
         for _ in range(REGRESSION.reweightings):
-            errors = (inputs @ _least_squares(inputs, targets, weights) - targets).abs().mean(dim=1, keepdim=True)
+            gains = _least_squares(inputs, targets, weights)
+            errors = (inputs @ gains).sub_(targets).abs_().mean(dim=1, keepdim=True)  # In place, to save memory.
             weights = 1 / (errors + REGRESSION.least_error)
             weights /= weights.mean()
 
@@ -105,8 +107,8 @@ def _principal_components(centred: Tensor, count: int) -> Tensor:
     """Return, as [junctions, count], the leading components, scaled to a variance of 1, or 0 if they barely vary."""
     if not centred.any():
         return centred.new_zeros(centred.shape[1], count)
-    _, sizes, directions = torch.linalg.svd(centred[: REGRESSION.component_samples], full_matrices=False)
-    deviations = sizes[:count] / min(len(centred), REGRESSION.component_samples) ** 0.5
+    _, sizes, directions = torch.linalg.svd(centred, full_matrices=False)
+    deviations = sizes[:count] / len(centred) ** 0.5
     least = REGRESSION.least_component_deviation
     components = torch.where(deviations > least, directions[:count].T / deviations.clamp(min=least), 0.0)
     return nn.functional.pad(components, (0, count - components.shape[1]))

@@ -13,7 +13,7 @@ class SamplingSettings:
 
     tolerance: float = 1e-6  # of the solver's residual; it follows from the models' single precision
     fitting_samples: int = 8192  # to which the regression and the envelope are fitted
-    fitting_values: int = 42_000_000  # samples times nodes and links, which bounds them to about 0.6 GB
+    fitting_values: int = 36_000_000  # samples times nodes and links, which bounds them to about 0.5 GB
     least_fitting_samples: int = 1280  # the envelope's examples, and a quarter as many to measure distances with
     fitting_samples_per_sensor: int = 4  # the fewest, so that the regression has more samples than inputs
     block: int = 2048  # training samples that are solved together
@@ -78,7 +78,6 @@ class EnvelopeSettings:
     least_variance: float = 1e-20  # m² or (m³/s)²; it keeps the covariance positive if a residual is always zero
     least_pressure: float = 1.0  # m; where the file has less, a logger may well read 0
     rare_gaps: float = 1e-4  # a number of gaps that fewer training samples than this share have is unfamiliar
-    unmeasured_level_spread: float = 0.25  # of a tank's range; it is near the 0.29 of a uniform distribution
     network_rounding: float = 1e-3  # the share by which a network's value may differ, as in a file saved again
     network_zero: float = 1e-7  # in SI units; values that differ by less are the same
 

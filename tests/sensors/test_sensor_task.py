@@ -181,7 +181,8 @@ def test_every_result_says_that_it_learned_from_simulated_states(finished, tmp_p
     assert metrics_in(finished)["trained_on"] == "simulated states"
     page = (finished / "report.html").read_text()
     assert "learns from simulated states" in page
-    assert [address[:22] for address in re.findall(r'(?:src|href)="([^"]*)"', page)] == ["data:image/png;base64,"] * 3
+    addresses = [address[:22] for address in re.findall(r'(?:src|href)="([^"]*)"', page)]
+    assert addresses == ["data:,"] + ["data:image/png;base64,"] * 3  # The first is an empty icon.
     assert str(ROOT) not in json.dumps(header_of(finished / "model.safetensors"))
     first = evaluate(tmp_path, finished / "model.safetensors")
     assert "learns from simulated states" in capsys.readouterr().out

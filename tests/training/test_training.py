@@ -263,7 +263,8 @@ def test_the_report_stands_alone_and_escapes_names(tmp_path):
     run("train", tmp_path, *TINY, "network=file", f"network.path='{path}'", drawn=True)
     page = (tmp_path / "report.html").read_text()
     assert "&lt;script&gt;$x^{$" in page and "<script>$" not in page and "<b>&town" not in page
-    assert [address[:22] for address in re.findall(r'(?:src|href)="([^"]*)"', page)] == ["data:image/png;base64,"] * 4
+    addresses = [address[:22] for address in re.findall(r'(?:src|href)="([^"]*)"', page)]
+    assert addresses == ["data:,"] + ["data:image/png;base64,"] * 4  # The first is an empty icon.
 
 
 @pytest.mark.parametrize(

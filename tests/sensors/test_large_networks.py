@@ -1,0 +1,83 @@
+"""The sensors task on a network so large that its samples are handled in pieces. A small one stands in for it."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from helpers.sensor_runs import TOWN, evaluate, quick_runs, train
+from helpers.support import named
+
+from pignn_lightning import InputError, ReadingsDataModule
+from pignn_lightning.sensors import memory, scenarios
+from pignn_lightning.sensors.settings import SAMPLING
+from pignn_lightning.studies.measurements import memory as machine
+
+
+def in_pieces(monkeypatch, network, samples):
+    values = samples * memory.size_of(network)
+    monkeypatch.setattr(memory, "SAMPLING", replace(SAMPLING, small_network=0, piece_values=values))
+
+
+def tensors_of(samples, count):
+    inputs = {name: value.expand(count, -1) for name, value in samples.seen.known.items()}
+    parts = vars(samples) | vars(samples.seen) | inputs
+    return {name: value for name, value in parts.items() if name not in ("seen", "known")}
+
+
+@pytest.mark.parametrize("network", [TOWN, "hanoi"])
+def test_a_set_is_its_pieces_one_after_another(monkeypatch, network):
+    """The last piece has one sample, and only some pieces lack a state."""
+    data = ReadingsDataModule(network, share=0.4, unknown_states=0.2)
+    rng = np.random.default_rng(0)
+    counts = (3, 3, 3, 1)
+    parts = [tensors_of(scenarios.draw(data.layout, data._variation, n, rng, training=True), n) for n in counts]
+    in_pieces(monkeypatch, data._network, 3)
+    whole = scenarios.draw(data.layout, data._variation, 10, np.random.default_rng(0), training=True)
+    expected = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+    torch.testing.assert_close(tensors_of(whole, 10), expected, rtol=0, atol=0, equal_nan=True)
+    assert len(whole.seen.known.diameters) == 1
+
+
+def test_figures_that_are_gathered_in_pieces_are_those_of_the_whole(tmp_path, monkeypatch):
+    with quick_runs():
+        in_pieces(monkeypatch, ReadingsDataModule(TOWN)._network, 100)
+        assert train(tmp_path, "baselines=true", "data.samples=2", "data.validation=120")["training"]["steps"] == 8
+        options = tmp_path / "e", tmp_path / "model.safetensors", "baselines=true", "data.samples=10"
+        whole = evaluate(*options)
+        for module in ("comparison", "subsets"):
+            thirds = [slice(0, 4), slice(4, 9), slice(9, 10)]
+            monkeypatch.setattr(f"pignn_lightning.sensors.{module}.pieces", lambda *_, parts=thirds: parts)
+        gathered = evaluate(*options)
+    for key in ("mae_m", "rmse_m", "leaks"):
+        assert gathered[key] == pytest.approx(whole[key], rel=1e-3, abs=1e-5)
+    assert gathered["without_negative_pressures"]["samples"] == whole["without_negative_pressures"]["samples"]
+
+
+@pytest.mark.parametrize(
+    ("argument", "key"),
+    [("samples", "data.samples"), ("validation", "data.validation"), ("batch_size", "model.batch_size")],
+)
+def test_too_many_samples_are_refused_with_a_number_that_fits(monkeypatch, argument, key):
+    monkeypatch.setattr(machine, "free_bytes", lambda: 1e9)
+    with pytest.raises(InputError, match=f"with {key}=100000000, needs about") as refusal:
+        ReadingsDataModule("hanoi", **{argument: 10**8})
+    fitting = int(re.search(rf"With {key}=(\d+) it fits", str(refusal.value))[1])
+    ReadingsDataModule("hanoi", **{argument: fitting})
+    with pytest.raises(InputError, match=key):
+        ReadingsDataModule("hanoi", **{argument: 2 * fitting + 1})
+
+
+def test_a_model_whose_step_cannot_fit_is_refused_before_it_trains(tmp_path, monkeypatch):
+    in_pieces(monkeypatch, ReadingsDataModule(TOWN)._network, 2000)
+    monkeypatch.setattr(machine, "free_bytes", lambda: 1e8)
+    with quick_runs(), pytest.raises(InputError, match=r"Training this model .* With model.batch_size=\d+ it fits"):
+        train(tmp_path, "model=graph", "model.batch_size=20000")
+    assert not (tmp_path / "checkpoints").exists()
+
+
+def test_the_networks_of_the_docs_are_solved_whole():
+    """So their samples, and with them the published results, do not depend on the size of a piece."""
+    network = named("l_town")
+    assert memory.pieces(network, 8192) == [slice(0, 8192)] and memory.fitting_count(network, 36) == 8192
