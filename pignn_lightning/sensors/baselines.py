@@ -114,13 +114,17 @@ class Baselines:
 
     @classmethod
     def tuned(cls, layout: SensorLayout, variation: Variation, rng: Generator, validation: SensorSamples) -> Baselines:
-        few = validation.take(slice(_tuning_sample_count(layout.network.junction_count)))
+        count = _tuning_sample_count(layout.network.junction_count)
+        few = validation.take(slice(count))
         regression = fitted_regression(layout, variation, rng)
 
         def error(heads: Tensor) -> float:
             return float((heads - few.junction_heads).abs().mean())
 
         of_differences = min((False, True), key=lambda choice: error(_interpolated(layout, few.seen, choice)))
+        if count < BASELINES.least_tuning_samples:
+            print("The network is too large to tune estimate on, so it takes the scenarios' own spreads.", flush=True)
+            return cls(layout, variation, of_differences, regression, GaussianPrior.of(variation))
         with tqdm(desc="Tuning estimate", unit="trial", delay=2, disable=None, leave=False) as bar:
 
             def trial(prior: GaussianPrior) -> float:
@@ -147,7 +151,7 @@ class Baselines:
 
 def _tuning_sample_count(junctions: int) -> int:
     wanted = max(BASELINES.tuning_heads // junctions, BASELINES.usual_tuning_samples)
-    affordable = max(BASELINES.most_tuning_heads // junctions, BASELINES.least_tuning_samples)
+    affordable = max(BASELINES.most_tuning_heads // junctions, 1)
     return min(wanted, affordable)
 
 

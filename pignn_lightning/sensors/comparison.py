@@ -21,8 +21,9 @@ from pignn_lightning.sensors.datamodule import ReadingsDataModule
 from pignn_lightning.sensors.estimator import LearnedEstimator
 from pignn_lightning.sensors.layout import Observations
 from pignn_lightning.sensors.leak_scores import leak_ranks, scores_of_ranks
-from pignn_lightning.sensors.memory import is_large, pieces
+from pignn_lightning.sensors.memory import pieces
 from pignn_lightning.sensors.scenarios import SensorSamples
+from pignn_lightning.sensors.settings import BASELINES
 from pignn_lightning.sensors.subsets import on_shared_samples, without_negative_pressures
 
 Result = TypeVar("Result")
@@ -84,6 +85,7 @@ def compare(
         validation = data._first_validation_piece()
         tuned = baselines.Baselines.tuned(layout, data._variation, data._stream("baselines"), validation)
         errors["bayes"] = _errors_of_bayes(data)
+        parts = pieces(layout.network, len(samples), BASELINES.samples_at_once)
         for part in _with_progress(parts, "The baselines"):
             piece = samples.take(part)
             for name in reversed(baselines.NAMES):
@@ -113,9 +115,8 @@ def _errors_of_bayes(data: ReadingsDataModule) -> _MethodErrors:
     Bayes' rule takes the first test samples. On a large network each takes long, so progress is shown for each.
     """
     count = baselines.bayes_sample_count(data.layout, data._variation, len(data._test))
-    size = 1 if is_large(data._network) else count
     errors = _MethodErrors()
-    for part in _with_progress([slice(first, first + size) for first in range(0, count, size)], "Bayes' rule"):
+    for part in _with_progress(pieces(data._network, count, most=1), "Bayes' rule"):
         piece = data._test.take(part)
         posterior, seconds = _timed(partial(baselines.bayes, data.layout, data._variation), piece.seen)
         errors.add(baselines.heads_in(posterior, piece.seen), piece, seconds)

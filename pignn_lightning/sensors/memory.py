@@ -31,8 +31,11 @@ def piece_size(network: Network, count: int) -> int:
     return min(count, max(SAMPLING.piece_values // size_of(network), 1))
 
 
-def pieces(network: Network, count: int) -> list[slice]:
+def pieces(network: Network, count: int, most: int | None = None) -> list[slice]:
+    """Return the rows of each piece. On a large network, none has more than `most` samples."""
     size = piece_size(network, count)
+    if most is not None and is_large(network):
+        size = min(size, most)
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 

@@ -89,7 +89,8 @@ class BaselineSettings:
     tuning_heads: int = 100_000  # samples times junctions, which bounds the time that the search takes
     usual_tuning_samples: int = 128  # that it takes even if they have more heads, up to the next limit
     most_tuning_heads: int = 128_000
-    least_tuning_samples: int = 8
+    least_tuning_samples: int = 32  # with fewer, a search would follow chance and take many minutes, so there is none
+    samples_at_once: int = 16  # on a large network, so that progress shows
     search_factors: tuple[float, ...] = (2.0, 2**0.5)  # by which the search changes a setting, first coarsely
     required_ratio: float = 0.998  # a change must bring the error below this share of what it was
     least_setting: float = 0.004  # of each spread, and of a logger's noise in m

@@ -10,7 +10,7 @@ from helpers.sensor_runs import TOWN, evaluate, quick_runs, train
 from helpers.support import named
 
 from pignn_lightning import InputError, ReadingsDataModule
-from pignn_lightning.sensors import memory, scenarios
+from pignn_lightning.sensors import baselines, memory, scenarios
 from pignn_lightning.sensors.settings import SAMPLING
 from pignn_lightning.studies.measurements import memory as machine
 
@@ -48,7 +48,7 @@ def test_figures_that_are_gathered_in_pieces_are_those_of_the_whole(tmp_path, mo
         whole = evaluate(*options)
         for module in ("comparison", "subsets"):
             thirds = [slice(0, 4), slice(4, 9), slice(9, 10)]
-            monkeypatch.setattr(f"pignn_lightning.sensors.{module}.pieces", lambda *_, parts=thirds: parts)
+            monkeypatch.setattr(f"pignn_lightning.sensors.{module}.pieces", lambda *_, parts=thirds, **__: parts)
         gathered = evaluate(*options)
     for key in ("mae_m", "rmse_m", "leaks"):
         assert gathered[key] == pytest.approx(whole[key], rel=1e-3, abs=1e-5)
@@ -75,6 +75,14 @@ def test_a_model_whose_step_cannot_fit_is_refused_before_it_trains(tmp_path, mon
     with quick_runs(), pytest.raises(InputError, match=r"Training this model .* With model.batch_size=\d+ it fits"):
         train(tmp_path, "model=graph", "model.batch_size=20000")
     assert not (tmp_path / "checkpoints").exists()
+
+
+def test_a_network_too_large_to_tune_on_gets_the_scenarios_own_spreads(monkeypatch, capsys):
+    data = ReadingsDataModule(TOWN, validation=8)
+    monkeypatch.setattr(baselines, "BASELINES", replace(baselines.BASELINES, most_tuning_heads=50))
+    tuned = baselines.Baselines.tuned(data.layout, data._variation, np.random.default_rng(0), data._validation)
+    assert tuned.gaussian == baselines.GaussianPrior(0.3, 0.3, 0.1, 0.05)
+    assert "too large to tune" in capsys.readouterr().out
 
 
 def test_the_networks_of_the_docs_are_solved_whole():
