@@ -84,6 +84,8 @@ def bayes_sample_count(layout: SensorLayout, variation: Variation, available: in
     """Return on how many of the test samples Bayes' rule is measured. It is slow only if there are faults to weigh."""
     if _faults_of(variation) is None:
         return available
+    if layout.network.junction_count > BASELINES.most_bayes_junctions:
+        return 0
     affordable = BASELINES.bayes_heads // layout.network.junction_count
     return min(available, max(affordable, BASELINES.least_bayes_samples), BASELINES.most_bayes_samples)
 

@@ -84,7 +84,9 @@ def compare(
         print("Tuning the estimates that need no learning. baselines=false leaves them out.", flush=True)
         validation = data._first_validation_piece()
         tuned = baselines.Baselines.tuned(layout, data._variation, data._stream("baselines"), validation)
-        errors["bayes"] = _errors_of_bayes(data)
+        count = baselines.bayes_sample_count(layout, data._variation, len(samples))
+        if count:
+            errors["bayes"] = _errors_of_bayes(data, count)
         parts = pieces(layout.network, len(samples), BASELINES.samples_at_once)
         for part in _with_progress(parts, "The baselines"):
             piece = samples.take(part)
@@ -99,22 +101,23 @@ def compare(
         "mae_m": {name: each.total / each.heads for name, each in errors.items()},
         "rmse_m": {name: math.sqrt(each.total_of_squares / each.heads) for name, each in errors.items()},
         "without_negative_pressures": without_negative_pressures(layout.network, samples, sample_errors),
-        "beside_bayes": on_shared_samples(layout.network, samples, sample_errors) if with_baselines else None,
+        "beside_bayes": on_shared_samples(layout.network, samples, sample_errors) if "bayes" in errors else None,
         "coverage": float(tested["coverage"]),
         "margin_m": float(tested["margin_m"]),
         "leaks": scores_of_ranks(layout, torch.cat(ranks)),
         "cpu_us_per_sample": costs,
         "baseline_settings": tuning,
     }
+    if with_baselines and "bayes" not in errors:
+        summary["bayes_left_out"] = True
     return Comparison(summary, sample_errors, tested["junction_errors_m"])
 
 
-def _errors_of_bayes(data: ReadingsDataModule) -> _MethodErrors:
+def _errors_of_bayes(data: ReadingsDataModule, count: int) -> _MethodErrors:
     """Return the errors of Bayes' rule.
 
     Bayes' rule takes the first test samples. On a large network each takes long, so progress is shown for each.
     """
-    count = baselines.bayes_sample_count(data.layout, data._variation, len(data._test))
     errors = _MethodErrors()
     for part in _with_progress(pieces(data._network, count, most=1), "Bayes' rule"):
         piece = data._test.take(part)

@@ -97,7 +97,8 @@ class BaselineSettings:
     most_setting: float = 3.0
     least_noise: float = 1e-5  # m or m³/s
     bayes_heads: int = 80_000  # samples times junctions, which keeps Bayes' rule to a small part of a default run
-    least_bayes_samples: int = 4
+    most_bayes_junctions: int = 4000  # on the 12,523 of BWSN_Network_2, one sample took over 100 s
+    least_bayes_samples: int = 32
     most_bayes_samples: int = 256
 
 

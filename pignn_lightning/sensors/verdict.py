@@ -43,6 +43,9 @@ def verdict(metrics: dict[str, Any]) -> Verdict:
             sentences.append("With so few samples, that difference may be chance.")
             wins = False
         sentences += _on_time(metrics, wins)
+    if metrics.get("bayes_left_out"):
+        sentences.append("Bayes' rule may do better, but is too slow to measure on a network of this size.")
+        wins = False
     if best is None and _gain(errors, "untrained") <= -VERDICT.clear_gain:
         sentences.append(f"The same model untrained does better, with {errors['untrained']:.3g} m.")
     sentences += _on_negative_pressures(shared, "those" if subset else "the")

@@ -85,6 +85,14 @@ def test_a_network_too_large_to_tune_on_gets_the_scenarios_own_spreads(monkeypat
     assert "too large to tune" in capsys.readouterr().out
 
 
+def test_a_run_says_when_bayes_rule_is_left_out(tmp_path, monkeypatch):
+    monkeypatch.setattr(baselines, "BASELINES", replace(baselines.BASELINES, most_bayes_junctions=2))
+    with quick_runs():
+        metrics = train(tmp_path, "baselines=true")
+    assert "gaussian" in metrics["mae_m"] and "bayes" not in metrics["mae_m"] and metrics["beside_bayes"] is None
+    assert "too slow to measure" in (tmp_path / "report.html").read_text()
+
+
 def test_the_networks_of_the_docs_are_solved_whole():
     """So their samples, and with them the published results, do not depend on the size of a piece."""
     network = named("l_town")
