@@ -170,14 +170,14 @@ def assert_a_training_page(browser, path):
 def test_the_pages_of_a_training_run_and_of_the_benchmark(browser, tmp_path, monkeypatch):
     small = replace(suite.FORWARD, scored=("Hanoi",), beyond_pipes=(), shifts=suite.FORWARD.shifts[:1], samples=2)
     monkeypatch.setitem(suite.SUITES, "forward", small)
-    run("train", tmp_path, *TINY, "trainer.max_epochs=1", "benchmark=forward")
+    run("train", tmp_path, *TINY, "trainer.max_epochs=1", "benchmark=forward", drawn=True)
     assert_a_training_page(browser, tmp_path / "report.html")
     assert_a_training_page(browser, tmp_path / "benchmark/report.html")
 
 
 def test_the_page_of_the_sensors_task(browser, tmp_path):
     with sensor_runs.quick_runs(drawn=True):
-        sensor_runs.train(tmp_path, "trainer.max_epochs=1")
+        sensor_runs.train(tmp_path, "trainer.max_epochs=1", drawn=True)
     assert_a_training_page(browser, tmp_path / "report.html")
 
 
