@@ -1,57 +1,43 @@
-"""Calibration on a real district, against hidden truths, and against SciPy's finite differences."""
+"""Calibration on real districts, against hidden truths, and against SciPy's finite differences."""
 
 import argparse
 import json
-import os
-import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import torch
 
+from experiments.calibration_cases.districts import bristol, exning
 from experiments.calibration_cases.long_record import long_record
 from experiments.calibration_cases.scipy_control import race
-from experiments.calibration_cases.simulated_truths import DAY, LOGGERS, draw, scored
+from experiments.calibration_cases.simulated_truths import LOGGERS, draw, scored, with_wrong_set_point
 from experiments.common import Experiment, start
-from pignn_lightning import InputError, Network, calibrate
 
 #: The method was developed on seeds below 100. Those of odd number have telemetry.
 SEEDS = range(100, 110)
+OPENINGS = 4  # cases for each network
 RACE_STEPS = 6
-PARTS = ("exning", "truths", "closures", "races", "weeks")
-TIMED = ("exning", "races", "weeks")
+PARTS = ("bristol", "exning", "truths", "set_points", "openings", "closures", "races", "weeks")
+TIMED = ("bristol", "exning", "races", "weeks")
 
 
-def exning() -> dict[str, Any]:
-    """Fitted on the first day, with the defaults."""
-    folders = [Path(each) for each in os.environ.get("PIGNN_NETWORK_PATH", "").split(os.pathsep) if each]
-    if (folder := next((each for each in folders if (each / "exning.inp").is_file()), None)) is None:
-        raise InputError("exning.inp is missing. Name the folder with it and its tables in PIGNN_NETWORK_PATH.")
-    files = {"measured_heads": "heads", "demands": "demands", "reservoir_heads": "reservoir-heads"}
-    tables: Any = {name: pd.read_csv(folder / f"{file}.csv", index_col=0) for name, file in files.items()}
-    began = time.process_time()
-    result = calibrate(Network.from_inp(folder / "exning.inp"), fit_until=DAY, **tables)
-    roughness = result.parameters.value[result.parameters.parameter == "roughness"]
-    return {
-        "seconds": time.process_time() - began,
-        "errors": result.errors.to_dict("index"),
-        "roughness": [roughness.min(), roughness.max()],
-        "worst_left_out": result.sensors.rmse_left_out.max() ** 2,
-        "applied": result.suspects.kind[result.suspects.applied].tolist(),
-    }
+def hidden(experiment: Experiment, kind: str) -> list[dict[str, Any]]:
+    """Score the cases of one kind: "truth", "closure", "opening" or "set-point"."""
 
-
-def hidden(experiment: Experiment, closure: bool) -> list[dict[str, Any]]:
     def one(name: str, seed: int) -> dict[str, Any]:
         telemetry = seed % 2 == 1
-        return {"network": name, "seed": seed, "telemetry": telemetry, **scored(draw(name, seed, telemetry, closure))}
+        case = draw(name, seed, telemetry, closure=kind == "closure", opening=kind == "opening")
+        if kind == "set-point":
+            case = with_wrong_set_point(case, seed)
+        return {"network": name, "seed": seed, "telemetry": telemetry, **scored(case)}
 
-    names, seeds = (["Net3"], SEEDS[:1]) if experiment.quick else (list(LOGGERS), SEEDS)
-    label = "closure" if closure else "truth"
-    return [experiment.part(f"{label}-{name}-{seed}", partial(one, name, seed)) for name in names for seed in seeds]
+    names = ["L-TOWN"] if kind == "set-point" else list(LOGGERS)  # The other networks have no PRV.
+    seeds = SEEDS[:OPENINGS] if kind == "opening" else SEEDS
+    if experiment.quick:
+        names = names[:1]
+        seeds = seeds[:1]
+    return [experiment.part(f"{kind}-{name}-{seed}", partial(one, name, seed)) for name in names for seed in seeds]
 
 
 def calibration(experiment: Experiment, parts: tuple[str, ...] = PARTS) -> None:
@@ -62,10 +48,14 @@ def calibration(experiment: Experiment, parts: tuple[str, ...] = PARTS) -> None:
     saved = experiment.results / f"{experiment.name}.json"
     races = [("Net3", 1)] if quick else [(name, RACE_STEPS) for name in LOGGERS]
     records = [("Net3", 1)] if quick else [("L-TOWN", 7), ("L-TOWN", 70)]
+    columns = [] if quick else [True, False]
     makers: dict[str, Callable[[], Any]] = {
-        "exning": lambda: None if quick else part("exning", exning),
-        "truths": lambda: hidden(experiment, closure=False),
-        "closures": lambda: hidden(experiment, closure=True),
+        "bristol": lambda: [part(f"bristol-{each}", partial(bristol, experiment.runs, each)) for each in columns],
+        "exning": lambda: None if quick else part("exning", partial(exning, experiment.runs)),
+        "truths": lambda: hidden(experiment, "truth"),
+        "set_points": lambda: hidden(experiment, "set-point"),
+        "openings": lambda: hidden(experiment, "opening"),
+        "closures": lambda: hidden(experiment, "closure"),
         "races": lambda: [part(f"race-{name}", partial(race, name, SEEDS[0], steps)) for name, steps in races],
         "weeks": lambda: [part(f"days-{each[1]}", partial(long_record, *each, experiment.runs)) for each in records],
     }

@@ -13,8 +13,9 @@ from pignn_lightning import InputError, simulate
 from pignn_lightning.formats.inp.reader import read_inp
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.solver import solve_conditions
-from pignn_lightning.network.elements import CLOSED
+from pignn_lightning.network.elements import ACTIVE, CLOSED, Valve
 from pignn_lightning.network.network import Network
+from pignn_lightning.network.operation import Action
 from pignn_lightning.studies.calibration.groups import series_of
 from pignn_lightning.studies.calibration.method import calibrate_record
 from pignn_lightning.studies.calibration.result import Calibration
@@ -31,6 +32,8 @@ OFFSET = 0.2  # m, the standard deviation of its offset
 LEVEL_NOISE = 0.02  # m
 FLOW_NOISE = 0.02  # a share of the flow
 CLEAR_MOVE = 0.5  # m RMS; a closure must move some logger by this much, which is over four times its noise
+SHUT_LINKS = 4  # in a file that has one of them wrong
+SET_POINT_ERROR = (1.0, 5.0)  # m, the least and the most
 ONE_FIT = CalibrationSettings(folds=0, test_days=False)
 
 
@@ -44,6 +47,8 @@ class Case:
     closed: int | None
     truth: Truth
     record: Record
+    opened: int | None = None  # a pipe that `network` has closed and the truth has open
+    wrong_valve: Valve | None = None  # the true form of a PRV that `network` has set wrong
 
 
 def draw(
@@ -54,10 +59,12 @@ def draw(
     days: int = 1,
     step: int = STEP,
     true_demands: bool = False,
+    opening: bool = False,
 ) -> Case:
     """The pipes age as a whole, by diameter and one by one, and the demands are wrong in total and at each junction.
 
-    With `telemetry`, the tanks' levels and the flows of the pumps and from the reservoirs are read too.
+    With `telemetry`, the tanks' levels and the flows of the pumps and from the reservoirs are read too. With
+    `closure`, a pipe is closed against the file. With `opening`, the file has a few pipes closed, and one is open.
     """
     path = named_file(name)
     rng = np.random.default_rng([seed, len(name)])
@@ -81,23 +88,40 @@ def draw(
     def run(*closed: int) -> Truth:
         return true_run(path, days * DAY - step, step, roughness=roughness, demand_factors=factors, closed=closed)
 
-    truth = run()
-    closed = None
-    for link in rng.permutation(_worth_closing(network, roughness, factors, loggers)).tolist() if closure else ():
+    wanted = SHUT_LINKS if opening else int(closure)
+    candidates = rng.permutation(_worth_closing(network, roughness, factors, loggers)).tolist() if wanted else []
+    shut = list[int]()
+    truths = [run()]  # With each further pipe shut.
+    for link in candidates:
         try:
-            other = run(link)
+            other = run(*shut, link)
         except ArithmeticError:
             continue
         pressures = other.heads[:, customers] - network.elevations[customers]
-        moves = np.sqrt(np.square(other.heads - truth.heads)[:, loggers].mean(axis=0))
-        if moves.max() > CLEAR_MOVE and pressures.min() > -20:
-            truth = other
-            closed = link
+        moves = np.sqrt(np.square(other.heads - truths[-1].heads)[:, loggers].mean(axis=0))
+        is_decoy = len(shut) < wanted - 1
+        if (is_decoy or moves.max() > CLEAR_MOVE) and pressures.min() > -20:
+            shut.append(link)
+            truths.append(other)
+        if len(shut) == wanted:
             break
-    if closure and closed is None:
+    if len(shut) < wanted:
         raise InputError(f"No closure in {name} moves a logger of seed {seed} clearly.")
+    truth = truths[-2] if opening else truths[-1]
     record, offsets = _noisy(truth.record(sensors), step, rng)
-    return Case(path, network, roughness, factors, offsets, closed, truth, record)
+    if opening:
+        file = network.after(Action(link, CLOSED) for link in shut)
+        return Case(path, file, roughness, factors, offsets, None, truth, record, opened=shut[-1])
+    return Case(path, network, roughness, factors, offsets, shut[0] if shut else None, truth, record)
+
+
+def with_wrong_set_point(case: Case, seed: int) -> Case:
+    """Return the case with a file in which one PRV is set too high or too low."""
+    rng = np.random.default_rng(seed)
+    valves = [valve for valve in case.network.valves if valve.kind == "PRV"]
+    valve = valves[seed % len(valves)]
+    setting = valve.setting + rng.choice([-1, 1]) * rng.uniform(*SET_POINT_ERROR)
+    return replace(case, network=case.network.after([Action(valve.link, ACTIVE, setting)]), wrong_valve=valve)
 
 
 def _worth_closing(network: Network, roughness: Floats, factors: Floats, loggers: Indices) -> Indices:
@@ -164,21 +188,35 @@ def held(case: Case, result: Calibration) -> dict[str, list[int]]:
 
 
 def rank_of(case: Case, result: Calibration) -> int | None:
-    """Among the suspects, that of the closed pipe or of one in series with it."""
+    """Among the suspects, that of the closed or opened pipe, or of one in series with it."""
     series = series_of(case.network)
     names = case.network.link_names
-    ranks = [
-        rank for rank, link in enumerate(result.suspects.link, 1) if series[names.index(link)] == series[case.closed]
-    ]
+    faulty = case.opened if case.closed is None else case.closed
+    ranks = [rank for rank, link in enumerate(result.suspects.link, 1) if series[names.index(link)] == series[faulty]]
     return min(ranks, default=None)
 
 
 def scored(case: Case) -> dict[str, Any]:
     began = time.process_time()
     result = calibrate_record(case.network, case.record, ONE_FIT)
-    row = {"seconds": time.process_time() - began, "converged": result.converged}
+    row: dict[str, Any] = {"seconds": time.process_time() - began, "converged": result.converged}
     row |= {"applied": int(result.suspects.applied.sum())}
+    boundaries = result.parameters[result.parameters.parameter.isin(["head", "setting", "schedule"])]
+    row["moved"] = sorted(set(boundaries.element))
     if case.closed is not None:
         return row | {"rank": rank_of(case, result)}
     errors = {"before": head_error(case, case.network), "after": head_error(case, result.network)}
+    if case.opened is not None:
+        row["rank"] = rank_of(case, result)
+    if case.wrong_valve is not None:
+        name = case.network.link_names[case.wrong_valve.link]
+        column = case.network.valve_names.index(name)
+        truth = case.wrong_valve.setting
+        own = boundaries[(boundaries.parameter == "setting") & (boundaries.element == name)]
+        row["set_point"] = {
+            "valve": name,
+            "before": abs(case.network.valve_settings[column] - truth),
+            "after": abs(result.network.valve_settings[column] - truth),
+            "held": bool(((own.low <= truth) & (truth <= own.high)).any()),
+        }
     return row | errors | {"held": held(case, result)}

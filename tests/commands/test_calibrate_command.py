@@ -1,6 +1,7 @@
 """`pignn calibrate`, on readings that EPANET gives for a hidden truth."""
 
 import json
+from argparse import ArgumentParser
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,9 @@ import pytest
 from helpers.support import CLEAN, LOOP, epyt, write
 
 from experiments.truth import true_run
+from pignn_lightning.commands.calibrate.options import add_options
 from pignn_lightning.formats.inp.reader import read_inp
+from pignn_lightning.studies.calibration.settings import PRIOR, CalibrationSettings
 
 QUICK = ("--folds", 0, "--no-test-days")
 LOGGERS = ["11", "13", "22", "31", "32"]
@@ -46,15 +49,18 @@ def test_epanet_reproduces_the_report_from_the_calibrated_file(pignn, reports, t
     before = run_of(path, 47)[0]
     for view in reports[0].charts[0].views:
         drawn = [line.values for line in view.lines]
-        np.testing.assert_allclose(drawn, [each[view.name] for each in (measured, before, with_offsets)], atol=2e-3)
+        np.testing.assert_allclose(drawn, [each[view.name] for each in (measured, before, pressures)], atol=2e-3)
 
     errors = with_offsets - measured
     facts = json.loads((tmp_path / "out" / "run.json").read_text())
     for test, rows in (("after", errors[:36]), ("unseen days", errors[36:])):
         assert facts["errors"][test]["rmse"] == pytest.approx(np.sqrt((rows**2).mean(axis=None)), abs=2e-3)
+    alone = pressures[LOGGERS] - measured
+    for test, rows in (("after, alone", alone[:36]), ("unseen days, alone", alone[36:])):
+        assert facts["errors"][test]["rmse"] == pytest.approx(np.sqrt((rows**2).mean(axis=None)), abs=2e-3)
     assert facts["errors"]["after"]["rmse"] < facts["errors"]["before"]["rmse"] / 5
     assert sensors.offset["13"] == pytest.approx(4, abs=0.5)
-    assert "Sensor 13 disagrees with the rest" in printed
+    assert "Survey the elevation of a sensor: 13 reads" in printed and "misses logger 13" in printed
     assert "runs calibrated.inp with a duration of 1 day and 23 hours." in printed
     assert "At loggers that the fit did not see" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
 
@@ -126,7 +132,17 @@ def test_a_fit_that_does_worse_on_unseen_days_is_not_called_good(pignn, reports)
     options = "--folds", 0, "--fit-until", "24h"
     printed = pignn(CLEAN, *options, command="calibrate", measured_pressures=measured.to_csv())
     assert "worse than the file on days that the fit did not see" in printed
-    assert reports[0].good is False
+    assert reports[0].verdict.outcome == "failed"
+
+
+def test_the_help_has_the_defaults_of_the_settings():
+    parser = ArgumentParser()
+    add_options(parser)
+    text = " ".join(parser.format_help().split())
+    assert parser.get_default("throttles") == CalibrationSettings.throttles
+    assert parser.get_default("folds") == CalibrationSettings.folds
+    for default in (f"{PRIOR.offset} m", PRIOR.total, PRIOR.junction, PRIOR.roughness["H-W"]):
+        assert f"(default: {default}" in text
 
 
 @pytest.mark.parametrize(

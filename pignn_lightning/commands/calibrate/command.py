@@ -9,7 +9,6 @@ from tqdm import tqdm
 
 from pignn_lightning.commands.invocation import Invocation
 from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record, seconds_of
-from pignn_lightning.commands.output import UNCONVERGED
 from pignn_lightning.commands.publishing import REPORT, finish, publish
 from pignn_lightning.errors import InputError
 from pignn_lightning.formats.inp.writing import write_calibrated
@@ -39,8 +38,7 @@ def run(options: Namespace) -> int:
         report = report_of(results)
         errors = results.errors.to_dict("index")
         publish(job, draft, report, converged=found.converged, errors=errors, **read_facts(record))
-    finish(job, report)
-    return 0 if found.converged else UNCONVERGED
+    return finish(job, report, None if found.converged else "The calibration is not converged; the notes say why.")
 
 
 def _write_tables(results: CalibrationTables, folder: Path) -> None:
@@ -53,7 +51,7 @@ def _write_tables(results: CalibrationTables, folder: Path) -> None:
     header, labels = row_labels(results.record)
     names = [sensor.name for sensor in results.record.sensors]
     with open_table(folder / job.table_name("modelled"), [header, *names]) as table:
-        table.add(labels, found._details.after / results.sizes)
+        table.add(labels, found._details.modelled / results.sizes)
 
 
 def _settings(job: Invocation, reader: TableReader, record: Record) -> CalibrationSettings:

@@ -28,16 +28,16 @@ def add_options(parser: ArgumentParser) -> None:
         "--limits",
         type=Path,
         metavar="TABLE",
-        help="Bound or fix values. The table has the columns 'parameter' (roughness, demand, pattern, offset, loss or "
-        "level), 'element' (an ID, a group, a zone, or * for all), 'low' and 'high'. Equal bounds fix a value, and "
-        "blank ones keep the file's.",
+        help="Bound or fix values. The table has the columns 'parameter' (roughness, demand, pattern, offset, loss, "
+        "level, head, setting or emitter), 'element' (an ID, a group, a zone, or * for all), 'low' and 'high'. "
+        "Equal bounds fix a value, and blank ones keep the file's.",
     )
     fitted.add_argument(
         "--throttles",
         type=int,
         default=3,
         metavar="N",
-        help="Let at most this many valves and pipes be found throttled or closed (default: 3).",
+        help="Let at most this many valves and pipes be found throttled, closed or open against the file (default: 3).",
     )
     spreads = add_spreads(parser, total=0.2, demand=0.2, roughness=0.15)
     spreads.description = (
@@ -50,7 +50,7 @@ def add_options(parser: ArgumentParser) -> None:
         type=float,
         metavar="P",
         help=f"This is the standard deviation of a logger's constant error, {PRESSURE_UNIT}. With 0, no offset is "
-        "fitted (default: 0.3 m).",
+        "fitted (default: 0.2 m).",
     )
     tests = parser.add_argument_group("testing the fit")
     tests.add_argument(

@@ -8,10 +8,13 @@ from typing import TypeVar, cast
 import numpy as np
 
 from pignn_lightning.hydraulics.time_zero import at_time_zero
-from pignn_lightning.network.elements import ACTIVE, CLOSED, Demand
+from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN, Demand, Reservoir
 from pignn_lightning.network.network import Network
+from pignn_lightning.network.operation import DAY, Action, Control
 
 AnyNetwork = TypeVar("AnyNetwork", bound=Network)
+#: A link's day: the seconds after midnight, in rising order, and its state from then on. One entry is a constant state.
+Schedule = tuple[tuple[int, Action], ...]
 
 
 @dataclass(frozen=True)
@@ -22,11 +25,31 @@ class Changes:
     minor_losses: Mapping[str, float] = field(default_factory=dict)  # by pipe, or by valve that is fixed open
     valve_settings: Mapping[str, float] = field(default_factory=dict)  # by TCV: its loss coefficient
     closed: tuple[str, ...] = ()  # pipes and valves, none of which has a control, a rule or a check valve
+    opened: tuple[str, ...] = ()  # likewise
     tank_levels: Mapping[str, float] = field(default_factory=dict)  # at time zero
     demand_factors: Mapping[str, float] = field(default_factory=dict)  # by junction, on each of its base demands
     patterns: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # new ones, at the file's pattern step
     #: By junction: the new pattern that takes the place of each of its own. None stands for having no pattern.
     demand_patterns: Mapping[str, Mapping[str | None, str]] = field(default_factory=dict)
+    #: By junction: the one base demand and its pattern that take the place of all of its own.
+    demands: Mapping[str, tuple[float, str | None]] = field(default_factory=dict)
+    emitter_factors: Mapping[str, float] = field(default_factory=dict)  # by junction
+    reservoirs: Mapping[str, tuple[float, str | None]] = field(default_factory=dict)  # the head and its pattern
+    schedules: Mapping[str, Schedule] = field(default_factory=dict)  # by link, in place of its controls
+
+    def first_states(self, network: Network) -> dict[str, Action]:
+        """By link: the state at time zero of each that is closed, opened or scheduled."""
+        numbers = {name: link for link, name in enumerate(network.link_names)}
+        states = {name: Action(numbers[name], CLOSED) for name in self.closed}
+        states |= {name: Action(numbers[name], OPEN) for name in self.opened}
+        for name, schedule in self.schedules.items():
+            earlier = [action for time, action in schedule if time <= network.times.clock_start % DAY]
+            states[name] = earlier[-1] if earlier else schedule[-1][1]
+        return states
+
+    def new_controls(self) -> list[Control]:
+        varying = [schedule for schedule in self.schedules.values() if len(schedule) > 1]
+        return [Control("", "clock", time, action) for schedule in varying for time, action in schedule]
 
     def applied_to(self, network: AnyNetwork) -> AnyNetwork:
         links = network.link_names
@@ -35,28 +58,53 @@ class Changes:
         def changed(values: np.ndarray, new: Mapping[str, float]) -> np.ndarray:
             return np.array([new.get(link, old) for link, old in zip(links, values, strict=True)], dtype=values.dtype)
 
-        def category(old: Demand) -> Demand:
-            junction = nodes[old.junction]
-            pattern = self.demand_patterns.get(junction, {}).get(old.pattern, old.pattern)
-            return Demand(old.junction, old.base * self.demand_factors.get(junction, 1.0), pattern)
+        def reservoir(old: Reservoir) -> Reservoir:
+            return Reservoir(old.node, *self.reservoirs.get(nodes[old.node], (old.head, old.pattern)))
 
-        found = replace(
+        elevations = network.elevations.copy()
+        for name, (head, _) in self.reservoirs.items():  # As in EPANET, a reservoir's elevation is its base head.
+            elevations[nodes.index(name)] = head
+        found: Network = replace(
             network,
+            elevations=elevations,
             roughness=changed(network.roughness, self.roughness),
             minor_losses=changed(network.minor_losses, self.minor_losses),
-            statuses=changed(network.statuses, dict.fromkeys(self.closed, CLOSED)),
             valves=tuple(replace(v, setting=self.valve_settings.get(links[v.link], v.setting)) for v in network.valves),
             tanks=tuple(replace(t, level=self.tank_levels.get(nodes[t.node], t.level)) for t in network.tanks),
-            categories=tuple(map(category, network.categories)),
+            reservoirs=tuple(map(reservoir, network.reservoirs)),
+            emitters={
+                node: each * self.emitter_factors.get(nodes[node], 1.0) for node, each in network.emitters.items()
+            },
+            categories=self._categories(network),
             patterns={**network.patterns, **self.patterns},
         )
-        if self.tank_levels:  # other controls may now act at time zero
-            found = cast(AnyNetwork, replace(at_time_zero(found.after(found.operation.undo)), notes=network.notes))
-        return found
+        states = self.first_states(network).values()
+        if not (self.tank_levels or self.schedules or network.pressure_controls):
+            return cast(AnyNetwork, found.after(states))
+        # Other controls may now act at time zero.
+        kept = [each for each in network.operation.controls if links[each.action.link] not in self.schedules]
+        numbered = [replace(each, name=str(number)) for number, each in enumerate(kept + self.new_controls(), start=1)]
+        operation = replace(network.operation, controls=tuple(numbered)) if self.schedules else network.operation
+        found = replace(found.after([*operation.undo, *states]), operation=operation)
+        return cast(AnyNetwork, replace(at_time_zero(found), notes=network.notes))
+
+    def _categories(self, network: Network) -> tuple[Demand, ...]:
+        found = []
+        for old in network.categories:
+            junction = network.node_names[old.junction]
+            if junction not in self.demands:
+                pattern = self.demand_patterns.get(junction, {}).get(old.pattern, old.pattern)
+                found.append(Demand(old.junction, old.base * self.demand_factors.get(junction, 1.0), pattern))
+        numbers = {name: number for number, name in enumerate(network.junction_names)}
+        found += [Demand(numbers[junction], *demand) for junction, demand in self.demands.items()]
+        return tuple(sorted(found, key=lambda each: each.junction))
 
 
 def throttling(network: Network, losses: Mapping[int, float]) -> Changes:
-    """The changes that give these links their loss coefficients, of which infinity means closed."""
+    """Return the changes that give these links their loss coefficients.
+
+    Infinity closes a link, and any other opens it.
+    """
     finite = {link: loss for link, loss in losses.items() if math.isfinite(loss)}
     names = network.link_names
     statuses = network.statuses
@@ -64,4 +112,5 @@ def throttling(network: Network, losses: Mapping[int, float]) -> Changes:
         minor_losses={names[link]: loss for link, loss in finite.items() if statuses[link] != ACTIVE},
         valve_settings={names[link]: loss for link, loss in finite.items() if statuses[link] == ACTIVE},
         closed=tuple(names[link] for link in losses if link not in finite),
+        opened=tuple(names[link] for link in finite if statuses[link] == CLOSED),
     )

@@ -42,7 +42,7 @@ def write_diameters(
 
 
 def read_copy(network: Network, target: Path, encoding: str | None, failure: str) -> Network:
-    """An edited copy of the file of `network`, which must have its elements. `failure` begins any message."""
+    """Return an edited copy of the file of `network`, which must have its elements. `failure` begins any message."""
     try:
         written = read_inp(target, encoding)
     except InputError as error:
@@ -53,7 +53,10 @@ def read_copy(network: Network, target: Path, encoding: str | None, failure: str
 
 
 def with_diameters(path: Path, requested: str | None, sizes: dict[str, tuple[float, float]]) -> bytes:
-    """The file's content with new diameters. `sizes` has each pipe's length and diameter, in the file's units."""
+    """Return the file's content with new diameters.
+
+    `sizes` has each pipe's length and diameter, in the file's units.
+    """
 
     def resize(texts: list[bytes], encoding: str) -> None:
         for line in list(worded(texts)):
@@ -66,7 +69,7 @@ def with_diameters(path: Path, requested: str | None, sizes: dict[str, tuple[flo
 
 
 def edited(path: Path, requested: str | None, edit: Edit) -> bytes:
-    """The file's content after the edit, in the file's own encoding."""
+    """Return the file's content after the edit, in the file's own encoding."""
     with open_limited(path, MAX_BYTES) as file:
         encoding = detect_encoding(file, requested)
         content = file.read()

@@ -1,7 +1,7 @@
 """The user's own .inp file with the fitted values in it, and no other byte changed."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +11,17 @@ from pignn_lightning.formats.inp.changes import Changes
 from pignn_lightning.formats.inp.editing import edited, read_copy
 from pignn_lightning.formats.inp.lines import InpLine, word_spans, worded
 from pignn_lightning.formats.inp.project import decoded
+from pignn_lightning.network.elements import CLOSED, OPEN
 from pignn_lightning.network.network import Network
+from pignn_lightning.network.operation import Action
 
 _DIGITS = 7  # significant digits of a fitted value
 _ROUNDING = 2e-6  # the share by which writing those digits may change it
 _FACTORS_PER_LINE = 6
 #: The position of each value among the words of its line.
 _LENGTH, _DIAMETER, _ROUGHNESS, _MINOR_LOSS, _STATUS = range(3, 8)
-_SETTING, _LEVEL = 5, 2
+_SETTING = 5
+_LEVEL = 2
 
 
 def write_calibrated(network: Network, source: Path, encoding: str | None, changes: Changes, target: Path) -> None:
@@ -32,7 +35,9 @@ def write_calibrated(network: Network, source: Path, encoding: str | None, chang
 
 
 def _before_controls(network: Network) -> Network:
-    """The network before its controls act, since a new level or roughness may set off other controls at time zero."""
+    """Return the network before its controls act, since a new level or roughness may set off other controls at time
+    zero.
+    """
     return network.after(network.operation.undo)
 
 
@@ -48,7 +53,20 @@ def _differences(written: Network, wanted: Network) -> list[str]:
         found.append("demands")
     if not all(same(written.patterns.get(name, ()), factors) for name, factors in wanted.patterns.items()):
         found.append("patterns")
+    if not same(*([each.head for each in network.reservoirs] for network in (written, wanted))):
+        found.append("reservoirs' heads")
+    if [each.pattern for each in written.reservoirs] != [each.pattern for each in wanted.reservoirs]:
+        found.append("reservoirs' patterns")
+    if not same(*([value for _, value in sorted(network.emitters.items())] for network in (written, wanted))):
+        found.append("emitters")
+    if not same(_control_values(written), _control_values(wanted)):
+        found.append("controls")
     return found
+
+
+def _control_values(network: Network) -> list[float]:
+    controls = [(each.value, each.action) for each in network.operation.controls]
+    return [number for value, action in controls for number in (value, action.link, action.status, action.setting or 0)]
 
 
 def _number(value: float) -> bytes:
@@ -63,6 +81,7 @@ class _Editor:
         self.encoding = encoding
         self.lines = list(worded(texts))
         self.links = {name: i for i, name in enumerate(network.link_names)}
+        self.states = changes.first_states(network)
         endings = (re.search(rb"\r\n|\r|\n", text) for text in texts)
         self.newline = next((match[0] for match in endings if match), b"\n")
 
@@ -70,9 +89,8 @@ class _Editor:
         changes = self.changes
         units = self.network.units
         in_status = self._statuses()
-        closed = set(changes.closed) - in_status
         for name, line in self._section(b"[PIPES"):
-            self._pipe(name, line, name in closed)
+            self._pipe(name, line, None if name in in_status else self._new_status(name))
         for name, line in self._section(b"[VALVES"):
             self._valve(name, line)
         levels = dict(zip(self.network.tank_names, self.network.tank_levels, strict=True))
@@ -80,7 +98,19 @@ class _Editor:
             if name in changes.tank_levels and changes.tank_levels[name] != levels[name]:
                 self._put(line, {_LEVEL: f"{changes.tank_levels[name] / units.length:.10g}".encode()})
         self._demands()
-        added = {b"[STATUS": self._status_lines(in_status), b"[PATTERNS": self._pattern_lines()}
+        self._reservoirs()
+        for name, line in self._section(b"[EMITTERS"):
+            if name in changes.emitter_factors and len(line.words) > 1:
+                self._put(line, {1: _number(float(line.words[1]) * changes.emitter_factors[name])})
+        for _, line in self._section(b"[CONTROLS"):
+            is_replaced = len(line.words) > 1 and decoded(line.words[1], self.encoding) in changes.schedules
+            if is_replaced:
+                self.texts[line.number - 1] = b";" + self.texts[line.number - 1]
+        added = {
+            b"[STATUS": self._status_lines(in_status),
+            b"[PATTERNS": self._pattern_lines(),
+            b"[CONTROLS": self._control_lines(),
+        }
         for heading in sorted(added, key=lambda each: not self._lines_of(each)):  # new sections come last
             self._append(heading, added[heading])
 
@@ -88,7 +118,7 @@ class _Editor:
         return [line for line in self.lines if line.section.startswith(heading)]
 
     def _section(self, heading: bytes) -> list[tuple[str, InpLine]]:
-        """A section's lines of data, each with its first word."""
+        """Return a section's lines of data, each with its first word."""
         lines = (line for line in self._lines_of(heading) if line.words[0][:1] != b"[")
         return [(decoded(line.words[0], self.encoding), line) for line in lines]
 
@@ -101,7 +131,7 @@ class _Editor:
             text = text[:start] + (b" " if start == end else b"") + words[position] + text[end:]
         self.texts[line.number - 1] = text
 
-    def _pipe(self, name: str, line: InpLine, closed: bool) -> None:
+    def _pipe(self, name: str, line: InpLine, status: bytes | None) -> None:
         """A line may leave out its last values, and may have a status with no minor loss before it."""
         network = self.network
         link = self.links[name]
@@ -114,8 +144,8 @@ class _Editor:
             words[_ROUGHNESS] = _number(roughness / unit)
         if loss != network.minor_losses[link]:
             words[_MINOR_LOSS] = _number(loss)
-        if closed:
-            words[_STATUS] = b"Closed"
+        if status:
+            words[_STATUS] = status
         if count == _STATUS and line.words[-1][:1].isalpha():
             status = words.pop(_STATUS, line.words[-1])
             words[_MINOR_LOSS] = words[_MINOR_LOSS] + b" " + status if _MINOR_LOSS in words else status
@@ -131,6 +161,8 @@ class _Editor:
         words = {}
         if name in self.changes.valve_settings:
             words[_SETTING] = _number(self.changes.valve_settings[name])
+        if name in self.states and self.states[name].setting is not None:
+            words[_SETTING] = self._state(self.states[name])
         if name in self.changes.minor_losses:
             words[_MINOR_LOSS] = _number(self.changes.minor_losses[name])
             if len(line.words) <= _SETTING:
@@ -138,9 +170,44 @@ class _Editor:
         self._put(line, words)
 
     def _new_status(self, name: str) -> bytes | None:
-        if name in self.changes.closed:
-            return b"Closed"
+        if name in self.states:
+            return self._state(self.states[name])
         return _number(self.changes.valve_settings[name]) if name in self.changes.valve_settings else None
+
+    def _state(self, action: Action) -> bytes:
+        """Return the word that [STATUS] and a control have for it."""
+        if action.setting is None:
+            return {CLOSED: b"Closed", OPEN: b"Open"}[action.status]
+        kinds = [valve.kind for valve in self.network.valves if valve.link == action.link]
+        return _number(action.setting / (self.network.units.setting(kinds[0]) if kinds else 1.0))
+
+    def _link_lines(self) -> Iterator[tuple[bytes, str, bytes]]:
+        """Return, for each link, its section's heading, its ID, and that ID as the file spells it."""
+        for heading in (b"[PIPES", b"[VALVES", b"[PUMPS"):
+            for name, line in self._section(heading):
+                text = self.texts[line.number - 1]
+                yield heading, name, text[slice(*word_spans(text)[0])]
+
+    def _control_lines(self) -> list[bytes]:
+        controls = self.changes.new_controls()
+        spelt = {self.links[name]: word for _, name, word in self._link_lines()} if controls else {}
+        lines = []
+        for control in controls:
+            minutes, seconds = divmod(int(control.value), 60)
+            clock = f"{minutes // 60}:{minutes % 60:02d}:{seconds:02d}".removesuffix(":00").encode()
+            lines.append(
+                b" LINK %b %b AT CLOCKTIME %b" % (spelt[control.action.link], self._state(control.action), clock)
+            )
+        return lines
+
+    def _reservoirs(self) -> None:
+        for name, line in self._section(b"[RESERVOIRS"):
+            if name in self.changes.reservoirs:
+                head, pattern = self.changes.reservoirs[name]
+                words = {1: _number(head / self.network.units.length)}
+                if pattern or len(line.words) > 2:
+                    words[2] = (pattern or "").encode()
+                self._put(line, words)
 
     def _statuses(self) -> set[str]:
         """Edit the lines of [STATUS], which override a link's own line. Returns the links that have one."""
@@ -153,23 +220,28 @@ class _Editor:
         return named
 
     def _status_lines(self, named: set[str]) -> list[bytes]:
-        """Only [STATUS] can close a valve, or override one of its own lines that covers a range of IDs."""
+        """Only [STATUS] can set a pump, fix a valve open or closed, or override its own line for a range of IDs."""
         ranged = any(len(line.words) > 2 for _, line in self._section(b"[STATUS"))
         added = []
-        for heading in (b"[PIPES", b"[VALVES"):
-            for name, line in self._section(heading):
-                closes_valve = heading == b"[VALVES" and name in self.changes.closed and name not in named
-                status = self._new_status(name)
-                if status and (ranged or closes_valve):
-                    start, end = word_spans(self.texts[line.number - 1])[0]
-                    added.append(b" " + self.texts[line.number - 1][start:end] + b" " + status)
+        for heading, name, word in self._link_lines():
+            status = self._new_status(name)
+            if status is None:
+                continue
+            is_in_own_line = heading == b"[PIPES" or (heading == b"[VALVES" and not status.isalpha())
+            if ranged or not (is_in_own_line or name in named):
+                added.append(b" " + word + b" " + status)
         return added
 
     def _demands(self) -> None:
         options = [line.words for word, line in self._section(b"[OPTIONS") if word.upper().startswith("PATT")]
         default = decoded(options[-1][1], self.encoding) if options and len(options[-1]) > 1 else "1"
         for heading, position in ((b"[JUNCTIONS", 2), (b"[DEMANDS", 1)):
+            replaced = set[str]()
             for name, line in self._section(heading):
+                if name in self.changes.demands:
+                    self._replace_demand(name, line, position, is_first=name not in replaced)
+                    replaced.add(name)
+                    continue
                 factor = self.changes.demand_factors.get(name, 1.0)
                 patterns = self.changes.demand_patterns.get(name, {})
                 if (factor == 1 and not patterns) or len(line.words) <= position or not float(line.words[position]):
@@ -180,6 +252,14 @@ class _Editor:
                 if new:
                     words[position + 1] = new.encode()
                 self._put(line, words)
+
+    def _replace_demand(self, name: str, line: InpLine, position: int, is_first: bool) -> None:
+        """A junction's first line in a section gets its whole demand, and any further one gets none."""
+        base, pattern = self.changes.demands[name]
+        words = {position: _number(base / self.network.units.flow * is_first)}
+        if pattern and is_first:
+            words[position + 1] = pattern.encode()
+        self._put(line, dict.fromkeys(range(len(line.words), position), b"0") | words)
 
     def _pattern_lines(self) -> list[bytes]:
         return [

@@ -11,20 +11,21 @@ from pignn_lightning.studies.measurements.quantities import READINGS
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
 _LEGEND = ("measured", "before calibration", "after calibration")
+_KEY = "Both models are the file alone, with no measured input and no offset."
 _FEWEST_TIMES = 6  # for a chart
 _MOST_ROWS = 5000  # in the table
 
 
 def _compared(results: CalibrationTables) -> Floats:
-    """Return the values as [lines of the legend, rows, sensors]. The calibrated values have their offsets."""
+    """Return the values as [lines of the legend, rows, sensors]."""
     details = results.found._details
-    after = details.after + results.found.sensors.offset.to_numpy()
-    return np.stack([results.record.readings, details.before, after]) / results.sizes
+    return np.stack([results.record.readings, details.before_alone, details.alone]) / results.sizes
 
 
 def _shown(results: CalibrationTables) -> Indices:
-    """Choose the sensors to show. A tank's measured level is an input, so the model cannot differ from it."""
-    return results.record.positions("pressure", "head", "flow")
+    """Choose the sensors to show. In a sample, a tank's level is an input, so the model cannot differ from it."""
+    record = results.record
+    return record.positions("pressure", "head", "flow") if record.times is None else np.arange(len(record.sensors))
 
 
 def charts_of(results: CalibrationTables, elements: Elements) -> list[Chart]:
@@ -33,8 +34,6 @@ def charts_of(results: CalibrationTables, elements: Elements) -> list[Chart]:
     if record.times is None or len(record) < _FEWEST_TIMES:
         return []
     times, values = _with_breaks(record.times, _compared(results))
-    for column in range(len(record.sensors)):
-        _join_readings(times, values[0, :, column])
     traces = Traces(times, len(_LEGEND), len(record.sensors))
     traces.add(slice(None), times, values)
     for quantity, kind in READINGS.items():
@@ -49,7 +48,7 @@ def charts_of(results: CalibrationTables, elements: Elements) -> list[Chart]:
         ]
         if views:
             title = f"Measured and modelled {kind.plural} ({unit_of(results.job.units, quantity).name})"
-            charts.append(Chart(title, traces.seconds, _LEGEND, views))
+            charts.append(Chart(title, traces.seconds, _LEGEND, views, key=_KEY))
     return charts
 
 
@@ -58,16 +57,6 @@ def _with_breaks(times: Indices, values: Floats) -> tuple[Indices, Floats]:
     steps = np.diff(times)
     after = np.flatnonzero(steps > max(6 * np.median(steps), 6 * 3600)) + 1
     return np.insert(times, after, times[after - 1] + 1), np.insert(values, after, np.nan, axis=1)
-
-
-def _join_readings(times: Indices, readings: Floats) -> None:
-    """A logger that reads less often than the others would have no line at all, so draw one between its readings."""
-    read = np.flatnonzero(~np.isnan(readings))
-    if len(read) > 1:
-        steps = np.diff(times[read])
-        between = np.arange(read[0], read[-1])
-        near = between[np.repeat(steps <= 2.5 * np.median(steps), np.diff(read))]
-        readings[near] = np.interp(times[near], times[read], readings[read])
 
 
 def reading_tables(results: CalibrationTables, elements: Elements) -> list[Table]:

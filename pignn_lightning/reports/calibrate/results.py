@@ -25,10 +25,12 @@ def parameter_unit(job: JobContext, record: Record, parameter: str, element: str
     if parameter in ("roughness", "group roughness"):
         return roughness_unit(job.units, job.network.headloss)
     if parameter == "offset":
-        loggers = [sensor for sensor in record.sensors if sensor.quantity in ("pressure", "head")]
+        loggers = [sensor for sensor in record.sensors if sensor.reads_head]
         named = [each for each in loggers if each.name == element] or [s for s in loggers if s.element == element]
         return unit_of(job.units, named[0].quantity) if named else error_unit(job, record)
-    return unit_of(job.units, "level" if parameter == "level" else "number")
+    quantities = {"level": "level", "head": "head", "setting": "pressure"}
+    quantities["schedule"] = "head" if element in job.network.reservoir_names else "pressure"
+    return unit_of(job.units, quantities.get(parameter, "number"))
 
 
 @dataclass(frozen=True)
@@ -48,9 +50,8 @@ class CalibrationTables:
         parameters = found.parameters
         sensors = found.sensors
         kinds = parameters.parameter.tolist()
-        keys = [
-            (kind, element if kind == "offset" else "") for kind, element in zip(kinds, parameters.element, strict=True)
-        ]
+        pairs = zip(kinds, parameters.element, strict=True)
+        keys = [(kind, element if kind in ("offset", "schedule") else "") for kind, element in pairs]
         units = {key: parameter_unit(job, record, *key) for key in set(keys)}
         parameters = _converted(parameters, ["file", "value", "low", "high"], [units[key] for key in keys])
         of_sensors = [unit_of(job.units, sensor.quantity) for sensor in record.sensors]

@@ -12,6 +12,10 @@ class CalibrationPageSettings:
     error_margin: float = 0.02
     #: A link is worth a visit from this probability of being throttled or closed. Chosen by judgement, not tuned.
     suspect_probability: float = 0.05
+    #: A pipe whose roughness changes by more than this share has moved far. Chosen by judgement, not tuned.
+    far_roughness: float = 0.2
+    #: The days differ much if the file alone has this many times the error with measured inputs. Chosen likewise.
+    untypical_ratio: float = 1.5
 
 
 SETTINGS = CalibrationPageSettings()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pignn_lightning.formats.tables.units import roughness_unit
+from pignn_lightning.formats.tables.units import roughness_unit, unit_of
 from pignn_lightning.reports.calibrate.charts import reading_tables
 from pignn_lightning.reports.calibrate.results import FILE, CalibrationTables, error_unit
 from pignn_lightning.reports.content import Elements, Table
@@ -15,14 +15,18 @@ from pignn_lightning.studies.calibration.tables import TOLERANCES
 from pignn_lightning.wording import figure
 
 _TESTS = {
-    "before": "the file as it was",
-    "after": "calibrated",
-    "after, without offsets": "calibrated, without offsets",
-    "unseen days, before": "unseen {rows}: the file as it was",
-    "unseen days": "unseen {rows}: calibrated",
-    "unseen days, without offsets": "unseen {rows}: calibrated, without offsets",
-    "left-out loggers, before": "left-out loggers: the file as it was",
-    "left-out loggers": "left-out loggers: calibrated",
+    "before, alone": "the original file alone",
+    "after, alone": f"{FILE} alone",
+    "unseen days, before, alone": "unseen {rows}: the original file alone",
+    "unseen days, alone": "unseen {rows}: the calibrated file alone",
+    "before": "the original file, with the known inputs",
+    "after": "calibrated, with measured inputs and offsets",
+    "after, without offsets": "calibrated, with measured inputs",
+    "unseen days, before": "unseen {rows}: the original file, with the known inputs",
+    "unseen days": "unseen {rows}: calibrated, with measured inputs and offsets",
+    "unseen days, without offsets": "unseen {rows}: calibrated, with measured inputs",
+    "left-out loggers, before": "left-out loggers: the original file, with the known inputs",
+    "left-out loggers": "left-out loggers: calibrated, with measured inputs",
 }
 
 
@@ -58,10 +62,10 @@ def percent_of(share: float) -> float:
 
 
 def _numbers(values: Iterable[float], digits: int = 3) -> list[Any]:
-    """Round a column, and turn it into text if any value is missing or infinite."""
+    """Round a column, and turn it into text if any value is infinite. A missing value is a blank."""
     numbers = [float(f"{value:.{digits}g}") for value in values]
-    if np.isfinite(numbers).all():
-        return numbers
+    if not np.isinf(numbers).any():
+        return [None if np.isnan(value) else value for value in numbers]
     return [_text_of(value) for value in numbers]
 
 
@@ -103,6 +107,7 @@ def _error_table(results: CalibrationTables) -> Table:
     }
     key = (
         "RMS is the root mean square. An offset is a logger's constant error, which is added to the model's value. "
+        "Measured inputs are the known ones, with each metered zone's demand from its meters' balance. "
         f"Unseen {rows_called(results)} and left-out loggers test a fit that did not use their readings, and a "
         "left-out logger has no offset."
     )
@@ -111,7 +116,8 @@ def _error_table(results: CalibrationTables) -> Table:
 
 def _sensor_table(results: CalibrationTables, places: list[int]) -> Table:
     sensors = results.sensors
-    errors = {"before": "rmse_before", "after": "rmse_after", "unseen": "rmse_unseen", "left out": "rmse_left_out"}
+    errors = {"file alone": "rmse_alone", "before": "rmse_before", "after": "rmse_after"}
+    errors |= {"unseen": "rmse_unseen", "left out": "rmse_left_out"}
     columns = {
         "sensor": sensors["name"].tolist(),
         "at": sensors.sensor.tolist(),
@@ -121,10 +127,12 @@ def _sensor_table(results: CalibrationTables, places: list[int]) -> Table:
         "from": _numbers(sensors.offset_low, 2),
         "to": _numbers(sensors.offset_high, 2),
         "disagrees": sensors.disagrees.tolist(),
+        "missed": sensors.missed.tolist(),
     }
     key = (
-        "The errors before and after calibration are root mean squares. “From” and “to” bound the offset with 90 % "
-        "probability. A tank's measured level is an input of the model, so it has no error."
+        f"The errors are root mean squares. “File alone” and “missed” are of {FILE} by itself. The others have the "
+        "measured inputs, which include tanks' levels and zones' inflows. “From” and “to” bound the offset with 90 % "
+        "probability."
     )
     return Table("Sensors", columns, [[place] for place in places], key)
 
@@ -135,12 +143,27 @@ def _parameter_tables(results: CalibrationTables, elements: Elements) -> Iterato
     unit = roughness_unit(results.job.units, results.job.network.headloss).name
     pipes = _members(details.groups, elements.links)
     junctions = _members(details.zones, elements.nodes)
+    pressure = unit_of(results.job.units, "pressure").name
     in_unit = f" ({unit})" if unit else ""
     kinds = {
         "group roughness": (f"Roughness by group{in_unit}", "group", "", pipes.__getitem__),
         "roughness": (f"Roughness by pipe{in_unit}", "pipe", "group", lambda name: elements.links([name])),
         "zone demand": ("Demand by zone, as a factor on the file's", "zone", "", junctions.__getitem__),
         "pattern": ("Demand by time of day, as a further factor", "zone", "from the time", lambda _: []),
+        "setting": (f"Set points ({pressure})", "valve", "", lambda name: elements.links([name])),
+        "head": (
+            f"Heads of reservoirs ({results.job.units.length_name})",
+            "reservoir",
+            "",
+            lambda name: elements.nodes([name]),
+        ),
+        "schedule": (
+            "Heads and set points by time of day, as a further change",
+            "element",
+            "from the time",
+            lambda _: [],
+        ),
+        "emitter": ("Emitters by zone, as a factor on the file's", "zone", "", lambda _: []),
         "loss": ("Loss coefficients", "link", "", lambda name: elements.links([name])),
         "level": (
             f"Tank levels at time zero ({results.job.units.length_name})",

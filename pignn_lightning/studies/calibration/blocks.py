@@ -77,25 +77,25 @@ class Blocks:
         return np.append(self.firsts[1:], len(self.of_row)) - 1
 
     def sums(self, values: Floats) -> Floats:
-        """[blocks, columns], from [rows, columns] with NaN for nothing."""
+        """Return an array [blocks, columns], from [rows, columns] with NaN for nothing."""
         return np.add.reduceat(np.nan_to_num(values), self.firsts)
 
     def means(self, values: Floats) -> tuple[Floats, Floats]:
-        """Each block's mean of `values`, which is NaN if it has none, and the number of values in that mean."""
+        """Return each block's mean of `values`, which is NaN if it has none, and the number of values in that mean."""
         counts = self.sums(np.isfinite(values).astype(float))
         return self.sums(values) / np.where(counts > 0, counts, np.nan), counts
 
     def flowing_times(self) -> Floats:
-        """[rows]: the seconds for which each row's inflows count."""
+        """Return, as [rows], the seconds for which each row's inflows count."""
         return self.steps.clip(max=TANKS.longest_step)
 
     def progress(self) -> Floats:
-        """[rows]: the share of its block's time that has passed."""
+        """Return, as [rows], the share of its block's time that has passed."""
         passed = np.cumsum(self.steps) - self.steps
         return (passed - passed[self.firsts][self.of_row]) / np.diff(self.moments)[self.of_row]
 
     def between(self, levels: Floats) -> Floats:
-        """[rows, tanks], from the levels at `moments`."""
+        """Return an array [rows, tanks], from the levels at `moments`."""
         return levels[self.of_row] + self.progress()[:, None] * np.diff(levels, axis=0)[self.of_row]
 
 
@@ -104,7 +104,7 @@ def _slices(count: int) -> list[slice]:
 
 
 def closed_links(rows: ForwardModel, flipped: Mask) -> Mask:
-    """[rows, the links of `RowInputs.course`]: whether each is closed, once the switches are flipped."""
+    """Return, as [rows, the links of `RowInputs.course`], whether each is closed, once the switches are flipped."""
     course = rows.inputs.course
     closed = course.statuses == CLOSED
     for switch, where in zip(rows.switches, flipped.T, strict=True):
@@ -113,7 +113,9 @@ def closed_links(rows: ForwardModel, flipped: Mask) -> Mask:
 
 
 def _modes(rows: ForwardModel, flipped: Mask) -> Indices:
-    """[rows]: a label for which links are closed, which tanks are taken to be full, and which hydrants are open."""
+    """Return, as [rows], a label for which links are closed, which tanks are taken to be full, and which hydrants are
+    open.
+    """
     filled = flipped[:, [switch.tank is not None for switch in rows.switches]]
     marks = np.hstack([closed_links(rows, flipped), filled])
     extra = rows.record.extra_demands
@@ -127,9 +129,9 @@ def _bins(modes: Indices, keys: Floats, most: int) -> Indices:
     """Blocks share a bin only if there are too many, and then by mode and by `keys`, which are from 0 to 1."""
     if len(modes) <= most:
         return np.arange(len(modes))
-    for parts in (24, 12, 8, 4, 2, 1):
+    for parts in GROUPING.bins_in_day:
         bins = np.unique(modes * parts + (keys * parts + 1e-9).astype(np.int64), return_inverse=True)[1]
-        allowed = 2 * most if parts == 24 else most  # whole hours are worth more equations
+        allowed = most * (GROUPING.hourly_allowance if parts == DAY // HOUR else 1)
         if bins.max() < allowed:
             return bins
     return (keys * GROUPING.least_bins + 1e-9).astype(np.int64)

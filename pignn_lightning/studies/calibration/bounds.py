@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
-from pignn_lightning.studies.calibration.groups import Partition
+from pignn_lightning.studies.calibration.boundaries import Boundaries
+from pignn_lightning.studies.calibration.groups import Partition, emitter_zones, is_logger
 from pignn_lightning.studies.calibration.settings import EVERY, LIMITED, RANGES, Limit
 from pignn_lightning.studies.measurements.record import Floats, Indices, Record
 from pignn_lightning.studies.measurements.tank_limits import level_range
@@ -44,23 +45,19 @@ class Bounds:
             self.high[places] = limit.high
 
 
-def is_logger(network: Network, record: Record) -> NDArray[np.bool_]:
-    """[sensors]: those that read a pressure or head anywhere but in a tank."""
-    tanks = {tank.node for tank in network.tanks}
-    return np.array([each.quantity != "flow" and each.index not in tanks for each in record.sensors], dtype=bool)
-
-
 def file_losses(network: Network) -> Floats:
-    """[links]: the loss coefficient in force, which for an active TCV is its setting."""
+    """Return, as [links], the loss coefficient in force, which for an active TCV is its setting and if closed is
+    infinite.
+    """
     losses = network.minor_losses.copy()
     for valve in network.valves:
         if valve.kind == "TCV" and network.statuses[valve.link] == ACTIVE:
             losses[valve.link] = valve.setting
-    return losses
+    return np.where(network.statuses == CLOSED, np.inf, losses)
 
 
-def _may_be_throttled(network: Network, record: Record) -> NDArray[np.bool_]:
-    """Open pipes, TCVs, and other valves that are fixed open, unless a control or the record sets them."""
+def _may_be_faulty(network: Network, record: Record) -> NDArray[np.bool_]:
+    """Mark the pipes, TCVs, and other valves that are fixed open, unless a control or the record sets them."""
     chosen = network.is_pipe
     for valve in network.valves:
         chosen[valve.link] = valve.kind == "TCV" or (valve.kind != "GPV" and network.statuses[valve.link] == OPEN)
@@ -71,13 +68,22 @@ def _may_be_throttled(network: Network, record: Record) -> NDArray[np.bool_]:
     known = record.known.get("valve_settings")
     if known:
         chosen[[network.valves[column].link for column in known.columns]] = False
-    return chosen & (network.statuses != CLOSED)
+    return chosen
 
 
 def ranges_of(
-    network: Network, record: Record, groups: Partition, zones: Partition, periods: int, limits: tuple[Limit, ...]
+    network: Network,
+    record: Record,
+    groups: Partition,
+    zones: Partition,
+    boundaries: Boundaries,
+    periods: int,
+    limits: tuple[Limit, ...],
 ) -> dict[str, Bounds]:
-    """The bounds of all parameters, by the kinds of `LIMITED`. The values of "pattern" go zone by zone."""
+    """Return the bounds of all parameters, by the kinds of `LIMITED` and "schedule".
+
+    The values of "pattern" go zone by zone, and those of "schedule" boundary by boundary.
+    """
     low, high = RANGES.roughness[network.headloss]
     highs = np.minimum(high, network.diameters * RANGES.roughness_share) if network.headloss == "D-W" else high
     roughness = network.roughness
@@ -85,15 +91,23 @@ def ranges_of(
     lows = np.minimum(low, roughness / RANGES.room)
     highs = np.maximum(highs, roughness * RANGES.room)
     loggers = is_logger(network, record)
+    gauges = np.array([sensor.reads_head for sensor in record.sensors]) & ~loggers & (record.times is not None)
     losses = file_losses(network)
     least, most = level_range(network)
+    open_losses = np.where(np.isinf(losses), network.minor_losses, losses)
+    heads, settings = np.split(boundaries.means, [boundaries.reservoirs])
+    emitters = emitter_zones(network, record)
+    factors = np.ones(len(emitters.names))
     ranges = {
         "roughness": Bounds.of(roughness, network.is_pipe, lows, highs),
         "demand": Bounds.of(np.ones(network.junction_count), zones.of >= 0, *RANGES.demand),
         "pattern": Bounds.of(patterns, np.full(len(patterns), periods > 1), *RANGES.pattern),
-        "offset": Bounds.of(np.zeros(len(loggers)), loggers, -np.inf, np.inf),
-        "loss": Bounds.of(losses, _may_be_throttled(network, record), losses, np.inf),
+        "offset": Bounds.of(np.zeros(len(loggers)), loggers | gauges, -np.inf, np.inf),
+        "loss": Bounds.of(losses, _may_be_faulty(network, record), open_losses, np.inf),
         "level": Bounds.of(network.tank_levels, np.full(len(least), record.times is not None), least, most),
+        "head": Bounds.of(heads, np.isfinite(heads), -np.inf, np.inf),
+        "setting": Bounds.of(settings, np.isfinite(settings), -np.inf, np.inf),
+        "emitter": Bounds.of(factors, factors > 0, *RANGES.emitter),
     }
     usable = {kind: each.free for kind, each in ranges.items()}
     hours = Partition(zones.names, np.repeat(np.arange(len(zones.names)), periods))
@@ -101,14 +115,19 @@ def ranges_of(
         "roughness": (network.link_names, groups),
         "demand": (network.junction_names, zones),
         "pattern": ([], hours),
-        "offset": ([sensor.name for sensor in record.sensors], _loggers_by_node(record, loggers)),
+        "offset": ([sensor.name for sensor in record.sensors], _loggers_by_node(record, loggers | gauges)),
         "loss": (network.link_names, None),
         "level": (network.tank_names, None),
+        "head": (boundaries.names[: boundaries.reservoirs], None),
+        "setting": (boundaries.names[boundaries.reservoirs :], None),
+        "emitter": (emitters.names, None),
     }
     for limit in limits:
         places = _places(limit, *names[limit.parameter], usable[limit.parameter])
         ranges[limit.parameter].limit(places, limit)
     _check(network, ranges, least, most)
+    scheduled = np.append(ranges["head"].free, ranges["setting"].free) & ~boundaries.known & (periods > 1)
+    ranges["schedule"] = Bounds.of(np.zeros(len(boundaries) * periods), np.repeat(scheduled, periods), -np.inf, np.inf)
     return ranges
 
 
@@ -118,7 +137,7 @@ def _loggers_by_node(record: Record, loggers: NDArray[np.bool_]) -> Partition:
 
 
 def _places(limit: Limit, ids: list[str], sets: Partition | None, usable: NDArray[np.bool_]) -> Indices:
-    """The elements that a limit applies to. An ID comes before a set of the same name."""
+    """Return the elements that a limit applies to. An ID comes before a set of the same name."""
     element = limit.element
     what = f"A limit on the {limit.parameter} names '{printable(limit.element)}'"
     if element == EVERY:

@@ -14,9 +14,11 @@ from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.calibration.equations import BlockResiduals, Equations
 from pignn_lightning.studies.calibration.gauss_newton import GaussNewtonStep, step_from
 from pignn_lightning.studies.calibration.kalman import smoothed, weighted_variances
+from pignn_lightning.studies.calibration.local_errors import with_local_errors
 from pignn_lightning.studies.calibration.noise import ResidualNoise
+from pignn_lightning.studies.calibration.offsets import unshared_offsets
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
-from pignn_lightning.studies.calibration.settings import HOUR, ITERATION, NOISE, PRIOR
+from pignn_lightning.studies.calibration.settings import HOUR, ITERATION, NOISE, PRIOR, TINY
 from pignn_lightning.studies.calibration.viterbi import with_switches
 
 
@@ -32,8 +34,10 @@ class FitOutcome:
 
 
 def warm_up(problem: CalibrationProblem, fit: Iterate) -> FitOutcome:
-    """The first steps, with the spreads held. The loggers are taken to be as noisy as their present residuals, so that
-    the steps are cautious, and to be alike, so that the file's worst errors are not put down to those that show them.
+    """Take the first steps, with the spreads held.
+
+    The loggers are taken to be as noisy as their present residuals, so that the steps are cautious, and to be alike, so
+    that the file's worst errors are not put down to those that show them.
     """
     former = np.inf
     for iteration in range(1, ITERATION.warm_up_steps + 1):
@@ -66,14 +70,14 @@ def fit_to_convergence(problem: CalibrationProblem, start: FitOutcome) -> FitOut
         fit = _with_updated_variances(problem, step)
         change = _change(step.fit, fit)
         step = step_from(problem, fit)
-        if change < ITERATION.spread_change and _is_small(step):
+        if change < ITERATION.spread_change and _is_small(step, ITERATION.final_relative_gain):
             return FitOutcome(step, True, iteration)
     step, count = refitted(problem, step.fit, step.equations, ITERATION.last_steps)
     return FitOutcome(step, step.gain < ITERATION.last_relative_gain * step.misfit, iteration + count)
 
 
-def _is_small(step: GaussNewtonStep) -> bool:
-    least = max(ITERATION.least_gain, ITERATION.least_relative_gain * step.misfit)
+def _is_small(step: GaussNewtonStep, share: float) -> bool:
+    least = max(ITERATION.least_gain, share * step.misfit)
     return step.gain < least and step.shift < ITERATION.level_change
 
 
@@ -93,13 +97,13 @@ def refitted(
         if best < len(tried) - 2:
             break
         is_beaten = step.cost - 2 * step.gain - step.equations.penalty > to_beat + ITERATION.abandon_margin
-        if best == len(tried) - 1 and (_is_small(step) or is_beaten):
+        if best == len(tried) - 1 and (_is_small(step, ITERATION.least_relative_gain) or is_beaten):
             return step, len(tried)
     return tried[best].undone(), len(tried)
 
 
 def _change(old: Iterate, new: Iterate) -> float:
-    """The largest change in the logarithm of a standard deviation, or infinity if other terms are fitted."""
+    """Return the largest change in the logarithm of a standard deviation, or infinity if other terms are fitted."""
     if ((old.spreads > 0) != (new.spreads > 0)).any():
         return np.inf
     before, after = (np.append(fit.spreads[old.spreads > 0], np.sqrt(fit.noise.own)) for fit in (old, new))
@@ -111,34 +115,40 @@ def _with_updated_variances(problem: CalibrationProblem, step: GaussNewtonStep) 
     resolution[step.fitted] = step.gaussian.resolution()
     fit = replace(with_switches(problem, step), noise=_noise(problem, step, resolution.sum()))
     spreads = fit.spreads.copy()
-    for family in problem.prior.families.values():
+    for name, family in problem.prior.families.items():
         if family.usual and not family.tails:
             terms = fit.terms[family.terms]
             own = family.terms
-            revised = np.sqrt((terms @ terms + PRIOR.weight * family.usual**2) / (resolution[own].sum() + PRIOR.weight))
-            spreads[own] = np.where(spreads[own] > 0, min(revised, family.most), 0.0)
+            revised = np.sqrt(
+                (terms @ terms + PRIOR.weight_in_terms * family.usual**2)
+                / (resolution[own].sum() + PRIOR.weight_in_terms)
+            )
+            is_widened = fit.is_local and name in ("roughness", "demand")
+            most = PRIOR.local_factor * family.usual if is_widened else family.most
+            spreads[own] = np.where(spreads[own] > 0, min(revised, most), 0.0)
     fit = _with_tails(problem, replace(fit, spreads=spreads))
     # A first level that the readings plainly refute is set free at once, before the offsets take its place.
     own = problem.prior.families["level"].terms
-    shares = resolution[own].clip(min=1e-12)
+    shares = resolution[own].clip(min=TINY)
     refuted = fit.terms[own] ** 2 > ITERATION.refuted_level**2 * shares * step.fit.spreads[own] ** 2
     fit.spreads[own] = np.maximum(fit.spreads[own], np.where(refuted, np.abs(fit.terms[own]) / shares, 0.0))
-    return fit
+    return with_local_errors(problem, step, fit)
 
 
 def _with_tails(problem: CalibrationProblem, fit: Iterate) -> Iterate:
     """Widen the spread of each term that has heavy tails and has gone far."""
     spreads = fit.spreads.copy()
-    for family in problem.prior.families.values():
+    for name, family in problem.prior.families.items():
         if family.tails:
             own = family.terms
-            wide = np.sqrt((fit.terms[own] ** 2 + family.tails * family.usual**2) / (1 + family.tails))
+            sizes = unshared_offsets(problem, fit) if name == "offset" else fit.terms[own]
+            wide = np.sqrt((sizes**2 + family.tails * family.usual**2) / (1 + family.tails))
             spreads[own] = np.where(spreads[own] > 0, np.maximum(wide, family.first), 0.0)
     return replace(fit, spreads=spreads)
 
 
 def _noise(problem: CalibrationProblem, step: GaussNewtonStep, freedom: float) -> ResidualNoise:
-    """The noise that the residuals show. `freedom` is the number of equations that the fit has used up."""
+    """Return the noise that the residuals show. `freedom` is the number of equations that the fit has used up."""
     equations = step.equations
     noise = step.fit.noise
     present = equations.sources.present

@@ -54,7 +54,7 @@ class BlockResiduals:
         hours = np.broadcast_to(np.diff(blocks.moments)[:, None] / HOUR, storage.gaps.shape)
         scales = np.hstack([np.ones_like(misfits), storage.per_inflow])
         shortfalls = (problem.whole_block / counts.clip(min=1)).clip(min=1)
-        fixed = np.hstack([np.zeros_like(misfits), storage.variances])
+        fixed = np.hstack([shortfalls * problem.noise_prior.balanced[:sensors], storage.variances])
         return cls(
             blocks=blocks,
             trial=trial,
@@ -72,8 +72,10 @@ class BlockResiduals:
         return int(np.isnan(self.outputs[:, 0]).sum())
 
     def misfits(self, problem: CalibrationProblem, fit: Iterate) -> Floats:
-        """[blocks]: the mean χ² of the sensors, by their own noise. It is zero where no misfit can be put down to a
-        tank or a switch in the wrong state: if there are none, or during a hydrant test.
+        """Return, as [blocks], the mean χ² of the sensors, by their own noise.
+
+        It is zero where no misfit can be put down to a tank or a switch in the wrong state: if there are none, or
+        during a hydrant test.
         """
         rows = problem.rows
         sensors = len(problem.rows.record.sensors)
@@ -86,7 +88,9 @@ class BlockResiduals:
 
 
 def _in_wrong_state(problem: CalibrationProblem, errors: Floats) -> Mask:
-    """[rows]: those whose loggers are far further out than usual, as when a tank has filled a minute too soon."""
+    """Return, as [rows], those whose loggers are far further out than usual, as when a tank has filled a minute too
+    soon.
+    """
     loggers = errors[:, problem.noise_prior.loggers[: errors.shape[1]]]
     counts = np.isfinite(loggers).sum(axis=1)
     if not ((problem.rows.tanks or problem.rows.switches) and counts.any()):
@@ -120,7 +124,9 @@ class Equations:
         sensors = len(problem.rows.record.sensors)
         tanks = len(problem.rows.tanks)
         shared = np.zeros((2, count, size, size))
-        sources = NoiseSources(balance.own, shared[0], shared[1], balance.fixed, present)
+        by_boundaries = np.zeros((count, size, len(problem.rows.boundaries)))
+        mixing = present[:, :, None] * problem.noise_prior.circulations
+        sources = NoiseSources(balance.own, shared[0], shared[1], by_boundaries, balance.fixed, present, mixing)
         used = np.empty((count, size, size)) if like is None else like.covariances
         jacobian = np.zeros((size, len(problem.prior.centres)))
         sums = np.zeros((blocks.bins.max() + 1, *jacobian.shape))
@@ -152,6 +158,7 @@ class Equations:
                 jacobian[:, places["level"]] = at_start if block == 0 else 0.0
             for covariance, factors in zip(shared, (found.by_zones, found.by_junctions), strict=True):
                 covariance[block] = (factors @ factors.T) * (scales * scales.T)
+            by_boundaries[block] = found.by_boundaries * scales
             if like is None:
                 used[block] = fit.noise.covariances(sources.part(block))[0]
             noise = used[block] * np.sqrt(np.outer(inflation[block], inflation[block]))
@@ -174,7 +181,10 @@ class Equations:
         return (sums[self._weights > 0].T * self._weights[self._weights > 0]).T
 
     def residuals(self, problem: CalibrationProblem, fit: Iterate) -> Floats:
-        """The residuals of a fit with other terms, by how its middle rows change. NaN if it leaves one unsolved."""
+        """Return the residuals of a fit with other terms, by how its middle rows change.
+
+        NaN if it leaves one unsolved.
+        """
         balance = self.balance
         trial = problem.trial(fit)
         changes = problem.rows.outputs(trial, balance.blocks.middles) - balance.outputs[balance.blocks.middles]
@@ -184,8 +194,12 @@ class Equations:
     def own_residuals(self) -> Floats:
         return self._from_first_level(self.balance.residuals.copy(), self.balance.trial)
 
-    def closing(self, problem: CalibrationProblem, links: Indices) -> Floats:
-        """[blocks, equations, links]: how closing each link would lower the residuals. NaN if it cuts customers off."""
+    def reversing(self, problem: CalibrationProblem, links: Indices) -> Floats:
+        """Return, as [blocks, equations, links], how closing each link, or opening one that the file has closed, would
+        lower the residuals.
+
+        NaN if that cuts customers off.
+        """
         balance = self.balance
         middles = self.balance.blocks.middles
         outputs = problem.rows.outputs(balance.trial, np.tile(middles, len(links)), np.repeat(links, len(middles)))
@@ -208,10 +222,12 @@ class Equations:
 
 
 def _most_inflation(problem: CalibrationProblem) -> Floats:
-    """[equations]: the greatest factor on the variance in an outlier. A wrong state spoils the tanks' inflows too, but
-    to weight those down as much would set the levels free. It does not spoil the reading of a level.
+    """Return, as [equations], the greatest factor on the variance in an outlier.
+
+    A wrong state spoils the tanks' inflows too, but to weight those down as much would set the levels free. It does not
+    spoil the reading of a level.
     """
     sensors = problem.rows.record.sensors
     loggers = problem.noise_prior.loggers
-    most = [np.inf if loggers[number] or each.quantity == "flow" else 1.0 for number, each in enumerate(sensors)]
+    most = [np.inf if loggers[number] or each.on_link else 1.0 for number, each in enumerate(sensors)]
     return np.append(most, np.full(len(problem.rows.tanks), NOISE.most_tank_inflation))

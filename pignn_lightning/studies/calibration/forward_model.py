@@ -15,11 +15,12 @@ from pignn_lightning.hydraulics.constants import FORMULAS
 from pignn_lightning.hydraulics.links import minor_coefficient
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.hydraulics.state import State
-from pignn_lightning.network.elements import ACTIVE, CLOSED
+from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
+from pignn_lightning.studies.calibration.boundaries import Boundaries
 from pignn_lightning.studies.calibration.bounds import file_losses
-from pignn_lightning.studies.calibration.groups import Partition, Periods
-from pignn_lightning.studies.calibration.settings import ITERATION, RANGES, TANKS
+from pignn_lightning.studies.calibration.groups import Partition, Periods, emitter_zones
+from pignn_lightning.studies.calibration.settings import ITERATION, RANGES, TANKS, TINY
 from pignn_lightning.studies.calibration.switches import Mask, flip, switches_of
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.record import Floats, Indices, Sensor
@@ -27,8 +28,9 @@ from pignn_lightning.studies.measurements.sensing import linearised, modelled
 from pignn_lightning.studies.measurements.tank_limits import level_range
 
 _AT_ONCE = 500_000  # numbers in the largest array of one solve
-_LEAST_FRICTION = 0.005  # the Darcy friction factor of the smoothest pipe
-_INPUTS = ("roughness", "diameters", "demands", "tank_levels")
+_MOST_AT_ONCE = 4_000_000  # the same, where that is what it takes to fill the solver's lanes
+_LANES = 16  # rows that the solver takes at the price of one
+_INPUTS = ("roughness", "diameters", "demands", "tank_levels", "reservoir_heads", "valve_settings")
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class TrialNetwork:
     """The network as a fit has it for the moment."""
 
     values: Mapping[str, Floats]  # by kind; "loss" is not used
-    losses: Mapping[int, float]  # of the throttled links, and infinite for the closed ones
+    losses: Mapping[int, float]  # of the links that are throttled or opened, and infinite for the closed ones
     levels: Floats  # [rows, tanks]
     flipped: Mask  # [rows, switches]: where they are not as in the file's run
 
@@ -48,18 +50,21 @@ class Derivatives(NamedTuple):
     by_levels: Floats
     by_zones: Floats  # by the logarithm of each zone's whole demand, known or not
     by_junctions: Floats  # the same for each junction
+    by_boundaries: Floats  # by each source's head and each set point
 
 
 class ForwardModel:
     """A row's *outputs* are what the sensors read without their offsets, and then each tank's inflow."""
 
-    def __init__(self, inputs: RowInputs, zones: Partition, periods: Periods) -> None:
+    def __init__(self, inputs: RowInputs, zones: Partition, boundaries: Boundaries, periods: Periods) -> None:
         network = inputs.network
         record = inputs.record
         self.inputs = inputs
         self.network = network
         self.record = record
         self.zones = zones
+        self.boundaries = boundaries
+        self.emitter_zones = emitter_zones(network, record)
         self.periods = periods
         self.tanks = network.tanks if record.times is not None else ()  # those whose levels are unknowns
         self.level_limits = np.array(level_range(network))[:, : len(self.tanks)]
@@ -69,32 +74,36 @@ class ForwardModel:
         feeds = np.flatnonzero(signs.any(axis=0))
         self._signs = signs[:, feeds]
         self._sensors = (*record.sensors, *(Sensor("", "", "flow", link) for link in feeds.tolist()))
-        self._file_losses = file_losses(network)
+        self._file_losses = np.where(network.statuses == CLOSED, network.minor_losses, file_losses(network))
         self._in_zone = (zones.of[:, None] == np.arange(len(zones.names))).astype(float)
         self._fitted_in_zone = self._in_zone.copy()
-        self._with_losses = lru_cache(maxsize=2)(partial(_with_minor_losses, network))
+        self._with_losses = lru_cache(maxsize=2)(partial(_with_losses, network, self.emitter_zones))
 
     def hold_demands(self, junctions: Mask) -> None:
         """Leave these junctions out of their zones' hourly factors."""
         self._fitted_in_zone[junctions] = 0.0
 
     def hourly(self, values: Mapping[str, Floats], periods: Indices) -> Floats:
-        """[periods, junctions]: the factors on demand that the fitted patterns give."""
+        """Return, as [periods, junctions], the factors on demand that the fitted patterns give."""
         factors = values["pattern"].reshape(-1, self.periods.count)[:, periods]
         return 1 + (factors.T - 1) @ self._fitted_in_zone.T
 
-    def outputs(self, trial: TrialNetwork, rows: Indices, closing: Indices | None = None) -> Floats:
-        """[rows, outputs], with NaN where a row is not solved. `closing` has one more link to close in each row."""
+    def outputs(self, trial: TrialNetwork, rows: Indices, reversing: Indices | None = None) -> Floats:
+        """Return an array [rows, outputs], with NaN where a row is not solved.
+
+        `reversing` has a link for each row, which is closed there or, if the file has it closed, opened.
+        """
         found = np.empty((len(rows), len(self.record.sensors) + len(self.tanks)))
         for part in self._parts(len(rows), 1):
             network, inputs, _ = self._inputs(trial, rows[part])
-            if closing is not None:
-                inputs["statuses"][np.arange(len(rows[part])), closing[part]] = CLOSED
+            if reversing is not None:
+                statuses = np.where(self.network.statuses[reversing[part]] == CLOSED, OPEN, CLOSED)
+                inputs["statuses"][np.arange(len(statuses)), reversing[part]] = statuses
             found[part] = self._solved(network, inputs)
         return found
 
     def inflows_in(self, trial: TrialNetwork, rows: Indices) -> Callable[[Floats], Floats]:
-        """The tanks' inflows in a few rows, as a function of their levels."""
+        """Return the tanks' inflows in a few rows, as a function of their levels."""
         network, inputs, _ = self._inputs(trial, rows)
 
         def inflows(levels: Floats) -> Floats:
@@ -107,13 +116,21 @@ class ForwardModel:
         return inflows
 
     def derivatives(self, trial: TrialNetwork, rows: Indices) -> Iterator[Derivatives]:
-        """The derivatives of each row in turn. They are zero if it is not solved."""
+        """Return the derivatives of each row in turn. They are zero if it is not solved.
+
+        For a link that is closed as in the file, "loss" has those of `_by_openings`.
+        """
+        shut = np.setdiff1d(np.flatnonzero(self.network.statuses == CLOSED), list(trial.losses)).astype(np.int64)
         for part in self._parts(len(rows), len(self._sensors)):
             network, inputs, free = self._inputs(trial, rows[part])
-            state, _, found = linearised(network, _conditions(inputs), self._sensors, _INPUTS, ITERATION.tolerance)
+            state, _, found = linearised(network, conditions_of(inputs), self._sensors, _INPUTS, ITERATION.tolerance)
             if self._refill(state, inputs):
-                state, _, found = linearised(network, _conditions(inputs), self._sensors, _INPUTS, ITERATION.tolerance)
+                state, _, found = linearised(
+                    network, conditions_of(inputs), self._sensors, _INPUTS, ITERATION.tolerance
+                )
             per_diameter = self._loss_per_diameter(trial, state)
+            heads = np.nan_to_num(array_of(state.heads))
+            shares = self._delivered_shares(heads)
             hourly = self.hourly(trial.values, self.periods.of_row[rows[part]])
             for number, solved in enumerate(array_of(state.converged)):
                 own = {name: self._as_outputs(values[number]) for name, values in found.items()}
@@ -122,32 +139,91 @@ class ForwardModel:
                 by_factors = own["demands"] * (free[number] * hourly[number])
                 by_patterns = np.zeros((len(by_factors), len(self.zones.names), self.periods.count))
                 by_period = (own["demands"] * (free[number] * trial.values["demand"])) @ self._fitted_in_zone
-                by_patterns[:, :, self.periods.of_row[rows[part][number]]] = by_period
+                period = self.periods.of_row[rows[part][number]]
+                by_patterns[:, :, period] = by_period
+                by_settings = own["valve_settings"][:, self.boundaries.valves]
+                by_boundaries = np.hstack([own["reservoir_heads"], by_settings])
+                by_schedules = np.zeros((*by_boundaries.shape, self.periods.count))
+                by_schedules[:, :, period] = by_boundaries
+                by_losses = own["diameters"] * per_diameter[number]
+                by_outflows = own["demands"] / shares[number] if network.pressure_driven else own["demands"]
+                by_losses[:, shut] = self._by_openings(shut, by_outflows, heads[number])
                 by_values = {
                     "roughness": own["roughness"],
                     "demand": by_factors,
                     "pattern": by_patterns.reshape(len(by_factors), -1),
-                    "loss": own["diameters"] * per_diameter[number],
+                    "loss": by_losses,
+                    "head": own["reservoir_heads"],
+                    "setting": by_settings,
+                    "emitter": self._by_emitters(by_outflows, heads[number]),
+                    "schedule": by_schedules.reshape(len(by_factors), -1),
                 }
                 by_junctions = own["demands"] * inputs["demands"][number]
                 by_levels = own["tank_levels"][:, : len(self.tanks)]
-                yield Derivatives(by_values, by_levels, by_junctions @ self._in_zone, by_junctions)
+                yield Derivatives(
+                    by_values,
+                    by_levels,
+                    by_junctions @ self._in_zone,
+                    by_junctions,
+                    by_boundaries,
+                )
+
+    def _delivered_shares(self, heads: Floats) -> Floats:
+        """Return the share [rows, junctions] of a further demand that would be delivered, or 1 where that is none."""
+        network = self.network
+        junctions = np.arange(network.junction_count)
+        pressures = (heads - network.elevations)[:, junctions]
+        shares = network.delivered_share(pressures, junctions) if network.pressure_driven else np.ones_like(pressures)
+        return np.where(shares > 0, shares, 1.0)
+
+    def _by_openings(self, links: Indices, by_demands: Floats, heads: Floats) -> Floats:
+        """Return, as [outputs, links], the derivatives by 1 / √K, where K is the loss coefficient of a link that is
+        just opening.
+
+        The flow that it lets through acts as a demand at one end, and as a supply at the other.
+        """
+        network = self.network
+        starts = network.starts[links]
+        ends = network.ends[links]
+        falls = np.nan_to_num(heads[starts] - heads[ends])
+        flows = np.sign(falls) * np.sqrt(np.abs(falls) / minor_coefficient(network)) * network.diameters[links] ** 2
+        last = network.junction_count - 1  # A demand at a source changes nothing.
+        by_starts, by_ends = (by_demands[:, nodes.clip(max=last)] * (nodes <= last) for nodes in (starts, ends))
+        return (by_starts - by_ends) * flows
+
+    def _by_emitters(self, by_demands: Floats, heads: Floats) -> Floats:
+        """Return, as [outputs, zones], the derivatives by the factor on each zone's emitters, whose flows act as
+        demands.
+        """
+        network = self.network
+        junctions = np.array(list(network.emitters), dtype=np.int64)
+        pressures = heads[junctions] - network.elevations[junctions]
+        if not network.emitter_backflow:
+            pressures = pressures.clip(min=0)
+        flows = list(network.emitters.values()) * np.sign(pressures) * np.abs(pressures) ** network.emitter_exponent
+        in_zone = self.emitter_zones.of[junctions, None] == np.arange(len(self.emitter_zones.names))
+        return (by_demands[:, junctions] * flows) @ in_zone
 
     def _solved(self, network: Network, inputs: dict[str, Floats]) -> Floats:
-        state = solve_conditions(network, _conditions(inputs), ITERATION.tolerance)
+        state = solve_conditions(network, conditions_of(inputs), ITERATION.tolerance)
         if self._refill(state, inputs):
-            state = solve_conditions(network, _conditions(inputs), ITERATION.tolerance)
+            state = solve_conditions(network, conditions_of(inputs), ITERATION.tolerance)
         readings = np.where(array_of(state.converged)[:, None], modelled(self._sensors, state), np.nan)
         return self._as_outputs(readings.T).T
 
+    def at_limits(self, levels: Floats) -> tuple[Mask, Mask]:
+        """Mark the fitted levels that count as empty, and those that count as full. A gauge's margin is wider."""
+        least, most = self.level_limits
+        return levels < least + TANKS.near_limit, levels > most - TANKS.near_limit
+
     def _snapped(self, levels: Floats) -> Floats:
         least, most = self.level_limits
-        return np.where(
-            levels > most - TANKS.near_limit, most, np.where(levels < least + TANKS.near_limit, least, levels)
-        )
+        empty, full = self.at_limits(levels)
+        return np.select([full, empty], [most, least], levels)
 
     def _parts(self, count: int, depth: int) -> Iterator[slice]:
-        size = max(_AT_ONCE // (len(self.network.link_names) * depth), 1)
+        numbers = len(self.network.link_names) * depth
+        size = max(_AT_ONCE // numbers // _LANES * _LANES, min(_MOST_AT_ONCE // numbers, _LANES), 1)
         return (slice(first, first + size) for first in range(0, count, size))
 
     def _as_outputs(self, values: Floats) -> Floats:
@@ -156,7 +232,7 @@ class ForwardModel:
         return np.concatenate([values[:count], self._signs @ values[count:]]) if self.tanks else values
 
     def _inputs(self, trial: TrialNetwork, rows: Indices) -> tuple[Network, dict[str, Floats], Floats]:
-        """The network to solve, its inputs, and the file's guess at the demands that are not known."""
+        """Return the network to solve, its inputs, and the file's guess at the demands that are not known."""
         inputs = {name: array_of(values) for name, values in self.inputs.conditions(rows).items()}
         free = self.inputs.free_demands(rows)
         inputs["demands"] += free * (self.hourly(trial.values, self.periods.of_row[rows]) * trial.values["demand"] - 1)
@@ -167,21 +243,25 @@ class ForwardModel:
             flip(self.network, switch, flipped, inputs)
         minor = {link: loss for link, loss in trial.losses.items() if np.isfinite(loss)}
         inputs["statuses"][:, [link for link in trial.losses if link not in minor]] = CLOSED
+        inputs["statuses"][:, [link for link in minor if self.network.statuses[link] == CLOSED]] = OPEN
+        self.boundaries.move(inputs, self.boundaries.schedules(trial.values).T[self.periods.of_row[rows]])
         for column, valve in enumerate(self.network.valves):
             if valve.kind == "TCV" and self.network.statuses[valve.link] == ACTIVE:
                 settings = inputs["valve_settings"][:, column]
                 settings[:] = np.maximum(minor.pop(valve.link, settings), RANGES.least_loss)
-        return self._with_losses(tuple(minor.items())), inputs, free
+        return self._with_losses(tuple(minor.items()), tuple(trial.values["emitter"])), inputs, free
 
     def _refill(self, state: State, inputs: dict[str, Floats]) -> bool:
         """Put a little water into the empty tanks of rows that failed, which may be the customers' only source."""
         levels = inputs["tank_levels"][:, : len(self.tanks)]
         empty = (levels == self.level_limits[0]) & ~array_of(state.converged)[:, None]
-        levels[empty] += TANKS.near_limit / 10
+        levels[empty] += TANKS.refill
         return bool(empty.any())
 
     def _loss_per_diameter(self, trial: TrialNetwork, state: State) -> Floats:
-        """[rows, links]: the change of diameter that adds as much head loss as a unit of loss coefficient."""
+        """Return, as [rows, links], the change of diameter that adds as much head loss as a unit
+        of loss coefficient.
+        """
         network = self.network
         losses = self._file_losses.clip(min=RANGES.least_loss)
         for link, loss in trial.losses.items():
@@ -189,17 +269,23 @@ class ForwardModel:
         heads = array_of(state.heads)
         diameters = np.where(network.is_pump, 1.0, network.diameters)
         per_unit = minor_coefficient(network) * array_of(state.flows) ** 2 / diameters**4
-        whole = np.abs(heads[:, network.starts] - heads[:, network.ends]) / per_unit.clip(min=1e-30)
+        whole = np.abs(heads[:, network.starts] - heads[:, network.ends]) / per_unit.clip(min=TINY)
         slenderness = np.where(network.is_pipe, network.lengths / diameters, 0.0)
-        friction = (whole - losses).clip(_LEAST_FRICTION * slenderness, slenderness)  # still water gives rounding
+        friction = (whole - losses).clip(RANGES.least_friction * slenderness, slenderness)  # still water gives rounding
         return -diameters / (4 * losses - FORMULAS[network.headloss].diameter_power * friction)
 
 
-def _conditions(inputs: dict[str, Floats]) -> Conditions:
+def conditions_of(inputs: dict[str, Floats]) -> Conditions:
     return Conditions(**{name: torch.from_numpy(values) for name, values in inputs.items()})
 
 
-def _with_minor_losses(network: Network, losses: tuple[tuple[int, float], ...]) -> Network:
+def _with_losses(
+    network: Network, zones: Partition, losses: tuple[tuple[int, float], ...], emitter_factors: tuple[float, ...]
+) -> Network:
+    """Return the network with the values that are no input of the solver: minor losses and emitters."""
+    if emitter_factors:
+        emitters = {junction: each * emitter_factors[zones.of[junction]] for junction, each in network.emitters.items()}
+        network = replace(network, emitters=emitters)
     minor = network.minor_losses.copy()
     for link, loss in losses:
         minor[link] = loss

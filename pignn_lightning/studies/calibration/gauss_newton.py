@@ -16,6 +16,7 @@ from pignn_lightning.studies.calibration.equations import Equations
 from pignn_lightning.studies.calibration.kalman import smoothed
 from pignn_lightning.studies.calibration.linear_gaussian import LinearGaussian
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
+from pignn_lightning.studies.calibration.selection import with_selected_terms
 from pignn_lightning.studies.calibration.settings import ITERATION
 from pignn_lightning.studies.calibration.tanks import moved_levels
 from pignn_lightning.studies.measurements.record import Floats, Indices
@@ -44,32 +45,41 @@ class GaussNewtonStep:
 
     @property
     def cost(self) -> float:
-        """−2 log of the evidence, by Laplace's approximation and up to a constant."""
+        """Return −2 log of the evidence, by Laplace's approximation and up to a constant."""
         return self.misfit + self.equations.penalty + self.gaussian.log_determinant()
 
     def undone(self) -> GaussNewtonStep:
-        """The same equations, with the fit at which they were made."""
+        """Return the same equations, with the fit at which they were made."""
         residuals = self.equations.own_residuals()
         return replace(self, fit=self.start, residuals=residuals, misfit=self.misfit + self.gain, shift=0.0)
 
     def data(self) -> Floats:
-        """The right-hand side y of the linear problem `gaussian`, at the terms after the step."""
+        """Return the right-hand side y of the linear problem `gaussian`, at the terms after the step."""
         scaled = self.fit.terms[self.fitted] / self.fit.spreads[self.fitted]
         return self.equations.binned(self.residuals) + self.gaussian.matrix @ scaled
 
 
 def values_by_terms(problem: CalibrationProblem, fit: Iterate) -> sparse.csr_array:
-    """[values, fitted terms]: the derivatives by each term over its spread."""
+    """Return, as [values, fitted terms], the derivatives by each term over its spread."""
     fitted = np.flatnonzero(fit.spreads)
     slopes = sparse.diags_array(problem.prior.slopes(fit.terms))
     return slopes @ problem.prior.sums[:, fitted] @ sparse.diags_array(fit.spreads[fitted])
 
 
 def step_from(problem: CalibrationProblem, fit: Iterate, like: Equations | None = None) -> GaussNewtonStep:
+    """Take one step. Unless it is to be compared with another, `like` it, it first chooses the optional terms."""
     equations = Equations.at(problem, fit, like)
+    start = fit
+    residuals = equations.own_residuals()
+    if like is None:
+        fit = with_selected_terms(problem, fit, equations)
+    if (fit.terms != start.terms).any():
+        residuals = equations.residuals(problem, fit)
+    if np.isnan(residuals).any():  # a row cannot be solved without the terms that were dropped
+        fit = start
+        residuals = equations.own_residuals()
     fitted = np.flatnonzero(fit.spreads)
     spreads = fit.spreads[fitted]
-    residuals = equations.own_residuals()
     data = equations.binned(residuals)
     scaled = fit.terms[fitted] / spreads
     matrix = equations.matrix @ values_by_terms(problem, fit)
@@ -120,7 +130,7 @@ def _line_search(first: _Trial, gaussian: LinearGaussian, tried: Callable[[Float
 def _with_levels(
     problem: CalibrationProblem, fit: Iterate, equations: Equations, residuals: Floats
 ) -> tuple[Iterate, float]:
-    """The fit with the tanks' levels that the smoother gives, and the most that any level moved."""
+    """Return the fit with the tanks' levels that the smoother gives, and the most that any level moved."""
     rows = problem.rows
     blocks = equations.balance.blocks
     trial = problem.trial(fit)

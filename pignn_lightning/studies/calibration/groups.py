@@ -7,12 +7,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from pignn_lightning.errors import InputError, listing, printable
 from pignn_lightning.formats.tables.units import roughness_unit
 from pignn_lightning.network.checks import components
+from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.calibration.settings import GROUPING, HOUR
@@ -86,8 +88,7 @@ def demand_zones(network: Network, record: Record, given: Mapping[str, str]) -> 
     bases = network.base_demands[1]
     sizes = np.where((bases < 0).sum(axis=1) == 0, bases.sum(axis=1), 0.0)
     rest = np.setdiff1d(np.flatnonzero(sizes), list(labels))
-    passable = ~network.is_pump
-    passable[[valve.link for valve in network.valves if valve.kind in ("PRV", "PSV", "FCV")]] = False
+    passable = _is_passive(network)
     keys = np.stack([zones_of(network, record).of_junction[rest], components(network, passable)[rest]], axis=1)
     parts = [rest[(keys == key).all(axis=1)] for key in np.unique(keys, axis=0)]
     parts.sort(key=lambda part: -sizes[part].sum())
@@ -97,6 +98,53 @@ def demand_zones(network: Network, record: Record, given: Mapping[str, str]) -> 
             name = "the rest" if labels else "all"
         labels |= dict.fromkeys(part.tolist(), name)
     return Partition.labelled({key: name for key, name in labels.items() if sizes[key]}, network.junction_count)
+
+
+def _is_passive(network: Network) -> NDArray[np.bool_]:
+    """Mark the links that neither pump nor regulate."""
+    passive = ~network.is_pump
+    passive[[valve.link for valve in network.valves if valve.kind in ("PRV", "PSV", "FCV")]] = False
+    return passive
+
+
+def logger_distances(network: Network, record: Record) -> Floats:
+    """Return the distance [sensors, nodes] from each logger along open pipes, within its pressure zone, in m.
+
+    It is infinite for any other sensor, and for a logger with no reading.
+    """
+    loggers = np.flatnonzero(is_logger(network, record) & np.isfinite(record.readings).any(axis=0))
+    links = _is_passive(network) & (network.statuses != CLOSED)
+    lengths = network.lengths[links].clip(min=1.0)  # A valve has no length, and zero would mean no link.
+    graph = coo_array((lengths, (network.starts[links], network.ends[links])), (len(network.node_names),) * 2)
+    distances = np.full((len(record.sensors), len(network.node_names)), np.inf)
+    distances[loggers] = dijkstra(graph.tocsr(), directed=False, indices=[record.sensors[i].index for i in loggers])
+    return distances
+
+
+def nearest_loggers(network: Network, record: Record) -> Indices:
+    """Return for each logger the nearest one at another node. It is −1 if there is none, and for any other sensor."""
+    nodes = [
+        sensor.index if logs else 0 for sensor, logs in zip(record.sensors, is_logger(network, record), strict=True)
+    ]
+    distances = logger_distances(network, record)[:, nodes]
+    distances[distances == 0] = np.inf
+    return np.where(np.isfinite(distances.min(axis=0)) & is_logger(network, record), distances.argmin(axis=0), -1)
+
+
+def is_logger(network: Network, record: Record) -> NDArray[np.bool_]:
+    """Mark the sensors that read a pressure or head anywhere but in a tank."""
+    tanks = {tank.node for tank in network.tanks}
+    return np.array([each.reads_head and each.index not in tanks for each in record.sensors], dtype=bool)
+
+
+def emitter_zones(network: Network, record: Record) -> Partition:
+    """Return the junctions that have emitters, by the zones that meters enclose."""
+    of_junction = zones_of(network, record).of_junction
+    largest = dict[int, int]()
+    for junction in sorted(network.emitters, key=lambda each: -network.emitters[each]):
+        largest.setdefault(of_junction[junction], junction)
+    labels = {each: f"around {network.node_names[largest[of_junction[each]]]}" for each in network.emitters}
+    return Partition.labelled(labels if len(largest) > 1 else dict.fromkeys(labels, "all"), network.junction_count)
 
 
 def _by_number(
@@ -125,14 +173,14 @@ class Periods:
         return cls(DAY // (steps * step), steps, (record.times + network.times.pattern_start) % DAY // (steps * step))
 
     def clock_times(self, network: Network) -> list[str]:
-        """When each period starts."""
+        """Return the time by the clock at which each period starts."""
         times = network.times
         starts = (np.arange(self.count) * (DAY // self.count) - times.pattern_start + times.clock_start) % DAY
         return [f"{start // HOUR:02d}:{start % HOUR // 60:02d}" for start in starts]
 
 
 def series_of(network: Network, record: Record | None = None) -> Indices:
-    """[links]: a label that links share if they are joined through junctions at which nothing else meets.
+    """Return, as [links], a label that links share if they are joined through junctions at which nothing else meets.
 
     A logger of the `record` ends a series too, since it tells the links on its two sides apart.
     """
@@ -140,7 +188,7 @@ def series_of(network: Network, record: Record | None = None) -> Indices:
     nodes = np.concatenate([network.starts, network.ends])
     passed = (np.bincount(nodes)[nodes] == 2) & (nodes < network.junction_count)
     if record is not None:
-        passed &= ~np.isin(nodes, [sensor.index for sensor in record.sensors if sensor.quantity != "flow"])
+        passed &= ~np.isin(nodes, [sensor.index for sensor in record.sensors if not sensor.on_link])
     shape = len(network.link_names), len(network.node_names)
     touches = coo_array((np.ones(passed.sum()), (links[passed], nodes[passed])), shape).tocsr()
     return connected_components(touches @ touches.T, directed=False)[1].astype(np.int64)

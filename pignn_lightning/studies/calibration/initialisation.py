@@ -11,38 +11,37 @@ import numpy as np
 
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.operation import DAY
+from pignn_lightning.studies.calibration.balances import from_balances, with_hourly_spread
 from pignn_lightning.studies.calibration.blocks import closed_links
 from pignn_lightning.studies.calibration.empirical_bayes import FitOutcome, warm_up
 from pignn_lightning.studies.calibration.parameters import changes_of
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
-from pignn_lightning.studies.calibration.settings import MULTISTART, PRIOR
+from pignn_lightning.studies.calibration.settings import ITERATION, MULTISTART, PRIOR
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.record import Record
-
-_UNSOLVED = 1e3  # the standardised error that stands for a row with no solution
 
 
 def initial_fit(problem: CalibrationProblem) -> FitOutcome:
     """Warm up. While that leaves large residuals, try other starts, and then widen the prior of the daily pattern."""
     tried = list[FitOutcome]()
-    for start in _starts(problem):
+    file = problem.first_fit()
+    first = from_balances(problem, file)
+    for start in _starts(problem, first):
         tried.append(warm_up(problem, start))
         if _roughly_fits(problem, tried[-1]):
             return tried[-1]
     best = min(tried, key=lambda each: _noise_ratio(problem, each))
-    spreads = best.fit.spreads.copy()
-    hourly = [problem.prior.families.get(name) for name in ("hour", "pattern")]
-    for family in hourly:
-        if family is not None and family.usual:
-            spreads[family.terms] = np.where(spreads[family.terms] > 0, PRIOR.hourly_without_pattern, 0.0)
-    if (spreads == best.fit.spreads).all():
+    if first is not file:
         return best
-    looser = warm_up(problem, replace(best.fit, spreads=spreads))
+    start = with_hourly_spread(problem, best.fit, PRIOR.hourly_without_pattern)
+    if (start.spreads == best.fit.spreads).all():
+        return best
+    looser = warm_up(problem, start)
     return replace(looser, iterations=best.iterations + looser.iterations)
 
 
 def _noise_ratio(problem: CalibrationProblem, outcome: FitOutcome) -> float:
-    """How many times the usual noise the sensors' residuals are."""
+    """Return how many times the usual noise the sensors' residuals are."""
     ratios = (outcome.fit.noise.own / problem.noise_prior.usual)[: len(problem.reading_noise)]
     return float(np.sqrt(ratios.mean()))
 
@@ -51,9 +50,8 @@ def _roughly_fits(problem: CalibrationProblem, outcome: FitOutcome) -> bool:
     return _noise_ratio(problem, outcome) < MULTISTART.poor_fit
 
 
-def _starts(problem: CalibrationProblem) -> Iterator[Iterate]:
-    """The starts, the best first. A long record gets only one."""
-    first = problem.first_fit()
+def _starts(problem: CalibrationProblem, first: Iterate) -> Iterator[Iterate]:
+    """Return the starts, the best first. A long record gets only one."""
     rows = problem.rows
     record = rows.record
     if not rows.switches or record.times is None:
@@ -67,7 +65,9 @@ def _starts(problem: CalibrationProblem) -> Iterator[Iterate]:
 
     def misfit(fit: Iterate) -> float:
         modelled = rows.outputs(problem.trial(fit), judged)[:, : len(record.sensors)]
-        errors = np.nan_to_num(np.abs(record.readings[judged] - modelled) / problem.reading_noise, nan=_UNSOLVED)
+        errors = np.nan_to_num(
+            np.abs(record.readings[judged] - modelled) / problem.reading_noise, nan=ITERATION.unsolved_error
+        )
         return float(np.log1p(errors).sum())
 
     starts = [first]
@@ -83,7 +83,7 @@ def _starts(problem: CalibrationProblem) -> Iterator[Iterate]:
 
 
 def as_run(problem: CalibrationProblem, fit: Iterate, record: Record) -> Iterate:
-    """The fit with the levels and the switching of its own run through the first rows, which are `record`."""
+    """Return the fit with the levels and the switching of its own run through the first rows, which are `record`."""
     rows = problem.rows
     count = len(record)
     course = RowInputs.of(changes_of(problem, fit).applied_to(rows.network), record).course

@@ -35,7 +35,9 @@ def calibrate(
     test_days: bool = True,
     **tables: Unpack[Tables],
 ) -> Calibration:
-    """Fit roughness, demands, the loggers' offsets and a few throttled or closed links to measurements.
+    """Fit set points, sources' heads, a few faulty links, demands, emitters, roughness and offsets to measurements.
+
+    The calibrated network also gets a typical day of the known inputs, so that it stands by itself.
 
     Everything is in SI units. A spread is a standard deviation before any reading is seen. If it is left out, the
     readings adjust it, and if it is 0, nothing of that kind is fitted. docs/engineering/calibrate.md has the method.
@@ -50,9 +52,9 @@ def calibrate(
         total_spread: of the logarithm of the total demand, of a zone's, and of that in an hour of the day.
         demand_spread: of the logarithm of each junction's demand.
         roughness_spread: of the logarithm of roughness: that of all pipes together, of a group, and of one pipe.
-        offset_spread: of a logger's offset, in m. By default it is 0.3.
+        offset_spread: of a logger's offset, in m. By default it is 0.2.
         pressure_noise: the least standard deviation of a reading, in m. By default, the residuals tell it.
-        throttles: the most valves and pipes that may be found throttled or closed.
+        throttles: the most valves and pipes that may be found throttled, closed, or open against the file.
         folds: the loggers are left out in this many parts, with a new fit for each. With 0, none is left out.
         fit_until: a date, a timedelta or seconds from time zero. Rows from then on only test the fit.
         test_days: without `fit_until`, make one more fit that leaves out the last quarter of the days.

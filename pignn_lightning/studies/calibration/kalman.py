@@ -25,23 +25,29 @@ class KalmanStage(NamedTuple):
 
     @classmethod
     def after(cls, previous: KalmanStage | None, at_start: Floats, at_end: Floats, noise: Floats) -> KalmanStage:
-        """The next stage. The first block's δL is among the values, so the filter takes it as known."""
+        """Return the next stage. The first block's δL is among the values, so the filter takes it as known."""
         tanks = at_start.shape[1]
         variance = np.zeros((tanks, tanks))
         if previous is not None:
-            variance = TANKS.diffuse_variance * (1 + 1e-12) * np.eye(tanks) - previous.gain @ previous.gain.T
+            variance = (
+                TANKS.diffuse_variance * (1 + TANKS.diffuse_margin) * np.eye(tanks) - previous.gain @ previous.gain.T
+            )
         innovation_covariance = noise + at_start @ variance @ at_start.T + TANKS.diffuse_variance * at_end @ at_end.T
         whitener = whitening_matrix(innovation_covariance)
         return cls(at_start, variance, whitener, TANKS.diffuse_variance * (whitener @ at_end).T)
 
     def whiten(self, columns: Floats, shifts: Floats | None) -> tuple[Floats, Floats | None]:
-        """The standardised innovations, and δL′, which is `shifts` to the next block and is None without tanks."""
+        """Return the standardised innovations, and δL′, which is `shifts` to the next block and is
+        None without tanks.
+        """
         whitened = self.whitener @ (columns if shifts is None else columns - self.at_start @ shifts)
         return whitened, self.gain @ whitened if len(self.gain) else None
 
 
 def whitened(stages: list[KalmanStage], residuals: Floats) -> Floats:
-    """The standardised innovations of `residuals`, which are [blocks, equations] or [blocks, equations, columns]."""
+    """Return the standardised innovations of `residuals`, which are [blocks, equations] or [blocks, equations,
+    columns].
+    """
     found = np.empty_like(residuals)
     shifts = None
     for block, stage in enumerate(stages):
@@ -50,7 +56,8 @@ def whitened(stages: list[KalmanStage], residuals: Floats) -> Floats:
 
 
 def smoothed(stages: list[KalmanStage], residuals: Floats) -> tuple[Floats, Floats]:
-    """The backward pass of the disturbance smoother (Durbin and Koopman, Time Series Analysis by State Space Methods).
+    """Return the backward pass of the disturbance smoother (Durbin and Koopman, Time Series Analysis by State Space
+    Methods).
 
     Returns the likeliest δL [blocks + 1, tanks], and the residuals that it leaves times their inverse covariance.
     """
@@ -68,7 +75,7 @@ def smoothed(stages: list[KalmanStage], residuals: Floats) -> tuple[Floats, Floa
 
 
 def weighted_variances(stages: list[KalmanStage]) -> Floats:
-    """[blocks, equations, equations]: the covariance of the weighted residuals of `smoothed`."""
+    """Return, as [blocks, equations, equations], the covariance of the weighted residuals of `smoothed`."""
     found = np.empty((len(stages), *stages[0].whitener.shape))
     later = np.zeros_like(stages[0].variance)
     for block, stage in reversed(list(enumerate(stages))):

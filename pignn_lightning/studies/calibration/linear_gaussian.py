@@ -18,29 +18,29 @@ class LinearGaussian:
         self._factor = cholesky_factor(gram)
 
     def mean(self, data: Floats) -> Floats:
-        """The likeliest θ."""
+        """Return the likeliest θ."""
         if self._wide:
             return self.matrix.T @ cho_solve((self._factor, True), data, check_finite=False)
         return cho_solve((self._factor, True), self.matrix.T @ data, check_finite=False)
 
     def unexplained(self, data: Floats) -> Floats:
-        """y − Aθ at the likeliest θ, which is (I + AAᵀ)⁻¹ y. Its product with y is the least χ²."""
+        """Return y − Aθ at the likeliest θ, which is (I + AAᵀ)⁻¹ y. Its product with y is the least χ²."""
         if self._wide:
             return cho_solve((self._factor, True), data, check_finite=False)
         return data - self.matrix @ self.mean(data)
 
     def variances(self, weights: Floats) -> Floats:
-        """The posterior variances of the sums of θ that the columns of `weights` make."""
+        """Return the posterior variances of the sums of θ that the columns of `weights` make."""
         if self._wide:
             return (np.square(weights).sum(axis=0) - self._squares(self.matrix @ weights)).clip(min=0)
         return self._squares(weights)
 
     def resolution(self) -> Floats:
-        """For each θ, the share of its variance that the data remove."""
+        """Return, for each θ, the share of its variance that the data remove."""
         return self._squares(self.matrix) if self._wide else 1 - self._squares(np.eye(len(self._factor)))
 
     def log_determinant(self) -> float:
-        """The logarithm of the determinant of I + AAᵀ, which is Occam's factor in units of χ²."""
+        """Return the logarithm of the determinant of I + AAᵀ, which is Occam's factor in units of χ²."""
         return float(2 * np.log(np.diagonal(self._factor)).sum())
 
     def _squares(self, columns: Floats) -> Floats:

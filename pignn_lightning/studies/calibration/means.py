@@ -10,6 +10,7 @@ from scipy import sparse
 from pignn_lightning.studies.calibration.forward_model import ForwardModel
 from pignn_lightning.studies.calibration.groups import Partition
 from pignn_lightning.studies.calibration.problem import CalibrationProblem
+from pignn_lightning.studies.calibration.settings import TINY
 from pignn_lightning.studies.measurements.record import Floats
 
 Values = Mapping[str, Floats]  # by kind
@@ -27,21 +28,21 @@ class Means(NamedTuple):
 
 
 def _of_groups(problem: CalibrationProblem, values: Values) -> Means:
-    """The geometric mean of each group's roughness."""
+    """Return the geometric mean of each group's roughness."""
     shares = _shares(problem.groups, np.ones(len(values["roughness"])))
-    slopes = {"roughness": shares @ sparse.diags_array(1 / values["roughness"].clip(min=1e-30))}
+    slopes = {"roughness": shares @ sparse.diags_array(1 / values["roughness"].clip(min=TINY))}
 
     def mean(each: Values) -> Floats:
-        return np.exp(shares @ np.log(each["roughness"].clip(min=1e-30)))
+        return np.exp(shares @ np.log(each["roughness"].clip(min=TINY)))
 
     return _means(problem, problem.groups, mean, values, slopes)
 
 
 def _of_zones(problem: CalibrationProblem, values: Values) -> Means:
-    """The volume that each zone draws, with its fitted pattern, over the volume in the file."""
+    """Return the volume that each zone draws, with its fitted pattern, over the volume in the file."""
     rows = problem.rows
     drawn = _demands_by_period(problem.rows)
-    totals = drawn.sum(axis=0).clip(min=1e-30)
+    totals = drawn.sum(axis=0).clip(min=TINY)
     periods = np.arange(len(drawn))
     shares = _shares(rows.zones, totals)
     drawn = drawn / totals
@@ -53,7 +54,7 @@ def _of_zones(problem: CalibrationProblem, values: Values) -> Means:
         return by_junctions(each) @ each["demand"]
 
     by_hours = shares @ (drawn * values["demand"] * problem.prior.ranges["demand"].free).T
-    relative = sparse.diags_array(1 / mean(values).clip(min=1e-30))
+    relative = sparse.diags_array(1 / mean(values).clip(min=TINY))
     slopes = {"demand": relative @ by_junctions(values)}
     if len(by_hours):
         slopes["pattern"] = relative @ sparse.block_diag([sparse.csr_array(each[None]) for each in by_hours])
@@ -64,7 +65,7 @@ SETS = {"group roughness": _of_groups, "zone demand": _of_zones}
 
 
 def _demands_by_period(rows: ForwardModel) -> Floats:
-    """[periods, junctions]: the file's mean demand in each period of the day."""
+    """Return, as [periods, junctions], the file's mean demand in each period of the day."""
     names, bases = rows.network.base_demands
     count = rows.periods.count
     steps = rows.periods.steps
@@ -74,7 +75,7 @@ def _demands_by_period(rows: ForwardModel) -> Floats:
 
 
 def _shares(sets: Partition, sizes: Floats) -> sparse.csr_array:
-    """[sets, elements]: each element's share of the size of its set."""
+    """Return, as [sets, elements], each element's share of the size of its set."""
     members = np.flatnonzero(sets.of >= 0)
     shares = sizes[members] / np.bincount(sets.of[members], sizes[members])[sets.of[members]]
     return sparse.csr_array((shares, (sets.of[members], members)), (len(sets.names), len(sizes)))

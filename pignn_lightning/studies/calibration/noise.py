@@ -1,7 +1,13 @@
 """How far the blocks' equations may be wrong, as estimated from their residuals.
 
-There are three sources: each equation's own noise, the chance variation of a zone's demand, and that of a junction's.
-The last two move many sensors at once. Noise that lasts from block to block averages out more slowly, so each variance
+There are four sources: each equation's own noise, and the chance variation of a zone's demand, of a junction's, and of
+a source's head or a set point. The last three move many sensors at once. They stand for unknowns of each block that are
+integrated out.
+
+The net inflow of a metered zone is trusted to the meters' accuracy, so the zone's demand in each block is that of its
+balance. Only a *circulation*, which is a set of errors in the meters that changes no zone's balance, may be larger.
+
+Noise that lasts from block to block averages out more slowly, so each variance
 is multiplied by its correlation time, in blocks. An error of the model that comes back at the same hour of each day
 does not average out at all, so further days do not count against it.
 """
@@ -12,7 +18,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pignn_lightning.studies.calibration.settings import NOISE
+from pignn_lightning.studies.calibration.settings import NOISE, TINY
 from pignn_lightning.studies.calibration.switches import Mask
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
@@ -26,8 +32,10 @@ class NoiseSources:
     own: Floats  # [blocks, equations]
     zones: Floats  # [blocks, equations, equations]
     junctions: Floats
+    boundaries: Floats  # [blocks, equations, boundaries]: the derivatives, whose outer products are the covariances
     fixed: Floats  # [blocks, equations]: variances that are not estimated; 1 for an equation that is missing
     present: Mask  # [blocks, equations]
+    mixing: Floats  # [blocks, equations, equations]: how each equation's own noise enters all of them
 
     def part(self, block: int) -> NoiseSources:
         return NoiseSources(*(values[block : block + 1] for values in vars(self).values()))
@@ -38,12 +46,16 @@ class ResidualNoise:
     own: Floats  # [equations]: the variance in a whole block
     zones: float
     junctions: float
+    boundaries: Floats  # the variance of each, which is zero if it does not vary
+    most_zones: float = np.inf  # the standard deviation that the meters' balances show, which `zones` may not exceed
 
     def covariances(self, sources: NoiseSources) -> Floats:
-        """[blocks, equations, equations]"""
+        """Return each block's covariance [blocks, equations, equations]."""
         found = self.zones * sources.zones + self.junctions * sources.junctions
+        found += (sources.boundaries * self.boundaries) @ sources.boundaries.transpose(0, 2, 1)
         diagonal = np.arange(len(self.own))
-        found[:, diagonal, diagonal] += self.own * sources.own + sources.fixed
+        found[:, diagonal, diagonal] += sources.fixed
+        found += (sources.mixing * (self.own * sources.own)[:, None]) @ sources.mixing.transpose(0, 2, 1)
         return found
 
 
@@ -55,11 +67,22 @@ class NoisePrior:
     least: Floats
     most: Floats
     loggers: Mask  # which are taken to be alike
+    circulations: Floats  # [equations, equations]: the projection onto errors that change no zone's balance
+    read_boundaries: Mask  # which the record gives, or a logger stands at
     in_time: bool  # whether the blocks follow each other
     demands_known: bool
 
+    @property
+    def balanced(self) -> Floats:
+        """Return, as [equations], the variance in a whole block of each meter's part in the balances, which is not
+        estimated.
+        """
+        return self.usual * (1 - np.diagonal(self.circulations))
+
     def first(self) -> ResidualNoise:
-        return ResidualNoise(self.usual, NOISE.zone**2, NOISE.junction**2)
+        return ResidualNoise(
+            self.usual, NOISE.zone**2, NOISE.junction**2, np.where(self.read_boundaries, NOISE.boundary**2, 0.0)
+        )
 
     def revised(
         self,
@@ -70,7 +93,7 @@ class NoisePrior:
         inflation: Floats,
         hours: Indices,
     ) -> ResidualNoise:
-        """One step of MacKay's fixed-point iteration for the variances.
+        """Take one step of MacKay's fixed-point iteration for the variances.
 
         `weighted` are the residuals times their inverse covariance, and `variances` is the covariance that those would
         have if `noise` were right. `inflation` is the factor by which each variance was raised for an outlier.
@@ -94,9 +117,9 @@ class NoisePrior:
             square = variance**2 * long_run_sum(projected, scaled, axis=None)
             return min(float((square + NOISE.weight * usual**2) / (count + NOISE.weight)), most**2)
 
-        series = scaled * np.sqrt(sources.own)
+        series = np.einsum("bij,bi->bj", sources.mixing, scaled) * np.sqrt(sources.own)
         squares = noise.own**2 * long_run_sum(series, series, axis=0)
-        counts = noise.own * np.einsum("bi,bii->i", sources.own, variances)
+        counts = noise.own * np.einsum("bj,bij,bij->j", sources.own, sources.mixing, variances @ sources.mixing)
         own = (squares + NOISE.weight * self.usual) / (counts + NOISE.weight)
         alike = self.loggers & (counts > 0)
         if alike.any():
@@ -108,32 +131,44 @@ class NoisePrior:
             )
             own[alike] = np.maximum(pooled, own[alike] / NOISE.pooling**2)
         most = NOISE.most_known_zone if self.demands_known else NOISE.most_zone
+        boundaries = noise.boundaries.copy()
+        for number in np.flatnonzero(boundaries):
+            # What lasts of a boundary's variation is fitted as its schedule, so its variance is not inflated.
+            slopes = sources.boundaries[:, :, number]
+            square = boundaries[number] ** 2 * np.square((slopes * scaled).sum(axis=1)).sum()
+            count = boundaries[number] * np.einsum("bi,bij,bj", slopes, variances, slopes)
+            variance = (square + NOISE.weight * NOISE.boundary**2) / (count + NOISE.weight)
+            boundaries[number] = min(variance, NOISE.most_boundary**2)
         return replace(
             noise,
+            boundaries=boundaries,
             own=own.clip(self.least, self.most),
-            zones=shared(noise.zones, sources.zones, NOISE.zone, most),
+            zones=shared(noise.zones, sources.zones, NOISE.zone, min(most, noise.most_zones)),
             junctions=shared(noise.junctions, sources.junctions, NOISE.junction, NOISE.most_junction),
         )
 
 
 def _long_run(first: Floats, second: Floats, lags: int, axis: int | None) -> Floats:
-    """The sum of products, with those of neighbouring blocks under Bartlett's window, and never less than without."""
+    """Return the sum of products, with those of neighbouring blocks under Bartlett's window, and never less than
+    without.
+    """
     plain = (first * second).sum(axis=axis)
     lagged = sum((1 - lag / (lags + 1)) * (first[:-lag] * second[lag:]).sum(axis=axis) for lag in range(1, lags + 1))
     return plain + 2 * np.maximum(lagged, 0)
 
 
 def _correlation_time(series: Floats, lags: int) -> float:
-    """The integrated autocorrelation time of several series together, in blocks. They are many, so no window is needed;
-    but their means have been fitted, which takes a share out of every lag.
+    """Return the integrated autocorrelation time of several series together, in blocks.
+
+    They are many, so no window is needed; but their means have been fitted, which takes a share out of every lag.
     """
-    scaled = series / np.sqrt(np.square(series).sum(axis=0).clip(min=1e-300))
+    scaled = series / np.sqrt(np.square(series).sum(axis=0).clip(min=TINY))
     lagged = sum(float((scaled[:-lag] * scaled[lag:]).sum(axis=0).mean()) for lag in range(1, lags + 1))
     return (1 + 2 * lagged) / (1 - (2 * lags + 1) / len(series)) if lags else 1.0
 
 
 def outliers(misfits: Floats, usual: float) -> tuple[Floats, Floats]:
-    """From each block's mean χ²: a factor on its covariance, and the penalty in χ² of each of its equations.
+    """Turn each block's mean χ² into a factor on its covariance, and a penalty in χ² for each of its equations.
 
     Together they make a block's cost grow only with the logarithm of its misfit, once that is a few times the usual.
     """

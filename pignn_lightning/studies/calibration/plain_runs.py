@@ -12,29 +12,31 @@ from pignn_lightning.simulation.moment import with_reports
 from pignn_lightning.simulation.settings import Selection, Stepping
 from pignn_lightning.simulation.simulator import run_scenarios
 from pignn_lightning.simulation.timeline import Timeline
-from pignn_lightning.studies.calibration.parameters import changes_of
+from pignn_lightning.studies.calibration.parameters import boundary_shifts, changes_of
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
 from pignn_lightning.studies.calibration.settings import SEARCH
+from pignn_lightning.studies.calibration.typical_day import with_shifts
 from pignn_lightning.studies.measurements.inputs import given_series
 from pignn_lightning.studies.measurements.record import Floats, Record
 
 
 class PlainRuns:
-    """The runs differ in their roughness and demands. Throttles and first levels are those of `fit`."""
+    """The runs differ in their roughness and demands. All other values are those of `fit`."""
 
     def __init__(self, problem: CalibrationProblem, fit: Iterate, record: Record) -> None:
         assert record.times is not None
         self._rows = problem.rows
         self._record = record
         self._times = record.times.clip(min=0)
-        changes = replace(changes_of(problem, fit), demand_factors={}, patterns={}, demand_patterns={})
+        changes = replace(changes_of(problem, fit), demand_factors={}, demand_patterns={}, demands={})
+        record = with_shifts(problem.rows, boundary_shifts(problem, fit), record)
         network = changes.applied_to(problem.rows.network)
         end = int(self._times[-1])
         network = with_reports(network, 0, network.times.report_step)
         self._network, self._scenario = stepping_at(network, self._times, *given_series(network, record))
         self._stepping = Stepping.of(self._network, end, SEARCH.tolerance, every_step=True)
 
-        self._is_flow = np.array([sensor.quantity == "flow" for sensor in record.sensors])
+        self._is_flow = np.array([sensor.on_link for sensor in record.sensors])
         self._elements = np.array([sensor.index for sensor in record.sensors])
         nodes = [network.node_names[node] for node in self._elements[~self._is_flow]]
         links = [network.link_names[link] for link in self._elements[self._is_flow]]
@@ -47,7 +49,10 @@ class PlainRuns:
         self._periods = (starts + shift) % DAY // length
 
     def errors(self, trials: Sequence[Mapping[str, Floats]]) -> Floats:
-        """[trials, rows, sensors], from each one's values. They are infinite in a row that is not solved."""
+        """Return an array [trials, rows, sensors], from each one's values.
+
+        They are infinite in a row that is not solved.
+        """
         factors = np.array([self._rows.hourly(values, self._periods) * values["demand"] for values in trials])
         scenarios = replace(
             self._scenario,

@@ -1,12 +1,13 @@
 """What a network gives at the sensors, after the states that a record only implies have been filled in."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pignn_lightning.hydraulics.conditions import array_of
+from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
@@ -21,32 +22,67 @@ from pignn_lightning.studies.measurements.tank_limits import surely_open_range
 _AT_ONCE = 500_000  # rows times links
 
 
+def scored_inputs(network: Network, record: Record) -> RowInputs:
+    """Return the inputs of each row, with the states that the record implies."""
+    return at_limits(RowInputs.of(network, with_companions(network, record)))
+
+
 def scored_readings(network: Network, record: Record) -> Floats:
-    """[rows, sensors]: what the network gives under the record's inputs, with NaN in a row that is not solved."""
-    return readings_under(at_limits(RowInputs.of(network, with_companions(network, record))))
+    """Return, as [rows, sensors], what the network gives under the record's inputs, with NaN in a row that is not
+    solved.
+    """
+    return readings_under(scored_inputs(network, record))
+
+
+def readings_alone(network: Network, record: Record) -> Floats:
+    """Return the readings [rows, sensors] of a run of the network by itself, at the times of the record.
+
+    Hydrant tests are still drawn, since they are what was tested. A run gives no tank a level before time zero.
+    """
+    assert record.times is not None
+    found = scored_readings(network, replace(record, readings=np.full_like(record.readings, np.nan), known={}))
+    found[(record.times < 0) & bool(network.tanks)] = np.nan
+    return found
+
+
+def is_steered(network: Network, record: Record) -> bool:
+    """Tell whether a run under the record's inputs can differ from a run of the network alone.
+
+    Samples have no run, and their inputs are what defines them.
+    """
+    observed = observed_course(network, record)
+    is_observed = any(np.isfinite(each).any() for each in (observed.levels, observed.statuses, observed.settings))
+    return record.times is not None and (bool(record.known) or is_observed)
+
+
+def row_parts(inputs: RowInputs, rows: Indices | None = None) -> Iterator[Indices]:
+    """Return the rows, a few at a time."""
+    rows = np.arange(len(inputs.record)) if rows is None else rows
+    size = max(_AT_ONCE // len(inputs.network.link_names), 1)
+    return (rows[first : first + size] for first in range(0, len(rows), size))
+
+
+def solved_readings(inputs: RowInputs, conditions: Conditions) -> Floats:
+    state = solve_conditions(inputs.network, conditions)
+    return np.where(array_of(state.converged)[:, None], modelled(inputs.record.sensors, state), np.nan)
 
 
 def readings_under(inputs: RowInputs, rows: Indices | None = None) -> Floats:
-    network = inputs.network
-    parts = []
-    rows = np.arange(len(inputs.record)) if rows is None else rows
-    size = max(_AT_ONCE // len(network.link_names), 1)
-    for first in range(0, len(rows), size):
-        state = solve_conditions(network, inputs.conditions(rows[first : first + size]))
-        parts.append(np.where(array_of(state.converged)[:, None], modelled(inputs.record.sensors, state), np.nan))
-    return np.concatenate(parts)
+    return np.concatenate([solved_readings(inputs, inputs.conditions(part)) for part in row_parts(inputs, rows)])
 
 
 def at_limits(given: RowInputs) -> RowInputs:
-    """A tank that is full or empty shuts its links, which moves pressures by metres, but its gauge may read a little
+    """Return the inputs with each gauge that reads near a limit moved to that limit, or just off it.
+
+    A tank that is full or empty shuts its links, which moves pressures by metres, but its gauge may read a little
     short of that. Where it matters, a level that stands still near a limit is taken to be at it, unless the other
-    sensors plainly say otherwise. The gauge's reading is then moved to the limit, or just off it.
+    sensors plainly say otherwise.
     """
     network = given.network
     record = given.record
     tanks = {tank.node: number for number, tank in enumerate(network.tanks)}
     ambiguous = []
-    is_gauge = np.array([each.quantity != "flow" and each.index in tanks for each in record.sensors])
+    is_gauge = np.array([each.reads_head and each.index in tanks for each in record.sensors])
     for column in np.flatnonzero(is_gauge).tolist():
         sensor = record.sensors[column]
         tank = network.tanks[tanks[sensor.index]]
@@ -54,7 +90,9 @@ def at_limits(given: RowInputs) -> RowInputs:
         least, most = (each[tanks[sensor.index]] for each in surely_open_range(network))
         levels = record.readings[:, column] - bottom
         both = np.stack([levels, _without_noise(record, levels)])
-        for side, limit, is_near in ((1, tank.maximum, both > most), (-1, tank.minimum, both < least)):
+        for side in (1, -1):  # The top comes first, and then the bottom.
+            limit = tank.maximum if side > 0 else tank.minimum
+            is_near = both > most if side > 0 else both < least
             rows = np.flatnonzero(is_near.any(axis=0) & np.isfinite(levels))
             if len(rows):
                 ambiguous.append((column, tanks[sensor.index], rows, side, limit, bottom))
@@ -84,7 +122,9 @@ def at_limits(given: RowInputs) -> RowInputs:
 
 
 def _without_noise(record: Record, levels: Floats) -> Floats:
-    """A gauge's running median over two hours, so that noise does not carry single readings out of the margin."""
+    """Return a gauge's running median over two hours, so that noise does not carry single readings
+    out of the margin.
+    """
     if record.times is None:
         return levels
     series = pd.Series(levels, pd.to_timedelta(record.times, unit="s"))
@@ -92,7 +132,9 @@ def _without_noise(record: Record, levels: Floats) -> Floats:
 
 
 def _is_still(record: Record, column: int, noise: float) -> NDArray[np.bool_]:
-    """[rows]: whether a gauge reads the same, within its noise, through the hour before or the hour after."""
+    """Return, as [rows], whether a gauge reads the same, within its noise, through the hour before
+    or the hour after.
+    """
     values = record.readings[:, column]
     if record.times is None:
         return np.zeros(len(values), dtype=bool)

@@ -2,7 +2,7 @@
 
 A *value* is a number of the network, such as a pipe's roughness. Its *coordinate* is a sum of independent Gaussian
 *terms*: for roughness, one common to all pipes, one for the group and one for the pipe. The coordinate is bent smoothly
-into the value's range, and is a logarithm for all but offsets and levels.
+into the value's range, and is a logarithm for roughness, demands and losses.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from pignn_lightning.studies.calibration.groups import Partition
 from pignn_lightning.studies.calibration.settings import PRIOR, RANGES, CalibrationSettings
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
-_LINEAR = ("offset", "level")
+_LINEAR = ("offset", "level", "head", "setting", "emitter", "schedule")
 _FAR = 1e4  # m; it stands for an infinite bound
 
 
@@ -32,6 +32,7 @@ class Family(NamedTuple):
     usual: float = 0.0  # 0 if it is not adjusted
     most: float = np.inf
     tails: float = 0.0  # if not 0, each term has a spread of its own, as in Student's t with these degrees of freedom
+    probability: float = 0.0  # if not 0, the terms are optional, and this is the prior probability that they are needed
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,16 @@ class ParameterPrior:
         zones: Partition,
         first_levels: Floats,
         level_spreads: Floats,
+        measured: NDArray[np.bool_],
+        loggers: NDArray[np.bool_],
         headloss: str,
         settings: CalibrationSettings,
     ) -> ParameterPrior:
-        """`first_levels` are those that the file gives the tanks in the first row."""
+        """Build the prior.
+
+        `first_levels` are those that the file gives the tanks in the first row. `measured` marks the
+        boundaries that the record gives, and `loggers` the sensors that are loggers.
+        """
         ends = np.cumsum([len(each.file) for each in ranges.values()]).tolist()
         places = {kind: slice(end - len(ranges[kind].file), end) for kind, end in zip(ranges, ends, strict=True)}
         usual = {kind: each.file for kind, each in ranges.items()}
@@ -69,8 +76,8 @@ class ParameterPrior:
         middles = np.concatenate([_coordinates(kind, usual[kind]) for kind in ranges])
         is_logarithm = np.concatenate([np.full(len(each.file), kind not in _LINEAR) for kind, each in ranges.items()])
         bends = np.where(is_logarithm, RANGES.log_bend, RANGES.linear_bend)
-        bends = np.minimum(bends, (highs - lows) * RANGES.most_bend).clip(min=1e-9)
-        families, sums = _terms(ranges, places, groups, zones, level_spreads, headloss, settings)
+        bends = np.minimum(bends, (highs - lows) * RANGES.most_bend).clip(min=RANGES.least_bend)
+        families, sums = _terms(ranges, places, groups, zones, level_spreads, measured, loggers, headloss, settings)
         centres = _unbent(middles, lows, highs, bends)
         return cls(ranges, places, families, sums, centres, lows, highs, bends, is_logarithm)
 
@@ -90,7 +97,7 @@ class ParameterPrior:
         return np.exp(values, out=values, where=self.is_logarithm)
 
     def slopes(self, terms: Floats) -> Floats:
-        """The derivative of each value by its coordinate."""
+        """Return the derivative of each value by its coordinate."""
         coordinates = self.coordinates(terms)
         slopes = expit((coordinates - self.lows) / self.bends) - expit((coordinates - self.highs) / self.bends)
         return np.where(self.is_logarithm, slopes * self.values_at(coordinates), slopes)
@@ -108,14 +115,14 @@ def _coordinates(kind: str, values: Floats) -> Floats:
 
 
 def _unbent(targets: Floats, lows: Floats, highs: Floats, bends: Floats) -> Floats:
-    """The coordinates that are bent to the targets or, if those are at a bound, to just inside it."""
-    targets = targets.clip(lows + bends / 4, highs - bends / 4)
-    above, below = ((np.abs(targets - bound) / bends).clip(min=0.25) for bound in (lows, highs))
+    """Return the coordinates that are bent to the targets or, if those are at a bound, to just inside it."""
+    targets = targets.clip(lows + bends * RANGES.inside_bound, highs - bends * RANGES.inside_bound)
+    above, below = ((np.abs(targets - bound) / bends).clip(min=RANGES.inside_bound) for bound in (lows, highs))
     return targets + bends * (np.log(-np.expm1(-above)) - np.log(-np.expm1(-below)))
 
 
 def _membership(labels: Indices) -> sparse.csr_array:
-    """[elements, sets]: 1 where an element is in a set."""
+    """Return, as [elements, sets], 1 where an element is in a set."""
     members = np.flatnonzero(labels >= 0)
     shape = len(labels), labels.max(initial=-1) + 1
     return sparse.csr_array((np.ones(len(members)), (members, labels[members])), shape)
@@ -127,6 +134,8 @@ def _terms(
     groups: Partition,
     zones: Partition,
     level_spreads: Floats,
+    measured: NDArray[np.bool_],
+    loggers: NDArray[np.bool_],
     headloss: str,
     settings: CalibrationSettings,
 ) -> tuple[dict[str, Family], sparse.csr_array]:
@@ -171,9 +180,39 @@ def _terms(
 
     # Heavy tails let a logger's elevation or a tank's first level be far out, without bending the pipes around it.
     offset = PRIOR.offset if settings.offset_spread is None else settings.offset_spread
-    add("offset", "offset", own("offset"), offset, usual=offset, tails=PRIOR.offset_tails)
+    add(
+        "offset",
+        "offset",
+        sparse.diags_array(loggers.astype(float)).tocsr(),
+        offset,
+        usual=offset,
+        tails=PRIOR.offset_tails,
+    )
     add("loss", "loss", own("loss"), 0.0)
     add("level", "level", own("level"), level_spreads, usual=PRIOR.level, tails=PRIOR.level_tails)
+
+    def add_optional(name: str, kind: str, shares: sparse.csr_array, **adjusting: float) -> None:
+        if ranges[kind].free[shares.nonzero()[0]].any():
+            add(name, kind, shares, 0.0, **adjusting)
+
+    for gauge in np.flatnonzero(~loggers & (offset > 0)):
+        datum = {"usual": PRIOR.gauge_offset, "probability": PRIOR.wrong_gauge}
+        add_optional(f"gauge {gauge}", "offset", own("offset")[:, [gauge]], **datum)
+    reservoirs = len(ranges["head"].file)
+    for number, is_measured in enumerate(measured):
+        kind, column = ("head", number) if number < reservoirs else ("setting", number - reservoirs)
+        probability = PRIOR.wrong_head if kind == "head" else PRIOR.wrong_setting
+        shift = {"usual": PRIOR.shift, "probability": probability}
+        if is_measured:
+            shift = {"usual": PRIOR.measured_shift, "probability": PRIOR.wrong_measurement}
+        add_optional(f"shift {number}", kind, own(kind)[:, [column]], **shift)
+        hours = len(ranges["schedule"].file) // len(measured)
+        shares = own("schedule")[:, number * hours : (number + 1) * hours] @ sparse.csr_array(np.eye(hours) - 1 / hours)
+        schedule = {"usual": PRIOR.schedule, "most": PRIOR.most_schedule, "probability": PRIOR.scheduled}
+        add_optional(f"schedule {number}", "schedule", shares, **schedule)
+    for number in range(len(ranges["emitter"].file)):
+        emitter = {"usual": PRIOR.emitter, "probability": PRIOR.wrong_emitters}
+        add_optional(f"emitter {number}", "emitter", own("emitter")[:, [number]], **emitter)
     sums = sparse.hstack(columns, format="csr")
     sums.eliminate_zeros()
     return families, sums

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from pignn_lightning.studies.calibration.bounds import Bounds, is_logger, ranges_of
+from pignn_lightning.studies.calibration.boundaries import Boundaries
+from pignn_lightning.studies.calibration.bounds import Bounds, ranges_of
 from pignn_lightning.studies.calibration.forward_model import ForwardModel, TrialNetwork
-from pignn_lightning.studies.calibration.groups import Partition, Periods
+from pignn_lightning.studies.calibration.groups import Partition, Periods, is_logger, nearest_loggers
 from pignn_lightning.studies.calibration.noise import NoisePrior, ResidualNoise
 from pignn_lightning.studies.calibration.prior import ParameterPrior
 from pignn_lightning.studies.calibration.settings import HOUR, NOISE, PRIOR, RANGES, CalibrationSettings
 from pignn_lightning.studies.calibration.switches import Mask
 from pignn_lightning.studies.measurements.inputs import RowInputs
-from pignn_lightning.studies.measurements.record import Floats
+from pignn_lightning.studies.measurements.record import Floats, Indices
 from pignn_lightning.studies.measurements.sensing import noise_of
+from pignn_lightning.studies.measurements.zones import zones_of
 
 
 @dataclass(frozen=True)
@@ -26,9 +29,16 @@ class Iterate:
     spreads: Floats  # of each term; one with none is not fitted
     throttled: frozenset[int]  # links
     closed: frozenset[int]
+    opened: frozenset[int]  # links that the file has closed, and that are wide open
     levels: Floats  # [rows + 1, tanks]: in each row, and a step after the last
     flipped: Mask  # [rows, switches]
     noise: ResidualNoise
+    may_share_offsets: bool = False  # whether neighbours' offsets may be far out together; see `offsets.py`
+    is_local: bool = False  # whether the prior is that of local errors; see `local_errors.py`
+
+    @property
+    def faulty(self) -> frozenset[int]:
+        return self.throttled | self.closed | self.opened
 
 
 @dataclass(frozen=True)
@@ -49,9 +59,10 @@ class CalibrationProblem:
         network = inputs.network
         record = inputs.record
         periods = Periods.of(network, record)
-        ranges = ranges_of(network, record, groups, zones, periods.count, settings.limits)
+        boundaries = Boundaries.of(inputs)
+        ranges = ranges_of(network, record, groups, zones, boundaries, periods.count, settings.limits)
         _hold_known_demands(inputs, zones, ranges)
-        rows = ForwardModel(inputs, zones, periods)
+        rows = ForwardModel(inputs, zones, boundaries, periods)
         level_range = ranges["level"]
         first_levels = network.tank_levels
         rows.hold_demands(~ranges["demand"].free)
@@ -61,7 +72,17 @@ class CalibrationProblem:
         # Only at time zero does the file say what a level is, and a gauge knows better.
         stated = ~inputs.measured_levels[0] & (record.times is not None and abs(record.times[0]) <= HOUR)
         spreads = np.where(stated, PRIOR.level, (ranges["level"].high - ranges["level"].low) / PRIOR.spreads_in_tank)
-        prior = ParameterPrior.of(ranges, groups, zones, first_levels, spreads, network.headloss, settings)
+        prior = ParameterPrior.of(
+            ranges,
+            groups,
+            zones,
+            first_levels,
+            spreads,
+            boundaries.known,
+            is_logger(network, record),
+            network.headloss,
+            settings,
+        )
 
         deviations = noise_of(record, settings.pressure_noise)
         loggers = is_logger(network, record)
@@ -81,11 +102,24 @@ class CalibrationProblem:
         most = np.append(np.full(len(usual), np.inf), loosest)
         alike = np.append(loggers, np.zeros(len(process_noise), dtype=bool))
         known = "demands" in record.known and not ranges["demand"].free.any()
-        noise_prior = NoisePrior(np.append(usual, process_noise), least, most, alike, record.times is not None, known)
+        logged = [sensor.index for sensor, is_one in zip(record.sensors, loggers, strict=True) if is_one]
+        read = boundaries.known | np.isin(boundaries.nodes, logged)
+        metered = zones_of(network, record)
+        is_fitted = metered.totals(ranges["demand"].free[None].astype(float))[0] > 0
+        signs = np.pad(metered.signs[metered.metered & is_fitted], ((0, 0), (0, len(rows.tanks))))
+        circulations = np.eye(len(alike)) - np.linalg.pinv(signs) @ signs
+        in_time = record.times is not None
+        noise_prior = NoisePrior(
+            np.append(usual, process_noise), least, most, alike, circulations, read, in_time, known
+        )
         return cls(rows, groups, prior, settings, level_range, deviations, whole, noise_prior)
 
+    @cached_property
+    def nearest_loggers(self) -> Indices:
+        return nearest_loggers(self.rows.network, self.rows.record)
+
     def first_fit(self) -> Iterate:
-        """The first iterate: the file, with the throttles that the limits insist on."""
+        """Return the first iterate: the file, with the throttles that the limits insist on."""
         rows = self.rows
         spreads = self.prior.first_spreads()
         loss = self.prior.ranges["loss"]
@@ -96,6 +130,7 @@ class CalibrationProblem:
             spreads=spreads,
             throttled=frozenset(),
             closed=frozenset(),
+            opened=frozenset(),
             levels=np.vstack([levels, levels[-1:]]),
             flipped=np.zeros((count, len(rows.switches)), dtype=bool),
             noise=self.noise_prior.first(),
@@ -105,16 +140,22 @@ class CalibrationProblem:
         return fit
 
     def with_loss(self, fit: Iterate, link: int, loss: float | None) -> Iterate:
-        """The fit with the link throttled, starting from that coefficient. Infinity closes it, and None frees it."""
+        """Return the fit with the link throttled, starting from that coefficient.
+
+        Infinity closes it, zero opens a link that the file has closed, and None leaves it as in the file.
+        """
         prior = self.prior
         terms = fit.terms.copy()
         spreads = fit.spreads.copy()
         term = prior.term_of("loss", link)
         throttled = fit.throttled - {link}
         closed = fit.closed - {link}
+        opened = fit.opened - {link}
         terms[term] = spreads[term] = 0.0
         if loss == np.inf:
             closed |= {link}
+        elif loss == 0 and np.isinf(prior.ranges["loss"].file[link]):
+            opened |= {link}
         elif loss is not None:
             throttled |= {link}
             if prior.ranges["loss"].free[link]:
@@ -122,11 +163,12 @@ class CalibrationProblem:
                 start = np.log(max(loss, RANGES.least_loss)).clip(prior.lows[place], prior.highs[place])
                 terms[term] = start - prior.centres[place]
                 spreads[term] = PRIOR.loss
-        return replace(fit, terms=terms, spreads=spreads, throttled=throttled, closed=closed)
+        return replace(fit, terms=terms, spreads=spreads, throttled=throttled, closed=closed, opened=opened)
 
     def trial(self, fit: Iterate) -> TrialNetwork:
         values = self.prior.values(fit.terms)
         losses = {link: float(values["loss"][link]) for link in sorted(fit.throttled)}
+        losses |= {link: float(self.prior.ranges["loss"].low[link]) for link in sorted(fit.opened)}
         return TrialNetwork(values, losses | dict.fromkeys(sorted(fit.closed), np.inf), fit.levels[:-1], fit.flipped)
 
 

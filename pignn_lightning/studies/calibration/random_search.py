@@ -22,9 +22,6 @@ from pignn_lightning.studies.calibration.tables import own_errors
 from pignn_lightning.studies.measurements.operation import observed_course
 from pignn_lightning.studies.measurements.record import Floats, Record
 
-_LARGEST_ERROR = 1e4  # the standardised error that stands for a row with no solution
-_LEAST_VARIANCE = 1e-8  # m²; a smaller principal component is rounding
-
 
 class _BestRun(NamedTuple):
     fit: Iterate
@@ -32,11 +29,16 @@ class _BestRun(NamedTuple):
     follows: bool
 
 
-def synchronised(problem: CalibrationProblem, outcome: FitOutcome) -> tuple[FitOutcome, FitOutcome]:
-    """The fit, which may have started again with better switching, and the same moved so that its run keeps step."""
+class Synchronised(NamedTuple):
+    optimum: FitOutcome  # the fit, which may have started again with better switching
+    in_step: FitOutcome  # the same, moved so that its plain run follows the readings
+
+
+def synchronised(problem: CalibrationProblem, outcome: FitOutcome) -> Synchronised:
+    """Search for a plain run that follows the readings, and fit again from the best one for as long as that helps."""
     record = _judged(problem)
     if record is None:
-        return outcome, outcome
+        return Synchronised(outcome, outcome)
     best = _searched(problem, outcome.step, record)
     is_whole_record = len(record) == len(problem.rows.record)
     for _ in range(SEARCH.restarts):
@@ -49,11 +51,14 @@ def synchronised(problem: CalibrationProblem, outcome: FitOutcome) -> tuple[FitO
             break
         outcome = replace(again, iterations=outcome.iterations + again.iterations)
         best = found
-    return outcome, replace(outcome, step=replace(outcome.step, fit=best.fit))
+    return Synchronised(outcome, replace(outcome, step=replace(outcome.step, fit=best.fit)))
 
 
 def _judged(problem: CalibrationProblem) -> Record | None:
-    """The rows that judge a run. None if nothing switches unseen, or if measured states keep a run in step anyway."""
+    """Return the rows that judge a run.
+
+    None if nothing switches unseen, or if measured states keep a run in step anyway.
+    """
     rows = problem.rows
     record = problem.rows.record
     if record.times is None or record.times[0] > SEARCH.latest_start or not (rows.switches and rows.tanks):
@@ -66,9 +71,11 @@ def _judged(problem: CalibrationProblem) -> Record | None:
 
 
 def _row_costs(problem: CalibrationProblem, errors: Floats) -> Floats:
-    """Each row's Cauchy loss, which is about a χ² for small errors. The sensors are on the last axis."""
+    """Return each row's Cauchy loss, which is about a χ² for small errors. The sensors are on the last axis."""
     counts = (~np.isnan(errors)).sum(axis=-1)
-    squares = np.nansum((errors / problem.reading_noise).clip(-_LARGEST_ERROR, _LARGEST_ERROR) ** 2, axis=-1)
+    squares = np.nansum(
+        (errors / problem.reading_noise).clip(-SEARCH.largest_error, SEARCH.largest_error) ** 2, axis=-1
+    )
     return 2 * counts * np.log1p(squares / counts.clip(min=1)) / problem.whole_block
 
 
@@ -107,7 +114,7 @@ def _searched(problem: CalibrationProblem, step: GaussNewtonStep, record: Record
 
 
 def _directions(problem: CalibrationProblem, step: GaussNewtonStep) -> Floats:
-    """[terms, directions]: the changes that the principal components of the levels' uncertainty stand for.
+    """Return, as [terms, directions], the changes that the principal components of the levels' uncertainty stand for.
 
     Each is one standard deviation long, given the readings, and is the likeliest way to move the levels so.
     """
@@ -118,9 +125,10 @@ def _directions(problem: CalibrationProblem, step: GaussNewtonStep) -> Floats:
     slopes = np.vstack(step.equations.level_slopes) @ values_by_terms(problem, fit)
     covariances = slopes.T - gaussian.mean(gaussian.matrix @ slopes.T)  # of the terms with the levels
     variances, components = np.linalg.eigh(slopes @ covariances)
-    chosen = np.flatnonzero(variances > _LEAST_VARIANCE)[-SEARCH.directions :]
+    chosen = np.flatnonzero(variances > SEARCH.least_variance)[-SEARCH.directions :]
     directions = np.zeros((len(fit.terms), len(chosen)))
     directions[step.fitted] = covariances @ (components[:, chosen] / np.sqrt(variances[chosen]))
-    for family in ("loss", "level"):  # which the runs do not vary
-        directions[problem.prior.families[family].terms] = 0.0
+    for name, family in problem.prior.families.items():
+        if name in ("loss", "level") or family.probability:  # which the runs do not vary
+            directions[family.terms] = 0.0
     return directions * fit.spreads[:, None]

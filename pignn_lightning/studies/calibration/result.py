@@ -14,10 +14,15 @@ class Details:
     """What the command needs beside the tables. Arrays are [rows, sensors], in the order of the record."""
 
     changes: Changes  # which turn the user's network into the calibrated one
-    before: Floats  # what the file says that the sensors read; NaN in a row that did not converge
-    after: Floats  # the same for the calibrated network, without the offsets
-    left_out: Floats  # the same, from a fit that did not see that logger; NaN where there was none
-    unseen: Floats  # the same, from a fit that did not see that row, with that fit's offsets; NaN where there was none
+    before: Floats  # what the file says that the sensors read, under the known inputs; NaN in a row with no solution
+    before_alone: Floats  # the same for the file alone, with no inputs
+    modelled: Floats  # the same for the calibrated network, under the known inputs
+    after: Floats  # the same with the inputs that the readings show too, and without offsets
+    alone: Floats  # the same for the calibrated network alone
+    left_out: Floats  # as `after`, from a fit that did not see that logger; NaN where there was none
+    unseen: Floats  # as `after`, from a fit that did not see that row; NaN where there was none
+    unseen_alone: Floats  # as `alone`, from that fit
+    unseen_offsets: Floats  # [sensors], of that fit
     fitted_rows: Indices
     groups: dict[str, str]  # by pipe
     zones: dict[str, str]  # by junction
@@ -33,11 +38,13 @@ class Calibration:
     Attributes:
         network: the calibrated `Network`.
         parameters: a row for each fitted value, with its 90 % interval and whether the readings determine it.
-        sensors: a row for each sensor, with its offset, its errors, and whether it disagrees with the rest.
-        errors: the error of the loggers' heads in each test, and the shares within the usual tolerances.
-        suspects: the valves and pipes that may be throttled or closed, the likeliest first.
-        modelled: what the calibrated network says that each sensor reads, without its offset, in each row.
-        converged: whether the fit outcome, and every row of the calibrated network was solved.
+        sensors: a row for each sensor, with its offset, its errors, whether it disagrees with the rest, and
+            whether the network alone misses it.
+        errors: the error of the loggers' heads in each test, and the shares within the usual tolerances. The rows
+            that end in "alone" are those of the network by itself, with no known input and no offset.
+        suspects: the valves and pipes that may be throttled, closed or open against the file, the likeliest first.
+        modelled: what the calibrated network says that each sensor reads under the known inputs, without its offset.
+        converged: whether the fit converged, and every row of the calibrated network was solved.
         notes: sentences that say what was assumed or left out.
     """
 

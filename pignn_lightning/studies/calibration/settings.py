@@ -15,6 +15,8 @@ from pignn_lightning.network.operation import DAY
 
 HOUR = 3600  # s
 
+TINY = 1e-30  # It keeps a quotient or a logarithm finite where a value is zero, and is otherwise too small to count.
+
 #: What a limit can apply to, and what its `element` may name.
 LIMITED = {
     "roughness": "a pipe or a group",  # in the unit of the file's formula
@@ -23,6 +25,9 @@ LIMITED = {
     "offset": "a logger",  # m
     "loss": "a pipe or a throttle valve",  # a minor loss coefficient, with infinity for closed
     "level": "a tank",  # m above its bottom, at time zero
+    "head": "a reservoir",  # m, as a mean over the fitted rows
+    "setting": "a valve that regulates pressure",  # m, likewise
+    "emitter": "a zone with emitters",  # a factor on the file's coefficients
 }
 EVERY = "*"
 
@@ -44,7 +49,8 @@ class Limit:
             raise InputError(f"The lower {what} is above the upper one.")
         if self.high == -math.inf or (self.low == math.inf and self.parameter != "loss"):
             raise InputError(f"The {what} leaves no finite value.")
-        if self.parameter != "offset" and any(bound is not None and bound < 0 for bound in (self.low, self.high)):
+        is_signed = self.parameter in ("offset", "head", "setting")
+        if not is_signed and any(bound is not None and bound < 0 for bound in (self.low, self.high)):
             raise InputError(f"The {what} must not be negative.")
         if self.parameter in ("roughness", "demand", "pattern") and self.high == 0:
             raise InputError(f"The upper {what} must be positive.")
@@ -56,7 +62,7 @@ class Limit:
 
 @dataclass(frozen=True)
 class CalibrationSettings:
-    """A spread is a standard deviation before any reading is seen. Readings adjust None, and 0 fits nothing."""
+    """A spread is a prior standard deviation. One of None is estimated from the readings, and 0 fixes the parameter."""
 
     groups: Mapping[str, str] = field(default_factory=dict)  # by pipe; the rest go by tag, roughness and diameter
     zones: Mapping[str, str] = field(default_factory=dict)  # by junction; the rest go by meters, pumps and valves
@@ -97,17 +103,32 @@ class PriorSpreads:
     hourly_without_pattern: float = 0.4  # the same if the file's pattern fits badly; judgement
     most_hourly: float = 1.0  # the most that the readings may raise `hourly` to; judgement
     most_factor: float = 2.0  # the readings may raise any other spread to this multiple of its default; judgement
+    local_factor: float = (
+        4.0  # the same for single pipes and junctions if errors are local; chosen on bwfl's fitted days
+    )
     #: By head-loss formula, the spread of roughness. Derived: each changes a head loss by about 30 %.
     roughness: Mapping[str, float] = field(default_factory=lambda: {"H-W": 0.15, "C-M": 0.15, "D-W": 1.0})
-    offset: float = 0.3  # m, of a logger's offset; judgement
+    offset: float = 0.2  # m, of a surveyed logger's offset, which is rarely 0.5 m; as in the simulated truths
     offset_tails: float = 4  # degrees of freedom of the offsets' Student's t; judgement
     level: float = 0.02  # m, of a tank's level at time zero, which the file states; judgement
     level_tails: float = 1  # degrees of freedom of those levels' Student's t; judgement
     spreads_in_tank: float = 3  # a level that the file does not state has the tank's range over this; judgement
-    level_change: float = 3  # spreads by which a first level must move to be written to the file; judgement
+    level_change_in_spreads: float = 3  # spreads by which a first level must move to be written to the file; judgement
+    shift: float = 3.0  # m, of a set point or a source's head that the file has wrong; judgement
+    measured_shift: float = 0.5  # m, of one that a logger has measured wrong; judgement
+    schedule: float = 1.0  # m, of its value in one hour of the day, if it follows a schedule; judgement
+    most_schedule: float = 10.0  # m, the most that the readings may raise `schedule` to; judgement
+    emitter: float = 1.0  # of the factor on a zone's emitters, if the file has them wrong; judgement
+    gauge_offset: float = 1.0  # m, of the datum of a tank's gauge, if that is wrong; judgement
+    wrong_gauge: float = 0.02  # the probability that it is wrong; judgement
+    wrong_setting: float = 0.2  # the probability that a set point is wrong; judgement
+    wrong_head: float = 0.05  # the probability that a source's head is wrong; judgement
+    wrong_measurement: float = 0.5  # the probability that a measured head or set point is wrong; judgement
+    scheduled: float = 0.02  # the probability that either follows a schedule that the file lacks; judgement
+    wrong_emitters: float = 0.5  # the probability that a zone's emitters are wrong; judgement
     usual_loss: float = 1000.0  # the median loss coefficient of a throttle; judgement
     loss: float = 3.0  # of that coefficient, which is then anything from 10 to 100,000; judgement
-    weight: float = 2.0  # a default spread counts as this many observed terms in empirical Bayes; judgement
+    weight_in_terms: float = 2.0  # a default spread counts as this many observed terms in empirical Bayes; judgement
 
 
 @dataclass(frozen=True)
@@ -122,9 +143,13 @@ class ValueRanges:
     room: float = 1.05  # the factor by which a file's value near or beyond a bound can still move outwards; judgement
     demand: tuple[float, float] = (0.1, 10.0)  # a factor on a junction's demand; judgement
     pattern: tuple[float, float] = (0.02, 10.0)  # a factor on an hour's demand; judgement
+    emitter: tuple[float, float] = (1e-4, 20.0)  # a factor on a zone's emitters; judgement
     least_loss: float = 1e-3  # the loss coefficient given to a valve with none, so that it has a derivative; numerical
     linear_bend: float = 0.01  # m; the width of the softplus that keeps an offset or a level in its range; judgement
     log_bend: float = 0.04  # the same width for a logarithm; judgement
+    inside_bound: float = 0.25  # of that width, by which a value at a bound starts inside it; numerical
+    least_bend: float = 1e-9  # the width for a value that is fixed; numerical
+    least_friction: float = 0.005  # the Darcy friction factor of the smoothest pipe; derived from Moody's chart
     most_bend: float = 0.125  # the greatest such width, as a share of the range; judgement
 
 
@@ -135,9 +160,11 @@ class Grouping:
     #: In m, the edges of the bands of diameter. Derived: they lie between the usual sizes of pipe.
     diameter_bands: tuple[float, ...] = (0.09, 0.125, 0.175, 0.225, 0.275, 0.35, 0.475, 0.675, 0.95)
     most_roughnesses: int = 10  # a file with more distinct values is grouped by their quantiles; judgement
-    roughness_quantiles: tuple[float, ...] = (0.2, 0.4, 0.6, 0.8)  # judgement
+    roughness_quantiles: tuple[float, ...] = (0.2, 0.4, 0.6, 0.8)  # at which those groups end; judgement
     most_zones: int = 12  # smaller zones are merged into one; cost
     most_equations: int = 1700  # in all bins together; cost
+    bins_in_day: tuple[int, ...] = (24, 12, 8, 4, 2, 1)  # the divisions of the day that are tried in turn; judgement
+    hourly_allowance: int = 2  # bins of whole hours may have this many times `most_equations`; judgement
     least_bins: int = 24  # however many sensors there are; derived: one for each hour of the day
 
 
@@ -150,6 +177,9 @@ class NoiseDefaults:
     most_zone: float = 0.5  # the most that `zone` may be estimated at; judgement
     most_known_zone: float = 0.1  # the same if the demands are known; chosen after seeing Exning's fitted day
     most_junction: float = 0.25  # the most that `junction` may be estimated at; chosen likewise
+    boundary: float = 0.1  # m, the chance variation of a head or set point that varies at all; judgement
+    varying_boundary: float = 0.3  # m; a boundary with more chance variation always has a schedule; judgement
+    most_boundary: float = 3.0  # m, the most that `boundary` may be estimated at; judgement
     tank: float = 0.005  # m in an hour: the process noise of a tank's level; judgement
     most_gauged_tank: float = 0.2  # m in an hour: the most that `tank` may be estimated at, with a gauge; judgement
     most_ungauged_tank: float = 0.02  # m in an hour: the same without a gauge; judgement
@@ -169,7 +199,8 @@ class IterationLimits:
     """When the Gauss-Newton iterations and their line search stop."""
 
     tolerance: float = 1e-8  # of the solver; numerical
-    warm_up_steps: int = 10  # cost
+    unsolved_error: float = 1e3  # times the noise: the error that a row with no solution counts as; numerical
+    warm_up_steps: int = 10  # the most steps before the spreads are first estimated; cost
     warm_up_noise_fall: float = 0.3  # the warm-up ends once the log variance of the noise falls by less; judgement
     warm_up_gain: float = 0.3  # and once a step gains less than this share of χ²; judgement
     steps: int = 8  # with updates of the variances; cost
@@ -177,6 +208,7 @@ class IterationLimits:
     noise_updates: int = 3  # after each step; cost
     least_gain: float = 1.0  # in χ²; derived: a smaller gain moves no value by its standard deviation
     least_relative_gain: float = 0.005  # as a share of χ²; judgement
+    final_relative_gain: float = 0.02  # the same for a fit that is compared with no other; cost
     last_relative_gain: float = 0.1  # a fit that ran out of steps has converged if it gained a smaller share; judgement
     level_change: float = 0.1  # m; no level of a converged fit moves further; judgement
     spread_change: float = 0.3  # no logarithm of a standard deviation of a converged fit moves further; judgement
@@ -229,7 +261,10 @@ class TankLevels:
     overruling: float = 1.0  # the logarithm of how much better other sensors must fit to overrule a gauge; judgement
     still: float = 4  # times its noise: the most that the gauge of a still tank moves in an hour; judgement
     harmless_move: float = 2  # times its noise: a still gauge this near a limit is always moved to it; judgement
-    poor_fit: float = 1.0  # the mean log(1 + error / noise) that calls for a second fit; noise alone gives about 0.55
+    poor_log_error: float = 1.0  # the mean log(1 + error / noise) for a second fit; judgement, as noise gives 0.55
+    refill: float = 0.001  # m, put into an empty tank that may be its customers' only source; numerical
+    least_area: float = 1e-6  # m², of a tank's surface; numerical
+    diffuse_margin: float = 1e-12  # the share of `diffuse_variance` that keeps a level's variance positive; numerical
 
 
 @dataclass(frozen=True)
@@ -238,11 +273,14 @@ class FaultSelection:
 
     pipe_faults: float = 0.1  # the number of faulty pipes that a network is expected to have; judgement
     valve_faults: float = 0.3  # the same for valves; judgement
+    open_faults: float = 0.3  # the same for links that are open though the file has them closed; judgement
     least_links: int = 10  # those numbers are shared among at least this many links; judgement
-    least_gain: float = 0.1  # in χ², by the derivatives, for a link to be tried; cost
+    least_linear_gain: float = 0.1  # in χ², by the derivatives, for a link to be tried; cost
     closures: int = 60  # links that are closed in the solver in each round; cost
     refits: int = 5  # links that get a fit of their own in each round; cost
-    refit_steps: int = 4  # cost
+    least_refits: int = 2  # the same if those all score below `least_refitted_score`; cost
+    most_refits: int = 8  # the same once one of them is likelier than no fault; chosen on Exning
+    refit_steps: int = 4  # the most steps of such a fit; cost
     least_refitted_score: float = -14.0  # no link with a lower linear score gets a fit of its own; judgement
     least_applied_score: float = -6.0  # below this linear score, those fits only put the suspects in order; judgement
 
@@ -253,7 +291,9 @@ class RandomSearch:
 
     level_samples: int = 24  # moments whose levels give the principal components; cost
     directions: int = 6  # principal components that are searched; cost
-    rounds: int = 4  # cost
+    rounds: int = 4  # of drawing; cost
+    least_variance: float = 1e-8  # m²; a smaller principal component is rounding; numerical
+    largest_error: float = 1e4  # times the noise; a run's larger errors count as this; numerical
     draws: int = 32  # in each round; cost
     elite: int = 5  # the best points, about which the next round draws; judgement
     first_width: float = 2.5  # posterior standard deviations; judgement
@@ -267,6 +307,21 @@ class RandomSearch:
 
 
 @dataclass(frozen=True)
+class TypicalDay:
+    """How measured inputs are found, and how they are written into the file."""
+
+    varying_loss: float = 0.5  # m; a valve whose head loss strays further from any constant K's is measured; judgement
+    shut_loss: float = 1e7  # the loss coefficient that stands for a measured valve that is shut; numerical
+    reference_slope: float = 0.9  # the least rise of a reference logger for each m of its boundary; judgement
+    control_step: int = 900  # s between the controls of one link, at the least; judgement
+    steady_head: float = 0.1  # m; a measured set point that varies less is a constant; derived: a logger's noise
+    head_step: float = 0.05  # m; a smaller change of a set point gets no control; derived: half a logger's noise
+    relative_step: float = 0.02  # the same for any other setting, as a share; derived: a meter's noise
+    shape_decimals: int = 3  # of the factors of known demands, so that like junctions share a pattern; judgement
+    digits: int = 6  # significant digits of any other value in the file; numerical
+
+
+@dataclass(frozen=True)
 class Reporting:
     """The cross-validation, and the thresholds at which the tables and notes point something out."""
 
@@ -275,14 +330,20 @@ class Reporting:
     fold_days: int = 2  # the fits that leave loggers out use no more of the record; cost
     determined: float = 0.5  # a value is determined if less than this share of its own variance is left; judgement
     near_bound: float = 0.01  # a value within this share of a bound is at its limit; judgement
-    odd_offset: float = 3.0  # spreads, beyond which a logger disagrees; judgement
+    odd_offset: float = 4.0  # spreads, beyond which a logger disagrees; judgement
     odd_scatter: float = 4.0  # times the median logger's noise, beyond which a sensor disagrees; judgement
-    shared_offset: float = 1.5  # spreads, by which most loggers must be out on one side to share an offset; judgement
+    shared_offset: float = 2.0  # spreads, by which most loggers must be out on one side to share an offset; judgement
     least_sharing: int = 4  # loggers, for an offset to be called shared; judgement
+    missed_share: float = 0.1  # of its flow, by which a meter's typical day may be missed; judgement
+    missed_noise: float = 2.0  # times its noise, by which it may be missed in any case; judgement
+    small_meter: float = 0.1  # of the largest meter's flow; a smaller meter is judged as one of that size; judgement
     run_error: float = 2  # a note tells if a run's squared error exceeds the fit's by this factor; judgement
     least_probability: float = 0.01  # of a suspect that is listed; judgement
     least_suspects: int = 4  # are listed once one is applied; judgement
-    most_suspects: int = 10  # judgement
+    most_suspects: int = 10  # are listed in all; judgement
+    interval: float = 1.645  # standard deviations on each side; derived: a Gaussian's 90 % interval
+    #: In m. Published: the tolerances for pressures of the Water Research Centre's code for network analysis (1989).
+    tolerances: tuple[float, ...] = (0.5, 0.75, 2.0)
 
 
 PRIOR = PriorSpreads()
@@ -295,4 +356,5 @@ SWITCHING = SwitchCosts()
 TANKS = TankLevels()
 FAULTS = FaultSelection()
 SEARCH = RandomSearch()
+TYPICAL = TypicalDay()
 REPORTING = Reporting()

@@ -1,21 +1,24 @@
-"""Finding valves and pipes that are throttled or closed, by greedy forward selection on the Bayesian evidence.
+"""Finding valves and pipes that are throttled, closed or open against the file, by greedy forward selection.
 
-The derivatives say which links' losses point along the misfit. A closure is far from linear, so the best of those are
-closed in the solver, and the best of those again get a fit of their own. The evidence of these fits ranks them.
+The derivatives say which links' losses point along the misfit. To close or open a link is far from linear, so the best
+of those are tried in the solver, and the best of those again get a fit of their own. The Bayesian evidence of these
+fits ranks them.
 """
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp
 
 from pignn_lightning.studies.calibration.empirical_bayes import FitOutcome, fit_to_convergence, refitted
 from pignn_lightning.studies.calibration.gauss_newton import GaussNewtonStep, step_from
 from pignn_lightning.studies.calibration.groups import series_of
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
-from pignn_lightning.studies.calibration.settings import FAULTS, PRIOR
+from pignn_lightning.studies.calibration.settings import FAULTS, NOISE, PRIOR, TINY
 from pignn_lightning.studies.measurements.record import Floats
 
 _IMPOSSIBLE = -1e9  # the score of a fault that leaves a row unsolved
@@ -24,77 +27,140 @@ _IMPOSSIBLE = -1e9  # the score of a fault that leaves a row unsolved
 @dataclass(frozen=True)
 class Suspect:
     link: int
-    loss: float  # infinite if it is closed
+    loss: float  # infinite if it is closed, and zero if it is wide open though the file has it closed
     score: float  # twice the logarithm of its odds against there being no further fault
     fit: Iterate  # with that loss
     probability: float = 0.0  # that this link, or one in series with it, is the fault
     instead_of: int | None = None
 
 
-def with_throttles(problem: CalibrationProblem, outcome: FitOutcome) -> tuple[FitOutcome, list[Suspect]]:
-    """Adopt the likeliest fault for as long as it is likelier than none. Also returns each round's suspects."""
-    rounds = dict[int | None, list[Suspect]]()
+class FaultSearch(NamedTuple):
+    outcome: FitOutcome  # with the faults that were adopted
+    suspects: list[Suspect]  # of every round, in which one that was adopted comes before its rivals
+
+    @property
+    def adopted(self) -> list[int]:
+        return [each.link for each in self.suspects if each.instead_of is None and each.link in self.outcome.fit.faulty]
+
+
+def with_faults(problem: CalibrationProblem, outcome: FitOutcome, among: Collection[int] | None = None) -> FaultSearch:
+    """Search for faults, among all links or only `among` some.
+
+    One throttle can pass for two closures, and a greedy search would stop there. So if the runner-up of the first
+    round is also likelier than no fault, a second search starts from it, and the better of the two is kept.
+    """
+    if not problem.settings.throttles:
+        return FaultSearch(outcome, [])
+    suspects = _ranked(problem, outcome.step, among, refit=True)
+    first = _forward_selection(problem, outcome, suspects, among)
+    if len(suspects) < 2 or suspects[1].score <= 0 or suspects[1].link in first.adopted:
+        return first
+    second = _forward_selection(problem, outcome, [suspects[1], suspects[0], *suspects[2:]], among)
+    if len(second.adopted) < 2 or set(second.adopted) == set(first.adopted):  # The first round has ranked those.
+        return first
+    chance = float(expit((_cost_with_white_noise(problem, first) - _cost_with_white_noise(problem, second)) / 2))
+    if chance <= 0.5:
+        return first
+    # The first round could not foresee this, so its two leaders get the probabilities of their searches.
+    chances = {suspects[0].link: 1 - chance, suspects[1].link: chance}
+    revised = [
+        replace(each, probability=chances[each.link])
+        if each.link in chances and suspects[1].link in (each.link, each.instead_of)
+        else each
+        for each in second.suspects
+    ]
+    return FaultSearch(second.outcome, revised)
+
+
+def _forward_selection(
+    problem: CalibrationProblem, outcome: FitOutcome, suspects: list[Suspect], among: Collection[int] | None
+) -> FaultSearch:
+    """Adopt the first of `suspects`, rank the links again, and go on while a fault is likelier than none."""
+    rounds = dict[int, list[Suspect]]()
     most = problem.settings.throttles
-    if not most:
-        return outcome, []
-    for _ in range(most + 1):
-        full = len(rounds) >= most
-        suspects = _ranked(problem, outcome.step, refit=not full)
-        if full or not suspects or suspects[0].score <= 0:
-            rounds[None] = suspects
+    for _ in range(most + 1):  # One round more allows for a fault that is dropped again.
+        if len(rounds) >= most or not suspects or suspects[0].score <= 0:
             break
         best = suspects[0]
         step = step_from(problem, best.fit, outcome.step.equations)
-        for link in [link for link in rounds if link is not None]:
+        for link in list(rounds):
             simpler = _without(problem, step, link)
             if simpler is not None:
                 step = simpler
                 del rounds[link]
         rounds[best.link] = [best, *(replace(each, instead_of=best.link) for each in suspects[1:])]
         outcome = fit_to_convergence(problem, FitOutcome(step, False, outcome.iterations + 1))
-    return outcome, [suspect for each in rounds.values() for suspect in each]
+        suspects = _ranked(problem, outcome.step, among, refit=len(rounds) < most)
+    return FaultSearch(outcome, [*(suspect for each in rounds.values() for suspect in each), *suspects])
+
+
+def _cost_with_white_noise(problem: CalibrationProblem, search: FaultSearch) -> float:
+    """Return −2 log of a search's posterior probability, with each sensor's noise white and of its likeliest size.
+
+    The fit's own noise cannot judge between two searches, since it grows to cover the lasting errors of each.
+    """
+    step = search.outcome.step
+    equations = step.equations
+    sensors = len(problem.reading_noise)
+    counts = equations.sources.present[:, :sensors].sum(axis=0)
+    squares = (step.residuals**2 / equations.inflation)[:, :sensors].sum(axis=0) / problem.noise_prior.usual[:sensors]
+    loggers = problem.noise_prior.loggers[:sensors]
+    counts = np.append(counts[~loggers], counts[loggers].sum())
+    squares = np.append(squares[~loggers], squares[loggers].sum())
+    misfit = counts @ np.log((squares + NOISE.weight) / (counts + NOISE.weight))
+    terms = np.square(step.fit.terms[step.fitted] / step.fit.spreads[step.fitted]).sum()
+    occam = step.gaussian.log_determinant()
+    return float(misfit + equations.penalty + terms + occam - _log_priors(problem)[search.adopted].sum())
 
 
 def _log_priors(problem: CalibrationProblem) -> Floats:
-    """[links]: twice the logarithm of the chance that each is closed, which is also that of its being throttled."""
+    """Return, as [links], twice the logarithm of the chance that each is reversed, and also of its being throttled."""
     free = problem.prior.ranges["loss"].free
     is_pipe = problem.rows.network.is_pipe
+    is_shut = np.isinf(problem.prior.ranges["loss"].file)
     pipes = FAULTS.pipe_faults / max((free & is_pipe).sum(), FAULTS.least_links)
     valves = max(FAULTS.valve_faults / max((free & ~is_pipe).sum(), FAULTS.least_links), pipes)
-    return 2 * np.log(np.where(is_pipe, pipes, valves) / 2)
+    shut = FAULTS.open_faults / max((free & is_shut).sum(), FAULTS.least_links)
+    return 2 * np.log(np.select([is_shut, is_pipe], [shut, pipes], valves) / 2)
 
 
 def _without(problem: CalibrationProblem, step: GaussNewtonStep, link: int) -> GaussNewtonStep | None:
-    """The fit without an earlier fault, if later ones have made it needless."""
+    """Return the fit without an earlier fault, if later ones have made it needless."""
     to_beat = step.cost - _log_priors(problem)[link]
     simpler, _ = refitted(problem, problem.with_loss(step.fit, link, None), step.equations, FAULTS.refit_steps, to_beat)
     return simpler if simpler.cost < to_beat else None
 
 
-def _ranked(problem: CalibrationProblem, step: GaussNewtonStep, refit: bool) -> list[Suspect]:
-    """The likeliest link of each series, the likeliest first."""
+def _ranked(
+    problem: CalibrationProblem, step: GaussNewtonStep, among: Collection[int] | None, refit: bool
+) -> list[Suspect]:
+    """Return the likeliest link of each series, the likeliest first."""
     series = series_of(problem.rows.network, problem.rows.record)
-    screened = _screened(problem, step)
+    screened = _screened(problem, step, among)
     leaders = list({series[each.link]: each for each in reversed(screened)}.values())
     leaders.sort(key=lambda each: -each.score)
     scores = {each.link: each.score for each in leaders}
     if refit and leaders and leaders[0].score > FAULTS.least_refitted_score:
         tried = list[Suspect]()
-        for suspect in leaders[: FAULTS.refits]:
-            tried.append(_refitted_suspect(problem, step, suspect, max((each.score for each in tried), default=0.0)))
+        for suspect in leaders[: FAULTS.most_refits]:
+            best_score = max((each.score for each in tried), default=0.0)
+            is_fruitless = len(tried) >= FAULTS.least_refits and best_score < FAULTS.least_refitted_score
+            if is_fruitless or (len(tried) >= FAULTS.refits and best_score <= 0):
+                break
+            tried.append(_refitted_suspect(problem, step, suspect, best_score))
         tried.sort(key=lambda each: -each.score)
-        if np.isfinite(tried[0].loss) and _may_close(problem, tried[0].link):
-            closed = replace(tried[0], loss=np.inf, fit=problem.with_loss(tried[0].fit, tried[0].link, np.inf))
-            tried[0] = max(
-                tried[0], _refitted_suspect(problem, step, closed, tried[0].score), key=lambda each: each.score
-            )
+        best = tried[0]
+        extreme = _reversed_loss(problem, best.link)
+        if extreme is not None and best.loss != extreme:
+            other = replace(best, loss=extreme, fit=problem.with_loss(best.fit, best.link, extreme))
+            tried[0] = max(best, _refitted_suspect(problem, step, other, best.score), key=lambda each: each.score)
         if leaders[0].score < FAULTS.least_applied_score:
             tried = [
                 replace(each, score=each.score - max(tried[0].score - FAULTS.least_applied_score, 0.0))
                 for each in tried
             ]
         worst = min(each.score for each in tried)
-        leaders = tried + [replace(each, score=min(each.score, worst)) for each in leaders[FAULTS.refits :]]
+        leaders = tried + [replace(each, score=min(each.score, worst)) for each in leaders[len(tried) :]]
     totals = []
     for leader in leaders:
         own = [each.score for each in screened if series[each.link] == series[leader.link]]
@@ -104,7 +170,9 @@ def _ranked(problem: CalibrationProblem, step: GaussNewtonStep, refit: bool) -> 
 
 
 def _with_less_noise(problem: CalibrationProblem, step: GaussNewtonStep, gain: float) -> float:
-    """What a gain in χ² is worth if the noise is estimated again, since a large fault passes for noise until found."""
+    """Return what a gain in χ² is worth if the noise is estimated again, since a large fault passes for noise until
+    found.
+    """
     loggers = problem.noise_prior.loggers
     noise_prior = problem.noise_prior
     if gain <= 0 or not loggers.any():
@@ -115,36 +183,46 @@ def _with_less_noise(problem: CalibrationProblem, step: GaussNewtonStep, gain: f
     return max(gain, float(step.misfit - left / scale - step.misfit * np.log(scale)))
 
 
-def _may_close(problem: CalibrationProblem, link: int) -> bool:
-    """EPANET cannot fix a pipe closed that has a check valve."""
-    return problem.prior.ranges["loss"].high[link] == np.inf and link not in problem.rows.network.check_valves
+def _reversed_loss(problem: CalibrationProblem, link: int) -> float | None:
+    """Return the loss that closes an open link or opens a closed one.
+
+    None if the limits or a check valve forbid that.
+    """
+    bounds = problem.prior.ranges["loss"]
+    if np.isinf(bounds.file[link]):
+        return 0.0
+    return np.inf if bounds.high[link] == np.inf and link not in problem.rows.network.check_valves else None
 
 
-def _screened(problem: CalibrationProblem, step: GaussNewtonStep) -> list[Suspect]:
-    """The suspects, scored as if the other terms acted linearly, the best first."""
+def _screened(problem: CalibrationProblem, step: GaussNewtonStep, among: Collection[int] | None) -> list[Suspect]:
+    """Return the suspects, scored as if the other terms acted linearly, the best first."""
     fit = step.fit
     gaussian = step.gaussian
     equations = step.equations
     ranges = problem.prior.ranges["loss"]
-    links = np.setdiff1d(np.flatnonzero(ranges.free), [*fit.throttled, *fit.closed]).astype(np.int64)
+    links = np.setdiff1d(np.flatnonzero(ranges.free), list(fit.faulty)).astype(np.int64)
+    if among is not None:
+        links = links[np.isin(links, list(among))]
     data = step.data()
     priors = _log_priors(problem)
     unexplained = gaussian.unexplained(data)
 
     def along(columns: Floats) -> tuple[Floats, Floats]:
-        """The multiple of each column that fits best, and the χ² of the column itself."""
-        sizes = (columns * gaussian.unexplained(columns)).sum(axis=0).clip(min=1e-30)
+        """Return the multiple of each column that fits best, and the χ² of the column itself."""
+        sizes = (columns * gaussian.unexplained(columns)).sum(axis=0).clip(min=TINY)
         return (unexplained @ columns / sizes).clip(min=0), sizes
 
     slopes = equations.matrix[:, problem.prior.places["loss"]][:, links]
     losses, sizes = along(slopes)
     gains = losses**2 * sizes
-    prior_costs = (np.log(losses.clip(min=1e-9) / PRIOR.usual_loss) / PRIOR.loss) ** 2
+    prior_costs = (np.log(losses.clip(min=TINY) / PRIOR.usual_loss) / PRIOR.loss) ** 2
+    is_shut = np.isinf(ranges.file[links])  # for these, `losses` has 1 / √K
+    prior_costs[is_shut] = 0.0
     chosen = np.argsort(prior_costs - gains - priors[links])[: FAULTS.closures]
-    chosen = chosen[gains[chosen] > FAULTS.least_gain]
+    chosen = chosen[gains[chosen] > FAULTS.least_linear_gain]
     if not len(chosen):
         return []
-    closures = equations.binned(equations.closing(problem, links[chosen]))
+    closures = equations.binned(equations.reversing(problem, links[chosen]))
     possible = np.isfinite(closures.sum(axis=0))
     closures = np.nan_to_num(closures)
     shares, closure_sizes = along(closures)
@@ -155,9 +233,14 @@ def _screened(problem: CalibrationProblem, step: GaussNewtonStep) -> list[Suspec
         share = shares[number]
         effect = closures[:, number]
         options = []
-        if possible[number] and _may_close(problem, link):
-            options.append(((2 * share - 1) * closure_sizes[number], np.inf, effect))
-        if share < 1:  # in a loop, a loss K has the share K / (K + constant) of a closure's effect
+        extreme = _reversed_loss(problem, link)
+        if possible[number] and extreme is not None:
+            options.append(((2 * share - 1) * closure_sizes[number], extreme, effect))
+        if share < 1 and is_shut[column]:  # the rest of its path takes the share `share`² of the head across it
+            loss = max((1 - share**2) / losses[column] ** 2, ranges.low[link])
+            penalty = np.log1p(PRIOR.loss**2 * gains[column]) + (np.log(loss / PRIOR.usual_loss) / PRIOR.loss) ** 2
+            options.append((gains[column] - penalty, loss, slopes[:, column] * losses[column]))
+        elif share < 1:  # in a loop, a loss K has the share K / (K + constant) of a closure's effect
             loss = min(ranges.file[link] + losses[column] / (1 - share), ranges.high[link])
             penalty = np.log1p(PRIOR.loss**2 * gains[column]) + (np.log(loss / PRIOR.usual_loss) / PRIOR.loss) ** 2
             reached = min((loss - ranges.file[link]) / losses[column], 1.0)
@@ -179,7 +262,7 @@ def _refitted_suspect(problem: CalibrationProblem, base: GaussNewtonStep, suspec
         problem, suspect.fit, base.equations, FAULTS.refit_steps, base.cost + min(log_prior - to_beat, 0.0) / 2
     )
     lost = (step.equations.balance.present < base.equations.balance.present).any()
-    loss = problem.trial(step.fit).losses[suspect.link]
+    loss = 0.0 if suspect.link in step.fit.opened else problem.trial(step.fit).losses[suspect.link]
     gain = base.misfit - step.misfit
     score = base.cost - step.cost + _with_less_noise(problem, base, gain) - gain + log_prior
     return Suspect(suspect.link, loss, _IMPOSSIBLE if lost else float(score), step.fit)

@@ -30,7 +30,7 @@ class Switch:
 
 
 def triggered_links(network: Network) -> dict[int, tuple[frozenset[object], Action]]:
-    """For each link that is opened and closed, and not by time alone: what triggers it, and what opens it."""
+    """Return, for each link that is opened and closed, and not by time alone: what triggers it, and what opens it."""
     actions = dict[int, list[Action]]()
     triggers = dict[int, set[object]]()
 
@@ -53,7 +53,7 @@ def triggered_links(network: Network) -> dict[int, tuple[frozenset[object], Acti
 
 
 def level_controls(network: Network) -> list[Control]:
-    """The controls on tanks' levels, and the same for rules that say no more than such controls would."""
+    """Return the controls on tanks' levels, and the same for rules that say no more than such controls would."""
     tanks = [tank.node for tank in network.tanks]
     found = list[Control]()
     for rule in network.operation.rules:

@@ -9,7 +9,7 @@ import numpy as np
 from pignn_lightning.network.elements import Tank
 from pignn_lightning.studies.calibration.blocks import Blocks
 from pignn_lightning.studies.calibration.forward_model import ForwardModel, TrialNetwork
-from pignn_lightning.studies.calibration.settings import TANKS
+from pignn_lightning.studies.calibration.settings import TANKS, TINY
 from pignn_lightning.studies.calibration.switches import Mask
 from pignn_lightning.studies.measurements.record import Floats
 
@@ -25,7 +25,7 @@ class TankBalance(NamedTuple):
 
     @classmethod
     def of(cls, rows: ForwardModel, blocks: Blocks, levels: Floats, inflows: Floats) -> TankBalance:
-        """`levels` are those of `Iterate`, and `inflows` is [rows, tanks]."""
+        """Balance the tanks. `levels` are those of `Iterate`, and `inflows` is [rows, tanks]."""
         least, most = rows.level_limits
         seconds = blocks.flowing_times()
         per_inflow = seconds[:, None] / areas(rows.tanks, levels[:-1])
@@ -53,7 +53,7 @@ class TankBalance(NamedTuple):
 
 
 def areas(tanks: tuple[Tank, ...], levels: Floats) -> Floats:
-    """[rows, tanks]: the area of the water's surface."""
+    """Return, as [rows, tanks], the area of the water's surface."""
     found = np.empty_like(levels)
     for number, tank in enumerate(tanks):
         if tank.volumes:
@@ -62,25 +62,25 @@ def areas(tanks: tuple[Tank, ...], levels: Floats) -> Floats:
             found[:, number] = (np.diff(volumes) / np.diff(heights))[pieces]
         else:
             found[:, number] = np.pi / 4 * tank.diameter**2
-    return found.clip(min=1e-6)
+    return found.clip(min=TANKS.least_area)
 
 
 def _at_limit(rows: ForwardModel, levels: Floats) -> Mask:
-    least, most = rows.level_limits
-    return (levels < least + TANKS.near_limit) | (levels > most - TANKS.near_limit)
+    empty, full = rows.at_limits(levels)
+    return empty | full
 
 
 def _after_limit(rows: ForwardModel, levels: Floats, rises: Floats) -> Floats:
-    """[rows]: the share of each row's step that is left when the first tank comes to a limit."""
+    """Return, as [rows], the share of each row's step that is left when the first tank comes to a limit."""
     least, most = rows.level_limits
     beyond = np.where(rises > 0, levels + rises - most, least - levels - rises)
-    return np.nan_to_num(beyond / np.abs(rises).clip(min=1e-9)).max(axis=1, initial=0.0).clip(max=1)
+    return np.nan_to_num(beyond / np.abs(rises).clip(min=TINY)).max(axis=1, initial=0.0).clip(max=1)
 
 
 def moved_levels(
     rows: ForwardModel, blocks: Blocks, trial: TrialNetwork, targets: Floats, disturbances: Floats
 ) -> Floats:
-    """[rows + 1, tanks], from the levels that the linear equations want at the blocks' moments.
+    """Return an array [rows + 1, tanks], from the levels that the linear equations want at the blocks' moments.
 
     A tank that fills or empties shuts its links, which those equations cannot foresee. If any does, the levels are run
     through time instead, with `disturbances`, the rises [blocks, tanks] that the equations put down to noise.

@@ -8,13 +8,10 @@ from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.studies.calibration.blocks import closed_links
 from pignn_lightning.studies.calibration.gauss_newton import GaussNewtonStep
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
-from pignn_lightning.studies.calibration.settings import HOUR, SWITCHING, TANKS
+from pignn_lightning.studies.calibration.settings import HOUR, ITERATION, SWITCHING
 from pignn_lightning.studies.calibration.switches import Mask, level_controls
 from pignn_lightning.studies.calibration.tanks import areas
 from pignn_lightning.studies.measurements.record import Floats
-
-_UNSOLVED = 1e6  # the χ² of a row with no solution
-_FORBIDDEN = 1e9  # the χ² of reversing a switch whose state is known
 
 
 def with_switches(problem: CalibrationProblem, step: GaussNewtonStep) -> Iterate:
@@ -43,7 +40,7 @@ def with_switches(problem: CalibrationProblem, step: GaussNewtonStep) -> Iterate
         found = np.concatenate(
             [((part @ each) * part).sum(axis=1) for part, each in zip(parts, precisions, strict=True)]
         )
-        return np.where(np.isnan(values).all(axis=1), _UNSOLVED, found)
+        return np.where(np.isnan(values).all(axis=1), ITERATION.unsolved_error**2, found)
 
     for number in range(len(rows.switches)):
         states, open_to_change, price = _reversals(problem, fit, number)
@@ -53,14 +50,17 @@ def with_switches(problem: CalibrationProblem, step: GaussNewtonStep) -> Iterate
         flipped[:, number] ^= open_to_change
         others = _row_misfits(problem, replace(fit, flipped=flipped))
         added = costs(others) - costs(misfits) + price * hours
-        flips = best_flips(np.where(open_to_change, added, _FORBIDDEN), states)
+        flips = best_flips(np.where(open_to_change, added, np.inf), states)
         fit = replace(fit, flipped=np.where(flips[:, None], flipped, fit.flipped))
         misfits = np.where(flips[:, None], others, misfits)
     return fit
 
 
 def best_flips(costs: Floats, states: Mask) -> Mask:
-    """[rows]: where to reverse `states`, by Viterbi's algorithm. `costs` is the χ² that reversing each row adds."""
+    """Return, as [rows], where to reverse `states`, by Viterbi's algorithm.
+
+    `costs` is the χ² that reversing each row adds.
+    """
     kept = 0.0
     flipped = 0.0
     choices = []
@@ -77,7 +77,10 @@ def best_flips(costs: Floats, states: Mask) -> Mask:
 
 
 def _row_misfits(problem: CalibrationProblem, fit: Iterate) -> Floats:
-    """[rows, equations]: each row's residuals. A tank has one where its level was measured in this row and the next."""
+    """Return, as [rows, equations], each row's residuals.
+
+    A tank has one where its level was measured in this row and the next.
+    """
     rows = problem.rows
     trial = problem.trial(fit)
     record = rows.record
@@ -91,16 +94,17 @@ def _row_misfits(problem: CalibrationProblem, fit: Iterate) -> Floats:
 
 
 def _reversals(problem: CalibrationProblem, fit: Iterate, number: int) -> tuple[Mask, Mask, Floats]:
-    """For a switch in each row: its state, whether that may be reversed, and the χ² an hour that it takes."""
+    """Return, for a switch in each row, its state, whether that may be reversed, and the χ² an hour that it takes."""
     rows = problem.rows
     switch = problem.rows.switches[number]
     if switch.tank is not None:
         least, most = rows.level_limits[:, switch.tank]
         filled = fit.flipped[:, number]
         room = most - fit.levels[:-1, switch.tank]
-        may_fill = (room > TANKS.near_limit) & (room < SWITCHING.nearly_full * (most - least))
+        is_full = rows.at_limits(fit.levels[:-1])[1][:, switch.tank]
+        may_fill = ~is_full & (room < SWITCHING.nearly_full * (most - least))
         return (
-            filled | (room <= TANKS.near_limit),
+            filled | is_full,
             filled | may_fill,
             np.where(filled, -SWITCHING.reversal, SWITCHING.reversal),
         )
@@ -111,7 +115,9 @@ def _reversals(problem: CalibrationProblem, fit: Iterate, number: int) -> tuple[
 
 
 def _contradiction(problem: CalibrationProblem, fit: Iterate, link: int, closed: Mask) -> Floats:
-    """[rows], from 0 to 1: how plainly the levels call for a control that would give the link the other state."""
+    """Return an array [rows], from 0 to 1: how plainly the levels call for a control that would give the link the other
+    state.
+    """
     found = np.zeros(len(closed))
     tanks = [tank.node for tank in problem.rows.tanks]
     for control in level_controls(problem.rows.network):

@@ -25,12 +25,15 @@ class Zones:
         return len(self.metered)
 
     def inflows(self, readings: Floats) -> Floats:
-        """[rows, zones]: the net inflow. It is NaN if the zone is not metered, or one of its meters has no reading."""
+        """Return, as [rows, zones], the net inflow.
+
+        It is NaN if the zone is not metered, or one of its meters has no reading.
+        """
         missing = np.isnan(readings) @ (self.signs != 0).T
         return np.where(missing | ~self.metered, np.nan, np.nan_to_num(readings) @ self.signs.T)
 
     def totals(self, values: Floats) -> Floats:
-        """[rows, zones]: the sums of `values`, which are [rows, junctions]."""
+        """Return, as [rows, zones], the sums of `values`, which are [rows, junctions]."""
         return values @ (self.of_junction[:, None] == np.arange(len(self)))
 
 
@@ -39,9 +42,14 @@ def zones_of(network: Network, record: Record) -> Zones:
     meters = record.positions("flow")
     meter_of = {record.sensors[position].index: position for position in meters[::-1].tolist()}  # the first on a link
     unmetered = network.statuses != CLOSED
-    unmetered[[*network.operation.links, *network.adjustable_links]] = True
+    unmetered[list(network.operation.links)] = True
+    unmetered[[pump.link for pump in network.pumps]] = True
+    if "valve_settings" in record.known:
+        unmetered[[network.valves[column].link for column in record.known["valve_settings"].columns]] = True
     if "statuses" in record.known:
-        unmetered[record.known["statuses"].columns] = True
+        statuses = record.known["statuses"]
+        as_in_file = np.isnan(statuses.values) & unmetered[statuses.columns]
+        unmetered[statuses.columns] = (as_in_file | (statuses.values > CLOSED)).any(axis=0)
     unmetered[list(meter_of)] = False
     inner = (network.starts < junctions) & (network.ends < junctions)
     _, of_junction = np.unique(components(network, unmetered & inner)[:junctions], return_inverse=True)

@@ -80,9 +80,10 @@ def test_the_flips_are_the_cheapest_of_all(seed):
 
 @pytest.mark.parametrize(("formula", "roughness"), [("H-W", 100), ("D-W", 0.5e-3), ("C-M", 0.012)])
 def test_the_equations_have_the_slopes_of_finite_differences(formula, roughness):
-    """On Net1, which has a tank and a pump, with pressure-dependent demand and a throttled pipe."""
+    """On Net1, which has a tank and a pump, with pressure-dependent demand, emitters and a throttled pipe."""
     network = Network.from_inp("Net1").with_pressure_demand(minimum=0, required=90)
     network = replace(network, headloss=formula, roughness=np.where(network.is_pipe, roughness, 0.0))
+    network = replace(network, emitters={2: 2e-4, 6: 3e-4})
     sensors = [Sensor.at(network, *each) for each in (("pressure", "32"), ("flow", "111"), ("head", "23"))]
     problem = problem_of(network, true_run(epyt("Net1"), 5 * 3600, 3600).record(sensors))
     fit = problem.with_loss(problem.first_fit(), network.link_names.index("121"), 300.0)
@@ -91,7 +92,8 @@ def test_the_equations_have_the_slopes_of_finite_differences(formula, roughness)
     rng = np.random.default_rng(0)
     for name, family in prior.families.items():
         change = np.zeros(len(fit.terms))
-        change[family.terms] = 1e-3 * (fit.spreads * rng.normal(size=len(change)))[family.terms]
+        spreads = family.usual if family.probability else fit.spreads
+        change[family.terms] = 1e-3 * (spreads * rng.normal(size=len(change)))[family.terms]
         less, more = (equations.residuals(problem, replace(fit, terms=fit.terms + side * change)) for side in (-1, 1))
         expected = equations.binned(less - more) / 2
         found = equations.matrix @ (prior.slopes(fit.terms) * (prior.sums @ change))

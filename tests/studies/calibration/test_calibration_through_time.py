@@ -90,15 +90,16 @@ def test_demand_that_strays_by_chance_makes_no_pattern(tmp_path):
     assert np.log(rows_of(result, "pattern").value).std() < 0.08
 
 
-def test_an_offset_that_most_loggers_share_points_to_a_datum():
+def test_an_error_that_all_loggers_share_is_put_down_to_the_datum_of_a_gauge():
     network = Network.from_inp(NET1)
     truth = true_run(NET1, DAY, 3600)
     levels = timed(truth, **{"2": truth.heads[:, -1] - network.elevations[-1] + 1.5})
     statuses = timed(truth, **{"9": (truth.flows[:, -1] > 0).astype(int)})
     tables = {"measured_pressures": pressures(network, truth), "measured_levels": levels, "statuses": statuses}
     result = calibrate(network, **tables, fit_until=2 * DAY, folds=0)
-    assert not result.sensors.disagrees.any()
-    assert any(re.match(r"Most loggers read about 1\.\d m lower", note) for note in result.notes)
+    assert result.sensors.offset.tolist() == pytest.approx([0] * 6 + [1.5], abs=0.2)
+    assert result.sensors.sensor[result.sensors.disagrees].tolist() == ["2"]
+    assert result.errors.rmse["after, alone"] < 0.15
     assert any("no unseen days test it" in note for note in result.notes)
 
 
