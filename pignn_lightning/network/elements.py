@@ -9,6 +9,9 @@ from pignn_lightning.errors import InputError
 CLOSED, OPEN, ACTIVE = range(3)
 STATUS_NAMES = ("closed", "open", "active")
 
+#: In m. It is EPANET's default for the required pressure, and the least by which that must exceed the minimum.
+LEAST_REQUIRED_PRESSURE = 0.1
+
 #: Points (flow in m³/s, head in m) by rising flow.
 Curve = tuple[tuple[float, float], ...]
 
@@ -100,7 +103,7 @@ class PressureDemand:
 
 @dataclass(frozen=True)
 class Times:
-    """In seconds."""
+    """The duration of a network's run, its time steps and the times at which things start, all in seconds."""
 
     duration: int = 0
     step: int = 3600

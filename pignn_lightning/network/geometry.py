@@ -16,7 +16,7 @@ def _has_coordinates(network: Network) -> bool:
 
 
 def positions(network: Network) -> NDArray[np.float64]:
-    """The file's coordinates. A few missing ones go beside a neighbour; with none, the graph is laid out."""
+    """Return the file's coordinates. A few missing ones go beside a neighbour; with none, the graph is laid out."""
     places = network.coordinates.copy()
     known = np.isfinite(places.sum(axis=1))
     if _has_coordinates(network):
@@ -39,7 +39,10 @@ def positions(network: Network) -> NDArray[np.float64]:
 
 
 def paths(network: Network, places: NDArray[np.float64]) -> list[NDArray[np.float64]]:
-    """The points of each link, from its start through its vertices to its end. `places` are the nodes' positions."""
+    """Return the points of each link, from its start through its vertices to its end.
+
+    `places` are the nodes' positions.
+    """
     lines = list(np.stack([places[network.starts], places[network.ends]], axis=1))
     if not _has_coordinates(network):
         return lines

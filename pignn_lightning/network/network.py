@@ -15,6 +15,7 @@ from pignn_lightning.errors import InputError, printable
 from pignn_lightning.network.elements import (
     ACTIVE,
     CLOSED,
+    LEAST_REQUIRED_PRESSURE,
     OPEN,
     Demand,
     Leak,
@@ -59,7 +60,7 @@ class Network:
     emitter_exponent: float = 0.5
     emitter_backflow: bool = True
     pressure_driven: bool = False
-    pressure_demand: PressureDemand = field(default_factory=lambda: PressureDemand(0.0, 0.1, 0.5))
+    pressure_demand: PressureDemand = field(default_factory=lambda: PressureDemand(0.0, LEAST_REQUIRED_PRESSURE, 0.5))
     patterns: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     demand_multiplier: float = 1.0
     controlled_links: tuple[int, ...] = ()  # switched by a control or a rule
@@ -84,7 +85,7 @@ class Network:
         return f"Network({self.name!r}, {len(self.node_names)} nodes, {len(self.link_names)} links)"
 
     def with_pressure_demand(self, *, minimum: Any = None, required: Any = None, exponent: Any = None) -> Self:
-        """A copy whose demands depend on pressure (in m). What is left out stays as it is.
+        """Return a copy whose demands depend on pressure (in m). What is left out stays as it is.
 
         Each value is a number for every junction, an array with one for each, or a mapping from some of their IDs.
         """
@@ -119,26 +120,32 @@ class Network:
         return self.own_pressure_demand.get(junction, self.pressure_demand)
 
     def delivered_share(self, pressures: NDArray[np.float64], junctions: NDArray[np.int64]) -> NDArray[np.float64]:
-        """The share of their demand that these junctions get, if it depends on pressure. They are on the last axis."""
+        """Return the share of their demand that these junctions get, if it depends on pressure.
+
+        They are on the last axis.
+        """
         laws = [self.demand_law(junction) for junction in junctions.tolist()]
         minimum, required, exponent = np.array([(law.minimum, law.required, law.exponent) for law in laws]).T
         return ((pressures - minimum) / (required - minimum)).clip(0, 1) ** exponent
 
     def setting_action(self, link: int, setting: float) -> Action:
-        """As in EPANET, a speed starts or stops its pump, and a setting activates its valve."""
+        """Return the action that gives a link a speed or a setting.
+
+        As in EPANET, a speed starts or stops its pump, and a setting activates its valve.
+        """
         is_pump = any(pump.link == link for pump in self.pumps)
         if not is_pump:
             return Action(link, ACTIVE, setting)
         return Action(link, OPEN if setting > 0 else CLOSED, setting)
 
     def state_of(self, link: int) -> Action:
-        """The action that would put a link into its present state."""
+        """Return the action that would put a link into its present state."""
         settings = [pump.speed for pump in self.pumps if pump.link == link]
         settings += [valve.setting for valve in self.valves if valve.link == link]
         return Action(link, int(self.statuses[link]), settings[0] if settings else None)
 
     def after(self, actions: Iterable[Action]) -> Network:
-        """A copy in which the actions have been taken, in order."""
+        """Return a copy in which the actions have been taken, in order."""
         statuses = self.statuses.copy()
         settings = {}
         for action in actions:
@@ -178,12 +185,15 @@ class Network:
 
     @property
     def adjustable_links(self) -> list[int]:
-        """The pumps and then the valves, in the order of their speeds and settings."""
+        """Return the pumps and then the valves, in the order of their speeds and settings."""
         return [pump.link for pump in self.pumps] + [valve.link for valve in self.valves]
 
     @property
     def pressure_controls(self) -> list[Control]:
-        """The controls that watch a junction. They act on a step's solution, and the others before it is solved."""
+        """Return the controls that watch a junction.
+
+        They act on a step's solution, and the others before it is solved.
+        """
         return [control for control in self.operation.controls if 0 <= control.node < self.junction_count]
 
     @property
@@ -219,14 +229,16 @@ class Network:
         return np.array([valve.setting for valve in self.valves], dtype=float)
 
     def pattern_at(self, name: str | None, times: ArrayLike) -> NDArray[np.float64]:
-        """A pattern's factors at the given seconds; no pattern means 1."""
+        """Return a pattern's factors at the given seconds; no pattern means 1."""
         factors = np.array(self.patterns[name] if name is not None else [1.0])
         periods = (np.asarray(times, dtype=np.int64) + self.times.pattern_start) // self.times.pattern_step
         return factors[periods % len(factors)]
 
     @cached_property
     def base_demands(self) -> tuple[list[str | None], csr_array]:
-        """The patterns in use, and the demand [junctions, patterns] that each scales, with the file's multiplier."""
+        """Return the patterns in use, and the demand [junctions, patterns] that each scales, with the file's
+        multiplier.
+        """
         patterns = list(dict.fromkeys([None, *(demand.pattern for demand in self.categories)]))
         column = {pattern: i for i, pattern in enumerate(patterns)}
         bases = np.array([demand.base for demand in self.categories]) * self.demand_multiplier
@@ -234,12 +246,12 @@ class Network:
         return patterns, csr_array((bases, tuple(places.reshape(-1, 2).T)), shape=(self.junction_count, len(patterns)))
 
     def demands_at(self, times: ArrayLike) -> NDArray[np.float64]:
-        """Demands [times, junctions] at the given seconds."""
+        """Return demands [times, junctions] at the given seconds."""
         patterns, bases = self.base_demands
         return np.ascontiguousarray((bases @ np.array([self.pattern_at(name, times) for name in patterns])).T)
 
     def reservoir_heads_at(self, times: ArrayLike) -> NDArray[np.float64]:
-        """Heads [times, reservoirs] at the given seconds."""
+        """Return heads [times, reservoirs] at the given seconds."""
         heads = [r.head * self.pattern_at(r.pattern, times) for r in self.reservoirs]
         return np.array(heads, dtype=float).reshape(len(heads), np.size(times)).T
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-DAY = 86400  # s
+from pignn_lightning.network.units import DAY as DAY
 
 #: What a simple control watches, what a rule's clause can read, and how it compares.
 TRIGGERS = ("below", "above", "time", "clock")
@@ -36,7 +36,7 @@ class Control:
 
 @dataclass(frozen=True)
 class Clause:
-    """As in EPANET, OR binds more tightly than AND."""
+    """One condition of a rule, which compares a quantity with a value. As in EPANET, OR binds more tightly than AND."""
 
     after_or: bool
     quantity: str
@@ -76,6 +76,6 @@ class Operation:
 
     @property
     def links(self) -> tuple[int, ...]:
-        """The links that a control or a rule switches."""
+        """Return the links that a control or a rule switches."""
         ruled = (action.link for rule in self.rules for action in (*rule.then, *rule.otherwise))
         return tuple(sorted({*(control.action.link for control in self.controls), *ruled}))
