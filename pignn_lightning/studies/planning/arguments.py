@@ -29,7 +29,7 @@ def time_of(network: Network, time: float | None) -> int:
 
 
 def chosen(network: Network, given: Iterable[str] | None, kind: str) -> np.ndarray:
-    """The numbers of the listed junctions, pipes or links, or of all."""
+    """Return the numbers of the listed junctions, pipes or links, or of all."""
     if not isinstance(network, Network):
         raise InputError(f"Expected a Network, as from Network.from_inp; got {type(network).__name__}.")
     if not network.junction_count:

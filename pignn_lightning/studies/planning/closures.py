@@ -8,6 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from pignn_lightning.errors import ConvergenceWarning, InputError
+from pignn_lightning.network.elements import LEAST_REQUIRED_PRESSURE
 from pignn_lightning.network.network import Network
 from pignn_lightning.studies.planning.arguments import SERVICE_PRESSURE, checked_number, chosen, time_of
 from pignn_lightning.studies.planning.load_case import LoadCase, notes_on_rules
@@ -66,7 +67,7 @@ def criticality(
             "The end of the outage (--to-time) and the duration (--duration) go only with the latter."
         )
     if not network.pressure_driven:
-        network = network.with_pressure_demand(minimum=0, required=max(limit, CRITICALITY.min_required_pressure))
+        network = network.with_pressure_demand(minimum=0, required=max(limit, LEAST_REQUIRED_PRESSURE))
     if from_time is None:
         time = time_of(network, time)
         baseline, impacts = impact_at_one_time(LoadCase.at(network, time), outages, limit)
@@ -118,7 +119,7 @@ def failure_message(frame: Any) -> str:
 def _outages(
     network: Network, pipes: Iterable[str] | None, links: Iterable[str] | None, isolation_valves: Any
 ) -> tuple[dict[str, list[Any]], list[Outage]]:
-    """The columns that say what each row is about, and its outage."""
+    """Return the columns that say what each row is about, and its outage."""
     if pipes is not None and links is not None:
         raise InputError("Give either pipes or links, but not both. The links may be pipes, pumps and valves.")
     of_pipes = pipes is not None or (links is None and isolation_valves is None)

@@ -58,7 +58,7 @@ def search(problem: SizingForCases, whole_run: SizingThroughTime | None, rng: Ge
 
 
 def has_few_designs(problem: Sizing) -> bool:
-    """Whether `search` tries them all."""
+    """Return whether `search` tries them all."""
     return problem.design_count <= DESIGN.max_enumerated
 
 
@@ -76,7 +76,10 @@ def _try_all(problem: SizingForCases, whole_run: SizingThroughTime | None, every
 
 
 def confirm(problem: SizingForCases, whole_run: SizingThroughTime, rng: Generator) -> bool:
-    """Whether the best design for the cases holds through time. Larger ones run beside it, in case it does not."""
+    """Return whether the best design for the cases holds through time.
+
+    Larger ones run beside it, in case it does not.
+    """
     design = problem.best.design
     shares = np.linspace(0, DESIGN.enlargement, DESIGN.run_batch)[:, None] ** 2
     larger = design + np.floor(shares + rng.random((DESIGN.run_batch, len(design)))).astype(int)
@@ -112,7 +115,7 @@ def _follow_through_time(problem: SizingForCases, whole_run: SizingThroughTime, 
 
 
 def is_beyond_catalogue(problem: Sizing) -> bool:
-    """Whether the largest pipes miss a limit by more than all the help that smaller pipes give, each on its own.
+    """Return whether the largest pipes miss a limit by more than all the help that smaller pipes give, each on its own.
 
     A smaller pipe does help where it holds back water that would run to a lower place.
     """
@@ -192,7 +195,7 @@ def _improve(problem: Sizing, rng: Generator, design: np.ndarray) -> None:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """HiGHS prints a line of its own debugging now and then, whatever its options say."""
+    """Silence the standard output. HiGHS prints a line of its own debugging now and then, whatever its options say."""
     with open(os.devnull, "wb") as sink, os.fdopen(os.dup(1), "wb") as kept:
         os.dup2(sink.fileno(), 1)
         try:

@@ -105,7 +105,7 @@ def fireflow(
 
 
 def cautions(frame: Any) -> dict[type[Warning], str]:
-    """What a reader of these fire flows must be told, by the kind of warning."""
+    """Return what a reader of these fire flows must be told, by the kind of warning."""
     found: dict[type[Warning], str] = {}
     if frame.past_curve.any():
         pumps = frame.attrs["past_curve"]

@@ -21,7 +21,7 @@ SwitchingTrial = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray
 
 
 def just_above(flows: np.ndarray) -> np.ndarray:
-    """The next flows that the search tells apart from these."""
+    """Return the next flows that the search tells apart from these."""
     return flows * (1 + FIRE_FLOW.precision) + FIRE_FLOW.flow_resolution
 
 
@@ -135,7 +135,7 @@ def largest_flows_with_controls(
 def _within_range(
     trial: SwitchingTrial, rows: np.ndarray, switching: np.ndarray, some: np.ndarray, flows: np.ndarray
 ) -> np.ndarray:
-    """A `Trial` of some of `rows`, in which a fire has no solution if the controls switch in another way."""
+    """Return a `Trial` of some of `rows`, in which a fire has no solution if the controls switch in another way."""
     pressures, now = trial(rows[some], flows)
     pressures[now != switching[some]] = np.nan
     return pressures

@@ -45,7 +45,7 @@ class Fires:
         self.hydrants = hydrants
         self.demands = self.conditions.demands.numpy().repeat(len(hydrants), axis=0)  # kept, as fresh memory is slow
         self.last: tuple[np.ndarray, PackedStates] | None = None
-        self.history: list[TrialRecord] = []
+        self.records: list[TrialRecord] = []
         network = self.network
         datum = float(source_heads(self.network, self.conditions).max())
         self.to_pressures = datum - network.elevations[: network.junction_count]  # from the solver's own heads
@@ -71,17 +71,17 @@ class Fires:
         answers = solve_unknowns(network, conditions, FIRE_FLOW.trial_tolerance, start)
         demands[fires] = usual
         past_curve = answers.flows[:, [pump.link for pump in network.pumps]] > self.curve_ends
-        self.history.append(TrialRecord(rows, flows, past_curve, answers.outcome == UNFINISHED))
+        self.records.append(TrialRecord(rows, flows, past_curve, answers.outcome == UNFINISHED))
         self.last = (rows, answers)
         pressures = answers.heads[:, :junctions] + self.to_pressures
         pressures[answers.outcome != SOLVED] = np.nan
         return pressures
 
     def flags(self, found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which pumps are past their curves at the flows found, and where the next larger flow has no answer."""
+        """Return which pumps are past their curves at the flows found, and where the next larger flow has no answer."""
         past_curve = np.zeros((len(found), len(self.network.pumps)), dtype=bool)
         unconverged = np.zeros(len(found), dtype=bool)
-        for tried in self.history:
+        for tried in self.records:
             flows = np.minimum(found[tried.rows], FIRE_FLOW.max_flow)
             same = (tried.flows == flows) & (flows > 0)
             past_curve[tried.rows[same]] = tried.past_curve[same]
@@ -94,7 +94,8 @@ class ControlledFires(Fires):
 
     def __init__(self, case: LoadCase, start: Start, hydrants: np.ndarray) -> None:
         super().__init__(case, start, hydrants)
-        self.numbers: dict[bytes, int] = {}  # Each sequence of commands that has been seen gets a number.
+        # A fire's switching history is the statuses and settings of each of its solves. Each history gets a number.
+        self.history_numbers: dict[bytes, int] = {}
 
     def __call__(self, rows: np.ndarray, flows: np.ndarray) -> np.ndarray:
         return self.switching(rows, flows)[0]
@@ -104,14 +105,14 @@ class ControlledFires(Fires):
         demands = self.demands[: len(rows)].copy()
         links = list(self.network.operation.links)
         demands[np.arange(len(rows)), self.hydrants[rows]] += flows
-        sequences = [b""] * len(rows)
+        histories = [b""] * len(rows)
         solved = np.zeros(len(rows), dtype=bool)
 
         def solver(conditions: Conditions, samples: Tensor) -> State:
             parts = conditions.statuses[:, links], conditions.pump_speeds, conditions.valve_settings
             commands = torch.cat([part.expand(len(samples), -1) for part in parts], dim=1).numpy()
             for sample, command in zip(samples.tolist(), commands, strict=True):
-                sequences[sample] += command.tobytes()
+                histories[sample] += command.tobytes()
             state = solve_blocks(network, conditions, LOAD_CASES.tolerance, self.start)
             solved[samples.numpy()] = state.converged.numpy()
             return state
@@ -119,6 +120,8 @@ class ControlledFires(Fires):
         state, _ = solve_controlled(network, replace(self.conditions, demands=torch.from_numpy(demands)), solver)
         converged = state.converged.numpy()
         unconverged = ~converged & (solved | ~(state.residual.numpy() <= LOAD_CASES.tolerance))
-        self.history.append(TrialRecord(rows, flows, state.past_curve.numpy(), unconverged))
+        self.records.append(TrialRecord(rows, flows, state.past_curve.numpy(), unconverged))
         pressures = np.where(converged[:, None], state.pressures[:, : network.junction_count].numpy(), np.nan)
-        return pressures, np.array([self.numbers.setdefault(each, len(self.numbers)) for each in sequences])
+        for history in histories:
+            self.history_numbers.setdefault(history, len(self.history_numbers))
+        return pressures, np.array([self.history_numbers[history] for history in histories])

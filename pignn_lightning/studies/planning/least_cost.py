@@ -31,7 +31,7 @@ from pignn_lightning.studies.planning.sizing import (
     as_designed,
 )
 
-SECONDS = 60.0  # the default length of a search
+SECONDS = DESIGN.default_seconds
 
 
 def design(
@@ -121,7 +121,7 @@ def limits_of(
 
 
 def failure_of_run(limits: Limits, sizes: np.ndarray) -> str:
-    """In words, how the run of the limits' network first misses one with these diameters; empty if it never does."""
+    """Say how the run of the limits' network first misses one with these diameters, or return "" if it never does."""
     network = limits.network
     catalogue = np.array([[sizes.max(), 1.0]])
     if network.times.duration:
@@ -130,7 +130,7 @@ def failure_of_run(limits: Limits, sizes: np.ndarray) -> str:
 
 
 def _served(network: Network, demands: Any) -> np.ndarray:
-    """Marks the junctions that have a demand in one of the cases given, or else at some time."""
+    """Mark the junctions that have a demand in one of the cases given, or else at some time."""
     if demands is not None:
         return (checked_input(network, "demands", demands) > 0).any(dim=0).cpu().numpy()
     patterns, bases = network.base_demands
@@ -142,7 +142,10 @@ def _served(network: Network, demands: Any) -> np.ndarray:
 def _problems(
     limits: Limits, catalogue: np.ndarray, time: int, demands: Any, own_cases: bool
 ) -> tuple[SizingForCases, SizingThroughTime | None]:
-    """A network with no duration must serve its peak, and time zero, at which its file is solved."""
+    """Make the problem for some load cases, and the one through time if it is needed.
+
+    A network with no duration must serve its peak, and time zero, at which its file is solved.
+    """
     network = limits.network
     if network.times.duration and not own_cases:
         whole_run = SizingThroughTime(limits, catalogue)
@@ -173,7 +176,7 @@ def _search(
         whole_run.judge(np.minimum(own, whole_run.largest)[None])
 
     def run(until: float) -> bool:
-        """Whether the search ended before its time did."""
+        """Return whether the search ended before its time did."""
         for each in problems:
             each.deadline = until
         with suppress(OutOfTimeError), torch.enable_grad():
@@ -236,7 +239,7 @@ def _frame(problem: Sizing) -> Any:
             "former_diameter": network.diameters[problem.pipes],
             "length": problem.lengths,
             "cost": problem.prices[best] * problem.lengths,
-            "velocity": states.speeds.max(axis=0),
+            "velocity": states.velocities.max(axis=0),
         }
     )
     lowest = np.where(np.isfinite(limits.minima), states.pressures.min(axis=0), np.inf)

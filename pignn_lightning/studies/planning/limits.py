@@ -30,7 +30,7 @@ class Limits:
     pipes: np.ndarray
     minima: np.ndarray  # [junctions], in m
     maxima: np.ndarray  # [junctions], in m
-    speed: float  # in m/s
+    max_velocity: float  # in m/s
 
     @classmethod
     def of(
@@ -42,25 +42,31 @@ class Limits:
         maximum_velocity: float | None,
         served: np.ndarray,
     ) -> Self:
-        """Where demand depends on pressure, the junctions `served` also need the pressure that delivers all of it."""
+        """Check the limits that a caller gave.
+
+        Where demand depends on pressure, the junctions `served` also need the pressure that delivers all of it.
+        """
         sized = chosen(network, pipes, "pipe")
         minima = np.full(network.junction_count, checked_number("service pressure", service_pressure))
         if network.pressure_driven:
             for junction in np.flatnonzero(served).tolist():
                 minima[junction] = max(minima[junction], network.demand_law(junction).required)
-        speed = (
+        velocity = (
             np.inf
             if maximum_velocity is None
             else checked_number("maximum velocity", maximum_velocity, _LEAST_VELOCITY)
         )
-        return cls(network, sized, minima, _maxima(network, maximum_pressures), speed)
+        return cls(network, sized, minima, _maxima(network, maximum_pressures), velocity)
 
     def exempting(self, junctions: np.ndarray) -> Self:
-        """These marked junctions need keep no least pressure."""
+        """Return limits under which the marked junctions need keep no least pressure."""
         return replace(self, minima=np.where(junctions, -np.inf, self.minima))
 
     def margins(self, result: State | Run, safety: float) -> Tensor:
-        """Limits are on the last axis, in metres or their like. A limit holds where its margin is not negative."""
+        """Return the margins of a result.
+
+        Limits are on the last axis, in metres or their like. A limit holds where its margin is not negative.
+        """
         parts = []
         for sign, limits in ((1, self.minima), (-1, self.maxima)):
             at = np.flatnonzero(np.isfinite(limits))
@@ -68,19 +74,19 @@ class Limits:
                 heads = result.heads[..., : len(at)] if at[-1] < len(at) else result.heads[..., torch.from_numpy(at)]
                 bounds = torch.from_numpy(limits[at] + self.network.elevations[at] + sign * safety)
                 parts.append(heads - bounds if sign > 0 else bounds - heads)
-        if self.speed < np.inf:
-            speeds = result.velocities[..., torch.from_numpy(self.pipes)]
-            parts.append(SIZING.velocity_weight - safety - speeds * (SIZING.velocity_weight / self.speed))
+        if self.max_velocity < np.inf:
+            velocities = result.velocities[..., torch.from_numpy(self.pipes)]
+            parts.append(SIZING.velocity_weight - safety - velocities * (SIZING.velocity_weight / self.max_velocity))
         return torch.cat(parts, dim=-1) if parts else result.heads[..., :1] * 0 + 1
 
-    def broken(self, pressures: np.ndarray, speeds: np.ndarray) -> str:
-        """In words, the limits that one state misses, from its junctions' pressures and the sized pipes' speeds."""
+    def broken(self, pressures: np.ndarray, velocities: np.ndarray) -> str:
+        """Say which limits one state misses, given its junctions' pressures and the sized pipes' velocities."""
         junctions = np.array(self.network.junction_names, dtype=object)
         pipes = np.array(self.network.link_names, dtype=object)[self.pipes]
         faults = {
             ("the pressure is too low at", "junction"): junctions[pressures < self.minima],
             ("the pressure is too high at", "junction"): junctions[pressures > self.maxima],
-            ("the velocity is too high in", "pipe"): pipes[speeds > self.speed],
+            ("the velocity is too high in", "pipe"): pipes[velocities > self.max_velocity],
         }
         return ", and ".join(f"{fault} {named(kind, names)}" for (fault, kind), names in faults.items() if len(names))
 

@@ -40,7 +40,7 @@ class LoadCase:
     def solve_with_controls(
         self, start: Start | None = None, tolerance: float = LOAD_CASES.tolerance, out_of_service: Tensor | None = None
     ) -> tuple[State, Conditions]:
-        """The steady states once the controls on pressure have acted, and the conditions that they leave."""
+        """Return the steady states once the controls on pressure have acted, and the conditions that they leave."""
 
         def solver(conditions: Conditions, _: Tensor) -> State:
             return solve_blocks(self.network, conditions, tolerance, start)
@@ -51,7 +51,7 @@ class LoadCase:
         return self.solve_with_controls(start, tolerance)[0]
 
     def base_state(self) -> tuple[Start, State]:
-        """The state with nothing amiss, which must exist, and a start for solving others like it."""
+        """Return the state with nothing amiss, which must exist, and a start for solving others like it."""
         network = self.network
         start = start_at(self.network, self.conditions)
         state = self.solve(start)

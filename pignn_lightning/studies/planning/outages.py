@@ -73,7 +73,7 @@ def impact_at_one_time(case: LoadCase, outages: list[Outage], limit: float) -> t
 
 
 def _marks(network: Network, outages: list[Outage]) -> tuple[np.ndarray, np.ndarray]:
-    """The closed links and the drained junctions, with a row for each outage."""
+    """Return the closed links and the drained junctions, with a row for each outage."""
     closed = np.zeros((len(outages), len(network.link_names)), dtype=bool)
     drained = np.zeros((len(outages), network.junction_count), dtype=bool)
     for row, outage in enumerate(outages):
@@ -85,7 +85,7 @@ def _marks(network: Network, outages: list[Outage]) -> tuple[np.ndarray, np.ndar
 
 
 def _served(network: Network, state: State, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The junctions' pressures, and the total that customers get, without emitters and leaks."""
+    """Return the junctions' pressures, and the total that customers get, without emitters and leaks."""
     pressures = state.pressures[:, : network.junction_count].numpy()
     if not (network.emitters or network.leaks):
         return pressures, np.einsum("...j,...j->...", state.demands.numpy(), (wanted > 0).astype(float))
@@ -208,7 +208,7 @@ class _Steps(NamedTuple):
         return self.take(np.searchsorted(self.times, times, side="right") - 1)
 
     def after(self, earlier: "_Steps | None") -> "_Steps":
-        """These steps, with the last of the earlier ones before them."""
+        """Return these steps, with the last of the earlier ones before them."""
         if earlier is None:
             return self
         return _Steps(*(np.concatenate([old[-1:], new]) for old, new in zip(earlier, self, strict=True)))

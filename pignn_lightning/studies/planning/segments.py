@@ -21,12 +21,14 @@ class Segment(NamedTuple):
 
     @property
     def closed_links(self) -> list[int]:
-        """Its own links, and those outside it that have one of its valves."""
+        """Return the segment's own links, and those outside it that have one of its valves."""
         return sorted({*self.links, *(link for link, _ in self.valves)})
 
 
 def segments_of(network: Network, isolation_valves: Any) -> list[Segment]:
-    """Every link and node is in one segment. They come in the order of their first links; those with none come last.
+    """Find the valve segments.
+
+    Every link and node is in one segment. They come in the order of their first links; those with none come last.
 
     Links and nodes are the vertices of a graph here, in which a link is joined to each end where it has no valve.
     """

@@ -58,8 +58,6 @@ class CriticalitySettings:
     loss_resolution: float = 1e-6
     #: Shares of the demand that agree to this many decimals tie in the ranking. By judgement.
     ranking_decimals: int = 9
-    #: In m. Full demand needs at least this pressure. Published: it is EPANET's default, in the file's units.
-    min_required_pressure: float = 0.1
 
 
 @dataclass(frozen=True)
@@ -167,6 +165,8 @@ class DesignSettings:
     and Balerma were the benchmarks at hand, so the costs reached on those four are not held-out results.
     """
 
+    #: The length of a search, unless the caller gives another.
+    default_seconds: float = 60.0
     #: If there are no more designs than this, all are tried.
     max_enumerated: int = 50_000
     #: Members times links times load cases in a population, which sets its size.

@@ -53,7 +53,7 @@ class States(NamedTuple):
 
     times: np.ndarray
     pressures: np.ndarray  # [states, junctions]
-    speeds: np.ndarray  # [states, sized pipes]
+    velocities: np.ndarray  # [states, sized pipes]
     converged: np.ndarray
 
 
@@ -77,7 +77,7 @@ class Sizing(ABC):
     @property
     @abstractmethod
     def state_count(self) -> int:
-        """About how many states one design is solved in."""
+        """Return about how many states one design is solved in."""
 
     @abstractmethod
     def margins(self, designs: np.ndarray) -> np.ndarray:
@@ -129,9 +129,9 @@ class Sizing(ABC):
         return margins, shortfalls, costs
 
     def first_failure(self, sizes: np.ndarray) -> str:
-        """In words, when and how these diameters first miss a limit. It is empty if they never do."""
-        for seconds, pressures, speeds, converged in zip(*self.states(sizes), strict=True):
-            fault = self.limits.broken(pressures, speeds) if converged else "the network has no steady state"
+        """Say when and how these diameters first miss a limit, or return "" if they never do."""
+        for seconds, pressures, velocities, converged in zip(*self.states(sizes), strict=True):
+            fault = self.limits.broken(pressures, velocities) if converged else "the network has no steady state"
             if fault:
                 return f"{moment(seconds, self.network.times.clock_start)} {fault}"
         return ""
@@ -156,7 +156,7 @@ class SizingForCases(Sizing):
         ]
 
     def add_cases(self, cases: list[LoadCase]) -> None:
-        """The best so far is forgotten, since it has not been held to these."""
+        """Hold designs to more load cases. The best so far is forgotten, since it has not been held to these."""
         self.cases = [*self.cases, *cases]
         self.best = Incumbent(np.inf, np.inf, self.largest)
         self.start_near(self.largest)
@@ -195,9 +195,9 @@ class SizingForCases(Sizing):
         diameters = self.diameters(torch.from_numpy(sizes[None]))
         state = joined([case.changed(diameters=diameters).solve(tolerance=TOLERANCE) for case in self.cases])
         pressures = state.pressures[:, : self.network.junction_count]
-        speeds = state.velocities[:, self.pipes]
+        velocities = state.velocities[:, self.pipes]
         times = np.array([case.time for case in self.cases])
-        return States(times, pressures.numpy(), speeds.numpy(), state.converged.numpy())
+        return States(times, pressures.numpy(), velocities.numpy(), state.converged.numpy())
 
 
 class SizingThroughTime(Sizing):
@@ -208,7 +208,7 @@ class SizingThroughTime(Sizing):
         self.network = as_designed(self.network)
         self.stepping = Stepping.of(self.network, every_step=True)
         self.needed = Selection.of(
-            self.network, quantities=["heads", "velocities"] if limits.speed < np.inf else "heads"
+            self.network, quantities=["heads", "velocities"] if limits.max_velocity < np.inf else "heads"
         )
 
     @property
@@ -220,7 +220,10 @@ class SizingThroughTime(Sizing):
         return run_scenarios(self.network, scenarios, self.stepping, selection, lambda _: self.seconds_left())
 
     def margins(self, designs: np.ndarray) -> np.ndarray:
-        """The least of each limit's margins. The longer a design has no solution, the more is taken off all of them."""
+        """Return the least of each limit's margins.
+
+        The longer a design has no solution, the more is taken off all of them.
+        """
         found = []
         size = 1 + SIZING.run_values // (self.state_count * len(self.network.link_names))
         for first in range(0, len(designs), size):
@@ -236,16 +239,18 @@ class SizingThroughTime(Sizing):
     def states(self, sizes: np.ndarray) -> States:
         run = self._run(sizes[None], Selection.of(self.network, quantities=("pressures", "velocities")))
         pressures = run.pressures[0, :, : self.network.junction_count]
-        speeds = run.velocities[0][:, self.pipes]
-        return States(run.times[0].numpy(), pressures.numpy(), speeds.numpy(), run.converged[0].numpy())
+        velocities = run.velocities[0][:, self.pipes]
+        return States(run.times[0].numpy(), pressures.numpy(), velocities.numpy(), run.converged[0].numpy())
 
     def case_at(self, design: np.ndarray, moment: int) -> LoadCase:
-        """The network at that time, as this design's run leaves it."""
+        """Return the network at that time, as this design's run leaves it."""
         diameters = self.diameters(torch.from_numpy(self.sizes[design][None]))[0].numpy()
         return LoadCase.at(replace(self.network, diameters=diameters), moment)
 
     def failing_cases(self, design: np.ndarray) -> list[LoadCase]:
-        """The first moment at which this design misses a limit, and that at which it misses the limits by most."""
+        """Return the first moment at which this design misses a limit, and that at which it misses the
+        limits by most.
+        """
         run = self._run(self.sizes[design][None], self.needed)
         shortfalls = (-self.limits.margins(run, SIZING.safety_margin)[0]).relu().sum(dim=1).numpy()
         converged = run.converged[0].numpy()
