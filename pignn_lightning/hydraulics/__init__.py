@@ -13,7 +13,8 @@ flows together, with an active-set loop for the links that switch. `solver.py` i
 5. Find the zones that are cut off (`supply.py`), and report the state (`state.py`).
 
 Gradients come from the adjoint method (`gradients.py`), and `settings.py` has the tolerances and limits. The files of
-steps 2 to 5 are plain PyTorch. On the CPU, their compiled twins in `kernels/` run instead (`kernel_solver.py`).
+steps 2 to 5 are plain PyTorch. On the CPU, their compiled twins in `kernels/` run instead (`kernel_solver.py`),
+on as many threads as the work repays (`threads.py`). `one_sample.py` is a short cut for a call with one sample.
 
 Inside this package, tensors are float64 with links or nodes on the first axis and samples on the last.
 """

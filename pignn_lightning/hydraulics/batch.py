@@ -1,19 +1,17 @@
 """A batch on its way into and out of a kernel that takes blocks of samples from inputs to answers."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pignn_lightning.hydraulics.chunks import map_chunks
 from pignn_lightning.hydraulics.compiled import layout_of
 from pignn_lightning.hydraulics.conditions import Conditions, Inputs, array_of
 from pignn_lightning.hydraulics.constants import AT_LOWER
 from pignn_lightning.hydraulics.graph import graph_of
 from pignn_lightning.hydraulics.kernels.block import Start
-from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
+from pignn_lightning.hydraulics.kernels.lanes import Array
 from pignn_lightning.hydraulics.kernels.layout import SHUT
 from pignn_lightning.hydraulics.kernels.steady import (
     SOLVED,
@@ -25,17 +23,24 @@ from pignn_lightning.hydraulics.kernels.steady import (
 )
 from pignn_lightning.hydraulics.problem import Point
 from pignn_lightning.hydraulics.state import Sizes, State
+from pignn_lightning.hydraulics.threads import share_out
 from pignn_lightning.network.network import Network
-
-_VALUES_PER_THREAD = 50_000  # links times samples; less work than this does not repay a thread
 
 
 def samples_of(inputs: Conditions | Inputs) -> PackedConditions:
-    return PackedConditions._make([np.ascontiguousarray(array_of(value)) for _, value in inputs.items()])
+    """Pack the inputs for a kernel.
+
+    Each array is contiguous and writeable, since a kernel would be compiled again for any other kind.
+    """
+    arrays = [array_of(value) for _, value in inputs.items()]
+    return PackedConditions._make([array if array.flags.carray else array.copy() for array in arrays])
 
 
 def new_answers(network: Network, count: int, raw: bool, for_gradients: bool = False) -> PackedStates:
-    """`raw` asks for the unknowns in place of what users see. Gradients need their flows and modes beside that."""
+    """Make space for the answers of `count` samples.
+
+    `raw` asks for the unknowns in place of what users see. Gradients need their flows and modes beside that.
+    """
     graph = graph_of(network)
     links = len(network.link_names)
     rows = 0 if raw else count
@@ -43,38 +48,33 @@ def new_answers(network: Network, count: int, raw: bool, for_gradients: bool = F
     unknowns = NodalUnknowns(
         heads=np.empty((count, graph.nodes if raw else 0)),
         flows=np.empty((count, kept)),
-        modes=np.empty((count, kept), dtype=np.int8),
+        modes=np.empty((count, kept), np.int8),
     )
     shown = Shown(
         heads=np.empty((rows, len(network.node_names))),
         flows=np.empty((rows, links)),
         demands=np.empty((rows, graph.junctions)),
-        statuses=np.empty((rows, links), dtype=np.int8),
-        unsupplied=np.empty((rows, graph.junctions), dtype=bool),
+        statuses=np.empty((rows, links), np.int8),
+        unsupplied=np.empty((rows, graph.junctions), bool),
     )
-    return PackedStates(unknowns, shown, residual=np.empty(count), outcome=np.empty(count, dtype=np.int8))
+    return PackedStates(unknowns, shown, residual=np.empty(count), outcome=np.empty(count, np.int8))
 
 
 def closable_pipes(network: Network, inputs: PackedConditions, start: Start) -> Array:
-    """The plain pipes that are closed in the start or in any sample."""
+    """Return the plain pipes that are closed in the start or in any sample."""
     of_link = layout_of(network).devices.of_link
     closable = np.empty(len(of_link), dtype=np.uint32)
     return closable[: list_closable(inputs.statuses, start.modes, of_link, closable)]
 
 
 def served_demand(network: Network, sample: Conditions) -> float:
-    """`Start.demand` for a sample's state. Flows rise with the demand only where pipes alone carry it."""
+    """Return `Start.demand` for a sample's state. Flows rise with the demand only where pipes alone carry it."""
     return 0.0 if network.pumps or network.valves or network.tanks else float(sample.demands.sum())
 
 
 def on_threads(run: Callable[[Array], None], network: Network, chosen: Array) -> None:
-    """Give each thread whole blocks of the samples `chosen`."""
-    least = _VALUES_PER_THREAD / graph_of(network).links
-    if len(chosen) <= least:
-        run(chosen)
-        return
-    share = max(len(chosen) / torch.get_num_threads(), least)
-    map_chunks(lambda chunk: run(chosen[chunk]), len(chosen), WIDTH * math.ceil(share / WIDTH))
+    """Call `run` on whole blocks of the samples `chosen`, on as many threads as the work repays."""
+    share_out(run, graph_of(network).links, chosen)
 
 
 def state_from(answers: PackedStates, network: Network, conditions: Conditions, by_solver: bool) -> State:
@@ -98,12 +98,12 @@ def shown_state(answers: PackedStates, network: Network, sizes: Sizes, by_solver
 
 
 def points_from(answers: PackedStates) -> tuple[Point, Tensor, Tensor]:
-    """Raw answers as `Problem` has its unknowns, their residual, and whether each sample converged."""
+    """Return raw answers as a `Point`, with their residual and whether each sample converged."""
     point = point_of(answers.unknowns.flows, answers.unknowns.heads, answers.unknowns.modes)
     return point, torch.from_numpy(answers.residual), torch.from_numpy(answers.outcome == SOLVED)
 
 
 def point_of(flows: Array, heads: Array, modes: Array) -> Point:
-    """From a kernel's unknowns, samples first."""
+    """Make a `Point` from a kernel's unknowns, which have samples on the first axis."""
     parts = flows, heads, np.where(modes == SHUT, AT_LOWER, modes).astype(np.int64)
     return Point(*(torch.from_numpy(np.ascontiguousarray(part.T)) for part in parts))

@@ -1,5 +1,7 @@
 """A network in the form that the whole-solve kernels take."""
 
+import math
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -15,6 +17,7 @@ from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.adjoint import Adjoint
 from pignn_lightning.hydraulics.kernels.block import Start
 from pignn_lightning.hydraulics.kernels.elimination import column_rows, factor_rows
+from pignn_lightning.hydraulics.kernels.functions import binomial_series
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 from pignn_lightning.hydraulics.kernels.layout import Devices, PackedNetwork, Pipes, Work
 from pignn_lightning.hydraulics.memo import per_network
@@ -38,6 +41,7 @@ def layout_of(network: Network) -> PackedNetwork:
         friction=network.lengths * formula.si_coefficient(network.units.cfs),
         minor=network.minor_losses * links.minor_coefficient(network),
         exponent=formula.exponent,
+        series=binomial_series(formula.exponent - 1),
         roughness_power=formula.roughness_power,
         diameter_power=formula.diameter_power,
         reynolds=links.reynolds_coefficient(network) if network.headloss == "D-W" else 0.0,
@@ -59,7 +63,7 @@ def layout_of(network: Network) -> PackedNetwork:
 
 
 def _records(kind: np.dtype, values: Array) -> Array:
-    """The last axis becomes the fields."""
+    """Turn an array into records, whose fields are its last axis."""
     records = np.empty(values.shape[:-1], dtype=kind)
     for column, name in enumerate(kind.names or ()):
         records[name] = values[..., column]
@@ -138,26 +142,29 @@ def _devices(network: Network, graph: Graph) -> Devices:
     )
 
 
-def _buffers(rows: dict[str, int]) -> dict[str, Array]:
-    """[rows, WIDTH] for each name, all in one piece of memory."""
-    space = buffers.scratch(sum(rows.values()), WIDTH)
+def _buffers(rows: dict[str, int], width: int = WIDTH) -> dict[str, Array]:
+    """Make an array [rows, width] of zeros for each name, in one piece of memory. Each has room for whole strips."""
+    sizes = [WIDTH * math.ceil(count * width / WIDTH) for count in rows.values()]
+    space = buffers.scratch(sum(sizes))
+    space[:] = 0
     arrays = {}
-    for name, size in rows.items():
-        arrays[name] = space[:size]
+    for (name, count), size in zip(rows.items(), sizes, strict=True):
+        arrays[name] = space[: count * width].reshape(count, width)
         space = space[size:]
     return arrays
 
 
-def new_work(network: Network) -> Work:
-    """Space for one block. Orifices are as at time zero."""
+def new_work(network: Network, width: int = WIDTH) -> Work:
+    """Make work space for one block, with the orifices as they are at time zero."""
     graph = graph_of(network)
     layout = layout_of(network)
     devices = len(layout.devices.links)
     upper = len(graph.plan.neighbours) * bool(len(layout.devices.regulators))
     of_links = "diameters", "roughness", "resistance", "minor", "flows", "conductance", "flow_changes"
+    for_powers = "inverse_bases", "powers"
     arrays = _buffers(
         {
-            **dict.fromkeys(of_links, graph.links),
+            **dict.fromkeys(of_links + for_powers, graph.links),
             **dict.fromkeys(("demands", "heads", "surplus", "balance", "relief"), graph.nodes),
             "outlet_limits": len(graph.outlets),
             "levels": len(network.tanks),
@@ -165,40 +172,39 @@ def new_work(network: Network) -> Work:
             "factor": factor_rows(graph.plan) + upper,
             "summary": at.SUMMARY_ROWS,
             "devices": devices * at.DEVICE_ROWS,
-        }
+        },
+        width,
     )
-    for name in ("demands", "summary", "devices"):
-        arrays[name][:] = 0
     arrays["outlet_limits"][:] = np.where(graph.outlets.open_at(0), np.inf, 0.0)[:, None]
-    arrays["devices"] = arrays["devices"].reshape(devices, at.DEVICE_ROWS, WIDTH)
+    arrays["devices"] = arrays["devices"].reshape(devices, at.DEVICE_ROWS, width)
     return Work(
         **arrays,
         **{name: arrays[owner] for name, owner in at.SHARED.items()},
-        modes=buffers.scratch(graph.links, WIDTH, dtype=np.float32),
+        modes=buffers.scratch(graph.links + WIDTH, width, dtype=np.float32)[: graph.links],
         passes=np.empty((2, graph.links), dtype=np.int32),
         marks=np.zeros((at.MARK_ROWS, graph.nodes), dtype=np.int32),
     )
 
 
 @per_network
-def _spare_work(network: Network) -> list[Work]:
-    return []
+def _spare_work(network: Network) -> dict[int, list[Work]]:
+    return defaultdict(list)
 
 
 @contextmanager
-def borrowed_work(network: Network) -> Iterator[Work]:
-    """Space that is kept for the next call, since fresh memory costs more than a block's solve."""
-    spare = _spare_work(network)
+def borrowed_work(network: Network, width: int = WIDTH) -> Iterator[Work]:
+    """Lend work space that is kept for the next call, since fresh memory costs more than a block's solve."""
+    spare = _spare_work(network)[width]
     try:
         work = spare.pop()
-    except IndexError:  # none is left, perhaps because of another thread
-        work = new_work(network)
+    except IndexError:  # None is left, perhaps because of another thread.
+        work = new_work(network, width)
     yield work
     spare.append(work)
 
 
 def new_adjoint(network: Network) -> Adjoint:
-    """Space for the gradients of one block, all zero."""
+    """Make space for the gradients of one block, filled with zeros."""
     graph = graph_of(network)
     arrays = _buffers(
         {
@@ -208,14 +214,12 @@ def new_adjoint(network: Network) -> Adjoint:
             "by_settings": len(network.pumps) + len(network.valves),
         }
     )
-    for array in arrays.values():
-        array[:] = 0
     return Adjoint(**arrays)
 
 
 @per_network
 def cold_start(network: Network) -> Start:
-    """Pipes at an ordinary speed. Everything else starts shut, so that the kernel starts it in its usual way."""
+    """Return a start with the pipes at an ordinary speed. All else is shut, so the kernel starts it as usual."""
     graph = graph_of(network)
     real = len(network.link_names)
     flows = np.zeros(graph.links)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from pignn_lightning.errors import InputError, printable
+from pignn_lightning.hydraulics.kernels.screening import all_within
 from pignn_lightning.hydraulics.memo import per_network
 from pignn_lightning.hydraulics.settings import MARGINS
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
@@ -18,6 +19,7 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.network.pump_speeds import speeds_when_opened
 
 LEVEL_MARGIN = MARGINS.level
+_FLOAT = np.dtype(np.float64)
 
 #: For each input, the kind of element that its columns stand for.
 COLUMNS = {
@@ -40,14 +42,20 @@ Inputs = dict[str, Any]
 
 
 def array_of(value: Tensor | np.ndarray) -> np.ndarray:
-    """A tensor's values, wherever it is. On few values, NumPy is several times as fast as PyTorch."""
+    """Return a tensor's values, wherever it is. On few values, NumPy is several times as fast as PyTorch."""
     if isinstance(value, np.ndarray):
         return value
     return (value if value.is_cpu else value.detach().cpu()).numpy(force=True)
 
 
 def _tensor_of(value: Tensor | np.ndarray) -> Tensor:
-    return torch.from_numpy(value) if isinstance(value, np.ndarray) else value
+    """Return an input as a tensor.
+
+    A network's own inputs are shared by every call, and so are read-only. A tensor gets a copy of those.
+    """
+    if isinstance(value, Tensor):
+        return value
+    return torch.from_numpy(value if value.flags.writeable else value.copy())
 
 
 def column_names(network: Network, quantity: str) -> list[str]:
@@ -55,7 +63,7 @@ def column_names(network: Network, quantity: str) -> list[str]:
 
 
 def tank_limits(network: Network) -> np.ndarray:
-    """[tanks, 2]: the level down to which a tank gives water, and that up to which it takes any."""
+    """Return, as [tanks, 2], the level down to which a tank gives water, and that up to which it takes any."""
     limits = [(t.minimum + LEVEL_MARGIN, np.inf if t.overflows else t.maximum - LEVEL_MARGIN) for t in network.tanks]
     return np.array(limits, dtype=float).reshape(-1, 2)
 
@@ -87,7 +95,7 @@ class Conditions:
 
     @classmethod
     def joined(cls, parts: list[Conditions]) -> Conditions:
-        """One batch from several."""
+        """Return one batch from several."""
         values = {name: [getattr(part, name).expand(len(part), -1) for part in parts] for name in COLUMNS}
         return cls(**{name: torch.cat(pieces) for name, pieces in values.items()})
 
@@ -113,33 +121,45 @@ class Conditions:
 
 
 def checked_inputs(network: Network, given: dict[str, Any]) -> Inputs:
-    """Every input, in the order of `COLUMNS`: those that are given, checked, and the rest from the network."""
+    """Return every input, in the order of `COLUMNS`: those that are given, checked, and the rest from the network."""
     if not isinstance(network, Network):
         raise InputError(f"Expected a Network, as from Network.from_inp; got {type(network).__name__}.")
     given = {name: _checked(network, name, value) for name, value in given.items() if value is not None}
-    counts = {name: value.shape[0] for name, value in given.items() if value.shape[0] != 1}
-    if len(set(counts.values())) > 1:
-        raise InputError(f"The inputs have different numbers of samples: {counts}.")
-    inputs = {name: given[name] if name in given else own.copy() for name, own in _own_inputs(network).items()}
+    if len(given) > 1:
+        counts = {name: value.shape[0] for name, value in given.items() if value.shape[0] != 1}
+        if len(set(counts.values())) > 1:
+            raise InputError(f"The inputs have different numbers of samples: {counts}.")
+    inputs = _own_inputs(network) | given
     if "statuses" not in given:
         if "pump_speeds" in given or "valve_settings" in given:
-            inputs["statuses"][0] = _switched_on(network, given)
+            inputs["statuses"] = _switched_on(network, given)[None].astype(np.float64)
     elif "pump_speeds" not in given:
         inputs["pump_speeds"] = speeds_when_opened(inputs["pump_speeds"])
     return inputs
 
 
+def differ_only_in_demands(network: Network, inputs: Iterable[np.ndarray]) -> bool:
+    """Return whether the inputs, in the order of `COLUMNS`, are the network's own in all but the first."""
+    _, *others = zip(inputs, _own_inputs(network).values(), strict=True)
+    return all(values is own or (len(values) == 1 and values.tobytes() == own.tobytes()) for values, own in others)
+
+
 @per_network
 def _own_inputs(network: Network) -> dict[str, np.ndarray]:
-    return {name: np.array(getattr(network, name), dtype=np.float64)[None] for name in COLUMNS}
+    inputs = {name: np.array(getattr(network, name), dtype=np.float64)[None] for name in COLUMNS}
+    for values in inputs.values():
+        values.flags.writeable = False
+    return inputs
 
 
 def first_fault(network: Network, quantity: str, values: np.ndarray) -> tuple[int, int, str] | None:
-    """The row and column of the first value that is not allowed, and what it should be."""
+    """Return the row and column of the first value that is not allowed, and what it should be."""
     low, high, rule = _limits_of(network)[quantity]
     if quantity == "statuses":
         wrong = (values != CLOSED) & (values != OPEN) & ((values != ACTIVE) | (high < ACTIVE))
-    elif not values.size or (isinstance(low, float) and low <= values.min() and values.max() <= high):
+    elif (
+        values.dtype == float and values.flags.carray and values.shape[1] == len(low) and all_within(values, low, high)
+    ):
         return None
     else:
         wrong = ~((values >= low) & (values <= high))
@@ -151,7 +171,12 @@ def first_fault(network: Network, quantity: str, values: np.ndarray) -> tuple[in
 
 @per_network
 def _limits_of(network: Network) -> dict[str, tuple[Any, Any, str]]:
-    return {quantity: _limits(network, quantity) for quantity in KINDS}
+    """Return, for each input, the least and the greatest value of each column, and that rule in words."""
+    found = {}
+    for quantity, names in _column_names(network).items():
+        low, high, rule = _limits(network, quantity)
+        found[quantity] = np.full(len(names), low, float), np.full(len(names), high, float), rule
+    return found
 
 
 def _limits(network: Network, quantity: str) -> tuple[Any, Any, str]:
@@ -209,6 +234,11 @@ def checked_input(network: Network, quantity: str, value: Any) -> Tensor:
 
 def _checked(network: Network, quantity: str, value: Any) -> Tensor | np.ndarray:
     """Return an input as float64 [samples, columns]. A tensor stays one, and anything else becomes an array."""
+    if type(value) is np.ndarray and value.dtype == _FLOAT and value.flags.carray:  # This usual case must be quick.
+        low, high, _ = _limits_of(network)[quantity]
+        rows = value[None] if value.ndim == 1 else value
+        if rows.shape[1:] == low.shape and len(rows) and quantity != "statuses" and all_within(rows, low, high):
+            return rows
     names = _column_names(network)[quantity]
     value = _by_label(value, names, quantity)
     if isinstance(value, Tensor):
@@ -218,7 +248,7 @@ def _checked(network: Network, quantity: str, value: Any) -> Tensor | np.ndarray
             value = np.asarray(value, dtype=np.float64, order="C")
         except (TypeError, ValueError):
             raise InputError(f"{quantity} must be an array of numbers.") from None
-        value = value if value.flags.writeable and value.flags.aligned else value.copy()
+        value = value if value.flags.carray else value.copy()
     rows = value[None] if value.ndim == 1 else value
     if rows.ndim != 2 or rows.shape[1] != len(names) or not rows.shape[0]:
         raise InputError(
@@ -241,7 +271,10 @@ def _column_names(network: Network) -> dict[str, list[str]]:
 
 
 def _switched_on(network: Network, given: Inputs) -> np.ndarray:
-    """An array has a column for every pump or valve, so only one that is not the file's throughout counts as set."""
+    """Return the statuses that the given speeds and settings imply.
+
+    An array has a column for every pump or valve, so only one that is not the file's throughout counts as set.
+    """
     set_columns = {}
     for quantity in given.keys() & {"pump_speeds", "valve_settings"}:
         own = _own_inputs(network)[quantity]
@@ -250,7 +283,10 @@ def _switched_on(network: Network, given: Inputs) -> np.ndarray:
 
 
 def statuses_when_set(network: Network, columns: dict[str, np.ndarray]) -> np.ndarray:
-    """As in EPANET, setting a speed starts its pump and setting a valve activates it. `columns` marks those set."""
+    """Return the statuses once some speeds and settings have been set.
+
+    As in EPANET, setting a speed starts its pump and setting a valve activates it. `columns` marks those set.
+    """
     statuses = network.statuses.copy()
     for quantity, elements, status in (
         ("pump_speeds", network.pumps, OPEN),

@@ -42,16 +42,20 @@ HELD_OUTLET_SLOPE = 1e12  # an emitter or a demand at a bound must not seep, so 
 HEAD_MARGIN = 0.0005 * FOOT  # m
 FLOW_MARGIN = 0.0001 * FOOT**3  # m³/s
 
-STILL = 1e-6 * FOOT**3  # m³/s; a tank with no more inflow than this keeps its level
+ZERO_TANK_FLOW = 1e-6 * FOOT**3  # m³/s; a tank with no more inflow than this keeps its level
 
 # The Darcy-Weisbach friction factor is laminar below one Reynolds number, and Swamee and Jain's above another.
 LAMINAR = 2000.0
 TURBULENT = 4000.0
 LAMINAR_LIMIT = 64 / LAMINAR  # the friction factor at the end of the laminar range
+# Swamee and Jain (1976) have f = 0.25 / log10²(relative roughness / 3.7 + 5.74 / Re^0.9).
 SWAMEE_JAIN = 5.74
+SWAMEE_JAIN_POWER = 0.9
+SWAMEE_JAIN_DIVISOR = 3.7
 LN10_SQUARED_QUARTER = math.log(10) ** 2 / 4
 
 TINY_FLOW = 1e-30  # m³/s; it stands for zero in a power, so that the value and its gradient stay finite
+PINNING_SLOPE = 1e30  # s/m²; it stands for infinity, since in a kernel a pinning valve's flow is an unknown of its own
 LEAST_OPENING = 1e-6  # the least share of its flow coefficient that a PCV has, as in EPANET
 START_FLOW = FOOT * math.pi / 4  # times the diameter², this is EPANET's first flow of one foot per second
 
@@ -69,6 +73,7 @@ START_PRESSURE = START.pressure
 LEAST_SHARE = START.min_demand_share
 MIN_START_SCALE = START.min_scale
 MAX_START_SCALE = START.max_scale
+UNSCALED_CHANGE = START.unscaled_change
 EARLY_CHECK_INTERVAL = STATUS_CHECKS.early_interval
 EARLY_CHECK_STEPS = STATUS_CHECKS.early_steps
 LATE_CHECK_INTERVAL = STATUS_CHECKS.late_interval
@@ -88,6 +93,7 @@ MAX_SECANT_RATIO = STEPS.max_secant_ratio
 FEW_SAMPLES = STEPS.few_samples
 GRACE_STEPS = STEPS.grace_steps
 JUMP_WIDTH = REGULARISATION.jump_width
+JUMP_MIDDLE = 1.5 * JUMP_WIDTH  # the reverse flow at the middle of a GPV's jump
 CUT_WEIGHT = REGULARISATION.cut_weight
 STARVED_HEAD = REGULARISATION.starved_head
 VOLUME_MARGIN = MARGINS.volume

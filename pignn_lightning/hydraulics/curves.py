@@ -13,7 +13,7 @@ from pignn_lightning.network.units import FOOT, HORSEPOWER
 
 
 def fitted(curve: Curve) -> tuple[float, float, float, float] | None:
-    """(shutoff head, r, n, design flow) of head = shutoff − r qⁿ, if EPANET fits one to this curve."""
+    """Return (shutoff head, r, n, design flow) of head = shutoff − r qⁿ, if EPANET fits one to this curve."""
     if len(curve) == 1:
         ((flow, head),) = curve
         curve = ((0.0, 1.33334 * head), (flow, head), (2 * flow, 0.0))
@@ -29,7 +29,7 @@ def middle_flow(curve: Curve) -> float:
 
 
 def last_flow(pump: Pump) -> float:
-    """Where a pump's curve ends, at full speed."""
+    """Return where a pump's curve ends, at full speed."""
     fit = fitted(pump.curve)
     if fit:
         return (fit[0] / fit[1]) ** (1 / fit[2])
@@ -48,12 +48,12 @@ def opening_curve(points: Curve) -> Curve:
 
 
 def lift_per_watt(network: Network) -> float:
-    """The head times the flow, in m⁴/s, that one watt gives in EPANET's arithmetic."""
+    """Return the head times the flow, in m⁴/s, that one watt gives in EPANET's arithmetic."""
     return c.PUMP_HEAD_PER_HORSEPOWER * FOOT * network.units.cfs / HORSEPOWER
 
 
 def segments(curve: Curve, sign: int = 1, least: float = -math.inf) -> list[tuple[float, float, float]]:
-    """(where it ends, intercept, slope) of each piece of `sign` times the curve. The last one has no end."""
+    """Return (where it ends, intercept, slope) of each piece of `sign` times the curve. The last one has no end."""
     pieces = []
     for number, ((x, y), (next_x, next_y)) in enumerate(pairwise(curve), start=2):
         slope = sign * (next_y - y) / (next_x - x)
@@ -62,7 +62,7 @@ def segments(curve: Curve, sign: int = 1, least: float = -math.inf) -> list[tupl
 
 
 def padded(curves: list[list[tuple[float, float, float]]]) -> NDArray[np.float64]:
-    """[3, curves, pieces]: the ends, intercepts and slopes."""
+    """Return, as [3, curves, pieces], the ends, intercepts and slopes."""
     table = np.tile([math.inf, 0.0, 1.0], (len(curves), max([1, *map(len, curves)]), 1))
     for row, pieces in enumerate(curves):
         table[row, : len(pieces)] = np.reshape(pieces, (-1, 3))

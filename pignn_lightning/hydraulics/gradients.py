@@ -11,7 +11,7 @@ from torch import Tensor
 from pignn_lightning.hydraulics.batch import new_answers, on_threads, samples_of, state_from
 from pignn_lightning.hydraulics.compiled import borrowed_work, layout_of, new_adjoint
 from pignn_lightning.hydraulics.conditions import COLUMNS, Conditions
-from pignn_lightning.hydraulics.kernel_solver import fill_answers, own_start
+from pignn_lightning.hydraulics.kernel_solver import fill_answers
 from pignn_lightning.hydraulics.kernels.lanes import Array
 from pignn_lightning.hydraulics.kernels.steady import NodalUnknowns, PackedConditions, PackedStates
 from pignn_lightning.hydraulics.kernels.steady_gradients import Gradients, Seeds, differentiate_samples
@@ -31,7 +31,7 @@ _FIELDS = {
 
 
 def _columns(network: Network, name: str) -> Any:
-    """Where an input stands in its field of `Gradients`."""
+    """Return where an input stands in its field of `Gradients`."""
     if name in ("reservoir_heads", "tank_levels"):
         sources = network.tanks if name == "tank_levels" else network.reservoirs
         return [source.node - network.junction_count for source in sources]
@@ -40,7 +40,7 @@ def _columns(network: Network, name: str) -> Any:
 
 
 def _widths(network: Network) -> dict[str, int]:
-    """The number of columns of each field of `Gradients`."""
+    """Return the number of columns of each field of `Gradients`."""
     links = len(network.link_names)
     junctions = network.junction_count
     return {
@@ -55,7 +55,9 @@ def _widths(network: Network) -> dict[str, int]:
 def _input_gradients(
     network: Network, inputs: PackedConditions, solution: NodalUnknowns, seeds: Seeds, count: int, rows: dict[str, int]
 ) -> dict[str, Array]:
-    """For each input in `rows`, its gradient in each of `count` samples or, if it is given one row, their sum."""
+    """Return, for each input in `rows`, its gradient in each of `count` samples or, if it is given one row,
+    their sum.
+    """
     widths = _widths(network)
     heights = dict.fromkeys(widths, 0)
     for name, height in rows.items():
@@ -81,7 +83,10 @@ def _input_gradients(
 
 
 def _seed(gradient: Tensor | None) -> Array:
-    """One row serves if all are the same, as they are after a sum. No gradient leaves the kernel's seed at zero."""
+    """Return a result's gradient as a seed for the kernel.
+
+    One row serves if all are the same, as they are after a sum. No gradient leaves the kernel's seed at zero.
+    """
     if gradient is None:
         return np.empty((1, 0))
     return np.ascontiguousarray((gradient if gradient.stride(0) else gradient[:1]).numpy(force=True))
@@ -113,7 +118,7 @@ class _Solution(torch.autograd.Function):
 
 def answers_for_gradients(network: Network, conditions: Conditions, tolerance: float) -> PackedStates:
     answers = new_answers(network, len(conditions), raw=False, for_gradients=True)
-    fill_answers(network, samples_of(conditions), tolerance, own_start(network), answers)
+    fill_answers(network, samples_of(conditions), tolerance, None, answers)
     return answers
 
 
@@ -131,7 +136,7 @@ def solve_with_jacobians(
     links: Sequence[int],
     inputs: Collection[str],
 ) -> tuple[State, dict[str, Tensor]]:
-    """The states, and for each of `inputs` the derivatives [samples, readings, columns].
+    """Return the states, and for each of `inputs` the derivatives [samples, readings, columns].
 
     The readings are the heads of `nodes`, then the flows of `links`. Each sample is factored once, and its readings
     share the lanes.
@@ -168,6 +173,6 @@ def solve_with_jacobians(
 def one_sample(
     inputs: PackedConditions, solution: NodalUnknowns, sample: int
 ) -> tuple[PackedConditions, NodalUnknowns]:
-    """Each part with one row."""
+    """Return the inputs and the solution of one sample, each part with one row."""
     own = PackedConditions._make([part if len(part) == 1 else part[sample : sample + 1] for part in inputs])
     return own, NodalUnknowns._make([part[sample : sample + 1] for part in solution])

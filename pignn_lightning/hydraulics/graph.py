@@ -37,7 +37,7 @@ class Graph:
 
     @property
     def links(self) -> int:
-        return len(self.starts)
+        return len(self.plan.starts)
 
     def to(self, device: torch.device) -> Graph:
         if device == self.starts.device:
@@ -50,17 +50,17 @@ class Graph:
         )
 
     def drops(self, heads: Tensor) -> Tensor:
-        """Head at each link's start less that at its end: [nodes, samples] to [links, samples]."""
+        """Return head at each link's start less that at its end: [nodes, samples] to [links, samples]."""
         return heads.index_select(0, self.starts) - heads.index_select(0, self.ends)
 
     def inflows(self, flows: Tensor) -> Tensor:
-        """Eq. 3: the net inflow, or demand, at each node. [links, samples] to [nodes, samples]."""
+        """Return the net inflow, or demand, at each node (eq. 3), from flows [links, samples]."""
         total = flows.new_zeros(self.nodes, flows.shape[1])
         return total.index_add_(0, self.ends, flows).index_add_(0, self.starts, -flows)
 
 
 def edges(starts: Tensor, ends: Tensor) -> Tensor:
-    """Both directions of each link, as torch-geometric's (source, target) rows.
+    """Return both directions of each link, as torch-geometric's (source, target) rows.
 
     The paper's edge e_vu carries the flow from v to u and a message from u to v. So the first half, whose
     flows are the links' own, has each link's start as its target.
@@ -69,7 +69,7 @@ def edges(starts: Tensor, ends: Tensor) -> Tensor:
 
 
 def pinned_node(network: Network, valve: Valve) -> int:
-    """The node whose head a PRV or PSV holds."""
+    """Return the node whose head a PRV or PSV holds."""
     return int((network.starts if valve.kind == "PSV" else network.ends)[valve.link])
 
 
@@ -98,7 +98,10 @@ def graph_of(network: Network) -> Graph:
 
 @lru_cache(maxsize=2)
 def _shared_plan(starts: bytes, ends: bytes, junctions: int, pinnable: tuple[int, ...]) -> Plan:
-    """A calibration makes many copies of a network that differ only in their values, and these share one plan."""
+    """Make a plan of elimination, or return a recent one.
+
+    A calibration makes many copies of a network that differ only in their values, and these share one plan.
+    """
     return make_plan(np.frombuffer(starts, np.int64), np.frombuffer(ends, np.int64), junctions, pinnable)
 
 

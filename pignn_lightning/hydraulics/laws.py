@@ -29,14 +29,14 @@ def power(base: Tensor, exponent: Tensor | float) -> Tensor:
 class Law(ABC):
     @abstractmethod
     def evaluate(self, flows: Tensor) -> tuple[Tensor, Tensor]:
-        """φ(q) and φ′(q)."""
+        """Return φ(q) and φ′(q)."""
 
     def weights(self, typical: Tensor) -> Tensor:
-        """The projection's weight w: roughly the flow that one more metre of head would drive."""
+        """Return the projection's weight w: roughly the flow that one more metre of head would drive."""
         return 1 / self.evaluate(typical)[1]
 
     def invert(self, drops: Tensor, flows: Tensor) -> Tensor:
-        """The flow q̃ that the head drops imply (eq. 8); equal to `flows` where those obey the law."""
+        """Return the flow q̃ that the head drops imply (eq. 8); equal to `flows` where those obey the law."""
         losses, slopes = self.evaluate(flows)
         return flows + (drops - losses) / (slopes.detach() + 1 / REGULARISATION.max_conductance)
 
@@ -52,7 +52,7 @@ class PowerLaw(Law):
     gain: Tensor | None = None
 
     def friction(self, size: Tensor) -> tuple[Tensor, Tensor]:
-        """Friction loss per unit flow, and its slope."""
+        """Return friction loss per unit flow, and its slope."""
         ratio = self.resistance * power(size, self.exponent - 1)
         return ratio, self.exponent * ratio
 
@@ -73,7 +73,7 @@ class Conduit(PowerLaw):
     """A pipe under Hazen-Williams or Chezy-Manning (eq. 4), or an outlet."""
 
     def _total_resistance(self, flows: Tensor) -> Tensor:
-        """The r of a pure power law that has the same loss at these flows."""
+        """Return the r of a pure power law that has the same loss at these flows."""
         if self.minor is None:
             return self.resistance
         return self.resistance + self.minor * power(flows.abs().clamp(min=c.TINY_FLOW), 2 - self.exponent)
@@ -101,11 +101,11 @@ class DarcyPipe(Conduit):
 
     def friction(self, size: Tensor) -> tuple[Tensor, Tensor]:
         reynolds = self.reynolds * size
-        viscous = c.SWAMEE_JAIN * power(reynolds.clamp(min=c.TURBULENT), -0.9)
-        inner = self.relative_roughness / 3.7 + viscous
+        viscous = c.SWAMEE_JAIN * power(reynolds.clamp(min=c.TURBULENT), -c.SWAMEE_JAIN_POWER)
+        inner = self.relative_roughness / c.SWAMEE_JAIN_DIVISOR + viscous
         logarithm = torch.log(inner)
         rough = c.LN10_SQUARED_QUARTER / logarithm**2
-        rough_trend = 1.8 * rough * viscous / (inner * logarithm)  # Re · df/dRe
+        rough_trend = 2 * c.SWAMEE_JAIN_POWER * rough * viscous / (inner * logarithm)  # Re · df/dRe
         t = (reynolds / c.LAMINAR - 1).clamp(0, 1)
         rise = rough - c.LAMINAR_LIMIT
         end = rough_trend / 2
@@ -158,7 +158,7 @@ class Polyline(Law):
     speed: Tensor | None = None
 
     def pieces(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        """The intercepts and slopes there."""
+        """Return the intercepts and slopes there."""
         segment = torch.searchsorted(self.knots, position.detach().nan_to_num().contiguous())
         return self.intercepts.gather(1, segment), self.slopes.gather(1, segment)
 

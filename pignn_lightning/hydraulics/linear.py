@@ -18,7 +18,7 @@ from pignn_lightning.hydraulics.settings import REGULARISATION
 
 class Factor(Protocol):
     def route(self, flows: Tensor, demands: Tensor | None) -> tuple[Tensor, Tensor]:
-        """heads = L⁻¹ (A flows − demands), zero at fixed nodes, and flows − w · Aᵀ heads."""
+        """Return heads = L⁻¹ (A flows − demands), which are zero at fixed nodes, and flows − w · Aᵀ heads."""
 
 
 class DenseFactor:
@@ -122,7 +122,7 @@ class LinearNetwork:
             self._inverse = self._inverse_response(self.pins, weights)
 
     def _inverse_response(self, pins: Pins, weights: Tensor) -> Tensor:
-        """[samples, valves, valves]: the extra flow in each valve that moves each pinned head by 1 m."""
+        """Return, as [samples, valves, valves], the extra flow in each valve that moves each pinned head by 1 m."""
         response = weights.new_zeros(weights.shape[1], len(pins.links), len(pins.links))
         for valve in pins.active.any(dim=1).nonzero()[:, 0].tolist():
             push = torch.zeros_like(weights)
@@ -133,7 +133,7 @@ class LinearNetwork:
         return torch.linalg.inv_ex(response * both + torch.diag_embed(diagonal.T))[0] * both
 
     def futile_pins(self) -> Tensor:
-        """[valves, samples]: those that hold their head through the slack alone."""
+        """Mark the valves [valves, samples] that hold their head through the slack alone."""
         return self._inverse.diagonal(dim1=1, dim2=2).T.abs() > REGULARISATION.futile_share / REGULARISATION.pin_slack
 
     def route(
@@ -152,7 +152,7 @@ class LinearNetwork:
 
 
 def heads_behind(graph: Graph, cut: Tensor, flows: Tensor, demands: Tensor) -> Tensor:
-    """The heads of a network of unit conductances, with next to none in the links `cut`.
+    """Return the heads of a network of unit conductances, with next to none in the links `cut`.
 
     What a cut-off zone has left over shows as an enormous head. A dense factor would lose that in rounding, so this
     runs on the CPU whatever the device.

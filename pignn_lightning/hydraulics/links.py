@@ -43,7 +43,7 @@ class Group:
 
 
 def slope_unit(network: Network) -> float:
-    """One foot per cfs, in s/m²."""
+    """Return one foot per cfs, in s/m²."""
     return FOOT / network.units.cfs
 
 
@@ -52,7 +52,7 @@ def minor_coefficient(network: Network) -> float:
 
 
 def reynolds_coefficient(network: Network) -> float:
-    """Re · diameter / flow."""
+    """Return Re · diameter / flow."""
     return 4 * FOOT**3 / (math.pi * network.viscosity * network.units.cfs)
 
 
@@ -67,7 +67,7 @@ def link_groups(network: Network, conditions: Conditions) -> list[Group]:
 
 
 def _columns(values: Tensor, columns: Sequence[int]) -> Tensor:
-    """From samples first to samples last."""
+    """Return some columns of an input, with samples on the last axis."""
     return (values if len(columns) == values.shape[1] else values[:, columns]).T.contiguous()
 
 

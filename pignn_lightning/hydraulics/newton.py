@@ -13,7 +13,7 @@ from pignn_lightning.hydraulics.supply import relieved
 
 
 def newton_step(problem: Problem, point: Point, losses: Tensor, slopes: Tensor) -> Point:
-    """One step, solved for the change in heads so that rounding errors shrink with the step."""
+    """Take one step, solved for the change in heads so that rounding errors shrink with the step."""
     conductances = 1 / slopes.detach()
     trial = point.flows + conductances * problem.errors(point, losses)
     linear = problem.linear_network(conductances, point.modes)
@@ -23,7 +23,7 @@ def newton_step(problem: Problem, point: Point, losses: Tensor, slopes: Tensor) 
 
 @torch.no_grad()
 def newton(problem: Problem, tolerance: float) -> tuple[Point, Tensor, Tensor]:
-    """The answer, its residual and whether it converged. A starved zone draws nothing from the rest."""
+    """Return the answer, its residual and whether it converged. A starved zone draws nothing from the rest."""
     point = _iterate(problem, problem.initial(), tolerance)
     solved = problem
     for _ in range(c.RELIEF_ROUNDS):
@@ -67,16 +67,16 @@ def _iterate(problem: Problem, point: Point, tolerance: float) -> Point:
             running = switches.stall.isfinite() & (point.modes == FREE)
             flows = torch.where(running, torch.maximum(flows, (1 - c.PUMP_FALL) * point.flows), flows)
         if general:  # A step may not pass over the jump that a GPV's curve can have at zero flow.
-            before, after = (each[general] + 1.5 * c.JUMP_WIDTH for each in (point.flows, flows))
+            before, after = (each[general] + c.JUMP_MIDDLE for each in (point.flows, flows))
             has_jump = problem.law.evaluate(0 * flows)[0][general] > 0
             jumps = (before * after < 0) & (before.abs() > c.JUMP_WIDTH) & has_jump
-            flows[general] = torch.where(jumps, -1.5 * c.JUMP_WIDTH, flows[general])
+            flows[general] = torch.where(jumps, -c.JUMP_MIDDLE, flows[general])
         point = point.where(converged, Point(flows, new.heads, point.modes))
     return point
 
 
 def entered(problem: Problem, point: Point, modes: Tensor) -> Point:
-    """An outlet that comes free begins with the flow that its pressure drives."""
+    """Return the point in its new modes. An outlet that comes free begins with the flow that its pressure drives."""
     switches = problem.switches
     assert switches is not None and point.modes is not None
     flows = switches.enter(point.modes, modes, point.flows)

@@ -41,7 +41,8 @@ class Outlets:
             for junction in range(network.junction_count):
                 law = network.demand_law(junction)
                 rows.append((junction, law.minimum, law.exponent, law.required - law.minimum, False, *always))
-        nodes, heights, exponents, sizes, backflow, opens, closes = np.array(rows, dtype=float).reshape(-1, 7).T.copy()
+        table = np.array(rows, dtype=float).reshape(-1, 7)
+        nodes, heights, exponents, sizes, backflow, opens, closes = np.ascontiguousarray(table.T)
         at = nodes.astype(np.int64)
         return cls(orifices, at, network.elevations[at] + heights, exponents, sizes, backflow > 0, opens, closes)
 

@@ -11,7 +11,7 @@ from pignn_lightning.hydraulics.constants import CONTROL_ROUNDS, HEAD_MARGIN
 from pignn_lightning.hydraulics.state import Sizes, State, overwritten
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.pump_speeds import FULL_SPEED
+from pignn_lightning.network.pump_speeds import speed_of_action
 
 #: Solves some of a batch. It is given their conditions, and their numbers in the batch.
 Solver = Callable[[Conditions, Tensor], State]
@@ -36,7 +36,7 @@ def solve_controlled(
 def switched_by_pressure(
     network: Network, conditions: Conditions, solver: Solver, out_of_service: Tensor | None = None
 ) -> tuple[State, Conditions, Tensor]:
-    """As `solve_controlled`, but the samples whose controls keep switching are listed, and not marked."""
+    """Do as `solve_controlled` does, but list the samples whose controls keep switching, and do not mark them."""
     if out_of_service is not None:
         out_of_service = torch.as_tensor(out_of_service, device=conditions.device)
         conditions = replace(conditions, statuses=torch.where(out_of_service, CLOSED, conditions.statuses))
@@ -69,9 +69,7 @@ def _switch(
     for control in network.pressure_controls:
         link = control.action.link
         status = control.action.status
-        setting = control.action.setting
-        if setting is None and link in pumps:
-            setting = 0.0 if status == CLOSED else FULL_SPEED
+        setting = speed_of_action(control.action) if link in pumps else control.action.setting
         excess = heads[:, control.node] - (network.elevations[control.node] + control.value)
         due = (excess if control.trigger == "below" else -excess) <= HEAD_MARGIN
         if out_of_service is not None:

@@ -31,7 +31,7 @@ class Point:
     modes: Tensor | None  # [links, samples]; None if no link can switch
 
     def where(self, samples: Tensor, other: Point) -> Point:
-        """This point in the marked samples, and `other` in the rest."""
+        """Return this point in the marked samples, and `other` in the rest."""
         modes = None if self.modes is None or other.modes is None else self.modes.where(samples, other.modes)
         return Point(self.flows.where(samples, other.flows), self.heads.where(samples, other.heads), modes)
 
@@ -81,13 +81,15 @@ class Problem:
         )
 
     def with_fixed_heads(self, heads: Tensor | float) -> Tensor:
-        """[nodes, samples], from the heads of the junctions."""
+        """Return the heads of all nodes [nodes, samples], given those of the junctions."""
         if not isinstance(heads, Tensor):
             heads = torch.full_like(self.demands, heads)
         return torch.cat([heads, self.fixed_heads])
 
     def adopt(self, point: Point) -> Point:
-        """A kernel's point as this problem has its own: a kernel always gives modes, even if no link can switch."""
+        """Return a kernel's point as this problem has its own: a kernel always gives modes, even if no link
+        can switch.
+        """
         return Point(point.flows, point.heads, None) if self.switches is None else point
 
     def initial(self) -> Point:
@@ -100,7 +102,7 @@ class Problem:
         return Point(flows.detach(), self.with_fixed_heads(0.0).detach(), modes)
 
     def linearise(self, flows: Tensor, modes: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Head losses and their slopes. A held link is a very stiff linear one."""
+        """Return head losses and their slopes. A held link is a very stiff linear one."""
         losses, slopes = self.law.evaluate(flows)
         if self.switches is None or modes is None:
             return losses, slopes
@@ -110,7 +112,7 @@ class Problem:
         return torch.where(held, stiff * (flows - at), losses), slopes
 
     def losses(self, flows: Tensor, modes: Tensor | None) -> tuple[Tensor, Tensor]:
-        """`linearise` with a gradient to the flows alone: the known slope, which spares autograd the whole law."""
+        """Do as `linearise` does, with a gradient to the flows alone. The known slope spares autograd the whole law."""
         with torch.no_grad():
             losses, slopes = self.linearise(flows, modes)
         if flows.requires_grad:
@@ -118,12 +120,12 @@ class Problem:
         return losses, slopes
 
     def errors(self, point: Point, losses: Tensor) -> Tensor:
-        """By how much each link's head drop exceeds its loss. A pinning valve may lose any head."""
+        """Return by how much each link's head drop exceeds its loss. A pinning valve may lose any head."""
         errors = self.graph.drops(point.heads) - losses
         return errors if point.modes is None else torch.where(point.modes == PINNING, 0.0, errors)
 
     def pin_errors(self, point: Point) -> Tensor | None:
-        """By how much each pinned head should rise."""
+        """Return by how much each pinned head should rise."""
         if self.switches is None or point.modes is None or self.switches.regulators is None:
             return None
         valves = self.switches.regulators
@@ -132,7 +134,7 @@ class Problem:
 
     @torch.no_grad()
     def weights(self, modes: Tensor | None) -> Tensor:
-        """The projection's w. It comes from geometry and modes alone, never from the current flows."""
+        """Return the projection's w. It comes from geometry and modes alone, never from the current flows."""
         weights = self.law.weights(self.start).expand_as(self.start).contiguous()
         if modes is None:
             return weights
@@ -143,7 +145,7 @@ class Problem:
         return LinearNetwork(self.graph, weights, pins)
 
     def residual(self, point: Point, losses: Tensor, slopes: Tensor) -> Tensor:
-        """[samples]: the larger of the relative flow misfit and the relative head misfit.
+        """Return, as [samples], the larger of the relative flow misfit and the relative head misfit.
 
         The first sums the mass imbalances and the flows that the head errors stand for, over the total flow.
         The second is the worst head error, over the range of heads plus 1 m.
@@ -163,7 +165,7 @@ class Problem:
         return residual.nan_to_num(nan=math.inf, posinf=math.inf)
 
     def assess(self, point: Point, tolerance: float) -> tuple[Tensor, Tensor]:
-        """The residual, and whether the point is a solution: also no link should switch, and none is starved."""
+        """Return the residual, and whether the point is a solution: also no link should switch, and none is starved."""
         losses, slopes = self.linearise(point.flows, point.modes)
         residual = self.residual(point, losses, slopes)
         converged = residual <= tolerance
@@ -173,7 +175,7 @@ class Problem:
         return residual, converged
 
     def starved(self, modes: Tensor) -> Tensor:
-        """[nodes, samples]: those of a zone that held links cut off, whose demands and held flows do not cancel.
+        """Mark the nodes [nodes, samples] of a zone that held links cut off, whose demands and flows do not cancel.
 
         Such a zone's only solution is seepage at an absurd head.
         """
@@ -181,13 +183,13 @@ class Problem:
         return heads_behind(self.graph, *self.switches.held(modes), self.demands).abs() > c.STARVED_HEAD
 
     def flows_from(self, point: Point) -> Tensor:
-        """The flows q̃ that the heads imply (eq. 8). A link that does not follow its law keeps its flow."""
+        """Return the flows q̃ that the heads imply (eq. 8). A link that does not follow its law keeps its flow."""
         flows = self.law.invert(self.graph.drops(point.heads), point.flows)
         return flows if point.modes is None else torch.where(point.modes == FREE, flows, point.flows)
 
 
 def source_heads(network: Network, conditions: Conditions) -> Tensor:
-    """[samples or 1, reservoirs and tanks], in the order of the nodes."""
+    """Return the heads of the sources [samples or 1, reservoirs and tanks], in the order of the nodes."""
     if not network.tanks:
         return conditions.reservoir_heads
     tanks = [tank.node for tank in network.tanks]

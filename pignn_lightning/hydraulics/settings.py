@@ -46,6 +46,9 @@ class StartSettings:
     #: A start's flows are scaled to each sample's total demand, by a factor that is clipped to this range.
     min_scale: float = 0.1
     max_scale: float = 10.0
+    #: A block whose total demands are all within this share of the network's own is not scaled, so that it can take
+    #: the first step that was factored once for the network.
+    unscaled_change: float = 0.1
     #: Two states are the same if their flows differ by this share of the total, and their heads by so many m, at most.
     same_flows: float = 1e-4
     same_heads: float = 0.01
@@ -78,7 +81,7 @@ class StatusCheckSettings:
 
 
 @dataclass(frozen=True)
-class StepSettings:
+class NewtonStepSettings:
     """How a Newton step is taken. All were set by hand, for speed. They change the path, and not the solution."""
 
     #: The largest share of its flow that a constant-power pump may lose in one step.
@@ -141,6 +144,6 @@ class MarginSettings:
 CONVERGENCE = ConvergenceSettings()
 START = StartSettings()
 STATUS_CHECKS = StatusCheckSettings()
-STEPS = StepSettings()
+STEPS = NewtonStepSettings()
 REGULARISATION = RegularisationSettings()
 MARGINS = MarginSettings()

@@ -8,13 +8,14 @@ import torch
 
 from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics import kernel_solver
+from pignn_lightning.hydraulics.batch import samples_of
 from pignn_lightning.hydraulics.chunks import chunk_size, map_chunks
 from pignn_lightning.hydraulics.conditions import Conditions, checked_inputs
 from pignn_lightning.hydraulics.gradients import solve_differentiably
 from pignn_lightning.hydraulics.graph import graph_of
 from pignn_lightning.hydraulics.kernels import buffers
-from pignn_lightning.hydraulics.kernels.steady import PackedConditions
 from pignn_lightning.hydraulics.newton import newton, with_gradient
+from pignn_lightning.hydraulics.one_sample import solve_one
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.hydraulics.settings import CONVERGENCE
 from pignn_lightning.hydraulics.state import State, joined, state_of, with_warnings
@@ -73,14 +74,18 @@ def solve(
     }
     inputs = checked_inputs(network, given)
     tolerance = checked_tolerance(tolerance)
-    if "cpu" in buffers.KERNEL_DEVICES and all(type(value) is np.ndarray for value in inputs.values()):
-        # To make tensors of them would take as long as solving one sample of a small network.
-        return with_warnings(kernel_solver.solve_arrays(network, PackedConditions(**inputs), tolerance))
-    return with_warnings(solve_conditions(network, Conditions.of_checked(inputs), tolerance))
+    if "cpu" not in buffers.KERNEL_DEVICES or set(map(type, inputs.values())) != {np.ndarray}:
+        return with_warnings(solve_conditions(network, Conditions.of_checked(inputs), tolerance))
+    if max(map(len, inputs.values())) == 1:
+        found = solve_one(network, inputs, tolerance)
+        if found is not None:
+            state, is_sound = found
+            return state if is_sound else with_warnings(state)
+    return with_warnings(kernel_solver.solve_arrays(network, samples_of(inputs), tolerance))
 
 
 def checked_tolerance(tolerance: float) -> float:
-    if not isinstance(tolerance, int | float) or not (math.isfinite(tolerance) and tolerance > 0):
+    if not isinstance(tolerance, (int, float)) or not (math.isfinite(tolerance) and tolerance > 0):
         raise InputError(f"The tolerance must be a positive number; got {tolerance!r}.")
     return float(tolerance)
 

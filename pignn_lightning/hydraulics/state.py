@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from pignn_lightning.errors import ConvergenceWarning, HydraulicWarning, InputEr
 from pignn_lightning.hydraulics import constants as c
 from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.curves import last_flow
+from pignn_lightning.hydraulics.kernels.screening import mark_low_heads, mark_past_curve
 from pignn_lightning.hydraulics.memo import per_network
 from pignn_lightning.hydraulics.problem import Point, Problem
 from pignn_lightning.hydraulics.settings import MARGINS
@@ -95,7 +96,9 @@ class State:
     @cached_property
     def past_curve(self) -> Tensor:
         """[samples, pumps]: whether a pump delivers more than the last flow of its curve."""
-        return torch.from_numpy(_past_curve(self)).to(self.flows.device)
+        screen = Screen(self._network, len(self.flows))
+        screen.past_curve(_floats(self.flows), _floats(self._sizes.pump_speeds))
+        return torch.from_numpy(screen.pumps).to(self.flows.device)
 
     @cached_property
     def method(self) -> NDArray[np.str_]:
@@ -103,13 +106,13 @@ class State:
         return np.where(self._by_solver.cpu().numpy(), "exact", "model")
 
     def columns(self, quantity: str) -> list[str]:
-        """The IDs of the columns of `quantity`, which is the name of a member such as "pressures" or "flows"."""
+        """Return the IDs of the columns of `quantity`, which is the name of a member such as "pressures" or "flows"."""
         if quantity not in _KINDS:
             raise InputError(f"A state has no table of {quantity}; the choices are {', '.join(_KINDS)}.")
         return getattr(self._network, f"{_KINDS[quantity]}_names")
 
     def frame(self, quantity: str) -> Any:
-        """A data frame in SI units, with a row for each sample and a column for each ID.
+        """Return a data frame in SI units, with a row for each sample and a column for each ID.
 
         Args:
             quantity: the name of a member, such as "pressures" or "flows".
@@ -119,22 +122,65 @@ class State:
         columns = self.columns(quantity)
         return pd.DataFrame(getattr(self, quantity).detach().cpu().numpy(), columns=columns).rename_axis("sample")
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """Make a field of a `deferred_state` when it is first read."""
+            arrays = self.__dict__.get("_arrays")
+            if arrays is None or name not in self.__dataclass_fields__:
+                raise AttributeError(f"'State' object has no attribute '{name}'", name=name, obj=self)
+            if name == "_sizes":
+                value = Sizes.of_arrays(arrays["diameters"], arrays["pump_speeds"], 1)
+            elif name == "_by_solver":
+                value = torch.ones(1, dtype=torch.bool, device="cpu")
+            else:
+                value = torch.from_numpy(arrays[name])
+            return self.__dict__.setdefault(name, value)
+
+
+def deferred_state(network: Network, arrays: dict[str, NDArray[Any]]) -> State:
+    """Make the solver's state of one sample, from arrays for its public fields and for those of `Sizes`.
+
+    To make tensors of them all takes as long as solving a small network, so only the heads and flows get one at once.
+    """
+    state = object.__new__(State)
+    heads = torch.from_numpy(arrays["heads"])
+    flows = torch.from_numpy(arrays["flows"])
+    vars(state).update(heads=heads, flows=flows, _arrays=arrays, _network=network)
+    return state
+
 
 _TENSORS = ("heads", "flows", "demands", "residual", "converged", "statuses", "unsupplied", "_by_solver")
 
 
 @per_network
 def _curve_ends(network: Network) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-    """Each pump's link, and its last flow at full speed."""
+    """Return each pump's link, and its last flow at full speed."""
     pumps = network.pumps
     return np.array([pump.link for pump in pumps], dtype=np.int64), np.array([last_flow(pump) for pump in pumps])
 
 
-def _past_curve(state: State) -> NDArray[np.bool_]:
-    links, ends = _curve_ends(state._network)
-    flows = array_of(state.flows)
-    speeds = array_of(state._sizes.pump_speeds)
-    return (flows.take(links, axis=1) - c.FLOW_MARGIN) / ends > speeds
+def _floats(values: Tensor) -> NDArray[np.float64]:
+    return np.ascontiguousarray(array_of(values), np.float64)
+
+
+class Screen:
+    """Looks for what a warning must tell of in a batch of states, and keeps marks of where it was found."""
+
+    def __init__(self, network: Network, count: int) -> None:
+        self._least_heads = _least_heads(network)
+        self._pump_links, self._curve_ends = _curve_ends(network)
+        self.samples = np.empty(count, bool)
+        self.junctions = np.empty(len(self._least_heads), bool)
+        self.pumps = np.empty((count, len(self._pump_links)), bool)
+
+    def negative_pressures(self, heads: NDArray[np.float64], demands: NDArray[np.float64]) -> int:
+        """Mark the `samples` and `junctions` in which water is delivered below zero pressure. Count those samples."""
+        return mark_low_heads(heads, demands, self._least_heads, self.samples, self.junctions)
+
+    def past_curve(self, flows: NDArray[np.float64], speeds: NDArray[np.float64]) -> int:
+        """Mark the `pumps` [samples, pumps] that run past the end of their curve, and count the marks."""
+        return mark_past_curve(flows, speeds, self._pump_links, self._curve_ends, c.FLOW_MARGIN, self.pumps)
 
 
 def velocities(flows: Tensor, diameters: Tensor, pumps: NDArray[np.bool_]) -> Tensor:
@@ -144,7 +190,7 @@ def velocities(flows: Tensor, diameters: Tensor, pumps: NDArray[np.bool_]) -> Te
 
 
 def reported_flows(problem: Problem, flows: Tensor, modes: Tensor | None) -> Tensor:
-    """Like EPANET, report no flow in a closed link, although it seeps."""
+    """Return the flows as users see them. Like EPANET, report no flow in a closed link, although it seeps."""
     if problem.switches is None or modes is None:
         return flows
     held, at = problem.switches.held(modes)
@@ -169,7 +215,10 @@ def _statuses(problem: Problem, modes: Tensor | None) -> Tensor:
 
 
 def reported(problem: Problem, point: Point, supply: Supply) -> tuple[Tensor, Tensor, Tensor]:
-    """Heads, the flows of the whole graph, and what each node delivers. Starved junctions get no water or pressure."""
+    """Return heads, the flows of the whole graph, and what each node delivers.
+
+    Starved junctions get no water or pressure.
+    """
     network = problem.network
     graph = problem.graph
     links = len(problem.network.link_names)
@@ -213,7 +262,7 @@ def joined(states: list[State]) -> State:
 
 
 def overwritten(state: State, samples: Tensor, other: State) -> State:
-    """`state`, with the given samples taken from `other`."""
+    """Return `state`, with the given samples taken from `other`."""
     tensors = {name: getattr(state, name).index_copy(0, samples, getattr(other, name)) for name in _TENSORS}
     return State(**tensors, _sizes=state._sizes, _network=state._network)
 
@@ -223,22 +272,15 @@ def _least_heads(network: Network) -> NDArray[np.float64]:
     return network.elevations[: network.junction_count] + NEGATIVE
 
 
-def _negative_pressures(state: State) -> NDArray[np.bool_]:
-    """[samples, junctions]: where water is delivered at a negative pressure."""
-    heads = array_of(state.heads)
-    demands = array_of(state.demands)
-    found = heads[:, : demands.shape[1]] < _least_heads(state._network)
-    return found & (demands > 0) if np.count_nonzero(found) else found
-
-
 def below_zero(state: State) -> tuple[Tensor, list[int]]:
-    """The samples in which a junction delivers water at a negative pressure, and those junctions."""
-    found = _negative_pressures(state)
-    return torch.from_numpy(found.any(axis=1)), np.flatnonzero(found.any(axis=0)).tolist()
+    """Return the samples in which a junction delivers water at a negative pressure, and those junctions."""
+    screen = Screen(state._network, len(state.heads))
+    screen.negative_pressures(_floats(state.heads), _floats(state.demands))
+    return torch.from_numpy(screen.samples), np.flatnonzero(screen.junctions).tolist()
 
 
-def _names(all_names: list[str], marks: NDArray[np.bool_]) -> str:
-    return listing(all_names[column] for column in np.flatnonzero(marks.any(axis=0)).tolist())
+def _names(all_names: list[str], marks: Any) -> str:
+    return listing([all_names[column] for column in marks.nonzero()[0].tolist()])
 
 
 def with_warnings(state: State) -> State:
@@ -249,23 +291,21 @@ def with_warnings(state: State) -> State:
     if np.count_nonzero(converged) < count:
         failed = ~converged
         cause = f"largest residual {array_of(state.residual)[failed].max():.1e}"
-        cut = _names(network.node_names, array_of(state.unsupplied)[failed])
+        cut = _names(network.node_names, array_of(state.unsupplied)[failed].any(axis=0))
         if cut:
             cause = f"junction {cut} is cut off from its sources: see State.unsupplied"
         message = f"{failed.sum()} of {count} samples are not converged ({cause}); see State.converged."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    negative = _negative_pressures(state)
-    if np.count_nonzero(negative):
-        where = _names(network.node_names, negative)
-        message = f"{negative.any(axis=1).sum()} of {count} samples have a negative pressure, at junction {where}."
+    screen = Screen(network, count)
+    negative = screen.negative_pressures(_floats(state.heads), _floats(state.demands))
+    if negative:
+        where = _names(network.node_names, screen.junctions)
+        message = f"{negative} of {count} samples have a negative pressure, at junction {where}."
         warnings.warn(message, HydraulicWarning, stacklevel=3)
-    if not network.pumps:
-        return state
-    past = _past_curve(state)
-    if np.count_nonzero(past):
+    if network.pumps and screen.past_curve(_floats(state.flows), _floats(state._sizes.pump_speeds)):
         message = (
-            f"Pump {_names(network.pump_names, past)} runs past the end of its curve in "
-            f"{past.any(axis=1).sum()} of {count} samples; see State.past_curve."
+            f"Pump {_names(network.pump_names, screen.pumps.any(axis=0))} runs past the end of its curve in "
+            f"{screen.pumps.any(axis=1).sum()} of {count} samples; see State.past_curve."
         )
         warnings.warn(message, HydraulicWarning, stacklevel=3)
     return state

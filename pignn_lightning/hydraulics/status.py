@@ -48,7 +48,7 @@ class Switches:
         return self.lower >= self.upper
 
     def initial(self) -> Tensor:
-        """Pumps run, PRVs regulate and demands are met until the heads say otherwise."""
+        """Return the first modes. Pumps run, PRVs regulate and demands are met until the heads say otherwise."""
         modes = torch.where(~self.is_real & self.upper.isfinite(), AT_UPPER, FREE)
         if self.regulators is not None:
             pins = self.regulators.pins
@@ -56,7 +56,7 @@ class Switches:
         return self._without_futile_pins(torch.where(self.shut, AT_LOWER, modes))
 
     def allowed(self, modes: Tensor) -> Tensor:
-        """The modes of another sample, where these bounds allow them. Stalled pumps are tried again."""
+        """Return the modes of another sample, where these bounds allow them. Stalled pumps are tried again."""
         regulating = torch.zeros_like(modes, dtype=torch.bool)
         if self.regulators is not None:
             regulating[self.regulators.pins.links] = self.regulators.pins.active
@@ -65,7 +65,7 @@ class Switches:
         return self._without_futile_pins(torch.where(self.shut, AT_LOWER, torch.where(kept, modes, FREE)))
 
     def held(self, modes: Tensor) -> tuple[Tensor, Tensor]:
-        """Which links are held, and at what flow."""
+        """Return which links are held, and at what flow."""
         at_upper = modes == AT_UPPER
         return at_upper | (modes == AT_LOWER), torch.where(at_upper, self.upper, 0.0)
 
@@ -76,7 +76,7 @@ class Switches:
         return Pins(pins.links, pins.nodes, pins.signs, modes[pins.links] == PINNING)
 
     def revise(self, modes: Tensor, flows: Tensor, heads: Tensor, losses: Tensor) -> Tensor:
-        """The modes that these flows and heads call for, by EPANET's rules and margins."""
+        """Return the modes that these flows and heads call for, by EPANET's rules and margins."""
         drops = self.graph.drops(heads)
         flow_margin = c.FLOW_MARGIN * self.is_real
         head_margin = c.HEAD_MARGIN * self.is_real
@@ -99,7 +99,7 @@ class Switches:
         return self._without_futile_pins(torch.where(stalled & changed, FREE, revised), (modes, heads))
 
     def _futile(self, modes: Tensor) -> Tensor | None:
-        """[valves, samples]: those that pin a head which their flow cannot move."""
+        """Mark the valves [valves, samples] that pin a head which their flow cannot move."""
         pins = self.pins(modes)
         if pins is None or not pins.active.any():
             return None
@@ -129,7 +129,10 @@ class Switches:
         return modes.index_copy(0, pins.links, torch.where(futile, ends, modes[pins.links]))
 
     def _regulate(self, valves: Regulators, modes: Tensor, flows: Tensor, heads: Tensor, losses: Tensor) -> Tensor:
-        """A PSV is a PRV seen from its other end with heads negated, so one set of rules serves both."""
+        """Return the modes that the PRVs and PSVs call for.
+
+        A PSV is a PRV seen from its other end with heads negated, so one set of rules serves both.
+        """
         pins = valves.pins
         margin = c.HEAD_MARGIN
         drops = heads[self.graph.starts[pins.links]] - heads[self.graph.ends[pins.links]]
@@ -143,7 +146,7 @@ class Switches:
         return torch.where(modes == AT_LOWER, from_closed, running)
 
     def enter(self, old: Tensor, new: Tensor, flows: Tensor) -> Tensor:
-        """The flows with which links begin their new modes."""
+        """Return the flows with which links begin their new modes."""
         held, at = self.held(new)
         restarted = torch.where((new == FREE) & self.restart.isfinite(), self.restart, flows)
         return torch.where(new == old, flows, torch.where(held, at, restarted))
@@ -173,7 +176,7 @@ def make_switches(
     closed = torch.zeros(shape, dtype=torch.bool, device=datum.device)
     closed[:real] = conditions.statuses.T == CLOSED
     closed[[pump.link for pump in network.pumps]] |= conditions.pump_speeds.T == 0
-    no_forward, no_reverse = _tank_limits(network, graph, conditions)
+    no_forward, no_reverse = _blocked_by_tanks(network, graph, conditions)
     closed |= no_forward & stall.isfinite()
     lower = torch.where(closed | (no_reverse & stall.isinf()), 0.0, lower)
     upper = torch.where(closed | no_forward, 0.0, upper)
@@ -198,8 +201,8 @@ def make_switches(
     )
 
 
-def _tank_limits(network: Network, graph: Graph, conditions: Conditions) -> tuple[Tensor, Tensor]:
-    """Links that must not flow forwards, and backwards: a full tank takes no water, an empty one gives none."""
+def _blocked_by_tanks(network: Network, graph: Graph, conditions: Conditions) -> tuple[Tensor, Tensor]:
+    """Mark the links that must not flow forwards, and backwards: a full tank takes none, an empty one gives none."""
     levels = conditions.tank_levels
     tanks = network.tanks
     full = torch.zeros(graph.nodes, len(levels), dtype=torch.bool, device=levels.device)

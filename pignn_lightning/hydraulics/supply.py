@@ -47,7 +47,7 @@ class Supply:
 
 
 def relieved(problem: Problem, point: Point, starved: Tensor) -> Problem:
-    """The problem in which the other junctions get back what seeps from them into starved zones."""
+    """Return the problem in which the other junctions get back what seeps from them into starved zones."""
     assert problem.switches is not None and point.modes is not None
     graph = problem.graph
     seepage = point.flows - problem.switches.held(point.modes)[1]

@@ -32,7 +32,7 @@ class Tangents:
         self._space = Tangent._make([*lanes, *map(np.empty, (graph.junctions, graph.links, results))])
 
     def follow(self, sample: int, changes: Array, deviations: Array | None = None) -> tuple[Array, Array]:
-        """What changes of the inputs [changes, inputs] do to one sample's results [changes, results].
+        """Return what changes of the inputs [changes, inputs] do to one sample's results [changes, results].
 
         Also returns the variance of each result, if the inputs vary independently with these standard `deviations`.
         That takes a substitution for every 16 inputs that vary, and no more memory than a solve.

@@ -27,14 +27,16 @@ def at_time_zero(network: Network) -> Network:
 
 
 def before_solving(network: Network, pattern_time: int = 0) -> Network:
-    """The network as its file gives it, after its pumps' patterns and the controls that need no solution to act."""
+    """Return the network as its file gives it, after its pumps' patterns and the controls that need no
+    solution to act.
+    """
     patterned = [pump for pump in network.pumps if pump.pattern is not None]
     speeds = [network.setting_action(p.link, float(network.pattern_at(p.pattern, pattern_time))) for p in patterned]
     return network.after(speeds + [each.action for each in network.operation.controls if _acts(network, each)])
 
 
 def _actions_to(network: Network, switched: Conditions) -> list[Action]:
-    """The actions that put the links under controls on pressure into the state of one sample."""
+    """Return the actions that put the links under controls on pressure into the state of one sample."""
     values = switched.pump_speeds[0].tolist() + switched.valve_settings[0].tolist()
     settings = dict(zip(network.adjustable_links, values, strict=True))
     controlled = {control.action.link for control in network.pressure_controls}

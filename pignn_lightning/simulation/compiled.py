@@ -14,8 +14,8 @@ from pignn_lightning.hydraulics.kernels.layout import Work
 from pignn_lightning.network.elements import CLOSED, Tank
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import QUANTITIES, RELATIONS, TRIGGERS, Action
-from pignn_lightning.network.pump_speeds import FULL_SPEED
-from pignn_lightning.network.units import FOOT
+from pignn_lightning.network.pump_speeds import speed_of_action
+from pignn_lightning.network.units import FOOT, PRESSURE_VALVES
 from pignn_lightning.simulation.kernels import timetable as rows
 from pignn_lightning.simulation.kernels.progress import Progress
 from pignn_lightning.simulation.kernels.tape import Tape
@@ -28,7 +28,7 @@ _OWN: weakref.WeakKeyDictionary[Network, Timetable] = weakref.WeakKeyDictionary(
 
 
 def volume_curve(network: Network, tank: Tank) -> Array:
-    """[2, points]: levels, and the volumes that flows in m³/s fill in EPANET's arithmetic."""
+    """Return, as [2, points], levels, and the volumes that flows in m³/s fill in EPANET's arithmetic."""
     points = tank.volumes if len(tank.volumes) > 1 else ((0.0, 0.0), (1.0, math.pi / 4 * tank.diameter**2))
     return np.array(points).T * [[1.0], [network.units.cfs / FOOT**3]]
 
@@ -53,7 +53,10 @@ def timetable_of(network: Network, scenarios: Scenarios, timing: Timing) -> Time
 
 
 def _with_series(own: Timetable, network: Network, scenarios: Scenarios) -> Timetable:
-    """The scenarios' patterns, and then their schedules, follow the file's patterns in `factors`."""
+    """Add the scenarios' own series to a timetable.
+
+    The scenarios' patterns, and then their schedules, follow the file's patterns in `factors`.
+    """
     numbers = _pattern_numbers(network)
     patterns = np.append(own.patterns, np.zeros(len(scenarios.pump_schedules), rows.PATTERN))
     pumps = own.pumps.copy()
@@ -161,7 +164,7 @@ def _storage(network: Network) -> dict[str, Any]:
 def _operation(network: Network) -> dict[str, Any]:
     tank_at = {tank.node: i for i, tank in enumerate(network.tanks)}
     pumps = {pump.link for pump in network.pumps}
-    units = dict.fromkeys(("PRV", "PSV", "PBV"), FOOT) | {"FCV": FOOT**3}
+    units = dict.fromkeys(PRESSURE_VALVES, FOOT) | {"FCV": FOOT**3}
     margins = {valve.link: _MARGIN * units.get(valve.kind, 1.0) for valve in network.valves}
     actions: list[tuple[Any, ...]] = []
     controls: list[tuple[Any, ...]] = []
@@ -172,7 +175,7 @@ def _operation(network: Network) -> dict[str, Any]:
         if action.setting is not None:
             actions.append((action.link, action.status, action.setting, margins.get(action.link, _MARGIN)))
         elif action.link in pumps:
-            actions.append((action.link, action.status, 0.0 if action.status == CLOSED else FULL_SPEED, 0.0))
+            actions.append((action.link, action.status, speed_of_action(action), 0.0))
         else:
             actions.append((action.link, action.status, math.nan, 0.0))
 

@@ -15,7 +15,7 @@ _LEAST_EFFICIENCY = 0.01  # as in EPANET
 
 
 def _efficiency(curve: Curve, flows: Tensor, speeds: Tensor) -> Tensor:
-    """Read at the flow of full speed, and adjusted by Sarbu and Borza's formula, as in EPANET."""
+    """Return a pump's efficiency. As in EPANET, it is read at full speed and adjusted by Sarbu and Borza's formula."""
     speeds = torch.where(speeds > 0, speeds, 1.0)
     xs, ys = flows.new_tensor([*curve, (curve[-1][0] + 1, curve[-1][1])]).T.contiguous()
     flows = (flows / speeds).clamp(curve[0][0], curve[-1][0])

@@ -49,7 +49,7 @@ class _Inputs(NamedTuple):
 
 
 def with_gradients(scenarios: Scenarios, steppers: list[Stepper], reports: Reports) -> tuple[dict[str, Tensor], Meter]:
-    """The results of taped blocks, as tensors that depend on the scenarios' own. All are on the CPU."""
+    """Return the results of taped blocks, as tensors that depend on the scenarios' own. All are on the CPU."""
     outputs = _Simulation.apply(steppers, reports, *_Inputs.of(scenarios).flat())
     owners = [leg.steps["lane"] + number * WIDTH for number, stepper in enumerate(steppers) for leg in stepper.legs]
     meter = Meter(steppers[0].network, len(scenarios), steppers[0].stepping.duration)
@@ -115,7 +115,10 @@ def _without_repeats(seed: Array, row_counts: Array) -> Array:
 def _block_gradients(
     stepper: Stepper, by_results: list[Array], by_steps: list[Array], lowest_at: Array, wanted: _Inputs
 ) -> _Inputs:
-    """Each has a row for each of the block's scenarios, except that a series which they share has one."""
+    """Return the gradients of one block by its inputs.
+
+    Each has a row for each of the block's scenarios, except that a series which they share has one.
+    """
     network = stepper.network
     timetable = stepper.timetable
     count = stepper.count

@@ -32,7 +32,10 @@ class Moment:
 
     @classmethod
     def at(cls, network: Network, time: int) -> Moment:
-        """A file with no duration keeps its own levels and statuses; only its patterns move on."""
+        """Return the network at a time of its run.
+
+        A file with no duration keeps its own levels and statuses; only its patterns move on.
+        """
         if time and network.times.duration:
             conditions = _simulated(network, time)
         else:
@@ -71,7 +74,7 @@ def states_at(network: Network, scenario: Scenarios, start: int, count: int = 1,
 
 
 def _run_up_to(network: Network, scenario: Scenarios, start: int, count: int, step: int) -> tuple[Stepper, Reports]:
-    """A run that stands just before the first of its `count` report times."""
+    """Return a run that stands just before the first of its `count` report times."""
     network = with_reports(network, start, step)
     selection = Selection.of(network, (), (), ())
     stepper = Stepper(network, scenario, Stepping.of(network, start + (count - 1) * step), selection)
@@ -109,7 +112,9 @@ def _reported_conditions(stepper: Stepper, reports: Reports) -> Conditions:
 
 
 def peak_time(network: Network) -> int:
-    """When the total demand is first at its highest: within the duration or, with none, within the longest pattern."""
+    """Return when the total demand is first at its highest: within the duration or, with none, within the longest
+    pattern.
+    """
     times = network.times
     names, bases = network.base_demands
     cycle = max(len(network.patterns[name]) if name else 1 for name in names) * times.pattern_step - 1

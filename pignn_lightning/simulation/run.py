@@ -33,7 +33,7 @@ _CAUSES = {
 
 
 def event_columns(network: Network, events: Array) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The switches and the failures among the kernel's events, each in order of scenario and time."""
+    """Return the switches and the failures among the kernel's events, each in order of scenario and time."""
     events = events[np.argsort(events["lane"], kind="stable")]
     operation = network.operation
     causes = [f"control {control.name}" for control in operation.controls] + [f"rule {r.name}" for r in operation.rules]
@@ -98,12 +98,15 @@ class Run:
 
     @cached_property
     def node_names(self) -> list[str]:
-        """The columns of heads and pressures. Those of demands are the junctions among them, which come first."""
+        """Return the columns of heads and pressures.
+
+        Those of demands are the junctions among them, which come first.
+        """
         return [self._network.node_names[node] for node in self._selection.nodes]
 
     @cached_property
     def link_names(self) -> list[str]:
-        """The IDs of the columns of flows, statuses, velocities and head losses."""
+        """Return the IDs of the columns of flows, statuses, velocities and head losses."""
         return [self._network.link_names[link] for link in self._selection.links]
 
     @property
@@ -181,7 +184,7 @@ class Run:
         return departures(self._network, self._duration, emptied)
 
     def columns(self, quantity: str) -> list[str]:
-        """The IDs of the columns of `quantity`, which is the name of a member such as "pressures" or "flows"."""
+        """Return the IDs of the columns of `quantity`, which is the name of a member such as "pressures" or "flows"."""
         if quantity in ("heads", "pressures", "demands", "unsupplied"):
             return self.node_names[: None if quantity in ("heads", "pressures") else self._selection.junctions]
         if quantity in ("flows", "velocities", "head_losses", "statuses"):
@@ -191,7 +194,7 @@ class Run:
         return self._network.tank_names
 
     def frame(self, quantity: str) -> Any:
-        """A data frame in SI units with a column for each ID, indexed by `sample` and `time_s`.
+        """Return a data frame in SI units with a column for each ID, indexed by `sample` and `time_s`.
 
         Args:
             quantity: the name of a member, such as "pressures", "flows" or "tank_levels".
@@ -206,7 +209,7 @@ class Run:
         return pd.DataFrame(values[samples, rows], index, columns)
 
     def to_wntr(self, sample: int = 0) -> Any:
-        """One scenario as a `wntr.sim.SimulationResults`, with the quantities that were kept.
+        """Return one scenario as a `wntr.sim.SimulationResults`, with the quantities that were kept.
 
         Args:
             sample: the number of the scenario, from 0.

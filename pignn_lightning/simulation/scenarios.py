@@ -24,7 +24,7 @@ Series = Tensor | Timeline
 
 
 def numbers_of(network: Network, given: Iterable[Any], kind: str, option: str) -> list[int]:
-    """The places of IDs among the network's nodes, junctions, links or pumps."""
+    """Return the places of IDs among the network's nodes, junctions, links or pumps."""
     index = {name: i for i, name in enumerate(getattr(network, f"{kind}_names"))}
     names = [given] if isinstance(given, str) else [str(name) for name in given]
     unknown = [name for name in names if name not in index]
@@ -86,7 +86,8 @@ class Scenarios:
         found: list[Tensor] = []
         for item in fields(self):
             part = getattr(self, item.name)
-            for each in part.values() if isinstance(part, dict) else [part]:
+            members = part.values() if isinstance(part, dict) else [part]
+            for each in members:
                 found += each if isinstance(each, Timeline) else [each]
         return found
 
@@ -152,7 +153,10 @@ def _for_each_scenario(place: str, value: Any) -> Tensor:
 
 
 def _demand_factors(network: Network, given: Any) -> Timeline:
-    """A mapping goes by junction if its keys are the junctions' IDs, and otherwise by time if they are times."""
+    """Return the demand factors through time.
+
+    A mapping goes by junction if its keys are the junctions' IDs, and otherwise by time if they are times.
+    """
     if given is None:
         return Timeline.constant(torch.ones(1, network.junction_count, dtype=torch.float64))
     given = by_time_if_indexed("demand_factors", given)
@@ -184,7 +188,7 @@ def _seconds(place: str, value: Any) -> Tensor:
 
 
 def _outages(given_closures: Any, given_reopenings: Any) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    """When each outage begins and ends, in tensors of one shape for each link."""
+    """Return when each outage begins and ends, in tensors of one shape for each link."""
     closures = _by_id("closures", given_closures, _seconds)
     ends = _by_id("reopenings", given_reopenings, _seconds)
     alone = [name for name in ends if name not in closures]

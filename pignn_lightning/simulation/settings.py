@@ -79,7 +79,7 @@ class Stepping:
         )
 
     def stretches(self, size: int) -> Iterator[tuple[int, int, float]]:
-        """The first and the end of each run of so many report times, and the time to stop at."""
+        """Return the first and the end of each run of so many report times, and the time to stop at."""
         for first in range(0, len(self.times), size):
             end = min(first + size, len(self.times))
             yield first, end, float(self.times[end - 1] if end < len(self.times) else self.duration)

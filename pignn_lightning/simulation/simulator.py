@@ -103,7 +103,7 @@ def run_scenarios(
     selection: Selection,
     advanced: Callable[[int], Any] = lambda _: None,
 ) -> Run:
-    """`simulate` on checked inputs. The steps run on the CPU; gradients and results are on the inputs' device."""
+    """Do as `simulate` does, on checked inputs. The steps run on the CPU; the results go to the inputs' device."""
     device = scenarios.device
     taping = scenarios.requires_grad
     take_steps = _every_step if stepping.every_step else _report_times
@@ -155,7 +155,7 @@ def _report_times(
     new_stepper: Callable[[slice], Stepper],
     advanced: Callable[[int], Any],
 ) -> tuple[Reports, list[_Outcome]]:
-    """The number of rows is known, so every block writes straight into the whole."""
+    """Run, and keep the report times. The number of rows is known, so every block writes straight into the whole."""
     reports = selection.new_reports(network, count, len(stepping.times))
 
     def run(chunk: slice) -> Any:
@@ -176,7 +176,10 @@ def _every_step(
     new_stepper: Callable[[slice], Stepper],
     advanced: Callable[[int], Any],
 ) -> tuple[Reports, list[_Outcome]]:
-    """The number of rows is known only at the end, so stretches of them are kept and then joined."""
+    """Run, and keep every step.
+
+    The number of rows is known only at the end, so stretches of them are kept and then joined.
+    """
     size = min(_stretch_rows(network), 2 + 2 * stepping.duration // network.times.step)
 
     def run(chunk: slice) -> Any:
@@ -210,7 +213,7 @@ def new_run(
     events: Array,
     meters: Iterable[Meter],
 ) -> Run:
-    """`kept` has the fields of `Reports`, the scenarios' `diameters` and their `row_counts`."""
+    """Assemble a `Run`. `kept` has the fields of `Reports`, the scenarios' `diameters` and their `row_counts`."""
     device = kept["levels"].device
     parts = [(m.energy, m.costs, m.peak, m.past_curve) for m in meters]
     energy, costs, peak, past_curve = (torch.cat(each).to(device) for each in zip(*parts, strict=True))

@@ -60,7 +60,7 @@ class Stepper:
 
     @property
     def row_counts(self) -> Array:
-        """[scenarios]: how many rows of results each has written."""
+        """Return, as [scenarios], how many rows of results each has written."""
         return self.progress.rows_written[: self.count].copy()
 
     def run(self, reports: Reports, first: int, until: float, start: Start | None = None) -> None:
@@ -86,7 +86,7 @@ class Stepper:
                 self.meter.add(steps["lane"], *map(torch.from_numpy, (steps["end"] - steps["time"], *pumping)))
 
     def _turns(self, until: float) -> int:
-        """How long to make a tape: enough for the steps left and a few events, if that is not too large."""
+        """Return how long to make a tape: enough for the steps left and a few events, if that is not too large."""
         seconds = max(until - self.progress.times[: self.count].min(), 0)
         likely = _SPARE_TURNS + int(1.25 * seconds / self.network.times.step)
         return min(likely, _STEPS // WIDTH, 1 + _TAPE_VALUES // graph_of(self.network).links)

@@ -47,11 +47,14 @@ class Stream:
 
     @staticmethod
     def width() -> int:
-        """How many scenarios keep every thread busy."""
+        """Return how many scenarios keep every thread busy."""
         return WIDTH * torch.get_num_threads()
 
     def pieces(self) -> Iterator[Piece]:
-        """One stretch of time after another. A piece has every scenario or, if every step is kept, one of them."""
+        """Yield one stretch of time after another.
+
+        A piece has every scenario or, if every step is kept, one of them.
+        """
         count = len(self.scenarios)
         links = len(self.network.link_names)
         per_row = max(sum(part.nbytes for part in self.selection.new_reports(self.network, count, 1)), 64 * links)
@@ -99,7 +102,7 @@ class Stream:
         return new_run(self.network, self.selection, self.stepping, kept, events, meters)
 
     def volumes(self) -> Volumes:
-        """Summed over the steps so far, from the time `Stepping.volumes_from`."""
+        """Return the volumes, summed over the steps so far from the time `Stepping.volumes_from`."""
         requested = [each.progress.requested[:, : each.count].T for each in self.steppers]
         delivered = [each.progress.delivered[:, : each.count].T for each in self.steppers]
         return Volumes(np.concatenate(requested), np.concatenate(delivered))

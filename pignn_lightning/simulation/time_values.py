@@ -13,7 +13,7 @@ _TIMED = ("timedelta64", "timedelta")
 
 
 def in_seconds(place: str, value: Any) -> Any:
-    """With seconds for each timedelta, in lists and arrays too. Dates are refused, and all else is left as it is."""
+    """Replace each timedelta by its seconds, in lists and arrays too. Dates are refused, and all else is kept."""
     if isinstance(value, timedelta):
         return value.total_seconds()
     if isinstance(value, list | tuple):
@@ -57,7 +57,7 @@ def by_time_if_indexed(place: str, value: Any) -> Any:
 
 
 def warn_of_numbered_index(place: str, value: Any) -> None:
-    """For a pandas series that is about to be read by period, though its index may be seconds."""
+    """Warn if a pandas series is about to be read by period, though its index may be seconds."""
     if not hasattr(value, "iloc") or value.ndim != 1 or value.index.dtype.kind not in "iuf":
         return
     if not np.array_equal(value.index, np.arange(len(value))):

@@ -25,14 +25,14 @@ class Timeline(NamedTuple):
 
     @classmethod
     def constant(cls, values: Tensor) -> Timeline:
-        """From [scenarios, columns]."""
+        """Make a timeline that never changes, from values [scenarios, columns]."""
         return cls(torch.zeros(len(values), 1, dtype=torch.float64), values[:, None])
 
     @classmethod
     def of(
         cls, place: str, given: Mapping[Any, Any], read: Callable[[str, Any], Tensor], before: float | None = None
     ) -> Timeline:
-        """From a mapping of seconds or timedeltas to values, in which NaN means that nothing is stated.
+        """Make a timeline from a mapping of seconds or timedeltas to values, in which NaN means that none is stated.
 
         `read` takes a name for messages and a value, and returns [scenarios, columns]. With `before`, every column
         has that value until its first is stated.

@@ -15,7 +15,7 @@ _OF_LINKS = {"flows": "flowrate", "velocities": "velocity", "head_losses": "head
 
 
 def results_of(network: Network, selection: Selection, times: list[int], kept: dict[str, Array]) -> Any:
-    """As `EpanetSimulator` has them: a source's demand is its net inflow, and a pipe's head loss is per metre."""
+    """Return results as `EpanetSimulator` does: a source's demand is its inflow, and a pipe's loss is per metre."""
     nodes = selection.nodes
     links = selection.links
     if "demands" in kept:

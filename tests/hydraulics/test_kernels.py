@@ -72,7 +72,11 @@ def test_powers(exponent):
 def test_the_cache_notices_a_changed_constant_and_a_damaged_file(tmp_path):
     """On a copy of the package, with a small kernel that takes its constant from two imports away."""
     package = tmp_path / "pignn_lightning"
-    for name in ("errors.py", "files.py", *(f"hydraulics/kernels/{each}.py" for each in ("cache", "compiler"))):
+    for name in (
+        "errors.py",
+        "files.py",
+        *(f"hydraulics/kernels/{each}.py" for each in ("cache", "compiler", "narrowing")),
+    ):
         (package / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(ROOT / "pignn_lightning" / name, package / name)
     (package / "__init__.py").touch()

@@ -70,7 +70,10 @@ def _unless_starved(work: Work, node: int, value: Lanes) -> Lanes:
 
 @inlined
 def _by_shown_flow(layout: PackedNetwork, work: Work, adjoint: Adjoint, link: int) -> Lanes:
-    """An outlet's flow also counts in what its junction delivers."""
+    """Return the derivative by a link's flow as it is shown.
+
+    An outlet's flow also counts in what its junction delivers.
+    """
     seed = load(adjoint.by_flows, link, 0)
     if link < real_links(layout):
         return seed
@@ -80,14 +83,14 @@ def _by_shown_flow(layout: PackedNetwork, work: Work, adjoint: Adjoint, link: in
 
 @inlined
 def _add_across(layout: PackedNetwork, values: Array, link: int, value: Lanes) -> None:
-    """The transpose of taking a link's head drop."""
+    """Add a value at a link's start and subtract it at its end, which is the transpose of taking its head drop."""
     add_to(values, layout.plan.starts[link], 0, value)
     add_to(values, layout.plan.ends[link], 0, 0.0 - value)
 
 
 @inlined
 def _seed(layout: PackedNetwork, work: Work, adjoint: Adjoint) -> None:
-    """From the derivatives by what is shown to those by the unknowns of the linear solve."""
+    """Turn the derivatives by what is shown into those by the unknowns of the linear solve."""
     for node in range(len(work.heads)):
         store(adjoint.by_surplus, node, 0, 0.0)
     for node in range(len(layout.elevations)):
@@ -108,7 +111,7 @@ def _seed(layout: PackedNetwork, work: Work, adjoint: Adjoint) -> None:
 
 @inlined
 def _by_bound(layout: PackedNetwork, work: Work, adjoint: Adjoint, link: int) -> Lanes:
-    """By the flow at which a link is held, in the lanes where that is its upper bound."""
+    """Return the derivative by the flow at which a link is held, in the lanes where that is its upper bound."""
     by_flow = _by_shown_flow(layout, work, adjoint, link) + load(adjoint.by_changes, link, 0)
     return where(load(work.modes, link, 0) == AT_UPPER, by_flow, 0.0)
 
@@ -146,7 +149,7 @@ def _to_settings(layout: PackedNetwork, work: Work, adjoint: Adjoint) -> None:
 
 @subroutine
 def pull_back(layout: PackedNetwork, work: Work, adjoint: Adjoint, pinning: int) -> None:
-    """From the seeds to the derivatives by every input but the sizes, after `mark_supply` and `linearise_solution`.
+    """Turn the seeds into the derivatives by all but the sizes, after `mark_supply` and `linearise_solution`.
 
     It changes neither the seeds nor the factor, so it may be called again with other seeds.
     """

@@ -40,7 +40,7 @@ class Start(NamedTuple):
 
 @inlined
 def lanes_of(samples: Array) -> int:
-    """The lanes that hold these samples. The others repeat the last one."""
+    """Return the lanes that hold these samples. The others repeat the last one."""
     return at.ALL >> (WIDTH - len(samples))
 
 
@@ -57,7 +57,7 @@ def gather(source: Array, samples: Array, target: Array) -> None:
     for lane in range(0, tiled, TILE):
         for column in range(0, columns, TILE):
             gather_tile(source, samples, target, min(column, columns - TILE), lane)
-    for lane in range(tiled, WIDTH):
+    for lane in range(tiled, target.shape[1]):
         for column in range(columns):
             target[column, lane] = source[samples[min(lane, last)], column]
 
@@ -125,7 +125,7 @@ def split_demands(layout: PackedNetwork, work: Work) -> None:
 
 @inlined
 def is_hidden(layout: PackedNetwork, work: Work, link: int) -> Lanes:
-    """Whether a link's flow is only seepage in a zone that is cut off, and is shown as zero."""
+    """Return whether a link's flow is only seepage in a zone that is cut off, and is shown as zero."""
     starved = work.marks[at.STARVED, layout.plan.starts[link]]
     dry = work.marks[at.DRY, layout.plan.starts[link]]
     return mask_of(starved) | (mask_of(dry) & (absolute(load(work.flows, link, 0)) < c.FLOW_MARGIN))
@@ -151,7 +151,8 @@ def report(layout: PackedNetwork, work: Work, switching: bool) -> None:
         flow = load(work.flows, link, 0)
         start = plan.starts[link]
         if switching:
-            flow = where(is_hidden(layout, work, link), 0.0, flow)
+            if starved[start] | work.marks[at.DRY, start]:
+                flow = where(is_hidden(layout, work, link), 0.0, flow)
             held = is_held(load(work.modes, link, 0))
             if bits(held):
                 flow = where(held, held_flow(layout, work, link), flow)
@@ -162,7 +163,7 @@ def report(layout: PackedNetwork, work: Work, switching: bool) -> None:
 
 @inlined
 def statuses_of(layout: PackedNetwork, work: Work, link: int) -> Lanes:
-    """Closed, open or active, as the link has ended up."""
+    """Return the status in which a link has ended up: closed, open or active."""
     mode = load(work.modes, link, 0)
     number = layout.devices.of_link[link]
     kind = layout.devices.kinds[number] if number >= 0 else at.TANK_PIPE

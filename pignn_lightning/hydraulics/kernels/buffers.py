@@ -13,12 +13,12 @@ KERNEL_DEVICES: tuple[str, ...] = ("cpu",)
 
 
 def compiled(tensor: Tensor) -> bool:
-    """Whether the kernels serve this tensor's device."""
+    """Return whether the kernels serve this tensor's device."""
     return tensor.device.type in KERNEL_DEVICES
 
 
 def padded(tensor: Tensor) -> Array:
-    """The tensor as a contiguous array, its last sample repeated to fill the last block of lanes."""
+    """Return the tensor as a contiguous array, its last sample repeated to fill the last block of lanes."""
     tensor = tensor.detach()
     missing = -tensor.shape[-1] % WIDTH
     if missing:
@@ -32,7 +32,7 @@ def trimmed(array: Array, samples: int) -> Tensor:
 
 
 def scratch(*shape: int, dtype: Any = np.float64) -> Array:
-    """An uninitialised array that starts on a cache line, so that no load of lanes straddles two."""
+    """Return an uninitialised array that starts on a cache line, so that no load of lanes straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + CACHE_LINE, dtype=np.uint8)
     start = -raw.ctypes.data % CACHE_LINE

@@ -28,7 +28,7 @@ _CHECKSUM_BYTES = 32
 
 @functools.cache
 def _source(path: Path) -> tuple[bytes, list[Path]]:
-    """A module's checksum, and the modules of this package that it imports."""
+    """Return a module's checksum, and the modules of this package that it imports."""
     text = path.read_bytes()
     found = []
     for module, names in _IMPORT.findall(text):

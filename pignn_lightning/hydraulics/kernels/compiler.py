@@ -7,11 +7,12 @@ Here a helper is only translated. The kernel then links all of its helpers and o
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from types import FunctionType
 from typing import Any
 
 from llvmlite import binding as llvm
 from llvmlite import ir
-from numba import config, njit, types
+from numba import config, njit, typeof, types
 from numba.core import typed_passes, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -20,6 +21,7 @@ from numba.core.lowering import Lower
 
 from pignn_lightning.errors import InputError
 from pignn_lightning.hydraulics.kernels.cache import KernelCache
+from pignn_lightning.hydraulics.kernels.narrowing import FULL_WIDTH, WIDTH, narrowed
 
 # Kernels allocate nothing, so they do without Numba's reference counting.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
@@ -64,6 +66,8 @@ class _HelperLibrary(_Library):
 
 
 class _KernelLibrary(_Library):
+    width = WIDTH
+
     def finalize(self) -> None:
         module = self._final_module
         libraries = list(dict.fromkeys(self._linking_libraries))
@@ -76,11 +80,16 @@ class _KernelLibrary(_Library):
         for value in _definitions(module):
             if value.name not in own and not value.name.startswith("llvm."):
                 value.linkage = "internal"
+        if self.width != WIDTH:
+            self._final_module = narrowed(module, self._codegen._tm, self.width)
         self._linking_libraries = [library for library in libraries if not isinstance(library, _HelperLibrary)]
         super().finalize()
 
     def _optimize_final_module(self) -> None:
-        """Lanes are vectors already, so to unroll or vectorise their loops would take long and gain nothing."""
+        """Optimise the linked code.
+
+        Lanes are vectors already, so to unroll or vectorise their loops would take long and gain nothing.
+        """
         options = llvm.create_pipeline_tuning_options(speed_level=2)
         options.loop_unrolling = options.loop_interleaving = options.slp_vectorization = False
         options.loop_vectorization = self.is_scalar
@@ -94,7 +103,7 @@ def _definitions(module: Any) -> list[Any]:
 
 class _Lower(Lower):
     def delvar(self, name: str) -> None:
-        """With no references to count, a variable needs no code where its life ends."""
+        """Emit nothing. With no references to count, a variable needs no code where its life ends."""
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)
@@ -118,6 +127,7 @@ class _HelperCompiler(Compiler):
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         self.state.library = self.library(self.state.targetctx.codegen(), function.__name__)
+        self.state.library.width = getattr(function, "width", WIDTH)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
 
@@ -132,7 +142,7 @@ class _KernelCompiler(_HelperCompiler):
 
 @contextmanager
 def _without_collector() -> Iterator[None]:
-    """It would walk all of PyTorch's objects again and again."""
+    """Pause the garbage collector, which would walk all of PyTorch's objects again and again."""
     collecting = gc.isenabled()
     gc.disable()
     try:
@@ -144,7 +154,10 @@ def _without_collector() -> Iterator[None]:
 
 @contextmanager
 def _calls_typed_once() -> Iterator[None]:
-    """Numba tries dozens of templates at each call or operator. No other thread compiles meanwhile."""
+    """Remember the type of each call.
+
+    Numba tries dozens of templates at each call or operator. No other thread compiles meanwhile.
+    """
     resolve = types.Function.get_call_type
     known = {}
 
@@ -176,6 +189,25 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compiled
 
 
+def with_width(wide: Any, width: int) -> Any:
+    """Make a kernel of the same source for blocks of `width` lanes. It is compiled when it is first called."""
+    if config.DISABLE_JIT:
+        return _refuse
+    function: Any = FunctionType(wide.py_func.__code__, wide.py_func.__globals__, f"{wide.__name__}_{width}")
+    function.__qualname__ = function.__name__  # Machine code is looked up by this name, in memory and on disk.
+    function.width = width
+    return kernel(function)
+
+
+def entry_point(compiled: Any, *arguments: Any) -> Callable[..., Any]:
+    """Return the machine code that a kernel runs for arguments of these types, compiling it if need be.
+
+    A call to it skips Numba's look at the type of every array, which for a packed network costs as much as a small
+    solve. Nothing checks its arguments, so each must have the type, dimensions and layout of the one given here.
+    """
+    return compiled if config.DISABLE_JIT else compiled.compile(tuple(map(typeof, arguments)))
+
+
 def _refuse(*_: Any) -> None:
     raise InputError(
         "NUMBA_DISABLE_JIT is set, but the kernels use vector types that only compiled code has. Unset it."
@@ -188,7 +220,10 @@ def _widened(kind: Any) -> Any:
 
 
 def _helper(function: Callable[..., Any], inline: bool) -> Any:
-    """One version serves constants and integers of every width, where Numba would compile one for each."""
+    """Compile a helper.
+
+    One version serves constants and integers of every width, where Numba would compile one for each.
+    """
     if config.DISABLE_JIT:
         return function
     compiled = njit(forceinline=inline, **HELPER_OPTIONS)(function)
@@ -205,3 +240,9 @@ def inlined(function: Callable[..., Any]) -> Any:
 def subroutine(function: Callable[..., Any]) -> Any:
     """Compile a helper that stays a function: one that is long, or called from several places."""
     return _helper(function, inline=False)
+
+
+def full_width(function: Callable[..., Any]) -> Any:
+    """Compile a subroutine that keeps all its lanes in a narrow kernel. It goes by strips, and calls no subroutine."""
+    function.__qualname__ = FULL_WIDTH + function.__qualname__
+    return subroutine(function)

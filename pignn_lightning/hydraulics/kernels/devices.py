@@ -31,7 +31,7 @@ from pignn_lightning.network.elements import ACTIVE, CLOSED
 
 @inlined
 def _piece(curves: Array, number: int, position: Lanes) -> tuple[Lanes, Lanes]:
-    """The intercept and slope of a device's curve."""
+    """Return the intercept and slope of a device's curve."""
     intercept = double(curves[number, 0].intercept)
     slope = double(curves[number, 0].slope)
     for index in range(1, curves.shape[1]):
@@ -53,7 +53,7 @@ def _running_speed(device: Array) -> Lanes:
 
 @inlined
 def _resistance_unit(layout: PackedNetwork, work: Work, number: int) -> Lanes:
-    """A valve's resistance for a loss coefficient of 1."""
+    """Return a valve's resistance for a loss coefficient of 1."""
     diameter = load(work.diameters, layout.devices.links[number], 0)
     square = diameter * diameter
     return layout.devices.constants[number].resistance_unit / (square * square)
@@ -61,13 +61,13 @@ def _resistance_unit(layout: PackedNetwork, work: Work, number: int) -> Lanes:
 
 @inlined
 def _shut_resistance(layout: PackedNetwork) -> float:
-    """The most that a PCV has."""
+    """Return the highest resistance that a PCV can have."""
     return c.CLOSED_SLOPE * layout.slope_unit * layout.slope_unit / c.FOOT
 
 
 @inlined
 def _opening(layout: PackedNetwork, number: int, setting: Lanes) -> tuple[Lanes, Lanes]:
-    """The share of its flow coefficient that a PCV has, and the slope of that against its setting."""
+    """Return the share of its flow coefficient that a PCV has, and the slope of that against its setting."""
     intercept, slope = _piece(layout.devices.curves, number, setting)
     wanted = intercept + slope * setting
     share = smaller(larger(wanted, c.LEAST_OPENING), 1.0)
@@ -126,7 +126,7 @@ def _set_parameters(layout: PackedNetwork, work: Work, number: int) -> None:
 
 @subroutine
 def device_law(layout: PackedNetwork, number: int, device: Array, flow: Lanes) -> tuple[Lanes, Lanes]:
-    """The head loss of a pump or valve, and its slope."""
+    """Return the head loss of a pump or valve, and its slope."""
     kind = layout.devices.kinds[number]
     head = load(device, at.HEAD, 0)
     if kind == at.POWERED:
@@ -156,7 +156,7 @@ def device_law(layout: PackedNetwork, number: int, device: Array, flow: Lanes) -
 
 @inlined
 def device_trends(layout: PackedNetwork, work: Work, number: int, flow: Lanes) -> tuple[Lanes, Lanes]:
-    """How the head loss of a free pump or valve rises, at this flow, with its setting and with its diameter."""
+    """Return how the head loss of a free pump or valve rises, at this flow, with its setting and with its diameter."""
     device = work.devices[number]
     kind = layout.devices.kinds[number]
     nothing = double(0.0)
@@ -201,7 +201,7 @@ def _set_bound(layout: PackedNetwork, work: Work, number: int, row: int, drop_ro
 
 @inlined
 def _tank_state(layout: PackedNetwork, work: Work, number: int, side: int) -> tuple[int, int]:
-    """The lanes in which a tank at this end of a device is empty, and those in which it is full."""
+    """Return the lanes in which a tank at this end of a device is empty, and those in which it is full."""
     tank = layout.devices.tanks[number, side]
     if tank < 0:
         return 0, 0

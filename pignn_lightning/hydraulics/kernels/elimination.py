@@ -40,7 +40,9 @@ factor_rows_of = inlined(factor_rows)  # the same, inside kernels
 
 
 def column_rows(plan: Plan, node: int, link: int) -> tuple[list[int], int]:
-    """The rows of a directed factor that hold a junction's column, and the one that belongs to one of its links."""
+    """Return the rows of a directed factor that hold a junction's column, and the one that belongs to one of
+    its links.
+    """
     links = np.flatnonzero((plan.starts == node) | (plan.ends == node))
     slots = plan.slots[links].astype(np.int64)
     step = int(np.flatnonzero(plan.order == node)[0])
@@ -81,7 +83,7 @@ def make_plan(starts: Array, ends: Array, junctions: int, pinnable: Sequence[int
 
 
 def _minimum_degree(starts: list[int], ends: list[int], count: int) -> tuple[list[int], list[set[int]]]:
-    """The order, and each junction's neighbours at its turn.
+    """Return the order, and each junction's neighbours at its turn.
 
     Ties go to the junction that has waited longest, so that consecutive steps seldom depend on each other.
     """
@@ -106,7 +108,9 @@ def _minimum_degree(starts: list[int], ends: list[int], count: int) -> tuple[lis
 
 
 def _rearranged(order: list[int], columns: list[set[int]], late: set[int]) -> tuple[list[int], int]:
-    """The same steps in a better order, and how many of them do not depend on the junctions `late`. Those come first.
+    """Return the same steps in a better order, and how many of them do not depend on the junctions `late`.
+
+    Those come first.
 
     A step depends only on those below it in the elimination tree. Taking that tree branch by branch keeps a large
     network's rows in the cache, and within each run of steps the old order keeps them independent.
@@ -130,13 +134,13 @@ def _rearranged(order: list[int], columns: list[set[int]], late: set[int]) -> tu
 
 @inlined
 def is_large(plan: Plan) -> bool:
-    """Whether to prefetch. The CPU cannot foresee which rows a sparse matrix calls for, and would wait for each."""
+    """Return whether to prefetch. The CPU cannot foresee which rows a sparse matrix calls for, and would wait."""
     return len(plan.order) > _LARGE
 
 
 @inlined
 def _prefetch_step(plan: Plan, factor: Array, values: Array, step: int) -> None:
-    """Its junction's row of `values`, and its first two entries, which is all that most steps have."""
+    """Prefetch a step's row of `values` and its first two entries, which are all that most steps have."""
     if is_large(plan) and 0 <= step < len(plan.order):
         prefetch(values, plan.order[step])
         prefetch(factor, plan.bounds[step])
@@ -181,7 +185,7 @@ def eliminate(plan: Plan, factor: Array, steps: int) -> int:
 
 @inlined
 def eliminate_directed(plan: Plan, factor: Array, upper: int, fill: int) -> None:
-    """The steps after the symmetric ones, with entries above the diagonal kept apart from row `upper` on.
+    """Take the steps after the symmetric ones, with the entries above the diagonal kept from row `upper` on.
 
     A junction's own row is then the sum of its column, so that pivots are still sums of positive terms.
     """
@@ -239,7 +243,7 @@ def substitute(plan: Plan, factor: Array, values: Array, lower: int, upper: int)
 
 @kernel
 def factorise(plan: Plan, weights: Array, factor: Array) -> None:
-    """`factor` is [blocks, rows, WIDTH], so that each block's rows lie together."""
+    """Factor each block's matrix. `factor` is [blocks, rows, WIDTH], so that each block's rows lie together."""
     for block in range(factor.shape[0]):
         own = factor[block]
         clear(own, 0)
@@ -259,7 +263,7 @@ def route(
     routed: Array,
     heads: Array,
 ) -> None:
-    """heads = L⁻¹ (A flows − demands) and routed = flows − w · Aᵀ heads. `demands` may have no rows."""
+    """Compute heads = L⁻¹ (A flows − demands) and routed = flows − w · Aᵀ heads. `demands` may have no rows."""
     for block in range(factor.shape[0]):
         lane = block * WIDTH
         clear(work, 0)

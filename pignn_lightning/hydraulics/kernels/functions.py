@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
+from scipy.special import binom
 
 from pignn_lightning.hydraulics.kernels.compiler import inlined, kernel
 from pignn_lightning.hydraulics.kernels.lanes import Array, Lanes, larger, load, smaller, split, store, whole_power
@@ -17,7 +18,7 @@ LN2 = math.log(2)
 
 
 def _fit(function: Callable[[Array], Array], degree: int, low: float, high: float) -> tuple[float, ...]:
-    """Coefficients by rising power."""
+    """Return the coefficients of a Chebyshev interpolant, by rising power."""
     series = Chebyshev.interpolate(function, degree, [low, high]).convert(kind=Polynomial)
     return tuple(float(coefficient.real) for coefficient in series.coef)
 
@@ -59,6 +60,22 @@ def power(base: Lanes, exponent: float) -> Lanes:
     return exp2(log2(base) * exponent)
 
 
+#: The relative change of a base up to which `power_growth` is as exact as `power`.
+NEAR_BASE = 0.01
+
+
+def binomial_series(exponent: float) -> tuple[float, ...]:
+    """Return the coefficients of (1 + x)^exponent by rising power, from the first power on."""
+    return tuple(float(binom(exponent, degree)) for degree in range(1, 6))
+
+
+@inlined
+def power_growth(change: Lanes, series: tuple[float, ...]) -> Lanes:
+    """Return (1 + change)^exponent − 1 from its `binomial_series`, for an exponent from 0 to 1 and a small change."""
+    square = change * change
+    return series[0] * change + square * ((series[1] + series[2] * change) + square * (series[3] + series[4] * change))
+
+
 @kernel
 def powers(bases: Array, exponent: float, results: Array) -> None:
     for row in range(bases.shape[0]):
@@ -67,7 +84,7 @@ def powers(bases: Array, exponent: float, results: Array) -> None:
 
 @inlined
 def quick_log(value: Lanes) -> Lanes:
-    """The natural logarithm."""
+    """Return the natural logarithm."""
     mantissa, exponent = split(value)
     x = mantissa - 1.0
     xx = x * x
@@ -78,7 +95,7 @@ def quick_log(value: Lanes) -> Lanes:
 
 @inlined
 def _exp_parts(value: Lanes) -> tuple[Lanes, Lanes]:
-    """A power of two, and what e^value exceeds it by."""
+    """Return a power of two, and what e^value exceeds it by."""
     whole, x = whole_power(smaller(larger(value, -80.0), 80.0) * (1 / LN2))
     xx = x * x
     return whole, (whole * x) * ((_X[0] + _X[1] * x) + xx * ((_X[2] + _X[3] * x) + xx * (_X[4] + _X[5] * x)))

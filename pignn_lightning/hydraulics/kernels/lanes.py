@@ -2,7 +2,11 @@
 
 A kernel written with it reads like scalar code, yet every operation is a SIMD instruction on any CPU;
 nothing depends on the auto-vectoriser. Arrays are C-contiguous [rows, samples], the sample count is a
-multiple of `WIDTH`, and nothing is bounds-checked.
+multiple of `WIDTH`, and nothing is bounds-checked. If the column is written as 0, the array must be one block wide,
+which makes the length of a row a constant.
+
+Work that is the same for every value of an array, whatever its row or lane, can go by strips instead. A strip is
+`WIDTH` consecutive values, so in a `full_width` helper it fills the CPU's vectors even if the block has only one lane.
 """
 
 import operator
@@ -18,9 +22,9 @@ from numba.extending import intrinsic, lower_builtin, models, overload, register
 from numpy.typing import NDArray
 
 from pignn_lightning.hydraulics.kernels.compiler import HELPER_OPTIONS
+from pignn_lightning.hydraulics.kernels.narrowing import WIDTH as WIDTH
 from pignn_lightning.hydraulics.kernels.pointers import tagged
 
-WIDTH = 16
 CACHE_LINE = 64  # bytes
 
 #: A value of the Numba type below, as far as Python's type checker can tell.
@@ -43,6 +47,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 _MASK = LanesType(types.boolean)
+_FIRST_COLUMN = types.literal(0)
 
 
 def _spread(context: Any, builder: Any, value: Any, kind: Any, target: LanesType) -> Any:
@@ -99,25 +104,32 @@ _define([operator.ne], lambda builder, a, b: builder.fcmp_ordered("!=", a, b), _
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     array = context.data_model_manager[signature.args[0]]
     row, column = (context.cast(builder, args[i], signature.args[i], types.intp) for i in (1, 2))
+    data = array.get(builder, args[0], "data")
+    pointer = context.get_value_type(LanesType(signature.args[0].dtype)).as_pointer()
+    if signature.args[2] == _FIRST_COLUMN:
+        return builder.gep(builder.bitcast(data, pointer), [row])
     width = builder.extract_value(args[0], [array.get_field_position("shape"), 1])
-    first = builder.gep(array.get(builder, args[0], "data"), [builder.add(builder.mul(row, width), column)])
-    return builder.bitcast(first, context.get_value_type(LanesType(signature.args[0].dtype)).as_pointer())
+    return builder.bitcast(builder.gep(data, [builder.add(builder.mul(row, width), column)]), pointer)
 
 
-@intrinsic
+@intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, row: Any, column: Any) -> Any:
-    """array[row, column:column + WIDTH]"""
+    """Return array[row, column:column + WIDTH]. An array of one dimension has the same number in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if array.ndim == 1:
+            data = context.data_model_manager[array].get(builder, args[0], "data")
+            value = builder.load(builder.gep(data, [context.cast(builder, args[1], row, types.intp)]))
+            return _spread(context, builder, value, array.dtype, signature.return_type)
         return builder.load(_address(context, builder, signature, args), align=4)
 
-    fits = array.ndim == 2 and array.layout == "C"
+    fits = array.ndim <= 2 and array.layout == "C"
     return (LanesType(array.dtype)(array, row, column), generate) if fits else None
 
 
-@intrinsic
+@intrinsic(prefer_literal=True)
 def store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
-    """array[row, column:column + WIDTH] = value"""
+    """Set array[row, column:column + WIDTH] to a value."""
     target = LanesType(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -129,9 +141,9 @@ def store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
     return (types.none(array, row, column, value), generate) if fits else None
 
 
-@intrinsic
+@intrinsic(prefer_literal=True)
 def add_to(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
-    """array[row, column:column + WIDTH] += value"""
+    """Add a value to array[row, column:column + WIDTH]."""
     target = LanesType(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -145,16 +157,45 @@ def add_to(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
     return (types.none(array, row, column, value), generate) if fits else None
 
 
+def _strip_address(context: Any, builder: Any, kind: Any, array: Any, first: Any) -> Any:
+    data = context.data_model_manager[kind].get(builder, array, "data")
+    return builder.bitcast(builder.gep(data, [first]), context.get_value_type(LanesType(kind.dtype)).as_pointer())
+
+
+@intrinsic
+def load_strip(_: Any, array: Any, first: Any) -> Any:
+    """Return array.flat[first:first + WIDTH]."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_strip_address(context, builder, array, *args), align=4)
+
+    return (LanesType(array.dtype)(array, types.int64), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def store_strip(_: Any, array: Any, first: Any, value: Any) -> Any:
+    """Set array.flat[first:first + WIDTH] to a value."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _strip_address(context, builder, array, *args[:2])
+        tagged(builder.store(args[2], address, align=4), builder, "lanes")
+        return context.get_dummy_value()
+
+    return (types.none(array, types.int64, LanesType(array.dtype)), generate) if array.layout == "C" else None
+
+
 @intrinsic
 def prefetch(_: Any, array: Any, row: Any) -> Any:
     """Ask the CPU for a row that will soon be used. The row need not exist."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if array.ndim == 1:  # Such an array is small enough for the cache.
+            return context.get_dummy_value()
         pointer = ir.IntType(8).as_pointer()
         word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-        first = _address(context, builder, types.none(array, row, types.int64), [*args, ir.IntType(64)(0)])
+        first = _address(context, builder, types.none(array, row, _FIRST_COLUMN), [*args, ir.IntType(64)(0)])
         for offset in range(0, WIDTH * array.dtype.bitwidth // 8, CACHE_LINE):
             line = builder.gep(builder.bitcast(first, pointer), [word(offset)])
             builder.call(function, [line, word(0), word(3), word(1)])  # to read, into the nearest cache, as data
@@ -175,7 +216,7 @@ def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
 
 @intrinsic
 def count(_: Any, mask: Any) -> Any:
-    """How many lanes are true."""
+    """Return how many lanes are true."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.zext(builder.ctpop(builder.bitcast(args[0], ir.IntType(WIDTH))), ir.IntType(64))
@@ -185,7 +226,7 @@ def count(_: Any, mask: Any) -> Any:
 
 @intrinsic
 def element(_: Any, value: Any, lane: Any) -> Any:
-    """The number in one lane."""
+    """Return the number in one lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.extract_element(*args)
@@ -195,7 +236,7 @@ def element(_: Any, value: Any, lane: Any) -> Any:
 
 @intrinsic
 def total(_: Any, value: Any) -> Any:
-    """The sum of the lanes."""
+    """Return the sum of the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = args[0].type.element
@@ -208,7 +249,7 @@ def total(_: Any, value: Any) -> Any:
 
 @intrinsic
 def bits(_: Any, mask: Any) -> Any:
-    """The true lanes, as the bits of an integer."""
+    """Return the true lanes, as the bits of an integer."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.zext(builder.bitcast(args[0], ir.IntType(WIDTH)), ir.IntType(64))
@@ -273,14 +314,14 @@ root = _llvm_function("sqrt")
 
 
 def _bit_tools(kind: LanesType) -> tuple[Any, Callable[[Any], Any], Any]:
-    """The integer vector of the same size, a maker of its constants, and the float format."""
+    """Return the integer vector of the same size, a maker of its constants, and the float format."""
     integers = ir.VectorType(ir.IntType(kind.dtype.bitwidth), WIDTH)
     return integers, lambda value: ir.Constant(integers, [int(value)] * WIDTH), np.finfo(kind.dtype.name)
 
 
 @intrinsic
 def split(_: Any, value: Any) -> Any:
-    """(m, e) with value = m · 2^e and √½ ≤ m < √2, for a positive normal value."""
+    """Return (m, e) with value = m · 2^e and √½ ≤ m < √2, for a positive normal value."""
     integers, constant, form = _bit_tools(value)
     root_half = np.sqrt(form.dtype.type(0.5)).view(f"int{form.bits}")
     narrow = ir.VectorType(ir.IntType(32), WIDTH)  # AVX2 converts only these to floats
@@ -298,7 +339,7 @@ def split(_: Any, value: Any) -> Any:
 
 @intrinsic
 def whole_power(_: Any, value: Any) -> Any:
-    """(2^n, value − n) for the nearest integer n, which must be a normal exponent."""
+    """Return (2^n, value − n) for the nearest integer n, which must be a normal exponent."""
     integers, constant, form = _bit_tools(value)
     shifter = 1.5 * 2.0**form.nmant + (form.maxexp - 1)  # adding it leaves n + bias in the low bits
 

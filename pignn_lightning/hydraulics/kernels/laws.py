@@ -1,15 +1,41 @@
 """The laws of pipes on lanes. The twins are in `hydraulics.laws`, and their parameters in `hydraulics.links`."""
 
 from pignn_lightning.hydraulics import constants as c
-from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
-from pignn_lightning.hydraulics.kernels.functions import LN2, exp2, log2, power, quick_exp, quick_log
-from pignn_lightning.hydraulics.kernels.lanes import Lanes, absolute, count, double, larger, load, single, store, where
+from pignn_lightning.hydraulics.kernels.compiler import full_width, inlined, subroutine
+from pignn_lightning.hydraulics.kernels.functions import (
+    LN2,
+    NEAR_BASE,
+    exp2,
+    log2,
+    power,
+    power_growth,
+    quick_exp,
+    quick_log,
+)
+from pignn_lightning.hydraulics.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    absolute,
+    bits,
+    count,
+    double,
+    larger,
+    load,
+    load_strip,
+    single,
+    store,
+    store_strip,
+    where,
+)
 from pignn_lightning.hydraulics.kernels.layout import Pipes, Work
+
+#: The ways in which `evaluate_pipes` can raise flows to a power: in float32, afresh, or from the last fresh values.
+ROUGHLY, AFRESH, INCREMENTALLY = range(3)
 
 
 @subroutine
 def set_pipes(pipes: Pipes, work: Work) -> bool:
-    """Eq. 5, from the block's diameters and roughness. Returns whether `rough_pipe_law` may be used."""
+    """Set the resistances from the block's sizes (eq. 5). Returns whether the law may be evaluated `ROUGHLY`."""
     largest = double(0.0)
     for link in pipes.links:
         diameter = load(work.diameters, link, 0)
@@ -22,25 +48,32 @@ def set_pipes(pipes: Pipes, work: Work) -> bool:
         if pipes.has_minor:
             square = diameter * diameter
             store(work.minor, link, 0, pipes.minor[link] / (square * square))
-    return pipes.reynolds == 0 and not pipes.has_minor and count(largest > c.FLOAT32_MAX_RESISTANCE) == 0
+    return pipes.reynolds == 0 and count(largest > c.FLOAT32_MAX_RESISTANCE) == 0
 
 
 @inlined
 def _friction_factor(reynolds: Lanes, relative_roughness: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """f, Re · df/dRe, and the derivative of f by the relative roughness."""
-    viscous = c.SWAMEE_JAIN * power(larger(reynolds, c.TURBULENT), -0.9)
-    inner = relative_roughness * (1 / 3.7) + viscous
+    """Return f, Re · df/dRe, and the derivative of f by the relative roughness."""
+    if not bits(reynolds >= c.LAMINAR):
+        laminar = 64.0 / reynolds
+        return laminar, 0.0 - laminar, 0.0 * laminar
+    viscous = c.SWAMEE_JAIN * power(larger(reynolds, c.TURBULENT), -c.SWAMEE_JAIN_POWER)
+    inner = relative_roughness * (1 / c.SWAMEE_JAIN_DIVISOR) + viscous
     logarithm = log2(inner) * LN2
-    rough = c.LN10_SQUARED_QUARTER / (logarithm * logarithm)
-    rough_trend = 1.8 * rough * viscous / (inner * logarithm)
+    per_product = 1.0 / (inner * logarithm)
+    per_logarithm = inner * per_product
+    rough = c.LN10_SQUARED_QUARTER * per_logarithm * per_logarithm
+    rough_trend = 2 * c.SWAMEE_JAIN_POWER * rough * viscous * per_product
+    rough_growth = rough * (-2 / c.SWAMEE_JAIN_DIVISOR) * per_product
+    if not bits(reynolds <= c.TURBULENT):
+        return rough, rough_trend, rough_growth
     t = reynolds * (1 / c.LAMINAR) - 1.0
     rise = rough - c.LAMINAR_LIMIT
     square = 3.0 * rise + 2.0 * c.LAMINAR_LIMIT - 0.5 * rough_trend
     cube = 0.5 * rough_trend - 2.0 * rise - c.LAMINAR_LIMIT
     between = c.LAMINAR_LIMIT + t * (t * (square + t * cube) - c.LAMINAR_LIMIT)
     between_trend = (1.0 + t) * (t * (2.0 * square + 3.0 * t * cube) - c.LAMINAR_LIMIT)
-    rough_growth = rough * (-2 / 3.7) / (inner * logarithm)
-    trend_growth = rough_trend * (3.0 + logarithm) * (-1 / 3.7) / (inner * logarithm)
+    trend_growth = rough_trend * (3.0 + logarithm) * (-1 / c.SWAMEE_JAIN_DIVISOR) * per_product
     between_growth = t * t * ((3.0 - 2.0 * t) * rough_growth + 0.5 * (t - 1.0) * trend_growth)
     laminar = 64.0 / reynolds
     slow = reynolds < c.LAMINAR
@@ -59,42 +92,127 @@ def _floored(ratio: Lanes, slope: Lanes, floor: float) -> tuple[Lanes, Lanes]:
 
 
 @inlined
-def _friction(pipes: Pipes, work: Work, link: int, size: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Friction loss per unit flow, the slope of that loss, and the former's derivatives by diameter and roughness.
+def _darcy_friction(
+    pipes: Pipes, resistance: Lanes, diameter: Lanes, roughness: Lanes, size: Lanes
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return what `_friction` does, under Darcy-Weisbach. It needs no floor, since laminar flow is linear already."""
+    size = larger(size, c.TINY_FLOW)
+    per_diameter = 1.0 / diameter
+    factor, trend, growth = _friction_factor(pipes.reynolds * size * per_diameter, roughness * per_diameter)
+    ratio = resistance * factor * size
+    viscous = resistance * trend * size
+    by_roughness = resistance * growth * size * per_diameter
+    by_diameter = (pipes.diameter_power * ratio - viscous - roughness * by_roughness) * per_diameter
+    return ratio, 2.0 * ratio + viscous, by_diameter, by_roughness
 
-    Darcy-Weisbach needs no floor, since laminar flow is linear already.
+
+@inlined
+def _power_friction(pipes: Pipes, resistance: Lanes, raised: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the friction loss per unit flow and its slope, given the flow's size raised to the exponent less one."""
+    ratio = resistance * raised
+    return _floored(ratio, pipes.exponent * ratio, pipes.floor)
+
+
+@inlined
+def _with_minor_loss(ratio: Lanes, slope: Lanes, coefficient: Lanes, size: Lanes) -> tuple[Lanes, Lanes]:
+    minor = coefficient * size
+    return ratio + minor, slope + 2.0 * minor
+
+
+@inlined
+def _friction(pipes: Pipes, work: Work, link: int, size: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return friction loss per unit flow, the slope of that loss, and the former's derivatives by diameter and
+    roughness.
     """
     resistance = load(work.resistance, link, 0)
     diameter = load(work.diameters, link, 0)
     roughness = load(work.roughness, link, 0)
     if pipes.reynolds != 0:
-        size = larger(size, c.TINY_FLOW)
-        factor, trend, growth = _friction_factor(pipes.reynolds * size / diameter, roughness / diameter)
-        ratio = resistance * factor * size
-        viscous = resistance * trend * size
-        by_roughness = resistance * growth * size
-        by_roughness = by_roughness / diameter
-        by_diameter = (pipes.diameter_power * ratio - viscous - roughness * by_roughness) / diameter
-        return ratio, 2.0 * ratio + viscous, by_diameter, by_roughness
-    ratio = resistance * power(size, pipes.exponent - 1.0)
-    varying = where(ratio < pipes.floor, 0.0, ratio)
-    ratio, slope = _floored(ratio, pipes.exponent * ratio, pipes.floor)
+        return _darcy_friction(pipes, resistance, diameter, roughness, size)
+    ratio, slope = _power_friction(pipes, resistance, power(size, pipes.exponent - 1.0))
+    varying = where(ratio <= pipes.floor, 0.0, ratio)
     return ratio, slope, pipes.diameter_power * varying / diameter, pipes.roughness_power * varying / roughness
 
 
 @inlined
 def pipe_law(pipes: Pipes, work: Work, link: int, size: Lanes) -> tuple[Lanes, Lanes]:
-    """Head loss per unit flow, and the slope of head loss, at a flow of this size."""
+    """Return head loss per unit flow, and the slope of head loss, at a flow of this size."""
     ratio, slope, _, _ = _friction(pipes, work, link, size)
     if pipes.has_minor:
-        minor = load(work.minor, link, 0) * size
-        return ratio + minor, slope + 2.0 * minor
+        return _with_minor_loss(ratio, slope, load(work.minor, link, 0), size)
     return ratio, slope
 
 
 @inlined
+def _flow_sizes(work: Work, first: int) -> Lanes:
+    return absolute(load_strip(work.flows, first))
+
+
+@inlined
+def _store_power_friction(pipes: Pipes, work: Work, first: int, raised: Lanes) -> None:
+    ratio, slope = _power_friction(pipes, load_strip(work.resistance, first), raised)
+    store_strip(work.ratios, first, ratio)
+    store_strip(work.slopes, first, slope)
+
+
+@inlined
+def _raised(pipes: Pipes, work: Work, first: int, incrementally: bool) -> Lanes:
+    """Raise a strip of flow sizes to the exponent less one. Late in an iteration, most are near those last raised."""
+    size = larger(_flow_sizes(work, first), c.TINY_FLOW)
+    if incrementally:
+        change = size * load_strip(work.inverse_bases, first) - 1.0
+        if not bits(absolute(change) > NEAR_BASE):
+            former = load_strip(work.powers, first)
+            return former + former * power_growth(change, pipes.series)
+    store_strip(work.inverse_bases, first, 1.0 / size)
+    raised = power(size, pipes.exponent - 1.0)
+    store_strip(work.powers, first, raised)
+    return raised
+
+
+@full_width
+def evaluate_pipes(pipes: Pipes, work: Work, first_link: int, end_link: int, way: int, stiff: float) -> None:
+    """Put what `pipe_law` gives at the present flows into `work.ratios` and `work.slopes`, for a range of links.
+
+    A pipe that is held is linear, with the slope `stiff`. This goes by strips, so it writes meaningless values for
+    links that are not pipes, and up to a strip past the end.
+    """
+    width = work.flows.shape[1]
+    strips = range(first_link * width, end_link * width, WIDTH)
+    if pipes.reynolds != 0:
+        for first in strips:
+            resistance = load_strip(work.resistance, first)
+            diameter = load_strip(work.diameters, first)
+            roughness = load_strip(work.roughness, first)
+            ratio, slope, _, _ = _darcy_friction(pipes, resistance, diameter, roughness, _flow_sizes(work, first))
+            store_strip(work.ratios, first, ratio)
+            store_strip(work.slopes, first, slope)
+    elif way == ROUGHLY:
+        for first in strips:  # Two short loops let the CPU overlap more strips than one long one.
+            store_strip(work.ratios, first, double(quick_log(single(_flow_sizes(work, first)))))
+        for first in strips:
+            raised = quick_exp(single(load_strip(work.ratios, first)) * (pipes.exponent - 1.0))
+            _store_power_friction(pipes, work, first, double(raised))
+    else:
+        for first in strips:
+            _store_power_friction(pipes, work, first, _raised(pipes, work, first, way == INCREMENTALLY))
+    if pipes.has_minor:
+        for first in strips:
+            ratio = load_strip(work.ratios, first)
+            slope = load_strip(work.slopes, first)
+            ratio, slope = _with_minor_loss(ratio, slope, load_strip(work.minor, first), _flow_sizes(work, first))
+            store_strip(work.ratios, first, ratio)
+            store_strip(work.slopes, first, slope)
+    for first in strips:
+        held = load_strip(work.modes, first) != c.FREE
+        if bits(held):
+            store_strip(work.ratios, first, where(held, stiff, load_strip(work.ratios, first)))
+            store_strip(work.slopes, first, where(held, stiff, load_strip(work.slopes, first)))
+
+
+@inlined
 def pipe_trends(pipes: Pipes, work: Work, link: int, size: Lanes) -> tuple[Lanes, Lanes]:
-    """How the head loss per unit flow rises with the diameter, and with the roughness."""
+    """Return how the head loss per unit flow rises with the diameter, and with the roughness."""
     _, _, by_diameter, by_roughness = _friction(pipes, work, link, size)
     if pipes.has_minor:
         by_diameter -= 4.0 * load(work.minor, link, 0) * size / load(work.diameters, link, 0)
@@ -102,15 +220,8 @@ def pipe_trends(pipes: Pipes, work: Work, link: int, size: Lanes) -> tuple[Lanes
 
 
 @inlined
-def rough_pipe_law(pipes: Pipes, work: Work, link: int, size: Lanes) -> tuple[Lanes, Lanes]:
-    """A pure power law in float32, for steps far from the answer."""
-    ratio = single(load(work.resistance, link, 0)) * quick_exp(quick_log(single(size)) * (pipes.exponent - 1.0))
-    return _floored(ratio, pipes.exponent * ratio, pipes.floor)
-
-
-@inlined
 def power_law(resistance: Lanes, exponent: float, flow: Lanes, floor: float) -> tuple[Lanes, Lanes]:
-    """Head loss and its slope."""
+    """Return head loss and its slope."""
     size = larger(absolute(flow), c.TINY_FLOW)
     ratio = resistance * (size if exponent == 2.0 else power(size, exponent - 1.0))
     ratio, slope = _floored(ratio, exponent * ratio, floor)

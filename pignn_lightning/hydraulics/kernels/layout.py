@@ -38,7 +38,7 @@ FUTILE_TRIES = 12  # how often it has tried in vain to pin its head
 DEVICE_ROWS = 13
 
 #: Rows of `Work.summary`
-DATUM, RESIDUAL, SUMMARY_ROWS = range(3)
+DATUM, RESIDUAL, TOTAL_FLOW, ALLOWS_FLOAT32, SUMMARY_ROWS = range(5)
 
 # Rows of `Work.marks`. Each holds, for every node, the lanes in which this is true of it:
 REACHED = 0  # the search in progress has come to it
@@ -86,6 +86,7 @@ class Pipes(NamedTuple):
     friction: Array  # [links]
     minor: Array  # [links], times diameter⁴
     exponent: float
+    series: tuple[float, ...]  # the binomial series for the exponent less one
     roughness_power: float
     diameter_power: float
     reynolds: float  # Re · diameter / flow; 0 unless the law is Darcy-Weisbach
@@ -138,6 +139,12 @@ class Work(NamedTuple):
     modes: Array
     summary: Array
 
+    # The pipes' law at the present flows
+    ratios: Array  # head loss per unit flow
+    slopes: Array
+    inverse_bases: Array  # one over the size of the flow that was last raised to a power afresh
+    powers: Array  # that power
+
     # One linear solve
     conductance: Array
     flow_changes: Array  # at fixed heads
@@ -161,6 +168,8 @@ class Work(NamedTuple):
 
 #: So that a block stays in the cache, each of these buffers uses the memory of another, and overwrites it.
 SHARED = {
+    "ratios": "flow_changes",
+    "slopes": "conductance",
     "head_changes": "surplus",
     "seepage": "balance",
     "link_inputs": "flow_changes",

@@ -19,7 +19,7 @@ from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
 
 @inlined
 def prefetch_link(layout: PackedNetwork, work: Work, link: int, at_nodes: Array) -> None:
-    """In a large network: a link's flow, change and conductance, and the rows of `at_nodes` at its ends."""
+    """Prefetch a link's flow, change and conductance, and the rows of `at_nodes` at its ends, in a large network."""
     plan = layout.plan
     if is_large(plan) and link < len(plan.slots):
         prefetch(work.flows, link)
@@ -72,7 +72,9 @@ def pin_heads(layout: PackedNetwork, work: Work) -> int:
 
 @subroutine
 def factorise(layout: PackedNetwork, work: Work, pinning: int) -> None:
-    """A pinned node's unknown is the extra flow that leaves it through its valve, in place of its head.
+    """Factor the block's matrix.
+
+    A pinned node's unknown is the extra flow that leaves it through its valve, in place of its head.
 
     That changes one column of the matrix and none of its pattern, so one factorisation serves any number of valves.
     """
@@ -94,8 +96,14 @@ def factorise(layout: PackedNetwork, work: Work, pinning: int) -> None:
 @subroutine
 def find_heads(layout: PackedNetwork, work: Work, pinning: int) -> None:
     """Turn `surplus` into the `head_changes` that remove it, and add to `change` what pinning valves pass."""
-    devices = layout.devices
     substitute(layout.plan, work.factor, work.surplus, 0, factor_rows_of(layout.plan) if pinning else 0)
+    pass_through_pins(layout, work)
+
+
+@inlined
+def pass_through_pins(layout: PackedNetwork, work: Work) -> None:
+    """After a substitution, a pinned node's row is a flow. Move that to its valve, and leave its head as it is."""
+    devices = layout.devices
     for valve in devices.regulators:
         pins = load(work.modes, valve.link, 0) == PINNING
         found = load(work.head_changes, valve.node, 0)

@@ -49,7 +49,7 @@ def device_loss(layout: PackedNetwork, work: Work, number: int, flow: Lanes) -> 
     mode = load(work.modes, link, 0)
     loss, slope = device_law(layout, number, work.devices[number], flow)
     loss = where(is_held(mode), stiff * (flow - held_flow(layout, work, link)), loss)
-    slope = where(mode == FREE, slope, where(mode == PINNING, 1e30, double(stiff)))
+    slope = where(mode == FREE, slope, where(mode == PINNING, c.PINNING_SLOPE, double(stiff)))
     return where(mode == PINNING, drop_of(layout, work, link), loss), slope
 
 

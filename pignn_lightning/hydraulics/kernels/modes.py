@@ -82,7 +82,7 @@ def _enter(layout: PackedNetwork, work: Work, number: int) -> None:
 
 @subroutine
 def _begin_modes(layout: PackedNetwork, work: Work, changed: int, solved: bool) -> None:
-    """After changes of mode: mend futile pins, and start the new modes. `solved` says whether heads mean anything.
+    """Mend futile pins, and start the modes that have changed. `solved` says whether the heads mean anything.
 
     A valve that has just begun to pin first releases the links held at their upper bound that make it futile, since
     it is about to throttle them. One that is futile even so goes to an end of its travel.
@@ -114,7 +114,7 @@ def _begin_modes(layout: PackedNetwork, work: Work, changed: int, solved: bool) 
 
 @inlined
 def _excess(layout: PackedNetwork, work: Work, number: int, node: int) -> Lanes:
-    """By how much a valve's controlled head is on the wrong side of its setting."""
+    """Return by how much a valve's controlled head is on the wrong side of its setting."""
     excess = load(work.heads, node, 0) - load(work.devices[number], at.HEAD, 0)
     return excess if layout.devices.kinds[number] == at.PRV else 0.0 - excess
 
@@ -166,17 +166,18 @@ def _configure_outlet(layout: PackedNetwork, work: Work, outlet: int) -> int:
 
 
 @subroutine
-def configure(layout: PackedNetwork, work: Work, changed: int) -> None:
+def configure(layout: PackedNetwork, work: Work, changed: int, same_laws: bool) -> None:
     """Derive laws and bounds from the block's inputs, and leave every link in a mode that they allow.
 
     Pumps run, PRVs regulate and demands are met until the heads say otherwise. In the lanes `changed`, and those
-    where a mode changes here, stalled pumps are tried again.
+    where a mode changes here, stalled pumps are tried again. With `same_laws`, the devices keep their laws.
     """
     devices = layout.devices
     for outlet in range(len(layout.outlets)):
         changed |= _configure_outlet(layout, work, outlet)
     for number in range(len(devices.links)):
-        derive_law(layout, work, number)
+        if not same_laws:
+            derive_law(layout, work, number)
         link = devices.links[number]
         device = work.devices[number]
         kind = devices.kinds[number]
@@ -202,7 +203,7 @@ def configure(layout: PackedNetwork, work: Work, changed: int) -> None:
 
 @inlined
 def _stalled(layout: PackedNetwork, work: Work, number: int) -> int:
-    """The lanes in which a constant-power pump was stalled, and still is."""
+    """Return the lanes in which a constant-power pump was stalled, and still is."""
     mode = load(work.modes, layout.devices.links[number], 0)
     former = load(work.devices[number], at.FORMER_MODE, 0)
     return bits((mode == AT_LOWER) & (former == AT_LOWER)) if layout.devices.kinds[number] == at.POWERED else 0
@@ -210,7 +211,9 @@ def _stalled(layout: PackedNetwork, work: Work, number: int) -> int:
 
 @subroutine
 def _retry_stalled(layout: PackedNetwork, work: Work, lanes: int) -> None:
-    """Heads cannot tell whether a stalled pump has somewhere to pump to, so any other change retries it.
+    """Let stalled pumps run again in some lanes.
+
+    Heads cannot tell whether a stalled pump has somewhere to pump to, so any other change retries it.
 
     That takes many steps, which are spared if there is a dead end on either side of it.
     """
@@ -232,7 +235,10 @@ def _retry_stalled(layout: PackedNetwork, work: Work, lanes: int) -> None:
 
 @inlined
 def _regulated(layout: PackedNetwork, work: Work, number: int, mode: Lanes, flow: Lanes, drop: Lanes) -> Lanes:
-    """A PSV is a PRV seen from its other end with heads negated, so one set of rules serves both."""
+    """Return the mode that a PRV or PSV calls for.
+
+    A PSV is a PRV seen from its other end with heads negated, so one set of rules serves both.
+    """
     link = layout.devices.links[number]
     margin = c.HEAD_MARGIN
     node = layout.plan.ends[link] if layout.devices.kinds[number] == at.PRV else layout.plan.starts[link]
@@ -250,7 +256,7 @@ def _regulated(layout: PackedNetwork, work: Work, number: int, mode: Lanes, flow
 
 @inlined
 def _revised(layout: PackedNetwork, work: Work, number: int) -> tuple[Lanes, int]:
-    """The mode that a device's flow and heads call for, and the lanes in which it is kept from that mode."""
+    """Return the mode that a device's flow and heads call for, and the lanes in which it is kept from that mode."""
     link = layout.devices.links[number]
     device = work.devices[number]
     kind = layout.devices.kinds[number]
@@ -295,7 +301,10 @@ def _revise_outlet(layout: PackedNetwork, work: Work, outlet: int, due: int) -> 
 
 @inlined
 def _chosen(link: int, step: int) -> int:
-    """Links that switch together can cycle, so after a while each has only a random half of the steps to do so."""
+    """Return the lanes in which a link may switch at this step.
+
+    Links that switch together can cycle, so after a while each has only a random half of the steps to do so.
+    """
     random_bit = ((link + 1) * 2654435761 * (step + 1) * (step + 7) >> 17) & 1  # This is a multiplicative hash.
     return ALL if step <= c.CYCLING_STEPS or random_bit else 0
 

@@ -28,7 +28,7 @@ def real_links(layout: PackedNetwork) -> int:
 
 @inlined
 def pumps_and_valves(layout: PackedNetwork) -> int:
-    """How many devices are not pipes. Those come first."""
+    """Return how many devices are not pipes. Those come first."""
     return real_links(layout) - len(layout.pipes.links)
 
 
@@ -44,7 +44,7 @@ def is_held(mode: Lanes) -> Lanes:
 
 @inlined
 def held_flow(layout: PackedNetwork, work: Work, link: int) -> Lanes:
-    """The flow of a link, in the lanes where it is held."""
+    """Return the flow of a link, in the lanes where it is held."""
     if link >= real_links(layout):
         upper = load(work.outlet_limits, link - real_links(layout), 0)
     elif layout.devices.of_link[link] >= 0:
@@ -126,7 +126,10 @@ def mark_thoroughfares(layout: PackedNetwork, work: Work, downstream: bool, reac
 
 @inlined
 def _mark_starved(layout: PackedNetwork, work: Work) -> int:
-    """With unit conductances, and next to none in held links, a zone's leftover demand shows as an enormous head."""
+    """Mark the starved junctions, and return their lanes.
+
+    With unit conductances, and next to none in held links, a zone's leftover demand shows as an enormous head.
+    """
     plan = layout.plan
     lanes = 0
     clear(work.factor, 0)

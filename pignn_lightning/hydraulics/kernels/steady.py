@@ -6,10 +6,19 @@ from pignn_lightning.hydraulics import constants as c
 from pignn_lightning.hydraulics.kernels import block
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.block import Start, gather, scatter
-from pignn_lightning.hydraulics.kernels.compiler import inlined, kernel
+from pignn_lightning.hydraulics.kernels.compiler import inlined, kernel, subroutine, with_width
+from pignn_lightning.hydraulics.kernels.first_step import (
+    APPLY,
+    IGNORE,
+    RECORD,
+    FirstStep,
+    has_same_devices,
+    record_first_step,
+    take_first_step,
+)
 from pignn_lightning.hydraulics.kernels.lanes import (
-    WIDTH,
     Array,
+    absolute,
     bits,
     double,
     element,
@@ -70,7 +79,7 @@ class PackedStates(NamedTuple):
 
     @property
     def heads(self) -> Array:
-        """Those that users see if they were wanted, else the unknowns."""
+        """Return the heads that users see if those were wanted, and otherwise the unknowns."""
         return self.shown.heads if len(self.shown.heads) else self.unknowns.heads
 
     @property
@@ -89,18 +98,27 @@ def load_links(layout: PackedNetwork, work: Work, inputs: PackedConditions, samp
     gather(inputs.valve_settings, samples, work.link_inputs[pumps:])
     for number in range(pumps_and_valves(layout)):
         store(work.devices[number], at.SETTING, 0, load(work.link_inputs, number, 0))
-    gather(inputs.statuses, samples, work.link_inputs)
+    if len(inputs.statuses) > 1:
+        gather(inputs.statuses, samples, work.link_inputs)
+    else:  # Only these links' statuses are read.
+        for links in (layout.devices.links, closable):
+            for link in links:
+                store(work.link_inputs, link, 0, inputs.statuses[0, link])
     set_statuses(layout, work, work.link_inputs, closable)
 
 
 @inlined
-def _scale_flows(layout: PackedNetwork, work: Work, served: float) -> None:
+def _scale_flows(layout: PackedNetwork, work: Work, served: float, slack: float) -> bool:
+    """Scale the flows to each lane's total demand, unless all are within the share `slack` of that `served`."""
     demand = double(0.0)
     for node in range(len(layout.plan.order)):
         demand += load(work.demands, node, 0)
     scale = smaller(larger(demand * (1 / served), c.MIN_START_SCALE), c.MAX_START_SCALE)
+    if not bits(absolute(scale - 1.0) > slack):
+        return False
     for link in range(work.flows.shape[0]):
         store(work.flows, link, 0, load(work.flows, link, 0) * scale)
+    return True
 
 
 @inlined
@@ -164,18 +182,29 @@ def may_switch(layout: PackedNetwork, closable: Array) -> bool:
     return len(closable) + len(layout.devices.links) + len(layout.outlets) > 0
 
 
+@subroutine
+def _renew(source: Array, samples: Array, target: Array) -> bool:
+    """Do as `gather` does, unless `source` is one row that `target` has already. Returns whether it did."""
+    differences = len(source) > 1
+    if not differences:
+        for link in range(source.shape[1]):
+            differences |= bits(~(load(target, link, 0) == source[0, link])) != 0  # A NaN differs from everything.
+    if differences:
+        gather(source, samples, target)
+    return differences
+
+
 @inlined
-def load_pipes(
-    layout: PackedNetwork, work: Work, inputs: PackedConditions, samples: Array, first: bool, rough: bool
-) -> bool:
-    """What all samples share is kept from the block before. Returns what `set_pipes` last did."""
-    new_diameters = first or len(inputs.diameters) > 1
-    new_roughness = first or len(inputs.roughness) > 1
-    if new_diameters:
-        gather(inputs.diameters, samples, work.diameters)
-    if new_roughness:
-        gather(inputs.roughness, samples, work.roughness)
-    return set_pipes(layout.pipes, work) if new_diameters or new_roughness else rough
+def load_pipes(layout: PackedNetwork, work: Work, inputs: PackedConditions, samples: Array, first: bool) -> bool:
+    """Load the sizes, unless `work` has them from the block or the call before. Returns what `set_pipes` last did."""
+    changed = False
+    if first or len(inputs.diameters) > 1:
+        changed |= _renew(inputs.diameters, samples, work.diameters)
+    if first or len(inputs.roughness) > 1:
+        changed |= _renew(inputs.roughness, samples, work.roughness)
+    if changed:
+        work.summary[at.ALLOWS_FLOAT32, 0] = set_pipes(layout.pipes, work)
+    return work.summary[at.ALLOWS_FLOAT32, 0] != 0
 
 
 @inlined
@@ -187,17 +216,24 @@ def load_nodes(work: Work, inputs: PackedConditions, samples: Array) -> None:
 
 @inlined
 def load_block(
-    layout: PackedNetwork, work: Work, start: Start, inputs: PackedConditions, samples: Array, closable: Array
-) -> None:
-    """All inputs but the sizes, and the start's state as far as they allow it."""
+    layout: PackedNetwork,
+    work: Work,
+    start: Start,
+    inputs: PackedConditions,
+    samples: Array,
+    closable: Array,
+    slack: float,
+    same_laws: bool,
+) -> bool:
+    """Load all inputs but the sizes, and the start's state as far as they allow it. Returns whether that was scaled."""
     load_nodes(work, inputs, samples)
     block.begin(layout, work, start, samples, work.reservoir_heads)
-    if start.demand > 0:
-        _scale_flows(layout, work, start.demand)
+    scaled = start.demand > 0 and _scale_flows(layout, work, start.demand, slack)
     if may_switch(layout, closable):
         block.split_demands(layout, work)
         load_links(layout, work, inputs, samples, closable)
-        configure(layout, work, ALL)
+        configure(layout, work, ALL, same_laws)
+    return scaled
 
 
 @kernel
@@ -225,6 +261,7 @@ def solve_samples(
     layout: PackedNetwork,
     work: Work,
     start: Start,
+    first_step: FirstStep,
     inputs: PackedConditions,
     chosen: Array,
     closable: Array,
@@ -236,13 +273,29 @@ def solve_samples(
     layout = reference(layout)
     work = reference(work)
     start = reference(start)
+    first_step = reference(first_step)
     inputs = reference(inputs)
+    slack = 0.0 if first_step.use == IGNORE else c.UNSCALED_CHANGE
     answers = reference(answers)
     switching = may_switch(layout, closable)
-    rough = False
-    for first in range(0, len(chosen), WIDTH):
-        samples = chosen[first : first + WIDTH]
-        rough = load_pipes(layout, work, inputs, samples, first == 0, rough)
-        load_block(layout, work, start, inputs, samples, closable)
-        unfinished, void = converge(layout, work, tolerance, block.lanes_of(samples), switching, rough, may_leave)
+    width = work.flows.shape[1]
+    for first in range(0, len(chosen), width):
+        samples = chosen[first : first + width]
+        rough = load_pipes(layout, work, inputs, samples, first == 0)
+        same_laws = first > 0 and first_step.use == APPLY
+        scaled = load_block(layout, work, start, inputs, samples, closable, slack, same_laws)
+        live = block.lanes_of(samples)
+        taken = 0
+        if first_step.use == RECORD:
+            record_first_step(layout, work, first_step)
+            return
+        if first_step.use == APPLY and not scaled and has_same_devices(layout, work, first_step):
+            take_first_step(layout, work, first_step, live)
+            taken = 1
+            rough = False
+        unfinished, void = converge(layout, work, tolerance, live, switching, rough, may_leave, taken)
         write_block(layout, work, answers, samples, closable, unfinished, void)
+
+
+#: The same kernel for `work` of one lane.
+solve_samples_singly = with_width(solve_samples, 1)

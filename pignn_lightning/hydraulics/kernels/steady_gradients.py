@@ -54,7 +54,7 @@ def _deliver(source: Array, samples: Array, target: Array) -> None:
 def load_solution(
     layout: PackedNetwork, work: Work, inputs: PackedConditions, solution: NodalUnknowns, samples: Array
 ) -> None:
-    """The adjoint has no use for the heads."""
+    """Load a block's inputs and solved flows. The adjoint has no use for the heads."""
     load_nodes(work, inputs, samples)
     block.set_datum(layout, work, work.reservoir_heads)
     block.split_demands(layout, work)
@@ -79,7 +79,10 @@ def differentiate_samples(
     chosen: Array,
     gradients: Gradients,
 ) -> None:
-    """If the solution has one row, the samples are different seeds for that state, and it is factored once."""
+    """Find the gradients of the samples `chosen`.
+
+    If the solution has one row, the samples are different seeds for that state, and it is factored once.
+    """
     layout = reference(layout)
     work = reference(work)
     adjoint = reference(adjoint)
@@ -91,7 +94,7 @@ def differentiate_samples(
     for first in range(0, len(chosen), WIDTH):
         samples = chosen[first : first + WIDTH]
         if first == 0 or len(solution.flows) > 1:
-            load_pipes(layout, work, inputs, samples, first == 0, False)
+            load_pipes(layout, work, inputs, samples, first == 0)
             load_solution(layout, work, inputs, solution, samples)
             pinning = linearise_solution(layout, work)
         gather(seeds.heads, samples, adjoint.by_heads)

@@ -69,7 +69,7 @@ def _prepare(layout: PackedNetwork, work: Work, tangent: Tangent) -> None:
 
 @inlined
 def _load_surplus(layout: PackedNetwork, work: Work, tangent: Tangent) -> None:
-    """The flows that the changes add while the junctions keep their heads, and the surplus that this leaves."""
+    """Load the flows that the changes add while the junctions keep their heads, and the surplus that this leaves."""
     plan = layout.plan
     junctions = len(layout.plan.order)
     links = real_links(layout)
@@ -90,7 +90,7 @@ def _load_surplus(layout: PackedNetwork, work: Work, tangent: Tangent) -> None:
 
 @subroutine
 def _push_forward(layout: PackedNetwork, work: Work, tangent: Tangent, pinning: int) -> None:
-    """From `changes` to `results`."""
+    """Turn the tangent's `changes` into its `results`."""
     nodes = len(layout.elevations)
     _load_surplus(layout, work, tangent)
     find_heads(layout, work, pinning)
@@ -114,7 +114,9 @@ def follow_changes(
     varied: Array,
     deviations: Array,
 ) -> None:
-    """Each row of `changes` gives that row of `responses`, and `numbers` counts those rows, or at least one.
+    """Carry changes of the inputs to the results.
+
+    Each row of `changes` gives that row of `responses`, and `numbers` counts those rows, or at least one.
 
     Then each input in `varied` is changed alone by its entry in `deviations`, and the squares of the results are added
     to `tangent.squares`. The inputs and the solution have one row.
@@ -124,7 +126,7 @@ def follow_changes(
     tangent = reference(tangent)
     inputs = reference(inputs)
     solution = reference(solution)
-    load_pipes(layout, work, inputs, numbers[:1], True, False)
+    load_pipes(layout, work, inputs, numbers[:1], True)
     load_solution(layout, work, inputs, solution, numbers[:1])
     pinning = linearise_solution(layout, work)
     _prepare(layout, work, tangent)

@@ -11,7 +11,7 @@ _INDEX = ir.IntType(64)
 
 
 def _part(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> Any:
-    """The address of array[row, column:column + TILE]."""
+    """Return the address of array[row, column:column + TILE]."""
     model = context.data_model_manager[kind]
     width = builder.extract_value(array, [model.get_field_position("shape"), 1])
     first = builder.gep(model.get(builder, array, "data"), [builder.add(builder.mul(row, width), column)])
@@ -34,7 +34,7 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
 
 
 def _converted(builder: Any, values: Any, source: Any, target: Any, vector: Any) -> Any:
-    """Between floats of two sizes, or between a float and a signed integer."""
+    """Convert between floats of two sizes, or between a float and a signed integer."""
     if source == target:
         return values
     if isinstance(source, types.Integer):

@@ -259,8 +259,8 @@ def emulate_samples(
     switching = may_switch(layout, closable)
     for first in range(0, len(chosen), WIDTH):
         samples = chosen[first : first + WIDTH]
-        load_pipes(layout, work, inputs, samples, first == 0, False)
-        load_block(layout, work, start, inputs, samples, closable)
+        load_pipes(layout, work, inputs, samples, first == 0)
+        load_block(layout, work, start, inputs, samples, closable, 0.0, False)
         _prepare(layout, work, links, f1)
         live = lanes_of(samples)
         left, void, factored = _iterate(layout, work, links, f1, tolerance, iterations, stop_early, live, switching)

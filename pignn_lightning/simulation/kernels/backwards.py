@@ -101,14 +101,14 @@ def _restore(
 
 @inlined
 def _spread(seeds: Array, places: Array, target: Array, lane: int) -> None:
-    """The transpose of picking the columns that are kept."""
+    """Add seeds to the rows that were kept, which is the transpose of picking those."""
     for column in range(len(seeds)):
         target[places[column], lane] += seeds[column]
 
 
 @inlined
 def _seed_results(layout: PackedNetwork, adjoint: Adjoint, seeds: RunSeeds, place: int, row: int, lane: int) -> None:
-    """For the step at `place`, whose results are in `row` or, if that is negative, were not kept."""
+    """Seed the step at `place`, whose results are in `row` or, if that is negative, were not kept."""
     if row >= 0:
         _spread(seeds.by_heads[lane, row], seeds.nodes, adjoint.by_heads, lane)
         _spread(seeds.by_demands[lane, row], seeds.nodes, adjoint.by_delivered, lane)
@@ -138,7 +138,7 @@ def _undo_length(totals: CarriedAdjoints, inflows: Array, ended_by: int, by_seco
 def _seed_inflows(
     layout: PackedNetwork, timetable: Timetable, progress: Progress, adjoint: Adjoint, totals: CarriedAdjoints
 ) -> None:
-    """The transpose of `tanks.find_inflows`, for steps of the lengths `step_seconds`."""
+    """Apply the transpose of `tanks.find_inflows`, for steps of the lengths `step_seconds`."""
     devices = layout.devices
     seconds = load(progress.step_seconds, 0, 0)
     for number in range(len(devices.links)):
@@ -180,7 +180,7 @@ def _undo_levels(
 def _undo_demands_and_heads(
     timetable: Timetable, progress: Progress, adjoint: Adjoint, totals: CarriedAdjoints, stepping: int
 ) -> None:
-    """The transpose of `inputs.load_demands_and_heads`."""
+    """Apply the transpose of `inputs.load_demands_and_heads`."""
     counts = mask_of(stepping)
     clear(totals.by_present_factors, 0)
     for number in range(len(timetable.demands)):

@@ -38,7 +38,10 @@ def commanded_setting(layout: PackedNetwork, work: Work, link: int, lane: int) -
 
 @subroutine
 def setting_in_force(layout: PackedNetwork, work: Work, progress: Progress, link: int, lane: int) -> float:
-    """During an outage a pump's speed is zero and a valve has no setting, as if a control had closed it."""
+    """Return the setting that a link has now.
+
+    During an outage a pump's speed is zero and a valve has no setting, as if a control had closed it.
+    """
     if has_lane(progress.out_of_service[link], lane):
         return 0.0 if is_pump(layout, link) else math.nan
     return commanded_setting(layout, work, link, lane)
@@ -60,7 +63,10 @@ def _changes_command(
 def command(
     layout: PackedNetwork, work: Work, progress: Progress, link: int, status: int, setting: float, cause: int, lane: int
 ) -> bool:
-    """Returns whether that changes the network. A link that is out of service obeys once it is back."""
+    """Give a link a status and a setting.
+
+    Returns whether that changes the network. A link that is out of service obeys once it is back.
+    """
     if is_pump(layout, link):
         progress.speed_patterns[layout.devices.of_link[link], lane] = NO_PATTERN
     if not _changes_command(layout, work, progress, link, status, setting, lane):
@@ -87,7 +93,10 @@ def _take(layout: PackedNetwork, work: Work, timetable: Timetable, progress: Pro
 def switch_before_solving(
     layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, lane: int
 ) -> None:
-    """A level counts as reached within a second's flow. A reservoir's always does, since EPANET compares volumes."""
+    """Apply the controls on time and level.
+
+    A level counts as reached within a second's flow. A reservoir's always does, since EPANET compares volumes.
+    """
     time = progress.times[lane]
     for number in range(len(timetable.controls)):
         control = timetable.controls[number]
@@ -105,7 +114,7 @@ def switch_before_solving(
 
 @subroutine
 def switch_by_pressure(layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, lane: int) -> bool:
-    """Returns whether the step must be solved again."""
+    """Apply the controls on pressure. Returns whether the step must be solved again."""
     changed = False
     for number in range(len(timetable.controls)):
         control = timetable.controls[number]
@@ -129,7 +138,7 @@ def _will_reopen(timetable: Timetable, progress: Progress, link: int, lane: int)
 def time_to_control(
     layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int
 ) -> float:
-    """Not positive if the control will not act, or would change nothing."""
+    """Return the seconds until a control acts. They are not positive if it will not, or would change nothing."""
     control = timetable.controls[number]
     time = progress.times[lane]
     seconds = 0.0

@@ -16,7 +16,7 @@ from pignn_lightning.simulation.kernels.timetable import NO_PATTERN, Timetable
 
 @subroutine
 def _first_after(times: Array, first: int, end: int, time: float) -> int:
-    """The first place from `first` at which the rising `times` are past `time`, or `end`."""
+    """Return the first place from `first` at which the rising `times` are past `time`, or `end`."""
     while first < end:
         middle = (first + end) // 2
         if times[middle] <= time:
@@ -28,7 +28,7 @@ def _first_after(times: Array, first: int, end: int, time: float) -> int:
 
 @inlined
 def factor_place(timetable: Timetable, number: int, scenario: int, time: float) -> int:
-    """Where in `factors` a pattern's value at this time is, or −1 for a schedule that has not begun."""
+    """Return where in `factors` a pattern's value at this time is, or −1 for a schedule that has not begun."""
     pattern = timetable.patterns[number]
     timing = timetable.timing
     if pattern.rows:
@@ -44,7 +44,7 @@ def factor_place(timetable: Timetable, number: int, scenario: int, time: float) 
 
 @inlined
 def demand_factor_row(timetable: Timetable, scenario: int, time: float) -> tuple[int, int]:
-    """The first two indices of the demand factors that hold at this time."""
+    """Return the first two indices of the demand factors that hold at this time."""
     own = min(scenario, len(timetable.demand_factor_times) - 1)
     times = timetable.demand_factor_times[own]
     return own, _first_after(times, 1, len(times), time) - 1
@@ -52,7 +52,7 @@ def demand_factor_row(timetable: Timetable, scenario: int, time: float) -> tuple
 
 @subroutine
 def read_factors(timetable: Timetable, progress: Progress, lane: int) -> None:
-    """Those of the patterns and of the demands, at the lane's time."""
+    """Read the factors of the patterns and of the demands, at the lane's time."""
     scenario = progress.scenarios[lane]
     time = progress.times[lane]
     for number in range(len(timetable.patterns)):
@@ -67,7 +67,10 @@ def read_factors(timetable: Timetable, progress: Progress, lane: int) -> None:
 
 @inlined
 def follow_outages(timetable: Timetable, progress: Progress, lane: int) -> None:
-    """The outages of one link stand together in the timetable, and may overlap."""
+    """Close and reopen links as their outages begin and end.
+
+    The outages of one link stand together in the timetable, and may overlap.
+    """
     links = timetable.outage_links
     outages = timetable.outage_intervals[lane]
     time = progress.times[lane]
@@ -85,7 +88,7 @@ def follow_outages(timetable: Timetable, progress: Progress, lane: int) -> None:
 
 @inlined
 def speed_pattern(timetable: Timetable, progress: Progress, pump: int, lane: int) -> int:
-    """The number of the pattern or schedule that gives a pump its speed now."""
+    """Return the number of the pattern or schedule that gives a pump its speed now."""
     schedule = timetable.pumps[pump].schedule
     has_begun = schedule != NO_PATTERN and not math.isnan(progress.factors[schedule, lane])
     return schedule if has_begun else timetable.pumps[pump].speed_pattern
@@ -120,7 +123,7 @@ def find_reservoir_heads(work: Work, timetable: Timetable, progress: Progress) -
 
 @inlined
 def load_demands_and_heads(layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress) -> None:
-    """For all lanes, from the factors that each last read."""
+    """Load the demands and the reservoirs' heads of all lanes, from the factors that each last read."""
     total = double(0.0)
     for node in range(len(layout.plan.order)):
         store(work.demands, node, 0, 0.0)
@@ -147,7 +150,7 @@ def _next_edge(intervals: Array, time: float) -> float:
 
 @inlined
 def next_change(timetable: Timetable, progress: Progress, lane: int) -> float:
-    """The next time at which a row takes over, or an outage or a leak begins or ends."""
+    """Return the next time at which a row takes over, or an outage or a leak begins or ends."""
     scenario = progress.scenarios[lane]
     time = progress.times[lane]
     soonest = min(_next_edge(timetable.outage_intervals[lane], time), _next_edge(timetable.leak_intervals, time))

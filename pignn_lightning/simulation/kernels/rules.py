@@ -2,7 +2,7 @@
 
 import math
 
-from pignn_lightning.hydraulics.constants import AT_UPPER, FREE
+from pignn_lightning.hydraulics.constants import AT_UPPER, FREE, ZERO_TANK_FLOW
 from pignn_lightning.hydraulics.kernels.block import status_of
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
 from pignn_lightning.hydraulics.kernels.layout import PackedNetwork, Work
@@ -22,12 +22,10 @@ from pignn_lightning.simulation.kernels.controls import (
 from pignn_lightning.simulation.kernels.progress import Progress
 from pignn_lightning.simulation.kernels.timetable import Timetable
 
-_TRICKLE = 2.8e-8  # m³/s, or EPANET's 1e-6 cfs; a tank with less neither fills nor drains
-
 
 @inlined
 def _demand(layout: PackedNetwork, work: Work, node: int, lane: int) -> float:
-    """What leaves the network at a node."""
+    """Return what leaves the network at a node."""
     plan = layout.plan
     total = 0.0
     if node >= len(plan.order):
@@ -42,7 +40,7 @@ def _demand(layout: PackedNetwork, work: Work, node: int, lane: int) -> float:
 
 @inlined
 def _setting(layout: PackedNetwork, work: Work, progress: Progress, link: int, lane: int) -> float:
-    """NaN for a valve that is fixed open or closed. As in EPANET, a pipe's is its roughness, in feet if a length."""
+    """Return a link's setting, or NaN for a fixed valve. As in EPANET, a pipe's is its roughness, in ft if a length."""
     if math.isnan(commanded_setting(layout, work, link, lane)):
         return work.roughness[link, lane] / (FOOT if layout.pipes.reynolds else 1.0)
     if is_pump(layout, link) or progress.statuses[link, lane] == ACTIVE:
@@ -72,7 +70,7 @@ def _value(
         return math.nan
     tank = timetable.tanks[clause.tank]
     inflow = progress.tank_inflows[clause.tank, lane]
-    if (inflow if quantity == words.FILL_TIME else -inflow) <= _TRICKLE:
+    if (inflow if quantity == words.FILL_TIME else -inflow) <= ZERO_TANK_FLOW:
         return math.nan
     return ((tank.most_volume if inflow > 0 else tank.least_volume) - progress.tank_volumes[clause.tank, lane]) / inflow
 
@@ -81,7 +79,10 @@ def _value(
 def _holds(
     layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, number: int, since: float, lane: int
 ) -> bool:
-    """EPANET's margin widens < and >, and narrows <= and >=. A time is equal if it fell in the last `since` seconds."""
+    """Return whether a clause holds.
+
+    EPANET's margin widens < and >, and narrows <= and >=. A time is equal if it fell in the last `since` seconds.
+    """
     clause = timetable.clauses[number]
     relation = clause.relation
     margin = clause.margin
@@ -108,7 +109,10 @@ def _holds(
 def _has_effect(
     layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int
 ) -> bool:
-    """As in EPANET, OPEN acts only on a link that is closed in fact, and CLOSED only on one that is not."""
+    """Return whether a rule's action changes anything.
+
+    As in EPANET, OPEN acts only on a link that is closed in fact, and CLOSED only on one that is not.
+    """
     action = timetable.actions[number]
     link = action.link
     commanded = progress.commands[action.link, lane]
@@ -126,7 +130,10 @@ def _has_effect(
 def apply_rules(
     layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, since: float, lane: int
 ) -> bool:
-    """Returns whether any acted. A link goes to the rule of highest priority, and among equals to the first."""
+    """Apply the rules.
+
+    Returns whether any acted. A link goes to the rule of highest priority, and among equals to the first.
+    """
     claimed = progress.claimed_actions
     claiming = progress.claiming_rules
     acted = False

@@ -2,7 +2,7 @@
 
 import math
 
-from pignn_lightning.hydraulics.constants import FREE, STILL
+from pignn_lightning.hydraulics.constants import FREE, ZERO_TANK_FLOW
 from pignn_lightning.hydraulics.kernels import layout as at
 from pignn_lightning.hydraulics.kernels.compiler import inlined, subroutine
 from pignn_lightning.hydraulics.kernels.lanes import Array, add_to, load, mask_of, store, where
@@ -14,7 +14,7 @@ from pignn_lightning.simulation.kernels.timetable import Timetable
 
 @inlined
 def _piece_end(xs: Array, points: int, x: float) -> int:
-    """The point that ends the straight piece of a curve on which x lies. The outer pieces run on without end."""
+    """Return the point that ends the straight piece of a curve on which x lies. The outer pieces run on without end."""
     last = 1
     while last < points - 1 and x > xs[last]:
         last += 1
@@ -37,7 +37,7 @@ def area_at(timetable: Timetable, tank: int, level: float) -> float:
 
 @inlined
 def leaking_tank(layout: PackedNetwork, timetable: Timetable, link: int) -> int:
-    """The tank that an orifice's link drains, or −1."""
+    """Return the tank that an orifice's link drains, or −1."""
     if layout.plan.starts[link] >= len(layout.plan.order):
         for tank in range(len(timetable.tanks)):
             if timetable.tanks[tank].node == layout.plan.starts[link]:
@@ -47,7 +47,7 @@ def leaking_tank(layout: PackedNetwork, timetable: Timetable, link: int) -> int:
 
 @inlined
 def find_inflows(layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, lanes: int) -> None:
-    """For a set of lanes. As in EPANET, what seeps through a closed link does not count."""
+    """Sum the tanks' inflows in a set of lanes. As in EPANET, what seeps through a closed link does not count."""
     devices = layout.devices
     inflows = progress.tank_inflows
     chosen = mask_of(lanes)
@@ -70,11 +70,11 @@ def find_inflows(layout: PackedNetwork, work: Work, timetable: Timetable, progre
 
 @inlined
 def time_to(timetable: Timetable, progress: Progress, tank: int, volume: float, lane: int) -> float:
-    """The seconds until a tank holds this volume, rounded to the grain of time; 0 for never."""
+    """Return the seconds until a tank holds this volume, rounded to the grain of time; 0 for never."""
     inflow = progress.tank_inflows[tank, lane]
     grain = timetable.timing.time_grain
     seconds = (volume - progress.tank_volumes[tank, lane]) / inflow
-    if abs(inflow) <= STILL or seconds < 0.5:
+    if abs(inflow) <= ZERO_TANK_FLOW or seconds < 0.5:
         return 0.0
     return (seconds / grain + 0.5) // 1.0 * grain
 
@@ -83,7 +83,7 @@ def time_to(timetable: Timetable, progress: Progress, tank: int, volume: float, 
 def time_to_limit(
     layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, number: int, lane: int
 ) -> float:
-    """The seconds until a tank is full or empty; 0 for never.
+    """Return the seconds until a tank is full or empty; 0 for never.
 
     One that is all but there gets a step of a second. EPANET lets it run on for a whole step.
     """
@@ -94,7 +94,7 @@ def time_to_limit(
     seconds = time_to(timetable, progress, number, volume, lane)
     gives = level > layout.devices.level_limits[number, at.EMPTY]
     takes = level < layout.devices.level_limits[number, at.FULL] < math.inf
-    if seconds == 0 and abs(inflow) > STILL and (gives if inflow < 0 else takes):
+    if seconds == 0 and abs(inflow) > ZERO_TANK_FLOW and (gives if inflow < 0 else takes):
         return 1.0
     return seconds
 
@@ -103,11 +103,14 @@ def time_to_limit(
 def store_water(
     layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, seconds: float, lane: int
 ) -> None:
-    """As in EPANET, a tank is full a second early. It is empty if it has less left than rounding the time leaves."""
+    """Advance the tanks by some seconds.
+
+    As in EPANET, a tank is full a second early. It is empty if it has less left than rounding the time leaves.
+    """
     for number in range(len(timetable.tanks)):
         tank = timetable.tanks[number]
         inflow = progress.tank_inflows[number, lane]
-        if abs(inflow) > STILL:
+        if abs(inflow) > ZERO_TANK_FLOW:
             volume = progress.tank_volumes[number, lane] + inflow * seconds
             if inflow > 0 and volume + inflow >= tank.most_volume:
                 volume = tank.most_volume

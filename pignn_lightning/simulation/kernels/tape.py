@@ -38,7 +38,7 @@ def copy_rows(source: Array, target: Array) -> None:
 def write_turn(
     work: Work, timetable: Timetable, progress: Progress, tape: Tape, turn: int, stepping: int, place: int
 ) -> None:
-    """Before the tanks and rules move on. The steps of the lanes `stepping` will be recorded from `place` onwards."""
+    """Tape a turn, before the tanks and rules move on. The steps of `stepping` will be recorded from `place` on."""
     for lane in range(WIDTH):
         tape.steps[turn, lane] = -1
         if has_lane(stepping, lane):

@@ -51,7 +51,7 @@ def _begin(layout: PackedNetwork, work: Work, timetable: Timetable, progress: Pr
 
 @subroutine
 def _operate(layout: PackedNetwork, work: Work, timetable: Timetable, progress: Progress, lane: int) -> None:
-    """All that is decided before solving."""
+    """Apply all that is decided before a step is solved."""
     inputs.read_factors(timetable, progress, lane)
     inputs.follow_outages(timetable, progress, lane)
     inputs.follow_speeds(layout, work, timetable, progress, lane)
@@ -89,8 +89,8 @@ def _solve(
     unconverged = void = restarted = 0
     for _ in range(CONTROL_ROUNDS + 1):
         set_statuses(layout, work, progress.statuses, timetable.switched_pipes)
-        configure(layout, work, unsolved)
-        now_unconverged, now_void = converge(layout, work, tolerance, unsolved, True, rough, False)
+        configure(layout, work, unsolved, False)
+        now_unconverged, now_void = converge(layout, work, tolerance, unsolved, True, rough, False, 0)
         unconverged = (unconverged & ~unsolved) | now_unconverged
         void = (void & ~unsolved) | now_void
         converged = unsolved & ~now_unconverged
@@ -134,7 +134,10 @@ def _next_multiple(time: float, step: float) -> float:
 
 @inlined
 def _next_set_time(timetable: Timetable, progress: Progress, lane: int) -> float:
-    """The next time at which something is due whatever the tanks do. EPANET leaves the pattern start off here."""
+    """Return the next time at which something is due whatever the tanks do.
+
+    EPANET leaves the pattern start off here.
+    """
     time = progress.times[lane]
     timing = timetable.timing
     end = min(timing.duration, _next_multiple(time, timing.report_step))
@@ -204,7 +207,7 @@ def _finish_step(
 
 @inlined
 def _is_full(timetable: Timetable, records: Records) -> bool:
-    """Whether one more turn might not fit."""
+    """Return whether one more turn might not fit."""
     tally = records.tally[0]
     return (
         tally.steps + WIDTH > len(records.steps)

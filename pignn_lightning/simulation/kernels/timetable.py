@@ -20,7 +20,7 @@ NO_PATTERN = 0  # the number of a pattern that is always 1
 
 
 def record(integers: str, floats: str = "") -> np.dtype:
-    """The type of a table's rows, from the names of its columns."""
+    """Return the type of a table's rows, from the names of its columns."""
     return np.dtype([(name, np.int64) for name in integers.split()] + [(name, float) for name in floats.split()])
 
 
