@@ -22,14 +22,13 @@ from pignn_lightning.formats.tables.lists import read_ids, split_ids
 from pignn_lightning.formats.tables.reader import TableReader
 from pignn_lightning.formats.tables.times import Calendar
 from pignn_lightning.formats.tables.units import unit_of
+from pignn_lightning.network.elements import LEAST_REQUIRED_PRESSURE
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.network.units import Units
 from pignn_lightning.reports.context import JobContext
 from pignn_lightning.studies.planning.arguments import SERVICE_PRESSURE
 
-#: In m. EPANET refuses a required pressure that is less than 0.1 above the minimum pressure, whose default is zero.
-_LEAST_REQUIRED_PRESSURE = 0.1
 _FULL_DISK_BYTES = 1 << 20  # A disk that has just refused a write has less than this free.
 
 
@@ -142,7 +141,7 @@ def _with_demand_model(network: Network, options: Namespace, units: Units) -> Ne
             )
         return replace(network, pressure_driven=False)
     if options.command == "criticality" and not network.pressure_driven and required is None:
-        required = max(_service_pressure(options, units), _LEAST_REQUIRED_PRESSURE)
+        required = max(_service_pressure(options, units), LEAST_REQUIRED_PRESSURE)
     if tuned or options.demand_model == "pda":
         return network.with_pressure_demand(minimum=minimum, required=required, exponent=options.pressure_exponent)
     return network

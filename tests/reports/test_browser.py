@@ -155,7 +155,7 @@ def test_the_page_of_each_command(browser, inputs, tmp_path, monkeypatch, kind):
     assert_all_can_be_read(browser)
 
 
-NOT_YET = ("calibrate", "leaks", "estimate --weights")
+NOT_YET = ("leaks", "estimate --weights")
 
 
 def assert_a_training_page(browser, path):
