@@ -11,7 +11,7 @@ import numpy as np
 from pignn_lightning.commands.invocation import Invocation
 from pignn_lightning.errors import InputError
 from pignn_lightning.formats.tables.grids import Grid, Judge, open_grid
-from pignn_lightning.formats.tables.logs import Log, read_log
+from pignn_lightning.formats.tables.logs import Log, read_logs
 from pignn_lightning.formats.tables.reader import TableReader
 from pignn_lightning.formats.tables.subjects import Subject
 from pignn_lightning.studies.measurements.assembly import assemble
@@ -35,7 +35,9 @@ def read_record(job: Invocation, reader: TableReader, keep_empty_rows: bool = Fa
         )
 
     def logs(name: str, subject: Subject) -> list[Log]:
-        return [read_log(reader, path, subject) for path in paths[name]]
+        descriptions = [paths[each].resolve() for each in ("sensors", "offsets") if each in paths]
+        files = [path for path in paths[name] if path.resolve() not in descriptions]  # A folder may hold those too.
+        return [log for path in files or paths[name] for log in read_logs(reader, path, subject)]
 
     @contextmanager
     def grid(name: str, judge: Judge) -> Iterator[tuple[Path, Grid]]:

@@ -27,11 +27,12 @@ from pignn_lightning.formats.tables.layout import (
     units_in,
     unknown_id,
 )
-from pignn_lightning.formats.tables.numbers import TOTALS, Numbers
-from pignn_lightning.formats.tables.quality import is_quality
-from pignn_lightning.formats.tables.stamps import qualifier_of, stamp_of, weekday_of
+from pignn_lightning.formats.tables.numbers import BARE_CELL, TOTALS, Numbers
+from pignn_lightning.formats.tables.quality import is_quality, says_bad
+from pignn_lightning.formats.tables.stamps import qualifier_of, stamp_of, weekday_of, zone_name_in, zone_named
 from pignn_lightning.formats.tables.subjects import Floats, Subject
 from pignn_lightning.formats.tables.time_columns import looks_like_a_time, names_days
+from pignn_lightning.formats.tables.titles import UNIT_KEY, ZONE_KEY, stated_above, suits, unit_in_title
 from pignn_lightning.formats.tables.units import is_percent, is_unit, split_unit, units_of_headers
 from pignn_lightning.wording import agreeing, named
 
@@ -66,27 +67,67 @@ class Arrangement:
         self.after = found.header[0]
         self.units = units_of_headers(self.headers)
         self.units_above = False
+        self.above = [row for row in grid.head if row[0] < found.header[0]]
+        self.took_from_above = False
+        self.common_unit: str | None = None  # A line above the table may give this to all values that name no other.
         self._take_header_rows()
         if not self.body:
             raise InputError(f"{path} needs a header and at least one row of values. {subject.example()}")
+        unit = stated_above(self.above, UNIT_KEY)
+        if unit and all(suits(unit, dimension) for dimension in set(subject.dimensions)):
+            self.take_common_unit()
+
+    def take_common_unit(self) -> None:
+        """Give the values the unit of a line such as 'Units: m3/h' above the table, if there is one."""
+        unit = stated_above(self.above, UNIT_KEY)
+        if unit and is_unit_of_value(unit) and not self.common_unit:
+            self.common_unit = unit
+            self.took_from_above = True
+            self.notes.append(f"{self.path}: values that name no unit were read in {unit}, as a line above them says.")
+
+    def take_unit_in_title(self, position: int) -> None:
+        """Take the unit of a column that is headed by what it holds, as 'Flow m3/h' is, and not by an ID."""
+        title = self.headers[position]
+        unit = unit_in_title(title)
+        if unit and self.units.get(position) in (None, split_unit(title)[1]):
+            self.units[position] = unit
 
     def _take_header_rows(self) -> None:
         """Take the units from a row beside the header, and pass over the other rows that describe the columns."""
-        above = [row for row in self.grid.head if row[0] < self.header[0]][-1:]
         described = self.body[: self._count_header_rows()]
         units = next(filter(None, map(self._units_in, described)), None)
-        if units is None and above and len(above[0][1]) == len(self.headers):
-            units = units_in(above[0]) if any(map(is_unit_of_value, above[0][1][1:])) else None
-            self.units_above = units is not None
-        self.units |= units or {}
+        if units is None:
+            units = self._units_above()
+        titles = [(position, clean(cell)) for _, cells in described for position, cell in enumerate(cells)]
+        in_titles = {position: unit for position, title in titles if (unit := unit_in_title(title))}
+        self.units = in_titles | self.units | (units or {})
         with_flags = [row for row in described if self._name_flags(row)]
-        unused = [str(row[0]) for row in described if self._units_in(row) is None and row not in with_flags]
+        unused = [str(row[0]) for row in described if not self._names_units(row) and row not in with_flags]
         if unused:
             were = agreeing(len(unused), "has no time or values, and was", "have no time or values, and were")
             self.notes.append(f"{self.path}: {named('row', unused)} {were} passed over.")
         if described:
             self.after = described[-1][0]
             del self.body[: len(described)]
+
+    def _names_units(self, row: Row) -> bool:
+        return self._units_in(row) is not None or any(unit_in_title(clean(cell)) for cell in row[1])
+
+    def _units_above(self) -> dict[int, str] | None:
+        """Return the units in a row that says 'units', or in one right above the header that is as wide."""
+        for row in reversed(self.above):
+            adjoins = row is self.above[-1]
+            as_wide = len(row[1]) == len(self.headers)
+            headed = any(re.fullmatch(UNIT_KEY, clean(cell), re.IGNORECASE) for cell in row[1])
+            is_one_for_all = headed and len(self.headers) > 2 and not any(map(clean, row[1][2:]))
+            if is_one_for_all or not (headed or (adjoins and as_wide)):
+                continue
+            units = self._units_in(row) if headed and as_wide else units_in(row)
+            if units is not None and any(map(is_unit_of_value, row[1])):
+                self.units_above = adjoins
+                self.took_from_above = True
+                return units
+        return None
 
     def _name_flags(self, row: Row) -> bool:
         """Name the columns that a second header row calls 'quality' after their element. Tell whether there are any."""
@@ -115,8 +156,8 @@ class Arrangement:
     def _lacks_time(self, place: int, has_values: bool) -> bool:
         """Tell whether a row has no time where later rows do. Only in a log may such a row hold numbers."""
         columns = [p for p, header in enumerate(self.headers) if is_time(header)]
-        if self.subject.logged and not self.headers[0] and looks_like_a_time(cell_at(self.body[-1], 0)):
-            columns.append(0)  # This is a data frame's index.
+        if self.subject.logged and looks_like_a_time(cell_at(self.body[-1], 0)):
+            columns.append(0)  # Its header may be blank, or say what the header's other cells are, as 'Tag' does.
         if self.found.ids is not None or not columns or (has_values and not self.subject.logged):
             return False
         cells = [cell_at(row, columns[0]) for row in self.body[place:]]
@@ -165,9 +206,13 @@ class Arrangement:
         return "text" if any(cells) else "empty"
 
     def label_header(self, position: int) -> str:
-        """Return a column's header, with its unit from a row below it."""
+        """Return a column's header, with its unit from a row below it, or its time zone from a line above."""
         name = self.headers[position]
         unit = self.units.get(position)
+        zone = stated_above(self.above, ZONE_KEY)
+        if zone and zone_named(zone) and is_time(name) and split_unit(name)[1] is None and not zone_name_in(name):
+            self.took_from_above = True
+            return f"{name} ({zone})"
         return f"{name} ({unit})" if unit and is_unit(unit) and split_unit(name)[1] is None else name
 
     def unit_of(self, position: int) -> str | None:
@@ -177,8 +222,14 @@ class Arrangement:
         in_id = self.subject.find(header) is not None and unit == split_unit(header)[1]
         return None if in_id else unit
 
+    def unit_of_values(self, position: int) -> str | None:
+        """Return the unit of a column that is not headed by an ID, where a bracket may also hold something else."""
+        unit = self.units.get(position, "")
+        is_about_flows = self.subject.dimensions[0] == "flow" and self.subject.is_about(self.headers[position])
+        return unit if is_unit(unit) or is_percent(unit) or (is_about_flows and "/" in unit) else None
+
     def place(self, position: int) -> str:
-        return f"{self.path}, row {self.header[0]}, column {position + 1}"
+        return f"{self.path}, row {self.header[0]}, column {self.grid.first_column + position + 1}"
 
     def pass_over(self, positions: list[int]) -> None:
         if names := [f"'{printable(self.headers[p], 31)}'" if self.headers[p] else str(p + 1) for p in positions]:
@@ -192,9 +243,19 @@ class Arrangement:
                 if totals:
                     problem = "looks like a sum of the other rows; remove the row or rename it"
                     raise numbers.error(block.rows()[column.index(totals[0])], position, problem)
+            self._refuse_flagged(numbers, block, texts)
             if len(values):
                 yield block, values, texts
         numbers.check_unambiguous()
+
+    def _refuse_flagged(self, numbers: Numbers, block: CellBlock, texts: list[list[str]]) -> None:
+        """Refuse a value that is flagged as bad. A log would have a gap there, and this table may have none."""
+        for position, column in zip(numbers.texts, texts, strict=True):
+            if not is_quality(self.headers[position], []) or self.subject.find(self.headers[position]) is not None:
+                continue
+            if bad := next(filter(says_bad, dict.fromkeys(column)), None):
+                problem = "flags a value as bad. Correct the value and its flag, or remove the row"
+                raise numbers.error(block.rows()[column.index(bad)], position, problem)
 
     def samples(self) -> Iterator[Samples]:
         raise NotImplementedError
@@ -220,6 +281,7 @@ class Wide(Arrangement):
             for (row, column), unit in numbers.cell_units.items():
                 size, shift = subject.conversion(unit, elements[column], self.place(positions[column]))
                 values[row, column] = found[row, column] * size + shift
+            self._check_units_of_cells(numbers, block, found, elements)
             if elements != list(range(len(self.given))):
                 some = values
                 values = np.tile(subject.defaults, (len(found), 1))
@@ -230,8 +292,21 @@ class Wide(Arrangement):
                 self.row_numbers += [number for number, _ in block.rows()]
             yield values, texts[: len(labels)]
 
+    def _check_units_of_cells(self, numbers: Numbers, block: CellBlock, found: Floats, elements: list[int]) -> None:
+        """Refuse a value with no unit, if only other cells of its column say that theirs is not the one in force."""
+        for column, unit in {(column, unit) for (_, column), unit in numbers.cell_units.items()}:
+            position = numbers.positions[column]
+            conversion = self.subject.conversion(unit, elements[column], self.place(position))
+            in_force = np.allclose(conversion, (self.subject.factors[elements[column]], 0))
+            if in_force or self.unit_of(position) or self.common_unit:
+                continue
+            for row in np.flatnonzero(found[:, column] > 0).tolist():
+                if (row, column) not in numbers.cell_units:
+                    place = f"{self.path}, {printable(self.headers[position])}, row {block.rows()[row][0]}"
+                    raise InputError(f"{place}: {BARE_CELL}")
+
     def _conversion(self, position: int, element: int) -> Conversion:
-        if unit := self.unit_of(position):
+        if unit := self.unit_of(position) or self.common_unit:
             return self.subject.conversion(unit, element, self.place(position))
         return Conversion(self.subject.factors[element])
 
@@ -276,6 +351,8 @@ class Wide(Arrangement):
                 raise InputError(f"{self.place(position)}: this column has values but no {subject.kind} ID.")
             else:
                 hint = " If this column labels the samples, call it 'sample'." * (position == 0)
+                if subject.logged and position and subject.is_about(name):
+                    hint = f" If the file is one logger's, put the {subject.kind}'s ID in its name."
                 raise unknown_id(name, subject, self.place(position), hint)
         if others and len(chosen) < len(subject.names):  # Only a table of everything may have other nodes or links.
             raise unknown_id(self.headers[others[0]], subject, self.place(others[0]))
@@ -326,6 +403,8 @@ class ByRows(Arrangement):
             raise InputError(
                 f"{path} has {found_there} of {subject.what} beside its {subject.kind} IDs. {subject.example()}"
             )
+        for position in set(named) & set(self.positions):
+            self.take_unit_in_title(position)
         ignored = [p for p in rest if p not in self.labels and p not in self.positions]
         self.labels, self.ignored = self.with_qualifiers(self.labels, ignored)
 
@@ -379,13 +458,12 @@ class ByRows(Arrangement):
         """Convert a row's values, each from the unit that its cell, its row or its column names."""
         subject = self.subject
         values = given * subject.factors[element]
-        if not (self.units or any(of_row) or any(in_cells)):
+        if not (self.units or self.common_unit or any(of_row) or any(in_cells)):
             return values
         for column, position in enumerate(self.positions):
-            in_header = self.units.get(position, "")
-            if not (is_unit(in_header) or is_percent(in_header)):
-                in_header = ""
+            in_header = self.unit_of_values(position)
             units = list(filter(None, [in_cells[column]] if in_cells[column] else [*of_row, in_header]))
+            units = units or list(filter(None, [self.common_unit]))
             conversions = {subject.conversion(unit, element, place) for unit in units}
             if len(conversions) > 1:
                 raise InputError(f"{place}: the unit is given as both {' and '.join(map(repr, units))}. Keep one.")

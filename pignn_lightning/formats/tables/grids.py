@@ -53,6 +53,7 @@ class Grid(ABC):
     first: Sequence[str] = ()  # These are the first lines of a text file, as they stand.
     zone: datetime.tzinfo | None = None  # A data frame's dates may have one.
     name = ""  # A sheet has one.
+    first_column = 0  # If the grid is part of a table, so many of that table's columns lie before it.
     delimiter = ""
     mark: str | None = None  # This is the decimal mark, if the format fixes it.
     notes: tuple[str, ...] = ()

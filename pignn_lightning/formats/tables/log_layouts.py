@@ -28,6 +28,7 @@ from pignn_lightning.formats.tables.layout import (
 from pignn_lightning.formats.tables.quality import FLAG_WORDS, is_quality
 from pignn_lightning.formats.tables.subjects import Subject
 from pignn_lightning.formats.tables.time_columns import looks_like_a_time
+from pignn_lightning.formats.tables.titles import QUANTITY_WORDS
 from pignn_lightning.formats.tables.units import is_unit, split_unit
 
 _NAME_WORDS = {"tag", "tagname", "sensor", "logger", "meter", "channel", "id", "name", "element", "location", "point"}
@@ -36,8 +37,7 @@ _VALUE_WORDS = ({"value", "values", "reading", "readings", "val"}, {"mean", "ave
 _TEST_WORDS = {"test", "trial"}
 _COUNTER_WORDS = {"record", "rec", "recno", "row", "no", "seq", "result", "table"}
 #: A header of these words alone names no element.
-_COMPANION_WORDS = FLAG_WORDS | {"data", "value", "code", "status", "state", "unit", "units", "uom"}
-_QUANTITY_WORDS = {"pressure", "press", "head", "flow", "level", "depth"}
+_COMPANION_WORDS = FLAG_WORDS | {"data", "value", "code", "status", "state", "unit", "units", "uom", "opc"}
 
 
 @dataclass(frozen=True)
@@ -91,6 +91,8 @@ class _WideLog(Wide):
 
     def _is_spare(self, position: int) -> bool:
         header = self.headers[position]
+        if position == 0 and all(looks_like_a_time(cell_at(row, 0)) for row in self.body):
+            return False
         counts_rows = header == "#" or (first_word(header) in _COUNTER_WORDS and not re.search(r"\d", header))
         return super()._is_spare(position) or counts_rows or _holds_flags(self, position)
 
@@ -194,6 +196,8 @@ def single_logger_layout(path: Path, grid: Grid, subject: Subject) -> LogLayout 
     table = Arrangement(path, grid, HeaderMatch(header), subject, None)
     labels, rest = _with_labels(table, list(range(len(headers))))
     layout = _long_values(table, labels, rest)
+    if subject.kind == "tag":
+        table.take_common_unit()
     table.notes.append(
         f"{path}: by the file's name, column '{printable(headers[layout.values[0]], 31)}' was read as "
         f"{subject.kind} {subject.names[element]}."
@@ -270,6 +274,7 @@ def _with_labels(table: Arrangement, positions: list[int]) -> tuple[list[int], l
     """Return those of the positions that label the rows, and the rest."""
     headers = table.headers
     labels = [p for p in positions if _labels_rows(headers[p], [cell_at(row, p) for row in table.body])]
+    labels = [p for p in labels if not is_quality(headers[p], [])]
     if any(header.lower() in ("max", "maximum") for header in headers):
         labels = [p for p in labels if headers[p].lower() != "min"]
     labels += [p for p in positions if p not in labels and labels and first_word(headers[p]) in END_WORDS]
@@ -292,7 +297,7 @@ def _long_values(table: Arrangement, labels: list[int], rest: list[int]) -> LogL
     choices = (
         [p for p in usable if subject.kind != "tag" and subject.is_about(headers[p])],
         *([p for p in usable if wanted & words[p]] for wanted in _VALUE_WORDS),
-        [p for p in usable if subject.kind == "tag" and _QUANTITY_WORDS & words[p]],
+        [p for p in usable if subject.kind == "tag" and QUANTITY_WORDS & words[p]],
         [p for p in usable if table.content(p) == "values" and _COUNTER_WORDS.isdisjoint(words[p])],
         usable,
     )
@@ -301,6 +306,7 @@ def _long_values(table: Arrangement, labels: list[int], rest: list[int]) -> LogL
         found = listing(f"'{printable(headers[p], 31)}'" for p in next(filter(None, choices), []))
         problem = f"several columns that could hold its values: {found}" if found else "no column of values"
         raise InputError(f"{table.path} has {problem}. Give the one to read the header 'value'.")
+    table.take_unit_in_title(values[0])
     ignored = [p for p in rest if p not in values]
     qualities = dict.fromkeys(flags, values)
     unit_columns = {} if unit is None else dict.fromkeys(values, unit)
@@ -310,18 +316,15 @@ def _long_values(table: Arrangement, labels: list[int], rest: list[int]) -> LogL
 
 
 def _check_one_clock(table: Arrangement, values: list[int]) -> None:
-    """Refuse a second column of times.
-
-    Where loggers' files were pasted side by side, each column of values has its own times.
-    """
+    """Refuse a second column of times among the values, which `side_by_side.py` could not give to a logger."""
     columns = ([cell_at(row, position) for row in table.body] for position in range(len(table.headers)))
     clocks = {position: cells for position, cells in enumerate(columns) if re.search(r"\d:\d\d", cells[0])}
     for position, cells in clocks.items():
         first = min(clocks)
         if any(first < p < position for p in values) and position < max(values, default=0) and cells != clocks[first]:
             raise InputError(
-                f"{table.place(position)}: this is a second column of times. Put the loggers one below another, with "
-                "the columns 'time', 'sensor' and 'value'."
+                f"{table.place(position)}: this is a second column of times. If the values after it have these times, "
+                "head and write it as the first one is. If not, remove it."
             )
 
 

@@ -19,10 +19,11 @@ from pignn_lightning.formats.tables.log_layouts import LogLayout, element_of, la
 from pignn_lightning.formats.tables.numbers import Numbers
 from pignn_lightning.formats.tables.quality import Flags, read_flags
 from pignn_lightning.formats.tables.reader import TableReader, notes_on
+from pignn_lightning.formats.tables.side_by_side import parts_of, split
 from pignn_lightning.formats.tables.spare_times import spare_times
 from pignn_lightning.formats.tables.subjects import Floats, Subject
 from pignn_lightning.formats.tables.time_sheets import with_times_of_another_sheet
-from pignn_lightning.formats.tables.units import is_percent, is_unit, ratio_of, split_unit
+from pignn_lightning.formats.tables.units import is_unit, ratio_of, split_unit
 from pignn_lightning.wording import counted
 
 _BLOCK_CELLS = 400_000
@@ -36,6 +37,7 @@ class Column:
     values: Floats  # They are as written, with NaN for a gap.
     forms: NDArray[np.int16]  # These are as in `gaps.Cells`.
     unit: str | None
+    bare_row: int | None = None  # If only some cells name the unit, this row of the file is the first that does not.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +60,8 @@ class Log:
         return len(self.row_numbers)
 
 
-def read_log(reader: TableReader, path: Path, subject: Subject) -> Log:
-    """Read a log from a file.
+def read_logs(reader: TableReader, path: Path, subject: Subject) -> list[Log]:
+    """Read a file's log, or a log for each logger if they stand side by side with times of their own.
 
     A subject of the kind "tag" passes over the tags that it lacks. Any other refuses an unknown ID.
     """
@@ -67,14 +69,25 @@ def read_log(reader: TableReader, path: Path, subject: Subject) -> Log:
         if not grid.head:
             raise InputError(f"{path} is empty.")
         if reader.layout is not None or not is_calibration_file(path, grid, subject):
+            if reader.layout in (None, "wide") and (parts := parts_of(grid.head, subject)):
+                return _logs_of_parts(path, split(grid, parts), subject, reader.decimal)
             layout = _layout(path, grid, subject, reader.layout)
             long = headless_readings(path, layout.arrangement) if subject.readings and not reader.layout else None
             if long is None:
-                return _LogBuilder(path, layout.arrangement.grid, layout, reader.decimal).log()
+                return [_LogBuilder(path, layout.arrangement.grid, layout, reader.decimal).log()]
         else:
             long = as_long_table(path, reader.encoding)
     log = _LogBuilder(path, long, layout_of(path, long, subject, "long"), reader.decimal).log()
-    return replace(log, epanet_format=True)
+    return [replace(log, epanet_format=True)]
+
+
+def _logs_of_parts(
+    path: Path, grids: list[Grid], subject: Subject, decimal: str | None, time_unit: float | None = None
+) -> list[Log]:
+    layouts = [layout_of(path, grid, subject, "wide") for grid in grids]
+    logs = [_LogBuilder(path, each.arrangement.grid, each, decimal).log(time_unit) for each in layouts]
+    logs[0].notes.append(f"{path}: it was read as {len(logs)} tables side by side, each with its own times.")
+    return logs
 
 
 def _layout(path: Path, grid: Grid, subject: Subject, forced: str | None) -> LogLayout:
@@ -87,15 +100,17 @@ def _layout(path: Path, grid: Grid, subject: Subject, forced: str | None) -> Log
     return layout if joined is grid else layout_of(path, joined, subject, forced)
 
 
-def log_of_frame(name: str, frame: Any, subject: Subject) -> Log:
-    """Read a log from a data frame. Times that are plain numbers count seconds."""
+def logs_of_frame(name: str, frame: Any, subject: Subject) -> list[Log]:
+    """Read a data frame as `read_logs` reads a file. Times that are plain numbers count seconds."""
     from pignn_lightning.formats.tables.frames import FrameGrid  # Commands need not wait for pandas.
 
     path = Path(name)
     grid = FrameGrid(name, frame)
     if len(grid.head) < 2 or not grid.head[0][1]:
         raise InputError(f"{name} is empty.")
-    return _LogBuilder(path, grid, layout_of(path, grid, subject, None, wide_first=True), None).log(time_unit=1.0)
+    if parts := parts_of(grid.head, subject):
+        return _logs_of_parts(path, split(grid, parts), subject, None, time_unit=1.0)
+    return [_LogBuilder(path, grid, layout_of(path, grid, subject, None, wide_first=True), None).log(time_unit=1.0)]
 
 
 class _LogBuilder:
@@ -143,7 +158,7 @@ class _LogBuilder:
             row_numbers = np.full(len(layout.values), table.header[0])
         spare = spare_times(headers, columns, self.subject.readings)
         table.pass_over([layout.labels[place] for place in spare])
-        found = {element: self._column(element, gaps.units) for element in list(self.parts)}
+        found = {element: self._column(element, gaps.units, row_numbers) for element in list(self.parts)}
         flag_headers = [table.headers[position] for position in flags]
         judged = read_flags([pl.concat(parts) for parts in flags.values()], flag_headers, str(self.path))
         for position, of_column in zip(flags, judged, strict=True):
@@ -163,9 +178,15 @@ class _LogBuilder:
             zone=self.grid.zone,
         )
 
-    def _column(self, element: int, cell_units: list[str]) -> Column:
+    def _column(self, element: int, cell_units: list[str], row_numbers: NDArray[np.int64]) -> Column:
         """Join an element's parts. Cells that name units of their own are brought to the column's unit."""
         rows, values, forms = (np.concatenate(parts) for parts in zip(*self.parts.pop(element), strict=True))
+        if self.table.common_unit:
+            self.units.setdefault(element, self.table.common_unit)
+        bare_row = None
+        if element not in self.units and (forms >= FIRST_UNIT).any():
+            bare = rows[(forms == NUMBER) & (values > 0)]
+            bare_row = int(row_numbers[bare[0]]) if len(bare) else None
         for code in np.unique(forms[forms >= FIRST_UNIT]).tolist():
             own = cell_units[code - FIRST_UNIT]
             unit = self.units.setdefault(element, own)
@@ -173,7 +194,7 @@ class _LogBuilder:
                 raise self._two_units(element, own, str(self.path))
             values[forms == code] *= ratio
             forms[forms == code] = NUMBER
-        return Column(rows, values, forms, self.units.get(element))
+        return Column(rows, values, forms, self.units.get(element), bare_row)
 
     def _blank_flagged(self, columns: dict[int, Column], position: int, flags: Flags) -> None:
         """Turn the readings that a column of flags calls bad into gaps, with a note."""
@@ -187,6 +208,8 @@ class _LogBuilder:
             bad = flags.bad[column.rows] & ~np.isnan(column.values)
             column.values[bad] = np.nan
             count += int(bad.sum())
+        if flags.is_measured:
+            self.table.pass_over([position])
         about = f"{self.path}: readings whose '{printable(header, 31)}' is"
         if count:
             bad_flags = listing(f"'{printable(flag, 20)}'" for flag in flags.bad_flags)
@@ -236,8 +259,7 @@ class _LogBuilder:
                     raise unknown_id(clean(name), self.subject, place)
                 self.unlisted[clean(name)] = None
                 continue
-            brackets = (self.table.units.get(position, "") for position in layout.values)
-            in_headers = [each for each in brackets if is_unit(each) or is_percent(each)]
+            in_headers = [self.table.unit_of_values(position) for position in layout.values]
             self._note_units(element, [unit, *units, *in_headers], place)
             if layout.transposed:
                 samples = np.tile(np.arange(values.shape[1]), len(rows))

@@ -12,6 +12,7 @@ from pignn_lightning.formats.tables.grids import CellBlock, Grid, Row
 from pignn_lightning.formats.tables.layout import cell_at, clean, is_number, plain_digits, split_value
 
 TOTALS = ("total", "totals", "grand total", "sum")
+BARE_CELL = "this value has no unit, though others in its column do. Give each one its unit, or name one in the header."
 
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 may be a decimal, or a thousand and more.
 
@@ -19,7 +20,7 @@ GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 may be a decimal, o
 def cell_error(path: Path, grid: Grid, headers: list[str], row: Row, position: int, problem: str) -> InputError:
     name = headers[position] if position < len(headers) else ""
     cell = cell_at(row, position)
-    column = f"column {position + 1}" + (f" ({printable(name)})" if name else "")
+    column = f"column {grid.first_column + position + 1}" + (f" ({printable(name)})" if name else "")
     what = f"'{printable(cell, 40)}' {problem}" if cell else "the cell is empty"
     in_sheet = f" See cell {named}." if (named := grid.cell_name(row[0], position)) else ""
     return InputError(f"{path}, row {row[0]}, {column}: {what}.{in_sheet}")

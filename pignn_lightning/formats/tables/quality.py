@@ -11,16 +11,17 @@ from numpy.typing import NDArray
 from pignn_lightning.errors import InputError, listing, printable
 from pignn_lightning.formats.tables.layout import clean, header_words, is_number
 
-_QUALITY_HEADERS = {"quality", "qual", "qc", "qf", "valid", "validity", "good"}
+_JOINED_HEADERS = {"statuscode", "qualitycode", "opcquality", "dataquality"}  # One letter case hides their two words.
+_QUALITY_HEADERS = {"quality", "qual", "qc", "qf", "valid", "validity", "good"} | _JOINED_HEADERS
 #: Under these headers, a true or non-zero cell marks a fault.
 _FAULT_HEADERS = {"flag", "flags", "error", "fault", "bad", "invalid", "questionable", "suspect", "substituted"}
 #: Under these headers a number is a code, whose meaning varies. Under the others, 1 means yes and 0 means no.
-_CODE_HEADERS = {"quality", "qual", "qc", "qf", "q", "flag", "flags", "code", "status", "state"}
+_CODE_HEADERS = {"quality", "qual", "qc", "qf", "q", "flag", "flags", "code", "status", "state"} | _JOINED_HEADERS
 FLAG_WORDS = _QUALITY_HEADERS | _FAULT_HEADERS | {"q"}
 _GOOD = re.compile(r"good|ok|valid|normal|pass|approved|online|g$|-?$")
 _BAD = re.compile(
     r"bad|invalid|fault|fail|err|missing|suspect|uncertain|questionable|doubtful|poor|stale|offline|not |no ?data|"
-    r"comm|timeout|i/o|out of|(over|under) ?range|estimat|substitut|interpolat|reject|[bsu]$"
+    r"comm|timeout|i/o|out of|(over|under) ?range|estimat|substitut|interpolat|reject|unreliab|nok|[bsu]$"
 )
 _TRUTHS = {"true": True, "yes": True, "y": True, "false": False, "no": False, "n": False}
 
@@ -33,6 +34,7 @@ class Flags(NamedTuple):
     bad: NDArray[np.bool_]  # This marks the rows whose reading is not good.
     bad_flags: list[str]
     unknown_flags: list[str]  # Readings with these flags are kept.
+    is_measured: bool = False  # A column with fractions, such as the water's quality, holds no flags after all.
 
 
 def is_quality(header: str, cells: list[str]) -> bool:
@@ -40,13 +42,21 @@ def is_quality(header: str, cells: list[str]) -> bool:
     last = [word for word in header_words(header) if word != "code"][-1:]
     if not (_QUALITY_HEADERS | _FAULT_HEADERS).isdisjoint(last):
         return True
+    if header_words(header)[-2:] == ["status", "code"]:  # This is OPC UA's name.
+        return True
     worded = any(len(cell) > 1 and (_GOOD.match(cell.lower()) or _BAD.match(cell.lower())) for cell in cells)
     return last in (["status"], ["state"], ["q"]) and worded
+
+
+def says_bad(flag: str) -> bool:
+    """Tell whether a flag is a word for a reading that is not good."""
+    return bool(_BAD.match(flag.lower()))
 
 
 def read_flags(columns: list[pl.Series], headers: list[str], place: str) -> list[Flags]:
     """Judge a table's columns of flags together, since what a number means depends on the others that occur."""
     counts = [dict(cells.value_counts().sort(cells.name).rows()) for cells in columns]
+    counts = [{} if any(map(_is_fraction, of_column)) else of_column for of_column in counts]
     kinds = [_marks_faults(header) for header in headers]
     numbered = [header_words(header)[-1] in _CODE_HEADERS for header in headers]
     tallies = {kind: Counter[int]() for kind in kinds}
@@ -57,6 +67,9 @@ def read_flags(columns: list[pl.Series], headers: list[str], place: str) -> list
                 tallies[kind][code] += count
     found = []
     for cells, header, kind, is_numbered, of_column in zip(columns, headers, kinds, numbered, counts, strict=True):
+        if not of_column:
+            found.append(Flags(np.zeros(len(cells), dtype=bool), [], [], is_measured=True))
+            continue
         good_codes: set[int] | None = {0} if kind else {1}
         if is_numbered:
             good_codes = _good_codes(tallies[kind], kind, f"{place}, column '{printable(header, 31)}'")
@@ -67,8 +80,12 @@ def read_flags(columns: list[pl.Series], headers: list[str], place: str) -> list
     return found
 
 
+def _is_fraction(cell: str) -> bool:
+    return cell.isascii() and is_number(cell) and not float(cell.replace(",", ".")).is_integer()
+
+
 def _marks_faults(header: str) -> bool:
-    words = header_words(header)
+    words = [word for word in header_words(header) if word != "code"]
     return not _FAULT_HEADERS.isdisjoint(words[-1:]) and _QUALITY_HEADERS.isdisjoint(words)
 
 
@@ -79,7 +96,7 @@ def _is_good(flag: str, good_codes: set[int] | None, marks_faults: bool) -> bool
         return None if good_codes is None else code in good_codes
     if word in _TRUTHS:
         return _TRUTHS[word] != marks_faults
-    if _BAD.match(word):
+    if says_bad(word):
         return False
     return True if _GOOD.match(word) else None
 

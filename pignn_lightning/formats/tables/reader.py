@@ -23,6 +23,7 @@ from pignn_lightning.formats.tables.layout import (
     is_time,
     names_ids,
 )
+from pignn_lightning.formats.tables.side_by_side import parts_of, share_times
 from pignn_lightning.formats.tables.subjects import Floats, Subject
 from pignn_lightning.formats.tables.time_sheets import with_times_of_another_sheet
 from pignn_lightning.formats.tables.units import split_unit
@@ -90,6 +91,7 @@ class TableReader:
             subject = in_table(grid.head)
             found = find_layout(grid.head, subject, self.layout, str(path))
             if subject.timed and found.ids is None:
+                _check_one_clock(path, grid, subject)
                 grid = with_times_of_another_sheet(path, grid, found.header)
                 found = find_layout(grid.head, subject, self.layout, str(path))
             common = path, grid, found, subject, self.decimal
@@ -105,10 +107,20 @@ class TableReader:
         return SampleTable(path, count, arrangement.given, *labelling)
 
 
+def _check_one_clock(path: Path, grid: Grid, subject: Subject) -> None:
+    parts = parts_of(grid.head, subject)
+    if parts and not share_times(parts):
+        raise InputError(
+            f"{path}, column {parts[1].times[0].position + 1}: this is a second column of times. Give the table one, "
+            f"or else the columns 'time', '{subject.kind}' and 'value'."
+        )
+
+
 def notes_on(path: Path, grid: Grid, found: HeaderMatch, arrangement: Arrangement) -> list[str]:
     notes = [*grid.notes, *arrangement.notes]
     if grid.head[0][0] < found.header[0] and not (arrangement.units_above and grid.head[1] == found.header):
-        notes.append(f"{path}: the table begins at row {found.header[0]}; the text above it was not used.")
+        rest = "other " if arrangement.took_from_above else ""
+        notes.append(f"{path}: the table begins at row {found.header[0]}; the {rest}text above it was not used.")
     return notes
 
 

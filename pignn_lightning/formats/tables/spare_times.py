@@ -6,7 +6,10 @@ from pignn_lightning.formats.tables.layout import END_WORDS, clean, header_words
 from pignn_lightning.formats.tables.stamps import stamp_of
 
 #: A header of these words alone names the time of the row itself.
-_PLAIN_WORDS = {"time", "timestamp", "datetime", "date", "stamp", "utc", "local", "source", "sample", "reading"}
+PLAIN_TIME_WORDS = {"time", "timestamp", "datetime", "date", "stamp", "utc", "local", "source", "sample", "reading"}
+#: A header with a word that begins so names the time at which a reading was passed on, and not that of the reading.
+_TRANSFER_STEMS = ("upload", "download", "receiv", "receipt", "server", "insert", "ingest", "import", "export", "sent")
+_TRANSFER_STEMS += ("transm", "creat", "updat", "modif", "stored", "arriv", "poll")
 
 
 def spare_times(headers: list[str], columns: list[pl.Series], readings: bool) -> list[int]:
@@ -23,12 +26,13 @@ def spare_times(headers: list[str], columns: list[pl.Series], readings: bool) ->
     if len(moments) > 1:
         distinct = {place: columns[place].n_unique() for place in moments}
 
-        def merit(place: int) -> tuple[bool, bool, bool, int]:
-            return distinct[place] > 1, words[place] <= _PLAIN_WORDS, place not in ends, distinct[place]
+        def merit(place: int) -> tuple[bool, bool, bool, bool, int]:
+            is_own = not any(word.startswith(_TRANSFER_STEMS) for word in words[place])
+            return distinct[place] > 1, words[place] <= PLAIN_TIME_WORDS, is_own, place not in ends, distinct[place]
 
         best = max(moments, key=merit)
         spare = [place for place in moments if place != best]
-        if not readings and not words[best] <= _PLAIN_WORDS:
+        if not readings and not words[best] <= PLAIN_TIME_WORDS:
             spare = [place for place in spare if place not in ends]
     if readings and any(is_time(header) for place, header in enumerate(headers) if place not in ends + spare):
         spare += ends

@@ -20,11 +20,12 @@ _SPELLINGS = {
 }
 #: These units count from the datum of the map, so a value in one of them is a head.
 _ABOVE_DATUM = {"maod mod masl mamsl mahd mnap mngf": 1.0, "ftmsl ftasl ftamsl": FOOT}
-_METRES = {"m metre metres meter meters mh2o mwc mwg mca mws": 1.0, "ft feet foot fth2o": FOOT} | _ABOVE_DATUM
+_METRES = {"m metre metres meter meters mh2o mwc mwg mca mws mhead": 1.0, "ft feet foot fth2o": FOOT} | _ABOVE_DATUM
 _KILOPASCAL = round(PSI / 6.895, 5)  # EPANET has 6.895 kPa in a psi.
 #: These are units of force on an area, in metres of water. The head that they stand for depends on the fluid's weight.
 _FORCES = {"psi": PSI, "kgf/cm2 kg/cm2": 10.0, "kpa": _KILOPASCAL, "mpa": 1000 * _KILOPASCAL}
 _FORCES |= {"bar": 100 * _KILOPASCAL, "mbar hpa": _KILOPASCAL / 10, "atm": 101.325 * _KILOPASCAL}
+_FORCES |= {"kn/m2": _KILOPASCAL, "pa n/m2": _KILOPASCAL / 1000}
 _GALLON = 60 * FLOW_UNITS["GPM"][0]
 
 
@@ -32,10 +33,40 @@ def _table(sizes: dict[str, float]) -> dict[str, float]:
     return {word: size for words, size in sizes.items() for word in words.split()}
 
 
+_VOLUMES = _table(
+    {
+        "m3 kl cum": 1.0,
+        "l litre litres liter liters": 1e-3,
+        "ml": 1e3,
+        "gal gallons usgal": _GALLON,
+        "kgal": 1e3 * _GALLON,
+        "mgal mg": 1e6 * _GALLON,
+        "ft3 cf": FOOT**3,
+        "ccf": 100 * FOOT**3,
+    }
+)
+_DURATIONS = _table(
+    {
+        "s sec secs second seconds": 1.0,
+        "min mins minute minutes": 60.0,
+        "h hr hrs hour hours": 3600.0,
+        "d day days": 86400.0,
+    }
+)
+#: Any volume over any duration is a flow. 'ml' and 'mg' are left out, since they may then mean millilitres or a mass.
+_RATES = {
+    form.format(volume, duration): size / seconds
+    for volume, size in _VOLUMES.items()
+    for duration, seconds in _DURATIONS.items()
+    for form in ("{}/{}", "{}{}-1")
+    if volume not in ("ml", "mg")
+}
+_RATES |= {"cumec": 1.0, "cumecs": 1.0, "gph": _GALLON / 3600, "gpd": _GALLON / 86400}
+
 #: For each dimension, this has the size of each unit in SI.
 SIZES = {
-    "flow": _table({f"{name.lower()} {_SPELLINGS.get(name, '')}": size for name, (size, _) in FLOW_UNITS.items()})
-    | {"l/h": 1e-3 / 3600, "m3/min": 1 / 60},
+    "flow": _RATES
+    | _table({f"{name.lower()} {_SPELLINGS.get(name, '')}": size for name, (size, _) in FLOW_UNITS.items()}),
     "length": _table(
         _METRES | {"mm": 1e-3, "cm": 1e-2, "km": 1e3, 'in inch inches "': FOOT / 12, "mft millift": FOOT / 1e3}
     ),
@@ -43,26 +74,8 @@ SIZES = {
     "absolute pressure": {
         f"{name}{suffix}": size for name, size in _table(_FORCES).items() for suffix in ("a", "abs", "absolute")
     },
-    "volume": _table(
-        {
-            "m3 kl": 1.0,
-            "l litre litres liter liters": 1e-3,
-            "ml": 1e3,
-            "gal gallons usgal": _GALLON,
-            "kgal": 1e3 * _GALLON,
-            "mgal": 1e6 * _GALLON,
-            "ft3 cf": FOOT**3,
-            "ccf": 100 * FOOT**3,
-        }
-    ),
-    "time": _table(
-        {
-            "s sec secs second seconds": 1.0,
-            "min mins minute minutes": 60.0,
-            "h hr hrs hour hours": 3600.0,
-            "d day days": 86400.0,
-        }
-    ),
+    "volume": _VOLUMES,
+    "time": _DURATIONS,
     "number": _table({"- 1 x c n": 1.0, "%": 0.01}),
 }
 
@@ -130,7 +143,7 @@ def units_of_headers(headers: list[str]) -> dict[int, str]:
 
 def _plain(unit: str) -> str:
     """Spell a unit as the keys of `SIZES` do, so that 'bar (a)' gives 'bara' and '% open' gives '%'."""
-    plain = re.sub(r"[\s^.()]", "", unit.lower()).replace("³", "3").replace("²", "2")
+    plain = re.sub(r"[\s^.()]", "", unit.lower()).replace("³", "3").replace("²", "2").replace("₂", "2")
     return "%" if re.fullmatch(r"(%|percent|pct)(open|speed)?", plain) else plain
 
 

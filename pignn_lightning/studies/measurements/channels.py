@@ -13,6 +13,7 @@ from pignn_lightning.errors import InputError, listing, printable
 from pignn_lightning.formats.tables.conversions import Conversion, controlled_node, conversion_of, dimension_at
 from pignn_lightning.formats.tables.gaps import BOOLEAN, PERCENT, WORD
 from pignn_lightning.formats.tables.logs import Column, Log
+from pignn_lightning.formats.tables.numbers import BARE_CELL
 from pignn_lightning.formats.tables.settings import READING
 from pignn_lightning.formats.tables.units import is_above_datum, is_percent, unit_of
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
@@ -131,6 +132,8 @@ def channel_of(network: Network, units: Units, path: Path, column: Column, tag: 
     if stated:
         unit = stated
         size, shift = _stated_conversion(network, column, tag, place)
+    if column.bare_row and not tag.unit and (shift or not np.isclose(size, unit_of(units, dimension).size)):
+        raise InputError(f"{place}, row {column.bare_row}: {BARE_CELL}")
     if quantity in ("level", "setting") and any(is_above_datum(each or "") for each in (tag.unit, column.unit)):
         tag = replace(tag, elevation=None)
     if quantity == "setting" and tag.elevation is not None:

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from pignn_lightning.errors import InputError, printable
 from pignn_lightning.formats.tables.frames import FrameGrid
 from pignn_lightning.formats.tables.grids import Grid, Judge
-from pignn_lightning.formats.tables.logs import Log, log_of_frame
+from pignn_lightning.formats.tables.logs import Log, logs_of_frame
 from pignn_lightning.formats.tables.subjects import Subject
 from pignn_lightning.formats.tables.times import Calendar
 from pignn_lightning.network.network import Network
@@ -57,8 +57,9 @@ def record_of(network: Network, keep_empty_rows: bool = False, /, **tables: Unpa
     def logs(name: str, subject: Subject) -> list[Log]:
         table = given[name]
         if isinstance(table, list | tuple) and table and all(hasattr(each, "shape") for each in table):
-            return [log_of_frame(f"{name}[{number}]", each, subject) for number, each in enumerate(table)]
-        return [log_of_frame(name, table, subject)]
+            numbered = enumerate(table)
+            return [log for number, each in numbered for log in logs_of_frame(f"{name}[{number}]", each, subject)]
+        return logs_of_frame(name, table, subject)
 
     def grid(name: str, _: Judge) -> AbstractContextManager[tuple[Path, Grid]]:
         return nullcontext((Path(name), FrameGrid(name, given[name])))

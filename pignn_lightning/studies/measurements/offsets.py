@@ -19,7 +19,7 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import Units
 from pignn_lightning.studies.measurements.quantities import READINGS, subject_of
 from pignn_lightning.studies.measurements.record import Sensor
-from pignn_lightning.studies.measurements.tags import Tag
+from pignn_lightning.studies.measurements.tags import Tag, describes_tags
 from pignn_lightning.wording import agreeing, counted, named
 
 _NEEDED = {"sensor", "quantity", "offset"}
@@ -35,7 +35,8 @@ class Offsets(NamedTuple):
 def _header(head: list[Row]) -> Row | None:
     for row in head:
         headers = {clean(cell).lower() for cell in row[1]}
-        if headers >= _NEEDED and "element" not in headers:
+        is_calibrates = "offset_low" in headers
+        if headers >= _NEEDED and (is_calibrates or not describes_tags(row)):
             return row
     return None
 
@@ -72,7 +73,7 @@ def read_offsets(path: Path, grid: Grid, network: Network, units: Units, decimal
         if unit := cells.get("unit"):
             size = conversion_of(network, quantity, index, unit, place).size
         found.tags.append(Tag(cells.get("name") or cells["sensor"], quantity, index, place))
-        found.metres.append(offset * size if quantity in ("pressure", "head") else 0.0)
+        found.metres.append(offset * size)
     numbers.check_unambiguous()
     return found
 
@@ -98,6 +99,8 @@ def with_offsets(sensors: list[Sensor], offsets: Offsets, notes: list[str]) -> l
         shifted.append(sensor)
     if count := sum(bool(sensor.offset) for sensor in shifted):
         notes.append(f"{offsets.path}: the offsets of {counted(count, 'logger')} were allowed for.")
+    if unused := [tag.name for tag, size in listed if size and tag.quantity not in ("pressure", "head")]:
+        notes.append(f"{offsets.path}: only loggers have offsets, so none was applied to {named('sensor', unused)}.")
     if unlisted:
         has = agreeing(len(unlisted), "it has", "they have")
         notes.append(f"{offsets.path} does not list {named('logger', unlisted)}, so {has} no offset.")

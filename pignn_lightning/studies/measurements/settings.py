@@ -144,8 +144,8 @@ class SpikeSettings:
 class DisconnectionSettings:
     """The test for a logger that is off its hydrant, and so reads the air's pressure."""
 
-    #: Such a logger reads within this many metres of zero, which allows for its drift and for the weather.
-    zero_band: float = 1.0
+    #: Such a logger reads within this many metres of zero, which allows for an offset of 1 % of a range of 20 bar.
+    zero_band: float = 2.0
     #: Its readings have a standard deviation of less than this many metres.
     max_scatter: float = 0.3
     #: There are at least this many of them in a row. Fewer are left to the spike test.

@@ -82,6 +82,13 @@ def _header(head: list[Row]) -> Row | None:
     return next((row for row in head if {"element", "quantity"} <= _columns(row[1]).keys()), None)
 
 
+def describes_tags(header: Row) -> bool:
+    """Tell whether a header has a column that only a table of tags has, such as 'node' or 'elevation'."""
+    columns = _columns(header[1])
+    has_elements = columns.get("element") != columns.get("tag")
+    return has_elements or not columns.keys().isdisjoint(("elevation", "accuracy", "factor"))
+
+
 def tags_fit(head: list[Row]) -> tuple[bool]:
     return (_header(head) is None,)
 

@@ -25,7 +25,7 @@ TABLES |= {
     "remarks": "case,A,B,C,Remarks\nn,4.5,7.25,2.5,\np,21.5,33.75,12.5,see map 4\n",
     "unheaded remarks": "case,A,who,B,C\nn,4.5,Ann,7.25,2.5\np,21.5,,33.75,12.5\n",
     "other units": "case,A (m3/h),B (L/min),C\nn,16.2,435,2.5\np,77.4,2025,12.5\n",
-    "units in cells": "case,A,B,C\nn,16.2 m3/h,7.25 L/s,2.5\np,21.5 L/s,33.75L/s,45 m³/h\n",
+    "units in cells": "case,A,B,C\nn,16.2 m3/h,7.25,2.5 L/s\np,21.5 L/s,33.75L/s,45 m³/h\n",
     "several header rows": "case,A,B,C\nplace,Mill,Inn,Ford\nunit,m3/h,L/s,L/s\nn,16.2,7.25,2.5\np,77.4,33.75,12.5\n",
     "transposed in other units": "junction,n (m3/h),p\nA,16.2,21.5\nB,26.1,2025 L/min\nC,9,12.5\n",
     "letter case": "case,a,b,c\nn,4.5,7.25,2.5\n",

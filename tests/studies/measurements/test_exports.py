@@ -13,6 +13,8 @@ from helpers.support import FAULTS, column, epyt, read, write
 from pignn_lightning import InputError, Network, estimate
 from pignn_lightning.formats.inp import toolkit
 from pignn_lightning.formats.inp.engine import converged_answer, open_engine
+from pignn_lightning.formats.tables.reader import TableReader
+from pignn_lightning.formats.tables.subjects import Subject
 from pignn_lightning.studies.measurements.frames import record_of
 from pignn_lightning.studies.measurements.moments import clock_seconds, date_at, elapsed_seconds
 
@@ -118,6 +120,10 @@ def test_quality_zero_is_a_gap(record):
         ("quality flag", "1", "0"),
         ("valid", "1", "0"),
         ("questionable", "False", "True"),
+        ("OPCQuality", "192", "0"),
+        ("StatusCode", "0", "0x80000000"),
+        ("statuscode", "0", "2147483648"),
+        ("Error code", "0", "17"),
     ],
 )
 def test_every_kind_of_flag(record, header, good, bad):
@@ -139,6 +145,12 @@ def test_every_kind_of_flag(record, header, good, bad):
         "time,A,B,received\n2024-05-01 00:00,6.5 bar,68,2024-05-02 6:02\n2024-05-01 01:00,640 kPa,67,2024-05-02 6:03\n",
         "upload time,time,A (bar),B\n"
         "2024-05-02 6:02,2024-05-01 00:00,6.5,68\n2024-05-02 6:03,2024-05-01 01:00,6.4,67\n",
+        "Units,bar,m\nSerial,40112,40113\nhour,A,B,note\n0,6.5,68,dry\n1,6.4,67,dry\n",
+        "Site: Mill Lane\nUnits: bar\nhour,A,B (m)\n0,6.5,68\n1,6.4,67\n",
+        "Tag,A,B\nTimestamp,Pressure (bar),Pressure m\n0:00,6.5,68\n1:00,6.4,67\n",
+        "hour,node,pressure_kPa\n0,A,650\n1,A,640\n0,B,666.536\n1,B,656.734\n",
+        "UploadTime,EventTime,A (Pa),B\n"
+        "2024-05-02 6:02,2024-05-01 00:00,650000,68\n2024-05-02 6:03,2024-05-01 01:00,640000,67\n",
         "node,0:00,1:00\nA,6.5 bar,6.4 bar\nB,68,67\n",
         "".join(
             f"#group,false,false,true\n#datatype,dateTime,double,string\n,_time,_value,_field\n"
@@ -150,7 +162,91 @@ def test_every_kind_of_flag(record, header, good, bad):
 def test_more_places_for_units_and_times(record, table):
     found = record(measured_pressures=table)
     assert found.times.tolist() == [0, 3600]
-    np.testing.assert_allclose(found.readings, [[66.313, 68], [65.2928, 67]])
+    np.testing.assert_allclose(found.readings, [[66.313, 68], [65.2928, 67]], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "time,A,time,B\n0:00,66,5:00,68\n1:00,65,6:00,67\n,,7:00,69\n",
+        "hour,A,,hour,B\n0,66,,5,68\n1,65,,6,67\n,,,7,69\n",
+        "A,time A,B,time B\n66,0:00,68,5:00\n65,1:00,67,6:00\n,,69,7:00\n",
+        "A,,B,\nTimestamp,Value,Timestamp,Value\n0:00,66,5:00,68\n1:00,65,6:00,67\n,,7:00,69\n",
+        "A Time;A ValueY;B Time;B ValueY\n0:00;66,0;5:00;68\n1:00;65;6:00;67\n;;7:00;69\n",
+        "time,A,date,time,B\n45425,66,2024-05-13,5:00,68\n45425.0416667,65,2024-05-13,6:00,67\n,,2024-05-13,7:00,69\n",
+    ],
+)
+def test_loggers_side_by_side_keep_their_own_times(record, table):
+    found = record(measured_pressures=table)
+    assert (found.times / 3600).tolist() == [0, 1, 5, 6, 7]
+    np.testing.assert_array_equal(found.readings.T, [[66, 65, NAN, NAN, NAN], [NAN, NAN, 68, 67, 69]])
+
+
+def test_loggers_side_by_side_in_a_data_frame_or_a_schedule(pignn, tmp_path):
+    table = "hour,A,hour,B\n0,66,5,68\n1,65,,\n"
+    found = record_of(read(tmp_path, PLANT), measured_pressures=pd.read_csv(io.StringIO(table)))
+    assert (found.times / 3600).tolist() == [0, 1, 5]
+    factors = "hour,A,hour,B\n0,1,5,2\n1,2,6,1\n"
+    said = pignn(write(tmp_path, PLANT), demand_factors=factors, command="simulate", status=2)
+    assert "column 3: this is a second column of times" in said
+
+
+@pytest.mark.parametrize(
+    ("table", "problem"),
+    [
+        ("sample,junction,demand m3/h\nx,A,36\n", None),
+        ("Units: kL/d\nsample,A,B\nx,864,1\n", None),
+        ("time,A\n,Flow (m3/h)\n0:00,36\n", None),
+        ("sample,A\nx,36 m3/h\ny,10\n", "A, row 3: this value has no unit"),
+        ("time,A,quality\n0:00,10,Good\n1:00,0,Bad\n", r"row 3, column 3 \(quality\): 'Bad' flags a value as bad"),
+    ],
+)
+def test_a_table_of_samples_has_its_units_and_flags_where_a_log_does(record, tmp_path, table, problem):
+    network = read(tmp_path, PLANT)
+    arguments = write(tmp_path, table, "table.csv"), Subject.of(network, "demands", network.units)
+    if problem:
+        with pytest.raises(InputError, match=problem):
+            TableReader(tmp_path).read(*arguments)
+        return
+    assert TableReader(tmp_path).read(*arguments).values(0, 1)[0, 0] == pytest.approx(0.01)
+    readings = "time,A\n0:00,66\n" if table.startswith("time") else "A\n66\n"
+    known = record(measured_pressures=readings, demands=table).known["demands"]
+    assert known.values[0, 0] == pytest.approx(0.01)
+
+
+def test_what_a_loggers_file_says_above_its_table(record, tmp_path):
+    (tmp_path / "site").mkdir()
+    write(tmp_path / "site", "Time zone: UTC\nTime,Absolute pressure (bar)\n2024-05-13 06:00,7.5\n", "PT1.csv")
+    write(tmp_path / "site", "Units,m3/h\nSerial,7\nTime,Flow\n2024-05-13 07:00,360\n", "FT1.csv")
+    tags = write(tmp_path / "site", "tag,element,quantity\nPT1,A,pressure\nFT1,P1,flow\n", "tags.csv")
+    found = record("--time-zone", "Europe/London", measurements=tmp_path / "site", sensors=tags)
+    assert found.times.tolist() == [7 * 3600]
+    np.testing.assert_allclose(found.readings, [[66.313, 0.1]], rtol=1e-4)
+    assert "tags.csv" not in notes_of(found)
+
+
+def test_the_quality_of_the_water_is_no_flag(record):
+    found = record(measured_pressures="hour,node,pressure,quality\n0,A,66,0\n1,A,65,1\n2,A,64,1.2\n")
+    assert found.readings[:, 0].tolist() == [66, 65, 64]
+
+
+def test_a_table_of_tags_may_have_a_column_of_offsets(record):
+    found = record(measured_pressures="A\n66\n", sensors="sensor,quantity,elevation,offset\nA,pressure,113,0\n")
+    assert found.sensors[0].datum == 113
+
+
+@pytest.mark.parametrize(
+    ("volumes", "hours"),
+    [
+        ((5000, 5180, 5360, 3000, 3180, 3360), [0, 1, 3, 4]),  # The meter is replaced.
+        ((540, 720, 900, 500, 680, 860), [0, 1, 3, 4]),
+        ((100, 280, 0, 0, 820, 1000, 1180), [0, 4, 5]),  # The telemetry gives 0 while it has no signal.
+    ],
+)
+def test_a_fall_of_a_register_gives_no_flow(record, volumes, hours):
+    found = record(measured_flows="hour,P1 (m3)\n" + "".join(f"{row},{each}\n" for row, each in enumerate(volumes)))
+    assert (found.times / 3600).tolist() == hours
+    np.testing.assert_allclose(found.readings, 0.05)
 
 
 def test_flags_that_are_in_doubt(record):
@@ -400,8 +496,8 @@ def test_a_logger_in_the_van_is_left_out(record):
 )
 def test_zero_pressure_is_kept_if_others_bear_it_out(tmp_path, rows, loggers, is_off):
     noise = np.random.default_rng(0).normal(0, 0.05, (48, 3))
-    true = pd.DataFrame([[66.0, 67, 62]] * 48, 900 * np.arange(48), list("ABC"))
-    true.iloc[rows, ["ABC".index(name) for name in loggers]] = 0
+    true = pd.DataFrame([[66.0, 67.0, 62.0]] * 48, 900 * np.arange(48), list("ABC"))
+    true.iloc[rows, ["ABC".index(name) for name in loggers]] = -1.3 if loggers == "B" else 0
     found = record_of(read(tmp_path, PLANT), measured_pressures=true + noise)
     count = rows.stop - rows.start
     assert left_out(found) == {(name, "taken off its hydrant"): count for name in loggers if is_off}

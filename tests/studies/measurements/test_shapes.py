@@ -2,6 +2,7 @@
 
 import csv
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import openpyxl
@@ -30,7 +31,7 @@ class Shape:
 
     long: bool
     by_tag: bool
-    files: str  # "one", "each logger" or "two halves"
+    files: str  # "one", "each logger", "two halves" or "side by side"
     units_in: str  # "tags", "header", "row" or "cells"
     description_row: bool
     spare_times: bool
@@ -46,7 +47,7 @@ class Shape:
         return cls(
             long=one_of(False, False, True),
             by_tag=one_of(False, True),
-            files=one_of("one", "each logger", "two halves"),
+            files=one_of("one", "each logger", "two halves", "side by side"),
             units_in=one_of("tags", "header", "row", "cells"),
             description_row=one_of(False, True),
             spare_times=one_of(False, True),
@@ -156,6 +157,11 @@ def written(shape, rng, folder, moments, values):
         elif shape.files == "each logger":
             by_name = not shape.long and shape.medium != "two sheets"
             parts = {f"log {each[0]}": (every, [("value" if by_name else each[0], *each[1:])]) for each in series}
+        if shape.files == "side by side" and not (shape.long or shape.spare_times or shape.medium == "two sheets"):
+            orders = (every[::-1] if number % 2 else every for number in range(len(series)))
+            blocks = [table_of(shape, moments, rows, [each]) for rows, each in zip(orders, series, strict=True)]
+            save(shape, place / "pasted", [list(chain(*cells)) for cells in zip(*blocks, strict=True)])
+            parts = {}
         for name, (rows, some) in parts.items():
             save(shape, place / name, table_of(shape, moments, rows, some))
         options += [option, place]
