@@ -17,8 +17,8 @@ _READINGS = {
     "--sensors.",
     "--sensors": "This table says what each tag means. It has the columns 'tag', 'element' and 'quantity', and may "
     "have 'unit', 'elevation', 'accuracy' and 'factor'. The sensors.csv that `pignn calibrate` writes gives the "
-    "loggers' offsets.",
-    "--offsets": "Allow for the loggers' offsets in this sensors.csv from `pignn calibrate`, where --sensors is "
+    "sensors' offsets.",
+    "--offsets": "Allow for the sensors' offsets in this sensors.csv from `pignn calibrate`, where --sensors is "
     "already the table of tags.",
 }
 _INPUTS = {

@@ -10,11 +10,12 @@ import numpy as np
 import wntr
 
 from pignn_lightning.errors import InputError, listing
-from pignn_lightning.formats.inp.wntr_controls import PRESSURE_VALVES, with_controls
+from pignn_lightning.formats.inp.wntr_controls import with_controls
 from pignn_lightning.hydraulics.time_zero import at_time_zero
 from pignn_lightning.network.checks import check_volume_curve, checked
 from pignn_lightning.network.elements import (
     CLOSED,
+    LEAST_REQUIRED_PRESSURE,
     OPEN,
     Curve,
     Demand,
@@ -27,7 +28,16 @@ from pignn_lightning.network.elements import (
 )
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import Tariff
-from pignn_lightning.network.units import FLOW_UNITS, FOOT, KILOWATT_HOUR, PSI, WATER_VISCOSITY, Units
+from pignn_lightning.network.units import (
+    FLOW_UNITS,
+    FOOT,
+    HOUR,
+    KILOWATT_HOUR,
+    PRESSURE_VALVES,
+    PSI,
+    WATER_VISCOSITY,
+    Units,
+)
 
 _LIMITS = ("minimum_pressure", "required_pressure", "pressure_exponent")
 _SCALE_NOTE = (
@@ -166,7 +176,7 @@ class _Builder:
             return PressureDemand(minimum * self.pressure_scale, required * self.pressure_scale, exponent)
         except InputError as error:
             if self.options.demand_model not in ("PDA", "PDD"):  # Such limits go unused.
-                return PressureDemand(0.0, 0.1, 0.5) if junction is None else self._law()
+                return PressureDemand(0.0, LEAST_REQUIRED_PRESSURE, 0.5) if junction is None else self._law()
             raise InputError(f"{self.name}{f', junction {junction.name}' if junction else ''}: {error}") from None
 
     def _tank(self, node: int, tank: Any) -> Tank:
@@ -220,9 +230,9 @@ def _pressure_scale(model: Any) -> float:
 
 def _times(time: Any) -> Times:
     """Return the model's times with EPANET's adjustments: no step is longer than that of patterns or reports."""
-    pattern_step = int(time.pattern_timestep) or 3600
+    pattern_step = int(time.pattern_timestep) or HOUR
     report_step = int(time.hydraulic_timestep if isinstance(time.report_timestep, str) else time.report_timestep)
-    step = min(int(time.hydraulic_timestep) or 3600, pattern_step, report_step or pattern_step)
+    step = min(int(time.hydraulic_timestep) or HOUR, pattern_step, report_step or pattern_step)
     return Times(
         duration=int(time.duration),
         step=step,

@@ -102,7 +102,7 @@ class _Reader:
             ends=ends[:, 1].astype(np.int64),
             lengths=self._link_values(en.LENGTH) * units.length * pipes,
             diameters=self._link_values(en.DIAMETER) * units.diameter,
-            roughness=self._link_values(en.ROUGHNESS) * (1e-3 * units.length if headloss == "D-W" else 1.0),
+            roughness=self._link_values(en.ROUGHNESS) * units.roughness(headloss),
             minor_losses=self._link_values(en.MINORLOSS),
             statuses=statuses,
             categories=tuple(d for node in self._nodes_of(en.JUNCTION) for d in self._demands(node)),

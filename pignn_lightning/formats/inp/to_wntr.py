@@ -14,7 +14,7 @@ from pignn_lightning.errors import InputError, listing
 from pignn_lightning.formats.inp.wntr_controls import ORIFICE, add_controls
 from pignn_lightning.network.elements import STATUS_NAMES, Pump
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.pump_speeds import FULL_SPEED
+from pignn_lightning.network.pump_speeds import speeds_when_opened
 from pignn_lightning.network.units import KILOWATT_HOUR, WATER_VISCOSITY, Units
 
 _LEAST_PRESSURE_RANGE = 0.11  # EPANET demands 0.1, also between a rounded limit and an exact one.
@@ -161,7 +161,8 @@ def _add_links(model: Any, network: Network) -> None:
             if pump.curve:
                 model.add_curve(curve, "HEAD", list(pump.curve))
             kind, parameter = ("HEAD", curve) if pump.curve else ("POWER", pump.power)
-            model.add_pump(name, *ends, kind, parameter, pump.speed or FULL_SPEED, pump.pattern, status)
+            speed = float(speeds_when_opened(pump.speed))
+            model.add_pump(name, *ends, kind, parameter, speed, pump.pattern, status)
             _set_costs(model, model.get_link(name), pump)
         elif valve := valves.get(link):
             if valve.curve:

@@ -13,16 +13,15 @@ from wntr.network import controls as wn
 from pignn_lightning.errors import InputError
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN, Leak
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.operation import DAY, Action, Clause, Control, Operation, Rule
+from pignn_lightning.network.operation import Action, Clause, Control, Operation, Rule
+from pignn_lightning.network.units import DAY, HOUR, PRESSURE_VALVES
 
 ORIFICE = math.sqrt(2 * 9.81)  # A leak passes this number × discharge coefficient × area × √pressure.
 
-PRESSURE_VALVES = ("PRV", "PSV", "PBV")
 
 _RELATIONS = {"eq": "=", "ne": "<>", "le": "<=", "ge": ">=", "lt": "<", "gt": ">"}
 _OF_NODES = {"demand": "demand", "head": "head", "pressure": "pressure", "level": "pressure"}
 _OF_NODES |= {"filltime": "fill time", "draintime": "drain time"}  # WNTR keeps these in hours.
-_HOUR = 3600
 
 
 class _UnsupportedError(Exception):
@@ -148,7 +147,7 @@ class _Reader:
         if hasattr(source, "link_type") or attribute not in _OF_NODES:
             raise _UnsupportedError(f"a condition on the {attribute} of {source.name}")
         if attribute.endswith("time"):
-            return [[Clause(False, _OF_NODES[attribute], self.nodes[source.name], common[0], common[1] * _HOUR)]]
+            return [[Clause(False, _OF_NODES[attribute], self.nodes[source.name], common[0], common[1] * HOUR)]]
         unit = {"demand": units.flow, "pressure": units.pressure}.get(attribute, units.length)
         return [[Clause(False, _OF_NODES[attribute], self.nodes[source.name], *common, unit)]]
 
@@ -222,7 +221,7 @@ class _Writer:
             return wn.ValueCondition(self.model.get_link(network.link_names[clause.index]), quantity, relation, value)
         node = self.model.get_node(network.node_names[clause.index])
         if quantity.endswith(" time"):
-            return wn.ValueCondition(node, quantity.replace(" ", ""), relation, value / _HOUR)
+            return wn.ValueCondition(node, quantity.replace(" ", ""), relation, value / HOUR)
         if node.node_type == "Tank" and quantity != "demand" and clause.relation in ("=", "<>"):
             raise _UnsupportedError("a tank level that equals a value")
         attribute = "level" if (node.node_type, quantity) == ("Tank", "pressure") else quantity

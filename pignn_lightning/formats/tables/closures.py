@@ -36,7 +36,7 @@ from pignn_lightning.formats.tables.time_columns import TimeColumns, names_days
 from pignn_lightning.formats.tables.times import WEEK, RowTimes
 from pignn_lightning.formats.tables.units import size_of, split_unit
 from pignn_lightning.network.elements import Times
-from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import DAY, HOUR
 
 _NEVER = ("", "never", "none", "inf")
 _OPENING = ("open", "opened", "reopen", "on")
@@ -279,7 +279,7 @@ class Closures:
                 columns,
                 series=numbers,  # Outages are in no order.
                 durations=grid.durations or role == "duration",
-                unit=3600.0,
+                unit=HOUR,
                 mark=decimal or grid.likely_mark,
             )
             parts.append(Part(role, numbers, columns))
@@ -322,7 +322,7 @@ class Closures:
 
     def _note_those_outside_the_run(self, starts: Floats, ends: Floats) -> None:
         late = starts > self.duration
-        end = f"the run ends, at {self.duration / 3600:g} hours"
+        end = f"the run ends, at {self.duration / HOUR:g} hours"
         units = "Its numbers are hours unless a header names another unit."
         unfinished = ~late & np.isfinite(ends) & (ends > self.duration)
         for chosen, note in (

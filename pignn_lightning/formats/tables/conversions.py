@@ -8,10 +8,10 @@ from pignn_lightning.formats.tables.units import (
     is_above_datum,
     is_column_of_fluid,
     is_percent,
-    setting_quantity,
     size_of,
 )
 from pignn_lightning.network.network import Network
+from pignn_lightning.network.units import setting_quantity
 
 #: Messages suggest these units.
 USUAL_UNITS = {

@@ -26,11 +26,10 @@ from pignn_lightning.formats.tables.stamps import DATE_ORDERS, qualifier_of, sta
 from pignn_lightning.formats.tables.strays import stray_rows
 from pignn_lightning.formats.tables.time_columns import TimeColumns
 from pignn_lightning.formats.tables.times import Calendar, RowTimes, TableTimes, read_times
-from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import DAY, HOUR
 
 Indices = NDArray[np.int64]
 
-_HOUR = 3600
 _SLICE = 250_000  # So many rows are worked on at once.
 _MINUTES = r"((?:^|[ Tt_])\d\d?):([0-5]\d)(?::([0-5]\d)(?:[.,]\d+)?)?"
 
@@ -211,4 +210,4 @@ def _unfold(seconds: NDArray[np.float64], repeated: NDArray[np.bool_], log: Log)
         for night in np.split(ambiguous, np.flatnonzero(np.abs(np.diff(seconds[ambiguous])) > DAY) + 1):
             steps = np.diff(seconds[night])
             again = night[(steps < 0).argmax() + 1 :] if (steps < 0).any() else night[1:][steps == 0]
-            seconds[again] += _HOUR
+            seconds[again] += HOUR

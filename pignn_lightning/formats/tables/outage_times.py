@@ -14,9 +14,7 @@ from pignn_lightning.formats.tables.time_columns import (
     zone_in,
 )
 from pignn_lightning.network.elements import Times
-from pignn_lightning.network.operation import DAY
-
-_HOUR = 3600.0
+from pignn_lightning.network.units import DAY, HOUR
 
 
 @dataclass(frozen=True)
@@ -97,13 +95,13 @@ def _with_shared_headers(parts: list[Part], notes: list[str]) -> list[Part]:
     if all(part.role == "start" for part in parts):
         return parts
     bounds = [part for part in parts if part.role != "duration"]
-    unit = next(filter(None, (part.named_unit() for part in bounds)), _HOUR)
+    unit = next(filter(None, (part.named_unit() for part in bounds)), HOUR)
     zone = next(filter(None, (zone_in(part.columns, each) for part in bounds for each in part.columns.headers)), None)
     found = []
     for part in parts:
         columns = replace(part.columns, unit=unit, zone=None if part.role == "duration" else zone)
         bare = len(part.positions) == 1 and not part.named_unit() and any(is_number(c) for _, _, c in part.cells())
-        if unit != _HOUR and bare:
+        if unit != HOUR and bare:
             name = {1.0: "seconds", 60.0: "minutes", DAY: "days"}[unit]
             notes.append(f"{columns.path}: the numbers of each {part.role} were read as {name}, as the others are.")
         found.append(replace(part, columns=columns))

@@ -104,6 +104,8 @@ def _is_good(flag: str, good_codes: set[int] | None, marks_faults: bool) -> bool
 def _code(flag: str) -> int | None:
     if re.fullmatch(r"0x[0-9a-f]{1,8}", flag, re.IGNORECASE):
         return int(flag, 16)
+    if re.fullmatch(r"\d{1,3}(\D\d{3}){2,}", flag):  # A spreadsheet has grouped the digits of a long code.
+        flag = re.sub(r"\D", "", flag)
     number = float(flag.replace(",", ".")) if flag.isascii() and is_number(flag) else np.nan
     return int(number) % 2**32 if np.isfinite(number) else None
 

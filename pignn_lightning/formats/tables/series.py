@@ -17,7 +17,7 @@ from pignn_lightning.formats.tables.subjects import Floats
 from pignn_lightning.formats.tables.time_columns import TimeColumns, looks_like_a_time
 from pignn_lightning.formats.tables.times import RowTimes
 from pignn_lightning.network.elements import Times
-from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import DAY, HOUR
 
 _PERIOD_WORDS = ("period", "step")
 
@@ -111,7 +111,7 @@ class Series:
                 cycles.append((rows, periods, step * len(rows)))
                 if len(rows) > 1 and step * len(rows) < duration:
                     notes.append(
-                        f"{path} has a row for each pattern period, so it repeats every {step * len(rows) / 3600:g} "
+                        f"{path} has a row for each pattern period, so it repeats every {step * len(rows) / HOUR:g} "
                         "hours, as a pattern does. To make its last row hold, add a row at the end of the run."
                     )
             else:
@@ -121,7 +121,7 @@ class Series:
                     notes.append(f"{path} has {named} with no date, so its rows act again every {cycle}.")
             if seconds.max() > duration and not ((seconds > 0) & (seconds <= duration)).any() and duration:
                 notes.append(
-                    f"{path} changes nothing between the start of the run and its end, after {duration / 3600:g} hours."
+                    f"{path} changes nothing between the start of the run and its end, after {duration / HOUR:g} hours."
                 )
             if seconds.max() < 0 and not found.cycle:
                 notes.append(f"{path} ends before the run starts, so its last row holds throughout.")

@@ -5,6 +5,8 @@ Each was chosen by judgement, and not tuned, unless its comment gives another or
 
 from dataclasses import dataclass
 
+from pignn_lightning.network.units import DAY, HOUR
+
 
 @dataclass(frozen=True)
 class ReadingSettings:
@@ -23,13 +25,13 @@ class ReadingSettings:
     #: A time may miss its pattern period by this many seconds. It is derived: 0.333 hours is 1.2 s short.
     period_tolerance: float = 2
     #: Dates in the right order of day and month leave no break of more than this many seconds in a log.
-    max_log_break: float = 6 * 3600
+    max_log_break: float = 6 * HOUR
     #: Rows are apart from the rest of a log if more than this many seconds lie between them. It is under a year.
-    stray_gap: float = 300 * 86_400
+    stray_gap: float = 300 * DAY
     #: Rows with a mistyped year are at most this share of a log, or else at a single time.
     max_stray_share: float = 0.1
     #: No record has a break of more than this many seconds, which is ten years. A clock that was reset makes one.
-    max_record_gap: float = 3650 * 86_400
+    max_record_gap: float = 3650 * DAY
     #: Numbers with no unit are hours if two of them are closer than this.
     max_hour_step: float = 5
     #: Numbers with no unit are seconds if they are too large for hours, and no two are closer than this.
@@ -47,7 +49,7 @@ class ReadingSettings:
     late_months: tuple[int, ...] = (11, 12)
     middle_months: tuple[int, ...] = (5, 6, 7, 8)
     #: A year was mistyped if another would put the row within this many seconds of the log. It allows for a leap day.
-    stray_margin: float = 2 * 86_400
+    stray_margin: float = 2 * DAY
     #: A date lies between these years.
     years: tuple[int, int] = (1800, 2500)
 

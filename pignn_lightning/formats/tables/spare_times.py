@@ -1,5 +1,7 @@
 """Choosing a log's own column of times, where it also has others, such as the bounds of a query or a time of upload."""
 
+import re
+
 import polars as pl
 
 from pignn_lightning.formats.tables.layout import END_WORDS, clean, header_words, is_time
@@ -8,8 +10,9 @@ from pignn_lightning.formats.tables.stamps import stamp_of
 #: A header of these words alone names the time of the row itself.
 PLAIN_TIME_WORDS = {"time", "timestamp", "datetime", "date", "stamp", "utc", "local", "source", "sample", "reading"}
 #: A header with a word that begins so names the time at which a reading was passed on, and not that of the reading.
-_TRANSFER_STEMS = ("upload", "download", "receiv", "receipt", "server", "insert", "ingest", "import", "export", "sent")
-_TRANSFER_STEMS += ("transm", "creat", "updat", "modif", "stored", "arriv", "poll")
+_TRANSFER = re.compile(
+    r"upload|download|receiv|receipt|server|insert|ingest|import|export|sent|transm|creat|updat|modif|stored|arriv|poll"
+)
 
 
 def spare_times(headers: list[str], columns: list[pl.Series], readings: bool) -> list[int]:
@@ -27,7 +30,7 @@ def spare_times(headers: list[str], columns: list[pl.Series], readings: bool) ->
         distinct = {place: columns[place].n_unique() for place in moments}
 
         def merit(place: int) -> tuple[bool, bool, bool, bool, int]:
-            is_own = not any(word.startswith(_TRANSFER_STEMS) for word in words[place])
+            is_own = not any(map(_TRANSFER.match, words[place]))
             return distinct[place] > 1, words[place] <= PLAIN_TIME_WORDS, is_own, place not in ends, distinct[place]
 
         best = max(moments, key=merit)

@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 
 from pignn_lightning.formats.tables.settings import READING
 from pignn_lightning.formats.tables.units import size_of, split_unit
-from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import DAY, HOUR
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -89,7 +89,7 @@ def stamp_of(cell: str) -> Stamp | None:
         return None
     if half:
         hour = hour % 12 + (12 if half == "p" else 0)
-    seconds = 3600 * hour + 60 * int(match["minute"] or 0) + float((match["second"] or "0").replace(",", "."))
+    seconds = HOUR * hour + 60 * int(match["minute"] or 0) + float((match["second"] or "0").replace(",", "."))
     zone = _zone(match["zone"], match["offset"])
     if (written and seconds > DAY) or (zone and not written and match["offset"] and not match["second"]):
         return None  # 06:00-08:00 is a span, not a time with an offset.
@@ -194,7 +194,7 @@ def stamp_of_number(number: float) -> Stamp | None:
         moment = datetime.fromtimestamp(round(number / per_second), UTC)
     else:
         return None
-    return Stamp(3600 * moment.hour + 60 * moment.minute + moment.second, moment.date().isoformat(), moment.tzinfo)
+    return Stamp(HOUR * moment.hour + 60 * moment.minute + moment.second, moment.date().isoformat(), moment.tzinfo)
 
 
 def weekday_of(cell: str) -> int | None:

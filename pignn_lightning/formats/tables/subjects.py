@@ -18,13 +18,12 @@ from pignn_lightning.formats.tables.units import (
     dimension_of,
     is_percent,
     roughness_unit,
-    setting_quantity,
     size_of,
     unit_of,
 )
 from pignn_lightning.hydraulics.conditions import KINDS, column_names, first_fault
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.units import Units
+from pignn_lightning.network.units import Units, setting_quantity
 
 Floats = NDArray[np.float64]
 

@@ -27,9 +27,8 @@ from pignn_lightning.formats.tables.stamps import (
 )
 from pignn_lightning.formats.tables.units import size_of, split_unit
 from pignn_lightning.network.elements import Times
-from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import DAY, HOUR
 
-_HOUR = 3600.0
 _NOT_A_ZONE = "is not a time zone that has one meaning. Write it as UTC, -06:00 or America/Chicago"
 _NOT_A_TIME = "is not a time such as 1.5, 90 min, 1:30, 6 PM or 2024-05-01 18:00"
 
@@ -107,7 +106,7 @@ def _qualified(table: TimeColumns, position: int, row: int, stamp: Stamp, qualif
     if (half := half_of_day(cell)) is None:
         raise table.error(row, "needs AM or PM, as other rows have")
     seconds = stamp.seconds % (DAY / 2) + half * DAY / 2
-    if seconds != stamp.seconds and (stamp.seconds >= 13 * _HOUR or stamp.form == "am/pm"):
+    if seconds != stamp.seconds and (stamp.seconds >= 13 * HOUR or stamp.form == "am/pm"):
         raise table.error(row, "is not a time of day")
     return replace(stamp, seconds=seconds, form="am/pm")
 
@@ -135,8 +134,8 @@ def _joined(table: TimeColumns, times: Times) -> StatedTimes:
     else:
         found = within
         used = [within]
-        hours = [each for each in columns if each.unit == _HOUR and not (each.seconds % _HOUR).any()]
-        minutes = [each for each in columns if each.unit == 60 and each.seconds.max() < _HOUR]
+        hours = [each for each in columns if each.unit == HOUR and not (each.seconds % HOUR).any()]
+        minutes = [each for each in columns if each.unit == 60 and each.seconds.max() < HOUR]
         if hours and minutes:
             found = _later(hours[0], minutes[0].seconds)
             used = [hours[0], minutes[0]]
@@ -231,7 +230,7 @@ def _column(table: TimeColumns, position: int, times: Times) -> StatedTimes:
     parsed = {cell: stamp_of(cell) for cell in spelled}
     stamps = {cell: stamp for cell, stamp in parsed.items() if stamp}
     numbers = {cell: _number(table, position, row, cell) for row, cell in enumerate(cells) if cell not in stamps}
-    if unit and unit < _HOUR and "hour" not in header.lower():
+    if unit and unit < HOUR and "hour" not in header.lower():
         for row, cell in enumerate(cells):
             if cell.count(":") == 1 and not stamps[cell].date:
                 problem = "could be minutes and seconds, or hours and minutes. Write it as h:mm:ss"
@@ -326,15 +325,15 @@ def _likely_unit(table: TimeColumns, position: int, numbers: list[float], times:
     distinct = np.unique([0, *numbers])
     header = printable(table.headers[position]) or "time"
     if len(distinct) == 1:
-        return _HOUR
+        return HOUR
     least_step = np.diff(distinct).min()
-    too_late = distinct[-1] * _HOUR > max(times.duration, DAY)
+    too_late = distinct[-1] * HOUR > max(times.duration, DAY)
     steps = np.diff(np.unique(numbers))
     step = steps[0] if len(steps) and np.allclose(steps, steps[0]) else 0
     if step == times.pattern_step and step > 24:
         unit = 1.0
-    elif least_step < READING.max_hour_step or not too_late or step * _HOUR == times.pattern_step:
-        unit = _HOUR
+    elif least_step < READING.max_hour_step or not too_late or step * HOUR == times.pattern_step:
+        unit = HOUR
     elif least_step >= READING.min_second_step:
         unit = 1.0
     else:
@@ -342,7 +341,7 @@ def _likely_unit(table: TimeColumns, position: int, numbers: list[float], times:
             f"{table.path}: column '{header}' does not say what its numbers count. Name it 'hours', 'minutes' or "
             "'seconds'."
         )
-    name = "hours" if unit == _HOUR else "seconds"
+    name = "hours" if unit == HOUR else "seconds"
     notes.append(
         f"{table.path}: column '{header}' was read as {name}. Name its unit, as in 'time (min)', if that is wrong."
     )

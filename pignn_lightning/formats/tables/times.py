@@ -11,7 +11,7 @@ from pignn_lightning.formats.tables.dates import Calendar, dates_of, from_time_z
 from pignn_lightning.formats.tables.settings import READING
 from pignn_lightning.formats.tables.stamps import WEEKDAYS, lacks_year
 from pignn_lightning.formats.tables.time_columns import StatedTimes, TimeColumns, stated_in
-from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import DAY, HOUR
 
 __all__ = ["WEEK", "Calendar", "RowTimes", "TableTimes", "read_times"]
 
@@ -96,7 +96,7 @@ def read_times(tables: Sequence[TimeColumns], calendar: Calendar) -> TableTimes:
 
 
 def _clock(seconds: int) -> str:
-    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}"
+    return f"{seconds // HOUR:02}:{seconds // 60 % 60:02}"
 
 
 def _first_day(table: TimeColumns, tables: Sequence[TimeColumns], stated: list[StatedTimes], notes: list[str]) -> float:

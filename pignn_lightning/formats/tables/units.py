@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from pignn_lightning.network.units import FLOW_UNITS, FOOT, PSI, Units
+from pignn_lightning.network.units import DAY, FLOW_UNITS, FOOT, HOUR, PSI, Units
 
 _SUFFIX = re.compile(r"(.*?)\s*[(\[（]([^()\[\]]*(?:\((?:a|abs|g)\))?)[)\]）]")
 _SPELLINGS = {
@@ -49,8 +49,8 @@ _DURATIONS = _table(
     {
         "s sec secs second seconds": 1.0,
         "min mins minute minutes": 60.0,
-        "h hr hrs hour hours": 3600.0,
-        "d day days": 86400.0,
+        "h hr hrs hour hours": HOUR,
+        "d day days": DAY,
     }
 )
 #: Any volume over any duration is a flow. 'ml' and 'mg' are left out, since they may then mean millilitres or a mass.
@@ -61,7 +61,7 @@ _RATES = {
     for form in ("{}/{}", "{}{}-1")
     if volume not in ("ml", "mg")
 }
-_RATES |= {"cumec": 1.0, "cumecs": 1.0, "gph": _GALLON / 3600, "gpd": _GALLON / 86400}
+_RATES |= {"cumec": 1.0, "cumecs": 1.0, "gph": _GALLON / HOUR, "gpd": _GALLON / DAY}
 
 #: For each dimension, this has the size of each unit in SI.
 SIZES = {
@@ -83,7 +83,6 @@ SIZES = {
 #: This has the dimension of each quantity that is not itself a key of `SIZES`.
 _DIMENSIONS = dict.fromkeys(("head", "level", "elevation", "reservoir head", "diameter"), "length")
 _DIMENSIONS |= dict.fromkeys(("demand", "extra demand"), "flow") | dict.fromkeys(("status", "speed"), "number")
-_SETTING_QUANTITIES = {"PRV": "pressure", "PSV": "pressure", "PBV": "pressure", "FCV": "flow"}
 
 
 class Unit(NamedTuple):
@@ -97,7 +96,7 @@ def unit_of(units: Units, quantity: str) -> Unit:
     """Return the unit in which a quantity is read and written. Every table and report follows this rule.
 
     The quantity is a pressure, head, level, elevation, length, diameter, flow, demand, velocity, volume or number, or
-    a key of `measurements.quantities.KINDS`. For a valve's setting, pass `setting_quantity(kind)`.
+    a key of `measurements.quantities.KINDS`. For a valve's setting, pass `network.units.setting_quantity(kind)`.
     """
     names = units.names()
     by_dimension = {
@@ -116,12 +115,9 @@ def roughness_unit(units: Units, headloss: str) -> Unit:
     """Return the unit of a pipe's roughness, which is a length only under the Darcy-Weisbach formula."""
     if headloss != "D-W":
         return unit_of(units, "number")
-    return Unit(FOOT / 1e3, "0.001 ft") if units.customary else unit_of(units, "diameter")
-
-
-def setting_quantity(valve_kind: str) -> str:
-    """Return what the setting of a kind of valve is: "pressure", "flow" or "number"."""
-    return _SETTING_QUANTITIES.get(valve_kind, "number")
+    if units.customary:
+        return Unit(units.roughness(headloss), "0.001 ft")
+    return unit_of(units, "diameter")  # This is a file's mm, or m in pure SI units.
 
 
 def dimension_of(quantity: str) -> str:

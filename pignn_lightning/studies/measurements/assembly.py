@@ -10,7 +10,7 @@ from pignn_lightning.errors import InputError, listing, printable
 from pignn_lightning.formats.tables.dates import moment_after
 from pignn_lightning.formats.tables.times import Calendar
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import DAY, HOUR
 from pignn_lightning.studies.measurements import alignment
 from pignn_lightning.studies.measurements.channels import Channel, named_apart, sensor_of
 from pignn_lightning.studies.measurements.cleaning import DISCONNECTED, STUCK, faults_in
@@ -31,7 +31,7 @@ REPEATED = "a repeated row"
 CONFLICTING = "a second, different value for one time"
 STRAY = "a date that cannot be right"
 
-_CLOCK_CHANGE = 3600  # Daylight saving moves the clocks by so many seconds.
+_CLOCK_CHANGE = HOUR  # Daylight saving moves the clocks by so many seconds.
 
 
 def assemble(network: Network, tables: JobTables, calendar: Calendar, keep_empty_rows: bool = False) -> Record:
@@ -133,8 +133,10 @@ class _Assembly:
         placement = self.placement
         extra = known.pop("extra_demands")
         described = [sensor_of(self.network, channel) for channel in sensors]
+        if offsets is not None:
+            described = with_offsets(self.network, described, offsets, self.notes)
         record = Record(
-            sensors=tuple(described if offsets is None else with_offsets(described, offsets, self.notes)),
+            sensors=tuple(described),
             readings=readings,
             times=rows if placement.timed else None,
             samples=None if placement.samples is None else placement.samples[rows],
@@ -200,7 +202,7 @@ class _Assembly:
     @cached_property
     def total_demand(self) -> float:
         """Return the file's highest total demand on its first day, in m³/s."""
-        return float(np.abs(self.network.demands_at(np.arange(0, DAY, 3600))).sum(axis=1).max())
+        return float(np.abs(self.network.demands_at(np.arange(0, DAY, HOUR))).sum(axis=1).max())
 
     def _note_conflicts(self) -> None:
         times = np.unique(np.concatenate(self.conflicts))

@@ -9,7 +9,7 @@ from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.network.elements import OPEN
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import DAY, HOUR
 from pignn_lightning.simulation.simulator import simulate
 from pignn_lightning.studies.measurements.record import Floats
 from pignn_lightning.studies.measurements.settings import UNIT_CHECK
@@ -21,7 +21,7 @@ class ModelStates:
     def __init__(self, network: Network, heads: dict[int, float]) -> None:
         self.network = network
         self.heads = [heads.get(reservoir, own) for reservoir, own in enumerate(network.reservoir_heads)]
-        self.demands = network.demands_at(np.arange(0, DAY, 3600)).mean(axis=0)
+        self.demands = network.demands_at(np.arange(0, DAY, HOUR)).mean(axis=0)
         self.total = float(np.abs(self.demands).sum())
 
     @cached_property

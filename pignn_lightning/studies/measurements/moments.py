@@ -20,7 +20,7 @@ from pignn_lightning.formats.tables.stamps import stamp_of
 from pignn_lightning.formats.tables.time_columns import TimeColumns
 from pignn_lightning.formats.tables.times import Calendar, read_times
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import DAY, HOUR
 from pignn_lightning.studies.measurements.record import Floats, Indices, Record
 
 _DAYS_AT_ONCE = 64  # Changes of the clocks are looked for, and cached, in periods of so many days.
@@ -111,6 +111,6 @@ def seconds_at(network: Network, record: Record, when: Any, name: str, calendar:
         raise InputError(f"{name} is a date, but that of time zero is not known. Give --start, or a time such as 36h.")
     calendar = replace(calendar or Calendar(network.times), start=start.isoformat() if start else None)
     calendar = replace(calendar, zone=calendar.zone or (start.tzinfo if start else None))
-    columns = TimeColumns(name, [""], [[text]], durations=True, unit=3600.0)
+    columns = TimeColumns(name, [""], [[text]], durations=True, unit=HOUR)
     seconds = read_times([columns], calendar).tables[0].seconds.astype(np.int64)
     return int((clock_seconds(start, seconds) if is_date else seconds)[0])

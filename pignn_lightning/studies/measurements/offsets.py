@@ -1,4 +1,4 @@
-"""The offsets that `calibrate` found for the loggers, from its table of sensors.
+"""The offsets that `calibrate` found for the loggers and the tanks' gauges, from its table of sensors.
 
 A logger reads the true value plus its offset. So it acts as a sound logger that is lower by that much.
 """
@@ -17,7 +17,7 @@ from pignn_lightning.formats.tables.numbers import Numbers
 from pignn_lightning.formats.tables.units import unit_of
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import Units
-from pignn_lightning.studies.measurements.quantities import READINGS, subject_of
+from pignn_lightning.studies.measurements.quantities import READINGS, names_for, subject_of
 from pignn_lightning.studies.measurements.record import Sensor
 from pignn_lightning.studies.measurements.tags import Tag, describes_tags
 from pignn_lightning.wording import agreeing, counted, named
@@ -78,29 +78,33 @@ def read_offsets(path: Path, grid: Grid, network: Network, units: Units, decimal
     return found
 
 
-def with_offsets(sensors: list[Sensor], offsets: Offsets, notes: list[str]) -> list[Sensor]:
-    """Give each logger the offset of its name, or else that of the only logger at its node. Add to `notes`."""
+def _is_at(network: Network, tag: Tag, sensor: Sensor) -> bool:
+    return tag.quantity == sensor.quantity and names_for(network, tag.quantity)[tag.index] == sensor.element
+
+
+def with_offsets(network: Network, sensors: list[Sensor], offsets: Offsets, notes: list[str]) -> list[Sensor]:
+    """Give each sensor the offset of its name, or else that of the only such sensor at its node. Add to `notes`."""
     listed = list(zip(offsets.tags, offsets.metres, strict=True))
     shifted = []
     unlisted = []
     for sensor in sensors:
-        if not sensor.is_logger:
+        if not sensor.reads_head:
             shifted.append(sensor)
             continue
-        here = [(tag, metres) for tag, metres in listed if (tag.quantity, tag.index) == (sensor.quantity, sensor.index)]
+        here = [(tag, metres) for tag, metres in listed if _is_at(network, tag, sensor)]
         own = [metres for tag, metres in here if tag.name == sensor.name]
         alone = sum((each.quantity, each.index) == (sensor.quantity, sensor.index) for each in sensors) == 1
         if not own and alone and len(here) == 1:
             own = [here[0][1]]
         if own:
             sensor = replace(sensor, datum=sensor.datum - own[0], offset=own[0])
-        else:
+        elif sensor.is_logger:
             unlisted.append(sensor.name)
         shifted.append(sensor)
     if count := sum(bool(sensor.offset) for sensor in shifted):
-        notes.append(f"{offsets.path}: the offsets of {counted(count, 'logger')} were allowed for.")
-    if unused := [tag.name for tag, size in listed if size and tag.quantity not in ("pressure", "head")]:
-        notes.append(f"{offsets.path}: only loggers have offsets, so none was applied to {named('sensor', unused)}.")
+        notes.append(f"{offsets.path}: the offsets of {counted(count, 'sensor')} were allowed for.")
+    if unused := [tag.name for tag, size in listed if size and tag.quantity == "flow"]:
+        notes.append(f"{offsets.path}: meters have no offsets, so none was applied to {named('meter', unused)}.")
     if unlisted:
         has = agreeing(len(unlisted), "it has", "they have")
         notes.append(f"{offsets.path} does not list {named('logger', unlisted)}, so {has} no offset.")

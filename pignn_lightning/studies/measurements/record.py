@@ -30,7 +30,7 @@ class Sensor:
     index: int  # This counts among the network's links for a flow, and otherwise among its nodes.
     datum: float = 0.0  # This is the head at which it reads zero: the logger's elevation, or the tank's bottom.
     noise: float | None = None  # This is the standard deviation of a reading, if the user gave it.
-    offset: float = 0.0  # The logger is known to read so many metres too high. `datum` already allows for it.
+    offset: float = 0.0  # The sensor is known to read so many metres too high. `datum` already allows for it.
 
     @classmethod
     def at(cls, network: Network, quantity: Quantity, element: str) -> Sensor:
@@ -56,7 +56,7 @@ class Sensor:
 
     @property
     def is_logger(self) -> bool:
-        """Tell whether it is a logger of pressure or head, which may have an offset."""
+        """Tell whether it is a logger of pressure or head, and not a meter or a tank's gauge."""
         return self.quantity in ("pressure", "head")
 
 

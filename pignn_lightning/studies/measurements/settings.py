@@ -6,9 +6,7 @@ for published networks, with and without rounding: sound readings must be kept, 
 
 from dataclasses import dataclass
 
-from pignn_lightning.network.operation import DAY
-
-_HOUR = 3600
+from pignn_lightning.network.units import DAY, HOUR
 
 
 @dataclass(frozen=True)
@@ -82,7 +80,7 @@ class FlatLineSettings:
     noisy_reversal_share: float = 0.3
     reversal_window: int = 48
     #: A run must last this many seconds, by the kind of sensor.
-    min_duration_noisy: float = _HOUR
+    min_duration_noisy: float = HOUR
     min_duration_smooth: float = DAY / 4
     min_duration_coarse: float = DAY / 2
     min_duration_without_history: float = 0.75 * DAY

@@ -2,8 +2,8 @@
 
 import pytest
 
-from pignn_lightning.formats.tables.units import roughness_unit, setting_quantity, unit_of
-from pignn_lightning.network.units import PSI, Units
+from pignn_lightning.formats.tables.units import roughness_unit, unit_of
+from pignn_lightning.network.units import PSI, Units, setting_quantity
 
 CUSTOMARY = Units("GPM", "psi", PSI)
 

@@ -122,7 +122,7 @@ def test_quality_zero_is_a_gap(record):
         ("questionable", "False", "True"),
         ("OPCQuality", "192", "0"),
         ("StatusCode", "0", "0x80000000"),
-        ("statuscode", "0", "2147483648"),
+        ("statuscode", "0", "2 147 483 648"),
         ("Error code", "0", "17"),
     ],
 )
@@ -515,6 +515,13 @@ def test_the_offsets_in_a_table_of_sensors(record, table):
     found = record(network=DISTRICT / "net.inp", measured_pressures=DISTRICT / "p_carry.csv", **table)
     assert [sensor.datum for sensor in found.sensors] == pytest.approx([50, 45.9, 40 - 0.7 * 0.70344, 38, 30], abs=1e-4)
     assert "does not list loggers J2, J8 and J11" in notes_of(found)
+
+
+def test_a_gauge_has_its_offset_and_a_meter_has_none(record):
+    offsets = "sensor,quantity,offset\nT,level,0.3\nP1,flow,2\n"
+    found = record(measured_levels="T\n4.3\n", measured_flows="P1\n110\n", offsets=offsets)
+    np.testing.assert_allclose(found.readings[0] + [sensor.datum for sensor in found.sensors], [0.11, 176])
+    assert "none was applied to meter P1" in notes_of(found)
 
 
 def test_estimate_takes_the_table_that_calibrate_wrote(pignn, tmp_path):
