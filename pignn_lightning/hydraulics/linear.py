@@ -15,6 +15,9 @@ from pignn_lightning.hydraulics.kernels import buffers, elimination
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH
 from pignn_lightning.hydraulics.settings import REGULARISATION
 
+#: Beyond so many junctions, another device has the CPU factor its matrices. A dense one would take 32 MB a sample.
+MAX_DENSE_JUNCTIONS = 2000
+
 
 class Factor(Protocol):
     def route(self, flows: Tensor, demands: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -83,6 +86,25 @@ class SparseFactor:
         return buffers.trimmed(routed, samples), buffers.trimmed(heads, samples)
 
 
+class FactorOnCpu:
+    """The compiled factorisation, for tensors on another device. Autograd follows them there and back."""
+
+    def __init__(self, graph: Graph, weights: Tensor) -> None:
+        self._factor = SparseFactor(graph.to(torch.device("cpu")), weights.cpu())
+
+    def route(self, flows: Tensor, demands: Tensor | None) -> tuple[Tensor, Tensor]:
+        routed, heads = self._factor.route(flows.cpu(), None if demands is None else demands.cpu())
+        return routed.to(flows.device), heads.to(flows.device)
+
+
+def _factor_of(graph: Graph, weights: Tensor) -> Factor:
+    if buffers.compiled(weights):
+        return SparseFactor(graph, weights)
+    if graph.junctions > MAX_DENSE_JUNCTIONS:
+        return FactorOnCpu(graph, weights)
+    return DenseFactor(graph, weights)
+
+
 class _Route(torch.autograd.Function):
     """L is symmetric, so the gradient is one more solve with the same factor."""
 
@@ -116,7 +138,7 @@ class LinearNetwork:
 
     def __init__(self, graph: Graph, weights: Tensor, pins: Pins | None = None) -> None:
         weights = weights.detach()
-        self.factor: Factor = (SparseFactor if buffers.compiled(weights) else DenseFactor)(graph, weights)
+        self.factor = _factor_of(graph, weights)
         self.pins = pins if pins is not None and pins.active.any() else None
         if self.pins is not None:
             self._inverse = self._inverse_response(self.pins, weights)

@@ -15,6 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from pignn_lightning import Emulator, PhysicsInformedModule, ScenarioDataModule, simulate, solve
+from pignn_lightning.hydraulics import linear
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.research import Loss, PaperRule, ProjectedRule, RoutedRule, SupervisedLoss, UpdateRule, f2, project
 
@@ -121,6 +122,12 @@ def test_solving(far, tmp_path, name, method):
         return state.pressures, state.flows, state.velocities, state.statuses, state.converged
 
     assert_same_there(compute, {key: inputs[key] for key in ("demands", "diameters")}, rtol=1e-3, atol=1e-5)
+
+
+def test_a_large_network_gets_no_dense_matrix(far, tmp_path, monkeypatch):
+    monkeypatch.setattr(linear, "MAX_DENSE_JUNCTIONS", 3)
+    monkeypatch.delattr(linear, "DenseFactor")
+    test_solving(far, tmp_path, "town", "exact")
 
 
 def test_simulating(far, tmp_path):
