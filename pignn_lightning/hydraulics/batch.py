@@ -26,6 +26,8 @@ from pignn_lightning.hydraulics.state import Sizes, State
 from pignn_lightning.hydraulics.threads import share_out
 from pignn_lightning.network.network import Network
 
+_LARGEST_KEPT_BLOCK = 31 * 2**20  # bytes; glibc takes no account of a block of 32 MiB or more
+
 
 def samples_of(inputs: Conditions | Inputs) -> PackedConditions:
     """Pack the inputs for a kernel.
@@ -34,6 +36,16 @@ def samples_of(inputs: Conditions | Inputs) -> PackedConditions:
     """
     arrays = [array_of(value) for _, value in inputs.items()]
     return PackedConditions._make([array if array.flags.carray else array.copy() for array in arrays])
+
+
+def _keep_freed_memory(size: int) -> None:
+    """Lead glibc's malloc to keep the memory of answers of about so many bytes, once they have been freed.
+
+    It returns free memory to the system beyond twice the largest block that it has freed. Answers are several blocks,
+    so each call would fault all its pages in again, which two threads do no faster than one. A block of their whole
+    size that is freed untouched costs nothing, and raises that limit.
+    """
+    np.empty(min(size, _LARGEST_KEPT_BLOCK), np.uint8)
 
 
 def new_answers(network: Network, count: int, raw: bool, for_gradients: bool = False) -> PackedStates:
@@ -45,6 +57,7 @@ def new_answers(network: Network, count: int, raw: bool, for_gradients: bool = F
     links = len(network.link_names)
     rows = 0 if raw else count
     kept = graph.links if raw or for_gradients else 0
+    _keep_freed_memory(8 * count * (graph.nodes + graph.links + kept))
     unknowns = NodalUnknowns(
         heads=np.empty((count, graph.nodes if raw else 0)),
         flows=np.empty((count, kept)),

@@ -17,7 +17,7 @@ import torch
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array
 
 # Both are in links times samples, and were set by timing networks of 30 to 900 links on two cores.
-VALUES_PER_THREAD = 40_000  # less work than this, which is about a millisecond, does not repay waking a thread
+VALUES_PER_THREAD = 60_000  # less work than this, which is about 1.5 ms, does not repay waking a thread
 _LEAST_PORTION = 8_000  # a smaller portion would spend much of its time in Python
 
 

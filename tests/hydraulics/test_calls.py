@@ -168,5 +168,5 @@ def test_each_sample_is_run_once_and_a_helpers_error_reaches_the_caller(two_thre
 
 def test_the_number_of_threads_follows_the_work(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 8)
-    sizes = [(100, 64), (15_000, 16), (100, 1000), (100, 10_000)]
+    sizes = [(100, 64), (15_000, 16), (100, 1500), (100, 10_000)]
     assert [threads.thread_count(links, samples) for links, samples in sizes] == [1, 1, 2, 8]
