@@ -436,7 +436,8 @@ def test_patterns_and_controls_follow_the_local_clock(pignn, tmp_path):
     found = record_with(tmp_path, folder / "n.inp", *tables, "--time-zone", "Europe/London")
     assert found.times.tolist() == [3600 * hour for hour in range(72) if hour != 25]
     pignn(folder / "n.inp", *tables, "--time-zone", "Europe/London", command="calibrate")
-    assert max(column(tmp_path / "out/sensors.csv", "rmse_after")[:4]) < 0.05
+    for errors in ("rmse_before", "rmse_alone"):  # These are of the two files, run on their own patterns and controls.
+        assert max(column(tmp_path / "out/sensors.csv", errors)[:4]) < 0.05
 
 
 @pytest.mark.parametrize("zone", ["Europe/London", "America/Chicago", "Australia/Lord_Howe"])
