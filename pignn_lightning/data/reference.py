@@ -160,7 +160,7 @@ def _solve_samples(
         levels = given["tank_levels"].clip(low, high) / units.length
         inputs.append((set_node, EN.TANKLEVEL, nodes[[t.node for t in network.tanks]], levels))
     if (given["roughness"] != network.roughness).any():
-        unit = 1e-3 * units.length if network.headloss == "D-W" else 1.0
+        unit = units.roughness(network.headloss)
         pipes = network.is_pipe
         inputs.append((set_link, EN.ROUGHNESS, links[pipes], given["roughness"][:, pipes] / unit))
     settings = np.zeros(given["statuses"].shape)
