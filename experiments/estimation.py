@@ -29,7 +29,8 @@ from pignn_lightning.studies.measurements.record import Floats, Record, Sensor
 from pignn_lightning.studies.measurements.sensing import LEVEL_NOISE, modelled, readings_of
 
 NETWORKS = ("modena", "Net3", "L-TOWN")
-SEEDS = (101, 102, 103)  # none was used while the method was worked out
+#: No setting was chosen on these. One fault of the search for switches was found on Net3's run of the last.
+SEEDS = (101, 102, 103)
 SHARE = 0.05
 NOISE = 0.05
 SPREADS = PriorDeviations(level=0.0)
@@ -49,14 +50,14 @@ def _loggers(network: Network, rng: np.random.Generator) -> list[Sensor]:
 
 
 def _drawn(network: Network, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
-    """Demands and roughness."""
+    """Draw so many sets of demands and of roughness."""
     totals = rng.lognormal(0, SPREADS.total, (count, 1))
     demands = network.demands * totals * rng.lognormal(0, SPREADS.demand, (count, network.junction_count))
     return demands, network.roughness * rng.lognormal(0, SPREADS.roughness, (count, len(network.link_names)))
 
 
 def _by_epanet(path: Path, network: Network, demands: Floats, roughness: Floats) -> tuple[Floats, Floats]:
-    """Heads and flows, for a network with the Hazen-Williams formula."""
+    """Return heads and flows, for a network with the Hazen-Williams formula."""
     units = network.units
     pipes = np.flatnonzero(network.is_pipe).tolist()
     answers = []
@@ -87,7 +88,7 @@ def _error(network: Network, heads: Any, truth: Floats) -> float:
 
 
 def _scores(network: Network, found: Sequence[Posterior], heads: Floats, flows: Floats) -> dict[str, float]:
-    """Rows that did not converge count like any other."""
+    """Score an estimate. Rows that did not converge count like any other."""
     estimates = [np.vstack([array_of(getattr(each.state, name)) for each in found]) for name in ("heads", "flows")]
     deviations = [np.vstack([getattr(each.deviations, name) for each in found]) for name in ("heads", "flows")]
     held = np.abs(estimates[0] - heads) <= _INTERVAL * deviations[0] + _ROUNDING
@@ -100,7 +101,7 @@ def _scores(network: Network, found: Sequence[Posterior], heads: Floats, flows: 
 
 
 def on_samples(name: str, seed: int, samples: int, cases: int) -> dict[str, Any]:
-    """Each sample has demands and roughness of its own. Then one logger in each is made wrong by `FAULT`."""
+    """Score samples with demands and roughness of their own, and again with one logger wrong by `FAULT`."""
     network = read_inp(path := named_file(name))
     rng = np.random.default_rng(seed)
     sensors = _loggers(network, rng)
@@ -134,7 +135,7 @@ def on_samples(name: str, seed: int, samples: int, cases: int) -> dict[str, Any]
 
 
 def _run_record(name: str, seed: int, hours: int, step: int) -> tuple[Network, Record, Floats, Floats]:
-    """A run with one draw of demands and roughness: the readings of loggers and then of every tank, heads and flows."""
+    """Run one draw of demands and roughness. Return the network, the record, and the true heads and flows."""
     network = read_inp(path := named_file(name))
     rng = np.random.default_rng(seed)
     sensors = [*_loggers(network, rng), *(Sensor.at(network, "level", tank) for tank in network.tank_names)]
@@ -146,7 +147,7 @@ def _run_record(name: str, seed: int, hours: int, step: int) -> tuple[Network, R
 
 
 def through_time(name: str, seed: int, hours: int, levels: bool) -> dict[str, Any]:
-    """With the defaults, but for the noise. No pump's state is given."""
+    """Score a run with the defaults, but for the noise. No pump's state is given."""
     network, record, heads, flows = _run_record(name, seed, hours, 3600)
     record = record if levels else record.with_sensors(record.positions("pressure"))
     found = [each for _, each in RecordEstimator(network, record, PriorDeviations(), NOISE).blocks()]
@@ -156,7 +157,7 @@ def through_time(name: str, seed: int, hours: int, levels: bool) -> dict[str, An
 
 
 def timed(experiment: Experiment) -> dict[str, Any]:
-    """The whole command, from reading its table to writing its report, in a process of its own."""
+    """Time the whole command, from reading its table to writing its report, in a process of its own."""
     name, hours = ("Net1", 1) if experiment.quick else ("L-TOWN", 168)
     network, record, _, _ = _run_record(name, SEEDS[0], hours, 300)
     record = record.with_sensors(record.positions("pressure"))

@@ -59,7 +59,7 @@ class Cases(NamedTuple):
 
 
 def cases_of(network: Network, seed: int, count: int, chance: float) -> Cases:
-    """The file at time zero, varied as `estimate` assumes, and with each fault at this chance.
+    """Draw cases of the file at time zero, varied as `estimate` assumes, and with each fault at this chance.
 
     A sample is drawn again if a customer is cut off or has a negative pressure, or a pump lifts by over a kilometre.
     """
@@ -86,7 +86,7 @@ def cases_of(network: Network, seed: int, count: int, chance: float) -> Cases:
 
 
 def _estimated(network: Network, readings: pd.DataFrame, faults: bool) -> Estimate:
-    """With the defaults, but for the noise. Tank levels and the pumps' states are known."""
+    """Estimate with the defaults, but for the noise. Tank levels and the pumps' states are known."""
     pumps = network.statuses[[pump.link for pump in network.pumps]]
     known: Any = {"statuses": pd.DataFrame([pumps] * len(readings), columns=network.pump_names)} if len(pumps) else {}
     with warnings.catch_warnings():
@@ -98,7 +98,7 @@ def _estimated(network: Network, readings: pd.DataFrame, faults: bool) -> Estima
 
 
 def _scores(network: Network, cases: Cases, faults: bool) -> dict[str, Any]:
-    """Rows that did not converge count like any other."""
+    """Score an estimate. Rows that did not converge count like any other."""
     found = _estimated(network, cases.readings, faults)
     junctions = slice(network.junction_count)
     errors = np.abs(found.heads.to_numpy() - cases.heads)[:, junctions]
@@ -134,7 +134,7 @@ def on_network(name: str, seed: int, samples: int) -> dict[str, Any]:
 
 
 def seconds_for_a_sample(name: str, samples: int) -> dict[str, Any]:
-    """The wall time of a whole call on one thread, after a first call that builds what a network needs once."""
+    """Time a whole call on one thread, after a first call that builds what a network needs once."""
     network = read_inp(named_file(name))
     readings = cases_of(network, SEEDS[0], samples, 1.0).readings
     row = dict[str, Any](network=name)

@@ -27,7 +27,7 @@ class Truth(NamedTuple):
     demands: Floats  # [junctions], as delivered and with emitters
 
     def record(self, sensors: Iterable[Sensor]) -> Record:
-        """What these sensors would read, with no noise."""
+        """Return what these sensors would read, with no noise."""
         sensors = tuple(sensors)
         return Record(sensors, readings_of(sensors, self.heads, self.flows), self.times)
 
@@ -42,8 +42,10 @@ def true_run(
     closed: Iterable[int] = (),
     before_step: Callable[[Engine, int], None] | None = None,
 ) -> Truth:
-    """The state every `step` seconds. `roughness` is [links], `demand_factors` is [junctions], and `closed` has the
-    numbers of pipes. `before_step` gets the engine and the time, and may change anything.
+    """Return the state every `step` seconds.
+
+    `roughness` is [links], `demand_factors` is [junctions], and `closed` has the numbers of pipes.
+    `before_step` gets the engine and the time, and may change anything.
     """
     network = read_inp(path)
     units = network.units

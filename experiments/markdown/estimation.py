@@ -18,7 +18,7 @@ def _mean(rows: list[dict[str, Any]], key: str) -> str:
 
 
 def _percent(rows: list[dict[str, Any]], key: str) -> str:
-    """The mean, and the range over the seeds."""
+    """Return the mean, and the range over the seeds."""
     shares = [100 * row[key] for row in rows]
     return f"{fmean(shares):.1f} ({min(shares):.1f} to {max(shares):.1f})"
 

@@ -9,7 +9,7 @@ Row = dict[str, Any]
 
 
 def _by_network() -> dict[str, list[Row]]:
-    """Each network's seeds, which have equally many samples."""
+    """Return each network's seeds, which have equally many samples."""
     groups: dict[str, list[Row]] = {}
     for row in results("faults")["rows"]:
         groups.setdefault(row["network"], []).append(row)
@@ -32,7 +32,7 @@ def _change(ratio: float) -> str:
 
 
 def overall_ratio(samples: str) -> float:
-    """The head error with `--faults` over that without, as a geometric mean over the networks."""
+    """Return the head error with `--faults` over that without, as a geometric mean over the networks."""
     return geometric_mean(_ratio(seeds, samples) for seeds in _by_network().values())
 
 

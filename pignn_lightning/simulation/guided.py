@@ -95,7 +95,7 @@ def guided_course(
 def stepping_at(
     network: Network, times: Array, demands: Mapping[int, Array], heads: Mapping[int, Array]
 ) -> tuple[Network, Scenarios]:
-    """A network and its scenario, whose run has a step at each of the times, with these demands and heads."""
+    """Return a network and its scenario, whose run has a step at each of the times, with these demands and heads."""
     network, series = _patterned(network, demands, heads)
     series["times"] = np.ones(len(times))  # The time loop takes a step wherever a pattern has a row.
     network = replace(network, patterns={**network.patterns, **{_own(name): (1.0,) for name in series}})
@@ -308,7 +308,7 @@ def _own(name: str) -> str:
 def _patterned(
     network: Network, demands: Mapping[int, Array], heads: Mapping[int, Array]
 ) -> tuple[Network, dict[str, Array]]:
-    """A network in which each given demand and head follows a pattern of its own, and those patterns' values."""
+    """Return a network in which each given demand and head follows a pattern of its own, and their values."""
     multiplier = network.demand_multiplier
     categories = [
         Demand(each.junction, each.base * multiplier, each.pattern)

@@ -63,7 +63,10 @@ def closure_costs(intact: Hypotheses, z: Floats, pipes: Indices, settings: Fault
 def _costs(
     innovations: Floats, effects: Floats, leak_effects: Floats, possible: Marks, settings: FaultSettings
 ) -> Floats:
-    """All is whitened, so closure c's innovation has the covariance I + f fᵀ, where f is row c of `spreads`."""
+    """Return the cost of each closure, with every leak summed over.
+
+    All is whitened, so closure c's innovation has the covariance I + f fᵀ, where f is row c of `spreads`.
+    """
     spreads = np.sqrt(settings.closure_variance) * effects
     variances = 1 + (spreads**2).sum(axis=1, keepdims=True)
     directions = spreads / np.sqrt(variances)  # The precision is I − d dᵀ, where d is a row of these.

@@ -7,6 +7,8 @@ them down in three steps of rising cost, and makes the best switch in each row:
 2. `_best_options` ranks the best few again, each with a Jacobian of its own.
 3. The best of those are fitted in full.
 
+The present unknowns may have been bent to mimic a switch, so both rankings judge it at the prior's mean too.
+
 A pump whose meter runs is running. Only when no other switch explains a row may the other readings overrule that.
 """
 
@@ -21,19 +23,23 @@ from pignn_lightning.hydraulics.kernels.lanes import WIDTH
 from pignn_lightning.studies.estimation.bad_data import Marks, capped_costs, matvec
 from pignn_lightning.studies.estimation.evidence import Evidence, MapEstimate, is_plausible
 from pignn_lightning.studies.estimation.gauss_newton import fitted, predicted_scores
-from pignn_lightning.studies.estimation.switch_options import Option, UnknownStates, options_of, running_by_meter
+from pignn_lightning.studies.estimation.switch_options import (
+    Expectation,
+    Option,
+    UnknownStates,
+    options_of,
+    running_by_meter,
+)
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
 _SOLVED_VALUES = 500_000  # So many options times links are solved at once, which bounds the memory.
 
 
 class _Candidate(NamedTuple):
-    """An option on the shortlist. Each array has an entry for each row."""
+    """An option on the shortlist."""
 
     option: Option
-    #: Whether it is better judged from the prior's mean, as the present unknowns may have been bent to mimic it.
-    from_mean: Marks
-    #: Whether it moves a rejected reading much of the way. No linear model can judge so large a change.
+    #: The rows in which it moves a rejected reading much of the way. No linear model can judge so large a change.
     moves_rejected: Marks
 
 
@@ -47,13 +53,14 @@ def with_switches(
     """
     count = len(fit.z)
     evidence = evidence.under(evidence.prior.conditions.map(lambda value: value.expand(count, -1).clone()))
+    expectation = Expectation.of(evidence, unknown)
     penalties = np.zeros(count)
 
     def search(rows: Indices, may_overrule_meters: bool) -> None:
         for _ in range(evidence.settings.max_switch_rounds):
             if not len(rows):
                 break
-            paid = _make_best_switch(evidence, fit, rows, unknown, may_overrule_meters, reject)
+            paid = _make_best_switch(evidence, fit, rows, expectation, may_overrule_meters, reject)
             penalties[rows] += np.nan_to_num(paid)
             rows = rows[np.isfinite(paid)]
 
@@ -64,7 +71,12 @@ def with_switches(
 
 
 def _make_best_switch(
-    evidence: Evidence, fit: MapEstimate, rows: Indices, unknown: UnknownStates, may_overrule_meters: bool, reject: bool
+    evidence: Evidence,
+    fit: MapEstimate,
+    rows: Indices,
+    expectation: Expectation,
+    may_overrule_meters: bool,
+    reject: bool,
 ) -> Floats:
     """Change `fit` and the conditions of `evidence` in these rows. Return each penalty, or NaN if no option helps."""
     settings = evidence.settings
@@ -72,7 +84,7 @@ def _make_best_switch(
     part = evidence.take(rows)
     part = part.under(part.prior.conditions.map(torch.clone))  # A single row would share what is changed below.
     current = fit.take(rows)
-    options = options_of(part, current.z, unknown.take(rows), _fits_poorly(part, current), may_overrule_meters)
+    options = options_of(part, current.z, expectation.take(rows), _fits_poorly(part, current), may_overrule_meters)
     if not options:
         return paid
     scores = part.scores(current)
@@ -127,7 +139,7 @@ def _shortlisted(evidence: Evidence, fit: MapEstimate, options: list[Option]) ->
     settings = evidence.settings
     penalties = np.stack([option.penalties for option in options], axis=1)
     rows = np.flatnonzero(np.isfinite(penalties).any(axis=1))
-    from_mean, moves_rejected = np.zeros((2, *penalties.shape), dtype=bool)
+    moves_rejected = np.zeros(penalties.shape, dtype=bool)
     part = evidence.take(rows)
     z = fit.z[rows]
     own_options = [Option(each.conditions.take(torch.from_numpy(rows)), each.penalties[rows]) for each in options]
@@ -148,12 +160,11 @@ def _shortlisted(evidence: Evidence, fit: MapEstimate, options: list[Option]) ->
     innovations = np.hstack([at_fit + matvec(jacobian, z)[:, None, :], at_mean])
     costs = capped_costs(covariance, innovations, fit.used[rows], part.present, settings.residual_limit)
     costs_at_fit, costs_at_mean = np.split(costs, 2, axis=1)
-    from_mean[rows] = costs_at_mean < costs_at_fit
     scores = np.where(tried, np.minimum(costs_at_fit, costs_at_mean) + penalties[rows], np.inf)
     ranks = np.argsort(np.argsort(scores, axis=1, kind="stable"), axis=1)
     penalties[rows] = np.where(tried & (ranks < settings.linearised_switches), penalties[rows], np.inf)
     return [
-        _Candidate(Option(option.conditions, penalties[:, number]), from_mean[:, number], moves_rejected[:, number])
+        _Candidate(Option(option.conditions, penalties[:, number]), moves_rejected[:, number])
         for number, option in enumerate(options)
         if np.isfinite(penalties[:, number]).any()
     ]
@@ -165,11 +176,13 @@ def _best_options(
     """Yield for each row the few options whose linearised scores are least and under its ceiling, the best first."""
     shortlist = []
     scores = []
-    for option, from_mean, moves_rejected in options:
+    for option, moves_rejected in options:
         rows = np.flatnonzero(np.isfinite(option.penalties))
-        z = np.where(from_mean[rows, None], 0.0, fit.z[rows])
+        trial = evidence.under(option.conditions).take(rows)
+        at_fit = predicted_scores(trial, fit.z[rows], reject)
+        at_mean = predicted_scores(trial, np.zeros_like(fit.z[rows]), reject)
         predicted = option.penalties.copy()
-        predicted[rows] += predicted_scores(evidence.under(option.conditions).take(rows), z, reject)
+        predicted[rows] += np.minimum(at_fit, at_mean)
         fitted_anyway = moves_rejected & np.isfinite(option.penalties)
         predicted[fitted_anyway] = np.minimum(predicted, ceilings)[fitted_anyway]
         if (predicted <= ceilings).any():

@@ -147,7 +147,7 @@ def _fitted(
 
 
 def _intact(faultless: Faultless) -> tuple[Hypotheses, Floats, Floats]:
-    """The hypotheses with no closed pipe, the unknowns to start from, and what each one's prior adds to its cost.
+    """Return the intact hypotheses, the unknowns to start from, and what each one's prior adds to its cost.
 
     The start keeps only the total demand and the levels, since the other unknowns were bent to mimic any fault.
     """

@@ -93,7 +93,7 @@ class FaultSettings:
 
 
 def leaky_pipes(network: Network) -> Indices:
-    """The pipes that may leak: those with a junction at one end or both."""
+    """Return the pipes that may leak: those with a junction at one end or both."""
     return np.flatnonzero(network.is_pipe & (np.minimum(network.starts, network.ends) < network.junction_count))
 
 
@@ -122,7 +122,7 @@ def may_leak(network: Network, statuses: np.ndarray) -> Marks:
 
 @per_network
 def closable_pipes(network: Network) -> Indices:
-    """The open pipes whose closure cuts no junction off, and that have neither a check valve nor a control."""
+    """Return the open pipes whose closure cuts no junction off, and that have neither a check valve nor a control."""
     controlled = list(network.controlled_links)
     in_use = (network.statuses != CLOSED) | network.is_pump
     in_use[controlled] = True

@@ -134,7 +134,7 @@ class _Step:
 
     @property
     def length(self) -> Floats:
-        """The squared length, in standard deviations of the answer. It is also the predicted decrease in cost."""
+        """Return the squared length in standard deviations of the answer, which is the predicted decrease in cost."""
         return squared(self.change) + squared(self.effects)
 
 

@@ -31,7 +31,7 @@ class LeakMixture:
 
     @classmethod
     def of(cls, information: Floats, scores: Floats, possible: Marks, settings: FaultSettings) -> LeakMixture:
-        """A pipe has no chance of leaking where it is not `possible`."""
+        """Weigh every leak. A pipe has no chance of leaking where it is not `possible`."""
         prior_width = settings.leak_spread * settings.leak_share
         prior_centre = 1 / settings.leak_spread
         widths = (information + prior_width**-2) ** -0.5
@@ -48,7 +48,7 @@ class LeakMixture:
         return cls(largest + np.log(totals), weights / totals[:, None], centres, widths)
 
     def moments(self) -> tuple[Floats, Floats]:
-        """The mean and the standard deviation of the size, if that pipe leaks."""
+        """Return the mean and the standard deviation of the size, if that pipe leaks."""
         centres = self.centres.clip(min=_LEAST_CENTRE)
         inverse_mills_ratio = np.exp(-(centres**2) / 2 - log_ndtr(centres)) / np.sqrt(2 * np.pi)
         means = centres + inverse_mills_ratio

@@ -78,13 +78,14 @@ def most_likely(
     shape = len(readings), len(network.link_names)
     unknown_links = np.zeros(shape, dtype=bool) if unknown_links is None else unknown_links
     known_links = np.zeros(shape, dtype=bool) if known_links is None else known_links
-    unknown_states = UnknownStates(unknown_links, unknown_links if unknown_settings is None else unknown_settings)
+    unknown_settings = unknown_links if unknown_settings is None else unknown_settings
     whole = Evidence.of(Prior.of(network, prior, spreads, len(readings), free, settings), sensors, readings, noise)
     size = rows_at_once(whole.prior.size, len(sensors))
     parts = []
     for first in range(0, len(readings), size):
         rows = np.arange(first, min(first + size, len(readings)))
-        faultless = _faultless(whole.take(rows), unknown_states.take(rows), reject)
+        unknown_states = UnknownStates(unknown_links[rows], unknown_settings[rows])
+        faultless = _faultless(whole.take(rows), unknown_states, reject)
         if faults is None:
             parts.append(_without_faults(faultless, deviations))
         else:

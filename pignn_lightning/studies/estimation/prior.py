@@ -113,27 +113,27 @@ class Prior:
 
     @property
     def size(self) -> int:
-        """The number of unknowns."""
+        """Return the number of unknowns."""
         return self.levels.stop
 
     @property
     def demands(self) -> slice:
-        """The places of the junctions' demands among the unknowns."""
+        """Return the places of the junctions' demands among the unknowns."""
         return slice(1, 1 + self.network.junction_count)
 
     @property
     def roughness(self) -> slice:
-        """The places of the links' roughness among the unknowns."""
+        """Return the places of the links' roughness among the unknowns."""
         return slice(self.demands.stop, self.demands.stop + len(self.network.link_names))
 
     @property
     def levels(self) -> slice:
-        """The places of the tanks' levels among the unknowns."""
+        """Return the places of the tanks' levels among the unknowns."""
         return slice(self.roughness.stop, self.roughness.stop + len(self.network.tanks))
 
     @property
     def log_spreads(self) -> Floats:
-        """How much each unknown adds to the logarithm of its factor. Levels have no factor."""
+        """Return how much each unknown adds to the logarithm of its factor. Levels have no factor."""
         values = np.zeros(self.size)
         spreads = self.spreads
         values[0] = spreads.total
@@ -143,13 +143,13 @@ class Prior:
 
     @property
     def at_limit(self) -> NDArray[np.bool_]:
-        """The tanks [rows or 1, tanks] that are empty or full, and so may have closed their links."""
+        """Return the tanks [rows or 1, tanks] that are empty or full, and so may have closed their links."""
         levels = array_of(self.conditions.tank_levels)
         empty, full = tank_limits(self.network).T
         return (levels <= empty) | (levels >= full)
 
     def level_bounds(self) -> tuple[Floats, Floats]:
-        """The least and the greatest z [rows, tanks] of the levels. A tank that is at a limit stays there."""
+        """Return the least and the greatest z [rows, tanks] of the levels. A tank that is at a limit stays there."""
         minimum, maximum = level_range(self.network)
         spreads = self.spreads.of_levels(self.network)
         levels = np.broadcast_to(array_of(self.conditions.tank_levels), (len(self), len(spreads)))
@@ -166,7 +166,7 @@ class Prior:
         return z
 
     def _free_demands(self, z: Floats) -> Floats:
-        """A negative demand is an inflow, which does not follow the total."""
+        """Return the uncertain part of each demand. A negative one is an inflow, which does not follow the total."""
         total = np.where(self.free > 0, self.spreads.total * z[:, :1], 0.0)
         return self.free * np.exp(total + self.spreads.demand * z[:, self.demands])
 
@@ -180,7 +180,7 @@ class Prior:
         return array_of(self.conditions.tank_levels) + self.spreads.of_levels(self.network) * z[:, self.levels]
 
     def at(self, z: Floats) -> Conditions:
-        """The inputs for the unknowns [rows, unknowns]."""
+        """Return the inputs for the unknowns [rows, unknowns]."""
         return replace(
             self.conditions,
             demands=torch.from_numpy(self.demands_at(z)),
@@ -189,7 +189,7 @@ class Prior:
         )
 
     def slopes(self, z: Floats) -> tuple[Floats, Floats]:
-        """How the inputs [rows, inputs] move with the unknown of the total, and each with its own unknown.
+        """Return how the inputs [rows, inputs] move with the unknown of the total, and each with its own unknown.
 
         The inputs are the demands, the roughness and the levels, side by side.
         """

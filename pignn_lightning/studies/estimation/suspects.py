@@ -47,7 +47,7 @@ class Suspects:
 
     @property
     def means(self) -> FaultChances:
-        """The mean chances over the rows, as one row."""
+        """Return the mean chances over the rows, as one row."""
         leaks, flows, closures = self._sums
         count = max(self.count, 1)
         return FaultChances(leaks / count, flows / np.where(leaks > 0, leaks, 1.0), closures / count)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -31,8 +30,34 @@ class UnknownStates(NamedTuple):
     statuses: Marks
     settings: Marks
 
-    def take(self, rows: Indices) -> UnknownStates:
-        return UnknownStates(self.statuses[rows], self.settings[rows])
+
+class Expectation(NamedTuple):
+    """What was known of the discrete states of some rows before any switch."""
+
+    unknown: UnknownStates
+    #: The controls [rows, controls] that the expected levels call for, and that the expected state yet disobeys. A
+    #: timer or a pressure has then overruled them.
+    overruled: Marks
+
+    @classmethod
+    def of(cls, evidence: Evidence, unknown: UnknownStates) -> Expectation:
+        network = evidence.prior.network
+        own = evidence.prior.conditions
+        overruled = _controls_in_force(network, array_of(own.tank_levels), evidence.settings.control_margin)
+        settings = np.hstack([own.pump_speeds, own.valve_settings])
+        for number in np.flatnonzero(overruled.any(axis=0)):
+            action = network.operation.controls[number].action
+            obeyed = array_of(own.statuses)[:, action.link] == action.status
+            setting = setting_of(network, action)
+            if setting is not None and action.status != CLOSED:
+                obeyed &= settings[:, network.adjustable_links.index(action.link)] == setting
+            overruled[:, number] &= ~obeyed
+        return cls(unknown, overruled)
+
+    def take(self, rows: Indices) -> Expectation:
+        return Expectation(
+            UnknownStates(self.unknown.statuses[rows], self.unknown.settings[rows]), self.overruled[rows]
+        )
 
 
 class Option(NamedTuple):
@@ -43,10 +68,15 @@ class Option(NamedTuple):
 
 
 def options_of(
-    evidence: Evidence, z: Floats, unknown: UnknownStates, poor: Marks, may_overrule_meters: bool
+    evidence: Evidence, z: Floats, expectation: Expectation, poor: Marks, may_overrule_meters: bool
 ) -> list[Option]:
     """Return the switches that are worth a try in some row, given the unknowns and the rows that fit poorly."""
-    options = chain(_link_options(evidence, z, unknown, poor, may_overrule_meters), _tank_options(evidence, z, poor))
+    links = _worth_a_try(_link_options(evidence, z, expectation, poor, may_overrule_meters))
+    together = _worth_a_try(_with_tanks_shut(evidence, links, poor))
+    return links + together + _worth_a_try(_tank_options(evidence, z, poor))
+
+
+def _worth_a_try(options: Iterable[Option]) -> list[Option]:
     return [option for option in options if np.isfinite(option.penalties).any()]
 
 
@@ -65,8 +95,8 @@ def _metered_pumps(evidence: Evidence, readings: Marks) -> Marks:
     return metered
 
 
-def _moves(network: Network, levels: Floats, margin: float) -> dict[tuple[Action, ...], Marks]:
-    """Return every move, with the rows in which the tanks' `levels` call for it.
+def _moves(network: Network, in_force: Marks) -> dict[tuple[Action, ...], Marks]:
+    """Return every move, with the rows in which its controls are `in_force` [rows, controls].
 
     A move starts or stops one pump, or does what the file's controls or one of its rules do. Actions with one cause
     stay together, as when a pump starts and its bypass closes.
@@ -74,7 +104,7 @@ def _moves(network: Network, levels: Floats, margin: float) -> dict[tuple[Action
     adjusted = adjusted_links(network)
 
     def plain(action: Action) -> Action:
-        """Only an action that can change a speed or a setting keeps it, so that like moves are tried once."""
+        """Return the action with a speed or setting only if that can change, so that like moves are tried once."""
         is_adjusting = action.link in adjusted and action.status != CLOSED
         return Action(action.link, action.status, setting_of(network, action) if is_adjusting else None)
 
@@ -82,15 +112,14 @@ def _moves(network: Network, levels: Floats, margin: float) -> dict[tuple[Action
         (Action(pump.link, status),) for pump in network.pumps for status in (OPEN, CLOSED)
     ]
     moves += [tuple(map(plain, each)) for rule in network.operation.rules for each in (rule.then, rule.otherwise)]
-    due = {move: np.zeros(len(levels), dtype=bool) for move in moves if move}
+    due = {move: np.zeros(len(in_force), dtype=bool) for move in moves if move}
     causes: dict[tuple[str, int, float], list[int]] = {}
     controls = network.operation.controls
     for number, control in enumerate(controls):
         causes.setdefault((control.trigger, control.node, control.value), []).append(number)
-    in_force = _controls_in_force(network, levels, margin)
     for numbers in causes.values():
         move = tuple(plain(controls[number].action) for number in numbers)
-        rows = due.setdefault(move, np.zeros(len(levels), dtype=bool))
+        rows = due.setdefault(move, np.zeros(len(in_force), dtype=bool))
         rows |= in_force[:, numbers].all(axis=1)
     return due
 
@@ -115,13 +144,14 @@ def _controls_in_force(network: Network, levels: Floats, margin: float) -> Marks
 
 
 def _link_options(
-    evidence: Evidence, z: Floats, unknown: UnknownStates, poor: Marks, may_overrule_meters: bool
+    evidence: Evidence, z: Floats, expectation: Expectation, poor: Marks, may_overrule_meters: bool
 ) -> Iterator[Option]:
     """Yield the switches of links. In a poor fit any link may switch.
 
     A move that the estimated levels call for is always tried, and is favoured, but it neither starts nor stops a pump
     that has a meter.
     """
+    unknown = expectation.unknown
     if not (unknown.statuses.any() or unknown.settings.any()):
         return
     network = evidence.prior.network
@@ -134,7 +164,8 @@ def _link_options(
         unknown = UnknownStates(unknown.statuses & ~is_running, unknown.settings)
     levels = evidence.prior.levels_at(z)
     speeds = starting_speeds(network, levels)
-    for move, due in _moves(network, levels, evidence.settings.control_margin).items():
+    in_force = _controls_in_force(network, levels, evidence.settings.control_margin) & ~expectation.overruled
+    for move, due in _moves(network, in_force).items():
         if (poor | due).any():
             conditions, changed = _after_move(network, own, move, unmetered, speeds)
             penalties = np.where(due, -switch_cost, switch_cost)
@@ -174,6 +205,31 @@ def _after_move(
     return replace(own, statuses=torch.from_numpy(statuses), pump_speeds=speeds, valve_settings=valves), changed
 
 
+def _in_margin(evidence: Evidence) -> Marks:
+    """Mark [rows, tanks] the tanks that are not at a limit, but so near one that a gauge could not tell."""
+    prior = evidence.prior
+    levels = array_of(prior.conditions.tank_levels)
+    is_near = may_be_empty(prior.network, levels) | may_be_full(prior.network, levels)
+    return is_near & ~prior.at_limit & (prior.spreads.of_levels(prior.network) > 0)
+
+
+def _with_tanks_shut(evidence: Evidence, options: list[Option], poor: Marks) -> Iterator[Option]:
+    """Yield these switches of links again for the poor fits, with each tank that may have shut at its limit.
+
+    Neither change need help alone, as when a tank would fill only once a pump is started.
+    """
+    in_margin = _in_margin(evidence) & poor[:, None]
+    rows = in_margin.any(axis=1)
+    if not rows.any():
+        return
+    own = array_of(evidence.prior.conditions.tank_levels)
+    low, high = level_range(evidence.prior.network)
+    limits = np.where(2 * own > low + high, high, low)
+    levels = torch.from_numpy(np.where(in_margin, limits, own))
+    for conditions, penalties in options:
+        yield Option(replace(conditions, tank_levels=levels), np.where(rows, penalties, np.inf))
+
+
 def _tank_options(evidence: Evidence, z: Floats, poor: Marks) -> Iterator[Option]:
     """Yield the switches of tanks, each alone and several together, since several are often full together.
 
@@ -190,7 +246,7 @@ def _tank_options(evidence: Evidence, z: Floats, poor: Marks) -> Iterator[Option
     movable = (spreads > 0) & (high - low > 2 * inset)
     leaving = prior.at_limit & movable
     may_reach = ~prior.at_limit & movable
-    in_margin = may_reach & (may_be_empty(prior.network, own) | may_be_full(prior.network, own))
+    in_margin = movable & _in_margin(evidence)
     nearer_limits = np.where(2 * np.where(in_margin, own, estimates) > low + high, high, low)
     is_near = np.abs(nearer_limits - estimates) < spreads + gauge_margins(prior.network)
     reaching = may_reach & ~in_margin & is_near & poor[:, None]

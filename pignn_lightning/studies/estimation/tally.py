@@ -81,7 +81,7 @@ class Tally:
         pressures = array_of(found.state.pressures)[:, :junctions]
         deviations = found.deviations.heads[:, :junctions]
         unaided = found.deviations.unaided_heads[:, :junctions]
-        has_readings = (np.isfinite(self.record.readings[rows]) & ~found.flagged).any(axis=1)
+        has_readings = (np.isfinite(self.record.readings[rows]) & ~found.flagged).sum(axis=1) > 0
         for group, members in enumerate((~has_readings, has_readings)):
             counted_in = valid & members[:, None]
             self._counts[group] += counted_in.sum(axis=0)
@@ -109,44 +109,44 @@ class Tally:
 
     @property
     def used(self) -> Marks:
-        """The readings [rows, sensors] that were not set aside."""
+        """Return the readings [rows, sensors] that were not set aside."""
         return np.isfinite(self.record.readings) & ~self.flagged
 
     @property
     def pressures(self) -> Floats:
-        """The mean pressure of each junction over the rows."""
+        """Return the mean pressure of each junction over the rows."""
         counts = self._counts.sum(axis=0)
         return self._pressures.sum(axis=0) / np.where(counts > 0, counts, np.nan)
 
     @property
     def deviations(self) -> Floats:
-        """The root mean square over the rows of the standard deviation of each junction's head."""
+        """Return the root mean square over the rows of the standard deviation of each junction's head."""
         return self._root_mean(self._variances)
 
     @property
     def unaided_deviations(self) -> Floats:
-        """What `deviations` would be with no readings."""
+        """Return what `deviations` would be with no readings."""
         return self._root_mean(self._unaided_variances)
 
     @property
     def uninformed(self) -> Marks:
-        """The junctions of whose uncertain heads the readings tell nothing."""
+        """Return the junctions of whose uncertain heads the readings tell nothing."""
         unimproved = self.deviations >= self.settings.uninformed_share * self.unaided_deviations
         return unimproved & (self.deviations > self.settings.certain_deviation)
 
     @property
     def readings(self) -> Floats:
-        """The number of readings that each sensor gave."""
+        """Return the number of readings that each sensor gave."""
         return np.isfinite(self.record.readings).sum(axis=0)
 
     @property
     def flags(self) -> Floats:
-        """The number of each sensor's readings that were set aside."""
+        """Return the number of each sensor's readings that were set aside."""
         return self.flagged.sum(axis=0)
 
     @property
     def _mostly_flagged(self) -> Marks:
-        """The sensors of whose readings more than half were set aside."""
+        """Return the sensors of whose readings more than half were set aside."""
         return 2 * self.flags > self.readings
 
     def failure(self) -> str | None:
@@ -174,12 +174,12 @@ class Tally:
 
     @property
     def misfit_ratio(self) -> float:
-        """How many times as far the used readings are from the file as the spreads and the noise lead one to expect."""
+        """Return how many times as far the used readings are from the file as the spreads and the noise suggest."""
         return float(np.sqrt(self.costs[self.usable].sum() / max(self.used[self.usable].sum(), 1)))
 
     @property
     def allowed_misfit_ratio(self) -> float:
-        """The greatest `misfit_ratio` that passes the χ² test. It is greater where the readings are few."""
+        """Return the greatest `misfit_ratio` that passes the χ² test. It is greater where the readings are few."""
         count = max(int(self.used[self.usable].sum()), 1)
         return float(
             np.sqrt(max(self.settings.max_cost_per_reading, chdtri(count, self.settings.misfit_p_value) / count))

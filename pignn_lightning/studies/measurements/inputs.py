@@ -106,7 +106,7 @@ class RowInputs:
 
     @property
     def unmeasured_tanks(self) -> NDArray[np.bool_]:
-        """The tanks whose level no row has."""
+        """Return the tanks whose level no row has."""
         return self.measured_levels.sum(axis=0) == 0
 
     def conditions(self, rows: Rows = _ALL) -> Conditions:
@@ -167,7 +167,7 @@ def _reservoir_heads(network: Network, record: Record) -> Floats:
 
 
 def given_series(network: Network, record: Record) -> tuple[dict[int, Floats], dict[int, Floats]]:
-    """The demands by junction, and the heads by reservoir, that are not the file's own. Each is [rows]."""
+    """Return the demands by junction, and the heads by reservoir, that are not the file's own. Each is [rows]."""
     given = [each.columns for each in (record.known.get("demands"), record.extra_demands) if each is not None]
     demands = dict[int, Floats]()
     heads = dict[int, Floats]()

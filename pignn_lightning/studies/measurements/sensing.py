@@ -60,7 +60,7 @@ def linearised(
     inputs: Collection[str],
     tolerance: float = TOLERANCE,
 ) -> tuple[State, Floats, dict[str, Floats]]:
-    """The states, their readings, and for each of `inputs` the readings' derivatives [samples, sensors, columns]."""
+    """Return the states, their readings, and the derivatives [samples, sensors, columns] by each of `inputs`."""
     is_flow = np.array([_MODELLED_BY[sensor.quantity] == "flows" for sensor in sensors], dtype=bool)
     indices = np.array([sensor.index for sensor in sensors], dtype=np.int64)
     nodes = indices[~is_flow].tolist()

@@ -136,7 +136,9 @@ def test_the_loggers_decide_between_a_status_and_a_meter_that_contradict_each_ot
 
 
 @overstrained
-@pytest.mark.parametrize(("seeds", "gauge_error", "tolerance"), [(range(24), 0.0, 0.02), (range(100, 110), 0.01, 0.3)])
+@pytest.mark.parametrize(
+    ("seeds", "gauge_error", "tolerance"), [([*range(24), 1333], 0.0, 0.02), (range(100, 110), 0.01, 0.3)]
+)
 def test_on_random_networks_epanets_own_readings_give_its_state(tmp_path, seeds, gauge_error, tolerance):
     cases = {seed: operated_case(tmp_path, seed, gauge_error=gauge_error) for seed in seeds}
     cases = {seed: case for seed, case in cases.items() if case is not None}
@@ -146,3 +148,12 @@ def test_on_random_networks_epanets_own_readings_give_its_state(tmp_path, seeds,
         assert found.converged.all() and found.flagged.empty, seed
         np.testing.assert_allclose(found.heads, truth.heads, atol=tolerance, err_msg=f"seed {seed}")
         assert np.abs(found.flows.to_numpy() - truth.flows).sum() < tolerance / 10 * np.abs(truth.flows).sum(), seed
+
+
+@overstrained
+def test_a_closed_pipe_and_an_empty_tank_are_found_together(tmp_path):
+    """The real demands trip a rule that the file's do not, and the gauge reads a little above empty."""
+    network, truth, tables = operated_case(tmp_path, 231, demand_error=0.15, gauge_error=0.01)
+    found = estimate(network, **tables)
+    assert found.flagged.empty and found.heads.C[10 * HOUR] == pytest.approx(10.9, abs=0.1)
+    np.testing.assert_allclose(found.heads, truth.heads, atol=0.5)
