@@ -114,21 +114,21 @@ def _beside_release(experiment: Experiment, name: str, record: Record) -> dict[s
 
 
 def _sensors_task(experiment: Experiment, name: str, record: Record) -> dict[str, float]:
-    """Train for one short epoch and test on a few samples, with the default model, batch and validation."""
+    """Train for one short epoch and test on a few samples, with the default model and with no baselines."""
     table = experiment.runs / "sensors.csv"
     pd.DataFrame({"element": [each.element for each in record.sensors], "quantity": "pressure"}).to_csv(
         table, index=False
     )
     overrides = ["task=sensors", "network=file", f"network.path='{named_file(name)}'"]
     overrides += ["sensors=table", f"sensors.path='{table}'", "trainer.max_epochs=1", "model.steps=8"]
-    overrides += ["data.samples=32", "trainer.enable_progress_bar=false", "logger=csv"]
+    overrides += ["data.samples=32", "baselines=false", "trainer.enable_progress_bar=false", "logger=csv"]
     line = [sys.executable, "-m", "pignn_lightning.train", *overrides, f"hydra.run.dir='{experiment.runs / 'sensors'}'"]
     return common.measured(line, experiment.runs / "sensors.txt")
 
 
 def large_network(experiment: Experiment, commands: Sequence[str] = COMMANDS, compared_rows: int = ROWS) -> None:
     """Measure the commands on 12,523 junctions. `--commands` chooses among them, and `--compared-rows N` times the
-    release on only the first N rows, since it takes over half a minute for each. `--quick` leaves the release out.
+    release on only the first N rows, since it takes over half a minute for each. With 0 it is left out.
     """
     name = _SMALL_NETWORK if experiment.quick else NETWORK
     network, record = hidden_record(named_file(name), 5 if experiment.quick else LOGGERS, ROWS)
@@ -142,7 +142,7 @@ def large_network(experiment: Experiment, commands: Sequence[str] = COMMANDS, co
     compare = partial(_beside_release, experiment, name, record.take(slice(compared_rows)))
     experiment.save(
         settings={"network": name, "junctions": network.junction_count, "loggers": len(record.sensors), "rows": ROWS},
-        release=None if experiment.quick else experiment.part("release", compare),
+        release=None if experiment.quick or not compared_rows else experiment.part("release", compare),
         commands={command: experiment.part(command, partial(cost_of, command)) for command in commands},
         deviations=experiment.part("deviations", partial(deviation_errors, network, record.take(np.array(EXACT_ROWS)))),
     )

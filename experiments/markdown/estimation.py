@@ -87,20 +87,22 @@ def estimation_time() -> str:
 def large_network() -> str:
     found = results("large_network")
     settings = found["settings"]
-    titles = {"sensors": "`task=sensors`, for one short epoch"}
+    titles = {"sensors": "`task=sensors`, for one short epoch and without baselines"}
     rows = [
         [titles.get(command, f"`{command}`"), f"{cost['peak_gb']:.1f}", f"{cost['cpu_seconds']:.0f}"]
         for command, cost in found["commands"].items()
     ]
     case = f"{settings['junctions']:,} junctions, {settings['loggers']} loggers, {settings['rows']} rows"
     header = [f"{settings['network']}: {case}", "peak memory (GB)", "CPU time (s)"]
-    compared = found["release"]
-    ratio = compared["present"]["cpu_seconds"] / compared["release"]["cpu_seconds"]
     errors = found["deviations"]
-    worst = {name: f"{100 * errors[name]['worst']:.1f} %" for name in ("heads", "flows")}
-    return (
-        f"{table(header, rows)}\n\n"
-        f"On {compared['rows']} rows, `estimate` takes {ratio:.2f} of the CPU time of release {compared['commit']}. In "
-        f"{errors['rows']} rows, its drawn standard deviations are at worst {worst['heads']} from the exact ones for "
-        f"heads, and {worst['flows']} for flows. {source('large_network')}"
-    )
+    heads, flows = (f"{100 * errors[name]['worst']:.1f} %" for name in ("heads", "flows"))
+    sentences = [
+        f"In {errors['rows']} rows, the drawn standard deviations of `estimate` are at worst {heads} from the exact "
+        f"ones for heads, and {flows} for flows."
+    ]
+    compared = found["release"]
+    if compared:
+        ratio = compared["present"]["cpu_seconds"] / compared["release"]["cpu_seconds"]
+        release = f"release {compared['commit']}"
+        sentences.append(f"On {compared['rows']} rows it takes {ratio:.2f} of the CPU time of {release}.")
+    return f"{table(header, rows)}\n\n{' '.join(sentences)} {source('large_network')}"

@@ -7,7 +7,7 @@ from pignn_lightning.reports.content import Colouring, Elements, Mark, Report, T
 from pignn_lightning.reports.context import JobContext
 from pignn_lightning.reports.estimate.junction_chart import JunctionChart
 from pignn_lightning.reports.estimate.settings import Z_95
-from pignn_lightning.reports.measured import element_of, left_out_tables, tags_of, what_was_read
+from pignn_lightning.reports.measured import element_of, left_out_tables, sensor_table, tags_of, what_was_read
 from pignn_lightning.sensors.answers import METHOD, AnsweredRows, Answers
 from pignn_lightning.studies.estimation.faults import leaky_pipes
 from pignn_lightning.wording import counted, figure
@@ -85,7 +85,7 @@ def report_of(job: JobContext, answers: Answers, totals: RowMeans) -> Report:
         ),
         other_colourings=maps,
         marks=marks,
-        tables=[*tables, *left_out_tables(job, answers.record)],
+        tables=[*tables, sensor_table(elements, answers.record), *left_out_tables(job, answers.record)],
         warnings=answers.warnings,
         notes=[*network.notes, *answers.notes],
         charts=totals.chart.charts(deviations),

@@ -105,11 +105,15 @@ def _make_best_switch(
     return paid
 
 
+def _fits_kept_readings(evidence: Evidence, fit: MapEstimate) -> Marks:
+    """Mark the rows that converged, and whose readings pass the χ² test, apart from any that were set aside."""
+    settings = evidence.settings
+    return fit.converged & is_plausible(fit.costs, fit.z, fit.used, settings.poor_fit_p_value, settings)
+
+
 def _fits_poorly(evidence: Evidence, fit: MapEstimate) -> Marks:
     """Mark the rows that did not converge, that fail the χ² test, or in which a reading was set aside."""
-    settings = evidence.settings
-    plausible = is_plausible(fit.costs, fit.z, fit.used, settings.poor_fit_p_value, settings)
-    return ~(fit.converged & plausible) | (fit.used != evidence.present).any(axis=1)
+    return ~_fits_kept_readings(evidence, fit) | (fit.used != evidence.present).any(axis=1)
 
 
 def _copy_rows(target: Conditions, rows: Indices, source: Conditions, source_rows: Indices) -> None:
@@ -160,7 +164,12 @@ def _shortlisted(evidence: Evidence, fit: MapEstimate, options: list[Option]) ->
     innovations = np.hstack([at_fit + matvec(jacobian, z)[:, None, :], at_mean])
     costs = capped_costs(covariance, innovations, fit.used[rows], part.present, settings.residual_limit)
     costs_at_fit, costs_at_mean = np.split(costs, 2, axis=1)
-    scores = np.where(tried, np.minimum(costs_at_fit, costs_at_mean) + penalties[rows], np.inf)
+    scores = np.minimum(costs_at_fit, costs_at_mean) + penalties[rows]
+    # Where the readings that were kept fit well, a switch can only earn its penalty by explaining a rejected one.
+    fits_kept = _fits_kept_readings(part, fit.take(rows))[:, None]
+    may_gain = moves_rejected[rows] | (scores < part.scores(fit.take(rows))[:, None])
+    tried &= ~fits_kept | may_gain | (penalties[rows] <= 0)
+    scores[~tried] = np.inf
     ranks = np.argsort(np.argsort(scores, axis=1, kind="stable"), axis=1)
     penalties[rows] = np.where(tried & (ranks < settings.linearised_switches), penalties[rows], np.inf)
     return [

@@ -53,15 +53,15 @@ def _starting_point(evidence: Evidence) -> Floats:
     prior = evidence.prior
     settings = evidence.settings
     totals = np.linspace(-settings.starting_reach, settings.starting_reach, settings.starting_totals)
-    scores = []
-    z = np.zeros((len(prior), prior.size))
-    for total in totals:
-        z[:, 0] = total
-        misfits, unsolved = evidence.misfits(prior.bounded(z))
-        losses = np.log1p((misfits * evidence.present) ** 2).sum(axis=1)
-        scores.append(losses + (total / settings.total_inflation) ** 2 + unsolved)
-    z[:, 0] = totals[np.argmin(scores, axis=0)] * evidence.present.any(axis=1)
-    return prior.bounded(z)
+    trials = evidence.take(np.tile(np.arange(len(prior)), len(totals)))  # One batch fills the solver's lanes.
+    z = np.zeros((len(trials.prior), prior.size))
+    z[:, 0] = np.repeat(totals, len(prior))
+    misfits, unsolved = trials.misfits(trials.prior.bounded(z))
+    losses = np.log1p((misfits * trials.present) ** 2).sum(axis=1)
+    scores = losses + (z[:, 0] / settings.total_inflation) ** 2 + unsolved
+    start = np.zeros((len(prior), prior.size))
+    start[:, 0] = totals[scores.reshape(len(totals), -1).argmin(axis=0)] * evidence.present.any(axis=1)
+    return prior.bounded(start)
 
 
 def _minimise(
