@@ -6,7 +6,7 @@ from pignn_lightning.hydraulics.kernels.lanes import Array
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import Action
-from pignn_lightning.network.pump_speeds import FULL_SPEED
+from pignn_lightning.network.pump_speeds import FULL_SPEED, speed_of_action
 
 
 def actions_of(network: Network) -> list[Action]:
@@ -17,9 +17,7 @@ def actions_of(network: Network) -> list[Action]:
 
 def setting_of(network: Network, action: Action) -> float | None:
     """Return the speed or setting that an action of the file gives. To open or close a pump is to give it a speed."""
-    if action.setting is None and network.is_pump[action.link]:
-        return 0.0 if action.status == CLOSED else FULL_SPEED
-    return action.setting
+    return speed_of_action(action) if network.is_pump[action.link] else action.setting
 
 
 def adjusted_links(network: Network) -> set[int]:

@@ -75,6 +75,14 @@ def test_a_row_without_readings_does_not_widen_what_is_said_of_the_others(pignn,
     assert float(re.search(r"known to within (\S+) m", reports[1].facts[0])[1]) == pytest.approx(typical, rel=0.05)
 
 
+def test_rows_that_are_written_in_several_blocks_keep_their_labels(pignn, tmp_path, monkeypatch):
+    monkeypatch.setattr("pignn_lightning.studies.estimation.workload._JACOBIAN_VALUES", 1)
+    monkeypatch.setattr("pignn_lightning.commands.estimate.command._WRITTEN_VALUES", 8)
+    pignn(CLEAN, command="estimate", measured_heads="sample,B\na,77\nb,76\nc,75\nd,74\ne,73\n")
+    heads = frame(tmp_path, "heads").B
+    assert list(heads.index) == list("abcde") and list(heads) == pytest.approx([77, 76, 75, 74, 73], abs=0.05)
+
+
 def test_readings_that_the_file_cannot_explain_fail(pignn, tmp_path, reports):
     certain = "--total-spread", 0.01, "--demand-spread", 0.01, "--roughness-spread", 0.01
     said = pignn(CLEAN, *certain, command="estimate", measured_heads="A,B,C\n70,60,50\n")

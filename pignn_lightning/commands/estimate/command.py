@@ -16,8 +16,12 @@ from pignn_lightning.reports.estimate.junction_chart import JunctionChart
 from pignn_lightning.reports.estimate.report import report_of
 from pignn_lightning.reports.measured import row_labels
 from pignn_lightning.studies.estimation.faults import FaultSettings
+from pignn_lightning.studies.estimation.posterior import Posterior, joined_posteriors
 from pignn_lightning.studies.estimation.prior import PriorDeviations
 from pignn_lightning.studies.estimation.record_estimator import RecordEstimator
+
+#: Rows wait until they have so many values of links, since each write takes a time for every column.
+_WRITTEN_VALUES = 400_000
 
 
 def run(options: Namespace) -> int:
@@ -75,9 +79,16 @@ def _estimate_all(job: Invocation, estimator: RecordEstimator, folder: Path) -> 
     """Write the tables that have a row for each of the record's, and return the chart of those rows."""
     chart = JunctionChart(job, estimator.record)
     header, labels = row_labels(estimator.record)
+    waiting: list[Posterior] = []
+    written = 0
     with ResultTables(job, folder, [header]) as results, progress_bar(len(labels), "row") as progress:
         for rows, found in estimator.blocks():
-            add_block(results, labels[rows], found)
+            waiting.append(found)
+            is_enough = (rows.stop - written) * len(job.network.link_names) >= _WRITTEN_VALUES
+            if is_enough or rows.stop == len(labels):
+                add_block(results, labels[written : rows.stop], joined_posteriors(waiting))
+                waiting.clear()
+                written = rows.stop
             assert found.deviations is not None
             valid = found.usable[:, None] & ~array_of(found.state.unsupplied)
             chart.add(rows, array_of(found.state.heads), found.deviations.heads, valid)

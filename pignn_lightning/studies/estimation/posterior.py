@@ -93,7 +93,7 @@ def most_likely(
                 _with_faults(faultless.row(row), known, faults, deviations)
                 for row, known in enumerate(known_links[rows])
             ]
-    return _joined(parts)
+    return joined_posteriors(parts)
 
 
 def _faultless(expected: Evidence, unknown_states: UnknownStates, reject: bool) -> Faultless:
@@ -145,7 +145,9 @@ def _posterior(
     )
 
 
-def _joined(parts: list[Posterior]) -> Posterior:
+def joined_posteriors(parts: list[Posterior]) -> Posterior:
+    """Return one posterior with the rows of all the parts."""
+
     def arrays(name: str) -> Any:
         return np.concatenate([getattr(part, name) for part in parts])
 
