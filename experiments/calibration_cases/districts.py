@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from experiments.truth import true_run
 from pignn_lightning import InputError, Network, predict
+from pignn_lightning.formats.inp import toolkit as en
+from pignn_lightning.formats.inp.engine import open_engine
 
 FAR = 0.2  # the share by which a pipe's roughness must change to count as moved
 BRISTOL_FIT_END = "2024-05-27"
@@ -81,8 +82,17 @@ def _calibrated(path: Path, options: list[Any], output: Path, heads: pd.DataFram
 
 
 def _error(path: Path, network: Network, heads: pd.DataFrame) -> float:
-    """Return the root mean square error of the file alone, as EPANET runs it."""
-    run = true_run(path, int(heads.index[-1]), network.times.step)
+    """Return the root mean square error of the file alone, as EPANET runs it with the file's own options."""
+    found = {}
+    with open_engine(path) as engine:
+        en.settimeparam(engine.handle, en.DURATION, int(heads.index[-1]))
+        en.initH(engine.handle, en.INITFLOW)
+        step = 1
+        while step:
+            if engine.run() > en.LAST_WARNING:
+                raise ArithmeticError(f"EPANET cannot run {path.name}.")
+            found[engine.seconds.value] = engine.node_values(en.HEAD) * network.units.length
+            step = en.nextH(engine.handle)
     nodes = [network.node_names.index(name) for name in heads.columns]
-    errors = run.heads[np.searchsorted(run.times, heads.index)][:, nodes] - heads.to_numpy()
+    errors = np.array([found[seconds][nodes] for seconds in heads.index]) - heads.to_numpy()
     return float(np.sqrt(np.nanmean(errors**2)))

@@ -5,7 +5,7 @@ solver's derivatives. The prior's standard deviations and the noise are estimate
 (MacKay, "Bayesian Interpolation", 1992), and intervals come from Laplace's approximation. `method.py` runs the steps:
 
 1. Define the parameters (`groups.py`, `boundaries.py`), their ranges (`bounds.py`) and their prior (`prior.py`); see
-   `problem.py`. A valve with a meter and two loggers may be measured instead (`measured_valves.py`).
+   `problem.py`. Loggers may give a valve's setting instead (`measured_valves.py`, `outlet_loggers.py`).
 2. Solve each row's steady state with its derivatives (`forward_model.py`), and average the residuals over blocks of up
    to an hour (`blocks.py`, `equations.py`). Tank levels are states, which a Kalman smoother eliminates (`tanks.py`,
    `kalman.py`).

@@ -122,8 +122,11 @@ def ranges_of(
         "setting": (boundaries.names[boundaries.reservoirs :], None),
         "emitter": (emitters.names, None),
     }
+    unnamed = {"loss": np.isinf(losses), "offset": gauges}  # Bounds on all elements do not open a link or move a gauge.
     for limit in limits:
         places = _places(limit, *names[limit.parameter], usable[limit.parameter])
+        if limit.element == EVERY and not limit.keeps_file and limit.parameter in unnamed:
+            places = places[~unnamed[limit.parameter][places]]
         ranges[limit.parameter].limit(places, limit)
     _check(network, ranges, least, most)
     scheduled = np.append(ranges["head"].free, ranges["setting"].free) & ~boundaries.known & (periods > 1)

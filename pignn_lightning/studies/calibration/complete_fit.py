@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -26,9 +26,9 @@ from pignn_lightning.studies.calibration.predictions import (
 )
 from pignn_lightning.studies.calibration.problem import CalibrationProblem
 from pignn_lightning.studies.calibration.random_search import synchronised
-from pignn_lightning.studies.calibration.settings import TANKS, CalibrationSettings
+from pignn_lightning.studies.calibration.settings import TANKS, CalibrationSettings, Limit
 from pignn_lightning.studies.calibration.splits import first_rows
-from pignn_lightning.studies.calibration.suspects import Suspect, with_faults
+from pignn_lightning.studies.calibration.suspects import Suspect, search_effort, with_faults
 from pignn_lightning.studies.calibration.typical_day import with_shifts
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.record import Floats, Record
@@ -55,10 +55,21 @@ class CompleteFit:
         groups: Partition,
         zones: Partition,
         settings: CalibrationSettings,
-        among: Collection[int] | None = None,
+        main: CompleteFit | None = None,
     ) -> CompleteFit:
-        """Fit the rows of `inputs`. With `among`, only those links may be found faulty."""
-        problem = CalibrationProblem.of(inputs, groups, zones, settings)
+        """Fit the rows of `inputs`.
+
+        A fold of the cross-validation gives the `main` fit, and tries only the faults that were likely there. If that
+        was too large for a full search, the fold takes over its faults instead.
+        """
+        among = None
+        if main is not None and search_effort(main.outcome.step) < 1:
+            losses = main.problem.trial(main.outcome.fit).losses
+            fixed = [Limit("loss", inputs.network.link_names[link], loss, loss) for link, loss in losses.items()]
+            settings = replace(settings, limits=(*settings.limits, *fixed), throttles=0)
+        elif main is not None:
+            among = [suspect.link for suspect in main.suspects if suspect.score > 0]
+        problem = replace(CalibrationProblem.of(inputs, groups, zones, settings), is_fold=main is not None)
         outcome = fit_to_convergence(problem, initial_fit(problem))
         faultless = synchronised(problem, outcome)
         outcome, suspects = with_faults(problem, faultless.optimum, among)

@@ -70,7 +70,9 @@ def fit_to_convergence(problem: CalibrationProblem, start: FitOutcome) -> FitOut
         fit = _with_updated_variances(problem, step)
         change = _change(step.fit, fit)
         step = step_from(problem, fit)
-        if change < ITERATION.spread_change and _is_small(step, ITERATION.final_relative_gain):
+        is_converged = change < ITERATION.spread_change and _is_small(step, ITERATION.final_relative_gain)
+        is_updated = iteration > start.iterations + 1
+        if is_converged or (problem.is_fold and is_updated and _is_small(step, ITERATION.fold_relative_gain)):
             return FitOutcome(step, True, iteration)
     step, count = refitted(problem, step.fit, step.equations, ITERATION.last_steps)
     return FitOutcome(step, step.gain < ITERATION.last_relative_gain * step.misfit, iteration + count)

@@ -75,6 +75,12 @@ class ForwardModel:
         self._signs = signs[:, feeds]
         self._sensors = (*record.sensors, *(Sensor("", "", "flow", link) for link in feeds.tolist()))
         self._file_losses = np.where(network.statuses == CLOSED, network.minor_losses, file_losses(network))
+        #: By link, the column of each TCV whose loss is its setting.
+        self._throttles = {
+            valve.link: column
+            for column, valve in enumerate(network.valves)
+            if valve.kind == "TCV" and network.statuses[valve.link] == ACTIVE
+        }
         self._in_zone = (zones.of[:, None] == np.arange(len(zones.names))).astype(float)
         self._fitted_in_zone = self._in_zone.copy()
         self._with_losses = lru_cache(maxsize=2)(partial(_with_losses, network, self.emitter_zones))
@@ -245,10 +251,11 @@ class ForwardModel:
         inputs["statuses"][:, [link for link in trial.losses if link not in minor]] = CLOSED
         inputs["statuses"][:, [link for link in minor if self.network.statuses[link] == CLOSED]] = OPEN
         self.boundaries.move(inputs, self.boundaries.schedules(trial.values).T[self.periods.of_row[rows]])
-        for column, valve in enumerate(self.network.valves):
-            if valve.kind == "TCV" and self.network.statuses[valve.link] == ACTIVE:
-                settings = inputs["valve_settings"][:, column]
-                settings[:] = np.maximum(minor.pop(valve.link, settings), RANGES.least_loss)
+        settings = inputs["valve_settings"]
+        for link in minor.keys() & self._throttles.keys():
+            settings[:, self._throttles[link]] = minor.pop(link)
+        columns = list(self._throttles.values())
+        settings[:, columns] = settings[:, columns].clip(min=RANGES.least_loss)
         return self._with_losses(tuple(minor.items()), tuple(trial.values["emitter"])), inputs, free
 
     def _refill(self, state: State, inputs: dict[str, Floats]) -> bool:

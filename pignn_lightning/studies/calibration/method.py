@@ -17,6 +17,7 @@ from pignn_lightning.studies.calibration.cross_validation import DayTest, at_lef
 from pignn_lightning.studies.calibration.groups import demand_zones, pipe_groups
 from pignn_lightning.studies.calibration.measured_valves import with_valve_losses
 from pignn_lightning.studies.calibration.notes import notes_on, notes_on_inputs
+from pignn_lightning.studies.calibration.outlet_loggers import with_set_points
 from pignn_lightning.studies.calibration.parameters import parameter_table
 from pignn_lightning.studies.calibration.predictions import (
     at_limits,
@@ -42,6 +43,7 @@ def calibrate_record(
     zones = demand_zones(network, given, settings.zones)
     count = splits.fitted_rows(given, settings)
     record, measured_valves = with_valve_losses(network, given, count, settings)
+    record, outlets = with_set_points(network, record, count, settings)
     inputs = RowInputs.of(network, with_companions(network, record))
     scored, early = _scored(record, inputs)
     moved = at_limits(inputs)
@@ -54,16 +56,17 @@ def calibrate_record(
     main, inputs = better_fit(inputs, moved, count, fit)
     after = main.predictions(record)
     after_alone = main.alone(record, after.given)
-    modelled = scored_readings(main.network, main.corrected(given)) if measured_valves else after.given
+    modelled = scored_readings(main.network, main.corrected(given)) if record is not given else after.given
 
     unseen = DayTest.after_row(count, main, after.measured, after_alone)
     if settings.fit_until is None and settings.test_days:
         unseen = on_last_days(fit, inputs, record, before, tell) or unseen
-    suspected = [suspect.link for suspect in main.suspects if suspect.score > 0]
-    kept_in = [logger for loggers in measured_valves.values() for logger in loggers]
+    kept_in = [logger for loggers in measured_valves.values() for logger in loggers] + list(outlets.values())
     folds = splits.logger_folds(inputs, before, count, kept_in, settings.folds)
-    left_out = at_left_out_loggers(partial(fit, among=suspected), inputs, record, count, folds, tell)
+    left_out = at_left_out_loggers(partial(fit, main=main), inputs, record, count, folds, tell)
 
+    for readings in (after.measured, unseen.measured):  # A logger that gives an input cannot judge it.
+        readings[:, list(outlets.values())] = np.nan
     details = Details(
         changes=main.changes,
         before=before,
@@ -82,7 +85,10 @@ def calibrate_record(
     )
     parameters = parameter_table(main.problem, main.outcome.step, main.changes)
     unconverged = left_out.unconverged + (unseen.fit is not main and not unseen.fit.outcome.converged)
-    notes = [*notes_on_inputs(main, list(measured_valves)), *notes_on(main.problem, main.outcome, details, unconverged)]
+    notes = [
+        *notes_on_inputs(main, list(measured_valves), outlets),
+        *notes_on(main.problem, main.outcome, details, unconverged),
+    ]
     return Calibration(
         network=main.network,
         parameters=parameters,

@@ -1,6 +1,6 @@
 """What a user should know about how a fit went."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from pignn_lightning.studies.calibration.tables import own_errors, shared_offset
 from pignn_lightning.wording import agreeing, named
 
 
-def notes_on_inputs(fit: CompleteFit, measured_valves: list[str]) -> Iterator[str]:
+def notes_on_inputs(fit: CompleteFit, measured_valves: list[str], outlets: Mapping[str, int]) -> Iterator[str]:
     """Say which inputs were worked out from the readings, and which known ones the calibrated network lacks."""
     rows = fit.problem.rows
     network = rows.network
@@ -25,10 +25,13 @@ def notes_on_inputs(fit: CompleteFit, measured_valves: list[str]) -> Iterator[st
             f"The head loss of {named('valve', measured_valves)} follows no constant setting, so the setting in each "
             "row was worked out from the flow and the loggers on both sides."
         )
+    followers = {f"set point of valve {name}": logger for name, logger in outlets.items()}
     for number, logger in fit.references.items():
         what = "head of reservoir" if number < rows.boundaries.reservoirs else "set point of valve"
+        followers[f"{what} {rows.boundaries.names[number]}"] = logger
+    for what, logger in followers.items():
         yield (
-            f"Among the measured inputs, the {what} {rows.boundaries.names[number]} follows logger "
+            f"Among the measured inputs, the {what} follows logger "
             f"{record.sensors[logger].name}. The errors with measured inputs leave that logger out."
         )
     links = {"statuses": range(len(network.link_names)), "pump_speeds": [pump.link for pump in network.pumps]}

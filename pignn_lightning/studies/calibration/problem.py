@@ -51,6 +51,7 @@ class CalibrationProblem:
     reading_noise: Floats  # [sensors]: the standard deviation of one reading, as given or usual
     whole_block: float  # the rows in an hour
     noise_prior: NoisePrior
+    is_fold: bool = False  # whether the fit only predicts left-out loggers, and may therefore stop sooner
 
     @classmethod
     def of(

@@ -209,6 +209,7 @@ class IterationLimits:
     least_gain: float = 1.0  # in χ²; derived: a smaller gain moves no value by its standard deviation
     least_relative_gain: float = 0.005  # as a share of χ²; judgement
     final_relative_gain: float = 0.02  # the same for a fit that is compared with no other; cost
+    fold_relative_gain: float = 0.15  # the same for a fit that only predicts left-out loggers; cost
     last_relative_gain: float = 0.1  # a fit that ran out of steps has converged if it gained a smaller share; judgement
     level_change: float = 0.1  # m; no level of a converged fit moves further; judgement
     spread_change: float = 0.3  # no logarithm of a standard deviation of a converged fit moves further; judgement
@@ -280,6 +281,8 @@ class FaultSelection:
     refits: int = 5  # links that get a fit of their own in each round; cost
     least_refits: int = 2  # the same if those all score below `least_refitted_score`; cost
     most_refits: int = 8  # the same once one of them is likelier than no fault; chosen on Exning
+    full_size: float = 2.5e6  # blocks × sensors × links; a larger problem tries fewer links in proportion; cost
+    least_closures: int = 15  # however large it is; cost
     refit_steps: int = 4  # the most steps of such a fit; cost
     least_refitted_score: float = -14.0  # no link with a lower linear score gets a fit of its own; judgement
     least_applied_score: float = -6.0  # below this linear score, those fits only put the suspects in order; judgement
@@ -310,7 +313,8 @@ class RandomSearch:
 class TypicalDay:
     """How measured inputs are found, and how they are written into the file."""
 
-    varying_loss: float = 0.5  # m; a valve whose head loss strays further from any constant K's is measured; judgement
+    varying_loss: float = 0.5  # m; a valve whose loggers stray further from any constant setting is measured; judgement
+    regulating_share: float = 0.9  # of the rows, in which such a PRV must regulate in the file; judgement
     shut_loss: float = 1e7  # the loss coefficient that stands for a measured valve that is shut; numerical
     reference_slope: float = 0.9  # the least rise of a reference logger for each m of its boundary; judgement
     control_step: int = 900  # s between the controls of one link, at the least; judgement

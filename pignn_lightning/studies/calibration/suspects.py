@@ -53,7 +53,12 @@ def with_faults(problem: CalibrationProblem, outcome: FitOutcome, among: Collect
         return FaultSearch(outcome, [])
     suspects = _ranked(problem, outcome.step, among, refit=True)
     first = _forward_selection(problem, outcome, suspects, among)
-    if len(suspects) < 2 or suspects[1].score <= 0 or suspects[1].link in first.adopted:
+    if (
+        search_effort(outcome.step) < 1
+        or len(suspects) < 2
+        or suspects[1].score <= 0
+        or suspects[1].link in first.adopted
+    ):
         return first
     second = _forward_selection(problem, outcome, [suspects[1], suspects[0], *suspects[2:]], among)
     if len(second.adopted) < 2 or set(second.adopted) == set(first.adopted):  # The first round has ranked those.
@@ -70,6 +75,13 @@ def with_faults(problem: CalibrationProblem, outcome: FitOutcome, among: Collect
         for each in second.suspects
     ]
     return FaultSearch(second.outcome, revised)
+
+
+def search_effort(step: GaussNewtonStep) -> float:
+    """Return the share of the full search that a problem of this size gets, since each trial is a fit of its own."""
+    equations = step.equations
+    links = len(equations.balance.trial.values["roughness"])
+    return min(FAULTS.full_size / (equations.sources.present.size * links), 1.0)
 
 
 def _forward_selection(
@@ -142,7 +154,7 @@ def _ranked(
     scores = {each.link: each.score for each in leaders}
     if refit and leaders and leaders[0].score > FAULTS.least_refitted_score:
         tried = list[Suspect]()
-        for suspect in leaders[: FAULTS.most_refits]:
+        for suspect in leaders[: max(int(FAULTS.most_refits * search_effort(step)), 1)]:
             best_score = max((each.score for each in tried), default=0.0)
             is_fruitless = len(tried) >= FAULTS.least_refits and best_score < FAULTS.least_refitted_score
             if is_fruitless or (len(tried) >= FAULTS.refits and best_score <= 0):
@@ -218,7 +230,8 @@ def _screened(problem: CalibrationProblem, step: GaussNewtonStep, among: Collect
     prior_costs = (np.log(losses.clip(min=TINY) / PRIOR.usual_loss) / PRIOR.loss) ** 2
     is_shut = np.isinf(ranges.file[links])  # for these, `losses` has 1 / √K
     prior_costs[is_shut] = 0.0
-    chosen = np.argsort(prior_costs - gains - priors[links])[: FAULTS.closures]
+    count = max(int(FAULTS.closures * search_effort(step)), FAULTS.least_closures)
+    chosen = np.argsort(prior_costs - gains - priors[links])[:count]
     chosen = chosen[gains[chosen] > FAULTS.least_linear_gain]
     if not len(chosen):
         return []

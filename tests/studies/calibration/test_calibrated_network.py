@@ -88,14 +88,19 @@ def test_a_set_point_is_told_from_the_offsets_of_the_loggers_below_it(tmp_path):
     assert town.error_in_epanet(result) < 0.05
 
 
-def test_limits_fix_a_set_point(tmp_path):
-    result = Town(tmp_path, TOWN).calibrated(limits=[("setting", "PRV", 34, 34), ("head", "*")])
-    assert result.network.valve_settings[0] == pytest.approx(34) and not result.network.operation.controls
+def test_limits_fix_a_set_point_and_open_no_valve_that_they_do_not_name(tmp_path):
+    limits = [("setting", "PRV", 34, 34), ("head", "*"), ("loss", "*", None, 100)]
+    network = Town(tmp_path, TOWN).calibrated(limits=limits, throttles=0).network
+    assert network.valve_settings[0] == pytest.approx(34) and not network.operation.controls
+    assert network.statuses[network.link_names.index("BV")] == 0
 
 
 @pytest.mark.parametrize("file", [TOWN, TOWN + controls("PRV", (3, 52), (15, 49))], ids=["constant", "scheduled"])
 def test_a_logger_at_the_outlet_gives_a_schedule_of_set_points(tmp_path, file):
-    town = Town(tmp_path, TOWN.replace("PRV 50", "PRV 42") + controls("PRV", (7, 50), (23, 42)), file)
+    """The file's patterns have a step of two hours, which does not bind the valve's controls."""
+    step = "[TIMES]\nPattern Timestep 2:00\n"
+    truth = TOWN.replace("PRV 50", "PRV 42") + controls("PRV", (7, 50), (23, 42))
+    town = Town(tmp_path, truth + step, file + step)
     result = town.calibrated([*LOGGERS, "Out"])
     assert town.error_in_epanet(result) < 0.1
     assert result.errors.rmse["after, alone"] < 0.1 < 2 < result.errors.rmse["before, alone"]
