@@ -15,9 +15,10 @@ from scipy.optimize import approx_fprime, least_squares
 from experiments.calibration_cases.simulated_truths import DAY, ONE_FIT, WHITE, Case, draw, head_error
 from pignn_lightning.formats.inp import toolkit as en
 from pignn_lightning.formats.inp.engine import Engine, open_engine
+from pignn_lightning.network.units import HOUR
 from pignn_lightning.studies.calibration.groups import pipe_groups
 from pignn_lightning.studies.calibration.method import calibrate_record
-from pignn_lightning.studies.calibration.settings import HOUR, PRIOR, RANGES
+from pignn_lightning.studies.calibration.settings import PRIOR, RANGES
 from pignn_lightning.studies.measurements.record import Floats
 
 SPREAD = PRIOR.roughness["H-W"]

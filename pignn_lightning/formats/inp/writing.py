@@ -136,7 +136,7 @@ class _Editor:
         network = self.network
         link = self.links[name]
         count = len(line.words)
-        unit = 1e-3 * network.units.length if network.headloss == "D-W" else 1.0
+        unit = network.units.roughness(network.headloss)
         words = {}
         roughness = self.changes.roughness.get(name, network.roughness[link])
         loss = self.changes.minor_losses.get(name, network.minor_losses[link])

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pignn_lightning.network.elements import CLOSED
-from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import DAY, HOUR
 from pignn_lightning.studies.calibration.forward_model import ForwardModel
-from pignn_lightning.studies.calibration.settings import GROUPING, HOUR, TANKS
+from pignn_lightning.studies.calibration.settings import GROUPING, TANKS
 from pignn_lightning.studies.calibration.switches import Mask, triggered_links
 from pignn_lightning.studies.measurements.record import Floats, Indices
 

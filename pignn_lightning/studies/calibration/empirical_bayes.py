@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import DAY, HOUR
 from pignn_lightning.studies.calibration.equations import BlockResiduals, Equations
 from pignn_lightning.studies.calibration.gauss_newton import GaussNewtonStep, step_from
 from pignn_lightning.studies.calibration.kalman import smoothed, weighted_variances
@@ -18,7 +18,7 @@ from pignn_lightning.studies.calibration.local_errors import with_local_errors
 from pignn_lightning.studies.calibration.noise import ResidualNoise
 from pignn_lightning.studies.calibration.offsets import unshared_offsets
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
-from pignn_lightning.studies.calibration.settings import HOUR, ITERATION, NOISE, PRIOR, TINY
+from pignn_lightning.studies.calibration.settings import ITERATION, NOISE, PRIOR, TINY
 from pignn_lightning.studies.calibration.viterbi import with_switches
 
 

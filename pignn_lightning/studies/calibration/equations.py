@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pignn_lightning.network.units import HOUR
 from pignn_lightning.studies.calibration.blocks import Blocks
 from pignn_lightning.studies.calibration.forward_model import TrialNetwork
 from pignn_lightning.studies.calibration.kalman import KalmanStage, whitened
 from pignn_lightning.studies.calibration.noise import NoiseSources, outliers
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
-from pignn_lightning.studies.calibration.settings import HOUR, NOISE, SEARCH
+from pignn_lightning.studies.calibration.settings import NOISE, SEARCH
 from pignn_lightning.studies.calibration.switches import Mask
 from pignn_lightning.studies.calibration.tanks import TankBalance
 from pignn_lightning.studies.measurements.record import Floats, Indices

@@ -16,8 +16,8 @@ from pignn_lightning.formats.tables.units import roughness_unit
 from pignn_lightning.network.checks import components
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.operation import DAY
-from pignn_lightning.studies.calibration.settings import GROUPING, HOUR
+from pignn_lightning.network.units import DAY, HOUR
+from pignn_lightning.studies.calibration.settings import GROUPING
 from pignn_lightning.studies.measurements.record import Floats, Indices, Record
 from pignn_lightning.studies.measurements.zones import zones_of
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pignn_lightning.network.elements import CLOSED
-from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import DAY
 from pignn_lightning.studies.calibration.balances import from_balances, with_hourly_spread
 from pignn_lightning.studies.calibration.blocks import closed_links
 from pignn_lightning.studies.calibration.empirical_bayes import FitOutcome, warm_up

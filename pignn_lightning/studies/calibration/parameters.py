@@ -9,11 +9,12 @@ import pandas as pd
 from scipy import sparse
 
 from pignn_lightning.formats.inp.changes import Changes, throttling
+from pignn_lightning.network.units import HOUR
 from pignn_lightning.studies.calibration.gauss_newton import GaussNewtonStep
 from pignn_lightning.studies.calibration.groups import Partition
 from pignn_lightning.studies.calibration.means import SETS, Means
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
-from pignn_lightning.studies.calibration.settings import HOUR, PRIOR, REPORTING
+from pignn_lightning.studies.calibration.settings import PRIOR, REPORTING
 from pignn_lightning.studies.calibration.typical_day import (
     rounded,
     unused_names,

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import DAY
 from pignn_lightning.simulation.guided import stepping_at
 from pignn_lightning.simulation.moment import with_reports
 from pignn_lightning.simulation.settings import Selection, Stepping

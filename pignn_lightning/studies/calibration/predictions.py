@@ -11,7 +11,8 @@ from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
-from pignn_lightning.studies.calibration.settings import HOUR, TANKS
+from pignn_lightning.network.units import HOUR
+from pignn_lightning.studies.calibration.settings import TANKS
 from pignn_lightning.studies.calibration.switches import level_controls, triggered_links
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.operation import observed_course

@@ -7,13 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
+from pignn_lightning.network.units import HOUR
 from pignn_lightning.studies.calibration.boundaries import Boundaries
 from pignn_lightning.studies.calibration.bounds import Bounds, ranges_of
 from pignn_lightning.studies.calibration.forward_model import ForwardModel, TrialNetwork
 from pignn_lightning.studies.calibration.groups import Partition, Periods, is_logger, nearest_loggers
 from pignn_lightning.studies.calibration.noise import NoisePrior, ResidualNoise
 from pignn_lightning.studies.calibration.prior import ParameterPrior
-from pignn_lightning.studies.calibration.settings import HOUR, NOISE, PRIOR, RANGES, CalibrationSettings
+from pignn_lightning.studies.calibration.settings import NOISE, PRIOR, RANGES, CalibrationSettings
 from pignn_lightning.studies.calibration.switches import Mask
 from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.record import Floats, Indices

@@ -11,9 +11,7 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 
 from pignn_lightning.errors import InputError, printable
-from pignn_lightning.network.operation import DAY
-
-HOUR = 3600  # s
+from pignn_lightning.network.units import DAY, HOUR
 
 TINY = 1e-30  # It keeps a quotient or a logarithm finite where a value is zero, and is otherwise too small to count.
 

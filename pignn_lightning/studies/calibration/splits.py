@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pignn_lightning.errors import InputError
-from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import DAY
 from pignn_lightning.studies.calibration.groups import is_logger
 from pignn_lightning.studies.calibration.settings import REPORTING, CalibrationSettings
 from pignn_lightning.studies.measurements.inputs import RowInputs

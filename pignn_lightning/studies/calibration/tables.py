@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import DAY, HOUR
 from pignn_lightning.studies.calibration.gauss_newton import GaussNewtonStep
 from pignn_lightning.studies.calibration.groups import is_logger, series_of
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
 from pignn_lightning.studies.calibration.result import Details
-from pignn_lightning.studies.calibration.settings import HOUR, NOISE, REPORTING
+from pignn_lightning.studies.calibration.settings import NOISE, REPORTING
 from pignn_lightning.studies.calibration.suspects import Suspect
 from pignn_lightning.studies.measurements.moments import date_at
 from pignn_lightning.studies.measurements.record import Floats, Record

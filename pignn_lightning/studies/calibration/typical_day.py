@@ -16,7 +16,8 @@ import pandas as pd
 from pignn_lightning.formats.inp.changes import Changes, Schedule
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.operation import DAY, Action
+from pignn_lightning.network.operation import Action
+from pignn_lightning.network.units import DAY
 from pignn_lightning.studies.calibration.boundaries import fixed_by_controls
 from pignn_lightning.studies.calibration.forward_model import ForwardModel
 from pignn_lightning.studies.calibration.settings import TYPICAL

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from pignn_lightning.network.elements import CLOSED
+from pignn_lightning.network.units import HOUR
 from pignn_lightning.studies.calibration.blocks import closed_links
 from pignn_lightning.studies.calibration.gauss_newton import GaussNewtonStep
 from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iterate
-from pignn_lightning.studies.calibration.settings import HOUR, ITERATION, SWITCHING
+from pignn_lightning.studies.calibration.settings import ITERATION, SWITCHING
 from pignn_lightning.studies.calibration.switches import Mask, level_controls
 from pignn_lightning.studies.calibration.tanks import areas
 from pignn_lightning.studies.measurements.record import Floats
