@@ -49,22 +49,22 @@ def shared_file(name: str) -> Path | None:
 
 
 def file_with_daily_pattern(name: str) -> Path:
-    """Return the network's file or, if its demands never change, a copy in which they follow a daily pattern."""
-    path = shared_file(f"{name}.inp") or named_file(name)
-    if np.ptp(Network.from_inp(path).demands_at(TIMES[:24]).sum(axis=1)) > 1e-9:
-        return path
+    """Return a copy of the network's file that WNTR can read. Demands that never change are given a daily pattern."""
     copy = cache_folder() / "leaks" / f"{name}.inp"
     if not copy.exists():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # WNTR warns of curves that the file does not use.
-            model = wntr.network.WaterNetworkModel(str(path))
-        model.add_pattern("daily", list(_DAILY_PATTERN))
-        model.options.time.pattern_timestep = 2 * HOUR
-        for _, junction in model.junctions():
-            for demand in junction.demand_timeseries_list:
-                demand.pattern_name = "daily"
+        network = Network.from_inp(shared_file(f"{name}.inp") or named_file(name))
+        model = network.to_wntr()
+        if np.ptp(network.demands_at(TIMES[:24]).sum(axis=1)) < 1e-9:
+            model.add_pattern("daily", list(_DAILY_PATTERN))
+            model.options.time.pattern_timestep = 2 * HOUR
+            for _, junction in model.junctions():
+                for demand in junction.demand_timeseries_list:
+                    demand.pattern_name = "daily"
+        default = model.options.hydraulic.pattern
+        if default and default not in model.pattern_name_list:  # WNTR cannot read back an undefined default.
+            model.add_pattern(default, [1.0])
         copy.parent.mkdir(parents=True, exist_ok=True)
-        wntr.network.write_inpfile(model, str(copy), units=model.options.hydraulic.inpfile_units)
+        wntr.network.write_inpfile(model, str(copy), units=network.units.flow_name)
     return copy
 
 
