@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from tqdm import tqdm
@@ -11,6 +12,7 @@ from pignn_lightning.commands.invocation import Invocation
 from pignn_lightning.commands.measured import pressure_noise, read_facts, read_record, seconds_of
 from pignn_lightning.commands.publishing import REPORT, finish, publish
 from pignn_lightning.errors import InputError
+from pignn_lightning.formats.inp.changes import Changes
 from pignn_lightning.formats.inp.writing import write_calibrated
 from pignn_lightning.formats.tables.calibration_choices import read_limits, read_members
 from pignn_lightning.formats.tables.reader import TableReader
@@ -32,13 +34,20 @@ def run(options: Namespace) -> int:
         settings = _settings(job, reader, record)
         with tqdm(bar_format="Now {desc}.", desc="starting", leave=False, disable=not sys.stderr.isatty()) as stages:
             found = calibrate_record(job.network, record, settings, stages.set_description_str)
-        write_calibrated(job.as_read, options.file, options.encoding, found._details.changes, draft / FILE)
+        changes = _with_demand_model(job, found._details.changes)
+        write_calibrated(job.as_read, options.file, options.encoding, changes, draft / FILE)
         results = CalibrationTables.of(job, record, found)
         _write_tables(results, draft)
         report = report_of(results)
         errors = results.errors.to_dict("index")
         publish(job, draft, report, converged=found.converged, errors=errors, **read_facts(record))
     return finish(job, report, None if found.converged else "The calibration is not converged; the notes say why.")
+
+
+def _with_demand_model(job: Invocation, changes: Changes) -> Changes:
+    """Add the demand model that the options chose, since the fitted values hold only under it."""
+    chosen, own = ((network.pressure_driven, network.pressure_demand) for network in (job.network, job.as_read))
+    return changes if chosen == own else replace(changes, demand_model=chosen)
 
 
 def _write_tables(results: CalibrationTables, folder: Path) -> None:

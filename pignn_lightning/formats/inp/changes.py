@@ -8,7 +8,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from pignn_lightning.hydraulics.time_zero import at_time_zero
-from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN, Demand, Reservoir
+from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN, Demand, PressureDemand, Reservoir
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY, Action, Control
 
@@ -36,6 +36,9 @@ class Changes:
     emitter_factors: Mapping[str, float] = field(default_factory=dict)  # by junction
     reservoirs: Mapping[str, tuple[float, str | None]] = field(default_factory=dict)  # the head and its pattern
     schedules: Mapping[str, Schedule] = field(default_factory=dict)  # by link, in place of its controls
+    #: By valve: what is added to its own setting, and to each that a control or a rule gives it.
+    setting_shifts: Mapping[str, float] = field(default_factory=dict)
+    demand_model: tuple[bool, PressureDemand] | None = None  # whether demand depends on pressure, and its law
 
     def first_states(self, network: Network) -> dict[str, Action]:
         """By link: the state at time zero of each that is closed, opened or scheduled."""
@@ -78,13 +81,17 @@ class Changes:
             categories=self._categories(network),
             patterns={**network.patterns, **self.patterns},
         )
+        if self.demand_model:
+            found = replace(found, pressure_driven=self.demand_model[0], pressure_demand=self.demand_model[1])
+        if self.setting_shifts:
+            found = _with_shifted_settings(found, {links.index(name): by for name, by in self.setting_shifts.items()})
         states = self.first_states(network).values()
         if not (self.tank_levels or self.schedules or network.pressure_controls):
             return cast(AnyNetwork, found.after(states))
         # Other controls may now act at time zero.
-        kept = [each for each in network.operation.controls if links[each.action.link] not in self.schedules]
+        kept = [each for each in found.operation.controls if links[each.action.link] not in self.schedules]
         numbered = [replace(each, name=str(number)) for number, each in enumerate(kept + self.new_controls(), start=1)]
-        operation = replace(network.operation, controls=tuple(numbered)) if self.schedules else network.operation
+        operation = replace(found.operation, controls=tuple(numbered)) if self.schedules else found.operation
         found = replace(found.after([*operation.undo, *states]), operation=operation)
         return cast(AnyNetwork, replace(at_time_zero(found), notes=network.notes))
 
@@ -98,6 +105,24 @@ class Changes:
         numbers = {name: number for number, name in enumerate(network.junction_names)}
         found += [Demand(numbers[junction], *demand) for junction, demand in self.demands.items()]
         return tuple(sorted(found, key=lambda each: each.junction))
+
+
+def _with_shifted_settings(network: Network, shifts: Mapping[int, float]) -> Network:
+    """Shift every setting of those valves, but not below zero, which EPANET refuses in a rule."""
+
+    def shifted(action: Action) -> Action:
+        if action.link not in shifts or action.status != ACTIVE or action.setting is None:
+            return action
+        return replace(action, setting=max(action.setting + shifts[action.link], 0.0))
+
+    old = network.operation
+    controls = tuple(replace(each, action=shifted(each.action)) for each in old.controls)
+    rules = tuple(
+        replace(rule, then=tuple(map(shifted, rule.then)), otherwise=tuple(map(shifted, rule.otherwise)))
+        for rule in old.rules
+    )
+    operation = replace(old, controls=controls, rules=rules, undo=tuple(map(shifted, old.undo)))
+    return replace(network.after(shifted(network.state_of(link)) for link in shifts), operation=operation)
 
 
 def throttling(network: Network, losses: Mapping[int, float]) -> Changes:

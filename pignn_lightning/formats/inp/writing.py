@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from pignn_lightning.formats.inp.changes import Changes
 from pignn_lightning.formats.inp.editing import edited, read_copy
 from pignn_lightning.formats.inp.lines import InpLine, word_spans, worded
 from pignn_lightning.formats.inp.project import decoded
-from pignn_lightning.network.elements import CLOSED, OPEN
+from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import Action
 
@@ -22,6 +23,9 @@ _FACTORS_PER_LINE = 6
 _LENGTH, _DIAMETER, _ROUGHNESS, _MINOR_LOSS, _STATUS = range(3, 8)
 _SETTING = 5
 _LEVEL = 2
+#: By section: the positions of a valve's ID and of the setting that the line gives it.
+_SETTING_WORDS = {b"[VALVES": (0, _SETTING), b"[STATUS": (0, 1), b"[CONTROLS": (1, 2), b"[RULES": (2, 5)}
+_DEMAND_MODEL_OPTIONS = re.compile(rb"DEMAND MODEL|MINIMUM|REQUIRED|PRESSURE EXP", re.IGNORECASE)
 
 
 def write_calibrated(network: Network, source: Path, encoding: str | None, changes: Changes, target: Path) -> None:
@@ -61,12 +65,20 @@ def _differences(written: Network, wanted: Network) -> list[str]:
         found.append("emitters")
     if not same(_control_values(written), _control_values(wanted)):
         found.append("controls")
+    if not same(_rule_settings(written), _rule_settings(wanted)):
+        found.append("rules")
+    if not same(*([network.pressure_driven, *astuple(network.pressure_demand)] for network in (written, wanted))):
+        found.append("options of demand")
     return found
 
 
 def _control_values(network: Network) -> list[float]:
     controls = [(each.value, each.action) for each in network.operation.controls]
     return [number for value, action in controls for number in (value, action.link, action.status, action.setting or 0)]
+
+
+def _rule_settings(network: Network) -> list[float]:
+    return [action.setting or 0 for rule in network.operation.rules for action in (*rule.then, *rule.otherwise)]
 
 
 def _number(value: float) -> bytes:
@@ -99,6 +111,7 @@ class _Editor:
                 self._put(line, {_LEVEL: f"{changes.tank_levels[name] / units.length:.10g}".encode()})
         self._demands()
         self._reservoirs()
+        self._shift_settings()
         for name, line in self._section(b"[EMITTERS"):
             if name in changes.emitter_factors and len(line.words) > 1:
                 self._put(line, {1: _number(float(line.words[1]) * changes.emitter_factors[name])})
@@ -110,6 +123,7 @@ class _Editor:
             b"[STATUS": self._status_lines(in_status),
             b"[PATTERNS": self._pattern_lines(),
             b"[CONTROLS": self._control_lines(),
+            b"[OPTIONS": self._demand_model_lines(),
         }
         for heading in sorted(added, key=lambda each: not self._lines_of(each)):  # new sections come last
             self._append(heading, added[heading])
@@ -199,6 +213,39 @@ class _Editor:
                 b" LINK %b %b AT CLOCKTIME %b" % (spelt[control.action.link], self._state(control.action), clock)
             )
         return lines
+
+    def _shift_settings(self) -> None:
+        """Shift a valve's setting in every line that gives it one. A valve that starts open or shut keeps its own."""
+        statuses = _before_controls(self.network).statuses
+        for heading, (place, position) in _SETTING_WORDS.items():
+            for _, line in self._section(heading) if self.changes.setting_shifts else []:
+                name = decoded(line.words[place], self.encoding) if len(line.words) > position else ""
+                if name not in self.changes.setting_shifts or line.words[position][:1].isalpha():
+                    continue
+                if heading == b"[RULES" and not line.words[3].upper().startswith(b"SETT"):
+                    continue
+                if heading in (b"[VALVES", b"[STATUS") and statuses[self.links[name]] != ACTIVE:
+                    continue
+                shift = self.changes.setting_shifts[name] / self.network.units.pressure
+                self._put(line, {position: _number(max(float(line.words[position]) + shift, 0.0))})
+
+    def _demand_model_lines(self) -> list[bytes]:
+        """Return the options of a new demand model. The older are commented out, as EPANET checks each pressure against
+        those before it.
+        """
+        if self.changes.demand_model is None:
+            return []
+        for _, line in self._section(b"[OPTIONS"):
+            if _DEMAND_MODEL_OPTIONS.match(b" ".join(line.words)):
+                self.texts[line.number - 1] = b";" + self.texts[line.number - 1]
+        is_pressure_driven, law = self.changes.demand_model
+        unit = self.network.units.pressure
+        return [
+            b" Demand Model " + (b"PDA" if is_pressure_driven else b"DDA"),
+            b" Minimum Pressure " + _number(law.minimum / unit),
+            b" Required Pressure " + _number(law.required / unit),
+            b" Pressure Exponent " + _number(law.exponent),
+        ]
 
     def _reservoirs(self) -> None:
         for name, line in self._section(b"[RESERVOIRS"):

@@ -28,13 +28,32 @@ def _heads(results: CalibrationTables) -> Iterator[str]:
         "setting": [name for name, schedule in changes.schedules.items() if len(schedule) > 1],
         "level": [],
     }
+    of_samples = _given_in_samples(results)
     for kind, noun in (("setting", "valve"), ("head", "reservoir"), ("level", "the first level of tank")):
         rows = parameters[parameters.parameter == kind]
         for row in rows.itertuples():
             daily = " on average, with a new daily course" if row.element in varying[kind] else ""
-            yield f"{noun} {row.element} went from {figure(row.file, 4)} to {figure(row.value, 4)} {row.unit}{daily}"
+            if kind == "setting" and row.element in changes.setting_shifts:
+                daily = " on average, with the same change in each of its controls and rules"
+            old, new = (figure(value, 4) for value in (row.file, row.value))
+            if (old != new or daily) and (kind, row.element) not in of_samples:
+                yield f"{noun} {row.element} went from {old} to {new} {row.unit}{daily}"
         scheduled = set(parameters.element[parameters.parameter == "schedule"]) - set(rows.element)
         yield from (f"{noun} {name} has a new daily course" for name in varying[kind] if name in scheduled)
+
+
+def _given_in_samples(results: CalibrationTables) -> set[tuple[str, str]]:
+    """Return the heads and settings that samples give. Samples have no typical day, so the file does not get those."""
+    network = results.job.network
+    known = results.record.known if results.record.times is None else {}
+    valves = [network.link_names[valve.link] for valve in network.valves]
+    kinds = {"reservoir_heads": ("head", network.reservoir_names), "valve_settings": ("setting", valves)}
+    return {
+        (kind, names[column])
+        for name, (kind, names) in kinds.items()
+        if name in known
+        for column in known[name].columns
+    }
 
 
 def _links(results: CalibrationTables) -> Iterator[str]:

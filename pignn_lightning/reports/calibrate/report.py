@@ -88,7 +88,7 @@ def _reproducing(results: CalibrationTables) -> Iterator[str]:
     if any(sensor.on_link and network.is_pump[sensor.index] for sensor in record.sensors):
         needs.append("each metered pump on or off as its flow shows")
     if (network.pressure_driven, network.pressure_demand) != (job.as_read.pressure_driven, job.as_read.pressure_demand):
-        needs.append("the demand model that the options chose")
+        yield f"{FILE} has the demand model that the options chose. The errors before the fit have it too."
     run = "at time zero"
     if record.times is not None:
         run = "with the file's own times"

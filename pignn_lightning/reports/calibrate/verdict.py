@@ -9,6 +9,7 @@ from pignn_lightning.reports.calibrate.results import FILE, CalibrationTables
 from pignn_lightning.reports.calibrate.settings import SETTINGS
 from pignn_lightning.reports.calibrate.tables import percent_of, rows_called, shares_in, tolerances_of
 from pignn_lightning.reports.content import Verdict
+from pignn_lightning.studies.calibration.tables import TOLERANCES
 from pignn_lightning.wording import agreeing, counted, figure, joined, named
 
 _MOST_NAMED = 3  # The summary names no more loggers with their offsets.
@@ -26,7 +27,8 @@ def verdict_of(results: CalibrationTables) -> Verdict:
     if "after, alone" not in results.errors.index:
         return Verdict("no verdict", headline, [*steps, "Log some pressures, and calibrate again."])
     meters = ", and follows every meter" if len(results.record.positions("flow")) else ""
-    return Verdict("passed", f"{headline} It meets the usual tolerances{meters}.", steps or [f"Use {FILE}."])
+    reason = f"{headline} On the fitted readings, it meets the usual tolerances{meters}."
+    return Verdict("passed", reason, steps or [f"Use {FILE}."])
 
 
 def error_text(results: CalibrationTables, test: str) -> str:
@@ -47,11 +49,28 @@ def _headline(results: CalibrationTables) -> str:
             f", against {error_text(results, before)} before" if before in tests else ""
         )
 
-    text = f"With {FILE} alone, the loggers' root mean square error is {compared('after, alone', 'before, alone')}"
+    fitted = compared("after, alone", "before, alone")
+    text = f"With {_scored(results)}, the loggers' root mean square error is {fitted}"
     if "unseen days, alone" in tests:
         unseen = compared("unseen days, alone", "unseen days, before, alone")
         text += f"; on {rows_called(results)} that the fit did not see, it is {unseen}"
     return f"{text}."
+
+
+def _scored(results: CalibrationTables) -> str:
+    """Name the calibrated file, with whatever its errors cannot do without."""
+    record = results.record
+    parts = [FILE]
+    if record.times is None and record.known:
+        parts.append("each sample's known inputs")
+    if any(sensor.offset for sensor in record.sensors):
+        parts.append("the offsets that were given")
+    return joined(parts) if len(parts) > 1 else f"{FILE} alone"
+
+
+def _misses_unseen(errors: pd.Series) -> bool:
+    """Tell whether the loggers as a whole are missed in the unseen rows, though not in the fitted ones."""
+    return bool(errors.get("unseen days, alone", 0) > TOLERANCES[1] >= errors.get("after, alone", 0))
 
 
 def _failures(results: CalibrationTables) -> Iterator[str]:
@@ -70,7 +89,10 @@ def _failures(results: CalibrationTables) -> Iterator[str]:
             found = joined(f"{percent_of(share):g}" for share in shares)
             usual = joined(f"{100 * share:g}" for share in SETTINGS.required_shares)
             yield f"has {found} % of the readings within {joined(tolerances_of(results))}, short of the usual {usual} %"
+    if _misses_unseen(errors):
+        yield f"is over {tolerances_of(results)[1]} out on {rows_called(results)} that the fit did not see"
     missed = {"logger": _missed(results, "pressure", "head"), "meter": _missed(results, "flow")}
+    missed["gauge"] = _missed(results, "level")
     sensors = [
         named(noun, names) if len(names) <= _MOST_NAMED else counted(len(names), noun)
         for noun, names in missed.items()
@@ -98,8 +120,8 @@ def _next_steps(results: CalibrationTables) -> Iterator[str]:
         yield f"Check on site whether {links}."
     elif len(likely):
         yield f"Check {named('link', likely.link)}, which may not be open or closed as the file says."
-    parameters = results.parameters
-    valves = parameters.element[(parameters.parameter == "setting") & parameters.low.notna()].tolist()
+    settings = results.found.parameters.query("parameter == 'setting'")
+    valves = settings.element[settings.low.notna() | ((settings.value - settings.file).abs() > TOLERANCES[0])].tolist()
     if valves:
         yield f"Check the {agreeing(len(valves), 'set point', 'set points')} of {named('valve', valves)}."
     sensors = results.sensors
@@ -114,12 +136,21 @@ def _next_steps(results: CalibrationTables) -> Iterator[str]:
     noisy = sensors["name"][sensors.reason == "scatter"].tolist()
     if noisy:
         yield f"Check {named('sensor', noisy)}, whose readings scatter far more about the model than the others do."
-    meters = _missed(results, "flow")
+    is_pump = sensors.sensor.isin(results.job.network.pump_names) & (sensors.quantity == "flow")
+    pumps = sensors.sensor[sensors.missed & is_pump].tolist()
+    if pumps:
+        yield (
+            f"Check the controls and the curve of {named('pump', pumps)} in the file. If no control in it runs a pump, "
+            "--statuses writes that pump's typical day."
+        )
+    meters = sensors["name"][sensors.missed & (sensors.quantity == "flow") & ~is_pump].tolist()
     if meters:
         yield f"Check {named('meter', meters)}, and the valves around {agreeing(len(meters), 'its', 'their')} zones."
     errors = results.found.errors.rmse
     if is_worse(errors, "unseen days, alone", "unseen days, before, alone"):
         yield f"Keep the original file, or fit more {rows_called(results)}: those that were fitted are not typical."
+    elif _misses_unseen(errors):
+        yield f"Find out what changed after the fitted {rows_called(results)}, or fit more of them."
     elif errors.get("after, alone", 0) > SETTINGS.untypical_ratio * errors.get("after, without offsets", np.inf):
         yield "To model a particular day, give its measured inputs too, since the file holds only a typical day."
     elif _missed(results, "pressure", "head") and not len(shifted):

@@ -28,6 +28,7 @@ class Boundaries:
     means: Floats  # m, over the rows, of the record's values or else the file's
     in_file: Floats  # m, the file's own means
     known: NDArray[np.bool_]  # whether the record gives it
+    controlled: NDArray[np.bool_]  # whether it keeps the file's controls or rules, and so gets no schedule
 
     @classmethod
     def of(cls, inputs: RowInputs) -> Boundaries:
@@ -35,11 +36,13 @@ class Boundaries:
         record = inputs.record
         given_settings = _given_columns(inputs, "valve_settings")
         controlled = fixed_by_controls(network)
+        given_links = {network.valves[column].link for column in given_settings}
+        left_alone = controlled - (_shiftable(network) - given_links)
         valves = []
         nodes = [reservoir.node for reservoir in network.reservoirs]
         for column, valve in enumerate(network.valves):
             regulates = network.statuses[valve.link] == ACTIVE or column in given_settings
-            if valve.kind in ("PRV", "PSV") and regulates and valve.link not in controlled:
+            if valve.kind in ("PRV", "PSV") and regulates and valve.link not in left_alone:
                 valves.append(column)
                 nodes.append((network.ends if valve.kind == "PRV" else network.starts)[valve.link])
         heads = network.reservoir_heads_at(np.zeros(len(record)) if record.times is None else record.times)
@@ -58,6 +61,9 @@ class Boundaries:
             means=means,
             in_file=np.where(known, in_file, means),
             known=known,
+            controlled=np.array(
+                [False] * len(network.reservoirs) + [network.valves[each].link in controlled for each in valves], bool
+            ),
         )
 
     def __len__(self) -> int:
@@ -83,7 +89,7 @@ class Boundaries:
 
 
 def fixed_by_controls(network: Network) -> set[int]:
-    """Return the links whose operation a calibration leaves to the file.
+    """Return the links that a calibration leaves to switch when the file says.
 
     Those are all that a rule, a speed pattern or a control sets, but for a valve whose controls only give it settings
     by the clock. That is the form in which a calibration writes a schedule, so it can write another in its place.
@@ -94,6 +100,12 @@ def fixed_by_controls(network: Network) -> set[int]:
         each.action.link for each in operation.controls if each.trigger != "clock" or each.action.status != ACTIVE
     }
     return links | {pump.link for pump in network.pumps if pump.pattern is not None}
+
+
+def _shiftable(network: Network) -> set[int]:
+    """Return the links whose settings can all be shifted without a change to the meaning of a rule."""
+    clauses = (clause for rule in network.operation.rules for clause in rule.clauses)
+    return set(network.operation.links) - {clause.index for clause in clauses if clause.quantity == "setting"}
 
 
 def _given_columns(inputs: RowInputs, name: str) -> list[int]:

@@ -129,7 +129,8 @@ def ranges_of(
             places = places[~unnamed[limit.parameter][places]]
         ranges[limit.parameter].limit(places, limit)
     _check(network, ranges, least, most)
-    scheduled = np.append(ranges["head"].free, ranges["setting"].free) & ~boundaries.known & (periods > 1)
+    scheduled = np.append(ranges["head"].free, ranges["setting"].free) & (periods > 1)
+    scheduled &= ~(boundaries.known | boundaries.controlled)
     ranges["schedule"] = Bounds.of(np.zeros(len(boundaries) * periods), np.repeat(scheduled, periods), -np.inf, np.inf)
     return ranges
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pignn_lightning.network.network import Network
-from pignn_lightning.studies.calibration.boundaries import fixed_by_controls
+from pignn_lightning.studies.calibration.boundaries import Boundaries
 from pignn_lightning.studies.calibration.predictions import readings_under, scored_inputs
 from pignn_lightning.studies.calibration.settings import TYPICAL, CalibrationSettings
 from pignn_lightning.studies.measurements.record import Known, Record
@@ -17,8 +17,8 @@ def with_set_points(
     """Return the record with such set points as known settings, and for each of those valves its logger.
 
     A valve is taken if it regulates in the file, and its logger strays from the file in the first `count` rows by more
-    than a constant. A constant error is left to the fit, which averages the noise out, unless the file's controls or
-    rules keep the fit from moving that set point.
+    than a constant. A constant error is left to the fit, which averages the noise out, unless a rule of the file keeps
+    the fit from moving that set point.
     """
     given = record.known.get("valve_settings", Known(np.zeros(0, np.int64), np.zeros((len(record), 0))))
     columns = dict(zip(given.columns.tolist(), given.values.T, strict=True))
@@ -35,6 +35,7 @@ def with_set_points(
         return record, found
     inputs = scored_inputs(network, record.take(slice(count)))
     modelled = readings_under(inputs)
+    fitted = Boundaries.of(inputs).valves
     for column, link in logged:
         logger = loggers[network.ends[link]]
         to_pressure = record.sensors[logger].datum - network.elevations[network.ends[link]]
@@ -44,7 +45,7 @@ def with_set_points(
         errors = errors[np.isfinite(errors)]
         if not len(errors) or regulates.mean() < TYPICAL.regulating_share:
             continue
-        if link not in fixed_by_controls(network):
+        if column in fitted:
             errors = errors - errors.mean()
         if np.sqrt(np.square(errors).mean()) > TYPICAL.varying_loss:
             columns[column] = record.readings[:, logger] + to_pressure

@@ -105,7 +105,7 @@ def with_typical_demands(changes: Changes, rows: ForwardModel) -> Changes:
 def with_typical_operation(changes: Changes, rows: ForwardModel, schedules: Floats) -> Changes:
     """Add the set points that were fitted, and the settings, speeds and statuses that the record gives.
 
-    A link that the file's own controls or rules operate keeps those.
+    A link that the file's own controls or rules operate keeps those, with any fitted shift in their set points.
     """
     network = rows.network
     record = rows.record
@@ -139,7 +139,9 @@ def with_typical_operation(changes: Changes, rows: ForwardModel, schedules: Floa
         schedule = _thinned(network, clock, actions)
         if schedule != _thinned(network, clock, _as_in_file(network, link, clock)):
             found[network.link_names[link]] = schedule
-    return replace(changes, schedules=found)
+    kept = np.flatnonzero(boundaries.controlled & schedules.any(axis=1))
+    shifted = dict(zip([boundaries.names[each] for each in kept], rounded(schedules[kept, 0]), strict=True))
+    return replace(changes, schedules=found, setting_shifts=shifted)
 
 
 def _given(record: Record, name: str) -> dict[int, Floats]:
