@@ -13,7 +13,7 @@ from pathlib import Path
 
 import filelock
 
-from pignn_lightning.commands.manifest import MANIFEST, Manifest
+from pignn_lightning.commands.manifest import MANIFEST, Manifest, list_as_kept
 from pignn_lightning.errors import InputError
 from pignn_lightning.wording import agreeing, joined
 
@@ -24,7 +24,7 @@ _ELSEWHERE = "choose another --output"
 
 
 class OutputFolder:
-    """`inputs` are the files that the job reads, and the folders whose files it reads."""
+    """`inputs` are the files that the job reads."""
 
     def __init__(self, path: Path, inputs: Iterable[Path]) -> None:
         self.path = path
@@ -98,8 +98,7 @@ class OutputFolder:
                     lock.unlink()
 
     def _is_input(self, path: Path) -> bool:
-        inputs = [each for each in self.inputs if each.exists()]
-        return path.exists() and any(each.samefile(path) or each.samefile(path.parent) for each in inputs)
+        return path.exists() and any(each.exists() and each.samefile(path) for each in self.inputs)
 
     def _check(self, names: Iterable[str], earlier: Manifest) -> None:
         """Refuse to write under the name of anything but an earlier run's file that the job does not read."""
@@ -109,12 +108,12 @@ class OutputFolder:
                 raise InputError(f"Cannot write {target}: a folder has that name.")
             if self._is_input(target):
                 raise InputError(f"{target} is an input, and the results would replace it. Choose another --output.")
-        foreign = [target for target in taken if not earlier.wrote(target)]
+        foreign = [target for target in taken if not earlier.is_ours(target)]
         if not foreign:
             return
         count = len(foreign)
-        why = f"{agreeing(count, 'is', 'are')} not from an earlier run of pignn"
-        if all(target.name in earlier.files for target in foreign):
+        why = f"{agreeing(count, 'is', 'are')} not known to be from an earlier run of pignn"
+        if all(target.name in earlier.files.union(earlier.kept) for target in foreign):
             why = f"{agreeing(count, 'has', 'have')} been changed since pignn wrote {agreeing(count, 'it', 'them')}"
         them = agreeing(count, "it", "them")
         raise InputError(
@@ -122,12 +121,19 @@ class OutputFolder:
         )
 
     def _swap(self) -> None:
-        """Put the draft's files in the place of the earlier run's."""
+        """Put the draft's files in the place of the earlier run's.
+
+        A result that a later run has read stays until a run writes another of its name, as a script may read it again.
+        """
         earlier = Manifest.read(self.path)
         written = sorted((path.name for path in self._new.iterdir()), key=lambda name: name == MANIFEST)
         self._check(written, earlier)
         others = [path for path in sorted(self.path.iterdir()) if path.name in earlier.files.difference(written)]
         outdated = [path for path in others if earlier.wrote(path) and not self._is_input(path)]
+        staying = [path for path in self.path.iterdir() if path.name not in written and path not in outdated]
+        still_ours = sorted(path for path in staying if earlier.is_ours(path))
+        if still_ours:
+            list_as_kept(self._new, still_ours)
         self._earlier.mkdir()
         for target in [*outdated, *(self.path / name for name in written)]:
             try:

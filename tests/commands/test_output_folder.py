@@ -18,6 +18,7 @@ from pignn_lightning.commands.output import DRAFT, OutputFolder
 from pignn_lightning.reports import page
 
 EXACT = "--method", "exact"
+FACTS = {"network": "n.inp", "units": {}}
 #: What run.json held in each release. The first named no command.
 RELEASED = [
     {"format_version": 1, "network": "n.inp", "method": "model", "units": {}, "notes": [], "samples": 1},
@@ -44,7 +45,7 @@ def run_into(folder, contents):
     with OutputFolder(folder, []).drafting(contents) as draft:
         for name, text in contents.items():
             write(draft, text, name)
-        write_manifest(draft, {})
+        write_manifest(draft, FACTS)
 
 
 @pytest.mark.parametrize("name", ["flows.csv", "report.html", "run.json", "network.png"])
@@ -63,12 +64,13 @@ def test_a_users_own_file_is_refused_by_name(pignn, out, name, earlier_run):
 def test_a_users_sensors_are_not_replaced_by_a_calibration(pignn, out):
     write(out, "mine", "sensors.csv")
     message = pignn(CLEAN, command="calibrate", status=2, measured_pressures="A,B\n60,60\n")
-    assert f"{out / 'sensors.csv'} is not from an earlier run" in message and held_in(out) == {"sensors.csv": b"mine"}
+    assert f"{out / 'sensors.csv'} is not known to be from an earlier run" in message
+    assert held_in(out) == {"sensors.csv": b"mine"}
 
 
 def test_a_link_is_the_users_even_if_it_leads_nowhere(pignn, out, tmp_path):
     (out / "heads.csv").symlink_to(tmp_path / "gone.csv")
-    assert "heads.csv is not from an earlier run" in pignn(CLEAN, *EXACT, status=2)
+    assert "heads.csv is not known to be from an earlier run" in pignn(CLEAN, *EXACT, status=2)
 
 
 def test_one_command_after_another_leaves_one_run_and_the_users_files(pignn, out):
@@ -91,6 +93,38 @@ def test_the_files_of_a_released_version_are_replaced(pignn, out, tmp_path, fact
     write(out, json.dumps(facts | {"files": [*names, "../outside.csv"]}), "run.json")
     pignn(CLEAN, *EXACT)
     assert set(held_in(out)) == listed_in(out) and b"old" not in held_in(out).values() and outside.exists()
+
+
+def test_a_released_versions_file_that_was_saved_since_is_the_users(pignn, out):
+    names = ["calibrated.inp", "flows.csv", "sensors.csv"]
+    for name in names:
+        write(out, "text", name)
+    written = write(out, json.dumps(RELEASED[2] | {"files": names}), "run.json").stat().st_mtime
+    for name in names[:2]:
+        os.utime(out / name, (written + 60, written + 60))
+    assert "flows.csv has been changed since" in pignn(CLEAN, *EXACT, status=2)
+    pignn(CLEAN, command="fireflow")
+    assert set(held_in(out)) - listed_in(out) == {"calibrated.inp", "flows.csv"}
+
+
+def test_another_programs_run_json_gives_no_right_to_its_files(pignn, out):
+    write(out, "mine", "survey.csv")
+    write(out, json.dumps({"format_version": 1, "command": "survey", "files": ["survey.csv"]}), "run.json")
+    before = held_in(out)
+    assert "run.json is not known" in pignn(CLEAN, *EXACT, status=2) and held_in(out) == before
+
+
+def test_a_script_that_reads_its_own_result_can_run_again(pignn, out):
+    def design(status=0):
+        return pignn(CLEAN, "--pipes", "P1", command="design", status=status, catalogue="diameter,cost\n300,1\n")
+
+    for _ in range(2):
+        design()
+        pignn(out / "design.inp", command="fireflow")
+        pignn(CLEAN, *EXACT)
+        pignn(out / "design.inp", *EXACT)
+    write(out, "mine", "design.inp")
+    assert "design.inp has been changed since" in design(status=2)
 
 
 def test_the_folder_of_a_later_release_is_left_alone(pignn, out):
@@ -142,9 +176,9 @@ def test_a_failure_at_any_step_leaves_the_earlier_run(out, tmp_path, monkeypatch
 
 
 def test_a_file_that_appears_during_the_run_is_not_replaced(out):
-    with pytest.raises(InputError, match=r"a\.csv is not from"), OutputFolder(out, []).drafting(["a.csv"]) as draft:
+    with pytest.raises(InputError, match=r"a\.csv is not known"), OutputFolder(out, []).drafting(["a.csv"]) as draft:
         write(draft, "ours", "a.csv")
-        write_manifest(draft, {})
+        write_manifest(draft, FACTS)
         write(out, "mine", "a.csv")
     assert held_in(out) == {"a.csv": b"mine"}
 
@@ -153,7 +187,7 @@ def test_two_runs_cannot_write_to_one_folder_at_once(pignn, out):
     with OutputFolder(out, []).drafting([]) as draft:
         write(draft, "first", "a.csv")
         assert f"Another run is writing to {out}" in pignn(CLEAN, *EXACT, status=2)
-        write_manifest(draft, {})
+        write_manifest(draft, FACTS)
     assert set(held_in(out)) == {"a.csv", "run.json"}
 
 
