@@ -20,7 +20,7 @@ def publish(job: Invocation, draft: Path, report: Report, **facts: Any) -> None:
     from pignn_lightning.reports.page import write  # A job that fails before this need not wait for Bokeh.
 
     write(report, job.network, draft / REPORT)
-    verdict = report.judged
+    verdict = report.verdict
     told = {"outcome": verdict.outcome, "verdict": verdict.reason, "next_steps": list(verdict.next_steps)}
     job.record(draft, list(report.notes), **told, warnings=list(report.warnings), **facts)
 
@@ -42,7 +42,7 @@ def finish(job: Invocation, report: Report, failure: str | None = None) -> int:
 
 
 def _summary(report: Report) -> list[str]:
-    verdict = report.judged
+    verdict = report.verdict
     lines = [f"{verdict.outcome.capitalize()}: {verdict.reason}"]
     lines += [f"  - {fact}" for fact in report.facts]
     if verdict.next_steps:

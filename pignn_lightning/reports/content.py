@@ -112,8 +112,7 @@ class Verdict:
 @dataclass(frozen=True, kw_only=True)
 class Report:
     title: str
-    verdict: Verdict | str
-    good: bool | None = None  # only beside a verdict that is plain text
+    verdict: Verdict
     facts: Sequence[str]  # a short list of the main findings, under the verdict
     details: Sequence[str] = ()  # what was read and what was run, at the foot of the page
     colouring: Colouring
@@ -125,11 +124,3 @@ class Report:
     notes: Sequence[str] = ()
     start: datetime | None = None  # the date of time zero, with which charts and each `TimeColumn` show dates
     tags: Mapping[str, int] = field(default_factory=dict)  # further names by which the search finds elements
-
-    @property
-    def judged(self) -> Verdict:
-        if isinstance(self.verdict, Verdict):
-            return self.verdict
-        if self.good is None:
-            return Verdict("no verdict", self.verdict)
-        return Verdict("passed" if self.good else "failed", self.verdict)

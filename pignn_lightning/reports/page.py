@@ -46,7 +46,7 @@ def write(report: Report, network: Network, path: Path) -> None:
     }
     page = _template().render(
         report=report,
-        verdict=report.judged,
+        verdict=report.verdict,
         network=network.name,
         drawn=drawn,
         others=list(zip(report.other_colourings, others, strict=True)),

@@ -135,16 +135,16 @@ def test_the_page_of_each_command(browser, inputs, tmp_path, monkeypatch, kind):
     assert browser.texts("#next li") == stored["next_steps"]
     assert browser.find("tbody") and not browser.find("tbody:empty")
     charts = charts_in(browser)
-    if "--start" in COMMANDS[kind] and kind not in NOT_YET:
+    if "--start" in COMMANDS[kind]:
         assert charts and stored["next_steps"] and len(browser.find("#facts li")) <= 8
         assert all(label.startswith("2024-05-0") for chart in charts for label in chart["labels"])
         assert kind == "leaks" or charts[0]["labels"][0] == "2024-05-01\n06:00"
-    if "--sensors" in COMMANDS[kind] and kind not in NOT_YET:
+    if "--sensors" in COMMANDS[kind]:
         tag, junction = ("PT_MILL", "Mill") if kind == "leaks" else ("TAG_D", "D")
         search(browser, tag.lower())
         assert browser.texts("#selected") == [f"Selected: {tag}, at junction {junction}"]
         assert tag in browser.texts("tr.selected td")
-    if kind.startswith("estimate") and kind not in NOT_YET:
+    if kind.startswith("estimate"):
         search(browser, "C")  # It has no logger.
         (chart,) = (each for each in charts_in(browser) if "C" in each["chosen"].replace(":", " ").split())
         band, line = chart["lines"]
@@ -153,9 +153,6 @@ def test_the_page_of_each_command(browser, inputs, tmp_path, monkeypatch, kind):
         assert line == pytest.approx(pressures, abs=1e-3)
         assert band == pytest.approx([*(pressures - reach), *(pressures + reach)[::-1]], abs=0.05 * reach.max())
     assert_all_can_be_read(browser)
-
-
-NOT_YET = ("leaks", "estimate --weights")
 
 
 def assert_a_training_page(browser, path):

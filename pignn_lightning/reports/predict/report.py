@@ -33,7 +33,7 @@ def _unrefined(report: Report, failing: bool) -> Report:
     """Withhold the verdict of the model's own answers, if some have not converged."""
     reason = "The model's own answers have not all converged, so their pressures may be wrong."
     verdict = Verdict("no verdict", reason, ["Leave out --no-refine, so that the exact solver finishes them."])
-    failure = [report.judged.reason] if failing else []
+    failure = [report.verdict.reason] if failing else []
     return replace(report, verdict=verdict, facts=[*failure, *report.facts])
 
 
