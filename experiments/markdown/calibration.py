@@ -5,11 +5,6 @@ from typing import Any
 
 from experiments.markdown.common import number, results, source, table
 
-_TESTS = {
-    "the fitted day": ("before", "after", "after, without offsets"),
-    "the three unseen days": ("unseen days, before", "unseen days", "unseen days, without offsets"),
-    "left-out loggers, on the fitted day": ("left-out loggers, before", None, "left-out loggers"),
-}
 _READ = {False: "pressures", True: "and telemetry"}
 
 
@@ -21,19 +16,32 @@ def _count(rows: list[dict[str, Any]], marks: list[bool]) -> str:
     return f"{sum(marks)} of {len(rows)}"
 
 
-def calibration_exning() -> str:
-    found = results("calibration")["exning"]
+def calibration_districts() -> str:
+    found = results("calibration")
+    districts = {
+        "Bristol": found["bristol"][0],
+        "Bristol, loggers and meters only": found["bristol"][1],
+        "Exning": found["exning"],
+    }
+    tests = ("unseen days, without offsets", "unseen days", "left-out loggers")
     rows = [
-        [label, *(number(found["errors"][test]["mse"], 3) if test else "-" for test in tests)]
-        for label, tests in _TESTS.items()
+        [
+            name,
+            *(number(each["epanet"][when], 3) for when in ("before", "after")),
+            *(number(each["errors"][test]["rmse"], 3) for test in tests),
+            f"{100 * each['moved']:.0f}",
+            f"{each['seconds']:.0f}",
+        ]
+        for name, each in districts.items()
     ]
-    low, high = found["roughness"]
+    header = ["RMS error (m)", "the file", "`calibrated.inp` alone", "with measured inputs", "and offsets"]
+    header += ["left-out loggers", "pipes moved by over a fifth (%)", "CPU time (s)"]
+    exning = found["exning"]
+    low, high = exning["roughness"]
     facts = (
-        f"Every C is between {low:.0f} and {high:.0f}. The worst left-out logger has {number(found['worst_left_out'])} "
-        f"m². Links found throttled or closed: {len(found['applied'])}. With its five further fits, it takes "
-        f"{found['seconds']:.0f} s of CPU time."
+        f"On Exning, the mean squared error with measured inputs is {number(exning['errors'][tests[0]]['mse'], 3)} m², "
+        f"with {len(exning['applied'])} faulty links and every C between {low:.0f} and {high:.0f}."
     )
-    header = ["mean squared head error (m²)", "the file", "calibrated", "calibrated, without offsets"]
     return f"{table(header, rows)}\n\n{facts} {source('calibration')}"
 
 
@@ -45,10 +53,10 @@ def calibration_errors() -> str:
             falls = [case["before"] / case["after"] for case in own]
             means = [number(statistics.mean(case[when] for case in own)) for when in ("before", "after")]
             fall = f"{number(statistics.median(falls))} ({number(min(falls))})"
-            throttled = _count(own, [case["applied"] > 0 for case in own])
+            throttled = _count(own, [bool(case["applied"] or case["moved"]) for case in own])
             rows.append([name, label, *means, fall, throttled])
     header = ["network", "read", "the file (m)", "calibrated (m)", "times lower: median (least)"]
-    return table([*header, "with a false throttle"], rows)
+    return table([*header, "with a false fault"], rows)
 
 
 def calibration_intervals() -> str:
@@ -71,13 +79,30 @@ def calibration_intervals() -> str:
 
 def calibration_closures() -> str:
     rows = []
-    for name, cases in _by_network(results("calibration")["closures"]).items():
+    found = results("calibration")
+    kinds = {f"closed in {name}": cases for name, cases in _by_network(found["closures"]).items()}
+    if "openings" in found:
+        kinds["open in any of them, as one of four that the file has closed"] = found["openings"]
+    for name, cases in kinds.items():
         ranks = [case["rank"] or 99 for case in cases]
         marks = [[rank == 1 for rank in ranks], [rank <= 3 for rank in ranks]]
         marks += [[not case["applied"] for case in cases], [not case["converged"] for case in cases]]
         rows.append([name, *(_count(cases, each) for each in marks)])
-    header = ["the closed pipe, or one in series", "is first", "is among the first three", "no fault was applied"]
-    return table([*header, "did not converge"], rows)
+    header = ["the faulty pipe, or one in series", "is first", "is among the first three", "no fault was applied"]
+    return "\n\n".join([table([*header, "did not converge"], rows), *_set_points(found.get("set_points", []))])
+
+
+def _set_points(cases: list[dict[str, Any]]) -> list[str]:
+    if not cases:
+        return []
+    points = [case["set_point"] for case in cases]
+    before, after = (number(statistics.mean(each[when] for each in points)) for when in ("before", "after"))
+    heads = number(statistics.mean(case["after"] for case in cases))
+    held = _count(points, [each["held"] for each in points])
+    return [
+        f"With one of L-TOWN's PRVs set 1 to 5 m wrong, its mean error falls from {before} to {after} m, and its "
+        f"interval holds the truth in {held} cases. The head error is then {heads} m."
+    ]
 
 
 def calibration_race() -> str:

@@ -8,19 +8,22 @@ from experiments.markdown.leaks import counted_holes
 
 
 def headline_measurements() -> str:
-    rows = [_calibration(), _estimation(), _faults(), _leaks(), *_sensors()]
+    rows = [*_calibration(), _estimation(), _faults(), _leaks(), *_sensors()]
     commands = "`make calibration estimation faults leaks sensors`"
     source = f"From {commands}, on {results('sensors')['hardware']}."
     return f"{table(['tool', 'measure', 'ours', 'beside'], rows)}\n\n{source}"
 
 
-def _calibration() -> list[str]:
-    errors = results("calibration")["exning"]["errors"]
-    tests = "unseen days", "unseen days, without offsets", "unseen days, before"
-    ours, plain, file = (number(errors[test]["mse"], 3) for test in tests)
-    measure = "mean squared head error in a real district, on unseen days"
-    beside = f"the file, {file}; **a course's published fit without offsets, 0.130**"
-    return ["`calibrate`", measure, f"{ours} m², or {plain} without loggers' offsets", beside]
+def _calibration() -> list[list[str]]:
+    found = results("calibration")
+    rows = []
+    for name, each in (("Bristol", found["bristol"][0]), ("Exning", found["exning"])):
+        alone, file = (number(each["epanet"][when], 3) for when in ("after", "before"))
+        measure = f"RMS error of the calibrated file alone, in EPANET, on unseen days of a real district: {name}"
+        rows.append(["`calibrate`", measure, f"{alone} m", f"the original file, {file}"])
+    ours = number(found["exning"]["errors"]["unseen days, without offsets"]["mse"], 3)
+    rows[-1][-1] += f"; given the measured inputs, ours has {ours} m² and **a course's published fit 0.130**"
+    return rows
 
 
 def _estimation() -> list[str]:
