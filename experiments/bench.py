@@ -90,6 +90,7 @@ def bench(experiment: Experiment) -> None:
         studies=part("studies", partial(studies.compare, "Net3" if quick else "ky4", 1 if quick else 3)),
         every_network=part("every network", partial(solver.every_network, quick)),
         single_calls=part("single calls", partial(solver.single_calls, quick)),
+        thread_gains=part("threads", partial(solver.thread_gains, quick)),
         gradient_costs=part("gradients", partial(solver.gradient_costs, quick)),
         gradients_through_time=[
             part(f"{title} gradient through time", partial(runs.gradient_cost, title, 1 if quick else 5))

@@ -137,7 +137,8 @@ def compare(samples: Samples, curves: bool, rounds: int) -> dict[str, Any]:
     if paper:
         target = {name: paper[name]["mean"] for name in ("flows", "heads")}
         found["paper"] = matched(chosen("engine", "exact", "model", "untrained"), target, rounds)
-        found |= {"paper_rule": _paper_rule(samples.first(_SLOW_SAMPLES), measure), "wntr": _wntr(samples, measure)}
+        found["paper_rule"] = _paper_rule(samples.first(_SLOW_SAMPLES), measure)
+        found["wntr"] = _wntr(samples, measure) | {"solve": found["converged"]["exact"]}
     if curves:
         found["curves"] = _curves(chosen("engine", "exact", "model", "untrained"), min(rounds, 3))
     return found

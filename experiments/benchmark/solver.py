@@ -1,8 +1,9 @@
-"""The exact solver at its default tolerance, on one thread: every network of `epyt`, single calls, and gradients."""
+"""The exact solver at its default tolerance, on every network of `epyt`: batches, single calls, threads, gradients."""
 
 import math
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,28 +17,32 @@ from pignn_lightning import InputError, Network, solve
 from pignn_lightning.formats.inp.engine import relative_error
 from pignn_lightning.formats.inp.shipped import epyt_folder
 from pignn_lightning.hydraulics.conditions import COLUMNS
+from pignn_lightning.hydraulics.state import joined
 
 SAMPLES = 1024
 _COMPARED = 16  # samples whose flows are compared with a solution converged to 1e-12
 _TURN = 60_000  # links times samples that each side solves in a turn, at the least
+_SINGLE_CALLS = 128  # on a large network there are fewer, which make up four turns
+_THREAD_NETWORKS = ("ZJ", "Balerma", "Hanoi", "L-TOWN")
+_THREAD_SAMPLES = (1, 16, 64, 128, 256, 512, 1024, 2048, 8000)
 _STEP = 1e-6  # of a finite difference, relative to each input
 
 
-def _case(path: Path, samples: int) -> Case:
+def _case(path: Path, samples: int, network: Network | None = None) -> Case:
     """The file's demands at time zero, each with 10 % of noise."""
-    network = Network.from_inp(path)
+    network = network or Network.from_inp(path)
     noise = np.random.default_rng(0).normal(1, 0.1, (samples, network.junction_count))
     return Case(path, network, network.demands * noise, None)
 
 
-def _against_engine(case: Case, run: Callable[[], Any], rounds: int) -> dict[str, Any]:
-    """`run` solves all of the case's samples."""
+def _against_engine(case: Case, run: Callable[[], Any], rounds: int, singly: bool = False) -> dict[str, Any]:
+    """`run` solves all of the case's samples, in one batch or `singly`."""
     network = case.network
     count = len(case.demands)
     first = case.demands[:_COMPARED]
     some = min(count, max(_COMPARED, _TURN // len(network.link_names)))
     truth = solve(network, demands=first, tolerance=1e-12).flows.numpy()
-    state = solve(network, demands=first)
+    state = joined([solve(network, demands=row) for row in first]) if singly else solve(network, demands=first)
     repeats = math.ceil(_TURN / (count * len(network.link_names)))
     timers = {
         "engine": lambda: engine(case, some)[0],
@@ -66,28 +71,63 @@ def _one_by_one(case: Case, rounds: int) -> dict[str, Any]:
         for row in case.demands:
             solve(case.network, demands=row)
 
-    return _against_engine(case, run, rounds)
+    return _against_engine(case, run, rounds, singly=True)
+
+
+def _public_networks(quick: bool) -> Iterator[tuple[Path, Network]]:
+    """Each network of `epyt` that can be read. Some come in two copies, of which one is taken."""
+    paths = {path.stem: path for path in sorted(epyt_folder().rglob("*.inp"))}
+    for name in ("Hanoi", "Net1", "Net1broken") if quick else sorted(paths, key=str.lower):
+        try:
+            network = Network.from_inp(paths[name])
+        except InputError:
+            continue
+        yield paths[name], network
 
 
 def every_network(quick: bool) -> list[dict[str, Any]]:
-    """A batch on each network of `epyt` that can be read. Some come in two copies, of which one is taken."""
-    paths = {path.stem: path for path in sorted(epyt_folder().rglob("*.inp"))}
-    rows = []
-    for name in ("Hanoi", "Net1", "Net1broken") if quick else sorted(paths, key=str.lower):
-        try:
-            case = _case(paths[name], _COMPARED if quick else SAMPLES)
-        except InputError:
-            continue
-        with on_threads(1):
-            rows.append(_in_one_batch(case, 1 if quick else 3))
-    return rows
+    """A batch on each network, on one thread."""
+    cases = (_case(path, _COMPARED if quick else SAMPLES, network) for path, network in _public_networks(quick))
+    with on_threads(1):
+        return [_in_one_batch(case, 1 if quick else 3) for case in cases]
 
 
 def single_calls(quick: bool) -> list[dict[str, Any]]:
-    """One call for each sample, as an optimiser or a control loop makes them."""
-    cases = [_case(named_file(name), _COMPARED if quick else 128) for name in ("Net3", "L-TOWN")]
-    with on_threads(1):
-        return [_one_by_one(case, 1 if quick else 15) for case in cases]
+    """One call for each sample on each network, as an optimiser or a control loop makes them."""
+    rows = []
+    for path, network in _public_networks(quick):
+        calls = _COMPARED if quick else min(_SINGLE_CALLS, 4 * _TURN // len(network.link_names))
+        with on_threads(1):
+            rows.append(_one_by_one(_case(path, max(calls, _COMPARED), network), 1 if quick else 5))
+    return rows
+
+
+def _two_threads(case: Case, samples: int, rounds: int) -> dict[str, Any]:
+    """One and two threads take turns, and the gain is the median of the ratios within a round."""
+    run = partial(solve, case.network, demands=case.demands[:samples])
+    repeats = min(25, math.ceil(_TURN / (samples * len(case.network.link_names))))
+
+    def timed(threads: int) -> float:
+        with on_threads(threads):
+            return statistics.median(seconds(run) for _ in range(repeats))
+
+    timed(2)
+    pairs = [(timed(1), timed(2)) for _ in range(rounds)]
+    return {
+        "samples": samples,
+        "milliseconds": 1e3 * statistics.median(one for one, _ in pairs),
+        "gain": statistics.median(one / two for one, two in pairs),
+    }
+
+
+def thread_gains(quick: bool) -> list[dict[str, Any]]:
+    """How many times as fast a batch is on two threads as on one, by its size."""
+    sizes = _THREAD_SAMPLES[:2] if quick else _THREAD_SAMPLES
+    rows = []
+    for name in _THREAD_NETWORKS[: 1 if quick else None]:
+        case = _case(named_file(name), sizes[-1])
+        rows.append({"network": name, "batches": [_two_threads(case, size, 1 if quick else 21) for size in sizes]})
+    return rows
 
 
 def _difference_error(network: Network, inputs: dict[str, torch.Tensor]) -> float:

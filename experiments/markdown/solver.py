@@ -7,17 +7,25 @@ from experiments.markdown.common import number, results, table
 from pignn_lightning.wording import joined
 
 _SLOWEST = 3  # networks that get a row of their own
+_SINGLY_SHOWN = ("Net1", "Net3", "ky6", "L-TOWN")
+_LARGE = 300  # junctions
+_THREAD_COLUMNS = (1, 256, 1024, 8000)  # samples
+_LONG_NAMES = {"Battle of the Calibration Networks System": "C-Town"}
 
 
 def _speed(row: dict[str, Any]) -> float:
     return row["microseconds"]["engine"] / row["microseconds"]["ours"]
 
 
+def converged_speeds(rows: list[dict[str, Any]]) -> list[float]:
+    return [_speed(row) for row in rows if row["converged"]]
+
+
 def _against_engine(rows: list[dict[str, Any]]) -> str:
     header = ["network", "junctions", "engine, µs", "`solve`, µs", "times as fast", "engine's flow error", "ours"]
     lines = [
         [
-            row["network"],
+            _LONG_NAMES.get(row["network"], row["network"]),
             f"{row['junctions']:,}",
             *(number(row["microseconds"][side]) for side in ("engine", "ours")),
             number(_speed(row)),
@@ -42,7 +50,26 @@ def every_network_speed() -> str:
 
 
 def single_call_speed() -> str:
-    return _against_engine(results("bench")["single_calls"])
+    rows = [row for row in results("bench")["single_calls"] if row["converged"]]
+    large = sorted((row for row in rows if row["junctions"] > _LARGE), key=_speed)
+    small = [_speed(row) for row in rows if row["junctions"] <= _LARGE]
+    text = (
+        f"With a call for each sample, `solve` is faster on {sum(_speed(row) > 1 for row in large)} of the "
+        f"{len(large)} networks of over {_LARGE} junctions, and slower on {sum(speed < 1 for speed in small)} of the "
+        f"other {len(small)}, where most of its time is Python's. The last row is the slowest of the large ones."
+    )
+    shown = [row for name in _SINGLY_SHOWN for row in rows if row["network"] == name]
+    return f"{text}\n\n{_against_engine([*shown, large[0]])}"
+
+
+def thread_gains() -> str:
+    def line(row: dict[str, Any]) -> list[str]:
+        gains = {batch["samples"]: batch["gain"] for batch in row["batches"]}
+        shown = [*(gains[samples] for samples in _THREAD_COLUMNS), min(gains.values())]
+        return [row["network"], *(f"{gain:.2f}" for gain in shown)]
+
+    header = ["two threads over one, by samples", *(f"{samples:,}" for samples in _THREAD_COLUMNS), "least of any size"]
+    return table(header, map(line, results("bench")["thread_gains"]))
 
 
 def gradient_speed() -> str:

@@ -1,8 +1,10 @@
 """Tables of time and memory."""
 
+import statistics
 from typing import Any
 
 from experiments.markdown.common import number, results, source, table, title
+from experiments.markdown.solver import converged_speeds
 
 
 def _paper_networks() -> list[Any]:
@@ -24,36 +26,35 @@ def _span(values: list[float]) -> str:
 def headline_speed() -> str:
     found = results("bench")
     papers = _paper_networks()
-    routed = results("routed")["speed"]
+    batches = converged_speeds(found["every_network"])
+    singles = converged_speeds(found["single_calls"])
+    routed = _ratios(results("routed")["speed"], "paper", "routed")
+    slow_rules = routed + _ratios(papers, "paper_rule", "paper_rule")
     studies = [row["seconds"]["engine"] / row["seconds"]["ours"] for row in found["studies"]]
 
-    def steady(rows: list[Any], target: str, method: str) -> list[str]:
-        return [
-            _span(_ratios(rows, target, each)) if each in rows[0][target] else ""
-            for each in (method, f"{method}_single")
-        ]
+    def with_median(values: list[float]) -> str:
+        return f"{_span(values)}, median {number(statistics.median(values))}"
 
-    sizes = " or ".join(
-        str(size) for size in sorted({row["cases"]["all"]["scenarios"] for row in found["through_time"]})
-    )
-    timed = "Net3, L-TOWN"
-    all_kept = [_span(_through_time(key)) for key in ("all", "one")]
+    def steady(rows: list[Any], target: str, method: str) -> list[str]:
+        return [_span(_ratios(rows, target, each)) for each in (method, f"{method}_single")]
+
     rows = [
-        ["`solve`", "the paper's", "converged", *steady(papers, "converged", "exact")],
-        ["", "real", "converged", *steady(found["real"], "converged", "exact")],
-        ["", "the paper's", "the paper's", *steady(papers, "paper", "exact")],
-        ["the shipped model alone", "the paper's", "the paper's", *steady(papers, "paper", "model")],
-        ["the same rule untrained", "the paper's", "the paper's", *steady(papers, "paper", "untrained")],
+        ["`solve`", f"{len(batches)} public", "1e-10; the engine 1e-5", with_median(batches), with_median(singles)],
         ["the shipped model, checked by `solve`", "real", "converged", *steady(found["real"], "converged", "checked")],
-        ["the paper's rule, 128 samples", "the paper's", "its own", *steady(papers, "paper_rule", "paper_rule")],
-        ["the routed rule, 256 samples", "the paper's", "the paper's", *steady(routed, "paper", "routed")],
-        ["the same rule untrained", "the paper's", "the paper's", *steady(routed, "paper", "untrained")],
-        ["`simulate`, 256 scenarios, keeping tank levels", timed, "1 mm", _span(_through_time("levels")), ""],
-        [f"`simulate`, {sizes} scenarios, keeping everything", timed, "1 mm", *all_kept],
-        ["fire flow and criticality, of every element", "ky4", "0.1 %", _span(studies), ""],
+        ["the shipped model alone", "the paper's", "the paper's", *steady(papers, "paper", "model")],
+        ["the paper's rule and the routed rule", "the paper's", "about the paper's", _span(slow_rules), ""],
+        [
+            "`simulate`, keeping everything",
+            "Net3, L-TOWN",
+            "1 mm",
+            *(_span(_through_time(key)) for key in ("all", "one")),
+        ],
+        ["fire flow and criticality", "ky4", "0.1 %", _span(studies), ""],
     ]
-    shown = table(["times as fast as the engine", "networks", "error", "in a batch", "one at a time"], rows)
-    return f"{shown}\n\n{source('bench')} The routed rule's rows are from `make routed`."
+    shown = table(
+        ["times as fast as the engine", "networks", "tolerance or error", "in a batch", "one at a time"], rows
+    )
+    return f"{shown}\n\n{source('bench')} The routed rule's figures are from `make routed`."
 
 
 def _by_network(rows: list[Any]) -> dict[str, list[Any]]:
@@ -109,7 +110,7 @@ def against_wntr() -> str:
     networks = _by_network(_paper_networks())
 
     def ratio(row: Any, name: str) -> float:
-        return row["wntr"][name]["microseconds"] / row["converged"]["exact"]["microseconds"]
+        return row["wntr"][name]["microseconds"] / row["wntr"]["solve"]["microseconds"]
 
     rows = [
         [f"`{name}`", *(_each(ratio(row, name) for row in runs) for runs in networks.values())]
