@@ -36,8 +36,11 @@ function tableIn(section, {columns, elements}, onChoice) {
     const last = Math.min(first + count, order.length)
     const [from, to, all] = [first + 1, last, order.length].map(number => number.toLocaleString("en"))
     body.replaceChildren(...order.slice(first, last).map(rowOf))
-    pager.hidden = order.length <= count
-    pager.querySelector("span").textContent = `Rows ${from} to ${to} of ${all}`
+    // Many systems hide scroll bars, so a table that is taller than its box says how long it is.
+    const isPaged = order.length > count
+    pager.hidden = !isPaged && box.scrollHeight <= box.clientHeight
+    pager.querySelector("span").textContent = isPaged ? `Rows ${from} to ${to} of ${all}` : `${all} rows in all`
+    for (const button of [earlier, later]) button.hidden = !isPaged
     earlier.disabled = first === 0
     later.disabled = last === order.length
     box.scrollTop = 0

@@ -234,6 +234,7 @@ def test_a_dated_record_is_zoomed_sorted_searched_and_come_back_to(browser, tmp_
         title="Loggers",
         verdict=Verdict("no verdict", "Nothing was asked."),
         facts=[],
+        warnings=["Nothing was asked. So ask.", "The clock is slow."],
         colouring=Colouring("", [0], np.ones(1), colours.harm(np.ones(1))),
         tables=[Table("Sensors", {"sensor": names, "error": errors}, [[]] * 147 + [[2], [1], [0]])],
         charts=[Chart("pressure", 3600 * hours, ["measured"], views)],
@@ -242,6 +243,7 @@ def test_a_dated_record_is_zoomed_sorted_searched_and_come_back_to(browser, tmp_
     )
     page.write(report, read(tmp_path, TOWN), tmp_path / "report.html")
     browser.open(tmp_path / "report.html", WIDE)
+    assert browser.texts("#facts li") == ["Warning: The clock is slow."]
     (plot,) = browser.find(".chart .plot")
     (chart,) = charts_in(browser)
     assert chart["labels"][0] == "2024-02-28\n18:00" and "2024-02-29\n00:00" in chart["labels"]
@@ -283,3 +285,4 @@ def test_a_dated_record_is_zoomed_sorted_searched_and_come_back_to(browser, tmp_
         assert browser.texts("td:last-child")[-2:] == last
     browser.run("window.dispatchEvent(new Event('beforeprint'))")
     assert len(browser.find("tbody tr")) == 150 and browser.errors() == []
+    assert browser.texts(".pager:not([hidden]) :not([hidden])") == ["150 rows in all"]
