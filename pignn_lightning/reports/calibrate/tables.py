@@ -14,6 +14,7 @@ from pignn_lightning.reports.measured import element_of, left_out_tables
 from pignn_lightning.studies.calibration.tables import TOLERANCES
 from pignn_lightning.wording import figure
 
+_ERROR_DECIMALS = 9  # A sensor that serves as an input has only a rounding error, which is shown as 0.
 _TESTS = {
     "before, alone": "the original file alone",
     "after, alone": f"{FILE} alone",
@@ -116,13 +117,14 @@ def _error_table(results: CalibrationTables) -> Table:
 
 def _sensor_table(results: CalibrationTables, places: list[int]) -> Table:
     sensors = results.sensors
-    errors = {"file alone": "rmse_alone", "before": "rmse_before", "after": "rmse_after"}
+    errors = {"calibrated alone": "rmse_alone", "before": "rmse_before", "after": "rmse_after"}
     errors |= {"unseen": "rmse_unseen", "left out": "rmse_left_out"}
+    shown = sensors[list(errors.values())].round(_ERROR_DECIMALS)
     columns = {
         "sensor": sensors["name"].tolist(),
         "at": sensors.sensor.tolist(),
         "reads": [f"{row.quantity} ({row.unit})" for row in sensors.itertuples()],
-        **{title: _numbers(sensors[name]) for title, name in errors.items() if sensors[name].notna().any()},
+        **{title: _numbers(shown[name]) for title, name in errors.items() if shown[name].notna().any()},
         "offset": _numbers(sensors.offset, 2),
         "from": _numbers(sensors.offset_low, 2),
         "to": _numbers(sensors.offset_high, 2),
@@ -130,9 +132,9 @@ def _sensor_table(results: CalibrationTables, places: list[int]) -> Table:
         "missed": sensors.missed.tolist(),
     }
     key = (
-        f"The errors are root mean squares. “File alone” and “missed” are of {FILE} by itself. The others have the "
-        "measured inputs, which include tanks' levels and zones' inflows. “From” and “to” bound the offset with 90 % "
-        "probability."
+        f"The errors are root mean squares. “Calibrated alone” and “missed” are of {FILE} by itself. The others "
+        "have the measured inputs, which include tanks' levels and zones' inflows. “From” and “to” bound the offset "
+        "with 90 % probability."
     )
     return Table("Sensors", columns, [[place] for place in places], key)
 
