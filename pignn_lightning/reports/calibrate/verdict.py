@@ -7,7 +7,7 @@ import pandas as pd
 
 from pignn_lightning.reports.calibrate.results import FILE, CalibrationTables
 from pignn_lightning.reports.calibrate.settings import SETTINGS
-from pignn_lightning.reports.calibrate.tables import percent_of, rows_called, shares_in, tolerances_of
+from pignn_lightning.reports.calibrate.tables import rows_called, shares_in, tolerances_of
 from pignn_lightning.reports.content import Verdict
 from pignn_lightning.studies.calibration.tables import TOLERANCES
 from pignn_lightning.wording import agreeing, counted, figure, joined, named
@@ -23,7 +23,7 @@ def verdict_of(results: CalibrationTables) -> Verdict:
     failures = list(_failures(results))
     headline = _headline(results)
     if failures:
-        return Verdict("failed", " ".join([headline, *(f"It {failure}." for failure in failures)]), steps)
+        return Verdict("failed", f"The calibrated file {', and it '.join(failures)}. {headline}", steps)
     if "after, alone" not in results.errors.index:
         return Verdict("no verdict", headline, [*steps, "Log some pressures, and calibrate again."])
     meters = ", and follows every meter" if len(results.record.positions("flow")) else ""
@@ -86,9 +86,7 @@ def _failures(results: CalibrationTables) -> Iterator[str]:
     if "after, alone" in errors.index:
         shares = shares_in(results.errors.loc["after, alone"])
         if any(share < required for share, required in zip(shares, SETTINGS.required_shares, strict=True)):
-            found = joined(f"{percent_of(share):g}" for share in shares)
-            usual = joined(f"{100 * share:g}" for share in SETTINGS.required_shares)
-            yield f"has {found} % of the readings within {joined(tolerances_of(results))}, short of the usual {usual} %"
+            yield "has too few readings within the usual tolerances"
     if _misses_unseen(errors):
         yield f"is over {tolerances_of(results)[1]} out on {rows_called(results)} that the fit did not see"
     missed = {"logger": _missed(results, "pressure", "head"), "meter": _missed(results, "flow")}
