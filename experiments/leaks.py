@@ -22,7 +22,7 @@ SEEDS = 104, 105, 106  # The settings were chosen on seed 101.
 FIELD = "p158", "p232", "p461", "p866"
 #: The records of each town of the trial. "Loggers" are those of "large" without the meters and the tanks' gauges.
 RECORDS = {"clean": 1, "shown": 2, "large": 4, "small": 1, "growing": 1, "loggers": 1}
-TOWNS = 2  # So many are drawn for each network.
+TOWNS = 1  # So many are drawn for each network.
 
 
 def field_case(pipe: str) -> dict[str, Any] | None:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pignn_lightning.network.operation import DAY
-from pignn_lightning.studies.leakage.kalman import Update
 from pignn_lightning.studies.leakage.model_errors import ModelErrors
 from pignn_lightning.studies.leakage.settings import YEAR
 from pignn_lightning.studies.leakage.signatures import Singles
+from pignn_lightning.studies.leakage.updates import Update
 from pignn_lightning.studies.measurements.record import Floats
 
 _CLOSURE_STD = 1.0  # of the logarithm of a diameter; it multiplies the resistance by 130, which all but shuts a pipe.

@@ -11,9 +11,9 @@ import numpy as np
 
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.leakage.causes import Causes, log_bayes_factor, log_sum, residual_variance
-from pignn_lightning.studies.leakage.kalman import Update
 from pignn_lightning.studies.leakage.settings import LeakSettings
 from pignn_lightning.studies.leakage.signatures import TINY, Singles
+from pignn_lightning.studies.leakage.updates import Update
 from pignn_lightning.studies.measurements.record import Floats
 
 NEVER = -1e9  # The log odds of what is ruled out. They are finite, so that sums of them are too.

@@ -6,8 +6,9 @@ import numpy as np
 
 from pignn_lightning.studies.leakage.causes import Causes
 from pignn_lightning.studies.leakage.glr import GlrBank
-from pignn_lightning.studies.leakage.kalman import FilterState, KalmanFilter, Update
+from pignn_lightning.studies.leakage.kalman import FilterState, KalmanFilter
 from pignn_lightning.studies.leakage.periods import Period
+from pignn_lightning.studies.leakage.updates import Update
 
 _SAVE_EVERY = 24  # Periods between checkpoints. It changes only the time and the memory.
 

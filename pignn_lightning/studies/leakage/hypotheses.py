@@ -15,9 +15,10 @@ from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.leakage.causes import log_bayes_factor, log_sum, residual_variance
 from pignn_lightning.studies.leakage.glr import NEVER
 from pignn_lightning.studies.leakage.history import FilterHistory
-from pignn_lightning.studies.leakage.kalman import Outflow, Update
+from pignn_lightning.studies.leakage.kalman import Outflow
 from pignn_lightning.studies.leakage.settings import YEAR
 from pignn_lightning.studies.leakage.signatures import TINY
+from pignn_lightning.studies.leakage.updates import Update
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
 #: A new leak; less water drawn at a site; a change of a known leak; a fault; a transient that is over; one that is not.

@@ -13,10 +13,11 @@ from scipy.special import softmax
 
 from pignn_lightning.studies.leakage.causes import log_bayes_factor, residual_variance
 from pignn_lightning.studies.leakage.history import FilterHistory
-from pignn_lightning.studies.leakage.kalman import FilterState, Linearisation, Outflow, Update
+from pignn_lightning.studies.leakage.kalman import FilterState, Outflow
 from pignn_lightning.studies.leakage.model_errors import ModelErrors
 from pignn_lightning.studies.leakage.monte_carlo import CONFIDENCE, SimulatedRecords
 from pignn_lightning.studies.leakage.signatures import TINY, principal_directions
+from pignn_lightning.studies.leakage.updates import Linearisation, Update
 from pignn_lightning.studies.measurements.covariance import cholesky_factor
 from pignn_lightning.studies.measurements.record import Floats
 

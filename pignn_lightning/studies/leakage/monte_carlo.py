@@ -13,10 +13,11 @@ from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.leakage.causes import Causes, log_bayes_factor, log_sum, residual_variance
 from pignn_lightning.studies.leakage.glr import GlrBank
 from pignn_lightning.studies.leakage.history import FilterHistory
-from pignn_lightning.studies.leakage.kalman import FilterState, KalmanFilter, Linearisation, Update
+from pignn_lightning.studies.leakage.kalman import FilterState, KalmanFilter
 from pignn_lightning.studies.leakage.noise import NoiseModel
 from pignn_lightning.studies.leakage.settings import YEAR
 from pignn_lightning.studies.leakage.signatures import TINY, Singles
+from pignn_lightning.studies.leakage.updates import Linearisation, Update
 from pignn_lightning.studies.measurements.covariance import cholesky_factor
 from pignn_lightning.studies.measurements.record import Floats
 

@@ -6,16 +6,13 @@ They are fitted by maximum likelihood, with the disturbance smoother and the sco
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.leakage.model_errors import ModelErrors
+from pignn_lightning.studies.leakage.updates import Linearisation, Update
 from pignn_lightning.studies.measurements.record import Floats
-
-if TYPE_CHECKING:
-    from pignn_lightning.studies.leakage.kalman import Linearisation, Update
 
 LARGEST_SHARE_STD = 0.5  # No share between 0 and 1 has a larger standard deviation.
 

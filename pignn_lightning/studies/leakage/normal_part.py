@@ -7,11 +7,12 @@ import numpy as np
 
 from pignn_lightning.errors import InputError
 from pignn_lightning.studies.leakage.causes import Causes
-from pignn_lightning.studies.leakage.kalman import FilterState, KalmanFilter, Update
+from pignn_lightning.studies.leakage.kalman import FilterState, KalmanFilter
 from pignn_lightning.studies.leakage.model_errors import NO_SOLUTION, ModelErrors
 from pignn_lightning.studies.leakage.monte_carlo import simulated_peaks
 from pignn_lightning.studies.leakage.noise import NoiseModel
 from pignn_lightning.studies.leakage.periods import Period
+from pignn_lightning.studies.leakage.updates import Update
 from pignn_lightning.studies.measurements.record import Floats
 
 
