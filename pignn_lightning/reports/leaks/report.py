@@ -121,7 +121,7 @@ def _verdict(job: JobContext, record: Record, found: Leaks, running: Any) -> Ver
     first, last = (when(job, record, each).removeprefix("on ") for each in found.searched)
     sizes = {pipes: _size(job, found.detectable.quantile(share, "higher")) for pipes, share in _SHARES.items()}
     pipes = next(pipes for pipes, size in sizes.items() if size)
-    limit = f"In {pipes}, none above {sizes[pipes]} began suddenly between {first} and {last}."
+    limit = f"In {pipes}, none above {sizes[pipes]} that still runs began suddenly between {first} and {last}."
     return Verdict("passed", f"No new leak was found. {limit}", steps)
 
 

@@ -55,6 +55,10 @@ class Causes:
     def __len__(self) -> int:
         return len(self.std)
 
+    def widths(self, widening: float) -> Floats:
+        """Return [causes]: the factors on `std` that make only the outflows' prior so many times as wide."""
+        return np.where(np.arange(len(self)) < self.sites, widening, 1.0)
+
     def effects(self, update: Update) -> Singles:
         """Return [gauges, causes]: the effect of one unit of each cause on a period's readings."""
         model = update.model

@@ -93,19 +93,42 @@ class LeakDetector:
         return least_shown(history, numbers.tolist(), self.threshold), history.periods[numbers[0]].first
 
     def suspect(self) -> Alarm | None:
-        """Return a leak that passes the threshold at the record's end and is not ruled out. It ends the search."""
-        history = self.history
-        odds = history.glr.log_odds(0.0)
-        if history.glr.strongest(odds) < self.threshold or not history.updates:
+        """Return a leak that passes the threshold at the record's end and is not ruled out. It ends the search.
+
+        The usual prior all but forbids a burst of much of the demand, so one as wide as the whole demand is tried too.
+        It is tried whatever the bank's odds, since the bank's linear signatures do not fit such a burst.
+        """
+        if not self.history.updates:
             return None
-        comparison = compare(history, [alarm.outflow for alarm in self._open()], odds[0])
-        leak = comparison.leak
-        ruled_out = comparison.margin(leak, but="running") < -math.log(self.settings.decisive_odds)
-        if leak.log_odds < self.threshold or ruled_out or not comparison.explains:
+        leak = self._leak_at_end(1.0) if self._is_waiting() else None
+        leak = leak or self._leak_at_end(1 / self.settings.leak_std)
+        if leak is None:
             return None
         alarm = self._add_outflow(leak)
         self._finish(alarm)
         return alarm
+
+    def is_unsettled(self) -> bool:
+        """Say whether the last day has a change that no accepted hypothesis explains."""
+        if not self.history.updates:
+            return False
+        return self._is_waiting() or bool((self.history.last_day_misfits() > self.settings.lost_variance).any())
+
+    def _is_waiting(self) -> bool:
+        glr = self.history.glr
+        return bool(glr.strongest(glr.log_odds(0.0)) >= self.threshold)
+
+    def _leak_at_end(self, widening: float) -> ChangeHypothesis | None:
+        """A prior that is so many times as wide counts only for the sizes to which it gives the higher density."""
+        history = self.history
+        odds = history.glr.log_odds(0.0, widening)
+        comparison = compare(history, [alarm.outflow for alarm in self._open()], odds[0], widening)
+        leak = comparison.leak
+        ruled_out = comparison.margin(leak, but="running") < -math.log(self.settings.decisive_odds)
+        too_small = leak.size < self.errors.leak_std * math.sqrt(2 * math.log(widening))
+        if leak.log_odds < self.threshold or ruled_out or too_small or not comparison.explains:
+            return None
+        return leak
 
     def _open(self) -> list[Alarm]:
         return [alarm for alarm in self.alarms if alarm.outflow.closed is None]

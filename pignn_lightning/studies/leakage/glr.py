@@ -81,14 +81,15 @@ class GlrBank:
             self.onsets[test] = number
         self.intervals += 1
 
-    def log_odds(self, least_age: float) -> Floats:
+    def log_odds(self, least_age: float, widening: float = 1.0) -> Floats:
         """Return [records, tests, causes]: the log odds against no change, for the tests that are old enough.
 
-        A site's column is a leak if its outflow has risen, and otherwise a fall.
+        A site's column is a leak if its outflow has risen, and otherwise a fall. `widening` multiplies its prior size.
         """
         gains = (self.matches**2 / self.weights.clip(min=TINY)).max(axis=2)
         variance = residual_variance(self.squares, gains, self.counts)[:, :, None]
-        factors = log_bayes_factor(self.matches / variance, self.weights / variance, self.std.astype(np.float32))
+        std = self.std * self.causes.widths(widening)[: self.std.shape[1]]
+        factors = log_bayes_factor(self.matches / variance, self.weights / variance, std.astype(np.float32))
         widths = np.minimum(self.lives * self.settings.interval / 2, self.ages).clip(min=self.settings.interval)
         log_widths = np.where(
             self.ages > least_age, np.log(widths), NEVER

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.leakage.causes import Causes
 from pignn_lightning.studies.leakage.glr import GlrBank
 from pignn_lightning.studies.leakage.kalman import FilterState, KalmanFilter
 from pignn_lightning.studies.leakage.periods import Period
 from pignn_lightning.studies.leakage.updates import Update
+from pignn_lightning.studies.measurements.record import Floats
 
 _SAVE_EVERY = 24  # Periods between checkpoints. It changes only the time and the memory.
 
@@ -66,6 +68,9 @@ class FilterHistory:
         """Return the periods in which a step may have come: from the interval before its onset to the one after."""
         near = np.flatnonzero(abs(self.ticks - self.ticks[onset]) <= 1)
         return near[near >= self.earliest].tolist()
+
+    def last_day_misfits(self) -> Floats:
+        return self.misfits[self.times > self.times[-1] - DAY]
 
     def _take(self, number: int, relinearise: bool) -> None:
         kalman = self.kalman

@@ -58,11 +58,13 @@ class Comparison:
 class ChangeFit:
     """This fits the causes that the GLR bank favours, and the known leaks, to the innovations with each profile."""
 
-    def __init__(self, history: FilterHistory, known: Sequence[Outflow], odds: Floats) -> None:
-        """`odds` [tests, causes] are the bank's."""
+    def __init__(self, history: FilterHistory, known: Sequence[Outflow], odds: Floats, widening: float) -> None:
+        """`odds` [tests, causes] are the bank's, and `widening` multiplies the prior size of an outflow."""
         self.history = history
         self.known = known
         causes = history.causes
+        self.std = causes.std * causes.widths(widening)
+        self.leak_std = history.errors.leak_std * widening
         most = history.settings.effort.compared_causes
         order = np.argsort(-log_sum(odds, axis=0))
         self.sites = order[order < causes.sites][:most]
@@ -145,7 +147,7 @@ class ChangeFit:
         sizes = None
         for _ in range(errors.settings.effort.secant_rounds):
             matches, products = _fitted(updates[self.hint :], (each[..., None] for each in effects[self.hint :]))
-            fitted = (matches[:, 0] / (products[:, 0, 0] + errors.leak_std**-2)).clip(max=errors.usual_demand)
+            fitted = (matches[:, 0] / (products[:, 0, 0] + self.leak_std**-2)).clip(max=errors.usual_demand)
             if sizes is not None and np.allclose(fitted, sizes, rtol=errors.settings.effort.secant_tolerance):
                 break
             # Head loss goes about as the square of a flow, so the geometric mean is a step of Newton's method.
@@ -212,7 +214,7 @@ class ChangeFit:
         causes = self.history.causes
         settings = self.history.settings
         rows = np.arange(len(self.columns))
-        std = causes.std[self.columns, None]
+        std = self.std[self.columns, None]
         log_rates = np.log(settings.event_rate / YEAR) + causes.log_shares[self.columns, None]
         survival = np.where(self.is_ramp, -np.inf, -self.ages / settings.interval)
         running = self.best_form("running", rows, log_rates + survival, std)
@@ -234,15 +236,15 @@ class ChangeFit:
         ]
 
 
-def compare(history: FilterHistory, known: Sequence[Outflow], odds: Floats) -> Comparison:
+def compare(history: FilterHistory, known: Sequence[Outflow], odds: Floats, widening: float = 1.0) -> Comparison:
     """Weigh every explanation of the change for which the GLR bank has these `odds` [tests, causes]."""
-    fit = ChangeFit(history, known, odds)
+    fit = ChangeFit(history, known, odds, widening)
     causes = history.causes
     log_rates = causes.log_rates[fit.columns, None]
     sites = np.arange(len(fit.sites))
     found = [
-        fit.best_form("leak", sites, log_rates[sites], history.errors.leak_std, sign=1),
-        fit.best_form("fall", sites, log_rates[sites] + causes.log_fall, history.errors.leak_std, sign=-1),
+        fit.best_form("leak", sites, log_rates[sites], fit.leak_std, sign=1),
+        fit.best_form("fall", sites, log_rates[sites] + causes.log_fall, fit.leak_std, sign=-1),
         fit.customers_draw(),
         *fit.transients(),
     ]

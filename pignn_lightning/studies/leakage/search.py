@@ -136,12 +136,13 @@ class LeakSearch:
             detectable = by_pipe(self.network, least)
             suspected = suspected_table(detector.history, detector.suspect())
         reasons = reasons_against(self.record, self.averager, detector.history, detectable)
+        unsettled = detector.is_unsettled() and not reasons
         first = int(self.averager.times[~self.averager.normal][0])
         return Leaks(
             **tables,
             detectable=detectable,
             notes=tuple(self.notes),
-            warnings=(*cautions(self.record, self.averager, suspected), *reasons),
+            warnings=(*cautions(self.record, self.averager, suspected, unsettled), *reasons),
             verdict=verdict_of(tables["leaks"], suspected, reasons),
             reasons=tuple(reasons),
             suspected=suspected,

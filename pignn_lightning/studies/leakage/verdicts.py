@@ -50,12 +50,23 @@ def reasons_against(
             f"For {time}, no leaks could explain the readings, and nor could any other change. Look for a valve, a pump"
             " or a tank that does not work as in the file."
         )
+    elif periods and _ends_lost(history):
+        reasons.append("The readings of the last day are far from what was expected, as they are when a burst begins.")
+    unread = int(averager.times[-1] - history.times[-1]) if periods else 0
+    if unread > DAY:
+        reasons.append(f"The record has no usable readings in its last {span(unread)}.")
     least = 2 * settings.least_age
     if sum(period.duration for period in periods) < least:
         reasons.append(f"Too few readings follow the normal part: a search needs {np.ceil(least / 3600):.0f} hours.")
     elif not reasons and not np.isfinite(detectable).any():
         reasons.append("The readings of the last day would not have shown a leak of any size.")
     return reasons
+
+
+def _ends_lost(history: FilterHistory) -> bool:
+    """Say whether the filter was lost in more than one period of the last day, or on that day's average."""
+    misfits = history.last_day_misfits() / history.settings.lost_variance
+    return bool(np.count_nonzero(misfits > 1) > 1 or misfits.mean() > 1)
 
 
 def _contradiction(record: Record, averager: PeriodAverager, row: int) -> list[str]:
@@ -76,7 +87,7 @@ def _contradiction(record: Record, averager: PeriodAverager, row: int) -> list[s
     return [f"{text}. Check the statuses."]
 
 
-def cautions(record: Record, averager: PeriodAverager, suspected: pd.DataFrame) -> list[str]:
+def cautions(record: Record, averager: PeriodAverager, suspected: pd.DataFrame, unsettled: bool) -> list[str]:
     """Return the warnings that do not take the verdict away."""
     found = []
     if len(suspected):
@@ -85,6 +96,15 @@ def cautions(record: Record, averager: PeriodAverager, suspected: pd.DataFrame) 
             f"More water is drawn near pipe {suspected['pipe'].iloc[0]} for about {counted(hours, 'hour')} at the end"
             " of the record, but it is too soon to tell if it is a leak."
         )
+    elif unsettled:
+        found.append(
+            "The readings of the last day changed in a way that is not yet explained, as they do when a burst begins."
+            " Search again with later readings."
+        )
+    is_read = np.isfinite(averager.readings).any(axis=1)
+    gaps = np.diff(averager.times[is_read])[~averager.normal[is_read][1:]]
+    if gaps.max(initial=0) > averager.settings.least_age:
+        found.append("The readings have a gap, and a leak that began and ended in it would not have shown.")
     normal = int(np.ptp(averager.times[averager.normal]))
     if normal < DAY - averager.settings.interval:
         found.append(f"The normal part covers only {span(normal)}, so an ordinary time of day may pass for a leak.")

@@ -88,6 +88,45 @@ def test_gaps_and_a_logger_that_dies_hide_no_leak(town, burst):
     assert leak["kind"] == "sudden"
 
 
+def test_a_burst_of_the_whole_demand_is_never_passed_in_silence(town):
+    """It is ten prior standard deviations large, and no linear signature fits it."""
+    path, network = town
+    hole = Hole("A33", 0.036, 4 * DAY + 7 * HOUR, 4 * DAY + 7 * HOUR)
+    tables, flows = readings(path, [hole], 6, step=HOUR)
+
+    def after(hours):
+        cut = {name: each.loc[: hole.start + hours * HOUR] for name, each in tables.items()}
+        return leaks(network, normal_until=NORMAL, **cut)
+
+    assert any("as they do when a burst begins" in each for each in after(6).warnings)
+    found = after(12)
+    assert found.verdict == "suspected"
+    assert hole.pipe in set(found.suspected["pipe"])
+    assert found.suspected["flow"][0] == pytest.approx(flows[-24:].mean(), rel=0.15)
+    assert after(24).verdict != "no leak"
+
+
+def test_a_clean_verdict_warns_of_a_gap_that_hid_a_whole_leak(town):
+    path, network = town
+    tables, _ = readings(path, [Hole("A22", 0.02, 3.6 * DAY, 3.6 * DAY, 4.4 * DAY)], 6, step=HOUR)
+    tables = {name: each[abs(each.index - 4 * DAY) > DAY / 2] for name, each in tables.items()}
+    found = leaks(network, normal_until=NORMAL, **tables)
+    assert found.verdict == "no leak"
+    (warning,) = found.warnings
+    assert "began and ended in it would not have shown" in warning
+
+
+def test_days_in_which_only_an_unused_logger_reads_get_no_verdict(town, burst):
+    tables = {name: each.copy() for name, each in burst[0].items()}
+    late = tables["measured_pressures"].pop("J30").loc[NORMAL + HOUR :]
+    for each in tables.values():
+        each.loc[4 * DAY :] = np.nan
+    tables["measured_pressures"]["J30"] = late
+    found = leaks(town[1], normal_until=NORMAL, **tables)
+    assert found.verdict == "no verdict"
+    assert found.reasons == ("The record has no usable readings in its last 1 day, 23 hours and 30 minutes.",)
+
+
 def test_a_growing_leak_and_a_burst_that_is_repaired_meanwhile(town):
     path, network = town
     holes = [Hole("D34", 0.018, 4 * DAY, 16 * DAY), Hole("A10", 0.018, 11 * DAY, 11 * DAY, 14 * DAY)]
