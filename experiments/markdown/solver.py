@@ -10,7 +10,8 @@ _SLOWEST = 3  # networks that get a row of their own
 _SINGLY_SHOWN = ("Net1", "Net3", "ky6", "L-TOWN")
 _LARGE = 300  # junctions
 _THREAD_COLUMNS = (1, 256, 1024, 8000)  # samples
-_LONG_NAMES = {"Battle of the Calibration Networks System": "C-Town"}
+#: The names by which the docs know some files and rows.
+SHOWN_NAMES = {"Battle of the Calibration Networks System": "C-Town", "Battle": "C-Town", "ZJ": "Zhi Jiang"}
 
 
 def _speed(row: dict[str, Any]) -> float:
@@ -25,7 +26,7 @@ def _against_engine(rows: list[dict[str, Any]]) -> str:
     header = ["network", "junctions", "engine, µs", "`solve`, µs", "times as fast", "engine's flow error", "ours"]
     lines = [
         [
-            _LONG_NAMES.get(row["network"], row["network"]),
+            SHOWN_NAMES.get(row["network"], row["network"]),
             f"{row['junctions']:,}",
             *(number(row["microseconds"][side]) for side in ("engine", "ours")),
             number(_speed(row)),
@@ -66,10 +67,12 @@ def thread_gains() -> str:
     def line(row: dict[str, Any]) -> list[str]:
         gains = {batch["samples"]: batch["gain"] for batch in row["batches"]}
         shown = [*(gains[samples] for samples in _THREAD_COLUMNS), min(gains.values())]
-        return [row["network"], *(f"{gain:.2f}" for gain in shown)]
+        return [SHOWN_NAMES.get(row["network"], row["network"]), *(f"{gain:.2f}" for gain in shown)]
 
-    header = ["two threads over one, by samples", *(f"{samples:,}" for samples in _THREAD_COLUMNS), "least of any size"]
-    return table(header, map(line, results("bench")["thread_gains"]))
+    rows = results("bench")["thread_gains"]
+    least = f"least of {len(rows[0]['batches'])} sizes"
+    header = ["two threads over one, by samples", *(f"{samples:,}" for samples in _THREAD_COLUMNS), least]
+    return table(header, map(line, rows))
 
 
 def gradient_speed() -> str:

@@ -4,7 +4,7 @@ import statistics
 from typing import Any
 
 from experiments.markdown.common import number, results, source, table, title
-from experiments.markdown.solver import converged_speeds
+from experiments.markdown.solver import SHOWN_NAMES, converged_speeds
 
 
 def _paper_networks() -> list[Any]:
@@ -69,7 +69,7 @@ def speed_ratios() -> str:
     found = results("bench")
     rows = [
         [
-            title(name),
+            SHOWN_NAMES.get(name, title(name)),
             _each(row["converged"]["engine"]["microseconds"] for row in runs),
             *(
                 _each(_ratios(runs, "converged", method))
