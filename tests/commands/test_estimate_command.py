@@ -48,6 +48,7 @@ def test_a_day_in_us_units_with_one_wrong_reading(pignn, tmp_path, reports):
     assert (flagged.Index, flagged.sensor) == ("2024-05-01 03:00:00", 22)
     assert flagged.estimate - flagged.reading == pytest.approx(4 / units.pressure, abs=0.3)
     assert "contradict 1 reading of sensor 22" in said
+    assert f"can explain {pressures.count().sum() - 1} of the {pressures.count().sum()} readings." in said
     assert f"most, at junction {frame(tmp_path, 'loggers').index[0]}," in said
     assert json.loads((tmp_path / "out" / "run.json").read_text())["flagged"] == 1
     np.testing.assert_allclose(reports[0].colouring.values, np.sqrt((deviations**2).mean())[:9], rtol=1e-6)
@@ -81,6 +82,13 @@ def test_rows_that_are_written_in_several_blocks_keep_their_labels(pignn, tmp_pa
     pignn(CLEAN, command="estimate", measured_heads="sample,B\na,77\nb,76\nc,75\nd,74\ne,73\n")
     heads = frame(tmp_path, "heads").B
     assert list(heads.index) == list("abcde") and list(heads) == pytest.approx([77, 76, 75, 74, 73], abs=0.05)
+
+
+@pytest.mark.parametrize(("status", "flow"), [("open", 0), ("closed", 1866)])
+def test_a_status_that_contradicts_a_meter_heads_the_next_steps(pignn, reports, status, flow):
+    pignn("Net1", command="estimate", measured_flows=f"sample,9\na,{flow}\n", statuses=f"sample,9\na,{status}\n")
+    assert "given for pump 9 against the meter" in reports[0].verdict.next_steps[0]
+    assert "The meter and the given status or speed disagree on whether pump 9 ran." in reports[0].facts
 
 
 def test_readings_that_the_file_cannot_explain_fail(pignn, tmp_path, reports):

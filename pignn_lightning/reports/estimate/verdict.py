@@ -15,28 +15,31 @@ from pignn_lightning.wording import agreeing, counted, figure, joined, named
 
 def verdict_of(job: JobContext, estimator: RecordEstimator, loggers: Sequence[Choice]) -> Verdict:
     tally = estimator.tally
+    disputes = _on_disputed_statuses(job, tally)
     steps = _on_rejected_readings(job, tally)
     failure = tally.failure()
     misfit = tally.misfit()
     if failure:
         step = f"Find those rows in {job.table_name('status')}, and check their statuses, levels and readings."
-        return Verdict("no verdict", failure, [step, *steps])
+        return Verdict("no verdict", failure, [step, *disputes, *steps])
     if misfit:
-        return Verdict("failed", misfit, [*tally.remedies(), *steps])
+        return Verdict("failed", misfit, [*disputes, *tally.remedies(), *steps])
     if not tally.used.any():
         reason = "No reading could be used, so the estimate is the file's own state, and nothing has tested it."
         return Verdict("no verdict", reason, steps or ["Give readings that are not blank."])
-    readings = "readings that were kept" if tally.flagged.any() else "readings"
+    readings = "the readings"
+    if tally.flagged.any():
+        readings = f"{int(tally.used.sum()):,} of the {int(tally.readings.sum()):,} readings"
     reason = (
-        f"The file can explain the {readings}: they are {figure(tally.misfit_ratio, 2)} times as far from it as the "
-        f"spreads and the noise lead one to expect, and up to {figure(tally.allowed_misfit_ratio, 2)} passes."
+        f"The file can explain {readings}. Their misfit is {tally.misfit_ratio:.2f}, where the file's uncertainty and "
+        f"the noise would give about 1, and up to {tally.allowed_misfit_ratio:.2f} passes."
     )
     unmeasured = [job.network.tank_names[tank] for tank in np.flatnonzero(estimator.inputs.unmeasured_tanks)]
     if unmeasured and estimator.spreads.level != 0:
         steps.append(f"Give --measured-levels for {named('tank', unmeasured)}, to narrow the intervals.")
     steps += _on_more_loggers(job, loggers)
     steps.append(f"Allow each head a margin of {Z_95} times its entry in {job.table_name('heads_sd')}.")
-    return Verdict("passed", reason, steps)
+    return Verdict("passed", reason, [*disputes, *steps])
 
 
 def facts_of(job: JobContext, tally: Tally) -> list[str]:
@@ -50,6 +53,9 @@ def facts_of(job: JobContext, tally: Tally) -> list[str]:
             f"The file {contradict} {counted(count, 'reading')} of {named('sensor', _rejected_sensors(tally))}, "
             f"which {agreeing(count, 'was', 'were')} set aside."
         )
+    disputed = [network.pump_names[pump] for pump in np.flatnonzero(tally.disputed_statuses)]
+    if disputed:
+        facts.append(f"The meter and the given status or speed disagree on whether {named('pump', disputed)} ran.")
     overruled = [network.pump_names[pump] for pump in np.flatnonzero(tally.overruled)]
     if overruled:
         facts.append(f"The meter and the other sensors disagree on whether {named('pump', overruled)} ran.")
@@ -91,6 +97,13 @@ def _on_certainty(job: JobContext, tally: Tally) -> list[str]:
             f"gives a typical head to within {within}."
         )
     return facts
+
+
+def _on_disputed_statuses(job: JobContext, tally: Tally) -> list[str]:
+    pumps = [job.network.pump_names[pump] for pump in np.flatnonzero(tally.disputed_statuses)]
+    if not pumps:
+        return []
+    return [f"Check the status or speed that was given for {named('pump', pumps)} against the meter, and their clocks."]
 
 
 def _on_rejected_readings(job: JobContext, tally: Tally) -> list[str]:

@@ -20,7 +20,7 @@ from pignn_lightning.studies.estimation.switch_options import UnknownStates
 from pignn_lightning.studies.estimation.tally import Tally
 from pignn_lightning.studies.estimation.workload import check_memory, rows_at_once, unknown_count
 from pignn_lightning.studies.measurements.inputs import RowInputs
-from pignn_lightning.studies.measurements.operation import observed_course, stopped_yet_metered
+from pignn_lightning.studies.measurements.operation import observed_course, started_yet_idle, stopped_yet_metered
 from pignn_lightning.studies.measurements.record import Floats, Record
 from pignn_lightning.studies.measurements.sensing import PRESSURE_NOISE, noise_of
 from pignn_lightning.wording import named
@@ -57,7 +57,7 @@ class RecordEstimator:
         self.settings = settings
         self.tally = Tally(network, record, faults is not None, settings)
         self._placement_rows = np.random.default_rng(settings.seed).permutation(len(record))[: settings.placement_rows]
-        self._contradicted_pumps = stopped_yet_metered(network, record)
+        self._contradicted_pumps = stopped_yet_metered(network, record) | started_yet_idle(network, record)
         self._placement_states: list[tuple[Conditions, Floats]] = []
 
     @property

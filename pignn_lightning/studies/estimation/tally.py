@@ -11,7 +11,7 @@ from pignn_lightning.studies.estimation.bad_data import Marks
 from pignn_lightning.studies.estimation.posterior import Posterior
 from pignn_lightning.studies.estimation.settings import DEFAULT_SETTINGS, EstimationSettings
 from pignn_lightning.studies.estimation.suspects import Suspects
-from pignn_lightning.studies.measurements.operation import metered_statuses
+from pignn_lightning.studies.measurements.operation import metered_statuses, started_yet_idle, stopped_yet_metered
 from pignn_lightning.studies.measurements.record import Floats, Record
 from pignn_lightning.studies.measurements.sensing import modelled
 from pignn_lightning.wording import agreeing, counted, figure, named
@@ -46,6 +46,10 @@ class Tally:
         self.switched = np.zeros(len(network.link_names), dtype=np.int64)  # rows in which each link was switched
         self.overruled = np.zeros(len(network.pumps), dtype=np.int64)  # rows in which each pump defies its meter
         self._metered_statuses = metered_statuses(network, record)
+        self._stopped_yet_metered = stopped_yet_metered(network, record)
+        self._started_yet_idle = started_yet_idle(network, record)
+        #: This counts the rows in which each pump was given as on and could deliver, while its meter read no flow.
+        self._should_have_delivered = np.zeros(len(network.pumps), dtype=np.int64)
         self.negative = np.zeros(network.junction_count, dtype=bool)  # where a customer has had a negative pressure
         self.past_curve = np.zeros(len(network.pumps), dtype=bool)
         self.cut_off = np.zeros(network.junction_count, dtype=bool)
@@ -72,7 +76,10 @@ class Tally:
             self.suspects.add(rows.start, found.faults, found.usable)
             switched &= ~(found.faults.closures > 0)
         self.switched += switched.sum(axis=0)
-        self.overruled += self._overruled_pumps(rows, found).sum(axis=0)
+        overruled = self._overruled_pumps(rows, found)
+        self.overruled += overruled.sum(axis=0)
+        switched_pumps = switched[:, [pump.link for pump in self.network.pumps]]
+        self._should_have_delivered += (self._started_yet_idle[rows] & (switched_pumps | overruled)).sum(axis=0)
         self.negative[below_zero(found.state)[1]] = True
         self.past_curve |= array_of(found.state.past_curve).any(axis=0)
         self.cut_off |= array_of(found.state.unsupplied).any(axis=0)
@@ -163,9 +170,20 @@ class Tally:
             sentences.append("The rest of the network has its estimate in every row.")
         return " ".join(sentences)
 
+    @property
+    def disputed_statuses(self) -> Floats:
+        """Return the number of rows in which each pump's meter contradicts the status or speed that was given."""
+        return self._stopped_yet_metered.sum(axis=0) + self._should_have_delivered
+
     def contradictions(self) -> list[str]:
-        """Return a sentence for each pump whose meter the other readings overruled."""
-        return [
+        """Describe each pump that was given as on against its meter, and each whose meter was overruled."""
+        idle = [
+            f"The readings contradict each other in {counted(int(count), 'row')}: the meter of pump {name} reads no "
+            "flow, while the status or speed that was given has the pump on. Check both tags, and their clocks."
+            for name, count in zip(self.network.pump_names, self._should_have_delivered, strict=True)
+            if count
+        ]
+        return idle + [
             f"The readings contradict each other in {counted(int(count), 'row')}: the meter of pump {name} and the "
             "other sensors disagree on whether it runs. The estimate sets the meter aside there. Check the meter."
             for name, count in zip(self.network.pump_names, self.overruled, strict=True)

@@ -93,9 +93,21 @@ def metered_statuses(network: Network, record: Record) -> Floats:
 
 def stopped_yet_metered(network: Network, record: Record) -> NDArray[np.bool_]:
     """Mark [rows, pumps] where a given status or speed has a pump off, while its meter runs."""
+    return (_given_pump_statuses(network, record) == CLOSED) & (metered_statuses(network, record) == OPEN)
+
+
+def started_yet_idle(network: Network, record: Record) -> NDArray[np.bool_]:
+    """Mark [rows, pumps] where a given status or speed has a pump on, while its meter reads no flow.
+
+    That need not be a contradiction, since a pump that is on may be unable to deliver.
+    """
+    return (_given_pump_statuses(network, record) == OPEN) & (metered_statuses(network, record) == CLOSED)
+
+
+def _given_pump_statuses(network: Network, record: Record) -> Floats:
+    """Return the statuses [rows, pumps] that the given statuses and speeds show, and NaN where there are none."""
     stated = observed_course(network, record.with_sensors([]))
-    columns = np.searchsorted(stated.links, [pump.link for pump in network.pumps])
-    return (stated.statuses[:, columns] == CLOSED) & (metered_statuses(network, record) == OPEN)
+    return stated.statuses[:, np.searchsorted(stated.links, [pump.link for pump in network.pumps])]
 
 
 def _levels(network: Network, record: Record) -> Floats:

@@ -125,6 +125,26 @@ def test_a_pump_that_is_stopped_by_hand_stays_off_against_its_pattern(tmp_path):
 
 
 @pytest.mark.parametrize("running", [True, False])
+@pytest.mark.parametrize("given", ["statuses", "pump_speeds"])
+def test_the_loggers_decide_whether_a_pump_that_is_given_as_on_and_meters_nothing_runs(running, given):
+    network = Network.from_inp("Net1")
+    truth = solve(network, pump_speeds=[float(running)])
+    pressures = truth.frame("pressures")[["10", "11", "13", "21", "32"]]
+    found = estimate(network, measured_pressures=pressures, measured_flows={"9": 0.0}, **{given: {"9": 1}})
+    assert any("the meter of pump 9 reads no flow, while the status" in note for note in found.notes)
+    assert found.flagged.sensor.tolist() == ["9"] * running
+    np.testing.assert_allclose(found.heads, truth.heads, atol=0.01)
+
+
+@overstrained
+def test_a_pump_that_is_on_and_cannot_deliver_contradicts_nothing(tmp_path):
+    network = Network.from_inp(write(tmp_path, FILLING))
+    found = estimate(network, measured_levels={"T": 5.0}, measured_flows={"U": 0.0}, statuses={"U": 1})
+    assert not any("contradict" in note for note in found.notes) and found.flagged.empty
+    assert found.heads["A"][0] == pytest.approx(40 * 4 / 3, abs=0.01)  # That is the pump's head at no flow.
+
+
+@pytest.mark.parametrize("running", [True, False])
 def test_the_loggers_decide_between_a_status_and_a_meter_that_contradict_each_other(running):
     network = Network.from_inp("Net1")
     truth = solve(network, pump_speeds=[float(running)])
