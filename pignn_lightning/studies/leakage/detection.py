@@ -72,6 +72,7 @@ class LeakDetector:
             if period.known_at is not None and history.now in history.updates:
                 self._decide()
                 self._tend_leaks()
+            self._finish_old()
             progress()
         for alarm in self._open():
             stopped = self._stopped_since(alarm)
@@ -101,7 +102,8 @@ class LeakDetector:
         if not self.history.updates:
             return None
         leak = self._leak_at_end(1.0) if self._is_waiting() else None
-        leak = leak or self._leak_at_end(1 / self.settings.leak_std)
+        if leak is None and self.history.now in self.history.updates:
+            leak = self._leak_at_end(1 / self.settings.leak_std)
         if leak is None:
             return None
         alarm = self._add_outflow(leak)
@@ -296,5 +298,10 @@ class LeakDetector:
             elif is_due and self._is_young(alarm):
                 self._move(alarm.outflow)
                 alarm.reviewed = strength
-            elif history.ticks[history.now] - history.ticks[alarm.raised] >= effort.placed_after:
+
+    def _finish_old(self) -> None:
+        """Place leaks for the last time while their onsets are remembered, even if this period has no solution."""
+        ticks = self.history.ticks
+        for alarm in self._open():
+            if ticks[self.history.now] - ticks[alarm.raised] >= self.settings.effort.placed_after:
                 self._finish(alarm)

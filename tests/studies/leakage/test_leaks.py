@@ -17,7 +17,7 @@ from pignn_lightning.studies.leakage.causes import log_bayes_factor
 from pignn_lightning.studies.leakage.kalman import KalmanFilter
 from pignn_lightning.studies.leakage.monte_carlo import SimulatedRecords, threshold_for
 from pignn_lightning.studies.leakage.search import LeakSearch
-from pignn_lightning.studies.leakage.settings import YEAR, LeakSettings
+from pignn_lightning.studies.leakage.settings import YEAR, LeakEffort, LeakSettings
 from pignn_lightning.studies.measurements.frames import record_of
 
 NORMAL = 3 * DAY
@@ -125,6 +125,21 @@ def test_days_in_which_only_an_unused_logger_reads_get_no_verdict(town, burst):
     found = leaks(town[1], normal_until=NORMAL, **tables)
     assert found.verdict == "no verdict"
     assert found.reasons == ("The record has no usable readings in its last 1 day, 23 hours and 30 minutes.",)
+
+
+def test_a_leak_is_placed_before_a_filter_without_solutions_forgets_its_onset(town, monkeypatch):
+    path, network = town
+    step = KalmanFilter.step
+
+    def failing(self, estimate, period, *rest):
+        return (estimate, None) if period.first > 6 * DAY else step(self, estimate, period, *rest)
+
+    monkeypatch.setattr(KalmanFilter, "step", failing)
+    record = record_of(network, **readings(path, [BURST], 14, step=HOUR)[0])
+    settings = LeakSettings(effort=LeakEffort(placed_after=24, remembered=48))
+    found = LeakSearch(network, record, NORMAL, settings).run()
+    assert_found(network, found, [BURST])
+    assert "has no steady state" in found.reasons[0]
 
 
 def test_a_growing_leak_and_a_burst_that_is_repaired_meanwhile(town):
