@@ -1,307 +1,202 @@
 """Going through a record as if it were arriving, and raising alarms.
 
-When the GLR bank's odds of any change pass the threshold, the hypotheses are compared. One that beats all others
-decisively is accepted, and the filter goes back to take it in from its onset. If it is a new leak, that is an alarm.
+After the normal part, the Kalman filter follows the demands, the loggers' offsets and the known leaks, and a bank of
+generalised likelihood ratio tests (Willsky and Jones, 1976) looks in its innovations for anything new. The best
+hypothesis is accepted, and the filter goes back to take it in from its onset.
 """
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from itertools import count
 
 import numpy as np
 
 from pignn_lightning.network.operation import DAY
+from pignn_lightning.studies.leakage.alarms import Alarm, Change
 from pignn_lightning.studies.leakage.history import FilterHistory
-from pignn_lightning.studies.leakage.hypotheses import ChangeHypothesis, compare
-from pignn_lightning.studies.leakage.kalman import Jump, KalmanFilter, Outflow
-from pignn_lightning.studies.leakage.localisation import Place, locate
-from pignn_lightning.studies.leakage.monte_carlo import least_shown, threshold_for
-from pignn_lightning.studies.leakage.normal_part import NormalBehaviour
-from pignn_lightning.studies.leakage.periods import Period
-from pignn_lightning.studies.measurements.record import Floats, Indices
+from pignn_lightning.studies.leakage.hypotheses import ChangeHypothesis, best_hypothesis
+from pignn_lightning.studies.leakage.kalman import KalmanFilter, Outflow
+from pignn_lightning.studies.leakage.localisation import Pair, Place
+from pignn_lightning.studies.leakage.signatures import place_again
+from pignn_lightning.studies.measurements.record import Floats
 
-
-@dataclass(eq=False)
-class Alarm:
-    """This is a leak that was found, or a fall. Periods are given by their numbers."""
-
-    outflow: Outflow
-    found: ChangeHypothesis
-    raised: int
-    first_place: Place
-    place: Place
-    repaired: int | None = None
-    reviewed: float = 0.0  # the sum of its squared flows when it was last placed
-    is_final: bool = False  # whether `place` is the one to report
-
-    def course(self) -> tuple[Indices, Floats]:
-        """Return the periods in which the filter had it, and its flows, which are positive whatever its sign."""
-        flows = self.outflow.flows
-        return np.array(list(flows)), self.outflow.sign * np.array(list(flows.values()))
-
-
-@dataclass(frozen=True, eq=False)
-class Change:
-    """This is an accepted hypothesis that is no new leak."""
-
-    found: ChangeHypothesis
-    jump: Jump | None = None  # of a fault
-    alarm: Alarm | None = None  # of a known leak
+THRESHOLD = 18.0  # the evidence that an alarm needs, which is that of six standard deviations
+_PERSISTENCE = 0.12  # of the evidence, which must have been there an interval earlier
+_UNREST, _UNREST_DAYS = 0.5, 2.0  # each finding raises the threshold by this share, for about so long
+_MAX_QUIET_RISE = 4.0  # the evidence has risen by less than this in a day if nothing new is arriving
+_SURE, _TRACE = 2.0, 0.08  # a repair may seem to leave so many standard deviations, and this share of the flow
+_EXPLAINED = 0.9  # of the threshold, which the best explanation must reach
+_MOST_IN_VAIN = 3  # after so many, it is the model that is wrong
+_MOST_AT_ONCE = 3  # findings in one period
+_REVIEW_GROWTH, _REVIEW_DAYS = 4.0, 4.0  # a place is judged again when the last days tell so many times as much
+_FEW, _WORTH_PASSING = 48, 12.0  # more periods than these are passed again only for a gain of this size
 
 
 class LeakDetector:
-    def __init__(self, normal: NormalBehaviour, periods: Sequence[Period], false_alarms: float) -> None:
-        self.errors = normal.noise.errors
-        self.settings = settings = self.errors.settings
-        self.kalman = KalmanFilter(self.errors, normal.noise)
-        self.history = FilterHistory(self.kalman, normal.estimate, normal.causes, periods)
-        #: In log odds. No change at all is a rival too, so it must at least be beaten decisively.
-        simulated = threshold_for(normal.peaks, settings.effort.simulated_time, false_alarms)
-        self.threshold = max(simulated, math.log(settings.decisive_odds))
+    def __init__(self, kalman: KalmanFilter) -> None:
+        self.kalman = kalman
+        self.history = FilterHistory(kalman)
         self.alarms = list[Alarm]()
         self.changes = list[Change]()
-        #: For each period as it arrived, the evidence for a new leak. It is 1 or more if an alarm was raised.
-        self.evidence = np.zeros(len(periods))
-        self.undecided_since: int | None = None  # the time from which a change has waited for its explanation
+        self.evidence = np.zeros(len(kalman.periods))  # as it stood when each period arrived
+        self.findings = list[int]()  # their times
+        self.in_vain = 0  # new leaks that left most of their evidence standing, since there was last too little
+        self.lost = list[int]()  # the periods in which no more were tried
 
     def run(self, progress: Callable[[], object]) -> None:
         history = self.history
         for period in history.periods:
             history.advance()
-            if period.known_at is not None and history.now in history.updates:
-                self._decide()
-                self._tend_leaks()
-            self._finish_old()
+            if not period.normal:
+                self.evidence[history.now] = history.glr.strongest()[0]
+                if period.known_at is not None:
+                    self._judge()
             progress()
         for alarm in self._open():
-            stopped = self._stopped_since(alarm)
-            if stopped is not None and history.ticks[stopped] < history.ticks[-1]:
-                alarm.repaired = stopped
-            self._finish(alarm)
+            self._review(alarm, last=True)
+            low = self._stopped(alarm)
+            if low is not None and history.ticks[low] < history.ticks[-1]:
+                alarm.repaired = low
 
-    def detectable(self) -> tuple[Floats, int]:
-        """Return the least leak [junctions] that would have shown, and the latest time at which it may have begun.
-
-        That is a day before the end, or halfway through a search of under two days.
-        """
-        history = self.history
-        solved = np.array(history.since(0), dtype=np.int64)
-        ages = np.cumsum([history.periods[number].duration for number in solved[::-1]])[::-1]
-        numbers = solved[ages <= min(DAY, ages.max(initial=0) / 2) + self.settings.interval / 2]
-        if not len(numbers) or ages[-len(numbers)] <= self.settings.least_age:
-            return np.full(self.errors.network.junction_count, np.inf), -1
-        return least_shown(history, numbers.tolist(), self.threshold), history.periods[numbers[0]].first
-
-    def suspect(self) -> Alarm | None:
-        """Return a leak that passes the threshold at the record's end and is not ruled out. It ends the search.
-
-        The usual prior all but forbids a burst of much of the demand, so one as wide as the whole demand is tried too.
-        It is tried whatever the bank's odds, since the bank's linear signatures do not fit such a burst.
-        """
-        if not self.history.updates:
-            return None
-        leak = self._leak_at_end(1.0) if self._is_waiting() else None
-        if leak is None and self.history.now in self.history.updates:
-            leak = self._leak_at_end(1 / self.settings.leak_std)
-        if leak is None:
-            return None
-        alarm = self._add_outflow(leak)
-        self._finish(alarm)
-        return alarm
-
-    def is_unsettled(self) -> bool:
-        """Say whether the last day has a change that no accepted hypothesis explains."""
-        if not self.history.updates:
-            return False
-        return self._is_waiting() or bool((self.history.last_day_misfits() > self.settings.lost_variance).any())
-
-    def _is_waiting(self) -> bool:
-        glr = self.history.glr
-        return bool(glr.strongest(glr.log_odds(0.0)) >= self.threshold)
-
-    def _leak_at_end(self, widening: float) -> ChangeHypothesis | None:
-        """A prior that is so many times as wide counts only for the sizes to which it gives the higher density."""
-        history = self.history
-        odds = history.glr.log_odds(0.0, widening)
-        comparison = compare(history, [alarm.outflow for alarm in self._open()], odds[0], widening)
-        leak = comparison.leak
-        ruled_out = comparison.margin(leak, but="running") < -math.log(self.settings.decisive_odds)
-        too_small = leak.size < self.errors.leak_std * math.sqrt(2 * math.log(widening))
-        if leak.log_odds < self.threshold or ruled_out or too_small or not comparison.explains:
-            return None
-        return leak
+    def undecided(self) -> ChangeHypothesis | None:
+        """What would best explain the evidence that is left, if there were no waiting for more."""
+        _, hint, columns = self.history.glr.strongest()
+        return best_hypothesis(self.history, self._open(), hint, columns, waiting=False)
 
     def _open(self) -> list[Alarm]:
         return [alarm for alarm in self.alarms if alarm.outflow.closed is None]
 
-    def _decide(self) -> None:
-        """Accept what is decisive. The evidence is the lesser of a leak's odds against no change and against rivals."""
-        history = self.history
-        settings = self.settings
-        time = history.times[history.now]
-        for _ in range(settings.effort.findings_at_once):
-            odds = history.glr.log_odds(settings.least_age)
-            if history.glr.strongest(odds) < self.threshold:
-                self._note(history.glr.leak_log_odds(odds)[0], alarm=False)
-                self.undecided_since = None
-                return
-            if self.undecided_since is None:
-                self.undecided_since = time
-            needed = math.log(settings.decisive_odds) * max(1 - (time - self.undecided_since) / settings.patience, 0)
-            known = self._open()
-            comparison = compare(history, [alarm.outflow for alarm in known], odds[0])
-            best = comparison.hypotheses[0]
-            decisive = best.log_odds >= self.threshold and comparison.margin(best) >= needed
-            is_outflow = best.kind in ("leak", "fall")
-            is_ripe = best.kind == "blip" or (best.kind != "running" and best.age >= settings.least_age)
-            accepted = decisive and is_ripe and (comparison.explains or not is_outflow)
-            leak = comparison.leak
-            against_rivals = self.threshold + comparison.margin(leak) - needed
-            self._note(min(leak.log_odds, against_rivals), alarm=accepted and best is leak)
-            if not accepted:
-                return
-            self._accept(best, known)
-            self.undecided_since = None
+    def _stopped(self, alarm: Alarm) -> int | None:
+        """The period since which a leak has not run. If it stood for two leaks, the smaller may be left."""
+        if (low := alarm.low_since()) is None:
+            return None
+        left = alarm.outflow.sign * self.history.flow(alarm.outflow)
+        margin = _SURE * self.history.flow_std(alarm.outflow) + _TRACE * alarm.course()[1].max()
+        return low if left < margin else None
 
-    def _note(self, log_odds: float, alarm: bool) -> None:
-        """Keep the period's highest evidence. A filter that is lost has none, however high its odds."""
-        evidence = log_odds / self.threshold
-        if alarm or evidence < 1:
-            self.evidence[self.history.now] = max(self.evidence[self.history.now], evidence, alarm)
+    def _threshold(self) -> float:
+        ages = (self.history.times[self.history.now] - np.array(self.findings)) / DAY
+        return THRESHOLD * (1 + _UNREST * float(np.exp(-ages / _UNREST_DAYS).sum()))
 
-    def _accept(self, found: ChangeHypothesis, known: Sequence[Alarm]) -> None:
+    def _judge(self) -> None:
         history = self.history
+        now = self.history.now
+        earlier = self.evidence[np.searchsorted(history.ticks, history.ticks[now]) - 1]
+        for _ in range(_MOST_AT_ONCE):
+            strength, hint, columns = history.glr.strongest()
+            if strength < THRESHOLD:
+                self.in_vain = 0
+            if strength < self._threshold() or earlier < min(_PERSISTENCE * strength, THRESHOLD):
+                break
+            if self.in_vain >= _MOST_IN_VAIN:
+                self.lost.append(now)
+                break
+            hypothesis = best_hypothesis(history, self._open(), hint, columns)
+            if hypothesis is None or hypothesis.merit < _EXPLAINED * THRESHOLD:
+                break
+            self._accept(hypothesis)
+            if isinstance(hypothesis.cause, Place) and history.glr.strongest()[0] > strength / 2:
+                self.in_vain += 1
+        # While something new may be arriving, a review would put it down to a known leak.
+        lately = self.evidence[np.searchsorted(history.times, history.times[now] - DAY) : now + 1]
+        calm = history.glr.strongest()[0] < min(lately.min() + _MAX_QUIET_RISE, THRESHOLD)
+        for alarm in self._open():
+            low = self._stopped(alarm)
+            if low is not None and history.times[now] - history.times[low] >= DAY:
+                self._review(alarm, last=True)
+                alarm.repaired = low
+                alarm.outflow.closed = now + 1
+            elif calm and self._strength(alarm) > _REVIEW_GROWTH * alarm.reviewed:
+                self._review(alarm)
+
+    def _accept(self, found: ChangeHypothesis) -> None:
+        history = self.history
+        kalman = self.kalman
+        cause = found.cause
         around = history.around(found.onset)
-        if found.kind in ("leak", "fall", "known"):
-            self._withdraw_since(around[0])
-        if found.kind in ("leak", "fall"):
-            self.alarms.append(self._add_outflow(found))
-            return
-        if found.kind == "blip":
-            self.kalman.ignored.update(range(found.onset, found.end))
-            self.changes.append(Change(found))
-        elif found.kind == "known":
-            self._revise(known[found.cause], found)
-            return
+        sudden = found.shape == "step"
+        self.findings.append(history.times[history.now])
+        if found.shape == "blip":
+            kalman.ignored.update(found.periods)
+            self.changes.append(Change("blip", found.onset))
+        elif isinstance(cause, Place):
+            sign = 1 if found.size > 0 else -1
+            outflow = Outflow(self._free_slot(around[0]), around[0], sign, cause.weights, cause.shifts)
+            self._change(outflow, found)
+            self._raise(Alarm(outflow, history.now, found.onset, sudden, cause, cause))
+        elif isinstance(cause, Alarm):
+            self._change(cause.outflow, found)
+            if sudden and found.size > max(0.3 * history.flow(cause.outflow), 0) and cause.raised < around[0]:
+                number = next(number for number, alarm in enumerate(self.alarms) if alarm is cause)
+                self.changes.append(Change("widening", found.onset, number))
         else:
-            jump = self._fault(found)
-            self.kalman.jumps.append(jump)
-            self.changes.append(Change(found, jump))
+            for number in around if sudden else ():
+                kalman.jumps.setdefault(number, {})[cause] = 2 * abs(found.size)
+            if not sudden or any(each.subject == cause and each.kind == "jump" for each in self.changes):
+                first, daily = kalman.drifts.get(cause, (found.onset, 0.0))
+                kalman.drifts[cause] = min(first, found.onset), max(daily, 3 * abs(found.size))
+            self.changes.append(Change("jump" if sudden else "drift", found.onset, cause))
         history.pass_again(around[0])
+        if isinstance(cause, Alarm) and sudden:  # a repair tells much of the place
+            self._review(cause)
 
-    def _revise(self, alarm: Alarm, found: ChangeHypothesis) -> None:
-        """Change a known leak. A change from before its onset, or from about then, means that it was misjudged."""
+    def _change(self, outflow: Outflow, found: ChangeHypothesis) -> None:
+        """Tell the filter of a step or a bend in a leak's flow. It finds the exact size and period by itself."""
+        changes = outflow.changes
+        part = 0 if found.shape == "step" else 1
+        for number in self.history.around(found.onset):
+            changes.setdefault(number, np.zeros(4))[2 + part] += abs(found.size)
+        changes[found.onset][part] += found.size
+
+    def _raise(self, alarm: Alarm) -> None:
+        self.kalman.outflows.append(alarm.outflow)
+        self.alarms.append(alarm)
+
+    def _free_slot(self, born: int) -> int:
+        taken = {each.slot for each in self.kalman.outflows if each.closed is None or each.closed >= born}
+        return next(slot for slot in count() if slot not in taken)
+
+    def _strength(self, alarm: Alarm) -> float:
+        """Roughly, how much the last few days tell of a leak's place."""
+        (numbers, flows) = alarm.course()
+        times = self.history.times
+        return float(flows**2 @ np.exp((times[numbers] - times[self.history.now]) / (_REVIEW_DAYS * DAY)))
+
+    def _review(self, alarm: Alarm, last: bool = False) -> None:
+        """Judge a leak's place afresh. It may prove to be two leaks."""
         history = self.history
         outflow = alarm.outflow
-        first = history.around(found.onset)[0]
-        self.changes.append(Change(found, alarm=alarm))
-        began_sooner = first < outflow.born and found.size * outflow.sign > 0 and not found.is_ramp
-        if began_sooner and self._is_free(outflow.part.start, first, outflow):
-            alarm.found = found
-            outflow.born = first
-            outflow.onset_interval = history.periods[found.onset].interval
-            outflow.flows.clear()
-        self._change_outflow(outflow, found)
-        history.pass_again(first)
-        if self._is_young(alarm):
-            self._move(outflow)
+        just_placed = alarm.raised == history.now and not alarm.sudden
+        alarm.reviewed = self._strength(alarm)
+        if outflow.born < history.earliest or just_placed or not history.since(outflow.born):
+            return
+        alarm.place, pair = place_again(history, alarm)
+        if last:
+            return
+        if outflow.sign > 0 and pair.evidence > 2 * self._threshold():  # two places were sought
+            self._split(alarm, pair)
+        elif history.now - outflow.born > _FEW and abs(alarm.place.gain) < _WORTH_PASSING:
+            return
+        outflow.weights = alarm.place.weights
+        outflow.shifts = alarm.place.shifts
+        history.pass_again(outflow.born)
 
-    def _is_free(self, start: int, born: int, but: Outflow | None = None) -> bool:
-        """Say whether no leak has the part of the state at `start` from this period on."""
-        others = [each for each in self.kalman.outflows if each.part.start == start and each is not but]
-        return all(each.closed is not None and each.closed < born for each in others)
-
-    def _is_young(self, alarm: Alarm) -> bool:
-        times = self.history.times
-        return times[self.history.now] - times[alarm.outflow.born] < self.settings.effort.reviewed_time
-
-    def _withdraw_since(self, first: int) -> None:
-        """A fault since an outflow changed may have been that change in disguise, so it must prove itself again."""
-        withdrawn = [each for each in self.changes if each.jump is not None and each.found.onset >= first]
-        self.changes = [each for each in self.changes if each not in withdrawn]
-        self.kalman.jumps = [jump for jump in self.kalman.jumps if jump not in [each.jump for each in withdrawn]]
-
-    def _fault(self, found: ChangeHypothesis) -> Jump:
-        """A drift becomes a random walk that goes as far in the time of a growth."""
+    def _split(self, alarm: Alarm, pair: Pair) -> None:
+        """The part that is more like the leak as it was first placed keeps its alarm."""
         history = self.history
-        causes = history.causes
-        direction = causes.directions[:, found.cause - causes.sites]
-        if not found.is_ramp:
-            return Jump(direction, found.size, found.onset, dict.fromkeys(history.around(found.onset), found.size**2))
-        end = np.searchsorted(history.times, history.times[history.now] + self.settings.growth_time)
-        daily = found.size**2 * causes.growth_days
-        variances = {number: daily * history.periods[number].elapsed / DAY for number in range(found.onset, end)}
-        return Jump(direction, 0.0, found.onset, variances)
+        outflow = alarm.outflow
+        first, *parts = (history.unknowns.signatures @ each.weights for each in (alarm.first_place, *pair.places))
+        new, old = np.argsort([first @ part / np.linalg.norm(part) for part in parts])
+        place = pair.places[new]
+        changes = outflow.changes
+        whole = max(outflow.flows.values(), key=abs)
 
-    def _change_outflow(self, outflow: Outflow, found: ChangeHypothesis) -> None:
-        """Tell the filter of a step or a bend in a leak's flow. It finds the exact size and period by itself."""
-        direction = np.zeros(outflow.part.start + 1 + found.is_ramp)
-        direction[-1] = 1
-        periods = [number for number in self.history.around(found.onset) if outflow.runs(number)] or [outflow.born]
-        self.kalman.jumps.append(Jump(direction, found.size, found.onset, dict.fromkeys(periods, found.size**2)))
+        def scaled(flow: float) -> dict[int, Floats]:
+            return {number: change * (flow / whole, flow / whole, 1, 1) for number, change in changes.items()}
 
-    def _add_outflow(self, found: ChangeHypothesis) -> Alarm:
-        """Put a leak into the filter at its site, and then place it among all pipes."""
-        history = self.history
-        errors = self.errors
-        born = history.around(found.onset)[0]
-        shifts = np.zeros((errors.network.junction_count, self.settings.effort.shifts))
-        width = 2 + shifts.shape[1]
-        start = next(start for start in count(len(errors), width) if self._is_free(start, born))
-        weights = np.zeros(len(shifts))
-        weights[errors.sites.members[found.cause]] = 1
-        sign = 1 if found.kind == "leak" else -1
-        interval = history.periods[found.onset].interval
-        outflow = Outflow(slice(start, start + width), born, interval, sign, weights, shifts, weights)
-        self.kalman.outflows.append(outflow)
-        self._change_outflow(outflow, found)
-        history.pass_again(born)
-        place = self._move(outflow)
-        alarm = Alarm(outflow, found, history.now, place, place)
-        alarm.reviewed = float(np.square(alarm.course()[1]).sum())
-        return alarm
-
-    def _move(self, outflow: Outflow) -> Place:
-        place = locate(self.history, outflow, tempered=False)
-        outflow.weights = place.weights
-        outflow.shifts = place.shifts
-        outflow.spread = place.spread
-        self.history.pass_again(outflow.born)
-        return place
-
-    def _finish(self, alarm: Alarm) -> None:
-        if not alarm.is_final:
-            alarm.place = locate(self.history, alarm.outflow, tempered=alarm.outflow.sign > 0)
-            alarm.is_final = True
-
-    def _stopped_since(self, alarm: Alarm) -> int | None:
-        """Return the period since which a leak's flow has been a small part of what it once was, if it has."""
-        numbers, flows = alarm.course()
-        largest = np.minimum(flows[1:], flows[:-1]).max(initial=0.0)
-        high = np.flatnonzero(flows >= self.settings.repaired_share * largest)
-        return int(numbers[high[-1] + 1]) if len(high) and high[-1] + 1 < len(numbers) else None
-
-    def _tend_leaks(self) -> None:
-        """Close the leaks that stopped a day ago, and place the young ones again as the readings tell more."""
-        history = self.history
-        effort = self.settings.effort
-        time = history.times[history.now]
-        for alarm in self._open():
-            stopped = self._stopped_since(alarm)
-            strength = float(np.square(alarm.course()[1]).sum())
-            is_due = self.undecided_since is None and strength > effort.review_gain * alarm.reviewed
-            if stopped is not None and time - history.times[stopped] >= DAY:
-                self._finish(alarm)
-                alarm.repaired = stopped
-                alarm.outflow.closed = history.now + 1
-            elif is_due and self._is_young(alarm):
-                self._move(alarm.outflow)
-                alarm.reviewed = strength
-
-    def _finish_old(self) -> None:
-        """Place leaks for the last time while their onsets are remembered, even if this period has no solution."""
-        ticks = self.history.ticks
-        for alarm in self._open():
-            if ticks[self.history.now] - ticks[alarm.raised] >= self.settings.effort.placed_after:
-                self._finish(alarm)
+        slot = self._free_slot(outflow.born)
+        other = Outflow(slot, outflow.born, 1, place.weights, place.shifts, scaled(pair.flows[new]))
+        self._raise(Alarm(other, history.now, alarm.onset, alarm.sudden, place, place))
+        outflow.changes = scaled(pair.flows[old])
+        alarm.place = pair.places[old]
+        alarm.reviewed = 0.0
+        self.findings.append(history.times[history.now])

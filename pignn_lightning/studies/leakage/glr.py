@@ -1,7 +1,4 @@
-"""A bank of generalised likelihood ratio (GLR) tests, which looks in the innovations for steps and ramps.
-
-The size of a change is integrated over its prior, and not maximised, so each test gives odds that can be added.
-"""
+"""Generalised likelihood ratio (GLR) tests, in each period, for a change that the filter does not know of."""
 
 from __future__ import annotations
 
@@ -9,102 +6,90 @@ from copy import copy
 
 import numpy as np
 
-from pignn_lightning.network.operation import DAY
-from pignn_lightning.studies.leakage.causes import Causes, log_bayes_factor, log_sum, residual_variance
-from pignn_lightning.studies.leakage.settings import LeakSettings
-from pignn_lightning.studies.leakage.signatures import TINY, Singles
-from pignn_lightning.studies.leakage.updates import Update
-from pignn_lightning.studies.measurements.record import Floats
+from pignn_lightning.studies.leakage.kalman import Update
+from pignn_lightning.studies.leakage.model_errors import ModelErrors, Singles
+from pignn_lightning.studies.measurements.record import Floats, Indices
 
-NEVER = -1e9  # The log odds of what is ruled out. They are finite, so that sums of them are too.
+_HASTE, _HASTE_DAYS = 1.5, 0.5  # customers do odd things for a few hours, so a young change needs more evidence
+#: So does a slow ramp. Its evidence grows as the cube of its age, so a little delay buys a better place.
+_PATIENCE, _SLOW_DAYS = 1.4, 3.0
+_MOST_SITES, _ALIKE = 150, 0.98
+#: In intervals: the age up to which a step is sought from every onset, and how long the other tests run.
+_EVERY_ONSET, _STEP_LIVES, _RAMP_LIVES = 8, (16, 32), (32, 64, 128, 256)
 
 
 class GlrBank:
-    """Each test has one onset and one shape, and a column for each cause. Several records may share the gains.
+    """Likelihood ratios of a step and of a ramp, at each site and in each unknown that may shift.
 
-    A test of a step begins in every interval, in place of the weakest of those that have had their time. The tests of
-    ramps begin afresh at regular times, so that whatever the age of a ramp, one of them is of about that age.
+    Each of its tests starts afresh at regular times, the longer ones half as often as the last, so that whatever
+    the age of a change, one of them is of about that age.
     """
 
-    def __init__(self, causes: Causes, settings: LeakSettings, records: int = 1, leaks_only: bool = False) -> None:
-        self.causes = causes
-        self.settings = settings
-        self.lives = np.array([0] * settings.effort.step_tests + [*settings.effort.ramp_lives])
-        self.is_ramp = self.lives > 0
-        tests = len(self.lives)
-        columns = causes.sites if leaks_only else len(causes)
-        self.std = np.outer(np.where(self.is_ramp, 1 / causes.growth_days, 1.0), causes.std[:columns])
-        self.log_rates = causes.log_rates[:columns]
-        self.absorbed: Singles | None = None
-        self.matches = np.zeros((records, tests, columns), np.float32)
-        self.weights = np.zeros((tests, columns), np.float32)
-        self.squares = np.zeros((records, tests), np.float32)
-        self.ages, self.counts = np.zeros((2, tests), np.float32)
-        self.onsets = np.full(tests, -1)  # the numbers of periods; −1 for a test that has not begun
-        self.interval: int | None = None
-        self.intervals = 0
+    def __init__(self, unknowns: ModelErrors) -> None:
+        self.sites = _sites(unknowns.signatures)
+        self.shifting = unknowns.shifting
+        tests = [(_EVERY_ONSET, phase, False) for phase in range(_EVERY_ONSET)]
+        tests += [(life, life // 2, False) for life in _STEP_LIVES] + [(life, life // 2, True) for life in _RAMP_LIVES]
+        self.lives, self.phases, self.is_ramp = map(np.array, zip(*tests, strict=True))
+        shape = len(self.lives), len(self.sites) + len(self.shifting)
+        self.absorbed: Singles = np.zeros((len(unknowns), shape[0] * shape[1]), np.float32)
+        self.matches = np.zeros(shape)
+        self.weights = np.zeros(shape)
+        self.onsets, self.ages, self.squares, self.counts = np.zeros((4, len(self.lives)))
 
     def copy(self) -> GlrBank:
         other = copy(self)
-        vars(other).update({name: each.copy() for name, each in vars(self).items() if isinstance(each, np.ndarray)})
+        vars(other).update({name: values.copy() for name, values in vars(self).items()})
         return other
 
-    def add(self, update: Update, number: int, innovations: Singles) -> None:
-        """Take in one period's `innovations` [records, innovations]."""
-        period = update.model.period
-        if period.interval != self.interval:
-            self._restart(number)
-            self.interval = period.interval
-        begun = self.onsets >= 0
-        self.ages += begun * period.duration
-        shapes = np.where(self.is_ramp, self.ages / DAY, begun)
-        effects = self.causes.effects(update)[:, None, : self.weights.shape[1]] * shapes[:, None]
-        columns, self.absorbed = update.follow(effects.reshape(len(effects), -1), self.absorbed)
-        self.matches += (innovations.astype(np.float32) @ columns).reshape(self.matches.shape)
-        self.weights += np.einsum("ij,ij->j", columns, columns).reshape(self.weights.shape)
-        self.squares += np.square(innovations).sum(axis=1)[:, None]
-        self.counts += len(columns)
+    def effects(self, update: Update) -> Floats:
+        """[gauges, sites and shifting unknowns]"""
+        state = update.state
+        return np.hstack([state.by_outflows[:, self.sites], state.by_values[:, self.shifting]], dtype=np.float32)
 
-    def _restart(self, number: int) -> None:
-        steps = ~self.is_ramp
-        gains = (self.matches[:, steps] ** 2).max(axis=0) / self.weights[steps].clip(min=TINY)
-        merits = gains.max(axis=1)
-        ages = self.ages[steps]
-        merits[ages < min(2 * self.settings.least_age, ages.max())] = np.inf
-        merits[(self.onsets[steps] < 0) | (ages > self.settings.effort.reviewed_time)] = -1
-        due = self.is_ramp & ((self.intervals % self.lives.clip(min=1) == self.lives // 2) | (self.intervals == 0))
-        for test in (merits.argmin(), *np.flatnonzero(due)):
-            if self.absorbed is not None:
-                self.absorbed.reshape(len(self.absorbed), len(self.lives), -1)[:, test] = 0
-            self.matches[:, test] = self.weights[test] = self.squares[:, test] = 0
-            self.ages[test] = self.counts[test] = 0
+    def restart(self, number: int, tick: int) -> None:
+        """Called at the first period of each interval. `tick` counts the intervals that are watched, from 0."""
+        for test in np.flatnonzero((tick % self.lives == self.phases) | (tick == 0)):
+            self.absorbed.reshape(len(self.absorbed), len(self.lives), -1)[:, test] = 0
+            self.matches[test] = self.weights[test] = self.ages[test] = self.squares[test] = self.counts[test] = 0
             self.onsets[test] = number
-        self.intervals += 1
 
-    def log_odds(self, least_age: float, widening: float = 1.0) -> Floats:
-        """Return [records, tests, causes]: the log odds against no change, for the tests that are old enough.
+    def add(self, update: Update) -> None:
+        self.ages += update.transition.days
+        shapes = np.where(self.is_ramp, self.ages, 1.0).astype(np.float32)
+        effects = self.effects(update)
+        shaped = (effects[:, None] * shapes[:, None]).reshape(len(effects), -1)
+        innovations, self.absorbed = update.follow(shaped, self.absorbed)
+        self.matches += (update.innovations.astype(np.float32) @ innovations).reshape(self.matches.shape)
+        self.weights += np.einsum("ij,ij->j", innovations, innovations).reshape(self.matches.shape)
+        self.squares += update.innovations @ update.innovations
+        self.counts += len(update.innovations)
 
-        A site's column is a leak if its outflow has risen, and otherwise a fall. `widening` multiplies its prior size.
-        """
-        gains = (self.matches**2 / self.weights.clip(min=TINY)).max(axis=2)
-        variance = residual_variance(self.squares, gains, self.counts)[:, :, None]
-        std = self.std * self.causes.widths(widening)[: self.std.shape[1]]
-        factors = log_bayes_factor(self.matches / variance, self.weights / variance, std.astype(np.float32))
-        widths = np.minimum(self.lives * self.settings.interval / 2, self.ages).clip(min=self.settings.interval)
-        log_widths = np.where(
-            self.ages > least_age, np.log(widths), NEVER
-        )  # A test stands for the onsets near its own.
-        odds = factors + (log_widths[:, None] + self.log_rates).astype(np.float32)
-        sites = self.causes.sites
-        odds[..., :sites] += np.float32(self.causes.log_fall) * (self.matches[..., :sites] < 0)
-        return odds
+    def strongest(self) -> tuple[float, int, Indices]:
+        """The best evidence, the period at which its test began, and that test's columns from the likeliest on."""
+        gains = self.matches**2 / self.weights.clip(min=1e-12)
+        best = gains.max(axis=1)
+        found = evidence(best, self.squares, self.counts) / (1 + _HASTE * np.exp(-self.ages / _HASTE_DAYS))
+        found[self.is_ramp & (self.ages > _SLOW_DAYS)] /= _PATIENCE
+        test = int(found.argmax())
+        return float(found[test]), int(self.onsets[test]), np.argsort(-gains[test])
 
-    def strongest(self, odds: Floats) -> float:
-        """Return the first record's log odds of an outflow's change anywhere, or of one fault if that is higher."""
-        by_cause = log_sum(odds[0], axis=0)
-        return max(float(log_sum(by_cause[: self.causes.sites])), by_cause[self.causes.sites :].max())
 
-    def leak_log_odds(self, odds: Floats) -> Floats:
-        """Return [records]: the log odds of a new leak anywhere and from any onset, given those of `log_odds`."""
-        sites = self.causes.sites
-        return log_sum(np.where(self.matches[..., :sites] > 0, odds[..., :sites], np.float32(NEVER)), axis=(1, 2))
+def evidence(gains: Floats, squares: Floats, counts: Floats) -> Floats:
+    """The logarithm of a likelihood ratio, from the fall `gains` in the sum of `counts` squared innovations.
+
+    It counts for less where what is left unexplained is more than the filter expects.
+    """
+    return gains / 2 / np.maximum((squares - gains) / np.maximum(counts - 1, 1), 1.0)
+
+
+def _sites(signatures: Floats) -> Indices:
+    """Junctions such that every other's signature is much like that of one of them."""
+    sizes = np.linalg.norm(signatures, axis=0)
+    directions = signatures / sizes.clip(min=1e-30)
+    likeness = np.where(sizes > 1e-6 * sizes.max(), -1.0, 1.0)
+    sites = list[int]()
+    while len(sites) < _MOST_SITES and likeness.min() < _ALIKE:
+        sites.append(int(likeness.argmin()))
+        likeness = np.maximum(likeness, directions[:, sites[-1]] @ directions)
+    return np.array(sites, dtype=np.int64)

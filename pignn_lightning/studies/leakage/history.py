@@ -5,88 +5,90 @@ from collections.abc import Sequence
 import numpy as np
 
 from pignn_lightning.network.operation import DAY
-from pignn_lightning.studies.leakage.causes import Causes
 from pignn_lightning.studies.leakage.glr import GlrBank
-from pignn_lightning.studies.leakage.kalman import FilterState, KalmanFilter
-from pignn_lightning.studies.leakage.periods import Period
-from pignn_lightning.studies.leakage.updates import Update
-from pignn_lightning.studies.measurements.record import Floats
+from pignn_lightning.studies.leakage.kalman import WIDTH, FilterState, KalmanFilter, Outflow, Update
 
-_SAVE_EVERY = 24  # Periods between checkpoints. It changes only the time and the memory.
+_MEMORY, _MOST_DAYS = 9e8, 128  # the bytes and the days of the past that are kept
+_SAVE_EVERY = 24  # periods
 
 
 class FilterHistory:
-    """It holds the periods after the normal part, which are given by their numbers.
+    """Periods are given by their numbers. A tick counts the intervals that have readings, from the first watched."""
 
-    A *tick* counts the intervals that have readings, so that the two sides of a gap are neighbours.
-    """
-
-    def __init__(self, kalman: KalmanFilter, estimate: FilterState, causes: Causes, periods: Sequence[Period]) -> None:
+    def __init__(self, kalman: KalmanFilter) -> None:
         self.kalman = kalman
-        self.errors = kalman.errors
-        self.settings = kalman.settings
-        self.causes = causes
-        self.periods = periods
-        self.estimate = estimate
-        self.glr = GlrBank(causes, self.settings)
-        self.times = np.array([period.last for period in periods], dtype=np.int64)
-        self.ticks = np.unique([period.interval for period in periods], return_inverse=True)[1]
+        self.unknowns = kalman.unknowns
+        self.periods = kalman.periods
+        self.estimate = kalman.start()
+        self.glr = GlrBank(self.unknowns)
+        self.first = sum(period.normal for period in self.periods)  # the first that is watched
+        self.times = np.array([period.last for period in self.periods])
+        _, ticks = np.unique([period.interval for period in self.periods], return_inverse=True)
+        self.ticks = ticks - ticks[self.first]
         self.updates = dict[int, Update]()
-        self.checkpoints = dict[int, tuple[FilterState, GlrBank]]()
-        #: The mean square of each period's innovations. It is NaN where the model had no solution.
-        self.misfits = np.ones(len(periods))
+        self.saved = dict[int, tuple[FilterState, GlrBank]]()
+        self.unsolved = set[int]()
         self.now = -1
+        self.forgotten = 0
+        gauges = len(self.unknowns.gauges)
+        junctions = self.unknowns.network.junction_count
+        size = 16 * gauges * (junctions + 2 * len(self.unknowns)) + 2e5  # of a period, with a review's columns
+        self.reach = max(int(_MEMORY / size), 4 * _SAVE_EVERY)  # in periods
 
     @property
     def earliest(self) -> int:
         """The first period that can be passed again."""
-        return min(self.checkpoints)
+        return min(self.saved)
 
     def advance(self) -> None:
         self.now += 1
-        self._take(self.now, relinearise=True)
-        second = self.earliest + _SAVE_EVERY
-        if second < self.now and self.ticks[self.now] - self.ticks[second] > self.settings.effort.remembered:
-            for number in range(self.earliest, second):
-                self.checkpoints.pop(number, None)
-                self.updates.pop(number, None)
-
-    def checkpoint_before(self, number: int) -> int:
-        return number - number % _SAVE_EVERY
+        self._take(self.now)
+        by_days = np.searchsorted(self.times, self.times[self.now] - _MOST_DAYS * DAY)
+        oldest = min(max(self.now - self.reach, by_days), self.now - 2 * _SAVE_EVERY)
+        while self.forgotten < (oldest if self.now >= self.first else self.now):
+            for kept in (self.saved, self.updates, self.kalman.states):
+                kept.pop(self.forgotten, None)
+            self.forgotten += 1
 
     def pass_again(self, since: int) -> None:
-        first = self.checkpoint_before(since)
-        self.estimate, self.glr = self.checkpoints[first]
+        first = max(number for number in self.saved if number <= since)
+        self.estimate, self.glr = self.saved[first]
         for number in range(first, self.now + 1):
-            self._take(number, relinearise=number >= since)
+            self._take(number)
 
     def since(self, first: int) -> list[int]:
-        """Return the periods from this one on that have an update."""
+        """The periods from this one on that have an update."""
         return [number for number in range(max(first, self.earliest), self.now + 1) if number in self.updates]
 
-    def around(self, onset: int) -> list[int]:
-        """Return the periods in which a step may have come: from the interval before its onset to the one after."""
-        near = np.flatnonzero(abs(self.ticks - self.ticks[onset]) <= 1)
-        return near[near >= self.earliest].tolist()
+    def around(self, onset: int) -> Sequence[int]:
+        """The periods in which a step may have come, wholly or in part: from the interval before to the one after."""
+        numbers = np.arange(self.earliest, self.now + 1)
+        return numbers[abs(self.ticks[numbers] - self.ticks[onset]) <= 1].tolist()
 
-    def last_day_misfits(self) -> Floats:
-        return self.misfits[self.times > self.times[-1] - DAY]
+    def flow(self, outflow: Outflow) -> float:
+        return float(self.estimate.mean[self.kalman.place(outflow)])
 
-    def _take(self, number: int, relinearise: bool) -> None:
-        kalman = self.kalman
-        period = self.periods[number]
-        if number % _SAVE_EVERY == 0:
-            self.checkpoints[number] = self.estimate, self.glr.copy()
-        update = self.updates.pop(number, None)
-        if relinearise or update is None:
-            self.estimate, update = kalman.step(self.estimate, period, number, update or self.updates.get(number - 1))
-        else:
-            self.estimate, update = kalman.correct(*kalman.predict(self.estimate, period, number), update.model, number)
-        self.misfits[number] = np.nan
-        if update is not None:
+    def flow_std(self, outflow: Outflow) -> float:
+        """The standard deviation of its flow."""
+        at = self.kalman.place(outflow)
+        return float(np.sqrt(self.estimate.covariance[at, at]))
+
+    def _take(self, number: int) -> None:
+        watched = number >= self.first
+        if watched and (number - self.first) % _SAVE_EVERY == 0:
+            self.saved[number] = self.estimate, self.glr.copy()
+        if watched and (number == self.first or self.ticks[number] > self.ticks[number - 1]):
+            self.glr.restart(number, self.ticks[number])
+        self.estimate, update = self.kalman.step(self.estimate, number)
+        if update is None:
+            self.unsolved.add(number)
+            self.updates.pop(number, None)
+        elif watched:
+            self.unsolved.discard(number)
             self.updates[number] = update
-            self.misfits[number] = update.innovations @ update.innovations / max(len(update.innovations), 1)
-            self.glr.add(update, number, update.innovations[None])
-        for outflow in kalman.outflows:
+            self.glr.add(update)
+        for outflow in self.kalman.outflows:
             if outflow.runs(number):
-                outflow.flows[number] = float(self.estimate.mean[outflow.part.start])
+                at = self.kalman.place(outflow)
+                outflow.flows[number] = self.flow(outflow)
+                outflow.moves[number] = self.estimate.mean[at + 2 : at + WIDTH].copy()

@@ -1,53 +1,52 @@
-"""An iterated extended Kalman filter over the model's errors and the leaks that are known, a period at a time."""
+"""An extended Kalman filter over the unknowns and the leaks that are known, a period at a time."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
 from pignn_lightning.network.operation import DAY
-from pignn_lightning.studies.leakage.model_errors import ModelErrors
-from pignn_lightning.studies.leakage.noise import LARGEST_SHARE_STD, NoiseModel
+from pignn_lightning.studies.leakage.model_errors import ModelErrors, PeriodLinearisation, Singles
+from pignn_lightning.studies.leakage.noise import MeasurementNoise
 from pignn_lightning.studies.leakage.periods import Period
-from pignn_lightning.studies.leakage.updates import Linearisation, Transition, Update
-from pignn_lightning.studies.measurements.covariance import whitening_matrix
 from pignn_lightning.studies.measurements.record import Floats
 
+SHIFTS = 6  # the directions in which a leak's place may be wrong
+WIDTH = 2 + SHIFTS  # a leak's part of the vector: its flow, the growth of that in a day, and its shifts
+_MOST_STEPS = 8  # of Gauss-Newton, in one period
+_LONGEST_GAP = 14  # days; a longer gap adds no more process noise
+_LINEAR_HEAD = 0.1  # m; a correction that changes a head by more calls for a new linearisation
+_LINEAR_SHARE = 0.15  # of the usual demand; so does one that changes a flow by more
+_FLOW_PROCESS_STD, _GROWTH_PROCESS_STD = 0.005, 0.2  # in a day, as shares of a leak's flow and of its growth
+_MISFIT = 0.005  # of the leaks' effect on a reading, which the model is not trusted to get right
+_SWITCH_PRICE = 6.0  # by which switching a doubtful link must lower the sum of squared innovations
 
-@dataclass(eq=False)
+
+@dataclass
 class Outflow:
-    """This is a leak as the filter has it. With a negative flow, it is an outflow of the normal part that has stopped.
+    """A leak as the filter has it. With a negative flow, it is an outflow of the normal part that has stopped."""
 
-    Its part of the state is its flow, the growth of that in a day, and how far it has moved along each of `shifts`.
-    """
-
-    part: slice  # of the state, which another leak may have before `born` and after `closed`
+    slot: int  # its part of the vector, which another may have before `born` and after `closed`
     born: int  # the number of a period
-    onset_interval: int
     sign: int
     weights: Floats  # [junctions]: where it is, summing to 1
-    shifts: Floats  # [junctions, shifts]: one standard deviation of that
-    spread: Floats  # [junctions]: the chances from which the shifts were made
+    shifts: Floats  # [junctions, SHIFTS]: one standard deviation of that
+    #: By period: what is added to the flow and to its growth, and then to their standard deviations.
+    changes: dict[int, Floats] = field(default_factory=dict)
     closed: int | None = None
     flows: dict[int, float] = field(default_factory=dict)  # by period, in order, as the filter found them
+    moves: dict[int, Floats] = field(default_factory=dict)  # by period, how far the filter had shifted the leak
+
+    def weights_at(self, number: int) -> Floats:
+        """[junctions]: where the filter had it in that period."""
+        return self.weights + self.shifts @ self.moves.get(number, np.zeros(SHIFTS))
 
     def runs(self, number: int) -> bool:
         return self.born <= number and (self.closed is None or number < self.closed)
-
-    def place(self, state: Floats) -> Floats:
-        """Return [junctions]: where a state has the leak."""
-        return self.weights + self.shifts @ state[self.part][2:]
-
-
-@dataclass(frozen=True, eq=False)
-class Jump:
-    """This changes the state along one direction: `size` is added at the onset, and some process noise around it."""
-
-    direction: Floats  # [state], or shorter
-    size: float
-    onset: int
-    variances: dict[int, float]  # by period
 
 
 @dataclass(frozen=True)
@@ -56,151 +55,214 @@ class FilterState:
     covariance: Floats
 
 
-class KalmanFilter:
-    """The filter holds what is known to have happened. That may be revised, and the periods since then passed again."""
+@dataclass(frozen=True)
+class Transition:
+    """How the vector passes from one period to the next."""
 
-    def __init__(self, errors: ModelErrors, noise: NoiseModel) -> None:
-        self.errors = errors
-        self.noise = noise
-        self.settings = errors.settings
-        self.outflows = list[Outflow]()
-        self.jumps = list[Jump]()
-        self.ignored = set[int]()  # the numbers of periods
+    kept: Floats  # [vector]: 1 for a value that is kept, and 0 for one that starts afresh
+    days: float  # of growth
+    fixed: int  # the number of unknowns, which the leaks' slots follow
+
+    def carry(self, values: Any) -> Any:
+        """`values` is [vector, columns], and may be changed. It is lengthened if there are new slots."""
+        if missing := len(self.kept) - len(values):
+            values = np.pad(values, ((0, missing), (0, 0)))
+        values[self.fixed :: WIDTH] += self.days * values[self.fixed + 1 :: WIDTH]
+        values[self.kept == 0] = 0
+        return values
+
+
+@dataclass(frozen=True)
+class Update:
+    """What the filter did in one period. Innovations are readings less predictions, whitened to unit variance."""
+
+    transition: Transition
+    state: PeriodLinearisation
+    whitener: Singles  # [innovations, gauges]
+    innovations: Floats
+    slopes: Singles  # [innovations, vector]
+    gain: Singles  # [vector, innovations]
+
+    def follow(self, effects: Singles, absorbed: Singles) -> tuple[Singles, Singles]:
+        """The innovations that further causes would have given, and what the filter would have absorbed of them.
+
+        `effects` [gauges, causes] are those on this period's readings. `absorbed` [vector, causes] is used up.
+        """
+        absorbed = self.transition.carry(absorbed)
+        innovations = self.whitener @ effects - self.slopes @ absorbed
+        absorbed += self.gain @ innovations
+        return innovations, absorbed
+
+
+class KalmanFilter:
+    """Holds what is known to have happened. That may be revised, and the periods since then passed again."""
+
+    def __init__(self, unknowns: ModelErrors, noise_model: MeasurementNoise, periods: Sequence[Period]) -> None:
+        self.unknowns = unknowns
+        self.noise_model = noise_model
+        self.periods = periods
+        self.fixed = len(unknowns)
+        self.linear = np.where(unknowns.gauges.is_flow, _LINEAR_SHARE * unknowns.usual_demand, _LINEAR_HEAD)
+        self.outflows: list[Outflow] = []
+        self.jumps: dict[int, dict[int, float]] = {}  # by period and unknown: a standard deviation
+        self.drifts: dict[int, tuple[int, float]] = {}  # by unknown: the first period, and the change in a day
+        self.ignored: set[int] = set()  # periods
+        self.states: dict[int, PeriodLinearisation] = {}  # by period: the latest
+        self.frozen: set[int] = set()  # the periods whose linearisation is not to be changed
 
     def start(self) -> FilterState:
-        return FilterState(np.zeros(len(self.errors)), np.diag(self.errors.prior_std**2))
+        return FilterState(np.zeros(self.fixed), np.diag(self.unknowns.prior_std**2))
 
-    def predict(self, estimate: FilterState, period: Period, number: int) -> tuple[FilterState, Transition]:
+    def place(self, outflow: Outflow) -> int:
+        """The index of a leak's flow in the state vector."""
+        return self.fixed + WIDTH * outflow.slot
+
+    def step(self, estimate: FilterState, number: int) -> tuple[FilterState, Update | None]:
+        """Take in one period. There is no update if the model has no solution."""
         running = [outflow for outflow in self.outflows if outflow.runs(number)]
-        size = max([len(estimate.mean), *(outflow.part.stop for outflow in running)])
-        restarted = [outflow.part for outflow in self.outflows if number in (outflow.born, outflow.closed)]
-        transition = Transition(size, restarted, [outflow.part.start for outflow in running], period.duration / DAY)
+        estimate, transition = self._predict(estimate, number, running)
+        period = self.periods[number]
+        mean = estimate.mean
+        state = self.states.get(number)
+        read = np.flatnonzero(np.isfinite(period.readings))
+        if state is None or self._has_moved(state, mean, running):
+            state = self._linearise(
+                period, mean, running, period.inputs["statuses"] if state is None else state.statuses
+            )
+        if state is None:
+            return estimate, None
+        tries = 0 if number in self.frozen else _MOST_STEPS + 2 * len(period.uncertain_links)
+        for attempt in range(tries + 1):
+            slopes, predicted, noise = self._about(period, state, mean, running)
+            misses = (period.readings - predicted - slopes @ (estimate.mean - mean))[read]
+            linked = estimate.covariance @ slopes[read].T
+            spread = slopes[read] @ linked + noise[np.ix_(read, read)]
+            statuses = self._best_statuses(period, state, read, spread, misses)
+            if statuses is state.statuses or attempt == tries:
+                # A doubtful link may have been switched for a part of the period.
+                switches = state.switches[read] * (0.5 if period.rows > 1 else 0.02)
+                whitener = _whitener(spread + switches @ switches.T)
+                gain = linked @ whitener.T
+                innovations = whitener @ misses
+                best = estimate.mean + gain @ innovations
+                if attempt == tries or self._is_linear(state, best, running):
+                    break
+                mean = self._towards(mean, best)
+            if (better := self._linearise(period, mean, running, statuses)) is None:
+                return estimate, None
+            state = better
+        self.states[number] = state
+        if number in self.ignored:
+            best = estimate.mean
+            whitener = whitener[:0]
+            gain = gain[:, :0]
+            innovations = innovations[:0]
+        of_all = np.zeros((len(innovations), len(period.readings)), np.float32)
+        of_all[:, read] = whitener
+        parts = (whitener @ slopes[read]).astype(np.float32), gain.astype(np.float32)
+        update = Update(transition, state, of_all, innovations, *parts)
+        return FilterState(best, estimate.covariance - gain @ gain.T), update
+
+    def _predict(self, estimate: FilterState, number: int, running: list[Outflow]) -> tuple[FilterState, Transition]:
+        unknowns = self.unknowns
+        period = self.periods[number]
+        fixed = len(self.unknowns)
+        days = (period.last - self.periods[max(number - 1, 0)].last) / DAY
+        kept = np.zeros(max([len(estimate.mean), *(self.place(outflow) + WIDTH for outflow in running)]))
+        kept[unknowns.at["groups"].start : fixed] = 1
+        for outflow in running:
+            kept[self.place(outflow) : self.place(outflow) + WIDTH] = outflow.born < number
+        transition = Transition(kept, min(days, 2.0), fixed)  # a leak is not taken to grow all through a long gap
         mean = transition.carry(estimate.mean[:, None].copy())[:, 0]
         covariance = transition.carry(transition.carry(estimate.covariance.copy()).T).T
-        days = period.elapsed / DAY
-        added = np.zeros(size)
-        added[: len(self.errors)] = days * self.noise.daily
+        covariance[:fixed, :fixed] += min(days, _LONGEST_GAP) * self.noise_model.daily
+        added = np.zeros(len(mean))
+        added[0] = self.noise_model.variances[0]
+        added[unknowns.at["levels"]] = period.level_std**2
+        for index, spread in self.jumps.get(number, {}).items():
+            added[index] += spread**2
+        for index, (first, daily) in self.drifts.items():
+            added[index] += days * daily**2 if number >= first else 0.0
         for outflow in running:
-            drifts = mean[outflow.part][:2] * (self.settings.leak_error, self.settings.growth_drift)
-            added[outflow.part][:2] = days * drifts**2
-            added[outflow.part][2:] = outflow.born == number
-        covariance[np.diag_indices(size)] += added
-        for jump in self.jumps:
-            if number in jump.variances:
-                moved = np.flatnonzero(jump.direction)
-                direction = jump.direction[moved]
-                mean[moved] += (number == jump.onset) * jump.size * direction
-                covariance[np.ix_(moved, moved)] += jump.variances[number] * np.outer(direction, direction)
+            at = self.place(outflow)
+            if (change := outflow.changes.get(number)) is not None:
+                mean[at : at + 2] += change[:2]
+                added[at : at + 2] += change[2:] ** 2
+            added[at : at + 2] += days * (mean[at : at + 2] * (_FLOW_PROCESS_STD, _GROWTH_PROCESS_STD)) ** 2
+            if outflow.born == number:
+                added[at + 2 : at + WIDTH] = 1
+        covariance[np.diag_indices(len(mean))] += added
         return FilterState(mean, covariance), transition
 
-    def outflows_at(self, point: Floats, number: int) -> Floats:
-        """Return [junctions]: the flows of all leaks that run in a period, at their usual pressures."""
-        flows = (point[each.part.start] * each.place(point) for each in self.outflows if each.runs(number))
-        return sum(flows, np.zeros(self.errors.network.junction_count))
-
-    def linearise(self, period: Period, number: int, point: Floats, statuses: Floats) -> Linearisation | None:
-        """Solve and linearise one period. Returns None if it has no solution."""
-        errors = self.errors
-        running = [outflow for outflow in self.outflows if outflow.runs(number)]
-        outflows = self.outflows_at(point, number)
-        inputs = errors.inputs(period, point, outflows, statuses)
-        solved = errors.linearise(period, point, inputs)
-        if solved is None:
-            return None
-        readings, by_errors, by_demands = solved
-        factors = errors.orifice_factors(period)
-        by_outflows = by_demands * factors
-        slopes = np.zeros((len(readings), len(point)))
-        slopes[:, : len(errors)] = by_errors
-        variances = (self.settings.leak_error * (by_outflows @ outflows)) ** 2
+    def _outflows(self, mean: Floats, running: list[Outflow]) -> Floats:
+        total = np.zeros(self.unknowns.network.junction_count)
         for outflow in running:
-            slopes[:, outflow.part.start] = by_outflows @ outflow.place(point)
-            slopes[:, outflow.part][:, 2:] = point[outflow.part.start] * (by_outflows @ outflow.shifts)
-            # Near its onset, a leak may have run for a part of the period, and its effect is not linear in that part.
-            share = LARGEST_SHARE_STD / max(period.interval - outflow.onset_interval + 1, 1) ** 2
-            variances += (share * point[outflow.part.start] * slopes[:, outflow.part.start]) ** 2
-        free = abs(errors.free_demands(period, point))
-        by_logs = by_demands * free
-        switches = np.zeros((len(readings), 0))
-        if len(period.uncertain_links):
-            choices = np.vstack([statuses, errors.switched(period, statuses)])
-            switched = errors.readings(inputs | {"statuses": choices})
-            switches = np.nan_to_num(switched[1:] - switched[0]).T
-        sites = errors.sites.members
-        scales = np.maximum(free[sites], errors.usual_demand / len(free)) / factors[sites]
-        customers = by_logs @ by_logs.T
-        by_sites = by_outflows[:, sites]
-        return Linearisation(
-            period, point, outflows, statuses, readings, slopes, by_sites, scales, customers, variances, switches
-        )
+            at = self.place(outflow)
+            total += mean[at] * (outflow.weights + outflow.shifts @ mean[at + 2 : at + WIDTH])
+        return total
 
-    def correct(
-        self, prior: FilterState, transition: Transition, model: Linearisation, number: int
-    ) -> tuple[FilterState, Update]:
-        """Make the measurement update about one linearisation."""
-        readings = model.period.readings
-        read = np.flatnonzero(np.isfinite(readings) & (number not in self.ignored))
-        slopes = model.slopes[read]
-        linked = prior.covariance @ slopes.T
-        whitener = whitening_matrix(slopes @ linked + self.noise.covariance(model)[np.ix_(read, read)])
-        innovations = whitener @ ((readings - model.readings)[read] - slopes @ (prior.mean - model.point))
-        gain = linked @ whitener.T
-        of_all = np.zeros((len(read), len(readings)), np.float32)
-        of_all[:, read] = whitener
-        whitened = (whitener @ slopes).astype(np.float32)
-        update = Update(transition, model, of_all, innovations, whitened, gain.astype(np.float32))
-        return FilterState(prior.mean + gain @ innovations, prior.covariance - gain @ gain.T), update
+    def _linearise(
+        self, period: Period, mean: Floats, running: list[Outflow], statuses: Floats
+    ) -> PeriodLinearisation | None:
+        return self.unknowns.linearise(period, mean[: len(self.unknowns)], self._outflows(mean, running), statuses)
 
-    def step(
-        self, estimate: FilterState, period: Period, number: int, like: Update | None, point: Floats | None = None
-    ) -> tuple[FilterState, Update | None]:
-        """Take in one period. There is no update if the model has no solution.
+    def _about(
+        self, period: Period, state: PeriodLinearisation, mean: Floats, running: list[Outflow]
+    ) -> tuple[Floats, Floats, Floats]:
+        """At `mean`: the readings' derivatives by the vector, their values, and their covariance."""
+        fixed = len(self.unknowns)
+        by_outflows = state.by_outflows.astype(float)
+        slopes = np.zeros((len(state.readings), len(mean)))
+        outflows = self._outflows(mean, running)
+        slopes[:, :fixed] = state.by_values
+        for outflow in running:
+            at = self.place(outflow)
+            by_shifts = by_outflows @ outflow.shifts
+            slopes[:, at] = by_outflows @ outflow.weights + by_shifts @ mean[at + 2 : at + WIDTH]
+            slopes[:, at + 2 : at + WIDTH] = mean[at] * by_shifts
+        predicted = state.by_values @ (mean[:fixed] - state.values) + by_outflows @ (outflows - state.outflows)
+        noise = self.noise_model.covariance(period, state) + np.diag((_MISFIT * by_outflows @ outflows) ** 2)
+        return slopes, state.readings + predicted, noise
 
-        The uncertain links start as they were in the update `like`, and are switched while that fits decisively better.
-        The model is linearised at `point` if that is given, and otherwise wherever the steps of Gauss-Newton lead.
-        """
-        effort = self.settings.effort
-        prior, transition = self.predict(estimate, period, number)
-        result: tuple[FilterState, Update | None] = prior, None
-        trial = prior.mean if point is None else point
-        statuses = period.inputs["statuses"]
-        if like is not None and len(period.uncertain_links):
-            shared = np.intersect1d(period.uncertain_links, like.model.period.uncertain_links)
-            statuses = statuses.copy()
-            statuses[:, shared] = like.model.statuses[:, shared]
-        for _ in range(effort.iterations + len(period.uncertain_links)):
-            model = self.linearise(period, number, trial, statuses)
-            if model is None and result[1] is None:
-                model = self.linearise(period, number, trial, period.inputs["statuses"])
-            if model is None:
-                break
-            posterior, update = result = self.correct(prior, transition, model, number)
-            statuses = self._best_statuses(prior, update, number)
-            if statuses is model.statuses:
-                trial, length = self.towards(trial, posterior.mean, transition.flows)
-                if point is not None or length < effort.converged_step:
-                    break
-        return result
+    def _has_moved(self, state: PeriodLinearisation, mean: Floats, running: list[Outflow]) -> bool:
+        """Whether the leaks have been revised too much for a period's earlier linearisation to serve."""
+        effects = state.by_outflows @ (self._outflows(mean, running) - state.outflows).astype(np.float32)
+        return bool((abs(effects) > self.linear / 3).any())
 
-    def towards(self, trial: Floats, best: Floats, flows: list[int]) -> tuple[Floats, float]:
-        """Take a damped step of Gauss-Newton, and return the full step's length in prior standard deviations too."""
-        errors = self.errors
-        change = best - trial
-        lengths = abs(change[: len(errors)]) / errors.prior_std
-        lengths[errors.at["sensor"]] = 0  # The readings are linear in these.
-        scales = self.settings.demand_std * np.maximum(abs(trial[flows]), errors.leak_std * self.settings.demand_std)
-        length = np.append(lengths, abs(change[flows]) / scales).max()
-        return trial + change / max(length / self.settings.effort.longest_step, 1.0), length
+    def _is_linear(self, state: PeriodLinearisation, mean: Floats, running: list[Outflow]) -> bool:
+        """Whether the linearisation holds as far as `mean`."""
+        unknowns = self.unknowns
+        at = self.unknowns.at
+        change = mean[: len(unknowns)] - state.values
+        change[at["offsets"]] = change[at["levels"]] = 0
+        effects = state.by_values @ change + state.by_outflows @ (self._outflows(mean, running) - state.outflows)
+        return bool((abs(effects) < self.linear).all())
 
-    def _best_statuses(self, prior: FilterState, update: Update, number: int) -> Floats:
-        """Return the model's own statuses, or those with the one switch that fits the readings decisively better."""
-        model = update.model
-        if not model.switches.any():
-            return model.statuses
-        if model.period.rows > 1:  # The noise of a partial switch would hide a whole one.
-            _, update = self.correct(prior, update.transition, replace(model, switches=0 * model.switches), number)
-        switches = update.whitener @ model.switches
-        log_ratios = update.innovations @ switches - (switches**2).sum(axis=0) / 2
-        if log_ratios.max() < np.log(self.settings.decisive_odds):
-            return model.statuses
-        return self.errors.switched(model.period, model.statuses)[None, log_ratios.argmax()]
+    def _towards(self, mean: Floats, best: Floats) -> Floats:
+        """A full step of Gauss-Newton may overshoot badly, so no demand or diameter changes by much at once."""
+        unknowns = self.unknowns
+        at = self.unknowns.at
+        change = best - mean
+        total = change[0] + change[at["groups"].start] + abs(change[at["profile"]]).max() * np.array([-1, 1])
+        largest = max(abs(total).max() / 0.6, abs(unknowns.pipe_terms @ change[at["pipes"]]).max() / 0.2, 1.0)
+        return mean + change / largest
+
+    def _best_statuses(
+        self, period: Period, state: PeriodLinearisation, read: np.ndarray, spread: Floats, misses: Floats
+    ) -> Floats:
+        """Those of `state`, or those with the one switch of doubtful links that fits the readings best."""
+        if not len(period.uncertain_links):
+            return state.statuses
+        whitener = _whitener(spread)
+        innovations = whitener @ misses
+        switches = whitener @ state.switches[read]
+        gains = 2 * innovations @ switches - (switches**2).sum(axis=0)
+        if gains.max() < _SWITCH_PRICE:
+            return state.statuses
+        return self.unknowns.switched(period, state.statuses)[None, gains.argmax()]
+
+
+def _whitener(covariance: Floats) -> Floats:
+    """A matrix that turns errors of this covariance into independent ones of unit variance."""
+    covariance = covariance + np.diag(1e-10 * np.diag(covariance))  # against rounding
+    return dtrtri(np.linalg.cholesky(covariance), lower=1)[0]

@@ -1,67 +1,39 @@
-"""What the normal part of a record teaches: the model's errors, the noise, and how high the odds get without a leak."""
-
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-
-import numpy as np
+"""Calibrating the model on the normal part of the record, and learning its measurement noise."""
 
 from pignn_lightning.errors import InputError
-from pignn_lightning.studies.leakage.causes import Causes
-from pignn_lightning.studies.leakage.kalman import FilterState, KalmanFilter
-from pignn_lightning.studies.leakage.model_errors import NO_SOLUTION, ModelErrors
-from pignn_lightning.studies.leakage.monte_carlo import simulated_peaks
-from pignn_lightning.studies.leakage.noise import NoiseModel
-from pignn_lightning.studies.leakage.periods import Period
-from pignn_lightning.studies.leakage.updates import Update
-from pignn_lightning.studies.measurements.record import Floats
+from pignn_lightning.studies.leakage.kalman import KalmanFilter
+from pignn_lightning.studies.leakage.model_errors import NO_SOLUTION
+
+_PASSES = 6
+_LINEARISED_AFTER = 1, 2, 4  # passes
+_COMPONENTS_AFTER = 2  # passes, by when the model fits well enough to see what it leaves
 
 
-@dataclass(frozen=True)
-class NormalBehaviour:
-    """A search does not change it, so records that share their normal part may share it."""
-
-    noise: NoiseModel
-    estimate: FilterState  # at the end of the normal part
-    causes: Causes
-    peaks: Floats  # the highest log odds of a leak in each simulated record without one
-
-
-def learn_normal(
-    errors: ModelErrors, stated: np.ndarray, periods: Sequence[Period], progress: Callable[[], object]
-) -> NormalBehaviour:
-    """Each pass revises the noise. Every other one linearises the periods afresh, at their smoothed states.
-
-    `progress` is called after each pass, and after the simulation.
-    """
-    noise = NoiseModel(errors, stated)
-    kalman = KalmanFilter(errors, noise)
-    passes = errors.settings.effort.learning_passes
-    points = list[Floats]()
-    updates = list[Update]()
-    for done in range(passes + 1):
+def learn_normal(kalman: KalmanFilter, numbers: range) -> None:
+    """Each pass revises the noise, and some are steps of Gauss-Newton, which linearise the periods afresh."""
+    unknowns = kalman.unknowns
+    noise_model = kalman.noise_model
+    lasting = kalman.unknowns.at["demands"].start
+    for done in range(1, _PASSES + 1):
         estimate = kalman.start()
-        earlier = updates
-        updates = []
-        for number, period in enumerate(periods):
-            if not done:
-                estimate, update = kalman.step(estimate, period, number, updates[-1] if updates else None)
-            elif done % 2:
-                point = kalman.towards(earlier[number].model.point, points[number], [])[0]
-                estimate, update = kalman.step(estimate, period, number, earlier[number], point)
-            else:
-                prior, transition = kalman.predict(estimate, period, number)
-                estimate, update = kalman.correct(prior, transition, earlier[number].model, number)
+        means = {}
+        for number in numbers:
+            estimate, update = kalman.step(estimate, number)
             if update is not None:
-                updates.append(update)
-        if not updates:
+                noise_model.observe(kalman.periods[number], update.state, update.whitener, update.innovations)
+                means[number] = estimate.mean.copy()
+        if not means:
             raise InputError(NO_SOLUTION)
-        periods = [update.model.period for update in updates]
-        if done < passes:
-            points = noise.learn(updates, with_drifts=done > 0)  # The first pass has yet to calibrate the file.
-            progress()
-        if done == passes - 1:  # Variances that were learned from so few periods may be too small.
-            noise.variances *= 1 + errors.settings.prior_periods / len(periods)
-    causes = Causes(errors)
-    peaks = simulated_peaks(kalman, estimate, causes, [update.model for update in updates])
-    progress()
-    return NormalBehaviour(noise, estimate, causes, peaks)
+        if done == _COMPONENTS_AFTER:
+            noise_model.find_components()
+        noise_model.learn()
+        to_linearise = means if done in _LINEARISED_AFTER else {}
+        for number, mean in to_linearise.items():
+            state = kalman.states[number]
+            mean[lasting:] = estimate.mean[lasting:]
+            kalman.states[number] = (
+                unknowns.linearise(kalman.periods[number], mean, state.outflows, state.statuses) or state
+            )
+        if done >= _COMPONENTS_AFTER:  # until then, each period may still revise its own demand and statuses
+            kalman.frozen.update(means)
+    noise_model.widen(len(numbers))
