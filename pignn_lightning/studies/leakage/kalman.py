@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
 
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.leakage.model_errors import ModelErrors, PeriodLinearisation, Singles
 from pignn_lightning.studies.leakage.noise import MeasurementNoise
 from pignn_lightning.studies.leakage.periods import Period
+from pignn_lightning.studies.measurements.covariance import whitening_matrix
 from pignn_lightning.studies.measurements.record import Floats
 
 SHIFTS = 6  # the directions in which a leak's place may be wrong
@@ -141,7 +141,7 @@ class KalmanFilter:
             if statuses is state.statuses or attempt == tries:
                 # A doubtful link may have been switched for a part of the period.
                 switches = state.switches[read] * (0.5 if period.rows > 1 else 0.02)
-                whitener = _whitener(spread + switches @ switches.T)
+                whitener = whitening_matrix(spread + switches @ switches.T)
                 gain = linked @ whitener.T
                 innovations = whitener @ misses
                 best = estimate.mean + gain @ innovations
@@ -253,16 +253,10 @@ class KalmanFilter:
         """Those of `state`, or those with the one switch of doubtful links that fits the readings best."""
         if not len(period.uncertain_links):
             return state.statuses
-        whitener = _whitener(spread)
+        whitener = whitening_matrix(spread)
         innovations = whitener @ misses
         switches = whitener @ state.switches[read]
         gains = 2 * innovations @ switches - (switches**2).sum(axis=0)
         if gains.max() < _SWITCH_PRICE:
             return state.statuses
         return self.unknowns.switched(period, state.statuses)[None, gains.argmax()]
-
-
-def _whitener(covariance: Floats) -> Floats:
-    """A matrix that turns errors of this covariance into independent ones of unit variance."""
-    covariance = covariance + np.diag(1e-10 * np.diag(covariance))  # against rounding
-    return dtrtri(np.linalg.cholesky(covariance), lower=1)[0]

@@ -17,9 +17,11 @@ from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import DAY
 from pignn_lightning.studies.leakage.gauges import Gauges
-from pignn_lightning.studies.leakage.periods import TOLERANCE, Period, conditions_of, level_limits
+from pignn_lightning.studies.leakage.periods import TOLERANCE, Period, conditions_of
+from pignn_lightning.studies.measurements.covariance import whitening_matrix
 from pignn_lightning.studies.measurements.record import Floats, Indices
 from pignn_lightning.studies.measurements.sensing import linearised, modelled
+from pignn_lightning.studies.measurements.tank_limits import surely_open_range
 
 Singles = NDArray[np.floating[Any]]  # mostly in single precision, which halves the memory of the past
 
@@ -61,7 +63,7 @@ class ModelErrors:
         self.length = length
         self.usual_pressures = np.mean([period.pressures for period in normal], axis=0)
         self.usual_demand = max(float(np.mean([abs(period.inputs["demands"]).sum() for period in normal])), 1e-3)
-        self.limits = level_limits(network)
+        self.limits = surely_open_range(network)
         self.groups = _groups(network, zones)
         self.valves = [i for i, valve in enumerate(network.valves) if valve.kind in ("PRV", "PSV", "PBV")]
         usual = np.where(network.is_pipe | network.is_pump, OPEN, ACTIVE)
@@ -228,7 +230,7 @@ class ModelErrors:
                 by_logs = by["demands"] * period.free
                 ordinary = np.column_stack([0.1 * by_logs, 0.1 * by_logs.sum(axis=1)])
                 floor = np.where(self.gauges.is_flow, 1e-3 * self.usual_demand, 5e-3)
-                whitener = np.linalg.inv(np.linalg.cholesky(ordinary @ ordinary.T + np.diag(floor**2)))
+                whitener = whitening_matrix(ordinary @ ordinary.T + np.diag(floor**2))
                 pipes.append(whitener @ (by["diameters"] * inputs["diameters"]))
                 demands.append(whitener @ by_logs)
                 signatures.append(whitener @ by["demands"])

@@ -4,6 +4,7 @@ import numpy as np
 
 from pignn_lightning.studies.leakage.model_errors import ModelErrors, PeriodLinearisation, Singles
 from pignn_lightning.studies.leakage.periods import Period
+from pignn_lightning.studies.measurements.covariance import cholesky_factor
 from pignn_lightning.studies.measurements.record import Floats
 
 _PRIOR_PERIODS = 8  # periods that a cause needs before its own readings count as much as those of its kind
@@ -76,7 +77,7 @@ class MeasurementNoise:
     def find_components(self) -> None:
         """They are the main components of what the periods observed so far left unexplained."""
         left = np.array([each[0] for each in self.left])
-        root = np.linalg.cholesky(np.mean(self.left, axis=0)[1:])
+        root = cholesky_factor(np.mean(self.left, axis=0)[1:])
         axes, sizes, _ = np.linalg.svd(np.linalg.solve(root, left.T) / np.sqrt(len(left)), full_matrices=False)
         self.components[:, : len(sizes)] = (root @ axes * sizes)[:, :_COMPONENTS]
         self.variances[self.kinds == _COMPONENT_KIND] = 1.0

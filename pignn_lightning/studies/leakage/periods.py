@@ -18,9 +18,9 @@ from pignn_lightning.studies.measurements.inputs import RowInputs
 from pignn_lightning.studies.measurements.operation import observed_course
 from pignn_lightning.studies.measurements.record import Floats, Indices, Record, Sensor
 from pignn_lightning.studies.measurements.sensing import LEVEL_NOISE, modelled
+from pignn_lightning.studies.measurements.tank_limits import surely_open_range
 
 TOLERANCE = 1e-7  # of the solver
-LEVEL_MARGIN = 0.03  # m; within this of a limit, a gauge cannot tell whether the tank has shut
 _REFILLED = 0.1  # m more; a gauge's noise alone does not lift an empty tank so far
 _BLOCK_VALUES = 1_000_000  # rows times links, solved at once
 _HOUR = 3600
@@ -62,7 +62,7 @@ class PeriodAverager:
         self.normal = record.times <= normal_until
         self.noise = noise[gauges.positions]
         self.inputs = _inputs(network, record, self.normal)
-        self.lowest, self.highest = level_limits(network)
+        self.lowest, self.highest = surely_open_range(network)
         levels = self.inputs.course.levels
         measured = self.inputs.measured_levels
         empty = measured & (levels < self.lowest)
@@ -172,13 +172,6 @@ def conditions_of(inputs: dict[str, Floats]) -> Conditions:
     return Conditions(**{name: torch.from_numpy(values) for name, values in inputs.items()})
 
 
-def level_limits(network: Network) -> tuple[Floats, Floats]:
-    """The levels between which each tank surely gives and takes water."""
-    lowest, highest = np.array([(tank.minimum, tank.maximum) for tank in network.tanks]).reshape(-1, 2).T
-    margin = np.minimum(LEVEL_MARGIN, (highest - lowest) / 4)
-    return lowest + margin, highest - margin
-
-
 def _until(begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """[rows, columns]: true from each row that `begins` marks until the next one that `ends` does."""
     rows = 1 + np.arange(len(begins))[:, None]
@@ -193,7 +186,7 @@ def _inputs(network: Network, record: Record, normal: np.ndarray) -> RowInputs:
     if not unread.any() or np.isnan(switches).all(axis=0).any():
         return RowInputs.of(network, record)
     gauges = [Sensor.at(network, "level", network.tank_names[number]) for number in np.flatnonzero(unread)]
-    halves = np.tile(np.mean(level_limits(network), axis=0)[unread], (len(record), 1))
+    halves = np.tile(np.mean(surely_open_range(network), axis=0)[unread], (len(record), 1))
     record = replace(record, sensors=(*record.sensors, *gauges), readings=np.hstack([record.readings, halves]))
     return replace(RowInputs.of(network, record), measured_levels=np.isfinite(observed.levels))
 
