@@ -23,16 +23,17 @@ _ROWS_AT_ONCE = 256
 
 @dataclass(frozen=True)
 class Blocks:
-    """Arrays have an entry for each block, unless they say otherwise."""
+    """A record's rows, divided into blocks. Arrays have an entry for each block, unless they say otherwise."""
 
-    firsts: Indices  # rows
+    firsts: Indices  # This is the first row of each block.
     middles: Indices
-    of_row: Indices  # [rows]
+    of_row: Indices  # [rows]: the block that each row is in
     bins: Indices
-    moments: Floats  # [blocks + 1]: the seconds at which they start, and then the end
+    moments: Floats  # [blocks + 1]: the seconds at which the blocks start, and then the end of the last
     steps: Floats  # [rows]: the seconds until the next row
-    switched: Mask  # whether something switches between its last row and the next
-    triggered: Mask  # the same for a link that levels or pressures switch, whose moment is therefore not known
+    switched: Mask  # This marks a block if something switches between its last row and the next row.
+    #: This marks a block if levels or pressures switch a link just after it, at a moment that is therefore not known.
+    triggered: Mask
 
     @classmethod
     def of(cls, rows: ForwardModel, flipped: Mask) -> Blocks:
@@ -77,7 +78,7 @@ class Blocks:
         return np.append(self.firsts[1:], len(self.of_row)) - 1
 
     def sums(self, values: Floats) -> Floats:
-        """Return an array [blocks, columns], from [rows, columns] with NaN for nothing."""
+        """Return the sums [blocks, columns] of the `values` [rows, columns] over each block. NaN counts as zero."""
         return np.add.reduceat(np.nan_to_num(values), self.firsts)
 
     def means(self, values: Floats) -> tuple[Floats, Floats]:
@@ -95,7 +96,7 @@ class Blocks:
         return (passed - passed[self.firsts][self.of_row]) / np.diff(self.moments)[self.of_row]
 
     def between(self, levels: Floats) -> Floats:
-        """Return an array [rows, tanks], from the levels at `moments`."""
+        """Return the tanks' levels [rows, tanks], interpolated linearly between the `levels` at `moments`."""
         return levels[self.of_row] + self.progress()[:, None] * np.diff(levels, axis=0)[self.of_row]
 
 
@@ -126,7 +127,10 @@ def _modes(rows: ForwardModel, flipped: Mask) -> Indices:
 
 
 def _bins(modes: Indices, keys: Floats, most: int) -> Indices:
-    """Blocks share a bin only if there are too many, and then by mode and by `keys`, which are from 0 to 1."""
+    """Return each block's bin.
+
+    Blocks share a bin only if there are more than `most`, and then by their mode and by `keys`, which are from 0 to 1.
+    """
     if len(modes) <= most:
         return np.arange(len(modes))
     for parts in GROUPING.bins_in_day:

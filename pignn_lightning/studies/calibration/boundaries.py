@@ -20,15 +20,15 @@ from pignn_lightning.studies.measurements.record import Floats, Indices
 
 @dataclass(frozen=True)
 class Boundaries:
-    """Arrays have an entry for each reservoir and then for each of `valves`."""
+    """The boundaries of one fit. Arrays have an entry for each reservoir and then for each of `valves`."""
 
     valves: Indices  # positions among the network's valves
     names: list[str]
-    nodes: Indices  # whose head each holds
-    means: Floats  # m, over the rows, of the record's values or else the file's
+    nodes: Indices  # Each boundary holds the head at one of these nodes.
+    means: Floats  # m: the mean over the rows of the record's values, or else of the file's
     in_file: Floats  # m, the file's own means
-    known: NDArray[np.bool_]  # whether the record gives it
-    controlled: NDArray[np.bool_]  # whether it keeps the file's controls or rules, and so gets no schedule
+    known: NDArray[np.bool_]  # This marks the boundaries whose values the record gives.
+    controlled: NDArray[np.bool_]  # This marks those that keep the file's controls or rules, and so get no schedule.
 
     @classmethod
     def of(cls, inputs: RowInputs) -> Boundaries:
@@ -53,7 +53,7 @@ class Boundaries:
         values = np.hstack([heads, inputs.course.settings[:, len(network.pumps) :][:, valves]])
         known_heads = np.isin(np.arange(len(network.reservoirs)), _given_columns(inputs, "reservoir_heads"))
         known = np.append(known_heads, np.isin(valves, given_settings))
-        means = values[0] + (values - values[0]).mean(axis=0)  # which is exact for a constant
+        means = values[0] + (values - values[0]).mean(axis=0)  # This form of the mean is exact for a constant.
         return cls(
             valves=np.array(valves, dtype=np.int64),
             names=[*network.reservoir_names, *(network.link_names[network.valves[each].link] for each in valves)],

@@ -37,8 +37,9 @@ from pignn_lightning.studies.measurements.record import Floats, Record
 class FitPredictions(NamedTuple):
     """What a calibrated network gives at the sensors. Each is [rows, sensors], and has no offsets."""
 
-    given: Floats  # under the inputs that the record gives
-    measured: Floats  # with those that its readings show too; NaN for a logger that served as one
+    given: Floats  # These are the readings under the inputs that the record gives.
+    #: These are the readings with the measured inputs too (`measured_inputs.py`). They are NaN for a reference logger.
+    measured: Floats
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ class DayTest(NamedTuple):
     """What a fit predicts for the rows after its own. Arrays are [rows, sensors], and NaN in the rows that it saw."""
 
     fit: CompleteFit
-    measured: Floats  # with measured inputs, and without offsets
+    measured: Floats  # These are the readings with measured inputs, and without offsets.
     alone: Floats
 
     @classmethod
@@ -31,7 +31,7 @@ class DayTest(NamedTuple):
 
 class LoggerTest(NamedTuple):
     readings: Floats  # [rows, sensors], each from the fit that did not see that logger; NaN where there was none
-    unconverged: int  # the number of such fits
+    unconverged: int  # This counts the fits that did not converge.
 
 
 def on_last_days(

@@ -24,7 +24,7 @@ from pignn_lightning.studies.calibration.viterbi import with_switches
 
 @dataclass(frozen=True)
 class FitOutcome:
-    step: GaussNewtonStep  # the last
+    step: GaussNewtonStep  # This is the last step that was taken.
     converged: bool
     iterations: int
 

@@ -89,9 +89,7 @@ class BlockResiduals:
 
 
 def _in_wrong_state(problem: CalibrationProblem, errors: Floats) -> Mask:
-    """Return, as [rows], those whose loggers are far further out than usual, as when a tank has filled a minute too
-    soon.
-    """
+    """Mark the rows whose loggers are far further out than usual, as when a tank has filled a minute too soon."""
     loggers = errors[:, problem.noise_prior.loggers[: errors.shape[1]]]
     counts = np.isfinite(loggers).sum(axis=1)
     if not ((problem.rows.tanks or problem.rows.switches) and counts.any()):
@@ -106,17 +104,22 @@ class Equations:
     sources: NoiseSources
     covariances: Floats  # [blocks, equations, equations]
     inflation: Floats  # [blocks, equations]: a factor on the variance in a block that is an outlier
-    usual: float  # the mean χ² of a block that is none
-    penalty: float  # in χ², for the outliers
+    usual: float  # This is the median over the blocks of their mean χ², and at least 1. Outliers are judged against it.
+    penalty: float  # The outliers add this χ² to the cost.
     at_ends: Floats  # [blocks, equations, tanks]: the filter's H₁
     stages: list[KalmanStage]
     matrix: Floats  # [the bins' equations, values]
-    level_slopes: list[Floats]  # [tanks, values]: of the levels after every other one of the first blocks
+    #: Each entry has the derivatives [tanks, values] of the levels after one block. Every other one of the first blocks
+    #: has an entry.
+    level_slopes: list[Floats]
     _weights: Floats  # [bins, equations]
 
     @classmethod
     def at(cls, problem: CalibrationProblem, fit: Iterate, like: Equations | None = None) -> Equations:
-        """To compare two fits, make the equations of one `like` those of the other, whose noise they keep."""
+        """Linearise the equations at a fit.
+
+        To compare two fits, give the equations of the other as `like`, whose noise these then keep.
+        """
         balance = BlockResiduals.at(problem, fit)
         places = problem.prior.places
         blocks = balance.blocks

@@ -27,9 +27,9 @@ from pignn_lightning.studies.measurements.record import Floats, Indices, Sensor
 from pignn_lightning.studies.measurements.sensing import linearised, modelled
 from pignn_lightning.studies.measurements.tank_limits import level_range
 
-_AT_ONCE = 500_000  # numbers in the largest array of one solve
-_MOST_AT_ONCE = 4_000_000  # the same, where that is what it takes to fill the solver's lanes
-_LANES = 16  # rows that the solver takes at the price of one
+_AT_ONCE = 500_000  # The largest array of one solve usually holds at most this many numbers.
+_MOST_AT_ONCE = 4_000_000  # It may hold this many, where that is what it takes to fill the solver's lanes.
+_LANES = 16  # The solver takes this many rows at the price of one.
 _INPUTS = ("roughness", "diameters", "demands", "tank_levels", "reservoir_heads", "valve_settings")
 
 
@@ -37,24 +37,28 @@ _INPUTS = ("roughness", "diameters", "demands", "tank_levels", "reservoir_heads"
 class TrialNetwork:
     """The network as a fit has it for the moment."""
 
-    values: Mapping[str, Floats]  # by kind; "loss" is not used
-    losses: Mapping[int, float]  # of the links that are throttled or opened, and infinite for the closed ones
+    values: Mapping[str, Floats]  # The values are keyed by their kind, and "loss" is not used.
+    #: These are the loss coefficients of the links that are throttled or opened, and infinity for the closed ones.
+    losses: Mapping[int, float]
     levels: Floats  # [rows, tanks]
-    flipped: Mask  # [rows, switches]: where they are not as in the file's run
+    flipped: Mask  # [rows, switches]: whether each switch has the other state than in the file's run
 
 
 class Derivatives(NamedTuple):
     """The derivatives of one row's outputs, which are on the first axis."""
 
-    by_values: dict[str, Floats]  # by kind, without offsets and levels
+    by_values: dict[str, Floats]  # These are keyed by the kind of value, and lack offsets and levels.
     by_levels: Floats
-    by_zones: Floats  # by the logarithm of each zone's whole demand, known or not
-    by_junctions: Floats  # the same for each junction
-    by_boundaries: Floats  # by each source's head and each set point
+    by_zones: Floats  # These are by the logarithm of each zone's whole demand, known or not.
+    by_junctions: Floats  # These are by the logarithm of each junction's demand.
+    by_boundaries: Floats  # These are by each source's head and each set point.
 
 
 class ForwardModel:
-    """A row's *outputs* are what the sensors read without their offsets, and then each tank's inflow."""
+    """The model that gives each row's outputs, and their derivatives, under trial values.
+
+    A row's *outputs* are what the sensors read without their offsets, and then each tank's inflow.
+    """
 
     def __init__(self, inputs: RowInputs, zones: Partition, boundaries: Boundaries, periods: Periods) -> None:
         network = inputs.network
@@ -66,7 +70,7 @@ class ForwardModel:
         self.boundaries = boundaries
         self.emitter_zones = emitter_zones(network, record)
         self.periods = periods
-        self.tanks = network.tanks if record.times is not None else ()  # those whose levels are unknowns
+        self.tanks = network.tanks if record.times is not None else ()  # The levels of these tanks are unknowns.
         self.level_limits = np.array(level_range(network))[:, : len(self.tanks)]
         self.switches = switches_of(network, record)
         nodes = np.array([tank.node for tank in self.tanks], dtype=np.int64)[:, None]
@@ -95,7 +99,7 @@ class ForwardModel:
         return 1 + (factors.T - 1) @ self._fitted_in_zone.T
 
     def outputs(self, trial: TrialNetwork, rows: Indices, reversing: Indices | None = None) -> Floats:
-        """Return an array [rows, outputs], with NaN where a row is not solved.
+        """Solve these rows, and return their outputs [rows, outputs], with NaN where a row is not solved.
 
         `reversing` has a link for each row, which is closed there or, if the file has it closed, opened.
         """
@@ -266,8 +270,10 @@ class ForwardModel:
         return bool(empty.any())
 
     def _loss_per_diameter(self, trial: TrialNetwork, state: State) -> Floats:
-        """Return, as [rows, links], the change of diameter that adds as much head loss as a unit
-        of loss coefficient.
+        """Return, as [rows, links], the change of diameter that adds as much head loss as a unit of loss coefficient.
+
+        A link loses h = (K + F) c q² / D⁴, where K is its loss coefficient and F = f L / D is its friction. If the
+        friction loss falls as D to the power −n, the change is (∂h/∂K) / (∂h/∂D) = −D / (4 K + n F).
         """
         network = self.network
         losses = self._file_losses.clip(min=RANGES.least_loss)
@@ -278,7 +284,8 @@ class ForwardModel:
         per_unit = minor_coefficient(network) * array_of(state.flows) ** 2 / diameters**4
         whole = np.abs(heads[:, network.starts] - heads[:, network.ends]) / per_unit.clip(min=TINY)
         slenderness = np.where(network.is_pipe, network.lengths / diameters, 0.0)
-        friction = (whole - losses).clip(RANGES.least_friction * slenderness, slenderness)  # still water gives rounding
+        # In still water F is a quotient of rounding errors, so it is held to a plausible range.
+        friction = (whole - losses).clip(RANGES.least_friction * slenderness, slenderness)
         return -diameters / (4 * losses - FORMULAS[network.headloss].diameter_power * friction)
 
 

@@ -33,13 +33,13 @@ class _Trial(NamedTuple):
 
 @dataclass(frozen=True)
 class GaussNewtonStep:
-    fit: Iterate  # after the step
-    equations: Equations  # before it, as is `gaussian`
-    gaussian: LinearGaussian  # in the fitted terms, each over its spread
-    fitted: Indices  # those terms
+    fit: Iterate  # This is the fit after the step.
+    equations: Equations  # These equations, and `gaussian`, were made before the step.
+    gaussian: LinearGaussian  # Its unknowns are the fitted terms, each over its spread.
+    fitted: Indices  # These are the positions of the fitted terms.
     residuals: Floats  # [blocks, equations], after the step but at the levels before it
     misfit: float  # the χ² of the readings and of the terms
-    gain: float  # by how much the step lowered it
+    gain: float  # The step lowered `misfit` by this much.
     shift: float  # the most that a level moved, in m
     start: Iterate
 
@@ -67,7 +67,10 @@ def values_by_terms(problem: CalibrationProblem, fit: Iterate) -> sparse.csr_arr
 
 
 def step_from(problem: CalibrationProblem, fit: Iterate, like: Equations | None = None) -> GaussNewtonStep:
-    """Take one step. Unless it is to be compared with another, `like` it, it first chooses the optional terms."""
+    """Take one step.
+
+    It first chooses the optional terms, unless it is to be compared with a fit whose equations are given as `like`.
+    """
     equations = Equations.at(problem, fit, like)
     start = fit
     residuals = equations.own_residuals()

@@ -46,7 +46,10 @@ class Partition:
 
 
 def pipe_groups(network: Network, given: Mapping[str, str]) -> Partition:
-    """A pipe's group is the user's, or else its tag, or else that of the pipes of like roughness and diameter."""
+    """Return the groups of pipes.
+
+    A pipe's group is the user's, or else its tag, or else that of the pipes of like roughness and diameter.
+    """
     is_pipe = network.is_pipe
     pipes = np.flatnonzero(is_pipe)
     chosen = _by_number(given, {network.link_names[pipe]: pipe for pipe in pipes.tolist()}, "groups", "pipe", network)
@@ -67,7 +70,10 @@ def pipe_groups(network: Network, given: Mapping[str, str]) -> Partition:
 
 
 def _roughness_classes(roughness: Floats) -> Indices:
-    """Each value is a class, unless there are many, as in a file that was calibrated before."""
+    """Divide the pipes into classes of roughness.
+
+    Each value is a class, unless there are many, as in a file that was calibrated before.
+    """
     values = np.unique(roughness)
     if len(values) > GROUPING.most_roughnesses:
         values = np.quantile(roughness, GROUPING.roughness_quantiles)
@@ -79,7 +85,9 @@ def _span(values: Floats) -> str:
 
 
 def demand_zones(network: Network, record: Record, given: Mapping[str, str]) -> Partition:
-    """A junction's zone is the user's, or else ends at meters, tanks, pumps and regulating valves.
+    """Return the zones of demand.
+
+    A junction's zone is the user's, or else ends at meters, tanks, pumps and regulating valves.
 
     Only customers are in a zone: a junction with no demand is not, and nor is one that supplies water.
     """
@@ -160,8 +168,8 @@ def _by_number(
 class Periods:
     """The parts of a day that each have a demand factor: whole pattern steps, which last an hour or little more."""
 
-    count: int  # 1 if no pattern of the file can repeat daily, or if the rows have no times
-    steps: int  # pattern steps in each
+    count: int  # There is one period if no pattern of the file can repeat daily, or if the rows have no times.
+    steps: int  # Each period has this many pattern steps.
     of_row: Indices
 
     @classmethod

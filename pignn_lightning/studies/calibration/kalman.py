@@ -19,7 +19,7 @@ class KalmanStage(NamedTuple):
     """The filter in one block."""
 
     at_start: Floats  # H₀, [equations, tanks]
-    variance: Floats  # of δL, given the blocks before
+    variance: Floats  # This is the covariance of δL, given the blocks before.
     whitener: Floats  # [equations, equations]
     gain: Floats  # [tanks, equations]: from whitened residuals to δL′
 
@@ -37,8 +37,9 @@ class KalmanStage(NamedTuple):
         return cls(at_start, variance, whitener, TANKS.diffuse_variance * (whitener @ at_end).T)
 
     def whiten(self, columns: Floats, shifts: Floats | None) -> tuple[Floats, Floats | None]:
-        """Return the standardised innovations, and δL′, which is `shifts` to the next block and is
-        None without tanks.
+        """Return the standardised innovations of `columns`, and δL′.
+
+        The next block takes δL′ as its `shifts`, and it is None without tanks.
         """
         whitened = self.whitener @ (columns if shifts is None else columns - self.at_start @ shifts)
         return whitened, self.gain @ whitened if len(self.gain) else None
@@ -56,7 +57,7 @@ def whitened(stages: list[KalmanStage], residuals: Floats) -> Floats:
 
 
 def smoothed(stages: list[KalmanStage], residuals: Floats) -> tuple[Floats, Floats]:
-    """Return the backward pass of the disturbance smoother (Durbin and Koopman, Time Series Analysis by State Space
+    """Run the backward pass of the disturbance smoother (Durbin and Koopman, Time Series Analysis by State Space
     Methods).
 
     Returns the likeliest δL [blocks + 1, tanks], and the residuals that it leaves times their inverse covariance.

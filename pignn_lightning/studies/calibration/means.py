@@ -22,9 +22,9 @@ class Means(NamedTuple):
     names: list[str]
     file: Floats
     value: Floats
-    least: Floats  # that the limits allow
+    least: Floats  # This and `most` are the means that the limits allow.
     most: Floats
-    slopes: sparse.csr_array  # [sets, values]: of the logarithm of `value`
+    slopes: sparse.csr_array  # [sets, values]: the derivatives of the logarithm of `value`
 
 
 def _of_groups(problem: CalibrationProblem, values: Values) -> Means:

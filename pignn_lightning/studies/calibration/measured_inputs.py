@@ -18,7 +18,10 @@ from pignn_lightning.studies.measurements.zones import zones_of
 
 
 def reference_loggers(problem: CalibrationProblem, step: GaussNewtonStep) -> dict[int, int]:
-    """By boundary. One has a reference only if it varies by more than the noise that the logger would bring in."""
+    """Map boundaries to their reference loggers.
+
+    A boundary has one only if it varies by more than the noise that the logger would bring in.
+    """
     boundaries = problem.rows.boundaries
     sensors = problem.rows.record.sensors
     sources = step.equations.sources
@@ -41,7 +44,9 @@ def reference_loggers(problem: CalibrationProblem, step: GaussNewtonStep) -> dic
 def with_measured_inputs(
     problem: CalibrationProblem, inputs: RowInputs, plain: Floats, references: dict[int, int], offsets: Floats
 ) -> Floats:
-    """Return an array [rows, sensors], from the readings `plain` that `inputs` give as they are.
+    """Return the readings [rows, sensors] under the measured inputs.
+
+    `plain` has those that `inputs` give as they are.
 
     NaN in a row that is not solved.
     """

@@ -16,7 +16,7 @@ from pignn_lightning.studies.measurements.record import Known, Record
 def with_valve_losses(
     network: Network, record: Record, count: int, settings: CalibrationSettings
 ) -> tuple[Record, dict[str, list[int]]]:
-    """Return the record with such coefficients as known settings, and for each of those valves its two loggers.
+    """Return the record with the measured loss coefficients as known settings, and each such valve's two loggers.
 
     A valve is taken only if no constant coefficient explains its head loss in the first `count` rows, as with a
     boundary valve that shuts at night. A constant one is left to the search for faults.

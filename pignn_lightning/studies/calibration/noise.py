@@ -46,7 +46,7 @@ class ResidualNoise:
     own: Floats  # [equations]: the variance in a whole block
     zones: float
     junctions: float
-    boundaries: Floats  # the variance of each, which is zero if it does not vary
+    boundaries: Floats  # This is the variance of each boundary, which is zero if it does not vary.
     most_zones: float = np.inf  # the standard deviation that the meters' balances show, which `zones` may not exceed
 
     def covariances(self, sources: NoiseSources) -> Floats:
@@ -66,9 +66,9 @@ class NoisePrior:
     usual: Floats  # [equations], as variances
     least: Floats
     most: Floats
-    loggers: Mask  # which are taken to be alike
+    loggers: Mask  # This marks the loggers, whose noise is taken to be alike.
     circulations: Floats  # [equations, equations]: the projection onto errors that change no zone's balance
-    read_boundaries: Mask  # which the record gives, or a logger stands at
+    read_boundaries: Mask  # This marks the boundaries that the record gives, or at which a logger stands.
     in_time: bool  # whether the blocks follow each other
     demands_known: bool
 
@@ -149,8 +149,10 @@ class NoisePrior:
 
 
 def _long_run(first: Floats, second: Floats, lags: int, axis: int | None) -> Floats:
-    """Return the sum of products, with those of neighbouring blocks under Bartlett's window, and never less than
-    without.
+    """Return the sum of the products of `first` and `second`, with those of neighbouring blocks under Bartlett's
+    window.
+
+    It is never less than the sum without the neighbours.
     """
     plain = (first * second).sum(axis=axis)
     lagged = sum((1 - lag / (lags + 1)) * (first[:-lag] * second[lag:]).sum(axis=axis) for lag in range(1, lags + 1))

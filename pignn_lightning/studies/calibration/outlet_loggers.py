@@ -14,7 +14,7 @@ from pignn_lightning.studies.measurements.record import Known, Record
 def with_set_points(
     network: Network, record: Record, count: int, settings: CalibrationSettings
 ) -> tuple[Record, dict[str, int]]:
-    """Return the record with such set points as known settings, and for each of those valves its logger.
+    """Return the record with the measured set points as known settings, and each such valve's logger.
 
     A valve is taken if it regulates in the file, and its logger strays from the file in the first `count` rows by more
     than a constant. A constant error is left to the fit, which averages the noise out, unless a rule of the file keeps

@@ -25,8 +25,8 @@ from pignn_lightning.studies.calibration.typical_day import (
 from pignn_lightning.studies.measurements.record import Floats
 
 COLUMNS = ["parameter", "element", "group", "file", "value", "low", "high", "determined", "at_limit"]
-_AT_ONCE = 1000  # variances in one triangular solve
-#: For each kind, the families whose terms tell a value from its fellows; and the same for the mean of a set.
+_AT_ONCE = 1000  # One triangular solve finds at most this many variances.
+#: For each kind of value, and of mean, these families of terms tell one element from its fellows.
 _OWN = {"pattern": ("hour", "pattern"), "group roughness": ("group", "roughness"), "zone demand": ("zone", "demand")}
 
 

@@ -21,7 +21,7 @@ from pignn_lightning.studies.measurements.record import Floats, Record
 
 
 class PlainRuns:
-    """The runs differ in their roughness and demands. All other values are those of `fit`."""
+    """Plain runs that differ in their roughness and demands. All other values are those of `fit`."""
 
     def __init__(self, problem: CalibrationProblem, fit: Iterate, record: Record) -> None:
         assert record.times is not None
@@ -49,7 +49,7 @@ class PlainRuns:
         self._periods = (starts + shift) % DAY // length
 
     def errors(self, trials: Sequence[Mapping[str, Floats]]) -> Floats:
-        """Return an array [trials, rows, sensors], from each one's values.
+        """Run each trial's values, and return the errors [trials, rows, sensors] of the runs at the sensors.
 
         They are infinite in a row that is not solved.
         """

@@ -20,7 +20,7 @@ from pignn_lightning.studies.measurements.record import Floats, Indices, Known, 
 from pignn_lightning.studies.measurements.sensing import modelled, noise_of
 from pignn_lightning.studies.measurements.tank_limits import surely_open_range
 
-_AT_ONCE = 500_000  # rows times links
+_AT_ONCE = 500_000  # One solve takes at most this many rows times links.
 
 
 def scored_inputs(network: Network, record: Record) -> RowInputs:
@@ -123,9 +123,7 @@ def at_limits(given: RowInputs) -> RowInputs:
 
 
 def _without_noise(record: Record, levels: Floats) -> Floats:
-    """Return a gauge's running median over two hours, so that noise does not carry single readings
-    out of the margin.
-    """
+    """Return a gauge's running median, so that noise does not carry single readings out of the margin."""
     if record.times is None:
         return levels
     series = pd.Series(levels, pd.to_timedelta(record.times, unit="s"))
@@ -133,9 +131,7 @@ def _without_noise(record: Record, levels: Floats) -> Floats:
 
 
 def _is_still(record: Record, column: int, noise: float) -> NDArray[np.bool_]:
-    """Return, as [rows], whether a gauge reads the same, within its noise, through the hour before
-    or the hour after.
-    """
+    """Mark the rows at which a gauge reads the same, within its noise, for some time before or for some time after."""
     values = record.readings[:, column]
     if record.times is None:
         return np.zeros(len(values), dtype=bool)
@@ -146,7 +142,10 @@ def _is_still(record: Record, column: int, noise: float) -> NDArray[np.bool_]:
 
 
 def with_companions(network: Network, record: Record) -> Record:
-    """A link that the same levels switch as one whose state is measured, such as a pump's bypass, follows that one."""
+    """Return the record with the states of the links that follow a measured one.
+
+    A link that the same levels switch as one whose state is measured, such as a pump's bypass, follows that one.
+    """
     observed = observed_course(network, record)
     triggered = triggered_links(network)
     states = dict(zip(observed.links.tolist(), observed.statuses.T, strict=True))

@@ -29,7 +29,7 @@ class Family(NamedTuple):
 
     terms: slice
     first: Floats | float
-    usual: float = 0.0  # 0 if it is not adjusted
+    usual: float = 0.0  # This is 0 if the spread is not adjusted.
     most: float = np.inf
     tails: float = 0.0  # if not 0, each term has a spread of its own, as in Student's t with these degrees of freedom
     probability: float = 0.0  # if not 0, the terms are optional, and this is the prior probability that they are needed
@@ -37,10 +37,10 @@ class Family(NamedTuple):
 
 @dataclass(frozen=True)
 class ParameterPrior:
-    """Arrays without a comment have an entry for each value, kind after kind."""
+    """The prior of all values. Arrays without a comment have an entry for each value, kind after kind."""
 
     ranges: dict[str, Bounds]
-    places: dict[str, slice]  # of each kind among the values
+    places: dict[str, slice]  # Each kind has this slice of the values.
     families: dict[str, Family]
     sums: sparse.csr_array  # [values, terms]
     centres: Floats  # the coordinates when every term is zero
@@ -115,7 +115,7 @@ def _coordinates(kind: str, values: Floats) -> Floats:
 
 
 def _unbent(targets: Floats, lows: Floats, highs: Floats, bends: Floats) -> Floats:
-    """Return the coordinates that are bent to the targets or, if those are at a bound, to just inside it."""
+    """Return the coordinates that `values_at` bends to the targets or, if a target is at a bound, to just inside it."""
     targets = targets.clip(lows + bends * RANGES.inside_bound, highs - bends * RANGES.inside_bound)
     above, below = ((np.abs(targets - bound) / bends).clip(min=RANGES.inside_bound) for bound in (lows, highs))
     return targets + bends * (np.log(-np.expm1(-above)) - np.log(-np.expm1(-below)))
@@ -167,7 +167,8 @@ def _terms(
     add("zone", "demand", _membership(zones.of), **spread(total, PRIOR.zone))
     add("demand", "demand", own("demand"), **spread(settings.demand_spread, PRIOR.junction))
 
-    # The hours' terms have no mean, which is the business of "zone". A file may have no daily pattern at all.
+    # The hours' terms sum to zero, since their mean belongs to the family "zone". A file may have no daily pattern at
+    # all.
     count = max(len(zones.names), 1)
     periods = len(ranges["pattern"].file) // count
     centred = np.eye(periods) - 1 / max(periods, 1)

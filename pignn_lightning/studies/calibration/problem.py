@@ -27,10 +27,10 @@ class Iterate:
     """The state of a fit between two steps. `prior.py` defines the terms."""
 
     terms: Floats
-    spreads: Floats  # of each term; one with none is not fitted
-    throttled: frozenset[int]  # links
+    spreads: Floats  # Each term has a spread, and a term whose spread is zero is not fitted.
+    throttled: frozenset[int]  # This and the next two are sets of links.
     closed: frozenset[int]
-    opened: frozenset[int]  # links that the file has closed, and that are wide open
+    opened: frozenset[int]  # The file has these links closed, and the fit has them wide open.
     levels: Floats  # [rows + 1, tanks]: in each row, and a step after the last
     flipped: Mask  # [rows, switches]
     noise: ResidualNoise
@@ -48,9 +48,9 @@ class CalibrationProblem:
     groups: Partition
     prior: ParameterPrior
     settings: CalibrationSettings
-    level_range: Bounds  # at time zero, whereas that of `unknowns` is for the first row
+    level_range: Bounds  # These bounds hold at time zero, whereas the prior's are for the first row.
     reading_noise: Floats  # [sensors]: the standard deviation of one reading, as given or usual
-    whole_block: float  # the rows in an hour
+    whole_block: float  # An hour has this many rows, and at least 1.
     noise_prior: NoisePrior
     is_fold: bool = False  # whether the fit only predicts left-out loggers, and may therefore stop sooner
 

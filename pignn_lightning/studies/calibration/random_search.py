@@ -30,8 +30,8 @@ class _BestRun(NamedTuple):
 
 
 class Synchronised(NamedTuple):
-    optimum: FitOutcome  # the fit, which may have started again with better switching
-    in_step: FitOutcome  # the same, moved so that its plain run follows the readings
+    optimum: FitOutcome  # This is the fit, which may have started again with better switching.
+    in_step: FitOutcome  # This is that fit, moved so that its plain run follows the readings.
 
 
 def synchronised(problem: CalibrationProblem, outcome: FitOutcome) -> Synchronised:
@@ -99,9 +99,8 @@ def _searched(problem: CalibrationProblem, step: GaussNewtonStep, record: Record
         elite = points[np.argsort(costs)[: SEARCH.elite]]
         if len(elite) > 1:
             widths = SEARCH.kept_width * widths + SEARCH.elite_width * elite.std(axis=0)
-        ranks = rng.integers(len(elite), size=SEARCH.draws) * (
-            np.arange(SEARCH.draws) % 2
-        )  # every other draw is about the best
+        # Every other draw has the rank 0, and so is about the best point.
+        ranks = rng.integers(len(elite), size=SEARCH.draws) * (np.arange(SEARCH.draws) % 2)
         parents = elite[ranks]
         steps = widths * rng.normal(size=parents.shape)
         drawn = parents + steps * rng.choice(SEARCH.step_scales, size=(SEARCH.draws, 1))
@@ -123,12 +122,13 @@ def _directions(problem: CalibrationProblem, step: GaussNewtonStep) -> Floats:
     if not step.equations.level_slopes:
         return np.zeros((len(fit.terms), 0))
     slopes = np.vstack(step.equations.level_slopes) @ values_by_terms(problem, fit)
-    covariances = slopes.T - gaussian.mean(gaussian.matrix @ slopes.T)  # of the terms with the levels
+    # This is the posterior covariance of the terms with the levels.
+    covariances = slopes.T - gaussian.mean(gaussian.matrix @ slopes.T)
     variances, components = np.linalg.eigh(slopes @ covariances)
     chosen = np.flatnonzero(variances > SEARCH.least_variance)[-SEARCH.directions :]
     directions = np.zeros((len(fit.terms), len(chosen)))
     directions[step.fitted] = covariances @ (components[:, chosen] / np.sqrt(variances[chosen]))
     for name, family in problem.prior.families.items():
-        if name in ("loss", "level") or family.probability:  # which the runs do not vary
+        if name in ("loss", "level") or family.probability:  # The runs do not vary these.
             directions[family.terms] = 0.0
     return directions * fit.spreads[:, None]

@@ -13,16 +13,16 @@ from pignn_lightning.studies.measurements.record import Floats, Indices
 class Details:
     """What the command needs beside the tables. Arrays are [rows, sensors], in the order of the record."""
 
-    changes: Changes  # which turn the user's network into the calibrated one
-    before: Floats  # what the file says that the sensors read, under the known inputs; NaN in a row with no solution
-    before_alone: Floats  # the same for the file alone, with no inputs
-    modelled: Floats  # the same for the calibrated network, under the known inputs
-    after: Floats  # the same with the inputs that the readings show too, and without offsets
-    alone: Floats  # the same for the calibrated network alone
-    left_out: Floats  # as `after`, from a fit that did not see that logger; NaN where there was none
-    unseen: Floats  # as `after`, from a fit that did not see that row; NaN where there was none
-    unseen_alone: Floats  # as `alone`, from that fit
-    unseen_offsets: Floats  # [sensors], of that fit
+    changes: Changes  # These turn the user's network into the calibrated one.
+    before: Floats  # The file gives these readings under the known inputs. They are NaN in a row with no solution.
+    before_alone: Floats  # The file gives these readings alone, with no inputs.
+    modelled: Floats  # The calibrated network gives these under the known inputs.
+    after: Floats  # It gives these with the inputs that the readings show too, and without offsets.
+    alone: Floats  # It gives these alone.
+    left_out: Floats  # These are as `after`, from a fit that did not see that logger, and NaN where there was none.
+    unseen: Floats  # These are as `after`, from a fit that did not see that row, and NaN where there was none.
+    unseen_alone: Floats  # These are as `alone`, from the fit that gave `unseen`.
+    unseen_offsets: Floats  # [sensors]: the offsets of the fit that gave `unseen`
     fitted_rows: Indices
     groups: dict[str, str]  # by pipe
     zones: dict[str, str]  # by junction

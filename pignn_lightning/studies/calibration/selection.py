@@ -49,7 +49,7 @@ def with_selected_terms(problem: CalibrationProblem, fit: Iterate, equations: Eq
     positions = {name: np.flatnonzero(owners[is_optional] == name) for name in optional}
 
     def score(names: frozenset[str]) -> float:
-        """Twice the logarithm of the posterior odds of these families against none."""
+        """Return twice the logarithm of the posterior odds of these families against none."""
         if not names:
             return 0.0
         terms = np.concatenate([positions[name] for name in sorted(names)])
@@ -74,7 +74,7 @@ def with_selected_terms(problem: CalibrationProblem, fit: Iterate, equations: Eq
 
 
 def _with_boundary_noise(problem: CalibrationProblem, fit: Iterate) -> Iterate:
-    """A boundary that follows a schedule also varies by chance from day to day."""
+    """Return the fit with a day-to-day variance for each boundary that follows a schedule."""
     prior = problem.prior
     moved = abs(prior.sums[prior.places["schedule"]]) @ fit.spreads > 0
     varies = moved.reshape(-1, problem.rows.periods.count).any(axis=1)

@@ -27,16 +27,18 @@ _IMPOSSIBLE = -1e9  # the score of a fault that leaves a row unsolved
 @dataclass(frozen=True)
 class Suspect:
     link: int
-    loss: float  # infinite if it is closed, and zero if it is wide open though the file has it closed
+    #: This loss coefficient is infinite if the link is closed, and zero if it is wide open though the file has it
+    #: closed.
+    loss: float
     score: float  # twice the logarithm of its odds against there being no further fault
-    fit: Iterate  # with that loss
-    probability: float = 0.0  # that this link, or one in series with it, is the fault
+    fit: Iterate  # This is the fit in which the link has that loss.
+    probability: float = 0.0  # This is the probability that the link, or one in series with it, is the fault.
     instead_of: int | None = None
 
 
 class FaultSearch(NamedTuple):
-    outcome: FitOutcome  # with the faults that were adopted
-    suspects: list[Suspect]  # of every round, in which one that was adopted comes before its rivals
+    outcome: FitOutcome  # This is the fit with the faults that were adopted.
+    suspects: list[Suspect]  # These come round by round, and one that was adopted comes before its rivals.
 
     @property
     def adopted(self) -> list[int]:
@@ -126,7 +128,11 @@ def _cost_with_white_noise(problem: CalibrationProblem, search: FaultSearch) -> 
 
 
 def _log_priors(problem: CalibrationProblem) -> Floats:
-    """Return, as [links], twice the logarithm of the chance that each is reversed, and also of its being throttled."""
+    """Return, as [links], twice the logarithm of the prior probability that a link has the other status than in the
+    file.
+
+    A throttle has the same probability, so each of the two gets half of a link's share of the expected faults.
+    """
     free = problem.prior.ranges["loss"].free
     is_pipe = problem.rows.network.is_pipe
     is_shut = np.isinf(problem.prior.ranges["loss"].file)
@@ -228,7 +234,7 @@ def _screened(problem: CalibrationProblem, step: GaussNewtonStep, among: Collect
     losses, sizes = along(slopes)
     gains = losses**2 * sizes
     prior_costs = (np.log(losses.clip(min=TINY) / PRIOR.usual_loss) / PRIOR.loss) ** 2
-    is_shut = np.isinf(ranges.file[links])  # for these, `losses` has 1 / √K
+    is_shut = np.isinf(ranges.file[links])  # For these links, `losses` has 1 / √K, where K is the loss coefficient.
     prior_costs[is_shut] = 0.0
     count = max(int(FAULTS.closures * search_effort(step)), FAULTS.least_closures)
     chosen = np.argsort(prior_costs - gains - priors[links])[:count]
@@ -249,7 +255,8 @@ def _screened(problem: CalibrationProblem, step: GaussNewtonStep, among: Collect
         extreme = _reversed_loss(problem, link)
         if possible[number] and extreme is not None:
             options.append(((2 * share - 1) * closure_sizes[number], extreme, effect))
-        if share < 1 and is_shut[column]:  # the rest of its path takes the share `share`² of the head across it
+        # With the link open, the rest of its path takes `share`² of the head across it.
+        if share < 1 and is_shut[column]:
             loss = max((1 - share**2) / losses[column] ** 2, ranges.low[link])
             penalty = np.log1p(PRIOR.loss**2 * gains[column]) + (np.log(loss / PRIOR.usual_loss) / PRIOR.loss) ** 2
             options.append((gains[column] - penalty, loss, slopes[:, column] * losses[column]))

@@ -24,8 +24,8 @@ Mask = NDArray[np.bool_]
 class Switch:
     """Links that act on the same triggers, such as a pump and its bypass; or a tank, which shuts when it is full."""
 
-    openings: tuple[Action, ...]  # what puts each into service
-    unknown: Mask  # [rows]
+    openings: tuple[Action, ...]  # These actions put each of its links into service.
+    unknown: Mask  # [rows]: whether the record leaves its state unknown
     tank: int | None = None
 
 

@@ -21,7 +21,7 @@ class TankBalance(NamedTuple):
     per_inflow: Floats  # the rise for a unit of inflow
     at_limit: Mask  # whether the tank ends full or empty, whatever flows in
     between_rows: Floats  # the part of the rise that comes of changes between two rows, but not of limits
-    variances: Floats  # the variance of that part
+    variances: Floats  # the variance of `between_rows`
 
     @classmethod
     def of(cls, rows: ForwardModel, blocks: Blocks, levels: Floats, inflows: Floats) -> TankBalance:
@@ -80,7 +80,8 @@ def _after_limit(rows: ForwardModel, levels: Floats, rises: Floats) -> Floats:
 def moved_levels(
     rows: ForwardModel, blocks: Blocks, trial: TrialNetwork, targets: Floats, disturbances: Floats
 ) -> Floats:
-    """Return an array [rows + 1, tanks], from the levels that the linear equations want at the blocks' moments.
+    """Return the tanks' levels [rows + 1, tanks], from the `targets` that the linear equations give at the blocks'
+    moments.
 
     A tank that fills or empties shuts its links, which those equations cannot foresee. If any does, the levels are run
     through time instead, with `disturbances`, the rises [blocks, tanks] that the equations put down to noise.

@@ -154,7 +154,7 @@ def _given(record: Record, name: str) -> dict[int, Floats]:
 
 
 def _by_pattern_step(rows: ForwardModel, values: Floats, average: str) -> Floats:
-    """Return an array [the pattern steps of a day, columns].
+    """Return the average of `values` over the days, as [the pattern steps of a day, columns].
 
     A row's values hold until the next row, but not through a gap.
     """

@@ -25,7 +25,8 @@ def with_switches(problem: CalibrationProblem, step: GaussNewtonStep) -> Iterate
     misfits = _row_misfits(problem, fit)
     sensors = len(problem.reading_noise)
     hours = blocks.flowing_times() / HOUR
-    medians = np.ma.median(np.ma.masked_invalid(misfits), axis=0).filled(0.0)  # a lasting error is no switch's doing
+    # A lasting error is no switch's doing, so each equation's median is taken off.
+    medians = np.ma.median(np.ma.masked_invalid(misfits), axis=0).filled(0.0)
     sizes = np.ma.median(np.ma.masked_invalid(np.abs(misfits)), axis=0).filled(0.0)
     usual = np.append(problem.reading_noise, np.full(len(rows.tanks), SWITCHING.rise_deviation))
     sources = step.equations.sources
@@ -116,7 +117,7 @@ def _reversals(problem: CalibrationProblem, fit: Iterate, number: int) -> tuple[
 
 
 def _contradiction(problem: CalibrationProblem, fit: Iterate, link: int, closed: Mask) -> Floats:
-    """Return an array [rows], from 0 to 1: how plainly the levels call for a control that would give the link the other
+    """Return, as [rows] from 0 to 1, how plainly the levels call for a control that would give the link the other
     state.
     """
     found = np.zeros(len(closed))
