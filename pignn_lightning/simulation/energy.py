@@ -8,7 +8,7 @@ from pignn_lightning.hydraulics.curves import last_flow, lift_per_watt
 from pignn_lightning.hydraulics.kernels.lanes import Array
 from pignn_lightning.network.elements import Curve
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.operation import DAY
+from pignn_lightning.network.units import DAY, HOUR
 
 _SPEED_EXPONENT = -0.1  # Sarbu and Borza (1998) scale a pump's inefficiency by its relative speed to this power
 _LEAST_EFFICIENCY = 0.01  # as in EPANET
@@ -52,7 +52,7 @@ class Meter:
         ]
         kilowatts = (flows * gains).abs().nan_to_num(0, 0) / torch.stack(shares, dim=1)
         kilowatts = kilowatts * (tariff.specific_gravity / lift_per_watt(network) / 1000)
-        energy = kilowatts * (seconds / 3600)[:, None]
+        energy = kilowatts * (seconds / HOUR)[:, None]
         prices = price_factors * flows.new_tensor([pump.price or tariff.price for pump in pumps])
         most = speeds.detach() * flows.new_tensor([last_flow(pump) for pump in pumps]) + FLOW_MARGIN
         owners = torch.tensor(scenarios)

@@ -134,8 +134,9 @@ def _bins(modes: Indices, keys: Floats, most: int) -> Indices:
     if len(modes) <= most:
         return np.arange(len(modes))
     for parts in GROUPING.bins_in_day:
-        bins = np.unique(modes * parts + (keys * parts + 1e-9).astype(np.int64), return_inverse=True)[1]
+        part = (keys * parts + GROUPING.bin_rounding).astype(np.int64)
+        bins = np.unique(modes * parts + part, return_inverse=True)[1]
         allowed = most * (GROUPING.hourly_allowance if parts == DAY // HOUR else 1)
         if bins.max() < allowed:
             return bins
-    return (keys * GROUPING.least_bins + 1e-9).astype(np.int64)
+    return (keys * GROUPING.least_bins + GROUPING.bin_rounding).astype(np.int64)

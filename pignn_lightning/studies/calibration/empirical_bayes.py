@@ -96,9 +96,10 @@ def refitted(
         tried.append(step)
         fit = step.fit
         best = int(np.argmin([each.cost + each.gain for each in tried]))
-        if best < len(tried) - 2:
+        if best < len(tried) - ITERATION.worse_steps:
             break
-        is_beaten = step.cost - 2 * step.gain - step.equations.penalty > to_beat + ITERATION.abandon_margin
+        reachable = step.cost - ITERATION.gain_to_come * step.gain - step.equations.penalty
+        is_beaten = reachable > to_beat + ITERATION.abandon_margin
         if best == len(tried) - 1 and (_is_small(step, ITERATION.least_relative_gain) or is_beaten):
             return step, len(tried)
     return tried[best].undone(), len(tried)

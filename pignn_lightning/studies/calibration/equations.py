@@ -138,11 +138,11 @@ class Equations:
         passed = blocks.means(blocks.progress()[:, None])[0][:, 0]
         own_level = np.eye(size, tanks, -sensors)
         misfits = balance.misfits(problem, fit)
-        usual = 1.0
+        usual = NOISE.least_usual_misfit
         if like is not None:
             usual = like.usual
         elif misfits.any():
-            usual = max(float(np.median(misfits[misfits > 0])), 1.0)
+            usual = max(float(np.median(misfits[misfits > 0])), NOISE.least_usual_misfit)
         inflation, penalties = outliers(misfits, usual)
         inflation = np.minimum(inflation[:, None], _most_inflation(problem))
         penalty = float(penalties @ present[:, :sensors].sum(axis=1))
@@ -169,7 +169,8 @@ class Equations:
             stages.append(KalmanStage.after(stages[-1] if stages else None, at_start, at_ends[block], noise))
             columns, shifts = stages[-1].whiten(jacobian, shifts)
             sums[blocks.bins[block]] += columns
-            if shifts is not None and block % 2 and len(kept) < SEARCH.level_samples:
+            is_sampled = (block + 1) % SEARCH.blocks_per_sample == 0
+            if shifts is not None and is_sampled and len(kept) < SEARCH.level_samples:
                 kept.append(shifts)
         weights = np.zeros(sums.shape[:2])
         np.add.at(weights, blocks.bins, present)

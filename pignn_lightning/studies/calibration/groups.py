@@ -122,7 +122,7 @@ def logger_distances(network: Network, record: Record) -> Floats:
     """
     loggers = np.flatnonzero(is_logger(network, record) & np.isfinite(record.readings).any(axis=0))
     links = _is_passive(network) & (network.statuses != CLOSED)
-    lengths = network.lengths[links].clip(min=1.0)  # A valve has no length, and zero would mean no link.
+    lengths = network.lengths[links].clip(min=GROUPING.least_length)  # A valve has no length.
     graph = coo_array((lengths, (network.starts[links], network.ends[links])), (len(network.node_names),) * 2)
     distances = np.full((len(record.sensors), len(network.node_names)), np.inf)
     distances[loggers] = dijkstra(graph.tocsr(), directed=False, indices=[record.sensors[i].index for i in loggers])

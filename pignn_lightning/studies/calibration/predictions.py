@@ -11,7 +11,6 @@ from pignn_lightning.hydraulics.conditions import Conditions, array_of
 from pignn_lightning.hydraulics.solver import solve_conditions
 from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
-from pignn_lightning.network.units import HOUR
 from pignn_lightning.studies.calibration.settings import TANKS
 from pignn_lightning.studies.calibration.switches import level_controls, triggered_links
 from pignn_lightning.studies.measurements.inputs import RowInputs
@@ -104,7 +103,7 @@ def at_limits(given: RowInputs) -> RowInputs:
     noise = noise_of(record)
     for column, number, rows, side, limit, bottom in ambiguous:
         room = side * (limit + bottom - readings[rows, column])
-        off = limit - side * room.clip(min=2 * TANKS.near_limit)
+        off = limit - side * room.clip(min=TANKS.off_limit)
         states = []
         for levels in (limit, off):
             inputs.course.levels[rows, number] = levels
@@ -127,7 +126,7 @@ def _without_noise(record: Record, levels: Floats) -> Floats:
     if record.times is None:
         return levels
     series = pd.Series(levels, pd.to_timedelta(record.times, unit="s"))
-    return series.rolling(pd.Timedelta(seconds=2 * HOUR), center=True).median().to_numpy()
+    return series.rolling(pd.Timedelta(seconds=TANKS.median_window), center=True).median().to_numpy()
 
 
 def _is_still(record: Record, column: int, noise: float) -> NDArray[np.bool_]:
@@ -136,7 +135,7 @@ def _is_still(record: Record, column: int, noise: float) -> NDArray[np.bool_]:
     if record.times is None:
         return np.zeros(len(values), dtype=bool)
     read = record.times[np.isfinite(values)], values[np.isfinite(values)]
-    shifts = HOUR * np.array([[-1, -0.5], [0.5, 1]])
+    shifts = np.outer([-1.0, 1.0], TANKS.still_lags)
     nearby = np.interp(record.times + shifts[..., None], *read, left=np.inf, right=np.inf)
     return np.abs(nearby - values).max(axis=1).min(axis=0) < TANKS.still * noise
 

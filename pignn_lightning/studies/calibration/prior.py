@@ -21,7 +21,6 @@ from pignn_lightning.studies.calibration.settings import PRIOR, RANGES, Calibrat
 from pignn_lightning.studies.measurements.record import Floats, Indices
 
 _LINEAR = ("offset", "level", "head", "setting", "emitter", "schedule")
-_FAR = 1e4  # m; it stands for an infinite bound
 
 
 class Family(NamedTuple):
@@ -111,7 +110,9 @@ class ParameterPrior:
 
 
 def _coordinates(kind: str, values: Floats) -> Floats:
-    return values.clip(-_FAR, _FAR) if kind in _LINEAR else np.log(values.clip(1e-12, 1e12))
+    if kind in _LINEAR:
+        return values.clip(-RANGES.widest_bound, RANGES.widest_bound)
+    return np.log(values.clip(*RANGES.log_range))
 
 
 def _unbent(targets: Floats, lows: Floats, highs: Floats, bends: Floats) -> Floats:

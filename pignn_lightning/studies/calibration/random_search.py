@@ -93,7 +93,7 @@ def _searched(problem: CalibrationProblem, step: GaussNewtonStep, record: Record
     points = np.zeros((1, directions.shape[1]))
     widths = np.full(directions.shape[1], SEARCH.first_width)
     costs = costs_at(points)
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(SEARCH.seed)
     rounds = SEARCH.rounds if costs[0] > enough and len(widths) else 0
     for _ in range(rounds):
         elite = points[np.argsort(costs)[: SEARCH.elite]]

@@ -1,8 +1,8 @@
 """What a user may choose about a calibration, and after that the method's own numbers. All values are SI.
 
-Each number ends with its origin. "Judgement" means that it was chosen by hand, with no search, while the method was
-developed on simulated truths with seeds below 100. "Cost" means that it limits the time or
-the memory, and "numerical" that it only has to be small or large enough.
+Each number's comment ends with its origin. "By judgement" means that it was chosen by hand, with no search, while the
+method was developed on simulated truths with seeds below 100. One that "limits the run time" was chosen for that
+reason, and "a numerical guard" only has to be small or large enough.
 """
 
 import math
@@ -170,6 +170,10 @@ class ValueRanges:
     least_bend: float = 1e-9  # The width of the softplus for a value that is fixed. A numerical guard.
     least_friction: float = 0.005  # The Darcy friction factor of the smoothest pipe. It is derived from Moody's chart.
     most_bend: float = 0.125  # The softplus is at most this share of the range wide. By judgement.
+    #: In m. It stands for an infinite bound on a value that is not a logarithm. A numerical guard.
+    widest_bound: float = 1e4
+    #: A bound is clipped to this range before its logarithm is taken. A numerical guard.
+    log_range: tuple[float, float] = (1e-12, 1e12)
 
 
 @dataclass(frozen=True)
@@ -189,6 +193,10 @@ class Grouping:
     hourly_allowance: int = 2  # Bins of whole hours may have this many times `most_equations`. By judgement.
     #: This many bins are allowed however many sensors there are. Derived: one for each hour of the day.
     least_bins: int = 24
+    #: In bins. It keeps rounding from putting a block into the bin before its own. A numerical guard.
+    bin_rounding: float = 1e-9
+    #: In m. The least length of a link in distances from loggers, since zero would mean no link. A numerical guard.
+    least_length: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -218,6 +226,8 @@ class NoiseDefaults:
     #: At least this share of the equations is taken to be left for estimating the noise. By judgement.
     least_freedom: float = 0.02
     outlier_block: float = 4.0  # A block with more than this many times the median χ² is weighted down. By judgement.
+    #: That median is taken to be at least this. Derived: it is the mean χ² of noise alone.
+    least_usual_misfit: float = 1.0
     #: A row with more than this many times the median error is taken to have a switch wrong. By judgement.
     outlier_row: float = 3.0
     #: The largest factor on the variance of a tank's balance in an outlier. By judgement.
@@ -254,6 +264,10 @@ class IterationLimits:
     #: The prior of a first level that is more standard deviations out than this is widened at once. By judgement.
     refuted_level: float = 4.0
     abandon_margin: float = 20  # In χ². A trial fit that is this far from the cost to beat is given up. By judgement.
+    #: A trial fit is taken to have this many times its last step's gain still to come. By judgement.
+    gain_to_come: float = 2
+    #: A fit with the variances held ends once this many steps in a row have proved worse than its best. By judgement.
+    worse_steps: int = 2
     halvings: int = 7  # The line search tries this many lengths, each half the last. It limits the run time.
     corrections: int = 3  # The most second-order corrections of each trial step. It limits the run time.
     #: Corrections go on while each gains at least this share of the step's gain. By judgement.
@@ -300,9 +314,17 @@ class TankLevels:
     """How the tanks' levels are integrated, and when a gauge near a limit is overruled."""
 
     near_limit: float = 0.01  # In m. A fitted level this near to full or empty is taken to be so. By judgement.
+    #: In m. A gauge that is moved off a limit is put at least this far from it. Derived: it must clear `near_limit`.
+    off_limit: float = 2 * near_limit
     longest_step: int = 3 * HOUR  # In s. A tank's inflow is taken to hold for at most this long. By judgement.
     #: In s. A level's standard deviation grows by the tank's range in a gap this long. By judgement.
     forgetting_time: int = 12 * HOUR
+    #: A gap adds at most this share of the tank's range to that standard deviation. By judgement.
+    most_gap_deviation: float = 0.5
+    #: A switch at an unknown moment leaves this share of its step to the new inflow. Derived: it is the mean share.
+    switch_share: float = 0.5
+    #: A switch between two rows adds an error in a tank's rise, as this share of the rise's change. By judgement.
+    switch_error_share: float = 0.5
     #: In m². The variance of a correction to a level before its block is seen. It only has to be large enough.
     diffuse_variance: float = 100.0
     #: The most passes of the fixed-point iteration in a block in which a tank fills or empties. It limits the run time.
@@ -315,6 +337,10 @@ class TankLevels:
     overruling: float = 1.0
     #: The gauge of a still tank moves by less than this many times its noise over `still_lags`. By judgement.
     still: float = 4
+    #: In s. A gauge's reading is compared with those this long before it, or this long after it. By judgement.
+    still_lags: tuple[int, int] = (HOUR // 2, HOUR)
+    #: In s. The window of the running median that tells whether a gauge is near a limit. By judgement.
+    median_window: int = 2 * HOUR
     #: A still gauge within this many times its noise of a limit is always moved to it. By judgement.
     harmless_move: float = 2
     #: A larger mean of log(1 + error / noise) calls for a second fit. By judgement, as noise alone gives 0.55.
@@ -352,6 +378,7 @@ class FaultSelection:
     least_refitted_score: float = -14.0
     #: If the best linear score is lower, the links' own fits only put the suspects in order. By judgement.
     least_applied_score: float = -6.0
+    impossible_score: float = -1e9  # The score of a fault that leaves a row unsolved. It only has to be low enough.
 
 
 @dataclass(frozen=True)
@@ -359,11 +386,14 @@ class RandomSearch:
     """The search for values whose plain run switches when the real network did."""
 
     level_samples: int = 24  # The levels at this many moments give the principal components. It limits the run time.
+    blocks_per_sample: int = 2  # The sampled moments are this many blocks apart. By judgement.
     directions: int = 6  # This many principal components are searched. It limits the run time.
     rounds: int = 4  # The number of rounds of draws. It limits the run time.
     least_variance: float = 1e-8  # In m². A principal component with less variance is rounding. A numerical guard.
     largest_error: float = 1e4  # A run's errors count as at most this many times the noise. A numerical guard.
     draws: int = 32  # The number of points drawn in each round. It limits the run time.
+    #: The seed of the draws, which is fixed so that a calibration can be repeated. Its value is arbitrary.
+    seed: int = 0
     elite: int = 5  # The next round draws about this many best points. By judgement.
     first_width: float = 2.5  # The width of the first round, in posterior standard deviations. By judgement.
     kept_width: float = 0.5  # A round hands this share of its width on to the next. By judgement.
@@ -399,6 +429,8 @@ class TypicalDay:
     #: The factors of known demands are rounded to this many decimals, so that like junctions share a pattern. By
     #: judgement.
     shape_decimals: int = 3
+    #: In m. A reservoir whose mean head is nearer zero gets a base head of 1 m for its pattern. A numerical guard.
+    least_base_head: float = 1.0
     digits: int = 6  # Any other value in the file has this many significant digits. It only has to be large enough.
 
 
@@ -416,6 +448,8 @@ class Reporting:
     odd_offset: float = 4.0  # A logger whose offset is more spreads than this disagrees with the rest. By judgement.
     #: A sensor with more than this many times the median logger's noise disagrees with the rest. By judgement.
     odd_scatter: float = 4.0
+    #: With fewer loggers than this, the default noise stands for the median logger's. By judgement.
+    least_loggers_for_median: int = 3
     #: Most loggers must be out on one side by this many spreads to share an offset. By judgement.
     shared_offset: float = 2.0
     least_sharing: int = 4  # It takes this many loggers for an offset to be called shared. By judgement.

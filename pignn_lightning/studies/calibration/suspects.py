@@ -21,8 +21,6 @@ from pignn_lightning.studies.calibration.problem import CalibrationProblem, Iter
 from pignn_lightning.studies.calibration.settings import FAULTS, NOISE, PRIOR, TINY
 from pignn_lightning.studies.measurements.record import Floats
 
-_IMPOSSIBLE = -1e9  # the score of a fault that leaves a row unsolved
-
 
 @dataclass(frozen=True)
 class Suspect:
@@ -285,4 +283,4 @@ def _refitted_suspect(problem: CalibrationProblem, base: GaussNewtonStep, suspec
     loss = 0.0 if suspect.link in step.fit.opened else problem.trial(step.fit).losses[suspect.link]
     gain = base.misfit - step.misfit
     score = base.cost - step.cost + _with_less_noise(problem, base, gain) - gain + log_prior
-    return Suspect(suspect.link, loss, _IMPOSSIBLE if lost else float(score), step.fit)
+    return Suspect(suspect.link, loss, FAULTS.impossible_score if lost else float(score), step.fit)

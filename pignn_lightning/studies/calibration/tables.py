@@ -120,7 +120,8 @@ def _disagreements(problem: CalibrationProblem, step: GaussNewtonStep, lows: Flo
     errors = own_errors(problem, step)
     scatter = np.sqrt(step.fit.noise.own / problem.noise_prior.usual)[: len(lows)]
     read = np.isfinite(errors).any(axis=0)
-    usual = max(float(np.median(scatter[loggers & read])), 1.0) if (loggers & read).sum() > 2 else 1.0
+    has_median = (loggers & read).sum() >= REPORTING.least_loggers_for_median
+    usual = max(float(np.median(scatter[loggers & read])), 1.0) if has_median else 1.0
     is_scattered = np.where(loggers, NOISE.pooling, 1.0) * scatter > REPORTING.odd_scatter * usual
     noisy = is_scattered & (root_mean_squares(errors) > REPORTING.odd_scatter * problem.reading_noise)
     family = problem.prior.families["offset"]

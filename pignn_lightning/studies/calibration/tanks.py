@@ -35,14 +35,15 @@ class TankBalance(NamedTuple):
         late = (1 - rows.network.times.step / blocks.steps).clip(min=0) / 2
         variances = late.copy()
         after_limit = _after_limit(rows, levels[:-1], inflows * per_inflow)
-        late[blocks.lasts[blocks.triggered]] = 0.5
-        variances[blocks.lasts[blocks.switched]] = 0.5
+        late[blocks.lasts[blocks.triggered]] = TANKS.switch_share
+        variances[blocks.lasts[blocks.switched]] = TANKS.switch_error_share
         late[after_limit > 0] = 0.0
-        variances[after_limit > 0] = 0.5
+        variances[after_limit > 0] = TANKS.switch_error_share
         rises = inflows * per_inflow + (late + after_limit)[:, None] * changes
         ends = levels[blocks.firsts] + np.add.reduceat(rises, blocks.firsts)
         at_limit = (ends > most) | (ends < least)
-        unseen = ((blocks.steps - seconds)[blocks.lasts, None] / TANKS.forgetting_time).clip(max=0.5) * (most - least)
+        gap_seconds = (blocks.steps - seconds)[blocks.lasts, None]
+        unseen = (gap_seconds / TANKS.forgetting_time).clip(max=TANKS.most_gap_deviation) * (most - least)
         return cls(
             gaps=levels[blocks.lasts + 1] - ends.clip(least, most),
             per_inflow=np.where(at_limit, 0.0, blocks.sums(per_inflow)),

@@ -17,6 +17,7 @@ from pignn_lightning.formats.inp.changes import Changes, Schedule
 from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import Action
+from pignn_lightning.network.pump_speeds import speeds_when_opened
 from pignn_lightning.network.units import DAY
 from pignn_lightning.studies.calibration.boundaries import fixed_by_controls
 from pignn_lightning.studies.calibration.forward_model import ForwardModel
@@ -69,7 +70,7 @@ def with_typical_heads(changes: Changes, rows: ForwardModel, schedules: Floats) 
             reservoirs[network.reservoir_names[number]] = (mean, None)
             continue
         name = next(names)
-        base = mean if abs(mean) > 1 else 1.0  # a pattern cannot scale a head of zero
+        base = mean if abs(mean) > TYPICAL.least_base_head else 1.0  # A pattern cannot scale a head of zero.
         reservoirs[network.reservoir_names[number]] = (base, name)
         patterns[name] = rounded(heads / base)
     return replace(changes, reservoirs=reservoirs, patterns=patterns)
@@ -226,7 +227,7 @@ def _with_status(network: Network, action: Action, status: int) -> Action:
     if status == CLOSED or (status == OPEN and not network.is_pump[action.link]):
         return Action(action.link, status)
     if network.is_pump[action.link]:
-        return Action(action.link, OPEN, action.setting or 1.0)
+        return Action(action.link, OPEN, float(speeds_when_opened(action.setting or 0.0)))
     return replace(action, status=ACTIVE)
 
 
