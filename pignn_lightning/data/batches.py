@@ -16,7 +16,7 @@ from pignn_lightning.hydraulics.graph import edges
 from pignn_lightning.hydraulics.problem import Problem
 from pignn_lightning.network.network import Network
 
-_EVALUATION_VALUES = 40_000  # links times samples in a batch without gradients
+_EVALUATION_VALUES = 40_000  # A batch without gradients has about this many links times samples.
 
 
 class SharedGraph(Data):

@@ -24,7 +24,7 @@ from pignn_lightning.model.physics import Samples
 
 _SPLITS = ("train", "validation", "test", "evaluation")
 _NOISES = ("pattern", "offset", "junction", "diameter")
-_KEPT = 64  # scenarios in memory
+_KEPT = 64  # This many scenarios are kept in memory.
 
 
 class ScenarioDataset(Dataset):

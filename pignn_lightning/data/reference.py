@@ -41,7 +41,7 @@ class Reference(NamedTuple):
 
     heads: NDArray[np.float64]
     flows: NDArray[np.float64]
-    demands: NDArray[np.float64]  # delivered, with emitters
+    demands: NDArray[np.float64]  # These are the delivered demands, with the flows of emitters.
 
 
 def cached_reference(network: Network, conditions: Conditions) -> Reference:

@@ -15,13 +15,15 @@ class ScenarioSettings:
     Each was chosen by judgement, unless it says.
     """
 
-    sample_seconds: int = 1800  # between two samples, as in the paper
-    protocol_scenarios: int = 30  # on which the paper evaluates (section 4.1)
-    protocol_samples: int = 672  # in each of them
-    training_scenarios: int = 20  # of a training run, as in conf/train.yaml
-    training_samples: int = 96  # in each of them
-    held_out_one_in: int = 5  # scenarios, for validation and again for the test; the paper's split is 60:20:20
-    least_diameter: float = 0.2  # a share of the file's; only noise far beyond the presets reaches it
+    sample_seconds: int = 1800  # The samples are this far apart, as in the paper.
+    protocol_scenarios: int = 30  # The paper evaluates on this many scenarios (section 4.1).
+    protocol_samples: int = 672  # Each of the paper's scenarios has this many samples.
+    training_scenarios: int = 20  # A training run has this many scenarios, as in conf/train.yaml.
+    training_samples: int = 96  # Each scenario of a training run has this many samples.
+    #: One scenario in this many is for validation, and another for the test. The paper's split is 60:20:20.
+    held_out_one_in: int = 5
+    #: A diameter is at least this share of the file's. Only noise far beyond the presets reaches it.
+    least_diameter: float = 0.2
     level_range: tuple[float, float] = (0.05, 0.95)  # the shares of a tank's range between which its level is drawn
     accuracy: float = 1e-5  # EPANET's ACCURACY; it is the lowest that a file may set
     trials: int = 100  # EPANET's TRIALS

@@ -19,7 +19,7 @@ from pignn_lightning.formats.inp.shipped import file_or_named
 from pignn_lightning.hydraulics.conditions import Conditions
 from pignn_lightning.network.network import Network
 
-#: Identifies a scenario, and seeds it. Different keys give independent scenarios.
+#: A key identifies a scenario, and seeds it. Different keys give independent scenarios.
 Key = tuple[int, ...]
 
 #: A `Network`; the name of a config in `conf/network/` or of a file in `epyt`; a path; or such a config itself.
@@ -27,7 +27,8 @@ NetworkChoice = Network | str | os.PathLike[str] | dict[str, Any]
 
 
 _TRAINING_RUN, _EVALUATION = range(2)  # families of scenarios that never meet
-_NOT_HYDRAULIC = ("name", "coordinates", "vertices", "link_tags", "notes")  # fields of a network
+#: These fields of a network have no bearing on its hydraulics.
+_NOT_HYDRAULIC = ("name", "coordinates", "vertices", "link_tags", "notes")
 
 
 def sizes_of(held_out: bool, scenarios: int | None, samples: int | None) -> tuple[int, int]:
@@ -61,7 +62,8 @@ class Source:
     samples: int
     junctions: tuple[int, int] = STREETS.junctions
     elements: float = 0.0
-    config: dict[str, Any] | None = field(default=None, compare=False)  # that it was loaded from, if any
+    #: This is the config that the network was loaded from, if any.
+    config: dict[str, Any] | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, network: dict[str, Any], noise: Noise, samples: int) -> "Source":
@@ -103,7 +105,8 @@ class Source:
         return digest.hexdigest()[:16]
 
     def scenario(self, key: Key) -> tuple[Network, Conditions]:
-        rng = np.random.default_rng([len(key), *key])  # the length, since trailing zeros do not change a seed
+        # The seed includes the key's length, since trailing zeros do not change a seed.
+        rng = np.random.default_rng([len(key), *key])
         if self.network is not None:
             return self.network, draw_scenario(self.network, self.noise, rng, self.samples)
         network = synthetic_network(int(rng.integers(2**62)), self.junctions, self.elements)

@@ -18,11 +18,11 @@ from pignn_lightning.evaluation.verdict import verdict
 from pignn_lightning.model.rule import UpdateRule
 from pignn_lightning.network.network import Network
 
-FORMAT_VERSION = 1  # of metrics.json
+FORMAT_VERSION = 1  # the version of metrics.json
 
 _PAPER_PARTS = ("mrae_percent", "mrae_percent_best_95")
 _CURVES = ("flows", "heads", "demands_f2")  # the quantities that are measured at every K
-_LISTED_LINKS = 5  # in the report's table of the worst sample
+_LISTED_LINKS = 5  # The report's table of the worst sample lists this many links.
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class NetworkSummary:
 
     network: Network | None  # None for synthetic networks, of which each scenario has its own
     metrics: dict[str, Any]
-    good: bool  # as the verdict has it
+    good: bool  # whether the verdict is good
     errors: Errors
     control_errors: dict[str, Errors]
     curves: dict[str, Tensor]  # the MRAE [iterations, samples] of each quantity

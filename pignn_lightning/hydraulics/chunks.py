@@ -10,14 +10,15 @@ from pignn_lightning.hydraulics.kernels.lanes import WIDTH
 
 Result = TypeVar("Result")
 
-_CPU_VALUES = 48_000  # links times samples: enough to hide Python's overhead
-_DEVICE_VALUES = 2**27  # junctions² times samples, for the dense factor
+_CPU_VALUES = 48_000  # A chunk has about this many links times samples, which is enough to hide Python's overhead.
+_DEVICE_VALUES = 2**27  # On another device, a chunk's dense factor holds about this many junctions² times samples.
 
 
 def chunk_size(links: int, junctions: int, device: torch.device) -> int:
     if device.type != "cpu":
         return max(1, min(_DEVICE_VALUES // junctions**2, 2**22 // links))
-    return WIDTH * (_CPU_VALUES // (links * WIDTH) | 1)  # odd, since rows 2ⁿ bytes apart share cache sets
+    # The number of blocks is odd, since rows 2ⁿ bytes apart share cache sets.
+    return WIDTH * (_CPU_VALUES // (links * WIDTH) | 1)
 
 
 def map_chunks(function: Callable[[slice], Result], samples: int, size: int, threaded: bool = True) -> list[Result]:

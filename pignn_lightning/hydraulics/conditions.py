@@ -34,7 +34,7 @@ COLUMNS = {
 }
 
 
-KINDS = COLUMNS | {"demand_factors": "junction"}  # `simulate` has this input too
+KINDS = COLUMNS | {"demand_factors": "junction"}  # `simulate` has the demand factors as one more input.
 
 
 #: Like `Conditions`, but each input is an array unless it was given as a tensor.
@@ -70,7 +70,10 @@ def tank_limits(network: Network) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Conditions:
-    """Each is float64 [samples, columns] in SI units, or has one row that stands for every sample."""
+    """The inputs of a batch.
+
+    Each is float64 [samples, columns] in SI units, or has one row that stands for every sample.
+    """
 
     demands: Tensor
     diameters: Tensor
@@ -209,7 +212,7 @@ def _by_label(value: Any, names: list[str], quantity: str) -> Any:
     labels = {str(key): key for key in keys}
     if len(keys) != len(names) or labels.keys() != set(names):
         if type(getattr(value, "index", None)).__name__ == "RangeIndex" and value.ndim == 1 and keys[:1] == [0]:
-            return value  # a series with no labels of its own
+            return value  # The series has no labels of its own.
         wrong = [f"{printable(name)} is not one of them" for name in labels.keys() - set(names)]
         wrong += [f"{name} is missing" for name in names if name not in labels] or ["one is repeated"]
         what = "columns" if hasattr(value, "columns") else "labels"

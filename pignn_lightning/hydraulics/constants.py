@@ -9,7 +9,9 @@ from pignn_lightning.network.units import FOOT
 
 @dataclass(frozen=True)
 class Formula:
-    """Friction loss is r |q|^exponent with r = coefficient · length · C^roughness_power · D^diameter_power.
+    """A head-loss formula.
+
+    Friction loss is r |q|^exponent with r = coefficient · length · C^roughness_power · D^diameter_power.
 
     For Hazen-Williams these are the paper's eqs. 4 and 5. Darcy-Weisbach multiplies r by a friction factor.
     """

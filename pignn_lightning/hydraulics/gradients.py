@@ -93,7 +93,7 @@ def _seed(gradient: Tensor | None) -> Array:
 
 
 class _Solution(torch.autograd.Function):
-    """Ties the heads, flows and demands of solved samples to their inputs."""
+    """An autograd function that ties the heads, flows and demands of solved samples to their inputs."""
 
     @staticmethod
     def forward(ctx: Any, network: Network, answers: PackedStates, *inputs: Tensor) -> tuple[Tensor, ...]:

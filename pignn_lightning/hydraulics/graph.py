@@ -21,7 +21,10 @@ from pignn_lightning.network.network import Network
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Junctions first, then nodes of fixed head; the network's links first, then outlets.
+    """The graph of a network's equations.
+
+    Among its nodes the junctions come first, and then those of fixed head. Among its links the network's come first,
+    and then the outlets.
 
     An outlet is a virtual link to a fixed node of its own.
     """
@@ -106,7 +109,7 @@ def _shared_plan(starts: bytes, ends: bytes, junctions: int, pinnable: tuple[int
 
 
 def _outward_order(network: Network, starts: Array, ends: Array) -> Array:
-    source = network.junction_count  # stands for every fixed node
+    source = network.junction_count  # This one node stands for every fixed node.
     pairs = np.minimum(network.starts, source), np.minimum(network.ends, source)
     graph = coo_array((np.ones(len(network.starts)), pairs), shape=(source + 1, source + 1))
     rank = np.argsort(breadth_first_order(graph.tocsr(), source, directed=False, return_predecessors=False))

@@ -43,7 +43,7 @@ class Law(ABC):
 
 @dataclass(frozen=True)
 class PowerLaw(Law):
-    """φ = r q|q|^(n−1) + m q|q| − gain. The first term is never less than `floor` times the flow."""
+    """The law φ = r q|q|^(n−1) + m q|q| − gain. The first term is never less than `floor` times the flow."""
 
     resistance: Tensor
     exponent: Tensor | float
@@ -91,12 +91,14 @@ class Conduit(PowerLaw):
 
 @dataclass(frozen=True, kw_only=True)
 class DarcyPipe(Conduit):
-    """φ = f r q|q| + m q|q|: f is 64/Re, Swamee-Jain above Re 4000, and a cubic that joins them smoothly.
+    """The Darcy-Weisbach law φ = f r q|q| + m q|q|.
+
+    The factor f is 64/Re, Swamee and Jain's above Re 4000, and between them a cubic that joins the two smoothly.
 
     Laminar flow is linear, and its loss per unit flow is the `floor`.
     """
 
-    reynolds: Tensor  # per unit flow
+    reynolds: Tensor  # the Reynolds number per unit flow
     relative_roughness: Tensor
 
     def friction(self, size: Tensor) -> tuple[Tensor, Tensor]:
@@ -158,7 +160,7 @@ class Polyline(Law):
     speed: Tensor | None = None
 
     def pieces(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the intercepts and slopes there."""
+        """Return the intercepts and slopes of the segments in which these positions lie."""
         segment = torch.searchsorted(self.knots, position.detach().nan_to_num().contiguous())
         return self.intercepts.gather(1, segment), self.slopes.gather(1, segment)
 

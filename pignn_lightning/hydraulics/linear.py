@@ -106,7 +106,10 @@ def _factor_of(graph: Graph, weights: Tensor) -> Factor:
 
 
 class _Route(torch.autograd.Function):
-    """L is symmetric, so the gradient is one more solve with the same factor."""
+    """The autograd function of a routing solve.
+
+    L is symmetric, so the gradient is one more solve with the same factor.
+    """
 
     @staticmethod
     def forward(ctx: Any, factor: SparseFactor, flows: Tensor, demands: Tensor | None) -> tuple[Tensor, Tensor]:

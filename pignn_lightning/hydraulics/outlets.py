@@ -11,7 +11,7 @@ from pignn_lightning.network.network import Network
 
 @dataclass(frozen=True)
 class Outlets:
-    """Each is a virtual link from its node to a fixed head of its own. Arrays are [outlets].
+    """A network's outlets. Each is a virtual link from its node to a fixed head of its own. Arrays are [outlets].
 
     The first `orifices` pass coefficient · (head − level)^exponent. Then, if demand depends on pressure, comes one
     for each junction, which passes its demand times ((head − level) / span)^exponent.

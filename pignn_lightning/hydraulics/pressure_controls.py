@@ -13,7 +13,7 @@ from pignn_lightning.network.elements import CLOSED
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.pump_speeds import speed_of_action
 
-#: Solves some of a batch. It is given their conditions, and their numbers in the batch.
+#: A solver of this type solves some samples of a batch. It is given their conditions, and their numbers in the batch.
 Solver = Callable[[Conditions, Tensor], State]
 
 _COMMANDED = ("statuses", "pump_speeds", "valve_settings")

@@ -47,7 +47,7 @@ class Problem:
     switches: Switches | None
     start: Tensor  # [links, samples]: flows of a plausible size
     requested: Tensor  # [junctions, samples]: the demands d*
-    demands: Tensor  # [junctions, samples]: those of them that do not depend on pressure
+    demands: Tensor  # [junctions, samples]: the demands that do not depend on pressure
     fixed_heads: Tensor  # [nodes − junctions, samples]
     datum: Tensor  # [1, samples]: the highest reservoir or tank. Small head differences decide small flows.
 

@@ -1,4 +1,4 @@
-"""The result that both methods return."""
+"""The result that the exact solver and the learned model both return."""
 
 from __future__ import annotations
 
@@ -76,18 +76,21 @@ class State:
 
     @cached_property
     def pressures(self) -> Tensor:
-        """[samples, nodes]: head less elevation, in m."""
+        """Return the pressures [samples, nodes], which are head less elevation, in m."""
         return self.heads - self.heads.new_tensor(self._network.elevations)
 
     @cached_property
     def velocities(self) -> Tensor:
-        """[samples, links]: the mean speed in m/s, whichever the direction; 0 in a pump."""
+        """Return the mean velocities [samples, links] in m/s, whichever the direction. A pump's is 0."""
         diameters = self._sizes.diameters
         return velocities(self.flows, diameters if diameters.stride(0) else diameters[:1], self._network.is_pump)
 
     @cached_property
     def head_losses(self) -> Tensor:
-        """[samples, links]: the head at a link's start less that at its end, in m; negative across a running pump."""
+        """Return the head at each link's start less that at its end, as [samples, links] in m.
+
+        It is negative across a running pump.
+        """
         starts, ends = (
             torch.tensor(each, device=self.heads.device) for each in (self._network.starts, self._network.ends)
         )
@@ -95,14 +98,14 @@ class State:
 
     @cached_property
     def past_curve(self) -> Tensor:
-        """[samples, pumps]: whether a pump delivers more than the last flow of its curve."""
+        """Mark, as [samples, pumps], the pumps that deliver more than the last flow of their curve."""
         screen = Screen(self._network, len(self.flows))
         screen.past_curve(_floats(self.flows), _floats(self._sizes.pump_speeds))
         return torch.from_numpy(screen.pumps).to(self.flows.device)
 
     @cached_property
     def method(self) -> NDArray[np.str_]:
-        """[samples]: "model" or "exact", whichever gave the final answer."""
+        """Return for each sample "model" or "exact", whichever gave the final answer."""
         return np.where(self._by_solver.cpu().numpy(), "exact", "model")
 
     def columns(self, quantity: str) -> list[str]:
@@ -165,7 +168,7 @@ def _floats(values: Tensor) -> NDArray[np.float64]:
 
 
 class Screen:
-    """Looks for what a warning must tell of in a batch of states, and keeps marks of where it was found."""
+    """A search of a batch of states for what a warning must tell of. It keeps marks of where that was found."""
 
     def __init__(self, network: Network, count: int) -> None:
         self._least_heads = _least_heads(network)

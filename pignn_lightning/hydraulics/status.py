@@ -35,7 +35,7 @@ class Switches:
     graph: Graph
     lower: Tensor  # bounds on the flow
     upper: Tensor
-    lower_drop: Tensor  # the head drops at which the law reaches them
+    lower_drop: Tensor  # the head drops at which the law reaches the bounds
     upper_drop: Tensor
     held_slope: Tensor
     is_real: Tensor  # false for outlets
@@ -136,8 +136,9 @@ class Switches:
         pins = valves.pins
         margin = c.HEAD_MARGIN
         drops = heads[self.graph.starts[pins.links]] - heads[self.graph.ends[pins.links]]
-        excess = pins.signs * (heads[pins.nodes] - valves.targets)  # at the controlled node
-        available = excess + drops  # the same at the other node
+        # This is how far the controlled node's head is on the wrong side of the setting.
+        excess = pins.signs * (heads[pins.nodes] - valves.targets)
+        available = excess + drops  # This is that excess at the valve's other node.
         from_pinning = torch.where(available - losses < -margin, FREE, PINNING)
         from_free = torch.where(excess >= margin, PINNING, FREE)
         from_closed = torch.where(available < -margin, FREE, PINNING)

@@ -130,8 +130,7 @@ def _without_idle_pumps(problem: Problem, start: Start) -> Problem:
 def _reached(
     problem: Problem, seeds: Tensor, pumping: Tensor, nodes: tuple[Tensor, Tensor], passes: tuple[Tensor, Tensor]
 ) -> Tensor:
-    """Return, as [nodes, samples], those reached from a fixed head, a junction in `seeds` or the head of a link in
-    `pumping`.
+    """Mark the nodes [nodes, samples] reached from a fixed head, a junction in `seeds` or the head of a `pumping` link.
 
     `nodes` has each link's tail and head, and `passes` says whether it leads from its tail to its head, and back.
     """

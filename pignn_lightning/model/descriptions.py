@@ -33,7 +33,7 @@ def unused_settings(config: dict[str, Any]) -> list[str]:
 def describe(rule: UpdateRule) -> dict[str, Any]:
     f1 = getattr(rule, "f1", None)
     replaced = f1 is not None and not type(f1).__module__.startswith("pignn_lightning.")
-    if replaced and not own_targets(rule.config):  # after the stock rule was built
+    if replaced and not own_targets(rule.config):  # The f1 was replaced after the stock rule was built.
         return {"name": OWN, "settings": rule.config | {"f1": config_of(f1)}}
     if own_targets(rule.config):
         return {"name": OWN, "settings": rule.config}

@@ -55,7 +55,7 @@ class Prediction(NamedTuple):
     requested_demands: Tensor  # [samples, junctions], in m³/s: the samples' inputs
     residual: Tensor  # [samples]: the relative error in the equations, as in a `State`
     converged: Tensor  # [samples]: whether that is within 1e-6, with every link in its proper status
-    network: str  # its name in the DataModule
+    network: str  # the network's name in the DataModule
 
     @classmethod
     def of(cls, name: str, estimate: FlowEstimate) -> "Prediction":

@@ -83,7 +83,7 @@ class Samples:
 
 
 def head_loss(samples: Samples, flows: Tensor) -> Tensor:
-    """Return, by eq. 4, the head in m that each link loses at these flows, [samples, links].
+    """Return the head [samples, links] in m that each link loses at these flows, by eq. 4 of the paper.
 
     Args:
         samples: the batch of `Samples`.
@@ -93,7 +93,7 @@ def head_loss(samples: Samples, flows: Tensor) -> Tensor:
 
 
 def mass_balance(samples: Samples, flows: Tensor) -> Tensor:
-    """Return, by eq. 3, each junction's net inflow less its demand, [samples, junctions] in m³/s.
+    """Return each junction's net inflow less its demand, as [samples, junctions] in m³/s, by eq. 3 of the paper.
 
     It is zero for true flows.
 
@@ -106,7 +106,7 @@ def mass_balance(samples: Samples, flows: Tensor) -> Tensor:
 
 
 def f2(samples: Samples, flows: Tensor) -> tuple[Tensor, Tensor]:
-    """By eqs. 6 to 8, find heads from these flows, and then flows from those heads.
+    """Find heads from these flows, and then flows from those heads, by eqs. 6 to 8 of the paper.
 
     Args:
         samples: the batch of `Samples`.

@@ -40,7 +40,7 @@ class UpdateRule(Described):
         self.supervised = False  # whether a simulator's answers have ever trained these weights
 
     def _use_own(self, f1: Any) -> None:
-        """Take an f1 of the user's in place of the stock one, and refuse the settings that only that one has."""
+        """Take an f1 of the user's in place of the stock one, and refuse the settings that only the stock one has."""
         stock = next(kind for kind in type(self).__mro__ if "_f1_settings" in vars(kind))
         defaults = inspect.signature(stock.__init__).parameters  # type: ignore[misc]
         unused = self._f1_settings if type(self) is stock else ()  # a subclass may have passed them to its f1

@@ -42,7 +42,7 @@ class Tank:
     maximum: float
     diameter: float
     overflows: bool = False
-    volumes: Curve = field(default=(), repr=False)  # (level, volume); a cylinder has none
+    volumes: Curve = field(default=(), repr=False)  # These points are (level, volume), and a cylinder has none.
 
 
 @dataclass(frozen=True)
@@ -54,14 +54,16 @@ class Pump:
     power: float = 0.0
     speed: float = 1.0
     pattern: str | None = None
-    efficiency: Curve = field(default=(), repr=False)  # (flow, share)
-    price: float = field(default=0.0, repr=False)  # per kWh; 0 for the tariff's
+    efficiency: Curve = field(default=(), repr=False)  # These points are (flow, efficiency as a share).
+    price: float = field(default=0.0, repr=False)  # This is per kWh, and 0 stands for the tariff's price.
     price_pattern: str | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
 class Valve:
-    """The setting is metres of head (PRV, PSV, PBV), m³/s (FCV), a loss coefficient (TCV) or percent open (PCV).
+    """A valve of any kind.
+
+    The setting is metres of head (PRV, PSV, PBV), m³/s (FCV), a loss coefficient (TCV) or percent open (PCV).
 
     A GPV's curve is its loss. A PCV's gives, from 0 to 100 percent open, the share of its full flow coefficient.
     """
@@ -74,7 +76,10 @@ class Valve:
 
 @dataclass(frozen=True)
 class Leak:
-    """Loses coefficient · pressure^exponent at a junction or tank, from `start` until `end`, and never sucks."""
+    """A leak at a junction or tank.
+
+    It loses coefficient · pressure^exponent from `start` until `end`, and never draws water in.
+    """
 
     node: int
     coefficient: float
@@ -85,7 +90,10 @@ class Leak:
 
 @dataclass(frozen=True)
 class PressureDemand:
-    """Delivered demand is demand · ((p − minimum) / (required − minimum))^exponent, between 0 and all."""
+    """The law of pressure-dependent demand.
+
+    Delivered demand is demand · ((p − minimum) / (required − minimum))^exponent, between 0 and all.
+    """
 
     minimum: float
     required: float

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from pignn_lightning.network.network import Network
 
-_PIVOTS = 30  # a graph with no coordinates is drawn from each node's distances to so many others
+_PIVOTS = 30  # A graph with no coordinates is drawn from each node's distances to this many others.
 
 
 def _has_coordinates(network: Network) -> bool:

@@ -56,19 +56,20 @@ class Network:
     pumps: tuple[Pump, ...] = ()
     valves: tuple[Valve, ...] = ()
     check_valves: tuple[int, ...] = ()
-    emitters: Mapping[int, float] = field(default_factory=dict)  # junction: m³/s at 1 m of pressure
+    #: By junction, this is the emitter's flow in m³/s at 1 m of pressure.
+    emitters: Mapping[int, float] = field(default_factory=dict)
     emitter_exponent: float = 0.5
     emitter_backflow: bool = True
     pressure_driven: bool = False
     pressure_demand: PressureDemand = field(default_factory=lambda: PressureDemand(0.0, LEAST_REQUIRED_PRESSURE, 0.5))
     patterns: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     demand_multiplier: float = 1.0
-    controlled_links: tuple[int, ...] = ()  # switched by a control or a rule
+    controlled_links: tuple[int, ...] = ()  # A control or a rule switches these links.
     headloss: str = "H-W"
     viscosity: float = WATER_VISCOSITY
     units: Units = field(default_factory=Units)
     times: Times = field(default_factory=Times)
-    notes: tuple[str, ...] = ()  # what the reader had to assume
+    notes: tuple[str, ...] = ()  # These say what the reader of the file had to assume.
     leaks: tuple[Leak, ...] = ()
     own_pressure_demand: Mapping[int, PressureDemand] = field(default_factory=dict)  # by junction
     operation: Operation = field(default_factory=Operation)

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 from pignn_lightning.network.units import DAY as DAY
 
-#: What a simple control watches, what a rule's clause can read, and how it compares.
+#: `TRIGGERS` lists what a simple control watches, `QUANTITIES` what a rule's clause reads, and `RELATIONS` how it
+#: compares.
 TRIGGERS = ("below", "above", "time", "clock")
 QUANTITIES = (
     *("demand", "head", "pressure", "fill time", "drain time"),  # of a node; a tank's pressure is its level
@@ -16,7 +17,7 @@ RELATIONS = ("=", "<>", "<=", ">=", "<", ">")
 
 @dataclass(frozen=True)
 class Action:
-    """Gives a link a status and, unless that is None, a speed or a setting."""
+    """An action gives a link a status and, unless `setting` is None, a speed or a setting."""
 
     link: int
     status: int
@@ -25,7 +26,10 @@ class Action:
 
 @dataclass(frozen=True)
 class Control:
-    """`value` is in seconds, or in metres above the node's elevation."""
+    """A simple control, which acts at a time or a level.
+
+    `value` is in seconds, or in metres above the node's elevation.
+    """
 
     name: str
     trigger: str
@@ -40,7 +44,7 @@ class Clause:
 
     after_or: bool
     quantity: str
-    index: int  # of the node or link
+    index: int  # This is the number of the node or link that the clause reads.
     relation: str
     value: float
     unit: float = 1.0  # the file's unit for the value; EPANET compares to a thousandth of it
@@ -71,8 +75,8 @@ class Operation:
     controls: tuple[Control, ...] = ()
     rules: tuple[Rule, ...] = ()
     tariff: Tariff = Tariff()
-    undo: tuple[Action, ...] = ()  # back to the file's state, from that after the controls of time zero
-    disabled_controls: tuple[Control, ...] = field(default=(), repr=False)  # which never act
+    undo: tuple[Action, ...] = ()  # These actions undo the controls of time zero, and so restore the file's state.
+    disabled_controls: tuple[Control, ...] = field(default=(), repr=False)  # These controls never act.
 
     @property
     def links(self) -> tuple[int, ...]:

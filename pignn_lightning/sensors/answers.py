@@ -21,7 +21,7 @@ from pignn_lightning.studies.measurements.operation import observed_course
 from pignn_lightning.studies.measurements.record import Floats, Record, Sensor
 from pignn_lightning.wording import agreeing, counted, joined, named
 
-_MOST_ROWS = 1024  # that are answered and written at a time
+_MOST_ROWS = 1024  # At most this many rows are answered and written at a time.
 
 METHOD = (
     f"The model learned from {TRAINED_ON}, so its answers hold only as far as the file and its training scenarios are "
@@ -59,7 +59,7 @@ class Answers:
         self.pipes = np.flatnonzero(network.is_pipe)
         self.pipe_names = [network.link_names[pipe] for pipe in self.pipes]
         self.unanswered = 0
-        # For each cause of `Outside`, how many rows it has marked, in all and in each of its columns
+        # For each cause of `Outside`, these count the rows that it has marked, in all and in each of its columns.
         self._marked_rows: Counter[str] = Counter()
         self._marked_columns: defaultdict[str, Counter[int]] = defaultdict(Counter)
 

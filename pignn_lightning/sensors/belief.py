@@ -27,7 +27,10 @@ class Belief:
 
     @property
     def leak_probabilities(self) -> Tensor:
-        """Return, as [samples, links], 0 for pumps and valves. What a row lacks of 1 is the probability of no leak."""
+        """Return each link's probability of a leak as [samples, links], which is 0 for pumps and valves.
+
+        What a row lacks of 1 is the probability of no leak.
+        """
         return self.leak_logits.softmax(dim=1)[:, :-1]
 
 

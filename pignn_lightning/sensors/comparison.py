@@ -28,7 +28,8 @@ from pignn_lightning.sensors.subsets import on_shared_samples, without_negative_
 
 Result = TypeVar("Result")
 
-_TIMED = ("model", "bayes", "gaussian")  # the others start from the file's state, which they get for nothing here
+#: Only these are timed. The others start from the file's state, which they get for nothing here.
+_TIMED = ("model", "bayes", "gaussian")
 
 
 @dataclass(frozen=True)

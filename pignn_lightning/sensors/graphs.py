@@ -19,7 +19,7 @@ from pignn_lightning.sensors.settings import CORRECTION, LEAST_DIVISOR
 _CHANNELS = 3
 _LOGGER, _METER, _STATE = range(_CHANNELS)  # A node has a value of each of these kinds.
 _READ_FEATURES = 2 * _CHANNELS  # Each value has a mark that says whether it is there.
-_PHYSICAL_FEATURES = 4  # those that come from the file's state and the regression
+_PHYSICAL_FEATURES = 4  # This many features come from the file's state and the regression.
 
 
 class OnGraph(SensorModel):

@@ -11,7 +11,7 @@ from pignn_lightning.network.units import WATER_VISCOSITY
 from pignn_lightning.sensors.settings import ENVELOPE
 from pignn_lightning.wording import named
 
-#: For each node or link by its ID, some of its properties by their names, in SI units
+#: This maps each node's or link's ID to some of its properties by their names, in SI units.
 Elements = dict[str, dict[str, Any]]
 
 

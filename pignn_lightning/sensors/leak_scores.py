@@ -8,7 +8,7 @@ from pignn_lightning.sensors.layout import SensorLayout
 from pignn_lightning.sensors.scenarios import SensorSamples
 from pignn_lightning.studies.estimation.faults import leaky_pipes
 
-SHORTLIST = 10  # pipes; it is part of the score's definition
+SHORTLIST = 10  # The shortlist has this many pipes, which is part of the score's definition.
 
 
 def leak_scores(layout: SensorLayout, belief: Belief, samples: SensorSamples) -> dict[str, float]:
@@ -22,8 +22,10 @@ def leak_scores(layout: SensorLayout, belief: Belief, samples: SensorSamples) ->
 
 
 def leak_ranks(layout: SensorLayout, belief: Belief, samples: SensorSamples) -> Tensor:
-    """Return, as [leaking samples, 3], the true pipe's log probability among the pipes, and how many are ahead of it
-    and tied.
+    """Return three columns for each sample that has a leak.
+
+    They are the true pipe's log probability among the pipes, the number of pipes ahead of it, and the number tied with
+    it, itself included.
     """
     pipes = torch.from_numpy(leaky_pipes(layout.network)).to(samples.leak.device)
     leaking = samples.leak < len(layout.network.link_names)

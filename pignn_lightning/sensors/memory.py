@@ -12,8 +12,8 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.sensors.settings import SAMPLING
 from pignn_lightning.studies.measurements.memory import require_memory
 
-_SOLVING_BYTES = 80  # for each node and link of a sample, while it is drawn and solved
-_FITTING_BYTES = 40  # for each junction of a sample, while the regression is fitted
+_SOLVING_BYTES = 80  # Each node and link of a sample takes this many bytes while it is drawn and solved.
+_FITTING_BYTES = 40  # Each junction of a sample takes this many bytes while the regression is fitted.
 
 
 def size_of(network: Network) -> int:

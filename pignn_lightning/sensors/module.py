@@ -77,7 +77,7 @@ class StateEstimationModule(TaskModule):
         super().__init__(Arguments, recipe | {"clip": config["clip"]}, **arguments)
         self.estimator = estimator
         self._metrics: dict[str, HeadErrors] = {}
-        self._errors: dict[str, Tensor] = {}  # of the last test
+        self._errors: dict[str, Tensor] = {}  # These are the errors of the last test.
 
     def training_step(self, batch: SensorSamples, batch_idx: int) -> Tensor:
         belief = self.estimator(batch.seen)

@@ -30,13 +30,13 @@ from pignn_lightning.studies.measurements.tank_limits import level_range
 class Variation:
     """This says how samples differ from the file. A spread is the standard deviation of a logarithm."""
 
-    total_spread: float = 0.3  # of all demands together
-    demand_spread: float = 0.3  # of each demand
-    roughness_spread: float = 0.1  # of each pipe
-    leak_chance: float = 1.0  # that a sample has a leak, in one pipe
+    total_spread: float = 0.3  # the spread of all demands together
+    demand_spread: float = 0.3  # the spread of each demand
+    roughness_spread: float = 0.1  # the spread of each pipe's roughness
+    leak_chance: float = 1.0  # the chance that a sample has a leak, in one pipe
     smallest_leak: float = 0.02  # as a share of the sample's demand
     largest_leak: float = 0.1
-    closure_chance: float = 1.0  # that one pipe is closed
+    closure_chance: float = 1.0  # the chance that one pipe is closed
     pressure_noise: float = 0.05  # m, for a logger that has no accuracy of its own
     flow_noise: float = 0.01  # a share of the reading, for a meter that has no accuracy of its own
     dropout: float = 0.05  # the chance that a reading is missing

@@ -25,7 +25,8 @@ from pignn_lightning.studies.measurements.record import Sensor
 
 FORMAT_VERSION = 1
 
-_PARTS = ("model", "network", "sensors", "training")  # of a description; the header has each as JSON
+#: These are the parts of a description, and the header has each as JSON.
+_PARTS = ("model", "network", "sensors", "training")
 _SOURCE_KEYS = {"name", "path", "encoding", "epyt", "url", "sha256"}  # any other key of a network's config changes it
 
 

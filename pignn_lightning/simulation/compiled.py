@@ -28,7 +28,10 @@ _OWN: weakref.WeakKeyDictionary[Network, Timetable] = weakref.WeakKeyDictionary(
 
 
 def volume_curve(network: Network, tank: Tank) -> Array:
-    """Return, as [2, points], levels, and the volumes that flows in m³/s fill in EPANET's arithmetic."""
+    """Return a tank's volume curve as [2, points], with the levels first.
+
+    The volumes are scaled so that flows in m³/s fill them as they do in EPANET's arithmetic.
+    """
     points = tank.volumes if len(tank.volumes) > 1 else ((0.0, 0.0), (1.0, math.pi / 4 * tank.diameter**2))
     return np.array(points).T * [[1.0], [network.units.cfs / FOOT**3]]
 

@@ -11,7 +11,7 @@ from pignn_lightning.network.network import Network
 from pignn_lightning.network.units import DAY, HOUR
 
 _SPEED_EXPONENT = -0.1  # Sarbu and Borza (1998) scale a pump's inefficiency by its relative speed to this power
-_LEAST_EFFICIENCY = 0.01  # as in EPANET
+_LEAST_EFFICIENCY = 0.01  # EPANET takes no pump's efficiency to be lower.
 
 
 def _efficiency(curve: Curve, flows: Tensor, speeds: Tensor) -> Tensor:
@@ -25,7 +25,10 @@ def _efficiency(curve: Curve, flows: Tensor, speeds: Tensor) -> Tensor:
 
 
 class Meter:
-    """Totals for each scenario and pump, on the CPU. A run with no duration counts as a day in its one state."""
+    """The running totals of energy and cost for each scenario and pump, on the CPU.
+
+    A run with no duration counts as a day in its one state.
+    """
 
     def __init__(self, network: Network, scenarios: int, duration: int) -> None:
         self.network = network

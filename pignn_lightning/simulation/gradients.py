@@ -25,7 +25,7 @@ _LARGE = _RESULTS[:3]
 
 
 class _Inputs(NamedTuple):
-    """The differentiable inputs, or something about each."""
+    """An entry for each differentiable input of a run, such as its tensor or its gradient."""
 
     demand_factors: Any
     diameters: Any
@@ -58,7 +58,10 @@ def with_gradients(scenarios: Scenarios, steppers: list[Stepper], reports: Repor
 
 
 class _Simulation(torch.autograd.Function):
-    """Its outputs are `_RESULTS`, then the length of every step, then the fields of `Pumping`."""
+    """A taped run as an autograd function.
+
+    Its outputs are `_RESULTS`, then the length of every step, then the fields of `Pumping`.
+    """
 
     @staticmethod
     def forward(ctx: Any, steppers: list[Stepper], reports: Reports, *inputs: Tensor) -> tuple[Tensor, ...]:

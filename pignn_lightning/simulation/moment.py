@@ -93,7 +93,7 @@ def _reported_conditions(stepper: Stepper, reports: Reports) -> Conditions:
     stepper.run(reports, 0, float(stepper.stepping.duration))
     statuses = np.tile(stepper.timetable.first_statuses, (len(times), 1))
     settings = []
-    for leg in stepper.legs:  # with one scenario, a turn is a step
+    for leg in stepper.legs:  # With one scenario, each turn of the time loop is one step.
         reported = leg.steps["row"] >= 0
         rows = leg.steps["row"][reported, None]
         statuses[rows, stepper.timetable.switched_links] = leg.tape.statuses[reported, :, 0]

@@ -111,38 +111,41 @@ class Run:
 
     @property
     def heads(self) -> Tensor:
-        """[scenarios, times, nodes], in m."""
+        """Return the heads [scenarios, times, nodes], in m."""
         return self._of("heads")[..., : len(self._selection.nodes)]
 
     @cached_property
     def pressures(self) -> Tensor:
-        """[scenarios, times, nodes]: head less elevation, in m."""
+        """Return the pressures [scenarios, times, nodes], which are head less elevation, in m."""
         heads = self._of("pressures", "heads")[..., : len(self._selection.nodes)]
         return heads - heads.new_tensor(self._network.elevations[self._selection.nodes])
 
     @property
     def demands(self) -> Tensor:
-        """[scenarios, times, junctions], in m³/s: the demand delivered, plus the flow of any emitter or leak."""
+        """Return the demand delivered plus any emitter's or leak's flow, as [scenarios, times, junctions] in m³/s."""
         return self._of("demands")
 
     @property
     def unsupplied(self) -> Tensor:
-        """[scenarios, times, junctions]: those with a demand and no source. It is kept if the demands are."""
+        """Mark, as [scenarios, times, junctions], the junctions with a demand and no source.
+
+        This is kept if the demands are.
+        """
         return self._of("demands", "unsupplied")
 
     @property
     def flows(self) -> Tensor:
-        """[scenarios, times, links], in m³/s, positive from a link's start to its end."""
+        """Return the flows [scenarios, times, links] in m³/s, which are positive from a link's start to its end."""
         return self._of("flows")
 
     @property
     def statuses(self) -> Tensor:
-        """[scenarios, times, links]: 0 closed, 1 open or 2 active."""
+        """Return the statuses [scenarios, times, links]: 0 for closed, 1 for open or 2 for active."""
         return self._of("statuses")
 
     @cached_property
     def velocities(self) -> Tensor:
-        """[scenarios, times, links]: the mean speed in m/s, whichever the direction; 0 in a pump."""
+        """Return the mean velocities [scenarios, times, links] in m/s, whichever the direction. A pump's is 0."""
         links = self._selection.links.tolist()
         return velocities(
             self._of("velocities", "flows"), self._kept["diameters"][:, None, links], self._network.is_pump[links]
@@ -150,7 +153,7 @@ class Run:
 
     @cached_property
     def head_losses(self) -> Tensor:
-        """[scenarios, times, links]: the head at a link's start less that at its end, in m."""
+        """Return the head at each link's start less that at its end, as [scenarios, times, links] in m."""
         heads = self._of("head_losses", "heads")
         network = self._network
         links = self._selection.links
@@ -160,26 +163,26 @@ class Run:
 
     @property
     def cost(self) -> Tensor:
-        """[scenarios]: the cost of all pumps' energy, plus the demand charge on the peak power."""
+        """Return, as [scenarios], the cost of all pumps' energy plus the demand charge on the peak power."""
         return self.pump_costs.sum(dim=1) + self._network.operation.tariff.demand_charge * self.peak_power
 
     @cached_property
     def events(self) -> Any:
-        """A data frame of which link switched, when and why."""
+        """Return a data frame of which link switched, when and why."""
         import pandas as pd
 
         return pd.DataFrame(event_columns(self._network, self._events)[0])
 
     @cached_property
     def failures(self) -> Any:
-        """A data frame of the steps that did not converge, and why."""
+        """Return a data frame of the steps that did not converge, and why."""
         import pandas as pd
 
         return pd.DataFrame(event_columns(self._network, self._events)[1])
 
     @cached_property
     def notes(self) -> list[str]:
-        """Sentences that say where this run differs from EPANET's, and how to read its energy if it has no duration."""
+        """Return notes on where this run differs from EPANET's, and on how to read its energy if it has no duration."""
         emptied = bool((self._events["cause"] == why.BY_EMPTY_TANK).any())
         return departures(self._network, self._duration, emptied)
 

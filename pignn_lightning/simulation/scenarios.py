@@ -35,7 +35,10 @@ def numbers_of(network: Network, given: Iterable[Any], kind: str, option: str) -
 
 @dataclass(frozen=True)
 class Scenarios:
-    """Tensors are float64 in SI units, with a row for each scenario or one that stands for all."""
+    """The inputs of a batch of scenarios.
+
+    Tensors are float64 in SI units, with a row for each scenario or one that stands for all.
+    """
 
     demand_factors: Timeline  # a column for each junction
     diameters: Tensor
@@ -44,7 +47,7 @@ class Scenarios:
     patterns: dict[str, Series]
     pump_schedules: dict[int, Series]  # by pump
     closures: dict[int, Tensor]  # by link: [scenarios, outages] of seconds
-    reopenings: dict[int, Tensor]  # with the same keys and shapes
+    reopenings: dict[int, Tensor]  # This has the same keys and shapes as `closures`.
 
     @classmethod
     def of(cls, network: Network, **given: Any) -> Scenarios:

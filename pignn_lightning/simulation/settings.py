@@ -32,7 +32,7 @@ class Stepping:
     """How the time loop runs."""
 
     duration: int
-    times: Array  # of reports
+    times: Array  # the report times, in s
     tolerance: float
     whole_seconds: bool
     every_step: bool
@@ -79,7 +79,7 @@ class Stepping:
         )
 
     def stretches(self, size: int) -> Iterator[tuple[int, int, float]]:
-        """Return the first and the end of each run of so many report times, and the time to stop at."""
+        """Cut the report times into stretches of `size`, and yield each one's bounds and the time to stop at."""
         for first in range(0, len(self.times), size):
             end = min(first + size, len(self.times))
             yield first, end, float(self.times[end - 1] if end < len(self.times) else self.duration)
@@ -87,13 +87,13 @@ class Stepping:
 
 @dataclass(frozen=True)
 class Selection:
-    """What is kept. Nodes and links stay in the network's order."""
+    """The nodes, links and quantities whose results are kept. Nodes and links stay in the network's order."""
 
     nodes: Array
     links: Array
     quantities: frozenset[str]
     heads: Array  # the nodes whose heads are needed: `nodes`, then other ends of `links`
-    junctions: int  # among `nodes`
+    junctions: int  # This counts the junctions among `nodes`.
 
     @classmethod
     def of(

@@ -22,7 +22,8 @@ from pignn_lightning.simulation.scenarios import Scenarios
 from pignn_lightning.simulation.settings import TOLERANCE, Selection, Stepping
 from pignn_lightning.simulation.stepper import Stepper
 
-_STRETCH_VALUES = 200_000  # links times report times, between looks at the progress bar and at Ctrl-C
+#: A run covers this many links times report times between looks at the progress bar and at Ctrl-C.
+_STRETCH_VALUES = 200_000
 
 
 def simulate(
@@ -108,7 +109,8 @@ def run_scenarios(
     taping = scenarios.requires_grad
     take_steps = _every_step if stepping.every_step else _report_times
     on_cpu = scenarios.map(Tensor.cpu)
-    plain = on_cpu.map(lambda each: each.detach().clone() if taping else each.detach())  # the way back reads them again
+    # The inputs are copied for a tape, since the backward pass reads them again.
+    plain = on_cpu.map(lambda each: each.detach().clone() if taping else each.detach())
 
     def new_stepper(chunk: slice) -> Stepper:
         return Stepper(network, plain.take(chunk), stepping, selection, taping)

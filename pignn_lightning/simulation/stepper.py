@@ -22,8 +22,8 @@ from pignn_lightning.simulation.kernels.time_loop import advance
 from pignn_lightning.simulation.scenarios import Scenarios
 from pignn_lightning.simulation.settings import Selection, Stepping
 
-_STEPS = 8192  # recorded between returns to Python
-_TAPE_VALUES = 2**16  # links times turns in one tape
+_STEPS = 8192  # The time loop records at most this many steps between returns to Python.
+_TAPE_VALUES = 2**16  # One tape holds about this many links times turns at most.
 _SPARE_TURNS = 16
 
 
@@ -36,7 +36,10 @@ class Leg(NamedTuple):
 
 
 class Stepper:
-    """Up to `WIDTH` scenarios on the CPU. While `taping`, it keeps its steps in `legs`, and does not meter them."""
+    """The runner of a block of up to `WIDTH` scenarios on the CPU.
+
+    While `taping`, it keeps its steps in `legs`, and does not add up their energy.
+    """
 
     def __init__(
         self, network: Network, scenarios: Scenarios, stepping: Stepping, selection: Selection, taping: bool = False

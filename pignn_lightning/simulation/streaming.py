@@ -21,12 +21,15 @@ _PIECE_BYTES = 2**24
 
 class Piece(NamedTuple):
     scenarios: slice
-    times: slice  # of the rows of results, which are the report times unless every step is kept
+    times: slice  # These rows of results are the report times, unless every step is kept.
     reports: Reports
 
 
 class Volumes(NamedTuple):
-    """[scenarios, junctions] in m³, of customers alone: without emitters, leaks and negative demands."""
+    """The volumes [scenarios, junctions] in m³ that customers asked for and got.
+
+    They leave out emitters, leaks and negative demands.
+    """
 
     requested: Array
     delivered: Array

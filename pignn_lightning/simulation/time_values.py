@@ -8,7 +8,8 @@ import numpy as np
 
 from pignn_lightning.errors import InputError
 
-_DATED = ("datetime64", "datetime", "date", "period", "time")  # as pandas names the types of an index
+#: These are pandas' names for the types of an index that holds dates or times of day.
+_DATED = ("datetime64", "datetime", "date", "period", "time")
 _TIMED = ("timedelta64", "timedelta")
 
 
@@ -31,7 +32,10 @@ def in_seconds(place: str, value: Any) -> Any:
 
 
 def by_time_if_indexed(place: str, value: Any) -> Any:
-    """A pandas series or frame that is indexed by timedeltas becomes a mapping from them. All else is left as it is."""
+    """Turn a pandas series or frame that is indexed by timedeltas into a mapping from them.
+
+    All else is left as it is.
+    """
     if not hasattr(value, "iloc"):
         return value
     if value.ndim == 2 and value.columns.inferred_type in _TIMED:

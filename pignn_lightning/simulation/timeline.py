@@ -18,7 +18,10 @@ _HUGE = 1e30
 
 
 class Timeline(NamedTuple):
-    """Each row holds from its time until the next. A scenario with fewer rows than others ends in infinite times."""
+    """An input that changes through a run.
+
+    Each row holds from its time until the next. A scenario with fewer rows than others ends in infinite times.
+    """
 
     times: Tensor  # [scenarios, rows], rising, in seconds
     values: Tensor  # [scenarios, rows, columns]

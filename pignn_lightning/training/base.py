@@ -27,8 +27,8 @@ class Diverged(InputError):
 
 
 class Caption(NamedTuple):
-    short: str  # for the progress bar
-    long: str  # for a plot
+    short: str  # the text for the progress bar
+    long: str  # the text for a plot
 
 
 class Arguments(Strict):
@@ -51,7 +51,7 @@ class TaskModule(LightningModule):
     _task: str
     _model: str  # the attribute that holds the model
     _stock_parts: tuple[type, ...]  # the losses and schedules of ours that a checkpoint may name
-    _advice_at_start: str  # for a loss that is not finite before any weight has changed
+    _advice_at_start: str  # This is the advice for a loss that is not finite before any weight has changed.
 
     def __init__(self, checks: type[Arguments], recipe: dict[str, Any], **arguments: Any) -> None:
         super().__init__()
@@ -65,10 +65,11 @@ class TaskModule(LightningModule):
                 )
         checked(checks, config_of(arguments))
         self.save_hyperparameters(config_of(arguments))
-        self.loss = arguments["loss"]  # one of the user's may be a module with weights
+        self.loss = arguments["loss"]  # A loss of the user's may be a module with weights.
         self._makers = {name: arguments[name] for name in ("optimizer", "scheduler")}
-        self._epoch_sums: Counter[str] = Counter()  # of each logged value times its samples, and of the samples
-        self._resumed_sums: dict[str, Any] = {}  # those of the epoch's steps before the run was stopped
+        # This has the sum of each logged value times its samples, and the sum of the samples.
+        self._epoch_sums: Counter[str] = Counter()
+        self._resumed_sums: dict[str, Any] = {}  # This has those sums for the epoch's steps before the run was stopped.
         self._optimizer_trains = False
 
     def _captions(self) -> dict[str, Caption]:
@@ -150,19 +151,21 @@ class TaskModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         ours = {"format_version": CHECKPOINT_VERSION, "task": self._task, **self._described()}
         checkpoint[CHECKPOINT_KEY] = checkpoint.get(CHECKPOINT_KEY, {}) | ours
-        stored = checkpoint.get("hyper_parameters", {})  # to which a subclass may have added the objects themselves
+        stored = checkpoint.get("hyper_parameters", {})  # A subclass may have added the objects themselves to these.
         stored.update({name: config_of(stored[name]) for name in stored.keys() & {"rule", "model", *_PARTS}})
         if self._optimizer_trains:
             checkpoint[TRAINING_STATE] = copied_weights(self)
             self._set_optimizer(training=False)
             checkpoint["state_dict"] = copied_weights(self)
             self._set_optimizer(training=True)
-            self.load_state_dict(checkpoint[TRAINING_STATE])  # the way there and back has rounded them
+            # Switching the optimiser to evaluation and back has rounded the weights.
+            self.load_state_dict(checkpoint[TRAINING_STATE])
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._trainer is not None and self.trainer.state.fn == "fit":
             checkpoint["state_dict"] = checkpoint.get(TRAINING_STATE, checkpoint["state_dict"])
-            self.trainer.precision_plugin.convert_module(self)  # or weights of 64 bits would be loaded into 32
+            # Without this, weights of 64 bits would be loaded into 32.
+            self.trainer.precision_plugin.convert_module(self)
 
     @classmethod
     def _stored_arguments(cls, path: Path, checkpoint: Any, classes: Classes, given: dict[str, Any]) -> dict[str, Any]:

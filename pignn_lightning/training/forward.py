@@ -159,7 +159,7 @@ class ForwardTask(Task[Settings]):
         return said
 
     def save(self, path: Path, module: Any, data: ScenarioDataModule, training: dict[str, Any]) -> None:
-        names = [data._sources[name].name for name in data._trained_on]  # which have no part of the user's paths
+        names = [data._sources[name].name for name in data._trained_on]  # These names have no part of the user's paths.
         network = self.settings.network.name if self.settings.data.networks is None else ", ".join(names)
         if self.settings.weights not in (None, "untrained"):  # fine-tuning has not made the earlier networks unseen
             with suppress(InputError):  # a resumed run no longer needs that file

@@ -98,7 +98,7 @@ class PhysicsInformedModule(TaskModule):
         self._objective = objective(self.loss)
         self._labelled = isinstance(self._objective, SupervisedLoss)
         self._score = Loss(logarithmic=self.hparams["logarithmic_score"])
-        self._errors: dict[str, Errors] = {}  # of each network, in the last validation or test
+        self._errors: dict[str, Errors] = {}  # These are each network's errors in the last validation or test.
 
     def training_step(self, batch: Data, batch_idx: int) -> Tensor:
         iterations = self._draw_iterations()

@@ -79,7 +79,7 @@ def _run_length(unit: str, trainer: Trainer) -> int:
         return _ENDLESS
     if trainer.max_steps == -1 and unit == "epoch":
         return trainer.max_epochs or 0
-    trainer.fit_loop.setup_data()  # which counts the batches
+    trainer.fit_loop.setup_data()  # This counts the batches.
     steps = int(trainer.estimated_stepping_batches)
     per_epoch = math.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches)
     return steps if unit == "step" else math.ceil(steps / per_epoch)

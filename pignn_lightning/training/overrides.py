@@ -10,7 +10,7 @@ from pignn_lightning.model.descriptions import unused_settings
 from pignn_lightning.model.rule import unused_with_own_f1
 from pignn_lightning.training.cluster.job import Job
 
-#: For each task, a key that only its own configs of a group have
+#: For each task, this has a key that only its own configs of a group have.
 _MARKS = {
     FORWARD: {"model": "rule", "scenarios": "diameter", "benchmark": "name"},
     SENSORS: {"model": "estimator", "scenarios": "dropout", "sensors": "placement"},

@@ -51,7 +51,8 @@ def train(task: Task[Any]) -> float:
         about["training_cpu_seconds"] = time.process_time() - began if whole else None
         path = job.folder / "model.safetensors"
         plain = task.recorded_settings(module)
-        plain["data"] = {key: value for key, value in plain["data"].items() if "networks" not in key}  # users' paths
+        # The lists of networks hold users' paths.
+        plain["data"] = {key: value for key, value in plain["data"].items() if "networks" not in key}
         task.save(path, module, data, progress | {key: plain[key] for key in _RECIPE})
         error = _test(task, module, data, tracker, about, checkpoint[CHECKPOINT_KEY]["history"], path)
     score = error if task.is_benchmarked else score

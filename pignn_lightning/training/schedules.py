@@ -7,8 +7,8 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 # Both defaults were chosen by judgement, and a config may set others.
-_DECAYS = 8  # in a run of `StepDecay`
-_FINAL_SHARE = 0.01  # of the first rate, at which `CosineDecay` ends
+_DECAYS = 8  # `StepDecay` divides a run into about this many stages, with a fall after each.
+_FINAL_SHARE = 0.01  # `CosineDecay` ends at this share of the first rate.
 
 
 class _Schedule(LRScheduler):

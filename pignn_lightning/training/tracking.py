@@ -53,7 +53,7 @@ class _WandbLogger(WandbLogger):
 @dataclass(frozen=True)
 class RunLogger:
     folder: Path
-    run: Any = None  # W&B's
+    run: Any = None  # the W&B run, if there is one
     tensorboard: bool = False
 
     @property

@@ -58,7 +58,7 @@ class _Process(Callback):
             ".*does not have many workers",  # a batch is a few slices
             ".*is smaller than the logging interval",
             ".*exists and is not empty",  # Hydra made the folder
-            ".*LeafSpec.* is deprecated",  # inside Lightning
+            ".*LeafSpec.* is deprecated",  # This arises inside Lightning.
             ".*your dataloader is not resumable",  # its sampler is told where to begin
             ".*is supported for historical reasons",  # precision=16 or bf16
         ):

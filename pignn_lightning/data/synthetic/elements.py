@@ -17,10 +17,10 @@ _WATER_WEIGHT = 9802.0  # N/m³
 class SupplyTree:
     """This is the tree of shortest paths from the reservoirs. Every link points away from them."""
 
-    upstream: NDArray[np.int64]  # [links]
+    upstream: NDArray[np.int64]  # [links]: the end of each link that is nearer a reservoir
     downstream: NDArray[np.int64]
     in_tree: NDArray[np.bool_]
-    flows: NDArray[np.float64]  # if only the tree carried water
+    flows: NDArray[np.float64]  # Each link would have this flow if only the tree carried water.
     order: NDArray[np.int64]  # junctions, nearest first
     parents: NDArray[np.int32]  # [nodes]
 

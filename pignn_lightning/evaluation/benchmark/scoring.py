@@ -30,7 +30,7 @@ class CaseScore:
     iterations: int
     scored: bool  # whether it is part of `score`, rather than of `score_beyond_pipes`
     trained_on_network: bool
-    samples: int  # that EPANET solved
+    samples: int  # the number of samples that EPANET solved
     mrae_flows_percent: float
     mrae_heads_percent: float
     floor_percent: float  # a smaller flow error counts as this
@@ -51,7 +51,8 @@ class Result:
         ceiling.
         """
         errors = [max(case.mrae_flows_percent, case.floor_percent) for case in self.where(**values)]
-        return _mean([error if error < self.suite.ceiling else self.suite.ceiling for error in errors])  # NaN too
+        # NaN counts as the ceiling too.
+        return _mean([error if error < self.suite.ceiling else self.suite.ceiling for error in errors])
 
     def microseconds(self, **values: Any) -> float | None:
         """Return the geometric mean of the CPU time for a sample, over the cases with these values."""

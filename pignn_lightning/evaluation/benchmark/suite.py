@@ -36,8 +36,8 @@ class Shift:
     """
 
     name: str
-    junction: float = 0.0  # on each junction's demand; it rises evenly from sample to sample, up to this
-    diameter: float = 1 / 30  # on each pipe's diameter; the paper's
+    junction: float = 0.0  # The noise on each junction's demand rises evenly from sample to sample, up to this.
+    diameter: float = 1 / 30  # the noise on each pipe's diameter, as in the paper
     closure: bool = False  # whether each sample has a pipe closed
 
 
@@ -47,8 +47,9 @@ class Suite:
 
     name: str = "forward"
     version: int = 1
-    scored: tuple[str, ...] = ("Balerma", "RuralNetwork", "KL", "Jilin")  # of pipes alone, which every rule takes
-    beyond_pipes: tuple[str, ...] = ("Net3", "ky3", "ky6", "L-TOWN")  # with pumps, valves or tanks
+    #: These have pipes alone, so every rule takes them.
+    scored: tuple[str, ...] = ("Balerma", "RuralNetwork", "KL", "Jilin")
+    beyond_pipes: tuple[str, ...] = ("Net3", "ky3", "ky6", "L-TOWN")  # These have pumps, valves or tanks.
     shifts: tuple[Shift, ...] = (
         Shift("paper"),
         Shift("demands", junction=1.0),
@@ -56,7 +57,7 @@ class Suite:
         Shift("closure", closure=True),
     )
     iterations: tuple[int, ...] = (2, 5, 10, 20)
-    samples: int = 64  # for each network and shift; four blocks of the kernels
+    samples: int = 64  # Each network and shift has this many samples, which fill four blocks of the kernels.
     starts: int = 48  # half hours; a sample is at any time of the first day of the file's patterns
     least_floor: float = 1e-6  # % of flow; smaller errors count as equal, as they do in the verdict of a run
     ceiling: float = 1e4  # % of flow; what a case counts as if the rule diverges. Predicting no flow has 100.
@@ -77,7 +78,7 @@ class ShiftedSamples:
 
     @property
     def solved(self) -> Tensor:
-        """Return, as [samples], those that EPANET solved."""
+        """Mark the samples that EPANET solved."""
         return self.batch.reference_heads[:, 0].isfinite()
 
     def error(self, estimate: FlowEstimate, quantity: str) -> float:

@@ -22,7 +22,8 @@ MISSING = "missing"
 FORWARD_ERRORS = {f"mrae_{name}_percent": name for name in ("flows", "heads", "demands", "demands_f2")}
 _CONTROLS = "untrained", "conjugate"
 _LIMITS = "trainer.max_steps", "trainer.max_time"  # unlike early stopping, they leave a run unfinished
-_FIXED_BY_BENCHMARK = "network", "scenarios", "data", "iterations"  # under `evaluate`, which then reads none of them
+#: Under `evaluate`, the benchmark reads none of these settings.
+_FIXED_BY_BENCHMARK = "network", "scenarios", "data", "iterations"
 
 
 @dataclass(frozen=True)
@@ -173,7 +174,7 @@ def _planned(path: Path) -> list[dict[str, str]]:
         parsed = OverridesParser.create().parse_overrides([*lines, *(_select(hydra, "overrides.task") or [])])
         grid = {override.key_or_group: override for override in parsed}
         jobs = product(*map(_choices, grid.values()))
-    except HydraException:  # such as glob(*), which needs the configs
+    except HydraException:  # A sweep such as glob(*) cannot be expanded without the configs.
         return []
     return [_by_key(list(job)) for job in jobs]
 

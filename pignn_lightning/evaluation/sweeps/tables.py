@@ -12,7 +12,8 @@ from pignn_lightning.wording import joined
 
 _NOT_FINITE = "diverged"
 _CUT_SHORT = "Run {} was stopped by {} before its last epoch, and counts as it then was."
-_UNLIKE = "benchmark_version", "scored_without", "benchmark_seen", "supervised"  # runs that must not share a mean
+#: Runs that differ in any of these must not share a mean.
+_UNLIKE = "benchmark_version", "scored_without", "benchmark_seen", "supervised"
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,8 @@ class Changes:
     roughness: Mapping[str, float] = field(default_factory=dict)  # by pipe
     minor_losses: Mapping[str, float] = field(default_factory=dict)  # by pipe, or by valve that is fixed open
     valve_settings: Mapping[str, float] = field(default_factory=dict)  # by TCV: its loss coefficient
-    closed: tuple[str, ...] = ()  # pipes and valves, none of which has a control, a rule or a check valve
-    opened: tuple[str, ...] = ()  # likewise
+    closed: tuple[str, ...] = ()  # These pipes and valves are closed. None has a control, a rule or a check valve.
+    opened: tuple[str, ...] = ()  # These are opened, and have none of those either.
     tank_levels: Mapping[str, float] = field(default_factory=dict)  # at time zero
     demand_factors: Mapping[str, float] = field(default_factory=dict)  # by junction, on each of its base demands
     patterns: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # new ones, at the file's pattern step
@@ -41,7 +41,7 @@ class Changes:
     demand_model: tuple[bool, PressureDemand] | None = None  # whether demand depends on pressure, and its law
 
     def first_states(self, network: Network) -> dict[str, Action]:
-        """By link: the state at time zero of each that is closed, opened or scheduled."""
+        """Map the ID of each link that is closed, opened or scheduled to its state at time zero."""
         numbers = {name: link for link, name in enumerate(network.link_names)}
         states = {name: Action(numbers[name], CLOSED) for name in self.closed}
         states |= {name: Action(numbers[name], OPEN) for name in self.opened}

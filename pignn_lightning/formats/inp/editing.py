@@ -13,9 +13,9 @@ from pignn_lightning.formats.inp.reader import read_inp
 from pignn_lightning.formats.text import detect_encoding, open_limited
 from pignn_lightning.network.network import Network
 
-_END_MARKS = b"\x1a\0"  # which old editors leave after the last line
+_END_MARKS = b"\x1a\0"  # Old editors leave these bytes after the last line.
 
-#: Changes a file's lines in place. They have their line ends, and are in the encoding that is given.
+#: An edit changes a file's lines in place. They have their line ends, and are in the encoding that is given.
 Edit = Callable[[list[bytes], str], None]
 
 
@@ -75,7 +75,8 @@ def edited(path: Path, requested: str | None, edit: Edit) -> bytes:
         content = file.read()
     if not encoding.startswith(("utf-16", "utf-32")):
         return _edited(content, encoding.removesuffix("-sig"), edit)
-    if not encoding.endswith(("le", "be")):  # with the order named, the mark stays a character
+    # Where the encoding names the byte order, the byte order mark stays a character.
+    if not encoding.endswith(("le", "be")):
         encoding += "-le" if content.startswith(codecs.BOM_UTF16_LE) else "-be"
     return _edited(content.decode(encoding).encode(), "utf-8", edit).decode().encode(encoding)
 
@@ -89,7 +90,10 @@ def _edited(content: bytes, encoding: str, edit: Edit) -> bytes:
 
 
 def _resized(text: bytes, length: float, diameter: float) -> bytes:
-    """A pipe's line may leave its diameter, and its length too, to EPANET's defaults."""
+    """Return a pipe's line with a new diameter.
+
+    The line may have left its diameter, and its length too, to EPANET's defaults.
+    """
     spans = word_spans(text)
     new = f"{diameter:.10g}"
     if len(spans) > 4:

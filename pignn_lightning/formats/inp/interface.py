@@ -61,7 +61,7 @@ class Network(network.Network):
         return to_wntr(self)
 
     def with_pressure_demand(self, *, minimum: Any = None, required: Any = None, exponent: Any = None) -> Self:
-        """A copy of the network in which customers get less water where the pressure is low.
+        """Return a copy of the network in which customers get less water where the pressure is low.
 
         Each value is one number for every junction, an array with a number for each, or a mapping from some of their
         IDs. Whatever is left out stays as it is.

@@ -61,7 +61,10 @@ def read_inp(path: str | os.PathLike[str], encoding: str | None = None) -> Netwo
 
 
 class _Reader:
-    """Toolkit indices start at 1; ours, which every method here takes, start at 0."""
+    """The reader of one open project.
+
+    The toolkit's indices start at 1, and ours, which every method here takes, start at 0.
+    """
 
     def __init__(self, project: Project, name: str) -> None:
         self.handle = handle = project.handle

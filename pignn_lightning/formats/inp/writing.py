@@ -16,8 +16,8 @@ from pignn_lightning.network.elements import ACTIVE, CLOSED, OPEN
 from pignn_lightning.network.network import Network
 from pignn_lightning.network.operation import Action
 
-_DIGITS = 7  # significant digits of a fitted value
-_ROUNDING = 2e-6  # the share by which writing those digits may change it
+_DIGITS = 7  # A fitted value is written with this many significant digits.
+_ROUNDING = 2e-6  # Writing those digits may change a value by this share.
 _FACTORS_PER_LINE = 6
 #: The position of each value among the words of its line.
 _LENGTH, _DIAMETER, _ROUGHNESS, _MINOR_LOSS, _STATUS = range(3, 8)
@@ -146,7 +146,7 @@ class _Editor:
         self.texts[line.number - 1] = text
 
     def _pipe(self, name: str, line: InpLine, status: bytes | None) -> None:
-        """A line may leave out its last values, and may have a status with no minor loss before it."""
+        """Edit a pipe's line, which may leave out its last values, or have a status with no minor loss before it."""
         network = self.network
         link = self.links[name]
         count = len(line.words)
@@ -189,7 +189,7 @@ class _Editor:
         return _number(self.changes.valve_settings[name]) if name in self.changes.valve_settings else None
 
     def _state(self, action: Action) -> bytes:
-        """Return the word that [STATUS] and a control have for it."""
+        """Return the word by which [STATUS] and a control state this action."""
         if action.setting is None:
             return {CLOSED: b"Closed", OPEN: b"Open"}[action.status]
         kinds = [valve.kind for valve in self.network.valves if valve.link == action.link]
@@ -267,7 +267,10 @@ class _Editor:
         return named
 
     def _status_lines(self, named: set[str]) -> list[bytes]:
-        """Only [STATUS] can set a pump, fix a valve open or closed, or override its own line for a range of IDs."""
+        """Return the lines to add to [STATUS].
+
+        Only that section can set a pump, fix a valve open or closed, or override its own line for a range of IDs.
+        """
         ranged = any(len(line.words) > 2 for _, line in self._section(b"[STATUS"))
         added = []
         for heading, name, word in self._link_lines():
@@ -301,7 +304,7 @@ class _Editor:
                 self._put(line, words)
 
     def _replace_demand(self, name: str, line: InpLine, position: int, is_first: bool) -> None:
-        """A junction's first line in a section gets its whole demand, and any further one gets none."""
+        """Write a junction's new demand. Its first line in a section gets the whole, and any further one gets none."""
         base, pattern = self.changes.demands[name]
         words = {position: _number(base / self.network.units.flow * is_first)}
         if pattern and is_first:

@@ -184,7 +184,7 @@ class Arrangement:
         return self.subject.timed and (is_time(header) or first_word(header) in END_WORDS)
 
     def qualifiers(self, positions: list[int]) -> list[int]:
-        """Return those of the columns that hold AM and PM, or time zones."""
+        """Return the positions, among those given, of the columns that hold AM and PM, or time zones."""
         return [p for p in positions if qualifier_of(self.headers[p], [cell_at(row, p) for row in self.body])]
 
     def with_qualifiers(self, labels: list[int], ignored: list[int]) -> tuple[list[int], list[int]]:

@@ -63,7 +63,7 @@ class Dates:
         return {written: day for written, day in days.items() if day}
 
     def _likely_orders(self) -> list[str]:
-        """Return the possible orders.
+        """Return the orders of day, month and year in which the dates may be written.
 
         Dates with dots have the day first. A short year may come first if that brings the rows closer together.
         """

@@ -27,8 +27,8 @@ from pignn_lightning.formats.tables.workbook import cell_name, cells_without_val
 from pignn_lightning.formats.text import ASSUMED_ENCODING, detect_encoding, open_limited
 
 MAX_BYTES = 16 * 2**30
-MAX_SHEET_BYTES = 2**30  # This limits a workbook once it is unpacked.
-MAX_LINE = 32 * 2**20  # This counts characters.
+MAX_SHEET_BYTES = 2**30  # A workbook may have this many bytes once it is unpacked.
+MAX_LINE = 32 * 2**20  # A line may have this many characters.
 HEAD_ROWS = READING.head_rows
 
 Row = tuple[int, list[str]]  # A row is its number in the file, and its cells.
@@ -51,8 +51,8 @@ class CellBlock:
 class Grid(ABC):
     head: list[Row]  # These are the first rows that are not blank.
     first: Sequence[str] = ()  # These are the first lines of a text file, as they stand.
-    zone: datetime.tzinfo | None = None  # A data frame's dates may have one.
-    name = ""  # A sheet has one.
+    zone: datetime.tzinfo | None = None  # This is the time zone of a data frame's dates, if they have one.
+    name = ""  # This is the sheet's name, if the grid is one.
     first_column = 0  # If the grid is part of a table, so many of that table's columns lie before it.
     delimiter = ""
     mark: str | None = None  # This is the decimal mark, if the format fixes it.

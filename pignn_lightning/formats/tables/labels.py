@@ -1,4 +1,4 @@
-"""The labels of samples that have several rows. One typed in two ways would split its sample into two."""
+"""Checking the labels of samples that have several rows, since one typed in two ways would split its sample in two."""
 
 import unicodedata
 from collections.abc import Collection, Hashable, Mapping

@@ -51,7 +51,7 @@ class LogLayout:
     values: list[int]
     labels: list[int]
     ignored: list[int]
-    elements: list[int] = field(default_factory=list)  # Each column of values has one.
+    elements: list[int] = field(default_factory=list)  # This has the element of each column of values.
     ids: int | None = None
     #: This maps columns of values to the column that holds their unit.
     unit_columns: dict[int, int] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""What the rows of logs are: times, which `times.read_times` reads, or samples.
+"""Deciding whether the rows of logs are times, which `times.read_times` reads, or samples.
 
 A log may have millions of different times. So `read_times` gets one row of each hour, and the others are placed
 beside it by their minutes and seconds.

@@ -35,7 +35,7 @@ class Column:
 
     rows: NDArray[np.int64]  # These are rows of the log.
     values: Floats  # They are as written, with NaN for a gap.
-    forms: NDArray[np.int16]  # These are as in `gaps.Cells`.
+    forms: NDArray[np.int16]  # These codes say how each cell was written, as in `gaps.Cells`.
     unit: str | None
     bare_row: int | None = None  # If only some cells name the unit, this row of the file is the first that does not.
 
@@ -48,12 +48,12 @@ class Log:
     labels: list[pl.Series]  # Each of the label headers has a cell for each row.
     row_numbers: NDArray[np.int64]  # These are the rows' numbers in the file.
     mark: str  # This is the decimal mark that labels are likely to have.
-    durations: bool  # This is as in `Grid`.
+    durations: bool  # This says whether the format marks cells as lengths of time, as in `Grid`.
     long: bool = False  # This says whether each row belongs to one column.
     time_unit: float | None = None  # Times whose header names no unit count so many seconds.
     unlisted: list[str] = field(default_factory=list)  # These are the tags of an export that the subject lacks.
     notes: list[str] = field(default_factory=list)
-    zone: tzinfo | None = None  # This is as in `Grid`.
+    zone: tzinfo | None = None  # This is the time zone of a data frame's dates, as in `Grid`.
     epanet_format: bool = False  # This says whether it is one of EPANET's calibration files.
 
     def __len__(self) -> int:

@@ -1,4 +1,4 @@
-"""The start, the end and the duration of outages, which say how one another's cells are to be read."""
+"""Reading the start, the end and the duration of outages together, since each shows how to read the others."""
 
 from dataclasses import dataclass, replace
 
@@ -88,7 +88,7 @@ def _with_colons(parts: list[Part]) -> list[Part]:
 
 
 def _with_shared_headers(parts: list[Part], notes: list[str]) -> list[Part]:
-    """Share the headers' units and zones.
+    """Return the parts with the units and time zones of their headers shared.
 
     A unit or a time zone in the header of the start or the end serves the columns that name none.
     """

@@ -42,7 +42,7 @@ class SampleTable:
     notes: list[str]
     spool: Path
     row_numbers: list[int]  # If the labels may be times, this has each sample's row in the file.
-    durations: bool  # This is as in `Grid`.
+    durations: bool  # This says whether the format marks cells as lengths of time, as in `Grid`.
     mark: str  # This is the decimal mark that labels are likely to have.
 
     def mapped(self) -> Floats:

@@ -35,8 +35,8 @@ STATES |= dict.fromkeys(("on", "true", "yes", "run", "running", "opened"), 1.0)
 
 @dataclass(frozen=True)
 class Subject:
-    what: str  # An example is "tank levels".
-    kind: str  # An example is "tank".
+    what: str  # This names the table's values in messages, as in "tank levels".
+    kind: str  # This names its elements in messages, as in "tank".
     names: list[str]
     defaults: Floats  # These values, in SI units, stand for what a table leaves out.
     factors: Floats  # These convert from the units in force to SI.

@@ -311,14 +311,16 @@ def unit_in(table: TimeColumns, header: str) -> float | None:
 
 
 def _counts_dates(header: str, unit: float | None, numbers: list[float]) -> bool:
-    """Tell whether numbers that could be dates are. 43200 may be a spreadsheet's day, or the seconds in half a day."""
+    """Tell whether numbers that could be dates really are dates. 43200 may be a spreadsheet's day, or the seconds in
+    half a day.
+    """
     if min(numbers) > 1e8 or "date" in header.lower():
         return True
     return unit in (None, DAY) and any(number % 60 for number in numbers)
 
 
 def _likely_unit(table: TimeColumns, position: int, numbers: list[float], times: Times, notes: list[str]) -> float:
-    """Guess the unit.
+    """Guess the unit of a column of times that names none, and return its seconds.
 
     With no unit, times are hours as in EPANET, or seconds as in WNTR if they are far too large for hours.
     """

@@ -22,24 +22,27 @@ from pignn_lightning.hydraulics.kernels.reach import is_held, pumps_and_valves, 
 
 
 class Adjoint(NamedTuple):
-    """Each is [rows, WIDTH], and `by_x` is the derivative of L with respect to x."""
+    """The work space of the adjoint.
+
+    Each array is [rows, WIDTH], and `by_x` is the derivative of L with respect to x.
+    """
 
     # The seeds, which the caller gives. They refer to what `block.report` shows.
     by_heads: Array  # [nodes], without those of outlets
     by_flows: Array  # [links], with the outlets
     by_delivered: Array  # [nodes], and zero but at junctions
 
-    # What `pull_back` finds
+    # `pull_back` finds these.
     by_demands: Array  # [junctions]: as requested, whether or not they depend on pressure
     by_sources: Array  # [nodes]: the heads of reservoirs, tanks and the nodes that valves pin; other rows mean nothing
     by_settings: Array  # [pumps, then valves]
     by_losses: Array  # [links]: each head loss, at a fixed flow
 
-    # What `add_size_gradients` adds to
+    # `add_size_gradients` adds to these.
     by_diameters: Array
     by_roughness: Array
 
-    # Space for the substitution
+    # These are space for the substitution.
     by_changes: Array  # [links]: `Work.flow_changes`
     by_surplus: Array  # [nodes]: first `Work.head_changes`, then `Work.surplus`
 

@@ -46,7 +46,7 @@ def lanes_of(samples: Array) -> int:
 
 @subroutine
 def gather(source: Array, samples: Array, target: Array) -> None:
-    """Row `samples[lane]` of `source` becomes that lane of `target`. One row stands for every sample."""
+    """Copy row `samples[lane]` of `source` into that lane of `target`. One row stands for every sample."""
     columns = source.shape[1]
     last = len(samples) - 1
     if source.shape[0] == 1:
@@ -91,7 +91,7 @@ def set_reservoir_heads(layout: PackedNetwork, work: Work, heads: Array) -> None
 
 @inlined
 def set_datum(layout: PackedNetwork, work: Work, reservoir_heads: Array) -> None:
-    """Each lane measures its heads from its highest reservoir or tank."""
+    """Set each lane's datum to its highest reservoir or tank, from which it measures its heads."""
     datum = double(-np.inf)
     for reservoir in range(len(layout.reservoir_nodes)):
         datum = larger(load(reservoir_heads, reservoir, 0), datum)

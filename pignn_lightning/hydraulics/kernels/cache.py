@@ -53,7 +53,10 @@ def _announce() -> None:
 
 
 class _Files:
-    """A file for each compiled signature, written whole, so that processes need no lock and no index."""
+    """The cache's files.
+
+    Each compiled signature has one, written whole, so that processes need no lock and no index.
+    """
 
     def __init__(self, folder: Path, name: str, source: str) -> None:
         self.folder = folder
@@ -90,7 +93,7 @@ class _Files:
 
 
 class KernelCache(FunctionCache):
-    """Raises RuntimeError if no folder is writable."""
+    """The disk cache of one kernel. Making it raises RuntimeError if no folder is writable."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)

@@ -173,7 +173,7 @@ def _calls_typed_once() -> Iterator[None]:
     try:
         yield
     finally:
-        del types.Function.get_call_type  # it was inherited
+        del types.Function.get_call_type  # The method was inherited, so deleting ours restores it.
 
 
 HELPER_OPTIONS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": _HelperCompiler, **_OPTIONS}

@@ -14,13 +14,16 @@ import numpy as np
 from pignn_lightning.hydraulics.kernels.compiler import inlined, kernel, subroutine
 from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array, add_to, double, load, prefetch, store
 
-_RUN = 256  # steps whose rows fit the cache together
-_LARGE = 2000  # junctions, beyond which a block does not fit the cache
+_RUN = 256  # The rows of this many steps fit the cache together.
+_LARGE = 2000  # With more junctions than this, a block does not fit the cache.
 AHEAD = 12  # so many turns before a loop needs a row of a large network, it prefetches it
 
 
 class Plan(NamedTuple):
-    """A factor has a row for each entry of `neighbours`, one for each junction, and one that is ignored."""
+    """The plan of a sparse elimination.
+
+    A factor has a row for each entry of `neighbours`, one for each junction, and one that is ignored.
+    """
 
     starts: Array  # [links]
     ends: Array  # [links]
@@ -36,7 +39,7 @@ def factor_rows(plan: Plan) -> int:
     return len(plan.neighbours) + len(plan.order) + 1
 
 
-factor_rows_of = inlined(factor_rows)  # the same, inside kernels
+factor_rows_of = inlined(factor_rows)  # This is `factor_rows` for use inside kernels.
 
 
 def column_rows(plan: Plan, node: int, link: int) -> tuple[list[int], int]:

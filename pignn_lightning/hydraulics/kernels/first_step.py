@@ -27,7 +27,7 @@ class FirstStep(NamedTuple):
     conductance: Array
     flow_changes: Array
     inflows: Array  # the surplus, before the demands are taken off
-    flows: Array  # this and the next are the state that was linearised
+    flows: Array  # These flows and the next field are the state that was linearised.
     modes: Array
 
 

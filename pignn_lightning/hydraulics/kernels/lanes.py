@@ -198,7 +198,8 @@ def prefetch(_: Any, array: Any, row: Any) -> Any:
         first = _address(context, builder, types.none(array, row, _FIRST_COLUMN), [*args, ir.IntType(64)(0)])
         for offset in range(0, WIDTH * array.dtype.bitwidth // 8, CACHE_LINE):
             line = builder.gep(builder.bitcast(first, pointer), [word(offset)])
-            builder.call(function, [line, word(0), word(3), word(1)])  # to read, into the nearest cache, as data
+            # The arguments ask for a read, into the nearest cache, as data.
+            builder.call(function, [line, word(0), word(3), word(1)])
         return context.get_dummy_value()
 
     return types.none(array, row), generate

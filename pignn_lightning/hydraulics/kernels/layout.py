@@ -75,16 +75,16 @@ PIECE = np.dtype([("end", float), ("intercept", float), ("slope", float)])
 #: `own_row` is the one of them that stands for the valve.
 REGULATOR = np.dtype([(name, np.int64) for name in ("device", "link", "node", "first", "last", "own_row")])
 
-#: As in `Outlets`.
+#: A record of this type has the fields of one outlet, as `Outlets` defines them.
 OUTLET = np.dtype([("level", float), ("exponent", float), ("size", float), ("backflow", np.int64)])
 
 
 class Pipes(NamedTuple):
-    """Resistance is friction · roughness^roughness_power · diameter^diameter_power."""
+    """The pipes' constants. Resistance is friction · roughness^roughness_power · diameter^diameter_power."""
 
     links: Array
     friction: Array  # [links]
-    minor: Array  # [links], times diameter⁴
+    minor: Array  # [links]: the minor resistance times diameter⁴
     exponent: float
     series: tuple[float, ...]  # the binomial series for the exponent less one
     roughness_power: float
@@ -98,12 +98,12 @@ class Devices(NamedTuple):
     links: Array
     kinds: Array
     of_link: Array  # [links]: the device, or −1
-    constants: Array  # [devices] of CONSTANTS
-    curves: Array  # [devices, pieces] of PIECE
+    constants: Array  # [devices]: records of the type CONSTANTS
+    curves: Array  # [devices, pieces]: records of the type PIECE
     tanks: Array  # [devices, 2]: the tank at each end, or −1
     level_limits: Array  # [tanks, 2]: the levels at which a tank gives and takes no more
-    regulators: Array  # of REGULATOR
-    pinned_rows: Array  # of the factor; see REGULATOR
+    regulators: Array  # records of the type REGULATOR
+    pinned_rows: Array  # rows of the factor, as REGULATOR describes them
 
 
 class PackedNetwork(NamedTuple):
@@ -111,7 +111,7 @@ class PackedNetwork(NamedTuple):
     sweep: Array  # the links, from those nearest to a source on
     pipes: Pipes
     devices: Devices
-    outlets: Array  # of OUTLET
+    outlets: Array  # records of the type OUTLET
     orifices: int  # how many outlets are emitters or leaks; those of pressure-dependent demand follow them
     elevations: Array  # [nodes], without those of outlets
     tank_nodes: Array
@@ -125,7 +125,7 @@ class Work(NamedTuple):
     # The inputs, and what follows from them
     diameters: Array
     roughness: Array
-    demands: Array  # those that do not depend on pressure
+    demands: Array  # the demands that do not depend on pressure
     outlet_limits: Array  # the most that each outlet may pass
     levels: Array
     reservoir_heads: Array  # not relative to the datum
@@ -143,21 +143,21 @@ class Work(NamedTuple):
     ratios: Array  # head loss per unit flow
     slopes: Array
     inverse_bases: Array  # one over the size of the flow that was last raised to a power afresh
-    powers: Array  # that power
+    powers: Array  # the power of the flow that was last raised afresh
 
     # One linear solve
     conductance: Array
-    flow_changes: Array  # at fixed heads
+    flow_changes: Array  # the changes of flow at fixed heads
     surplus: Array  # the inflow that each node has over its demand, after those changes
     factor: Array
-    head_changes: Array  # which remove the surplus
+    head_changes: Array  # the changes of head that remove the surplus
     balance: Array  # the demand and outflow of each node, less its inflow
 
     # Zones that are cut off
     passes: Array  # [2, links]: the lanes in which a mark may spread to each end of a link
     marks: Array  # [MARK_ROWS, nodes]: sets of lanes
     seepage: Array  # from each junction into starved zones
-    relief: Array  # how much of that has been taken off its demand
+    relief: Array  # how much of `seepage` has been taken off each junction's demand
 
     # Before and after a solve
     link_inputs: Array  # statuses, speeds or settings, on their way to the devices

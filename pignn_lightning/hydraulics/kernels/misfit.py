@@ -28,8 +28,8 @@ from pignn_lightning.hydraulics.kernels.reach import drop_of, held_flow, is_held
 class Sums(NamedTuple):
     """The parts of the residual that come from the links."""
 
-    misfit: Lanes  # the flow that their head errors stand for
-    total: Lanes  # their flow
+    misfit: Lanes  # the flow that the links' head errors stand for
+    total: Lanes  # the links' total flow
     worst: Lanes  # the largest head error
 
 

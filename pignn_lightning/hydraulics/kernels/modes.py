@@ -40,7 +40,9 @@ from pignn_lightning.network.elements import CLOSED
 
 @inlined
 def opening_flow(layout: PackedNetwork, work: Work, link: int) -> Lanes:
-    """The first flow of a pipe that opens is about what its head drop would drive, up to an ordinary speed."""
+    """Return the first flow of a pipe that opens, which is about what its head drop would drive, up to an ordinary
+    speed.
+    """
     drop = drop_of(layout, work, link)
     diameter = load(work.diameters, link, 0)
     size = smaller(root(absolute(drop) / load(work.resistance, link, 0)), c.START_FLOW * diameter * diameter)

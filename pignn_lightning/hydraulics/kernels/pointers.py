@@ -58,7 +58,7 @@ def _get(context: Any, builder: Any, kind: _Reference, value: Any, name: str) ->
 
 @intrinsic
 def reference(_: Any, value: Any) -> Any:
-    """Stands for the tuple, with the same fields, until the calling kernel returns."""
+    """Return a reference that stands for the tuple, with the same fields, until the calling kernel returns."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return cgutils.alloca_once_value(builder, args[0])

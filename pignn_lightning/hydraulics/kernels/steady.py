@@ -54,7 +54,7 @@ class PackedConditions(NamedTuple):
 
 
 class NodalUnknowns(NamedTuple):
-    """Of the whole graph, samples first. One that is not wanted has no columns."""
+    """The solver's unknowns over the whole graph, with samples first. An array that is not wanted has no columns."""
 
     heads: Array  # relative to the datum
     flows: Array
@@ -62,7 +62,7 @@ class NodalUnknowns(NamedTuple):
 
 
 class Shown(NamedTuple):
-    """What users see, samples first. If that is not wanted, the arrays have no rows."""
+    """The results as users see them, with samples first. If they are not wanted, the arrays have no rows."""
 
     heads: Array
     flows: Array

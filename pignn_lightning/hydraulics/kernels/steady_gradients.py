@@ -31,13 +31,16 @@ class Seeds(NamedTuple):
 
 
 class Gradients(NamedTuple):
-    """Samples first. An array of one row receives the sum over the samples, and one with no rows is not wanted."""
+    """The derivatives by the inputs, with samples first.
+
+    An array of one row receives the sum over the samples, and one with no rows is not wanted.
+    """
 
     demands: Array
     diameters: Array
     roughness: Array
-    sources: Array  # the heads of the reservoirs and tanks, in the order of the nodes
-    settings: Array  # of the pumps, then the valves
+    sources: Array  # by the heads of the reservoirs and tanks, in the order of the nodes
+    settings: Array  # by the pumps' speeds, and then the valves' settings
 
 
 @subroutine

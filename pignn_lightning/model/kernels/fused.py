@@ -41,7 +41,7 @@ class Scratch(NamedTuple):
     nodes: Array
     sources: Array
     targets: Array
-    edges: Array  # between layers only
+    edges: Array  # These edge features are kept only between layers.
     first: Array
     second: Array
     third: Array

@@ -21,13 +21,13 @@ from pignn_lightning.hydraulics.kernels.lanes import WIDTH, Array, Lanes, add_to
 BLOCK = 2 * WIDTH
 _SELU_SCALE = 1.0507009873554805  # SeLU's two constants, from Klambauer et al. (2017), as PyTorch has them
 _SELU_ALPHA = 1.6732632423543772
-_SOURCE, _TARGET, _EDGE, _ETA = range(4)  # a layer's matrices
+_SOURCE, _TARGET, _EDGE, _ETA = range(4)  # These are the positions of a layer's four matrices.
 
 
 class _Saved(NamedTuple):
     """This holds what the backward pass needs, each [samples, layers or one more, nodes or edges, width]."""
 
-    nodes: Array  # after SeLU
+    nodes: Array  # the nodes' features after SeLU
     edges: Array
     best: Array
     winners: Array  # the edge that gave each maximum; −1 for none

@@ -49,8 +49,8 @@ class LinkWork(NamedTuple):
     floored: Array  # the slopes, at no less than the least flow
     per_root_weight: Array
     stiffness: Array
-    residual: Array  # u, and zero in a link that does not follow its law
-    previous: Array  # the last step, and zero in such a link too
+    residual: Array  # the residual u, which is zero in a link that does not follow its law
+    previous: Array  # the last step, which is zero in a link that does not follow its law
     scale: Array  # [1, WIDTH]: d̄
 
 

@@ -150,7 +150,7 @@ class _Propagate(torch.autograd.Function):
         reached = edges >= 0
         edge = edges.clamp(min=0)
         parents = torch.where(reached, torch.cat([graph.starts, graph.ends])[edge], torch.arange(graph.nodes)[:, None])
-        totals = by_heads.clone(memory_format=torch.contiguous_format)  # becomes the sum over each subtree
+        totals = by_heads.clone(memory_format=torch.contiguous_format)  # This becomes the sum over each subtree.
         _accumulate(parents.contiguous().numpy(), totals.numpy(), np.empty(graph.nodes, dtype=np.int64))
         passed = torch.where(reached & (signed | (torch.cat([losses, -losses]).gather(0, edge) > 0)), totals, 0.0)
         by_edges = losses.new_zeros(2 * graph.links, losses.shape[1]).scatter_add_(0, edge, passed)

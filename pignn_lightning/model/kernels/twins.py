@@ -20,7 +20,7 @@ CHECKSUMS = {
     "f2": "bb95f298104c",
     "features": "791f58e0d0dd",
     "projection": "67c075258431",
-    "routed/sweeps": "95626fd25296",
+    "routed/sweeps": "871694b57df7",
     "warm": "11d02f79d0c8",
 }
 WARM_FILES = "f1", "features", "projection", "warm"  # what the warm rule's kernel stands in for

@@ -39,7 +39,7 @@ class Order:
 
     graph: BatchGraph
     directions: Tensor  # [links, samples]: 1 if a pipe feeds its end, −1 if its start, and 0 between two sources
-    pipes: Tensor  # those that feed a junction, in the order of the junctions
+    pipes: Tensor  # the pipes that feed a junction, in the order of the junctions
     upstream: Tensor  # the earlier node of each of these pipes
     downstream: Tensor
 

@@ -36,7 +36,10 @@ from pignn_lightning.simulation.kernels.timetable import NO_PATTERN, Timetable
 
 
 class RunSeeds(NamedTuple):
-    """The derivatives of L by the results, in their shapes. Of the first three, one that is zero has no columns."""
+    """The derivatives of L by a run's results, in the results' shapes.
+
+    `by_heads`, `by_flows` or `by_demands` has no columns if it is zero.
+    """
 
     by_heads: Array
     by_flows: Array
@@ -47,24 +50,24 @@ class RunSeeds(NamedTuple):
     by_seconds: Array  # [steps]: each step's length
     by_pumping: Pumping
 
-    # Where those results came from
+    # These are the nodes, links and junctions that the results belong to.
     nodes: Array
     links: Array
     lowest_at: Array
 
 
 class CarriedAdjoints(NamedTuple):
-    """What is carried from each step to the one before. Arrays are [rows, WIDTH] unless marked."""
+    """The derivatives that are carried from each step to the one before. Arrays are [rows, WIDTH] unless marked."""
 
     by_volumes: Array  # [tanks]
     by_delay: Array  # [WIDTH]
     by_present_factors: Array  # [patterns], in this step alone
     by_present_demand_factors: Array  # [junctions], since the lane's row of demand factors last changed
 
-    # The answers, beside those of `Adjoint` for the sizes
+    # These are the gradients by the run's inputs. Those by diameters and roughness are in `Adjoint`.
     by_first_levels: Array  # [tanks]
-    by_factors: Array  # as `Timetable.factors`; empty if that is not wanted
-    by_demand_factors: Array  # [scenarios, rows, junctions], likewise
+    by_factors: Array  # This is shaped as `Timetable.factors`, and is empty if it is not wanted.
+    by_demand_factors: Array  # [scenarios, rows, junctions]; empty if it is not wanted
 
 
 @inlined
@@ -124,7 +127,7 @@ def _seed_results(layout: PackedNetwork, adjoint: Adjoint, seeds: RunSeeds, plac
 
 @inlined
 def _undo_length(totals: CarriedAdjoints, inflows: Array, ended_by: int, by_seconds: float, lane: int) -> None:
-    """Turn `by_volumes` from that at the step's end into the derivative by W."""
+    """Turn `by_volumes` from the derivative by the volumes at the step's end into that by W, as defined above."""
     by_length = by_seconds + totals.by_delay[lane]
     for tank in range(len(inflows)):
         by_length += inflows[tank, lane] * totals.by_volumes[tank, lane]
@@ -163,7 +166,7 @@ def _undo_levels(
     row: int,
     lane: int,
 ) -> None:
-    """Turn `by_volumes` from the derivative by W into that at the step's start."""
+    """Turn `by_volumes` from the derivative by W into that by the volumes at the step's start."""
     for number in range(len(timetable.tanks)):
         tank = timetable.tanks[number]
         level = work.levels[number, lane]

@@ -17,9 +17,9 @@ from pignn_lightning.simulation.kernels.progress import BY_EMPTY_TANK, BY_FULL_T
 from pignn_lightning.simulation.kernels.tape import Tape
 from pignn_lightning.simulation.kernels.timetable import Timetable, record
 
-FAILURE = -1  # the status of an event that is a failed step; its link is then a junction that is cut off, or −1
+FAILURE = -1  # An event with this status is a failed step. Its link is then a junction that is cut off, or −1.
 EVENT = record("lane link status cause", "time setting")
-STEP = record("lane ended_by row", "time end")  # `row` is that of its results, or −1
+STEP = record("lane ended_by row", "time end")  # `row` is the row of the step's results, or −1 if they were not kept.
 TALLY = record("steps events turns")
 
 
@@ -30,29 +30,29 @@ class Reports(NamedTuple):
     heads: Array
     flows: Array
     demands: Array
-    unsupplied: Array  # false on entry
-    statuses: Array  # open on entry
+    unsupplied: Array  # The caller fills this with False.
+    statuses: Array  # The caller fills this with the status OPEN.
     levels: Array
     lowest: Array  # the lowest pressure at a customer
-    lowest_at: Array  # that junction
+    lowest_at: Array  # the junction that has the lowest pressure
     converged: Array
 
 
 class Pumping(NamedTuple):
-    """What energy and its cost follow from. Each is [steps, pumps]."""
+    """The pumps' states, from which energy and its cost follow. Each array is [steps, pumps]."""
 
     flows: Array
-    gains: Array  # of head
+    gains: Array  # the head that each pump adds
     speeds: Array
     price_factors: Array
 
 
 class Records(NamedTuple):
-    """What one call of the time loop fills."""
+    """The arrays that one call of the time loop fills."""
 
     reports: Reports
     first_row: int  # the row of the whole run that comes first in `reports`
-    nodes: Array  # those that `reports` has columns for, junctions first
+    nodes: Array  # `reports` has columns for these nodes, with the junctions first.
     links: Array
     link_columns: Array  # [links]: each one's place in `links`, or −1
     tally: Array  # [1]: how much of the tables below is filled

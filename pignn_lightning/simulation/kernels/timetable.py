@@ -24,19 +24,22 @@ def record(integers: str, floats: str = "") -> np.dtype:
     return np.dtype([(name, np.int64) for name in integers.split()] + [(name, float) for name in floats.split()])
 
 
-#: Places in `factors`. A pattern has periods, which repeat, and rows, which take over at the times that they state.
-#: Either count may be zero. Each scenario's own begin a stride further on than those of the one before.
+#: A row of this type says where a pattern's values are in `factors`. A pattern has periods, which repeat, and rows,
+#: which take over at the times that they state. Either count may be zero. Each scenario's own values begin a stride
+#: further on than those of the one before.
 PATTERN = record("first_period periods period_stride first_row rows row_stride")
-PATTERNED = record("node pattern", "base")  # a demand, or a reservoir's head
-#: Numbers of patterns. Once a schedule has begun, it replaces the pump's speed pattern, controls and rules.
+PATTERNED = record("node pattern", "base")  # A row of this type is a demand, or a reservoir's head.
+#: A pump's columns are numbers of patterns. Once a schedule has begun, it replaces the pump's speed pattern, controls
+#: and rules.
 PUMP = record("speed_pattern schedule price_pattern")
-TANK = record("node points", "minimum maximum least_volume most_volume")  # `points` are those of its volume curve
+#: `points` counts the points of the tank's volume curve.
+TANK = record("node points", "minimum maximum least_volume most_volume")
 #: A setting is NaN if there is none. A rule acts on one only if it differs by more than `margin`.
 ACTION = record("link status", "setting margin")
 CONTROL = record("trigger node tank action", "value volume")  # `tank` is −1 for other nodes
 CLAUSE = record("after_or quantity index tank relation", "value margin")
 RULE = record("first_clause end_clause first_action first_else end_action", "priority")
-INTERVAL = record("", "start end")  # which includes its start, and not its end
+INTERVAL = record("", "start end")  # An interval includes its start, and not its end.
 
 
 class Timing(NamedTuple):
@@ -54,13 +57,18 @@ class Timing(NamedTuple):
 
 
 class Timetable(NamedTuple):
-    """An axis of scenarios may have one entry, which stands for all."""
+    """The tables that the time loop reads and never changes.
+
+    An axis of scenarios may have one entry, which stands for all.
+    """
 
     timing: Timing
     patterns: Array
     factors: Array
-    factor_times: Array  # beside `factors`: when a row takes over, rising, and infinite for one that never does
-    timed_patterns: Array  # the numbers of those that have rows
+    #: For each entry of `factors`, this is when its row takes over. The times rise, and are infinite for a row that
+    #: never does.
+    factor_times: Array
+    timed_patterns: Array  # the numbers of the patterns that have rows
     demands: Array
     demand_factors: Array  # [scenarios, rows, junctions]
     demand_factor_times: Array  # [scenarios, rows], as `factor_times`; the first row holds from the start
@@ -77,7 +85,7 @@ class Timetable(NamedTuple):
     outage_links: Array  # [outages]; a link may have several
     outage_intervals: Array  # [lanes, outages]
     switched_links: Array  # every link that can switch
-    switched_pipes: Array  # the plain pipes among them
+    switched_pipes: Array  # the plain pipes among `switched_links`
     customers: Array  # the junctions that the lowest pressure is taken over
     first_statuses: Array  # [links], before anything acts
     first_settings: Array  # [pumps and valves]

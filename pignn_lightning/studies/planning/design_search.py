@@ -58,7 +58,7 @@ def search(problem: SizingForCases, whole_run: SizingThroughTime | None, rng: Ge
 
 
 def has_few_designs(problem: Sizing) -> bool:
-    """Return whether `search` tries them all."""
+    """Return whether there are so few designs that `search` tries them all."""
     return problem.design_count <= DESIGN.max_enumerated
 
 
@@ -107,7 +107,7 @@ def _follow_through_time(problem: SizingForCases, whole_run: SizingThroughTime, 
     if not added or effort < DESIGN.max_cheap_effort:
         _improve(whole_run, rng, design)
         former = (np.inf, np.inf)
-        while whole_run.best[:2] < former:  # for as long as it gains
+        while whole_run.best[:2] < former:  # Go on for as long as the shortfall or the cost falls.
             former = ((1 - PROGRAMS.gap) * whole_run.best.shortfall, (1 - PROGRAMS.gap) * whole_run.best.cost)
             _improve(whole_run, rng, whole_run.best.design)
     if not added:
@@ -170,7 +170,9 @@ def _relax(problem: SizingForCases, rng: Generator) -> np.ndarray:
 
 
 def _improve(problem: Sizing, rng: Generator, design: np.ndarray) -> None:
-    """Try every move, take the cheapest set whose effects add up to keeping the limits, and repeat.
+    """Improve a design by moves, each of which changes one pipe by one size.
+
+    Try every move, take the cheapest set whose effects add up to keeping the limits, and repeat.
 
     Effects do not quite add up, so each set may have fewer moves than the last.
     """

@@ -31,8 +31,9 @@ class TrialRecord(NamedTuple):
 
     rows: np.ndarray
     flows: np.ndarray
-    past_curve: np.ndarray  # [rows, pumps]
-    unconverged: np.ndarray  # the solver did not converge, or the controls kept switching
+    past_curve: np.ndarray  # [rows, pumps]: whether each pump runs past the end of its curve
+    #: This marks the fires in which the solver did not converge, or the controls kept switching.
+    unconverged: np.ndarray
 
 
 class Fires:
@@ -43,12 +44,14 @@ class Fires:
         self.conditions = case.conditions
         self.start = start
         self.hydrants = hydrants
-        self.demands = self.conditions.demands.numpy().repeat(len(hydrants), axis=0)  # kept, as fresh memory is slow
+        # This array is kept between trials, since fresh memory is slow.
+        self.demands = self.conditions.demands.numpy().repeat(len(hydrants), axis=0)
         self.last: tuple[np.ndarray, PackedStates] | None = None
         self.records: list[TrialRecord] = []
         network = self.network
         datum = float(source_heads(self.network, self.conditions).max())
-        self.to_pressures = datum - network.elevations[: network.junction_count]  # from the solver's own heads
+        # Adding this turns the solver's heads, which count from `datum`, into pressures.
+        self.to_pressures = datum - network.elevations[: network.junction_count]
         speeds = self.conditions.pump_speeds.numpy().clip(min=_LEAST_SPEED)
         self.curve_ends = np.array([last_flow(pump) for pump in network.pumps]) * speeds + FLOW_MARGIN
 

@@ -86,7 +86,7 @@ def design(
     failure = final.first_failure(final.sizes[final.largest]) if progress else ""
     if failure:
         news = f"Even the largest pipes miss a limit: {failure}. The search goes on, since smaller ones can help."
-        over_bar = "\r" if sys.stderr.isatty() else ""  # which covers any progress bar
+        over_bar = "\r" if sys.stderr.isatty() else ""  # A carriage return makes the message cover any progress bar.
         print(over_bar + printable(news, 1000), file=sys.stderr, flush=True)
     outcome = _search(problem, whole_run, np.random.default_rng(seed), budget)
     frame = _frame(final)
@@ -116,7 +116,7 @@ def limits_of(
     maximum_velocity: float | None,
     demands: Any,
 ) -> Limits:
-    chosen(network, None, "pipe")  # checks the network itself
+    chosen(network, None, "pipe")  # This call only checks the network itself.
     return Limits.of(network, pipes, service_pressure, maximum_pressures, maximum_velocity, _served(network, demands))
 
 
@@ -153,7 +153,8 @@ def _problems(
     times = [time] if own_cases or not time else [time, 0]
     cases = [LoadCase.at(network, each) for each in times]
     if demands is not None:
-        usual = replace(cases[0], network=as_designed(cases[0].network))  # once, so that the cases share a network
+        # The demands are fixed once, so that the cases share a network.
+        usual = replace(cases[0], network=as_designed(cases[0].network))
         cases = [usual.changed(demands=row[None]) for row in checked_input(network, "demands", demands).detach().cpu()]
     return SizingForCases(limits, catalogue, cases), None
 
@@ -189,7 +190,7 @@ def _search(
     try:
         with suppress(OutOfTimeError):
             outcome["beyond_catalogue"] = not final.feasible and any(map(is_beyond_catalogue, problems))
-        if outcome["beyond_catalogue"]:  # that is no proof, since several smaller pipes may help only together
+        if outcome["beyond_catalogue"]:  # This is no proof, since several smaller pipes may help only together.
             run(min(deadline, time.monotonic() + DESIGN.infeasible_seconds))
             outcome["beyond_catalogue"] = not final.feasible
         if not outcome["beyond_catalogue"] and not run(deadline):

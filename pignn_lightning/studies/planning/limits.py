@@ -63,7 +63,7 @@ class Limits:
         return replace(self, minima=np.where(junctions, -np.inf, self.minima))
 
     def margins(self, result: State | Run, safety: float) -> Tensor:
-        """Return the margins of a result.
+        """Return by how much a result keeps each limit, less `safety` in m.
 
         Limits are on the last axis, in metres or their like. A limit holds where its margin is not negative.
         """

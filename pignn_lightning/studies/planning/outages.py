@@ -26,14 +26,14 @@ class Outage(NamedTuple):
 
 
 class Impact(NamedTuple):
-    lost: float  # in m³/s at one time, and in m³ through time
+    lost: float  # This is the demand that is not delivered, in m³/s at one time and in m³ through time.
     cut_off: list[str]
     low: list[str]
     failure: str  # why there is no converged answer, if there is none
 
 
 class Baseline(NamedTuple):
-    """The network with nothing closed, in the units of `Impact.lost`."""
+    """The demand and the shortfalls of the network with nothing closed, in the units of `Impact.lost`."""
 
     demand: float
     lost: float
@@ -152,7 +152,8 @@ def _simulated(
     drained = _marks(network, outages)[1]
     base = None
     already_low = np.zeros(network.junction_count, dtype=bool)
-    for piece in stream.pieces():  # each has one scenario, and in every stretch of time the first comes first
+    # Each piece has one scenario, and in every stretch of time the one with nothing closed comes first.
+    for piece in stream.pieces():
         steps = _Steps.of(stream.run_of(piece))
         row = piece.scenarios.start - 1
         if row < 0:

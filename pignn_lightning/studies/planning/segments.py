@@ -13,11 +13,12 @@ from pignn_lightning.simulation.scenarios import numbers_of
 
 
 class Segment(NamedTuple):
-    """Links and nodes are given by their numbers."""
+    """One valve segment. Its links and nodes are given by their numbers."""
 
     links: list[int]
     nodes: list[int]
-    valves: list[tuple[int, int]]  # that shut it off, each as its link and the node that it stands beside
+    #: These valves shut it off. Each is given as its link and the node that it stands beside.
+    valves: list[tuple[int, int]]
 
     @property
     def closed_links(self) -> list[int]:

@@ -28,7 +28,7 @@ from pignn_lightning.wording import moment
 
 
 class OutOfTimeError(Exception):
-    """Ends the search, wherever it is."""
+    """This is raised to end the search, wherever it is."""
 
 
 def as_designed(network: Network) -> Network:
@@ -58,7 +58,10 @@ class States(NamedTuple):
 
 
 class Sizing(ABC):
-    """A design is a row of positions in the catalogue. Every design that is judged competes to be `best`."""
+    """The base class of the problems of design.
+
+    A design is a row of positions in the catalogue. Every design that is judged competes to be `best`.
+    """
 
     def __init__(self, limits: Limits, catalogue: np.ndarray) -> None:
         self.limits = limits
@@ -138,7 +141,7 @@ class Sizing(ABC):
 
 
 class SizingForCases(Sizing):
-    """Holds a design to the limits in some steady states."""
+    """A problem that holds a design to the limits in some steady states."""
 
     def __init__(self, limits: Limits, catalogue: np.ndarray, cases: list[LoadCase]) -> None:
         super().__init__(limits, catalogue)
@@ -201,7 +204,7 @@ class SizingForCases(Sizing):
 
 
 class SizingThroughTime(Sizing):
-    """Holds a design to the limits at every step of the file's own run, with every demand met in full."""
+    """A problem that holds a design to the limits at every step of the file's own run, with all demands met."""
 
     def __init__(self, limits: Limits, catalogue: np.ndarray) -> None:
         super().__init__(limits, catalogue)
@@ -220,7 +223,7 @@ class SizingThroughTime(Sizing):
         return run_scenarios(self.network, scenarios, self.stepping, selection, lambda _: self.seconds_left())
 
     def margins(self, designs: np.ndarray) -> np.ndarray:
-        """Return the least of each limit's margins.
+        """Return the margins [designs, limits], each at its lowest over the run.
 
         The longer a design has no solution, the more is taken off all of them.
         """

@@ -19,7 +19,7 @@ from pignn_lightning.model.containers import SCORE, copied_weights
 from pignn_lightning.training.cluster import position
 from pignn_lightning.training.cluster.signals import Inbox
 
-_OUT_OF_TIME = 1  # among the numbers of signals, none of which that is handled has it
+_OUT_OF_TIME = 1  # This code travels among the numbers of signals, and no signal that is handled has it.
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,8 @@ class TrainerLimits:
     them.
     """
 
-    steps: int | None = None  # of the whole run
-    seconds: float | None = None  # of this command alone
+    steps: int | None = None  # the most steps of the whole run
+    seconds: float | None = None  # the most seconds of this command alone
 
 
 class Checkpoints(Callback):
@@ -42,7 +42,7 @@ class Checkpoints(Callback):
     """
 
     def __init__(self, folder: Path, run: dict[str, Any], limits: TrainerLimits, inbox: Inbox) -> None:
-        """`run` is the run's identity, with its W&B ID."""
+        """Set the callback up. `run` is the run's identity, with its W&B ID."""
         self.folder = folder
         self.run = run
         self.limits = limits
@@ -55,7 +55,7 @@ class Checkpoints(Callback):
         }
         self.stopped_by: str | None = None
         self._resumed: dict[str, Any] = {}
-        self._first_batch = 0  # of the epoch in which a resumed run goes on
+        self._first_batch = 0  # A resumed run goes on from this batch of its epoch.
         self._due: set[str] = set()  # the files to write before the next batch
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
@@ -88,7 +88,8 @@ class Checkpoints(Callback):
         self.inbox.listen()
         self._began = time.monotonic()
         self._first_step = trainer.global_step
-        self._planned_steps = int(trainer.estimated_stepping_batches)  # before a callback changes the accumulation
+        # Count the steps now, before a callback changes the accumulation.
+        self._planned_steps = int(trainer.estimated_stepping_batches)
         trainer.callback_metrics.update({name: torch.tensor(x) for name, x in self._resumed.get("logged", {}).items()})
         if self._first_batch:
             position.restart_within_epoch(trainer)
@@ -100,7 +101,7 @@ class Checkpoints(Callback):
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, batch_idx: int) -> None:
         if batch_idx % trainer.accumulate_grad_batches == 0:
             self._between_batches(trainer, module)
-        elif "best.ckpt" in self._due:  # before a step changes the weights that were scored
+        elif "best.ckpt" in self._due:  # Save now, before a step changes the weights that were scored.
             self._save(trainer, {"best.ckpt"})
         # Dropout then depends on the batch alone, and not on where the run was resumed.
         key = self.run["settings"]["seed"], trainer.current_epoch, batch_idx, trainer.global_rank
@@ -112,7 +113,7 @@ class Checkpoints(Callback):
         if self.stopped_by or self._due:
             self._save(trainer, self._due | {"last.ckpt"})
         if self.stopped_by:
-            raise StopIteration  # which Lightning's loops take as their end
+            raise StopIteration  # Lightning's loops take this as their end.
 
     def _reason_to_stop(self, trainer: Trainer, module: Any) -> str | None:
         """Return why training must stop now, or None.

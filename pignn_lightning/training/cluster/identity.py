@@ -48,7 +48,8 @@ def difference(old: dict[str, Any], new: dict[str, Any], epochs: int, free: tupl
     pairs = [*_differing(old["settings"], new["settings"], _FREE + free)]
     pairs += _differing(old.get("steering", new["steering"]), new["steering"], ())
     for key, was, value in pairs:
-        if not (key.startswith("scheduler.") and (was, value) == (before, now)):  # that is the length of the run
+        # A scheduler's setting may follow the length of the run.
+        if not (key.startswith("scheduler.") and (was, value) == (before, now)):
             return f"it has {key}={printable(str(was))}, but this one has {key}={printable(str(value))}"
     if epochs > now:
         return f"it has done {epochs} epochs, which is more than trainer.max_epochs={now}"

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from pignn_lightning.files import write_text
 
-FORMAT_VERSION = 1  # of finished.json
+FORMAT_VERSION = 1  # the version of finished.json
 
 _RESULTS = ("metrics.json", "report.html", "benchmark")
 _OUTPUTS = ("checkpoints", "logs", "tensorboard", "model.safetensors", *_RESULTS)
@@ -22,9 +22,9 @@ _OUTPUTS = ("checkpoints", "logs", "tensorboard", "model.safetensors", *_RESULTS
 class Job:
     folder: Path
     overrides: tuple[str, ...] = ()
-    sweep: str | None = None  # its name, if the job belongs to one
+    sweep: str | None = None  # the sweep's name, if the job belongs to one
     choices: dict[str, str] = field(default_factory=dict)  # the config that each group has
-    flags: tuple[str, ...] = ()  # those of the command line that say where the configs are
+    flags: tuple[str, ...] = ()  # the command line's flags that say where the configs are
     origin: Path = Path()  # where the command was typed
 
     @property

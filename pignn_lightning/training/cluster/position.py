@@ -22,7 +22,8 @@ def rewind(checkpoint: dict[str, Any], accumulation: int) -> tuple[int, int]:
     batches = loop["epoch_loop.batch_progress"]
     epoch = epochs["total"]["processed"]
     done = batches["current"]["processed"] if epochs["total"]["started"] > epoch else 0
-    if done and batches["is_last_batch"] and batches["current"]["ready"] == done:  # as ModelCheckpoint may write it
+    # ModelCheckpoint may write this state.
+    if done and batches["is_last_batch"] and batches["current"]["ready"] == done:
         epoch += 1
         done = 0
     repeated = done % accumulation
@@ -51,7 +52,7 @@ def stretch_schedule(checkpoint: dict[str, Any], module: LightningModule) -> Non
     if stored[0].keys() != scheduler.state_dict().keys():  # weight averaging has put its own in place
         return
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that the optimiser has not stepped
+        warnings.simplefilter("ignore")  # PyTorch would warn that the optimiser has not stepped.
         for _ in range(checkpoint["loops"]["fit_loop"]["epoch_loop.scheduler_progress"]["total"]["completed"]):
             scheduler.step()
     stored[0] = scheduler.state_dict()
