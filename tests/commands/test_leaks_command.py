@@ -57,6 +57,7 @@ def test_a_search_with_a_warning_does_not_pass(pignn, tmp_path, reports, until, 
     contents = {name: each.to_csv() for name, each in readings(path, [], 2, step=HOUR)[0].items()}
     pignn(path, "--normal-until", until, "--units", "si", command="leaks", **contents)
     assert reports[0].verdict.outcome == outcome
+    assert any("would have shown" in fact for fact in reports[0].facts) == (outcome == "passed")
     assert ("Too few readings follow" in reports[0].verdict.reason) == (outcome == "no verdict")
 
 

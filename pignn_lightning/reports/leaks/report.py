@@ -65,7 +65,8 @@ def report_of(job: JobContext, record: Record, found: Leaks, normal_until: int) 
     running = leaks[leaks["end"].isna()].sort_values("flow", ascending=False)
     foremost = running if len(running) else leaks
     facts = [_told(job, record, leak) for leak in foremost.head(_MOST_TOLD).itertuples()]
-    facts.append(_reach(job, found))
+    if not found.warnings:
+        facts.append(_reach(job, found))
     if len(found.changes):
         count = len(found.changes)
         facts.append(f"{counted(count, 'other change')} {agreeing(count, 'was', 'were')} not taken for a new leak.")
